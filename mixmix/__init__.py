@@ -1,0 +1,60 @@
+"""How much of each data source should I train on?
+
+Names load on first use, so that `import mixmix` and the parts that need no torch stay quick.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mixmix.data.datamodule import MixMaxDataModule as MixMaxDataModule
+    from mixmix.errors import InputError as InputError
+    from mixmix.errors import MixmixWarning as MixmixWarning
+    from mixmix.mixture import Mixture as Mixture
+    from mixmix.mixture import solve as solve
+    from mixmix.tabular.estimators import MixMaxClassifier as MixMaxClassifier
+    from mixmix.tabular.estimators import MixMaxRegressor as MixMaxRegressor
+    from mixmix.training.callback import MixMaxCallback as MixMaxCallback
+    from mixmix.training.callback import StageCallback as StageCallback
+    from mixmix.training.doremi import DoReMi as DoReMi
+    from mixmix.training.ensemble import Ensemble as Ensemble
+    from mixmix.training.groupdro import GroupDRO as GroupDRO
+    from mixmix.training.language import CausalLM as CausalLM
+    from mixmix.training.metrics import GroupMean as GroupMean
+    from mixmix.training.metrics import WorstGroup as WorstGroup
+    from mixmix.training.module import MixMaxModule as MixMaxModule
+    from mixmix.training.proxies import ProxyTrainer as ProxyTrainer
+
+_HOMES = {
+    "CausalLM": "training.language",
+    "DoReMi": "training.doremi",
+    "Ensemble": "training.ensemble",
+    "GroupDRO": "training.groupdro",
+    "GroupMean": "training.metrics",
+    "InputError": "errors",
+    "MixMaxCallback": "training.callback",
+    "MixMaxClassifier": "tabular.estimators",
+    "MixMaxDataModule": "data.datamodule",
+    "MixMaxModule": "training.module",
+    "MixMaxRegressor": "tabular.estimators",
+    "MixmixWarning": "errors",
+    "Mixture": "mixture",
+    "ProxyTrainer": "training.proxies",
+    "StageCallback": "training.callback",
+    "WorstGroup": "training.metrics",
+    "solve": "mixture",
+}
+__all__ = list(_HOMES)
+__version__ = "0.1.0"
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mixmix' has no attribute {name!r}")
+    return getattr(import_module(f"mixmix.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Groups into batches: the data module, its stream, and the sources of groups."""

@@ -1,0 +1,46 @@
+"""The base of every typed group of settings."""
+
+from __future__ import annotations
+
+import re
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict
+
+_TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_INTEGER = re.compile(r"[-+]?\d+(_\d+)*")
+_DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+
+
+class Section(BaseModel):
+    """Settings with a docstring under each field.
+
+    Values reach a section as the text the user typed and each field's type decides what they
+    mean, so a column named `no` or `2018` stays a name.
+    """
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        defer_build=True,
+    )
+
+
+def _infer_types(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _infer_types(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_infer_types(item) for item in value]
+    if not isinstance(value, str):
+        return value
+    if _INTEGER.fullmatch(value):
+        return int(value)
+    if _DECIMAL.fullmatch(value):
+        return float(value)
+    return _TRUTH.get(value.lower(), value)
+
+
+Arguments = Annotated[dict[str, Any], BeforeValidator(_infer_types)]
+"""Keyword arguments for another library. They have no declared types, so those are inferred."""
