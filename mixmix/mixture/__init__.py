@@ -1,0 +1,22 @@
+"""The mathematics, in NumPy alone."""
+
+from mixmix.mixture.bounds import Bounds, Limits
+from mixmix.mixture.mixture import Mixture, Vector
+from mixmix.mixture.scores import Scores
+from mixmix.mixture.solver import solve, solve_paper, solve_target
+from mixmix.mixture.stages import Learner, MixMaxRule, StageRule, next_mixture
+
+__all__ = [
+    "Bounds",
+    "Learner",
+    "Limits",
+    "MixMaxRule",
+    "Mixture",
+    "Scores",
+    "StageRule",
+    "Vector",
+    "next_mixture",
+    "solve",
+    "solve_paper",
+    "solve_target",
+]

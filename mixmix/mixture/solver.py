@@ -1,0 +1,180 @@
+"""From scores to weights."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mixmix.errors import InputError, warn
+from mixmix.mixture.blocks import exponentiate
+from mixmix.mixture.bounds import Bounds, Limits
+from mixmix.mixture.mixture import Mixture, Vector, group_names, in_order, warn_if_collapsed
+from mixmix.mixture.newton import equilibrium
+from mixmix.mixture.objectives import GroupLosses, Objective, TargetLoss
+from mixmix.mixture.scores import Scores, as_matrix
+
+TOLERANCE = 1e-6
+MAX_STEPS = 300
+
+Reference = Mapping[str, float] | ArrayLike | None
+
+
+def solve(
+    scores: ArrayLike | Scores,
+    groups: ArrayLike | None = None,
+    *,
+    reference: Reference = None,
+    floors: Limits = None,
+    caps: Limits = None,
+    tolerance: float = TOLERANCE,
+    max_steps: int = MAX_STEPS,
+    bootstrap: int = 0,
+    seed: int = 0,
+) -> Mixture:
+    """Find the hardest mixture: the one on which training gives the best worst-group model.
+
+    Args:
+        scores: (N, K) each proxy's log-likelihood of each row. Give `Scores` for group names,
+            squared error or covariate shift.
+        groups: (N,) each row's group, from 0 to K − 1.
+        reference: a loss per group, to level the excess over it and not the loss itself.
+        floors: the least weight for every group, or for some by name.
+        caps: the most weight, likewise.
+        tolerance: the gap to reach. Squared errors below 1 scale it down with them.
+        max_steps: Newton steps before the solver gives up, with a warning.
+        bootstrap: resamples for a 95% interval on each weight.
+        seed: for the resamples.
+
+    >>> rolls = np.log([[0.9, 0.2], [0.1, 0.8]])  # two coins' probabilities of heads and of tails
+    >>> solve(rolls[[0] * 9 + [1] * 9 + [0] * 2], [0] * 10 + [1] * 10).weights.round(3)
+    array([0.429, 0.571])
+    """
+    scores = _as_scores(scores, groups)
+    bounds = Bounds(scores.names, floors, caps)
+    objective = GroupLosses.of(scores, reference_losses(reference, scores.names))
+    if scores.targets is not None:
+        # Squared error has the targets' unit, so a fixed gap could be trivial or out of reach.
+        typical = float((objective.evaluate(bounds.centre())[0] + objective.reference).max())
+        tolerance = max(tolerance * min(typical, 1.0), typical * 1e-12)
+    weights, excess, gap = _converge(objective, bounds, tolerance, max_steps)
+    mixture = Mixture(
+        weights,
+        scores.names,
+        group_losses=excess + objective.reference,
+        gap=gap,
+        converged=gap <= tolerance,
+        interval=_interval(objective, bounds, tolerance, bootstrap, seed),
+    )
+    warn_if_collapsed(mixture)
+    return mixture
+
+
+def solve_target(
+    scores: ArrayLike,
+    *,
+    names: Iterable[str] | None = None,
+    floors: Limits = None,
+    caps: Limits = None,
+    tolerance: float = TOLERANCE,
+    bootstrap: int = 0,
+    seed: int = 0,
+) -> Mixture:
+    """Find the mixture with the lowest loss on a target set (MixMin, Thudi et al. 2025).
+
+    `scores` is (N, K): each proxy's log-likelihood of each target row. The rest is as in `solve`.
+    """
+    values = as_matrix(scores, "scores")
+    names = group_names(names, values.shape[1])
+    bounds = Bounds(names, floors, caps)
+    objective = TargetLoss(exponentiate([values], np.arange(len(values)), names, "scores")[0])
+    weights, _, gap = _converge(objective, bounds, tolerance, MAX_STEPS)
+    interval = _interval(objective, bounds, tolerance, bootstrap, seed)
+    return Mixture(weights, names, gap=gap, converged=gap <= tolerance, interval=interval)
+
+
+def solve_paper(
+    scores: ArrayLike | Scores,
+    groups: ArrayLike | None = None,
+    *,
+    step_size: float,
+    steps: int,
+    batch_size: int | None = None,
+    reference: Reference = None,
+    floors: Limits = None,
+    caps: Limits = None,
+    seed: int = 0,
+) -> Mixture:
+    """Algorithm 1 of the paper: `steps` of mirror ascent on the objective's full derivative.
+
+    With `batch_size`, each step sees that many rows of every group. The result's `gap` and
+    `converged` say how far from level the group losses still are. The rest is as in `solve`.
+    """
+    if not 0 < step_size < np.inf or steps < 0 or (batch_size is not None and batch_size < 1):
+        raise InputError("step_size and batch_size must be above 0, and steps 0 or more.")
+    scores = _as_scores(scores, groups)
+    bounds = Bounds(scores.names, floors, caps)
+    objective = GroupLosses.of(scores, reference_losses(reference, scores.names))
+    rng = np.random.default_rng(seed)
+    weights = bounds.project(np.zeros(len(scores.names)))
+    for _ in range(steps):
+        sample = objective if batch_size is None else objective.resample(rng, batch_size)
+        losses, jacobian = sample.evaluate(weights)
+        gradient = losses + weights @ jacobian
+        weights = bounds.project(np.log(np.maximum(weights, 1e-300)) + step_size * gradient)
+    excess = objective.evaluate(weights)[0]
+    gap = bounds.gap(weights, excess)
+    mixture = Mixture(
+        weights,
+        scores.names,
+        group_losses=excess + objective.reference,
+        gap=gap,
+        converged=gap <= TOLERANCE,
+    )
+    warn_if_collapsed(mixture)
+    return mixture
+
+
+def reference_losses(reference: Reference, names: Sequence[str]) -> Vector:
+    losses = in_order(0.0 if reference is None else reference, names, "reference")
+    for group in np.flatnonzero(~np.isfinite(losses)):
+        raise InputError(f"reference: group {names[group]!r} has the loss {losses[group]}.")
+    return losses
+
+
+def _as_scores(scores: ArrayLike | Scores, groups: ArrayLike | None) -> Scores:
+    if isinstance(scores, Scores) and groups is None:
+        return scores
+    if isinstance(scores, Scores) or groups is None:
+        raise InputError("Give a matrix of scores and each row's group, or one Scores object.")
+    return Scores(scores, groups)
+
+
+def _converge(
+    objective: Objective, bounds: Bounds, tolerance: float, max_steps: int
+) -> tuple[Vector, Vector, float]:
+    if not tolerance >= 0:
+        raise InputError(f"The tolerance is {tolerance}; it must be 0 or more.")
+    point = equilibrium(objective, bounds, tolerance, max_steps)
+    if point.gap > tolerance:
+        warn(
+            f"The solver has not converged: its gap is {point.gap:.2g}, against a tolerance of "
+            f"{tolerance:.2g}. Check that each proxy is the best one on its own group."
+        )
+    return point.weights, point.pull, point.gap
+
+
+def _interval(
+    objective: Objective, bounds: Bounds, tolerance: float, resamples: int, seed: int
+) -> Vector | None:
+    if resamples < 0:
+        raise InputError(f"bootstrap is {resamples}; it must be a number of resamples, or 0.")
+    if not resamples:
+        return None
+    rng = np.random.default_rng(seed)
+    draws = [
+        equilibrium(objective.resample(rng), bounds, tolerance, MAX_STEPS).weights
+        for _ in range(resamples)
+    ]
+    return np.quantile(draws, [0.025, 0.975], axis=0).T

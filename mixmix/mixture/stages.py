@@ -1,0 +1,117 @@
+"""The stage interface: at a stage's end, a rule asks a learner for evidence and returns weights.
+
+A Lightning fit and an XGBoost fit are both learners, so one rule serves both.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Literal, Protocol
+
+import numpy as np
+
+from mixmix.errors import InputError
+from mixmix.mixture.bounds import Bounds, Limits
+from mixmix.mixture.mixture import Mixture, Vector, mixture_over
+from mixmix.mixture.scores import Scores
+from mixmix.mixture.solver import Reference, reference_losses, solve, solve_paper
+from mixmix.mixture.staged import staged_weights
+
+Evidence = Literal["auto", "proxies", "model"]
+
+
+class Learner(Protocol):
+    """What a rule may ask of a fit. No evidence comes from test data."""
+
+    @property
+    def mixture(self) -> Mixture:
+        """The weights of the stage that has just ended."""
+
+    @property
+    def history(self) -> Sequence[Mixture]:
+        """The weights of every stage so far, ending with `mixture`."""
+
+    @property
+    def has_proxies(self) -> bool: ...
+
+    def scores(self) -> Scores:
+        """Every proxy's scores on every group."""
+
+    def group_losses(self) -> Vector:
+        """(K,) the held-out losses of the model in training."""
+
+
+class StageRule(Protocol):
+    def on_stage_end(self, learner: Learner) -> Mixture:
+        """The weights for the next stage."""
+
+
+def next_mixture(rule: StageRule, learner: Learner) -> Mixture:
+    """Ask a rule for weights, and put its answer in the learner's order of groups."""
+    answer = rule.on_stage_end(learner)
+    if answer is None:
+        raise InputError(f"{type(rule).__name__}.on_stage_end must return a Mixture.")
+    return mixture_over(learner.mixture.names, answer)
+
+
+class MixMaxRule:
+    """Move the weights towards the hardest mixture.
+
+    It keeps no state of its own, so resuming the learner's history resumes the rule.
+
+    Args:
+        evidence: "proxies" solves on the per-group proxies' scores. "model" takes one step on the
+            held-out losses of the model in training. "auto" uses proxies if there are any.
+        step_size: η of that step (1 by default), or of Algorithm 1 (2 by default).
+        steps: run this many steps of Algorithm 1 in place of the converged solver.
+        reference: a loss per group, to level the excess over it and not the loss itself.
+        floors: the least weight for every group, or for some by name.
+        caps: the most weight, likewise.
+    """
+
+    def __init__(
+        self,
+        evidence: Evidence = "auto",
+        *,
+        step_size: float | None = None,
+        steps: int | None = None,
+        reference: Reference = None,
+        floors: Limits = None,
+        caps: Limits = None,
+    ) -> None:
+        if evidence not in ("auto", "proxies", "model"):
+            raise InputError(f"evidence is {evidence!r}; choose 'auto', 'proxies' or 'model'.")
+        if step_size is not None and not 0 < step_size < np.inf:
+            raise InputError(f"step_size is {step_size}; it must be above 0.")
+        self.evidence = evidence
+        self.step_size = step_size
+        self.steps = steps
+        self.reference = reference
+        self.floors = floors
+        self.caps = caps
+
+    def on_stage_end(self, learner: Learner) -> Mixture:
+        if self.evidence == "model" or (self.evidence == "auto" and not learner.has_proxies):
+            return self._from_model(learner)
+        if self.steps is None:
+            return solve(
+                learner.scores(), reference=self.reference, floors=self.floors, caps=self.caps
+            )
+        return solve_paper(
+            learner.scores(),
+            step_size=self.step_size or 2.0,
+            steps=self.steps,
+            reference=self.reference,
+            floors=self.floors,
+            caps=self.caps,
+        )
+
+    def _from_model(self, learner: Learner) -> Mixture:
+        names, losses = learner.mixture.names, learner.group_losses()
+        for group in np.flatnonzero(~np.isfinite(losses)):
+            raise InputError(f"The held-out loss of group {names[group]!r} is {losses[group]}.")
+        bounds = Bounds(names, self.floors, self.caps)
+        reference = reference_losses(self.reference, names)
+        weights = staged_weights(learner.history, losses, reference, bounds, self.step_size or 1.0)
+        gap = bounds.gap(learner.mixture.weights, losses - reference)
+        return Mixture(weights, names, group_losses=losses, gap=gap)
