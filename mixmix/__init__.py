@@ -13,7 +13,10 @@ if TYPE_CHECKING:
     from mixmix.errors import InputError as InputError
     from mixmix.errors import MixmixWarning as MixmixWarning
     from mixmix.mixture import Mixture as Mixture
+    from mixmix.mixture import Scores as Scores
     from mixmix.mixture import solve as solve
+    from mixmix.mixture import solve_paper as solve_paper
+    from mixmix.mixture import solve_target as solve_target
     from mixmix.tabular.estimators import MixMaxClassifier as MixMaxClassifier
     from mixmix.tabular.estimators import MixMaxRegressor as MixMaxRegressor
     from mixmix.training.callback import MixMaxCallback as MixMaxCallback
@@ -42,9 +45,12 @@ _HOMES = {
     "MixmixWarning": "errors",
     "Mixture": "mixture",
     "ProxyTrainer": "training.proxies",
+    "Scores": "mixture",
     "StageCallback": "training.callback",
     "WorstGroup": "training.metrics",
     "solve": "mixture",
+    "solve_paper": "mixture",
+    "solve_target": "mixture",
 }
 __all__ = list(_HOMES)
 __version__ = "0.1.0"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict
+from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
 
 _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _INTEGER = re.compile(r"[-+]?\d+(_\d+)*")
@@ -26,6 +26,21 @@ class Section(BaseModel):
         coerce_numbers_to_str=True,
         defer_build=True,
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keep_section_defaults(cls, given: Any) -> Any:
+        """Setting one key of a nested section leaves its other keys at this class's defaults."""
+        if not isinstance(given, dict):
+            return given
+        merged = dict(given)
+        for key, field in cls.model_fields.items():
+            value = {} if given.get(key) is None else given[key]
+            if isinstance(field.default, Section) and isinstance(value, dict):
+                merged[key] = field.default.model_dump(exclude_unset=True) | value
+            elif isinstance(field.default, dict) and key in given:
+                merged[key] = value
+        return merged
 
 
 def _infer_types(value: Any) -> Any:

@@ -1,0 +1,5 @@
+import sys
+
+from mixmix.cli import main
+
+sys.exit(main())

@@ -1,0 +1,135 @@
+"""result.json: how every method of a run did."""
+
+from __future__ import annotations
+
+import zipfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ValidationError
+
+from mixmix.errors import InputError
+from mixmix.files import atomic, check_version, read_json, write_json
+
+ByGroup = dict[str, float]
+Unit = Literal["tokens", "sequences", "rows"]
+
+
+class Stored(BaseModel):
+    """A record kept as versioned JSON. Fields that do not apply are left out of the file."""
+
+    def save(self, path: Path) -> None:
+        write_json(path, self.model_dump(mode="json", exclude_none=True))
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        try:
+            return cls.model_validate(read_json(path))
+        except ValidationError as error:
+            problem = error.errors()[0]
+            place = ".".join(map(str, problem["loc"]))
+            raise InputError(f"{path}: {place}: {problem['msg']}.") from error
+
+
+class MethodResult(Stored):
+    weights: ByGroup
+    """The method's answer. Empty for the oracle, which mixes nothing."""
+    test_loss: ByGroup
+    test_accuracy: ByGroup | None = None
+    exact_loss: ByGroup | None = None
+    """Markov runs: each group's exact loss under the best possible model for `weights`."""
+    ensemble_test_loss: ByGroup | None = None
+    """The proxies ensembled by `weights`, in place of a retrained model."""
+    proposed_weights: ByGroup | None = None
+    """The solver's answer, where validation data then chose `weights`."""
+    gap: float | None = None
+    history: list[ByGroup] | None = None
+    """The weights of each stage of the search."""
+    shares: ByGroup | None = None
+    """What the final model was really fed."""
+    passes: ByGroup | None = None
+    """How many times it went through each group."""
+    proxy_loss: dict[str, ByGroup] | None = None
+    """proxy_loss[proxy][group], on held-out data."""
+    curve: list[tuple[int, float]] | None = None
+    """(tokens trained on, worst-group validation loss) as the final model trains."""
+    seconds: float | None = None
+    search_flops: float | None = None
+    """What finding the weights cost, beyond `final_flops`."""
+    final_flops: float | None = None
+    warnings: list[str] = []
+
+    @property
+    def worst_loss(self) -> float:
+        return max(self.test_loss.values())
+
+    @property
+    def mean_loss(self) -> float:
+        return sum(self.test_loss.values()) / len(self.test_loss)
+
+
+class Optimum(BaseModel):
+    weights: ByGroup
+    exact_loss: ByGroup
+
+
+class Result(Stored):
+    track: str
+    unit: Unit
+    """What the weights are shares of."""
+    loss_unit: str
+    group_sizes: dict[str, int]
+    """Each group's training data, in `unit`. Its order is the run's order of groups."""
+    methods: dict[str, MethodResult]
+    optimum: Optimum | None = None
+    """Markov runs: the exact answer."""
+    objective: Literal["worst", "excess", "target"] = "worst"
+    """What mixmax minimised."""
+    provenance: dict[str, Any] = {}
+    """Where the weights came from. It is copied into weights.json."""
+    warnings: list[str] = []
+    """About the run as a whole. Each method has its own too."""
+
+    @property
+    def lead(self) -> str:
+        """The method whose weights are the run's answer."""
+        weighted = [name for name, method in self.methods.items() if method.weights]
+        preferred = [name for name in ("mixmax", "mixmax-paper") if name in self.methods]
+        return [*preferred, *weighted, *self.methods][0]
+
+
+@dataclass(frozen=True)
+class ExampleLosses:
+    """One method's test losses. All methods of a run list the same examples in the same order."""
+
+    loss: NDArray[np.floating]
+    """(N,) each example's summed loss."""
+    size: NDArray[np.floating]
+    """(N,) its tokens or bytes, or 1 where the loss is counted per example."""
+    group: NDArray[np.integer]
+    """(N,) its group, as a position in `Result.group_sizes`."""
+
+    def by_group(self, names: Sequence[str]) -> ByGroup:
+        """Each group's mean loss, leaving out groups with no test example."""
+        losses = np.bincount(self.group, self.loss, len(names))
+        sizes = np.bincount(self.group, self.size, len(names))
+        return {name: float(losses[g] / sizes[g]) for g, name in enumerate(names) if sizes[g]}
+
+    def save(self, path: Path) -> None:
+        with atomic(path) as draft:
+            np.savez(draft, format_version=1, loss=self.loss, size=self.size, group=self.group)
+
+    @classmethod
+    def load(cls, path: Path) -> ExampleLosses:
+        try:
+            with np.load(path) as stored:
+                check_version(path, stored["format_version"], 1)
+                return cls(stored["loss"], stored["size"], stored["group"])
+        except InputError:
+            raise
+        except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile) as error:
+            raise InputError(f"{path} is missing or damaged ({error}).") from error

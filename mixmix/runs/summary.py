@@ -1,0 +1,76 @@
+"""Results as tables for the terminal."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+
+from rich import box
+from rich.table import Table
+from rich.text import Text
+
+from mixmix.mixture import Mixture
+from mixmix.runs.results import MethodResult, Result
+
+MAX_GROUPS = 30
+
+
+def result_table(result: Result) -> Table:
+    """One column per method: its weights, then its losses."""
+    methods, optimum = result.methods, result.optimum
+    table = _table(["", *methods, *(["optimum"] if optimum else [])])
+
+    def add(label: str, values: Iterable[float | None], form: str, best: float | None) -> None:
+        cells = [*values, best] if optimum else values
+        table.add_row(_plain(label), *("" if v is None else format(v, form) for v in cells))
+
+    def add_figure(
+        label: str, read: Callable[[MethodResult], float | None], best: float | None = None
+    ) -> None:
+        if any(read(method) is not None for method in methods.values()):
+            add(label, map(read, methods.values()), ".1%" if "accuracy" in label else ".4f", best)
+
+    lead = methods[result.lead].weights
+    heaviest = sorted(result.group_sizes, key=lambda group: -lead.get(group, 0))[:MAX_GROUPS]
+    for group in filter(heaviest.__contains__, result.group_sizes):
+        weights = (method.weights.get(group) for method in methods.values())
+        add(f"weight: {group}", weights, ".3f", optimum.weights[group] if optimum else None)
+    if hidden := len(result.group_sizes) - len(heaviest):
+        table.add_row(f"and {hidden} lighter groups")
+    table.add_section()
+    add_figure("worst test loss", lambda m: m.worst_loss)
+    add_figure("mean test loss", lambda m: m.mean_loss)
+    add_figure("worst accuracy", lambda m: _pick(min, m.test_accuracy))
+    add_figure("worst as ensemble", lambda m: _pick(max, m.ensemble_test_loss))
+    best = _pick(max, optimum.exact_loss) if optimum else None
+    add_figure("worst exact loss", lambda m: _pick(max, m.exact_loss), best)
+    table.caption = Text(f"Weights are shares of {result.unit}; losses are {result.loss_unit}.")
+    return table
+
+
+def mixture_table(mixture: Mixture) -> Table:
+    columns = {"weight": [f"{weight:.6f}" for weight in mixture.weights]}
+    if mixture.interval is not None:
+        columns["95% interval"] = [f"{low:.4f} to {high:.4f}" for low, high in mixture.interval]
+    if mixture.group_losses is not None:
+        columns["loss"] = [f"{loss:.6f}" for loss in mixture.group_losses]
+    table = _table(["group", *columns])
+    for name, *cells in zip(mixture.names, *columns.values(), strict=True):
+        table.add_row(_plain(name), *cells)
+    return table
+
+
+def _pick(which: Callable[..., float], values: Mapping[str, float] | None) -> float | None:
+    return which(values.values()) if values else None
+
+
+def _table(headings: list[str]) -> Table:
+    table = Table(box=box.HORIZONTALS, pad_edge=False)
+    table.add_column(headings[0], overflow="fold")
+    for heading in headings[1:]:
+        table.add_column(heading, justify="right", no_wrap=True)
+    return table
+
+
+def _plain(text: str) -> Text:
+    """A user's words, with neither markup nor terminal codes taking effect."""
+    return Text("".join(letter if letter.isprintable() else " " for letter in text))

@@ -1,0 +1,93 @@
+"""One Weights & Biases run for a whole job, continued when the job is."""
+
+from __future__ import annotations
+
+import netrc
+import os
+import secrets
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import wandb
+
+from mixmix.errors import InputError, warn
+from mixmix.files import read_json, write_json
+from mixmix.runs.config import RunConfig
+from mixmix.runs.results import Result
+
+
+class WandbRun:
+    def __init__(self, run: Any) -> None:
+        self._run = run
+        self._phases: set[str] = set()
+
+    @classmethod
+    @contextmanager
+    def open(cls, config: RunConfig, folder: Path) -> Iterator[WandbRun]:
+        record = folder / "wandb.json"
+        if not record.exists():
+            write_json(record, {"id": secrets.token_hex(8)})
+        mode = _mode(config.wandb.mode or os.environ.get("WANDB_MODE"))
+        try:
+            run = wandb.init(
+                project=config.wandb.project,
+                entity=config.wandb.entity,
+                name=folder.resolve().name,
+                id=read_json(record)["id"],
+                resume="allow" if mode == "online" else None,
+                mode=mode,
+                dir=folder,
+                config=config.model_dump(mode="json"),
+                settings=wandb.Settings(console="off", quiet=True),
+            )
+        except wandb.Error as error:
+            raise InputError(f"W&B did not start: {error} Try --wandb.mode offline.") from error
+        with run:
+            yield cls(run)
+
+    def log(self, phase: str, step: int, metrics: Mapping[str, float]) -> None:
+        # Every phase counts from 0, so each needs its own axis or their curves would overlap.
+        if phase not in self._phases:
+            self._phases.add(phase)
+            self._run.define_metric(f"{phase}/step", hidden=True)
+            self._run.define_metric(f"{phase}/*", step_metric=f"{phase}/step")
+        named = {f"{phase}/{name}": value for name, value in metrics.items()}
+        self._run.log({f"{phase}/step": step, **named})
+
+    def summarise(self, result: Result, weights_file: Path) -> None:
+        rows = []
+        for name, method in result.methods.items():
+            self._run.summary[f"{name}/worst_test_loss"] = method.worst_loss
+            self._run.summary[f"{name}/mean_test_loss"] = method.mean_loss
+            by_group = (method.weights, method.test_loss, method.test_accuracy or {})
+            rows += [[name, g, *(values.get(g) for values in by_group)] for g in result.group_sizes]
+        columns = ["method", "group", "weight", "test_loss", "test_accuracy"]
+        self._run.log({"comparison": wandb.Table(columns=columns, data=rows)})
+        if weights_file.exists():
+            artifact = wandb.Artifact(f"weights-{self._run.id}", type="mixture")
+            artifact.add_file(str(weights_file))
+            self._run.log_artifact(artifact)
+
+
+def _mode(asked: str | None) -> str:
+    """Never online without a login: the client would stop the job to ask for one."""
+    if asked not in (None, "online"):
+        return str(asked)
+    if _is_logged_in():
+        return "online"
+    if asked:
+        raise InputError("W&B is not logged in. Run `wandb login`, or use --wandb.mode offline.")
+    warn("W&B is not logged in, so this run is logged offline. Upload it with `wandb sync`.")
+    return "offline"
+
+
+def _is_logged_in() -> bool:
+    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
+        return True
+    host = wandb.setup().settings.base_url.split("://")[-1].rstrip("/")
+    try:
+        return host in netrc.netrc(os.environ.get("NETRC")).hosts
+    except (OSError, netrc.NetrcParseError):
+        return False

@@ -1,0 +1,49 @@
+"""weights.json: a run's answer, and where it came from."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from pydantic import ConfigDict, field_validator
+
+from mixmix import __version__
+from mixmix.errors import InputError
+from mixmix.mixture import Mixture
+from mixmix.runs.results import ByGroup, Result, Stored, Unit
+
+
+class Weights(Stored):
+    model_config = ConfigDict(extra="allow")  # provenance differs from track to track
+
+    unit: Unit
+    weights: ByGroup
+    mean_document_tokens: ByGroup | None = None
+    """Text runs: what turns a share of tokens into a share of documents."""
+
+    @field_validator("weights")
+    @classmethod
+    def _normalise(cls, weights: ByGroup) -> ByGroup:
+        return Mixture(weights).as_dict()
+
+    @classmethod
+    def of(cls, result: Result, seed: int) -> Weights:
+        return cls.model_validate(
+            {
+                "unit": result.unit,
+                "weights": result.methods[result.lead].weights,
+                "method": result.lead,
+                "objective": result.objective,
+                "track": result.track,
+                "seed": seed,
+                "mixmix_version": __version__,
+                **result.provenance,
+            }
+        )
+
+
+def read_weights(run: Path) -> Weights:
+    """The weights of a run folder, or of a weights.json itself."""
+    path = run / "weights.json" if run.is_dir() else run
+    if run.is_dir() and not path.exists():
+        raise InputError(f"{run} has no weights.json. Name the folder of a finished run.")
+    return Weights.load(path)

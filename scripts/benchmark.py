@@ -1,0 +1,39 @@
+"""Measure mixmix against the stock stack, side by side, and print a Markdown table. Linux only."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import re
+from importlib import import_module
+from pathlib import Path
+
+from benchmarks.measure import Row, in_new_process
+
+FAMILIES = ("solver", "proxies", "gptneo", "batches", "callback", "tokenise", "tabular", "startup")
+
+
+def measure(family: str, data: Path | None) -> list[Row]:
+    return list(import_module(f"benchmarks.{family}").rows(data))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("families", nargs="*", metavar="FAMILY", help=", ".join(FAMILIES))
+    parser.add_argument("--data", type=Path, help="a folder with text/, tokenizer/ and tabular/")
+    options = parser.parse_args()
+    for unknown in set(options.families) - set(FAMILIES):
+        parser.error(f"no family {unknown!r}; choose from {', '.join(FAMILIES)}")
+
+    models = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    print(f"{models[0] if models else 'Unknown CPU'}, {os.cpu_count()} cores\n")
+    print("| work | baseline | mixmix | outcome | target | peak memory of both |")
+    print("|---" * 6 + "|")
+    for family in options.families or FAMILIES:
+        rows, peak = in_new_process(measure, family, options.data)
+        for row in rows:
+            print(f"| {' | '.join(row)} | {peak / 1e9:.2f} GB |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,44 @@
+"""Run an experiment of the MixMax paper, and save its figure and its table.
+
+Finished trials are kept, so the same command continues after an interruption.
+"""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from importlib import import_module
+from pathlib import Path
+
+from mixmix.errors import InputError
+from reproduction.trials import Study
+
+EXPERIMENTS = {
+    "toys": "toys:run",
+    "samples": "markov:samples",
+    "reuse": "markov:reuse",
+    "methods": "markov:methods",
+    "tabular": "tabular:run",
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("name", choices=EXPERIMENTS)
+    parser.add_argument("--full", action="store_true", help="the paper's trials and grids")
+    parser.add_argument("--trials", type=int, help="in place of the setting's own count")
+    parser.add_argument("--seed", type=int, default=0, help="of the first trial")
+    parser.add_argument("--data", type=Path, help="the folder of tables, for `tabular`")
+    parser.add_argument("--out", type=Path, default=Path("reproduction"))
+    options = vars(parser.parse_args())
+    module, function = EXPERIMENTS[options.pop("name")].split(":")
+    try:
+        getattr(import_module(f"reproduction.{module}"), function)(Study(**options))
+    except InputError as error:
+        print(f"reproduce: error: {error}", file=sys.stderr)
+        return 2
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
