@@ -1,0 +1,95 @@
+"""A small real corpus, made of files that come with Python and with mixmix's dependencies."""
+
+from __future__ import annotations
+
+import sys
+import sysconfig
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+
+from mixmix.data.corpus.records import Reader, Record
+
+# A fixed list, so that installing something else does not change the corpus.
+_PACKAGES = [
+    "datasets",
+    "jinja2",
+    "lightning",
+    "matplotlib",
+    "numpy",
+    "pandas",
+    "pyarrow",
+    "pydantic",
+    "rich",
+    "scikit-learn",
+    "scipy",
+    "tokenizers",
+    "torch",
+    "torchmetrics",
+    "transformers",
+    "wandb",
+]
+_DOMAIN_CHARACTERS = 2_000_000
+_DOCUMENT_CHARACTERS = 60_000
+"""Longer files are left out, so that the held-out splits each get many documents."""
+
+
+@dataclass(frozen=True)
+class InstalledText:
+    documents: Callable[[], Iterable[str]]
+
+    def records(self, reader: Reader) -> Iterator[Record]:
+        seen: set[str] = set()
+        room = _DOMAIN_CHARACTERS
+        for text in self.documents():
+            if room <= 0:
+                return
+            if len(text) <= _DOCUMENT_CHARACTERS and text not in seen:
+                seen.add(text)
+                room -= len(text)
+                yield None, text
+
+    def stamp(self) -> object:
+        return self.documents.__name__, sys.version, [metadata.version(name) for name in _PACKAGES]
+
+    digest = stamp
+
+
+def _read(paths: Iterable[Path]) -> Iterator[str]:
+    return (path.read_text(encoding="utf-8", errors="replace") for path in sorted(paths))
+
+
+def _folder(package: str, inside: str) -> Path:
+    return Path(str(metadata.distribution(package).locate_file(inside)))
+
+
+def _python() -> Iterator[str]:
+    return _read(Path(sysconfig.get_path("stdlib")).glob("*.py"))
+
+
+def _cpp() -> Iterator[str]:
+    for header in _read(_folder("pyarrow", "pyarrow/include/arrow").rglob("*.h")):
+        yield header.partition("#pragma once")[2].lstrip()  # above it is the same licence each time
+
+
+def _documentation() -> Iterator[str]:
+    from pydoc_data.topics import topics
+
+    yield from (topics[name] for name in sorted(topics))
+    yield from _read(_folder("scikit-learn", "sklearn/datasets/descr").glob("*.rst"))
+    yield from (metadata.metadata(name).get("Description") or "" for name in _PACKAGES)
+
+
+def _licences() -> Iterator[str]:
+    for name in _PACKAGES:
+        files = [file for file in metadata.files(name) or [] if "LICEN" in file.name.upper()]
+        yield from _read(Path(file.locate()) for file in files)
+
+
+BUILTIN_DOMAINS = {
+    "cpp": InstalledText(_cpp),
+    "documentation": InstalledText(_documentation),
+    "licences": InstalledText(_licences),
+    "python": InstalledText(_python),
+}

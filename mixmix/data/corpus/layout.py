@@ -1,0 +1,205 @@
+"""Finding a corpus's files and telling which domain each belongs to."""
+
+from __future__ import annotations
+
+import glob
+import json
+import os
+import re
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from mixmix.data.corpus.builtin import BUILTIN_DOMAINS
+from mixmix.data.corpus.config import CorpusConfig
+from mixmix.data.corpus.records import Reader
+from mixmix.data.corpus.sources import HUB_PREFIX, File, HubDataset, Source
+from mixmix.data.corpus.streams import COMPRESSED_SUFFIXES, DAMAGE, open_text
+from mixmix.errors import InputError
+from mixmix.files import read_text
+
+_FORMATS = {
+    **dict.fromkeys([".jsonl", ".ndjson", ".json"], "json"),
+    **dict.fromkeys([".parquet", ".arrow", ".feather"], "table"),
+    **dict.fromkeys([".txt", ".text", ".md", ".rst"], "text"),
+}
+_NOT_PLAIN_TEXT = {".csv", ".tsv", ".xlsx", ".docx", ".pdf", ".zip", ".tar", ".tgz"}
+_READABLE = "JSON Lines, Parquet, Arrow or text"
+_PAPERWORK = re.compile(
+    r"(readme|licen[cs]e|copying|notice|changelog|citation|(md5|sha\d+)sums|checksums)([-_.].*)?"
+    r"|dataset_(infos?|dict)\.json|_success|thumbs\.db|desktop\.ini",
+    re.IGNORECASE,
+)
+
+
+@dataclass
+class Layout:
+    sources: dict[str | None, list[Source]] = field(default_factory=dict)
+    """Each domain's sources in reading order, or under None those whose records name theirs."""
+    passed_over: list[Path] = field(default_factory=list)
+    """Files that were not read and that the user may have meant to be."""
+
+
+def find_layout(config: CorpusConfig) -> Layout:
+    finder = _Finder(config.text_field)
+    if config.domains and not config.domain_field:
+        found = {
+            name: [source for place in places for source in finder.all_at(place, config.path)]
+            for name, places in config.domains.items()
+        }
+    elif config.path is None:
+        found = {name: [source] for name, source in BUILTIN_DOMAINS.items()}
+    elif config.domain_field:
+        sources = finder.all_at(config.path)
+        if text := [one for one in sources if isinstance(one, File) and one.format == "text"]:
+            raise InputError(f"{text[0]} is plain text and has no fields. Unset data.domain_field.")
+        return Layout({None: sources}, finder.passed_over)
+    else:
+        found = finder.by_name(config.path)
+    return Layout({name: found[name] for name in sorted(found)}, finder.passed_over)
+
+
+@dataclass
+class _Finder:
+    text_field: str
+    passed_over: list[Path] = field(default_factory=list)
+
+    def all_at(self, place: str, root: str | None = None) -> list[Source]:
+        """The sources of one domain."""
+        if place.startswith(HUB_PREFIX):
+            return [HubDataset(place)]
+        paths = _expand(place, root)
+        return list(self._nonempty([file for path in paths for file in self._files(path)], place))
+
+    def by_name(self, place: str) -> dict[str, list[Source]]:
+        """A domain for each file and folder that `place` holds or matches."""
+        if place.startswith(HUB_PREFIX):
+            return {HubDataset(place).name: [HubDataset(place)]}
+        paths = _expand(place, None)
+        listed = len(paths) == 1 and paths[0].is_dir() and not _saved_shards(paths[0])
+        found: dict[str, list[Source]] = {}
+        for path in _entries(paths[0]) if listed else paths:
+            if files := self._files(path, chosen=not listed):
+                found.setdefault(_domain_name(path), []).extend(files)
+            elif path.is_dir():
+                self.passed_over.append(path)
+        self._nonempty(list(found), place)
+        return found
+
+    def _nonempty(self, found: list, place: str) -> list:
+        if found:
+            return found
+        message = f"{place} holds no {_READABLE} files."
+        if self.passed_over:
+            message += (
+                f" It has {self.passed_over[0]}. A .json file must hold one object with the field "
+                f"{self.text_field!r} (data.text_field) on each line. To read other kinds of file "
+                "as text, give a pattern such as src/**/*.py in data.domains."
+            )
+        raise InputError(message)
+
+    def _files(self, path: Path, chosen: bool = True) -> list[File]:
+        """The files to read at `path`. One that the user chose is read whatever its suffix."""
+        if not path.is_dir():
+            if not chosen:
+                return list(self._recognise(path))
+            if _suffix(path) in _NOT_PLAIN_TEXT:
+                raise InputError(f"{path} is not {_READABLE}. Convert it to one of those.")
+            return [File(path, _FORMATS.get(_suffix(path), "text"))]
+        files = [file for found in _walk(path) for file in self._recognise(found)]
+        if all(file.format == "text" for file in files):
+            return files
+        # Text files among shards are notes about them.
+        self.passed_over += [file.path for file in files if file.format == "text"]
+        return [file for file in files if file.format != "text"]
+
+    def _recognise(self, path: Path) -> Iterator[File]:
+        kind = _FORMATS.get(_suffix(path))
+        holds_records = kind in ("json", "table") and (
+            path.suffix.lower() != ".json" or self._starts_with_record(path)
+        )
+        if not holds_records and _PAPERWORK.fullmatch(path.name):
+            return
+        if kind and (holds_records or kind == "text"):
+            yield File(path, kind)
+        else:
+            self.passed_over.append(path)
+
+    def _starts_with_record(self, path: Path) -> bool:
+        """Tells JSON Lines saved as .json from the manifests and statistics beside them."""
+        try:
+            with open_text(path) as file:
+                mentions_field = json.dumps(self.text_field.partition(".")[0]) in file.read(2**16)
+            return mentions_field and any(Reader(self.text_field, None, True).json_lines(path))
+        except DAMAGE:
+            return True  # reading it will say what is wrong
+
+
+def _expand(place: str, root: str | None) -> list[Path]:
+    base = Path(root or "").expanduser()
+    path = base / Path(place).expanduser()
+    if os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a name that is too long)
+        return [path]
+    matches = glob.glob(str(Path(place).expanduser()), root_dir=base, recursive=True)  # noqa: PTH207
+    if "**" in place:  # it matches each folder and also the files in it
+        matches = [match for match in matches if not (base / match).is_dir()]
+    paths = [
+        base / match
+        for match in matches
+        if _FORMATS.get(_suffix(Path(match))) == "table"
+        or _suffix(Path(match)) == ".jsonl"
+        or not _PAPERWORK.fullmatch(Path(match).name)
+    ]
+    if not paths:
+        on_hub = re.fullmatch(r"\w[\w.-]*/[\w.-]+", str(path)) and not path.parent.exists()
+        hint = f"For a dataset on the Hub, write hf:{path}." if on_hub else "Check the path."
+        raise InputError(f"{path}: no such file or folder. {hint}")
+    return sorted(paths, key=_natural_order)
+
+
+def _entries(folder: Path) -> list[Path]:
+    try:
+        entries = [path for path in folder.iterdir() if not path.name.startswith((".", "__", "~$"))]
+    except OSError as error:
+        raise InputError(f"{folder}: {error.strerror}.") from error
+    return sorted(entries, key=_natural_order)
+
+
+def _walk(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
+    if folder.resolve() in above:  # a link back up the tree
+        return
+    for path in _saved_shards(folder) or _entries(folder):
+        yield from _walk(path, above | {folder.resolve()}) if path.is_dir() else [path]
+
+
+def _saved_shards(folder: Path) -> list[Path]:
+    """The shards of a dataset from `save_to_disk`, whose folder may also hold cached copies."""
+    try:
+        state = json.loads(read_text(folder / "state.json", max_bytes=2**24))
+        return [folder / shard["filename"] for shard in state["_data_files"]]
+    except (KeyError, TypeError, ValueError):
+        return []
+
+
+def _natural_order(path: Path) -> tuple[list[str | int], str]:
+    """Puts part-2 before part-10."""
+    runs = re.split("([0-9]+)", str(path))
+    return [int(run) if place % 2 else run for place, run in enumerate(runs)], str(path)
+
+
+def _uncompressed(path: Path) -> Path:
+    return path.with_suffix("") if path.suffix.lower() in COMPRESSED_SUFFIXES else path
+
+
+def _suffix(path: Path) -> str:
+    return _uncompressed(path).suffix.lower()
+
+
+def _domain_name(path: Path) -> str:
+    if path.is_dir():
+        name = Path(os.path.abspath(path)).name  # noqa: PTH100 (resolve would follow links)
+    else:
+        name = re.sub(r"(?<=.)[-_.]\d+-of-\d+.*", "", _uncompressed(path).stem)
+    # macOS stores accents apart from their letters, and Linux lets a name be any bytes.
+    return unicodedata.normalize("NFC", os.fsencode(name).decode(errors="replace"))

@@ -1,0 +1,159 @@
+"""Which documents are held out.
+
+A hash of its text gives a document its split, so copies stay together in every domain and no
+other document has a say. That can starve a split where a domain has few documents or a huge one.
+Such a domain's largest documents are then placed by a plan, which every domain follows.
+"""
+
+from __future__ import annotations
+
+import heapq
+import sys
+from collections import Counter
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import numpy as np
+import xxhash
+
+from mixmix.data.corpus.domain import SPLITS, Domain, DomainWriter
+from mixmix.data.corpus.tokenizer import Tokenizer
+
+TRAIN, VALIDATION, TEST = range(3)
+_STARVED_BELOW = 0.25
+"""A split is starved when it has less than this part of the tokens that its share asks for."""
+_MOVABLE_DOCUMENTS = 1000
+_COPY_TOKENS = 2**18
+
+Cuts = tuple[int, int]
+"""The positions in a document where its training part and its validation part end."""
+_WHOLE: dict[int, Cuts] = {
+    TRAIN: (sys.maxsize, sys.maxsize),
+    VALIDATION: (0, sys.maxsize),
+    TEST: (0, 0),
+}
+Plan = dict[int, Cuts]
+
+
+def document_key(opening: bytes) -> int:
+    return xxhash.xxh3_64_intdigest(opening.strip())
+
+
+@dataclass(frozen=True)
+class Shares:
+    validation: float
+    test: float
+
+    def split_of(self, key: int) -> int:
+        position = key / 2**64
+        if position < self.test:
+            return TEST
+        return VALIDATION if position < self.test + self.validation else TRAIN
+
+    def targets(self, tokens: int) -> np.ndarray:
+        return tokens * np.array([1 - self.validation - self.test, self.validation, self.test])
+
+
+def extend_plan(plan: Plan, domain: Domain, shares: Shares) -> bool:
+    """Add what keeps the domain's splits from starving. True if a document has to be cut."""
+    sizes = np.array([domain.lengths[split] for split in SPLITS])
+    targets = shares.targets(sizes.sum())
+    for key, split, tokens, _ in _documents_among(domain, plan):
+        sizes[split] -= tokens + 1
+        sizes += [length + 1 if length else 0 for length in _part_lengths(tokens, plan[key])]
+    if not _starved(sizes, targets).any():
+        return False
+
+    lengths = _largest_documents(domain, plan)
+    weights: Counter[int] = Counter()  # tokens over all copies
+    for key, split, tokens, _ in _documents_among(domain, lengths):
+        weights[key] += tokens + 1
+        sizes[split] -= tokens + 1
+    places = _fill(weights, sizes, targets)
+    whole = _top_up(dict(places), weights, sizes.copy(), targets)
+    plan.update({key: _WHOLE[split] for key, split in (whole or places).items()})
+    left = [key for key, split in places.items() if split == TRAIN]
+    if whole or not left:
+        return False
+
+    largest = max(left, key=weights.__getitem__)
+    length = lengths[largest]
+    missing = (targets - sizes).clip(0) * _starved(sizes, targets) * length / weights[largest]
+    validation_end = length - int(missing[TEST])
+    plan[largest] = (validation_end - int(missing[VALIDATION]), validation_end)
+    return plan[largest][0] < length
+
+
+def _starved(sizes: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    return sizes < _STARVED_BELOW * targets
+
+
+def _fill(weights: Counter[int], sizes: np.ndarray, targets: np.ndarray) -> dict[int, int]:
+    """Hold out each document that brings a held-out split nearer its target. Updates `sizes`."""
+    places = {}
+    for key in sorted(weights):
+        fits = (one for one in (TEST, VALIDATION) if weights[key] < 2 * (targets - sizes)[one])
+        places[key] = next(fits, TRAIN)
+        sizes[places[key]] += weights[key]
+    return places
+
+
+def _top_up(
+    places: dict[int, int], weights: Counter[int], sizes: np.ndarray, targets: np.ndarray
+) -> dict[int, int] | None:
+    """Give each starved split the smallest training document. None if that is not enough."""
+    spare = sorted((key for key in places if places[key] == TRAIN), key=weights.__getitem__)
+    for split, key in zip(np.flatnonzero(_starved(sizes, targets)).tolist(), spare, strict=False):
+        places[key] = split
+        sizes[split] += weights[key]
+        sizes[TRAIN] -= weights[key]
+    return None if _starved(sizes, targets).any() else places
+
+
+def _largest_documents(domain: Domain, planned: Collection[int]) -> dict[int, int]:
+    largest: dict[int, int] = {}
+    for rows in domain.index():
+        rows = rows[~np.isin(rows["key"], np.fromiter(planned, np.uint64))]
+        largest.update(zip(rows["key"].tolist(), rows["tokens"].tolist(), strict=True))
+        largest = dict(heapq.nlargest(_MOVABLE_DOCUMENTS, largest.items(), key=lambda row: row[1]))
+    return largest
+
+
+def _documents_among(domain: Domain, keys: Collection[int]) -> Iterator[tuple[int, ...]]:
+    for rows in domain.index() if keys else ():
+        yield from rows[np.isin(rows["key"], np.fromiter(keys, np.uint64))].tolist()
+
+
+def _part_lengths(tokens: int, cuts: Cuts) -> tuple[int, int, int]:
+    train_end, validation_end = min(cuts[0], tokens), min(cuts[1], tokens)
+    return train_end, validation_end - train_end, tokens - validation_end
+
+
+def is_affected(domain: Domain, plan: Plan) -> bool:
+    return any(plan[key] != _WHOLE[split] for key, split, *_ in _documents_among(domain, plan))
+
+
+def follow_plan(domain: Domain, plan: Plan, tokenizer: Tokenizer, writer: DomainWriter) -> None:
+    """Copy the domain to the writer, with the plan's documents where the plan puts them."""
+    width = tokenizer.dtype.itemsize
+    with ExitStack() as stack:
+        files = [stack.enter_context(domain.file(split).open("rb")) for split in SPLITS]
+        flushed = 0
+        for key, origin, tokens, text_bytes in (
+            row for rows in domain.index() for row in rows.tolist()
+        ):
+            for split, length in enumerate(_part_lengths(tokens, plan.get(key, _WHOLE[origin]))):
+                if length:
+                    writer.start_document(key, split)
+                for start in range(0, length, _COPY_TOKENS):
+                    count = min(_COPY_TOKENS, length - start)
+                    block = np.frombuffer(files[origin].read(count * width), tokenizer.dtype)
+                    tokens -= count
+                    size = min(tokenizer.count_bytes(block), text_bytes) if tokens else text_bytes
+                    text_bytes -= size
+                    writer.extend(block, size)
+                    if writer.length - flushed >= _COPY_TOKENS:
+                        writer.flush()
+                        flushed = writer.length
+            files[origin].read(width)  # the end token
