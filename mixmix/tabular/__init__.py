@@ -1,0 +1,1 @@
+"""MixMax for tables. Nothing is imported here, so that the reader loads without XGBoost."""

@@ -1,0 +1,83 @@
+"""log p_k(x) for every group k, up to a term that is the same for all groups."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.compose import make_column_transformer
+from sklearn.impute import SimpleImputer
+from sklearn.metrics import pairwise_distances_chunked
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
+
+from mixmix.tabular.features import Feature
+from mixmix.tabular.models import MIN_PROBABILITY, Fitter, xgboost
+from mixmix.tabular.rows import Rows
+
+KDE_ROWS = 4000
+"""The most rows of a group that carry a kernel, and that are scored. The cost is quadratic."""
+
+
+class Density(Protocol):
+    def log_density(self, X: NDArray) -> NDArray:
+        """(N, K)"""
+
+
+class GroupClassifier:
+    """p_k(x) ∝ P(k | x) / P(k). Only ratios matter to f_λ, so one small classifier is enough."""
+
+    def __init__(
+        self, rows: Rows, features: list[Feature], n_jobs: int | None, rng: np.random.Generator
+    ) -> None:
+        count = len(rows.names)
+        # A round costs rows × groups, so more groups get fewer rows each.
+        rows = rows[rows.sample(max(500, 200_000 // count**2), rng)]
+        trees = xgboost(features, True, {"n_estimators": 40, "max_depth": 4, "n_jobs": n_jobs})
+        self._model = Fitter(trees, count).fit(rows.X, rows.groups)
+        self._prior = rows.natural().weights
+
+    def log_density(self, X: NDArray) -> NDArray:
+        return np.log(np.maximum(self._model.predict(X), MIN_PROBABILITY) / self._prior)
+
+
+class GaussianKernels:
+    """The paper's estimate: a Gaussian on every row, as wide as Scott's rule says.
+
+    Columns are scaled by their spread over all groups, since one may be constant within a group.
+    """
+
+    def __init__(self, rows: Rows, features: list[Feature]) -> None:
+        self._scale = make_column_transformer(
+            (
+                OneHotEncoder(max_categories=20, handle_unknown="ignore", sparse_output=False),
+                [i for i, feature in enumerate(features) if feature.categories],
+            ),
+            remainder=make_pipeline(SimpleImputer(keep_empty_features=True), StandardScaler()),
+        ).set_output(transform="default")
+        points = self._scale.fit_transform(rows.X.astype(np.float64))
+        self._centres = [points[rows.groups == group] for group in range(len(rows.names))]
+
+    def log_density(self, X: NDArray) -> NDArray:
+        points = self._scale.transform(X.astype(np.float64))
+        distinct, inverse = np.unique(points, axis=0, return_inverse=True)
+        return np.column_stack([_log_kde(distinct, centres) for centres in self._centres])[inverse]
+
+
+def _log_kde(points: NDArray, centres: NDArray) -> NDArray:
+    count, dimensions = centres.shape
+    variance = count ** (-2 / (dimensions + 4))
+    centres, repeats = np.unique(centres, axis=0, return_counts=True)
+
+    def log_sum(squared: NDArray, _start: int) -> NDArray:
+        nearest = squared.min(axis=1)
+        squared -= nearest[:, None]
+        squared /= -2 * variance
+        np.maximum(squared, -50, out=squared)  # exp is slow where it underflows
+        return np.log(np.exp(squared, out=squared) @ repeats) - nearest / (2 * variance)
+
+    sums = pairwise_distances_chunked(
+        points, centres, reduce_func=log_sum, working_memory=8, squared=True
+    )
+    return np.concatenate(list(sums)) - np.log(count) - dimensions / 2 * np.log(2 * np.pi * variance)

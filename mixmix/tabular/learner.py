@@ -1,0 +1,99 @@
+"""A table's side of the stage interface: the evidence that a rule may ask for."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mixmix.mixture import Mixture, Scores, StageRule, Vector, next_mixture
+from mixmix.tabular.densities import KDE_ROWS, GaussianKernels, GroupClassifier
+from mixmix.tabular.features import Feature
+from mixmix.tabular.models import Fitter, row_losses
+from mixmix.tabular.proxies import Proxies, score
+from mixmix.tabular.rows import Rows, deal
+from mixmix.tabular.scoring import group_means
+
+
+class TableLearner:
+    """Evidence from rows that the models have not seen. Nothing is fitted until a rule asks."""
+
+    has_proxies = True
+
+    def __init__(
+        self,
+        rows: Rows,
+        features: list[Feature],
+        fitter: Fitter,
+        folds: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.rows, self.features, self.fitter = rows, features, fitter
+        self.history = [Mixture.balanced(rows.names)]
+        fold = deal(rows.groups, rows.y, folds, rng)
+        self._held_out = [fold == number for number in range(folds)]
+        self._rng = rng
+
+    @property
+    def mixture(self) -> Mixture:
+        return self.history[-1]
+
+    def scores(self) -> Scores:
+        return self._scores
+
+    def group_losses(self) -> Vector:
+        losses = row_losses(self.cross_validate(self.mixture), self.rows.y)
+        return group_means(losses, self.rows.groups, len(self.rows.names))
+
+    def run(self, rule: StageRule, stages: int) -> Mixture:
+        for _ in range(stages):
+            self.history.append(next_mixture(rule, self))
+        return self.mixture
+
+    def cross_validate(self, mixture: Mixture) -> NDArray:
+        """Each row's prediction by a model trained, on this mixture, without the row's fold."""
+        X, y, classes = self.rows.X, self.rows.y, self.fitter.n_classes
+        weights = self.rows.weights_for(mixture)
+        predictions = np.empty((len(y),) if classes is None else (len(y), classes))
+        for held in self._held_out:
+            model = self.fitter.fit(X[~held], y[~held], weights[~held])
+            predictions[held] = model.predict(X[held])
+        return predictions
+
+    @cached_property
+    def proxies(self) -> Proxies:
+        """Proxies trained on all the rows."""
+        return self._fit_proxies(self.rows)
+
+    def _fit_proxies(self, rows: Rows) -> Proxies:
+        n_jobs = getattr(self.fitter.estimator, "n_jobs", None)
+        density = GroupClassifier(rows, self.features, n_jobs, self._rng)
+        return Proxies.fit(self.fitter, rows, density)
+
+    @cached_property
+    def _scores(self) -> Scores:
+        # Every proxy scores every group, so more groups get fewer rows each.
+        per_group = max(500, 1_000_000 // len(self.rows.names) ** 2)
+        parts = []
+        for held in self._held_out:
+            unseen = self.rows[held]
+            sample = unseen[unseen.sample(per_group, self._rng)]
+            parts.append((self._fit_proxies(self.rows[~held]), sample))
+        return score(parts)
+
+
+class PaperLearner(TableLearner):
+    """The paper's evidence: kernel densities, and proxies scored on the rows they learned from."""
+
+    @cached_property
+    def proxies(self) -> Proxies:
+        return Proxies.fit(self.fitter, self.rows, GaussianKernels(self._sample, self.features))
+
+    @cached_property
+    def _sample(self) -> Rows:
+        return self.rows[self.rows.sample(KDE_ROWS, self._rng)]
+
+    @cached_property
+    def _scores(self) -> Scores:
+        return score([(self.proxies, self._sample)])

@@ -1,0 +1,52 @@
+"""Encoded rows with their targets and groups, and the ways they are divided."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mixmix.mixture import Mixture, Vector
+
+MIN_GROUP_ROWS = 10
+"""A smaller group cannot be both learned and measured, so it gets no say in the weights."""
+UNWEIGHTED = -1
+"""The group number of such a group's rows. They are trained on as they are."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    X: NDArray
+    y: NDArray
+    """Class numbers, or the values of a regression."""
+    groups: NDArray[np.intp]
+    """Positions in `names`, or UNWEIGHTED."""
+    names: tuple[str, ...]
+
+    def __getitem__(self, which: NDArray) -> Rows:
+        return replace(self, X=self.X[which], y=self.y[which], groups=self.groups[which])
+
+    def sizes(self) -> NDArray[np.intp]:
+        return np.bincount(self.groups[self.groups != UNWEIGHTED], minlength=len(self.names))
+
+    def natural(self) -> Mixture:
+        return Mixture(self.sizes(), self.names)
+
+    def weights_for(self, mixture: Mixture) -> Vector:
+        """Each row's weight. The mean is 1: XGBoost would not split on weights that sum to 1."""
+        per_group = mixture.weights / self.natural().weights
+        return np.where(self.groups == UNWEIGHTED, 1.0, per_group[self.groups])
+
+    def sample(self, per_group: int, rng: np.random.Generator) -> NDArray[np.intp]:
+        """The positions of at most `per_group` rows of each group."""
+        members = [np.flatnonzero(self.groups == group) for group in range(len(self.names))]
+        return np.sort(np.concatenate([rng.permutation(rows)[:per_group] for rows in members]))
+
+
+def deal(groups: NDArray, y: NDArray, folds: int, rng: np.random.Generator) -> NDArray[np.intp]:
+    """Each row's fold. Rows are dealt like cards, so every fold gets its share of each group and,
+    within the group, of each class or range of values, however few the rows."""
+    fold = np.empty(len(y), np.intp)
+    fold[np.lexsort((rng.random(len(y)), y, groups))] = np.arange(len(y)) % folds
+    return fold

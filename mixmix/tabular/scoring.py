@@ -1,0 +1,71 @@
+"""Loss and accuracy per group, and the worst of them as a scikit-learn scorer."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import is_classifier
+from sklearn.utils.metadata_routing import MetadataRequest
+
+from mixmix.errors import InputError
+from mixmix.mixture import Vector
+from mixmix.tabular.groups import ROUTING_HINT, number_groups
+from mixmix.tabular.models import MIN_PROBABILITY, row_losses
+
+Metric = Literal["loss", "accuracy"]
+
+
+def row_scores(metric: Metric, predictions: NDArray, y: NDArray) -> Vector:
+    """Higher is better: the negated loss, or whether the likeliest class is right."""
+    if metric == "loss":
+        return -row_losses(predictions, y)
+    return (predictions.argmax(axis=1) == y).astype(np.float64)
+
+
+def group_means(values: Vector, groups: NDArray, count: int) -> Vector:
+    return np.array([values[groups == group].mean() for group in range(count)])
+
+
+def check_metric(metric: object, classify: bool, name: str) -> None:
+    if metric not in ("loss", "accuracy"):
+        raise InputError(f"{name} is {metric!r}; choose 'loss' or 'accuracy'.")
+    if metric == "accuracy" and not classify:
+        raise InputError(f"{name} is 'accuracy', which a regression does not have. Use 'loss'.")
+
+
+@dataclass(frozen=True)
+class WorstGroupScorer:
+    """A `scoring=` for scikit-learn: the worst group's accuracy, or its negated loss.
+
+    The loss is cross-entropy for a classifier and squared error for a regressor. It scores any
+    estimator, and asks for `groups` through metadata routing.
+    """
+
+    metric: Metric = "loss"
+
+    def __call__(
+        self, estimator: Any, X: Any, y: ArrayLike, groups: ArrayLike | None = None
+    ) -> float:
+        check_metric(self.metric, is_classifier(estimator), "metric")
+        if groups is None:
+            raise InputError(f"WorstGroupScorer was given no groups. {ROUTING_HINT}")
+        targets = np.ravel(y)
+        numbers, labels = number_groups(groups, len(targets))
+        if self.metric == "accuracy":
+            scores = (estimator.predict(X) == targets).astype(np.float64)
+        elif is_classifier(estimator):
+            classes = pd.Index(estimator.classes_).get_indexer(targets)
+            scores = row_scores("loss", estimator.predict_proba(X), classes)
+            scores[classes < 0] = np.log(MIN_PROBABILITY)  # a class that training never saw
+        else:
+            scores = row_scores("loss", estimator.predict(X), targets)
+        return float(group_means(scores, numbers, len(labels)).min())
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        request = MetadataRequest(owner=type(self).__name__)
+        request.score.add_request(param="groups", alias=True)
+        return request

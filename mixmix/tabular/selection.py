@@ -1,0 +1,101 @@
+"""The choice between the proposed weights, the usual ones and points between.
+
+The theory assumes a model that fits any mixture perfectly. Real trees can overfit a small group
+that λ lands on, so λ is a proposal, and has to beat plain training on rows that it has not seen.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mixmix.mixture import Bounds, Mixture
+from mixmix.tabular.learner import TableLearner
+from mixmix.tabular.scoring import Metric, row_scores
+
+DRAWS = 2000
+SAME_WEIGHTS = 0.1
+"""A point is not worth a fit if each weight is within this fraction of another candidate's."""
+
+
+@dataclass(frozen=True)
+class Selection:
+    candidates: dict[str, Mixture]
+    tables: dict[Metric, pd.DataFrame]
+    """For each metric, a row per candidate: `worst`, `gain` over natural, and its `noise`."""
+
+    def best(self, metric: Metric) -> str:
+        """The largest gain less one standard error. Natural has neither, so it wins ties."""
+        table = self.tables[metric]
+        return str((table["gain"] - table["noise"]).idxmax())
+
+    def verdict(self, metric: Metric) -> str:
+        name = self.best(metric)
+        if name == "natural":
+            return (
+                "Plain training is already as good: no other weights improved the worst group's "
+                f"validation {metric} by more than its noise, so the natural weights are kept."
+            )
+        gain, noise = self.tables[metric].loc[name, ["gain", "noise"]]
+        return (
+            f"The weights '{name}' improved the worst group's validation {metric} over plain "
+            f"training by {gain:.3g} ± {noise:.2g}."
+        )
+
+
+def candidates(natural: Mixture, proposed: Mixture, bounds: Bounds) -> dict[str, Mixture]:
+    def allowed(mixture: Mixture) -> Mixture:
+        projected = bounds.project(np.log(mixture.weights))
+        is_same = np.allclose(projected, mixture.weights, rtol=1e-9, atol=0)
+        return mixture if is_same else Mixture(projected, mixture.names)
+
+    found = {
+        "natural": allowed(natural),
+        "balanced": allowed(Mixture.balanced(natural.names)),
+        "proposed": proposed,
+    }
+    for start, way in ("natural", 0.5), ("natural", 0.25), ("natural", 0.75), ("balanced", 0.5):
+        weights = (1 - way) * found[start].weights + way * proposed.weights
+        if not any(np.allclose(weights, m.weights, SAME_WEIGHTS, 0) for m in found.values()):
+            found[f"{way:.0%} from {start} to proposed"] = Mixture(weights, natural.names)
+    return found
+
+
+def select(
+    learner: TableLearner, options: dict[str, Mixture], rng: np.random.Generator
+) -> Selection:
+    """Cross-validate each option, so that every row of a small group helps to judge it."""
+    rows = learner.rows
+    metrics: list[Metric] = ["loss"] if learner.fitter.n_classes is None else ["loss", "accuracy"]
+    scores = {metric: np.empty((len(rows.y), len(options))) for metric in metrics}
+    for column, mixture in enumerate(options.values()):
+        predictions = learner.cross_validate(mixture)
+        for metric in metrics:
+            scores[metric][:, column] = row_scores(metric, predictions, rows.y)
+    tables = {}
+    for metric in metrics:
+        per_group = [scores[metric][rows.groups == group] for group in range(len(rows.names))]
+        tables[metric] = compare(per_group, rng).set_axis(list(options))
+    return Selection(options, tables)
+
+
+def compare(per_group: list[NDArray], rng: np.random.Generator) -> pd.DataFrame:
+    """How much each column's worst group gains over the first column's.
+
+    `per_group` holds each group's (rows, candidates) scores. The group means are redrawn from
+    their sampling distribution, jointly since all candidates saw the same rows. A small group
+    is then the worst in some draws only, and its luck shows as noise, not as gain.
+    """
+    means = [scores.mean(axis=0) for scores in per_group]
+    worst = np.full((DRAWS, len(means[0])), np.inf)
+    for mean, scores in zip(means, per_group, strict=True):
+        spread = np.linalg.qr(scores - mean, mode="r") / np.sqrt(len(scores) * (len(scores) - 1))
+        worst = np.minimum(worst, mean + rng.standard_normal((DRAWS, len(spread))) @ spread)
+    gains = worst - worst[:, :1]
+    gains[np.abs(gains) <= 1e-9 * np.abs(worst)] = 0  # rounding must not break a tie
+    return pd.DataFrame(
+        {"worst": np.abs(np.min(means, axis=0)), "gain": gains.mean(0), "noise": gains.std(0)}
+    )
