@@ -40,6 +40,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         place = f"{error.filename}: " if error.filename else ""
         return _fail(f"error: {place}{error.strerror or error}.{mend}", 1)
     except KeyboardInterrupt as stop:
+        from mixmix.runs.folder import is_first_process
+
+        if not is_first_process():
+            return 0  # rank 0 speaks for the job
         number = stop.args[0] if stop.args else signal.SIGINT
         return _fail("stopped. Repeat the command to continue.", 128 + number)
     finally:
@@ -81,7 +85,18 @@ def _parser() -> argparse.ArgumentParser:
 
     export = add(_export)
     export.add_argument("run", type=Path, help="a run folder or a weights.json")
-    export.add_argument("--format", required=True)
+    trainers = "megatron, gpt-neox, levanter, nanotron, doremi, mosaic, litdata or hf"
+    export.add_argument("--format", required=True, metavar="NAME", help=trainers)
+    export.add_argument(
+        "--path",
+        action="append",
+        default=[],
+        metavar="[DOMAIN=]PATH",
+        help="where the trainer finds one domain, or all if the path holds {domain}",
+    )
+    export.add_argument(
+        "--samples", choices=["documents", "packed"], help="what mosaic, litdata or hf will draw"
+    )
 
     predict = add(_predict)
     predict.add_argument("run", type=Path, help="the folder of a tabular run")
@@ -124,9 +139,10 @@ def _solve(arguments: argparse.Namespace) -> None:
 
 def _export(arguments: argparse.Namespace) -> None:
     """Print a run's weights in another trainer's syntax."""
-    from mixmix.runs.export import export
+    from mixmix.runs.export import export, parse_paths
 
-    print(export(arguments.run, arguments.format, {}))
+    paths = parse_paths(arguments.run, arguments.path)
+    print(export(arguments.run, arguments.format, paths, arguments.samples))
 
 
 def _predict(arguments: argparse.Namespace) -> None:

@@ -1,0 +1,89 @@
+"""What a Trainer iterates over.
+
+These are not DataLoaders, so Lightning neither reshuffles them nor shards them a second time.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch.utils.data import DataLoader
+
+from mixmix.data.groups import Batch, Groups
+from mixmix.data.ranks import Ranks
+
+if TYPE_CHECKING:
+    from mixmix.data.datamodule import MixMaxDataModule
+
+
+class TrainingLoader:
+    """One epoch of this rank's part of the stream.
+
+    The stream moves only when a batch is handed over. Workers read ahead on a copy of it, and
+    their work is thrown away when the weights change, so new weights hold from the next batch.
+    """
+
+    def __init__(self, data: MixMaxDataModule, ranks: Ranks) -> None:
+        self._data = data
+        self._ranks = ranks
+
+    def __len__(self) -> int:
+        return self._data.batches_per_epoch
+
+    def __iter__(self) -> Iterator[Batch]:
+        stream = self._data.stream
+        ahead, expected = None, None
+        for _ in range(len(self)):
+            if not self._data.num_workers:
+                yield self._data.train[next(stream).part(*self._ranks)]
+                continue
+            if ahead is None or expected != (stream.position, stream.weights.tobytes()):
+                ahead = self._read_ahead()
+            batch = next(ahead)
+            stream.advance()
+            expected = (stream.position, stream.weights.tobytes())
+            yield batch
+
+    def _read_ahead(self) -> Iterator[Batch]:
+        dataset: Any = self._data.train
+        loader = DataLoader(
+            dataset,
+            batch_size=None,
+            sampler=(draw.part(*self._ranks) for draw in self._data.stream.lookahead()),
+            num_workers=self._data.num_workers,
+            collate_fn=_unchanged,
+            # Seeds the workers without drawing on the model's random numbers.
+            generator=torch.Generator().manual_seed(
+                hash((self._data.seed, self._data.stream.position, self._ranks.rank))
+            ),
+        )
+        return iter(loader)
+
+    # The data module keeps the state. These two tell Lightning that a resume is safe.
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        pass
+
+
+class EvaluationLoader:
+    """This rank's part of a held-out set. Over all ranks, every example counts once."""
+
+    def __init__(self, groups: Groups, batch_size: int, ranks: Ranks) -> None:
+        self._groups = groups
+        self._batch_size = batch_size
+        self._ranks = ranks
+
+    def __len__(self) -> int:
+        return math.ceil(sum(self._groups.sizes) / self._batch_size)
+
+    def __iter__(self) -> Iterator[Batch]:
+        return self._groups.sweep(self._batch_size, self._ranks)
+
+
+def _unchanged(batch: Any) -> Any:
+    return batch

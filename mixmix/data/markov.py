@@ -1,0 +1,83 @@
+"""The paper's sequence task: groups that are Markov chains, so every loss can be exact."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mixmix.data.shuffle import Rows
+from mixmix.data.windows import PAD
+from mixmix.errors import MixmixWarning
+from mixmix.mixture import Mixture, Scores, Vector, solve
+
+
+@dataclass(frozen=True)
+class MarkovChain:
+    """Its sequences are rows: a start token, numbered after the states, the states, then PAD."""
+
+    start: Vector
+    transitions: Vector
+
+    @classmethod
+    def random(cls, states: int, magnitude: float, rng: np.random.Generator) -> MarkovChain:
+        """Transitions from a symmetric Dirichlet, starting at their stationary distribution."""
+        transitions = np.maximum(rng.dirichlet(np.full(states, magnitude), size=states), 1e-12)
+        transitions /= transitions.sum(axis=1, keepdims=True)
+        start = np.linalg.solve(np.eye(states) - transitions.T + 1, np.ones(states)).clip(1e-15)
+        return cls(start / start.sum(), transitions)
+
+    @cached_property
+    def _after(self) -> Vector:
+        """The distribution after each state and, in the last row, after the start token."""
+        return np.vstack([self.transitions, self.start])
+
+    def sample(self, per_length: int, max_length: int, rng: np.random.Generator) -> Rows:
+        """`per_length` sequences of each length. The lengths cycle, so any slice has them all."""
+        lengths = np.tile(np.arange(1, max_length + 1), per_length)
+        tokens = np.full((len(lengths), max_length + 1), len(self.start))
+        thresholds = self._after.cumsum(axis=1)[:, :-1]
+        for place in range(1, max_length + 1):
+            rolls = rng.random((len(lengths), 1))
+            tokens[:, place] = (rolls >= thresholds[tokens[:, place - 1]]).sum(axis=1)
+        tokens[np.arange(max_length + 1) > lengths[:, None]] = PAD
+        return tokens
+
+    def log_likelihood(self, sequences: Rows) -> Vector:
+        """(N,) log p(sequence | its length)."""
+        padded = np.asarray(sequences)
+        tokens = padded.clip(min=0)
+        steps = np.log(self._after)[tokens[:, :-1], tokens[:, 1:]]
+        return (steps * (padded[:, 1:] != PAD)).sum(axis=1)
+
+
+class ExactLosses:
+    """Losses in nats per sequence, summed over every sequence there is."""
+
+    def __init__(self, chains: Sequence[MarkovChain], max_length: int) -> None:
+        states = len(chains[0].start)
+        transitions = np.stack([chain.transitions for chain in chains], axis=-1)
+        by_length = [np.stack([chain.start for chain in chains], axis=-1)]
+        for _ in range(max_length - 1):
+            longer = by_length[-1].reshape(-1, states, 1, len(chains)) * transitions
+            by_length.append(longer.reshape(-1, len(chains)))
+        self._likelihoods = np.concatenate(by_length)
+        self._max_length = max_length
+
+    def group_losses(self, weights: Vector) -> Vector:
+        """(K,) each chain's loss under the best possible model of the mixture."""
+        return -np.log(self._likelihoods @ weights) @ self._likelihoods / self._max_length
+
+    def optimum(self) -> Mixture:
+        rows, count = self._likelihoods.shape
+        scores = Scores(
+            np.tile(np.log(self._likelihoods), (count, 1)),
+            np.repeat(np.arange(count), rows),
+            row_weights=self._likelihoods.T.ravel(),
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", MixmixWarning)  # the true answer may be one chain
+            return solve(scores)

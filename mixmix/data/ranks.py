@@ -1,0 +1,40 @@
+"""This process's place among the ranks that share a piece of work."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+import torch.distributed as dist
+
+if TYPE_CHECKING:
+    from lightning import Trainer
+
+
+class Ranks(NamedTuple):
+    rank: int = 0
+    size: int = 1
+
+    @classmethod
+    def of(cls, trainer: Trainer | None = None) -> Ranks:
+        """The ranks of a Trainer, which may be just this one, or else those of the whole job."""
+        if trainer is not None:
+            return cls(trainer.global_rank, trainer.world_size)
+        if dist.is_available() and dist.is_initialized():
+            return cls(dist.get_rank(), dist.get_world_size())
+        return cls()
+
+    def sum(self, values: torch.Tensor) -> torch.Tensor:
+        """The sum over ranks, cut off from autograd."""
+        if self.size == 1:
+            return values.detach()
+        total = values.detach().clone()
+        dist.all_reduce(total)
+        return total
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every rank's value, on every rank."""
+        values = [value] * self.size
+        if self.size > 1:
+            dist.all_gather_object(values, value)
+        return values

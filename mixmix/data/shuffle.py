@@ -1,0 +1,54 @@
+"""A fresh shuffle for every pass over a group, computed on demand in constant memory."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+ROUNDS = 6
+BLOCK = 1024
+
+Rows = NDArray[np.int64]
+
+
+class Shuffle:
+    """The row for each draw from one group. Draws k·size to (k+1)·size hold every row once."""
+
+    def __init__(self, size: int, *seeds: int) -> None:
+        self._size = size
+        self._key = np.random.SeedSequence(seeds).generate_state(1, np.uint64)
+        self._start = 0
+        self._block: Rows = np.empty(0, np.int64)
+
+    def rows(self, start: int, count: int) -> Rows:
+        if not self._start <= start <= self._start + len(self._block) - count:
+            self._start = start
+            self._block = self._permute(np.arange(start, start + max(8 * count, BLOCK)))
+        return self._block[start - self._start :][:count]
+
+    def _permute(self, draws: Rows) -> Rows:
+        passes, rows = np.divmod(draws.astype(np.uint64), np.uint64(self._size))
+        keys = _scramble(passes ^ self._key)
+        half_bits = max(((self._size - 1).bit_length() + 1) // 2, 2)
+        # The network permutes a power of 4. Repeating it on what lands outside the group
+        # restricts it to a permutation of the group.
+        outside = np.arange(len(rows))
+        while outside.size:
+            rows[outside] = _feistel(rows[outside], keys[outside], half_bits)
+            outside = outside[rows[outside] >= self._size]
+        return rows.astype(np.int64)
+
+
+def _feistel(values: NDArray, keys: NDArray, half_bits: int) -> NDArray:
+    mask = (1 << half_bits) - 1
+    left, right = values >> half_bits, values & mask
+    for round_number in range(ROUNDS):
+        left, right = right, left ^ (_scramble(keys + right * ROUNDS + round_number) & mask)
+    return (left << half_bits) | right
+
+
+def _scramble(values: NDArray) -> NDArray:
+    """The SplitMix64 finaliser."""
+    values = (values ^ (values >> 30)) * 0xBF58476D1CE4E5B9
+    values = (values ^ (values >> 27)) * 0x94D049BB133111EB
+    return values ^ (values >> 31)

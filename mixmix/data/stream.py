@@ -1,0 +1,83 @@
+"""Which rows of which groups come next: a function of seed, position and weights alone."""
+
+from __future__ import annotations
+
+import copy
+import zlib
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mixmix.data.shuffle import Rows, Shuffle
+from mixmix.mixture import Vector
+
+
+class Draw(NamedTuple):
+    """The examples of one batch, in order of group."""
+
+    groups: Rows
+    rows: Rows
+
+    def part(self, index: int, parts: int) -> Draw:
+        return Draw(self.groups[index::parts], self.rows[index::parts])
+
+
+class MixtureStream:
+    """An endless stream of batches, the same on any number of ranks.
+
+    Each group is owed its weight's share of every batch, and the places go to the groups that are
+    owed most. Debts carry over, so the smallest weight is honoured in time, and a group's count
+    stays within 2 + ln K examples of its target however the weights change.
+    """
+
+    def __init__(
+        self, sizes: Mapping[str, int], weights: Vector, batch_size: int, seed: int
+    ) -> None:
+        self.weights = weights
+        self.batch_size = batch_size
+        self.position = 0
+        self.counts = np.zeros(len(sizes), np.int64)
+        self._owed = np.zeros(len(sizes))
+        # Keyed by name, so that a group's order does not depend on which others there are.
+        self._shuffles = [Shuffle(n, seed, zlib.crc32(name.encode())) for name, n in sizes.items()]
+        self._tie_break = np.random.default_rng(seed).permutation(len(sizes))
+
+    def __iter__(self) -> Iterator[Draw]:
+        return self
+
+    def __next__(self) -> Draw:
+        starts, taken = self.counts, self.advance()
+        present = np.flatnonzero(taken)
+        rows = [self._shuffles[g].rows(int(starts[g]), int(taken[g])) for g in present]
+        return Draw(np.repeat(present, taken[present]), np.concatenate(rows))
+
+    def advance(self) -> Rows:
+        """Move past one batch, and return how many rows each group gave to it."""
+        owed = self._owed + self.batch_size * self.weights
+        active = self._tie_break[self.weights[self._tie_break] > 0]
+        taken = np.zeros_like(self.counts)
+        taken[active] = np.maximum(owed[active], 0)
+        while spare := self.batch_size - int(taken.sum()):
+            sign = 1 if spare > 0 else -1
+            able = active if spare > 0 else active[taken[active] > 0]
+            claims = sign * (owed[able] - taken[able])
+            order = np.argsort(-claims, kind="stable")[: abs(spare)]
+            # A group that is a whole example behind the others is served again before they are.
+            taken[able[order[claims[order] > claims.max() - 1]]] += sign
+        self._owed, self.counts = owed - taken, self.counts + taken
+        self.position += 1
+        return taken
+
+    def lookahead(self) -> MixtureStream:
+        """A copy to read ahead with. The state is only ever replaced, so it can be shared."""
+        return copy.copy(self)
+
+    def state_dict(self) -> dict[str, Any]:
+        counts, owed = self.counts.tolist(), self._owed.tolist()
+        return {"position": self.position, "counts": counts, "owed": owed}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        self.position = state["position"]
+        self.counts = np.array(state["counts"], np.int64)
+        self._owed = np.array(state["owed"], np.float64)

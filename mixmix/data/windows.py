@@ -1,0 +1,29 @@
+"""A long run of tokens, seen as training examples."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from mixmix.data.shuffle import Rows
+
+PAD = -100
+"""Fills the end of a short sequence. No loss is counted on it."""
+
+
+class TokenWindows:
+    """Rows of `length` + 1 tokens that overlap by one, so that each token is predicted once."""
+
+    def __init__(self, tokens: NDArray, length: int) -> None:
+        if len(tokens) <= length:
+            tokens = np.pad(
+                tokens.astype(np.int64), (0, length + 1 - len(tokens)), constant_values=PAD
+            )
+        self._windows = sliding_window_view(tokens, length + 1)[::length]
+
+    def __len__(self) -> int:
+        return len(self._windows)
+
+    def __getitem__(self, rows: int | Rows) -> Rows:
+        return self._windows[rows].astype(np.int64)

@@ -1,0 +1,75 @@
+"""What GroupDRO and DoReMi share: weights that an adversary moves at every step."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from torch import Tensor
+
+from mixmix.errors import InputError
+from mixmix.files import check_version
+from mixmix.mixture import Mixture
+from mixmix.training.module import Wrapper, attached_data
+
+FORMAT_VERSION = 1
+
+
+class Adversary(Wrapper):
+    """Its state is no buffer: DDP would overwrite that, and mixed precision would round it."""
+
+    def __init__(self, module: LightningModule, step_size: float) -> None:
+        super().__init__(module)
+        if not 0 <= step_size < torch.inf:
+            raise InputError(f"step_size is {step_size}; it must be 0 or more.")
+        self.step_size = step_size
+        self._names: tuple[str, ...] = ()
+        self._state: dict[str, Tensor] = {}
+
+    @property
+    def weights(self) -> Mixture:
+        """The adversary's weights now."""
+        return Mixture(self._fitted("log_weights").softmax(0).numpy(), self._names)
+
+    @property
+    def mixture(self) -> Mixture:
+        """Its mean weights over training: the method's answer."""
+        total = self._fitted("weight_sum")
+        return Mixture(total.numpy(), self._names) if total.any() else self.weights
+
+    def on_fit_start(self) -> None:
+        if not self._state:
+            self._names = attached_data(self.trainer).names
+            zeros = torch.zeros(len(self._names), dtype=torch.float64)
+            self._state = dict.fromkeys(("log_weights", "weight_sum", "scores"), zeros)
+
+    def _ascend(self, scores: Tensor, smoothing: float = 0.0) -> Tensor:
+        """One exponentiated-gradient step, shared out among the batches of an optimiser step."""
+        share = 1 / self.trainer.accumulate_grad_batches
+        log_weights = (self._state["log_weights"] + share * self.step_size * scores).log_softmax(0)
+        if smoothing:
+            even = share * smoothing
+            log_weights = ((1 - even) * log_weights.exp() + even / len(scores)).log()
+        self._state = {
+            "log_weights": log_weights,
+            "weight_sum": self._state["weight_sum"] + log_weights.exp(),
+            "scores": scores,
+        }
+        return log_weights.exp()
+
+    def _fitted(self, key: str) -> Tensor:
+        if not self._state:
+            raise InputError(f"{type(self).__name__} has no weights until it is trained.")
+        return self._state[key]
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        state = {key: values.tolist() for key, values in self._state.items()}
+        checkpoint["adversary"] = {"format_version": FORMAT_VERSION, "names": self._names, **state}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        state = dict(checkpoint["adversary"])
+        check_version(Path("The checkpoint"), state.pop("format_version"), FORMAT_VERSION)
+        self._names = tuple(state.pop("names"))
+        self._state = {key: torch.tensor(v, dtype=torch.float64) for key, v in state.items()}

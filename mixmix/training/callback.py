@@ -1,0 +1,199 @@
+"""The stage interface, driven by a Lightning fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from lightning import Callback, LightningModule, Trainer
+
+from mixmix.data.ranks import Ranks
+from mixmix.data.shuffle import Shuffle
+from mixmix.errors import InputError
+from mixmix.files import check_version
+from mixmix.mixture import Bounds, Learner, Limits, MixMaxRule, Mixture, Scores, Vector
+from mixmix.mixture.mixture import warn_if_collapsed
+from mixmix.mixture.solver import Reference, reference_losses
+from mixmix.mixture.staged import settled
+from mixmix.mixture.stages import Evidence, next_mixture
+from mixmix.training.module import attached_data
+from mixmix.training.proxies import ProxyTrainer
+from mixmix.training.scoring import as_scores, score
+
+FORMAT_VERSION = 1
+
+Proxies = ProxyTrainer | Mapping[str, Any] | None
+
+
+class StageCallback(Callback):
+    """Changes the data module's weights between stages. Subclasses implement `on_stage_end`.
+
+    Args:
+        every: batches per stage. By default a stage is an epoch.
+        examples: held-out examples per group to judge the model in training on, different ones at
+            each stage. By default all of them.
+        proxies: a ProxyTrainer, which is fitted if it is not yet; or for each group a module with
+            `losses`, or a function from a batch's data to log-likelihoods. With proxies, the
+            weights are also set before the first batch.
+        keep_training: fit the ProxyTrainer further at every stage.
+    """
+
+    def __init__(
+        self,
+        *,
+        every: int | None = None,
+        examples: int | None = None,
+        proxies: Proxies = None,
+        keep_training: bool = False,
+    ) -> None:
+        if any(count is not None and count < 1 for count in (every, examples)):
+            raise InputError("`every` and `examples` must be 1 or more.")
+        self.every = every
+        self.examples = examples
+        self.proxies = proxies
+        self.keep_training = keep_training
+        self.history: list[Mixture] = []
+
+    def on_stage_end(self, learner: Learner) -> Mixture:
+        raise NotImplementedError(f"{type(self).__name__} must implement on_stage_end(learner).")
+
+    @property
+    def mixture(self) -> Mixture:
+        """The mean weights of the later half of the stages, for training another model."""
+        if not self.history:
+            raise InputError(f"{type(self).__name__} has no weights until a fit has begun.")
+        return settled(self.history)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        data = attached_data(trainer)
+        if self.history and data.stream.position:
+            return  # a resumed fit
+        self.history = [data.mixture]
+        if self.proxies is not None:
+            self._end_stage(trainer, pl_module)
+            del self.history[0]  # no batch was drawn with those weights
+        else:
+            self._log(trainer)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        # Not at the epoch's end: Lightning skips that hook when it resumes from a last batch.
+        data = attached_data(trainer)
+        if data.stream.position % (self.every or data.batches_per_epoch) == 0:
+            self._end_stage(trainer, pl_module)
+
+    def _end_stage(self, trainer: Trainer, module: LightningModule) -> None:
+        mixture = next_mixture(self, _Fit(self, trainer, module))
+        # Rank 0 decides, so that a rule with randomness in it cannot split the ranks.
+        state = Ranks.of(trainer).gather(mixture.to_state())[0]
+        attached_data(trainer).mixture = Mixture.from_state(state)
+        self.history.append(attached_data(trainer).mixture)
+        self._log(trainer)
+
+    def _log(self, trainer: Trainer) -> None:
+        data = attached_data(trainer)
+        mixture = data.mixture
+        tables = {"weight": mixture.as_dict(), "share": data.shares(), "passes": data.passes()}
+        if mixture.group_losses is not None:
+            tables["held_out_loss"] = dict(zip(data.names, mixture.group_losses, strict=True))
+        metrics = {f"{k}/{g}": float(v) for k, table in tables.items() for g, v in table.items()}
+        if mixture.gap is not None:
+            metrics["gap"] = mixture.gap
+        for logger in trainer.loggers:
+            logger.log_metrics(metrics, step=trainer.global_step)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"format_version": FORMAT_VERSION, "history": [m.to_state() for m in self.history]}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        check_version(Path("The checkpoint"), state_dict.get("format_version"), FORMAT_VERSION)
+        self.history = [Mixture.from_state(state) for state in state_dict["history"]]
+
+
+class MixMaxCallback(MixMaxRule, StageCallback):
+    """Moves the weights towards the hardest mixture between stages, in Lightning or XGBoost.
+
+    With `proxies` it solves on their scores: EMixMax for true models and E²MixMax for learned
+    ones. Without, it steps on the held-out losses of the model in training. The other arguments
+    are those of `MixMaxRule` and `StageCallback`.
+    """
+
+    def __init__(
+        self,
+        evidence: Evidence = "auto",
+        *,
+        every: int | None = None,
+        examples: int | None = None,
+        proxies: Proxies = None,
+        keep_training: bool = False,
+        step_size: float | None = None,
+        steps: int | None = None,
+        reference: Reference = None,
+        floors: Limits = None,
+        caps: Limits = None,
+    ) -> None:
+        MixMaxRule.__init__(
+            self,
+            evidence,
+            step_size=step_size,
+            steps=steps,
+            reference=reference,
+            floors=floors,
+            caps=caps,
+        )
+        StageCallback.__init__(
+            self, every=every, examples=examples, proxies=proxies, keep_training=keep_training
+        )
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        data = attached_data(trainer)
+        bounds = Bounds(data.names, self.floors, self.caps)
+        reference_losses(self.reference, data.names)  # refuses a bad one before any training
+        if not data.stream.position:
+            allowed = bounds.project(np.log(data.mixture.weights.clip(1e-300)))
+            data.mixture = Mixture(allowed, data.names)
+        super().on_train_start(trainer, pl_module)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.proxies is None:  # the solver has given its own warning
+            warn_if_collapsed(self.mixture)
+
+
+class _Fit:
+    """A Lightning fit as a `Learner`."""
+
+    def __init__(self, callback: StageCallback, trainer: Trainer, module: LightningModule) -> None:
+        self._callback, self._trainer, self._module = callback, trainer, module
+        self._data, self._ranks = attached_data(trainer), Ranks.of(trainer)
+        self.mixture = self._data.mixture
+        self.history = [*callback.history[:-1], self.mixture]
+        self.has_proxies = callback.proxies is not None
+
+    def scores(self) -> Scores:
+        data, proxies = self._data, self._callback.proxies
+        if proxies is None:
+            raise InputError("Evidence from proxies needs `proxies=` on the callback.")
+        if isinstance(proxies, ProxyTrainer):
+            stages = data.stream.position // (self._callback.every or data.batches_per_epoch)
+            # After a resume this replays the earlier fits, which gives the same proxies again.
+            while proxies.fits <= (stages if self._callback.keep_training else 0):
+                proxies.fit(data)
+            return proxies.scores(data)
+        for name in sorted(set(proxies) ^ set(data.names)):
+            raise InputError(f"Group {name!r} must have both data and a proxy.")
+        held_out, size = data.validation, data.batch_size
+        return as_scores({g: score(proxies[g], held_out, size, self._ranks) for g in data.names})
+
+    def group_losses(self) -> Vector:
+        data, count, held_out = self._data, self._callback.examples, self._data.validation
+        if count:
+            start = (len(self.history) - 1) * count
+            rows = {
+                name: Shuffle(size, data.seed).rows(start, count) if size > count else None
+                for name, size in zip(held_out.names, held_out.sizes, strict=True)
+            }
+            held_out = held_out.select(rows)
+        with self._trainer.precision_plugin.val_step_context():
+            scored = score(self._module, held_out, data.batch_size, self._ranks)
+        return scored.group_losses() * data.loss_scale

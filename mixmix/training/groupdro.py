@@ -1,0 +1,39 @@
+"""Group DRO (Sagawa et al. 2020)."""
+
+from __future__ import annotations
+
+import torch
+from lightning import LightningModule
+from torch import Tensor
+
+from mixmix.data.groups import Batch
+from mixmix.training.adversary import Adversary
+from mixmix.training.module import attached_data, token_losses
+
+
+class GroupDRO(Adversary):
+    """Trains `module` on Σ q_g L_g, after the update q_g ∝ q_g · exp(η (L_g + C / √n_g)).
+
+    Give it a data module with balanced weights. A group that is absent from a batch keeps its
+    last loss. `mixture` is the mean q, and `module` is the trained model.
+
+    Args:
+        module: any LightningModule with a `losses` method.
+        step_size: η.
+        adjustment: C, which favours small groups; n_g is the group's training size.
+    """
+
+    def __init__(
+        self, module: LightningModule, step_size: float = 0.1, adjustment: float = 0.0
+    ) -> None:
+        super().__init__(module, step_size)
+        self.adjustment = adjustment
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        data = attached_data(self.trainer)
+        local, overall = self._sum_by_group(*token_losses(self, batch), batch.groups)
+        totals, sizes = overall.cpu().double()
+        to_mean = torch.as_tensor(data.loss_scale) / sizes.clamp(min=1)
+        scores = totals * to_mean + self.adjustment / torch.tensor(data.train.sizes).sqrt()
+        q = self._ascend(scores.where(sizes > 0, self._state["scores"]))
+        return self._combine(local, overall[0], (q * to_mean).to(local))

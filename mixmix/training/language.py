@@ -1,0 +1,125 @@
+"""Any transformers causal language model as a MixMaxModule."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from lightning.pytorch.strategies import ModelParallelStrategy
+from torch import Tensor
+from torch.nn import functional
+
+from mixmix.data.windows import PAD
+from mixmix.errors import InputError
+from mixmix.training.gptneo import from_config, gptneo_config
+from mixmix.training.module import MixMaxModule
+from mixmix.training.optim import AdamWSchedule
+from mixmix.training.tiny import is_tiny, tiny_losses
+
+MAX_SCORING_LOGITS = 2**24
+"""Scoring holds this many logits at a time, or one sequence's if that is more."""
+
+
+class CausalLM(MixMaxModule):
+    """Next-token prediction. Every token of an example but the first is predicted.
+
+    An example is a row of token ids, with −100 after its end, or a mapping with `input_ids` and
+    perhaps `attention_mask`, padded on the right.
+
+    Args:
+        model: a transformers causal language model.
+        learning_rate: AdamW's peak rate.
+        weight_decay: AdamW's weight decay.
+        warmup: the share of the steps over which the rate rises from 0.
+        decay_to: the share of the peak at which its cosine decay ends.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        learning_rate: float = 1e-3,
+        weight_decay: float = 0.01,
+        warmup: float = 0.0,
+        decay_to: float = 1.0,
+    ) -> None:
+        super().__init__()
+        self.model = model.train()  # from_pretrained leaves it in evaluation mode
+        self.schedule = AdamWSchedule(learning_rate, weight_decay, warmup, decay_to)
+        self._config = model.config.get_text_config()
+        self._is_sharded = False
+        self.is_tiny = is_tiny(self._config)
+
+    @classmethod
+    def gptneo(
+        cls, vocab_size: int, context: int, *, learning_rate: float = 3e-3, **config: Any
+    ) -> CausalLM:
+        """A new GPTNeo, 64 wide with 2 layers unless GPTNeoConfig's arguments say otherwise."""
+        return cls(from_config(gptneo_config(vocab_size, context, **config)), learning_rate)
+
+    def forward(self, input_ids: Tensor) -> Tensor:
+        """(B, T, V) logits."""
+        self._check_length(input_ids.shape[1])
+        return self.model(input_ids=input_ids, use_cache=False).logits
+
+    def losses(self, data: Tensor | Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+        tokens = as_tokens(data)
+        self.check(tokens)
+        mask = tokens[:, 1:] != PAD
+        if self.is_tiny and not self._is_sharded:
+            weights = {name: w[None] for name, w in self.model.transformer.named_parameters()}
+            return tiny_losses(weights, self._config, tokens[None])[0], mask
+        # Sharded ranks must all call the model equally often, whatever their share of a batch.
+        if torch.is_grad_enabled() or self._is_sharded:
+            return self._next_token_losses(tokens), mask
+        rows = max(MAX_SCORING_LOGITS // (tokens.shape[1] * self._config.vocab_size), 1)
+        return torch.cat([self._next_token_losses(part) for part in tokens.split(rows)]), mask
+
+    def _next_token_losses(self, tokens: Tensor) -> Tensor:
+        logits = self(tokens[:, :-1].clamp(min=0)).flatten(0, 1).float()
+        targets = tokens[:, 1:].flatten()
+        losses = functional.cross_entropy(logits, targets, ignore_index=PAD, reduction="none")
+        return losses.view(len(tokens), -1)
+
+    def check(self, tokens: Tensor) -> None:
+        """Refuse a batch that the model cannot read."""
+        self._check_length(tokens.shape[1] - 1)
+        if (highest := int(tokens.max())) >= self._config.vocab_size:
+            raise InputError(
+                f"Token {highest} is outside the model's vocabulary of {self._config.vocab_size}."
+            )
+
+    def _check_length(self, length: int) -> None:
+        positions = getattr(self._config, "max_position_embeddings", None)
+        if positions and length > positions:
+            raise InputError(
+                f"A sequence of {length} tokens is longer than the model's {positions} positions. "
+                "Shorten the sequences, or raise max_position_embeddings."
+            )
+
+    def configure_optimizers(self) -> Any:
+        return self.schedule.build(self.parameters(), self.trainer)
+
+    def configure_model(self) -> None:
+        """Shard the model with FSDP2, block by block, under Lightning's ModelParallelStrategy."""
+        strategy = self.trainer.strategy
+        if isinstance(strategy, ModelParallelStrategy) and not self._is_sharded:
+            from torch.distributed.fsdp import fully_shard
+
+            mesh = strategy.device_mesh["data_parallel"]
+            for part in self.model.modules():
+                if type(part).__name__ in (self.model._no_split_modules or ()):
+                    fully_shard(part, mesh=mesh)
+            fully_shard(self.model, mesh=mesh)
+            self._is_sharded = True
+
+
+def as_tokens(data: Tensor | Mapping[str, Tensor]) -> Tensor:
+    if not isinstance(data, Mapping):
+        return data.long()
+    tokens = data["input_ids"].long()
+    if "attention_mask" not in data:
+        return tokens
+    if not data["attention_mask"][:, 0].all():
+        raise InputError('Sequences must be padded on the right: set padding_side="right".')
+    return tokens.masked_fill(data["attention_mask"] == 0, PAD)

@@ -1,0 +1,130 @@
+"""The base LightningModule: it asks a subclass only for losses."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from lightning import LightningModule, Trainer
+from torch import Tensor
+
+from mixmix.data.datamodule import MixMaxDataModule
+from mixmix.data.groups import Batch
+from mixmix.data.ranks import Ranks
+from mixmix.errors import InputError
+from mixmix.training.metrics import GroupMean, group_sums
+
+Losses = Tensor | tuple[Tensor, Tensor]
+
+
+class MixMaxModule(LightningModule):
+    """Trains on a MixMaxDataModule, and logs each group's held-out loss and the worst one.
+
+    Implement `losses`. The optimiser is AdamW at its defaults until you override
+    `configure_optimizers`.
+    """
+
+    def losses(self, data: Any) -> Losses:
+        """A loss per example (B,) or per token (B, T), or the pair (losses, mask of real ones)."""
+        raise NotImplementedError(f"{type(self).__name__} must implement losses(data).")
+
+    def configure_optimizers(self) -> Any:
+        return torch.optim.AdamW(self.parameters())
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        losses, mask = token_losses(self, batch)
+        local, (totals, sizes) = self._sum_by_group(losses, mask, batch.groups)
+        return self._combine(local, totals, weights=torch.ones_like(sizes) / sizes.sum())
+
+    def _sum_by_group(self, losses: Tensor, mask: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
+        """(K,) this rank's summed losses, and (2, K) all ranks' summed losses and sizes."""
+        names = attached_data(self.trainer).names
+        local = group_sums(torch.stack([losses.sum(1), mask.sum(1)]), groups, len(names))
+        overall = Ranks.of(self.trainer).sum(local)
+        if not overall.isfinite().all():
+            group = int(overall[0].isfinite().int().argmin())
+            raise InputError(
+                f"The training loss of group {names[group]!r} became {overall[0, group].item()} "
+                f"at step {attached_data(self.trainer).stream.position}. Lower the learning "
+                "rate, or check that group's data."
+            )
+        return local[0], overall
+
+    def _combine(self, local: Tensor, totals: Tensor, weights: Tensor) -> Tensor:
+        """This rank's part of Σ weights · totals, scaled because DDP averages gradients."""
+        self.batch_loss = (weights * totals).sum()
+        trainer = self.trainer
+        if trainer.loggers and (trainer.global_step + 1) % max(trainer.log_every_n_steps, 1) == 0:
+            self.log("train_loss", self.batch_loss, prog_bar=True, batch_size=1)
+        return (weights * local).sum() * trainer.world_size
+
+    def on_validation_epoch_start(self) -> None:
+        self._held_out = GroupMean(len(attached_data(self.trainer).names)).to(self.device)
+
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        losses, mask = token_losses(self, batch)
+        self._held_out.update(losses.sum(1), batch.groups, mask.sum(1))
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_held_out("val")
+
+    def on_test_epoch_start(self) -> None:
+        self.on_validation_epoch_start()
+
+    def test_step(self, batch: Batch, batch_idx: int) -> None:
+        self.validation_step(batch, batch_idx)
+
+    def on_test_epoch_end(self) -> None:
+        self._log_held_out("test")
+
+    def _log_held_out(self, prefix: str) -> None:
+        names, losses = attached_data(self.trainer).names, self._held_out.compute()
+        seen = {name: loss for name, loss in zip(names, losses, strict=True) if not loss.isnan()}
+        metrics = {f"{prefix}_loss/{name}": loss for name, loss in seen.items()}
+        self.log_dict({f"{prefix}_worst_loss": max(seen.values()), **metrics}, sync_dist=True)
+
+
+class Wrapper(MixMaxModule):
+    """Trains another module with its own losses and optimiser, by a different rule."""
+
+    def __init__(self, module: LightningModule) -> None:
+        super().__init__()
+        self.module: Any = module
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        return self.module(*args, **kwargs)
+
+    def losses(self, data: Any) -> Losses:
+        return self.module.losses(data)
+
+    def configure_model(self) -> None:
+        self.module.configure_model()
+
+    def configure_optimizers(self) -> Any:
+        return self.module.configure_optimizers()
+
+
+def token_losses(module: Any, batch: Batch) -> tuple[Tensor, Tensor]:
+    """Any module's `losses` as two (B, T) tensors: the losses, 0 where masked, and the mask."""
+    if not hasattr(module, "losses"):
+        raise InputError(f"{type(module).__name__} needs a method losses(data), per example.")
+    answer = module.losses(batch.data)
+    losses, mask = answer if isinstance(answer, tuple) else (answer, None)
+    rows = len(batch.groups)
+    if losses.shape[:1] != (rows,):
+        raise InputError(
+            f"{type(module).__name__}.losses returned shape {tuple(losses.shape)} for {rows} "
+            'examples. Return one loss per example or token, as reduction="none" does.'
+        )
+    losses = losses.reshape(rows, -1).to(torch.promote_types(losses.dtype, torch.float32))
+    if mask is None:
+        return losses, torch.ones_like(losses)
+    mask = mask.reshape(rows, -1).bool()
+    return losses.where(mask, 0), mask.to(losses.dtype)
+
+
+def attached_data(trainer: Trainer) -> MixMaxDataModule:
+    data = getattr(trainer, "datamodule", None)
+    if not isinstance(data, MixMaxDataModule):
+        raise InputError("Give the Trainer a MixMaxDataModule: trainer.fit(model, datamodule=...).")
+    return data

@@ -1,0 +1,72 @@
+"""GPTNeo's forward pass for models so narrow that the cost is all in calling operations.
+
+Activations are laid out (model, feature, token), so each operation runs along thousands of tokens
+and not along six features, and several models share every call.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+MAX_WIDTH = 16
+MAX_POSITIONS = 32
+MAX_VOCABULARY = 64
+
+
+def is_tiny(config: Any) -> bool:
+    return (
+        config.model_type == "gpt_neo"
+        and config.hidden_size <= MAX_WIDTH
+        and config.max_position_embeddings <= MAX_POSITIONS
+        and config.vocab_size <= MAX_VOCABULARY
+        and set(config.attention_layers) == {"global"}
+        and config.activation_function in ("gelu_new", "gelu_pytorch_tanh")
+        and config.tie_word_embeddings
+        and not (config.embed_dropout or config.attention_dropout or config.resid_dropout)
+    )
+
+
+def tiny_losses(weights: Mapping[str, Tensor], config: Any, tokens: Tensor) -> Tensor:
+    """(M, B, T) next-token losses of M models, each on its own (B, T + 1) tokens.
+
+    `weights` are the parameters of the `transformer`, by name, stacked along a first axis.
+    """
+    models, rows, length = tokens.shape[0], tokens.shape[1], tokens.shape[2] - 1
+
+    def linear(name: str, x: Tensor) -> Tensor:
+        return torch.baddbmm(weights[f"{name}.bias"].unsqueeze(2), weights[f"{name}.weight"], x)
+
+    def norm(name: str, x: Tensor) -> Tensor:
+        centred = x - x.mean(1, keepdim=True)
+        variance = (centred * centred).mean(1, keepdim=True)
+        normed = centred * (variance + config.layer_norm_epsilon).rsqrt()
+        scale, shift = (weights[f"{name}.{part}"].unsqueeze(2) for part in ("weight", "bias"))
+        return torch.addcmul(shift, normed, scale)
+
+    def attend(name: str, x: Tensor) -> Tensor:
+        projections = torch.cat([weights[f"{name}.{part}_proj.weight"] for part in "qkv"], dim=1)
+        heads = (projections @ x).view(models, 3, config.num_heads, -1, length, rows)
+        query, key, value = heads.unbind(1)
+        affinity = (query.unsqueeze(4) * key.unsqueeze(3)).sum(2, keepdim=True) + future
+        mixed = (affinity.softmax(4) * value.unsqueeze(3)).sum(4)
+        return linear(f"{name}.out_proj", mixed.view(models, -1, length * rows))
+
+    embedding = weights["wte.weight"]
+    future = embedding.new_full((length, length), -torch.inf).triu(1).unsqueeze(2)
+    vocabulary = torch.arange(config.vocab_size, device=tokens.device).view(1, -1, 1)
+    one_hot = (tokens.mT.reshape(models, 1, -1) == vocabulary).to(embedding.dtype)
+    inputs, targets = one_hot[..., :-rows], one_hot[..., rows:]
+
+    x = (embedding.mT @ inputs).view(models, -1, length, rows)
+    x = (x + weights["wpe.weight"][:, :length].mT.unsqueeze(3)).flatten(2)
+    for layer in range(config.num_layers):
+        x = x + attend(f"h.{layer}.attn.attention", norm(f"h.{layer}.ln_1", x))
+        inner = linear(f"h.{layer}.mlp.c_fc", norm(f"h.{layer}.ln_2", x))
+        x = x + linear(f"h.{layer}.mlp.c_proj", functional.gelu(inner, approximate="tanh"))
+    log_probabilities = (embedding @ norm("ln_f", x)).log_softmax(1)
+    return -(log_probabilities * targets).sum(1).view(models, length, rows).mT
