@@ -20,7 +20,7 @@ from mixmix.mixture.staged import settled
 from mixmix.mixture.stages import Evidence, next_mixture
 from mixmix.training.module import attached_data
 from mixmix.training.proxies import ProxyTrainer
-from mixmix.training.scoring import as_scores, score
+from mixmix.training.scoring import score, score_all
 
 FORMAT_VERSION = 1
 
@@ -180,10 +180,7 @@ class _Fit:
             while proxies.fits <= (stages if self._callback.keep_training else 0):
                 proxies.fit(data)
             return proxies.scores(data)
-        for name in sorted(set(proxies) ^ set(data.names)):
-            raise InputError(f"Group {name!r} must have both data and a proxy.")
-        held_out, size = data.validation, data.batch_size
-        return as_scores({g: score(proxies[g], held_out, size, self._ranks) for g in data.names})
+        return score_all(proxies, data.validation, data.batch_size, self._ranks)
 
     def group_losses(self) -> Vector:
         data, count, held_out = self._data, self._callback.examples, self._data.validation

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -11,8 +12,12 @@ from huggingface_hub import constants
 @contextmanager
 def offline() -> Iterator[None]:
     """Importing a model class looks up attention kernels on the Hub, unless done in here."""
-    before, constants.HF_HUB_OFFLINE = constants.HF_HUB_OFFLINE, True
+    kernels = logging.getLogger("kernels")
+    was_offline, level = constants.HF_HUB_OFFLINE, kernels.level
+    constants.HF_HUB_OFFLINE = True
+    kernels.setLevel(logging.ERROR)  # it would report each look-up that it skips
     try:
         yield
     finally:
-        constants.HF_HUB_OFFLINE = before
+        constants.HF_HUB_OFFLINE = was_offline
+        kernels.setLevel(level)

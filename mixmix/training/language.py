@@ -47,7 +47,7 @@ class CausalLM(MixMaxModule):
         self.model = model.train()  # from_pretrained leaves it in evaluation mode
         self.schedule = AdamWSchedule(learning_rate, weight_decay, warmup, decay_to)
         self._config = model.config.get_text_config()
-        self._is_sharded = False
+        self.is_sharded = False
         self.is_tiny = is_tiny(self._config)
 
     @classmethod
@@ -66,11 +66,11 @@ class CausalLM(MixMaxModule):
         tokens = as_tokens(data)
         self.check(tokens)
         mask = tokens[:, 1:] != PAD
-        if self.is_tiny and not self._is_sharded:
+        if self.is_tiny and not self.is_sharded:
             weights = {name: w[None] for name, w in self.model.transformer.named_parameters()}
             return tiny_losses(weights, self._config, tokens[None])[0], mask
         # Sharded ranks must all call the model equally often, whatever their share of a batch.
-        if torch.is_grad_enabled() or self._is_sharded:
+        if torch.is_grad_enabled() or self.is_sharded:
             return self._next_token_losses(tokens), mask
         rows = max(MAX_SCORING_LOGITS // (tokens.shape[1] * self._config.vocab_size), 1)
         return torch.cat([self._next_token_losses(part) for part in tokens.split(rows)]), mask
@@ -103,7 +103,7 @@ class CausalLM(MixMaxModule):
     def configure_model(self) -> None:
         """Shard the model with FSDP2, block by block, under Lightning's ModelParallelStrategy."""
         strategy = self.trainer.strategy
-        if isinstance(strategy, ModelParallelStrategy) and not self._is_sharded:
+        if isinstance(strategy, ModelParallelStrategy) and not self.is_sharded:
             from torch.distributed.fsdp import fully_shard
 
             mesh = strategy.device_mesh["data_parallel"]
@@ -111,7 +111,7 @@ class CausalLM(MixMaxModule):
                 if type(part).__name__ in (self.model._no_split_modules or ()):
                     fully_shard(part, mesh=mesh)
             fully_shard(self.model, mesh=mesh)
-            self._is_sharded = True
+            self.is_sharded = True
 
 
 def as_tokens(data: Tensor | Mapping[str, Tensor]) -> Tensor:

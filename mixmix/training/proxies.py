@@ -63,13 +63,14 @@ class ProxyTrainer:
         jobs = self._plan(data, workers.size)
         jobs = world.gather([j for j in jobs if self.fits or set(j) - set(self.models)])[0]
         for start in range(0, len(jobs), workers.size):
-            trained = {}
-            for job in jobs[start : start + workers.size][workers.rank : workers.rank + 1]:
-                trained = self._train(job, data, alone=workers.size > 1)
+            current, trained = jobs[start : start + workers.size], {}
+            if workers.rank < len(current):
+                trained = self._train(current[workers.rank], data, alone=workers.size > 1)
             if workers.size > 1:
                 states = workers.gather({name: m.state_dict() for name, m in trained.items()})
                 trained = {n: self._new(data.seed, s) for part in states for n, s in part.items()}
-            self.models.update(trained)
+            for job in current:
+                self._keep(job, trained)
         self.fits += 1
         return self
 
@@ -78,9 +79,10 @@ class ProxyTrainer:
         return as_scores(self.score(data.validation, data.batch_size))
 
     def score(self, groups: Groups, batch_size: int) -> dict[str, Scored]:
-        if not self.models:
+        """Each proxy's losses on any examples, such as a target set."""
+        if not self.fits:
             raise InputError("There are no proxies yet. Call fit(data) first.")
-        return {name: self._score(name, groups, batch_size) for name in groups.names}
+        return {name: self._score(name, groups, batch_size) for name in self.models}
 
     def _score(self, proxy: str, groups: Groups, batch_size: int) -> Scored:
         model = self.models[proxy].to(own_device(self.trainer.get("accelerator", "auto")))
@@ -132,6 +134,10 @@ class ProxyTrainer:
 
     def _fit(self, module: Any, feed: MixMaxDataModule, arguments: dict[str, Any]) -> None:
         Trainer(**arguments).fit(module, datamodule=feed)
+
+    def _keep(self, job: Job, models: dict[str, Any]) -> None:
+        for name in job:
+            self.models[name] = models[name]
 
     def _new(self, seed: int, state: dict[str, Any] | None = None) -> Any:
         assert self.factory is not None

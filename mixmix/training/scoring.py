@@ -13,6 +13,7 @@ from lightning.pytorch.utilities import move_data_to_device
 from mixmix.data.groups import PADDING, Batch, Groups
 from mixmix.data.ranks import Ranks
 from mixmix.data.shuffle import Rows
+from mixmix.errors import InputError
 from mixmix.mixture import Scores, Vector
 from mixmix.training.module import token_losses
 
@@ -43,6 +44,15 @@ def score(model: Any, groups: Groups, batch_size: int, ranks: Ranks) -> Scored:
         whole.append(merged)
     loss, size = np.concatenate(whole, axis=1)
     return Scored(loss, size, np.repeat(np.arange(len(groups.names)), groups.sizes))
+
+
+def score_all(
+    proxies: Mapping[str, Any], groups: Groups, batch_size: int, ranks: Ranks | None = None
+) -> Scores:
+    for name in sorted(set(proxies) ^ set(groups.names)):
+        raise InputError(f"Group {name!r} must have both data and a proxy.")
+    ranks = ranks or Ranks()
+    return as_scores({g: score(proxies[g], groups, batch_size, ranks) for g in groups.names})
 
 
 def as_scores(by_proxy: Mapping[str, Scored]) -> Scores:

@@ -1,0 +1,1 @@
+"""What the Markov and text tracks share: language models, trained phase by phase."""

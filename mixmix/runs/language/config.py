@@ -1,0 +1,164 @@
+"""The settings that the Markov and text tracks share."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+from pydantic import Field, model_validator
+
+from mixmix.runs.config import RunConfig
+from mixmix.settings import Arguments, Section
+
+PLACEMENT = ("accelerator", "devices", "num_nodes", "strategy", "enable_progress_bar")
+"""Trainer arguments that say where a run goes on, and leave its results alone."""
+
+MANAGED = {
+    "callbacks": "use the Python classes to add callbacks",
+    "logger": "CSV logs are always written, and wandb.project adds W&B",
+    "enable_checkpointing": "set checkpoint_seconds",
+    "default_root_dir": "set out",
+    **dict.fromkeys(
+        ("max_time", "min_steps", "min_epochs", "fast_dev_run", "overfit_batches"),
+        "every method must train equally long, so set max_steps or max_epochs",
+    ),
+    "limit_train_batches": "set max_steps",
+}
+
+Shares = float | dict[str, float] | None
+
+
+class ModelConfig(Section):
+    type: str = "gpt_neo"
+    """Any causal model type of transformers, such as gpt2 or llama."""
+    hidden_size: int = Field(64, ge=1)
+    """The model's width."""
+    num_layers: int = Field(2, ge=1)
+    """Its depth."""
+    num_heads: int = Field(4, ge=1)
+    """Its attention heads."""
+    checkpoint: str | None = None
+    """A model folder, a config.json or a Hub name. It takes the place of the four above."""
+    pretrained: bool = True
+    """Start from the checkpoint's weights, unless it is a bare config.json."""
+    config: Arguments = Field({})
+    """Further fields of the transformers config."""
+
+
+class OptimConfig(Section):
+    learning_rate: float = Field(1e-3, gt=0)
+    """AdamW's peak learning rate."""
+    weight_decay: float = Field(0.01, ge=0)
+    """AdamW's weight decay."""
+    warmup: float = Field(0.0, ge=0, lt=1)
+    """The share of the steps over which the rate rises from 0."""
+    decay_to: float = Field(1.0, ge=0, le=1)
+    """The share of the peak at which its cosine decay ends. 1 means no decay."""
+
+
+class ProxyConfig(Section):
+    """Every model that is trained only to find weights, for mixmax and DoReMi alike."""
+
+    model: ModelConfig | None = None
+    """By default the final model's."""
+    steps: int | None = Field(None, ge=1)
+    """Optimiser steps for each. By default they train as long as the final model."""
+    learning_rate: float | None = Field(None, gt=0)
+    """By default the final model's."""
+    spread: bool = True
+    """Give each rank its own per-group proxies. Otherwise all ranks train each one together."""
+
+
+class PaperConfig(Section):
+    """mixmax-paper: Algorithm 1 on per-group proxies."""
+
+    step_size: float = Field(2.0, gt=0)
+    """Its η."""
+    steps: int = Field(10, ge=0)
+    """How many steps it takes."""
+
+
+class GroupDROConfig(Section):
+    step_size: float = Field(0.1, ge=0)
+    """The adversary's η."""
+    adjustment: float = Field(0.0, ge=0)
+    """C, in the bonus C/√n that small groups get."""
+
+
+class DoReMiConfig(Section):
+    step_size: float = Field(1.0, ge=0)
+    """The adversary's η."""
+    smoothing: float = Field(1e-3, ge=0, lt=1)
+    """ε, the share that is spread evenly at every step."""
+    rounds: int = Field(1, ge=1)
+    """Above 1, iterated DoReMi: each round's reference trains on the last round's weights."""
+
+
+class LanguageConfig(RunConfig):
+    METHODS: ClassVar = (
+        "mixmax",
+        "mixmax-paper",
+        "balanced",
+        "natural",
+        "groupdro",
+        "doremi",
+        "fixed",
+    )
+    LENGTH: ClassVar[dict[str, int]] = {}
+    """How long the track trains if `trainer` does not say."""
+
+    batch_size: int = Field(32, ge=1)
+    """Sequences per batch, over all ranks together."""
+    num_workers: int = Field(0, ge=0)
+    """Processes per rank that load batches ahead."""
+    model: ModelConfig = ModelConfig()
+    optim: OptimConfig = OptimConfig()
+    trainer: Arguments = Field({})
+    """Arguments of Lightning's Trainer, such as max_steps, devices and precision."""
+    proxy: ProxyConfig = ProxyConfig()
+    paper: PaperConfig = PaperConfig()
+    groupdro: GroupDROConfig = GroupDROConfig()
+    doremi: DoReMiConfig = DoReMiConfig()
+    weights: Path | None = None
+    """A weights.json or a run folder, to train on as the method `fixed`."""
+    curve_points: int = Field(0, ge=0)
+    """How many times to measure each final model's validation loss as it trains."""
+    checkpoint_seconds: float = Field(300, ge=0)
+    """The time between checkpoints within a phase."""
+
+    @model_validator(mode="after")
+    def _check_training(self) -> Self:
+        for key in MANAGED.keys() & self.trainer.keys():
+            raise ValueError(f"trainer.{key} cannot be set: {MANAGED[key]}.")
+        for key in ("max_steps", "max_epochs", "accumulate_grad_batches", "num_nodes"):
+            value = self.trainer.get(key)
+            if value is not None and (type(value) is not int or value < 1):
+                raise ValueError(f"trainer.{key} must be a whole number above 0, not {value!r}.")
+        if ("fixed" in self.methods) != (self.weights is not None):
+            raise ValueError("the method `fixed` and the setting `weights` go together.")
+        return self
+
+    def trainer_arguments(self, proxy: bool = False) -> dict[str, Any]:
+        arguments = {key: value for key, value in self.trainer.items() if value is not None}
+        if proxy and self.proxy.steps:
+            arguments.pop("max_epochs", None)
+            arguments["max_steps"] = self.proxy.steps
+        has_length = arguments.keys() & {"max_steps", "max_epochs"}
+        return arguments if has_length else arguments | self.LENGTH
+
+    def training(self, proxy: bool = False) -> dict[str, Any]:
+        """All that decides how the final model, or a proxy, is trained on given data."""
+        rate = self.proxy.learning_rate if proxy else None
+        arguments = self.trainer_arguments(proxy)
+        return {
+            "model": ((self.proxy.model if proxy else None) or self.model).model_dump(),
+            "optim": self.optim.model_dump() | ({"learning_rate": rate} if rate else {}),
+            "trainer": {key: value for key, value in arguments.items() if key not in PLACEMENT},
+            "batch_size": self.batch_size,
+            "seed": self.seed,
+        }
+
+    def identity(self) -> dict[str, Any]:
+        settings = super().identity()
+        del settings["num_workers"], settings["checkpoint_seconds"], settings["proxy"]["spread"]
+        return settings | {"trainer": self.training()["trainer"]}

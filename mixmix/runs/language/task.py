@@ -1,0 +1,33 @@
+"""The data of a run, in the form that every method trains and is judged on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from mixmix.data.groups import Groups
+from mixmix.data.shuffle import Rows
+from mixmix.mixture import Vector
+
+
+@dataclass(frozen=True)
+class Task:
+    train: Groups
+    validation: Groups
+    test: Groups
+    fingerprints: dict[str, str]
+    """A hash of each group's content."""
+    vocab_size: int
+    context: int
+    """The most tokens that one example predicts."""
+    eos_id: int | None = None
+    loss_scale: Vector | None = None
+    """Each group's tokens per byte on held-out data, where losses are compared per byte."""
+    test_sizes: Callable[[Vector, Rows], Vector] = lambda tokens, groups: tokens
+    """What the test examples' losses are divided by, given their token counts and groups."""
+    save_tokenizer: Callable[[Path], None] = lambda folder: None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.train.names

@@ -1,0 +1,1 @@
+"""The Markov track: the paper's sequence task."""

@@ -1,0 +1,1 @@
+"""The text track: domain weights for pretraining."""

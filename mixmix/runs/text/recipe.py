@@ -1,0 +1,85 @@
+"""Tokenise a corpus and compare the methods on its domains."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from mixmix.data.corpus import TokenStore, prepare
+from mixmix.data.groups import Groups
+from mixmix.data.windows import TokenWindows
+from mixmix.errors import InputError, warn
+from mixmix.mixture import Vector
+from mixmix.runs.folder import RunFolder
+from mixmix.runs.language.lab import Lab
+from mixmix.runs.language.methods import compare
+from mixmix.runs.language.task import Task
+from mixmix.runs.log import RunLog
+from mixmix.runs.results import Result
+from mixmix.runs.text.config import TextConfig
+from mixmix.runs.text.search import Search, spread_out
+
+MANY_PASSES = 4
+
+
+def run(config: TextConfig, folder: RunFolder, log: RunLog) -> Result:
+    cache = config.cache or Path(os.environ.get("MIXMIX_CACHE") or Path.home() / ".cache/mixmix")
+    store = prepare(config.data, cache)
+    lab = Lab(config, task_of(store, config), folder, log)
+    search = Search(lab, config, cache)
+    methods = compare(
+        lab, {"mixmax": search.mixmax, "mixmax-paper": search.paper}, search.fingerprints
+    )
+    for name, method in methods.items():
+        passes = method.passes or {}
+        if repeated := [f"{g} ({n:.1f})" for g, n in passes.items() if n > MANY_PASSES]:
+            warn(
+                f"{name} went through these domains more than {MANY_PASSES} times: "
+                f"{', '.join(repeated)}. mixmax.max_passes caps that for mixmax."
+            )
+    domains = store.domains
+    return Result(
+        track="text",
+        unit="tokens",
+        loss_unit=f"nats per {config.loss_per}",
+        group_sizes={name: domain.lengths["train"] for name, domain in domains.items()},
+        methods=methods,
+        objective=config.mixmax.objective,
+        provenance={
+            "mean_document_tokens": {n: d.mean_document_tokens for n, d in domains.items()},
+            "tokenizer": store.tokenizer_name,
+            "tokenizer_fingerprint": store.tokenizer_fingerprint,
+            "vocab_size": store.vocab_size,
+            "context": config.context,
+            "found_on": config.training(proxy=search.is_on_proxy),
+            "domain_fingerprints": lab.task.fingerprints,
+        },
+    )
+
+
+def task_of(store: TokenStore, config: TextConfig) -> Task:
+    def windows(split: str) -> dict[str, TokenWindows]:
+        for name, domain in store.domains.items():
+            if domain.lengths[split] < 2:
+                raise InputError(f"The domain {name!r} has too little text for a {split} split.")
+        return {n: TokenWindows(d.tokens(split), config.context) for n, d in store.domains.items()}
+
+    def tokens_per_unit(split: str) -> Vector:
+        if config.loss_per == "token":
+            return np.ones(len(store.domains))
+        return np.array([d.lengths[split] / max(d.bytes[split], 1) for d in store.domains.values()])
+
+    return Task(
+        train=Groups(windows("train")),
+        validation=spread_out(windows("validation"), config.max_held_out),
+        test=spread_out(windows("test"), config.max_held_out),
+        fingerprints={name: domain.fingerprint for name, domain in store.domains.items()},
+        vocab_size=store.vocab_size,
+        context=config.context,
+        eos_id=store.eos_id,
+        loss_scale=tokens_per_unit("validation"),
+        test_sizes=lambda tokens, groups: tokens / tokens_per_unit("test")[groups],
+        save_tokenizer=store.save_tokenizer,
+    )
