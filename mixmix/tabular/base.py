@@ -78,19 +78,19 @@ class MixMaxEstimator(BaseEstimator):
             y: (N,) the targets.
             groups: (N,) each row's group, or (N, G) several columns to cross.
         """
-        vars(self).pop("_model", None)
+        self.__dict__.pop("_model", None)  # a fit that fails must not leave the last one half alive
         self._check_params()
         table = self._as_table(X, y, reset=True)
         targets, n_classes = self._encode_targets(y)
         check_consistent_length(table, targets)
-        self._features = describe(table)
+        self.features_ = describe(table)
         known, numbers = Groups.of(groups, len(table))
         rows = Rows(self._encode(table), targets, numbers, known.names)
 
         rng = np.random.default_rng(check_random_state(self.random_state).randint(2**31))
         fitter = self._fitter(n_classes, wants_frames=isinstance(X, pd.DataFrame), rng=rng)
         kind = PaperLearner if self.method == "mixmax-paper" else TableLearner
-        learner = kind(rows, self._features, fitter, self.folds, rng)
+        learner = kind(rows, self.features_, fitter, self.folds, rng)
         proposed, chosen = self._choose(learner, rng)
 
         self.weights_, self.proposed_weights_ = known.shares(chosen), known.shares(proposed)
@@ -123,9 +123,10 @@ class MixMaxEstimator(BaseEstimator):
         limits = (rule.floors, rule.caps) if isinstance(rule, MixMaxRule) else (None, None)
         options = candidates(natural, proposed, Bounds(natural.names, *limits))
         self._selection = select(learner, options, rng)
-        self.candidates_ = self._selection.tables[self.select_by]
+        best, table = self._selection.best(self.select_by), self._selection.tables[self.select_by]
+        self.candidates_ = table.assign(chosen=table.index == best)
         self.verdict_ = self._selection.verdict(self.select_by)
-        return proposed, options[self._selection.best(self.select_by)]
+        return proposed, options[best]
 
     def _check_params(self) -> None:
         if self.method not in METHODS:
@@ -140,19 +141,21 @@ class MixMaxEstimator(BaseEstimator):
             for name in self._xgboost_params:
                 raise InputError(f"{name} is for the default XGBoost. Set it on your estimator.")
 
-    def _fitter(self, n_classes: int | None, wants_frames: bool, rng: Any) -> Fitter:
+    def _fitter(
+        self, n_classes: int | None, wants_frames: bool, rng: np.random.Generator
+    ) -> Fitter:
         if self.estimator is not None:
-            return Fitter(self.estimator, n_classes, self._features if wants_frames else None)
+            return Fitter(self.estimator, n_classes, self.features_ if wants_frames else None)
         seed = self.random_state if isinstance(self.random_state, Integral) else rng.integers(2**31)
         params = self._xgboost_params | {"random_state": int(seed)}
-        return Fitter(xgboost(self._features, n_classes is not None, params), n_classes)
+        return Fitter(xgboost(self.features_, n_classes is not None, params), n_classes)
 
     def _encode_targets(self, y: ArrayLike) -> tuple[NDArray, int | None]:
         """The targets as numbers, and how many classes there are."""
         raise NotImplementedError
 
     def _encode(self, table: pd.DataFrame) -> NDArray:
-        return encode(self._features, table, np.float32 if self.estimator is None else np.float64)
+        return encode(self.features_, table, np.float32 if self.estimator is None else np.float64)
 
     def _as_table(self, X: Any, y: Any = "no_validation", reset: bool = False) -> pd.DataFrame:
         if not isinstance(X, pd.DataFrame):

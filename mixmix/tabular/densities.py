@@ -80,4 +80,6 @@ def _log_kde(points: NDArray, centres: NDArray) -> NDArray:
     sums = pairwise_distances_chunked(
         points, centres, reduce_func=log_sum, working_memory=8, squared=True
     )
-    return np.concatenate(list(sums)) - np.log(count) - dimensions / 2 * np.log(2 * np.pi * variance)
+    return (
+        np.concatenate(list(sums)) - np.log(count) - dimensions / 2 * np.log(2 * np.pi * variance)
+    )

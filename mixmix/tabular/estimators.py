@@ -36,9 +36,10 @@ class MixMaxClassifier(ClassifierMixin, MixMaxEstimator):
         weights_: {group: share} that the model was trained on.
         proposed_weights_: {group: share} before the test.
         candidates_: a DataFrame of the weights tested: each one's `worst` group, its `gain` over
-            plain training, and the `noise` in that gain. None if there was no test.
-        verdict_: the outcome of the test, in a sentence.
+            plain training, the `noise` in that gain, and whether it was `chosen`.
+        verdict_: the outcome of the test, in a sentence. Both are None without a test.
         history_: the `Mixture` of each stage, starting from balanced.
+        features_: each column's name, kind and categories.
         estimator_: the final model. None for an ensemble.
 
     >>> X = np.arange(400).reshape(-1, 1) % 2

@@ -45,8 +45,17 @@ class Rows:
 
 
 def deal(groups: NDArray, y: NDArray, folds: int, rng: np.random.Generator) -> NDArray[np.intp]:
-    """Each row's fold. Rows are dealt like cards, so every fold gets its share of each group and,
-    within the group, of each class or range of values, however few the rows."""
-    fold = np.empty(len(y), np.intp)
-    fold[np.lexsort((rng.random(len(y)), y, groups))] = np.arange(len(y)) % folds
-    return fold
+    """Each row's fold. Rows are dealt like cards, so that every fold gets its share of each group,
+    and of each class within it, however few the rows."""
+    return _places(groups, y, rng) % folds
+
+
+def hold_out(groups: NDArray, y: NDArray, share: float, rng: np.random.Generator) -> NDArray:
+    """Which rows to test on: `share` of each group, and of each class within it."""
+    places = _places(groups, y, rng)
+    return np.floor((places + 1) * share) > np.floor(places * share)
+
+
+def _places(groups: NDArray, y: NDArray, rng: np.random.Generator) -> NDArray[np.intp]:
+    strata = (groups,) if y.dtype.kind == "f" else (y, groups)
+    return np.argsort(np.lexsort((rng.random(len(y)), *strata)))

@@ -127,9 +127,10 @@ def _is_data(
             numbers.append(cell)
         else:
             votes -= 1
-    counts_up = all(a.isdecimal() and b == str(int(a) + 1) for a, b in pairwise(numbers))
-    if len(numbers) > 1 and counts_up:  # names such as 0, 1, 2 or 2019, 2020
-        return votes > 0
+    if len(numbers) > 1 and all(number.isdecimal() and len(number) < 10 for number in numbers):
+        steps = {int(b) - int(a) for a, b in pairwise(numbers)}
+        if steps == {1} or (len(steps) == 1 and min(steps) > 0 and len(numbers) > 3):
+            return votes > 0  # names such as 0, 1, 2 or 400, 410, 420, 430
     return votes + 0.5 * len(numbers) > 0
 
 

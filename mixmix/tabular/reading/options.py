@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Literal
 
-from pydantic import field_validator
+from pydantic import Field, field_validator
 
 from mixmix.settings import Section
 
@@ -22,7 +22,9 @@ class ReadOptions(Section):
     """The decimal mark, for numbers such as 1,234 that can be read both ways."""
     day_first: bool | None = None
     """Whether 01/02/2024 is in February, for dates that can be read both ways."""
-    missing: list[str] = ["?", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"]
+    missing: list[str] = Field(
+        default=["?", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"]
+    )
     """What stands for a missing value, besides an empty cell."""
 
     @field_validator("encoding")

@@ -52,7 +52,7 @@ def _regularity(text: str, separator: str) -> float:
 
 
 def _lines(text: str, separator: str) -> Iterator[str]:
-    lines = io.StringIO(text, newline="\n")
+    lines = (line[0] for line in re.finditer(r".*\n|.+", text))  # StringIO would take 4× the room
     return (f"{line.strip()}\n" for line in lines) if separator == " " else lines
 
 

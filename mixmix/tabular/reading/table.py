@@ -61,8 +61,9 @@ class Table:
         if self.has_header or self.columns == self.options.columns:
             raise InputError(f"{self.path} has no column {name!r}. {suggest(name, self.columns)}")
         raise InputError(
-            f"{self.path} has no header, so no column is named {name!r}. Give its position, "
-            f"from 1 to {len(self.columns)}, or list all {len(self.columns)} names in data.columns."
+            f"{self.path} seems to have no header, so no column is named {name!r}. Give its "
+            f"position, from 1 to {len(self.columns)}; or list all the names in data.columns; "
+            "or set data.header to true."
         )
 
     def text(self, column: str, missing: Collection[str] | None = None) -> pd.Series:
@@ -140,18 +141,23 @@ class Table:
         numbers = values.parse_numbers(text, ".")
         if _reads_both_ways(text):
             numbers = values.parse_numbers(text, self._decimal_mark(text))
-        elif text[numbers.isna()].str.contains(r"\d,\d").any():
+        elif text[numbers.isna()].str.contains(r"\d,\d|\d\.\d{3}\.\d").any():
             numbers = max(numbers, values.parse_numbers(text, ","), key=pd.Series.count)
         strays = text[numbers.isna()].dropna()
         return numbers, strays[~strays.str.fullmatch(values.NO_NUMBER)]
 
     def _decimal_mark(self, text: pd.Series) -> str:
         """For a column such as 1,234 and 950: what the user or else the other columns say."""
-        if mark := self.options.decimal or self._decimal_mark_elsewhere:
-            return mark
-        if self._separator in (",", None) or not (
-            self._separator == ";" or text.str.contains(",").any()
-        ):
+        has_commas = text.str.contains(",").any()
+        if self._separator is None and not has_commas:
+            return "."  # a workbook's own numbers
+        if self.options.decimal:
+            return self.options.decimal
+        elsewhere = self._decimal_mark_elsewhere
+        if self._separator != "," and elsewhere:
+            return elsewhere
+        is_point_usual = self._separator == "," or not (self._separator == ";" or has_commas)
+        if is_point_usual and elsewhere != ",":
             return "."
         raise InputError(
             f"{self._quote(text[text.str.fullmatch(values.EITHER_MARK)])} can be a decimal or a "

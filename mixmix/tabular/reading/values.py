@@ -12,7 +12,7 @@ import pyarrow as pa
 
 # In a column of numbers these can only mean that there is none.
 NO_NUMBER = r"(?i)-+|[.–—]|none|null|nan?|n/a|<na>|#[a-z/0]+[!?]"
-EITHER_MARK = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
+EITHER_MARK = r"[-+−($€£¥ ]*[1-9]\d{0,2}[.,]\d{3}[-)$€£¥% ]*"
 
 _MONTH = "[A-Za-z]{3,9}"
 _TIME = r"([ T]\d{1,2}:\d\d(:\d\d(\.\d+)?)?( ?[AP]M)?(Z| UTC| ?[-+]\d\d:?\d\d)?)?"
