@@ -1,0 +1,1 @@
+"""The tabular track: XGBoost on a table with groups."""

@@ -1,0 +1,43 @@
+"""What a column is for: the task that a target sets, and which columns only identify rows."""
+
+from __future__ import annotations
+
+import re
+
+import pandas as pd
+from pandas.api import types
+
+from mixmix.errors import warn
+
+MAX_CLASSES = 100
+FEW_VALUES = 20
+_ID_NAME = re.compile(r"(?i:(^|[_ .-])(id|key|nbr|no|number|index))$|[a-z](Id|ID)$")
+
+
+def is_classification(target: pd.Series) -> bool:
+    """Text, two values, or a few codes that count up from -1, 0 or 1 are classes."""
+    values = target.dropna().drop_duplicates()
+    if not types.is_numeric_dtype(values) or len(values) <= 2:
+        return True
+    if len(values) > FEW_VALUES or (values % 1 != 0).any():
+        return False
+    are_codes = abs(values.min()) <= 1 and values.max() - values.min() == len(values) - 1
+    warn(
+        f"The target {target.name!r} has {len(values)} whole numbers, from {values.min():g} to "
+        f"{values.max():g}, and is treated as {'classes' if are_codes else 'a quantity'}. "
+        f"Otherwise set data.task to {'regression' if are_codes else 'classification'}."
+    )
+    return bool(are_codes)
+
+
+def is_identifier(column: pd.Series) -> bool:
+    """Trees would learn such a column by heart, or learn the order of the file from it."""
+    distinct, filled = column.nunique(), column.count()
+    if distinct <= max(FEW_VALUES, filled / 2) or types.is_datetime64_any_dtype(column):
+        return False
+    if not types.is_numeric_dtype(column):
+        return True
+    if (column.dropna() % 1 != 0).any():
+        return False
+    counts_rows = distinct == filled and column.max() - column.min() < 1.5 * filled
+    return bool(counts_rows or _ID_NAME.search(str(column.name)))

@@ -1,0 +1,49 @@
+"""Training one method, and measuring it on the test rows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mixmix.runs.results import ByGroup, ExampleLosses, MethodResult
+from mixmix.runs.tabular.dataset import Dataset
+from mixmix.tabular.base import MixMaxEstimator
+from mixmix.tabular.estimators import MixMaxClassifier, MixMaxRegressor
+from mixmix.tabular.features import describe, encode
+from mixmix.tabular.models import Fitter, row_losses, xgboost
+
+
+def fit(train: Dataset, **settings: Any) -> MixMaxEstimator:
+    kind = MixMaxRegressor if train.classes is None else MixMaxClassifier
+    return kind(**settings).fit(train.X, train.y, groups=train.labels)
+
+
+def predictions_of(model: Any, test: Dataset) -> NDArray:
+    return model.predict(test.X) if test.classes is None else model.predict_proba(test.X)
+
+
+def oracle_predictions(train: Dataset, test: Dataset, **params: Any) -> NDArray:
+    """Each test row's prediction by a model trained on the row's own group alone."""
+    features, n_classes = describe(train.X), len(train.classes) if train.classes else None
+    fitter = Fitter(xgboost(features, n_classes is not None, params), n_classes)
+    seen, unseen = encode(features, train.X), encode(features, test.X)
+    predictions = np.empty((len(test.y), n_classes) if n_classes else len(test.y))
+    for group in np.unique(test.groups):
+        own, tested = train.groups == group, test.groups == group
+        predictions[tested] = fitter.fit(seen[own], train.y[own]).predict(unseen[tested])
+    return predictions
+
+
+def measure(
+    predictions: NDArray, test: Dataset, weights: ByGroup
+) -> tuple[MethodResult, ExampleLosses]:
+    def per_row(values: NDArray) -> ExampleLosses:
+        return ExampleLosses(values, np.ones(len(values)), test.groups)
+
+    losses = per_row(row_losses(predictions, test.y))
+    result = MethodResult(weights=weights, test_loss=losses.by_group(test.names))
+    if test.classes is not None:
+        result.test_accuracy = per_row(predictions.argmax(axis=1) == test.y).by_group(test.names)
+    return result, losses
