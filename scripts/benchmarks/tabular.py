@@ -1,0 +1,99 @@
+"""Tabular weights against the paper's KDE route, and what a default fit costs."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from sklearn.neighbors import KernelDensity
+from sklearn.preprocessing import scale
+from xgboost import XGBClassifier
+
+from benchmarks.measure import Row, in_new_process, median_seconds, peak_bytes
+from mixmix import MixMaxClassifier, MixmixWarning
+from mixmix.mixture import Learner, MixMaxRule, Mixture, Scores, solve_paper
+
+TREES = {"n_estimators": 100, "max_depth": 6, "learning_rate": 0.1, "n_jobs": 1}
+KDE_SAMPLE = 15_000
+
+
+def rows(data: Path | None) -> Iterator[Row]:
+    if not (file := next(data.rglob("acs_income*"), None) if data else None):
+        yield Row("tables", "", "", "skipped: --data holds no acs_income table", "")
+        return
+    warnings.simplefilter("ignore", MixmixWarning)
+    X, y, sex = income(file, KDE_SAMPLE)
+    [kde] = median_seconds(lambda: kde_route(X, y, sex), repeats=1)
+    ours = float(np.median([proposal_seconds(X, y, sex) for _ in range(3)]))
+    yield Row(
+        f"tabular weights, {KDE_SAMPLE:,} rows of the income table by sex",
+        f"proxies, scikit-learn's exact KDE and Algorithm 1, {kde:.1f} s",
+        f"{ours:.2f} s",
+        f"{kde / ours:.0f}× faster",
+        "50×",
+    )
+
+    X, y, sex = income(file)
+    [plain] = median_seconds(lambda: XGBClassifier(**TREES).fit(X, y))
+    small_seconds, small_bytes = in_new_process(default_fit, file, len(y) // 10)[0]
+    seconds, extra_bytes = in_new_process(default_fit, file, len(y))[0]
+    yield Row(
+        f"a default fit, with its choice of weights, on all {len(y):,} rows",
+        f"one plain XGBoost fit, {plain:.1f} s",
+        f"{seconds:.1f} s",
+        f"{seconds / plain:.1f} plain fits",
+        "at most 12",
+    )
+    yield Row(
+        "that fit at ten times the rows",
+        f"a tenth of them, {small_seconds:.1f} s and {small_bytes / 1e6:.0f} MB",
+        f"{seconds:.1f} s and {extra_bytes / 1e6:.0f} MB",
+        f"{seconds / small_seconds:.1f}× the time, {extra_bytes / small_bytes:.1f}× the memory",
+        "about 10×",
+    )
+
+
+def income(file: Path, count: int | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Features, targets and groups."""
+    table = pd.read_csv(file).sample(frac=1, random_state=0).iloc[:count]
+    X = table.drop(columns=["PINCP", "STATE"], errors="ignore").to_numpy(np.float64)
+    return X, table["PINCP"].to_numpy(int), table["SEX"].to_numpy() - 1
+
+
+def kde_route(X: np.ndarray, y: np.ndarray, groups: np.ndarray) -> Mixture:
+    points, log_likelihood, log_density = scale(X), [], []
+    for own in groups == 0, groups == 1:
+        probabilities = XGBClassifier(**TREES).fit(X[own], y[own]).predict_proba(X)
+        log_likelihood.append(np.log(probabilities[np.arange(len(y)), y]))
+        log_density.append(KernelDensity(bandwidth="scott").fit(points[own]).score_samples(points))
+    scores = Scores(np.transpose(log_likelihood), groups, log_density=np.transpose(log_density))
+    return solve_paper(scores, step_size=0.1, steps=20)
+
+
+def proposal_seconds(X: np.ndarray, y: np.ndarray, groups: np.ndarray) -> float:
+    """From the table to λ: a fit's time up to the moment its callback answers."""
+    answered = []
+
+    class Timed(MixMaxRule):
+        def on_stage_end(self, learner: Learner) -> Mixture:
+            mixture = super().on_stage_end(learner)
+            answered.append(time.perf_counter())
+            return mixture
+
+    started = time.perf_counter()
+    MixMaxClassifier(callback=Timed(), select_by=None, random_state=0, **TREES).fit(X, y, groups)
+    return answered[0] - started
+
+
+def default_fit(file: Path, count: int) -> tuple[float, int]:
+    """The seconds of one fit, and the most memory it holds beyond its input."""
+    X, y, sex = income(file, count)
+    model = MixMaxClassifier(random_state=0, **TREES)
+    Path("/proc/self/clear_refs").write_text("5")  # so that reading the file sets no peak
+    before = peak_bytes()
+    [seconds] = median_seconds(lambda: model.fit(X, y, groups=sex), repeats=1)
+    return seconds, peak_bytes() - before

@@ -1,0 +1,111 @@
+"""The tables and the figure of the XGBoost experiments."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.stats import pearsonr
+
+from reproduction.tabular_paper import CORRELATION, SETTINGS, STEPS, Setting
+from reproduction.trials import Study, spread
+
+Outcome = dict[str, dict[str, float]]
+"""outcome[method][metric], for the worst group."""
+Outcomes = dict[Setting, list[Outcome]]
+
+RETRAINED = f"{STEPS[0]} steps"
+LABELS = {
+    "oracle": "oracle",
+    "balanced": "balanced",
+    RETRAINED: "`mixmax-paper`",
+    "ensembled": "ensembled",
+    "natural": "natural",
+    "by loss": "`mixmax`",
+    "by accuracy": "`mixmax` by accuracy",
+}
+
+
+def publish(study: Study, outcomes: Outcomes) -> None:
+    def ours(setting: Setting, metric: str, methods: list[str]) -> list[str]:
+        digits = 3 if metric == "loss" else 1
+        return [spread(figures(outcomes[setting], m, metric), digits) for m in methods]
+
+    study.table(
+        "tabular-loss",
+        ["setting, features", "paper: balanced / MixMax", *LABELS.values()],
+        (
+            [s.name, f"{p.balanced_loss:.3f} / {p.retrained_loss:.3f}", *ours(s, "loss", [*LABELS])]
+            for s, p in SETTINGS.items()
+        ),
+    )
+    study.table(
+        "tabular-accuracy",
+        ["setting, features", "paper: oracle / balanced / MixMax / ensembled", *LABELS.values()],
+        (
+            [s.name, " / ".join(map(str, paper[:4])), *ours(s, "accuracy", [*LABELS])]
+            for s, paper in SETTINGS.items()
+        ),
+    )
+    steps = [f"{count} steps" for count in STEPS]
+    study.table(
+        "tabular-steps",
+        ["setting, features", *steps],
+        ([s.name, *ours(s, "accuracy", steps)] for s in SETTINGS if s.is_swept),
+    )
+    figure = Figure(figsize=(14, 4.4), layout="constrained")
+    for draw, axes in zip((_losses, _room, _steps), figure.subplots(1, 3), strict=True):
+        draw(axes, outcomes)
+        axes.spines[["top", "right"]].set_visible(False)
+    study.figure("tabular", figure)
+
+
+def figures(trials: list[Outcome], method: str, metric: str) -> np.ndarray:
+    return np.array([trial[method][metric] for trial in trials]) * (1 if metric == "loss" else 100)
+
+
+def _change(trials: list[Outcome], method: str, baseline: str, metric: str) -> np.ndarray:
+    return figures(trials, method, metric) - figures(trials, baseline, metric)
+
+
+def _losses(axes: Axes, outcomes: Outcomes) -> None:
+    for shift, method in (-0.2, "balanced"), (0, RETRAINED), (0.2, "by loss"):
+        changes = np.array([_change(t, method, "natural", "loss") for t in outcomes.values()])
+        places, label = np.arange(len(changes)) + shift, LABELS[method].strip("`")
+        axes.errorbar(changes.mean(1), places, xerr=changes.std(1), fmt="o", ms=4, label=label)
+    axes.axvline(0, color="grey", linewidth=1)
+    axes.set_yticks(range(len(outcomes)), [setting.name for setting in outcomes])
+    axes.invert_yaxis()
+    axes.set(title="Worst-group loss (lower is better)", xlabel="nats above natural weights")
+    axes.legend(frameon=False, loc="lower right")
+
+
+def _room(axes: Axes, outcomes: Outcomes) -> None:
+    def over_balanced(method: str) -> list[float]:
+        return [_change(t, method, "balanced", "accuracy").mean() for t in outcomes.values()]
+
+    room = over_balanced("oracle")
+    for colour, method in ("C1", RETRAINED), ("C4", "by accuracy"):
+        gain = over_balanced(method)
+        label = f"{LABELS[method].replace('`', '')}: r = {pearsonr(room, gain).statistic:.2f}"
+        axes.scatter(room, gain, color=colour, label=label)
+    axes.axhline(0, color="grey", linewidth=1)
+    axes.set(
+        title=f"Gain against room to improve (paper: r = {CORRELATION})",
+        xlabel="oracle's accuracy above balanced, points",
+        ylabel="accuracy above balanced, points",
+    )
+    axes.legend(frameon=False)
+
+
+def _steps(axes: Axes, outcomes: Outcomes) -> None:
+    for setting in (setting for setting in outcomes if setting.is_swept):
+        changes = (_change(outcomes[setting], f"{n} steps", RETRAINED, "accuracy") for n in STEPS)
+        axes.plot(STEPS, [change.mean() for change in changes], marker="o", label=setting.name)
+    axes.set(
+        title="More steps of Algorithm 1",
+        xlabel="steps",
+        ylabel=f"accuracy above {RETRAINED}, points",
+        xticks=STEPS,
+    )
+    axes.legend(frameon=False)
