@@ -1,0 +1,117 @@
+import numpy as np
+import pytest
+import torch
+from helpers import Mean, tiny_lm, trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+
+from mixmix import (
+    GroupDRO,
+    GroupMean,
+    InputError,
+    MixMaxCallback,
+    MixMaxDataModule,
+    ProxyTrainer,
+    WorstGroup,
+)
+from mixmix.data.markov import ExactLosses, MarkovChain
+
+CHAINS = {f"c{s}": MarkovChain.random(4, 1.0, np.random.default_rng(s)) for s in range(3)}
+EXACT = ExactLosses(list(CHAINS.values()), 5)
+
+
+def markov(**settings):
+    rng = np.random.default_rng(0)
+    return MixMaxDataModule({n: c.sample(400, 5, rng) for n, c in CHAINS.items()}, **settings)
+
+
+def points(**settings):
+    noise = torch.randn(2, 40, generator=torch.Generator().manual_seed(0)).double() * 0.1
+    groups = {"left": noise[0] - 1, "near": noise[1, :20] - 0.9, "right": noise[1] + 1}
+    return MixMaxDataModule(groups, batch_size=9, **settings)
+
+
+def share_of_the_way(mixture):
+    balanced, best = (
+        EXACT.group_losses(w).max() for w in (np.ones(3) / 3, EXACT.optimum().weights)
+    )
+    return (balanced - EXACT.group_losses(mixture.weights).max()) / (balanced - best)
+
+
+def test_true_models_set_the_weights_before_the_first_batch():
+    data = markov(holdout=0, batch_size=100)
+    callback = MixMaxCallback(proxies={n: c.log_likelihood for n, c in CHAINS.items()})
+    trainer(max_steps=1, callbacks=callback).fit(tiny_lm(0), datamodule=data)
+    assert share_of_the_way(callback.mixture) > 0.8
+    assert data.shares() == pytest.approx(callback.mixture.as_dict(), abs=0.01)
+
+
+def test_weights_are_found_again_as_the_proxies_keep_training():
+    proxies = ProxyTrainer(tiny_lm, max_steps=50, enable_progress_bar=False)
+    callback = MixMaxCallback(proxies=proxies, keep_training=True, every=1)
+    trainer(max_steps=2, callbacks=callback).fit(tiny_lm(0), datamodule=markov(holdout=0))
+    assert proxies.fits == 3
+    first, _, last = callback.history
+    assert last.group_losses.max() < first.group_losses.max()
+    assert share_of_the_way(last) > 0.6
+
+
+def test_the_staged_rule_finds_the_point_between_the_extremes():
+    module, callback = Mean(), MixMaxCallback(every=5, examples=3, floors=0.05)
+    trainer(max_steps=150, callbacks=callback).fit(module, datamodule=points())
+    assert callback.mixture.as_dict()["right"] == pytest.approx(0.5, abs=0.05)
+    assert module.value.item() == pytest.approx(0, abs=0.1)
+    assert module.training
+
+
+@pytest.mark.filterwarnings("ignore:Checkpoint directory")
+@pytest.mark.parametrize("step", [7, 10])  # within an epoch, and on its last batch
+@pytest.mark.parametrize("adversary", [False, True])
+def test_lightnings_own_checkpoints_resume_exactly(tmp_path, step, adversary):
+    def fit(checkpoint=None):
+        module, callback, data = Mean(), MixMaxCallback(), points(batches_per_epoch=5)
+        module = GroupDRO(module) if adversary else module
+        saver = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=1, save_top_k=-1)
+        callbacks = [saver] if adversary else [callback, saver]
+        trainer(max_steps=18, callbacks=callbacks, enable_checkpointing=True).fit(
+            module, datamodule=data, ckpt_path=checkpoint, weights_only=True
+        )
+        found = module.mixture if adversary else callback.mixture
+        return found.as_dict(), next(module.parameters()).item(), data.stream.state_dict()
+
+    assert fit() == fit(tmp_path / f"step={step}.ckpt")
+
+
+def test_validation_and_test_log_each_group_and_the_worst():
+    groups = {"a": torch.tensor([1.0, 3.0, 2.0]), "b": torch.tensor([4.0])}
+    data = MixMaxDataModule(groups, groups, groups, batch_size=3)
+    (logged,) = trainer(limit_val_batches=1.0).validate(Mean(), datamodule=data, verbose=False)
+    assert logged == pytest.approx({"val_loss/a": 14 / 3, "val_loss/b": 16, "val_worst_loss": 16})
+    assert trainer().test(Mean(), datamodule=data, verbose=False)[0]["test_worst_loss"] == 16
+
+
+def test_metrics_add_up_over_batches_and_skip_unseen_groups():
+    mean, worst, accuracy = GroupMean(3), WorstGroup(3), WorstGroup(3, maximize=True)
+    for metric in (mean, worst, accuracy):
+        metric.update(torch.tensor([2.0, 9.0]), torch.tensor([0, 1]), torch.tensor([1, 3]))
+        metric.update(torch.tensor([6.0]), torch.tensor([0]))
+    assert mean.compute()[:2].tolist() == [4, 3] and mean.compute()[2].isnan()
+    assert (worst.compute(), accuracy.compute()) == (4, 3)
+
+
+def test_a_loss_that_turns_nan_names_its_group():
+    groups = {"fine": torch.ones(4), "broken": torch.full((4,), torch.nan)}
+    with pytest.raises(InputError, match="group 'broken' became nan at step 1"):
+        trainer(max_steps=3).fit(Mean(), datamodule=MixMaxDataModule(groups))
+
+
+def test_a_reduced_loss_and_impossible_bounds_are_refused():
+    class Reduced(Mean):
+        def losses(self, data):
+            return super().losses(data).mean()
+
+    with pytest.raises(InputError, match="one loss per example"):
+        trainer(max_steps=1).fit(Reduced(), datamodule=points())
+    data = points()
+    with pytest.raises(InputError, match="floors add up"):
+        trainer(max_steps=9, callbacks=MixMaxCallback(floors=0.5)).fit(Mean(), datamodule=data)
+    assert data.stream.position == 0
