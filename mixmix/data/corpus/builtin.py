@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
+import re
 import sys
 import sysconfig
 from collections.abc import Callable, Iterable, Iterator
@@ -12,27 +14,13 @@ from pathlib import Path
 from mixmix.data.corpus.records import Reader, Record
 
 # A fixed list, so that installing something else does not change the corpus.
-_PACKAGES = [
-    "datasets",
-    "jinja2",
-    "lightning",
-    "matplotlib",
-    "numpy",
-    "pandas",
-    "pyarrow",
-    "pydantic",
-    "rich",
-    "scikit-learn",
-    "scipy",
-    "tokenizers",
-    "torch",
-    "torchmetrics",
-    "transformers",
-    "wandb",
-]
+_PACKAGES = (
+    *("datasets", "jinja2", "lightning", "matplotlib", "numpy", "pandas", "pyarrow", "pydantic"),
+    *("rich", "scikit-learn", "scipy", "torch", "torchmetrics", "transformers", "wandb"),
+)
 _DOMAIN_CHARACTERS = 2_000_000
-_DOCUMENT_CHARACTERS = 60_000
-"""Longer files are left out, so that the held-out splits each get many documents."""
+_SECTION = re.compile(r".{1,16000}(?:\n\n|\Z)|.{1,16000}", re.DOTALL)
+"""A long file becomes several documents, so that the held-out splits each get many."""
 
 
 @dataclass(frozen=True)
@@ -42,10 +30,10 @@ class InstalledText:
     def records(self, reader: Reader) -> Iterator[Record]:
         seen: set[str] = set()
         room = _DOMAIN_CHARACTERS
-        for text in self.documents():
+        for text in (section for file in self.documents() for section in _SECTION.findall(file)):
             if room <= 0:
                 return
-            if len(text) <= _DOCUMENT_CHARACTERS and text not in seen:
+            if text not in seen:
                 seen.add(text)
                 room -= len(text)
                 yield None, text
@@ -78,12 +66,16 @@ def _documentation() -> Iterator[str]:
 
     yield from (topics[name] for name in sorted(topics))
     yield from _read(_folder("scikit-learn", "sklearn/datasets/descr").glob("*.rst"))
-    yield from (metadata.metadata(name).get("Description") or "" for name in _PACKAGES)
+    yield from (str(metadata.metadata(name).json.get("description", "")) for name in _PACKAGES)
+    for module in _read(_folder("numpy", "numpy/lib").glob("*.py")):
+        docstrings = re.findall(r'"""(.*?)"""', module, re.DOTALL)
+        yield from (inspect.cleandoc(text) for text in docstrings if len(text) > 1000)
 
 
 def _licences() -> Iterator[str]:
     for name in _PACKAGES:
-        files = [file for file in metadata.files(name) or [] if "LICEN" in file.name.upper()]
+        listed = metadata.files(name) or []
+        files = [file for file in listed if re.match("LICEN[CS]E|NOTICE|COPYING", file.name)]
         yield from _read(Path(file.locate()) for file in files)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import xxhash
@@ -58,7 +58,7 @@ class Cache:
                 if (domain := Domain.open(self.domains / fingerprint))
             }
             whole = len(domains) == len(manifest["domains"])
-            return Manifest(**manifest | {"domains": domains}) if whole else None
+            return replace(Manifest(**manifest), domains=domains) if whole else None
         except (InputError, KeyError, TypeError):
             return None
 

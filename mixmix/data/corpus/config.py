@@ -42,17 +42,17 @@ class CorpusConfig(Section):
     """The field that names a record's domain, such as `meta.pile_set_name`. With none, each
     file or sub-folder of `path` is a domain."""
 
-    domains: dict[Name, Names] | None = Field(None, min_length=1)
+    domains: dict[Name, Names] | None = Field(default=None, min_length=1)
     """Each domain's files, folders or patterns, relative to `path`. With `domain_field`, each
     domain's values of that field instead. What is not listed is left out."""
 
-    max_tokens_per_domain: int | None = Field(None, ge=100)
+    max_tokens_per_domain: int | None = Field(default=None, ge=100)
     """Stop reading a domain at this many tokens, held-out ones included."""
 
-    validation_share: float = Field(0.1, gt=0, lt=1)
+    validation_share: float = Field(default=0.1, gt=0, lt=1)
     """The share of each domain that is held out to choose the weights."""
 
-    test_share: float = Field(0.1, gt=0, lt=1)
+    test_share: float = Field(default=0.1, gt=0, lt=1)
     """The share of each domain that is held out for the final scores."""
 
     skip_broken: bool = False

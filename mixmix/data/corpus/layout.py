@@ -27,7 +27,7 @@ _FORMATS = {
 _NOT_PLAIN_TEXT = {".csv", ".tsv", ".xlsx", ".docx", ".pdf", ".zip", ".tar", ".tgz"}
 _READABLE = "JSON Lines, Parquet, Arrow or text"
 _PAPERWORK = re.compile(
-    r"(readme|licen[cs]e|copying|notice|changelog|citation|(md5|sha\d+)sums|checksums)([-_.].*)?"
+    r"(readme|licen[cs]e|copying|notice|changelog|citation|(md5|sha\d+)sums|checksums)(\.\w+)?"
     r"|dataset_(infos?|dict)\.json|_success|thumbs\.db|desktop\.ini",
     re.IGNORECASE,
 )
@@ -69,8 +69,10 @@ class _Finder:
         """The sources of one domain."""
         if place.startswith(HUB_PREFIX):
             return [HubDataset(place)]
-        paths = _expand(place, root)
-        return list(self._nonempty([file for path in paths for file in self._files(path)], place))
+        files: list[Source] = [file for path in _expand(place, root) for file in self._files(path)]
+        if not files:
+            raise self._nothing_at(place)
+        return files
 
     def by_name(self, place: str) -> dict[str, list[Source]]:
         """A domain for each file and folder that `place` holds or matches."""
@@ -84,12 +86,11 @@ class _Finder:
                 found.setdefault(_domain_name(path), []).extend(files)
             elif path.is_dir():
                 self.passed_over.append(path)
-        self._nonempty(list(found), place)
+        if not found:
+            raise self._nothing_at(place)
         return found
 
-    def _nonempty(self, found: list, place: str) -> list:
-        if found:
-            return found
+    def _nothing_at(self, place: str) -> InputError:
         message = f"{place} holds no {_READABLE} files."
         if self.passed_over:
             message += (
@@ -97,7 +98,7 @@ class _Finder:
                 f"{self.text_field!r} (data.text_field) on each line. To read other kinds of file "
                 "as text, give a pattern such as src/**/*.py in data.domains."
             )
-        raise InputError(message)
+        return InputError(message)
 
     def _files(self, path: Path, chosen: bool = True) -> list[File]:
         """The files to read at `path`. One that the user chose is read whatever its suffix."""
@@ -116,22 +117,20 @@ class _Finder:
 
     def _recognise(self, path: Path) -> Iterator[File]:
         kind = _FORMATS.get(_suffix(path))
-        holds_records = kind in ("json", "table") and (
-            path.suffix.lower() != ".json" or self._starts_with_record(path)
-        )
-        if not holds_records and _PAPERWORK.fullmatch(path.name):
+        if _is_paperwork(path):
             return
-        if kind and (holds_records or kind == "text"):
+        if kind and (path.suffix.lower() != ".json" or self._has_records(path)):
             yield File(path, kind)
         else:
             self.passed_over.append(path)
 
-    def _starts_with_record(self, path: Path) -> bool:
+    def _has_records(self, path: Path) -> bool:
         """Tells JSON Lines saved as .json from the manifests and statistics beside them."""
         try:
             with open_text(path) as file:
                 mentions_field = json.dumps(self.text_field.partition(".")[0]) in file.read(2**16)
-            return mentions_field and any(Reader(self.text_field, None, True).json_lines(path))
+            reader = Reader(self.text_field, skip_broken=True)
+            return mentions_field and any(reader.json_lines(path))
         except DAMAGE:
             return True  # reading it will say what is wrong
 
@@ -144,18 +143,18 @@ def _expand(place: str, root: str | None) -> list[Path]:
     matches = glob.glob(str(Path(place).expanduser()), root_dir=base, recursive=True)  # noqa: PTH207
     if "**" in place:  # it matches each folder and also the files in it
         matches = [match for match in matches if not (base / match).is_dir()]
-    paths = [
-        base / match
-        for match in matches
-        if _FORMATS.get(_suffix(Path(match))) == "table"
-        or _suffix(Path(match)) == ".jsonl"
-        or not _PAPERWORK.fullmatch(Path(match).name)
-    ]
+    paths = [base / match for match in matches if not _is_paperwork(base / match)]
     if not paths:
         on_hub = re.fullmatch(r"\w[\w.-]*/[\w.-]+", str(path)) and not path.parent.exists()
         hint = f"For a dataset on the Hub, write hf:{path}." if on_hub else "Check the path."
         raise InputError(f"{path}: no such file or folder. {hint}")
     return sorted(paths, key=_natural_order)
+
+
+def _is_paperwork(path: Path) -> bool:
+    """A README, say. A folder or a shard with such a name is a domain that happens to have it."""
+    is_shard = _FORMATS.get(_suffix(path), "text") != "text" and path.suffix.lower() != ".json"
+    return bool(_PAPERWORK.fullmatch(path.name)) and not is_shard and not path.is_dir()
 
 
 def _entries(folder: Path) -> list[Path]:

@@ -18,7 +18,9 @@ MAX_LINE_CHARACTERS = 2**27
 _TEXT_BLOCK_CHARACTERS = 2**13
 _NOT_TEXT = re.compile("[\0\ud800-\udfff]")
 _SURROGATE = re.compile("[\ud800-\udfff]")
+_ONE_PER_LINE = "Write one JSON object on each line"
 _NOT_UTF8 = "not UTF-8 text. Save the file as UTF-8"
+_BLANK = object()
 
 Record = tuple[str | None, str | Iterable[str]]
 """The value of the domain field, and the text: whole, or in blocks if it may not fit in memory."""
@@ -97,8 +99,9 @@ class Reader:
 
     def _sound_lines(self, block: str, path: Path, first_number: int) -> Iterator[str]:
         for number, line in enumerate(re.findall(".*\n|.+", block), first_number):
-            if _NOT_TEXT.search(line):
-                self.broken(f"{path}, line {number}", _NOT_UTF8)
+            if found := _NOT_TEXT.search(line):
+                problem = "a NUL byte is not text. Remove it" if found[0] == "\0" else _NOT_UTF8
+                self.broken(f"{path}, line {number}", problem)
             else:
                 yield line
 
@@ -107,9 +110,6 @@ class Reader:
             raise InputError(f"{path}: {error.strerror}.") from error
         cause = str(error).partition("\n")[0].rstrip(".")
         self.broken(f"{path}, {place}", f"the file is cut off or damaged ({cause}). Copy it again")
-
-
-_BLANK = object()
 
 
 def _check_length(line: str, file: TextIO) -> None:
@@ -133,6 +133,8 @@ def _parse(line: str) -> Any:
     # Joining files leaves byte-order marks inside, and DOS tools end a file with Ctrl-Z.
     if not (line := line.strip().strip("\ufeff\x1a")):
         return _BLANK
+    if line == "[":
+        raise BrokenRecordError(f"a JSON array starts here. {_ONE_PER_LINE}")
     try:
         # Scraped text holds escapes of half an emoji, which no tokenizer takes.
         return json.loads(
@@ -142,14 +144,12 @@ def _parse(line: str) -> Any:
         cause = f"{error.msg.removesuffix(' at')} at column {error.colno}"
     except (RecursionError, ValueError):
         cause = "it nests too deeply or holds too long a number"
-    raise BrokenRecordError(f"not JSON ({cause}). Write one JSON object on each line")
+    raise BrokenRecordError(f"not JSON ({cause}). {_ONE_PER_LINE}")
 
 
 def _field(row: Any, name: str, setting: str) -> Any:
     if not isinstance(row, dict):
-        raise BrokenRecordError(
-            f"{_brief(row)} is not a record. Write one JSON object on each line"
-        )
+        raise BrokenRecordError(f"{_brief(row)} is not a record. {_ONE_PER_LINE}")
     if name in row:
         return row[name]
     value = row

@@ -55,34 +55,42 @@ class Shares:
         return tokens * np.array([1 - self.validation - self.test, self.validation, self.test])
 
 
-def extend_plan(plan: Plan, domain: Domain, shares: Shares) -> bool:
-    """Add what keeps the domain's splits from starving. True if a document has to be cut."""
+def make_plan(domains: Collection[Domain], shares: Shares) -> Plan:
+    plan: Plan = {}
+    while True:  # moving a document for one domain may starve another that has a copy
+        planned = len(plan)
+        for domain in domains:
+            plan |= _rescue(domain, plan, shares)
+        if len(plan) == planned:
+            return plan
+
+
+def _rescue(domain: Domain, plan: Plan, shares: Shares) -> Plan:
+    """Places for the domain's largest unplanned documents, if one of its splits is starved."""
     sizes = np.array([domain.lengths[split] for split in SPLITS])
     targets = shares.targets(sizes.sum())
     for key, split, tokens, _ in _documents_among(domain, plan):
         sizes[split] -= tokens + 1
         sizes += [length + 1 if length else 0 for length in _part_lengths(tokens, plan[key])]
-    if not _starved(sizes, targets).any():
-        return False
+    if not _starved(sizes, targets).any() or not (lengths := _largest_documents(domain, plan)):
+        return {}
 
-    lengths = _largest_documents(domain, plan)
     weights: Counter[int] = Counter()  # tokens over all copies
     for key, split, tokens, _ in _documents_among(domain, lengths):
         weights[key] += tokens + 1
         sizes[split] -= tokens + 1
     places = _fill(weights, sizes, targets)
-    whole = _top_up(dict(places), weights, sizes.copy(), targets)
-    plan.update({key: _WHOLE[split] for key, split in (whole or places).items()})
-    left = [key for key, split in places.items() if split == TRAIN]
-    if whole or not left:
-        return False
+    if whole := _top_up(dict(places), weights, sizes.copy(), targets):
+        return {key: _WHOLE[split] for key, split in whole.items()}
 
-    largest = max(left, key=weights.__getitem__)
-    length = lengths[largest]
-    missing = (targets - sizes).clip(0) * _starved(sizes, targets) * length / weights[largest]
-    validation_end = length - int(missing[TEST])
-    plan[largest] = (validation_end - int(missing[VALIDATION]), validation_end)
-    return plan[largest][0] < length
+    # Whole documents will not do, so the largest is shared out among the splits that lack most.
+    largest = max(weights, key=weights.__getitem__)
+    sizes[places[largest]] -= weights[largest]
+    lacking = (targets - sizes).clip(0)
+    parts = (lengths[largest] * lacking / lacking.sum()).astype(int).tolist()
+    validation_end = lengths[largest] - parts[TEST]
+    cuts = validation_end - parts[VALIDATION], validation_end
+    return {key: _WHOLE[split] for key, split in places.items()} | {largest: cuts}
 
 
 def _starved(sizes: np.ndarray, targets: np.ndarray) -> np.ndarray:
@@ -128,6 +136,13 @@ def _documents_among(domain: Domain, keys: Collection[int]) -> Iterator[tuple[in
 def _part_lengths(tokens: int, cuts: Cuts) -> tuple[int, int, int]:
     train_end, validation_end = min(cuts[0], tokens), min(cuts[1], tokens)
     return train_end, validation_end - train_end, tokens - validation_end
+
+
+def is_cut(domain: Domain, plan: Plan) -> bool:
+    return any(
+        max(_part_lengths(tokens, plan[key])) < tokens
+        for key, _, tokens, _ in _documents_among(domain, plan)
+    )
 
 
 def is_affected(domain: Domain, plan: Plan) -> bool:

@@ -16,7 +16,7 @@ from mixmix.data.corpus.domain import Domain, DomainWriter
 from mixmix.data.corpus.layout import Layout, find_layout
 from mixmix.data.corpus.records import Reader
 from mixmix.data.corpus.sources import Source
-from mixmix.data.corpus.splitting import Plan, Shares, extend_plan, follow_plan, is_affected
+from mixmix.data.corpus.splitting import Shares, follow_plan, is_affected, is_cut, make_plan
 from mixmix.data.corpus.tokenizer import Tokenizer, load_tokenizer
 from mixmix.errors import InputError, warn
 
@@ -143,10 +143,10 @@ class _Builder:
         return domain_of or None
 
     def _feed_starved_splits(self, manifest: Manifest) -> None:
-        plan: Plan = {}
-        domains = sorted(manifest.domains.items())
-        manifest.cut = [name for name, one in domains if extend_plan(plan, one, self.shares)]
-        for name, domain in domains:
+        domains = dict(sorted(manifest.domains.items()))
+        plan = make_plan(domains.values(), self.shares)
+        manifest.cut = [name for name, domain in domains.items() if is_cut(domain, plan)]
+        for name, domain in domains.items():
             if is_affected(domain, plan):
                 writer = DomainWriter(self.cache.drafts, self.tokenizer)
                 follow_plan(domain, plan, self.tokenizer, writer)

@@ -51,7 +51,8 @@ def parse_paths(run: Path, arguments: Iterable[str]) -> dict[str, str]:
         elif _PLACEHOLDER in argument:
             patterned = {name: argument.replace(_PLACEHOLDER, name) for name in domains}
         elif "=" in argument:
-            named.update([argument.split("=", 1)])  # `export` says that it is no domain
+            unknown, _, path = argument.partition("=")
+            named[unknown] = path  # `export` refuses it and names the nearest domain
         else:
             raise InputError(
                 f"--path {argument}: write DOMAIN=PATH, or one path with {_PLACEHOLDER} in it."

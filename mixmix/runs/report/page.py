@@ -40,8 +40,8 @@ def _contents(result: Result, folder: RunFolder) -> dict[str, Any]:
     lead = methods[result.lead]
     groups = sorted(result.group_sizes, key=lambda group: -lead.weights.get(group, 0))
     total = sum(result.group_sizes.values()) or 1
-    proxy_losses = {name: one.proxy_loss for name, one in methods.items() if one.proxy_loss}
-    curves = {name: one.curve for name, one in methods.items() if len(one.curve or ()) > 1}
+    proxy_losses = _by_method(methods, "proxy_loss")
+    curves = {name: curve for name, curve in _by_method(methods, "curve").items() if curve[1:]}
     return {
         "run_name": folder.path.resolve().name,
         "result": result,
