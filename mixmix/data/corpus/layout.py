@@ -13,7 +13,6 @@ from pathlib import Path
 
 from mixmix.data.corpus.builtin import BUILTIN_DOMAINS
 from mixmix.data.corpus.config import CorpusConfig
-from mixmix.data.corpus.records import Reader
 from mixmix.data.corpus.sources import HUB_PREFIX, File, HubDataset, Source
 from mixmix.data.corpus.streams import COMPRESSED_SUFFIXES, DAMAGE, open_text
 from mixmix.errors import InputError
@@ -128,11 +127,11 @@ class _Finder:
         """Tells JSON Lines saved as .json from the manifests and statistics beside them."""
         try:
             with open_text(path) as file:
-                mentions_field = json.dumps(self.text_field.partition(".")[0]) in file.read(2**16)
-            reader = Reader(self.text_field, skip_broken=True)
-            return mentions_field and any(reader.json_lines(path))
+                lines = file.read(2**16).split("\n")
         except DAMAGE:
             return True  # reading it will say what is wrong
+        keys = f'"{self.text_field}"', f'"{self.text_field.partition(".")[0]}"'
+        return any(line.lstrip().startswith("{") and key in line for line in lines for key in keys)
 
 
 def _expand(place: str, root: str | None) -> list[Path]:
