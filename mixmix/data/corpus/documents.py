@@ -63,9 +63,11 @@ class Tokenising:
 
     def run(self, records: Iterable[Record], domain_of: dict[str | None, str] | None) -> None:
         """`domain_of` maps the labels to keep to their domains. With None, each is its own."""
+        # Small batches leave cores idle, but under a budget they keep us from reading far past it.
+        first_size = PIECE_CHARACTERS if self.max_tokens else _BATCH_CHARACTERS
         with ThreadPoolExecutor(max_workers=1) as pool:
             pending = None
-            for batch in _batches(self._pieces(records, domain_of)):
+            for batch in _batches(self._pieces(records, domain_of), first_size):
                 encoding = pool.submit(self.tokenizer.encode, [piece.text for piece in batch])
                 if pending:
                     self._write(pending[0], pending[1].result())
@@ -125,9 +127,10 @@ class Tokenising:
         return self.writers[domain]
 
 
-def _batches(pieces: Iterable[Piece]) -> Iterator[list[Piece]]:
+def _batches(pieces: Iterable[Piece], limit: int) -> Iterator[list[Piece]]:
+    """The first holds `limit` characters, and each twice as many, up to the full size."""
     batch: list[Piece] = []
-    size, limit = 0, PIECE_CHARACTERS  # small at first, so that a small budget reads little
+    size = 0
     for piece in pieces:
         batch.append(piece)
         size += len(piece.text) + _PIECE_OVERHEAD
