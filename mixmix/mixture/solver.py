@@ -118,6 +118,7 @@ def solve_paper(
     objective = GroupLosses.of(scores, reference_losses(reference, scores.names))
     rng = np.random.default_rng(seed)
     weights = bounds.project(np.zeros(len(scores.names)))
+    first_gap = bounds.gap(weights, objective.evaluate(weights)[0])
     for _ in range(steps):
         sample = objective if batch_size is None else objective.resample(rng, batch_size)
         losses, jacobian = sample.evaluate(weights)
@@ -125,6 +126,11 @@ def solve_paper(
         weights = bounds.project(np.log(np.maximum(weights, 1e-300)) + step_size * gradient)
     excess = objective.evaluate(weights)[0]
     gap = bounds.gap(weights, excess)
+    if steps and gap > max(0.99 * first_gap, 0.1):
+        warn(
+            f"Algorithm 1 has not converged: its gap went from {first_gap:.2g} to {gap:.2g}. "
+            "Its step size may not suit these losses; the default solver needs none."
+        )
     mixture = Mixture(
         weights,
         scores.names,

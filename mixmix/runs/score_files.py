@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mixmix.errors import InputError, suggest, warn
+from mixmix.errors import InputError, suggest
 from mixmix.mixture import Mixture, Scores, solve
 from mixmix.runs.weights import Weights
 
@@ -95,9 +95,6 @@ def _read_columns(path: Path) -> dict[str, Any]:
             others.remove(column)
     names = [column for column in others if not column.lower().startswith("log_density")]
     if all(column_of.values()):
-        if unused := [name for name in names if name not in column_of.values()]:
-            warn(f"{path}: no row is in a group named {', '.join(unused)}, so that is left out.")
-        names = [name for name in names if name not in unused]
         groups = labels.map(column_of).to_numpy(str)
     elif labels.str.isdecimal().all():
         groups = labels.to_numpy(int)  # positions among the columns of scores

@@ -21,7 +21,7 @@ MAX_VOCABULARY = 64
 def is_tiny(config: Any) -> bool:
     return (
         config.model_type == "gpt_neo"
-        and config.hidden_size <= MAX_WIDTH
+        and 1 < config.hidden_size <= MAX_WIDTH
         and config.max_position_embeddings <= MAX_POSITIONS
         and config.vocab_size <= MAX_VOCABULARY
         and set(config.attention_layers) == {"global"}
@@ -42,9 +42,12 @@ def tiny_losses(weights: Mapping[str, Tensor], config: Any, tokens: Tensor) -> T
         return torch.baddbmm(weights[f"{name}.bias"].unsqueeze(2), weights[f"{name}.weight"], x)
 
     def norm(name: str, x: Tensor) -> Tensor:
-        centred = x - x.mean(1, keepdim=True)
-        variance = (centred * centred).mean(1, keepdim=True)
-        normed = centred * (variance + config.layer_norm_epsilon).rsqrt()
+        # Batch norm normalises each column, so tokens take the place of its channels.
+        columns = x.transpose(0, 1).flatten(1)
+        normed = functional.batch_norm(
+            columns, None, None, training=True, eps=config.layer_norm_epsilon
+        )
+        normed = normed.view(-1, models, length * rows).transpose(0, 1)
         scale, shift = (weights[f"{name}.{part}"].unsqueeze(2) for part in ("weight", "bias"))
         return torch.addcmul(shift, normed, scale)
 
@@ -52,8 +55,11 @@ def tiny_losses(weights: Mapping[str, Tensor], config: Any, tokens: Tensor) -> T
         projections = torch.cat([weights[f"{name}.{part}_proj.weight"] for part in "qkv"], dim=1)
         heads = (projections @ x).view(models, 3, config.num_heads, -1, length, rows)
         query, key, value = heads.unbind(1)
-        affinity = (query.unsqueeze(4) * key.unsqueeze(3)).sum(2, keepdim=True) + future
-        mixed = (affinity.softmax(4) * value.unsqueeze(3)).sum(4)
+        # The first half of the queries cannot see the second half of the keys, so skips them.
+        half = (length + 1) // 2
+        early, late = query.split([half, length - half], dim=3)
+        first = _attention(early, key[..., :half, :], value[..., :half, :], future[:half, :half])
+        mixed = torch.cat([first, _attention(late, key, value, future[half:])], dim=3)
         return linear(f"{name}.out_proj", mixed.view(models, -1, length * rows))
 
     embedding = weights["wte.weight"]
@@ -70,3 +76,9 @@ def tiny_losses(weights: Mapping[str, Tensor], config: Any, tokens: Tensor) -> T
         x = x + linear(f"h.{layer}.mlp.c_proj", functional.gelu(inner, approximate="tanh"))
     log_probabilities = (embedding @ norm("ln_f", x)).log_softmax(1)
     return -(log_probabilities * targets).sum(1).view(models, length, rows).mT
+
+
+def _attention(query: Tensor, key: Tensor, value: Tensor, mask: Tensor) -> Tensor:
+    """On (model, head, feature, position, row) tensors, unscaled as in GPTNeo."""
+    affinity = (query.unsqueeze(4) * key.unsqueeze(3)).sum(2) + mask
+    return (affinity.softmax(3).unsqueeze(2) * value.unsqueeze(3)).sum(4)

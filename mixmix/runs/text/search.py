@@ -25,7 +25,11 @@ from mixmix.runs.language.proxy_cache import CachedProxies
 from mixmix.runs.results import ByGroup
 from mixmix.runs.text.config import TextConfig
 from mixmix.training.callback import MixMaxCallback
+from mixmix.training.language import CausalLM
 from mixmix.training.scoring import Scored, score
+
+MARGIN = 0.05
+"""Nats by which a model must beat a proxy for that to be more than chance."""
 
 
 class Search:
@@ -77,6 +81,7 @@ class Search:
         details: dict[str, Any] = {}
         if settings.objective == "excess" and settings.reference is None:
             flops, details = flops + self._proxies.flops, {"proxy_loss": self._proxy_losses}
+            self._check_proxies(found.name)
         if self.is_on_proxy:
             return Outcome(lab.train("mixmax", found.weights), (found,), flops, details)
         return Outcome(found, (), flops, details)
@@ -107,15 +112,23 @@ class Search:
         if self._settings.objective != "excess" or isinstance(reference, dict):
             return reference if isinstance(reference, dict) else None
         if reference is None:
-            if not self.is_on_proxy and self._config.training(True) != self._config.training():
-                warn(
-                    "The reference proxies are not the size of the model that is measured against "
-                    "them. If it beats them, a noisy domain has the largest excess."
-                )
             return {domain: losses[domain] for domain, losses in self._proxy_losses.items()}
         training = self._config.training() | {"model": {"checkpoint": reference}}
-        model = new_module(training, lab.task).to(lab.device)
-        return self._by_domain(score(model, lab.task.validation, lab.config.batch_size, Ranks.of()))
+        return self._held_out_losses(new_module(training, lab.task))
+
+    def _held_out_losses(self, model: CausalLM) -> ByGroup:
+        lab = self._lab
+        scored = score(model.to(lab.device), lab.task.validation, lab.config.batch_size, Ranks.of())
+        return self._by_domain(scored)
+
+    def _check_proxies(self, searched: str) -> None:
+        losses = self._held_out_losses(self._lab.load(searched))
+        if beaten := [d for d, loss in losses.items() if loss < self._proxy_losses[d][d] - MARGIN]:
+            warn(
+                f"The mixed model beats the own proxy of {', '.join(beaten)}, so the excess there "
+                "is too low and a noisy domain may gain. Such a proxy is too small, or trained "
+                "too briefly or on too many passes. Change `proxy`, or give mixmax.reference."
+            )
 
     def _find_bounds(self) -> dict[str, Any]:
         lab, settings = self._lab, self._settings

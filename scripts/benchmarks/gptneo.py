@@ -1,0 +1,46 @@
+"""Training a GPTNeo that is 128 wide on sequences of 256 tokens."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+from lightning import Trainer
+
+from benchmarks.measure import Row, median_seconds
+from benchmarks.stock import PLAIN, Stock
+from mixmix import CausalLM, MixMaxDataModule
+from mixmix.training.gptneo import gptneo_config
+
+VOCABULARY, CONTEXT, WIDTH, LAYERS, BATCH_SIZE, STEPS = 257, 256, 128, 2, 16, 20
+
+
+def rows(data: Path | None) -> Iterator[Row]:
+    examples = torch.randint(VOCABULARY, (BATCH_SIZE * STEPS, CONTEXT + 1))
+
+    def stock() -> None:
+        config = gptneo_config(VOCABULARY, CONTEXT, WIDTH, LAYERS)
+        Stock(config, 1e-3).fit(examples, BATCH_SIZE, max_steps=STEPS)
+
+    def ours() -> None:
+        module = CausalLM.gptneo(
+            VOCABULARY, CONTEXT, hidden_size=WIDTH, num_layers=LAYERS, learning_rate=1e-3
+        )
+        feed = MixMaxDataModule({"all": examples}, holdout=0, batch_size=BATCH_SIZE)
+        Trainer(max_steps=STEPS, **PLAIN).fit(module, datamodule=feed)
+
+    square = torch.rand(2048, 2048)
+    theirs, mine, matmul = median_seconds(stock, ours, lambda: square @ square, repeats=5)
+    tokens = STEPS * BATCH_SIZE * CONTEXT
+    # Forward and backward, of the linear layers and of causal attention.
+    flops = 6 * tokens * (LAYERS * (12 * WIDTH**2 + CONTEXT * WIDTH) + VOCABULARY * WIDTH)
+    peak = 2 * len(square) ** 3 / matmul
+    yield Row(
+        f"train GPTNeo, {WIDTH} wide, {CONTEXT} tokens",
+        f"stock: {tokens / theirs:,.0f} tokens/s",
+        f"{tokens / mine:,.0f} tokens/s, {flops / mine / peak:.0%} of the "
+        f"{peak / 1e9:.0f} GFLOP/s of a large torch matmul",
+        f"{theirs / mine:.2f}×",
+        "1.7×",
+    )

@@ -1,0 +1,90 @@
+"""The solver's speed against autograd, and its memory on a matrix that is mapped from disk."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+from numpy.lib.format import open_memmap
+from numpy.typing import NDArray
+
+from benchmarks.measure import Row, in_new_process, median_seconds
+from mixmix import solve
+
+STEP_SIZES = (1.0, 2.0, 4.0, 8.0)
+MAX_STEPS = 150
+PLATEAU = 1e-6
+"""Algorithm 1 stops at this gap, or when no weight moves by more than this."""
+
+
+def gaussian_scores(groups: NDArray, count: int, seed: int = 0) -> NDArray:
+    """True log-likelihoods of overlapping Gaussians in 16 dimensions, one per group."""
+    shapes, rng = np.random.default_rng(0), np.random.default_rng(seed + 1)
+    means, scales = 0.5 * shapes.normal(size=(count, 16)), shapes.uniform(0.97, 1.03, count)
+    points = means[groups] + scales[groups, None] * rng.normal(size=(len(groups), 16))
+    distances = (points**2).sum(1)[:, None] - 2 * points @ means.T + (means**2).sum(1)
+    return -0.5 * distances / scales**2 - 16 * np.log(scales)
+
+
+def algorithm_1(
+    values: NDArray, groups: NDArray, step_size: float, limit: int
+) -> tuple[int, float]:
+    """The steps that it takes, and the gap that it ends at."""
+    import torch
+
+    scores, labels, count = torch.as_tensor(values), torch.as_tensor(groups), values.shape[1]
+    sizes = labels.bincount()
+    weights = torch.full((count,), 1 / count, dtype=scores.dtype)
+    for step in range(1, limit + 1):
+        weights.requires_grad_()
+        each = -(scores + weights.log()).logsumexp(1)
+        losses = each.new_zeros(count).index_add(0, labels, each) / sizes
+        objective = weights @ losses
+        (gradient,) = torch.autograd.grad(objective, weights)
+        gap, before = (losses.max() - objective).item(), weights.detach()
+        weights = (before.log() + step_size * gradient).softmax(0).clamp(min=1e-300)
+        if gap <= PLATEAU or (weights - before).abs().max() <= PLATEAU:
+            return step, gap
+    return limit + 1, gap
+
+
+def solve_mapped(path: Path, rows: int) -> float:
+    values = np.load(path, mmap_mode="r")[:rows]
+    groups = np.arange(rows) % values.shape[1]
+    return median_seconds(lambda: solve(values, groups))[0]
+
+
+def rows(data: Path | None) -> Iterator[Row]:
+    groups = np.random.default_rng(0).permutation(220_000) % 22
+    values = gaussian_scores(groups, 22)
+    steps, best, gap = MAX_STEPS, STEP_SIZES[0], np.inf
+    for step_size in STEP_SIZES:
+        if (tried := algorithm_1(values, groups, step_size, steps))[0] <= steps:
+            (steps, gap), best = tried, step_size
+    theirs, ours = median_seconds(
+        lambda: algorithm_1(values, groups, best, steps), lambda: solve(values, groups)
+    )
+    yield Row(
+        "solve 220,000 × 22",
+        f"Algorithm 1 on autograd, η = {best:g}: {theirs:.1f} s, {steps} steps, gap {gap:.0e}",
+        f"{ours:.3f} s, gap {solve(values, groups).gap:.0e}",
+        f"{theirs / ours:.0f}×",
+        "25×",
+    )
+
+    with TemporaryDirectory() as scratch:
+        path, total, block = Path(scratch) / "scores.npy", 2_000_000, 50_000
+        for start in range(0, total, block):
+            matrix = open_memmap(path, "r+" if start else "w+", np.float32, (total, 100))
+            matrix[start : start + block] = gaussian_scores(np.arange(block) % 100, 100, start)
+        quarter, _ = in_new_process(solve_mapped, path, total // 4)
+        whole, peak = in_new_process(solve_mapped, path, total)
+        yield Row(
+            "solve 2,000,000 × 100, float32, mapped",
+            f"the matrix: {matrix.nbytes / 1e9:.2f} GB; a quarter of the rows: {quarter:.1f} s",
+            f"{peak / 1e9:.2f} GB; {whole:.1f} s",
+            f"{peak / matrix.nbytes:.2f} of its size; {whole / quarter:.1f}× the time",
+            "under 2; 4×",
+        )

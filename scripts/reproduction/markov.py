@@ -1,0 +1,151 @@
+"""The paper's experiments on Markov chains.
+
+Mixtures are judged by the exact losses of their best possible model, less the exact optimum's.
+Trained models are judged on test data, less the optimum's worst loss. Where there is a grid, the
+setting with the lowest mean validation loss is shown; the paper chose on test data.
+"""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from mixmix import MixmixWarning
+from mixmix.mixture import Vector
+from reproduction import markov_trials as trials
+from reproduction.trials import Study, spread
+
+MAGNITUDES = (1.0, 3.0, 5.0, 7.0, 10.0)
+SAMPLES = (50, 100, 200, 400, 800)
+HELD_OUT = 200
+"""Samples per length that the paper keeps from the proxies, of 800 or of 500."""
+
+
+class Line(NamedTuple):
+    """One method in a figure: a kind of trial, the part of its outcome to show, its settings."""
+
+    trial: Callable[..., dict[str, Any]]
+    part: str
+    settings: Mapping[str, Any] = {}
+
+
+class Panel(NamedTuple):
+    title: str
+    lines: Mapping[str, Line]
+    points: Sequence[Mapping[str, Any]]
+    """The problem at each place along the x axis."""
+    x: str
+    measure: str = "worst"
+
+
+def samples(study: Study) -> None:
+    """EMixMax against E²MixMax at each split, as the samples vary."""
+    lines = {"EMixMax": Line(trials.emixmax, "paper", {"holdout": 0.0})}
+    for share in (25, 50, 75):
+        lines[f"E² {100 - share}:{share}"] = Line(trials.proxies, "paper", {"holdout": share / 100})
+    lines["E² reuse"] = Line(trials.proxies, "paper", {"holdout": 0.0})
+    lines["mixmix default"] = Line(trials.proxies, "default", {"holdout": 0.0})
+    points = [{"magnitude": 1.0, "per_length": count} for count in SAMPLES]
+    panels = [
+        Panel("Worst-group loss above the optimum", lines, points, "per_length"),
+        Panel("Objective below the optimum", lines, points, "per_length", "objective"),
+    ]
+    _present(study, "samples", panels, study.seeds(quick=5, full=45))
+
+
+def reuse(study: Study) -> None:
+    """Reusing the proxies' data against holding some out, as the magnitude varies."""
+    panels = [
+        Panel(f"Mixtures, {count} per length", _mixmax(count), _magnitudes(count), "magnitude")
+        for count in (800, 500)
+    ]
+    _present(study, "reuse", panels, study.seeds(quick=5, full=15))
+
+
+def methods(study: Study) -> None:
+    """Every method's mixture, and the proxy ensemble against GroupDRO's model."""
+    panels = []
+    for count in (800, 500):
+        mixtures = {
+            "balanced = natural": Line(trials.exact, "balanced"),
+            "DoReMi": Line(trials.doremi, "weights"),
+            "GroupDRO": Line(trials.groupdro, "weights"),
+            **{name: line for name, line in _mixmax(count).items() if name != "E² reuse"},
+        }
+        models = {
+            "balanced model": Line(trials.doremi, "reference"),
+            "GroupDRO model": Line(trials.groupdro, "model"),
+            "E² ensemble": Line(trials.proxies, "paper ensemble", {"holdout": HELD_OUT / count}),
+            "default ensemble": Line(trials.proxies, "default ensemble", {"holdout": 0.0}),
+        }
+        panels += [
+            Panel(f"Mixtures, {count} per length", mixtures, _magnitudes(count), "magnitude"),
+            Panel(f"Models, {count} per length", models, _magnitudes(count), "magnitude"),
+        ]
+    _present(study, "methods", panels, study.seeds(quick=5, full=15))
+
+
+def _mixmax(count: int) -> dict[str, Line]:
+    return {
+        "EMixMax": Line(trials.emixmax, "paper", {"holdout": HELD_OUT / count}),
+        "E² held out": Line(trials.proxies, "paper", {"holdout": HELD_OUT / count}),
+        "E² reuse": Line(trials.proxies, "paper", {"holdout": 0.0}),
+        "mixmix default": Line(trials.proxies, "default", {"holdout": 0.0}),
+    }
+
+
+def _magnitudes(count: int) -> list[dict[str, Any]]:
+    return [{"magnitude": magnitude, "per_length": count} for magnitude in MAGNITUDES]
+
+
+def _grid(study: Study, line: Line) -> list[dict[str, Any]]:
+    if line.trial in (trials.exact, trials.emixmax):
+        return [{}]
+    axes: dict[str, Sequence[float]] = {"rate": (0.01, 1e-3, 1e-4), "batch_size": (200, 100, 50)}
+    if line.trial is trials.groupdro:
+        axes["steps"] = (600, 300, 150)
+    grid = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+    return grid if study.full else grid[:1]
+
+
+def _excess(
+    study: Study, line: Line, point: Mapping[str, Any], measure: str, seeds: range
+) -> Vector:
+    """One value per seed, at the setting that validation data chooses."""
+    chains = {"magnitude": point["magnitude"]}
+    problem = chains if line.trial is trials.exact else {**point, **line.settings}
+    candidates = [
+        [study.once(line.trial, seed=seed, **problem, **setting)[line.part] for seed in seeds]
+        for setting in _grid(study, line)
+    ]
+    chosen = min(candidates, key=lambda runs: np.mean([run["validation"] for run in runs]))
+    best = [study.once(trials.exact, seed=seed, **chains)["optimum"] for seed in seeds]
+    excess = np.array([run[measure] - top[measure] for run, top in zip(chosen, best, strict=True)])
+    return -excess if measure == "objective" else excess
+
+
+def _present(study: Study, name: str, panels: Sequence[Panel], seeds: range) -> None:
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    warnings.simplefilter("ignore", MixmixWarning)  # now and then the answer is one chain
+    figure = Figure(figsize=(10, 3.6 * len(panels) / 2), layout="constrained")
+    rows: list[list[str]] = []
+    for axes, panel in zip(np.ravel(figure.subplots(len(panels) // 2, 2)), panels, strict=True):
+        places = [point[panel.x] for point in panel.points]
+        rows.append([f"**{panel.title}**", *[""] * len(places)])
+        for label, line in panel.lines.items():
+            values = np.array([_excess(study, line, p, panel.measure, seeds) for p in panel.points])
+            error = values.std(axis=1) / np.sqrt(max(len(seeds) - 1, 1))
+            axes.errorbar(places, values.mean(axis=1), error, label=label, marker="o", capsize=2)
+            rows.append([label, *map(spread, values)])
+        axes.set(title=panel.title, xlabel=panel.x.replace("per_", "samples per "))
+        axes.set(ylabel="nats per sequence from the optimum", xticks=places)
+        axes.legend(frameon=False, fontsize="small")
+    figure.suptitle(f"Mean and standard error of {len(seeds)} trials", fontsize="medium")
+    study.figure(name, figure)
+    study.table(name, [panel.x.replace("_", " "), *(f"{place:g}" for place in places)], rows)

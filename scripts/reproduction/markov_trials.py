@@ -1,0 +1,136 @@
+"""Single trials of the paper's sequence task. Each returns what its figures need."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from lightning import LightningModule, Trainer
+
+from mixmix import (
+    CausalLM,
+    DoReMi,
+    Ensemble,
+    GroupDRO,
+    MixMaxDataModule,
+    Mixture,
+    ProxyTrainer,
+    solve,
+    solve_paper,
+)
+from mixmix.data.groups import Groups
+from mixmix.data.markov import ExactLosses
+from mixmix.data.ranks import Ranks
+from mixmix.runs.markov.config import ChainsConfig
+from mixmix.runs.markov.recipe import draw_task, true_scores
+from mixmix.training.proxies import QUIET
+from mixmix.training.scoring import score
+
+EPOCHS = 20
+ALGORITHM_1: dict[str, Any] = {"step_size": 2.0, "steps": 10}
+ADVERSARY_STEP = 0.1
+
+Outcome = dict[str, Any]
+
+
+class Problem:
+    """Three chains and samples of them. The validation sample only ever chooses settings."""
+
+    def __init__(self, seed: int, magnitude: float, per_length: int) -> None:
+        settings = ChainsConfig(magnitude=magnitude, train_per_length=per_length)
+        self.seed = seed
+        self.chains, self.task = draw_task(settings, seed)
+        self.exact = ExactLosses(list(self.chains.values()), settings.max_length)
+        rng = np.random.default_rng([seed, 1])
+        self.validation = Groups({n: c.sample(200, 10, rng) for n, c in self.chains.items()})
+
+    def data(self, batch_size: int, holdout: float = 0.0) -> MixMaxDataModule:
+        train = self.task.train
+        return MixMaxDataModule(train, batch_size=batch_size, holdout=holdout, seed=self.seed)
+
+    def judge_weights(self, mixture: Mixture) -> Outcome:
+        """By the best possible model of the mixture."""
+        losses, held_out = self.exact.group_losses(mixture.weights), self.validation
+        scores = true_scores(self.chains, held_out)
+        sampled = np.bincount(scores.groups, -np.log(np.exp(scores.values) @ mixture.weights))
+        return {
+            "weights": mixture.weights.tolist(),
+            "worst": losses.max(),
+            "objective": mixture.weights @ losses,
+            "validation": (sampled / held_out.sizes).max(),
+        }
+
+    def judge_model(self, model: Any) -> Outcome:
+        def worst(groups: Groups) -> float:
+            scored = score(model, groups, 1000, Ranks())
+            return (np.bincount(scored.group, scored.loss) / groups.sizes).max()
+
+        return {"worst": worst(self.task.test), "validation": worst(self.validation)}
+
+    def model(self, learning_rate: float) -> CausalLM:
+        torch.manual_seed(self.seed)
+        shape: dict[str, Any] = {"hidden_size": 6, "num_heads": 2, "intermediate_size": 8}
+        return CausalLM.gptneo(6, 12, learning_rate=learning_rate, **shape)
+
+    def fit(self, module: LightningModule, batch_size: int, **length: Any) -> None:
+        trainer = Trainer(enable_progress_bar=False, **QUIET | length)
+        trainer.fit(module, datamodule=self.data(batch_size))
+
+
+problem_of = lru_cache(maxsize=1)(Problem)
+
+
+def exact(seed: int, magnitude: float) -> Outcome:
+    problem = problem_of(seed, magnitude, 1)
+    return {
+        "optimum": problem.judge_weights(problem.exact.optimum()),
+        "balanced": problem.judge_weights(Mixture.balanced(problem.chains)),
+    }
+
+
+def emixmax(seed: int, magnitude: float, per_length: int, holdout: float) -> Outcome:
+    problem = problem_of(seed, magnitude, per_length)
+    scores = true_scores(problem.chains, problem.data(1, holdout).validation)
+    return {"paper": problem.judge_weights(solve_paper(scores, **ALGORITHM_1))}
+
+
+def proxies(
+    seed: int, magnitude: float, per_length: int, holdout: float, rate: float, batch_size: int
+) -> Outcome:
+    problem = problem_of(seed, magnitude, per_length)
+    data = problem.data(batch_size, holdout)
+    trainer = ProxyTrainer(
+        lambda: problem.model(rate), max_epochs=EPOCHS, enable_progress_bar=False
+    )
+    scores = trainer.fit(data).scores(data)
+    outcome = {}
+    for name, mixture in {
+        "paper": solve_paper(scores, **ALGORITHM_1),
+        "default": solve(scores),
+    }.items():
+        outcome[name] = problem.judge_weights(mixture)
+        outcome[f"{name} ensemble"] = problem.judge_model(Ensemble(trainer.models, mixture))
+    return outcome
+
+
+def groupdro(
+    seed: int, magnitude: float, per_length: int, rate: float, batch_size: int, steps: int
+) -> Outcome:
+    problem = problem_of(seed, magnitude, per_length)
+    module = GroupDRO(problem.model(rate), ADVERSARY_STEP)
+    problem.fit(module, batch_size, max_steps=steps)
+    return {"weights": problem.judge_weights(module.mixture), "model": problem.judge_model(module)}
+
+
+def doremi(seed: int, magnitude: float, per_length: int, rate: float, batch_size: int) -> Outcome:
+    problem = problem_of(seed, magnitude, per_length)
+    reference = problem.model(rate)
+    problem.fit(reference, batch_size, max_epochs=EPOCHS)
+    module = DoReMi(problem.model(rate), reference, ADVERSARY_STEP)
+    problem.fit(module, batch_size, max_epochs=EPOCHS)
+    return {
+        "weights": problem.judge_weights(module.mixture),
+        "reference": problem.judge_model(reference),
+    }
