@@ -31,6 +31,7 @@ class TableLearner:
     ) -> None:
         self.rows, self.features, self.fitter = rows, features, fitter
         self.history = [Mixture.balanced(rows.names)]
+        folds = min(folds, int(rows.sizes().sum()))
         fold = deal(rows.groups, rows.y, folds, rng)
         self._held_out = [fold == number for number in range(folds)]
         self._rng = rng

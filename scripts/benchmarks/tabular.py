@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from benchmarks.measure import Row, in_new_process, median_seconds, peak_bytes
 from mixmix import MixMaxClassifier, MixmixWarning
 from mixmix.mixture import Learner, MixMaxRule, Mixture, Scores, solve_paper
 
-TREES = {"n_estimators": 100, "max_depth": 6, "learning_rate": 0.1, "n_jobs": 1}
+TREES: dict[str, Any] = {"n_estimators": 100, "max_depth": 6, "learning_rate": 0.1, "n_jobs": 1}
 KDE_SAMPLE = 15_000
 
 

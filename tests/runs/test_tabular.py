@@ -60,6 +60,8 @@ def test_the_shipped_config_needs_no_data_and_its_saved_model_is_the_one_tested(
     worst = {name: max(method["test_loss"].values()) for name, method in methods.items()}
     assert worst["oracle"] < worst["mixmax"] < worst["balanced"] < worst["natural"]
     assert methods["mixmax"]["proposed_weights"].keys() == {"city", "town", "village"}
+    on_village = {name: row["village"] for name, row in methods["mixmax"]["proxy_loss"].items()}
+    assert on_village["village"] < on_village["town"] < on_village["city"]
 
     assert not main(["predict", "run", "run/example.csv", "--out", "out.csv"])
     _, test = dataset(path="run/example.csv").split(0.2, seed=0)
@@ -111,6 +113,7 @@ def test_awkward_rows_and_columns_are_handled_and_reported(table):
     table = table.assign(patient_id=np.arange(1500) * 7, name=[f"n{i}" for i in range(1500)], x="")
     table.loc[:2, "clinic"] = "trio"
     table.loc[3:6, "clinic"] = "?"
+    table.loc[20, "smoker"] = "Never"
     table.loc[7:8, "relapsed"] = None
     table.loc[table["clinic"] == "village", "relapsed"] = "no"
     table.loc[table.index[table["clinic"] == "city"][-1], "relapsed"] = "unclear"
@@ -122,6 +125,7 @@ def test_awkward_rows_and_columns_are_handled_and_reported(table):
         "rows, which have no target (relapsed)",
         "identifiers: patient_id, name",
         "empty: x",
+        "'Never' differ only in letter case",
         "'trio' is too small to test",
         "keep their natural share: 'trio' (3)",
         "'village' has no training row of class 'yes'",

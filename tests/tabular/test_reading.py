@@ -145,6 +145,7 @@ def test_a_workbook_with_a_title_a_margin_and_other_sheets(read):
         ("a;b\n1,234;x\n950;y\n", "line 2, column 'a'.*data.decimal"),
         ('a,b\n950,"0,5"\n1.234 €,"1,5"\n', "line 3, column 'a'.*data.decimal"),
         ("город,n\nМосква,1\n".encode("cp1251"), "line 1.*data.encoding"),
+        ("sex,n\n男,1\n女,2\n".encode("gbk"), "line 2.*data.encoding"),
         (CLEAN.encode().replace("ö".encode(), b"\xf6"), "line 5: the text is not valid utf-8"),
         (gzip.compress(CLEAN.encode())[:-12], "damaged or cut short"),
         (zstandard.compress(CLEAN.encode())[:-5], "damaged or cut short"),

@@ -1,8 +1,10 @@
-"""What a column is for: the task that a target sets, and which columns only identify rows."""
+"""What a column's values say: the task of a target, identifiers, and likely misspellings."""
 
 from __future__ import annotations
 
 import re
+import unicodedata
+from collections.abc import Iterable
 
 import pandas as pd
 from pandas.api import types
@@ -11,6 +13,7 @@ from mixmix.errors import warn
 
 MAX_CLASSES = 100
 FEW_VALUES = 20
+_PLAIN_MARKS = str.maketrans("‘’“”–—", "''\"\"--")
 _ID_NAME = re.compile(r"(?i:(^|[_ .-])(id|key|nbr|no|number|index))$|[a-z](Id|ID)$")
 
 
@@ -41,3 +44,16 @@ def is_identifier(column: pd.Series) -> bool:
         return False
     counts_rows = distinct == filled and column.max() - column.min() < 1.5 * filled
     return bool(counts_rows or _ID_NAME.search(str(column.name)))
+
+
+def warn_of_twins(place: str, values: Iterable[str]) -> None:
+    """Two spellings may be two things, as with mW and MW, so they are not merged."""
+    seen: dict[str, str] = {}
+    for value in values:
+        plain = unicodedata.normalize("NFKC", value).casefold().translate(_PLAIN_MARKS).rstrip(".")
+        if (twin := seen.setdefault(plain, value)) != value:
+            warn(
+                f"In {place}, {twin!r} and {value!r} differ only in letter case or punctuation, "
+                "and are kept apart. If they mean the same, spell them alike."
+            )
+            return

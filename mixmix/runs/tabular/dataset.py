@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from mixmix.errors import InputError, warn
 from mixmix.runs.tabular import acs
-from mixmix.runs.tabular.columns import MAX_CLASSES, is_classification, is_identifier
+from mixmix.runs.tabular.columns import MAX_CLASSES, is_classification, is_identifier, warn_of_twins
 from mixmix.runs.tabular.config import TableData
 from mixmix.runs.tabular.files import expand, short_names
 from mixmix.tabular.groups import MAX_GROUPS, cross, number_groups
@@ -98,7 +98,7 @@ def load(data: TableData) -> Dataset:
             f"{first.path}: mixing takes 2 to {MAX_GROUPS} groups, and data.group gives "
             f"{len(names):,}. Choose another column, or merge or bin its values."
         )
-    _warn_of_twins("Groups", list(map(str, names)))
+    warn_of_twins("the groups", map(str, names))
     values, classes = _number_classes(y[usable]) if classify else (y[usable].to_numpy(), None)
     return Dataset(
         X[usable], values, numbers, list(map(str, names)), classes, target, first.columns,
@@ -164,14 +164,8 @@ def _number_classes(y: pd.Series) -> tuple[NDArray, list[str]]:
             f"The target {y.name!r} must have 2 to {MAX_CLASSES} classes, and has "
             f"{len(classes):,}: {_listed(list(classes))}. Check data.target and data.task."
         )
-    _warn_of_twins("Classes", list(classes))
+    warn_of_twins(f"column {y.name!r}", classes)
     return numbers, list(classes)
-
-
-def _warn_of_twins(what: str, names: list[str]) -> None:
-    folded = [name.casefold() for name in names]
-    if twins := [name for name in names if folded.count(name.casefold()) > 1]:
-        warn(f"{what} that differ only in letter case are kept apart: {_listed(twins)}.")
 
 
 def _read_features(
@@ -198,6 +192,8 @@ def _read_features(
     X = pd.DataFrame(features).drop(columns=[*identifiers, *empty])
     if X.empty:
         raise InputError(f"{first.path} has no column left to learn from. Set data.features.")
+    for name, values in X.select_dtypes("str").items():
+        warn_of_twins(f"column {name!r}", values.dropna().unique())
     return X, identifiers
 
 

@@ -7,12 +7,30 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mixmix.mixture import Learner, MixMaxRule, Mixture
 from mixmix.runs.results import ByGroup, ExampleLosses, MethodResult
 from mixmix.runs.tabular.dataset import Dataset
 from mixmix.tabular.base import MixMaxEstimator
 from mixmix.tabular.estimators import MixMaxClassifier, MixMaxRegressor
 from mixmix.tabular.features import describe, encode
 from mixmix.tabular.models import Fitter, row_losses, xgboost
+from mixmix.tabular.scoring import group_means
+
+
+class ReportingRule(MixMaxRule):
+    """The default rule, keeping each proxy's loss on each group for the report."""
+
+    proxy_loss: dict[str, ByGroup] | None = None
+
+    def on_stage_end(self, learner: Learner) -> Mixture:
+        scores = learner.scores()
+        names, values = scores.names, scores.values.T
+        losses = -values if scores.targets is None else (values - scores.targets) ** 2
+        self.proxy_loss = {
+            proxy: dict(zip(names, group_means(own, scores.groups, len(names)), strict=True))
+            for proxy, own in zip(names, losses, strict=True)
+        }
+        return super().on_stage_end(learner)
 
 
 def fit(train: Dataset, **settings: Any) -> MixMaxEstimator:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Hashable
 from functools import partial
 from pathlib import Path
 
@@ -12,11 +13,17 @@ from mixmix.errors import InputError, MixmixWarning, warn
 from mixmix.files import write_text
 from mixmix.runs.folder import RunFolder
 from mixmix.runs.log import RunLog
-from mixmix.runs.results import ExampleLosses, MethodResult, Result
+from mixmix.runs.results import ByGroup, ExampleLosses, MethodResult, Result
 from mixmix.runs.tabular import example
 from mixmix.runs.tabular.config import TableData, TabularConfig
 from mixmix.runs.tabular.dataset import Dataset, load
-from mixmix.runs.tabular.methods import fit, measure, oracle_predictions, predictions_of
+from mixmix.runs.tabular.methods import (
+    ReportingRule,
+    fit,
+    measure,
+    oracle_predictions,
+    predictions_of,
+)
 from mixmix.runs.tabular.saved import SavedModel
 from mixmix.tabular.base import MixMaxEstimator
 from mixmix.tabular.features import describe, encode
@@ -36,16 +43,11 @@ def run(config: TabularConfig, folder: RunFolder, log: RunLog) -> Result:
 
     def compute(method: str) -> tuple[MethodResult, ExampleLosses]:
         log.begin(method)
-        params = {"random_state": config.seed, **config.model}
         if method == "oracle":
+            params = {"random_state": config.seed, **config.model}
             result, losses = measure(oracle_predictions(train, test, **params), test, {})
         else:
-            params |= {"method": method, "select_by": config.select_by, "folds": config.folds}
-            model = fit(train, **params)
-            weights = {str(group): share for group, share in model.weights_.items()}
-            result, losses = measure(predictions_of(model, test), test, weights)
-            if method.startswith("mixmax"):
-                _add_search(result, model)
+            model, result, losses = _train(method, config, train, test)
             if folder.writes:
                 SavedModel.of(model, train, data).save_with(model.estimator_, folder.model(method))
         _log(log, method, result)
@@ -102,14 +104,26 @@ def _warn_of_missing_classes(train: Dataset) -> None:
         )
 
 
-def _add_search(result: MethodResult, model: MixMaxEstimator) -> None:
-    proposed = {str(group): share for group, share in model.proposed_weights_.items()}
-    result.history = [dict.fromkeys(proposed, 0.0) | stage.as_dict() for stage in model.history_]
-    result.gap = model.history_[-1].gap
-    if model.candidates_ is not None:
-        result.proposed_weights = proposed
+def _train(
+    method: str, config: TabularConfig, train: Dataset, test: Dataset
+) -> tuple[MixMaxEstimator, MethodResult, ExampleLosses]:
+    rule = ReportingRule() if method == "mixmax" else None
+    settings = {"select_by": config.select_by, "folds": config.folds, "random_state": config.seed}
+    model = fit(train, method=method, callback=rule, **settings | config.model)
+    result, losses = measure(predictions_of(model, test), test, _by_name(model.weights_))
+    if len(model.history_) > 1:
+        result.history = [dict.fromkeys(train.names, 0.0) | m.as_dict() for m in model.history_]
+        result.gap = model.history_[-1].gap
+    if rule and model.candidates_ is not None:
+        result.proposed_weights = _by_name(model.proposed_weights_)
+        result.proxy_loss = rule.proxy_loss
         if model.candidates_.loc["natural", "chosen"]:
             warn(str(model.verdict_))
+    return model, result, losses
+
+
+def _by_name(shares: dict[Hashable, float]) -> ByGroup:
+    return {str(group): share for group, share in shares.items()}
 
 
 def _log(log: RunLog, method: str, result: MethodResult) -> None:

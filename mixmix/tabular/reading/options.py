@@ -15,7 +15,7 @@ class ReadOptions(Section):
     columns: list[str] | None = None
     """Names for the columns of a file with no header. By default column_1, column_2, ..."""
     sheet: str | None = None
-    """The sheet of a workbook. By default the first that holds anything."""
+    """The sheet of a workbook. By default the one with the most rows."""
     encoding: str | None = None
     """The encoding of a file that is not Unicode, such as cp1251."""
     decimal: Literal[".", ","] | None = None

@@ -78,7 +78,7 @@ def workbook_rows(path: Path, content: bytes, sheet: str | None) -> Iterator[Row
     """The rows of one sheet that are not blank, padded to one width."""
     sheets = _read_sheets(path, content)
     if sheet is None:
-        sheet = next(iter(sheets), "")
+        sheet = max(sheets, key=lambda name: len(sheets[name]), default="")
         if len(sheets) > 1:
             warn(f"{path} has {len(sheets)} sheets. Read {sheet!r}; data.sheet names another.")
     elif sheet not in sheets:
@@ -98,7 +98,9 @@ def _read_sheets(path: Path, content: bytes) -> dict[str, list[Row]]:
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            for sheet in sorted(book.worksheets, key=lambda s: s.sheet_state != "visible"):
+            for sheet in book.worksheets:
+                if sheet.sheet_state != "visible":
+                    continue
                 sheet.reset_dimensions()  # some writers declare a wrong size
                 for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
                     cells = [_cell_text(value) for value in values]

@@ -26,6 +26,9 @@ _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     b"\xfd7zXZ": lzma.open,
 }
 _UTF8_LETTER = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
+_NOT_WESTERN = re.compile(
+    rb"[\x80-\xff]{4}|(?<![a-zA-Z\x80-\xff])[\xa1-\xff]{2,3}(?![a-zA-Z\x80-\xff])|[\x81-\x83\x88]"
+)
 
 
 def unpack(path: Path) -> bytes:
@@ -127,7 +130,7 @@ def _decode_legacy(
 
 def _looks_western(content: bytes) -> bool:
     """Accents stand alone among plain letters, whereas other scripts fill whole words."""
-    return not _UTF8_LETTER.search(content) and not re.search(rb"[\x80-\xff]{4}", content)
+    return not (_UTF8_LETTER.search(content) or _NOT_WESTERN.search(content))
 
 
 def _undecodable(path: Path, error: UnicodeDecodeError, mend: str) -> InputError:
