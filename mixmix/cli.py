@@ -77,7 +77,7 @@ def _parser() -> argparse.ArgumentParser:
 
     solve = add(_solve)
     solve.add_argument("scores", type=Path, help=".npz, CSV or Parquet")
-    limit = {"action": "append", "default": [], "metavar": "[GROUP=]SHARE"}
+    limit: dict[str, Any] = {"action": "append", "default": [], "metavar": "[GROUP=]SHARE"}
     solve.add_argument("--floor", help="the least weight, for one group or all", **limit)
     solve.add_argument("--cap", help="the most weight, for one group or all", **limit)
     solve.add_argument("--bootstrap", type=int, default=0, metavar="N", help="resamples")
@@ -122,7 +122,8 @@ def _train(arguments: argparse.Namespace) -> None:
     result, folder = train(config)
     if is_first_process():
         _print(result_table(result))
-        print(f"Saved in {folder}: weights.json, result.json, report.html and the models.")
+        print(f"Weights are shares of {result.unit}; losses are {result.loss_unit}.")
+        print(f"Saved in {folder}. Open report.html there for the rest.")
 
 
 def _solve(arguments: argparse.Namespace) -> None:

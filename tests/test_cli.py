@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from benchmarks.startup import imports
 
 import mixmix
+from benchmarks.startup import imports
 from mixmix.cli import main
 from mixmix.runs.weights import Weights
 

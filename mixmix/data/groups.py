@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+import xxhash
 from torch.utils.data import IterableDataset, TensorDataset, default_collate
 
 from mixmix.data.ranks import Ranks
@@ -51,6 +52,11 @@ class Groups:
         datasets = {name: self.datasets[name] for name in rows}
         return Groups(datasets, self._collate, self._rows | kept)
 
+    def thinned(self, most: int) -> Groups:
+        """At most `most` rows of each group, evenly spaced so that they span all of it."""
+        rows = [np.linspace(0, size - 1, min(most, size)).round() for size in self.sizes]
+        return self.select({n: r.astype(np.int64) for n, r in zip(self.names, rows, strict=True)})
+
     def __getitem__(self, draw: Draw) -> Batch:
         present, starts = np.unique(draw.groups, return_index=True)
         parts = [
@@ -70,6 +76,13 @@ class Groups:
                 yield self[draw.part(ranks.rank, ranks.size)]
             else:
                 yield Batch(self[draw.part(0, ranks.size)].data, torch.tensor([PADDING]))
+
+    def fingerprint(self) -> str:
+        """A hash of the examples, which must be tensors."""
+        digest = xxhash.xxh3_128()
+        for batch in self.sweep(4096, Ranks()):
+            digest.update(batch.data.numpy().data)
+        return digest.hexdigest()
 
     def _source_rows(self, name: str, rows: Rows) -> Rows:
         return self._rows[name][rows] if name in self._rows else rows

@@ -90,7 +90,7 @@ class GroupLosses:
         numerator = self.numerator[rows]
         denominator = None if self.denominator is None else self.denominator[rows]
         top = _mix(numerator, weights)
-        bottom = 1.0 if denominator is None else _mix(denominator, weights)
+        bottom = np.ones(1) if denominator is None else _mix(denominator, weights)
         if self.log_scale is None:
             error = top / bottom
             loss, by_top, by_bottom = error**2, 2 * error / bottom, -2 * error**2 / bottom
@@ -99,8 +99,8 @@ class GroupLosses:
             by_bottom = 1 / bottom
         slope = _weigh(share * by_top, numerator)
         if denominator is None:
-            return share @ loss, slope + (share * by_bottom).sum()
-        return share @ loss, slope + _weigh(share * by_bottom, denominator)
+            return float(share @ loss), slope + (share * by_bottom).sum()
+        return float(share @ loss), slope + _weigh(share * by_bottom, denominator)
 
     def resample(self, rng: np.random.Generator, size: int | None = None) -> GroupLosses:
         """Each group's rows drawn with replacement: `size` of them, or as many as it has."""

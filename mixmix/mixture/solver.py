@@ -144,7 +144,7 @@ def solve_paper(
 
 def reference_losses(reference: Reference, names: Sequence[str]) -> Vector:
     losses = in_order(0.0 if reference is None else reference, names, "reference")
-    for group in np.flatnonzero(~np.isfinite(losses)):
+    for group in np.flatnonzero(~np.isfinite(losses)).tolist():
         raise InputError(f"reference: group {names[group]!r} has the loss {losses[group]}.")
     return losses
 

@@ -41,9 +41,9 @@ class RunConfig(Section):
     """markov, text or tabular."""
     out: Path | None = None
     """The run folder. By default runs/TRACK-ID, where ID follows from the other settings."""
-    seed: int = Field(0, ge=0, lt=2**32)
+    seed: int = Field(default=0, ge=0, lt=2**32)
     """Seeds every random choice of the run."""
-    methods: list[str] = Field(["mixmax", "balanced"], min_length=1)
+    methods: list[str] = Field(default=["mixmax", "balanced"], min_length=1)
     """The methods to compare."""
     wandb: WandbConfig = WandbConfig()
 

@@ -44,6 +44,8 @@ class MethodResult(Stored):
     """Markov runs: each group's exact loss under the best possible model for `weights`."""
     ensemble_test_loss: ByGroup | None = None
     """The proxies ensembled by `weights`, in place of a retrained model."""
+    target_loss: float | None = None
+    """Runs with a target set: nats per token on the part of it that chose no weight."""
     proposed_weights: ByGroup | None = None
     """The solver's answer, where validation data then chose `weights`."""
     gap: float | None = None

@@ -71,10 +71,10 @@ class WandbRun:
             self._run.log_artifact(artifact)
 
 
-def _mode(asked: str | None) -> str:
+def _mode(asked: str | None) -> Any:
     """Never online without a login: the client would stop the job to ask for one."""
     if asked not in (None, "online"):
-        return str(asked)
+        return asked
     if _is_logged_in():
         return "online"
     if asked:

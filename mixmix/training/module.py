@@ -53,7 +53,7 @@ class MixMaxModule(LightningModule):
     def _combine(self, local: Tensor, totals: Tensor, weights: Tensor) -> Tensor:
         """This rank's part of Σ weights · totals, scaled because DDP averages gradients."""
         self.batch_loss = (weights * totals).sum()
-        trainer = self.trainer
+        trainer: Any = self.trainer
         if trainer.loggers and (trainer.global_step + 1) % max(trainer.log_every_n_steps, 1) == 0:
             self.log("train_loss", self.batch_loss, prog_bar=True, batch_size=1)
         return (weights * local).sum() * trainer.world_size

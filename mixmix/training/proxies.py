@@ -21,7 +21,7 @@ from mixmix.training.scoring import Scored, as_scores, score
 Job = tuple[str, ...]
 """The groups whose proxies one fit trains."""
 
-QUIET = {
+QUIET: dict[str, Any] = {
     "logger": False,
     "enable_checkpointing": False,
     "enable_model_summary": False,
@@ -184,8 +184,8 @@ def _seeded(seed: int) -> Iterator[None]:
 @contextmanager
 def _keeping_rank() -> Iterator[None]:
     """A one-device Trainer declares its process to be rank zero, even inside a larger job."""
-    rank = rank_zero_only.rank
+    rank = vars(rank_zero_only)["rank"]
     try:
         yield
     finally:
-        rank_zero_only.rank = rank
+        vars(rank_zero_only)["rank"] = rank

@@ -2,8 +2,8 @@ import json
 
 import numpy as np
 import pytest
-from helpers import TINY_MARKOV, answers, result_of
 
+from helpers import TINY_MARKOV, answers, result_of
 from mixmix.cli import main
 from mixmix.data.markov import ExactLosses, MarkovChain
 

@@ -7,11 +7,11 @@ import subprocess
 import sys
 
 import pytest
-from helpers import TINY_MARKOV, TINY_TEXT, answers, python, result_of, write_corpus
-from wandb_files import read_offline_run
 
+from helpers import TINY_MARKOV, TINY_TEXT, answers, python, result_of, write_corpus
 from mixmix.cli import main
 from mixmix.runs.language.models import AutoModelForCausalLM
+from wandb_files import read_offline_run
 
 
 def assert_same(one, other):

@@ -6,8 +6,8 @@ import time
 from pathlib import Path
 
 import pytest
-from helpers import TINY_TEXT, answers, python, write_corpus
 
+from helpers import TINY_TEXT, answers, python, write_corpus
 from mixmix.cli import main
 from mixmix.runs import folder
 from mixmix.runs.config import load_config

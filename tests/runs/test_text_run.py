@@ -4,8 +4,8 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import ALPHABETS, TINY_TEXT, answers, python, result_of, write_corpus
 
+from helpers import ALPHABETS, TINY_TEXT, answers, python, result_of, write_corpus
 from mixmix.cli import main
 from mixmix.runs.language.models import AutoConfig, AutoModelForCausalLM
 
@@ -59,8 +59,12 @@ def test_a_target_gets_its_own_shares_and_a_new_domain_one_new_proxy(train, tmp_
     chosen = lines["digits"].splitlines()[:28] + lines["marks"].splitlines()[:12]
     (tmp_path / "target.jsonl").write_text("\n".join(chosen))
     words = ["--mixmax.objective", "target", "--mixmax.target", tmp_path / "target.jsonl"]
-    weights = train("run", *words, "--max_held_out", "200")["mixmax"]["weights"]
-    assert weights == pytest.approx({"digits": 0.7, "letters": 0, "marks": 0.3}, abs=0.03)
+    found = train("run", *words, "--max_held_out", "200", "--methods", "mixmax,balanced")
+    assert found["mixmax"]["target_loss"] < found["balanced"]["target_loss"]
+    assert "fifth of the target" in (tmp_path / "run" / "report.html").read_text()
+    assert found["mixmax"]["weights"] == pytest.approx(
+        {"digits": 0.7, "letters": 0, "marks": 0.3}, abs=0.03
+    )
 
     def cached(pattern):
         found = (tmp_path / "mixmix-cache" / "proxies").glob(pattern)

@@ -2,8 +2,8 @@ from math import exp
 
 import pytest
 import torch
-from helpers import Mean, trainer
 
+from helpers import Mean, trainer
 from mixmix import DoReMi, GroupDRO, MixMaxDataModule
 
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 import torch
-from helpers import Mean, tiny_lm, trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
+from helpers import Mean, tiny_lm, trainer
 from mixmix import (
     GroupDRO,
     GroupMean,

@@ -4,8 +4,8 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from helpers import tiny_lm, trainer
 
+from helpers import tiny_lm, trainer
 from mixmix import CausalLM, Ensemble, InputError, MixMaxDataModule, ProxyTrainer
 from mixmix.data.markov import MarkovChain
 from mixmix.data.windows import PAD

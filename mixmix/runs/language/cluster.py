@@ -20,6 +20,7 @@ from lightning import Fabric, Trainer
 from lightning.fabric.strategies import DDPStrategy
 from lightning.pytorch.strategies import ModelParallelStrategy
 
+from mixmix.data.ranks import Ranks
 from mixmix.errors import InputError, suggest
 from mixmix.files import write_json
 from mixmix.runs.language.config import LanguageConfig
@@ -32,8 +33,11 @@ PARENT = "MIXMIX_PARENT_PID"
 
 def placement(arguments: dict[str, Any]) -> dict[str, Any]:
     """Where to train: on one device, unless the config or torchrun says more."""
-    per_node = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-    nodes = int(os.environ["WORLD_SIZE"]) // per_node if "LOCAL_WORLD_SIZE" in os.environ else 1
+    per_node = nodes = 1
+    if "LOCAL_WORLD_SIZE" in os.environ:
+        per_node = int(os.environ["LOCAL_WORLD_SIZE"])
+        # Lightning may remove WORLD_SIZE when a fit ends.
+        nodes = int(os.environ.get("WORLD_SIZE", Ranks.of().size)) // per_node
     defaults = {"accelerator": "auto", "devices": per_node, "num_nodes": nodes}
     return {key: arguments.get(key, default) for key, default in defaults.items()}
 

@@ -31,28 +31,28 @@ Shares = float | dict[str, float] | None
 class ModelConfig(Section):
     type: str = "gpt_neo"
     """Any causal model type of transformers, such as gpt2 or llama."""
-    hidden_size: int = Field(64, ge=1)
+    hidden_size: int = Field(default=64, ge=1)
     """The model's width."""
-    num_layers: int = Field(2, ge=1)
+    num_layers: int = Field(default=2, ge=1)
     """Its depth."""
-    num_heads: int = Field(4, ge=1)
+    num_heads: int = Field(default=4, ge=1)
     """Its attention heads."""
     checkpoint: str | None = None
     """A model folder, a config.json or a Hub name. It takes the place of the four above."""
     pretrained: bool = True
     """Start from the checkpoint's weights, unless it is a bare config.json."""
-    config: Arguments = Field({})
+    config: Arguments = Field(default={})
     """Further fields of the transformers config."""
 
 
 class OptimConfig(Section):
-    learning_rate: float = Field(1e-3, gt=0)
+    learning_rate: float = Field(default=1e-3, gt=0)
     """AdamW's peak learning rate."""
-    weight_decay: float = Field(0.01, ge=0)
+    weight_decay: float = Field(default=0.01, ge=0)
     """AdamW's weight decay."""
-    warmup: float = Field(0.0, ge=0, lt=1)
+    warmup: float = Field(default=0.0, ge=0, lt=1)
     """The share of the steps over which the rate rises from 0."""
-    decay_to: float = Field(1.0, ge=0, le=1)
+    decay_to: float = Field(default=1.0, ge=0, le=1)
     """The share of the peak at which its cosine decay ends. 1 means no decay."""
 
 
@@ -61,9 +61,9 @@ class ProxyConfig(Section):
 
     model: ModelConfig | None = None
     """By default the final model's."""
-    steps: int | None = Field(None, ge=1)
+    steps: int | None = Field(default=None, ge=1)
     """Optimiser steps for each. By default they train as long as the final model."""
-    learning_rate: float | None = Field(None, gt=0)
+    learning_rate: float | None = Field(default=None, gt=0)
     """By default the final model's."""
     spread: bool = True
     """Give each rank its own per-group proxies. Otherwise all ranks train each one together."""
@@ -72,25 +72,25 @@ class ProxyConfig(Section):
 class PaperConfig(Section):
     """mixmax-paper: Algorithm 1 on per-group proxies."""
 
-    step_size: float = Field(2.0, gt=0)
+    step_size: float = Field(default=2.0, gt=0)
     """Its η."""
-    steps: int = Field(10, ge=0)
+    steps: int = Field(default=10, ge=0)
     """How many steps it takes."""
 
 
 class GroupDROConfig(Section):
-    step_size: float = Field(0.1, ge=0)
+    step_size: float = Field(default=0.1, ge=0)
     """The adversary's η."""
-    adjustment: float = Field(0.0, ge=0)
+    adjustment: float = Field(default=0.0, ge=0)
     """C, in the bonus C/√n that small groups get."""
 
 
 class DoReMiConfig(Section):
-    step_size: float = Field(1.0, ge=0)
+    step_size: float = Field(default=1.0, ge=0)
     """The adversary's η."""
-    smoothing: float = Field(1e-3, ge=0, lt=1)
+    smoothing: float = Field(default=1e-3, ge=0, lt=1)
     """ε, the share that is spread evenly at every step."""
-    rounds: int = Field(1, ge=1)
+    rounds: int = Field(default=1, ge=1)
     """Above 1, iterated DoReMi: each round's reference trains on the last round's weights."""
 
 
@@ -107,13 +107,13 @@ class LanguageConfig(RunConfig):
     LENGTH: ClassVar[dict[str, int]] = {}
     """How long the track trains if `trainer` does not say."""
 
-    batch_size: int = Field(32, ge=1)
+    batch_size: int = Field(default=32, ge=1)
     """Sequences per batch, over all ranks together."""
-    num_workers: int = Field(0, ge=0)
+    num_workers: int = Field(default=0, ge=0)
     """Processes per rank that load batches ahead."""
     model: ModelConfig = ModelConfig()
     optim: OptimConfig = OptimConfig()
-    trainer: Arguments = Field({})
+    trainer: Arguments = Field(default={})
     """Arguments of Lightning's Trainer, such as max_steps, devices and precision."""
     proxy: ProxyConfig = ProxyConfig()
     paper: PaperConfig = PaperConfig()
@@ -121,9 +121,9 @@ class LanguageConfig(RunConfig):
     doremi: DoReMiConfig = DoReMiConfig()
     weights: Path | None = None
     """A weights.json or a run folder, to train on as the method `fixed`."""
-    curve_points: int = Field(0, ge=0)
+    curve_points: int = Field(default=0, ge=0)
     """How many times to measure each final model's validation loss as it trains."""
-    checkpoint_seconds: float = Field(300, ge=0)
+    checkpoint_seconds: float = Field(default=300, ge=0)
     """The time between checkpoints within a phase."""
 
     @model_validator(mode="after")

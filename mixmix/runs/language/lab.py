@@ -13,6 +13,7 @@ from lightning import Callback
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_model_state_dict
 
 from mixmix.data.datamodule import MixMaxDataModule
+from mixmix.data.groups import Groups
 from mixmix.data.ranks import Ranks
 from mixmix.files import atomic
 from mixmix.mixture import Mixture
@@ -32,7 +33,7 @@ from mixmix.training.callback import StageCallback
 from mixmix.training.language import CausalLM
 from mixmix.training.module import MixMaxModule
 from mixmix.training.proxies import own_device
-from mixmix.training.scoring import score
+from mixmix.training.scoring import Scored, score
 
 
 class Phase(Stored):
@@ -48,7 +49,7 @@ class Phase(Stored):
     seconds: float
     flops: float
     """6 · parameters · tokens"""
-    warnings: list[str] = []
+    warnings: list[str]
 
 
 @dataclass(frozen=True)
@@ -177,7 +178,10 @@ class Lab:
     def load(self, name: str) -> CausalLM:
         return load_module(self.folder.model(name))
 
+    def score(self, model: Any, groups: Groups) -> Scored:
+        return score(model.to(self.device), groups, self.config.batch_size, Ranks.of())
+
     def test(self, model: Any) -> ExampleLosses:
-        scored = score(model.to(self.device), self.task.test, self.config.batch_size, Ranks.of())
+        scored = self.score(model, self.task.test)
         sizes = self.task.test_sizes(scored.size, scored.group)
         return ExampleLosses(scored.loss, np.asarray(sizes, float), scored.group)

@@ -80,9 +80,7 @@ BASELINES: dict[str, Method] = {
 }
 
 
-def compare(
-    lab: Lab, methods: Mapping[str, Method], fingerprints: Mapping[str, str] | None = None
-) -> dict[str, MethodResult]:
+def compare(lab: Lab, methods: Mapping[str, Method]) -> dict[str, MethodResult]:
     """Check what is left to check, start the ranks, then train and test each chosen method."""
     config = lab.config
     with _quiet_libraries():
@@ -92,7 +90,9 @@ def compare(
         inputs = {f"group {name}": value for name, value in lab.task.fingerprints.items()}
         if config.weights:
             inputs["weights"] = str(_fixed_weights(lab).as_dict())
-        lab.folder.check_data({**inputs, **(fingerprints or {})})
+        if lab.task.target:
+            inputs["the target set"] = lab.task.target.fingerprint()
+        lab.folder.check_data(inputs)
         with launched(config, lab.folder.path):
             results = {}
             for name in config.methods:
@@ -104,10 +104,12 @@ def compare(
 def _judge(lab: Lab, name: str, method: Method) -> tuple[MethodResult, ExampleLosses]:
     outcome = method(lab)
     final, phases = outcome.final, (*outcome.search, outcome.final)
-    losses = lab.test(lab.load(final.name))
+    model, target = lab.load(final.name), lab.task.target_test
+    losses = lab.test(model)
     result = MethodResult(
         weights=final.weights,
         test_loss=losses.by_group(lab.task.names),
+        target_loss=lab.score(model, target).group_losses()[0] if target else None,
         history=next((phase.history for phase in reversed(phases) if phase.history), None),
         shares=final.shares,
         passes=final.passes,

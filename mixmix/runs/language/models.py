@@ -87,7 +87,7 @@ def _read_config(settings: ModelConfig, task: Task) -> Any:
         return AutoConfig.from_pretrained(settings.checkpoint, **settings.config)
     defaults = AutoConfig.for_model(settings.type)
     _check_fields(settings, defaults)
-    shared = {
+    shared: dict[str, Any] = {
         "vocab_size": task.vocab_size,
         "max_position_embeddings": task.context,
         "hidden_size": settings.hidden_size,

@@ -19,6 +19,8 @@ from mixmix.training.scoring import score
 
 STAGES = 20
 """How often an adversary's weights are recorded."""
+CURVE_EXAMPLES = 512
+"""The most validation examples per group that a point of the curve is measured on."""
 
 
 class PhaseLogger(Logger):
@@ -81,7 +83,8 @@ class Monitor(Callback):
             self.adversary.append(pl_module.weights.as_dict())
             metrics |= {f"weight/{group}": value for group, value in self.adversary[-1].items()}
         if is_one_of(self._curve_points):
-            scored = score(pl_module, data.validation, data.batch_size, Ranks.of(trainer))
+            held_out = data.validation.thinned(CURVE_EXAMPLES)
+            scored = score(pl_module, held_out, data.batch_size, Ranks.of(trainer))
             losses = (scored.group_losses() * data.loss_scale).tolist()
             self.curve.append((int(data.stream.counts.sum()), max(losses)))
             metrics |= {f"val_loss/{g}": loss for g, loss in zip(data.names, losses, strict=True)}

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xxhash
 
 from mixmix.data.datamodule import MixMaxDataModule
 from mixmix.data.groups import Groups
@@ -78,10 +77,7 @@ class CachedProxies(ProxyTrainer):
         return Scored(loss, size, np.repeat(np.arange(len(parts)), groups.sizes))
 
     def _score_one(self, proxy: str, group: Groups, batch_size: int) -> np.ndarray:
-        content = xxhash.xxh3_128()
-        for batch in group.sweep(4096, Ranks()):
-            content.update(batch.data.numpy())
-        path = self.folders[proxy] / "scores" / f"{content.hexdigest()}.npz"
+        path = self.folders[proxy] / "scores" / f"{group.fingerprint()}.npz"
         stored = Ranks.of().gather(_read_scores(path) if self._lab.folder.writes else None)[0]
         if stored is None:
             stored = np.stack(super()._score(proxy, group, batch_size)[:2])

@@ -83,5 +83,5 @@ def _read(path: Path) -> dict[str, Any] | None:
 def _checksum(text: str, tensors: dict[str, torch.Tensor]) -> str:
     digest = xxhash.xxh3_128(text.encode())
     for key in sorted(tensors):
-        digest.update(tensors[key].flatten().view(torch.uint8).numpy())
+        digest.update(tensors[key].flatten().view(torch.uint8).numpy().data)
     return digest.hexdigest()

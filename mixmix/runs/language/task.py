@@ -21,6 +21,10 @@ class Task:
     vocab_size: int
     context: int
     """The most tokens that one example predicts."""
+    target: Groups | None = None
+    """A target set, as one group, to choose weights for."""
+    target_test: Groups | None = None
+    """The rest of it, to report on."""
     eos_id: int | None = None
     loss_scale: Vector | None = None
     """Each group's tokens per byte on held-out data, where losses are compared per byte."""

@@ -21,17 +21,17 @@ MAX_ENUMERATED = 50_000_000
 
 
 class ChainsConfig(Section):
-    chains: int = Field(3, ge=1)
+    chains: int = Field(default=3, ge=1)
     """How many groups there are."""
-    states: int = Field(4, ge=2)
+    states: int = Field(default=4, ge=2)
     """How many states each chain has."""
-    magnitude: float = Field(1.0, gt=0)
+    magnitude: float = Field(default=1.0, gt=0)
     """Of the Dirichlet that transitions are drawn from. Higher makes the chains more alike."""
-    max_length: int = Field(10, ge=1, le=64)
+    max_length: int = Field(default=10, ge=1, le=64)
     """Sequences have every length up to this, equally often."""
-    train_per_length: int = Field(800, ge=1)
+    train_per_length: int = Field(default=800, ge=1)
     """Training sequences per chain and length."""
-    test_per_length: int = Field(200, ge=1)
+    test_per_length: int = Field(default=200, ge=1)
     """Test sequences per chain and length."""
 
     @model_validator(mode="after")
@@ -48,7 +48,7 @@ class ChainsConfig(Section):
 class MarkovMixMaxConfig(Section):
     evidence: Literal["proxies", "chains"] = "proxies"
     """Solve on trained proxies (E²MixMax) or on the true chains (EMixMax)."""
-    holdout: float = Field(0.0, ge=0, lt=1)
+    holdout: float = Field(default=0.0, ge=0, lt=1)
     """The share of the training data to solve on, kept from the proxies. 0 reuses all of it."""
     floors: Shares = None
     """The least weight, for every group or for some by name."""
@@ -57,7 +57,7 @@ class MarkovMixMaxConfig(Section):
 
 
 class MarkovPaperConfig(PaperConfig):
-    holdout: float = Field(0.25, ge=0, lt=1)
+    holdout: float = Field(default=0.25, ge=0, lt=1)
     """The share of the training data to solve on, kept from the proxies. 0 reuses all of it."""
 
 
@@ -65,7 +65,7 @@ class MarkovConfig(LanguageConfig):
     LENGTH: ClassVar = {"max_epochs": 20}
 
     data: ChainsConfig = ChainsConfig()
-    batch_size: int = Field(200, ge=1)
+    batch_size: int = Field(default=200, ge=1)
     """Sequences per batch, over all ranks together."""
     model: ModelConfig = ModelConfig(hidden_size=6, num_heads=2, config={"intermediate_size": 8})
     optim: OptimConfig = OptimConfig(learning_rate=0.01)

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-import xxhash
 
 from mixmix.data.groups import Groups
 from mixmix.data.markov import ExactLosses, MarkovChain
@@ -84,9 +83,7 @@ def draw_task(settings: ChainsConfig, seed: int) -> tuple[Chains, Task]:
         train=train,
         validation=train,
         test=sample(settings.test_per_length, for_test),
-        fingerprints={
-            name: xxhash.xxh3_128_hexdigest(rows) for name, rows in train.datasets.items()
-        },
+        fingerprints={name: train.select({name: None}).fingerprint() for name in chains},
         vocab_size=settings.states + 2,  # a start token, and a spare to match the paper's models
         context=settings.max_length,
         test_sizes=lambda tokens, groups: np.ones_like(tokens),

@@ -22,19 +22,19 @@ class TextMixMaxConfig(Section):
     search: Literal["final", "proxy"] | None = None
     """Adapt the weights while the final model trains, or find them first on a proxy-sized one.
     By default on the proxy if `proxy` sets a model or steps, or if the reference is proxies."""
-    stages: int = Field(20, ge=1)
+    stages: int = Field(default=20, ge=1)
     """How many times the weights are updated."""
-    examples: int = Field(48, ge=1)
+    examples: int = Field(default=48, ge=1)
     """Held-out sequences per domain that each update looks at."""
-    step_size: float = Field(2.0, gt=0)
+    step_size: float = Field(default=2.0, gt=0)
     """The change in a log-weight per nat of loss, before it is damped."""
     floors: Shares = None
     """The least weight, for every domain or for some by name."""
     caps: Shares = None
     """The most weight, likewise."""
-    max_passes: float | None = Field(None, gt=0)
+    max_passes: float | None = Field(default=None, gt=0)
     """Cap each domain so that `token_budget` goes through it at most this many times."""
-    token_budget: float | None = Field(None, gt=0)
+    token_budget: float | None = Field(default=None, gt=0)
     """The tokens of the run that the weights are for. By default those of the final model."""
 
     @model_validator(mode="after")
@@ -52,11 +52,11 @@ class TextConfig(LanguageConfig):
     LENGTH: ClassVar = {"max_steps": 1200}
 
     data: CorpusConfig = CorpusConfig()
-    context: int = Field(64, ge=1)
+    context: int = Field(default=64, ge=1)
     """Tokens per sequence."""
     loss_per: Literal["token", "byte"] = "token"
     """What domains' losses are compared and reported by."""
-    max_held_out: int = Field(2048, ge=1)
+    max_held_out: int = Field(default=2048, ge=1)
     """The most validation sequences, and test sequences, to use of each domain."""
     cache: Path | None = None
     """Where tokens, proxies and scores are kept. By default $MIXMIX_CACHE or ~/.cache/mixmix."""

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mixmix.data.corpus import TokenStore, prepare
+from mixmix.data.corpus import TokenStore, prepare, prepare_target
 from mixmix.data.groups import Groups
 from mixmix.data.windows import TokenWindows
 from mixmix.errors import InputError, warn
@@ -19,7 +19,7 @@ from mixmix.runs.language.task import Task
 from mixmix.runs.log import RunLog
 from mixmix.runs.results import Result
 from mixmix.runs.text.config import TextConfig
-from mixmix.runs.text.search import Search, spread_out
+from mixmix.runs.text.search import Search
 
 MANY_PASSES = 4
 
@@ -27,11 +27,9 @@ MANY_PASSES = 4
 def run(config: TextConfig, folder: RunFolder, log: RunLog) -> Result:
     cache = config.cache or Path(os.environ.get("MIXMIX_CACHE") or Path.home() / ".cache/mixmix")
     store = prepare(config.data, cache)
-    lab = Lab(config, task_of(store, config), folder, log)
+    lab = Lab(config, task_of(store, config, cache), folder, log)
     search = Search(lab, config, cache)
-    methods = compare(
-        lab, {"mixmax": search.mixmax, "mixmax-paper": search.paper}, search.fingerprints
-    )
+    methods = compare(lab, {"mixmax": search.mixmax, "mixmax-paper": search.paper})
     for name, method in methods.items():
         passes = method.passes or {}
         if repeated := [f"{g} ({n:.1f})" for g, n in passes.items() if n > MANY_PASSES]:
@@ -59,27 +57,42 @@ def run(config: TextConfig, folder: RunFolder, log: RunLog) -> Result:
     )
 
 
-def task_of(store: TokenStore, config: TextConfig) -> Task:
-    def windows(split: str) -> dict[str, TokenWindows]:
+def task_of(store: TokenStore, config: TextConfig, cache: Path) -> Task:
+    def windows(split: str) -> Groups:
         for name, domain in store.domains.items():
             if domain.lengths[split] < 2:
                 raise InputError(f"The domain {name!r} has too little text for a {split} split.")
-        return {n: TokenWindows(d.tokens(split), config.context) for n, d in store.domains.items()}
+        domains = store.domains.items()
+        return Groups({name: TokenWindows(d.tokens(split), config.context) for name, d in domains})
 
     def tokens_per_unit(split: str) -> Vector:
         if config.loss_per == "token":
             return np.ones(len(store.domains))
         return np.array([d.lengths[split] / max(d.bytes[split], 1) for d in store.domains.values()])
 
+    target, target_test = _target(config, cache) if config.mixmax.target else (None, None)
     return Task(
-        train=Groups(windows("train")),
-        validation=spread_out(windows("validation"), config.max_held_out),
-        test=spread_out(windows("test"), config.max_held_out),
+        train=windows("train"),
+        validation=windows("validation").thinned(config.max_held_out),
+        test=windows("test").thinned(config.max_held_out),
         fingerprints={name: domain.fingerprint for name, domain in store.domains.items()},
         vocab_size=store.vocab_size,
         context=config.context,
+        target=target,
+        target_test=target_test,
         eos_id=store.eos_id,
         loss_scale=tokens_per_unit("validation"),
         test_sizes=lambda tokens, groups: tokens / tokens_per_unit("test")[groups],
         save_tokenizer=store.save_tokenizer,
     )
+
+
+def _target(config: TextConfig, cache: Path) -> tuple[Groups, Groups]:
+    """The target set's sequences to choose weights on, and every fifth one to report on."""
+    tokens = prepare_target(config.data, str(config.mixmax.target), cache)
+    whole = Groups({"target": TokenWindows(tokens, config.context)})
+    rows = np.arange(whole.sizes[0])
+    if len(rows) < 2:
+        raise InputError(f"The target set {config.mixmax.target} is shorter than two sequences.")
+    fit, test = (whole.select({"target": part}) for part in (rows[rows % 5 > 0], rows[::5]))
+    return fit.thinned(config.max_held_out), test.thinned(config.max_held_out)

@@ -2,18 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xxhash
 
-from mixmix.data.corpus import prepare_target
-from mixmix.data.groups import Groups
-from mixmix.data.ranks import Ranks
-from mixmix.data.windows import TokenWindows
 from mixmix.errors import InputError, warn
 from mixmix.mixture import Bounds, Mixture, solve_paper, solve_target
 from mixmix.mixture.mixture import in_order
@@ -26,7 +20,7 @@ from mixmix.runs.results import ByGroup
 from mixmix.runs.text.config import TextConfig
 from mixmix.training.callback import MixMaxCallback
 from mixmix.training.language import CausalLM
-from mixmix.training.scoring import Scored, score
+from mixmix.training.scoring import Scored
 
 MARGIN = 0.05
 """Nats by which a model must beat a proxy for that to be more than chance."""
@@ -39,16 +33,10 @@ class Search:
         self._lab, self._config, self._cache = lab, config, cache
         self._settings = settings = config.mixmax
         self._bounds = self._find_bounds()
-        self.fingerprints: dict[str, str] = {}
         if isinstance(settings.reference, dict):
             in_order(settings.reference, lab.task.names, "mixmax.reference")
         elif settings.reference:
             transformers_config(ModelConfig(checkpoint=settings.reference), lab.task)
-        if settings.target:
-            tokens = prepare_target(config.data, settings.target, cache)
-            self.fingerprints["mixmax.target"] = xxhash.xxh3_128_hexdigest(tokens)
-            windows = {"target": TokenWindows(tokens, config.context)}
-            self._target = spread_out(windows, config.max_held_out)
 
     @property
     def is_on_proxy(self) -> bool:
@@ -61,8 +49,8 @@ class Search:
 
     def mixmax(self, lab: Lab) -> Outcome:
         settings = self._settings
-        if settings.target:
-            scored = self._proxies.score(self._target, self._config.batch_size)
+        if lab.task.target:
+            scored = self._proxies.score(lab.task.target, self._config.batch_size)
             scores = -np.stack([column.loss for column in scored.values()], axis=1)
             return self._retrain("mixmax", solve_target(scores, names=scored, **self._bounds))
 
@@ -117,9 +105,7 @@ class Search:
         return self._held_out_losses(new_module(training, lab.task))
 
     def _held_out_losses(self, model: CausalLM) -> ByGroup:
-        lab = self._lab
-        scored = score(model.to(lab.device), lab.task.validation, lab.config.batch_size, Ranks.of())
-        return self._by_domain(scored)
+        return self._by_domain(self._lab.score(model, self._lab.task.validation))
 
     def _check_proxies(self, searched: str) -> None:
         losses = self._held_out_losses(self._lab.load(searched))
@@ -149,12 +135,3 @@ class Search:
                 f"{sequences * context:,.0f} tokens. {error} Allow more passes or fewer tokens."
             ) from error
         return {"floors": bounds.floors, "caps": caps}
-
-
-def spread_out(datasets: Mapping[str, TokenWindows], most: int) -> Groups:
-    """At most `most` sequences of each, evenly spaced so that they come from many documents."""
-    rows = {
-        name: np.linspace(0, len(windows) - 1, min(most, len(windows))).round().astype(np.int64)
-        for name, windows in datasets.items()
-    }
-    return Groups(datasets).select(rows)
