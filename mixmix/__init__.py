@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from mixmix.mixture import solve_target as solve_target
     from mixmix.tabular.estimators import MixMaxClassifier as MixMaxClassifier
     from mixmix.tabular.estimators import MixMaxRegressor as MixMaxRegressor
+    from mixmix.tabular.scoring import WorstGroupScorer as WorstGroupScorer
     from mixmix.training.callback import MixMaxCallback as MixMaxCallback
     from mixmix.training.callback import StageCallback as StageCallback
     from mixmix.training.doremi import DoReMi as DoReMi
@@ -48,6 +49,7 @@ _HOMES = {
     "Scores": "mixture",
     "StageCallback": "training.callback",
     "WorstGroup": "training.metrics",
+    "WorstGroupScorer": "tabular.scoring",
     "solve": "mixture",
     "solve_paper": "mixture",
     "solve_target": "mixture",

@@ -14,7 +14,7 @@ from mixmix.errors import InputError, suggest, warn
 
 Vector = NDArray[np.float64]
 
-COLLAPSED = 0.99
+COLLAPSED = 0.95
 
 
 @dataclass(frozen=True, eq=False, init=False)

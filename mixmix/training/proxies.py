@@ -37,7 +37,8 @@ class ProxyTrainer:
             GPTNeo that fits the data's tokens.
         spread: in a job of several ranks, give each rank its own proxies to train. Otherwise all
             ranks train each proxy together.
-        **trainer: arguments for each proxy's Lightning Trainer. By default it runs one epoch.
+        **trainer: arguments for each proxy's Lightning Trainer. By default one epoch on one
+            device.
     """
 
     def __init__(
@@ -49,7 +50,10 @@ class ProxyTrainer:
     ) -> None:
         self.factory = factory
         self.spread = spread
-        self.trainer = QUIET | ({} if "max_steps" in trainer else {"max_epochs": 1}) | trainer
+        length: dict[str, Any] = {} if "max_steps" in trainer else {"max_epochs": 1}
+        self.trainer = QUIET | length | trainer
+        if spread:
+            self.trainer.setdefault("devices", 1)
         self.models: MutableMapping[str, Any] = {}
         self.fits = 0
         self._feeds: dict[Job, MixMaxDataModule] = {}

@@ -68,3 +68,11 @@ def test_every_row_is_equally_likely_at_every_place(size):
 def test_a_group_of_a_trillion_rows_is_shuffled_without_listing_them():
     rows = Shuffle(10**12, 0).rows(10**11, 500)
     assert len(set(rows)) == 500 and rows.min() < 10**11 < 9 * 10**11 < rows.max() < 10**12
+
+
+def test_the_order_stays_as_it_is_so_that_old_checkpoints_resume():
+    stream = MixtureStream({"a": 50, "b": 9}, np.array([0.37, 0.63]), 8, seed=0)
+    stream.load_state_dict(
+        {"position": 1, "counts": [3, 5], "owed": [-0.040000000000000036, 0.040000000000000036]}
+    )
+    assert next(stream).rows.tolist() == [11, 13, 41, 3, 2, 1, 0, 3]

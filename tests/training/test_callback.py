@@ -81,10 +81,12 @@ def test_lightnings_own_checkpoints_resume_exactly(tmp_path, step, adversary):
     assert fit() == fit(tmp_path / f"step={step}.ckpt")
 
 
-def test_validation_and_test_log_each_group_and_the_worst():
+@pytest.mark.parametrize("ranks", [{}, {"devices": 2, "strategy": "ddp_fork"}], ids=["one", "two"])
+def test_validation_counts_each_example_once_and_logs_the_worst_group(ranks):
     groups = {"a": torch.tensor([1.0, 3.0, 2.0]), "b": torch.tensor([4.0])}
     data = MixMaxDataModule(groups, groups, groups, batch_size=3)
-    (logged,) = trainer(limit_val_batches=1.0).validate(Mean(), datamodule=data, verbose=False)
+    fit = trainer(limit_val_batches=1.0, **ranks)
+    (logged,) = fit.validate(Mean(), datamodule=data, verbose=False)
     assert logged == pytest.approx({"val_loss/a": 14 / 3, "val_loss/b": 16, "val_worst_loss": 16})
     assert trainer().test(Mean(), datamodule=data, verbose=False)[0]["test_worst_loss"] == 16
 

@@ -47,13 +47,15 @@ def new_trainer(arguments: dict[str, Any], may_shard: bool, **ours: Any) -> Trai
     known = inspect.signature(Trainer.__init__).parameters
     for key in arguments.keys() - known.keys():
         raise InputError(f"trainer.{key} is not a Trainer argument. {suggest(key, known)}")
-    settings = QUIET | arguments | placement(arguments) | {"enable_progress_bar": False} | ours
+    settings = QUIET | arguments | placement(arguments) | ours
+    settings["enable_progress_bar"] = False  # the phase draws its own
     strategy = settings.get("strategy", "auto")
     if strategy not in ("auto", "ddp", "ddp_find_unused_parameters_true", "fsdp2"):
         raise InputError(f"trainer.strategy is {strategy!r}; choose auto, ddp or fsdp2.")
     try:
         if strategy == "fsdp2":
-            ranks = Trainer(**settings | {"strategy": "auto"}).world_size
+            settings["strategy"] = "auto"
+            ranks = Trainer(**settings).world_size
             sharded = ModelParallelStrategy(data_parallel_size=ranks, tensor_parallel_size=1)
             settings["strategy"] = sharded if may_shard and ranks > 1 else "auto"
         return Trainer(**settings)

@@ -35,7 +35,7 @@ class CachedProxies(ProxyTrainer):
             spread=config.proxy.spread,
             **config.trainer_arguments(proxy=True),
         )
-        self._lab = lab
+        self._lab, self._holdout = lab, holdout
         self.data = lab.data(holdout=holdout)
         start = config.training(proxy=True)["model"]["checkpoint"]
         recipe = [FORMAT_VERSION, config.training(proxy=True), _stamp(start), task.context, holdout]
@@ -69,7 +69,7 @@ class CachedProxies(ProxyTrainer):
     def _phase(self, job: tuple[str, ...]) -> str:
         """A name that is safe for a file, whatever the groups are called."""
         numbers = "-".join(str(self.data.names.index(name)) for name in job[:3])
-        return f"proxy-{numbers}-{digest([self.folders[name].name for name in job])[:6]}"
+        return f"proxy-{numbers}" + (f"-holdout-{self._holdout:g}" if self._holdout else "")
 
     def _score(self, proxy: str, groups: Groups, batch_size: int) -> Scored:
         parts = [self._score_one(proxy, groups.select({g: None}), batch_size) for g in groups.names]
