@@ -28,6 +28,9 @@ ARRAYS = {
 COLUMNS = {"target": "targets", "length": "lengths", "row_weight": "row_weights"}
 """The same for a table's optional columns."""
 
+NUMBER_LIKE = r"[-+−]?[.,]?\d"
+"""A column with no such cell is a remark or a label, and is passed over."""
+
 
 def solve_file(
     path: Path, floors: Sequence[str], caps: Sequence[str], bootstrap: int, out: Path | None
@@ -81,14 +84,22 @@ def _read_columns(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}, line {line}: the group is missing.")
 
     def numbers(column: str) -> np.ndarray:
-        values = table.numbers(column)
+        try:
+            values = table.numbers(column)
+        except InputError as error:  # its mend speaks of config keys, which `solve` does not have
+            raise InputError(str(error).partition(" Mend the cell")[0]) from error
         for line in values.index[values.isna()]:
             raise InputError(f"{path}, line {line}, column {column!r} is NaN or missing.")
         return values.to_numpy()
 
     arguments: dict[str, Any] = {}
-    others = [column for column in table.columns if column != table.find("group")]
     column_of = {label: table.match(label) for label in labels.unique()}
+    others = [
+        column
+        for column in table.columns
+        if column != table.find("group")
+        and (column in column_of.values() or table.text(column).str.match(NUMBER_LIKE).any())
+    ]
     for name, argument in COLUMNS.items():
         if (column := table.match(name)) and column not in column_of.values():
             arguments[argument] = numbers(column)

@@ -25,6 +25,7 @@ def weights_of(path, *flags):
     [
         ("s.npz", lambda path: np.savez(path, scores=VALUES, groups=GROUPS, names=NAMES)),
         ("s.csv", lambda path: TABLE.to_csv(path, index=False)),
+        ("notes.csv", lambda path: TABLE.assign(note="checked").to_csv(path, index=False)),
         ("s.parquet", TABLE.to_parquet),
         ("numbered.csv", lambda path: TABLE.assign(group=GROUPS).to_csv(path, index=False)),
         (
