@@ -19,7 +19,8 @@ from mixmix import MixMaxClassifier, MixmixWarning
 from mixmix.mixture import Learner, MixMaxRule, Mixture, Scores, solve_paper
 
 TREES: dict[str, Any] = {"n_estimators": 100, "max_depth": 6, "learning_rate": 0.1, "n_jobs": 1}
-KDE_SAMPLE = 15_000
+KDE_SAMPLE = 25_000
+"""About a tenth of the table. The KDE's time is quadratic, so the ratio grows with the rows."""
 
 
 def rows(data: Path | None) -> Iterator[Row]:

@@ -95,7 +95,8 @@ def _room(axes: Axes, outcomes: Outcomes) -> None:
         xlabel="oracle's accuracy above balanced, points",
         ylabel="accuracy above balanced, points",
     )
-    axes.legend(frameon=False)
+    axes.margins(y=0.2)  # room for the legend
+    axes.legend(loc="upper left")
 
 
 def _steps(axes: Axes, outcomes: Outcomes) -> None:
