@@ -95,7 +95,7 @@ def _room(axes: Axes, outcomes: Outcomes) -> None:
         xlabel="oracle's accuracy above balanced, points",
         ylabel="accuracy above balanced, points",
     )
-    axes.margins(y=0.2)  # room for the legend
+    axes.margins(y=0.3)  # room for the legend
     axes.legend(loc="upper left")
 
 
