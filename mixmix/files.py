@@ -116,6 +116,10 @@ def check_version(path: Path, found: object, known: int) -> None:
         )
 
 
+def default_cache() -> Path:
+    return Path(os.environ.get("MIXMIX_CACHE") or Path.home() / ".cache" / "mixmix")
+
+
 def spreadsheet_safe(text: str) -> str:
     """Text for a CSV cell that a spreadsheet will not run as a formula."""
     return f"'{text}" if text.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")) else text

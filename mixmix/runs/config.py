@@ -74,7 +74,7 @@ def load_config(name: str | Path, overrides: Sequence[str] = ()) -> RunConfig:
     check_version(path, values.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
     overridden = [_assign(values, key, value) for key, value in _pairs(overrides)]
 
-    track = str(values.get("track") or "")
+    track = values["track"] = str(values.get("track") or "").lower()
     if track not in TRACKS:
         raise InputError(f"{path}: `track` is {track or 'missing'}. {suggest(track, TRACKS)}")
     schema = getattr(import_module(f"mixmix.runs.{track}.config"), TRACKS[track])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from itertools import count
 from typing import Any
 
@@ -11,10 +12,13 @@ from mixmix.errors import InputError
 
 MAX_DEPTH = 16
 MAX_VALUES = 100_000
+# Text pasted from a web page has no-break spaces where YAML needs plain ones.
+_PASTED_SPACES = re.compile(r"^[ \xa0]*(?:-\xa0)?|:\xa0+|\xa0+(?=#|\r?$)", re.MULTILINE)
 
 
 def parse_yaml(text: str, source: str) -> Any:
     """Dicts, lists, strings and None. `source` names the text in errors."""
+    text = _PASTED_SPACES.sub(lambda found: found[0].replace("\xa0", " "), text)
     try:
         _check_depth(text, source)
         root = yaml.compose(text, Loader=yaml.SafeLoader)

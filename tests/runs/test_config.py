@@ -30,6 +30,11 @@ def test_a_config_saved_on_windows_reads_the_same(tmp_path, encoding):
     assert load_config(written(tmp_path, text, encoding)).data.text_field == "año"
 
 
+def test_a_config_pasted_from_a_web_page_reads_the_same(tmp_path):
+    text = "track:\xa0Markov\xa0\ndata:\n\xa0\xa0chains:\xa02\xa0# two\n"
+    assert load_config(written(tmp_path, text)).data.chains == 2
+
+
 def test_a_file_in_this_folder_wins_over_a_shipped_one(tmp_path, monkeypatch):
     (tmp_path / "markov.yaml").write_text("track: markov\nseed: 9")
     monkeypatch.chdir(tmp_path)

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import wandb
 from sklearn.metrics import log_loss
 
 from mixmix import InputError, MixmixWarning
@@ -16,6 +17,7 @@ from mixmix.runs.tabular.dataset import load
 from mixmix.runs.tabular.example import example_table
 from mixmix.runs.tabular.predict import predict
 from mixmix.runs.train import train
+from wandb_files import read_offline_run
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixmix.MixmixWarning")
 FEW_TREES = ["--model.n_estimators", "8", "--model.max_depth", "3", "--model.learning_rate", "0.5"]
@@ -270,3 +272,18 @@ def test_real_tables_train_and_predict(real_data, path, target, group, groups, c
     out = predicted(next((real_data / "tabular").glob(path)))
     assert sum(name.startswith("probability_") for name in out) == classes
     assert out["prediction"].notna().all()
+
+
+def test_wandb_gets_the_weights_and_a_repeated_command_keeps_its_run(table):
+    result, folder = train(configure("--wandb.project", "p", **COLUMNS))
+    train(configure("--wandb.project", "p", **COLUMNS))
+    wandb.teardown()
+    files = sorted(folder.glob("wandb/offline-run-*/*.wandb"))
+    first, *later = map(read_offline_run, files)
+    assert {run.run_id for run in (first, *later)} == {first.run_id}
+    logged = {key: value for row in first.history for key, value in row.items()}
+    for group, loss in result.methods["mixmax"].test_loss.items():
+        assert logged[f"mixmax/test_loss/{group}"] == loss
+    assert first.axes["mixmax/*"] == "mixmax/step" and first.artifacts["mixture"] == [
+        "weights.json"
+    ]

@@ -17,7 +17,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mixmix import InputError, MixmixWarning
-from mixmix.tabular.reading import ReadOptions, Table, read_table, unpack
+from mixmix.tabular.reading import ReadOptions, Table, unpack
+
+
+def read_table(path, text=(), options=None):
+    """Every column as its inferred type, or as it is if named in `text`."""
+    table = Table(path, options)
+    verbatim = {table.match(name) for name in text}
+    return pd.DataFrame(
+        {c: table.text(c, missing=()) if c in verbatim else table.infer(c) for c in table.columns}
+    )
+
 
 CLEAN = """city,age,income,joined,member
 Zürich,34,52000.5,2021-03-14,True

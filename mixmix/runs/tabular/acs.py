@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import os
 from pathlib import Path
 
 from mixmix.errors import InputError
+from mixmix.files import default_cache
 from mixmix.tabular.reading import Table
 
 STATES = ("AL", "AK", "AZ", "AR", "CA", "CO", "CT", "DE", "FL", "GA")
@@ -24,7 +24,7 @@ def fetch() -> list[Path]:
             "Set data.path to an ACSIncome table or to raw Census files, or install "
             "mixmix[acs] to download them."
         ) from None
-    folder = Path(os.environ.get("MIXMIX_CACHE") or Path.home() / ".cache" / "mixmix") / "acs"
+    folder = default_cache() / "acs"
     folder.mkdir(parents=True, exist_ok=True)
     files = []
     for state in STATES:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +10,7 @@ from mixmix.data.corpus import TokenStore, prepare, prepare_target
 from mixmix.data.groups import Groups
 from mixmix.data.windows import TokenWindows
 from mixmix.errors import InputError, warn
+from mixmix.files import default_cache
 from mixmix.mixture import Vector
 from mixmix.runs.folder import RunFolder
 from mixmix.runs.language.lab import Lab
@@ -25,7 +25,7 @@ MANY_PASSES = 4
 
 
 def run(config: TextConfig, folder: RunFolder, log: RunLog) -> Result:
-    cache = config.cache or Path(os.environ.get("MIXMIX_CACHE") or Path.home() / ".cache/mixmix")
+    cache = config.cache or default_cache()
     store = prepare(config.data, cache)
     lab = Lab(config, task_of(store, config, cache), folder, log)
     search = Search(lab, config, cache)
