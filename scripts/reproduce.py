@@ -19,7 +19,8 @@ EXPERIMENTS = {
     "reuse": "markov:reuse",
     "methods": "markov:methods",
     "tabular": "tabular:run",
-    "transfer": "transfer:run",
+    "adapt": "text:adapt",
+    "transfer": "text:transfer",
 }
 
 
@@ -29,7 +30,7 @@ def main() -> int:
     parser.add_argument("--full", action="store_true", help="the paper's trials and grids")
     parser.add_argument("--trials", type=int, help="in place of the setting's own count")
     parser.add_argument("--seed", type=int, default=0, help="of the first trial")
-    parser.add_argument("--data", type=Path, help="tables for `tabular`, a corpus for `transfer`")
+    parser.add_argument("--data", type=Path, help="tables for `tabular`, or a corpus")
     parser.add_argument("--out", type=Path, default=Path("reproduction"))
     options = vars(parser.parse_args())
     module, function = EXPERIMENTS[options.pop("name")].split(":")

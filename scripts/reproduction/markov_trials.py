@@ -44,7 +44,9 @@ class Problem:
         self.chains, self.task = draw_task(settings, seed)
         self.exact = ExactLosses(list(self.chains.values()), settings.max_length)
         rng = np.random.default_rng([seed, 1])
-        self.validation = Groups({n: c.sample(200, 10, rng) for n, c in self.chains.items()})
+        self.validation = Groups(
+            {n: c.sample(200, settings.max_length, rng) for n, c in self.chains.items()}
+        )
 
     def data(self, batch_size: int, holdout: float = 0.0) -> MixMaxDataModule:
         train = self.task.train

@@ -284,6 +284,5 @@ def test_wandb_gets_the_weights_and_a_repeated_command_keeps_its_run(table):
     logged = {key: value for row in first.history for key, value in row.items()}
     for group, loss in result.methods["mixmax"].test_loss.items():
         assert logged[f"mixmax/test_loss/{group}"] == loss
-    assert first.axes["mixmax/*"] == "mixmax/step" and first.artifacts["mixture"] == [
-        "weights.json"
-    ]
+    assert first.axes["mixmax/*"] == "mixmax/step"
+    assert first.artifacts["mixture"] == ["weights.json"]
