@@ -20,5 +20,4 @@ model:
 batch_size: 200
 optim:
   learning_rate: 0.01
-trainer:
-  max_epochs: 20
+trainer: {}  # any argument of Lightning's Trainer; 20 epochs unless you set a length

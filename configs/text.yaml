@@ -18,8 +18,7 @@ optim:
   learning_rate: 0.005
   warmup: 0.05
   decay_to: 0.1
-trainer:
-  max_steps: 1200
+trainer:  # any argument of Lightning's Trainer; 1,200 steps unless you set a length
   gradient_clip_val: 1.0
 
 mixmax:

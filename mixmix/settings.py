@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import os
 import re
+from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, model_validator
 
 _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _INTEGER = re.compile(r"[-+]?\d+(_\d+)*")
@@ -59,3 +61,7 @@ def _infer_types(value: Any) -> Any:
 
 Arguments = Annotated[dict[str, Any], BeforeValidator(_infer_types)]
 """Keyword arguments for another library. They have no declared types, so those are inferred."""
+
+UserPath = Annotated[Path, AfterValidator(Path.expanduser)]
+PathOrName = Annotated[str, AfterValidator(lambda text: os.path.expanduser(text))]  # noqa: PTH111
+"""A local path, or a name on the Hub."""

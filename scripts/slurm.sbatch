@@ -10,6 +10,6 @@
 #SBATCH --signal=TERM@300
 #SBATCH --requeue
 
-srun mixmix train --config multi_gpu.yaml \
+srun --kill-on-bad-exit=1 mixmix train --config multi_gpu.yaml \
   --data.path "$1" --data.tokenizer "$2" --out "$3" --cache "$3-cache" \
   --trainer.num_nodes "$SLURM_JOB_NUM_NODES" --trainer.devices "$SLURM_NTASKS_PER_NODE"

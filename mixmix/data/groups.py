@@ -96,13 +96,29 @@ class Groups:
             columns = zip(*(dataset[rows] for dataset, rows in parts), strict=True)
             return [torch.cat(column) for column in columns]
         examples = [example for dataset, rows in parts for example in _examples(dataset, rows)]
-        return (self._collate or default_collate)(examples)
+        return (self._collate or _collate)(examples)
 
 
 def _examples(dataset: Any, rows: Rows) -> list[Any]:
     if hasattr(dataset, "__getitems__"):
         return dataset.__getitems__(rows.tolist())
     return [dataset[row] for row in rows.tolist()]
+
+
+def _collate(examples: list[Any]) -> Any:
+    first = examples[0]
+    if isinstance(first, Mapping):  # groups from different sources have different extra columns
+        shared = [key for key in first if all(key in example for example in examples)]
+        return {key: _collate([example[key] for example in examples]) for key in shared}
+    try:
+        if isinstance(first, list) and first and isinstance(first[0], int | float):
+            return torch.tensor(examples)  # default_collate would transpose them
+        return default_collate(examples)
+    except (RuntimeError, TypeError, ValueError) as error:
+        raise InputError(
+            f"The examples cannot be stacked into a batch ({error}). Drop the columns that the "
+            "model does not read, or give a collate_fn, such as DataCollatorWithPadding."
+        ) from error
 
 
 def _checked(name: str, dataset: Any, collate: Collate | None) -> Any:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import mmap
+from typing import Any
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
@@ -16,6 +19,7 @@ class TokenWindows:
     """Rows of `length` + 1 tokens that overlap by one, so that each token is predicted once."""
 
     def __init__(self, tokens: NDArray, length: int) -> None:
+        self._tokens, self._length = tokens, length
         if len(tokens) <= length:
             tokens = np.pad(
                 tokens.astype(np.int64), (0, length + 1 - len(tokens)), constant_values=PAD
@@ -27,3 +31,14 @@ class TokenWindows:
 
     def __getitem__(self, rows: int | Rows) -> Rows:
         return self._windows[rows].astype(np.int64)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker that is not forked maps the file again, and is not sent a copy of it."""
+        tokens = self._tokens
+        if isinstance(tokens, np.memmap) and isinstance(tokens.base, mmap.mmap):
+            return _map, (tokens.filename, tokens.dtype, tokens.offset, len(tokens), self._length)
+        return TokenWindows, (tokens, self._length)
+
+
+def _map(path: str, dtype: np.dtype, offset: int, count: int, length: int) -> TokenWindows:
+    return TokenWindows(np.memmap(path, dtype, "r", offset, count), length)

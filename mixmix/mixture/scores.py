@@ -21,7 +21,8 @@ class Scores:
         names: (K,) the groups, in column order.
         targets: (N,) the true values of a regression.
         log_density: (N, K) log p_k(x), under covariate shift. Only differences within a row count.
-        lengths: (N,) each row's size, to count a group's loss per token or byte and not per row.
+        lengths: (N,) each row's size, to count a group's loss per token or byte. The weights
+            are still shares of rows.
         row_weights: (N,) how much each row counts within its group.
     """
 

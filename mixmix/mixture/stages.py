@@ -83,6 +83,8 @@ class MixMaxRule:
             raise InputError(f"evidence is {evidence!r}; choose 'auto', 'proxies' or 'model'.")
         if step_size is not None and not 0 < step_size < np.inf:
             raise InputError(f"step_size is {step_size}; it must be above 0.")
+        if evidence == "model" and steps is not None:
+            raise InputError("`steps` is for Algorithm 1, whose evidence is proxies.")
         self.evidence = evidence
         self.step_size = step_size
         self.steps = steps
@@ -91,7 +93,8 @@ class MixMaxRule:
         self.caps = caps
 
     def on_stage_end(self, learner: Learner) -> Mixture:
-        if self.evidence == "model" or (self.evidence == "auto" and not learner.has_proxies):
+        wants_proxies = learner.has_proxies or self.steps is not None
+        if self.evidence == "model" or (self.evidence == "auto" and not wants_proxies):
             return self._from_model(learner)
         if self.steps is None:
             return solve(

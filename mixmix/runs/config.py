@@ -12,7 +12,7 @@ from pydantic import BaseModel, Field, ValidationError, field_validator
 from mixmix.errors import InputError, suggest
 from mixmix.files import check_version, read_text
 from mixmix.runs.yaml_text import parse_yaml
-from mixmix.settings import Section
+from mixmix.settings import Section, UserPath
 
 FORMAT_VERSION = 1
 MAX_BYTES = 2**20
@@ -39,7 +39,7 @@ class RunConfig(Section):
 
     track: str
     """markov, text or tabular."""
-    out: Path | None = None
+    out: UserPath | None = None
     """The run folder. By default runs/TRACK-ID, where ID follows from the other settings."""
     seed: int = Field(default=0, ge=0, lt=2**32)
     """Seeds every random choice of the run."""

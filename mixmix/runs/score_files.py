@@ -51,7 +51,9 @@ def solve_file(
         raise InputError(f"{path}: {error}") from error
     if out is not None:
         found = mixture.to_state() | {"weights": mixture.as_dict(), "scores": path.name}
-        unit = "sequences" if scores.lengths is None else "tokens"
+        unit = (
+            "sequences" if scores.targets is None else "rows"
+        )  # whole rows are mixed, never tokens
         Weights.model_validate({"unit": unit, **found}).save(out)
     return mixture
 

@@ -12,16 +12,20 @@ from torch import Tensor
 from mixmix.errors import InputError
 from mixmix.files import check_version
 from mixmix.mixture import Mixture
-from mixmix.training.module import Wrapper, attached_data
+from mixmix.training.module import Losses, MixMaxModule, attached_data
 
 FORMAT_VERSION = 1
 
 
-class Adversary(Wrapper):
-    """Its state is no buffer: DDP would overwrite that, and mixed precision would round it."""
+class Adversary(MixMaxModule):
+    """Trains another module, with that module's losses and optimiser, on reweighted groups.
+
+    Its state is no buffer: DDP would overwrite that, and half precision would round it.
+    """
 
     def __init__(self, module: LightningModule, step_size: float) -> None:
-        super().__init__(module)
+        super().__init__()
+        self.module: Any = module
         if not 0 <= step_size < torch.inf:
             raise InputError(f"step_size is {step_size}; it must be 0 or more.")
         self.step_size = step_size
@@ -38,6 +42,24 @@ class Adversary(Wrapper):
         """Its mean weights over training: the method's answer."""
         total = self._fitted("weight_sum")
         return Mixture(total.numpy(), self._names) if total.any() else self.weights
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        return self.module(*args, **kwargs)
+
+    def losses(self, data: Any) -> Losses:
+        return self.module.losses(data)
+
+    def configure_model(self) -> None:
+        self.module.configure_model()
+
+    def configure_optimizers(self) -> Any:
+        return self.module.configure_optimizers()
+
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        return self.module.on_before_batch_transfer(batch, dataloader_idx)
+
+    def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        return self.module.on_after_batch_transfer(batch, dataloader_idx)
 
     def on_fit_start(self) -> None:
         if not self._state:

@@ -11,7 +11,7 @@ from lightning import Callback, LightningModule, Trainer
 
 from mixmix.data.ranks import Ranks
 from mixmix.data.shuffle import Shuffle
-from mixmix.errors import InputError
+from mixmix.errors import InputError, warn
 from mixmix.files import check_version
 from mixmix.mixture import Bounds, Learner, Limits, MixMaxRule, Mixture, Scores, Vector
 from mixmix.mixture.mixture import warn_if_collapsed
@@ -23,6 +23,7 @@ from mixmix.training.proxies import ProxyTrainer
 from mixmix.training.scoring import score, score_all
 
 FORMAT_VERSION = 1
+DEFAULT_STAGES = 20
 
 Proxies = ProxyTrainer | Mapping[str, Any] | None
 
@@ -31,13 +32,14 @@ class StageCallback(Callback):
     """Changes the data module's weights between stages. Subclasses implement `on_stage_end`.
 
     Args:
-        every: batches per stage. By default a stage is an epoch.
+        every: batches per stage. By default an epoch, or a twentieth of the fit if that is less.
         examples: held-out examples per group to judge the model in training on, different ones at
             each stage. By default all of them.
         proxies: a ProxyTrainer, which is fitted if it is not yet; or for each group a module with
             `losses`, or a function from a batch's data to log-likelihoods. With proxies, the
             weights are also set before the first batch.
-        keep_training: fit the ProxyTrainer further at every stage.
+        keep_training: the proxies are still learning, so score them again at every stage. A
+            ProxyTrainer is fitted further each time.
     """
 
     def __init__(
@@ -55,6 +57,7 @@ class StageCallback(Callback):
         self.proxies = proxies
         self.keep_training = keep_training
         self.history: list[Mixture] = []
+        self._scores: Scores | None = None
 
     def on_stage_end(self, learner: Learner) -> Mixture:
         raise NotImplementedError(f"{type(self).__name__} must implement on_stage_end(learner).")
@@ -68,6 +71,10 @@ class StageCallback(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         data = attached_data(trainer)
+        batches = trainer.estimated_stepping_batches * trainer.accumulate_grad_batches
+        part = max(batches // DEFAULT_STAGES, 1) if 0 < batches < np.inf else np.inf
+        self._stage_length = self.every or int(min(trainer.num_training_batches, part))
+        self._scores = None
         if self.history and data.stream.position:
             return  # a resumed fit
         self.history = [data.mixture]
@@ -79,9 +86,28 @@ class StageCallback(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         # Not at the epoch's end: Lightning skips that hook when it resumes from a last batch.
-        data = attached_data(trainer)
-        if data.stream.position % (self.every or data.batches_per_epoch) == 0:
+        if attached_data(trainer).stream.position % self._stage_length == 0:
             self._end_stage(trainer, pl_module)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if len(self.history) == 1 and self.proxies is None and not trainer.should_stop:
+            warn("The fit ended in its first stage, so the weights never moved. Lower `every`.")
+
+    def _proxy_scores(self, trainer: Trainer) -> Scores:
+        data, proxies = attached_data(trainer), self.proxies
+        if proxies is None:
+            raise InputError("Evidence from proxies needs `proxies=` on the callback.")
+        if self._scores is not None and not self.keep_training:
+            return self._scores
+        if isinstance(proxies, ProxyTrainer):
+            stages = data.stream.position // self._stage_length if self.keep_training else 0
+            # After a resume this replays the earlier fits, which gives the same proxies again.
+            while proxies.fits <= stages:
+                proxies.fit(data)
+            self._scores = proxies.scores(data)
+        else:
+            self._scores = score_all(proxies, data.validation, data.batch_size, Ranks.of(trainer))
+        return self._scores
 
     def _end_stage(self, trainer: Trainer, module: LightningModule) -> None:
         mixture = next_mixture(self, _Fit(self, trainer, module))
@@ -156,6 +182,7 @@ class MixMaxCallback(MixMaxRule, StageCallback):
         super().on_train_start(trainer, pl_module)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        super().on_train_end(trainer, pl_module)
         if self.proxies is None:  # the solver has given its own warning
             warn_if_collapsed(self.mixture)
 
@@ -171,16 +198,7 @@ class _Fit:
         self.has_proxies = callback.proxies is not None
 
     def scores(self) -> Scores:
-        data, proxies = self._data, self._callback.proxies
-        if proxies is None:
-            raise InputError("Evidence from proxies needs `proxies=` on the callback.")
-        if isinstance(proxies, ProxyTrainer):
-            stages = data.stream.position // (self._callback.every or data.batches_per_epoch)
-            # After a resume this replays the earlier fits, which gives the same proxies again.
-            while proxies.fits <= (stages if self._callback.keep_training else 0):
-                proxies.fit(data)
-            return proxies.scores(data)
-        return score_all(proxies, data.validation, data.batch_size, self._ranks)
+        return self._callback._proxy_scores(self._trainer)
 
     def group_losses(self) -> Vector:
         data, count, held_out = self._data, self._callback.examples, self._data.validation

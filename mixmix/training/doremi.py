@@ -37,11 +37,11 @@ class DoReMi(Adversary):
         self.smoothing = smoothing
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        losses, mask = token_losses(self, batch)
+        losses, mask, groups = token_losses(self, batch)
         with torch.no_grad():
             excess = (losses - token_losses(self.reference.eval(), batch)[0]).clamp(min=0)
-        local, overall = self._sum_by_group(losses, mask, batch.groups)
-        excesses, sizes = self._sum_by_group(excess, mask, batch.groups)[1].cpu().double()
+        local, overall = self._sum_by_group(losses, mask, groups)
+        excesses, sizes = self._sum_by_group(excess, mask, groups)[1].cpu().double()
         scores = (excesses / sizes).where(sizes > 0, self._state["scores"])
         alpha = self._ascend(scores, self.smoothing)
 

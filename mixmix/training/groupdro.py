@@ -31,7 +31,7 @@ class GroupDRO(Adversary):
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         data = attached_data(self.trainer)
-        local, overall = self._sum_by_group(*token_losses(self, batch), batch.groups)
+        local, overall = self._sum_by_group(*token_losses(self, batch))
         totals, sizes = overall.cpu().double()
         to_mean = torch.as_tensor(data.loss_scale) / sizes.clamp(min=1)
         scores = totals * to_mean + self.adjustment / torch.tensor(data.train.sizes).sqrt()

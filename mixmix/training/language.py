@@ -114,7 +114,9 @@ class CausalLM(MixMaxModule):
             self.is_sharded = True
 
 
-def as_tokens(data: Tensor | Mapping[str, Tensor]) -> Tensor:
+def as_tokens(data: Any) -> Tensor:
+    if isinstance(data, list | tuple):  # from a TensorDataset
+        (data,) = data
     if not isinstance(data, Mapping):
         return data.long()
     tokens = data["input_ids"].long()

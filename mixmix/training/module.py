@@ -11,7 +11,7 @@ from torch import Tensor
 from mixmix.data.datamodule import MixMaxDataModule
 from mixmix.data.groups import Batch
 from mixmix.data.ranks import Ranks
-from mixmix.errors import InputError
+from mixmix.errors import InputError, warn
 from mixmix.training.metrics import GroupMean, group_sums
 
 Losses = Tensor | tuple[Tensor, Tensor]
@@ -32,8 +32,7 @@ class MixMaxModule(LightningModule):
         return torch.optim.AdamW(self.parameters())
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        losses, mask = token_losses(self, batch)
-        local, (totals, sizes) = self._sum_by_group(losses, mask, batch.groups)
+        local, (totals, sizes) = self._sum_by_group(*token_losses(self, batch))
         return self._combine(local, totals, weights=torch.ones_like(sizes) / sizes.sum())
 
     def _sum_by_group(self, losses: Tensor, mask: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
@@ -62,8 +61,8 @@ class MixMaxModule(LightningModule):
         self._held_out = GroupMean(len(attached_data(self.trainer).names)).to(self.device)
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        losses, mask = token_losses(self, batch)
-        self._held_out.update(losses.sum(1), batch.groups, mask.sum(1))
+        losses, mask, groups = token_losses(self, batch)
+        self._held_out.update(losses.sum(1), groups, mask.sum(1))
 
     def on_validation_epoch_end(self) -> None:
         self._log_held_out("val")
@@ -79,38 +78,24 @@ class MixMaxModule(LightningModule):
 
     def _log_held_out(self, prefix: str) -> None:
         names, losses = attached_data(self.trainer).names, self._held_out.compute()
-        seen = {name: loss for name, loss in zip(names, losses, strict=True) if not loss.isnan()}
-        metrics = {f"{prefix}_loss/{name}": loss for name, loss in seen.items()}
-        self.log_dict({f"{prefix}_worst_loss": max(seen.values()), **metrics}, sync_dist=True)
+        is_seen = Ranks.of(self.trainer).sum(self._held_out.totals[1]) > 0
+        if not is_seen.all() and not self.trainer.sanity_checking:
+            warn(
+                f"{prefix}_worst_loss leaves out group {names[int(is_seen.int().argmin())]!r}. "
+                "Groups are evaluated one after another, so do not limit the batches."
+            )
+        metrics = {f"{prefix}_loss/{n}": losses[g] for g, n in enumerate(names) if is_seen[g]}
+        self.log_dict({f"{prefix}_worst_loss": losses[is_seen].max(), **metrics}, sync_dist=True)
 
 
-class Wrapper(MixMaxModule):
-    """Trains another module with its own losses and optimiser, by a different rule."""
-
-    def __init__(self, module: LightningModule) -> None:
-        super().__init__()
-        self.module: Any = module
-
-    def forward(self, *args: Any, **kwargs: Any) -> Any:
-        return self.module(*args, **kwargs)
-
-    def losses(self, data: Any) -> Losses:
-        return self.module.losses(data)
-
-    def configure_model(self) -> None:
-        self.module.configure_model()
-
-    def configure_optimizers(self) -> Any:
-        return self.module.configure_optimizers()
-
-
-def token_losses(module: Any, batch: Batch) -> tuple[Tensor, Tensor]:
-    """Any module's `losses` as two (B, T) tensors: the losses, 0 where masked, and the mask."""
+def token_losses(module: Any, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+    """Any module's `losses` as (B, T), with 0 where masked; their mask; and the (B,) groups."""
     if not hasattr(module, "losses"):
         raise InputError(f"{type(module).__name__} needs a method losses(data), per example.")
-    answer = module.losses(batch.data)
+    data, groups = batch
+    answer = module.losses(data)
     losses, mask = answer if isinstance(answer, tuple) else (answer, None)
-    rows = len(batch.groups)
+    rows = len(groups)
     if losses.shape[:1] != (rows,):
         raise InputError(
             f"{type(module).__name__}.losses returned shape {tuple(losses.shape)} for {rows} "
@@ -118,9 +103,9 @@ def token_losses(module: Any, batch: Batch) -> tuple[Tensor, Tensor]:
         )
     losses = losses.reshape(rows, -1).to(torch.promote_types(losses.dtype, torch.float32))
     if mask is None:
-        return losses, torch.ones_like(losses)
+        return losses, torch.ones_like(losses), groups
     mask = mask.reshape(rows, -1).bool()
-    return losses.where(mask, 0), mask.to(losses.dtype)
+    return losses.where(mask, 0), mask.to(losses.dtype), groups
 
 
 def attached_data(trainer: Trainer) -> MixMaxDataModule:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Callable, Iterator, MutableMapping
 from contextlib import contextmanager
 from typing import Any
@@ -14,7 +15,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from mixmix.data.datamodule import MixMaxDataModule
 from mixmix.data.groups import Groups
 from mixmix.data.ranks import Ranks
-from mixmix.errors import InputError
+from mixmix.errors import InputError, warn
 from mixmix.mixture import Scores
 from mixmix.training.scoring import Scored, as_scores, score
 
@@ -57,11 +58,19 @@ class ProxyTrainer:
         self.models: MutableMapping[str, Any] = {}
         self.fits = 0
         self._feeds: dict[Job, MixMaxDataModule] = {}
+        self._fed_from: Groups | None = None
 
     def fit(self, data: MixMaxDataModule) -> ProxyTrainer:
         """Train the proxies. Called again, it trains them further."""
         self.factory = self.factory or _gptneo_for(data)
         world = Ranks.of()
+        if self.spread and world.size == 1 and int(os.environ.get("WORLD_SIZE", 1)) > 1:
+            warn(
+                "The ranks have not met yet, so each trains every proxy. To share the work, "
+                "leave the fit to MixMaxCallback(proxies=...)."
+            )
+        if data.train is not self._fed_from:
+            self._feeds, self._fed_from = {}, data.train
         workers = world if self.spread else Ranks()
         # A job is redone whole or not at all, so that its results never depend on a kill.
         jobs = self._plan(data, workers.size)
@@ -80,7 +89,7 @@ class ProxyTrainer:
 
     def scores(self, data: MixMaxDataModule) -> Scores:
         """Every proxy's log-likelihood of every held-out example."""
-        return as_scores(self.score(data.validation, data.batch_size))
+        return as_scores(self.score(data.validation, data.batch_size), data.names)
 
     def score(self, groups: Groups, batch_size: int) -> dict[str, Scored]:
         """Each proxy's losses on any examples, such as a target set."""
@@ -111,7 +120,8 @@ class ProxyTrainer:
         return [data.names[rank::workers] for rank in range(min(workers, len(data.names)))]
 
     def _train(self, job: Job, data: MixMaxDataModule, alone: bool) -> dict[str, Any]:
-        models = {name: self.models[name] if self.fits else self._new(data.seed) for name in job}
+        earlier = self.models if self.fits else {}
+        models = {name: earlier[name] if name in earlier else self._new(data.seed) for name in job}
         if job not in self._feeds:
             own = data.train.select(dict.fromkeys(job))
             self._feeds[job] = MixMaxDataModule(

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from lightning import LightningModule
 from lightning.pytorch.utilities import move_data_to_device
+from lightning_utilities import apply_to_collection
 
 from mixmix.data.groups import PADDING, Batch, Groups
 from mixmix.data.ranks import Ranks
@@ -32,9 +34,9 @@ class Scored(NamedTuple):
 def score(model: Any, groups: Groups, batch_size: int, ranks: Ranks) -> Scored:
     """Score with a module that has `losses`, or with a function from data to log-likelihoods."""
     parts = []
-    with _evaluating(model) as device:
+    with _evaluating(model) as weight:
         for batch in groups.sweep(batch_size, ranks):
-            losses = _losses_and_sizes(model, move_data_to_device(batch, device)).cpu().double()
+            losses = _losses_and_sizes(model, _prepared(batch, model, weight)).cpu().double()
             parts.append(losses.numpy()[:, batch.groups.numpy() != PADDING])
     whole = []
     for pieces in zip(*ranks.gather(parts), strict=True):
@@ -49,35 +51,49 @@ def score(model: Any, groups: Groups, batch_size: int, ranks: Ranks) -> Scored:
 def score_all(
     proxies: Mapping[str, Any], groups: Groups, batch_size: int, ranks: Ranks | None = None
 ) -> Scores:
-    for name in sorted(set(proxies) ^ set(groups.names)):
+    scored = {n: score(proxy, groups, batch_size, ranks or Ranks()) for n, proxy in proxies.items()}
+    return as_scores(scored, groups.names)
+
+
+def as_scores(by_proxy: Mapping[str, Scored], names: Sequence[str]) -> Scores:
+    """Whole examples' log-likelihoods, with the columns in the order of the groups `names`."""
+    for name in sorted(set(by_proxy) ^ set(names)):
         raise InputError(f"Group {name!r} must have both data and a proxy.")
-    ranks = ranks or Ranks()
-    return as_scores({g: score(proxies[g], groups, batch_size, ranks) for g in groups.names})
-
-
-def as_scores(by_proxy: Mapping[str, Scored]) -> Scores:
-    """Whole examples' log-likelihoods, with one proxy to a column."""
-    columns = list(by_proxy.values())
-    return Scores(-np.stack([c.loss for c in columns], axis=1), columns[0].group, names=by_proxy)
+    losses = np.stack([by_proxy[name].loss for name in names], axis=1)
+    return Scores(-losses, by_proxy[names[0]].group, names=names)
 
 
 def _losses_and_sizes(model: Any, batch: Batch) -> torch.Tensor:
     if isinstance(model, torch.nn.Module) or hasattr(model, "losses"):
-        return torch.stack(token_losses(model, batch)).sum(2)
+        return torch.stack(token_losses(model, batch)[:2]).sum(2)
     losses = -torch.as_tensor(model(batch.data))
     return torch.stack([losses, torch.ones_like(losses)])
 
 
+def _prepared(batch: Batch, model: Any, like: torch.Tensor) -> Batch:
+    """The batch as a Trainer would hand it to a model with weights `like` this."""
+    if like.dtype != torch.float32:  # the Trainer's precision is a "true" one
+        batch = apply_to_collection(
+            batch, torch.Tensor, lambda x: x.to(like.dtype) if x.is_floating_point() else x
+        )
+    if not isinstance(model, LightningModule):
+        return move_data_to_device(batch, like.device)
+    moved = model.transfer_batch_to_device(model.on_before_batch_transfer(batch, 0), like.device, 0)
+    return model.on_after_batch_transfer(moved, 0)
+
+
 @contextmanager
-def _evaluating(model: Any) -> Iterator[torch.device]:
+def _evaluating(model: Any) -> Iterator[torch.Tensor]:
+    """Switch off dropout and gradients. Yields one of the weights, for its device and type."""
     modules = list(model.modules()) if isinstance(model, torch.nn.Module) else []
     modes = [module.training for module in modules]
     if modules:
         model.eval()
     try:
         with torch.no_grad():
-            weights = (parameter for module in modules for parameter in module.parameters())
-            yield next(weights, torch.empty(0)).device
+            weights = list(model.parameters()) if modules else []
+            plain = (weight for weight in weights if weight.dtype == torch.float32)
+            yield next(plain, weights[0] if weights else torch.empty(0))
     finally:
         for module, mode in zip(modules, modes, strict=True):
             module.training = mode

@@ -44,7 +44,7 @@ class SideBySide(MixMaxModule):
         return losses.flatten(0, 1), tokens[:, 1:] != PAD
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        local, (totals, sizes) = self._sum_by_group(*token_losses(self, batch), batch.groups)
+        local, (totals, sizes) = self._sum_by_group(*token_losses(self, batch))
         return self._combine(local, totals, weights=1 / sizes)
 
     def configure_optimizers(self) -> Any:

@@ -1,3 +1,5 @@
+import pickle
+
 import datasets
 import numpy as np
 import pytest
@@ -54,6 +56,7 @@ def test_a_sweep_counts_each_row_once_and_keeps_ranks_in_step(ranks):
     [
         (lambda rows: rows.numpy(), lambda data: data),
         (list, lambda data: data),
+        (torch.Tensor.tolist, lambda data: data),
         (TensorDataset, lambda data: data[0]),
         (lambda rows: datasets.Dataset.from_dict({"x": rows.tolist()}), lambda data: data["x"]),
     ],
@@ -70,6 +73,23 @@ def test_windows_predict_each_token_once_and_pad_a_short_text():
     windows = TokenWindows(np.arange(11, dtype=np.uint16), 3)
     assert windows[np.arange(len(windows))].tolist() == [[0, 1, 2, 3], [3, 4, 5, 6], [6, 7, 8, 9]]
     assert TokenWindows(np.arange(2, dtype=np.uint16), 3)[0].tolist() == [0, 1, PAD, PAD]
+
+
+def test_mapped_windows_reach_a_worker_without_their_tokens(tmp_path):
+    np.arange(50_000, dtype=np.uint16).tofile(tmp_path / "tokens")
+    sent = pickle.dumps(TokenWindows(np.memmap(tmp_path / "tokens", np.uint16, "r"), 2))
+    assert len(sent) < 1000 and pickle.loads(sent)[7].tolist() == [14, 15, 16]
+
+
+def test_extra_columns_do_no_harm_and_ragged_rows_ask_for_a_collate_fn():
+    def first_batch(rows):
+        groups = {"a": {"x": [[1, 2]], "url": ["u"]}, "b": {"x": rows, "year": [1]}}
+        groups = {name: datasets.Dataset.from_dict(columns) for name, columns in groups.items()}
+        return next(iter(MixMaxDataModule(groups, holdout=0, batch_size=2).train_dataloader()))
+
+    assert {k: v.tolist() for k, v in first_batch([[3, 4]]).data.items()} == {"x": [[1, 2], [3, 4]]}
+    with pytest.raises(InputError, match="collate_fn"):
+        first_batch([[3]])
 
 
 def test_a_group_of_one_row_works_and_says_so():

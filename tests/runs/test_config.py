@@ -35,6 +35,13 @@ def test_a_config_pasted_from_a_web_page_reads_the_same(tmp_path):
     assert load_config(written(tmp_path, text)).data.chains == 2
 
 
+def test_the_home_folder_is_expanded():
+    config = load_config(
+        "text.yaml", ["--cache", "~/c", "--out", "~/o", "--model.checkpoint", "~/m"]
+    )
+    assert not any("~" in str(path) for path in (config.cache, config.out, config.model.checkpoint))
+
+
 def test_a_file_in_this_folder_wins_over_a_shipped_one(tmp_path, monkeypatch):
     (tmp_path / "markov.yaml").write_text("track: markov\nseed: 9")
     monkeypatch.chdir(tmp_path)

@@ -61,6 +61,12 @@ def test_a_signal_saves_and_the_same_command_goes_on(command, stop_at, tmp_path,
     assert logs[0] == logs[1]
 
 
+def test_a_signal_in_the_last_step_keeps_the_finished_model(command, stop_at, tmp_path):
+    stop_at(12, signal.SIGTERM)
+    assert main(command("run")) == 143
+    assert (tmp_path / "run" / "models" / "mixmax" / "phase.json").exists()
+
+
 def test_a_damaged_checkpoint_falls_back_or_is_named(command, stop_at, tmp_path, capsys):
     assert main(command("whole")) == 0
     stop_at(6)

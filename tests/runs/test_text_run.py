@@ -115,7 +115,7 @@ def test_changed_data_is_refused_and_nothing_is_lost(train, tmp_path, capsys):
     assert answers(tmp_path / "run") == before
 
 
-def test_real_text_with_a_real_tokenizer_per_byte(train, real_data, tmp_path):
+def test_real_text_with_a_real_tokenizer_per_byte(train, real_data, tmp_path, capsys):
     from transformers import AutoTokenizer
 
     words = ["--data.path", real_data / "text", "--data.max_tokens_per_domain", "20000"]
@@ -126,6 +126,8 @@ def test_real_text_with_a_real_tokenizer_per_byte(train, real_data, tmp_path):
     saved = tmp_path / "run" / "models" / "mixmax"
     ids = torch.tensor([AutoTokenizer.from_pretrained(saved)("Call me").input_ids])
     assert AutoModelForCausalLM.from_pretrained(saved)(ids).logits.shape[-1] >= 50_277
+    train("bytes", "--model.checkpoint", saved, status=2)
+    assert "another tokenizer" in capsys.readouterr().err
 
 
 def test_a_run_on_local_data_makes_no_network_call(tmp_path):

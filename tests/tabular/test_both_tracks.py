@@ -62,4 +62,4 @@ class FavourTheWorst(StageCallback):
 
 @pytest.mark.parametrize("weights_from", [lightning_weights, xgboost_weights])
 def test_a_users_callback_runs_on_both(weights_from):
-    assert weights_from(FavourTheWorst())["worn"] == pytest.approx(1.25**2 / (1 + 1.25**2))
+    assert weights_from(FavourTheWorst(every=5))["worn"] == pytest.approx(1.25**2 / (1 + 1.25**2))

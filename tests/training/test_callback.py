@@ -10,6 +10,7 @@ from mixmix import (
     InputError,
     MixMaxCallback,
     MixMaxDataModule,
+    MixmixWarning,
     ProxyTrainer,
     WorstGroup,
 )
@@ -68,7 +69,7 @@ def test_the_staged_rule_finds_the_point_between_the_extremes():
 @pytest.mark.parametrize("adversary", [False, True])
 def test_lightnings_own_checkpoints_resume_exactly(tmp_path, step, adversary):
     def fit(checkpoint=None):
-        module, callback, data = Mean(), MixMaxCallback(), points(batches_per_epoch=5)
+        module, callback, data = Mean(), MixMaxCallback(every=5), points(batches_per_epoch=5)
         module = GroupDRO(module) if adversary else module
         saver = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=1, save_top_k=-1)
         callbacks = [saver] if adversary else [callback, saver]
@@ -117,3 +118,41 @@ def test_a_reduced_loss_and_impossible_bounds_are_refused():
     with pytest.raises(InputError, match="floors add up"):
         trainer(max_steps=9, callbacks=MixMaxCallback(floors=0.5)).fit(Mean(), datamodule=data)
     assert data.stream.position == 0
+
+
+def test_a_fit_shorter_than_an_epoch_still_has_stages_or_says_that_it_had_none():
+    callback = MixMaxCallback()
+    trainer(max_steps=40, callbacks=callback).fit(Mean(), datamodule=points(batches_per_epoch=900))
+    assert len(callback.history) == 21
+    with pytest.warns(MixmixWarning, match="never moved"):
+        trainer(max_steps=2, callbacks=MixMaxCallback(every=3)).fit(Mean(), datamodule=points())
+
+
+@pytest.mark.parametrize("precision", ["32-true", "64-true"])
+def test_the_callback_sees_the_batches_that_validation_does(precision):
+    class Scaled(Mean):
+        def __init__(self):
+            super().__init__()
+            self.line = torch.nn.Linear(1, 1)
+
+        def on_after_batch_transfer(self, batch, dataloader_idx):
+            return batch[0] / 100, batch[1]
+
+        def losses(self, data):
+            return self.line(data) ** 2
+
+    data = MixMaxDataModule({"a": torch.rand(20, 1) * 100, "b": torch.rand(20, 1) * 300})
+    callback = MixMaxCallback(every=2)
+    fit = trainer(max_epochs=1, callbacks=callback, precision=precision, limit_val_batches=1.0)
+    fit.fit(Scaled(), datamodule=data)
+    logged = [fit.callback_metrics[f"val_loss/{name}"].item() for name in "ab"]
+    assert callback.history[-1].group_losses == pytest.approx(logged, rel=1e-5)
+
+
+def test_the_worst_loss_shows_nan_and_says_when_it_misses_a_group():
+    groups = {"a": torch.ones(4), "b": torch.full((4,), torch.nan)}
+    data = MixMaxDataModule(groups, groups, batch_size=4)
+    (logged,) = trainer(limit_val_batches=1.0).validate(Mean(), datamodule=data, verbose=False)
+    assert np.isnan(logged["val_worst_loss"])
+    with pytest.warns(MixmixWarning, match="leaves out group 'b'"):
+        trainer(limit_val_batches=1).validate(Mean(), datamodule=data, verbose=False)

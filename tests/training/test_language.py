@@ -75,6 +75,7 @@ def test_a_mapping_with_a_mask_equals_padding():
     module, batch = tiny_lm(0), tokens()
     mapped = {"input_ids": batch.clamp(min=0), "attention_mask": (batch != PAD).long()}
     torch.testing.assert_close(module.losses(mapped), module.losses(batch))
+    torch.testing.assert_close(module.losses([batch]), module.losses(batch))
 
 
 def test_what_the_model_cannot_read_is_refused():
@@ -114,6 +115,15 @@ def test_proxies_side_by_side_equal_proxies_one_by_one():
     np.testing.assert_allclose(fast.values, slow.values, atol=2e-3)
     means = np.stack([fast.values[fast.groups == g].mean(axis=0) for g in range(3)])
     assert means.argmax(axis=1).tolist() == [0, 1, 2]
+
+
+def test_scores_follow_the_datas_order_of_groups():
+    groups = {"ones": torch.ones(9, 5).long(), "twos": torch.full((9, 5), 2)}
+    proxies = ProxyTrainer(tiny_lm, max_steps=20, enable_progress_bar=False)
+    proxies.fit(MixMaxDataModule(groups))
+    scores = proxies.scores(MixMaxDataModule(dict(reversed(groups.items()))))
+    assert scores.names == ("twos", "ones")
+    assert scores.values.argmax(axis=1).tolist() == scores.groups.tolist()
 
 
 def test_the_default_proxy_is_a_gptneo_that_fits_the_tokens():

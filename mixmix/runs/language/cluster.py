@@ -68,6 +68,12 @@ def launched(config: LanguageConfig, out: Path) -> Iterator[None]:
     """Join the job's other ranks, first starting this node's if no launcher has."""
     arguments = config.trainer_arguments()
     trainer = new_trainer(arguments, may_shard=False)
+    if trainer.world_size != trainer.num_devices * trainer.num_nodes:
+        raise InputError(
+            f"The launcher started {trainer.world_size} ranks, but trainer.devices × "
+            f"trainer.num_nodes is {trainer.num_devices * trainer.num_nodes}. Under SLURM, set "
+            "--ntasks-per-node to trainer.devices and start the command with srun."
+        )
     if config.batch_size < trainer.world_size:
         raise InputError(f"batch_size is too small to share among {trainer.world_size} ranks.")
     if trainer.world_size == 1:
@@ -82,7 +88,10 @@ def launched(config: LanguageConfig, out: Path) -> Iterator[None]:
             stack.enter_context(_own_ranks(config, out, cluster, trainer))
         # A new one, since Lightning decides whether to start processes when it is made.
         fabric = Fabric(**placement(arguments), strategy=DDPStrategy(timeout=PATIENCE))
-        fabric.launch()
+        try:
+            fabric.launch()
+        except ValueError as error:  # the launcher's ranks are not the ones in the config
+            raise InputError(f"trainer: {error}") from error
         yield
         fabric.barrier()
         torch.distributed.destroy_process_group()
@@ -105,6 +114,7 @@ def _own_ranks(config: LanguageConfig, out: Path, cluster: Any, trainer: Trainer
     )
     os.environ.setdefault("OMP_NUM_THREADS", str(max(threads // trainer.num_devices, 1)))
     torch.set_num_threads(int(os.environ["OMP_NUM_THREADS"]))
+    inherited = {key: value for key, value in os.environ.items() if key != "RANK"}
     children: list[subprocess.Popen] = []
     leaving = threading.Event()
     with TemporaryDirectory() as scratch:
@@ -114,7 +124,7 @@ def _own_ranks(config: LanguageConfig, out: Path, cluster: Any, trainer: Trainer
             for rank in range(1, trainer.num_devices):
                 child = subprocess.Popen(
                     [sys.executable, "-m", "mixmix", "train", "--config", str(settings)],
-                    env=os.environ | {"LOCAL_RANK": str(rank), PARENT: str(os.getpid())},
+                    env=inherited | {"LOCAL_RANK": str(rank), PARENT: str(os.getpid())},
                     start_new_session=True,  # Ctrl-C goes to this process, which tells the others
                 )
                 children.append(child)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import Any, ClassVar, Self
 
 from pydantic import Field, model_validator
 
 from mixmix.runs.config import RunConfig
-from mixmix.settings import Arguments, Section
+from mixmix.settings import Arguments, PathOrName, Section, UserPath
 
 PLACEMENT = ("accelerator", "devices", "num_nodes", "strategy", "enable_progress_bar")
 """Trainer arguments that say where a run goes on, and leave its results alone."""
@@ -37,7 +36,7 @@ class ModelConfig(Section):
     """Its depth."""
     num_heads: int = Field(default=4, ge=1)
     """Its attention heads."""
-    checkpoint: str | None = None
+    checkpoint: PathOrName | None = None
     """A model folder, a config.json or a Hub name. It takes the place of the four above."""
     pretrained: bool = True
     """Start from the checkpoint's weights, unless it is a bare config.json."""
@@ -119,10 +118,8 @@ class LanguageConfig(RunConfig):
     paper: PaperConfig = PaperConfig()
     groupdro: GroupDROConfig = GroupDROConfig()
     doremi: DoReMiConfig = DoReMiConfig()
-    weights: Path | None = None
+    weights: UserPath | None = None
     """A weights.json or a run folder, to train on as the method `fixed`."""
-    curve_points: int = Field(default=0, ge=0)
-    """How many times to measure each final model's validation loss as it trains."""
     checkpoint_seconds: float = Field(default=300, ge=0)
     """The time between checkpoints within a phase."""
 

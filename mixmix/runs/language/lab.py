@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from mixmix.runs.language.models import load_module, new_module, save_model
 from mixmix.runs.language.monitor import Monitor, PhaseLogger
 from mixmix.runs.language.resume import Resume
 from mixmix.runs.language.snapshot import Snapshots
+from mixmix.runs.language.stop import Stop
 from mixmix.runs.language.task import Task
 from mixmix.runs.log import RunLog
 from mixmix.runs.notices import collect_warnings
@@ -34,6 +35,9 @@ from mixmix.training.language import CausalLM
 from mixmix.training.module import MixMaxModule
 from mixmix.training.proxies import own_device
 from mixmix.training.scoring import Scored, score
+
+Rule = Callable[[CausalLM], MixMaxModule]
+"""Wraps a model in another way to train it, such as GroupDRO."""
 
 
 class Phase(Stored):
@@ -58,6 +62,7 @@ class Lab:
     task: Task
     folder: RunFolder
     log: RunLog
+    stop: Stop = field(default_factory=Stop)
 
     def data(self, **settings: Any) -> MixMaxDataModule:
         config, task = self.config, self.task
@@ -93,35 +98,44 @@ class Lab:
         weights: Mixture | ByGroup | str = "balanced",
         *,
         proxy: bool = False,
-        rule: Callable[[CausalLM], MixMaxModule] | None = None,
+        rule: Rule | None = None,
         callback: StageCallback | None = None,
     ) -> Phase:
         """Train a new model, of the final size or the proxy's, and save it as models/NAME."""
         record = self.folder.model(name) / "phase.json"
         if not Ranks.of().gather(record.exists())[0]:
-            model = new_module(self.config.training(proxy), self.task)
-            module = rule(model) if rule else model
-            data = self.data(weights=weights)
-            with collect_warnings() as warned:
-                monitor, seconds = self.fit(
-                    name, module, data, proxy, [callback] if callback else []
-                )
-            found = callback or (module if isinstance(module, Adversary) else data)
-            history = [m.as_dict() for m in callback.history] if callback else monitor.adversary
-            context = self.task.context
-            phase = Phase(
-                name=name,
-                weights=found.mixture.as_dict(),
-                history=history or None,
-                shares=data.shares(),
-                passes=data.passes(),
-                curve=[(examples * context, loss) for examples, loss in monitor.curve] or None,
-                seconds=seconds,
-                flops=6 * model.model.num_parameters() * int(data.stream.counts.sum()) * context,
-                warnings=warned,
-            )
-            self._save(model, phase, proxy)
+            with self.stop.put_off():
+                self._train(name, weights, proxy, rule, callback)
         return Phase.load(record)
+
+    def _train(
+        self,
+        name: str,
+        weights: Mixture | ByGroup | str,
+        proxy: bool,
+        rule: Rule | None,
+        callback: StageCallback | None,
+    ) -> None:
+        model = new_module(self.config.training(proxy), self.task)
+        module = rule(model) if rule else model
+        data = self.data(weights=weights)
+        with collect_warnings() as warned:
+            monitor, seconds = self.fit(name, module, data, proxy, [callback] if callback else [])
+        found = callback or (module if isinstance(module, Adversary) else data)
+        history = [m.as_dict() for m in callback.history] if callback else monitor.adversary
+        context = self.task.context
+        phase = Phase(
+            name=name,
+            weights=found.mixture.as_dict(),
+            history=history or None,
+            shares=data.shares(),
+            passes=data.passes(),
+            curve=[(examples * context, loss) for examples, loss in monitor.curve] or None,
+            seconds=seconds,
+            flops=6 * model.model.num_parameters() * int(data.stream.counts.sum()) * context,
+            warnings=warned,
+        )
+        self._save(model, phase, proxy)
 
     def fit(
         self,
@@ -137,9 +151,9 @@ class Lab:
         arguments = config.trainer_arguments(proxy) | (placement or {})
         steps = self.steps(data, proxy)
         data.batches_per_epoch = steps * self.accumulate  # so no accumulation is cut short
-        resume = Resume(self.snapshots(name), config.checkpoint_seconds, writes)
+        resume = Resume(self.snapshots(name), self.stop, config.checkpoint_seconds, writes)
         shows = writes and arguments.get("enable_progress_bar", True)
-        monitor = Monitor(name, 0 if proxy else config.curve_points, shows)
+        monitor = Monitor(name, 0 if proxy else self.task.curve_points, shows)
         trainer = new_trainer(
             {"log_every_n_steps": min(50, steps)} | arguments,
             may_shard=not proxy,
@@ -150,10 +164,11 @@ class Lab:
         )
         self.log.begin(name, resume.position // self.accumulate)
         try:
-            with resume.stopping_cleanly():
-                trainer.fit(module, datamodule=data)
+            trainer.fit(module, datamodule=data)
         finally:
             monitor.close()
+        if resume.was_stopped:
+            self.stop.now()
         return monitor, resume.seconds
 
     def snapshots(self, name: str) -> Snapshots:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
 from safetensors import SafetensorError
+from tokenizers import Tokenizer
 
 from mixmix.errors import InputError, suggest
 from mixmix.runs.language.config import ModelConfig
@@ -26,8 +28,8 @@ def new_module(training: dict[str, Any], task: Task) -> CausalLM:
     settings = ModelConfig(**training["model"])
     config = transformers_config(settings, task)
     torch.manual_seed(training["seed"])
-    if settings.checkpoint and settings.pretrained and not Path(settings.checkpoint).is_file():
-        model = _from_pretrained(settings.checkpoint, config=config)
+    if _is_pretrained(settings):
+        model = _from_pretrained(str(settings.checkpoint), config=config)
     else:
         model = from_config(config)
     return CausalLM(model, **training["optim"])
@@ -73,12 +75,32 @@ def transformers_config(settings: ModelConfig, task: Task) -> Any:
             f"The model {name} has a vocabulary of {text.vocab_size}, but the data has "
             f"{task.vocab_size} tokens. Use the model's own tokenizer."
         )
+    if _is_pretrained(settings) and not _shares_tokenizer(name, text.vocab_size, task):
+        raise InputError(
+            f"The model {name} was trained with another tokenizer than this run's, so it would "
+            f"misread every token. Set data.tokenizer to {name}."
+        )
     if (getattr(text, "max_position_embeddings", None) or task.context) < task.context:
         raise InputError(
             f"A sequence of {task.context} tokens is longer than the "
             f"{text.max_position_embeddings} positions of the model {name}."
         )
     return config
+
+
+def _is_pretrained(settings: ModelConfig) -> bool:
+    checkpoint = settings.checkpoint
+    return bool(checkpoint and settings.pretrained and not Path(checkpoint).is_file())
+
+
+def _shares_tokenizer(checkpoint: str, vocab_size: int, task: Task) -> bool:
+    with TemporaryDirectory() as scratch:
+        task.save_tokenizer(Path(scratch))
+        files = [Path(folder) / "tokenizer.json" for folder in (scratch, checkpoint)]
+        if all(file.exists() for file in files):
+            ours, theirs = (Tokenizer.from_file(str(file)).get_vocab(False) for file in files)
+            return ours == theirs
+    return vocab_size <= 1.05 * task.vocab_size + 128  # embeddings are often padded a little
 
 
 def _read_config(settings: ModelConfig, task: Task) -> Any:

@@ -54,7 +54,8 @@ class CachedProxies(ProxyTrainer):
 
     def fit(self, data: MixMaxDataModule | None = None) -> CachedProxies:
         if not self.fits:
-            super().fit(self.data)
+            with self._lab.stop.put_off():
+                super().fit(self.data)
         return self
 
     def _fit(self, module: Any, feed: MixMaxDataModule, arguments: dict[str, Any]) -> None:

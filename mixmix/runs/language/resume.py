@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-import signal
-import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -15,9 +11,8 @@ from torch.distributed.checkpoint import state_dict as whole
 
 from mixmix.data.ranks import Ranks
 from mixmix.runs.language.snapshot import Snapshots
+from mixmix.runs.language.stop import Stop
 from mixmix.training.module import attached_data
-
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 class Resume(Callback):
@@ -28,12 +23,15 @@ class Resume(Callback):
     This must be the last callback, to save what the others did with the same batch.
     """
 
-    def __init__(self, snapshots: Snapshots, every_seconds: float, writes: bool) -> None:
+    def __init__(
+        self, snapshots: Snapshots, stop: Stop, every_seconds: float, writes: bool
+    ) -> None:
         self._snapshots = snapshots
         self._every_seconds = every_seconds
         self._writes = writes
         self._state = snapshots.load()
-        self._signal = 0
+        self._stop = stop
+        self.was_stopped = False
         self.position: int = self._state["data"]["stream"]["position"] if self._state else 0
         """The batch that the phase goes on from."""
         self._earlier_seconds = self._state["seconds"] if self._state else 0.0
@@ -53,7 +51,7 @@ class Resume(Callback):
                     callback.load_state_dict(saved)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._catch_signals()  # again, since Lightning has just put in its own handler
+        self._stop.listen()  # again, since Lightning has just put in its own handler
         state, self._state = self._state, None
         ranks = Ranks.of(trainer)
         data = attached_data(trainer)
@@ -81,13 +79,12 @@ class Resume(Callback):
             trainer.should_stop = True
         elif not partial:
             is_due = time.monotonic() - self._saved >= self._every_seconds
-            votes = torch.tensor([is_due, bool(self._signal)], device=pl_module.device)
+            votes = torch.tensor([is_due, bool(self._stop.number)], device=pl_module.device)
             is_due, must_stop = Ranks.of(trainer).sum(votes.int()).tolist()
             if is_due or must_stop:
                 self._save(trainer, pl_module)
             if must_stop:
-                self._signal = self._signal or signal.SIGTERM
-                trainer.should_stop = True
+                self.was_stopped = trainer.should_stop = True
 
     def _save(self, trainer: Trainer, module: LightningModule) -> None:
         options = whole.StateDictOptions(full_state_dict=True, cpu_offload=True)
@@ -107,26 +104,6 @@ class Resume(Callback):
         if self._writes:
             self._snapshots.save(state)
         self._saved = time.monotonic()
-
-    @contextmanager
-    def stopping_cleanly(self) -> Iterator[None]:
-        """Around a fit: put off Ctrl-C and SIGTERM until the next step is saved."""
-        before = self._catch_signals()
-        try:
-            yield
-        finally:
-            for number, handler in before.items():
-                signal.signal(number, handler)
-        if self._signal:
-            raise KeyboardInterrupt(self._signal)
-
-    def _catch_signals(self) -> dict[int, Any]:
-        def note(number: int, _frame: object) -> None:
-            self._signal = number
-
-        if threading.current_thread() is not threading.main_thread():
-            return {}
-        return {number: signal.signal(number, note) for number in STOP_SIGNALS}
 
 
 def _callbacks(trainer: Any) -> list[Callback]:

@@ -25,6 +25,7 @@ class Task:
     """A target set, as one group, to choose weights for."""
     target_test: Groups | None = None
     """The rest of it, to report on."""
+    curve_points: int = 0
     eos_id: int | None = None
     loss_scale: Vector | None = None
     """Each group's tokens per byte on held-out data, where losses are compared per byte."""

@@ -96,7 +96,8 @@ Solver = Callable[[Scores], Mixture]
 def _from_proxies(name: str, solver: Solver, holdout: float, lab: Lab) -> Outcome:
     proxies = CachedProxies(lab, lab.folder.model("proxies"), holdout).fit()
     scored = proxies.score(proxies.data.validation, lab.config.batch_size)
-    mixture, names = solver(as_scores(scored)), lab.task.names
+    names = lab.task.names
+    mixture = solver(as_scores(scored, names))
     details = {
         "gap": mixture.gap,
         "ensemble_test_loss": lab.test(Ensemble(proxies.models, mixture)).by_group(names),

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
 from mixmix.data.corpus import CorpusConfig
 from mixmix.runs.language.config import LanguageConfig, OptimConfig, Shares
-from mixmix.settings import Section
+from mixmix.settings import PathOrName, Section, UserPath
 
 
 class TextMixMaxConfig(Section):
     objective: Literal["worst", "excess", "target"] = "worst"
     """Minimise the worst domain's loss, its worst excess over a reference, or a target's loss."""
-    reference: dict[str, float] | str | None = None
+    reference: dict[str, float] | PathOrName | None = None
     """For `excess`: a loss per domain, or a model to measure. By default each domain's proxy."""
-    target: str | None = None
+    target: PathOrName | None = None
     """For `target`: the file or folder of text to do well on."""
     search: Literal["final", "proxy"] | None = None
     """Adapt the weights while the final model trains, or find them first on a proxy-sized one.
@@ -43,6 +42,8 @@ class TextMixMaxConfig(Section):
             raise ValueError("`objective: target` and `target` go together.")
         if self.reference is not None and self.objective != "excess":
             raise ValueError("`reference` needs `objective: excess`.")
+        if self.target and self.search:
+            raise ValueError("`search` is for the staged rule, which `objective: target` skips.")
         if self.token_budget and not self.max_passes:
             raise ValueError("`token_budget` needs `max_passes`.")
         return self
@@ -58,7 +59,9 @@ class TextConfig(LanguageConfig):
     """What domains' losses are compared and reported by."""
     max_held_out: int = Field(default=2048, ge=1)
     """The most validation sequences, and test sequences, to use of each domain."""
-    cache: Path | None = None
+    curve_points: int = Field(default=0, ge=0)
+    """How many times to measure each final model's validation loss as it trains."""
+    cache: UserPath | None = None
     """Where tokens, proxies and scores are kept. By default $MIXMIX_CACHE or ~/.cache/mixmix."""
     optim: OptimConfig = OptimConfig(learning_rate=5e-3, warmup=0.05, decay_to=0.1)
     mixmax: TextMixMaxConfig = TextMixMaxConfig()

@@ -80,6 +80,7 @@ def task_of(store: TokenStore, config: TextConfig, cache: Path) -> Task:
         context=config.context,
         target=target,
         target_test=target_test,
+        curve_points=config.curve_points,
         eos_id=store.eos_id,
         loss_scale=tokens_per_unit("validation"),
         test_sizes=lambda tokens, groups: tokens / tokens_per_unit("test")[groups],

@@ -41,7 +41,7 @@ class Search:
     @property
     def is_on_proxy(self) -> bool:
         settings, proxy = self._settings, self._config.proxy
-        if settings.search and not settings.target:
+        if settings.search:
             return settings.search == "proxy"
         # Excess over a domain's own proxy only means something for a model of the same size.
         needs_proxies = settings.objective != "worst" and settings.reference is None
