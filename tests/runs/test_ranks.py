@@ -63,6 +63,7 @@ def test_two_ranks_match_one_and_log_one_wandb_run(tmp_path):
 def test_fsdp2_matches_one_rank_and_saves_a_stock_model(tmp_path):
     words = ["train", *TINY_TEXT, "--data.path", str(write_corpus(tmp_path / "corpus"))]
     words += ["--methods", "mixmax,groupdro", "--checkpoint_seconds", "0"]
+    words += ["--model.hidden_size", "128", "--optim.learning_rate", "3e-4"]
     assert main([*words, "--out", str(tmp_path / "one")]) == 0
     sharded = ["--trainer.devices", "2", "--trainer.strategy", "fsdp2"]
     python("-m", "mixmix", *words, *sharded, "--out", tmp_path / "two")

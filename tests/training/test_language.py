@@ -34,12 +34,13 @@ def test_the_papers_model_has_688_parameters():
     [
         {"hidden_size": 6, "num_heads": 2},
         {"hidden_size": 32},
+        {"hidden_size": 128, "initializer_range": 0.1},
         {"hidden_size": 32, "attention_types": [[["global", "local"], 1]], "window_size": 3},
     ],
-    ids=["tiny", "fused", "local"],
+    ids=["tiny", "fused", "wide", "local"],
 )
 def test_tuned_paths_have_stock_gptneos_loss_and_gradients(config, tmp_path):
-    ours = CausalLM.gptneo(6, 12, initializer_range=0.5, **config)
+    ours = CausalLM.gptneo(6, 12, **{"initializer_range": 0.5} | config)
     stock, batch = stock_twin(ours, tmp_path), tokens()
     assert type(stock.transformer.h[0].attn.attention).__name__ == "GPTNeoSelfAttention"
     losses, mask = ours.losses(batch)
@@ -51,7 +52,7 @@ def test_tuned_paths_have_stock_gptneos_loss_and_gradients(config, tmp_path):
 
 
 def test_a_fused_model_still_generates_from_padded_prompts(tmp_path):
-    ours = CausalLM.gptneo(20, 16, hidden_size=32, initializer_range=0.5)
+    ours = CausalLM.gptneo(20, 16, hidden_size=128, initializer_range=0.2)
     prompt = {
         "input_ids": torch.tensor([[0, 0, 3, 4], [5, 6, 7, 8]]),
         "attention_mask": torch.tensor([[0, 0, 1, 1], [1, 1, 1, 1]]),
@@ -91,7 +92,7 @@ def test_the_rate_warms_up_and_decays():
 
 
 def test_mixed_precision_trains_with_clipping():
-    module = CausalLM.gptneo(6, 12, hidden_size=32)
+    module = CausalLM.gptneo(6, 12, hidden_size=128, learning_rate=3e-4)
     before = module.losses(tokens())[0].sum()
     fit = trainer(max_steps=5, precision="bf16-mixed", gradient_clip_val=1.0)
     fit.fit(module, datamodule=MixMaxDataModule({"a": tokens()}, holdout=0, batch_size=5))
