@@ -19,6 +19,9 @@ from mixmix.errors import InputError
 from mixmix.mixture import Scores, Vector
 from mixmix.training.module import token_losses
 
+TINY_BATCH = 1024
+"""For a tiny model, a batch of this size costs little more than calling it at all."""
+
 
 class Scored(NamedTuple):
     """(N,) arrays, in order of group and then of row."""
@@ -34,6 +37,8 @@ class Scored(NamedTuple):
 def score(model: Any, groups: Groups, batch_size: int, ranks: Ranks) -> Scored:
     """Score with a module that has `losses`, or with a function from data to log-likelihoods."""
     parts = []
+    if getattr(model, "is_tiny", False):
+        batch_size = max(batch_size, TINY_BATCH)
     with _evaluating(model) as weight:
         for batch in groups.sweep(batch_size, ranks):
             losses = _losses_and_sizes(model, _prepared(batch, model, weight)).cpu().double()
