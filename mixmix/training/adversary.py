@@ -26,6 +26,9 @@ class Adversary(MixMaxModule):
     def __init__(self, module: LightningModule, step_size: float) -> None:
         super().__init__()
         self.module: Any = module
+        # Not methods of this class, or Lightning would warn that they are overridden.
+        for hook in ("on_before_batch_transfer", "on_after_batch_transfer"):
+            setattr(self, hook, getattr(module, hook))
         if not 0 <= step_size < torch.inf:
             raise InputError(f"step_size is {step_size}; it must be 0 or more.")
         self.step_size = step_size
@@ -54,12 +57,6 @@ class Adversary(MixMaxModule):
 
     def configure_optimizers(self) -> Any:
         return self.module.configure_optimizers()
-
-    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        return self.module.on_before_batch_transfer(batch, dataloader_idx)
-
-    def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        return self.module.on_after_batch_transfer(batch, dataloader_idx)
 
     def on_fit_start(self) -> None:
         if not self._state:

@@ -23,6 +23,7 @@ from reproduction.trials import Study, spread
 
 MAGNITUDES = (1.0, 3.0, 5.0, 7.0, 10.0)
 SAMPLES = (50, 100, 200, 400, 800)
+SMALL_SAMPLE = 200
 HELD_OUT = 200
 """Samples per length that the paper keeps from the proxies, of 800 or of 500."""
 
@@ -104,14 +105,18 @@ def _magnitudes(count: int) -> list[dict[str, Any]]:
     return [{"magnitude": magnitude, "per_length": count} for magnitude in MAGNITUDES]
 
 
-def _grid(study: Study, line: Line) -> list[dict[str, Any]]:
+def _grid(study: Study, line: Line, per_length: int) -> list[dict[str, Any]]:
     if line.trial in (trials.exact, trials.emixmax):
         return [{}]
     axes: dict[str, Sequence[float]] = {"rate": (0.01, 1e-3, 1e-4), "batch_size": (200, 100, 50)}
     if line.trial is trials.groupdro:
         axes["steps"] = (600, 300, 150)
     grid = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
-    return grid if study.full else grid[:1]
+    if study.full:
+        return grid
+    # Twenty epochs of a small sample are too few steps at the largest batch size.
+    sizes = (200, 50) if per_length <= SMALL_SAMPLE else (200,)
+    return [grid[0] | {"batch_size": size} for size in sizes]
 
 
 def _excess(
@@ -122,7 +127,7 @@ def _excess(
     problem = chains if line.trial is trials.exact else {**point, **line.settings}
     candidates = [
         [study.once(line.trial, seed=seed, **problem, **setting)[line.part] for seed in seeds]
-        for setting in _grid(study, line)
+        for setting in _grid(study, line, point.get("per_length", 0))
     ]
     chosen = min(candidates, key=lambda runs: np.mean([run["validation"] for run in runs]))
     best = [study.once(trials.exact, seed=seed, **chains)["optimum"] for seed in seeds]

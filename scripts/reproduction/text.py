@@ -10,7 +10,7 @@ from mixmix.runs.results import MethodResult
 from mixmix.runs.train import train
 from reproduction.trials import Study, spread
 
-METHODS = ("mixmax", "balanced", "natural", "doremi", "groupdro")
+METHODS = "mixmax,balanced,natural,doremi,groupdro"
 SETTINGS = "--proxy.model.hidden_size 24 --proxy.model.num_heads 2 --curve_points 12"
 HEADER = ("method", "worst test loss by seed", "its mean", "mean test loss")
 
@@ -68,11 +68,16 @@ def adapt(study: Study) -> None:
 
 def transfer(study: Study) -> None:
     """Do weights from a small model help one over five times its size?"""
-    runs = _runs(study, "transfer", [*SETTINGS.split(), "--methods", ",".join(METHODS)])
+    words = f"{SETTINGS} --methods {METHODS} --groupdro.step_size 0.1"
+    runs = _runs(study, "transfer", words.split())
+    slower = _runs(study, "groupdro", f"{SETTINGS} --methods groupdro".split())
+    for methods, other in zip(runs, slower, strict=True):
+        methods["groupdro, η = 0.1"] = methods.pop("groupdro")
+        methods["groupdro, η = 0.01"] = other["groupdro"]
     figure = Figure(figsize=(6, 3.6), layout="constrained")
     axes, rows = figure.subplots(), []
     goals = [np.array(methods["balanced"].curve)[-1, 1] for methods in runs]
-    for name in METHODS:
+    for name in runs[0]:
         results = [methods[name] for methods in runs]
         tokens, losses = np.mean([result.curve or [] for result in results], axis=0).T
         axes.plot(tokens[len(tokens) // 3 :] / 1e6, losses[len(tokens) // 3 :], label=name)

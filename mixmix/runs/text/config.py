@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal, Self
 from pydantic import Field, model_validator
 
 from mixmix.data.corpus import CorpusConfig
-from mixmix.runs.language.config import LanguageConfig, OptimConfig, Shares
+from mixmix.runs.language.config import GroupDROConfig, LanguageConfig, OptimConfig, Shares
 from mixmix.settings import PathOrName, Section, UserPath
 
 
@@ -64,6 +64,7 @@ class TextConfig(LanguageConfig):
     cache: UserPath | None = None
     """Where tokens, proxies and scores are kept. By default $MIXMIX_CACHE or ~/.cache/mixmix."""
     optim: OptimConfig = OptimConfig(learning_rate=5e-3, warmup=0.05, decay_to=0.1)
+    groupdro: GroupDROConfig = GroupDROConfig(step_size=0.01)
     mixmax: TextMixMaxConfig = TextMixMaxConfig()
 
     def identity(self) -> dict[str, Any]:
