@@ -17,7 +17,7 @@ model:
   num_heads: 2
   config: {intermediate_size: 8, max_position_embeddings: 12}
 
-batch_size: 200
+batch_size: 100  # at 200, a proxy now and then stays on a plateau
 optim:
   learning_rate: 0.01
 trainer: {}  # any argument of Lightning's Trainer; 20 epochs unless you set a length

@@ -18,6 +18,7 @@ from matplotlib.figure import Figure
 
 from mixmix import MixmixWarning
 from mixmix.mixture import Vector
+from mixmix.runs.markov.config import MarkovConfig
 from reproduction import markov_trials as trials
 from reproduction.trials import Study, spread
 
@@ -115,7 +116,9 @@ def _grid(study: Study, line: Line, per_length: int) -> list[dict[str, Any]]:
     if study.full:
         return grid
     # Twenty epochs of a small sample are too few steps at the largest batch size.
-    sizes = (200, 50) if per_length <= SMALL_SAMPLE else (200,)
+    sizes: tuple[int, ...] = (200, 50) if per_length <= SMALL_SAMPLE else (200,)
+    if line.part.startswith("default") and per_length > SMALL_SAMPLE:
+        sizes = (MarkovConfig(track="markov").batch_size,)
     return [grid[0] | {"batch_size": size} for size in sizes]
 
 

@@ -65,7 +65,7 @@ class MarkovConfig(LanguageConfig):
     LENGTH: ClassVar = {"max_epochs": 20}
 
     data: ChainsConfig = ChainsConfig()
-    batch_size: int = Field(default=200, ge=1)
+    batch_size: int = Field(default=100, ge=1)
     """Sequences per batch, over all ranks together."""
     model: ModelConfig = ModelConfig(hidden_size=6, num_heads=2, config={"intermediate_size": 8})
     optim: OptimConfig = OptimConfig(learning_rate=0.01)
