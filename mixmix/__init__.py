@@ -8,6 +8,8 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from mixmix.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from mixmix.data.datamodule import MixMaxDataModule as MixMaxDataModule
     from mixmix.errors import InputError as InputError
@@ -55,7 +57,6 @@ _HOMES = {
     "solve_target": "mixture",
 }
 __all__ = list(_HOMES)
-__version__ = "0.1.0"
 
 
 def __getattr__(name: str) -> Any:

@@ -9,15 +9,15 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
-from mixmix import __version__
 from mixmix.errors import InputError, MixmixWarning
+from mixmix.version import __version__
 
 TRAIN_HELP = """\
 Any setting of the config can be overridden by its dotted name:
   --out DIR   --seed 1   --methods "[mixmax,balanced]"   --data.path PATH   --trainer.devices 2
-The same command again continues an interrupted run."""
+The same command again continues an interrupted run. With more methods, it trains the new ones."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -36,9 +36,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"error: {error}", 2)
     except OSError as error:
         is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        mend = " Free some space and repeat the command: nothing saved is lost." if is_full else ""
+        fix = " Free some space and repeat the command: nothing saved is lost." if is_full else ""
         place = f"{error.filename}: " if error.filename else ""
-        return _fail(f"error: {place}{error.strerror or error}.{mend}", 1)
+        return _fail(f"error: {place}{error.strerror or error}.{fix}", 1)
     except KeyboardInterrupt as stop:
         from mixmix.runs.folder import is_first_process
 
@@ -66,14 +66,14 @@ def _parser() -> argparse.ArgumentParser:
             epilog=epilog,
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
+            add_help=command is not _train,  # its help depends on --config
         )
-        sub.set_defaults(command=command)
+        sub.set_defaults(command=command, parser=sub)
         return sub
 
     train = add(_train, TRAIN_HELP)
-    train.add_argument(
-        "--config", required=True, help="a YAML file, or markov.yaml, text.yaml or tabular.yaml"
-    )
+    train.add_argument("-h", "--help", action="store_true", help="show this and the settings")
+    train.add_argument("--config", help="a YAML file, or markov.yaml, text.yaml or tabular.yaml")
 
     solve = add(_solve)
     solve.add_argument("scores", type=Path, help=".npz, CSV or Parquet")
@@ -109,16 +109,21 @@ def _parser() -> argparse.ArgumentParser:
 
 def _train(arguments: argparse.Namespace) -> None:
     """Find weights, train on them and compare methods."""
-    from mixmix.runs.config import load_config
-
-    config = load_config(arguments.config, arguments.overrides)
+    if arguments.help:
+        _train_help(arguments)
+    if arguments.config is None:
+        arguments.parser.error("the following arguments are required: --config")
 
     from mixmix.runs.folder import is_first_process
-    from mixmix.runs.summary import result_table
-    from mixmix.runs.train import train
+    from mixmix.tracks.continuing import config_of_command
 
     if not is_first_process():
         warnings.showwarning = lambda *_, **__: None
+    config = config_of_command(arguments.config, arguments.overrides)
+
+    from mixmix.report.terminal import result_table
+    from mixmix.tracks.train import train
+
     result, folder = train(config)
     if is_first_process():
         _print(result_table(result))
@@ -126,10 +131,25 @@ def _train(arguments: argparse.Namespace) -> None:
         print(f"Saved in {folder}. Open report.html there for the rest.")
 
 
+def _train_help(arguments: argparse.Namespace) -> NoReturn:
+    print(arguments.parser.format_help())
+    if arguments.config is None:
+        print("Add --config to list that config's settings and their values.")
+    else:
+        from mixmix.config.describe import describe
+        from mixmix.methods import built_in
+        from mixmix.tracks.config import load_config
+
+        config = load_config(arguments.config, arguments.overrides)
+        print(f"methods of the {config.track} track: {', '.join(built_in(config.track))}\n")
+        print(f"settings, with their values in {arguments.config}:\n{describe(config)}")
+    sys.exit(0)
+
+
 def _solve(arguments: argparse.Namespace) -> None:
     """Find weights from scores computed elsewhere."""
-    from mixmix.runs.score_files import solve_file
-    from mixmix.runs.summary import mixture_table
+    from mixmix.report.terminal import mixture_table
+    from mixmix.score_files import solve_file
 
     mixture = solve_file(
         arguments.scores, arguments.floor, arguments.cap, arguments.bootstrap, arguments.out
@@ -140,7 +160,7 @@ def _solve(arguments: argparse.Namespace) -> None:
 
 def _export(arguments: argparse.Namespace) -> None:
     """Print a run's weights in another trainer's syntax."""
-    from mixmix.runs.export import export, parse_paths
+    from mixmix.export import export, parse_paths
 
     paths = parse_paths(arguments.run, arguments.path)
     print(export(arguments.run, arguments.format, paths, arguments.samples))
@@ -148,14 +168,14 @@ def _export(arguments: argparse.Namespace) -> None:
 
 def _predict(arguments: argparse.Namespace) -> None:
     """Apply a tabular run's model to a new file."""
-    from mixmix.runs.tabular.predict import predict
+    from mixmix.tracks.tabular.predict import predict
 
     predict(arguments.run, arguments.file, arguments.out)
 
 
 def _report(arguments: argparse.Namespace) -> None:
     """Rebuild a run's report.html."""
-    from mixmix.runs.report import write_report
+    from mixmix.report import write_report
 
     print(write_report(arguments.run))
 

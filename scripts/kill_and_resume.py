@@ -36,7 +36,7 @@ RUN = [
     *("--checkpoint_seconds", "0.1", "--trainer.enable_progress_bar", "false"),
 ]
 FORKS = multiprocessing.get_context("forkserver")
-FORKS.set_forkserver_preload(["mixmix.runs.text.recipe", "mixmix.runs.report"])
+FORKS.set_forkserver_preload(["mixmix.tracks.text.recipe", "mixmix.report"])
 
 
 def rank_main(words: list[str], environment: dict[str, str], log: Path) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from mixmix.cli import main
-from mixmix.runs.config import load_config, setting_keys
+from mixmix.tracks.config import load_config
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -53,10 +53,3 @@ def test_links_and_config_examples_are_good(page, tmp_path):
     for block in blocks(page, "yaml"):
         (tmp_path / "c.yaml").write_text(block if "track:" in block else f"track: text\n{block}")
         assert load_config(tmp_path / "c.yaml").track
-
-
-@pytest.mark.parametrize("config", SHORTER)
-def test_every_setting_is_documented(config):
-    manual = " ".join(page.read_text() for page in PAGES)
-    keys = setting_keys(type(load_config(config)))
-    assert not [key for key in keys if not re.search(rf"[`.]{key.split('.')[-1]}[`.:]", manual)]

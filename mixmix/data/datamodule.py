@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from lightning import LightningDataModule
 
-from mixmix.data.groups import Collate, Groups
+from mixmix.data.groups import Collate, GroupedData
 from mixmix.data.loaders import EvaluationLoader, TrainingLoader
 from mixmix.data.ranks import Ranks
 from mixmix.data.stream import MixtureStream
@@ -41,8 +41,8 @@ class MixMaxDataModule(LightningDataModule):
 
     def __init__(
         self,
-        train: Mapping[str, Any] | Groups,
-        validation: Mapping[str, Any] | Groups | None = None,
+        train: Mapping[str, Any] | GroupedData,
+        validation: Mapping[str, Any] | GroupedData | None = None,
         test: Mapping[str, Any] | None = None,
         *,
         batch_size: int = 32,
@@ -56,7 +56,7 @@ class MixMaxDataModule(LightningDataModule):
         super().__init__()
         if batch_size < 1 or (batches_per_epoch is not None and batches_per_epoch < 1):
             raise InputError("batch_size and batches_per_epoch must be 1 or more.")
-        self.train = train if isinstance(train, Groups) else Groups(train, collate_fn)
+        self.train = train if isinstance(train, GroupedData) else GroupedData(train, collate_fn)
         self.names = self.train.names
         if validation is None:
             self.train, self.validation = _split(self.train, holdout, seed)
@@ -103,7 +103,9 @@ class MixMaxDataModule(LightningDataModule):
             raise InputError(
                 f"batch_size is {self.batch_size}, too few to share among {ranks.size} ranks."
             )
-        return TrainingLoader(self, ranks)
+        return TrainingLoader(
+            self.train, self.stream, self.batches_per_epoch, self.num_workers, ranks
+        )
 
     def val_dataloader(self) -> EvaluationLoader:
         return EvaluationLoader(self.validation, self.batch_size, Ranks.of(self.trainer))
@@ -133,15 +135,15 @@ class MixMaxDataModule(LightningDataModule):
         return {"groups": list(self.names), "sizes": self.train.sizes, "seed": self.seed}
 
     def _same_groups(
-        self, datasets: Mapping[str, Any] | Groups, collate: Collate | None, what: str
-    ) -> Groups:
-        groups = datasets if isinstance(datasets, Groups) else Groups(datasets, collate)
+        self, datasets: Mapping[str, Any] | GroupedData, collate: Collate | None, what: str
+    ) -> GroupedData:
+        groups = datasets if isinstance(datasets, GroupedData) else GroupedData(datasets, collate)
         for name in sorted(set(groups.names) ^ set(self.names)):
             raise InputError(f"Group {name!r} must be in both the training and the {what} data.")
         return groups.select(dict.fromkeys(self.names))
 
 
-def _split(groups: Groups, holdout: float, seed: int) -> tuple[Groups, Groups]:
+def _split(groups: GroupedData, holdout: float, seed: int) -> tuple[GroupedData, GroupedData]:
     if not 0 <= holdout < 1:
         raise InputError(f"holdout is {holdout}; it must be at least 0 and below 1.")
     if holdout == 0:

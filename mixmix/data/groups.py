@@ -11,7 +11,7 @@ import xxhash
 from torch.utils.data import IterableDataset, TensorDataset, default_collate
 
 from mixmix.data.ranks import Ranks
-from mixmix.data.shuffle import Rows
+from mixmix.data.shuffle import Indices
 from mixmix.data.stream import Draw
 from mixmix.data.windows import TokenWindows
 from mixmix.errors import InputError
@@ -29,14 +29,14 @@ class Batch(NamedTuple):
     """(B,) each example's group, as a position in the data module's `names`."""
 
 
-class Groups:
+class GroupedData:
     """Some rows of each of several map-style datasets."""
 
     def __init__(
         self,
         datasets: Mapping[str, Any],
         collate: Collate | None = None,
-        rows: Mapping[str, Rows] | None = None,
+        rows: Mapping[str, Indices] | None = None,
     ) -> None:
         if not isinstance(datasets, Mapping) or not datasets:
             raise InputError("Give the groups as a mapping from name to dataset, with one or more.")
@@ -46,13 +46,13 @@ class Groups:
         self._rows = dict(rows or {})
         self.sizes = [len(self._rows.get(name, self.datasets[name])) for name in self.names]
 
-    def select(self, rows: Mapping[str, Rows | None]) -> Groups:
+    def select(self, rows: Mapping[str, Indices | None]) -> GroupedData:
         """Only the named groups, and of each the given rows, or all of them for None."""
         kept = {name: self._source_rows(name, r) for name, r in rows.items() if r is not None}
         datasets = {name: self.datasets[name] for name in rows}
-        return Groups(datasets, self._collate, self._rows | kept)
+        return GroupedData(datasets, self._collate, self._rows | kept)
 
-    def thinned(self, most: int) -> Groups:
+    def thinned(self, most: int) -> GroupedData:
         """At most `most` rows of each group, evenly spaced so that they span all of it."""
         rows = [np.linspace(0, size - 1, min(most, size)).round() for size in self.sizes]
         return self.select({n: r.astype(np.int64) for n, r in zip(self.names, rows, strict=True)})
@@ -84,10 +84,10 @@ class Groups:
             digest.update(batch.data.numpy().data)
         return digest.hexdigest()
 
-    def _source_rows(self, name: str, rows: Rows) -> Rows:
+    def _source_rows(self, name: str, rows: Indices) -> Indices:
         return self._rows[name][rows] if name in self._rows else rows
 
-    def _fetch(self, parts: list[tuple[Any, Rows]]) -> Any:
+    def _fetch(self, parts: list[tuple[Any, Indices]]) -> Any:
         kinds = {type(dataset) for dataset, _ in parts}
         # Arrays are indexed once per group, not once per row.
         if self._collate is None and kinds <= {TokenWindows, torch.Tensor, np.ndarray}:
@@ -99,7 +99,7 @@ class Groups:
         return (self._collate or _collate)(examples)
 
 
-def _examples(dataset: Any, rows: Rows) -> list[Any]:
+def _examples(dataset: Any, rows: Indices) -> list[Any]:
     if hasattr(dataset, "__getitems__"):
         return dataset.__getitems__(rows.tolist())
     return [dataset[row] for row in rows.tolist()]

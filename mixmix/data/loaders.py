@@ -7,16 +7,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch.utils.data import DataLoader
 
-from mixmix.data.groups import Batch, Groups
+from mixmix.data.groups import Batch, GroupedData
 from mixmix.data.ranks import Ranks
-
-if TYPE_CHECKING:
-    from mixmix.data.datamodule import MixMaxDataModule
+from mixmix.data.stream import MixtureStream
 
 
 class TrainingLoader:
@@ -26,19 +24,24 @@ class TrainingLoader:
     their work is thrown away when the weights change, so new weights hold from the next batch.
     """
 
-    def __init__(self, data: MixMaxDataModule, ranks: Ranks) -> None:
-        self._data = data
+    def __init__(
+        self, groups: GroupedData, stream: MixtureStream, batches: int, workers: int, ranks: Ranks
+    ) -> None:
+        self._groups = groups
+        self._stream = stream
+        self._batches = batches
+        self._workers = workers
         self._ranks = ranks
 
     def __len__(self) -> int:
-        return self._data.batches_per_epoch
+        return self._batches
 
     def __iter__(self) -> Iterator[Batch]:
-        stream = self._data.stream
+        stream = self._stream
         ahead, expected = None, None
         for _ in range(len(self)):
-            if not self._data.num_workers:
-                yield self._data.train[next(stream).part(*self._ranks)]
+            if not self._workers:
+                yield self._groups[next(stream).part(*self._ranks)]
                 continue
             if ahead is None or expected != (stream.position, stream.weights.tobytes()):
                 ahead = self._read_ahead()
@@ -48,16 +51,16 @@ class TrainingLoader:
             yield batch
 
     def _read_ahead(self) -> Iterator[Batch]:
-        dataset: Any = self._data.train
+        dataset: Any = self._groups
         loader = DataLoader(
             dataset,
             batch_size=None,
-            sampler=(draw.part(*self._ranks) for draw in self._data.stream.lookahead()),
-            num_workers=self._data.num_workers,
+            sampler=(draw.part(*self._ranks) for draw in self._stream.lookahead()),
+            num_workers=self._workers,
             collate_fn=_unchanged,
             # Seeds the workers without drawing on the model's random numbers.
             generator=torch.Generator().manual_seed(
-                hash((self._data.seed, self._data.stream.position, self._ranks.rank))
+                hash((self._stream.seed, self._stream.position, self._ranks.rank))
             ),
         )
         return iter(loader)
@@ -73,7 +76,7 @@ class TrainingLoader:
 class EvaluationLoader:
     """This rank's part of a held-out set. Over all ranks, every example counts once."""
 
-    def __init__(self, groups: Groups, batch_size: int, ranks: Ranks) -> None:
+    def __init__(self, groups: GroupedData, batch_size: int, ranks: Ranks) -> None:
         self._groups = groups
         self._batch_size = batch_size
         self._ranks = ranks

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mixmix.data.shuffle import Rows
+from mixmix.data.shuffle import Indices
 from mixmix.data.windows import PAD
 from mixmix.errors import MixmixWarning
 from mixmix.mixture import Mixture, Scores, Vector, solve
@@ -35,7 +35,7 @@ class MarkovChain:
         """The distribution after each state and, in the last row, after the start token."""
         return np.vstack([self.transitions, self.start])
 
-    def sample(self, per_length: int, max_length: int, rng: np.random.Generator) -> Rows:
+    def sample(self, per_length: int, max_length: int, rng: np.random.Generator) -> Indices:
         """`per_length` sequences of each length. The lengths cycle, so any slice has them all."""
         lengths = np.tile(np.arange(1, max_length + 1), per_length)
         tokens = np.full((len(lengths), max_length + 1), len(self.start))
@@ -46,7 +46,7 @@ class MarkovChain:
         tokens[np.arange(max_length + 1) > lengths[:, None]] = PAD
         return tokens
 
-    def log_likelihood(self, sequences: Rows) -> Vector:
+    def log_likelihood(self, sequences: Indices) -> Vector:
         """(N,) log p(sequence | its length)."""
         padded = np.asarray(sequences)
         tokens = padded.clip(min=0)

@@ -32,6 +32,17 @@ class Ranks(NamedTuple):
         dist.all_reduce(total)
         return total
 
+    def barrier(self) -> None:
+        """Wait until every rank has come this far."""
+        self.gather(None)
+
+    def broadcast(self, value: Any) -> Any:
+        """Rank 0's value, on every rank."""
+        values = [value]
+        if self.size > 1:
+            dist.broadcast_object_list(values)
+        return values[0]
+
     def gather(self, value: Any) -> list[Any]:
         """Every rank's value, on every rank."""
         values = [value] * self.size

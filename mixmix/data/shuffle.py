@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 ROUNDS = 6
 BLOCK = 1024
 
-Rows = NDArray[np.int64]
+Indices = NDArray[np.int64]
 
 
 class Shuffle:
@@ -18,15 +18,15 @@ class Shuffle:
         self._size = size
         self._key = np.random.SeedSequence(seeds).generate_state(1, np.uint64)
         self._start = 0
-        self._block: Rows = np.empty(0, np.int64)
+        self._block: Indices = np.empty(0, np.int64)
 
-    def rows(self, start: int, count: int) -> Rows:
+    def rows(self, start: int, count: int) -> Indices:
         if not self._start <= start <= self._start + len(self._block) - count:
             self._start = start
             self._block = self._permute(np.arange(start, start + max(8 * count, BLOCK)))
         return self._block[start - self._start :][:count]
 
-    def _permute(self, draws: Rows) -> Rows:
+    def _permute(self, draws: Indices) -> Indices:
         passes, rows = np.divmod(draws.astype(np.uint64), np.uint64(self._size))
         keys = _scramble(passes ^ self._key)
         half_bits = max(((self._size - 1).bit_length() + 1) // 2, 2)

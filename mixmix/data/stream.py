@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mixmix.data.shuffle import Rows, Shuffle
+from mixmix.data.shuffle import Indices, Shuffle
 from mixmix.mixture import Vector
 
 
 class Draw(NamedTuple):
     """The examples of one batch, in order of group."""
 
-    groups: Rows
-    rows: Rows
+    groups: Indices
+    rows: Indices
 
     def part(self, index: int, parts: int) -> Draw:
         return Draw(self.groups[index::parts], self.rows[index::parts])
@@ -36,6 +36,7 @@ class MixtureStream:
     ) -> None:
         self.weights = weights
         self.batch_size = batch_size
+        self.seed = seed
         self.position = 0
         self.counts = np.zeros(len(sizes), np.int64)
         self._owed = np.zeros(len(sizes))
@@ -52,7 +53,7 @@ class MixtureStream:
         rows = [self._shuffles[g].rows(int(starts[g]), int(taken[g])) for g in present]
         return Draw(np.repeat(present, taken[present]), np.concatenate(rows))
 
-    def advance(self) -> Rows:
+    def advance(self) -> Indices:
         """Move past one batch, and return how many rows each group gave to it."""
         owed = self._owed + self.batch_size * self.weights
         active = self._tie_break[self.weights[self._tie_break] > 0]

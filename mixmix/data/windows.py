@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from mixmix.data.shuffle import Rows
+from mixmix.data.shuffle import Indices
 
 PAD = -100
 """Fills the end of a short sequence. No loss is counted on it."""
@@ -29,7 +29,7 @@ class TokenWindows:
     def __len__(self) -> int:
         return len(self._windows)
 
-    def __getitem__(self, rows: int | Rows) -> Rows:
+    def __getitem__(self, rows: int | Indices) -> Indices:
         return self._windows[rows].astype(np.int64)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -1,6 +1,7 @@
 """The mathematics, in NumPy alone."""
 
 from mixmix.mixture.bounds import Bounds, Limits
+from mixmix.mixture.controller import StageController
 from mixmix.mixture.mixture import Mixture, Vector
 from mixmix.mixture.scores import Scores
 from mixmix.mixture.solver import solve, solve_paper, solve_target
@@ -13,6 +14,7 @@ __all__ = [
     "MixMaxRule",
     "Mixture",
     "Scores",
+    "StageController",
     "StageRule",
     "Vector",
     "next_mixture",

@@ -11,11 +11,11 @@ from typing import Literal, Protocol
 import numpy as np
 
 from mixmix.errors import InputError
+from mixmix.mixture.ascent import staged_weights
 from mixmix.mixture.bounds import Bounds, Limits
 from mixmix.mixture.mixture import Mixture, Vector, mixture_over
 from mixmix.mixture.scores import Scores
 from mixmix.mixture.solver import Reference, reference_losses, solve, solve_paper
-from mixmix.mixture.staged import staged_weights
 
 Evidence = Literal["auto", "proxies", "model"]
 

@@ -1,1 +1,1 @@
-"""From a config to a run folder: one recipe per track."""
+"""The run folder and what is stored in it: settings, results, weights and logs."""

@@ -14,9 +14,10 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
+from mixmix.config.loading import FORMAT_VERSION
 from mixmix.errors import InputError
 from mixmix.files import read_json, remove_drafts, write_json, write_text
-from mixmix.runs.config import FORMAT_VERSION, RunConfig, load_config
+from mixmix.runs.config import RunConfig
 from mixmix.runs.notices import collect_warnings
 from mixmix.runs.results import ExampleLosses, MethodResult, Result
 
@@ -33,9 +34,8 @@ class RunFolder:
 
     @classmethod
     @contextmanager
-    def open(cls, config: RunConfig) -> Iterator[RunFolder]:
-        """Start or continue the run that `config` describes."""
-        path = config.out or Path("runs") / f"{config.track}-{digest(config.identity())[:8]}"
+    def open(cls, path: Path) -> Iterator[RunFolder]:
+        """Make the folder if need be, and be the only job in it."""
         folder = cls(path, writes=is_first_process())
         if not folder.writes:
             yield folder
@@ -51,48 +51,67 @@ class RunFolder:
                 f"Another process is running in {path}. Stop it, or choose another --out."
             ) from None
         try:
-            folder._claim(config)
+            remove_drafts(path)
             yield folder
         finally:
             lock.release()
 
-    def _claim(self, config: RunConfig) -> None:
-        stored = self.path / "config.yaml"
-        # A run that was refused before it read its data has nothing to protect.
-        if stored.exists() and (self.path / "data.json").exists():
-            for key, old, new in _differences(load_config(stored).identity(), config.identity()):
-                raise InputError(
-                    f"{self.path} holds a run with {key} = {old!r}, not {new!r}. Repeat its "
-                    "settings to continue it, or choose another --out."
-                )
-        remove_drafts(self.path)
+    @property
+    def has_begun(self) -> bool:
+        """A run that was refused before it read its data has nothing to protect."""
+        return (self.path / "config.yaml").exists() and (self.path / "data.json").exists()
+
+    def has_finished(self, method: str) -> bool:
+        return self._method_file(method, ".json").exists()
+
+    def has_work_of(self, method: str) -> bool:
+        """Whether a result, a model or a checkpoint of the method is stored."""
+        stem = file_stem(method)
+        patterns = (f"models/{stem}", f"models/{stem}-*", f"checkpoints/{stem}[.-]*")
+        return self.has_finished(method) or any(any(self.path.glob(p)) for p in patterns)
+
+    def save_config(self, config: RunConfig) -> None:
+        if not self.writes:
+            return
         settings = {"format_version": FORMAT_VERSION, **config.model_dump(mode="json")}
         settings["out"] = None  # so that a copy of the file starts a run of its own
-        write_text(stored, yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
+        text = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
+        write_text(self.path / "config.yaml", text)
 
-    def check_data(self, fingerprints: Mapping[str, str]) -> None:
-        """Record what the run is made from, or refuse to continue on anything else.
+    def check_inputs(self, data: Mapping[str, str], of_methods: Mapping[str, str]) -> None:
+        """Record fingerprints of what the run is made from, or refuse to go on from anything else.
 
-        A recipe calls this once its input has passed every check, and before it trains.
+        Args:
+            data: those of the data that all methods share.
+            of_methods: by method, that of an input of its own, such as a file of weights.
         """
         path = self.path / "data.json"
-        if path.exists():
-            for name, _, _ in _differences(read_json(path)["fingerprints"], fingerprints):
-                raise InputError(
-                    f"The input data ({name}) has changed since the run in {self.path} began. "
-                    "Restore it to continue, or choose another --out."
-                )
-        elif self.writes:
-            write_json(path, {"fingerprints": dict(fingerprints)})
+        stored = read_json(path) if path.exists() else {"fingerprints": dict(data)}
+        own = stored.setdefault("methods", {})
+        if "weights" in stored["fingerprints"]:  # where release 0.1 kept it
+            own["fixed"] = stored["fingerprints"].pop("weights")
+        changed = [f"input data ({key})" for key, *_ in differences(stored["fingerprints"], data)]
+        changed += [
+            f"input of the method {name}"
+            for name, fingerprint in of_methods.items()
+            if own.get(name, fingerprint) != fingerprint and self.has_work_of(name)
+        ]
+        if changed:
+            raise InputError(
+                f"The {changed[0]} has changed since the run in {self.path} began. "
+                "Restore it to continue, or choose another --out."
+            )
+        if self.writes:
+            write_json(path, stored | {"methods": own | dict(of_methods)})
 
     def model(self, name: str) -> Path:
-        return self.path / "models" / name
+        return self.path / "models" / file_stem(name)
 
     def method(
         self, name: str, compute: Callable[[], tuple[MethodResult, ExampleLosses]]
     ) -> MethodResult:
         """A method's stored result. If there is none, compute it, time it and store it."""
-        path = self.path / "methods" / f"{name}.json"
+        path = self._method_file(name, ".json")
         if path.exists():
             return MethodResult.load(path)
         started = time.perf_counter()
@@ -102,17 +121,25 @@ class RunFolder:
         if result.seconds is None:
             result.seconds = time.perf_counter() - started
         if self.writes:
-            losses.save(path.with_suffix(".npz"))
+            losses.save(self._method_file(name, ".npz"))
             result.save(path)
         return result
 
     def test_losses(self, method: str) -> ExampleLosses:
-        return ExampleLosses.load(self.path / "methods" / f"{method}.npz")
+        return ExampleLosses.load(self._method_file(method, ".npz"))
 
     def result(self) -> Result:
         if not (self.path / "result.json").exists():
             raise InputError(f"{self.path} has no result.json. Name the folder of a finished run.")
         return Result.load(self.path / "result.json")
+
+    def _method_file(self, method: str, suffix: str) -> Path:
+        return self.path / "methods" / f"{file_stem(method)}{suffix}"
+
+
+def file_stem(name: str) -> str:
+    """A method's or a phase's name as a file's. Windows allows no colon."""
+    return name.replace(":", ".")
 
 
 def is_first_process() -> bool:
@@ -131,12 +158,13 @@ def _holds_files(path: Path) -> bool:
     return not path.is_dir() or any(not entry.name.startswith(".") for entry in path.iterdir())
 
 
-def _differences(
+def differences(
     old: Mapping[str, Any], new: Mapping[str, Any], prefix: str = ""
 ) -> Iterator[tuple[str, Any, Any]]:
+    """The dotted key, the old value and the new one, wherever two nested mappings differ."""
     for key in dict.fromkeys([*old, *new]):
         before, after = old.get(key), new.get(key)
         if isinstance(before, dict) and isinstance(after, dict):
-            yield from _differences(before, after, f"{prefix}{key}.")
+            yield from differences(before, after, f"{prefix}{key}.")
         elif before != after:
             yield prefix + key, before, after

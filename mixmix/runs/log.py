@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from mixmix.files import spreadsheet_safe, write_text
 from mixmix.runs.config import RunConfig
-from mixmix.runs.folder import RunFolder
+from mixmix.runs.folder import RunFolder, file_stem
 from mixmix.runs.results import Result
 
 if TYPE_CHECKING:
@@ -71,4 +71,4 @@ class RunLog:
             self._wandb.summarise(result, self._folder.path / "weights.json")
 
     def _path(self, phase: str) -> Path:
-        return self._folder.path / "metrics" / f"{phase}.csv"
+        return self._folder.path / "metrics" / f"{file_stem(phase)}.csv"

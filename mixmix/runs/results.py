@@ -101,7 +101,8 @@ class Result(Stored):
         """The method whose weights are the run's answer."""
         weighted = [name for name, method in self.methods.items() if method.weights]
         preferred = [name for name in ("mixmax", "mixmax-paper") if name in self.methods]
-        return [*preferred, *weighted, *self.methods][0]
+        users_own = [name for name in self.methods if ":" in name]
+        return [*preferred, *users_own, *weighted, *self.methods][0]
 
 
 @dataclass(frozen=True)

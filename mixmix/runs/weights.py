@@ -6,10 +6,10 @@ from pathlib import Path
 
 from pydantic import ConfigDict, field_validator
 
-from mixmix import __version__
 from mixmix.errors import InputError
 from mixmix.mixture import Mixture
 from mixmix.runs.results import ByGroup, Result, Stored, Unit
+from mixmix.version import __version__
 
 
 class Weights(Stored):

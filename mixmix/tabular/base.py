@@ -16,11 +16,11 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted, v
 from mixmix.errors import InputError, MixmixWarning, suggest
 from mixmix.mixture import Bounds, MixMaxRule, Mixture, StageRule
 from mixmix.tabular.features import describe, encode
-from mixmix.tabular.groups import Groups
+from mixmix.tabular.groups import GroupLabels
 from mixmix.tabular.learner import PaperLearner, TableLearner
 from mixmix.tabular.models import Fitter, Model, weight_argument, xgboost
 from mixmix.tabular.proxies import ProxyEnsemble
-from mixmix.tabular.rows import Rows
+from mixmix.tabular.rows import EncodedRows
 from mixmix.tabular.scoring import Metric, check_metric
 from mixmix.tabular.selection import Selection, candidates, select
 
@@ -84,8 +84,8 @@ class MixMaxEstimator(BaseEstimator):
         targets, n_classes = self._encode_targets(y)
         check_consistent_length(table, targets)
         self.features_ = describe(table)
-        known, numbers = Groups.of(groups, len(table))
-        rows = Rows(self._encode(table), targets, numbers, known.names)
+        known, numbers = GroupLabels.of(groups, len(table))
+        rows = EncodedRows(self._encode(table), targets, numbers, known.names)
 
         rng = np.random.default_rng(check_random_state(self.random_state).randint(2**31))
         fitter = self._fitter(n_classes, wants_frames=isinstance(X, pd.DataFrame), rng=rng)

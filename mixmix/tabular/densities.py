@@ -14,7 +14,7 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from mixmix.tabular.features import Feature
 from mixmix.tabular.models import MIN_PROBABILITY, Fitter, xgboost
-from mixmix.tabular.rows import Rows
+from mixmix.tabular.rows import EncodedRows
 
 KDE_ROWS = 4000
 """The most rows of a group that carry a kernel, and that are scored. The cost is quadratic."""
@@ -29,7 +29,11 @@ class GroupClassifier:
     """p_k(x) ∝ P(k | x) / P(k). Only ratios matter to f_λ, so one small classifier is enough."""
 
     def __init__(
-        self, rows: Rows, features: list[Feature], n_jobs: int | None, rng: np.random.Generator
+        self,
+        rows: EncodedRows,
+        features: list[Feature],
+        n_jobs: int | None,
+        rng: np.random.Generator,
     ) -> None:
         count = len(rows.names)
         # A round costs rows × groups, so more groups get fewer rows each.
@@ -48,7 +52,7 @@ class GaussianKernels:
     Columns are scaled by their spread over all groups, since one may be constant within a group.
     """
 
-    def __init__(self, rows: Rows, features: list[Feature]) -> None:
+    def __init__(self, rows: EncodedRows, features: list[Feature]) -> None:
         self._scale = make_column_transformer(
             (
                 OneHotEncoder(max_categories=20, handle_unknown="ignore", sparse_output=False),

@@ -42,7 +42,7 @@ def number_groups(groups: Any, n_rows: int) -> tuple[NDArray[np.intp], list[Hash
 
 
 @dataclass(frozen=True)
-class Groups:
+class GroupLabels:
     """All the groups, and which of them are large enough to be weighted."""
 
     labels: list[Hashable]
@@ -50,7 +50,7 @@ class Groups:
     weighted: NDArray[np.bool_]
 
     @classmethod
-    def of(cls, groups: Any, n_rows: int) -> tuple[Groups, NDArray[np.intp]]:
+    def of(cls, groups: Any, n_rows: int) -> tuple[GroupLabels, NDArray[np.intp]]:
         """The groups, and each row's number among the weighted ones."""
         if groups is None:
             warn(f"No groups were given, so this is plain training. {ROUTING_HINT}")

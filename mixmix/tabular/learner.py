@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from mixmix.mixture import Mixture, Scores, StageRule, Vector, next_mixture
+from mixmix.mixture import Mixture, Scores, StageController, StageRule, Vector
 from mixmix.tabular.densities import KDE_ROWS, GaussianKernels, GroupClassifier
 from mixmix.tabular.features import Feature
 from mixmix.tabular.models import Fitter, row_losses
 from mixmix.tabular.proxies import Proxies, score
-from mixmix.tabular.rows import Rows, deal
+from mixmix.tabular.rows import EncodedRows, deal
 from mixmix.tabular.scoring import group_means
 
 
@@ -23,7 +23,7 @@ class TableLearner:
 
     def __init__(
         self,
-        rows: Rows,
+        rows: EncodedRows,
         features: list[Feature],
         fitter: Fitter,
         folds: int,
@@ -48,8 +48,10 @@ class TableLearner:
         return group_means(losses, self.rows.groups, len(self.rows.names))
 
     def run(self, rule: StageRule, stages: int) -> Mixture:
+        controller = StageController(rule)
+        controller.history = self.history
         for _ in range(stages):
-            self.history.append(next_mixture(rule, self))
+            controller.end_stage(self)
         return self.mixture
 
     def cross_validate(self, mixture: Mixture) -> NDArray:
@@ -67,7 +69,7 @@ class TableLearner:
         """Proxies trained on all the rows."""
         return self._fit_proxies(self.rows)
 
-    def _fit_proxies(self, rows: Rows) -> Proxies:
+    def _fit_proxies(self, rows: EncodedRows) -> Proxies:
         n_jobs = getattr(self.fitter.estimator, "n_jobs", None)
         density = GroupClassifier(rows, self.features, n_jobs, self._rng)
         return Proxies.fit(self.fitter, rows, density)
@@ -92,7 +94,7 @@ class PaperLearner(TableLearner):
         return Proxies.fit(self.fitter, self.rows, GaussianKernels(self._sample, self.features))
 
     @cached_property
-    def _sample(self) -> Rows:
+    def _sample(self) -> EncodedRows:
         return self.rows[self.rows.sample(KDE_ROWS, self._rng)]
 
     @cached_property

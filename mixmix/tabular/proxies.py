@@ -11,7 +11,7 @@ from scipy.special import softmax
 from mixmix.mixture import Mixture, Scores
 from mixmix.tabular.densities import Density
 from mixmix.tabular.models import Fitter, Model, row_losses
-from mixmix.tabular.rows import Rows
+from mixmix.tabular.rows import EncodedRows
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Proxies:
     density: Density
 
     @classmethod
-    def fit(cls, fitter: Fitter, rows: Rows, density: Density) -> Proxies:
+    def fit(cls, fitter: Fitter, rows: EncodedRows, density: Density) -> Proxies:
         members = (rows.groups == group for group in range(len(rows.names)))
         return cls([fitter.fit(rows.X[own], rows.y[own]) for own in members], density)
 
@@ -40,7 +40,7 @@ class ProxyEnsemble:
         return np.transpose(sum(say * model.predict(X).T for say, model in parts))
 
 
-def score(parts: list[tuple[Proxies, Rows]]) -> Scores:
+def score(parts: list[tuple[Proxies, EncodedRows]]) -> Scores:
     """Each part's proxies on that part's rows, as one set of scores."""
     values, log_density = [], []
     for proxies, rows in parts:

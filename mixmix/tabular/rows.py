@@ -16,7 +16,7 @@ UNWEIGHTED = -1
 
 
 @dataclass(frozen=True)
-class Rows:
+class EncodedRows:
     X: NDArray
     y: NDArray
     """Class numbers, or the values of a regression."""
@@ -24,7 +24,7 @@ class Rows:
     """Positions in `names`, or UNWEIGHTED."""
     names: tuple[str, ...]
 
-    def __getitem__(self, which: NDArray) -> Rows:
+    def __getitem__(self, which: NDArray) -> EncodedRows:
         return replace(self, X=self.X[which], y=self.y[which], groups=self.groups[which])
 
     def sizes(self) -> NDArray[np.intp]:

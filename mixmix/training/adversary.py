@@ -20,7 +20,8 @@ FORMAT_VERSION = 1
 class Adversary(MixMaxModule):
     """Trains another module, with that module's losses and optimiser, on reweighted groups.
 
-    Its state is no buffer: DDP would overwrite that, and half precision would round it.
+    The weights are plain attributes and not buffers, which DDP would overwrite with rank 0's and
+    half precision would round.
     """
 
     def __init__(self, module: LightningModule, step_size: float) -> None:

@@ -1,9 +1,8 @@
-"""The stage interface, driven by a Lightning fit."""
+"""Lightning's adapter for the stage controller."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,20 +11,16 @@ from lightning import Callback, LightningModule, Trainer
 from mixmix.data.ranks import Ranks
 from mixmix.data.shuffle import Shuffle
 from mixmix.errors import InputError, warn
-from mixmix.files import check_version
 from mixmix.mixture import Bounds, Learner, Limits, MixMaxRule, Mixture, Scores, Vector
+from mixmix.mixture.controller import StageController, default_stage_length
 from mixmix.mixture.mixture import warn_if_collapsed
 from mixmix.mixture.solver import Reference, reference_losses
-from mixmix.mixture.staged import settled
-from mixmix.mixture.stages import Evidence, next_mixture
+from mixmix.mixture.stages import Evidence, StageRule
 from mixmix.training.module import attached_data
 from mixmix.training.proxies import ProxyTrainer
 from mixmix.training.scoring import score, score_all
 
-FORMAT_VERSION = 1
-DEFAULT_STAGES = 20
-
-Proxies = ProxyTrainer | Mapping[str, Any] | None
+ProxySource = ProxyTrainer | Mapping[str, Any] | None
 
 
 class StageCallback(Callback):
@@ -47,7 +42,7 @@ class StageCallback(Callback):
         *,
         every: int | None = None,
         examples: int | None = None,
-        proxies: Proxies = None,
+        proxies: ProxySource = None,
         keep_training: bool = False,
     ) -> None:
         if any(count is not None and count < 1 for count in (every, examples)):
@@ -56,28 +51,35 @@ class StageCallback(Callback):
         self.examples = examples
         self.proxies = proxies
         self.keep_training = keep_training
-        self.history: list[Mixture] = []
+        self._controller = StageController(self)
         self._scores: Scores | None = None
 
     def on_stage_end(self, learner: Learner) -> Mixture:
         raise NotImplementedError(f"{type(self).__name__} must implement on_stage_end(learner).")
 
     @property
+    def history(self) -> list[Mixture]:
+        """The weights of every stage so far."""
+        return self._controller.history
+
+    @history.setter
+    def history(self, mixtures: list[Mixture]) -> None:
+        self._controller.history = mixtures
+
+    @property
     def mixture(self) -> Mixture:
         """The mean weights of the later half of the stages, for training another model."""
-        if not self.history:
-            raise InputError(f"{type(self).__name__} has no weights until a fit has begun.")
-        return settled(self.history)
+        return self._controller.settled
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         data = attached_data(trainer)
         batches = trainer.estimated_stepping_batches * trainer.accumulate_grad_batches
-        part = max(batches // DEFAULT_STAGES, 1) if 0 < batches < np.inf else np.inf
-        self._stage_length = self.every or int(min(trainer.num_training_batches, part))
+        default = default_stage_length(trainer.num_training_batches, batches)
+        self._controller.every = self.every or default
         self._scores = None
         if self.history and data.stream.position:
             return  # a resumed fit
-        self.history = [data.mixture]
+        self._controller.start(data.mixture)
         if self.proxies is not None:
             self._end_stage(trainer, pl_module)
             del self.history[0]  # no batch was drawn with those weights
@@ -86,7 +88,7 @@ class StageCallback(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         # Not at the epoch's end: Lightning skips that hook when it resumes from a last batch.
-        if attached_data(trainer).stream.position % self._stage_length == 0:
+        if self._controller.is_stage_end(attached_data(trainer).stream.position):
             self._end_stage(trainer, pl_module)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -100,7 +102,7 @@ class StageCallback(Callback):
         if self._scores is not None and not self.keep_training:
             return self._scores
         if isinstance(proxies, ProxyTrainer):
-            stages = data.stream.position // self._stage_length if self.keep_training else 0
+            stages = data.stream.position // self._controller.every if self.keep_training else 0
             # After a resume this replays the earlier fits, which gives the same proxies again.
             while proxies.fits <= stages:
                 proxies.fit(data)
@@ -110,11 +112,8 @@ class StageCallback(Callback):
         return self._scores
 
     def _end_stage(self, trainer: Trainer, module: LightningModule) -> None:
-        mixture = next_mixture(self, _Fit(self, trainer, module))
-        # Rank 0 decides, so that a rule with randomness in it cannot split the ranks.
-        state = Ranks.of(trainer).gather(mixture.to_state())[0]
-        attached_data(trainer).mixture = Mixture.from_state(state)
-        self.history.append(attached_data(trainer).mixture)
+        learner, ranks = _LightningLearner(self, trainer, module), Ranks.of(trainer)
+        attached_data(trainer).mixture = self._controller.end_stage(learner, ranks.broadcast)
         self._log(trainer)
 
     def _log(self, trainer: Trainer) -> None:
@@ -130,11 +129,16 @@ class StageCallback(Callback):
             logger.log_metrics(metrics, step=trainer.global_step)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"format_version": FORMAT_VERSION, "history": [m.to_state() for m in self.history]}
+        return self._controller.state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        check_version(Path("The checkpoint"), state_dict.get("format_version"), FORMAT_VERSION)
-        self.history = [Mixture.from_state(state) for state in state_dict["history"]]
+        self._controller.load_state_dict(state_dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_controller" not in state:  # pickled by release 0.1
+            self._controller = StageController(self)
+            self.history = vars(self).pop("history")
 
 
 class MixMaxCallback(MixMaxRule, StageCallback):
@@ -151,7 +155,7 @@ class MixMaxCallback(MixMaxRule, StageCallback):
         *,
         every: int | None = None,
         examples: int | None = None,
-        proxies: Proxies = None,
+        proxies: ProxySource = None,
         keep_training: bool = False,
         step_size: float | None = None,
         steps: int | None = None,
@@ -187,7 +191,21 @@ class MixMaxCallback(MixMaxRule, StageCallback):
             warn_if_collapsed(self.mixture)
 
 
-class _Fit:
+def as_callback(rule: StageRule) -> StageCallback:
+    """Any object with `on_stage_end`, as a Lightning callback."""
+    return rule if isinstance(rule, StageCallback) else _RuleCallback(rule)
+
+
+class _RuleCallback(StageCallback):
+    def __init__(self, rule: StageRule) -> None:
+        super().__init__()
+        self._rule = rule
+
+    def on_stage_end(self, learner: Learner) -> Mixture:
+        return self._rule.on_stage_end(learner)
+
+
+class _LightningLearner:
     """A Lightning fit as a `Learner`."""
 
     def __init__(self, callback: StageCallback, trainer: Trainer, module: LightningModule) -> None:

@@ -57,6 +57,11 @@ class CausalLM(MixMaxModule):
         """A new GPTNeo, 64 wide with 2 layers unless GPTNeoConfig's arguments say otherwise."""
         return cls(from_config(gptneo_config(vocab_size, context, **config)), learning_rate)
 
+    @property
+    def flops_per_token(self) -> int:
+        """The usual estimate of the cost of training: six for each parameter."""
+        return 6 * self.model.num_parameters()
+
     def forward(self, input_ids: Tensor) -> Tensor:
         """(B, T, V) logits."""
         self._check_length(input_ids.shape[1])

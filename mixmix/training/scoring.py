@@ -12,9 +12,9 @@ from lightning import LightningModule
 from lightning.pytorch.utilities import move_data_to_device
 from lightning_utilities import apply_to_collection
 
-from mixmix.data.groups import PADDING, Batch, Groups
+from mixmix.data.groups import PADDING, Batch, GroupedData
 from mixmix.data.ranks import Ranks
-from mixmix.data.shuffle import Rows
+from mixmix.data.shuffle import Indices
 from mixmix.errors import InputError
 from mixmix.mixture import Scores, Vector
 from mixmix.training.module import token_losses
@@ -28,13 +28,13 @@ class Scored(NamedTuple):
 
     loss: Vector
     size: Vector
-    group: Rows
+    group: Indices
 
     def group_losses(self) -> Vector:
         return np.bincount(self.group, self.loss) / np.bincount(self.group, self.size)
 
 
-def score(model: Any, groups: Groups, batch_size: int, ranks: Ranks) -> Scored:
+def score(model: Any, groups: GroupedData, batch_size: int, ranks: Ranks) -> Scored:
     """Score with a module that has `losses`, or with a function from data to log-likelihoods."""
     parts = []
     if getattr(model, "is_tiny", False):
@@ -54,7 +54,7 @@ def score(model: Any, groups: Groups, batch_size: int, ranks: Ranks) -> Scored:
 
 
 def score_all(
-    proxies: Mapping[str, Any], groups: Groups, batch_size: int, ranks: Ranks | None = None
+    proxies: Mapping[str, Any], groups: GroupedData, batch_size: int, ranks: Ranks | None = None
 ) -> Scores:
     scored = {n: score(proxy, groups, batch_size, ranks or Ranks()) for n, proxy in proxies.items()}
     return as_scores(scored, groups.names)

@@ -8,8 +8,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.measure import Row
-from mixmix.runs.config import load_config
-from mixmix.runs.train import train
+from mixmix.tracks.config import load_config
+from mixmix.tracks.train import train
 
 REPEATS = 3
 

@@ -12,8 +12,8 @@ import torch
 from benchmarks.measure import Row, median_seconds
 from benchmarks.stock import PLAIN, Stock
 from mixmix import CausalLM, MixMaxDataModule, ProxyTrainer
-from mixmix.runs.markov.config import ChainsConfig
-from mixmix.runs.markov.recipe import draw_task
+from mixmix.tracks.markov.config import ChainsConfig
+from mixmix.tracks.markov.recipe import draw_data
 from mixmix.training.gptneo import gptneo_config
 
 SHAPE: dict[str, Any] = {"hidden_size": 6, "num_heads": 2, "intermediate_size": 8}
@@ -21,7 +21,7 @@ BATCH_SIZE, EPOCHS, RATE = 100, 10, 0.01
 
 
 def rows(data: Path | None) -> Iterator[Row]:
-    task = draw_task(ChainsConfig(train_per_length=600), seed=0)[1]
+    task = draw_data(ChainsConfig(train_per_length=600), seed=0)[1]
     held_out = torch.tensor(np.concatenate(list(task.test.datasets.values())))
     groups = np.repeat(np.arange(3), task.test.sizes)
     losses: dict[str, list[float]] = {"stock": [], "ours": []}

@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 
 from mixmix import MixmixWarning
 from mixmix.mixture import Vector
-from mixmix.runs.markov.config import MarkovConfig
+from mixmix.tracks.markov.config import MarkovConfig
 from reproduction import markov_trials as trials
 from reproduction.trials import Study, spread
 

@@ -20,13 +20,13 @@ from mixmix import (
     solve,
     solve_paper,
 )
-from mixmix.data.groups import Groups
+from mixmix.data.groups import GroupedData
 from mixmix.data.markov import ExactLosses
 from mixmix.data.ranks import Ranks
-from mixmix.runs.markov.config import ChainsConfig
-from mixmix.runs.markov.recipe import draw_task, true_scores
+from mixmix.tracks.markov.config import ChainsConfig
+from mixmix.tracks.markov.recipe import draw_data
 from mixmix.training.proxies import QUIET
-from mixmix.training.scoring import score
+from mixmix.training.scoring import score, score_all
 
 EPOCHS = 20
 ALGORITHM_1: dict[str, Any] = {"step_size": 2.0, "steps": 10}
@@ -41,21 +41,21 @@ class Problem:
     def __init__(self, seed: int, magnitude: float, per_length: int) -> None:
         settings = ChainsConfig(magnitude=magnitude, train_per_length=per_length)
         self.seed = seed
-        self.chains, self.task = draw_task(settings, seed)
+        self.chains, self.splits = draw_data(settings, seed)
         self.exact = ExactLosses(list(self.chains.values()), settings.max_length)
         rng = np.random.default_rng([seed, 1])
-        self.validation = Groups(
+        self.validation = GroupedData(
             {n: c.sample(200, settings.max_length, rng) for n, c in self.chains.items()}
         )
 
     def data(self, batch_size: int, holdout: float = 0.0) -> MixMaxDataModule:
-        train = self.task.train
+        train = self.splits.train
         return MixMaxDataModule(train, batch_size=batch_size, holdout=holdout, seed=self.seed)
 
-    def judge_weights(self, mixture: Mixture) -> Outcome:
+    def evaluate_weights(self, mixture: Mixture) -> Outcome:
         """By the best possible model of the mixture."""
         losses, held_out = self.exact.group_losses(mixture.weights), self.validation
-        scores = true_scores(self.chains, held_out)
+        scores = score_all(self.splits.true_models, held_out, 4096)
         sampled = np.bincount(scores.groups, -np.log(np.exp(scores.values) @ mixture.weights))
         return {
             "weights": mixture.weights.tolist(),
@@ -64,12 +64,12 @@ class Problem:
             "validation": (sampled / held_out.sizes).max(),
         }
 
-    def judge_model(self, model: Any) -> Outcome:
-        def worst(groups: Groups) -> float:
+    def evaluate_model(self, model: Any) -> Outcome:
+        def worst(groups: GroupedData) -> float:
             scored = score(model, groups, 1000, Ranks())
             return (np.bincount(scored.group, scored.loss) / groups.sizes).max()
 
-        return {"worst": worst(self.task.test), "validation": worst(self.validation)}
+        return {"worst": worst(self.splits.test), "validation": worst(self.validation)}
 
     def model(self, learning_rate: float) -> CausalLM:
         torch.manual_seed(self.seed)
@@ -87,15 +87,15 @@ problem_of = lru_cache(maxsize=1)(Problem)
 def exact(seed: int, magnitude: float) -> Outcome:
     problem = problem_of(seed, magnitude, 1)
     return {
-        "optimum": problem.judge_weights(problem.exact.optimum()),
-        "balanced": problem.judge_weights(Mixture.balanced(problem.chains)),
+        "optimum": problem.evaluate_weights(problem.exact.optimum()),
+        "balanced": problem.evaluate_weights(Mixture.balanced(problem.chains)),
     }
 
 
 def emixmax(seed: int, magnitude: float, per_length: int, holdout: float) -> Outcome:
     problem = problem_of(seed, magnitude, per_length)
-    scores = true_scores(problem.chains, problem.data(1, holdout).validation)
-    return {"paper": problem.judge_weights(solve_paper(scores, **ALGORITHM_1))}
+    scores = score_all(problem.splits.true_models, problem.data(1, holdout).validation, 4096)
+    return {"paper": problem.evaluate_weights(solve_paper(scores, **ALGORITHM_1))}
 
 
 def proxies(
@@ -112,8 +112,8 @@ def proxies(
         "paper": solve_paper(scores, **ALGORITHM_1),
         "default": solve(scores),
     }.items():
-        outcome[name] = problem.judge_weights(mixture)
-        outcome[f"{name} ensemble"] = problem.judge_model(Ensemble(trainer.models, mixture))
+        outcome[name] = problem.evaluate_weights(mixture)
+        outcome[f"{name} ensemble"] = problem.evaluate_model(Ensemble(trainer.models, mixture))
     return outcome
 
 
@@ -123,7 +123,10 @@ def groupdro(
     problem = problem_of(seed, magnitude, per_length)
     module = GroupDRO(problem.model(rate), ADVERSARY_STEP)
     problem.fit(module, batch_size, max_steps=steps)
-    return {"weights": problem.judge_weights(module.mixture), "model": problem.judge_model(module)}
+    return {
+        "weights": problem.evaluate_weights(module.mixture),
+        "model": problem.evaluate_model(module),
+    }
 
 
 def doremi(seed: int, magnitude: float, per_length: int, rate: float, batch_size: int) -> Outcome:
@@ -133,6 +136,6 @@ def doremi(seed: int, magnitude: float, per_length: int, rate: float, batch_size
     module = DoReMi(problem.model(rate), reference, ADVERSARY_STEP)
     problem.fit(module, batch_size, max_epochs=EPOCHS)
     return {
-        "weights": problem.judge_weights(module.mixture),
-        "reference": problem.judge_model(reference),
+        "weights": problem.evaluate_weights(module.mixture),
+        "reference": problem.evaluate_model(reference),
     }

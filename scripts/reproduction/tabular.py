@@ -16,10 +16,11 @@ from numpy.typing import NDArray
 
 from mixmix.errors import InputError, MixmixWarning
 from mixmix.mixture import Learner, Mixture, solve_paper
-from mixmix.runs.config import load_config
-from mixmix.runs.tabular.config import TabularConfig
-from mixmix.runs.tabular.dataset import Dataset, load
-from mixmix.runs.tabular.methods import fit, measure, oracle_predictions, predictions_of
+from mixmix.tabular.dataset import Dataset, load
+from mixmix.tabular.evaluation import fit, oracle_predictions, predictions_of
+from mixmix.tracks.config import load_config
+from mixmix.tracks.tabular.config import TabularConfig
+from mixmix.tracks.tabular.measure import measure
 from reproduction.tabular_paper import SETTINGS, STEPS, Setting
 from reproduction.tabular_results import Outcome, publish
 from reproduction.trials import Study

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.figure import Figure
 
-from mixmix.runs.config import load_config
 from mixmix.runs.results import MethodResult
-from mixmix.runs.train import train
+from mixmix.tracks.config import load_config
+from mixmix.tracks.train import train
 from reproduction.trials import Study, spread
 
 METHODS = "mixmax,balanced,natural,doremi,groupdro"

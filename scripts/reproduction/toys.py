@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mixmix import solve, solve_paper
-from mixmix.data.toys import TOYS
+from reproduction.toy_problems import TOYS
 from reproduction.trials import Study
 
 SAMPLES = 10_000

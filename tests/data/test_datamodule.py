@@ -7,7 +7,7 @@ import torch
 from torch.utils.data import TensorDataset
 
 from mixmix import InputError, MixMaxDataModule, MixmixWarning
-from mixmix.data.groups import PADDING, Groups
+from mixmix.data.groups import PADDING, GroupedData
 from mixmix.data.ranks import Ranks
 from mixmix.data.windows import PAD, TokenWindows
 
@@ -45,7 +45,7 @@ def test_holdout_is_kept_out_of_training_unless_it_is_zero():
 
 @pytest.mark.parametrize("ranks", [2, 3, 7])
 def test_a_sweep_counts_each_row_once_and_keeps_ranks_in_step(ranks):
-    parts = [list(Groups(NUMBERS).sweep(16, Ranks(rank, ranks))) for rank in range(ranks)]
+    parts = [list(GroupedData(NUMBERS).sweep(16, Ranks(rank, ranks))) for rank in range(ranks)]
     assert {len(part) for part in parts} == {9}
     real = [batch.data[batch.groups != PADDING] for part in parts for batch in part]
     assert sorted(torch.cat(real).tolist()) == list(range(130))

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from mixmix import InputError, MixmixWarning, Scores, solve, solve_paper, solve_target
-from mixmix.data.toys import TOYS
 from mixmix.mixture.objectives import GroupLosses
+from reproduction.toy_problems import TOYS
 
 pytestmark = pytest.mark.filterwarnings("ignore:The weights have collapsed")
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from mixmix import InputError, Mixture
 from mixmix.mixture import Bounds, MixMaxRule, next_mixture
-from mixmix.mixture.staged import settled
+from mixmix.mixture.ascent import settled
 
 
 def simulate(rule, difficulty, stages=20):

@@ -3,8 +3,8 @@ from functools import partial
 import numpy as np
 import pytest
 
-from mixmix.runs.markov.config import ChainsConfig
 from mixmix.runs.results import MethodResult
+from mixmix.tracks.markov.config import ChainsConfig
 from reproduction import markov, markov_trials, text, toys
 from reproduction.trials import Study
 

@@ -2,7 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mixmix.runs.tabular.methods import fit, measure, predictions_of
+from mixmix.tabular.evaluation import fit, predictions_of
+from mixmix.tracks.tabular.measure import measure
 from reproduction import tabular
 from reproduction.tabular_paper import Setting
 from reproduction.trials import Study

@@ -12,7 +12,7 @@ from mixmix.tabular.densities import GaussianKernels, GroupClassifier
 from mixmix.tabular.features import Feature
 from mixmix.tabular.learner import PaperLearner, TableLearner
 from mixmix.tabular.models import Fitter
-from mixmix.tabular.rows import Rows, deal, hold_out
+from mixmix.tabular.rows import EncodedRows, deal, hold_out
 from mixmix.tabular.selection import compare
 
 FEATURES = [Feature("a", "number"), Feature("b", "number")]
@@ -33,7 +33,7 @@ def test_kernel_densities_equal_scikit_learns():
     rng = np.random.default_rng(0)
     groups = np.repeat([0, 1], [150, 50])
     X = np.column_stack([rng.integers(9, size=200), groups]).astype(float)
-    ours = GaussianKernels(Rows(X, groups, groups, ("x", "y")), FEATURES).log_density(X)
+    ours = GaussianKernels(EncodedRows(X, groups, groups, ("x", "y")), FEATURES).log_density(X)
     for group in 0, 1:
         kde = KernelDensity(bandwidth="scott").fit(scale(X)[groups == group])
         np.testing.assert_allclose(ours[:, group], kde.score_samples(scale(X)), atol=1e-6)
@@ -42,7 +42,7 @@ def test_kernel_densities_equal_scikit_learns():
 def test_the_group_classifier_gives_density_ratios_whatever_the_group_sizes():
     x = np.repeat([0.0, 1, 0, 1], [7200, 1800, 300, 700])
     groups = np.repeat([0, 1], [9000, 1000])
-    rows = Rows(np.column_stack([x, x]), groups, groups, ("x", "y"))
+    rows = EncodedRows(np.column_stack([x, x]), groups, groups, ("x", "y"))
     density = GroupClassifier(rows, FEATURES, None, np.random.default_rng(0))
     ratios = np.exp(density.log_density(np.array([[0.0, 0], [1, 1]])) @ [1, -1])
     assert ratios == pytest.approx([0.8 / 0.3, 0.2 / 0.7], rel=0.02)
@@ -51,7 +51,9 @@ def test_the_group_classifier_gives_density_ratios_whatever_the_group_sizes():
 @pytest.mark.parametrize(("kind", "own_error"), [(TableLearner, 2), (PaperLearner, 0)])
 def test_only_the_papers_proxies_score_rows_that_they_have_memorised(kind, own_error):
     rng = np.random.default_rng(0)
-    rows = Rows(rng.normal(size=(2000, 2)), rng.normal(size=2000), np.arange(2000) % 2, ("x", "y"))
+    rows = EncodedRows(
+        rng.normal(size=(2000, 2)), rng.normal(size=2000), np.arange(2000) % 2, ("x", "y")
+    )
     learner = kind(rows, FEATURES, Fitter(DecisionTreeRegressor(random_state=0), None), 2, rng)
     scores = learner.scores()
     errors = scores.values[np.arange(2000), scores.groups] - scores.targets

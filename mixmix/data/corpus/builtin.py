@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
 
-from mixmix.data.corpus.records import Reader, Record
+from mixmix.reading.records import Reader, Record
 
 # A fixed list, so that installing something else does not change the corpus.
 _PACKAGES = (

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from mixmix.settings import Section
+from mixmix.config.section import Section
 
 
 def _path_as_text(value: Any) -> Any:

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mixmix.data.corpus.domain import DomainWriter
-from mixmix.data.corpus.records import Record
-from mixmix.data.corpus.splitting import Shares, document_key
+from mixmix.data.corpus.splitting import SplitShares, document_key
 from mixmix.data.corpus.tokenizer import Tokenizer
 from mixmix.errors import InputError
+from mixmix.reading.records import Record
 
 MAX_DOMAINS = 1000
 PIECE_CHARACTERS = 2**18
@@ -52,7 +52,7 @@ class Tokenising:
     """One pass over records. The tokenizer works on a batch while the next one is read."""
 
     tokenizer: Tokenizer
-    shares: Shares
+    shares: SplitShares
     max_tokens: int | None
     drafts: Path
     on_progress: Callable[[int], None]

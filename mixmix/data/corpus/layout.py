@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import glob
 import json
 import os
 import re
@@ -14,9 +13,10 @@ from pathlib import Path
 from mixmix.data.corpus.builtin import BUILTIN_DOMAINS
 from mixmix.data.corpus.config import CorpusConfig
 from mixmix.data.corpus.sources import HUB_PREFIX, File, HubDataset, Source
-from mixmix.data.corpus.streams import COMPRESSED_SUFFIXES, DAMAGE, open_text
 from mixmix.errors import InputError
 from mixmix.files import read_text
+from mixmix.reading.compression import DAMAGE, open_text, without_compression
+from mixmix.reading.finding import entries, expand, format_suffix, is_paperwork
 
 _FORMATS = {
     **dict.fromkeys([".jsonl", ".ndjson", ".json"], "json"),
@@ -25,11 +25,6 @@ _FORMATS = {
 }
 _NOT_PLAIN_TEXT = {".csv", ".tsv", ".xlsx", ".docx", ".pdf", ".zip", ".tar", ".tgz"}
 _READABLE = "JSON Lines, Parquet, Arrow or text"
-_PAPERWORK = re.compile(
-    r"(readme|licen[cs]e|copying|notice|changelog|citation|(md5|sha\d+)sums|checksums)(\.\w+)?"
-    r"|dataset_(infos?|dict)\.json|_success|thumbs\.db|desktop\.ini",
-    re.IGNORECASE,
-)
 
 
 @dataclass
@@ -68,7 +63,9 @@ class _Finder:
         """The sources of one domain."""
         if place.startswith(HUB_PREFIX):
             return [HubDataset(place)]
-        files: list[Source] = [file for path in _expand(place, root) for file in self._files(path)]
+        files: list[Source] = [
+            file for path in _must_find(place, root) for file in self._files(path)
+        ]
         if not files:
             raise self._nothing_at(place)
         return files
@@ -77,10 +74,10 @@ class _Finder:
         """A domain for each file and folder that `place` holds or matches."""
         if place.startswith(HUB_PREFIX):
             return {HubDataset(place).name: [HubDataset(place)]}
-        paths = _expand(place, None)
+        paths = _must_find(place, None)
         listed = len(paths) == 1 and paths[0].is_dir() and not _saved_shards(paths[0])
         found: dict[str, list[Source]] = {}
-        for path in _entries(paths[0]) if listed else paths:
+        for path in entries(paths[0]) if listed else paths:
             if files := self._files(path, chosen=not listed):
                 found.setdefault(_domain_name(path), []).extend(files)
             elif path.is_dir():
@@ -104,9 +101,9 @@ class _Finder:
         if not path.is_dir():
             if not chosen:
                 return list(self._recognise(path))
-            if _suffix(path) in _NOT_PLAIN_TEXT:
+            if format_suffix(path) in _NOT_PLAIN_TEXT:
                 raise InputError(f"{path} is not {_READABLE}. Convert it to one of those.")
-            return [File(path, _FORMATS.get(_suffix(path), "text"))]
+            return [File(path, _FORMATS.get(format_suffix(path), "text"))]
         files = [file for found in _walk(path) for file in self._recognise(found)]
         if all(file.format == "text" for file in files):
             return files
@@ -115,8 +112,8 @@ class _Finder:
         return [file for file in files if file.format != "text"]
 
     def _recognise(self, path: Path) -> Iterator[File]:
-        kind = _FORMATS.get(_suffix(path))
-        if _is_paperwork(path):
+        kind = _FORMATS.get(format_suffix(path))
+        if is_paperwork(path):
             return
         if kind and (path.suffix.lower() != ".json" or self._has_records(path)):
             yield File(path, kind)
@@ -134,40 +131,19 @@ class _Finder:
         return any(line.lstrip().startswith("{") and key in line for line in lines for key in keys)
 
 
-def _expand(place: str, root: str | None) -> list[Path]:
-    base = Path(root or "").expanduser()
-    path = base / Path(place).expanduser()
-    if os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a name that is too long)
-        return [path]
-    matches = glob.glob(str(Path(place).expanduser()), root_dir=base, recursive=True)  # noqa: PTH207
-    if "**" in place:  # it matches each folder and also the files in it
-        matches = [match for match in matches if not (base / match).is_dir()]
-    paths = [base / match for match in matches if not _is_paperwork(base / match)]
+def _must_find(place: str, root: str | None) -> list[Path]:
+    paths, path = expand(place, root), Path(root or "").expanduser() / Path(place).expanduser()
     if not paths:
         on_hub = re.fullmatch(r"\w[\w.-]*/[\w.-]+", str(path)) and not path.parent.exists()
         hint = f"For a dataset on the Hub, write hf:{path}." if on_hub else "Check the path."
         raise InputError(f"{path}: no such file or folder. {hint}")
-    return sorted(paths, key=_natural_order)
-
-
-def _is_paperwork(path: Path) -> bool:
-    """A README, say. A folder or a shard with such a name is a domain that happens to have it."""
-    is_shard = _FORMATS.get(_suffix(path), "text") != "text" and path.suffix.lower() != ".json"
-    return bool(_PAPERWORK.fullmatch(path.name)) and not is_shard and not path.is_dir()
-
-
-def _entries(folder: Path) -> list[Path]:
-    try:
-        entries = [path for path in folder.iterdir() if not path.name.startswith((".", "__", "~$"))]
-    except OSError as error:
-        raise InputError(f"{folder}: {error.strerror}.") from error
-    return sorted(entries, key=_natural_order)
+    return paths
 
 
 def _walk(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
     if folder.resolve() in above:  # a link back up the tree
         return
-    for path in _saved_shards(folder) or _entries(folder):
+    for path in _saved_shards(folder) or entries(folder):
         yield from _walk(path, above | {folder.resolve()}) if path.is_dir() else [path]
 
 
@@ -180,24 +156,10 @@ def _saved_shards(folder: Path) -> list[Path]:
         return []
 
 
-def _natural_order(path: Path) -> tuple[list[str | int], str]:
-    """Puts part-2 before part-10."""
-    runs = re.split("([0-9]+)", str(path))
-    return [int(run) if place % 2 else run for place, run in enumerate(runs)], str(path)
-
-
-def _uncompressed(path: Path) -> Path:
-    return path.with_suffix("") if path.suffix.lower() in COMPRESSED_SUFFIXES else path
-
-
-def _suffix(path: Path) -> str:
-    return _uncompressed(path).suffix.lower()
-
-
 def _domain_name(path: Path) -> str:
     if path.is_dir():
         name = Path(os.path.abspath(path)).name  # noqa: PTH100 (resolve would follow links)
     else:
-        name = re.sub(r"(?<=.)[-_.]\d+-of-\d+.*", "", _uncompressed(path).stem)
+        name = re.sub(r"(?<=.)[-_.]\d+-of-\d+.*", "", without_compression(path).stem)
     # macOS stores accents apart from their letters, and Linux lets a name be any bytes.
     return unicodedata.normalize("NFC", os.fsencode(name).decode(errors="replace"))

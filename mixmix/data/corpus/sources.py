@@ -10,8 +10,8 @@ from typing import Protocol
 
 import xxhash
 
-from mixmix.data.corpus.records import Reader, Record
 from mixmix.errors import InputError
+from mixmix.reading.records import Reader, Record
 
 HUB_PREFIX = "hf:"
 
@@ -37,7 +37,7 @@ class File:
 
     def records(self, reader: Reader) -> Iterator[Record]:
         if self.format == "table":
-            from mixmix.data.corpus.tables import read_table  # pyarrow is slow to import
+            from mixmix.reading.arrow_records import read_table  # pyarrow is slow to import
 
             return read_table(reader, self.path)
         return reader.json_lines(self.path) if self.format == "json" else reader.text(self.path)

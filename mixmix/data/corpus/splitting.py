@@ -41,7 +41,7 @@ def document_key(opening: bytes) -> int:
 
 
 @dataclass(frozen=True)
-class Shares:
+class SplitShares:
     validation: float
     test: float
 
@@ -55,7 +55,7 @@ class Shares:
         return tokens * np.array([1 - self.validation - self.test, self.validation, self.test])
 
 
-def make_plan(domains: Collection[Domain], shares: Shares) -> Plan:
+def make_plan(domains: Collection[Domain], shares: SplitShares) -> Plan:
     plan: Plan = {}
     while True:  # moving a document for one domain may starve another that has a copy
         planned = len(plan)
@@ -65,7 +65,7 @@ def make_plan(domains: Collection[Domain], shares: Shares) -> Plan:
             return plan
 
 
-def _rescue(domain: Domain, plan: Plan, shares: Shares) -> Plan:
+def _rescue(domain: Domain, plan: Plan, shares: SplitShares) -> Plan:
     """Places for the domain's largest unplanned documents, if one of its splits is starved."""
     sizes = np.array([domain.lengths[split] for split in SPLITS])
     targets = shares.targets(sizes.sum())

@@ -14,11 +14,11 @@ from mixmix.data.corpus.config import CorpusConfig
 from mixmix.data.corpus.documents import MAX_DOMAINS, Tokenising
 from mixmix.data.corpus.domain import Domain, DomainWriter
 from mixmix.data.corpus.layout import Layout, find_layout
-from mixmix.data.corpus.records import Reader
 from mixmix.data.corpus.sources import Source
-from mixmix.data.corpus.splitting import Shares, follow_plan, is_affected, is_cut, make_plan
+from mixmix.data.corpus.splitting import SplitShares, follow_plan, is_affected, is_cut, make_plan
 from mixmix.data.corpus.tokenizer import Tokenizer, load_tokenizer
 from mixmix.errors import InputError, warn
+from mixmix.reading.records import Reader
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class TokenStore:
 
 def prepare(config: CorpusConfig, cache: Path) -> TokenStore:
     """Tokenise a corpus into `cache`. If it is there already, nothing is read or written."""
-    shares = Shares(config.validation_share, config.test_share)
+    shares = SplitShares(config.validation_share, config.test_share)
     builder = _Builder(config, shares, cache)
     manifest, tokenizer = builder.load_or_build(), builder.tokenizer
     return TokenStore(
@@ -60,11 +60,13 @@ def prepare_target(config: CorpusConfig, path: str | Path, cache: Path) -> np.nd
     """All the tokens at `path`, unsplit, read with the corpus's tokenizer and text field."""
     shared = config.model_dump(include={"tokenizer", "eos_token", "text_field", "skip_broken"})
     target = CorpusConfig(domains={"target": [str(path)]}, **shared)
-    return _Builder(target, Shares(0, 0), cache).load_or_build().domains["target"].tokens("train")
+    return (
+        _Builder(target, SplitShares(0, 0), cache).load_or_build().domains["target"].tokens("train")
+    )
 
 
 class _Builder:
-    def __init__(self, config: CorpusConfig, shares: Shares, cache: Path) -> None:
+    def __init__(self, config: CorpusConfig, shares: SplitShares, cache: Path) -> None:
         self.config = config
         self.shares = shares
         self.cache = Cache(Path(cache))
@@ -121,8 +123,8 @@ class _Builder:
         if missing or not work.writers:
             what = f"the domain {missing[0]!r}" if missing else "any domain"
             where = f"{sources[0]}" + (f" or {len(sources) - 1} more files" * (len(sources) > 1))
-            mend = reader.first_skipped or "Give it documents or leave it out."
-            raise InputError(f"There is no text for {what} in {where}. {mend}")
+            fix = reader.first_skipped or "Give it documents or leave it out."
+            raise InputError(f"There is no text for {what} in {where}. {fix}")
 
         domains = {name: one.finish(self.cache.domains) for name, one in work.writers.items()}
         manifest = Manifest(domains, reader.skipped, reader.first_skipped, sorted(work.full))

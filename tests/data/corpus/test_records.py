@@ -11,8 +11,8 @@ import pyarrow.parquet as pq
 import pytest
 import zstandard
 
-from mixmix.data.corpus import records
 from mixmix.errors import InputError, MixmixWarning
+from mixmix.reading import records
 
 SAVED_AS = {
     "bom": lambda text: text.encode("utf-8-sig"),

@@ -1,0 +1,1 @@
+"""How settings are declared, read from YAML and the command line, and described."""

@@ -1,0 +1,44 @@
+"""Reading settings as release 0.1 did, so that its runs keep the behaviour they began with.
+
+Two rules keep that true:
+
+- A new setting is declared with `Added(before=...)`, the value that gives the old behaviour.
+- A shipped config whose values change leaves its released text in configs/0.1/.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from mixmix.config.section import Section, added, section_type
+
+RELEASE = "0.1"
+
+
+def is_saved(values: Mapping[str, Any]) -> bool:
+    """Whether a run wrote these settings. A run spells out every one, even the unset ones."""
+    wandb = values.get("wandb")
+    return "out" in values and isinstance(wandb, dict) and {"entity", "mode"} <= wandb.keys()
+
+
+def with_earlier_defaults(schema: type[Section], values: Mapping[str, Any]) -> dict[str, Any]:
+    """`values`, with each newer setting that they lack set as the earlier release behaved."""
+    filled = dict(values)
+    for key, field in schema.model_fields.items():
+        given, section = values.get(key), section_type(field)
+        if (marker := added(field)) and key not in values:
+            filled[key] = marker.before
+        elif section and (isinstance(given, dict) or (given is None and field.default is not None)):
+            filled[key] = with_earlier_defaults(section, given or {})
+    return filled
+
+
+def without_unused_additions(settings: Section) -> dict[str, Any]:
+    """The settings as the earlier release spelt them, where it could. This keeps cache keys."""
+    fields = type(settings).model_fields
+    return {
+        key: value
+        for key, value in settings.model_dump().items()
+        if not ((marker := added(fields[key])) and value == marker.before)
+    }

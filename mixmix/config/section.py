@@ -1,0 +1,91 @@
+"""The base of every typed group of settings."""
+
+from __future__ import annotations
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, get_args
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, model_validator
+from pydantic.fields import FieldInfo
+
+_TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_INTEGER = re.compile(r"[-+]?\d+(_\d+)*")
+_DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+
+
+class Section(BaseModel):
+    """Settings with a docstring under each field.
+
+    Values reach a section as the text the user typed and each field's type decides what they
+    mean, so a column named `no` or `2018` stays a name.
+    """
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        defer_build=True,
+        use_attribute_docstrings=True,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keep_section_defaults(cls, given: Any) -> Any:
+        """Setting one key of a nested section leaves its other keys at this class's defaults."""
+        if not isinstance(given, dict):
+            return given
+        merged = dict(given)
+        for key, field in cls.model_fields.items():
+            value = {} if given.get(key) is None else given[key]
+            if isinstance(field.default, Section) and isinstance(value, dict):
+                merged[key] = field.default.model_dump(exclude_unset=True) | value
+            elif isinstance(field.default, dict) and key in given:
+                merged[key] = value
+        return merged
+
+
+@dataclass(frozen=True)
+class Added:
+    """Marks a setting that release 0.1 lacked, as in `Annotated[bool, Added(before=False)]`."""
+
+    before: Any
+    """The value that behaves as that release did. Runs that it started get this one."""
+
+
+def added(field: FieldInfo) -> Added | None:
+    return next((marker for marker in field.metadata if isinstance(marker, Added)), None)
+
+
+def section_type(field: FieldInfo) -> type[Section] | None:
+    """The class of a field that holds a nested section."""
+    kinds = (field.annotation, *get_args(field.annotation))
+    return next((k for k in kinds if isinstance(k, type) and issubclass(k, Section)), None)
+
+
+def _infer_types(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _infer_types(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_infer_types(item) for item in value]
+    if not isinstance(value, str):
+        return value
+    if _INTEGER.fullmatch(value):
+        return int(value)
+    if _DECIMAL.fullmatch(value):
+        return float(value)
+    return _TRUTH.get(value.lower(), value)
+
+
+Arguments = Annotated[dict[str, Any], BeforeValidator(_infer_types)]
+"""Keyword arguments for another library. They have no declared types, so those are inferred."""
+
+UserPath = Annotated[Path, AfterValidator(Path.expanduser)]
+PathOrName = Annotated[str, AfterValidator(lambda text: os.path.expanduser(text))]  # noqa: PTH111
+"""A local path, or a name on the Hub."""
+
+ShareLimits = float | dict[str, float] | None
+"""Floors or caps: one share for every group, or shares for some groups by name."""

@@ -1,0 +1,1 @@
+"""Training language models for a run: phases, ranks, checkpoints and cached small models."""

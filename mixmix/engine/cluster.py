@@ -1,0 +1,159 @@
+"""One process group for all of a run's phases, whoever started the processes."""
+
+from __future__ import annotations
+
+import inspect
+import os
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from datetime import timedelta
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import torch
+from lightning import Fabric, Trainer
+from lightning.fabric.strategies import DDPStrategy
+from lightning.pytorch.strategies import ModelParallelStrategy
+
+from mixmix.data.ranks import Ranks
+from mixmix.engine.config import LanguageConfig
+from mixmix.errors import InputError, suggest
+from mixmix.files import write_json
+from mixmix.training.proxies import QUIET
+
+PATIENCE = timedelta(hours=12)
+"""How long a rank waits for the others, which may be tokenising or training their own proxies."""
+PARENT = "MIXMIX_PARENT_PID"
+
+
+def placement(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Where to train: on one device, unless the config or torchrun says more."""
+    per_node = nodes = 1
+    if "LOCAL_WORLD_SIZE" in os.environ:
+        per_node = int(os.environ["LOCAL_WORLD_SIZE"])
+        # Lightning may remove WORLD_SIZE when a fit ends.
+        nodes = int(os.environ.get("WORLD_SIZE", Ranks.of().size)) // per_node
+    defaults = {"accelerator": "auto", "devices": per_node, "num_nodes": nodes}
+    return {key: arguments.get(key, default) for key, default in defaults.items()}
+
+
+def new_trainer(arguments: dict[str, Any], may_shard: bool, **ours: Any) -> Trainer:
+    """A Trainer from a config's arguments. Only the final models are worth sharding."""
+    known = inspect.signature(Trainer.__init__).parameters
+    for key in arguments.keys() - known.keys():
+        raise InputError(f"trainer.{key} is not a Trainer argument. {suggest(key, known)}")
+    settings = QUIET | arguments | placement(arguments) | ours
+    settings["enable_progress_bar"] = False  # the phase draws its own
+    strategy = settings.get("strategy", "auto")
+    if strategy not in ("auto", "ddp", "ddp_find_unused_parameters_true", "fsdp2"):
+        raise InputError(f"trainer.strategy is {strategy!r}; choose auto, ddp or fsdp2.")
+    try:
+        if strategy == "fsdp2":
+            settings["strategy"] = "auto"
+            ranks = Trainer(**settings).world_size
+            sharded = ModelParallelStrategy(data_parallel_size=ranks, tensor_parallel_size=1)
+            settings["strategy"] = sharded if may_shard and ranks > 1 else "auto"
+        return Trainer(**settings)
+    except Exception as error:  # Lightning refuses settings with errors of many kinds
+        raise InputError(f"trainer: {error}") from error
+
+
+@contextmanager
+def launched(config: LanguageConfig, trainer: Trainer, out: Path) -> Iterator[None]:
+    """Join the job's other ranks, first starting this node's if no launcher has.
+
+    `trainer` is one with the config's arguments, and says how many ranks there are to be.
+    """
+    if trainer.world_size != trainer.num_devices * trainer.num_nodes:
+        raise InputError(
+            f"The launcher started {trainer.world_size} ranks, but trainer.devices × "
+            f"trainer.num_nodes is {trainer.num_devices * trainer.num_nodes}. Under SLURM, set "
+            "--ntasks-per-node to trainer.devices and start the command with srun."
+        )
+    if config.batch_size < trainer.world_size:
+        raise InputError(f"batch_size is too small to share among {trainer.world_size} ranks.")
+    if trainer.world_size == 1:
+        yield
+        return
+    cluster = trainer.strategy.cluster_environment  # type: ignore[attr-defined]
+    with ExitStack() as stack:
+        if PARENT in os.environ:
+            _in_background(_exit_with_parent, int(os.environ[PARENT]))
+        elif not cluster.creates_processes_externally:
+            stack.enter_context(_own_ranks(config, out, cluster, trainer))
+        # Made only now, since Fabric decides whether to start processes when it is made.
+        fabric = Fabric(
+            **placement(config.trainer_arguments()), strategy=DDPStrategy(timeout=PATIENCE)
+        )
+        try:
+            fabric.launch()
+        except ValueError as error:  # the launcher's ranks are not the ones in the config
+            raise InputError(f"trainer: {error}") from error
+        yield
+        fabric.barrier()
+        torch.distributed.destroy_process_group()
+
+
+@contextmanager
+def _own_ranks(config: LanguageConfig, out: Path, cluster: Any, trainer: Trainer) -> Iterator[None]:
+    """Start this node's other ranks, and take them down again whatever happens.
+
+    Lightning's own launcher would kill this process as soon as one of them stopped, before it had
+    said why or closed its logs.
+    """
+    environment, threads = dict(os.environ), torch.get_num_threads()
+    os.environ.update(
+        MASTER_ADDR=cluster.main_address,
+        MASTER_PORT=str(cluster.main_port),
+        NODE_RANK=str(cluster.node_rank()),
+        WORLD_SIZE=str(trainer.world_size),
+        LOCAL_RANK="0",
+    )
+    os.environ.setdefault("OMP_NUM_THREADS", str(max(threads // trainer.num_devices, 1)))
+    torch.set_num_threads(int(os.environ["OMP_NUM_THREADS"]))
+    inherited = {key: value for key, value in os.environ.items() if key != "RANK"}
+    children: list[subprocess.Popen] = []
+    leaving = threading.Event()
+    with TemporaryDirectory() as scratch:
+        settings = Path(scratch) / "config.yaml"
+        write_json(settings, config.model_dump(mode="json") | {"out": str(out)})
+        try:
+            for rank in range(1, trainer.num_devices):
+                child = subprocess.Popen(
+                    [sys.executable, "-m", "mixmix", "train", "--config", str(settings)],
+                    env=inherited | {"LOCAL_RANK": str(rank), PARENT: str(os.getpid())},
+                    start_new_session=True,  # Ctrl-C goes to this process, which tells the others
+                )
+                children.append(child)
+                _in_background(_exit_if_it_fails, child, rank, leaving)
+            yield
+        finally:
+            leaving.set()
+            for child in children:
+                child.kill()
+                child.wait()
+            torch.set_num_threads(threads)
+            os.environ.clear()
+            os.environ.update(environment)
+
+
+def _exit_if_it_fails(child: subprocess.Popen, rank: int, leaving: threading.Event) -> None:
+    # The wait lets this rank meet the same error and report it in the usual way.
+    if (status := child.wait()) and not leaving.wait(10):
+        print(f"mixmix: error: rank {rank} ended with status {status}.", file=sys.stderr)
+        os._exit(1)  # the main thread is stuck waiting for that rank
+
+
+def _exit_with_parent(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(0.2)
+    os._exit(1)
+
+
+def _in_background(function: Any, *arguments: Any) -> None:
+    threading.Thread(target=function, args=arguments, daemon=True).start()

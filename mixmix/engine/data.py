@@ -1,0 +1,40 @@
+"""The data of a run, in the form that every method trains and is evaluated on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from mixmix.data.groups import GroupedData
+from mixmix.data.shuffle import Indices
+from mixmix.mixture import Vector
+
+
+@dataclass(frozen=True)
+class LanguageData:
+    train: GroupedData
+    validation: GroupedData
+    test: GroupedData
+    fingerprints: dict[str, str]
+    """A hash of each group's content."""
+    vocab_size: int
+    context: int
+    """The most tokens that one example predicts."""
+    target: GroupedData | None = None
+    """A target set, as one group, to choose weights for."""
+    target_test: GroupedData | None = None
+    """The rest of it, to report on."""
+    true_models: Mapping[str, Callable[[Indices], Vector]] = field(default_factory=dict)
+    """For made-up data, each group's exact log-likelihood of a batch."""
+    curve_points: int = 0
+    eos_id: int | None = None
+    loss_scale: Vector | None = None
+    """Each group's tokens per byte on held-out data, where losses are compared per byte."""
+    test_sizes: Callable[[Vector, Indices], Vector] = lambda tokens, groups: tokens
+    """What the test examples' losses are divided by, given their token counts and groups."""
+    save_tokenizer: Callable[[Path], None] = lambda folder: None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.train.names

@@ -1,0 +1,144 @@
+"""What a method of the Markov and text tracks works with. Finished work is never redone."""
+
+from __future__ import annotations
+
+import shutil
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_model_state_dict
+
+from mixmix.data.ranks import Ranks
+from mixmix.engine.models import load_module, new_module, save_model
+from mixmix.engine.outcome import Phase
+from mixmix.engine.phases import PhaseRunner
+from mixmix.engine.small_models import SmallModels
+from mixmix.files import atomic
+from mixmix.mixture import Mixture
+from mixmix.runs.notices import collect_warnings
+from mixmix.runs.results import ByGroup, ExampleLosses
+from mixmix.training.adversary import Adversary
+from mixmix.training.callback import StageCallback
+from mixmix.training.language import CausalLM
+from mixmix.training.module import MixMaxModule
+
+Wrapper = Callable[[CausalLM], MixMaxModule]
+"""Wraps a model in another way to train it, such as GroupDRO."""
+
+
+@dataclass(frozen=True)
+class Experiment(PhaseRunner):
+    """Trains named models into the run folder, and small ones into a cache."""
+
+    cache: Path
+    """Where small models are kept."""
+
+    def train(
+        self,
+        name: str,
+        weights: Mixture | ByGroup | str = "balanced",
+        *,
+        proxy: bool = False,
+        wrapper: Wrapper | None = None,
+        callback: StageCallback | None = None,
+    ) -> Phase:
+        """Train a new model and save it as models/NAME, unless it is there already.
+
+        Args:
+            weights: the mixture to train on or, with a callback, to start from.
+            proxy: give it the proxy's size and length, not the final model's.
+            wrapper: changes its training step.
+            callback: changes its weights between stages.
+        """
+        record = self.folder.model(name) / "phase.json"
+        if not Ranks.of().broadcast(record.exists()):
+            if proxy and not (wrapper or callback):
+                self._train_small(name, weights)
+            else:
+                with self.stop.deferred():
+                    self._train(name, weights, proxy, wrapper, callback)
+            Ranks.of().barrier()  # the other ranks read what rank 0 has saved
+        return Phase.load(record)
+
+    def small_models(self, mixtures: dict[str, ByGroup], holdout: float = 0) -> SmallModels:
+        """A trained model of the proxy's size for each mixture."""
+        return SmallModels(self, self.cache, mixtures, holdout).train()
+
+    def proxies(self, holdout: float = 0) -> SmallModels:
+        """A trained proxy for each group, by the group's name."""
+        return self.small_models({group: {group: 1.0} for group in self.data.names}, holdout)
+
+    def load(self, name: str) -> CausalLM:
+        return load_module(self.folder.model(name))
+
+    def test(self, model: Any) -> ExampleLosses:
+        scored = self.score(model, self.data.test)
+        sizes = self.data.test_sizes(scored.size, scored.group)
+        return ExampleLosses(scored.loss, np.asarray(sizes, float), scored.group)
+
+    def _train(
+        self,
+        name: str,
+        weights: Mixture | ByGroup | str,
+        proxy: bool,
+        wrapper: Wrapper | None,
+        callback: StageCallback | None,
+    ) -> None:
+        model = new_module(self.config.training(proxy), self.data)
+        module = wrapper(model) if wrapper else model
+        datamodule, callbacks = self.datamodule(weights=weights), [callback] if callback else []
+        with collect_warnings() as warned:
+            monitor, seconds = self.fit(name, module, datamodule, proxy=proxy, callbacks=callbacks)
+        found = callback or (module if isinstance(module, Adversary) else datamodule)
+        history = [m.as_dict() for m in callback.history] if callback else monitor.adversary
+        context = self.data.context
+        phase = Phase(
+            name=name,
+            weights=found.mixture.as_dict(),
+            history=history or None,
+            shares=datamodule.shares(),
+            passes=datamodule.passes(),
+            curve=[(examples * context, loss) for examples, loss in monitor.curve] or None,
+            seconds=seconds,
+            flops=model.flops_per_token * int(datamodule.stream.counts.sum()) * context,
+            warnings=warned,
+        )
+        self._save(model, phase, proxy)
+
+    def _train_small(self, name: str, weights: Mixture | ByGroup | str) -> None:
+        datamodule = self.datamodule(weights=weights)
+        trained = self.small_models({name: datamodule.mixture.as_dict()})
+        if not self.folder.writes:
+            return
+        for _ in range(self.steps(proxy=True) * self.batches_per_step):
+            datamodule.stream.advance()  # to count what the model was fed
+        phase = Phase(
+            name=name,
+            weights=datamodule.mixture.as_dict(),
+            shares=datamodule.shares(),
+            passes=datamodule.passes(),
+            seconds=trained.seconds,
+            flops=trained.flops,
+            warnings=[],
+        )
+        with atomic(self.folder.model(name)) as draft:
+            shutil.copytree(trained.folders[name], draft, ignore=shutil.ignore_patterns("scores"))
+            phase.save(draft / "phase.json")
+
+    def _save(self, trained: CausalLM, phase: Phase, proxy: bool) -> None:
+        model = trained.model
+        if trained.is_sharded:
+            options = StateDictOptions(full_state_dict=True, cpu_offload=True)
+            state = get_model_state_dict(model, options=options)
+            if self.folder.writes:
+                model = new_module(self.config.training(proxy), self.data).model
+                model.load_state_dict(state)
+        if self.folder.writes:
+            with atomic(self.folder.model(phase.name)) as draft:
+                save_model(model, draft)
+                self.data.save_tokenizer(draft)
+                phase.save(draft / "phase.json")
+            self.checkpoints(phase.name).clear()

@@ -1,0 +1,159 @@
+"""From a model's settings to a module, and to a folder that `from_pretrained` loads."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import torch
+from safetensors import SafetensorError
+from tokenizers import Tokenizer
+
+from mixmix.engine.config import ModelConfig
+from mixmix.engine.data import LanguageData
+from mixmix.errors import InputError, suggest
+from mixmix.training.gptneo import from_config, fuse, gptneo_config
+from mixmix.training.hub import offline
+from mixmix.training.language import CausalLM
+
+with offline():
+    from transformers import AutoConfig, AutoModelForCausalLM
+    from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
+
+
+def new_module(training: dict[str, Any], data: LanguageData) -> CausalLM:
+    """The untrained module that `LanguageConfig.training` describes."""
+    settings = ModelConfig(**training["model"])
+    config = transformers_config(settings, data)
+    torch.manual_seed(training["seed"])
+    if _is_pretrained(settings):
+        model = _from_pretrained(str(settings.checkpoint), config=config)
+    else:
+        model = from_config(config)
+    return CausalLM(model, **training["optim"])
+
+
+def load_module(folder: Path) -> CausalLM:
+    return CausalLM(_from_pretrained(str(folder)))
+
+
+def save_model(model: Any, folder: Path) -> None:
+    try:
+        model.save_pretrained(folder)
+    except SafetensorError as error:
+        raise as_os_error(error) from error
+
+
+def as_os_error(error: SafetensorError) -> OSError:
+    """safetensors reports a full disk as its own error, with the number in the text."""
+    number = str(error).rpartition("os error ")[2].partition(")")[0]
+    return OSError(int(number) if number.isdigit() else None, str(error))
+
+
+def transformers_config(settings: ModelConfig, data: LanguageData) -> Any:
+    """The model's config, refused if it cannot be built or cannot read the run's data."""
+    name = settings.checkpoint or settings.type
+    if not settings.checkpoint and name not in MODEL_FOR_CAUSAL_LM_MAPPING_NAMES:
+        known = suggest(name, MODEL_FOR_CAUSAL_LM_MAPPING_NAMES)
+        raise InputError(f"transformers has no causal model type {name!r}. {known}")
+    if settings.checkpoint and not _may_be_on_the_hub(name) and not Path(name).exists():
+        raise InputError(f"The model checkpoint {name} does not exist.")
+    try:
+        with _network_for(settings.checkpoint):
+            config = _read_config(settings, data)
+        with torch.device("meta"):
+            from_config(config)
+    except InputError:
+        raise
+    except Exception as error:  # each architecture has its own ways to refuse a config
+        raise InputError(f"The model {name} cannot be built: {error}") from error
+    text = config.get_text_config()
+    if text.vocab_size < data.vocab_size:
+        raise InputError(
+            f"The model {name} has a vocabulary of {text.vocab_size}, but the data has "
+            f"{data.vocab_size} tokens. Use the model's own tokenizer."
+        )
+    if _is_pretrained(settings) and not _shares_tokenizer(name, text.vocab_size, data):
+        raise InputError(
+            f"The model {name} was trained with another tokenizer than this run's, so it would "
+            f"misread every token. Set data.tokenizer to {name}."
+        )
+    if (getattr(text, "max_position_embeddings", None) or data.context) < data.context:
+        raise InputError(
+            f"A sequence of {data.context} tokens is longer than the "
+            f"{text.max_position_embeddings} positions of the model {name}."
+        )
+    return config
+
+
+def _is_pretrained(settings: ModelConfig) -> bool:
+    checkpoint = settings.checkpoint
+    return bool(checkpoint and settings.pretrained and not Path(checkpoint).is_file())
+
+
+def _shares_tokenizer(checkpoint: str, vocab_size: int, data: LanguageData) -> bool:
+    with TemporaryDirectory() as scratch:
+        data.save_tokenizer(Path(scratch))
+        files = [Path(folder) / "tokenizer.json" for folder in (scratch, checkpoint)]
+        if all(file.exists() for file in files):
+            ours, theirs = (Tokenizer.from_file(str(file)).get_vocab(False) for file in files)
+            return ours == theirs
+    return vocab_size <= 1.05 * data.vocab_size + 128  # embeddings are often padded a little
+
+
+def _read_config(settings: ModelConfig, data: LanguageData) -> Any:
+    if settings.checkpoint:
+        _check_fields(settings, AutoConfig.from_pretrained(settings.checkpoint))
+        return AutoConfig.from_pretrained(settings.checkpoint, **settings.config)
+    defaults = AutoConfig.for_model(settings.type)
+    _check_fields(settings, defaults)
+    shared: dict[str, Any] = {
+        "vocab_size": data.vocab_size,
+        "max_position_embeddings": data.context,
+        "hidden_size": settings.hidden_size,
+        "bos_token_id": data.eos_id,
+        "eos_token_id": data.eos_id,
+    }
+    if settings.type == "gpt_neo":
+        shape = {"num_layers": settings.num_layers, "num_heads": settings.num_heads}
+        return gptneo_config(**(shared | shape | settings.config))
+    shape = {"num_hidden_layers": settings.num_layers, "num_attention_heads": settings.num_heads}
+    # Left at their defaults, these would keep the size of the architecture's first big model.
+    scaled = {
+        "intermediate_size": 4 * settings.hidden_size,
+        "num_key_value_heads": settings.num_heads,
+        "head_dim": settings.hidden_size // settings.num_heads,
+        "pad_token_id": None,
+    }
+    scaled = {key: value for key, value in scaled.items() if key in vars(defaults)}
+    return AutoConfig.for_model(settings.type, **(shared | shape | scaled | settings.config))
+
+
+def _check_fields(settings: ModelConfig, config: Any) -> None:
+    for key in settings.config:
+        if not hasattr(config, key):
+            known = suggest(key, config.to_dict())
+            raise InputError(f"A {config.model_type} config has no field {key!r}. {known}")
+
+
+def _from_pretrained(source: str, **arguments: Any) -> Any:
+    try:
+        with _network_for(source):
+            model = AutoModelForCausalLM.from_pretrained(source, dtype=torch.float32, **arguments)
+    except (OSError, ValueError, RuntimeError, SafetensorError) as error:
+        raise InputError(
+            f"The model in {source} cannot be loaded ({error}). If mixmix wrote it, delete that "
+            "folder and repeat the command to train it again."
+        ) from error
+    return fuse(model)
+
+
+def _may_be_on_the_hub(name: str) -> bool:
+    is_path = name.startswith((".", "/", "~")) or name.endswith(".json") or name.count("/") > 1
+    return not is_path and not Path(Path(name).parts[0]).exists()
+
+
+def _network_for(source: str | None) -> AbstractContextManager[None]:
+    return nullcontext() if source and _may_be_on_the_hub(source) else offline()

@@ -1,0 +1,121 @@
+"""A phase: one Lightning fit with a name, which is logged and can be resumed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from lightning import Callback
+
+from mixmix.data.datamodule import MixMaxDataModule
+from mixmix.data.groups import GroupedData
+from mixmix.data.ranks import Ranks
+from mixmix.engine.checkpoints import Checkpoints
+from mixmix.engine.cluster import new_trainer
+from mixmix.engine.config import LanguageConfig
+from mixmix.engine.data import LanguageData
+from mixmix.engine.monitor import Monitor, PhaseLogger
+from mixmix.engine.resume import Resume
+from mixmix.engine.signals import StopSignal
+from mixmix.runs.folder import RunFolder, file_stem
+from mixmix.runs.log import RunLog
+from mixmix.training.devices import own_device
+from mixmix.training.module import MixMaxModule
+from mixmix.training.scoring import Scored, score
+
+
+@dataclass(frozen=True)
+class PhaseRunner:
+    """Trains and scores modules as a run's config says."""
+
+    config: LanguageConfig
+    data: LanguageData
+    folder: RunFolder
+    log: RunLog
+    stop: StopSignal = field(default_factory=StopSignal, kw_only=True)
+
+    @property
+    def accelerator(self) -> str:
+        return self.config.trainer.get("accelerator", "auto")
+
+    @property
+    def device(self) -> torch.device:
+        return own_device(self.accelerator)
+
+    @property
+    def batches_per_step(self) -> int:
+        return self.config.trainer.get("accumulate_grad_batches") or 1
+
+    def datamodule(self, **settings: Any) -> MixMaxDataModule:
+        """A new data module over the run's groups. `settings` are further arguments of it."""
+        datamodule = MixMaxDataModule(
+            self.data.train,
+            None if settings.get("holdout") else self.data.validation,
+            batch_size=self.config.batch_size,
+            num_workers=self.config.num_workers,
+            seed=self.config.seed,
+            **settings,
+        )
+        if self.data.loss_scale is not None:
+            datamodule.loss_scale = self.data.loss_scale
+        return datamodule
+
+    def steps(self, proxy: bool = False, datamodule: MixMaxDataModule | None = None) -> int:
+        """How many optimiser steps a model gets, on all the groups or on `datamodule`."""
+        length = self.config.trainer_arguments(proxy)
+        batches = (datamodule or self.datamodule()).batches_per_epoch
+        by_epochs = length.get("max_epochs", math.inf) * batches / self.batches_per_step
+        return math.ceil(min(length.get("max_steps", math.inf), by_epochs))
+
+    def sequences(self, proxy: bool = False, datamodule: MixMaxDataModule | None = None) -> int:
+        """How many sequences a model is trained on."""
+        return self.steps(proxy, datamodule) * self.batches_per_step * self.config.batch_size
+
+    def fit(
+        self,
+        name: str,
+        module: MixMaxModule,
+        datamodule: MixMaxDataModule,
+        placement: dict[str, Any] | None = None,
+        *,
+        proxy: bool,
+        callbacks: Sequence[Callback] = (),
+    ) -> tuple[Monitor, float]:
+        """Run the phase, or the rest of it. Returns its records and its duration.
+
+        Args:
+            placement: Trainer arguments that confine it to this rank's device.
+        """
+        arguments = self.config.trainer_arguments(proxy) | (placement or {})
+        steps, per_step = self.steps(proxy, datamodule), self.batches_per_step
+        datamodule.batches_per_epoch = steps * per_step  # so that no accumulation is cut short
+        writes = self.folder.writes or bool(placement)
+        resume = Resume(self.checkpoints(name), self.stop, self.config.checkpoint_seconds, writes)
+        shows = self.folder.writes and arguments.get("enable_progress_bar", True)
+        monitor = Monitor(name, 0 if proxy else self.data.curve_points, shows)
+        trainer = new_trainer(
+            {"log_every_n_steps": min(50, steps)} | arguments,
+            may_shard=not proxy,
+            max_steps=steps,
+            max_epochs=-1,
+            callbacks=[*callbacks, monitor, resume],
+            logger=PhaseLogger(self.log, name, datamodule, per_step),
+        )
+        self.log.begin(name, resume.position // per_step)
+        try:
+            trainer.fit(module, datamodule=datamodule)
+        finally:
+            monitor.close()
+        if resume.was_stopped:
+            self.stop.now()
+        return monitor, resume.seconds
+
+    def checkpoints(self, phase: str) -> Checkpoints:
+        return Checkpoints(self.folder.path / "checkpoints", file_stem(phase))
+
+    def score(self, model: Any, groups: GroupedData, ranks: Ranks | None = None) -> Scored:
+        """Each example's loss, with the work shared among `ranks`: by default all of them."""
+        return score(model.to(self.device), groups, self.config.batch_size, ranks or Ranks.of())

@@ -1,0 +1,163 @@
+"""Small models on given mixtures, and their scores, kept so that no run makes them twice."""
+
+from __future__ import annotations
+
+import zipfile
+from collections.abc import Mapping
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from filelock import FileLock
+
+from mixmix.data.groups import GroupedData
+from mixmix.data.ranks import Ranks
+from mixmix.engine.models import load_module, new_module, save_model
+from mixmix.engine.phases import PhaseRunner
+from mixmix.files import atomic, read_json, write_json
+from mixmix.runs.folder import digest
+from mixmix.training.language import CausalLM
+from mixmix.training.scoring import Scored
+from mixmix.training.small_models import Job, Weights, plan_jobs
+
+FORMAT_VERSION = 1
+
+
+class SmallModels:
+    """Models of the proxy's size and length, each trained on a fixed mixture.
+
+    A model's folder in the cache is named after its settings and the content of the groups that it
+    trains on, so a run with one more group finds the others' proxies there.
+
+    Args:
+        runner: trains and scores them.
+        cache: the folder to keep them in.
+        mixtures: what each trains on, by the model's name.
+        holdout: the share of the training data to keep from them, as validation data.
+    """
+
+    def __init__(
+        self, runner: PhaseRunner, cache: Path, mixtures: Mapping[str, Weights], holdout: float = 0
+    ) -> None:
+        self._runner, self._cache, self._holdout = runner, cache, float(holdout)
+        self._training = runner.config.training(proxy=True)
+        self.mixtures = {
+            name: {group: share for group, share in weights.items() if share}
+            for name, weights in mixtures.items()
+        }
+        self.datamodule = runner.datamodule(holdout=holdout)
+        self.folders = {name: cache / self._key(weights) for name, weights in self.mixtures.items()}
+
+    def train(self) -> Self:
+        """Train the models that are not in the cache, spread over the ranks."""
+        config = self._runner.config
+        trainer = config.trainer_arguments(proxy=True)
+        jobs = plan_jobs(
+            self.mixtures, self.datamodule, self._example, trainer, config.proxy.spread
+        )
+        # A job is redone whole or not at all, so that its results never depend on a kill.
+        missing = [job for job in jobs if not all(self.folders[n].exists() for n in job.mixtures)]
+        with self._runner.stop.deferred():
+            for job in Ranks.of().broadcast(missing):
+                if job.is_mine:
+                    self._run(job)
+            Ranks.of().barrier()
+        return self
+
+    def load(self, name: str) -> CausalLM:
+        return load_module(self.folders[name])
+
+    def score(self, groups: GroupedData) -> dict[str, Scored]:
+        """Each model's loss on every example. Spread models are scored by one rank each."""
+        world, names = Ranks.of(), list(self.mixtures)
+        if not self._runner.config.proxy.spread:
+            return {name: self._score(name, groups, world) for name in names}
+        own = {n: self._score(n, groups, Ranks()) for n in names[world.rank :: world.size]}
+        scored = {name: one for part in world.gather(own) for name, one in part.items()}
+        return {name: scored[name] for name in names}
+
+    @property
+    def flops(self) -> float:
+        """What training all the models costs, whether or not this run had to."""
+        jobs = (Job({name: weights}, None) for name, weights in self.mixtures.items())
+        sequences = sum(self._runner.sequences(True, j.datamodule(self.datamodule)) for j in jobs)
+        return self._example.flops_per_token * sequences * self._runner.data.context
+
+    @property
+    def seconds(self) -> float:
+        """How long that took. Release 0.1 did not record it."""
+        return sum(read_json(f / "proxy.json").get("seconds", 0.0) for f in self.folders.values())
+
+    @cached_property
+    def _example(self) -> CausalLM:
+        return new_module(self._training, self._runner.data)
+
+    def _key(self, weights: Weights) -> str:
+        data, start = self._runner.data, _stamp(self._training["model"]["checkpoint"])
+        recipe = [FORMAT_VERSION, self._training, start, data.context, self._holdout]
+        if len(weights) == 1:
+            (group,) = weights
+            return digest([recipe, group, data.fingerprints[group]])
+        return digest([recipe, [[g, data.fingerprints[g], share] for g, share in weights.items()]])
+
+    def _run(self, job: Job) -> None:
+        runner, phase = self._runner, self._phase_name(job)
+        models = [new_module(self._training, runner.data) for _ in job.mixtures]
+        fit = partial(runner.fit, phase, proxy=True)
+        datamodule = job.datamodule(self.datamodule)
+        _, seconds = job.run(models, datamodule, fit, runner.accelerator, runner.config.seed)
+        if runner.folder.writes or job.rank is not None:
+            for name, module in zip(job.mixtures, models, strict=True):
+                self._save(name, module, seconds / len(models))
+            runner.checkpoints(phase).clear()
+
+    def _phase_name(self, job: Job) -> str:
+        """A proxy goes by its group's number, since a group's name may not suit a file."""
+        names, groups = list(job.mixtures), self.datamodule.names
+        if list(job.mixtures[names[0]]) != names[:1]:
+            return names[0]
+        numbers = "-".join(str(groups.index(name)) for name in names[:3])
+        return f"proxy-{numbers}" + (f"-holdout-{self._holdout:g}" if self._holdout else "")
+
+    def _save(self, name: str, module: CausalLM, seconds: float) -> None:
+        self._cache.mkdir(parents=True, exist_ok=True)
+        with FileLock(self._cache / ".lock"):  # another run may have trained the same model
+            if self.folders[name].exists():
+                return
+            with atomic(self.folders[name]) as draft:
+                save_model(module.model, draft)
+                self._runner.data.save_tokenizer(draft)
+                record = {"weights": self.mixtures[name], "seconds": seconds}
+                write_json(draft / "proxy.json", record, FORMAT_VERSION)
+
+    def _score(self, name: str, groups: GroupedData, ranks: Ranks) -> Scored:
+        """Scores are kept by group, so that a new group leaves the others' as they are."""
+        model, parts = None, []
+        for group in (groups.select({g: None}) for g in groups.names):
+            path = self.folders[name] / "scores" / f"{group.fingerprint()}.npz"
+            stored = ranks.broadcast(_read_scores(path) if ranks.rank == 0 else None)
+            if stored is None:
+                model = model or self.load(name)
+                stored = np.stack(self._runner.score(model, group, ranks)[:2])
+                if ranks.rank == 0:
+                    with atomic(path) as draft:
+                        np.savez(draft, format_version=FORMAT_VERSION, loss_and_size=stored)
+            parts.append(stored)
+        loss, size = np.concatenate(parts, axis=1)
+        return Scored(loss, size, np.repeat(np.arange(len(parts)), groups.sizes))
+
+
+def _read_scores(path: Path) -> np.ndarray | None:
+    try:
+        with np.load(path) as stored:
+            return stored["loss_and_size"] if stored["format_version"] == FORMAT_VERSION else None
+    except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
+        return None
+
+
+def _stamp(checkpoint: str | None) -> list[tuple[str, int, int]]:
+    """Tells a local checkpoint from a later one saved under the same name."""
+    path = Path(checkpoint or "")
+    files = sorted(path.glob("*")) if checkpoint and path.is_dir() else [path]
+    return [(f.name, f.stat().st_size, f.stat().st_mtime_ns) for f in files if f.is_file()]

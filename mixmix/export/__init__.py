@@ -1,0 +1,115 @@
+"""A run's weights in the syntax of another trainer."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+from mixmix.errors import InputError, suggest, warn
+from mixmix.export.formats import DECIMALS, FORMATS, Entry, Format
+from mixmix.runs.weights import Weights, read_weights
+
+__all__ = ["FORMATS", "export", "parse_paths"]
+
+_PLACEHOLDER = "{domain}"
+
+
+def export(
+    run: Path, format: str, paths: Mapping[str, str] | None = None, samples: str | None = None
+) -> str:
+    """The weights of a run folder or a weights.json, ready to paste into a trainer's config.
+
+    Args:
+        format: One of FORMATS.
+        paths: What the trainer calls each domain. One that is left out keeps its name.
+        samples: "documents" or "packed", for a trainer that draws whatever samples it is given.
+    """
+    if format not in FORMATS:
+        raise InputError(f"There is no format {format!r}. {suggest(format, FORMATS)}")
+    trainer, weights, paths = FORMATS[format], read_weights(Path(run)), paths or {}
+    _check_paths(paths, weights.weights)
+    shares, meaning = _shares(run, weights, trainer, samples)
+    entries = [Entry(name, paths.get(name), share) for name, share in _rounded(shares).items()]
+    if not trainer.takes_zero and (unused := [one.domain for one in entries if not one.share]):
+        warn(f"Left out, because the weight is 0: {', '.join(unused)}.")
+        entries = [entry for entry in entries if entry.share]
+    return trainer.write(entries, meaning)
+
+
+def parse_paths(run: Path, arguments: Iterable[str]) -> dict[str, str]:
+    """Paths from `DOMAIN=PATH` arguments, and for the other domains from one with `{domain}`."""
+    domains = read_weights(run).weights
+    named: dict[str, str] = {}
+    patterned: dict[str, str] = {}
+    for argument in arguments:
+        # A domain's own name may hold "=", as the folders of a partitioned dataset do.
+        if matches := [name for name in domains if argument.startswith(f"{name}=")]:
+            name = max(matches, key=len)
+            if name in named:
+                raise InputError(f"--path gives {name!r} two paths. Give each domain one.")
+            named[name] = argument[len(name) + 1 :].replace(_PLACEHOLDER, name)
+        elif _PLACEHOLDER in argument:
+            patterned = {name: argument.replace(_PLACEHOLDER, name) for name in domains}
+        elif "=" in argument:
+            unknown, _, path = argument.partition("=")
+            named[unknown] = path  # `export` refuses it and names the nearest domain
+        else:
+            raise InputError(
+                f"--path {argument}: write DOMAIN=PATH, or one path with {_PLACEHOLDER} in it."
+            )
+    return patterned | named
+
+
+def _check_paths(paths: Mapping[str, str], domains: Mapping[str, float]) -> None:
+    for name, path in paths.items():
+        if name not in domains:
+            raise InputError(f"The run has no domain {name!r}. {suggest(name, domains)}")
+        if not path.strip():
+            raise InputError(f"The path of {name!r} is empty. Write --path DOMAIN=PATH.")
+    owners: dict[str, str] = {}
+    for name in domains:
+        path = paths.get(name, name)
+        if owners.setdefault(path, name) != name:
+            raise InputError(
+                f"{owners[path]!r} and {name!r} both have the path {path!r}. Give each its own."
+            )
+
+
+def _shares(
+    run: Path, weights: Weights, trainer: Format, samples: str | None
+) -> tuple[Mapping[str, float], str]:
+    """The numbers that make the trainer realise the weights, and what they are shares of."""
+    if samples not in (None, "documents", "packed"):
+        raise InputError(f"--samples is 'documents' or 'packed', not {samples!r}.")
+    if samples == "documents" and trainer.samples is None:
+        raise InputError("This trainer packs the documents itself. Leave --samples out.")
+    if weights.unit != "tokens":
+        if trainer.samples is None:
+            warn(
+                f"These weights are shares of {weights.unit}, and this trainer mixes tokens. "
+                f"The two agree only if the groups' {weights.unit} are equally long."
+            )
+        return weights.weights, f"Shares of {weights.unit}."
+    if (samples or trainer.samples) != "documents":
+        return weights.weights, "Shares of tokens, for samples packed to one length."
+
+    lengths = weights.mean_document_tokens or {}
+    used = [name for name, weight in weights.weights.items() if weight]
+    for name in used:
+        if not 0 < lengths.get(name, 0) < float("inf"):
+            raise InputError(
+                f'{run} has no "mean_document_tokens" for {name!r}, so shares of tokens cannot '
+                "become shares of documents. Add it, or pass --samples packed."
+            )
+    rates = {name: weights.weights[name] / lengths[name] for name in used}
+    total = sum(rates.values())
+    shares = {name: rates.get(name, 0) / total for name in weights.weights}
+    return shares, "Shares of documents, chosen to give the run's shares of tokens."
+
+
+def _rounded(shares: Mapping[str, float]) -> dict[str, float]:
+    """Short enough to read. The largest takes up the rounding, as samplers check the sum."""
+    whole = 10**DECIMALS
+    counts = {name: round(share * whole) for name, share in shares.items()}
+    counts[max(counts, key=counts.__getitem__)] += whole - sum(counts.values())
+    return {name: count / whole for name, count in counts.items()}

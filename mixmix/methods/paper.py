@@ -1,0 +1,60 @@
+"""mixmax-paper: a few steps of the paper's Algorithm 1, on a proxy per group."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+from pydantic import Field
+
+from mixmix.config.section import Section
+from mixmix.engine.outcome import Outcome
+from mixmix.methods import mixmax_markov, mixmax_text
+from mixmix.methods.method import Method
+from mixmix.mixture import solve_paper
+
+if TYPE_CHECKING:
+    from mixmix.engine.experiment import Experiment
+
+NAME = "mixmax-paper"
+
+
+class PaperConfig(Section):
+    step_size: float = Field(default=2.0, gt=0)
+    """The size of a step of Algorithm 1: η."""
+    steps: int = Field(default=10, ge=0)
+    """How many steps Algorithm 1 takes."""
+
+
+class MarkovPaperConfig(PaperConfig):
+    holdout: float = Field(default=0.25, ge=0, lt=1)
+    """The share of the training data to solve on, kept from the proxies. 0 reuses all of it."""
+
+
+class TextSettings(Section):
+    paper: PaperConfig = PaperConfig()
+
+
+class MarkovSettings(Section):
+    paper: MarkovPaperConfig = MarkovPaperConfig()
+
+
+def train_markov(experiment: Experiment, config: MarkovSettings) -> Outcome:
+    solver = partial(solve_paper, step_size=config.paper.step_size, steps=config.paper.steps)
+    return mixmax_markov.train_from_proxies(experiment, NAME, solver, config.paper.holdout)
+
+
+def train_text(experiment: Experiment, config: TextSettings) -> Outcome:
+    from mixmix.training.scoring import as_scores
+
+    proxies, data = experiment.proxies(), experiment.data
+    scores = as_scores(proxies.score(data.validation), data.names)
+    mixture = solve_paper(scores, **dict(config.paper))
+    return mixmax_text.retrain(experiment, NAME, mixture, proxies)
+
+
+METHODS = [
+    Method(NAME, ("markov",), train_markov, MarkovSettings),
+    Method(NAME, ("text",), train_text, TextSettings),
+    Method(NAME, ("tabular",), lambda table, _: table.train(method=NAME)),
+]

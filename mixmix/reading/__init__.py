@@ -1,0 +1,1 @@
+"""Users' files: finding them, unpacking and decoding them, and reading records and tables."""

@@ -1,0 +1,76 @@
+"""Reading the rows of Parquet and Arrow files, a few at a time."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from mixmix.errors import InputError, suggest
+from mixmix.reading.records import Reader, Record
+
+_ROWS_AT_ONCE = 256
+
+
+def read_table(reader: Reader, path: Path) -> Iterator[Record]:
+    return reader.rows(path, _rows(reader, path))
+
+
+def _rows(reader: Reader, path: Path) -> Iterator[dict[str, Any]]:
+    done = 0
+    try:
+        for batch in _batches(reader, path):
+            class_names = _class_names(batch.schema, reader.domain_field)
+            for start in range(0, len(batch), _ROWS_AT_ONCE):
+                for row in batch.slice(start, _ROWS_AT_ONCE).to_pylist():
+                    if class_names:
+                        row[reader.domain_field] = class_names.get(row[reader.domain_field])
+                    yield row
+                    done += 1
+    except (pa.ArrowException, OSError, UnicodeError) as error:
+        reader.damaged(path, f"row {done + 1}", error)
+
+
+def _batches(reader: Reader, path: Path) -> Iterator[pa.RecordBatch]:
+    with path.open("rb") as file:
+        magic = file.read(6)
+        file.seek(0)
+        if magic.startswith(b"PAR1"):
+            # Without these two settings a whole row group is read at once.
+            parquet = pq.ParquetFile(file, buffer_size=2**20, pre_buffer=False)
+            columns = _columns(reader, path, parquet.schema_arrow.names)
+            yield from parquet.iter_batches(_ROWS_AT_ONCE, columns=columns, use_threads=False)
+            return
+        if magic == b"ARROW1":
+            arrow = pa.ipc.open_file(file)
+            batches = map(arrow.get_batch, range(arrow.num_record_batches))
+        else:
+            batches = arrow = pa.ipc.open_stream(file)
+        columns = _columns(reader, path, arrow.schema.names)
+        yield from (batch.select(columns) for batch in batches)
+
+
+def _columns(reader: Reader, path: Path, names: list[str]) -> list[str]:
+    columns = set()
+    for setting in ("text_field", "domain_field"):
+        if field := getattr(reader, setting):
+            column = field if field in names else field.partition(".")[0]
+            if column not in names:
+                raise InputError(
+                    f"{path} has no column {column!r}. {suggest(column, names)} Set data.{setting}."
+                )
+            columns.add(column)
+    return sorted(columns)
+
+
+def _class_names(schema: pa.Schema, column: str | None) -> dict[int, str]:
+    """`datasets` stores a ClassLabel column as numbers, and their names in the schema."""
+    try:
+        features = json.loads(schema.metadata[b"huggingface"])["info"]["features"]
+        return dict(enumerate(features[column]["names"]))
+    except (KeyError, TypeError, ValueError):
+        return {}

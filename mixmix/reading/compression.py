@@ -1,0 +1,92 @@
+"""Opening a file, however it was compressed."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO, TextIO
+
+import zstandard
+
+from mixmix.files import marked_encoding
+
+COMPRESSED_SUFFIXES = (".gz", ".zst", ".zstd", ".bz2", ".xz")
+
+DAMAGE = (EOFError, OSError, UnicodeError, zlib.error, lzma.LZMAError, zstandard.ZstdError)
+"""What reading raises when a file is cut off or corrupt."""
+
+
+class _ZstdFrames(io.RawIOBase):
+    """Decompresses frame after frame. The library's own reader takes a cut for the end."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._blocks = self._decompress(file)
+        self._unread = memoryview(b"")
+
+    @staticmethod
+    def _decompress(file: BinaryIO) -> Iterator[bytes]:
+        decompressor = zstandard.ZstdDecompressor(max_window_size=2**31)  # for `zstd --long`
+        frame = decompressor.decompressobj()
+        while compressed := file.read(2**13):
+            while compressed:
+                if frame.eof:
+                    frame = decompressor.decompressobj()
+                if block := frame.decompress(compressed):
+                    yield block
+                compressed = frame.unused_data
+        if not frame.eof:
+            raise EOFError("the archive ends in the middle of a frame")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        self._unread = self._unread or memoryview(next(self._blocks, b""))
+        size = min(len(buffer), len(self._unread))
+        buffer[:size], self._unread = self._unread[:size], self._unread[size:]
+        return size
+
+
+# By first bytes and not by suffix: browsers unpack downloads and keep the name.
+_DECOMPRESSORS: dict[bytes, Callable[[BinaryIO], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": lambda file: io.BufferedReader(_ZstdFrames(file)),
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+
+
+@contextmanager
+def open_unpacked(path: Path) -> Iterator[Any]:
+    """The file's bytes as a stream, decompressed if its first bytes call for it."""
+    with ExitStack() as stack:
+        stream = stack.enter_context(path.open("rb"))
+        head = stream.peek(10)
+        for magic, decompress in _DECOMPRESSORS.items():
+            if re.match(magic, head):
+                stream = stack.enter_context(decompress(stream))
+        yield stream
+
+
+@contextmanager
+def open_text(path: Path) -> Iterator[TextIO]:
+    """The file as Unicode text, in which every kind of line end reads as "\\n".
+
+    Bytes that are not UTF-8 read as lone surrogates, so that the caller can name their line.
+    """
+    with open_unpacked(path) as stream:
+        encoding = marked_encoding(stream.peek(4)) or "utf-8"
+        with io.TextIOWrapper(stream, encoding, errors="surrogateescape") as text:
+            yield text
+
+
+def without_compression(path: Path) -> Path:
+    """The name that the file would have if it were unpacked."""
+    return path.with_suffix("") if path.suffix.lower() in COMPRESSED_SUFFIXES else path

@@ -1,0 +1,197 @@
+"""Where the table stands among a file's rows: titles, the header, the data and what follows."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice, pairwise
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from mixmix.errors import InputError, warn
+from mixmix.reading.tables.options import ReadOptions
+from mixmix.reading.tables.rows import SAMPLE_ROWS, Row
+
+MAX_COLUMNS = 20_000
+_CHUNK_CELLS = 500_000  # Python's strings take ten times the room of Arrow's
+_NUMBER = re.compile(r"[-+−(]?[$€£]?(\d[\d.,\s]*|[.,]\d+|inf(inity)?)(e[-+]?\d+)?[-)%€]?", re.I)
+_TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.I)
+
+
+def arrange(path: Path, rows: Iterator[Row], options: ReadOptions) -> tuple[pd.DataFrame, bool]:
+    """The data rows as columns of text, indexed by line, and whether a header named them."""
+    head = [(line, [tidy(cell) for cell in cells]) for line, cells in islice(rows, SAMPLE_ROWS)]
+    if not head:
+        raise InputError(f"{path} is empty.")
+    width = Counter(len(cells) for _, cells in reversed(head)).most_common(1)[0][0]
+    if width > MAX_COLUMNS:
+        raise InputError(f"{path} has {width:,} columns, and the limit is {MAX_COLUMNS:,}.")
+    header, start = _find_header(path, head, width, options)
+    skipped = [line for line, cells in head[:start] if cells is not header]
+    if skipped:
+        warn(f"{path}: skipped {_name_lines(skipped)} above the data, as titles or units.")
+    names = _fit_header(header, head[start:], width) if header else [""] * width
+    if len(names) != width:
+        raise InputError(
+            f"{path}, line {head[start - 1][0]}: the header names {len(names)} columns, "
+            f"and the rows have {width} cells. Give each column one name."
+        )
+    cells = _collect(path, _data_rows(path, chain(head[start:], rows), width, header), width)
+    cells = _without_total(path, cells)
+    while len(names) > 1 and not names[-1] and (cells[len(names) - 1].str.strip() == "").all():
+        names.pop()  # a separator ends each line
+    cells = cells.iloc[:, : len(names)]
+    if not header and options.columns and len(options.columns) == len(names):
+        names = options.columns
+    return cells.set_axis(unique_names(path, names), axis="columns"), bool(header)
+
+
+def tidy(cell: str) -> str:
+    return unicodedata.normalize("NFC", cell).replace("\xa0", " ").replace("\ufeff", "").strip()
+
+
+def unique_names(path: Path, names: Iterable[str]) -> list[str]:
+    unique: dict[str, None] = {}
+    for position, name in enumerate(names, start=1):
+        name = " ".join(tidy(name).split()) or f"column_{position}"
+        while name in unique:
+            warn(f"{path} has two columns named {name!r}. The later is now '{name}_{position}'.")
+            name = f"{name}_{position}"
+        unique[name] = None
+    return list(unique)
+
+
+def _find_header(
+    path: Path, head: list[Row], width: int, options: ReadOptions
+) -> tuple[list[str] | None, int]:
+    """The header's cells, if there is a header, and the position of the first data row."""
+    full = [cells for _, cells in head if len(cells) == width]
+    usual = sorted(_filled(cells) for cells in full)[len(full) // 2]
+    first = next(
+        position
+        for position, (_, cells) in enumerate(head)
+        if abs(len(cells) - width) <= 1
+        and 2 * _filled(cells) > usual
+        and not (cells[0].startswith("# ") and len(cells) != width)
+    )
+    if options.header is False:
+        return None, first
+    top = head[first][1]
+    below = [cells for _, cells in head[first + 1 :] if len(cells) == width]
+    columns = list(zip(*below, strict=True))
+    numeric = [i for i, column in enumerate(columns) if _is_numeric(column, options)]
+    if options.header is None and len(top) == width and _is_data(top, columns, numeric, options):
+        return None, first
+
+    # A banner may stand over the names, or units under them. Neither has numbers.
+    def is_words(cells: list[str]) -> bool:
+        over_numbers = [cells[i] for i in numeric] if len(cells) == width else []
+        return any(cell and cell not in options.missing for cell in over_numbers) and not any(
+            re.match(r"[-+−(]?\d", cell) for cell in cells
+        )
+
+    second = head[first + 1][1] if first + 1 < len(head) else []
+    if len(numeric) < 2 or not is_words(second):
+        return top, first + 1
+    return max(top, second, key=lambda cells: len(set(cells) - {""})), first + 2
+
+
+def _filled(cells: list[str]) -> int:
+    return sum(bool(cell.strip()) for cell in cells)
+
+
+def _is_numeric(column: tuple[str, ...], options: ReadOptions) -> bool:
+    values = [cell for cell in column if cell and cell not in options.missing]
+    return sum(bool(_NUMBER.fullmatch(cell)) for cell in values) > len(values) / 2
+
+
+def _is_data(
+    row: list[str], columns: list[tuple[str, ...]], numeric: list[int], options: ReadOptions
+) -> bool:
+    """Whether a first row is like the rows below it. Each column has a vote."""
+    if not columns:
+        return any(_NUMBER.fullmatch(cell) for cell in row)
+    votes, numbers = 0.0, []
+    for i, (cell, column) in enumerate(zip(row, columns, strict=True)):
+        if not cell or cell in options.missing:
+            continue
+        if i not in numeric:
+            repeats = len(set(column)) < len(column) / 4
+            votes += 0.5 if column.count(cell) > len(column) / 100 else -0.5 * repeats
+        elif _NUMBER.fullmatch(cell):
+            numbers.append(cell)
+        else:
+            votes -= 1
+    if len(numbers) > 1 and all(number.isdecimal() and len(number) < 10 for number in numbers):
+        steps = {int(b) - int(a) for a, b in pairwise(numbers)}
+        if steps == {1} or (len(steps) == 1 and min(steps) > 0 and len(numbers) > 3):
+            return votes > 0  # names such as 0, 1, 2 or 400, 410, 420, 430
+    return votes + 0.5 * len(numbers) > 0
+
+
+def _fit_header(header: list[str], data: list[Row], width: int) -> list[str]:
+    if len(header) >= width:
+        return header[:width] if not header[-1] else header
+    if not any(cells[-1] for _, cells in data):
+        return [*header, ""]
+    if len({cells[0] for _, cells in data}) == len(data):
+        return ["", *header]  # rows start with their own name, as in R's and CelebA's files
+    return header
+
+
+def _data_rows(
+    path: Path, rows: Iterable[Row], width: int, header: list[str] | None
+) -> Iterator[Row]:
+    notes: list[Row] = []
+    for line, cells in rows:
+        if len(cells) == width and cells[-1] and not notes and cells != header:
+            yield line, cells
+            continue
+        if width > 2 and not any(cells[1:]) and (len(cells) == 1 or " " in cells[0].strip()):
+            notes.append((line, cells))  # harmless if no data follows
+            continue
+        for row_line, row in (*notes, (line, cells)):
+            if len(row) < width or (len(row) > width and _filled(row[width:])):
+                raise InputError(
+                    f"{path}, line {row_line}: {len(row)} cells, where other rows have {width}. "
+                    "Fix the row, and put quotes around any cell that holds the separator."
+                )
+            if row != header:  # files joined end to end repeat it
+                yield row_line, row[:width]
+        notes.clear()
+    if notes:
+        warn(f"{path}: skipped {_name_lines([line for line, _ in notes])} below the data.")
+
+
+def _collect(path: Path, rows: Iterator[Row], width: int) -> pd.DataFrame:
+    lines: list[int] = []
+    chunks, cells = [], []
+    for line, row in rows:
+        lines.append(line)
+        cells += row
+        if len(cells) >= _CHUNK_CELLS:
+            chunks.append(pa.array(cells, pa.large_string()))
+            cells.clear()
+    if not lines:
+        raise InputError(f"{path} has a header but no rows.")
+    flat = pa.concat_arrays([*chunks, pa.array(cells, pa.large_string())])
+    columns = {i: pd.array(flat.take(np.arange(i, len(flat), width)), "str") for i in range(width)}
+    return pd.DataFrame(columns, index=lines)
+
+
+def _without_total(path: Path, cells: pd.DataFrame) -> pd.DataFrame:
+    last = cells.iloc[-1].str.strip()
+    column = (last != "").idxmax()
+    if _TOTAL.fullmatch(last[column]) and (cells[column] == last[column]).sum() == 1 < len(cells):
+        warn(f"{path}: skipped line {cells.index[-1]}, a row of totals.")
+        return cells.iloc[:-1]
+    return cells
+
+
+def _name_lines(lines: list[int]) -> str:
+    return f"line {lines[0]}" if len(lines) == 1 else f"lines {lines[0]} to {lines[-1]}"

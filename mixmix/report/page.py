@@ -1,0 +1,105 @@
+"""Filling the report's template from a run folder."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from mixmix.errors import InputError
+from mixmix.files import write_text
+from mixmix.report.charts import COLOURS, LineChart, line_chart, loss_matrix
+from mixmix.report.gain import gain_over_best_baseline
+from mixmix.runs.folder import RunFolder
+from mixmix.runs.results import MethodResult, Result
+
+
+def write_report(run: Path) -> Path:
+    """Write the run folder's report.html from its stored results, and return its path."""
+    folder = RunFolder(Path(run))
+    result = folder.result()
+    if not result.methods or not all(method.test_loss for method in result.methods.values()):
+        raise InputError(f"{folder.path / 'result.json'} has no test losses to report.")
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"percent": _percent, "figure": _figure, "count": _count}
+    page = environment.get_template("report.html").render(_contents(result, folder))
+    write_text(folder.path / "report.html", page)
+    return folder.path / "report.html"
+
+
+def _contents(result: Result, folder: RunFolder) -> dict[str, Any]:
+    methods = {result.lead: result.methods[result.lead], **result.methods}
+    lead = methods[result.lead]
+    groups = sorted(result.group_sizes, key=lambda group: -lead.weights.get(group, 0))
+    total = sum(result.group_sizes.values()) or 1
+    proxy_losses = _by_method(methods, "proxy_loss")
+    curves = {name: curve for name, curve in _by_method(methods, "curve").items() if curve[1:]}
+    return {
+        "run_name": folder.path.resolve().name,
+        "result": result,
+        "methods": methods,
+        "lead": lead,
+        "groups": groups,
+        "hardest_first": sorted(groups, key=lambda group: -lead.test_loss.get(group, 0)),
+        "natural": {group: size / total for group, size in result.group_sizes.items()},
+        "gain": gain_over_best_baseline(result, folder),
+        "warnings": _warnings(result),
+        "histories": {
+            name: _history_chart(method, groups)
+            for name, method in methods.items()
+            if len(method.history or ()) > 1 and len(groups) > 1
+        },
+        "curves": line_chart(curves, from_zero=False) if curves else None,
+        "matrix": next((loss_matrix(losses, groups) for losses in proxy_losses.values()), None),
+        "colours": COLOURS,
+        "by_method": lambda field: _by_method(methods, field),
+    }
+
+
+def _by_method(methods: Mapping[str, MethodResult], field: str) -> dict[str, Any]:
+    """A field of each method that has it."""
+    return {name: value for name, one in methods.items() if (value := getattr(one, field))}
+
+
+def _warnings(result: Result) -> dict[str, list[str]]:
+    """Each warning once, with the methods that raised it."""
+    raised_by: dict[str, list[str]] = {text: [] for text in result.warnings}
+    for name, method in result.methods.items():
+        for text in method.warnings:
+            raised_by.setdefault(text, []).append(name)
+    return raised_by
+
+
+def _history_chart(method: MethodResult, groups: list[str]) -> LineChart:
+    stages = list(enumerate(method.history or (), 1))
+    series = {group: [(n, weights.get(group, 0)) for n, weights in stages] for group in groups}
+    return line_chart(series, from_zero=True)
+
+
+def _percent(share: float | None) -> str:
+    if share is None:
+        return "–"
+    return "<0.1%" if 0 < share < 0.0005 else f"{share:.1%}"
+
+
+def _figure(value: float | None, decimals: int = 4) -> str:
+    if value is None:
+        return "–"
+    if value and not 10.0**-decimals <= abs(value) < 1e9:
+        return f"{value:.1e}".replace("-", "−")
+    return f"{value:,.{decimals if abs(value) < 1000 else 0}f}".replace("-", "−")
+
+
+def _count(value: float) -> str:
+    for size, letter in ((1e12, "T"), (1e9, "B"), (1e6, "M"), (1e3, "k")):
+        if value >= size:
+            return f"{value / size:.4g}{letter}"
+    return f"{value:.4g}"

@@ -1,1 +1,0 @@
-"""What the Markov and text tracks share: language models, trained phase by phase."""

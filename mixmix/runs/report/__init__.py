@@ -1,5 +1,0 @@
-"""report.html: one page about a run, which opens offline and runs no script."""
-
-from mixmix.runs.report.page import write_report
-
-__all__ = ["write_report"]

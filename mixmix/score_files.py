@@ -1,0 +1,136 @@
+"""`mixmix solve`: weights from scores that were computed elsewhere."""
+
+from __future__ import annotations
+
+import zipfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mixmix.errors import InputError, suggest
+from mixmix.mixture import Mixture, Scores, solve
+from mixmix.runs.weights import Weights
+
+ARRAYS = {
+    "scores": "values",
+    "log_likelihood": "values",
+    "groups": "groups",
+    "names": "names",
+    "targets": "targets",
+    "log_density": "log_density",
+    "lengths": "lengths",
+    "row_weights": "row_weights",
+}
+"""The arrays that an .npz file may hold, and the argument of `Scores` that each one is."""
+
+COLUMNS = {"target": "targets", "length": "lengths", "row_weight": "row_weights"}
+"""The same for a table's optional columns."""
+
+NUMBER_LIKE = r"[-+−]?[.,]?\d"
+"""A column with no such cell is a remark or a label, and is passed over."""
+
+
+def solve_file(
+    path: Path, floors: Sequence[str], caps: Sequence[str], bootstrap: int, out: Path | None
+) -> Mixture:
+    """`floors` and `caps` are the words typed on the command line."""
+    if out is not None and out.resolve() == path.resolve():
+        raise InputError(f"--out would overwrite {path}. Name another file.")
+    arguments = _read_arrays(path) if path.suffix.lower() == ".npz" else _read_columns(path)
+    try:
+        scores = Scores(**arguments)
+        mixture = solve(
+            scores,
+            floors=_limits(floors, scores.names, "--floor"),
+            caps=_limits(caps, scores.names, "--cap"),
+            bootstrap=bootstrap,
+        )
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    if out is not None:
+        found = mixture.to_state() | {"weights": mixture.as_dict(), "scores": path.name}
+        unit = (
+            "sequences" if scores.targets is None else "rows"
+        )  # whole rows are mixed, never tokens
+        Weights.model_validate({"unit": unit, **found}).save(out)
+    return mixture
+
+
+def _read_arrays(path: Path) -> dict[str, Any]:
+    try:
+        with np.load(path) as stored:
+            arrays = dict(stored)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}.") from error
+    except (ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"{path} is damaged, or holds Python objects. Save arrays of numbers or strings "
+            "with numpy.savez."
+        ) from error
+    for key in sorted(arrays.keys() - ARRAYS.keys()):
+        raise InputError(f"{path} holds an unknown array {key!r}. {suggest(key, ARRAYS)}")
+    arguments = {ARRAYS[key]: array for key, array in arrays.items()}
+    if not arguments.keys() >= {"values", "groups"}:
+        raise InputError(f"{path} needs the arrays `scores`, (N, K), and `groups`, (N,).")
+    return arguments
+
+
+def _read_columns(path: Path) -> dict[str, Any]:
+    from mixmix.reading.tables.table import Table
+
+    table = Table(path)
+    labels = table.text(table.find("group"), missing=())
+    for line in labels.index[labels.isna()]:
+        raise InputError(f"{path}, line {line}: the group is missing.")
+
+    def numbers(column: str) -> np.ndarray:
+        try:
+            values = table.numbers(column)
+        except InputError as error:  # its fix speaks of config keys, which `solve` does not have
+            raise InputError(str(error).partition(" Fix the cell")[0]) from error
+        for line in values.index[values.isna()]:
+            raise InputError(f"{path}, line {line}, column {column!r} is NaN or missing.")
+        return values.to_numpy()
+
+    arguments: dict[str, Any] = {}
+    column_of = {label: table.match(label) for label in labels.unique()}
+    others = [
+        column
+        for column in table.columns
+        if column != table.find("group")
+        and (column in column_of.values() or table.text(column).str.match(NUMBER_LIKE).any())
+    ]
+    for name, argument in COLUMNS.items():
+        if (column := table.match(name)) and column not in column_of.values():
+            arguments[argument] = numbers(column)
+            others.remove(column)
+    names = [column for column in others if not column.lower().startswith("log_density")]
+    if all(column_of.values()):
+        groups = labels.map(column_of).to_numpy(str)
+    elif labels.str.isdecimal().all():
+        groups = labels.to_numpy(int)  # positions among the columns of scores
+    else:
+        label = next(label for label, column in column_of.items() if column is None)
+        raise InputError(f"{path}: group {label!r} has no column. {suggest(label, names)}")
+    if not names:
+        raise InputError(f"{path} needs a column of scores for each group.")
+    if any(column.lower().startswith("log_density") for column in others):
+        densities = [numbers(table.find(f"log_density_{name}")) for name in names]
+        arguments["log_density"] = np.stack(densities, axis=1)
+    values = np.stack([numbers(name) for name in names], axis=1)
+    return {"values": values, "groups": groups, "names": names, **arguments}
+
+
+def _limits(words: Sequence[str], names: Sequence[str], flag: str) -> Mapping[str, float]:
+    limits: dict[str, float] = {}
+    for word in sorted(words, key=lambda word: "=" in word):  # a group's own limit wins
+        group, _, share = word.rpartition("=")
+        try:
+            limits |= dict.fromkeys([group] if group else names, float(share))
+        except ValueError:
+            raise InputError(
+                f"{flag} takes a share such as 0.1 or code=0.1, not {word!r}."
+            ) from None
+    return limits

@@ -1,0 +1,206 @@
+"""From the files of a config to features, targets and groups."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mixmix.errors import InputError, warn
+from mixmix.reading.tables import acs
+from mixmix.reading.tables.columns import (
+    MAX_CLASSES,
+    is_classification,
+    is_identifier,
+    warn_of_twins,
+)
+from mixmix.reading.tables.files import short_names, table_files
+from mixmix.reading.tables.options import TableData
+from mixmix.reading.tables.table import Table
+from mixmix.tabular.groups import MAX_GROUPS, cross, number_groups
+from mixmix.tabular.rows import MIN_GROUP_ROWS, hold_out
+
+
+@dataclass(frozen=True)
+class Dataset:
+    X: pd.DataFrame
+    y: NDArray
+    """Positions in `classes`, or the values of a regression."""
+    groups: NDArray[np.intp]
+    """Positions in `names`."""
+    names: list[str]
+    classes: list[str] | None
+    target: str
+    columns: list[str]
+    """All of the file's, in order."""
+    identifiers: list[str]
+
+    def __getitem__(self, rows: NDArray) -> Dataset:
+        return replace(self, X=self.X.iloc[rows], y=self.y[rows], groups=self.groups[rows])
+
+    @property
+    def labels(self) -> pd.Series:
+        """Each row's group by name."""
+        return pd.Series(pd.Categorical.from_codes(self.groups, self.names))
+
+    def fingerprint(self) -> str:
+        """Of the values, so that saving the file in another way does not count as a change."""
+        rows = pd.util.hash_pandas_object(self.X, index=False).to_numpy()
+        words = repr((list(self.X), self.names, self.classes)).encode()
+        content = (words, rows.tobytes(), self.y.tobytes(), self.groups.tobytes())
+        return hashlib.sha256(b"".join(content)).hexdigest()
+
+    def split(self, test_share: float, seed: int) -> tuple[Dataset, Dataset]:
+        """Training rows, which hold every group and every class, and test rows."""
+        is_test = hold_out(self.groups, self.y, test_share, np.random.default_rng(seed))
+        if self.classes is not None:
+            is_test &= np.isin(self.y, self.y[~is_test])
+        too_small = np.bincount(self.groups[~is_test], minlength=len(self.names)) < MIN_GROUP_ROWS
+        is_test &= ~too_small[self.groups]
+        if not is_test.any():
+            raise InputError(
+                f"No group has enough rows to train on {MIN_GROUP_ROWS} and test on the rest. "
+                "Add rows, or choose a data.group with fewer values."
+            )
+        for group in np.flatnonzero(too_small)[:10]:
+            warn(f"Group {self.names[group]!r} is too small to test. All its rows are trained on.")
+        return self[~is_test], self[is_test]
+
+
+def load(data: TableData) -> Dataset:
+    tables = _open(data)
+    first = tables[0]
+    if data.target is None:
+        raise InputError(f"Set data.target to a column of {first.path}: {_listed(first.columns)}.")
+    target, group_columns = first.find(data.target), _find_all(first, data.group)
+    if target in group_columns:
+        raise InputError(f"Column {target!r} is both data.target and data.group. Change one.")
+    if not (first.has_header or data.columns):
+        warn(
+            f"{first.path} has no header, so its columns are numbered from 1. The target is "
+            f"{target}, whose first value is {first.text(target).iloc[0]!r}."
+        )
+    groups = _read_groups(tables, group_columns)
+    y, classify = _read_target(tables, target, data)
+    X, identifiers = _read_features(tables, target, group_columns, data)
+
+    usable = (y.notna() & groups.notna()).to_numpy()
+    for what, column in (f"target ({target})", y), (f"group ({', '.join(group_columns)})", groups):
+        if column.isna().all():
+            raise InputError(f"{first.path}: no row has a {what}. Choose another column.")
+        if column.hasnans:
+            warn(
+                f"Left out {column.isna().sum():,} of {len(column):,} rows, which have no {what}. "
+                "If a mark such as NA is a real value there, list the others in data.missing."
+            )
+    numbers, names = number_groups(groups[usable], int(usable.sum()))
+    if not 2 <= len(names) <= MAX_GROUPS:
+        raise InputError(
+            f"{first.path}: mixing takes 2 to {MAX_GROUPS} groups, and data.group gives "
+            f"{len(names):,}. Choose another column, or merge or bin its values."
+        )
+    warn_of_twins("the groups", map(str, names))
+    values, classes = _number_classes(y[usable]) if classify else (y[usable].to_numpy(), None)
+    return Dataset(
+        X[usable], values, numbers, list(map(str, names)), classes, target, first.columns,
+        identifiers,
+    )  # fmt: skip
+
+
+def _open(data: TableData) -> list[Table]:
+    is_census = data.source == "acs_income"
+    if not data.path and not is_census:
+        raise InputError(f"Set data.path to the table that holds the column {data.target!r}.")
+    tables = [Table(file, data) for file in (table_files(data.path) if data.path else acs.fetch())]
+    for table in tables:
+        if is_census:
+            acs.prepare(table)
+        if data.columns and not table.has_header and table.columns != data.columns:
+            raise InputError(
+                f"{table.path} has {len(table.columns)} columns, and data.columns must give each "
+                f"a name of its own, but it lists {len(data.columns)}."
+            )
+    return tables
+
+
+def _find_all(table: Table, names: list[str]) -> list[str]:
+    parts = (part for name in names for part in ([name] if table.match(name) else name.split(",")))
+    return list(dict.fromkeys(table.find(part.strip()) for part in parts))
+
+
+def _stack(tables: list[Table], column: str, read: Callable[[Table, str], pd.Series]) -> pd.Series:
+    parts = [read(table, table.find(column)) for table in tables]
+    kinds = {part.dtype.kind for part in parts if part.count()}
+    if len(kinds) > 1:
+        warn(f"Column {column!r} holds other kinds of value in some files, so it is categories.")
+        return _stack(tables, column, Table.categories)
+    filled = next((part for part in parts if part.count()), parts[0])
+    return pd.concat([part.astype(filled.dtype) for part in parts], ignore_index=True)
+
+
+def _read_groups(tables: list[Table], columns: list[str]) -> pd.Series:
+    if columns:
+        return cross(pd.DataFrame({c: _stack(tables, c, Table.categories) for c in columns}))
+    if len(tables) == 1:
+        raise InputError(
+            f"Set data.group to a column of {tables[0].path} ({_listed(tables[0].columns)}), "
+            "or give data.path one file per group."
+        )
+    names = short_names([table.path for table in tables])
+    return pd.Series(np.repeat(names, [len(table.cells) for table in tables]))
+
+
+def _read_target(tables: list[Table], column: str, data: TableData) -> tuple[pd.Series, bool]:
+    if data.task != "classification":
+        y = _stack(tables, column, Table.numbers if data.task == "regression" else Table.infer)
+        if data.task == "regression" or not is_classification(y):
+            return y.where(y.abs() <= np.finfo(np.float32).max), False
+    return _stack(tables, column, Table.categories).rename(column), True
+
+
+def _number_classes(y: pd.Series) -> tuple[NDArray, list[str]]:
+    numbers, classes = pd.factorize(y, sort=True)
+    if not 2 <= len(classes) <= MAX_CLASSES:
+        raise InputError(
+            f"The target {y.name!r} must have 2 to {MAX_CLASSES} classes, and has "
+            f"{len(classes):,}: {_listed(list(classes))}. Check data.target and data.task."
+        )
+    warn_of_twins(f"column {y.name!r}", classes)
+    return numbers, list(classes)
+
+
+def _read_features(
+    tables: list[Table], target: str, group_columns: list[str], data: TableData
+) -> tuple[pd.DataFrame, list[str]]:
+    """The features, and the names of the identifiers that were left out."""
+    first = tables[0]
+    named, coded = _find_all(first, data.features), _find_all(first, data.categorical)
+    if target in named:
+        raise InputError(f"The target {target!r} is in data.features. Take it out.")
+    left_out = {target, *_find_all(first, data.ignore), *([] if named else group_columns)}
+    features = {
+        column: _stack(tables, column, Table.categories if column in coded else Table.infer)
+        for column in named or first.columns
+        if column not in left_out
+    }
+    unnamed = [column for column in features if column not in (*named, *coded)]
+    identifiers = [column for column in unnamed if is_identifier(features[column])]
+    empty = [column for column in unnamed if not features[column].count()]
+    if identifiers:
+        warn(f"Left out as identifiers: {_listed(identifiers)}. data.features can name them.")
+    if empty:
+        warn(f"Left out as empty: {_listed(empty)}.")
+    X = pd.DataFrame(features).drop(columns=[*identifiers, *empty])
+    if X.empty:
+        raise InputError(f"{first.path} has no column left to learn from. Set data.features.")
+    for name, values in X.select_dtypes("str").items():
+        warn_of_twins(f"column {name!r}", values.dropna().unique())
+    return X, identifiers
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")

@@ -1,0 +1,81 @@
+"""The loop that trains and tests each method of the Markov and text tracks."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+
+from transformers.utils import logging as transformers_logging
+
+from mixmix.data.ranks import Ranks
+from mixmix.engine.cluster import launched, new_trainer
+from mixmix.engine.config import ModelConfig
+from mixmix.engine.experiment import Experiment
+from mixmix.engine.models import transformers_config
+from mixmix.methods.method import Method
+from mixmix.runs.results import ExampleLosses, MethodResult
+from mixmix.tracks.checks import checked_methods
+
+
+def compare(experiment: Experiment) -> dict[str, MethodResult]:
+    """Check what is left to check, start the ranks, then train and test each chosen method."""
+    config, data, folder = experiment.config, experiment.data, experiment.folder
+    with _quiet_libraries():
+        trainer = new_trainer(config.trainer_arguments(), may_shard=False)
+        for proxy in (False, True):
+            transformers_config(ModelConfig(**config.training(proxy)["model"]), data)
+        inputs = {f"group {name}": value for name, value in data.fingerprints.items()}
+        if data.target:
+            inputs["the target set"] = data.target.fingerprint()
+        methods = checked_methods(experiment, config, folder, inputs)
+        with launched(config, trainer, folder.path):
+            return {m.name: folder.method(m.name, partial(_run, experiment, m)) for m in methods}
+
+
+def _run(experiment: Experiment, method: Method) -> tuple[MethodResult, ExampleLosses]:
+    outcome = method.train(experiment, experiment.config)
+    final, phases = outcome.final, (*outcome.search, outcome.final)
+    model, target = experiment.load(final.name), experiment.data.target_test
+    losses = experiment.test(model)
+    result = MethodResult(
+        weights=final.weights,
+        test_loss=losses.by_group(experiment.data.names),
+        target_loss=experiment.score(model, target).group_losses()[0] if target else None,
+        history=next((phase.history for phase in reversed(phases) if phase.history), None),
+        shares=final.shares,
+        passes=final.passes,
+        curve=final.curve,
+        search_flops=sum(phase.flops for phase in outcome.search) + outcome.other_flops,
+        final_flops=final.flops,
+        seconds=sum(phase.seconds for phase in phases),
+        warnings=[text for phase in phases for text in phase.warnings],
+    ).model_copy(update=outcome.details)
+    tables = {"final_weight": result.weights, "test_loss": result.test_loss}
+    tables |= {"final_share": final.shares, "final_passes": final.passes}
+    metrics = {f"{key}/{group}": v for key, table in tables.items() for group, v in table.items()}
+    if result.gap is not None:
+        metrics["final_gap"] = result.gap
+    experiment.log.begin(f"{method.name}-result")
+    experiment.log.log(f"{method.name}-result", experiment.steps(), metrics)
+    Ranks.of().barrier()  # so that no rank finds this result stored while another computes it
+    return result, losses
+
+
+@contextmanager
+def _quiet_libraries() -> Iterator[None]:
+    """Every phase has a Trainer of its own, and each would introduce itself."""
+    loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    transformers_logging.disable_progress_bar()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(LeafSpec|in eval mode at the start|srun).*")
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)

@@ -1,0 +1,41 @@
+"""One run from start to end, for any track."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from pathlib import Path
+
+from mixmix.runs.config import RunConfig
+from mixmix.runs.folder import RunFolder
+from mixmix.runs.log import RunLog
+from mixmix.runs.notices import collect_warnings
+from mixmix.runs.results import Result
+from mixmix.runs.weights import Weights
+from mixmix.tracks.continuing import folder_for, joined
+
+
+def train(config: RunConfig) -> tuple[Result, Path]:
+    """Run, or continue, what `config` describes. Returns the result and the run folder."""
+    with RunFolder.open(folder_for(config)) as folder:
+        config = joined(config, folder)
+        folder.save_config(config)
+        with RunLog.open(config, folder) as log:
+            return _run(config, folder, log), folder.path
+
+
+def _run(config: RunConfig, folder: RunFolder, log: RunLog) -> Result:
+    recipe = import_module(f"mixmix.tracks.{config.track}.recipe")
+    with collect_warnings() as warned:
+        result: Result = recipe.run(config, folder, log)
+    of_methods = {text for method in result.methods.values() for text in method.warnings}
+    everything = dict.fromkeys([*result.warnings, *warned])
+    result.warnings = [text for text in everything if text not in of_methods]
+    if folder.writes:
+        from mixmix.report import write_report
+
+        if result.methods[result.lead].weights:
+            Weights.of(result, config.seed).save(folder.path / "weights.json")
+        result.save(folder.path / "result.json")
+        write_report(folder.path)
+        log.finish(result)
+    return result

@@ -1,0 +1,26 @@
+"""The device that this rank works on, and its random numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+
+def own_device(accelerator: str) -> torch.device:
+    """The device that this rank works on."""
+    found = torch.accelerator.current_accelerator(check_available=True)
+    if found is None or accelerator == "cpu":
+        return torch.device("cpu")
+    return torch.device(found.type, torch.accelerator.current_device_index())
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Draw from `seed` inside, and leave the caller's random numbers as they were."""
+    device = own_device("auto")
+    devices = [] if device.type == "cpu" else [device.index]
+    with torch.random.fork_rng(devices, device_type=device.type if devices else "cuda"):
+        torch.manual_seed(seed)
+        yield

@@ -1,0 +1,120 @@
+"""Dividing many small models, each with its own mixture, into Lightning fits."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from lightning.pytorch.utilities import rank_zero_only
+
+from mixmix.data.datamodule import MixMaxDataModule
+from mixmix.data.ranks import Ranks
+from mixmix.training.devices import own_device, seeded
+
+Weights = Mapping[str, float]
+"""A share for each group that a model trains on. A group's proxy has `{group: 1}`."""
+
+Fit = Callable[[Any, MixMaxDataModule, dict[str, Any]], Any]
+"""Trains a module on a data module, given the Trainer arguments that say where."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """One Lightning fit: a model, or several tiny proxies side by side."""
+
+    mixtures: dict[str, Weights]
+    """What each of its models trains on, by the model's name."""
+    rank: int | None
+    """The rank that does it alone, or None if all do it together."""
+
+    @property
+    def is_mine(self) -> bool:
+        return self.rank in (None, Ranks.of().rank)
+
+    def datamodule(self, data: MixMaxDataModule) -> MixMaxDataModule:
+        """The part of `data` that the job trains on. Each model gets batches of the usual size."""
+        weights = {g: w for mixture in self.mixtures.values() for g, w in mixture.items()}
+        first = data.train.select(dict.fromkeys(next(iter(self.mixtures.values()))))
+        return MixMaxDataModule(
+            data.train.select(dict.fromkeys(weights)),
+            holdout=0,
+            weights=weights,
+            batch_size=data.batch_size * len(self.mixtures),
+            batches_per_epoch=math.ceil(sum(first.sizes) / data.batch_size),
+            num_workers=data.num_workers,
+            seed=data.seed,
+        )
+
+    def run(
+        self, models: Sequence[Any], data: MixMaxDataModule, fit: Fit, accelerator: str, seed: int
+    ) -> Any:
+        """Train `models` in place on the job's own data module, and return what `fit` does."""
+        module = models[0]
+        if len(models) > 1:
+            from mixmix.training.side_by_side import SideBySide  # it imports transformers
+
+            module = SideBySide(models)
+        placement: dict[str, Any] = {}
+        if self.rank is not None:
+            index = own_device(accelerator).index
+            devices = 1 if index is None else [index]
+            placement = {"devices": devices, "num_nodes": 1, "strategy": "auto"}
+        with seeded(seed), _keeping_rank():
+            return fit(module, data, placement)
+
+
+def plan_jobs(
+    mixtures: Mapping[str, Weights],
+    data: MixMaxDataModule,
+    example: Any,
+    trainer: Mapping[str, Any],
+    spread: bool,
+) -> list[Job]:
+    """One job per model, unless they are proxies that are tiny enough to train side by side.
+
+    Args:
+        mixtures: what each model trains on, by the model's name.
+        data: holds every group.
+        example: an untrained model like the ones to be trained.
+        trainer: the arguments of their Trainer.
+        spread: give each rank its own models.
+    """
+    names, ranks = list(mixtures), Ranks.of().size
+    workers = ranks if spread and len(names) > 1 else 1
+    is_on_one_device = workers > 1 or (ranks == 1 and trainer.get("devices", 1) == 1)
+    if is_on_one_device and _can_share_steps(mixtures, data, example, trainer):
+        parts = [names[rank::workers] for rank in range(min(workers, len(names)))]
+    else:
+        parts = [[name] for name in names]
+    return [
+        Job({name: mixtures[name] for name in part}, number % workers if workers > 1 else None)
+        for number, part in enumerate(parts)
+    ]
+
+
+def _can_share_steps(
+    mixtures: Mapping[str, Weights], data: MixMaxDataModule, example: Any, trainer: Mapping
+) -> bool:
+    groups = [group for mixture in mixtures.values() for group in mixture]
+    epochs = {math.ceil(size / data.batch_size) for size in data.train.sizes}
+    widths = {getattr(dataset, "shape", ())[1:] for dataset in data.train.datasets.values()}
+    return (
+        len(groups) == len(set(groups)) == len(mixtures)  # each has one group to itself
+        and len(widths) == 1
+        and (len(epochs) == 1 or "max_epochs" not in trainer)
+        and not trainer.get("gradient_clip_val")  # it would clip their joint norm
+        and getattr(example, "is_tiny", False)
+    )
+
+
+@contextmanager
+def _keeping_rank() -> Iterator[None]:
+    """A one-device Trainer declares its process to be rank zero, even inside a larger job."""
+    rank = vars(rank_zero_only)["rank"]
+    try:
+        yield
+    finally:
+        vars(rank_zero_only)["rank"] = rank

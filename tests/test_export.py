@@ -1,0 +1,198 @@
+import argparse
+import ast
+import json
+import shlex
+import subprocess
+import sys
+
+import datasets
+import numpy as np
+import pytest
+import yaml
+
+from mixmix.cli import main
+from mixmix.data.corpus import CorpusConfig, prepare
+from mixmix.errors import InputError, MixmixWarning
+from mixmix.export import FORMATS, export
+
+WEIGHTS = {"web": 0.5, "code": 0.3, "maths": 0.2}
+LENGTHS = {"web": 100, "code": 300, "maths": 50}
+DOCUMENT_SHARES = {"web": 0.5, "code": 0.1, "maths": 0.4}
+
+
+@pytest.fixture
+def run(tmp_path):
+    def run(weights=WEIGHTS, lengths=LENGTHS, unit="tokens"):
+        content = {"unit": unit, "weights": weights, "mean_document_tokens": lengths}
+        (tmp_path / "weights.json").write_text(json.dumps({"format_version": 1, **content}))
+        return tmp_path
+
+    return run
+
+
+def read_back(format, text):
+    """{place: share}, by the parser that the trainer would use."""
+    if format == "megatron":
+        parser = argparse.ArgumentParser()
+        parser.add_argument("--data-path", nargs="*")
+        words = parser.parse_args(shlex.split(text)).data_path
+        return dict(zip(words[1::2], map(float, words[::2]), strict=True))
+    if format == "doremi":
+        return json.loads(text)["train_domain_weights"]
+    if format in ("litdata", "hf"):
+        sources, shares = (one.value for one in ast.parse(text).body[-1].value.keywords[:2])
+        places = [one.args[0] if isinstance(one, ast.Call) else one.slice for one in sources.elts]
+        return dict(zip(map(ast.literal_eval, places), ast.literal_eval(shares), strict=True))
+    config = yaml.safe_load(text)
+    if format == "levanter":
+        return config["data"]["train_weights"]
+    if format == "mosaic":
+        return {stream["local"]: stream["proportion"] for stream in config["streams"].values()}
+    if format == "nanotron":
+        dataset = config["dataset"]
+        return dict(zip(dataset["dataset_folder"], dataset["dataset_weights"], strict=True))
+    assert config["weight_by_num_documents"] is False
+    return dict(zip(config["train_data_paths"], config["train_data_weights"], strict=True))
+
+
+@pytest.mark.parametrize("format", FORMATS)
+def test_each_format_reads_back(format, run):
+    expected = dict(DOCUMENT_SHARES if format == "hf" else WEIGHTS)
+    assert read_back(format, export(run(), format)) == expected
+    expected["/data/crawl"] = expected.pop("web")
+    assert read_back(format, export(run() / "weights.json", format, {"web": "/data/crawl"})) == (
+        expected
+    )
+
+
+@pytest.mark.parametrize("format", ["mosaic", "litdata", "hf"])
+def test_samples_decide_between_tokens_and_documents(format, run):
+    assert read_back(format, export(run(), format, samples="packed")) == WEIGHTS
+    assert read_back(format, export(run(), format, samples="documents")) == DOCUMENT_SHARES
+    assert read_back(format, export(run(lengths=None, unit="rows"), format)) == WEIGHTS
+
+
+@pytest.mark.parametrize("format", FORMATS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        "no",
+        "1e3",
+        "a: #b",
+        "it's\"\\",
+        "$(x);`y`",
+        "数据🙂",
+        "a\nb\u2028\x1b",
+        "-x",
+        "${x}",
+        "n" * 1100,
+    ],
+    ids=lambda name: ascii(name[:12]),
+)
+def test_a_name_is_quoted_or_refused(format, name, run):
+    folder = run({name: 0.75, "other": 0.25}, {name: 1, "other": 1})
+    refused = {"megatron": ["a: #b", "a\nb\u2028\x1b", "-x"], "mosaic": ["${x}"]}
+    if name in refused.get(format, []):
+        with pytest.raises(InputError, match=r"cannot be written.*--path"):
+            export(folder, format)
+    else:
+        assert read_back(format, export(folder, format)) == {name: 0.75, "other": 0.25}
+
+
+@pytest.mark.filterwarnings("ignore::mixmix.errors.MixmixWarning")
+@pytest.mark.parametrize("format", FORMATS)
+def test_tiny_weights_survive_and_zeros_go_where_they_do_harm(format, run):
+    weights = {"a": 1, "b": 1, "c": 1, "tiny": 3e-7, "none": 0}
+    shares = read_back(format, export(run(weights, dict.fromkeys(weights, 9)), format))
+    assert shares["tiny"] == pytest.approx(1e-7)
+    assert sum(shares.values()) == pytest.approx(1, abs=1e-12)
+    assert ("none" in shares) == (format in ("levanter", "doremi"))
+
+
+@pytest.mark.parametrize(
+    ("format", "settings", "message"),
+    [
+        ("levanter", {"weights": {"a": 1, "b": 1e-4}}, "never draw from b"),
+        ("megatron", {"weights": {"a": 1, "b": 0}}, "weight is 0: b"),
+        ("megatron", {"unit": "sequences"}, "shares of sequences"),
+    ],
+)
+def test_traps_are_warned_of(format, settings, message, run):
+    with pytest.warns(MixmixWarning, match=message):
+        export(run(**settings), format)
+
+
+def test_the_command_maps_paths_and_imports_no_torch(run):
+    folder = run({"lang=en": 0.5, "code": 0.5})
+    script = "import sys, mixmix.cli; mixmix.cli.main(); assert 'torch' not in sys.modules"
+    paths = ["--path", "lang=en=/en", "--path", "/d/{domain}_text"]
+    command = [sys.executable, "-c", script, "export", folder, "--format", "megatron", *paths]
+    assert subprocess.check_output(command, text=True) == "--data-path 0.5 /en 0.5 /d/code_text\n"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--format megatorn", "Did you mean 'megatron'"),
+        ("--format doremi --path wbe=/a", "Did you mean 'web'"),
+        ("--format doremi --path /a", "write DOMAIN=PATH"),
+        ("--format doremi --path web=", "is empty"),
+        ("--format doremi --path web=/a --path web=/b", "two paths"),
+        ("--format doremi --path web=/a --path code=/a", "both have the path"),
+        ("--format doremi --samples documents", "packs the documents itself"),
+        ("--format hf", 'no "mean_document_tokens" for'),
+    ],
+)
+def test_bad_requests_exit_with_2(arguments, message, run, capsys):
+    assert main(["export", str(run(lengths=None)), *arguments.split()]) == 2
+    assert message in capsys.readouterr().err
+
+
+def interleaved_token_shares(corpus, weights, run, tmp_path, draws=200_000):
+    """Run the hf export on the real library. A token is a byte, and a document has an end token."""
+    store = prepare(CorpusConfig(path=corpus), tmp_path / "cache")
+    lengths = {name: domain.mean_document_tokens for name, domain in store.domains.items()}
+    sources = {}
+    for n, name in enumerate(weights):
+        lines = (corpus / f"{name}.jsonl").read_bytes().splitlines()
+        tokens = [len(json.loads(line)["text"].encode()) + 1 for line in lines]
+        repeats = draws // 20 // len(tokens) + 1
+        columns = {"tokens": tokens * repeats, "domain": [n] * len(tokens) * repeats}
+        sources[name] = datasets.Dataset.from_dict(columns)
+    scope = {"sources": sources}
+    exec(export(run(weights, lengths), "hf"), scope)
+    drawn = scope["dataset"].with_format("arrow")[:draws]
+    counts = np.bincount(drawn["domain"].to_numpy(), drawn["tokens"].to_numpy())
+    return counts / counts.sum()
+
+
+def test_interleave_datasets_gives_the_token_shares(run, tmp_path):
+    random = np.random.default_rng(0)
+    (tmp_path / "corpus").mkdir()
+    for name, mean in LENGTHS.items():
+        texts = (f"{n}" + "x" * length for n, length in enumerate(random.poisson(mean, 200)))
+        lines = "\n".join(json.dumps({"text": text}) for text in texts)
+        (tmp_path / "corpus" / f"{name}.jsonl").write_text(lines)
+    shares = interleaved_token_shares(tmp_path / "corpus", WEIGHTS, run, tmp_path)
+    assert shares == pytest.approx(list(WEIGHTS.values()), rel=0.02)
+
+
+def test_and_so_it_does_on_the_real_domains(real_data, run, tmp_path):
+    names = sorted(path.stem for path in (real_data / "text").glob("*.jsonl"))
+    asked = np.arange(3, len(names) + 3) / np.arange(3, len(names) + 3).sum()
+    weights = dict(zip(names, asked, strict=True))
+    shares = interleaved_token_shares(real_data / "text", weights, run, tmp_path, draws=10**6)
+    assert shares == pytest.approx(asked, rel=0.02)
+
+
+def test_the_hf_export_loads_the_files_it_is_given(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(datasets.config, "HF_HUB_OFFLINE", True)
+    monkeypatch.setattr(datasets.config, "HF_DATASETS_CACHE", tmp_path / "hf")
+    (tmp_path / "maths").mkdir()
+    (tmp_path / "maths" / "part.jsonl").write_text('{"text": "maths"}')
+    (tmp_path / "web.jsonl").write_text('{"text": "web"}')
+    (tmp_path / "code.txt").write_text("two\nlines")
+    paths = {"web": "web.jsonl", "code": "code.txt", "maths": "maths"}
+    scope = {}
+    exec(export(run(), "hf", {name: str(tmp_path / path) for name, path in paths.items()}), scope)
+    assert {row["text"] for row in scope["dataset"]} == {"web", "two\nlines", "maths"}
