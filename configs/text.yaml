@@ -8,6 +8,7 @@ data:
   tokenizer: null  # a tokenizer.json, a tokenizer's folder or a Hub name; null means bytes
 
 model:
+  type: llama
   hidden_size: 64
   num_layers: 2
   num_heads: 4
@@ -15,10 +16,12 @@ model:
 context: 64
 batch_size: 32
 optim:
-  learning_rate: 0.005
+  name: muon  # or adamw, with a rate near 0.005
+  learning_rate: 0.02
   warmup: 0.05
   decay_to: 0.1
-trainer:  # any argument of Lightning's Trainer; 1,200 steps unless you set a length
+trainer:  # any argument of Lightning's Trainer
+  max_steps: 400
   gradient_clip_val: 1.0
 
 mixmax:

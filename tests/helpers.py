@@ -3,12 +3,16 @@
 import json
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import torch
 from lightning import Trainer
 
 from mixmix import CausalLM, MixMaxModule
+from mixmix.engine.config import ModelConfig
+from mixmix.engine.models import transformers_config
+from mixmix.training.gptneo import from_config
 from mixmix.training.proxies import QUIET
 
 TINY_TEXT = [
@@ -34,6 +38,17 @@ def tiny_lm(seed=None):
         torch.manual_seed(seed)
     shape = {"hidden_size": 6, "num_heads": 2, "intermediate_size": 8}
     return CausalLM.gptneo(6, 12, learning_rate=0.02, **shape)
+
+
+def small_lm(architecture, optimizer="adamw", learning_rate=1e-3, **config):
+    """One layer of any architecture, 16 wide."""
+    settings = ModelConfig(
+        type=architecture, hidden_size=16, num_layers=1, num_heads=2, config=config
+    )
+    data = SimpleNamespace(vocab_size=6, context=8, eos_id=None)
+    torch.manual_seed(0)
+    model = from_config(transformers_config(settings, data))
+    return CausalLM(model, learning_rate, optimizer=optimizer)
 
 
 class Mean(MixMaxModule):

@@ -14,6 +14,10 @@ from typing import Any
 from mixmix.config.section import Section, added, section_type
 
 RELEASE = "0.1"
+_GPTNEO_FIELDS = {
+    *("activation_function", "attention_types", "embed_dropout", "layer_norm_epsilon"),
+    *("num_heads", "num_layers", "resid_dropout", "window_size"),
+}
 
 
 def is_saved(values: Mapping[str, Any]) -> bool:
@@ -42,3 +46,14 @@ def without_unused_additions(settings: Section) -> dict[str, Any]:
         for key, value in settings.model_dump().items()
         if not ((marker := added(fields[key])) and value == marker.before)
     }
+
+
+def keep_flags_working(shipped: dict[str, Any], overrides: Mapping[str, Any]) -> None:
+    """Drop a shipped config's newer choices where a flag counts on the earlier ones."""
+    if "trainer.max_epochs" in overrides:  # it would otherwise be cut short
+        (shipped.get("trainer") or {}).pop("max_steps", None)
+    fields = {key.removeprefix("model.config.") for key in overrides}
+    if isinstance(overrides.get("model.config"), dict):
+        fields |= overrides["model.config"].keys()
+    if fields & _GPTNEO_FIELDS:
+        (shipped.get("model") or {}).pop("type", None)

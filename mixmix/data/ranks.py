@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -32,6 +33,13 @@ class Ranks(NamedTuple):
         dist.all_reduce(total)
         return total
 
+    def any(self, *flags: bool) -> list[bool]:
+        """Whether each flag is set on any rank. The hosts agree, so none waits for its device."""
+        votes = torch.tensor(flags, dtype=torch.int32, device="cpu")
+        if self.size > 1:
+            dist.all_reduce(votes, group=_hosts(dist.group.WORLD))
+        return votes.bool().tolist()
+
     def barrier(self) -> None:
         """Wait until every rank has come this far."""
         self.gather(None)
@@ -49,3 +57,8 @@ class Ranks(NamedTuple):
         if self.size > 1:
             dist.all_gather_object(values, value)
         return values
+
+
+@lru_cache(maxsize=1)
+def _hosts(world: Any) -> Any:
+    return world if dist.get_backend(world) == "gloo" else dist.new_group(backend="gloo")

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from mixmix.config.section import Arguments, PathOrName, Section
+from mixmix.config.earlier import without_unused_additions
+from mixmix.config.section import Added, Arguments, PathOrName, Section
 from mixmix.runs.config import RunConfig
 
 PLACEMENT = ("accelerator", "devices", "num_nodes", "strategy", "enable_progress_bar")
@@ -43,10 +44,13 @@ class ModelConfig(Section):
 
 
 class OptimConfig(Section):
+    name: Annotated[Literal["adamw", "muon"], Added(before="adamw")] = "adamw"
+    """`adamw`, or `muon` for the hidden matrices with AdamW for the rest. Every model of a run
+    gets the same one."""
     learning_rate: float = Field(default=1e-3, gt=0)
-    """AdamW's peak learning rate."""
+    """The peak learning rate."""
     weight_decay: float = Field(default=0.01, ge=0)
-    """AdamW's weight decay."""
+    """The decoupled weight decay."""
     warmup: float = Field(default=0.0, ge=0, lt=1)
     """The share of the steps over which the rate rises from 0."""
     decay_to: float = Field(default=1.0, ge=0, le=1)
@@ -62,6 +66,9 @@ class ProxyConfig(Section):
     """Optimiser steps for each model that only finds weights. By default the final model's."""
     learning_rate: float | None = Field(default=None, gt=0)
     """Their peak learning rate. By default the final model's."""
+    sampled_softmax: Annotated[bool, Added(before=False)] = True
+    """Let the model that mixmax searches on estimate its loss from a sample of a large vocabulary,
+    which is several times quicker."""
     spread: bool = True
     """Give each rank its own per-group proxies. Otherwise all ranks train each one together."""
 
@@ -106,7 +113,8 @@ class LanguageConfig(RunConfig):
         arguments = self.trainer_arguments(proxy)
         return {
             "model": ((self.proxy.model if proxy else None) or self.model).model_dump(),
-            "optim": self.optim.model_dump() | ({"learning_rate": rate} if rate else {}),
+            "optim": without_unused_additions(self.optim)
+            | ({"learning_rate": rate} if rate else {}),
             "trainer": {key: value for key, value in arguments.items() if key not in PLACEMENT},
             "batch_size": self.batch_size,
             "seed": self.seed,

@@ -5,16 +5,23 @@ from __future__ import annotations
 import shutil
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch.distributed.checkpoint.state_dict import StateDictOptions, get_model_state_dict
 
 from mixmix.data.ranks import Ranks
-from mixmix.engine.models import load_module, new_module, save_model
+from mixmix.engine.models import (
+    flops_per_token,
+    load_module,
+    new_module,
+    optim_arguments,
+    save_model,
+)
 from mixmix.engine.outcome import Phase
 from mixmix.engine.phases import PhaseRunner
+from mixmix.engine.sharding import build_sharded, gathered
 from mixmix.engine.small_models import SmallModels
 from mixmix.files import atomic
 from mixmix.mixture import Mixture
@@ -71,8 +78,16 @@ class Experiment(PhaseRunner):
         """A trained proxy for each group, by the group's name."""
         return self.small_models({group: {group: 1.0} for group in self.data.names}, holdout)
 
-    def load(self, name: str) -> CausalLM:
-        return load_module(self.folder.model(name))
+    def build(self, training: dict[str, Any], may_shard: bool = True) -> CausalLM:
+        """The untrained module that `LanguageConfig.training` describes."""
+        new = partial(new_module, training, self.data)
+        if may_shard and self.is_sharded:
+            return build_sharded(new, self.device, **optim_arguments(training))
+        return new()
+
+    def load(self, name: str, may_shard: bool = True) -> CausalLM:
+        load = partial(load_module, self.folder.model(name))
+        return build_sharded(load, self.device) if may_shard and self.is_sharded else load()
 
     def test(self, model: Any) -> ExampleLosses:
         scored = self.score(model, self.data.test)
@@ -87,7 +102,8 @@ class Experiment(PhaseRunner):
         wrapper: Wrapper | None,
         callback: StageCallback | None,
     ) -> None:
-        model = new_module(self.config.training(proxy), self.data)
+        model = self.build(self.config.training(proxy), may_shard=not proxy)
+        model._samples_softmax = bool(proxy and callback and self.config.proxy.sampled_softmax)
         module = wrapper(model) if wrapper else model
         datamodule, callbacks = self.datamodule(weights=weights), [callback] if callback else []
         with collect_warnings() as warned:
@@ -103,10 +119,10 @@ class Experiment(PhaseRunner):
             passes=datamodule.passes(),
             curve=[(examples * context, loss) for examples, loss in monitor.curve] or None,
             seconds=seconds,
-            flops=model.flops_per_token * int(datamodule.stream.counts.sum()) * context,
+            flops=flops_per_token(model) * int(datamodule.stream.counts.sum()) * context,
             warnings=warned,
         )
-        self._save(model, phase, proxy)
+        self._save(model, phase)
 
     def _train_small(self, name: str, weights: Mixture | ByGroup | str) -> None:
         datamodule = self.datamodule(weights=weights)
@@ -128,14 +144,8 @@ class Experiment(PhaseRunner):
             shutil.copytree(trained.folders[name], draft, ignore=shutil.ignore_patterns("scores"))
             phase.save(draft / "phase.json")
 
-    def _save(self, trained: CausalLM, phase: Phase, proxy: bool) -> None:
-        model = trained.model
-        if trained.is_sharded:
-            options = StateDictOptions(full_state_dict=True, cpu_offload=True)
-            state = get_model_state_dict(model, options=options)
-            if self.folder.writes:
-                model = new_module(self.config.training(proxy), self.data).model
-                model.load_state_dict(state)
+    def _save(self, trained: CausalLM, phase: Phase) -> None:
+        model = gathered(trained) if trained.is_sharded else trained.model
         if self.folder.writes:
             with atomic(self.folder.model(phase.name)) as draft:
                 save_model(model, draft)

@@ -32,14 +32,25 @@ def new_module(training: dict[str, Any], data: LanguageData) -> CausalLM:
         model = _from_pretrained(str(settings.checkpoint), config=config)
     else:
         model = from_config(config)
-    return CausalLM(model, **training["optim"])
+    return CausalLM(model, **optim_arguments(training))
+
+
+def optim_arguments(training: dict[str, Any]) -> dict[str, Any]:
+    """CausalLM's arguments for the optimiser."""
+    return {"optimizer" if key == "name" else key: v for key, v in training["optim"].items()}
 
 
 def load_module(folder: Path) -> CausalLM:
     return CausalLM(_from_pretrained(str(folder)))
 
 
+def flops_per_token(module: CausalLM) -> int:
+    """The usual estimate of the cost of training: six for each parameter."""
+    return 6 * module.model.num_parameters()
+
+
 def save_model(model: Any, folder: Path) -> None:
+    model.should_save_on_this_rank = lambda *_: True  # each rank saves its own small models
     try:
         model.save_pretrained(folder)
     except SafetensorError as error:

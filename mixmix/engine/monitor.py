@@ -77,14 +77,16 @@ class Monitor(Callback):
             return step * count % trainer.max_steps < count
 
         metrics: dict[str, float] = {}
-        if is_one_of(200):
-            self._bar.update(self._task, completed=step, loss=f"loss {pl_module.batch_loss:.3f}")
+        self._bar.update(self._task, completed=step)
+        if step % (trainer.log_every_n_steps or 50) == 0:  # type: ignore[attr-defined]
+            self._bar.update(self._task, loss=f"loss {pl_module.batch_loss.item():.3f}")
         if is_one_of(STAGES) and isinstance(pl_module, Adversary):
             self.adversary.append(pl_module.weights.as_dict())
             metrics |= {f"weight/{group}": value for group, value in self.adversary[-1].items()}
         if is_one_of(self._curve_points):
             held_out = data.validation.thinned(CURVE_EXAMPLES)
-            scored = score(pl_module, held_out, data.batch_size, Ranks.of(trainer))
+            with trainer.precision_plugin.val_step_context():
+                scored = score(pl_module, held_out, data.batch_size, Ranks.of(trainer))
             losses = (scored.group_losses() * data.loss_scale).tolist()
             self.curve.append((int(data.stream.counts.sum()), max(losses)))
             metrics |= {f"val_loss/{g}": loss for g, loss in zip(data.names, losses, strict=True)}

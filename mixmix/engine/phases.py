@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,9 +21,10 @@ from mixmix.engine.data import LanguageData
 from mixmix.engine.monitor import Monitor, PhaseLogger
 from mixmix.engine.resume import Resume
 from mixmix.engine.signals import StopSignal
+from mixmix.engine.threads import threads_for
 from mixmix.runs.folder import RunFolder, file_stem
 from mixmix.runs.log import RunLog
-from mixmix.training.devices import own_device
+from mixmix.training.devices import in_precision, own_device
 from mixmix.training.module import MixMaxModule
 from mixmix.training.scoring import Scored, score
 
@@ -44,6 +46,11 @@ class PhaseRunner:
     @property
     def device(self) -> torch.device:
         return own_device(self.accelerator)
+
+    @property
+    def is_sharded(self) -> bool:
+        """Whether final models are."""
+        return self.config.trainer.get("strategy") == "fsdp2" and Ranks.of().size > 1
 
     @property
     def batches_per_step(self) -> int:
@@ -92,8 +99,8 @@ class PhaseRunner:
         arguments = self.config.trainer_arguments(proxy) | (placement or {})
         steps, per_step = self.steps(proxy, datamodule), self.batches_per_step
         datamodule.batches_per_epoch = steps * per_step  # so that no accumulation is cut short
-        writes = self.folder.writes or bool(placement)
-        resume = Resume(self.checkpoints(name), self.stop, self.config.checkpoint_seconds, writes)
+        ranks = Ranks() if placement else Ranks.of()
+        resume = Resume(self.checkpoints(name), self.stop, self.config.checkpoint_seconds, ranks)
         shows = self.folder.writes and arguments.get("enable_progress_bar", True)
         monitor = Monitor(name, 0 if proxy else self.data.curve_points, shows)
         trainer = new_trainer(
@@ -106,7 +113,8 @@ class PhaseRunner:
         )
         self.log.begin(name, resume.position // per_step)
         try:
-            trainer.fit(module, datamodule=datamodule)
+            with self._threads(module):
+                trainer.fit(module, datamodule=datamodule)
         finally:
             monitor.close()
         if resume.was_stopped:
@@ -118,4 +126,11 @@ class PhaseRunner:
 
     def score(self, model: Any, groups: GroupedData, ranks: Ranks | None = None) -> Scored:
         """Each example's loss, with the work shared among `ranks`: by default all of them."""
-        return score(model.to(self.device), groups, self.config.batch_size, ranks or Ranks.of())
+        precision = self.config.trainer.get("precision")
+        with in_precision(model.to(self.device), precision), self._threads(model):
+            return score(model, groups, self.config.batch_size, ranks or Ranks.of())
+
+    def _threads(self, module: torch.nn.Module) -> AbstractContextManager[None]:
+        tables = [part for part in module.modules() if isinstance(part, torch.nn.Embedding)]
+        width = max((table.embedding_dim for table in tables), default=1)
+        return threads_for(self.config.batch_size * self.data.context, width)

@@ -24,12 +24,12 @@ class Resume(Callback):
     """
 
     def __init__(
-        self, checkpoints: Checkpoints, stop: StopSignal, every_seconds: float, writes: bool
+        self, checkpoints: Checkpoints, stop: StopSignal, every_seconds: float, ranks: Ranks
     ) -> None:
         self._checkpoints = checkpoints
         self._every_seconds = every_seconds
-        self._writes = writes
-        self._state = checkpoints.load()
+        self._ranks = ranks
+        self._weights, self._state = _load(checkpoints, ranks)
         self._stop = stop
         self.was_stopped = False
         self.position: int = self._state["data"]["stream"]["position"] if self._state else 0
@@ -61,9 +61,11 @@ class Resume(Callback):
         whole.set_state_dict(
             pl_module,
             trainer.optimizers[0],
-            model_state_dict=state["model"],
-            optim_state_dict=state["optimizer"],
-            options=whole.StateDictOptions(full_state_dict=True),
+            model_state_dict=self._weights.pop("model", {}),
+            optim_state_dict=self._weights.pop("optimizer", {}),
+            options=whole.StateDictOptions(
+                full_state_dict=True, broadcast_from_rank0=ranks.size > 1
+            ),
         )
         for config, saved in zip(trainer.lr_scheduler_configs, state["schedulers"], strict=True):
             config.scheduler.load_state_dict(saved)
@@ -79,14 +81,14 @@ class Resume(Callback):
             trainer.should_stop = True
         elif not partial:
             is_due = time.monotonic() - self._saved >= self._every_seconds
-            votes = torch.tensor([is_due, bool(self._stop.number)], device=pl_module.device)
-            is_due, must_stop = Ranks.of(trainer).sum(votes.int()).tolist()
+            is_due, must_stop = Ranks.of(trainer).any(is_due, bool(self._stop.number))
             if is_due or must_stop:
                 self._save(trainer, pl_module)
             if must_stop:
                 self.was_stopped = trainer.should_stop = True
 
-    def _save(self, trainer: Trainer, module: LightningModule) -> None:
+    def _save(self, trainer: Trainer, module: Any) -> None:
+        module._divergence.check(attached_data(trainer).names)  # or a ruined state would be kept
         options = whole.StateDictOptions(full_state_dict=True, cpu_offload=True)
         model, optimizer = whole.get_state_dict(module, trainer.optimizers[0], options=options)
         state: dict[str, Any] = {
@@ -101,9 +103,16 @@ class Resume(Callback):
             "seconds": self.seconds,
         }
         module.on_save_checkpoint(state["module"])
-        if self._writes:
+        if self._ranks.rank == 0:
             self._checkpoints.save(state)
         self._saved = time.monotonic()
+
+
+def _load(checkpoints: Checkpoints, ranks: Ranks) -> tuple[dict[str, Any], Any]:
+    """The model's and optimiser's state, which only rank 0 holds, and the rest or None."""
+    state = checkpoints.load() if ranks.rank == 0 else None
+    weights = {key: state.pop(key) for key in ("model", "optimizer")} if state else {}
+    return weights, ranks.broadcast(state)
 
 
 def _callbacks(trainer: Any) -> list[Callback]:

@@ -13,7 +13,7 @@ from filelock import FileLock
 
 from mixmix.data.groups import GroupedData
 from mixmix.data.ranks import Ranks
-from mixmix.engine.models import load_module, new_module, save_model
+from mixmix.engine.models import flops_per_token, load_module, new_module, save_model
 from mixmix.engine.phases import PhaseRunner
 from mixmix.files import atomic, read_json, write_json
 from mixmix.runs.folder import digest
@@ -82,7 +82,7 @@ class SmallModels:
         """What training all the models costs, whether or not this run had to."""
         jobs = (Job({name: weights}, None) for name, weights in self.mixtures.items())
         sequences = sum(self._runner.sequences(True, j.datamodule(self.datamodule)) for j in jobs)
-        return self._example.flops_per_token * sequences * self._runner.data.context
+        return flops_per_token(self._example) * sequences * self._runner.data.context
 
     @property
     def seconds(self) -> float:

@@ -45,7 +45,7 @@ def train(experiment: Experiment, config: Settings) -> Outcome:
             reference = experiment.train(f"doremi-reference-{number}", weights, proxy=True)
         wrapper = partial(
             DoReMi,
-            reference=experiment.load(reference.name),
+            reference=experiment.load(reference.name, may_shard=False),
             step_size=settings.step_size,
             smoothing=settings.smoothing,
         )

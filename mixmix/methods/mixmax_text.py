@@ -135,12 +135,10 @@ def _train_in_stages(experiment: Experiment, settings: MixMaxConfig) -> Outcome:
 
 
 def _given_reference(experiment: Experiment, settings: MixMaxConfig) -> ByGroup:
-    from mixmix.engine.models import new_module
-
     if not isinstance(settings.reference, str):
         return settings.reference or dict.fromkeys(experiment.data.names, 0.0)
     training = experiment.config.training() | {"model": {"checkpoint": settings.reference}}
-    return _held_out_losses(experiment, new_module(training, experiment.data))
+    return _held_out_losses(experiment, experiment.build(training))
 
 
 def _proxy_losses(experiment: Experiment, proxies: SmallModels) -> dict[str, ByGroup]:

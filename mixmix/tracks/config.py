@@ -10,7 +10,7 @@ from typing import Any
 
 from pydantic import field_validator
 
-from mixmix.config.earlier import RELEASE, is_saved, with_earlier_defaults
+from mixmix.config.earlier import RELEASE, is_saved, keep_flags_working, with_earlier_defaults
 from mixmix.config.loading import (
     SHIPPED,
     assign,
@@ -62,6 +62,8 @@ def schema_of(track: str) -> type[RunConfig]:
 def _load(path: Path, overrides: Mapping[str, Any], as_released: bool) -> RunConfig:
     values = read_values(path)
     as_released = as_released or is_saved(values)
+    if path.parent == SHIPPED:
+        keep_flags_working(values, overrides)
     for key, value in overrides.items():
         assign(values, key, value)
     track = values["track"] = str(values.get("track") or "").lower()

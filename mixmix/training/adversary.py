@@ -5,8 +5,10 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from lightning import LightningModule
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from mixmix.errors import InputError
@@ -35,6 +37,7 @@ class Adversary(MixMaxModule):
         self.step_size = step_size
         self._names: tuple[str, ...] = ()
         self._state: dict[str, Tensor] = {}
+        self._constants: dict[bytes, Tensor] = {}
 
     @property
     def weights(self) -> Mixture:
@@ -62,19 +65,36 @@ class Adversary(MixMaxModule):
     def on_fit_start(self) -> None:
         if not self._state:
             self._names = attached_data(self.trainer).names
-            zeros = torch.zeros(len(self._names), dtype=torch.float64)
+            zeros = torch.zeros(len(self._names))
             self._state = dict.fromkeys(("log_weights", "weight_sum", "scores"), zeros)
+        self._constants = {}
+
+    def _on_device(self, values: Any) -> Tensor:
+        """`values` where the model is, in the highest precision that is sure to exist there."""
+        dtype = torch.float64 if self.device.type in ("cpu", "cuda") else torch.float32
+        return torch.as_tensor(values).to(dtype).to(self.device)
+
+    def _constant(self, values: ArrayLike) -> Tensor:
+        """The same, but copied only once: a copy makes the host wait for the device."""
+        key = np.asarray(values, float).tobytes()
+        if key not in self._constants:
+            self._constants[key] = self._on_device(np.array(values, float))
+        return self._constants[key]
+
+    def _scores_or_last(self, scores: Tensor, is_present: Tensor) -> Tensor:
+        return scores.where(is_present, self._on_device(self._state["scores"]))
 
     def _ascend(self, scores: Tensor, smoothing: float = 0.0) -> Tensor:
         """One exponentiated-gradient step, shared out among the batches of an optimiser step."""
         share = 1 / self.trainer.accumulate_grad_batches
-        log_weights = (self._state["log_weights"] + share * self.step_size * scores).log_softmax(0)
+        state = {key: self._on_device(values) for key, values in self._state.items()}
+        log_weights = (state["log_weights"] + share * self.step_size * scores).log_softmax(0)
         if smoothing:
             even = share * smoothing
             log_weights = ((1 - even) * log_weights.exp() + even / len(scores)).log()
         self._state = {
             "log_weights": log_weights,
-            "weight_sum": self._state["weight_sum"] + log_weights.exp(),
+            "weight_sum": state["weight_sum"] + log_weights.exp(),
             "scores": scores,
         }
         return log_weights.exp()
@@ -82,7 +102,7 @@ class Adversary(MixMaxModule):
     def _fitted(self, key: str) -> Tensor:
         if not self._state:
             raise InputError(f"{type(self).__name__} has no weights until it is trained.")
-        return self._state[key]
+        return self._state[key].cpu().double()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         state = {key: values.tolist() for key, values in self._state.items()}

@@ -108,7 +108,9 @@ class StageCallback(Callback):
                 proxies.fit(data)
             self._scores = proxies.scores(data)
         else:
-            self._scores = score_all(proxies, data.validation, data.batch_size, Ranks.of(trainer))
+            ranks, device = Ranks.of(trainer), trainer.strategy.root_device
+            with trainer.precision_plugin.val_step_context():
+                self._scores = score_all(proxies, data.validation, data.batch_size, ranks, device)
         return self._scores
 
     def _end_stage(self, trainer: Trainer, module: LightningModule) -> None:

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 
 import torch
 
+_DTYPES = {"16": torch.float16, "bf16": torch.bfloat16, "64": torch.float64}
+
 
 def own_device(accelerator: str) -> torch.device:
     """The device that this rank works on."""
@@ -24,3 +26,17 @@ def seeded(seed: int) -> Iterator[None]:
     with torch.random.fork_rng(devices, device_type=device.type if devices else "cuda"):
         torch.manual_seed(seed)
         yield
+
+
+@contextmanager
+def in_precision(model: torch.nn.Module, precision: str | int | None) -> Iterator[None]:
+    """Run a model that no Trainer holds as one would, given the Trainer's `precision`."""
+    name, device = str(precision), next(model.parameters()).device.type
+    dtype = _DTYPES.get(name.partition("-")[0])
+    if name in ("64", "64-true", "16-true", "bf16-true"):
+        model.to(dtype)
+    elif dtype is not None:
+        with torch.autocast(device, torch.bfloat16 if device == "cpu" else dtype):
+            yield
+        return
+    yield

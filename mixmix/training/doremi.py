@@ -41,10 +41,10 @@ class DoReMi(Adversary):
         with torch.no_grad():
             excess = (losses - token_losses(self.reference.eval(), batch)[0]).clamp(min=0)
         local, overall = self._sum_by_group(losses, mask, groups)
-        excesses, sizes = self._sum_by_group(excess, mask, groups)[1].cpu().double()
-        scores = (excesses / sizes).where(sizes > 0, self._state["scores"])
+        excesses, sizes = self._on_device(self._sum_by_group(excess, mask, groups)[1])
+        scores = self._scores_or_last(excesses / sizes, sizes > 0)
         alpha = self._ascend(scores, self.smoothing)
 
-        sampled = torch.tensor(attached_data(self.trainer).mixture.weights)
+        sampled = self._constant(attached_data(self.trainer).mixture.weights)
         weights = (alpha / sampled).where(sampled > 0, 0)
         return self._combine(local, overall[0], (weights / (weights @ sizes)).to(local))

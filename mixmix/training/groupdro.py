@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import torch
 from lightning import LightningModule
 from torch import Tensor
 
@@ -32,8 +31,8 @@ class GroupDRO(Adversary):
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         data = attached_data(self.trainer)
         local, overall = self._sum_by_group(*token_losses(self, batch))
-        totals, sizes = overall.cpu().double()
-        to_mean = torch.as_tensor(data.loss_scale) / sizes.clamp(min=1)
-        scores = totals * to_mean + self.adjustment / torch.tensor(data.train.sizes).sqrt()
-        q = self._ascend(scores.where(sizes > 0, self._state["scores"]))
+        totals, sizes = self._on_device(overall)
+        to_mean = self._constant(data.loss_scale) / sizes.clamp(min=1)
+        scores = totals * to_mean + self.adjustment / self._constant(data.train.sizes).sqrt()
+        q = self._ascend(self._scores_or_last(scores, sizes > 0))
         return self._combine(local, overall[0], (q * to_mean).to(local))

@@ -1,4 +1,4 @@
-"""Keeping transformers off the network unless a Hub name was asked for."""
+"""Two habits of transformers, suspended for the length of a call."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import torch
 from huggingface_hub import constants
 
 
@@ -21,3 +22,19 @@ def offline() -> Iterator[None]:
     finally:
         constants.HF_HUB_OFFLINE = was_offline
         kernels.setLevel(level)
+
+
+@contextmanager
+def unpacked_positions(device: torch.device) -> Iterator[None]:
+    """Each forward pass waits for the device to learn if its rows are packed. In here, none is."""
+    from transformers import masking_utils
+
+    find = getattr(masking_utils, "find_packed_sequence_indices", None)
+    if find is None or device.type == "cpu" or torch.compiler.is_compiling():
+        yield
+        return
+    masking_utils.find_packed_sequence_indices = lambda position_ids: None
+    try:
+        yield
+    finally:
+        masking_utils.find_packed_sequence_indices = find

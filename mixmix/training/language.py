@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -10,15 +11,19 @@ from lightning.pytorch.strategies import ModelParallelStrategy
 from torch import Tensor
 from torch.nn import functional
 
+from mixmix.data.groups import Batch
 from mixmix.data.windows import PAD
 from mixmix.errors import InputError
+from mixmix.training.cross_entropy import LogitMap
 from mixmix.training.gptneo import from_config, gptneo_config
+from mixmix.training.hub import unpacked_positions
 from mixmix.training.module import MixMaxModule
-from mixmix.training.optim import AdamWSchedule
+from mixmix.training.optim import OptimizerName, Schedule
+from mixmix.training.output_layer import can_fuse, find_logit_map, fused_losses
 from mixmix.training.tiny import is_tiny, tiny_losses
 
 MAX_SCORING_LOGITS = 2**24
-"""Scoring holds this many logits at a time, or one sequence's if that is more."""
+"""Where the output layer cannot be fused, scoring holds this many logits, or one sequence's."""
 
 
 class CausalLM(MixMaxModule):
@@ -29,10 +34,12 @@ class CausalLM(MixMaxModule):
 
     Args:
         model: a transformers causal language model.
-        learning_rate: AdamW's peak rate.
-        weight_decay: AdamW's weight decay.
+        learning_rate: the peak learning rate.
+        weight_decay: the decoupled weight decay.
         warmup: the share of the steps over which the rate rises from 0.
         decay_to: the share of the peak at which its cosine decay ends.
+        optimizer: "adamw", or "muon" for the hidden matrices and AdamW for the rest. Muon's
+            updates are scaled to the size of AdamW's, so the two take similar rates.
     """
 
     def __init__(
@@ -42,13 +49,18 @@ class CausalLM(MixMaxModule):
         weight_decay: float = 0.01,
         warmup: float = 0.0,
         decay_to: float = 1.0,
+        optimizer: OptimizerName = "adamw",
     ) -> None:
         super().__init__()
+        if optimizer not in ("adamw", "muon"):
+            raise InputError(f"optimizer is {optimizer!r}; choose 'adamw' or 'muon'.")
         self.model = model.train()  # from_pretrained leaves it in evaluation mode
-        self.schedule = AdamWSchedule(learning_rate, weight_decay, warmup, decay_to)
+        self.schedule = Schedule(learning_rate, weight_decay, warmup, decay_to, optimizer)
         self._config = model.config.get_text_config()
         self.is_sharded = False
         self.is_tiny = is_tiny(self._config)
+        self._samples_softmax = False
+        self._is_averaging = False
 
     @classmethod
     def gptneo(
@@ -57,15 +69,11 @@ class CausalLM(MixMaxModule):
         """A new GPTNeo, 64 wide with 2 layers unless GPTNeoConfig's arguments say otherwise."""
         return cls(from_config(gptneo_config(vocab_size, context, **config)), learning_rate)
 
-    @property
-    def flops_per_token(self) -> int:
-        """The usual estimate of the cost of training: six for each parameter."""
-        return 6 * self.model.num_parameters()
-
     def forward(self, input_ids: Tensor) -> Tensor:
         """(B, T, V) logits."""
         self._check_length(input_ids.shape[1])
-        return self.model(input_ids=input_ids, use_cache=False).logits
+        with unpacked_positions(input_ids.device):
+            return self.model(input_ids=input_ids, use_cache=False).logits
 
     def losses(self, data: Tensor | Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
         tokens = as_tokens(data)
@@ -74,11 +82,34 @@ class CausalLM(MixMaxModule):
         if self.is_tiny and not self.is_sharded:
             weights = {name: w[None] for name, w in self.model.transformer.named_parameters()}
             return tiny_losses(weights, self._config, tokens[None])[0], mask
+        if type(self).forward is CausalLM.forward and can_fuse(self.model) and self._logit_map:
+            with unpacked_positions(tokens.device):
+                return fused_losses(
+                    self.model, tokens, self._logit_map, self._is_averaging, self._samples_softmax
+                ), mask
         # Sharded ranks must all call the model equally often, whatever their share of a batch.
         if torch.is_grad_enabled() or self.is_sharded:
             return self._next_token_losses(tokens), mask
         rows = max(MAX_SCORING_LOGITS // (tokens.shape[1] * self._config.vocab_size), 1)
         return torch.cat([self._next_token_losses(part) for part in tokens.split(rows)]), mask
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        self._is_averaging = type(self).losses is CausalLM.losses  # a subclass may weight them
+        try:
+            return super().training_step(batch, batch_idx)
+        finally:
+            self._is_averaging = False
+
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        """Check the tokens while they are on the host, where that makes no step wait."""
+        is_own = type(self).losses is CausalLM.losses and isinstance(batch, Batch)
+        if is_own and self.model.device.type != "cpu":
+            self.check(as_tokens(batch.data))
+        return batch
+
+    @cached_property
+    def _logit_map(self) -> LogitMap | None:
+        return find_logit_map(self.model)
 
     def _next_token_losses(self, tokens: Tensor) -> Tensor:
         logits = self(tokens[:, :-1].clamp(min=0)).flatten(0, 1).float()
@@ -87,9 +118,9 @@ class CausalLM(MixMaxModule):
         return losses.view(len(tokens), -1)
 
     def check(self, tokens: Tensor) -> None:
-        """Refuse a batch that the model cannot read."""
+        """Refuse a batch that the model cannot read. Token ids are checked only on the host."""
         self._check_length(tokens.shape[1] - 1)
-        if (highest := int(tokens.max())) >= self._config.vocab_size:
+        if tokens.is_cpu and (highest := int(tokens.max())) >= self._config.vocab_size:
             raise InputError(
                 f"Token {highest} is outside the model's vocabulary of {self._config.vocab_size}."
             )
@@ -103,20 +134,22 @@ class CausalLM(MixMaxModule):
             )
 
     def configure_optimizers(self) -> Any:
-        return self.schedule.build(self.parameters(), self.trainer)
+        return self.schedule.build(self, self.trainer)
 
     def configure_model(self) -> None:
         """Shard the model with FSDP2, block by block, under Lightning's ModelParallelStrategy."""
         strategy = self.trainer.strategy
         if isinstance(strategy, ModelParallelStrategy) and not self.is_sharded:
-            from torch.distributed.fsdp import fully_shard
+            self._shard(strategy.device_mesh["data_parallel"])
 
-            mesh = strategy.device_mesh["data_parallel"]
-            for part in self.model.modules():
-                if type(part).__name__ in (self.model._no_split_modules or ()):
-                    fully_shard(part, mesh=mesh)
-            fully_shard(self.model, mesh=mesh)
-            self.is_sharded = True
+    def _shard(self, mesh: Any) -> None:
+        from torch.distributed.fsdp import fully_shard
+
+        for part in self.model.modules():
+            if type(part).__name__ in (self.model._no_split_modules or ()):
+                fully_shard(part, mesh=mesh)
+        fully_shard(self.model, mesh=mesh)
+        self.is_sharded = True
 
 
 def as_tokens(data: Any) -> Tensor:
@@ -127,6 +160,6 @@ def as_tokens(data: Any) -> Tensor:
     tokens = data["input_ids"].long()
     if "attention_mask" not in data:
         return tokens
-    if not data["attention_mask"][:, 0].all():
+    if tokens.is_cpu and not data["attention_mask"][:, 0].all():
         raise InputError('Sequences must be padded on the right: set padding_side="right".')
     return tokens.masked_fill(data["attention_mask"] == 0, PAD)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from mixmix.data.datamodule import MixMaxDataModule
 from mixmix.data.groups import Batch
 from mixmix.data.ranks import Ranks
 from mixmix.errors import InputError, warn
+from mixmix.training.divergence import DivergenceWatch
 from mixmix.training.metrics import GroupMean, group_sums
 
 Losses = Tensor | tuple[Tensor, Tensor]
@@ -35,18 +37,18 @@ class MixMaxModule(LightningModule):
         local, (totals, sizes) = self._sum_by_group(*token_losses(self, batch))
         return self._combine(local, totals, weights=torch.ones_like(sizes) / sizes.sum())
 
+    @cached_property
+    def _divergence(self) -> DivergenceWatch:
+        return DivergenceWatch()
+
     def _sum_by_group(self, losses: Tensor, mask: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
         """(K,) this rank's summed losses, and (2, K) all ranks' summed losses and sizes."""
         names = attached_data(self.trainer).names
         local = group_sums(torch.stack([losses.sum(1), mask.sum(1)]), groups, len(names))
         overall = Ranks.of(self.trainer).sum(local)
-        if not overall.isfinite().all():
-            group = int(overall[0].isfinite().int().argmin())
-            raise InputError(
-                f"The training loss of group {names[group]!r} became {overall[0, group].item()} "
-                f"at step {attached_data(self.trainer).stream.position}. Lower the learning "
-                "rate, or check that group's data."
-            )
+        self._divergence.note(overall[0], attached_data(self.trainer).stream.position)
+        if overall.is_cpu or is_report_step(self.trainer):
+            self._divergence.check(names)
         return local[0], overall
 
     def _combine(self, local: Tensor, totals: Tensor, weights: Tensor) -> Tensor:
@@ -106,6 +108,13 @@ def token_losses(module: Any, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         return losses, torch.ones_like(losses), groups
     mask = mask.reshape(rows, -1).bool()
     return losses.where(mask, 0), mask.to(losses.dtype), groups
+
+
+def is_report_step(trainer: Any) -> bool:
+    """Whether this batch may wait for the device: it ends a logged step, an epoch or the fit."""
+    step, batches = trainer.global_step + 1, attached_data(trainer).stream.position
+    is_due = step % (trainer.log_every_n_steps or 50) == 0 or step == trainer.max_steps
+    return trainer.is_last_batch or (is_due and batches % trainer.accumulate_grad_batches == 0)
 
 
 def attached_data(trainer: Trainer) -> MixMaxDataModule:

@@ -1,30 +1,28 @@
-"""AdamW with warm-up and decay."""
+"""AdamW or Muon, with warm-up and decay."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from lightning import Trainer
 
+from mixmix.training.muon import Muon
 
-class AdamWSchedule(NamedTuple):
+OptimizerName = Literal["adamw", "muon"]
+
+
+class Schedule(NamedTuple):
     learning_rate: float
     weight_decay: float
     warmup: float
     decay_to: float
+    optimizer: OptimizerName = "adamw"
 
-    def build(self, parameters: Iterable[torch.Tensor], trainer: Trainer) -> dict[str, Any]:
+    def build(self, module: torch.nn.Module, trainer: Trainer) -> dict[str, Any]:
         """What `configure_optimizers` returns."""
-        optimizer = torch.optim.AdamW(
-            parameters,
-            lr=self.learning_rate,
-            weight_decay=self.weight_decay,
-            # Lightning refuses to clip a fused optimiser's gradients in mixed precision.
-            fused=not (trainer.gradient_clip_val and "mixed" in trainer.precision),
-        )
+        optimizer = self._muon(module) if self.optimizer == "muon" else self._adamw(module, trainer)
         if (self.warmup, self.decay_to) == (0, 1):
             return {"optimizer": optimizer}
         steps = trainer.estimated_stepping_batches
@@ -39,3 +37,23 @@ class AdamWSchedule(NamedTuple):
             return (step + 1) / rising
         progress = min((step - rising) / max(steps - rising, 1), 1)
         return self.decay_to + (1 - self.decay_to) * (1 + math.cos(math.pi * progress)) / 2
+
+    def _adamw(self, module: torch.nn.Module, trainer: Trainer) -> torch.optim.Optimizer:
+        # Lightning refuses to clip a fused optimiser's gradients in mixed precision.
+        can_fuse = not (trainer.gradient_clip_val and "mixed" in trainer.precision)
+        return torch.optim.AdamW(
+            module.parameters(),
+            lr=self.learning_rate,
+            weight_decay=self.weight_decay,
+            fused=can_fuse or None,  # False would also turn off the next best way
+        )
+
+    def _muon(self, module: Any) -> torch.optim.Optimizer:
+        tables = [part for part in module.modules() if isinstance(part, torch.nn.Embedding)]
+        tables += filter(None, [module.model.get_output_embeddings()])
+        by_token = {id(weight) for table in tables for weight in table.parameters()}
+        matrices: list[torch.Tensor] = []
+        others: list[torch.Tensor] = []
+        for weight in module.parameters():
+            (matrices if weight.ndim == 2 and id(weight) not in by_token else others).append(weight)
+        return Muon(matrices, others, self.learning_rate, self.weight_decay)

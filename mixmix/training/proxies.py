@@ -14,7 +14,7 @@ from mixmix.data.groups import GroupedData
 from mixmix.data.ranks import Ranks
 from mixmix.errors import InputError, warn
 from mixmix.mixture import Scores
-from mixmix.training.devices import own_device, seeded
+from mixmix.training.devices import in_precision, own_device, seeded
 from mixmix.training.scoring import Scored, as_scores, score
 from mixmix.training.small_models import Job, plan_jobs
 
@@ -90,7 +90,8 @@ class ProxyTrainer:
 
     def _score(self, proxy: str, groups: GroupedData, batch_size: int) -> Scored:
         model = self.models[proxy].to(own_device(self.trainer.get("accelerator", "auto")))
-        scored = score(model, groups, batch_size, Ranks.of())
+        with in_precision(model, self.trainer.get("precision")):
+            scored = score(model, groups, batch_size, Ranks.of())
         model.cpu()
         return scored
 

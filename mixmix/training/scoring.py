@@ -36,13 +36,14 @@ class Scored(NamedTuple):
 
 def score(model: Any, groups: GroupedData, batch_size: int, ranks: Ranks) -> Scored:
     """Score with a module that has `losses`, or with a function from data to log-likelihoods."""
-    parts = []
+    found, are_real = [], []
     if getattr(model, "is_tiny", False):
         batch_size = max(batch_size, TINY_BATCH)
     with _evaluating(model) as weight:
         for batch in groups.sweep(batch_size, ranks):
-            losses = _losses_and_sizes(model, _prepared(batch, model, weight)).cpu().double()
-            parts.append(losses.numpy()[:, batch.groups.numpy() != PADDING])
+            found.append(_losses_and_sizes(model, _prepared(batch, model, weight)))
+            are_real.append(batch.groups.numpy() != PADDING)
+    parts = [f.cpu().double().numpy()[:, real] for f, real in zip(found, are_real, strict=True)]
     whole = []
     for pieces in zip(*ranks.gather(parts), strict=True):
         merged = np.empty((2, sum(piece.shape[1] for piece in pieces)))
@@ -54,9 +55,21 @@ def score(model: Any, groups: GroupedData, batch_size: int, ranks: Ranks) -> Sco
 
 
 def score_all(
-    proxies: Mapping[str, Any], groups: GroupedData, batch_size: int, ranks: Ranks | None = None
+    proxies: Mapping[str, Any],
+    groups: GroupedData,
+    batch_size: int,
+    ranks: Ranks | None = None,
+    device: torch.device | None = None,
 ) -> Scores:
-    scored = {n: score(proxy, groups, batch_size, ranks or Ranks()) for n, proxy in proxies.items()}
+    """Score with each proxy in turn. Given a `device`, a module visits it while it scores."""
+    scored = {}
+    for name, proxy in proxies.items():
+        weight = next(proxy.parameters(), None) if isinstance(proxy, torch.nn.Module) else None
+        home = None if weight is None or device is None else weight.device
+        visitor = proxy.to(device) if home else proxy
+        scored[name] = score(visitor, groups, batch_size, ranks or Ranks())
+        if home:
+            proxy.to(home)
     return as_scores(scored, groups.names)
 
 

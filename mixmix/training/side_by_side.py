@@ -21,6 +21,9 @@ class SideBySide(MixMaxModule):
     Batches must hold equally many rows of every group, in order: a balanced data module's do.
     """
 
+    owners: Tensor
+    """Which model each of the flat parameter's numbers belongs to."""
+
     def __init__(self, models: Sequence[CausalLM]) -> None:
         super().__init__()
         self._models = list(models)
@@ -29,6 +32,8 @@ class SideBySide(MixMaxModule):
         self._shapes = {name: stack.shape for name, stack in stacks.items()}
         # One flat parameter makes the optimiser's step a single operation.
         self.weights = torch.nn.Parameter(torch.cat([s.flatten() for s in stacks.values()]))
+        owners = [torch.arange(len(s)).repeat_interleave(s[0].numel()) for s in stacks.values()]
+        self.register_buffer("owners", torch.cat(owners), persistent=False)
 
     def _stacks(self) -> dict[str, Tensor]:
         pieces = self.weights.split([shape.numel() for shape in self._shapes.values()])
@@ -48,7 +53,26 @@ class SideBySide(MixMaxModule):
         return self._combine(local, totals, weights=1 / sizes)
 
     def configure_optimizers(self) -> Any:
-        return self._models[0].schedule.build(self.parameters(), self.trainer)
+        return self._models[0].schedule.build(self, self.trainer)
+
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        if self.device.type != "cpu":  # `losses` can check tokens only on the host
+            self._models[0].check(as_tokens(batch.data))
+        return batch
+
+    def configure_gradient_clipping(
+        self,
+        optimizer: Any,
+        gradient_clip_val: float | None = None,
+        gradient_clip_algorithm: str | None = None,
+    ) -> None:
+        """Clip each model's own norm, not their joint one."""
+        gradient = self.weights.grad
+        if gradient is None or not gradient_clip_val or gradient_clip_algorithm == "value":
+            self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
+            return
+        squares = gradient.new_zeros(len(self._models)).index_add_(0, self.owners, gradient**2)
+        gradient *= (gradient_clip_val / (squares.sqrt() + 1e-6)).clamp(max=1)[self.owners]
 
     def on_train_end(self) -> None:
         stacks = self._stacks()

@@ -105,9 +105,18 @@ def _can_share_steps(
         len(groups) == len(set(groups)) == len(mixtures)  # each has one group to itself
         and len(widths) == 1
         and (len(epochs) == 1 or "max_epochs" not in trainer)
-        and not trainer.get("gradient_clip_val")  # it would clip their joint norm
         and getattr(example, "is_tiny", False)
+        and _trains_as_usual(example)
     )
+
+
+def _trains_as_usual(module: Any) -> bool:
+    """Side by side, models are trained by CausalLM's own loss under AdamW."""
+    from mixmix.training.language import CausalLM
+
+    hooks = ("forward", "losses", "training_step", "configure_optimizers")
+    is_plain = all(getattr(type(module), hook) is getattr(CausalLM, hook) for hook in hooks)
+    return is_plain and module.schedule.optimizer == "adamw"
 
 
 @contextmanager

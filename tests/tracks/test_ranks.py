@@ -33,6 +33,7 @@ def train_losses(run, phase):
 def test_two_ranks_match_one_and_log_one_wandb_run(tmp_path):
     words = [*TINY_TEXT, "--data.path", str(write_corpus(tmp_path / "corpus"))]
     words += ["--methods", "mixmax,mixmax-paper,groupdro,doremi", "--batch_size", "7"]
+    words += ["--model.config.vocab_size", "2100"]  # large enough for the fused output layer
     words += ["--trainer.accumulate_grad_batches", "2", "--trainer.log_every_n_steps", "1"]
     one, two = tmp_path / "one", tmp_path / "two"
     assert main(["train", *words, "--out", str(one)]) == 0
@@ -63,7 +64,8 @@ def test_two_ranks_match_one_and_log_one_wandb_run(tmp_path):
 def test_fsdp2_matches_one_rank_and_saves_a_stock_model(tmp_path):
     words = ["train", *TINY_TEXT, "--data.path", str(write_corpus(tmp_path / "corpus"))]
     words += ["--methods", "mixmax,groupdro", "--checkpoint_seconds", "0"]
-    words += ["--model.hidden_size", "128", "--optim.learning_rate", "3e-4"]
+    words += ["--optim.learning_rate", "3e-4", "--model.config.vocab_size", "2100"]
+    words += ["--model.config.tie_word_embeddings", "true"]
     assert main([*words, "--out", str(tmp_path / "one")]) == 0
     sharded = ["--trainer.devices", "2", "--trainer.strategy", "fsdp2"]
     python("-m", "mixmix", *words, *sharded, "--out", tmp_path / "two")
@@ -71,7 +73,7 @@ def test_fsdp2_matches_one_rank_and_saves_a_stock_model(tmp_path):
     model, report = AutoModelForCausalLM.from_pretrained(
         tmp_path / "two" / "models" / "mixmax", output_loading_info=True
     )
-    assert not any(report.values()) and model.lm_head.weight is model.transformer.wte.weight
+    assert not any(report.values()) and model.lm_head.weight is model.model.embed_tokens.weight
 
 
 def test_two_torchrun_nodes_match_one_rank(tmp_path):

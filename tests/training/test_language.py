@@ -10,7 +10,7 @@ from mixmix import CausalLM, Ensemble, InputError, MixMaxDataModule, ProxyTraine
 from mixmix.data.markov import MarkovChain
 from mixmix.data.windows import PAD
 from mixmix.training import language
-from mixmix.training.optim import AdamWSchedule
+from mixmix.training.optim import Schedule
 
 
 def stock_twin(module, folder):
@@ -62,7 +62,7 @@ def test_a_fused_model_still_generates_from_padded_prompts(tmp_path):
     assert torch.equal(ours.model.generate(**prompt), stock_twin(ours, tmp_path).generate(**prompt))
 
 
-def test_scoring_a_large_vocabulary_holds_few_logits_at_a_time(monkeypatch):
+def test_scoring_through_a_hooked_output_layer_holds_few_logits_at_a_time(monkeypatch):
     module, batch, sizes = CausalLM.gptneo(50_000, 8, hidden_size=8), tokens(8), []
     whole = module.losses(batch)[0]
     monkeypatch.setattr(language, "MAX_SCORING_LOGITS", 10**6)
@@ -87,7 +87,7 @@ def test_what_the_model_cannot_read_is_refused():
 
 
 def test_the_rate_warms_up_and_decays():
-    factors = [AdamWSchedule(1, 0, 0.2, 0.1).factor(step, 10) for step in (0, 1, 2, 6, 10)]
+    factors = [Schedule(1, 0, 0.2, 0.1).factor(step, 10) for step in (0, 1, 2, 6, 10)]
     assert factors == pytest.approx([0.5, 1, 1, 0.55, 0.1])
 
 
@@ -99,7 +99,8 @@ def test_mixed_precision_trains_with_clipping():
     assert module.losses(tokens())[0].sum() < before
 
 
-def test_proxies_side_by_side_equal_proxies_one_by_one():
+@pytest.mark.parametrize("clipping", [None, 1.0])
+def test_proxies_side_by_side_equal_proxies_one_by_one(clipping):
     rng = np.random.default_rng(0)
     groups = {name: MarkovChain.random(4, 1.0, rng).sample(20, 6, rng) for name in "abc"}
     data = MixMaxDataModule(groups, batch_size=16)
@@ -109,9 +110,9 @@ def test_proxies_side_by_side_equal_proxies_one_by_one():
         module.is_tiny = False
         return module
 
+    settings = {"max_epochs": 2, "gradient_clip_val": clipping, "enable_progress_bar": False}
     fast, slow = (
-        ProxyTrainer(factory, max_epochs=2, enable_progress_bar=False).fit(data).scores(data)
-        for factory in (tiny_lm, plain)
+        ProxyTrainer(factory, **settings).fit(data).scores(data) for factory in (tiny_lm, plain)
     )
     np.testing.assert_allclose(fast.values, slow.values, atol=2e-3)
     means = np.stack([fast.values[fast.groups == g].mean(axis=0) for g in range(3)])

@@ -1,0 +1,87 @@
+"""Next-token losses from any transformers model, with its output layer fused into the loss."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mixmix.training.cross_entropy import LogitMap, linear_cross_entropy
+from mixmix.training.sampled_softmax import sampled_cross_entropy
+
+MIN_VOCABULARY = 2048
+"""With fewer words, the logits are small enough for the stock loss to be as quick."""
+
+
+def can_fuse(model: Any) -> bool:
+    """Whether the output layer is large and plain: an adapter or a hook would be bypassed."""
+    head = getattr(model, "get_output_embeddings", lambda: None)()
+    return (
+        type(head) is torch.nn.Linear
+        and head.out_features >= MIN_VOCABULARY
+        and not (head._forward_hooks or "forward" in vars(head))
+        and not (hasattr(model, "_orig_mod") or torch.compiler.is_compiling())
+    )
+
+
+def find_logit_map(model: Any) -> LogitMap | None:
+    """What the model does to its output layer's values, or None if a LogitMap cannot say.
+
+    It is measured and not looked up, since each architecture has its own names for it.
+    """
+    head = model.get_output_embeddings()
+    device, calls = head.weight.device, []
+    ramp = torch.linspace(-60, 60, head.out_features, device=device)
+    probe = torch.stack([torch.full_like(ramp, 1e-3), torch.full_like(ramp, 1e9), ramp])[None]
+
+    def answer(hidden: Tensor) -> Tensor:
+        calls.append(hidden.shape[:2])
+        return probe.clone()
+
+    modes = {module: module.training for module in model.modules()}
+    try:
+        with torch.no_grad(), _replacing_forward(head, answer):
+            tokens = torch.zeros(1, 3, dtype=torch.long, device=device)
+            logits = model.eval()(input_ids=tokens, use_cache=False).logits.float()
+    except (RuntimeError, TypeError, IndexError):  # it uses the layer in some other way
+        return None
+    finally:
+        for module, mode in modes.items():
+            module.training = mode
+    if calls != [(1, 3)] or logits.shape != probe.shape:
+        return None
+    small, large = logits[0, :2, 0].tolist()
+    is_linear = large > 0.5e12 * small
+    found = LogitMap(float(f"{small * 1e3:.6g}"), None if is_linear else large)
+    return found if small > 0 and torch.allclose(logits, found(probe), 1e-4, 1e-5) else None
+
+
+def fused_losses(
+    model: Any, tokens: Tensor, logit_map: LogitMap, is_averaged: bool, is_sampled: bool
+) -> Tensor:
+    """(B, T) the losses of (B, T + 1) tokens, of which the negative ones are padding."""
+    head, targets, found = model.get_output_embeddings(), tokens[:, 1:].flatten(), []
+    loss = sampled_cross_entropy if is_sampled else linear_cross_entropy
+
+    # The loss is computed within the model's own call, which is when FSDP2 gathers the weights.
+    def compute(hidden: Tensor) -> Tensor:
+        flat = loss(hidden.flatten(0, 1), head.weight, head.bias, targets, logit_map, is_averaged)
+        found.append(flat.view(len(tokens), -1))
+        return found[0].unsqueeze(2).clone()
+
+    with _replacing_forward(head, compute):
+        output = model(input_ids=tokens[:, :-1].clamp(min=0), use_cache=False).logits
+    # FSDP2 prepares the backward pass when a gradient reaches the model's output.
+    return found[0] + 0 * output.squeeze(2)
+
+
+@contextmanager
+def _replacing_forward(layer: torch.nn.Module, forward: Callable[..., Tensor]) -> Iterator[None]:
+    layer.forward = forward
+    try:
+        yield
+    finally:
+        del layer.forward
