@@ -15,9 +15,15 @@ model:
   hidden_size: 6
   num_layers: 2
   num_heads: 2
-  config: {intermediate_size: 8, max_position_embeddings: 12}
+  config: {intermediate_size: 8, max_position_embeddings: 12, initializer_range: 0.1}
 
-batch_size: 100  # at 200, a proxy now and then stays on a plateau
+# So small a model stays on plateaus unless it starts larger and its optimiser forgets quickly.
+batch_size: 200
 optim:
-  learning_rate: 0.01
-trainer: {}  # any argument of Lightning's Trainer; 20 epochs unless you set a length
+  learning_rate: 0.04
+  betas: [0.8, 0.9]
+  warmup: 0.05
+  decay_to: 0.02
+trainer:  # any argument of Lightning's Trainer
+  max_epochs: 8  # for every method: the three proxies together see what one final model does
+  gradient_clip_val: 1.0

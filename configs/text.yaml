@@ -12,6 +12,7 @@ model:
   hidden_size: 64
   num_layers: 2
   num_heads: 4
+  mlp_ratio: 2
 
 context: 64
 batch_size: 32
@@ -21,7 +22,7 @@ optim:
   warmup: 0.05
   decay_to: 0.1
 trainer:  # any argument of Lightning's Trainer
-  max_steps: 400
+  max_steps: 300
   gradient_clip_val: 1.0
 
 mixmax:

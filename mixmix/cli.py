@@ -98,6 +98,10 @@ def _parser() -> argparse.ArgumentParser:
         "--samples", choices=["documents", "packed"], help="what mosaic, litdata or hf will draw"
     )
 
+    export.add_argument(
+        "--token-budget", type=float, metavar="N", help="the length of the run that you will train"
+    )
+
     predict = add(_predict)
     predict.add_argument("run", type=Path, help="the folder of a tabular run")
     predict.add_argument("file", type=Path, help="a table with the same feature columns")
@@ -121,14 +125,16 @@ def _train(arguments: argparse.Namespace) -> None:
         warnings.showwarning = lambda *_, **__: None
     config = config_of_command(arguments.config, arguments.overrides)
 
-    from mixmix.report.terminal import result_table
+    from mixmix.report.terminal import conclusions, result_table
     from mixmix.tracks.train import train
 
     result, folder = train(config)
     if is_first_process():
         _print(result_table(result))
-        print(f"Weights are shares of {result.unit}; losses are {result.loss_unit}.")
         print(f"Saved in {folder}. Open report.html there for the rest.")
+        print(f"Weights are shares of {result.unit}; losses are {result.loss_unit}.")
+        for sentence in conclusions(result):
+            print(sentence)
 
 
 def _train_help(arguments: argparse.Namespace) -> NoReturn:
@@ -163,7 +169,7 @@ def _export(arguments: argparse.Namespace) -> None:
     from mixmix.export import export, parse_paths
 
     paths = parse_paths(arguments.run, arguments.path)
-    print(export(arguments.run, arguments.format, paths, arguments.samples))
+    print(export(arguments.run, arguments.format, paths, arguments.samples, arguments.token_budget))
 
 
 def _predict(arguments: argparse.Namespace) -> None:

@@ -10,11 +10,22 @@ from pathlib import Path
 
 from benchmarks.measure import Row, in_new_process
 
-FAMILIES = ("solver", "proxies", "gptneo", "batches", "callback", "tokenise", "tabular", "startup")
+FAMILIES = {
+    "demo": "commands:demo",
+    "busy": "commands:busy",
+    **{
+        name: f"{name}:rows"
+        for name in (
+            *("text", "vocabulary", "callback", "proxies", "gptneo", "batches", "solver"),
+            *("tokenise", "tabular", "startup", "install"),
+        )
+    },
+}
 
 
 def measure(family: str, data: Path | None) -> list[Row]:
-    return list(import_module(f"benchmarks.{family}").rows(data))
+    module, function = FAMILIES[family].split(":")
+    return list(getattr(import_module(f"benchmarks.{module}"), function)(data))
 
 
 def main() -> None:
@@ -27,12 +38,11 @@ def main() -> None:
 
     models = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     print(f"{models[0] if models else 'Unknown CPU'}, {os.cpu_count()} cores\n")
-    print("| work | baseline | mixmix | outcome | target | peak memory of both |")
-    print("|---" * 6 + "|")
+    print("| work | baseline | mixmix | outcome |")
+    print("|---" * 4 + "|")
     for family in options.families or FAMILIES:
-        rows, peak = in_new_process(measure, family, options.data)
-        for row in rows:
-            print(f"| {' | '.join(row)} | {peak / 1e9:.2f} GB |", flush=True)
+        for row in in_new_process(measure, family, options.data)[0]:
+            print(f"| {' | '.join(row[:4])} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -18,6 +18,9 @@ EXPERIMENTS = {
     "samples": "markov:samples",
     "reuse": "markov:reuse",
     "methods": "markov:methods",
+    "defaults": "markov_defaults:run",
+    "sampled": "sampled:run",
+    "stress": "stress:run",
     "tabular": "tabular:run",
     "adapt": "text:adapt",
     "transfer": "text:transfer",
@@ -30,7 +33,7 @@ def main() -> int:
     parser.add_argument("--full", action="store_true", help="the paper's trials and grids")
     parser.add_argument("--trials", type=int, help="in place of the setting's own count")
     parser.add_argument("--seed", type=int, default=0, help="of the first trial")
-    parser.add_argument("--data", type=Path, help="tables for `tabular`, or a corpus")
+    parser.add_argument("--data", type=Path, help="real data, as docs/reproduction.md says")
     parser.add_argument("--out", type=Path, default=Path("reproduction"))
     options = vars(parser.parse_args())
     module, function = EXPERIMENTS[options.pop("name")].split(":")

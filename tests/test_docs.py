@@ -1,14 +1,21 @@
 import re
+import runpy
 import shlex
+import sys
 from pathlib import Path
 
 import pytest
 
+import mixmix
+import reference
+from helpers import TINY_TEXT, answers, write_corpus
+from mixmix import methods
 from mixmix.cli import main
-from mixmix.tracks.config import load_config
+from mixmix.config.describe import list_settings
+from mixmix.tracks.config import TRACKS, load_config, schema_of
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 SHORTER = {
     "markov.yaml": "--trainer.max_steps 3 --data.max_length 4",
     "text.yaml": "--trainer.max_steps 3 --max_held_out 8 --data.max_tokens_per_domain 20000",
@@ -53,3 +60,50 @@ def test_links_and_config_examples_are_good(page, tmp_path):
     for block in blocks(page, "yaml"):
         (tmp_path / "c.yaml").write_text(block if "track:" in block else f"track: text\n{block}")
         assert load_config(tmp_path / "c.yaml").track
+
+
+def test_the_generated_pages_are_up_to_date_and_leave_nothing_out():
+    for file, page in reference.PAGES.items():
+        assert (ROOT / "docs" / file).read_text() == page(), "run `make docs`"
+    assert set(mixmix.__all__) <= set(re.findall(r"^### (\w+)", reference.api_page(), re.MULTILINE))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_setting_that_a_page_names_exists(page):
+    keys = {setting.key for track in TRACKS for setting in list_settings(schema_of(track))}
+    keys |= {"proxy.model", "model.NAME"}
+    sections = "|".join({key.split(".")[0] for key in keys if "." in key})
+    named = re.findall(rf"(?:`|--)((?:{sections})\.[\w.]*\w)(?![\w(=])", page.read_text())
+    not_settings = r".*\.(json|yaml)$|model\.(config\..*|n_estimators)|data\.(names|mixture)"
+    assert {key for key in named if not re.fullmatch(not_settings, key)} <= keys
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_the_examples_run(example, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = runpy.run_path(str(example))
+    if example.name == "my_rules.py":
+        monkeypatch.syspath_prepend(example.parent)
+        monkeypatch.delitem(sys.modules, "my_rules", raising=False)
+        command = shlex.split(names["__doc__"].splitlines()[-1])[1:]
+        assert main([*command, *SHORTER["markov.yaml"].split()]) == 0
+        del sys.modules["my_rules"]
+    assert re.search(r"\d\.\d\d", capsys.readouterr().out)
+
+
+def test_the_manuals_built_in_method_needs_one_file_and_one_line(tmp_path, monkeypatch):
+    code = blocks(ROOT / "docs" / "adding-a-method.md", "python")[-1]
+    (tmp_path / "temperature.py").write_text(code)
+    monkeypatch.setattr(methods, "__path__", [*methods.__path__, str(tmp_path)])
+    monkeypatch.setattr(methods, "MODULES", (*methods.MODULES, "temperature"))
+    words = ["--data.path", str(write_corpus(tmp_path / "corpus")), "--out", str(tmp_path / "run")]
+    schema_of.cache_clear()
+    try:
+        assert (
+            main(["train", *TINY_TEXT, *words, "--methods", "temperature", "--temperature", "1e9"])
+            == 0
+        )
+    finally:
+        schema_of.cache_clear()
+    assert answers(tmp_path / "run")["temperature"][:3] == pytest.approx([1 / 3] * 3)

@@ -50,8 +50,9 @@ def without_unused_additions(settings: Section) -> dict[str, Any]:
 
 def keep_flags_working(shipped: dict[str, Any], overrides: Mapping[str, Any]) -> None:
     """Drop a shipped config's newer choices where a flag counts on the earlier ones."""
-    if "trainer.max_epochs" in overrides:  # it would otherwise be cut short
-        (shipped.get("trainer") or {}).pop("max_steps", None)
+    if overrides.keys() & {"trainer.max_epochs", "trainer.max_steps"}:
+        for key in ("max_epochs", "max_steps"):  # the other would cut the run short
+            (shipped.get("trainer") or {}).pop(key, None)
     fields = {key.removeprefix("model.config.") for key in overrides}
     if isinstance(overrides.get("model.config"), dict):
         fields |= overrides["model.config"].keys()

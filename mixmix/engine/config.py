@@ -26,6 +26,9 @@ MANAGED = {
 }
 
 
+Beta = Annotated[float, Field(ge=0, lt=1)]
+
+
 class ModelConfig(Section):
     type: str = "gpt_neo"
     """Any causal model type of transformers, such as gpt2 or llama."""
@@ -35,6 +38,8 @@ class ModelConfig(Section):
     """How many layers it has."""
     num_heads: int = Field(default=4, ge=1)
     """How many attention heads each layer has."""
+    mlp_ratio: Annotated[float, Added(before=4.0)] = Field(default=4.0, gt=0)
+    """The width of its feed-forward layers, as a multiple of its own."""
     checkpoint: PathOrName | None = None
     """A model folder, a config.json or a Hub name. It takes the place of the type and the sizes."""
     pretrained: bool = True
@@ -51,6 +56,8 @@ class OptimConfig(Section):
     """The peak learning rate."""
     weight_decay: float = Field(default=0.01, ge=0)
     """The decoupled weight decay."""
+    betas: Annotated[tuple[Beta, Beta], Added(before=(0.9, 0.999))] = (0.9, 0.999)
+    """How slowly AdamW's means of the gradient and of its square change."""
     warmup: float = Field(default=0.0, ge=0, lt=1)
     """The share of the steps over which the rate rises from 0."""
     decay_to: float = Field(default=1.0, ge=0, le=1)
@@ -112,7 +119,7 @@ class LanguageConfig(RunConfig):
         rate = self.proxy.learning_rate if proxy else None
         arguments = self.trainer_arguments(proxy)
         return {
-            "model": ((self.proxy.model if proxy else None) or self.model).model_dump(),
+            "model": without_unused_additions((proxy and self.proxy.model) or self.model),
             "optim": without_unused_additions(self.optim)
             | ({"learning_rate": rate} if rate else {}),
             "trainer": {key: value for key, value in arguments.items() if key not in PLACEMENT},

@@ -127,13 +127,16 @@ def _read_config(settings: ModelConfig, data: LanguageData) -> Any:
         "bos_token_id": data.eos_id,
         "eos_token_id": data.eos_id,
     }
+    inner = max(round(settings.mlp_ratio * settings.hidden_size), 1)
     if settings.type == "gpt_neo":
         shape = {"num_layers": settings.num_layers, "num_heads": settings.num_heads}
+        shape["intermediate_size"] = inner
         return gptneo_config(**(shared | shape | settings.config))
     shape = {"num_hidden_layers": settings.num_layers, "num_attention_heads": settings.num_heads}
     # Left at their defaults, these would keep the size of the architecture's first big model.
     scaled = {
-        "intermediate_size": 4 * settings.hidden_size,
+        "intermediate_size": inner,
+        "n_inner": inner,
         "num_key_value_heads": settings.num_heads,
         "head_dim": settings.hidden_size // settings.num_heads,
         "pad_token_id": None,

@@ -17,6 +17,8 @@ class Phase(Stored):
     history: list[ByGroup] | None = None
     shares: ByGroup
     passes: ByGroup
+    useful_passes: ByGroup | None = None
+    """Those of the groups that were found to be short of data."""
     curve: list[tuple[int, float]] | None = None
     seconds: float
     flops: float

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from mixmix.errors import InputError, suggest, warn
 from mixmix.export.formats import DECIMALS, FORMATS, Entry, Format
+from mixmix.mixture import Mixture
+from mixmix.mixture.budget import within_useful_passes
+from mixmix.mixture.saturation import SAFE_PASSES
 from mixmix.runs.weights import Weights, read_weights
 
 __all__ = ["FORMATS", "export", "parse_paths"]
@@ -15,7 +19,11 @@ _PLACEHOLDER = "{domain}"
 
 
 def export(
-    run: Path, format: str, paths: Mapping[str, str] | None = None, samples: str | None = None
+    run: Path,
+    format: str,
+    paths: Mapping[str, str] | None = None,
+    samples: str | None = None,
+    token_budget: float | None = None,
 ) -> str:
     """The weights of a run folder or a weights.json, ready to paste into a trainer's config.
 
@@ -23,17 +31,37 @@ def export(
         format: One of FORMATS.
         paths: What the trainer calls each domain. One that is left out keeps its name.
         samples: "documents" or "packed", for a trainer that draws whatever samples it is given.
+        token_budget: The length of the run that the weights are for. Domains that were found to be
+            short of data are lowered so that it does not repeat them too often.
     """
     if format not in FORMATS:
         raise InputError(f"There is no format {format!r}. {suggest(format, FORMATS)}")
     trainer, weights, paths = FORMATS[format], read_weights(Path(run)), paths or {}
     _check_paths(paths, weights.weights)
+    if token_budget is not None:
+        weights = _for_budget(run, weights, token_budget)
     shares, meaning = _shares(run, weights, trainer, samples)
     entries = [Entry(name, paths.get(name), share) for name, share in _rounded(shares).items()]
     if not trainer.takes_zero and (unused := [one.domain for one in entries if not one.share]):
         warn(f"Left out, because the weight is 0: {', '.join(unused)}.")
         entries = [entry for entry in entries if entry.share]
     return trainer.write(entries, meaning)
+
+
+def _for_budget(run: Path, weights: Weights, tokens: float) -> Weights:
+    if not 0 < tokens < math.inf:
+        raise InputError(f"The token budget is {tokens:g}; it must be above 0.")
+    if weights.unit != "tokens" or not weights.group_sizes:
+        raise InputError(f"{run} does not record each domain's tokens, so no budget applies to it.")
+    sizes, useful = weights.group_sizes, weights.useful_passes or {}
+    shares = within_useful_passes(Mixture(weights.weights), useful, sizes, tokens).as_dict()
+    passes = {name: share * tokens / sizes[name] for name, share in shares.items()}
+    if not useful and (many := [f"{g} ({n:,.0f})" for g, n in passes.items() if n > SAFE_PASSES]):
+        warn(
+            f"That budget makes many passes over {', '.join(many)}, and the run saw no domain "
+            "memorised, so it cannot say how many are too many. mixmax.max_passes sets a limit."
+        )
+    return weights.model_copy(update={"weights": shares})
 
 
 def parse_paths(run: Path, arguments: Iterable[str]) -> dict[str, str]:

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from mixmix.config.section import PathOrName, Section, ShareLimits
+from mixmix.config.section import Added, PathOrName, Section, ShareLimits
 from mixmix.engine.config import ModelConfig, ProxyConfig
 from mixmix.engine.outcome import Outcome
 from mixmix.errors import InputError, warn
 from mixmix.methods.method import Method
 from mixmix.mixture import Bounds, Mixture, solve_target
+from mixmix.mixture.budget import within_useful_passes
 from mixmix.mixture.mixture import in_order
 from mixmix.runs.results import ByGroup
 
 if TYPE_CHECKING:
     from mixmix.engine.experiment import Experiment
     from mixmix.engine.small_models import SmallModels
+    from mixmix.training.callback import MixMaxCallback
     from mixmix.training.scoring import Scored
 
 MARGIN = 0.05
@@ -38,10 +40,17 @@ class MixMaxConfig(Section):
     By default on the proxy if `proxy` sets a model or steps, or if the reference is proxies."""
     stages: int = Field(default=20, ge=1)
     """How many times the weights are updated."""
+    evidence: Annotated[Literal["training", "validation"], Added(before="validation")] = "training"
+    """Whose losses move the weights. Those of the `training` batches cost nothing, and serve the
+    objective `worst` for as long as no domain needs a second pass; otherwise `validation` data is
+    scored."""
     examples: int = Field(default=48, ge=1)
-    """Held-out sequences per domain that each update looks at."""
+    """How many validation sequences per domain an update scores, when it scores any."""
     step_size: float = Field(default=2.0, gt=0)
     """The change in a log-weight per nat of loss, before it is damped."""
+    hold_back: Annotated[bool, Added(before=False)] = True
+    """Stop favouring a domain once more weight no longer helps it, because it is being memorised
+    or is noise."""
     floors: ShareLimits = None
     """The least weight: one share for every domain, or shares for some by name."""
     caps: ShareLimits = None
@@ -59,8 +68,8 @@ class MixMaxConfig(Section):
             raise ValueError("`reference` needs `objective: excess`.")
         if self.target and self.search:
             raise ValueError("`search` is for the staged rule, which `objective: target` skips.")
-        if self.token_budget and not self.max_passes:
-            raise ValueError("`token_budget` needs `max_passes`.")
+        if self.token_budget and not (self.max_passes or self.hold_back):
+            raise ValueError("`token_budget` needs `max_passes` or `hold_back`.")
         return self
 
 
@@ -103,9 +112,27 @@ def retrain(experiment: Experiment, name: str, mixture: Mixture, proxies: SmallM
     return Outcome(experiment.train(name, mixture), (), proxies.flops, details)
 
 
-def _train_in_stages(experiment: Experiment, settings: MixMaxConfig) -> Outcome:
+def staged_callback(
+    experiment: Experiment, settings: MixMaxConfig, reference: ByGroup | None, on_proxy: bool
+) -> MixMaxCallback:
     from mixmix.training.callback import MixMaxCallback
 
+    bounds = _bounds(experiment, settings)
+    # A reference is measured on validation data, so the excess over it must be too.
+    reads_training = settings.evidence == "training" and settings.objective == "worst"
+    return MixMaxCallback(
+        "training" if reads_training else "model",
+        every=max(experiment.steps(on_proxy) // settings.stages, 1) * experiment.batches_per_step,
+        examples=settings.examples,
+        step_size=settings.step_size,
+        reference=reference,
+        floors=bounds.floors,
+        caps=bounds.caps,
+        hold_back=settings.hold_back,
+    )
+
+
+def _train_in_stages(experiment: Experiment, settings: MixMaxConfig) -> Outcome:
     on_proxy = searches_on_proxy(settings, experiment.config.proxy)
     flops, details = 0.0, dict[str, Any]()
     if settings.objective == "excess" and settings.reference is None:
@@ -114,24 +141,32 @@ def _train_in_stages(experiment: Experiment, settings: MixMaxConfig) -> Outcome:
         reference = {domain: losses[domain] for domain, losses in details["proxy_loss"].items()}
     else:
         reference = _given_reference(experiment, settings)
-    bounds = _bounds(experiment, settings)
-    callback = MixMaxCallback(
-        every=max(experiment.steps(on_proxy) // settings.stages, 1) * experiment.batches_per_step,
-        examples=settings.examples,
-        step_size=settings.step_size,
-        reference=reference,
-        floors=bounds.floors,
-        caps=bounds.caps,
-    )
+    callback = staged_callback(experiment, settings, reference, on_proxy)
     name = "mixmax-search" if on_proxy else "mixmax"
     found = experiment.train(name, proxy=on_proxy, callback=callback)
     if "proxy_loss" in details:
         _warn_if_proxies_are_beaten(_held_out_losses(experiment, experiment.load(name)), reference)
     scored = np.minimum(experiment.data.validation.sizes, settings.examples).sum() * settings.stages
-    flops += found.flops / 3 * scored / experiment.sequences(on_proxy)
-    if on_proxy:
-        return Outcome(experiment.train("mixmax", found.weights), (found,), flops, details)
-    return Outcome(found, (), flops, details)
+    if callback.evidence != "training" or max(found.passes.values()) > 1:
+        flops += found.flops / 3 * scored / experiment.sequences(on_proxy)
+
+    def weights_for(tokens: float) -> ByGroup:
+        data, passes = experiment.data, found.useful_passes or {}
+        bounds = _bounds(experiment, settings)
+        sizes = {
+            g: rows * data.context for g, rows in zip(data.names, data.train.sizes, strict=True)
+        }
+        return within_useful_passes(Mixture(found.weights), passes, sizes, tokens, bounds).as_dict()
+
+    details["useful_passes"] = found.useful_passes
+    if found.useful_passes and settings.token_budget:
+        details["weights"] = weights_for(settings.token_budget)
+    if not on_proxy:
+        return Outcome(found, (), flops, details)
+    final = experiment.train(
+        "mixmax", weights_for(experiment.sequences() * experiment.data.context)
+    )
+    return Outcome(final, (found,), flops, details)
 
 
 def _given_reference(experiment: Experiment, settings: MixMaxConfig) -> ByGroup:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -38,6 +39,14 @@ class Bounds:
         """The mixture that lies equally far along every group's range."""
         room = self.caps - self.floors
         return self.floors + room * max(1 - self.floors.sum(), 0) / max(room.sum(), SLACK)
+
+    def lowered(self, caps: Vector) -> Bounds:
+        """These bounds with further caps, which give way as far as a mixture needs them to."""
+        lowered = copy.copy(self)
+        lowered.caps = np.clip(caps, np.maximum(self.floors, SLACK), self.caps)
+        if lowered.caps.sum() < 1:
+            lowered.caps = self.project(np.log(lowered.caps))
+        return lowered
 
     def gap(self, weights: Vector, losses: Vector) -> float:
         """How much harder than `weights` an allowed mixture is, for a model with these losses."""

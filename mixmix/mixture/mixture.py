@@ -36,6 +36,8 @@ class Mixture:
     """Whether a solver brought `gap` within its tolerance."""
     interval: Vector | None
     """(K, 2) a 95% bootstrap interval for each weight."""
+    notes: dict[str, Any] | None = None
+    """Whatever else a stage rule needs to remember, as plain Python values."""
 
     def __init__(
         self,
@@ -46,6 +48,7 @@ class Mixture:
         gap: float | None = None,
         converged: bool | None = None,
         interval: Vector | None = None,
+        notes: dict[str, Any] | None = None,
     ) -> None:
         if isinstance(weights, Mapping):
             names = tuple(weights if names is None else names)
@@ -70,6 +73,7 @@ class Mixture:
             gap=gap,
             converged=converged,
             interval=interval,
+            notes=notes,
         )
 
     @classmethod

@@ -6,18 +6,20 @@ A Lightning fit and an XGBoost fit are both learners, so one rule serves both.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Literal, Protocol
+from functools import partial
+from typing import Literal, Protocol, get_args
 
 import numpy as np
 
 from mixmix.errors import InputError
-from mixmix.mixture.ascent import staged_weights
+from mixmix.mixture.ascent import ascend
 from mixmix.mixture.bounds import Bounds, Limits
 from mixmix.mixture.mixture import Mixture, Vector, mixture_over
+from mixmix.mixture.saturation import Repetition, benefit_of_the_doubt, find_saturation
 from mixmix.mixture.scores import Scores
 from mixmix.mixture.solver import Reference, reference_losses, solve, solve_paper
 
-Evidence = Literal["auto", "proxies", "model"]
+Evidence = Literal["auto", "proxies", "model", "training"]
 
 
 class Learner(Protocol):
@@ -58,16 +60,10 @@ class MixMaxRule:
     """Move the weights towards the hardest mixture.
 
     It keeps no state of its own, so resuming the learner's history resumes the rule.
-
-    Args:
-        evidence: "proxies" solves on the per-group proxies' scores. "model" takes one step on the
-            held-out losses of the model in training. "auto" uses proxies if there are any.
-        step_size: η of that step (1 by default), or of Algorithm 1 (2 by default).
-        steps: run this many steps of Algorithm 1 in place of the converged solver.
-        reference: a loss per group, to level the excess over it and not the loss itself.
-        floors: the least weight for every group, or for some by name.
-        caps: the most weight, likewise.
+    Its arguments are described under `MixMaxCallback`.
     """
+
+    hold_back = False  # for a rule that release 0.1 pickled
 
     def __init__(
         self,
@@ -78,12 +74,13 @@ class MixMaxRule:
         reference: Reference = None,
         floors: Limits = None,
         caps: Limits = None,
+        hold_back: bool = True,
     ) -> None:
-        if evidence not in ("auto", "proxies", "model"):
-            raise InputError(f"evidence is {evidence!r}; choose 'auto', 'proxies' or 'model'.")
+        if evidence not in get_args(Evidence):
+            raise InputError(f"evidence is {evidence!r}; choose from {get_args(Evidence)}.")
         if step_size is not None and not 0 < step_size < np.inf:
             raise InputError(f"step_size is {step_size}; it must be above 0.")
-        if evidence == "model" and steps is not None:
+        if evidence in ("model", "training") and steps is not None:
             raise InputError("`steps` is for Algorithm 1, whose evidence is proxies.")
         self.evidence = evidence
         self.step_size = step_size
@@ -91,10 +88,11 @@ class MixMaxRule:
         self.reference = reference
         self.floors = floors
         self.caps = caps
+        self.hold_back = hold_back
 
     def on_stage_end(self, learner: Learner) -> Mixture:
         wants_proxies = learner.has_proxies or self.steps is not None
-        if self.evidence == "model" or (self.evidence == "auto" and not wants_proxies):
+        if self.evidence != "proxies" and not (self.evidence == "auto" and wants_proxies):
             return self._from_model(learner)
         if self.steps is None:
             return solve(
@@ -115,6 +113,15 @@ class MixMaxRule:
             raise InputError(f"The held-out loss of group {names[group]!r} is {losses[group]}.")
         bounds = Bounds(names, self.floors, self.caps)
         reference = reference_losses(self.reference, names)
-        weights = staged_weights(learner.history, losses, reference, bounds, self.step_size or 1.0)
         gap = bounds.gap(learner.mixture.weights, losses - reference)
-        return Mixture(weights, names, group_losses=losses, gap=gap)
+        step = partial(ascend, learner.history, losses, step_size=self.step_size or 1.0)
+        if self.hold_back and isinstance(learner, Repetition):
+            saturation = find_saturation(learner.history, losses, reference, learner)
+            bounds = bounds.lowered(saturation.caps)
+            reference = reference - benefit_of_the_doubt(learner.history, losses, learner)
+            is_held = (step(reference) > saturation.caps) & (saturation.caps <= bounds.caps)
+            wanted, notes = step(reference, ignored=is_held), saturation.notes(names, is_held)
+        else:
+            wanted, notes = step(reference), None
+        weights = bounds.project(np.log(wanted))
+        return Mixture(weights, names, group_losses=losses, gap=gap, notes=notes)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from rich import box
 from rich.table import Table
@@ -15,8 +15,8 @@ MAX_GROUPS = 30
 
 
 def result_table(result: Result) -> Table:
-    """One column per method: its weights, then its losses."""
-    methods, optimum = result.methods, result.optimum
+    """One column per model: its weights, then its losses."""
+    methods, optimum = _models(result), result.optimum
     table = _table(["", *methods, *(["optimum"] if optimum else [])])
 
     def add(label: str, values: Iterable[float | None], form: str, best: float | None) -> None:
@@ -41,10 +41,37 @@ def result_table(result: Result) -> Table:
     add_figure("mean test loss", lambda m: m.mean_loss)
     add_figure("target loss per token", lambda m: m.target_loss)
     add_figure("worst accuracy", lambda m: _pick(min, m.test_accuracy))
-    add_figure("worst as ensemble", lambda m: _pick(max, m.ensemble_test_loss))
     best = _pick(max, optimum.exact_loss) if optimum else None
     add_figure("worst exact loss", lambda m: _pick(max, m.exact_loss), best)
     return table
+
+
+def conclusions(result: Result) -> Iterator[str]:
+    """Which groups are short of data, and last a sentence that says who won."""
+    for group in result.methods[result.lead].useful_passes or ():
+        yield f"{_plain(group)} is short of data: it needs more data, not more weight."
+    losses = {name: model.worst_loss for name, model in _models(result).items() if model.weights}
+    if len(losses) > 1 and result.objective == "worst":
+        best, second = sorted(losses, key=losses.__getitem__)[:2]
+        if f"{losses[best]:.4f}" == f"{losses[second]:.4f}":
+            yield f"{best} and {second} tie, with a worst-group test loss of {losses[best]:.4f}."
+        else:
+            yield (
+                f"{best} wins, with a worst-group test loss of {losses[best]:.4f} against "
+                f"{second}'s {losses[second]:.4f}."
+            )
+
+
+def _models(result: Result) -> dict[str, MethodResult]:
+    """Each method's final model and, before GroupDRO's if there is one, each proxy ensemble."""
+    ensembles = {
+        f"{name} ensemble": MethodResult(weights=method.weights, test_loss=losses)
+        for name, method in result.methods.items()
+        if (losses := method.ensemble_test_loss)
+    }
+    listed = list(result.methods.items())
+    place = list(result.methods).index("groupdro") if "groupdro" in result.methods else len(listed)
+    return dict([*listed[:place], *ensembles.items(), *listed[place:]])
 
 
 def mixture_table(mixture: Mixture) -> Table:
@@ -67,7 +94,7 @@ def _table(headings: list[str]) -> Table:
     table = Table(box=box.HORIZONTALS, pad_edge=False)
     table.add_column(headings[0], overflow="fold")
     for heading in headings[1:]:
-        table.add_column(heading, justify="right", no_wrap=True)
+        table.add_column(heading.replace(" ", "\n"), justify="right", no_wrap=True)
     return table
 
 

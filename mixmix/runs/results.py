@@ -55,6 +55,8 @@ class MethodResult(Stored):
     """What the final model was really fed."""
     passes: ByGroup | None = None
     """How many times it went through each group."""
+    useful_passes: ByGroup | None = None
+    """For each group that is short of data, the passes beyond which it is only memorised."""
     proxy_loss: dict[str, ByGroup] | None = None
     """proxy_loss[proxy][group], on held-out data."""
     curve: list[tuple[int, float]] | None = None

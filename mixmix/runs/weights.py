@@ -19,6 +19,10 @@ class Weights(Stored):
     weights: ByGroup
     mean_document_tokens: ByGroup | None = None
     """Text runs: what turns a share of tokens into a share of documents."""
+    useful_passes: ByGroup | None = None
+    """For each group that is short of data, the passes beyond which it is only memorised."""
+    group_sizes: dict[str, int] | None = None
+    """Each group's training data, in `unit`."""
 
     @field_validator("weights")
     @classmethod
@@ -31,6 +35,8 @@ class Weights(Stored):
             {
                 "unit": result.unit,
                 "weights": result.methods[result.lead].weights,
+                "useful_passes": result.methods[result.lead].useful_passes,
+                "group_sizes": result.group_sizes,
                 "method": result.lead,
                 "objective": result.objective,
                 "track": result.track,

@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from lightning import Callback, LightningModule, Trainer
 
 from mixmix.data.ranks import Ranks
-from mixmix.data.shuffle import Shuffle
 from mixmix.errors import InputError, warn
-from mixmix.mixture import Bounds, Learner, Limits, MixMaxRule, Mixture, Scores, Vector
+from mixmix.mixture import Bounds, Learner, Limits, MixMaxRule, Mixture, Scores
 from mixmix.mixture.controller import StageController, default_stage_length
 from mixmix.mixture.mixture import warn_if_collapsed
+from mixmix.mixture.saturation import Verdict
 from mixmix.mixture.solver import Reference, reference_losses
 from mixmix.mixture.stages import Evidence, StageRule
+from mixmix.training.learner import LightningLearner, batches_in
 from mixmix.training.module import attached_data
 from mixmix.training.proxies import ProxyTrainer
-from mixmix.training.scoring import score, score_all
+from mixmix.training.scoring import score_all
 
 ProxySource = ProxyTrainer | Mapping[str, Any] | None
 
@@ -73,8 +76,7 @@ class StageCallback(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         data = attached_data(trainer)
-        batches = trainer.estimated_stepping_batches * trainer.accumulate_grad_batches
-        default = default_stage_length(trainer.num_training_batches, batches)
+        default = default_stage_length(trainer.num_training_batches, batches_in(trainer))
         self._controller.every = self.every or default
         self._scores = None
         if self.history and data.stream.position:
@@ -114,9 +116,21 @@ class StageCallback(Callback):
         return self._scores
 
     def _end_stage(self, trainer: Trainer, module: LightningModule) -> None:
-        learner, ranks = _LightningLearner(self, trainer, module), Ranks.of(trainer)
-        attached_data(trainer).mixture = self._controller.end_stage(learner, ranks.broadcast)
+        data = attached_data(trainer)
+        learner = LightningLearner(
+            trainer,
+            module,
+            history=[*self.history[:-1], data.mixture],  # the user may have set it since
+            examples=self.examples,
+            has_proxies=self.proxies is not None,
+            scores=partial(self._proxy_scores, trainer),
+            stage_sums=self._take_stage_sums(),
+        )
+        data.mixture = self._controller.end_stage(learner, Ranks.of(trainer).broadcast)
         self._log(trainer)
+
+    def _take_stage_sums(self) -> np.ndarray | None:
+        return None
 
     def _log(self, trainer: Trainer) -> None:
         data = attached_data(trainer)
@@ -147,9 +161,25 @@ class MixMaxCallback(MixMaxRule, StageCallback):
     """Moves the weights towards the hardest mixture between stages, in Lightning or XGBoost.
 
     With `proxies` it solves on their scores: EMixMax for true models and E²MixMax for learned
-    ones. Without, it steps on the held-out losses of the model in training. The other arguments
-    are those of `MixMaxRule` and `StageCallback`.
+    ones. Without, it takes a step on the losses of the model in training. `every`, `examples`,
+    `proxies` and `keep_training` are as in `StageCallback`.
+
+    Args:
+        evidence: "proxies", or "model" for the held-out losses of the model in training. "auto"
+            uses proxies if there are any. "training" is like "model", but reads the losses of the
+            training batches, which costs nothing, for as long as no group needs a second pass.
+        step_size: how far a stage moves a log-weight per unit of loss (1 by default), or η of
+            Algorithm 1 (2 by default).
+        steps: run this many steps of the paper's Algorithm 1 in place of the converged solver.
+        reference: a loss per group, to level the excess over it and not the loss itself.
+        floors: the least weight: one share for every group, or shares for some by name.
+        caps: the most weight, likewise.
+        hold_back: stop favouring a group once more weight no longer helps it, because it is being
+            memorised or is noise. It does not apply to evidence from proxies.
     """
+
+    _sums: torch.Tensor | None = None
+    """The stage's training losses so far."""
 
     def __init__(
         self,
@@ -164,6 +194,7 @@ class MixMaxCallback(MixMaxRule, StageCallback):
         reference: Reference = None,
         floors: Limits = None,
         caps: Limits = None,
+        hold_back: bool = True,
     ) -> None:
         MixMaxRule.__init__(
             self,
@@ -173,10 +204,21 @@ class MixMaxCallback(MixMaxRule, StageCallback):
             reference=reference,
             floors=floors,
             caps=caps,
+            hold_back=hold_back,
         )
         StageCallback.__init__(
             self, every=every, examples=examples, proxies=proxies, keep_training=keep_training
         )
+
+    @property
+    def mixture(self) -> Mixture:
+        """Fixed weights for another fit as long: the mean of the later half of the stages, with a
+        group that is short of data at the share that makes its useful passes."""
+        mean, verdict = super().mixture, Verdict.of(self.history)
+        if not verdict.pace:
+            return mean
+        bounds = Bounds(mean.names, self.floors, self.caps)
+        return Mixture(bounds.project(np.log(verdict.applied_to(mean))), mean.names)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         data = attached_data(trainer)
@@ -184,13 +226,36 @@ class MixMaxCallback(MixMaxRule, StageCallback):
         reference_losses(self.reference, data.names)  # refuses a bad one before any training
         if not data.stream.position:
             allowed = bounds.project(np.log(data.mixture.weights.clip(1e-300)))
-            data.mixture = Mixture(allowed, data.names)
+            data.mixture, self._sums = Mixture(allowed, data.names), None
         super().on_train_start(trainer, pl_module)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        if self.evidence == "training":
+            if (sums := getattr(pl_module, "_batch_sums", None)) is None:
+                raise InputError('evidence="training" needs the training step of a MixMaxModule.')
+            self._sums = sums if self._sums is None else self._sums.to(sums) + sums
+        super().on_train_batch_end(trainer, pl_module)
+
+    def _take_stage_sums(self) -> np.ndarray | None:
+        sums, self._sums = self._sums, None
+        return None if sums is None else sums.cpu().double().numpy()
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         super().on_train_end(trainer, pl_module)
         if self.proxies is None:  # the solver has given its own warning
             warn_if_collapsed(self.mixture)
+        for sentence in Verdict.of(self.history).sentences():
+            warn(sentence)
+
+    def state_dict(self) -> dict[str, Any]:
+        sums = None if self._sums is None else self._sums.tolist()
+        return super().state_dict() | {"hold_back": self.hold_back, "sums": sums}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        # A fit that release 0.1 began goes on by the rule that it began with.
+        self.hold_back = self.hold_back and state_dict.get("hold_back", False)
+        self._sums = state_dict.get("sums") and torch.tensor(state_dict["sums"])
 
 
 def as_callback(rule: StageRule) -> StageCallback:
@@ -205,30 +270,3 @@ class _RuleCallback(StageCallback):
 
     def on_stage_end(self, learner: Learner) -> Mixture:
         return self._rule.on_stage_end(learner)
-
-
-class _LightningLearner:
-    """A Lightning fit as a `Learner`."""
-
-    def __init__(self, callback: StageCallback, trainer: Trainer, module: LightningModule) -> None:
-        self._callback, self._trainer, self._module = callback, trainer, module
-        self._data, self._ranks = attached_data(trainer), Ranks.of(trainer)
-        self.mixture = self._data.mixture
-        self.history = [*callback.history[:-1], self.mixture]
-        self.has_proxies = callback.proxies is not None
-
-    def scores(self) -> Scores:
-        return self._callback._proxy_scores(self._trainer)
-
-    def group_losses(self) -> Vector:
-        data, count, held_out = self._data, self._callback.examples, self._data.validation
-        if count:
-            start = (len(self.history) - 1) * count
-            rows = {
-                name: Shuffle(size, data.seed).rows(start, count) if size > count else None
-                for name, size in zip(held_out.names, held_out.sizes, strict=True)
-            }
-            held_out = held_out.select(rows)
-        with self._trainer.precision_plugin.val_step_context():
-            scored = score(self._module, held_out, data.batch_size, self._ranks)
-        return scored.group_losses() * data.loss_scale

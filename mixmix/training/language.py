@@ -40,6 +40,7 @@ class CausalLM(MixMaxModule):
         decay_to: the share of the peak at which its cosine decay ends.
         optimizer: "adamw", or "muon" for the hidden matrices and AdamW for the rest. Muon's
             updates are scaled to the size of AdamW's, so the two take similar rates.
+        betas: how slowly AdamW's means of the gradient and of its square change.
     """
 
     def __init__(
@@ -50,12 +51,13 @@ class CausalLM(MixMaxModule):
         warmup: float = 0.0,
         decay_to: float = 1.0,
         optimizer: OptimizerName = "adamw",
+        betas: tuple[float, float] = (0.9, 0.999),
     ) -> None:
         super().__init__()
         if optimizer not in ("adamw", "muon"):
             raise InputError(f"optimizer is {optimizer!r}; choose 'adamw' or 'muon'.")
         self.model = model.train()  # from_pretrained leaves it in evaluation mode
-        self.schedule = Schedule(learning_rate, weight_decay, warmup, decay_to, optimizer)
+        self.schedule = Schedule(learning_rate, weight_decay, warmup, decay_to, optimizer, betas)
         self._config = model.config.get_text_config()
         self.is_sharded = False
         self.is_tiny = is_tiny(self._config)

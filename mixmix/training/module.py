@@ -44,12 +44,13 @@ class MixMaxModule(LightningModule):
     def _sum_by_group(self, losses: Tensor, mask: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
         """(K,) this rank's summed losses, and (2, K) all ranks' summed losses and sizes."""
         names = attached_data(self.trainer).names
-        local = group_sums(torch.stack([losses.sum(1), mask.sum(1)]), groups, len(names))
-        overall = Ranks.of(self.trainer).sum(local)
+        columns = [losses.sum(1), mask.sum(1), torch.ones_like(mask[:, 0])]
+        local = group_sums(torch.stack(columns), groups, len(names))
+        self._batch_sums = overall = Ranks.of(self.trainer).sum(local)
         self._divergence.note(overall[0], attached_data(self.trainer).stream.position)
         if overall.is_cpu or is_report_step(self.trainer):
             self._divergence.check(names)
-        return local[0], overall
+        return local[0], overall[:2]
 
     def _combine(self, local: Tensor, totals: Tensor, weights: Tensor) -> Tensor:
         """This rank's part of Σ weights · totals, scaled because DDP averages gradients."""

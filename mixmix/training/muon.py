@@ -28,11 +28,18 @@ class Muon(torch.optim.Optimizer):
     Args:
         matrices: the weights of the hidden linear layers.
         others: embeddings, the output layer, gains and biases.
+        betas: AdamW's, for those others.
     """
 
     def __init__(
-        self, matrices: Iterable[Tensor], others: Iterable[Tensor], lr: float, weight_decay: float
+        self,
+        matrices: Iterable[Tensor],
+        others: Iterable[Tensor],
+        lr: float,
+        weight_decay: float,
+        betas: tuple[float, float] = (0.9, 0.999),
     ) -> None:
+        self._betas = betas
         groups: list[dict[str, Any]] = [
             {"params": list(others), "is_muon": False},
             {"params": list(matrices), "is_muon": True},
@@ -81,8 +88,8 @@ class Muon(torch.optim.Optimizer):
             steps,
             fused=all(weight.is_cpu for weight in weights) or None,  # elsewhere, torch's choice
             amsgrad=False,
-            beta1=0.9,
-            beta2=0.999,
+            beta1=self._betas[0],
+            beta2=self._betas[1],
             lr=rate,
             weight_decay=decay,
             eps=1e-8,

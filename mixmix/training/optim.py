@@ -19,6 +19,7 @@ class Schedule(NamedTuple):
     warmup: float
     decay_to: float
     optimizer: OptimizerName = "adamw"
+    betas: tuple[float, float] = (0.9, 0.999)
 
     def build(self, module: torch.nn.Module, trainer: Trainer) -> dict[str, Any]:
         """What `configure_optimizers` returns."""
@@ -44,6 +45,7 @@ class Schedule(NamedTuple):
         return torch.optim.AdamW(
             module.parameters(),
             lr=self.learning_rate,
+            betas=self.betas,
             weight_decay=self.weight_decay,
             fused=can_fuse or None,  # False would also turn off the next best way
         )
@@ -56,4 +58,4 @@ class Schedule(NamedTuple):
         others: list[torch.Tensor] = []
         for weight in module.parameters():
             (matrices if weight.ndim == 2 and id(weight) not in by_token else others).append(weight)
-        return Muon(matrices, others, self.learning_rate, self.weight_decay)
+        return Muon(matrices, others, self.learning_rate, self.weight_decay, self.betas)

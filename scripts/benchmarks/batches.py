@@ -45,5 +45,4 @@ def rows(data: Path | None) -> Iterator[Row]:
         f"interleave_datasets in a DataLoader: {theirs / BATCHES * 1e3:.2f} ms",
         f"{mine / BATCHES * 1e3:.2f} ms",
         f"{theirs / mine:.1f}×",
-        "5×",
     )

@@ -42,5 +42,4 @@ def rows(data: Path | None) -> Iterator[Row]:
         f"{tokens / mine:,.0f} tokens/s, {flops / mine / peak:.0%} of the "
         f"{peak / 1e9:.0f} GFLOP/s of a large torch matmul",
         f"{theirs / mine:.2f}×",
-        "1.7×",
     )

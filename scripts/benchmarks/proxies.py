@@ -54,5 +54,4 @@ def rows(data: Path | None) -> Iterator[Row]:
         f"stock, one after another: {theirs:.1f} s, held-out loss {np.median(losses['stock']):.3f}",
         f"{mine:.1f} s, loss {np.median(losses['ours']):.3f}",
         f"{theirs / mine:.1f}×",
-        "4×",
     )

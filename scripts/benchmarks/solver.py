@@ -71,7 +71,6 @@ def rows(data: Path | None) -> Iterator[Row]:
         f"Algorithm 1 on autograd, η = {best:g}: {theirs:.1f} s, {steps} steps, gap {gap:.0e}",
         f"{ours:.3f} s, gap {solve(values, groups).gap:.0e}",
         f"{theirs / ours:.0f}×",
-        "25×",
     )
 
     with TemporaryDirectory() as scratch:
@@ -86,5 +85,4 @@ def rows(data: Path | None) -> Iterator[Row]:
             f"the matrix: {matrix.nbytes / 1e9:.2f} GB; a quarter of the rows: {quarter:.1f} s",
             f"{peak / 1e9:.2f} GB; {whole:.1f} s",
             f"{peak / matrix.nbytes:.2f} of its size; {whole / quarter:.1f}× the time",
-            "under 2; 4×",
         )

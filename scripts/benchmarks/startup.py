@@ -35,5 +35,4 @@ def rows(data: Path | None) -> Iterator[Row]:
         f"`import torch`: {torch:.2f} s",
         ", ".join(f"{seconds:.2f} s" for seconds in ours),
         "imports torch" if uses_torch else "no torch",
-        "no torch",
     )

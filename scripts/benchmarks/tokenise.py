@@ -45,7 +45,6 @@ def _time_row(texts: Texts, tokenizer: Path, scratch: Path) -> Row:
         f"`encode_batch_fast` on text in memory: {bare:.1f} s",
         f"{ours:.1f} s",
         f"{ours / bare:.2f}× the time",
-        "within 1.3×",
     )
 
 
@@ -66,7 +65,6 @@ def _memory_row(texts: Texts, scratch: Path) -> Row:
         f"the corpus's size: {size / 1e9:.1f} GB",
         f"{peak / 1e9:.2f} GB at the peak, in {seconds:.0f} s",
         f"{peak / size:.2f}× its size",
-        "under 1.5 GB",
     )
 
 

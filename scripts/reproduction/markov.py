@@ -18,7 +18,6 @@ from matplotlib.figure import Figure
 
 from mixmix import MixmixWarning
 from mixmix.mixture import Vector
-from mixmix.tracks.markov.config import MarkovConfig
 from reproduction import markov_trials as trials
 from reproduction.trials import Study, spread
 
@@ -52,7 +51,7 @@ def samples(study: Study) -> None:
     for share in (25, 50, 75):
         lines[f"E² {100 - share}:{share}"] = Line(trials.proxies, "paper", {"holdout": share / 100})
     lines["E² reuse"] = Line(trials.proxies, "paper", {"holdout": 0.0})
-    lines["mixmix default"] = Line(trials.proxies, "default", {"holdout": 0.0})
+    lines["converged solver"] = Line(trials.proxies, "converged", {"holdout": 0.0})
     points = [{"magnitude": 1.0, "per_length": count} for count in SAMPLES]
     panels = [
         Panel("Worst-group loss above the optimum", lines, points, "per_length"),
@@ -84,7 +83,7 @@ def methods(study: Study) -> None:
             "balanced model": Line(trials.doremi, "reference"),
             "GroupDRO model": Line(trials.groupdro, "model"),
             "E² ensemble": Line(trials.proxies, "paper ensemble", {"holdout": HELD_OUT / count}),
-            "default ensemble": Line(trials.proxies, "default ensemble", {"holdout": 0.0}),
+            "converged ensemble": Line(trials.proxies, "converged ensemble", {"holdout": 0.0}),
         }
         panels += [
             Panel(f"Mixtures, {count} per length", mixtures, _magnitudes(count), "magnitude"),
@@ -98,7 +97,7 @@ def _mixmax(count: int) -> dict[str, Line]:
         "EMixMax": Line(trials.emixmax, "paper", {"holdout": HELD_OUT / count}),
         "E² held out": Line(trials.proxies, "paper", {"holdout": HELD_OUT / count}),
         "E² reuse": Line(trials.proxies, "paper", {"holdout": 0.0}),
-        "mixmix default": Line(trials.proxies, "default", {"holdout": 0.0}),
+        "converged solver": Line(trials.proxies, "converged", {"holdout": 0.0}),
     }
 
 
@@ -117,8 +116,8 @@ def _grid(study: Study, line: Line, per_length: int) -> list[dict[str, Any]]:
         return grid
     # Twenty epochs of a small sample are too few steps at the largest batch size.
     sizes: tuple[int, ...] = (200, 50) if per_length <= SMALL_SAMPLE else (200,)
-    if line.part.startswith("default") and per_length > SMALL_SAMPLE:
-        sizes = (MarkovConfig(track="markov").batch_size,)
+    if line.part.startswith("converged") and per_length > SMALL_SAMPLE:
+        sizes = (100,)  # at 200, a stalled proxy now and then leads that solver far astray
     return [grid[0] | {"batch_size": size} for size in sizes]
 
 

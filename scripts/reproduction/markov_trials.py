@@ -110,7 +110,7 @@ def proxies(
     outcome = {}
     for name, mixture in {
         "paper": solve_paper(scores, **ALGORITHM_1),
-        "default": solve(scores),
+        "converged": solve(scores),
     }.items():
         outcome[name] = problem.evaluate_weights(mixture)
         outcome[f"{name} ensemble"] = problem.evaluate_model(Ensemble(trainer.models, mixture))

@@ -15,13 +15,12 @@ from mixmix.errors import InputError, warn
 from mixmix.files import default_cache
 from mixmix.methods.mixmax_text import searches_on_proxy
 from mixmix.mixture import Vector
+from mixmix.mixture.saturation import SAFE_PASSES
 from mixmix.runs.folder import RunFolder
 from mixmix.runs.log import RunLog
 from mixmix.runs.results import Result
 from mixmix.tracks.language import compare
 from mixmix.tracks.text.config import TextConfig
-
-MANY_PASSES = 4
 
 
 def run(config: TextConfig, folder: RunFolder, log: RunLog) -> Result:
@@ -30,10 +29,11 @@ def run(config: TextConfig, folder: RunFolder, log: RunLog) -> Result:
     data = data_of(store, config, cache)
     methods = compare(Experiment(config, data, folder, log, cache=cache / "proxies"))
     for name, method in methods.items():
-        passes = method.passes or {}
-        if repeated := [f"{g} ({n:.1f})" for g, n in passes.items() if n > MANY_PASSES]:
+        explained = method.useful_passes or {}
+        passes = {g: n for g, n in (method.passes or {}).items() if g not in explained}
+        if repeated := [f"{g} ({n:.1f})" for g, n in passes.items() if n > SAFE_PASSES]:
             warn(
-                f"{name} went through these domains more than {MANY_PASSES} times: "
+                f"{name} went through these domains more than {SAFE_PASSES:g} times: "
                 f"{', '.join(repeated)}. mixmax.max_passes caps that for mixmax."
             )
     domains = store.domains

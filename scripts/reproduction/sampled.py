@@ -1,0 +1,61 @@
+"""Does a search with a sampled softmax find the weights that the full one does?"""
+
+from __future__ import annotations
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from mixmix.data.corpus import prepare
+from mixmix.engine.experiment import Experiment
+from mixmix.errors import InputError
+from mixmix.files import default_cache
+from mixmix.methods.mixmax_text import staged_callback
+from mixmix.runs.folder import RunFolder
+from mixmix.runs.log import RunLog
+from mixmix.tracks.config import load_config
+from mixmix.tracks.text.recipe import data_of
+from reproduction.trials import Study, spread
+
+STEPS = 160
+SETTINGS = f"--context 256 --batch_size 8 --proxy.steps {STEPS} --trainer.enable_progress_bar false"
+
+
+def run(study: Study) -> None:
+    if study.data is None:
+        raise InputError("Give --data a folder that holds text/ and tokenizer/tokenizer.json.")
+    seeds = study.seeds(quick=3, full=10)
+    found = {
+        softmax: [
+            study.once(search, data=str(study.data), seed=s, is_sampled=softmax == "sampled")
+            for s in seeds
+        ]
+        for softmax in ("sampled", "full")
+    }
+    rows = [
+        [domain, *(spread(run[domain] for run in runs) for runs in found.values())]
+        for domain in found["full"][0]
+    ]
+    study.table("sampled", ["domain", *found], rows)
+    sampled, full = (np.array([list(run.values()) for run in runs]) for runs in found.values())
+    between_seeds = [np.abs(a - b).sum() / 2 for n, a in enumerate(full) for b in full[:n]]
+    distances = [
+        ["sampled and full, on one seed", spread(np.abs(sampled - full).sum(axis=1) / 2)],
+        ["full on two seeds", spread(between_seeds or [np.nan])],
+    ]
+    study.table("sampled-distance", ["weights", "share of the tokens that differs"], distances)
+
+
+def search(data: str, seed: int, is_sampled: bool) -> dict[str, Any]:
+    """The weights of the model that mixmax searches on. No final model is trained."""
+    words = [*SETTINGS.split(), "--seed", str(seed), "--proxy.sampled_softmax", str(is_sampled)]
+    words += ["--data.path", f"{data}/text", "--data.tokenizer", f"{data}/tokenizer/tokenizer.json"]
+    config: Any = load_config("text.yaml", words)
+    splits = data_of(prepare(config.data, default_cache()), config, default_cache())
+    with TemporaryDirectory() as scratch:
+        folder = RunFolder(Path(scratch), writes=True)
+        experiment = Experiment(config, splits, folder, RunLog(folder), cache=Path(scratch))
+        callback = staged_callback(experiment, config.mixmax, reference=None, on_proxy=True)
+        return experiment.train("search", proxy=True, callback=callback).weights

@@ -1,0 +1,34 @@
+"""A standing trial: the defaults against their peers on hard cases, as wins, ties and losses."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+
+import numpy as np
+
+from mixmix.errors import InputError
+from reproduction import stress_tables, stress_text
+from reproduction.trials import Study
+
+TIE = 0.005
+"""Losses within this share of each other tie."""
+COLUMNS = ("balanced", "natural", "GroupDRO", "early-stopped XGBoost", "minimax")
+
+
+def run(study: Study) -> None:
+    if study.data is None or not all((study.data / part).is_dir() for part in ("text", "tabular")):
+        raise InputError("Give --data a folder that holds text/ and tabular/.")
+    rows, tally = [], defaultdict[str, Counter[str]](Counter)
+    for case, losses in (*stress_text.cases(study), *stress_tables.cases(study)):
+        ours = float(np.mean(losses["mixmax"]))
+        changes = {peer: ours / np.mean(losses[peer]) - 1 for peer in COLUMNS if peer in losses}
+        cells = {}
+        for peer, change in changes.items():
+            verdict = "tie" if abs(change) <= TIE else "win" if change < 0 else "loss"
+            tally[peer][verdict] += 1
+            text = f"{change:+.1%}".replace("-", "−")
+            cells[peer] = f"**{text}**" if verdict == "loss" else text
+        rows.append([case, f"{ours:.3f}", *(cells.get(peer, "") for peer in COLUMNS)])
+    totals = ("{win}–{tie}–{loss}".format_map(tally[peer]) for peer in COLUMNS)
+    rows.append(["**wins–ties–losses**", "", *totals])
+    study.table("stress", ["case", "mixmax's worst loss", *COLUMNS], rows)

@@ -1,0 +1,183 @@
+"""The stress trial's corpora, each cut from the seven domains, with text.yaml's defaults."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from tokenizers import ByteLevelBPETokenizer
+
+from mixmix import MixmixWarning
+from mixmix.data.corpus import SPLITS, TokenStore, prepare
+from mixmix.data.groups import GroupedData
+from mixmix.data.windows import TokenWindows
+from mixmix.engine.experiment import Experiment
+from mixmix.files import default_cache
+from mixmix.runs.folder import RunFolder
+from mixmix.runs.log import RunLog
+from mixmix.tracks.config import load_config
+from mixmix.tracks.language import compare
+from mixmix.tracks.text.recipe import data_of
+from reproduction.trials import Study
+
+PLENTY = ("english_novels", "gsm8k_math", "python_code", "wikipedia")
+SPANISH, PUBMED, LEGAL = "spanish_quijote", "pubmed_abstracts", "us_code_legal"
+SEVEN = (*PLENTY, SPANISH, PUBMED, LEGAL)
+NOISE, COPY = "noise", "near copy"
+GROUPDRO_STEPS = (0.003, 0.01, 0.03)
+TUNING_SEED = 100
+TEST_SEQUENCES = 640
+
+
+@dataclass(frozen=True)
+class Case:
+    domains: tuple[str, ...]
+    passes: dict[str, float] = field(default_factory=dict)
+    """The domains that are cut short, so that balanced weights go through them this often."""
+    words: str = ""
+
+
+CASES = {
+    "plentiful": Case(SEVEN),
+    **{f"one scarce, {n} passes": Case((*PLENTY, SPANISH), {SPANISH: n}) for n in (5, 20, 80)},
+    "two scarce, 10 and 40 passes": Case((*PLENTY, SPANISH, PUBMED), {SPANISH: 10, PUBMED: 40}),
+    "noise": Case((*PLENTY, SPANISH, NOISE)),
+    "two near-copies": Case((*PLENTY, PUBMED, COPY)),
+    "sizes 1,000 to 1": Case(PLENTY, dict(zip(PLENTY, (0.5, 0.05, 50, 5), strict=True))),
+    "BPE, 256 tokens": Case(SEVEN, words="--context 256 --batch_size 8"),
+}
+
+
+def cases(study: Study) -> Iterator[tuple[str, dict[str, list[float]]]]:
+    """Each case's name, and each method's worst-domain test loss by seed."""
+    for name in CASES:
+        runs = baselines(study, name) | {"mixmax": trials(study, name, "mixmax")}
+        views = {f"text: {name}": ""}
+        if NOISE in CASES[name].domains:
+            views[f"text: {name}, the other domains"] = NOISE
+        for title, left_out in views.items():
+            yield (
+                title,
+                {
+                    method: [max(v for g, v in t["test"].items() if g != left_out) for t in seeds]
+                    for method, seeds in runs.items()
+                },
+            )
+
+
+def baselines(study: Study, case: str) -> dict[str, list[dict[str, Any]]]:
+    """GroupDRO's step size is chosen for each case, on another seed's validation data."""
+
+    def validation_loss(step: float) -> float:
+        words = f"--groupdro.step_size {step}"
+        return trials(study, case, "groupdro", words, range(TUNING_SEED, TUNING_SEED + 1))[0][
+            "validation"
+        ]
+
+    best = min(GROUPDRO_STEPS, key=validation_loss)
+    return {
+        "balanced": trials(study, case, "balanced"),
+        "natural": trials(study, case, "natural"),
+        "GroupDRO": trials(study, case, "groupdro", f"--groupdro.step_size {best}"),
+    }
+
+
+def trials(
+    study: Study, case: str, method: str, words: str = "", seeds: range | None = None
+) -> list[dict[str, Any]]:
+    settings = {"corpus": str(Path(study.data or "") / "text"), "case": case}
+    return [
+        study.once(
+            text_trial, **settings, words=f"--methods {method} --seed {seed} {words}".strip()
+        )
+        for seed in seeds or study.seeds(quick=3, full=10)
+    ]
+
+
+def text_trial(corpus: str, case: str, words: str) -> dict[str, Any]:
+    spec = CASES[case]
+    flags = [
+        *f"{spec.words} {words} --trainer.enable_progress_bar false".split(),
+        "--data.path",
+        corpus,
+    ]
+    if case.startswith("BPE"):
+        flags += ["--data.tokenizer", str(_small_bpe(Path(corpus)))]
+    config: Any = load_config("text.yaml", flags)
+    with (
+        TemporaryDirectory() as scratch,
+        warnings.catch_warnings(action="ignore", category=MixmixWarning),
+    ):
+        store = prepare(config.data, default_cache())
+        tokens = config.trainer["max_steps"] * config.batch_size * config.context
+        texts = {domain: _splits(store, spec, domain, tokens) for domain in spec.domains}
+        train, validation, test = (
+            GroupedData({d: TokenWindows(of[split], config.context) for d, of in texts.items()})
+            for split in SPLITS
+        )
+        data = replace(
+            data_of(store, config, default_cache()),
+            train=train,
+            validation=validation.thinned(config.max_held_out),
+            test=test.thinned(TEST_SEQUENCES * 64 // config.context),
+            loss_scale=None,
+            test_sizes=lambda tokens, groups: tokens,
+        )
+        folder = RunFolder(Path(scratch), writes=True)
+        experiment = Experiment(config, data, folder, RunLog(folder), cache=Path(scratch))
+        ((method, result),) = compare(experiment).items()
+        outcome = result.model_dump(include={"weights", "passes", "useful_passes", "warnings"})
+        if config.seed == TUNING_SEED:
+            scored = experiment.score(experiment.load(method), validation.thinned(256))
+            outcome["validation"] = float(scored.group_losses().max())
+    return outcome | {"test": result.test_loss}
+
+
+def _splits(store: TokenStore, case: Case, domain: str, budget: int) -> dict[str, NDArray]:
+    """A domain that is cut short has a validation set in proportion, but all its test set."""
+    rng = np.random.default_rng(0)
+    if domain == NOISE:
+        return {split: rng.integers(33, 127, budget) for split in SPLITS}
+    whole = {s: store.domains[PUBMED if domain == COPY else domain].tokens(s) for s in SPLITS}
+    if domain == COPY:  # one character in 200 is a space instead
+        return {s: np.where(rng.random(len(t)) < 0.005, ord(" "), t) for s, t in whole.items()}
+    if domain not in case.passes:
+        return whole
+    size = round(budget / len(case.domains) / case.passes[domain])
+    # Pieces from all over the domain, so that the cut text is like its test set.
+    return whole | {
+        "train": _pieces(whole["train"], size),
+        "validation": _pieces(whole["validation"], size // 8),
+    }
+
+
+def _pieces(tokens: NDArray, size: int, length: int = 512) -> NDArray:
+    if size >= len(tokens):
+        return tokens
+    starts = np.linspace(0, len(tokens) - length, size // length + 3).astype(int)[1:-1]
+    return np.concatenate([tokens[start : start + length] for start in starts])[:size]
+
+
+def _small_bpe(corpus: Path) -> Path:
+    path = default_cache() / "stress" / "tokenizer.json"
+    if not path.exists():
+        lines = (
+            line
+            for file in sorted(corpus.glob("*.jsonl"))
+            for line in file.read_text().splitlines()
+        )
+        tokenizer = ByteLevelBPETokenizer()
+        texts = (json.loads(line)["text"] for line in lines)
+        tokenizer.train_from_iterator(
+            texts, 2048, special_tokens=["<|endoftext|>"], show_progress=False
+        )
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tokenizer.save(str(path))
+    return path
