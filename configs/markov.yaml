@@ -20,8 +20,8 @@ model:
 # So small a model stays on plateaus unless it starts larger and its optimiser forgets quickly.
 batch_size: 200
 optim:
-  learning_rate: 0.04
-  betas: [0.8, 0.9]
+  learning_rate: 0.03
+  betas: [0.6, 0.9]
   warmup: 0.05
   decay_to: 0.02
 trainer:  # any argument of Lightning's Trainer
