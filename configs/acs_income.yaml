@@ -11,7 +11,3 @@ data:
   group: SEX
   # The paper also uses the first two alone, and the first alone.
   features: [AGEP, SCHL, COW, MAR, OCCP, POBP, RELP, WKHP, SEX, RAC1P]
-model:
-  n_estimators: 100
-  max_depth: 6
-  learning_rate: 0.1

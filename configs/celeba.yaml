@@ -8,7 +8,3 @@ data:
   target: Attractive
   group: Young
   ignore: [Male, Pale_Skin, Young]
-model:
-  n_estimators: 100
-  max_depth: 6
-  learning_rate: 0.1

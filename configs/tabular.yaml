@@ -10,7 +10,4 @@ data:
   target: null
   group: null  # a column, or a list to cross; without one, each file is a group
   test_share: 0.2
-model:  # any of XGBoost's parameters
-  n_estimators: 100
-  max_depth: 6
-  learning_rate: 0.1
+model: {}  # any of XGBoost's parameters. Without n_estimators, validation decides when to stop

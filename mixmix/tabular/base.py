@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -15,16 +17,27 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted, v
 
 from mixmix.errors import InputError, MixmixWarning, suggest
 from mixmix.mixture import Bounds, MixMaxRule, Mixture, StageRule
+from mixmix.tabular.boosting import Boosting, mixture_of, predictions_of
 from mixmix.tabular.features import describe, encode
 from mixmix.tabular.groups import GroupLabels
 from mixmix.tabular.learner import PaperLearner, TableLearner
-from mixmix.tabular.models import Fitter, Model, weight_argument, xgboost
+from mixmix.tabular.models import (
+    Fitter,
+    Model,
+    row_losses,
+    weight_argument,
+    xgboost,
+)
+from mixmix.tabular.plan import FOLDS, SMALL_ROWS, can_boost
 from mixmix.tabular.proxies import ProxyEnsemble
 from mixmix.tabular.rows import EncodedRows
-from mixmix.tabular.scoring import Metric, check_metric
-from mixmix.tabular.selection import Selection, candidates, select
+from mixmix.tabular.scoring import Metric, check_metric, group_means
+from mixmix.tabular.selection import Selection, candidates, select, warn_if_overfit
 
 METHODS = ("mixmax", "mixmax-paper", "balanced", "natural")
+
+Fitted = tuple[Model | ProxyEnsemble, Mixture, Mixture]
+"""A model, the weights that were proposed, and those that were chosen."""
 
 
 class MixMaxEstimator(BaseEstimator):
@@ -38,8 +51,8 @@ class MixMaxEstimator(BaseEstimator):
         select_by: Metric | None = "loss",
         ensemble: bool = False,
         callback: StageRule | None = None,
-        stages: int = 1,
-        folds: int = 2,
+        stages: int | None = None,
+        folds: int | None = None,
         random_state: int | np.random.RandomState | None = None,
         **xgboost_params: Any,
     ) -> None:
@@ -87,46 +100,100 @@ class MixMaxEstimator(BaseEstimator):
         known, numbers = GroupLabels.of(groups, len(table))
         rows = EncodedRows(self._encode(table), targets, numbers, known.names)
 
-        rng = np.random.default_rng(check_random_state(self.random_state).randint(2**31))
-        fitter = self._fitter(n_classes, wants_frames=isinstance(X, pd.DataFrame), rng=rng)
-        kind = PaperLearner if self.method == "mixmax-paper" else TableLearner
-        learner = kind(rows, self.features_, fitter, self.folds, rng)
-        proposed, chosen = self._choose(learner, rng)
-
-        self.weights_, self.proposed_weights_ = known.shares(chosen), known.shares(proposed)
-        self.history_ = learner.history
-        self._model: Model | ProxyEnsemble = (
-            ProxyEnsemble(learner.proxies, chosen)
-            if self.ensemble and len(rows.names) > 1
-            else fitter.fit(rows.X, rows.y, rows.weights_for(chosen))
-        )
-        self.estimator_ = getattr(self._model, "estimator", None)
-        return self
-
-    def _choose(self, learner: TableLearner, rng: np.random.Generator) -> tuple[Mixture, Mixture]:
-        """The proposed weights and the chosen ones."""
+        rng = generator_for(self.random_state)
         self._selection: Selection | None = None
         self.candidates_ = self.verdict_ = None
-        natural = learner.rows.natural()
-        if self.method == "natural" or len(natural.names) == 1:
-            return natural, natural
-        if self.method == "balanced":
-            return learner.mixture, learner.mixture
-        is_paper = self.method == "mixmax-paper"
-        rule = self.callback or (MixMaxRule(steps=20, step_size=0.1) if is_paper else MixMaxRule())
-        if is_paper or self.select_by is None:
-            return learner.run(rule, self.stages), learner.mixture
+        self.history_ = [Mixture.balanced(rows.names)]
+        if self.estimator is not None:
+            features = self.features_ if isinstance(X, pd.DataFrame) else None
+            fitter = Fitter(self.estimator, n_classes, features)
+            model, proposed, chosen = self._fit_whole_models(rows, fitter, rng)
+        else:
+            model, proposed, chosen = self._fit_xgboost(rows, n_classes, rng)
 
-        with warnings.catch_warnings():  # a proposal may collapse: it is tested before it is used
-            warnings.filterwarnings("ignore", "The weights have collapsed", MixmixWarning)
-            proposed = learner.run(rule, self.stages)
-        limits = (rule.floors, rule.caps) if isinstance(rule, MixMaxRule) else (None, None)
-        options = candidates(natural, proposed, Bounds(natural.names, *limits))
-        self._selection = select(learner, options, rng)
-        best, table = self._selection.best(self.select_by), self._selection.tables[self.select_by]
+        self.weights_, self.proposed_weights_ = known.shares(chosen), known.shares(proposed)
+        self.estimator_ = getattr(model, "estimator", None)
+        self._model: Model | ProxyEnsemble = model
+        return self
+
+    def _fit_xgboost(
+        self, rows: EncodedRows, n_classes: int | None, rng: np.random.Generator
+    ) -> Fitted:
+        seed = self.random_state if isinstance(self.random_state, Integral) else rng.integers(2**31)
+        params = self._xgboost_params | {"random_state": int(seed)}
+        fitter = Fitter(xgboost(self.features_, n_classes is not None, params), n_classes)
+        is_fixed = self.stages is not None or self.method == "mixmax-paper"
+        if is_fixed or not can_boost(rows, n_classes, params):
+            return self._fit_whole_models(rows, fitter, rng)
+        bounds = self._bounds(rows.names)
+        boosting = Boosting(rows, self.features_, n_classes, params, self.folds, rng, bounds)
+        if self.ensemble and len(rows.names) > 1:
+            return self._fit_whole_models(rows, boosting.proxy_fitter(), rng)
+        return self._fit_by_rounds(rows, boosting)
+
+    def _fit_by_rounds(self, rows: EncodedRows, boosting: Boosting) -> Fitted:
+        """The weights move while the trees grow."""
+        if self.method == "natural" or len(rows.names) == 1:
+            proposed = boosting.natural
+        elif self.method == "balanced":
+            proposed = boosting.balanced
+        else:
+            with _quiet_about_collapse(self.select_by is not None):
+                proposed = boosting.adapt(self.callback)
+            self.history_ = proposed.history
+        blend = [(proposed, 1.0)]
+        if self.method == "mixmax" and len(rows.names) > 1 and self.select_by is not None:
+            selection, blends = boosting.select(proposed)
+            blend = blends[self._choose(selection, self.select_by)]
+        model, held_out = boosting.model(blend), boosting.folds.held_out
+        if self._xgboost_params.get("n_estimators"):
+            losses = row_losses(predictions_of(blend), held_out.y)
+            worst = group_means(losses, held_out.groups, len(rows.names)).max()
+            warn_if_overfit(worst, held_out, model.fitter.n_classes, "Leave n_estimators unset.")
+        return model, proposed.mixture, mixture_of(blend)
+
+    def _fit_whole_models(
+        self, rows: EncodedRows, fitter: Fitter, rng: np.random.Generator
+    ) -> Fitted:
+        """The weights are settled first, and then one model is trained on all the rows."""
+        is_paper = self.method == "mixmax-paper"
+        is_small = len(rows.y) < SMALL_ROWS and self.stages is None and not is_paper
+        folds = self.folds or (FOLDS if is_small else 2)
+        kind = PaperLearner if is_paper else TableLearner
+        learner = kind(rows, self.features_, fitter, folds, rng)
+        self.history_ = learner.history
+        if self.method == "natural" or len(rows.names) == 1:
+            proposed = chosen = rows.natural()
+        elif self.method == "balanced":
+            proposed = chosen = learner.mixture
+        else:
+            default = MixMaxRule(steps=20, step_size=0.1) if is_paper else MixMaxRule()
+            select_by = None if is_paper else self.select_by
+            with _quiet_about_collapse(select_by is not None):
+                proposed = chosen = learner.run(self.callback or default, self.stages or 1)
+            if select_by is not None:
+                options = candidates(rows.natural(), proposed, self._bounds(rows.names))
+                selection = select(learner, options, rng)
+                best = self._choose(selection, select_by)
+                chosen, worst = options[best], selection.tables["loss"].loc[best, "worst"]
+                warn_if_overfit(worst, rows, fitter.n_classes, "Use a simpler model.")
+        if self.ensemble and len(rows.names) > 1:
+            return ProxyEnsemble(learner.proxies, chosen), proposed, chosen
+        return fitter.fit(rows.X, rows.y, rows.weights_for(chosen)), proposed, chosen
+
+    def _choose(self, selection: Selection, metric: Metric) -> str:
+        """Record a comparison of candidates, and name its winner."""
+        best, table = selection.best(metric), selection.tables[metric]
+        self._selection, self.verdict_ = selection, selection.verdict(metric)
         self.candidates_ = table.assign(chosen=table.index == best)
-        self.verdict_ = self._selection.verdict(self.select_by)
-        return proposed, options[best]
+        return best
+
+    def _bounds(self, names: tuple[str, ...]) -> Bounds:
+        """The callback's floors and caps, where the callback is used."""
+        rule = self.callback
+        if isinstance(rule, MixMaxRule) and self.method == "mixmax" and len(names) > 1:
+            return Bounds(names, rule.floors, rule.caps)
+        return Bounds(names)
 
     def _check_params(self) -> None:
         if self.method not in METHODS:
@@ -134,21 +201,13 @@ class MixMaxEstimator(BaseEstimator):
         if self.select_by is not None:
             check_metric(self.select_by, is_classifier(self), "select_by")
         for name, least in ("stages", 1), ("folds", 2):
-            if not isinstance(value := getattr(self, name), Integral) or value < least:
+            value = getattr(self, name)
+            if value is not None and (not isinstance(value, Integral) or value < least):
                 raise InputError(f"{name} is {value!r}; it must be a whole number from {least}.")
         if self.estimator is not None:
             weight_argument(self.estimator)
             for name in self._xgboost_params:
                 raise InputError(f"{name} is for the default XGBoost. Set it on your estimator.")
-
-    def _fitter(
-        self, n_classes: int | None, wants_frames: bool, rng: np.random.Generator
-    ) -> Fitter:
-        if self.estimator is not None:
-            return Fitter(self.estimator, n_classes, self.features_ if wants_frames else None)
-        seed = self.random_state if isinstance(self.random_state, Integral) else rng.integers(2**31)
-        params = self._xgboost_params | {"random_state": int(seed)}
-        return Fitter(xgboost(self.features_, n_classes is not None, params), n_classes)
 
     def _encode_targets(self, y: ArrayLike) -> tuple[NDArray, int | None]:
         """The targets as numbers, and how many classes there are."""
@@ -172,6 +231,19 @@ class MixMaxEstimator(BaseEstimator):
     def _predict(self, X: Any) -> NDArray:
         check_is_fitted(self)
         return self._model.predict(self._encode(self._as_table(X)))
+
+
+def generator_for(random_state: int | np.random.RandomState | None) -> np.random.Generator:
+    return np.random.default_rng(check_random_state(random_state).randint(2**31))
+
+
+@contextmanager
+def _quiet_about_collapse(is_tested: bool) -> Iterator[None]:
+    """A proposal may collapse onto one group, so long as it is tested before it is used."""
+    with warnings.catch_warnings():
+        if is_tested:
+            warnings.filterwarnings("ignore", "The weights have collapsed", MixmixWarning)
+        yield
 
 
 def _numbers_if_possible(column: pd.Series) -> pd.Series:

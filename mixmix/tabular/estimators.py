@@ -18,29 +18,38 @@ from mixmix.tabular.base import MixMaxEstimator
 class MixMaxClassifier(ClassifierMixin, MixMaxEstimator):
     """A classifier trained on the group weights that serve its worst group best.
 
+    By default it grows XGBoost on several folds at once. The weights follow the groups' held-out
+    losses while the trees grow, validation decides when to stop, and the folds are averaged.
+
     Args:
-        estimator: any classifier that takes sample weights and gives probabilities. XGBoost by
-            default.
-        method: "mixmax" proposes weights from out-of-fold proxies and tests them on validation
-            data. "mixmax-paper" is the paper's form. "balanced" and "natural" are baselines.
-        select_by: what that test compares: the worst group's "loss" or "accuracy". None takes
-            the proposal as it is.
-        ensemble: predict with the mix of the per-group proxies, and train no final model.
-        callback: what proposes the weights: a `MixMaxCallback`, or any object with `on_stage_end`.
-        stages: how many times the callback is asked.
-        folds: of the cross-validation behind the proposal and the test.
-        random_state: for the folds and for XGBoost.
-        **xgboost_params: such as `n_estimators`, `max_depth` and `n_jobs`.
+        estimator: a classifier to use in place of XGBoost. It must take sample weights and give
+            probabilities.
+        method: "mixmax" finds weights and checks them on validation data. "mixmax-paper" is the
+            paper's algorithm. "balanced" and "natural" are baselines with fixed weights.
+        select_by: whether that check compares the worst group's "loss" or its "accuracy". None
+            skips the check.
+        ensemble: train one model per group, and predict with their weighted mix.
+        callback: the rule that sets the weights: a `MixMaxCallback`, whose floors and caps are
+            kept, or any object with `on_stage_end`.
+        stages: by default the callback is asked every few boosting rounds. With a number, it is
+            asked that many times about whole models, and one model is then trained on all the
+            rows without early stopping.
+        folds: how many parts the rows are cut into for validation. By default it suits their
+            number.
+        random_state: the seed of the folds and of XGBoost.
+        **xgboost_params: such as `max_depth` and `n_jobs`. `n_estimators` fixes the number of
+            rounds.
 
     Attributes:
         weights_: {group: share} that the model was trained on.
-        proposed_weights_: {group: share} before the test.
-        candidates_: a DataFrame of the weights tested: each one's `worst` group, its `gain` over
-            plain training, the `noise` in that gain, and whether it was `chosen`.
-        verdict_: the outcome of the test, in a sentence. Both are None without a test.
-        history_: the `Mixture` of each stage, starting from balanced.
+        proposed_weights_: {group: share} that the callback arrived at, before the check.
+        candidates_: a DataFrame with a row for each candidate that was checked: its `worst`
+            group's score, its `gain` over natural weights, the `noise` in that gain, and whether
+            it was `chosen`.
+        verdict_: the outcome of the check, in a sentence. Both are None without a check.
+        history_: the starting `Mixture`, and then each of the callback's answers.
         features_: each column's name, kind and categories.
-        estimator_: the final model. None for an ensemble.
+        estimator_: the final model, which takes the encoded columns. None for an ensemble.
 
     >>> X = np.arange(400).reshape(-1, 1) % 2
     >>> groups = np.repeat(["large", "small"], [360, 40])

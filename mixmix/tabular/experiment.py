@@ -11,6 +11,9 @@ from mixmix.tabular.base import MixMaxEstimator
 from mixmix.tabular.dataset import Dataset
 from mixmix.tabular.evaluation import fit, oracle_predictions, predictions_of
 
+PAPER_TREES = {"n_estimators": 100, "max_depth": 6, "learning_rate": 0.1}
+"""One point of the paper's grid. Its method has no early stopping, so it needs a size."""
+
 
 @dataclass(frozen=True)
 class TableOutcome:
@@ -34,8 +37,12 @@ class TableExperiment:
 
     def train(self, **arguments: Any) -> TableOutcome:
         """Fit a MixMax estimator with these further arguments."""
-        model = fit(self.training_rows, **self.selection | self.xgboost | arguments)
+        settings = self.selection | self.xgboost | arguments
+        if settings.get("method") == "mixmax-paper" and settings["stages"] is None:
+            settings = PAPER_TREES | settings
+        model = fit(self.training_rows, **settings)
         return TableOutcome(predictions_of(model, self.test_rows), model)
 
     def train_per_group(self) -> TableOutcome:
-        return TableOutcome(oracle_predictions(self.training_rows, self.test_rows, **self.xgboost))
+        settings = {name: self.selection[name] for name in ("stages", "folds")} | self.xgboost
+        return TableOutcome(oracle_predictions(self.training_rows, self.test_rows, **settings))

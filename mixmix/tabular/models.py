@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,12 +40,8 @@ class Fitter:
             if len(seen) == 1:
                 return Model(self, None, seen, len(y))
         arguments = {} if weights is None else {weight_argument(self.estimator): weights}
-        try:
-            with config_context(enable_metadata_routing=False):
-                fitted = clone(self.estimator).fit(self.present(X), y, **arguments)
-        except XGBoostError as error:
-            reason = str(error).split("Stack trace")[0].strip()
-            raise InputError(f"XGBoost refused its parameters or the data: {reason}") from error
+        with xgboost_errors(), config_context(enable_metadata_routing=False):
+            fitted = clone(self.estimator).fit(self.present(X), y, **arguments)
         return Model(self, fitted, seen, len(y))
 
     def present(self, X: NDArray) -> Any:
@@ -78,6 +75,26 @@ def row_losses(predictions: NDArray, y: NDArray) -> Vector:
     if predictions.ndim == 1:
         return (predictions - y) ** 2
     return -np.log(np.maximum(predictions[np.arange(len(y)), y], MIN_PROBABILITY))
+
+
+def constant_prediction(
+    y: NDArray, n_classes: int | None, weights: Vector | None = None
+) -> NDArray:
+    """The best prediction that ignores the features: (C,) class shares, or the mean."""
+    if n_classes is None:
+        return np.asarray(np.average(y, weights=weights))
+    counts = np.bincount(y, weights, minlength=n_classes) + 0.5  # no class is impossible
+    return counts / counts.sum()
+
+
+@contextmanager
+def xgboost_errors() -> Iterator[None]:
+    """Report XGBoost's refusals as input errors, without its stack trace."""
+    try:
+        yield
+    except XGBoostError as error:
+        reason = str(error).split("Stack trace")[0].strip()
+        raise InputError(f"XGBoost refused its parameters or the data: {reason}") from error
 
 
 def weight_argument(estimator: BaseEstimator) -> str:
@@ -114,5 +131,8 @@ def check_xgboost_names(params: Mapping[str, Any]) -> None:
     known = XGBClassifier().get_params().keys() - {"early_stopping_rounds"}
     for name in sorted(params.keys() - known):
         if name == "early_stopping_rounds":
-            raise InputError("early_stopping_rounds is not supported. Set n_estimators instead.")
+            raise InputError(
+                "early_stopping_rounds is not supported. By default the trees stop by themselves; "
+                "set n_estimators to fix their number."
+            )
         raise InputError(f"XGBoost has no parameter {name!r}. {suggest(name, sorted(known))}")

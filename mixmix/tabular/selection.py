@@ -6,19 +6,25 @@ that λ lands on, so λ is a proposal, and has to beat plain training on rows th
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from mixmix.errors import warn
 from mixmix.mixture import Bounds, Mixture
 from mixmix.tabular.learner import TableLearner
-from mixmix.tabular.scoring import Metric, row_scores
+from mixmix.tabular.models import constant_prediction, row_losses
+from mixmix.tabular.rows import EncodedRows
+from mixmix.tabular.scoring import Metric, group_means, row_scores
 
 DRAWS = 2000
 SAME_WEIGHTS = 0.1
 """A point is not worth a fit if each weight is within this fraction of another candidate's."""
+OVERFIT = 1.05
+"""A held-out loss of this multiple of a constant prediction's gets a warning."""
 
 
 @dataclass(frozen=True)
@@ -26,18 +32,20 @@ class Selection:
     candidates: dict[str, Mixture]
     tables: dict[Metric, pd.DataFrame]
     """For each metric, a row per candidate: `worst`, `gain` over natural, and its `noise`."""
+    caution: float = 1.0
+    """How many standard errors are taken off each gain."""
 
     def best(self, metric: Metric) -> str:
-        """The largest gain less one standard error. Natural has neither, so it wins ties."""
+        """The largest gain less its share of noise. Natural has neither, so it wins ties."""
         table = self.tables[metric]
-        return str((table["gain"] - table["noise"]).idxmax())
+        return str((table["gain"] - self.caution * table["noise"]).idxmax())
 
     def verdict(self, metric: Metric) -> str:
         name = self.best(metric)
         if name == "natural":
             return (
                 "Plain training is already as good: no other weights improved the worst group's "
-                f"validation {metric} by more than its noise, so the natural weights are kept."
+                f"validation {metric} clearly, so the natural weights are kept."
             )
         gain, noise = self.tables[metric].loc[name, ["gain", "noise"]]
         return (
@@ -46,15 +54,17 @@ class Selection:
         )
 
 
-def candidates(natural: Mixture, proposed: Mixture, bounds: Bounds) -> dict[str, Mixture]:
-    def allowed(mixture: Mixture) -> Mixture:
-        projected = bounds.project(np.log(mixture.weights))
-        is_same = np.allclose(projected, mixture.weights, rtol=1e-9, atol=0)
-        return mixture if is_same else Mixture(projected, mixture.names)
+def allowed(mixture: Mixture, bounds: Bounds) -> Mixture:
+    """The nearest mixture within the floors and caps."""
+    projected = bounds.project(np.log(mixture.weights))
+    is_same = np.allclose(projected, mixture.weights, rtol=1e-9, atol=0)
+    return mixture if is_same else Mixture(projected, mixture.names)
 
+
+def candidates(natural: Mixture, proposed: Mixture, bounds: Bounds) -> dict[str, Mixture]:
     found = {
-        "natural": allowed(natural),
-        "balanced": allowed(Mixture.balanced(natural.names)),
+        "natural": allowed(natural, bounds),
+        "balanced": allowed(Mixture.balanced(natural.names), bounds),
         "proposed": proposed,
     }
     for start, way in ("natural", 0.5), ("natural", 0.25), ("natural", 0.75), ("balanced", 0.5):
@@ -68,18 +78,36 @@ def select(
     learner: TableLearner, options: dict[str, Mixture], rng: np.random.Generator
 ) -> Selection:
     """Cross-validate each option, so that every row of a small group helps to judge it."""
-    rows = learner.rows
-    metrics: list[Metric] = ["loss"] if learner.fitter.n_classes is None else ["loss", "accuracy"]
-    scores = {metric: np.empty((len(rows.y), len(options))) for metric in metrics}
-    for column, mixture in enumerate(options.values()):
-        predictions = learner.cross_validate(mixture)
+    predictions = map(learner.cross_validate, options.values())
+    return Selection(options, compare_candidates(list(options), predictions, learner.rows, rng))
+
+
+def compare_candidates(
+    names: list[str], predictions: Iterable[NDArray], rows: EncodedRows, rng: np.random.Generator
+) -> dict[Metric, pd.DataFrame]:
+    """A `Selection`'s tables, from each candidate's out-of-fold predictions for `rows`."""
+    metrics: list[Metric] = ["loss"] if rows.y.dtype.kind == "f" else ["loss", "accuracy"]
+    scores = {metric: np.empty((len(rows.y), len(names))) for metric in metrics}
+    for column, predicted in enumerate(predictions):
         for metric in metrics:
-            scores[metric][:, column] = row_scores(metric, predictions, rows.y)
+            scores[metric][:, column] = row_scores(metric, predicted, rows.y)
     tables = {}
     for metric in metrics:
         per_group = [scores[metric][rows.groups == group] for group in range(len(rows.names))]
-        tables[metric] = compare(per_group, rng).set_axis(list(options))
-    return Selection(options, tables)
+        tables[metric] = compare(per_group, rng).set_axis(names)
+    return tables
+
+
+def warn_if_overfit(worst: float, rows: EncodedRows, n_classes: int | None, advice: str) -> None:
+    """Warn if a worst-group held-out loss on `rows` is clearly above a constant prediction's."""
+    constant = constant_prediction(rows.y, n_classes)
+    losses = row_losses(np.broadcast_to(constant, (len(rows.y), *constant.shape)), rows.y)
+    baseline = group_means(losses, rows.groups, len(rows.names)).max()
+    if worst > OVERFIT * baseline > 0:
+        warn(
+            f"The model overfits: its worst group's validation loss is {worst:.3g}, and a "
+            f"constant prediction's is {baseline:.3g}. {advice}"
+        )
 
 
 def compare(per_group: list[NDArray], rng: np.random.Generator) -> pd.DataFrame:

@@ -40,16 +40,17 @@ def rows(data: Path | None) -> Iterator[Row]:
     )
 
     X, y, sex = income(file)
-    [plain] = median_seconds(lambda: XGBClassifier(**TREES).fit(X, y))
-    small_seconds, small_bytes = in_new_process(default_fit, file, len(y) // 10)[0]
-    seconds, extra_bytes = in_new_process(default_fit, file, len(y))[0]
-    yield Row(
-        f"a default fit, with its choice of weights, on all {len(y):,} rows",
-        f"one plain XGBoost fit, {plain:.1f} s",
-        f"{seconds:.1f} s",
-        f"{seconds / plain:.1f} plain fits",
-        "at most 12",
-    )
+    small_seconds, small_bytes, _ = in_new_process(default_fit, file, len(y) // 10, TREES)[0]
+    for what, params in ("a default fit", {"n_jobs": 1}), ("a fit of a set size", TREES):
+        seconds, extra_bytes, rounds = in_new_process(default_fit, file, len(y), params)[0]
+        plain = plain_seconds(X, y, rounds)
+        yield Row(
+            f"{what}, with its choice of weights, on all {len(y):,} rows",
+            f"one plain XGBoost fit of {rounds} trees, {plain:.1f} s",
+            f"{seconds:.1f} s for {rounds} rounds",
+            f"{seconds / plain:.1f} plain fits",
+            "at most 5",
+        )
     yield Row(
         "that fit at ten times the rows",
         f"a tenth of them, {small_seconds:.1f} s and {small_bytes / 1e6:.0f} MB",
@@ -87,15 +88,21 @@ def proposal_seconds(X: np.ndarray, y: np.ndarray, groups: np.ndarray) -> float:
             return mixture
 
     started = time.perf_counter()
-    MixMaxClassifier(callback=Timed(), select_by=None, random_state=0, **TREES).fit(X, y, groups)
+    model = MixMaxClassifier(callback=Timed(), stages=1, select_by=None, random_state=0, **TREES)
+    model.fit(X, y, groups)
     return answered[0] - started
 
 
-def default_fit(file: Path, count: int) -> tuple[float, int]:
-    """The seconds of one fit, and the most memory it holds beyond its input."""
+def plain_seconds(X: np.ndarray, y: np.ndarray, trees: int) -> float:
+    model = XGBClassifier(**TREES | {"n_estimators": trees})
+    return median_seconds(lambda: model.fit(X, y))[0]
+
+
+def default_fit(file: Path, count: int, params: dict[str, Any]) -> tuple[float, int, int]:
+    """The seconds of one fit, the most memory it holds beyond its input, and its rounds."""
     X, y, sex = income(file, count)
-    model = MixMaxClassifier(random_state=0, **TREES)
+    model = MixMaxClassifier(random_state=0, **params)
     Path("/proc/self/clear_refs").write_text("5")  # so that reading the file sets no peak
     before = peak_bytes()
     [seconds] = median_seconds(lambda: model.fit(X, y, groups=sex), repeats=1)
-    return seconds, peak_bytes() - before
+    return seconds, peak_bytes() - before, model.estimator_.n_estimators

@@ -16,8 +16,14 @@ from numpy.typing import NDArray
 
 from mixmix.errors import InputError, MixmixWarning
 from mixmix.mixture import Learner, Mixture, solve_paper
+from mixmix.tabular.base import generator_for
+from mixmix.tabular.boosting import Boosting
 from mixmix.tabular.dataset import Dataset, load
 from mixmix.tabular.evaluation import fit, oracle_predictions, predictions_of
+from mixmix.tabular.experiment import PAPER_TREES
+from mixmix.tabular.features import describe, encode
+from mixmix.tabular.rows import EncodedRows
+from mixmix.tabular.rules import FixedWeights
 from mixmix.tracks.config import load_config
 from mixmix.tracks.tabular.config import TabularConfig
 from mixmix.tracks.tabular.measure import measure
@@ -26,19 +32,20 @@ from reproduction.tabular_results import Outcome, publish
 from reproduction.trials import Study
 
 FILES = {"acs_income": ("acs_income*",), "celeba": ("list_attr_celeba.*", "celeba.csv*")}
-QUICK = {"max_depth": 6, "n_estimators": 100, "learning_rate": 0.1}
 GRID = [
-    dict(zip(QUICK, values, strict=True))
-    for values in product((6, 8, 10), (100, 200, 300), (0.01, 0.1))
+    {"max_depth": depth, "n_estimators": trees, "learning_rate": rate}
+    for depth, trees, rate in product((6, 8, 10), (100, 200, 300), (0.01, 0.1))
 ]
 
 
 def run(study: Study) -> None:
     files = {table: _find(study.data, patterns) for table, patterns in FILES.items()}
-    grid = GRID if study.full else [QUICK]
+    grid = GRID if study.full else [PAPER_TREES]
     outcomes: dict[Setting, list[Outcome]] = {setting: [] for setting in SETTINGS}
     for seed, setting in product(study.seeds(quick=5, full=5), SETTINGS):
-        outcomes[setting].append(tuned(study, str(files[setting.table]), setting, seed, grid))
+        file = str(files[setting.table])
+        default = study.once(default_trial, file=file, setting=setting, seed=seed)
+        outcomes[setting].append(tuned(study, file, setting, seed, grid) | default)
     publish(study, outcomes)
 
 
@@ -47,7 +54,7 @@ def tuned(study: Study, file: str, setting: Setting, seed: int, grid: list[dict]
 
     def trial(params: dict, validate: bool) -> Outcome:
         return study.once(
-            xgboost_trial, file=file, setting=setting, seed=seed, params=params, validate=validate
+            paper_trial, file=file, setting=setting, seed=seed, params=params, validate=validate
         )
 
     if len(grid) == 1:
@@ -61,15 +68,44 @@ def tuned(study: Study, file: str, setting: Setting, seed: int, grid: list[dict]
     return outcome
 
 
-def xgboost_trial(file: str, setting: Setting, seed: int, params: dict, validate: bool) -> Outcome:
-    """Every method's worst-group loss and accuracy on one random 80:20 split."""
+def paper_trial(file: str, setting: Setting, seed: int, params: dict, validate: bool) -> Outcome:
+    """The paper's methods, and natural weights, each with one model of a fixed size."""
     with warnings.catch_warnings(action="ignore", category=MixmixWarning):
-        dataset = _dataset(file, setting.table, setting.group)
-        train, test = replace(dataset, X=dataset.X.iloc[:, : setting.width]).split(0.2, seed)
+        train, test = _split(file, setting, seed)
         if validate:
             train, test = train.split(0.2, seed)
         steps = STEPS if setting.is_swept else STEPS[:1]
-        predictions = _predict(train, test, steps, {**params, "random_state": seed})
+        predictions = _predict(train, test, steps, {**params, "stages": 1, "random_state": seed})
+    return _worst_group(predictions, test)
+
+
+def default_trial(file: str, setting: Setting, seed: int) -> Outcome:
+    """The default by loss and by accuracy, and the baselines with its stopping and averaging.
+
+    The four estimators would grow the same trees, so they are grown once.
+    """
+    with warnings.catch_warnings(action="ignore", category=MixmixWarning):
+        train, test = _split(file, setting, seed)
+        features = describe(train.X)
+        rows = EncodedRows(encode(features, train.X), train.y, train.groups, tuple(train.names))
+        boosting = Boosting(rows, features, 2, {"random_state": seed}, None, generator_for(seed))
+        selection, blends = boosting.select(boosting.adapt(None))
+        chosen = {
+            "stopped natural": [(boosting.natural, 1.0)],
+            "stopped balanced": [(boosting.balanced, 1.0)],
+            "by loss": blends[selection.best("loss")],
+            "by accuracy": blends[selection.best("accuracy")],
+        }
+        X = encode(features, test.X)
+    return _worst_group({name: boosting.model(b).predict(X) for name, b in chosen.items()}, test)
+
+
+def _split(file: str, setting: Setting, seed: int) -> tuple[Dataset, Dataset]:
+    dataset = _dataset(file, setting.table, setting.group)
+    return replace(dataset, X=dataset.X.iloc[:, : setting.width]).split(0.2, seed)
+
+
+def _worst_group(predictions: dict[str, NDArray], test: Dataset) -> Outcome:
     results = {method: measure(p, test, {})[0] for method, p in predictions.items()}
     return {
         method: {"loss": result.worst_loss, "accuracy": min((result.test_accuracy or {}).values())}
@@ -82,25 +118,19 @@ def _predict(
 ) -> dict[str, NDArray]:
     sweep = StepSweep(steps)
     ensemble = fit(train, method="mixmax-paper", ensemble=True, callback=sweep, **params)
-    default = fit(train, **params)
-    # Both choices read one cross-validation, so select_by="accuracy" needs only its final fit.
-    selection = default._selection
-    assert selection is not None
-    by_candidate = {selection.best("loss"): predictions_of(default, test)}
 
-    def retrained(mixture: Mixture) -> NDArray:
-        return predictions_of(fit(train, callback=Fixed(mixture), select_by=None, **params), test)
+    def retrained(**arguments: Any) -> NDArray:
+        return predictions_of(fit(train, **arguments, **params), test)
 
-    for name in {"natural", "balanced", selection.best("accuracy")} - by_candidate.keys():
-        by_candidate[name] = retrained(selection.candidates[name])
     return {
         "oracle": oracle_predictions(train, test, **params),
-        "balanced": by_candidate["balanced"],
-        "natural": by_candidate["natural"],
-        "by loss": by_candidate[selection.best("loss")],
-        "by accuracy": by_candidate[selection.best("accuracy")],
+        "balanced": retrained(method="balanced"),
+        "natural": retrained(method="natural"),
         "ensembled": predictions_of(ensemble, test),
-        **{f"{count} steps": retrained(mixture) for count, mixture in sweep.mixtures.items()},
+        **{
+            f"{count} steps": retrained(callback=FixedWeights(mixture), select_by=None)
+            for count, mixture in sweep.mixtures.items()
+        },
     }
 
 
@@ -115,14 +145,6 @@ class StepSweep:
         for count in self.steps:
             self.mixtures[count] = solve_paper(learner.scores(), step_size=0.1, steps=count)
         return self.mixtures[self.steps[0]]
-
-
-@dataclass
-class Fixed:
-    mixture: Mixture
-
-    def on_stage_end(self, learner: Learner) -> Mixture:
-        return self.mixture
 
 
 @cache

@@ -21,6 +21,10 @@ LABELS = {
     RETRAINED: "`mixmax-paper`",
     "ensembled": "ensembled",
     "natural": "natural",
+}
+DEFAULT_LABELS = {
+    "stopped natural": "natural",
+    "stopped balanced": "balanced",
     "by loss": "`mixmax`",
     "by accuracy": "`mixmax` by accuracy",
 }
@@ -47,6 +51,12 @@ def publish(study: Study, outcomes: Outcomes) -> None:
             for s, paper in SETTINGS.items()
         ),
     )
+    for metric in "loss", "accuracy":
+        study.table(
+            f"tabular-default-{metric}",
+            ["setting, features", *DEFAULT_LABELS.values()],
+            ([s.name, *ours(s, metric, [*DEFAULT_LABELS])] for s in SETTINGS),
+        )
     steps = [f"{count} steps" for count in STEPS]
     study.table(
         "tabular-steps",
@@ -64,6 +74,10 @@ def figures(trials: list[Outcome], method: str, metric: str) -> np.ndarray:
     return np.array([trial[method][metric] for trial in trials]) * (1 if metric == "loss" else 100)
 
 
+def _label(method: str) -> str:
+    return (LABELS | DEFAULT_LABELS)[method].replace("`", "")
+
+
 def _change(trials: list[Outcome], method: str, baseline: str, metric: str) -> np.ndarray:
     return figures(trials, method, metric) - figures(trials, baseline, metric)
 
@@ -71,12 +85,15 @@ def _change(trials: list[Outcome], method: str, baseline: str, metric: str) -> n
 def _losses(axes: Axes, outcomes: Outcomes) -> None:
     for shift, method in (-0.2, "balanced"), (0, RETRAINED), (0.2, "by loss"):
         changes = np.array([_change(t, method, "natural", "loss") for t in outcomes.values()])
-        places, label = np.arange(len(changes)) + shift, LABELS[method].strip("`")
+        places, label = np.arange(len(changes)) + shift, _label(method)
         axes.errorbar(changes.mean(1), places, xerr=changes.std(1), fmt="o", ms=4, label=label)
     axes.axvline(0, color="grey", linewidth=1)
     axes.set_yticks(range(len(outcomes)), [setting.name for setting in outcomes])
     axes.invert_yaxis()
-    axes.set(title="Worst-group loss (lower is better)", xlabel="nats above natural weights")
+    axes.set(
+        title="Worst-group loss (lower is better)",
+        xlabel="nats above natural weights with fixed trees",
+    )
     axes.legend(frameon=False, loc="lower right")
 
 
@@ -87,7 +104,7 @@ def _room(axes: Axes, outcomes: Outcomes) -> None:
     room = over_balanced("oracle")
     for colour, method in ("C1", RETRAINED), ("C4", "by accuracy"):
         gain = over_balanced(method)
-        label = f"{LABELS[method].replace('`', '')}: r = {pearsonr(room, gain).statistic:.2f}"
+        label = f"{_label(method)}: r = {pearsonr(room, gain).statistic:.2f}"
         axes.scatter(room, gain, color=colour, label=label)
     axes.axhline(0, color="grey", linewidth=1)
     axes.set(

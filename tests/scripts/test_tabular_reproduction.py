@@ -26,15 +26,17 @@ def file(tmp_path):
 
 def test_a_trials_shared_fits_equal_the_estimators_own(file):
     setting = SETTING._replace(width=None)
-    outcome = tabular.xgboost_trial(file, setting, 0, LEARNS, validate=False)
+    outcome = tabular.paper_trial(file, setting, 0, LEARNS, validate=False)
+    outcome |= tabular.default_trial(file, setting, 0)
     train, test = tabular._dataset(file, "celeba", "Young").split(0.2, 0)
     for name, settings in {
+        "by loss": {},
         "by accuracy": {"select_by": "accuracy"},
-        "20 steps": {"method": "mixmax-paper"},
-        "balanced": {"method": "balanced"},
-        "natural": {"method": "natural"},
+        "stopped balanced": {"method": "balanced"},
+        "stopped natural": {"method": "natural"},
+        "20 steps": {"method": "mixmax-paper", **LEARNS},
     }.items():
-        model = fit(train, random_state=0, **LEARNS, **settings)
+        model = fit(train, random_state=0, **settings)
         assert outcome[name]["loss"] == measure(predictions_of(model, test), test, {})[0].worst_loss
 
 
@@ -42,4 +44,4 @@ def test_only_the_grid_point_that_wins_on_validation_rows_is_tested(file, tmp_pa
     study = Study(tmp_path, full=True, trials=1, seed=0, data=None)
     outcome = tabular.tuned(study, file, SETTING, 0, [LEARNS, LEARNS | {"learning_rate": 0.0}])
     assert capsys.readouterr().out.count("'validate': False") == 1
-    assert outcome == tabular.xgboost_trial(file, SETTING, 0, LEARNS, validate=False)
+    assert outcome == tabular.paper_trial(file, SETTING, 0, LEARNS, validate=False)

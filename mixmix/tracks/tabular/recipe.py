@@ -34,7 +34,7 @@ def run(config: TabularConfig, folder: RunFolder, log: RunLog) -> Result:
     train, test = dataset.split(data.test_share, config.seed)
     _check_settings(config, train)
     _warn_of_missing_classes(train)
-    selection = {"select_by": config.select_by, "folds": config.folds}
+    selection = {"select_by": config.select_by, "stages": config.stages, "folds": config.folds}
     experiment = TableExperiment(
         train, test, selection, {"random_state": config.seed} | config.model
     )

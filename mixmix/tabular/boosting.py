@@ -1,0 +1,178 @@
+"""The default fit: XGBoost grown on folds, stopped by validation and averaged."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import softmax
+
+from mixmix.mixture import Bounds, Mixture, Scores, StageController, StageRule
+from mixmix.tabular.features import Feature
+from mixmix.tabular.folds import FoldBoosters, Folds
+from mixmix.tabular.learner import TableLearner
+from mixmix.tabular.merging import merge
+from mixmix.tabular.models import MIN_PROBABILITY, Fitter, Model, xgboost, xgboost_errors
+from mixmix.tabular.plan import Plan
+from mixmix.tabular.rounds import Grown, RoundLearner
+from mixmix.tabular.rows import EncodedRows, deal
+from mixmix.tabular.rules import FixedWeights, NoiseScaledAscent, rule_for_rounds
+from mixmix.tabular.selection import Selection, allowed, compare_candidates
+from mixmix.tabular.stopping import Stopping
+
+Blend = list[tuple[Grown, float]]
+"""Fits, and each one's share of the final model's margin."""
+
+ONCE = 10**9
+"""A stage length that no fit reaches."""
+CAUTION = 0.5
+"""Standard errors taken off each gain. A blend can go part of the way, so it risks less."""
+
+
+class Boosting:
+    """Fits of one table on different weights. They share folds and seeds, to be compared fairly.
+
+    Args:
+        params: the XGBoost parameters that the user has set.
+        folds: the user's number of folds, if any.
+        bounds: floors and caps, which hold for natural and balanced weights too.
+    """
+
+    def __init__(
+        self,
+        rows: EncodedRows,
+        features: list[Feature],
+        n_classes: int | None,
+        params: Mapping[str, Any],
+        folds: int | None,
+        rng: np.random.Generator,
+        bounds: Bounds | None = None,
+    ) -> None:
+        self._rows, self._features, self._n_classes, self._rng = rows, features, n_classes, rng
+        self._bounds = bounds or Bounds(rows.names)
+        self._plan = plan = Plan.of(len(rows.y), params, folds)
+        count = min(plan.folds, int(rows.sizes().sum()))
+        fold, estimator = deal(rows.groups, rows.y, count, rng), self._estimator(plan.shapes[0])
+        with xgboost_errors():
+            self.folds = Folds(rows, n_classes, fold, min(plan.boosters, count), estimator)
+
+    @property
+    def natural(self) -> Grown:
+        return self._pilot[1]
+
+    @cached_property
+    def balanced(self) -> Grown:
+        mixture = allowed(Mixture.balanced(self._rows.names), self._bounds)
+        if np.allclose(mixture.weights, allowed(self._rows.natural(), self._bounds).weights):
+            return self.natural
+        return self._grow_on(mixture, self._shape)
+
+    def adapt(self, callback: StageRule | None) -> Grown:
+        """A fit whose weights the callback sets before the first round and after every stage."""
+        rule, is_constant = rule_for_rounds(callback)
+        every = ONCE if is_constant else getattr(callback, "every", None) or self._plan.stage_length
+        start = Mixture.balanced(self._rows.names)
+        if isinstance(rule, NoiseScaledAscent):
+            start = allowed(self._rows.natural(), self._bounds)
+        controller = StageController(rule, every)
+        controller.start(start)
+        return self._grow(controller, self._shape)
+
+    def select(self, proposed: Grown) -> tuple[Selection, dict[str, Blend]]:
+        """Compare the proposed fit with the baselines, and with their blends in quarters."""
+        fits = {"natural": self.natural, "proposed": proposed}
+        if self._plan.tries_balanced:
+            fits = {"natural": self.natural, "balanced": self.balanced, "proposed": proposed}
+        blends: dict[str, Blend] = {name: [(fit, 1.0)] for name, fit in fits.items()}
+        if fits.get("balanced") is self.natural:
+            del fits["balanced"]
+        for quarters in product(range(3, -1, -1), repeat=len(fits)):
+            if sum(quarters) == 4:
+                shares = {name: q / 4 for name, q in zip(fits, quarters, strict=True) if q}
+                label = ", ".join(f"{share:.0%} {name}" for name, share in shares.items())
+                blends[label] = [(fits[name], share) for name, share in shares.items()]
+        tables = compare_candidates(
+            list(blends), map(predictions_of, blends.values()), self.folds.held_out, self._rng
+        )
+        mixtures = {name: mixture_of(blend) for name, blend in blends.items()}
+        return Selection(mixtures, tables, CAUTION), blends
+
+    def model(self, blend: Blend) -> Model:
+        """One XGBoost estimator that predicts the blend's mean over the folds."""
+        boosters = [booster for fit, _ in blend for booster in fit.boosters]
+        shares = [share / len(fit.boosters) for fit, share in blend for _ in fit.boosters]
+        rounds = max(fit.rounds for fit, _ in blend)
+        trees = self._estimator(self._shape | {"n_estimators": rounds})
+        trees.load_model(merge(boosters, shares))
+        seen = None if self._n_classes is None else np.arange(self._n_classes)
+        return Model(self._fitter(rounds), trees, seen, len(self._rows.y))
+
+    def proxy_fitter(self) -> Fitter:
+        """Single models of the shape and length that give the lowest mean held-out loss."""
+        if self._plan.rounds:
+            return self._fitter(self._plan.rounds)
+        fit = self._grow_on(self._rows.natural(), self._shape, waits_for_mean=True)
+        return self._fitter(fit.mean_loss.rounds)
+
+    @cached_property
+    def _pilot(self) -> tuple[dict[str, Any], Grown]:
+        """The shape of tree with the lowest mean held-out loss on natural weights, and its fit."""
+        natural, shapes = allowed(self._rows.natural(), self._bounds), self._plan.shapes
+        fits = ((s, self._grow_on(natural, s, waits_for_mean=len(shapes) > 1)) for s in shapes)
+        return min(fits, key=lambda pair: pair[1].mean_loss.value)
+
+    @property
+    def _shape(self) -> dict[str, Any]:
+        return self._plan.shapes[0] if len(self._plan.shapes) == 1 else self._pilot[0]
+
+    def _grow_on(
+        self, mixture: Mixture, shape: dict[str, Any], waits_for_mean: bool = False
+    ) -> Grown:
+        controller = StageController(FixedWeights(mixture), ONCE)
+        controller.start(mixture)
+        return self._grow(controller, shape, waits_for_mean)
+
+    def _grow(
+        self, controller: StageController, shape: dict[str, Any], waits_for_mean: bool = False
+    ) -> Grown:
+        plan = self._plan
+        learner = RoundLearner(self.folds, controller, self._scores)
+        boosters = FoldBoosters(self.folds, self._estimator(shape))
+        stopping = Stopping(len(self._rows.names), plan.rounds, plan.max_rounds, waits_for_mean)
+        with xgboost_errors():
+            return learner.grow(boosters, plan.rounds or plan.stage_length, stopping)
+
+    def _scores(self) -> Scores:
+        return self._proxy_learner.scores()
+
+    @cached_property
+    def _proxy_learner(self) -> TableLearner:
+        # Its own generator, so that asking for proxies does not change the rest of the fit.
+        rng = self._rng.spawn(1)[0]
+        return TableLearner(self._rows, self._features, self.proxy_fitter(), 2, rng)
+
+    def _fitter(self, rounds: int) -> Fitter:
+        return Fitter(self._estimator(self._shape | {"n_estimators": rounds}), self._n_classes)
+
+    def _estimator(self, params: Mapping[str, Any]) -> Any:
+        return xgboost(self._features, self._n_classes is not None, params)
+
+
+def predictions_of(blend: Blend) -> NDArray:
+    """For the held-out rows. A mean of margins is a geometric mean of probabilities."""
+    first = blend[0][0].predictions
+    if len(blend) == 1:
+        return first
+    if first.ndim == 1:
+        return np.sum([share * fit.predictions for fit, share in blend], axis=0)
+    logs = (share * np.log(np.maximum(fit.predictions, MIN_PROBABILITY)) for fit, share in blend)
+    return softmax(sum(logs), axis=1)
+
+
+def mixture_of(blend: Blend) -> Mixture:
+    weights = sum(share * fit.mixture.weights for fit, share in blend)
+    return Mixture(weights, blend[0][0].mixture.names)

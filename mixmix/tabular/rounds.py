@@ -1,0 +1,83 @@
+"""Boosting rounds as stages: a rule moves the weights while the trees grow."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from xgboost import Booster
+
+from mixmix.mixture import Mixture, Scores, StageController, Vector
+from mixmix.mixture.ascent import settled
+from mixmix.tabular.folds import FoldBoosters, Folds
+from mixmix.tabular.models import constant_prediction, row_losses
+from mixmix.tabular.stopping import GroupLosses, Lowest, Stopping
+
+
+@dataclass(frozen=True)
+class Grown:
+    """The fold boosters of one finished fit."""
+
+    boosters: list[Booster]
+    predictions: NDArray
+    """For the held-out rows, each by the booster that did not see it."""
+    history: list[Mixture]
+    mean_loss: Lowest
+    """The lowest mean held-out loss at any stage."""
+
+    @property
+    def rounds(self) -> int:
+        return self.boosters[0].num_boosted_rounds()
+
+    @property
+    def mixture(self) -> Mixture:
+        """The mean weights of the later stages. Later trees correct earlier ones."""
+        last = self.history[-1]
+        later = self.history[len(self.history) // 2 :]
+        is_constant = all(np.array_equal(stage.weights, last.weights) for stage in later)
+        return last if is_constant else settled(self.history)
+
+
+class RoundLearner:
+    """A growing fit as a `Learner`. Before the first round, the model is a constant."""
+
+    has_proxies = True
+
+    def __init__(
+        self, folds: Folds, controller: StageController, scores: Callable[[], Scores]
+    ) -> None:
+        self.history, self.scores = controller.history, scores
+        self.rows = folds.rows
+        self._folds, self._controller = folds, controller
+        weights = self.rows.weights_for(self.mixture)
+        constant = constant_prediction(self.rows.y, folds.n_classes, weights)
+        self._measure(np.broadcast_to(constant, (len(folds.held_out.y), *constant.shape)))
+
+    @property
+    def mixture(self) -> Mixture:
+        return self.history[-1]
+
+    def group_losses(self) -> Vector:
+        return self.losses.means.copy()
+
+    def grow(self, boosters: FoldBoosters, step: int, stopping: Stopping) -> Grown:
+        """Boost until `stopping` says to stop, measuring at least every `step` rounds."""
+        every, rounds = self._controller.every, stopping.fixed_rounds
+        while not stopping.is_over(boosters.rounds):
+            if self._controller.is_stage_end(boosters.rounds):
+                self._controller.end_stage(self)
+            count = min(step, every - boosters.rounds % every)
+            count = min(count, rounds - boosters.rounds) if rounds else count
+            predictions = boosters.advance(count, self.mixture)
+            self._measure(predictions)
+            stopping.record(boosters.rounds, self.losses)
+            if stopping.keeps(boosters.rounds):
+                kept, kept_predictions, stages = boosters.rounds, predictions, len(self.history)
+        cut = [booster[:kept] for booster in boosters.boosters]
+        return Grown(cut, kept_predictions, self.history[:stages], stopping.mean)
+
+    def _measure(self, predictions: NDArray) -> None:
+        held_out = self._folds.held_out
+        self.losses = GroupLosses.of(row_losses(predictions, held_out.y), held_out.groups)

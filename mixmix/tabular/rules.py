@@ -1,0 +1,79 @@
+"""The stage rules of boosting."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixmix.errors import InputError
+from mixmix.mixture import Bounds, Learner, MixMaxRule, Mixture, StageRule
+from mixmix.mixture.solver import reference_losses
+from mixmix.tabular.rounds import RoundLearner
+
+STEP = 0.15
+"""The change in a group's log-weight per standard error of advantage."""
+MAX_MOVE = 0.5
+RESOLUTION = 0.02
+"""This share of the loss is added to each standard error, so that large tables move smoothly."""
+PULL, PULL_ROWS = 0.05, 5000
+"""Each stage moves this far back to natural weights; less on a table with more rows than this."""
+
+
+class NoiseScaledAscent(MixMaxRule):
+    """Raises the weight of groups whose held-out loss is above the mixture's.
+
+    An advantage counts in standard errors, so a small group's luck moves little and the target's
+    unit does not matter. The pull towards natural weights keeps the trees from fitting one group.
+    Where the stages are whole models, it solves on the proxies as `MixMaxRule` does.
+    """
+
+    def on_stage_end(self, learner: Learner) -> Mixture:
+        if not isinstance(learner, RoundLearner):
+            return super().on_stage_end(learner)
+        names, weights, losses = learner.mixture.names, learner.mixture.weights, learner.losses
+        for group in np.flatnonzero(~np.isfinite(losses.means)):
+            raise InputError(f"The held-out loss of group {names[group]!r} is not finite.")
+        reference = reference_losses(self.reference, names)
+        seen = [stage.group_losses for stage in learner.history[1:]] + [losses.means]
+        excess = np.array(seen) - reference
+        before = np.array([stage.weights for stage in learner.history])
+        advantages = excess - (before * excess).sum(axis=1, keepdims=True)
+        # The trees take several stages to respond, so a step shrinks each time it overshoots.
+        damping = np.sqrt(1 + (advantages[1:] * advantages[:-1] < 0).sum(axis=0))
+
+        noise = losses.errors + RESOLUTION * (weights @ losses.means) + np.finfo(float).tiny
+        wanted = STEP * (self.step_size or 1.0) * advantages[-1] / noise
+        moved = weights * np.exp(MAX_MOVE * np.tanh(wanted / MAX_MOVE) / damping)
+        pull = PULL * min(1.0, PULL_ROWS / len(learner.rows.y))
+        pulled = (1 - pull) * moved / moved.sum() + pull * learner.rows.natural().weights
+
+        bounds = Bounds(names, self.floors, self.caps)
+        gap = bounds.gap(weights, excess[-1])
+        return Mixture(bounds.project(np.log(pulled)), names, group_losses=losses.means, gap=gap)
+
+
+@dataclass(frozen=True)
+class FixedWeights:
+    mixture: Mixture
+
+    def on_stage_end(self, learner: Learner) -> Mixture:
+        return self.mixture
+
+
+def rule_for_rounds(callback: StageRule | None) -> tuple[StageRule, bool]:
+    """The rule that a callback stands for in boosting, and whether one answer is enough.
+
+    A plain `MixMaxCallback` means the default rule, with the callback's settings. If it asks for
+    proxies, its answer never changes.
+    """
+    if callback is None:
+        return NoiseScaledAscent(), False
+    if not isinstance(callback, MixMaxRule) or (
+        type(callback).on_stage_end is not MixMaxRule.on_stage_end
+    ):
+        return callback, False
+    if callback.evidence == "proxies" or callback.steps is not None:
+        return callback, True
+    settings = ("step_size", "reference", "floors", "caps")
+    return NoiseScaledAscent(**{name: getattr(callback, name) for name in settings}), False

@@ -1,0 +1,99 @@
+"""The tables of the stress trial: five public tables, each at three sizes.
+
+Every method trains on the same rows and is tested on a fifth of the whole table, so a small case
+has few training rows but not a noisy test.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from functools import cache
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mixmix.errors import InputError, MixmixWarning
+from mixmix.reading.tables.options import TableData
+from mixmix.tabular.dataset import Dataset, load
+from mixmix.tabular.evaluation import fit, predictions_of
+from mixmix.tabular.models import row_losses
+from mixmix.tabular.rows import MIN_GROUP_ROWS
+from reproduction.tabular_peers import Peers
+from reproduction.trials import Study
+
+TABLES: dict[str, dict[str, Any]] = {
+    "income by race": {
+        "path": "acs_income_2018.csv.gz",
+        "target": "PINCP",
+        "group": "RAC1P",
+        "ignore": "STATE",
+    },
+    "adult by sex": {"path": "adult.data", "target": "15", "group": "10"},
+    "bank by job": {"path": "bank-additional-full.csv.gz", "target": "y", "group": "job"},
+    "readmission by race": {
+        "path": "diabetic_data.csv.gz",
+        "target": "readmitted",
+        "group": "race",
+        "ignore": ["encounter_id", "patient_nbr"],
+    },
+    "wine by colour": {"path": "winequality-*.csv", "target": "quality", "task": "regression"},
+}
+SIZES = (500, 5000, None)
+"""Training rows. None is all but the test rows."""
+
+
+def cases(study: Study) -> Iterator[tuple[str, dict[str, list[float]]]]:
+    """Each case's name, and each method's worst-group test loss by seed."""
+    if study.data is None or not (folder := study.data / "tabular").is_dir():
+        raise InputError("Give --data a folder whose tabular/ holds the five tables.")
+    for table, rows in product(TABLES, SIZES):
+        outcomes = [
+            study.once(ours, folder=str(folder), table=table, rows=rows, seed=seed)
+            | study.once(peers, folder=str(folder), table=table, rows=rows, seed=seed)
+            for seed in study.seeds(quick=3, full=3)
+        ]
+        name = f"{table}, {f'{rows:,}' if rows else 'all'} rows"
+        yield name, {method: [outcome[method] for outcome in outcomes] for method in outcomes[0]}
+
+
+def ours(folder: str, table: str, rows: int | None, seed: int) -> dict[str, float]:
+    with warnings.catch_warnings(action="ignore", category=MixmixWarning):
+        train, test = split(_load(folder, table), rows, seed)
+        return {
+            method: _worst(predictions_of(fit(train, method=method, random_state=seed), test), test)
+            for method in ("mixmax", "balanced", "natural")
+        }
+
+
+def peers(folder: str, table: str, rows: int | None, seed: int) -> dict[str, float]:
+    with warnings.catch_warnings(action="ignore", category=MixmixWarning):
+        train, test = split(_load(folder, table), rows, seed)
+        trained = Peers(train, test, seed)
+        return {
+            "early-stopped XGBoost": _worst(trained.early_stopped(), test),
+            "minimax": _worst(trained.minimax(), test),
+        }
+
+
+def split(dataset: Dataset, rows: int | None, seed: int) -> tuple[Dataset, Dataset]:
+    """As in a run, a group with too few training rows to be weighted is not tested."""
+    train, test = dataset.split(0.2, seed)
+    if rows is not None:
+        train = train[np.sort(np.random.default_rng(seed).permutation(len(train.y))[:rows])]
+    sizes = np.bincount(train.groups, minlength=len(train.names))
+    return train, test[sizes[test.groups] >= MIN_GROUP_ROWS]
+
+
+def _worst(predictions: NDArray, test: Dataset) -> float:
+    losses = row_losses(predictions, test.y)
+    return max(float(losses[test.groups == group].mean()) for group in np.unique(test.groups))
+
+
+@cache
+def _load(folder: str, table: str) -> Dataset:
+    settings = TABLES[table]
+    return load(TableData(**settings | {"path": Path(folder) / settings["path"]}))
