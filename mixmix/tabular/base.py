@@ -17,21 +17,20 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted, v
 
 from mixmix.errors import InputError, MixmixWarning, suggest
 from mixmix.mixture import Bounds, MixMaxRule, Mixture, StageRule
-from mixmix.tabular.boosting import Boosting, mixture_of, predictions_of
+from mixmix.tabular.boosting import Boosting, mixture_of
 from mixmix.tabular.features import describe, encode
 from mixmix.tabular.groups import GroupLabels
 from mixmix.tabular.learner import PaperLearner, TableLearner
 from mixmix.tabular.models import (
     Fitter,
     Model,
-    row_losses,
     weight_argument,
     xgboost,
 )
 from mixmix.tabular.plan import FOLDS, SMALL_ROWS, can_boost
 from mixmix.tabular.proxies import ProxyEnsemble
 from mixmix.tabular.rows import EncodedRows
-from mixmix.tabular.scoring import Metric, check_metric, group_means
+from mixmix.tabular.scoring import Metric, check_metric
 from mixmix.tabular.selection import Selection, candidates, select, warn_if_overfit
 
 METHODS = ("mixmax", "mixmax-paper", "balanced", "natural")
@@ -102,7 +101,8 @@ class MixMaxEstimator(BaseEstimator):
 
         rng = generator_for(self.random_state)
         self._selection: Selection | None = None
-        self.candidates_ = self.verdict_ = None
+        self.candidates_: pd.DataFrame | None = None
+        self.verdict_: str | None = None
         self.history_ = [Mixture.balanced(rows.names)]
         if self.estimator is not None:
             features = self.features_ if isinstance(X, pd.DataFrame) else None
@@ -112,7 +112,7 @@ class MixMaxEstimator(BaseEstimator):
             model, proposed, chosen = self._fit_xgboost(rows, n_classes, rng)
 
         self.weights_, self.proposed_weights_ = known.shares(chosen), known.shares(proposed)
-        self.estimator_ = getattr(model, "estimator", None)
+        self.estimator_: Any = getattr(model, "estimator", None)
         self._model: Model | ProxyEnsemble = model
         return self
 
@@ -144,13 +144,11 @@ class MixMaxEstimator(BaseEstimator):
         blend = [(proposed, 1.0)]
         if self.method == "mixmax" and len(rows.names) > 1 and self.select_by is not None:
             selection, blends = boosting.select(proposed)
-            blend = blends[self._choose(selection, self.select_by)]
-        model, held_out = boosting.model(blend), boosting.folds.held_out
-        if self._xgboost_params.get("n_estimators"):
-            losses = row_losses(predictions_of(blend), held_out.y)
-            worst = group_means(losses, held_out.groups, len(rows.names)).max()
-            warn_if_overfit(worst, held_out, model.fitter.n_classes, "Leave n_estimators unset.")
-        return model, proposed.mixture, mixture_of(blend)
+            blend, folds = blends[self._choose(selection, self.select_by)], boosting.folds
+            if self._xgboost_params.get("n_estimators"):
+                advice = "Leave n_estimators unset, so that validation stops the trees."
+                warn_if_overfit(selection, folds.held_out, folds.n_classes, advice)
+        return boosting.model(blend), proposed.mixture, mixture_of(blend)
 
     def _fit_whole_models(
         self, rows: EncodedRows, fitter: Fitter, rng: np.random.Generator
@@ -174,9 +172,8 @@ class MixMaxEstimator(BaseEstimator):
             if select_by is not None:
                 options = candidates(rows.natural(), proposed, self._bounds(rows.names))
                 selection = select(learner, options, rng)
-                best = self._choose(selection, select_by)
-                chosen, worst = options[best], selection.tables["loss"].loc[best, "worst"]
-                warn_if_overfit(worst, rows, fitter.n_classes, "Use a simpler model.")
+                chosen = options[self._choose(selection, select_by)]
+                warn_if_overfit(selection, rows, fitter.n_classes, "Use a simpler model.")
         if self.ensemble and len(rows.names) > 1:
             return ProxyEnsemble(learner.proxies, chosen), proposed, chosen
         return fitter.fit(rows.X, rows.y, rows.weights_for(chosen)), proposed, chosen

@@ -22,7 +22,7 @@ from mixmix.tabular.rounds import Grown, RoundLearner
 from mixmix.tabular.rows import EncodedRows, deal
 from mixmix.tabular.rules import FixedWeights, NoiseScaledAscent, rule_for_rounds
 from mixmix.tabular.selection import Selection, allowed, compare_candidates
-from mixmix.tabular.stopping import Stopping
+from mixmix.tabular.stopping import TOLERANCE, Stopping
 
 Blend = list[tuple[Grown, float]]
 """Fits, and each one's share of the final model's margin."""
@@ -99,7 +99,7 @@ class Boosting:
             list(blends), map(predictions_of, blends.values()), self.folds.held_out, self._rng
         )
         mixtures = {name: mixture_of(blend) for name, blend in blends.items()}
-        return Selection(mixtures, tables, CAUTION), blends
+        return Selection(mixtures, tables, CAUTION, TOLERANCE), blends
 
     def model(self, blend: Blend) -> Model:
         """One XGBoost estimator that predicts the blend's mean over the folds."""
@@ -142,7 +142,7 @@ class Boosting:
         plan = self._plan
         learner = RoundLearner(self.folds, controller, self._scores)
         boosters = FoldBoosters(self.folds, self._estimator(shape))
-        stopping = Stopping(len(self._rows.names), plan.rounds, plan.max_rounds, waits_for_mean)
+        stopping = Stopping(plan.rounds, plan.max_rounds, waits_for_mean)
         with xgboost_errors():
             return learner.grow(boosters, plan.rounds or plan.stage_length, stopping)
 

@@ -30,7 +30,7 @@ def merge(boosters: Sequence[Booster], shares: Sequence[float]) -> bytearray:
         for tree in forest["trees"]:
             _change_leaves(tree, scale=share)
 
-    trees = []
+    trees: list[Tree] = []
     for place in range(rounds * outputs):
         for forest, width in zip(forests, widths, strict=True):
             trees += forest["trees"][place * width : (place + 1) * width] or [empty] * width

@@ -34,11 +34,14 @@ class Selection:
     """For each metric, a row per candidate: `worst`, `gain` over natural, and its `noise`."""
     caution: float = 1.0
     """How many standard errors are taken off each gain."""
+    negligible: float = 0.0
+    """A gain below this share of the worst group's score counts as none."""
 
     def best(self, metric: Metric) -> str:
         """The largest gain less its share of noise. Natural has neither, so it wins ties."""
         table = self.tables[metric]
-        return str((table["gain"] - self.caution * table["noise"]).idxmax())
+        gain = table["gain"].mask(table["gain"].between(0, self.negligible * table["worst"]), 0)
+        return str((gain - self.caution * table["noise"]).idxmax())
 
     def verdict(self, metric: Metric) -> str:
         name = self.best(metric)
@@ -98,8 +101,11 @@ def compare_candidates(
     return tables
 
 
-def warn_if_overfit(worst: float, rows: EncodedRows, n_classes: int | None, advice: str) -> None:
-    """Warn if a worst-group held-out loss on `rows` is clearly above a constant prediction's."""
+def warn_if_overfit(
+    selection: Selection, rows: EncodedRows, n_classes: int | None, advice: str
+) -> None:
+    """Warn if every candidate's worst group does clearly worse than with a constant prediction."""
+    worst = selection.tables["loss"]["worst"].min()
     constant = constant_prediction(rows.y, n_classes)
     losses = row_losses(np.broadcast_to(constant, (len(rows.y), *constant.shape)), rows.y)
     baseline = group_means(losses, rows.groups, len(rows.names)).max()

@@ -19,6 +19,9 @@ TOLERANCE = 2e-4
 """A relative fall in the score that is smaller than this is not progress."""
 PRIOR_ROWS = 10
 """A group's variance is shrunk towards the pooled one, as if by this many rows."""
+SPREAD, SPREAD_ERRORS = 0.2, 8
+"""How far groups' true losses are expected to lie from the overall loss: this share of it, and
+this many of its standard errors, so that a table whose groups are all small still has a worst."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,8 @@ class GroupLosses:
     errors: Vector
     """(K,) the standard error of each mean."""
     overall: float
+    credible: Vector
+    """(K,) the means, each shrunk towards the overall loss as far as it is uncertain."""
 
     @classmethod
     def of(cls, losses: Vector, groups: NDArray) -> GroupLosses:
@@ -34,7 +39,10 @@ class GroupLosses:
         means = np.bincount(groups, losses) / sizes
         squares = np.bincount(groups, (losses - means[groups]) ** 2)
         variances = (squares + PRIOR_ROWS * squares.sum() / sizes.sum()) / (sizes + PRIOR_ROWS)
-        return cls(means, np.sqrt(variances / sizes), float(losses.mean()))
+        overall, noise = float(losses.mean()), variances / sizes
+        spread = (SPREAD * overall) ** 2 + SPREAD_ERRORS**2 * (variances @ sizes) / len(losses) ** 2
+        trust = spread / np.maximum(spread + noise, np.finfo(float).tiny)
+        return cls(means, np.sqrt(noise), overall, overall + trust * (means - overall))
 
 
 @dataclass
@@ -50,9 +58,7 @@ class Lowest:
 
 
 class Stopping:
-    """Follows the expected worst-group loss, given the noise in each group's mean.
-
-    The plain maximum would follow whichever small group was unlucky.
+    """Follows the worst credible loss. The plain maximum would follow a tiny group's bad luck.
 
     Args:
         rounds: a fixed number of rounds, which overrules the losses.
@@ -60,16 +66,12 @@ class Stopping:
         waits_for_mean: also go on while the mean loss falls, to find how low it gets.
     """
 
-    def __init__(
-        self, n_groups: int, rounds: int | None, limit: int, waits_for_mean: bool = False
-    ) -> None:
-        draws = np.random.default_rng(0).standard_normal((128, n_groups))
-        self._draws = np.vstack([draws, -draws])
+    def __init__(self, rounds: int | None, limit: int, waits_for_mean: bool = False) -> None:
         self.fixed_rounds, self._limit, self._waits_for_mean = rounds, limit, waits_for_mean
         self.score, self.mean = Lowest(), Lowest()
 
     def record(self, rounds: int, losses: GroupLosses) -> None:
-        worst = (losses.means + self._draws * losses.errors).max(axis=1).mean()
+        worst = losses.credible.max()
         self.score.record(rounds, (1 - MEAN_SHARE) * worst + MEAN_SHARE * losses.overall)
         self.mean.record(rounds, losses.overall)
 

@@ -77,7 +77,7 @@ class Peers:
 
     def _predict(self, models: list[xgb.Booster], rows: xgb.DMatrix) -> NDArray:
         margins = [model.predict(rows, output_margin=True) for model in models]
-        margin = np.mean(margins, axis=0, dtype=np.float64)
+        margin = np.array(margins, np.float64).mean(axis=0)
         if self._train.classes is None:
             return margin
         return softmax(margin if margin.ndim == 2 else np.outer(margin, [0, 1]), axis=1)

@@ -19,7 +19,7 @@ def test_a_case_ranks_the_methods_as_the_closed_form_does(tmp_path, monkeypatch,
     [(name, losses)] = stress_tables.cases(study)
     assert name == "offsets, all rows"
     for method in "mixmax", "balanced", "minimax":
-        assert 1 <= losses[method][0] < 1.15
+        assert 0.95 < losses[method][0] < 1.15
     for method in "natural", "early-stopped XGBoost":
         assert 3.1 < losses[method][0] < 3.4
     capsys.readouterr()

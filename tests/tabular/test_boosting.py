@@ -188,9 +188,18 @@ def test_harmful_weights_are_refused_and_the_result_is_the_natural_model():
 
 
 def test_stopping_keeps_a_little_more_than_the_best_round():
-    stopping, rounds = Stopping(2, None, 1000), 0
+    stopping, rounds = Stopping(None, 1000), 0
     while not stopping.is_over(rounds):
         rounds += 1
         loss = 1 + abs(rounds - 100) / 100
-        stopping.record(rounds, GroupLosses(np.full(2, loss), np.zeros(2), loss))
+        stopping.record(rounds, GroupLosses.of(np.full(4, loss), np.arange(4) % 2))
     assert rounds == 130 and stopping.keeps(114) and not stopping.keeps(116)
+
+
+@pytest.mark.parametrize(("rows", "is_believed"), [(10, False), (10_000, True)])
+def test_only_a_well_measured_group_can_stop_the_trees(rows, is_believed):
+    groups = np.repeat([0, 1], [50_000, rows])
+    losses = np.where(np.arange(len(groups)) % 10 == 0, 5.0, 0) * (1 + groups)  # means 0.5 and 1
+    measured = GroupLosses.of(losses, groups)
+    assert measured.means == pytest.approx([0.5, 1])
+    assert measured.credible.max() == pytest.approx(1 if is_believed else 0.5, abs=0.03)
