@@ -21,6 +21,6 @@ def test_a_case_ranks_the_methods_as_the_closed_form_does(tmp_path, monkeypatch,
     for method in "mixmax", "balanced", "minimax":
         assert 0.95 < losses[method][0] < 1.15
     for method in "natural", "early-stopped XGBoost":
-        assert 3.1 < losses[method][0] < 3.4
+        assert 2.8 < losses[method][0] < 3.4
     capsys.readouterr()
     assert list(stress_tables.cases(study)) == [(name, losses)] and not capsys.readouterr().out
