@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from rich import box
+from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
@@ -101,3 +102,10 @@ def _table(headings: list[str]) -> Table:
 def _plain(text: str) -> Text:
     """A user's words, with neither markup nor terminal codes taking effect."""
     return Text("".join(letter if letter.isprintable() else " " for letter in text))
+
+
+def print_table(table: Table) -> None:
+    console = Console()
+    if not console.is_terminal:
+        console.width = 200  # a log file has no edge to fold at
+    console.print(table)

@@ -1,0 +1,93 @@
+"""The `mixmix` command.
+
+Each module here is a sub-command, with `add_arguments` and `run`. It imports what it needs inside
+`run`, so that the others stay quick.
+"""
+
+from __future__ import annotations
+
+import argparse
+import errno
+import pkgutil
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from mixmix.errors import InputError, MixmixWarning
+from mixmix.version import __version__
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit with 0 on success, 2 on bad input, 1 if the system fails us, 128 + N on signal N."""
+    parser = _parser()
+    arguments, overrides = parser.parse_known_args(argv)
+    if overrides and not arguments.takes_overrides:
+        parser.error(f"unrecognized arguments: {' '.join(overrides)}")
+    arguments.overrides = overrides
+    previous_handler = signal.signal(signal.SIGTERM, _interrupt)
+    try:
+        with warnings.catch_warnings():
+            _show_our_warnings_plainly()
+            arguments.command(arguments)
+    except InputError as error:
+        return _fail(f"error: {error}", 2)
+    except OSError as error:
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        fix = " Free some space and repeat the command: nothing saved is lost." if is_full else ""
+        place = f"{error.filename}: " if error.filename else ""
+        return _fail(f"error: {place}{error.strerror or error}.{fix}", 1)
+    except KeyboardInterrupt as stop:
+        from mixmix.runs.folder import is_first_process
+
+        if not is_first_process():
+            return 0  # rank 0 speaks for the job
+        number = stop.args[0] if stop.args else signal.SIGINT
+        return _fail("stopped. Repeat the command to continue.", 128 + number)
+    finally:
+        signal.signal(signal.SIGTERM, previous_handler)
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="mixmix", description="How much of each data source should I train on?"
+    )
+    parser.add_argument("--version", action="version", version=f"mixmix {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for _, name, _ in pkgutil.iter_modules(__path__):
+        module = import_module(f"{__name__}.{name}")
+        command = commands.add_parser(
+            name,
+            help=module.__doc__,
+            description=module.__doc__,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+            conflict_handler="resolve",
+        )
+        command.set_defaults(command=module.run, parser=command, takes_overrides=False)
+        module.add_arguments(command)
+    return parser
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"mixmix: {message}", file=sys.stderr)
+    return status
+
+
+def _interrupt(number: int, _frame: object) -> None:
+    raise KeyboardInterrupt(number)
+
+
+def _show_our_warnings_plainly() -> None:
+    show = warnings.showwarning
+
+    def plainly(message: Warning | str, category: type[Warning], *args: Any, **kw: Any) -> None:
+        if issubclass(category, MixmixWarning):
+            print(f"mixmix: warning: {message}", file=sys.stderr)
+        else:
+            show(message, category, *args, **kw)
+
+    warnings.showwarning = plainly

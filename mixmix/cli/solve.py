@@ -1,0 +1,27 @@
+"""Find weights from scores computed elsewhere."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("scores", type=Path, help=".npz, CSV or Parquet")
+    limit: dict[str, Any] = {"action": "append", "default": [], "metavar": "[GROUP=]SHARE"}
+    parser.add_argument("--floor", help="the least weight, for one group or all", **limit)
+    parser.add_argument("--cap", help="the most weight, for one group or all", **limit)
+    parser.add_argument("--bootstrap", type=int, default=0, metavar="N", help="resamples")
+    parser.add_argument("--out", type=Path, metavar="JSON", help="write the weights here too")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from mixmix.report.terminal import mixture_table, print_table
+    from mixmix.score_files import solve_file
+
+    mixture = solve_file(
+        arguments.scores, arguments.floor, arguments.cap, arguments.bootstrap, arguments.out
+    )
+    print_table(mixture_table(mixture))
+    print(f"{'Converged' if mixture.converged else 'Not converged'}: the gap is {mixture.gap:.2g}.")
