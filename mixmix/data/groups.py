@@ -46,6 +46,12 @@ class GroupedData:
         self._rows = dict(rows or {})
         self.sizes = [len(self._rows.get(name, self.datasets[name])) for name in self.names]
 
+    @property
+    def are_arrays(self) -> bool:
+        """Whether a batch is one plain tensor."""
+        kinds = {type(dataset) for dataset in self.datasets.values()}
+        return self._collate is None and kinds <= {TokenWindows, torch.Tensor, np.ndarray}
+
     def select(self, rows: Mapping[str, Indices | None]) -> GroupedData:
         """Only the named groups, and of each the given rows, or all of them for None."""
         kept = {name: self._source_rows(name, r) for name, r in rows.items() if r is not None}

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mixmix.mixture.mixture import Mixture, mixture_over
+from mixmix.training.token_batch import sequence_starts
 
 
 class Ensemble(torch.nn.Module):
@@ -34,8 +35,12 @@ class Ensemble(torch.nn.Module):
     def losses(self, data: Any) -> tuple[Tensor, Tensor]:
         """(B, T) each token's loss given those before it, and the mask of real tokens."""
         losses, masks = zip(*(proxy.losses(data) for proxy in self.proxies), strict=True)
-        prefixes = (self.log_weights - (torch.stack(losses) * masks[0]).cumsum(2)).logsumexp(0)
-        return -prefixes.diff(dim=1, prepend=torch.zeros_like(prefixes[:, :1])), masks[0]
+        so_far = (torch.stack(losses) * masks[0]).cumsum(2)
+        if isinstance(data, Mapping) and "position_ids" in data:  # each sequence starts afresh
+            so_far = so_far - (so_far * sequence_starts(data["position_ids"])[:, 1:]).cummax(2)[0]
+        prefixes = (self.log_weights - so_far).logsumexp(0)
+        mixed = -prefixes.diff(dim=1, prepend=torch.zeros_like(prefixes[:, :1]))
+        return mixed * masks[0], masks[0]
 
     def log_likelihood(self, data: Any) -> Tensor:
         """(B,) each sequence's log-probability."""

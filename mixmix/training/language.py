@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +15,7 @@ from torch.nn import functional
 from mixmix.data.groups import Batch
 from mixmix.data.windows import PAD
 from mixmix.errors import InputError
+from mixmix.training.architecture import balancing_coefficient, keeps_sequences_apart
 from mixmix.training.cross_entropy import LogitMap
 from mixmix.training.gptneo import from_config, gptneo_config
 from mixmix.training.hub import unpacked_positions
@@ -21,6 +23,8 @@ from mixmix.training.module import MixMaxModule
 from mixmix.training.optim import OptimizerName, Schedule
 from mixmix.training.output_layer import can_fuse, find_logit_map, fused_losses
 from mixmix.training.tiny import is_tiny, tiny_losses
+from mixmix.training.token_batch import BOUNDARY_KEYS, TokenBatch, is_flattened
+from mixmix.training.token_batch import as_tokens as as_tokens
 
 MAX_SCORING_LOGITS = 2**24
 """Where the output layer cannot be fused, scoring holds this many logits, or one sequence's."""
@@ -29,8 +33,9 @@ MAX_SCORING_LOGITS = 2**24
 class CausalLM(MixMaxModule):
     """Next-token prediction. Every token of an example but the first is predicted.
 
-    An example is a row of token ids, with −100 after its end, or a mapping with `input_ids` and
-    perhaps `attention_mask`, padded on the right.
+    An example is a row of token ids, with −100 after its end, or a mapping with `input_ids` as in
+    transformers: `attention_mask` marks padding on the right, `labels` are unshifted with −100
+    where no loss counts, and `position_ids` start again at each sequence of a packed row.
 
     Args:
         model: a transformers causal language model.
@@ -63,6 +68,7 @@ class CausalLM(MixMaxModule):
         self.is_tiny = is_tiny(self._config)
         self._samples_softmax = False
         self._is_averaging = False
+        self._balancing = balancing_coefficient(self._config)
 
     @classmethod
     def gptneo(
@@ -78,22 +84,53 @@ class CausalLM(MixMaxModule):
             return self.model(input_ids=input_ids, use_cache=False).logits
 
     def losses(self, data: Tensor | Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
-        tokens = as_tokens(data)
-        self.check(tokens)
-        mask = tokens[:, 1:] != PAD
-        if self.is_tiny and not self.is_sharded:
+        batch = TokenBatch.of(data)
+        if batch.positions is None:
+            losses = self._losses(batch, {})
+        elif self._reads_packed_rows:
+            boundaries = {key: data[key] for key in BOUNDARY_KEYS if key in data}  # type: ignore[index]
+            losses = self._losses(batch, {"position_ids": batch.positions, **boundaries})
+        else:
+            rows, places = batch.unpacked()
+            losses = self._losses(rows, {})[places].where(batch.targets != PAD, 0)
+        return losses, batch.targets != PAD
+
+    def _losses(self, batch: TokenBatch, packing: dict[str, Any]) -> Tensor:
+        self._check(batch)
+        tokens, targets = batch.tokens, batch.targets
+        if self.is_tiny and not self.is_sharded and not batch.has_labels:
             weights = {name: w[None] for name, w in self.model.transformer.named_parameters()}
-            return tiny_losses(weights, self._config, tokens[None])[0], mask
-        if type(self).forward is CausalLM.forward and can_fuse(self.model) and self._logit_map:
-            with unpacked_positions(tokens.device):
-                return fused_losses(
-                    self.model, tokens, self._logit_map, self._is_averaging, self._samples_softmax
-                ), mask
+            return tiny_losses(weights, self._config, tokens[None])[0]
+        inputs = {"input_ids": tokens[:, :-1].clamp(min=0)}
+        is_balancing = bool(self._balancing) and self.model.training and torch.is_grad_enabled()
+        if packing or is_balancing:  # both speak of the whole row, with its last token
+            inputs = {"input_ids": tokens.clamp(min=0)} | (
+                packing or {"attention_mask": tokens != PAD}
+            )
+            targets = functional.pad(targets, (0, 1), value=PAD)
+        with nullcontext() if packing else unpacked_positions(tokens.device):
+            losses, output = self._run(inputs, targets)
+        if is_balancing and torch.is_tensor(balance := getattr(output, "aux_loss", None)):
+            # Each loss keeps its value, and any mean of them gains the balancing loss's gradient.
+            losses = losses + self._balancing * (balance - balance.detach())
+        return losses[:, : tokens.shape[1] - 1]
+
+    def _run(self, inputs: dict[str, Any], targets: Tensor) -> tuple[Tensor, Any]:
+        """The losses, and the model's own output where there is one."""
+        is_own = type(self).forward is CausalLM.forward
+        if is_own and can_fuse(self.model) and self._logit_map:
+            how = (self._logit_map, self._is_averaging, self._samples_softmax)
+            return fused_losses(self.model, inputs, targets, *how)
+        if is_own and len(inputs) > 1:
+            output = self.model(**inputs, use_cache=False)
+            return _cross_entropy(output.logits, targets), output
+        tokens = inputs["input_ids"]
         # Sharded ranks must all call the model equally often, whatever their share of a batch.
         if torch.is_grad_enabled() or self.is_sharded:
-            return self._next_token_losses(tokens), mask
-        rows = max(MAX_SCORING_LOGITS // (tokens.shape[1] * self._config.vocab_size), 1)
-        return torch.cat([self._next_token_losses(part) for part in tokens.split(rows)]), mask
+            return _cross_entropy(self(tokens), targets), None
+        rows = max(MAX_SCORING_LOGITS // ((tokens.shape[1] + 1) * self._config.vocab_size), 1)
+        parts = zip(tokens.split(rows), targets.split(rows), strict=True)
+        return torch.cat([_cross_entropy(self(part), wanted) for part, wanted in parts]), None
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         self._is_averaging = type(self).losses is CausalLM.losses  # a subclass may weight them
@@ -104,24 +141,37 @@ class CausalLM(MixMaxModule):
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         """Check the tokens while they are on the host, where that makes no step wait."""
-        is_own = type(self).losses is CausalLM.losses and isinstance(batch, Batch)
-        if is_own and self.model.device.type != "cpu":
-            self.check(as_tokens(batch.data))
+        if type(self).losses is CausalLM.losses and isinstance(batch, Batch):
+            is_flattened(batch.data, len(batch.groups))
+            if self.model.device.type != "cpu":
+                self._check(TokenBatch.of(batch.data))
         return batch
 
     @cached_property
     def _logit_map(self) -> LogitMap | None:
         return find_logit_map(self.model)
 
-    def _next_token_losses(self, tokens: Tensor) -> Tensor:
-        logits = self(tokens[:, :-1].clamp(min=0)).flatten(0, 1).float()
-        targets = tokens[:, 1:].flatten()
-        losses = functional.cross_entropy(logits, targets, ignore_index=PAD, reduction="none")
-        return losses.view(len(tokens), -1)
+    @cached_property
+    def _reads_packed_rows(self) -> bool:
+        # GPTNeo's causal mask is only as long as one sequence.
+        is_able = type(self).forward is CausalLM.forward and self._config.model_type != "gpt_neo"
+        return is_able and keeps_sequences_apart(self.model)
 
     def check(self, tokens: Tensor) -> None:
         """Refuse a batch that the model cannot read. Token ids are checked only on the host."""
         self._check_length(tokens.shape[1] - 1)
+        self._check_vocabulary(tokens)
+
+    def _check(self, batch: TokenBatch) -> None:
+        if batch.positions is None:
+            self.check(batch.tokens)
+        elif batch.positions.is_cpu:
+            self._check_length(int(batch.positions.max()) + 1)
+            self._check_vocabulary(batch.tokens)
+        if batch.has_labels:
+            self._check_vocabulary(batch.targets)
+
+    def _check_vocabulary(self, tokens: Tensor) -> None:
         if tokens.is_cpu and (highest := int(tokens.max())) >= self._config.vocab_size:
             raise InputError(
                 f"Token {highest} is outside the model's vocabulary of {self._config.vocab_size}."
@@ -154,14 +204,8 @@ class CausalLM(MixMaxModule):
         self.is_sharded = True
 
 
-def as_tokens(data: Any) -> Tensor:
-    if isinstance(data, list | tuple):  # from a TensorDataset
-        (data,) = data
-    if not isinstance(data, Mapping):
-        return data.long()
-    tokens = data["input_ids"].long()
-    if "attention_mask" not in data:
-        return tokens
-    if tokens.is_cpu and not data["attention_mask"][:, 0].all():
-        raise InputError('Sequences must be padded on the right: set padding_side="right".')
-    return tokens.masked_fill(data["attention_mask"] == 0, PAD)
+def _cross_entropy(logits: Tensor, targets: Tensor) -> Tensor:
+    losses = functional.cross_entropy(
+        logits.flatten(0, 1).float(), targets.flatten(), ignore_index=PAD, reduction="none"
+    )
+    return losses.view_as(targets)

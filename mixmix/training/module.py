@@ -15,6 +15,7 @@ from mixmix.data.ranks import Ranks
 from mixmix.errors import InputError, warn
 from mixmix.training.divergence import DivergenceWatch
 from mixmix.training.metrics import GroupMean, group_sums
+from mixmix.training.token_batch import example_masks, is_flattened
 
 Losses = Tensor | tuple[Tensor, Tensor]
 
@@ -35,7 +36,9 @@ class MixMaxModule(LightningModule):
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         local, (totals, sizes) = self._sum_by_group(*token_losses(self, batch))
-        return self._combine(local, totals, weights=torch.ones_like(sizes) / sizes.sum())
+        return self._combine(
+            local, totals, weights=torch.ones_like(sizes) / sizes.sum().clamp(min=1)
+        )
 
     @cached_property
     def _divergence(self) -> DivergenceWatch:
@@ -99,6 +102,9 @@ def token_losses(module: Any, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
     answer = module.losses(data)
     losses, mask = answer if isinstance(answer, tuple) else (answer, None)
     rows = len(groups)
+    if losses.shape[:1] == (1,) and losses.ndim == 2 and is_flattened(data, rows):
+        own = example_masks(data["position_ids"], rows, losses.shape[1])
+        losses, mask = losses.expand_as(own), own if mask is None else own & mask.bool()
     if losses.shape[:1] != (rows,):
         raise InputError(
             f"{type(module).__name__}.losses returned shape {tuple(losses.shape)} for {rows} "

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mixmix.training.architecture import evaluating
 from mixmix.training.cross_entropy import LogitMap, linear_cross_entropy
 from mixmix.training.sampled_softmax import sampled_cross_entropy
 
@@ -41,16 +42,12 @@ def find_logit_map(model: Any) -> LogitMap | None:
         calls.append(hidden.shape[:2])
         return probe.clone()
 
-    modes = {module: module.training for module in model.modules()}
     try:
-        with torch.no_grad(), _replacing_forward(head, answer):
+        with evaluating(model), _replacing_forward(head, answer):
             tokens = torch.zeros(1, 3, dtype=torch.long, device=device)
-            logits = model.eval()(input_ids=tokens, use_cache=False).logits.float()
+            logits = model(input_ids=tokens, use_cache=False).logits.float()
     except (RuntimeError, TypeError, IndexError):  # it uses the layer in some other way
         return None
-    finally:
-        for module, mode in modes.items():
-            module.training = mode
     if calls != [(1, 3)] or logits.shape != probe.shape:
         return None
     small, large = logits[0, :2, 0].tolist()
@@ -60,22 +57,27 @@ def find_logit_map(model: Any) -> LogitMap | None:
 
 
 def fused_losses(
-    model: Any, tokens: Tensor, logit_map: LogitMap, is_averaged: bool, is_sampled: bool
-) -> Tensor:
-    """(B, T) the losses of (B, T + 1) tokens, of which the negative ones are padding."""
-    head, targets, found = model.get_output_embeddings(), tokens[:, 1:].flatten(), []
+    model: Any,
+    inputs: dict[str, Any],
+    targets: Tensor,
+    logit_map: LogitMap,
+    is_averaged: bool,
+    is_sampled: bool,
+) -> tuple[Tensor, Any]:
+    """The losses of (B, T) targets, with 0 for the negative ones, and the model's output."""
+    head, wanted, found = model.get_output_embeddings(), targets.flatten(), []
     loss = sampled_cross_entropy if is_sampled else linear_cross_entropy
 
     # The loss is computed within the model's own call, which is when FSDP2 gathers the weights.
     def compute(hidden: Tensor) -> Tensor:
-        flat = loss(hidden.flatten(0, 1), head.weight, head.bias, targets, logit_map, is_averaged)
-        found.append(flat.view(len(tokens), -1))
+        flat = loss(hidden.flatten(0, 1), head.weight, head.bias, wanted, logit_map, is_averaged)
+        found.append(flat.view_as(targets))
         return found[0].unsqueeze(2).clone()
 
     with _replacing_forward(head, compute):
-        output = model(input_ids=tokens[:, :-1].clamp(min=0), use_cache=False).logits
+        output = model(**inputs, use_cache=False)
     # FSDP2 prepares the backward pass when a gradient reaches the model's output.
-    return found[0] + 0 * output.squeeze(2)
+    return found[0] + 0 * output.logits.squeeze(2), output
 
 
 @contextmanager

@@ -17,6 +17,7 @@ from mixmix.mixture import Scores
 from mixmix.training.devices import in_precision, own_device, seeded
 from mixmix.training.scoring import Scored, as_scores, score
 from mixmix.training.small_models import Job, plan_jobs
+from mixmix.training.token_batch import as_tokens
 
 QUIET: dict[str, Any] = {
     "logger": False,
@@ -117,7 +118,7 @@ class ProxyTrainer:
 
 
 def _gptneo_for(data: MixMaxDataModule) -> Callable[[], LightningModule]:
-    from mixmix.training.language import CausalLM, as_tokens
+    from mixmix.training.language import CausalLM
 
     vocab_size = context = 1
     for groups in (data.train, data.validation):
@@ -127,5 +128,8 @@ def _gptneo_for(data: MixMaxDataModule) -> Callable[[], LightningModule]:
                 raise InputError("These examples are not tokens, so ProxyTrainer needs a factory.")
             tokens = as_tokens(batch.data)
             vocab_size = max(vocab_size, int(tokens.max()) + 1)
-            context = max(context, tokens.shape[1])
+            positions = batch.data.get("position_ids") if is_text else None
+            context = max(
+                context, tokens.shape[1] if positions is None else int(positions.max()) + 1
+            )
     return lambda: CausalLM.gptneo(vocab_size, context)

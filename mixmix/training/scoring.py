@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from mixmix.data.ranks import Ranks
 from mixmix.data.shuffle import Indices
 from mixmix.errors import InputError
 from mixmix.mixture import Scores, Vector
+from mixmix.training.architecture import evaluating
 from mixmix.training.module import token_losses
 
 TINY_BATCH = 1024
@@ -39,7 +39,8 @@ def score(model: Any, groups: GroupedData, batch_size: int, ranks: Ranks) -> Sco
     found, are_real = [], []
     if getattr(model, "is_tiny", False):
         batch_size = max(batch_size, TINY_BATCH)
-    with _evaluating(model) as weight:
+    weight = _typical_weight(model)
+    with evaluating(model):
         for batch in groups.sweep(batch_size, ranks):
             found.append(_losses_and_sizes(model, _prepared(batch, model, weight)))
             are_real.append(batch.groups.numpy() != PADDING)
@@ -100,18 +101,8 @@ def _prepared(batch: Batch, model: Any, like: torch.Tensor) -> Batch:
     return model.on_after_batch_transfer(moved, 0)
 
 
-@contextmanager
-def _evaluating(model: Any) -> Iterator[torch.Tensor]:
-    """Switch off dropout and gradients. Yields one of the weights, for its device and type."""
-    modules = list(model.modules()) if isinstance(model, torch.nn.Module) else []
-    modes = [module.training for module in modules]
-    if modules:
-        model.eval()
-    try:
-        with torch.no_grad():
-            weights = list(model.parameters()) if modules else []
-            plain = (weight for weight in weights if weight.dtype == torch.float32)
-            yield next(plain, weights[0] if weights else torch.empty(0))
-    finally:
-        for module, mode in zip(modules, modes, strict=True):
-            module.training = mode
+def _typical_weight(model: Any) -> torch.Tensor:
+    """One of the model's weights, for its device and type."""
+    weights = list(model.parameters()) if isinstance(model, torch.nn.Module) else []
+    plain = (weight for weight in weights if weight.dtype == torch.float32)
+    return next(plain, weights[0] if weights else torch.empty(0))
