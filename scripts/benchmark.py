@@ -42,7 +42,7 @@ def main() -> None:
     print("|---" * 4 + "|")
     for family in options.families or FAMILIES:
         for row in in_new_process(measure, family, options.data)[0]:
-            print(f"| {' | '.join(row[:4])} |", flush=True)
+            print(f"| {' | '.join(row)} |", flush=True)
 
 
 if __name__ == "__main__":

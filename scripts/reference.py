@@ -37,7 +37,7 @@ def api_page() -> str:
     for title, entries in (sections | {"Corpora and export": ELSEWHERE}).items():
         lines.append(f"## {title}")
         for name, entry in entries.items():
-            lines += [f"### {name}", f"    {name}{_signature(entry)}", *_blocks(entry.__doc__)]
+            lines += [f"### {name}", f"    {name}{_signature(entry)}", *_blocks(entry.__doc__ or "")]
             if members := list(_members(entry)):
                 lines.append("\n".join(["| member | |", "|---|---|", *members]))
     return "\n\n".join(lines) + "\n"

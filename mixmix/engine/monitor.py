@@ -14,7 +14,7 @@ from mixmix.data.datamodule import MixMaxDataModule
 from mixmix.data.ranks import Ranks
 from mixmix.runs.log import RunLog
 from mixmix.training.adversary import Adversary
-from mixmix.training.module import attached_data
+from mixmix.training.module import MixMaxModule, attached_data
 from mixmix.training.scoring import score
 
 STAGES = 20
@@ -79,6 +79,7 @@ class Monitor(Callback):
         metrics: dict[str, float] = {}
         self._bar.update(self._task, completed=step)
         if step % (trainer.log_every_n_steps or 50) == 0:  # type: ignore[attr-defined]
+            assert isinstance(pl_module, MixMaxModule)
             self._bar.update(self._task, loss=f"loss {pl_module.batch_loss.item():.3f}")
         if is_one_of(STAGES) and isinstance(pl_module, Adversary):
             self.adversary.append(pl_module.weights.as_dict())

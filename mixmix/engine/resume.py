@@ -58,15 +58,13 @@ class Resume(Callback):
         torch.manual_seed(hash((data.seed, data.stream.position, ranks.rank)))
         if state is None:
             return
-        whole.set_state_dict(
-            pl_module,
-            trainer.optimizers[0],
-            model_state_dict=self._weights.pop("model", {}),
-            optim_state_dict=self._weights.pop("optimizer", {}),
-            options=whole.StateDictOptions(
-                full_state_dict=True, broadcast_from_rank0=ranks.size > 1
-            ),
+        # Two calls, since set_state_dict skips the model on a rank whose dictionary is empty.
+        options = whole.StateDictOptions(full_state_dict=True, broadcast_from_rank0=ranks.size > 1)
+        optimizer, weights = trainer.optimizers[0], self._weights
+        whole.set_optimizer_state_dict(
+            pl_module, optimizer, weights.pop("optimizer", {}), options=options
         )
+        whole.set_model_state_dict(pl_module, weights.pop("model", {}), options=options)
         for config, saved in zip(trainer.lr_scheduler_configs, state["schedulers"], strict=True):
             config.scheduler.load_state_dict(saved)
         trainer.precision_plugin.load_state_dict(state["precision"])

@@ -73,12 +73,13 @@ class Saturation:
 
     def notes(self, names: Sequence[str], is_held: Mask) -> dict[str, Any]:
         """What a stage's Mixture keeps of this, given the groups that their caps hold back."""
-        scarce = np.flatnonzero(is_held & self.is_scarce)
+        scarce = np.flatnonzero(is_held & self.is_scarce).tolist()
+        noise = np.flatnonzero(is_held & ~self.is_scarce).tolist()
         return {
             "scarce": {
                 names[g]: [float(self.useful_passes[g]), float(self.pace[g])] for g in scarce
             },
-            "noise": [names[g] for g in np.flatnonzero(is_held & ~self.is_scarce)],
+            "noise": [names[g] for g in noise],
             "first_gaps": self.first_gaps,
         }
 

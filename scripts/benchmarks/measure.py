@@ -21,7 +21,6 @@ class Row(NamedTuple):
     ours: str
     outcome: str
     """The ratio of the two."""
-    target: str = ""
 
 
 def median_seconds(*contenders: Callable[[], object], repeats: int = 3) -> list[float]:

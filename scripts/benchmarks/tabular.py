@@ -25,7 +25,7 @@ KDE_SAMPLE = 25_000
 
 def rows(data: Path | None) -> Iterator[Row]:
     if not (file := next(data.rglob("acs_income*"), None) if data else None):
-        yield Row("tables", "", "", "skipped: --data holds no acs_income table", "")
+        yield Row("tables", "", "", "skipped: --data holds no acs_income table")
         return
     warnings.simplefilter("ignore", MixmixWarning)
     X, y, sex = income(file, KDE_SAMPLE)
@@ -36,7 +36,6 @@ def rows(data: Path | None) -> Iterator[Row]:
         f"proxies, scikit-learn's exact KDE and Algorithm 1, {kde:.1f} s",
         f"{ours:.2f} s",
         f"{kde / ours:.0f}× faster",
-        "50×",
     )
 
     X, y, sex = income(file)
@@ -49,14 +48,12 @@ def rows(data: Path | None) -> Iterator[Row]:
             f"one plain XGBoost fit of {rounds} trees, {plain:.1f} s",
             f"{seconds:.1f} s for {rounds} rounds",
             f"{seconds / plain:.1f} plain fits",
-            "at most 5",
         )
     yield Row(
         "that fit at ten times the rows",
         f"a tenth of them, {small_seconds:.1f} s and {small_bytes / 1e6:.0f} MB",
         f"{seconds:.1f} s and {extra_bytes / 1e6:.0f} MB",
         f"{seconds / small_seconds:.1f}× the time, {extra_bytes / small_bytes:.1f}× the memory",
-        "about 10×",
     )
 
 
