@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from mixmix.data.datamodule import MixMaxDataModule as MixMaxDataModule
     from mixmix.errors import InputError as InputError
     from mixmix.errors import MixmixWarning as MixmixWarning
+    from mixmix.law import MixingLaw as MixingLaw
     from mixmix.mixture import Mixture as Mixture
     from mixmix.mixture import Scores as Scores
     from mixmix.mixture import solve as solve
@@ -45,6 +46,7 @@ _HOMES = {
     "MixMaxDataModule": "data.datamodule",
     "MixMaxModule": "training.module",
     "MixMaxRegressor": "tabular.estimators",
+    "MixingLaw": "law",
     "MixmixWarning": "errors",
     "Mixture": "mixture",
     "ProxyTrainer": "training.proxies",

@@ -18,6 +18,7 @@ DOCS = Path(__file__).parents[1] / "docs"
 NOTICE = "<!-- Written by scripts/reference.py. Edit the docstrings, and run `make docs`. -->"
 SECTIONS = {
     "Solving": "solve solve_paper solve_target Scores Mixture",
+    "Mixing laws": "MixingLaw",
     "Lightning": "MixMaxDataModule MixMaxModule MixMaxCallback StageCallback GroupMean WorstGroup",
     "Language models": "CausalLM ProxyTrainer Ensemble GroupDRO DoReMi",
     "Tables": "MixMaxClassifier MixMaxRegressor WorstGroupScorer",

@@ -1,0 +1,34 @@
+"""NumPy arrays as fields of records that are stored as JSON."""
+
+from __future__ import annotations
+
+import base64
+from typing import Annotated, Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator
+
+
+def _encode(array: NDArray[Any]) -> dict[str, Any]:
+    kind = "<f4" if array.dtype == np.float32 else "<f8"
+    data = base64.b64encode(array.astype(kind).tobytes()).decode()
+    return {"type": kind, "shape": list(array.shape), "base64": data}
+
+
+def _decode(value: Any) -> NDArray[Any]:
+    if isinstance(value, np.ndarray):
+        return value
+    try:
+        return np.frombuffer(base64.b64decode(value["base64"]), value["type"]).reshape(
+            value["shape"]
+        )
+    except (KeyError, TypeError) as error:
+        raise ValueError("not a stored array") from error
+
+
+Array = Annotated[NDArray[Any], PlainValidator(_decode), PlainSerializer(_encode)]
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True)

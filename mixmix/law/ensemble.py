@@ -1,0 +1,125 @@
+"""The forms together, each weighted by how well it predicts runs that it was not fitted on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from mixmix.law.arrays import Array, Record
+from mixmix.law.forms import Form, FormFit, Repetition
+from mixmix.law.kernel import KernelFit, fit_kernel
+from mixmix.law.sampling import TAILS, fit_form
+
+Progress = Callable[[Sequence[Any]], Iterable[Any]]
+"""Passes on a list of steps while it shows how far they are."""
+
+POOLED: tuple[Form, ...] = ("power", "saturating")
+FORMS = (*POOLED, "kernel")
+USUAL_SHARES = np.array([0.5, 0.5, 0.0])
+"""Of the forms, until held-out runs say otherwise."""
+SWEEPS, SWEEPS_IN_A_FOLD = 150, 48
+CHUNK = 128
+"""Mixtures predicted at a time, to bound the memory."""
+
+
+class Ensemble(Record):
+    """It predicts standardised losses."""
+
+    pooled: list[FormFit]
+    kernel: KernelFit
+    shares: Array
+    """(forms, metrics)"""
+
+    def mean(self, weights: Array, draw: int | None = None) -> Array:
+        """(runs, metrics). With `draw`, by that one draw from the posterior."""
+        fits = self.pooled
+        if draw is not None:
+            fits = [fit.model_copy(update={"draws": fit.draws[[draw]]}) for fit in fits]
+        means = [*(fit.sample(weights).mean(axis=0) for fit in fits), self.kernel.mean(weights)]
+        return np.einsum("fm,frm->rm", self.shares, means)
+
+    def predict(self, weights: Array) -> tuple[Array, Array]:
+        """The mean and the standard deviation of a new run, each (runs, metrics)."""
+        chunks = np.array_split(weights, len(weights) // CHUNK + 1)
+        by_form = np.concatenate([self.by_form(chunk) for chunk in chunks], axis=2)
+        return _combine(self.shares, by_form)
+
+    def by_form(self, weights: Array) -> Array:
+        """(2, forms, runs, metrics): means and variances."""
+        predictions = [*(fit.predict(weights) for fit in self.pooled), self.kernel.predict(weights)]
+        return np.stack(predictions, axis=1)
+
+
+def fit_ensemble(
+    weights: Array, losses: Array, own: Array, passes: Array, seed: int, progress: Progress
+) -> tuple[Ensemble, Array, Array]:
+    """The ensemble, and the mean and deviation that it gave each run while that was held out."""
+    repetition, rng = Repetition.of(weights, passes), np.random.default_rng(seed)
+    folds = _folds(weights, rng)
+    held_out = np.empty((2, len(FORMS), *losses.shape))
+    pooled: list[FormFit] = []
+    for fold, form in progress([(f, form) for f in [*np.unique(folds), -1] for form in POOLED]):
+        kept, sweeps = folds != fold, SWEEPS if fold < 0 else SWEEPS_IN_A_FOLD
+        pooled.append(fit_form(form, weights[kept], losses[kept], own, repetition, sweeps, rng))
+        if form == POOLED[-1]:
+            filled = np.where(np.isnan(losses), pooled[0].sample(weights).mean(axis=0), losses)
+            shares = np.repeat(USUAL_SHARES[:, None], losses.shape[1], axis=1)
+            kernel = fit_kernel(weights[kept], filled[kept])
+            ensemble, pooled = Ensemble(pooled=pooled, kernel=kernel, shares=shares), []
+            if fold >= 0:
+                held_out[:, :, ~kept] = ensemble.by_form(weights[~kept])
+    shares = _shares(held_out[0] - losses)
+    return ensemble.model_copy(update={"shares": shares}), *_combine(shares, held_out)
+
+
+def _folds(weights: Array, rng: np.random.Generator) -> Array:
+    """Each run's fold. Runs of one mixture share a fold, or they would predict one another."""
+    distinct, mixture = np.unique(weights.round(3), axis=0, return_inverse=True)
+    if len(distinct) < 3:
+        mixture = np.arange(len(weights))
+    count = 8 if len(weights) <= 40 else 5 if len(weights) <= 200 else 3
+    return rng.permutation(mixture.max() + 1)[mixture] % count
+
+
+def _shares(errors: Array) -> Array:
+    """For each metric, the blend of forms with the least held-out error, shrunk to the table's.
+
+    Every blend on a grid counts by its likelihood, so that a narrow win decides little.
+    """
+    steps = np.array([(a, b, 10 - a - b) for a in range(11) for b in range(11 - a)]) / 10
+    seen = np.isfinite(errors[0])
+    errors, counts = np.nan_to_num(errors), seen.sum(axis=0)
+    products = np.einsum("frm,grm->fgm", errors, errors)
+    misfit = np.log(np.einsum("sf,fgm,sg->sm", steps, products, steps) + 1e-12)
+
+    def average(evidence: Array, usual: Array) -> Array:
+        log_chance = -evidence - ((steps - usual) ** 2).sum(axis=1, keepdims=True) / (2 * 0.25**2)
+        chance = np.exp(log_chance - log_chance.max(axis=0))
+        return steps.T @ chance / chance.sum(axis=0)
+
+    worth = min(len(counts), 4)  # the metrics of one table are far from independent
+    overall = average(worth * (counts / 2 * misfit).mean(axis=1, keepdims=True), USUAL_SHARES)
+    return average(counts / 4 * misfit, overall[:, 0])
+
+
+def _combine(shares: Array, by_form: Array) -> tuple[Array, Array]:
+    means, variances = by_form
+    mean = np.einsum("fm,frm->rm", shares, means)
+    return mean, np.sqrt(np.einsum("fm,frm->rm", shares, variances + (means - mean) ** 2))
+
+
+def half_width(scores: Array, level: float) -> float:
+    """How many deviations hold `level` of new runs, given the held-out errors in that unit."""
+    errors = abs(scores[np.isfinite(scores)])
+
+    def expected(share: float) -> float:
+        return stats.t.ppf((1 + share) / 2, TAILS) * np.sqrt((TAILS - 2) / TAILS)
+
+    if not errors.size:
+        return expected(level)
+    checked = min(level, 0.95)  # further out there are too few errors to tell
+    ratio = np.quantile(errors, checked) / expected(checked)
+    return float(expected(level) * (errors.size * ratio + 10) / (errors.size + 10))

@@ -1,0 +1,187 @@
+"""What a mixture is chosen for, and within which limits."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from mixmix.errors import InputError, suggest
+from mixmix.law.arrays import Array, Record
+from mixmix.law.fitted import Fitted
+from mixmix.law.optimise import Losses, divergence, minimise
+from mixmix.mixture import Bounds, Limits
+from mixmix.mixture.mixture import in_order, mixture_over
+from mixmix.mixture.saturation import SAFE_PASSES
+
+Objective = Literal["mean", "worst", "excess"]
+Metrics = str | Sequence[str] | Mapping[str, float] | None
+
+TIE_BREAK = 1e-3
+"""So much of the mean is added to the worst, so that the other metrics are not left to chance."""
+
+
+class Goal(Record):
+    objective: Objective
+    importance: Array
+    """(metrics,) 0 for those that do not count."""
+    baseline: Array
+    floors: Array
+    caps: Array
+    prior: Array
+    pull: float
+
+    @property
+    def bounds(self) -> Bounds:
+        bounds = Bounds([str(position) for position in range(len(self.caps))])
+        bounds.floors, bounds.caps = self.floors, self.caps
+        return bounds
+
+    def terms(self, law: Fitted, losses: Array, at_baseline: Array) -> Array:
+        """(mixtures, terms), of which the objective is the largest. Lower is better."""
+        if self.objective == "mean":
+            return losses @ (law.signs * self.importance / self.importance.sum())[:, None]
+        if self.objective == "excess":
+            losses = losses - at_baseline
+        return (losses * law.signs * self.importance)[:, self.importance > 0]
+
+    def cost(self, law: Fitted, draw: int | None = None) -> Losses:
+        at_baseline = law.mean(self.baseline[None], draw)
+
+        def cost(weights: Array) -> Array:
+            terms = self.terms(law, law.mean(weights, draw), at_baseline)
+            terms = terms + TIE_BREAK * terms.mean(axis=1, keepdims=True)
+            return terms / (1 + TIE_BREAK) + self.pull * divergence(weights, self.prior)
+
+        return cost
+
+    def best(self, law: Fitted) -> Array:
+        cost, centre = self.cost(law), self.bounds.centre()
+        best_run = law.weights[cost(law.weights).max(axis=1).argmin()]
+        return minimise(cost, self.bounds, [self.baseline, 0.9 * best_run + 0.1 * centre])
+
+
+def make_goal(
+    law: Fitted,
+    objective: str = "mean",
+    *,
+    metrics: Metrics = None,
+    baseline: Any = None,
+    floors: Limits = None,
+    caps: Limits = None,
+    budget: float | None = None,
+    max_passes: Limits = None,
+    prior: Any = None,
+    pull: float = 0.0,
+) -> Goal:
+    """The arguments are those of `MixingLaw.solve`."""
+    if objective not in get_args(Objective):
+        raise InputError(
+            f"There is no objective {objective!r}. {suggest(objective, get_args(Objective))}"
+        )
+    if not 0 <= pull < math.inf:
+        raise InputError(f"The pull is {pull:g}; it must be 0 or more.")
+    importance = _importance(law, metrics, objective)
+    bounds = within_passes(
+        Bounds(law.domains, floors, caps),
+        law.domains,
+        law.tokens,
+        budget,
+        max_passes,
+        law.run_tokens,
+    )
+    bounds = _holding_unvaried(bounds, law)
+    towards = _mixture(law, "balanced" if prior is None else prior, "prior")
+    return Goal.model_validate(
+        {
+            "objective": objective,
+            "importance": importance,
+            "baseline": towards if baseline is None else _mixture(law, baseline, "baseline"),
+            "floors": bounds.floors,
+            "caps": bounds.caps,
+            "prior": towards,
+            "pull": pull,
+        }
+    )
+
+
+def within_passes(
+    bounds: Bounds,
+    domains: Sequence[str],
+    tokens: Array | None,
+    budget: float | None,
+    max_passes: Limits,
+    run_tokens: float | None = None,
+) -> Bounds:
+    """The bounds, with caps under which `budget` tokens repeat no domain too often."""
+    if budget is None and max_passes is None:
+        return bounds
+    budget = run_tokens if budget is None else budget
+    if tokens is None or budget is None:
+        raise InputError("A limit on passes needs each domain's tokens, and the run's budget.")
+    passes = in_order(
+        SAFE_PASSES if max_passes is None else max_passes, domains, "max_passes", np.inf
+    )
+    if not (0 < budget < math.inf and (passes > 0).all()):
+        raise InputError("The budget and the most passes must be above 0.")
+    caps = np.minimum(bounds.caps, passes * tokens / budget)
+    if caps.sum() < 1 - 1e-12:
+        raise InputError(
+            f"With those passes and caps the data fills only {caps.sum():.1%} of a budget of "
+            f"{budget:,.0f} tokens. Allow more passes, or add data."
+        )
+    for domain in np.flatnonzero(bounds.floors > caps):
+        raise InputError(
+            f"The floor of {domains[domain]!r} makes more than {passes[domain]:g} passes over it. "
+            f"Lower the floor to {caps[domain]:.2g}, or allow more passes."
+        )
+    return Bounds(domains, bounds.floors, caps)
+
+
+def _holding_unvaried(bounds: Bounds, law: Fitted) -> Bounds:
+    """The runs say nothing of a domain that they never varied, so it stays where they had it."""
+    held, usual = law.never_varied(), np.clip(law.weights.mean(axis=0), bounds.floors, bounds.caps)
+    floors, caps = np.where(held, usual, bounds.floors), np.where(held, usual, bounds.caps)
+    if floors.sum() > 1 + 1e-9 or caps.sum() < 1 - 1e-9:
+        raise InputError(
+            f"No run varied {law.domains[held.argmax()]!r}, and the floors and caps leave no "
+            "mixture that keeps its weight. Loosen them, or add runs that vary it."
+        )
+    bounds.floors, bounds.caps = floors, caps
+    return bounds
+
+
+def _importance(law: Fitted, metrics: Metrics, objective: str) -> Array:
+    chosen = law.metrics if metrics is None else [metrics] if isinstance(metrics, str) else metrics
+    given = chosen if isinstance(chosen, Mapping) else dict.fromkeys(chosen, 1.0)
+    for name in map(str, given):
+        if name not in law.metrics:
+            raise InputError(f"There is no metric {name!r}. {suggest(name, law.metrics)}")
+    importance = in_order(given, law.metrics, "metrics", default=0.0)
+    if not (np.isfinite(importance) & (importance >= 0)).all():
+        raise InputError("A metric's weight must be 0 or more.")
+    importance *= law.scale > 0  # no mixture moves a constant, which would hide the others
+    if not importance.any():
+        raise InputError("No metric that counts differs between the runs.")
+    if objective == "worst" and len(set(law.signs[importance > 0])) > 1:
+        raise InputError(
+            "The worst of metrics where lower is better and others where higher is has no "
+            "meaning. Choose metrics of one kind, or the objective excess."
+        )
+    return importance
+
+
+def _mixture(law: Fitted, given: Any, what: str) -> Array:
+    if hasattr(given, "to_dict"):
+        given = given.to_dict()
+    if not isinstance(given, str):
+        return mixture_over(law.domains, given).weights
+    if given == "balanced":
+        return np.full(len(law.domains), 1 / len(law.domains))
+    if given != "natural":
+        raise InputError(f"The {what} is 'balanced', 'natural' or weights, not {given!r}.")
+    if law.tokens is None or np.isinf(law.tokens).any():
+        raise InputError(f"A natural {what} needs every domain's tokens.")
+    return law.tokens / law.tokens.sum()

@@ -1,0 +1,161 @@
+"""Arrays and data frames of runs, checked and put in a known order."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mixmix.errors import InputError, suggest, warn
+from mixmix.law.arrays import Array
+from mixmix.mixture import Mixture
+
+UNEQUAL_SUMS = 0.06
+"""Rounding explains no more than this of the difference between two runs' sums of weights."""
+
+
+class Columns(NamedTuple):
+    values: Array
+    names: list[str] | None
+    runs: list[str]
+
+
+def columns_of(table: Any, what: str, names: Sequence[str] | None = None) -> Columns:
+    """A table of numbers. Given `names`, those columns in that order, and one row may be flat."""
+    if isinstance(table, Mixture):
+        table = table.as_dict()
+    if names is not None and hasattr(table, "to_dict") and np.ndim(table) == 1:
+        table = table.to_dict() if set(map(str, table.index)) & set(names) else table
+    found, runs = getattr(table, "columns", None), getattr(table, "index", None)
+    try:
+        if isinstance(table, Mapping):
+            found, table = list(table), np.column_stack(list(table.values()))
+        elif hasattr(table, "iloc"):
+            found = [table.name] if getattr(table, "name", None) and table.ndim == 1 else found
+            table = table.to_numpy(dtype=float, na_value=np.nan)
+        values = np.array(table, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The {what} must be a table of numbers only: {error}.") from error
+    if values.ndim == 1:
+        values = values[None] if names is not None and len(names) > 1 else values[:, None]
+    if values.ndim != 2 or not values.size:
+        raise InputError(f"The {what} must have a row for each run, but have shape {values.shape}.")
+    labels = [str(run) for run in (range(len(values)) if runs is None or callable(runs) else runs)]
+    given = None if found is None else [str(name) for name in found]
+    if given and len(set(given)) < len(given):
+        raise InputError(f"The {what} have two columns {Counter(given).most_common(1)[0][0]!r}.")
+    if names is not None:
+        values, given = _in_order(values, given, names, what), list(names)
+    return Columns(values, given, labels)
+
+
+def _in_order(values: Array, given: list[str] | None, names: Sequence[str], what: str) -> Array:
+    numbered = [str(position) for position in range(len(names))]
+    if given is None or (set(given) != set(names) and numbered in (given, list(names))):
+        if values.shape[1] != len(names):
+            raise InputError(f"The {what} have {values.shape[1]} columns, not {len(names)}.")
+        return values
+    for name in given:
+        if name not in names:
+            raise InputError(f"The {what} have an unknown column {name!r}. {suggest(name, names)}")
+    for name in names:
+        if name not in given:
+            raise InputError(f"The {what} lack the column {name!r}.")
+    return values[:, [given.index(name) for name in names]]
+
+
+def shares_of(weights: Columns) -> Array:
+    """Each row scaled to sum to 1."""
+    for row, column in np.argwhere(~(np.isfinite(weights.values) & (weights.values >= 0))):
+        domain = weights.names[column] if weights.names else str(column)
+        raise InputError(
+            f"Run {weights.runs[row]} gives {domain!r} the weight {weights.values[row, column]}; "
+            "it must be 0 or more."
+        )
+    sums = weights.values.sum(axis=1, keepdims=True)
+    for row in np.flatnonzero(sums == 0):
+        raise InputError(f"Every weight of run {weights.runs[row]} is 0.")
+    return weights.values / sums
+
+
+def paired(weights: Columns, losses: Columns) -> tuple[Array, Array]:
+    """The shares and the losses of the same runs. A loss that is not finite becomes NaN."""
+    if len(weights.runs) != len(losses.runs):
+        raise InputError(
+            f"There are weights for {len(weights.runs)} runs, and losses for {len(losses.runs)}."
+        )
+    shares, sums = shares_of(weights), weights.values.sum(axis=1)
+    sums = (
+        np.where(abs(sums / 100 - 1) < UNEQUAL_SUMS, sums / 100, sums) if sums.min() < 2 else sums
+    )
+    usual = np.median(sums)
+    for row in np.flatnonzero(abs(sums / usual - 1) > UNEQUAL_SUMS):
+        raise InputError(
+            f"The weights of run {weights.runs[row]} sum to {sums[row]:g}, and most runs' to "
+            f"{usual:g}. Is a domain missing? If not, divide each run's weights by their sum."
+        )
+    values = losses.values
+    is_shuffled = set(weights.runs) == set(losses.runs) and weights.runs != losses.runs
+    if is_shuffled:
+        raise InputError(
+            "The weights and the losses list the same runs in different orders. "
+            "Put them in one order, as with losses.loc[weights.index]."
+        )
+    return shares, np.where(np.isfinite(values), values, np.nan)
+
+
+def without_diverged(weights: Array, losses: Array, runs: Sequence[str]) -> Array:
+    """The losses, with NaN for those that no mixture explains. Lower is better in all of them."""
+    if len(losses) < 6:
+        return losses
+    low, middle, high = np.nanquantile(losses, [0.1, 0.5, 0.75], axis=0)
+    varies = high > low
+    if not varies.any():
+        return losses
+    above = np.ma.masked_invalid((losses - middle) / np.where(varies, (high - low) / 2, np.nan))
+    # A mixture trades one metric for another, whereas divergence spoils them all. But the run
+    # that leans hardest on some domain can be bad at everything for an honest reason.
+    is_extreme = ((weights == weights.max(axis=0)) & (weights > 0.5)).any(axis=1)
+    limit = np.where(is_extreme | (varies.sum() < 3), 20, 3)
+    is_far = (above > limit[:, None]) & (losses - middle > 0.1 * abs(middle))
+    diverged = ((is_far.mean(axis=1) >= 0.75) & (above.min(axis=1) > 0)).filled(False)
+    is_wild = ((above > 100) & (losses - middle > 10 * abs(middle))).filled(False)
+    is_wild &= ~diverged[:, None]
+    if diverged.any():
+        warn(
+            f"Left out as diverged, being far worse on every metric: run {listed(runs, diverged)}."
+        )
+    if is_wild.any():
+        warn(
+            f"Left out, being wildly high: some losses of run {listed(runs, is_wild.any(axis=1))}."
+        )
+    return np.where(diverged[:, None] | is_wild, np.nan, losses)
+
+
+def listed(names: Sequence[str], chosen: Array, most: int = 6) -> str:
+    found = [name for name, is_chosen in zip(names, chosen, strict=True) if is_chosen]
+    return ", ".join(found[:most]) + (f" and {len(found) - most} more" if found[most:] else "")
+
+
+def own_domains(domains: Sequence[str], metrics: Sequence[str]) -> Array:
+    """(metrics, domains): 1 where the names say that the metric is measured on the domain.
+
+    So "val/arxiv_loss" goes with "train_arxiv", once the words that all domains share are dropped.
+    """
+    words = [_words(domain) for domain in domains]
+    common = set.intersection(*words)
+    own = np.zeros((len(metrics), len(domains)))
+    for row, metric in zip(own, metrics, strict=True):
+        sizes = np.array([len(w - common) * (w - common <= _words(metric)) for w in words])
+        if metric in domains:
+            row[domains.index(metric)] = 1
+        elif sizes.any() and (sizes == sizes.max()).sum() == 1:
+            row[sizes.argmax()] = 1
+    return own
+
+
+def _words(name: str) -> set[str]:
+    return set(re.findall(r"[^\W_]+", name.casefold()))

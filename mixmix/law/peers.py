@@ -1,0 +1,107 @@
+"""How RegMix and olmix get from a table of runs to weights, as their authors published it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from mixmix.errors import InputError
+from mixmix.law.arrays import Array
+from mixmix.law.optimise import Losses, allowed, divergence, minimise
+from mixmix.mixture import Bounds
+
+Score = Callable[[Array], Array]
+"""From (mixtures, metrics) losses to (mixtures, terms), whose largest is to be minimised."""
+
+
+def mean_score(losses: Array) -> Array:
+    return losses.mean(axis=1, keepdims=True)
+
+
+def dirichlet_mixtures(prior: Array, count: int, seed: int = 0) -> Array:
+    """The runs that RegMix trains: Dirichlet draws about the prior, of strength 0.1 to 5."""
+    rng = np.random.default_rng(seed)
+    return np.array([rng.dirichlet(prior * rng.uniform(0.1, 5)) for _ in range(count)])
+
+
+def regmix_weights(
+    weights: Array,
+    losses: Array,
+    prior: Array,
+    bounds: Bounds,
+    score: Score = mean_score,
+    seed: int = 0,
+) -> Array:
+    """Liu et al. 2024: the mean of the 128 best of 100,000 Dirichlet draws, by LightGBM."""
+    candidates = np.random.default_rng(seed).dirichlet(prior, 100_000)
+    predicted = score(fit_trees(weights, losses, seed)(candidates)).max(axis=1)
+    # Draws beyond the bounds come last, the nearest first.
+    beyond = abs(candidates - candidates.clip(bounds.floors, bounds.caps)).sum(axis=1)
+    best = np.lexsort([predicted, np.maximum(beyond, np.quantile(beyond, 0.05))])[:128]
+    return allowed(candidates[best].mean(axis=0), bounds)
+
+
+def olmix_weights(
+    weights: Array,
+    losses: Array,
+    prior: Array,
+    bounds: Bounds,
+    score: Score = mean_score,
+    seed: int = 0,
+    pull: float = 0.05,
+) -> Array:
+    """Ai2's olmix: the optimum of log-linear laws, with `pull` × KL to the prior added."""
+    law = fit_log_linear(weights, losses, seed)
+    return minimise(lambda w: score(law(w)) + pull * divergence(w, prior), bounds, [prior])
+
+
+def fit_trees(weights: Array, losses: Array, seed: int = 0) -> Losses:
+    """LightGBM for each metric, at RegMix's rate of 0.01 for 1,000 rounds.
+
+    Its default of 20 runs a leaf allows no split of a small table, so there the leaves are smaller.
+    """
+    try:
+        import lightgbm
+    except ImportError:
+        raise InputError("RegMix's method needs LightGBM: pip install lightgbm.") from None
+    settings = {
+        "objective": "regression",
+        "learning_rate": 0.01,
+        "min_data_in_leaf": int(np.clip(len(weights) // 12, 2, 20)),
+        "min_data_in_bin": 1,
+        "num_threads": 1,
+        "seed": seed,
+        "verbosity": -1,
+    }
+    boosters = [lightgbm.train(settings, lightgbm.Dataset(weights, y), 1000) for y in losses.T]
+    return lambda new: np.column_stack([one.predict(new, num_threads=1) for one in boosters])
+
+
+def fit_log_linear(weights: Array, losses: Array, seed: int = 0, starts: int = 5) -> Losses:
+    """exp(c) + exp(t·λ) for each metric, by Huber's loss at 0.02 from several starts."""
+    rng = np.random.default_rng(seed)
+
+    def fit(observed: Array) -> Array:
+        def errors(p: Array) -> Array:
+            return np.exp(p[0]) + np.exp(weights @ p[1:]) - observed
+
+        def slopes(p: Array) -> Array:
+            return np.c_[
+                np.full(len(weights), np.exp(p[0])), np.exp(weights @ p[1:])[:, None] * weights
+            ]
+
+        fits = []
+        for share in np.linspace(0.1, 0.95, starts):
+            floor = share * observed.min()
+            rest = np.log(observed.mean() - floor) + 0.1 * rng.random(weights.shape[1])
+            start = np.r_[np.log(floor), rest]
+            fits.append(
+                least_squares(errors, start, slopes, loss="huber", f_scale=0.02, max_nfev=60)
+            )
+        return min(fits, key=lambda found: found.cost).x
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        found = np.array([fit(observed) for observed in losses.T])
+    return lambda new: np.exp(found[:, 0]) + np.exp(np.minimum(new @ found[:, 1:].T, 50))

@@ -1,0 +1,71 @@
+"""Which mixtures to train: the first ones, and those that would most improve a fit's answer."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mixmix.law.arrays import Array
+from mixmix.law.fitted import Fitted
+from mixmix.law.goal import Goal
+from mixmix.law.optimise import allowed, minimise
+from mixmix.mixture import Bounds
+
+CANDIDATES = 30
+"""For each mixture that is chosen."""
+RIVALS = 12
+"""Draws from the posterior whose best mixtures stand for where the answer may lie."""
+
+
+def first_mixtures(prior: Array, bounds: Bounds, count: int, seed: int = 0) -> Array:
+    """The prior, then mixtures about it that lie far apart. More of them extend the same list."""
+    rng = np.random.default_rng(seed)
+    chosen = [allowed(prior, bounds)]
+    while len(chosen) < count:
+        candidates = _random_mixtures(prior, bounds, CANDIDATES, rng)
+        roots, known = np.sqrt(candidates), np.sqrt(chosen)
+        # The greatest variance under a linear model of the roots: greedy D-optimal design.
+        precision = known.T @ known + 0.05 * np.eye(len(prior))
+        chosen.append(candidates[np.vecdot(roots, np.linalg.solve(precision, roots.T).T).argmax()])
+    return np.array(chosen)
+
+
+def next_mixtures(law: Fitted, goal: Goal, count: int, seed: int = 0) -> Array:
+    """The present answer, unless it was run, then the runs that best tell it from its rivals."""
+    rng = np.random.default_rng(seed)
+    best, draws = goal.best(law), len(law.ensemble.pooled[0].draws)
+    rivals = [
+        minimise(goal.cost(law, draw), goal.bounds, [best])
+        for draw in rng.choice(draws, RIVALS, replace=False)
+    ]
+    free = Bounds(law.domains)  # a small run may go where the real one may not
+    others = _random_mixtures(best, free, max(200, 2 * count), rng)
+    candidates = np.vstack([best, *rivals, others])
+
+    # (metrics, draws, candidates): how each metric's predictions vary together.
+    values = np.concatenate([fit.sample(candidates) for fit in law.ensemble.pooled]).transpose(
+        2, 0, 1
+    )
+    spread = (values - values.mean(axis=1, keepdims=True)) / np.sqrt(values.shape[1])
+    noise = np.mean([fit.noise for fit in law.ensemble.pooled], axis=0)[:, None]
+    stakes = (goal.importance * law.scale)[law.scale > 0] ** 2
+
+    chosen: list[int] = []
+    is_new = abs(law.weights - best).sum(axis=1).min() > 0.02
+    while len(chosen) < count:
+        contrasts = spread[..., 1 : RIVALS + 1] - spread[..., :1]
+        variance = (spread**2).sum(axis=1) + noise
+        learnt = stakes @ (((contrasts.mT @ spread) ** 2).sum(axis=1) / variance)
+        learnt[chosen] = -1
+        pick = 0 if is_new and not chosen else int(learnt.argmax())
+        chosen.append(pick)
+        # Potter's square-root update: the spread once that run is known.
+        seen, total = spread[..., pick, None], variance[:, pick, None]
+        spread = spread - seen @ (seen.mT @ spread) / (total + np.sqrt(total * noise))[..., None]
+    return candidates[chosen]
+
+
+def _random_mixtures(centre: Array, bounds: Bounds, count: int, rng: np.random.Generator) -> Array:
+    """From sparse to even, about a flattened centre so that small domains are tried too."""
+    shape = 0.5 * centre * len(centre) + 0.5
+    draws = rng.gamma(shape * np.exp(rng.uniform(np.log(0.3), np.log(1.5), (count, 1))))
+    return np.array([allowed(draw / draw.sum(), bounds) for draw in draws])

@@ -1,0 +1,162 @@
+"""Fitting a form to all metrics at once, by Hamiltonian Monte Carlo.
+
+With about as many runs as domains, many curves fit. Their average predicts far better than the
+single best one, and their spread gives the error bars.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mixmix.law.arrays import Array
+from mixmix.law.forms import LEVEL, Curves, Form, FormFit, Repetition, Response
+from mixmix.law.prior import Prior
+
+TAILS = 5.0
+"""The noise is Student's t with so many degrees of freedom, so that one odd run bends nothing."""
+NOISE = 0.1
+"""The first guess at it, in standard deviations of the metric."""
+DESCENTS = 10
+LEAPS = 10
+ACCEPTANCE = 0.7
+DRAWS = 40
+
+
+def fit_form(
+    form: Form,
+    weights: Array,
+    losses: Array,
+    own: Array,
+    repetition: Repetition,
+    sweeps: int,
+    rng: np.random.Generator,
+) -> FormFit:
+    """`losses` are standardised, and NaN where missing. `own` is (metrics, domains), of 0 and 1."""
+    curves = Curves(*(part.astype(np.float32) for part in repetition.curves(form, weights)))
+    chain = _Chain(curves, losses, Prior(form, curves, own, repetition.repeated), rng)
+    draws, variances = [], []
+    with np.errstate(all="ignore"):  # a leap that overflows is rejected
+        for _ in range(DESCENTS):
+            chain.descend()
+        for sweep in range(sweeps):
+            is_warming_up = sweep < sweeps // 3
+            if is_warming_up and sweep % 6 == 0:
+                chain.measure_curvature(memory=0.6)
+            chain.leap(adaptation=0.5 if is_warming_up else 0.1)
+            chain.draw_noise()
+            chain.prior.update(chain.parameters, rng)
+            if not is_warming_up:
+                draws.append(chain.uncentred())
+                variances.append(chain.variance[:, 0] * TAILS / (TAILS - 2))
+    kept = np.unique(np.linspace(0, len(draws) - 1, DRAWS).round().astype(int))
+    noise = np.mean(variances, axis=0, dtype=float)
+    return FormFit(form=form, repetition=repetition, draws=np.array(draws)[kept], noise=noise)
+
+
+class _Point(NamedTuple):
+    energy: Array
+    """(metrics,) the negative log posterior."""
+    gradient: Array
+    residuals: Array
+
+
+class _Chain:
+    """One chain for each metric, in single precision, all moved by the same array operations.
+
+    Here a metric's level is its mean over the runs, which makes it independent of the rest.
+    """
+
+    def __init__(
+        self, curves: Curves, losses: Array, prior: Prior, rng: np.random.Generator
+    ) -> None:
+        self.curves, self.prior, self.rng = curves, prior, rng
+        self.seen = np.isfinite(losses).T.astype(np.float32, order="C")
+        self.losses = np.nan_to_num(losses).T.astype(np.float32, order="C")
+        self.counts = self.seen.sum(axis=1, keepdims=True)
+        self.parameters = prior.mean.copy()
+        self.variance = np.full_like(self.counts, 0.5)
+        self.usual_variance = NOISE**2
+        self.step = np.full_like(self.counts, 0.2)
+        self.curvature: Array = np.zeros(())
+
+    def uncentred(self) -> Array:
+        parameters = self.parameters.copy()
+        mean = Response(self.curves, parameters).value.mean(axis=1)
+        parameters[:, LEVEL] += parameters[:, LEVEL] - mean
+        return parameters
+
+    def at(self, parameters: Array) -> _Point:
+        response = Response(self.curves, parameters)
+        level = parameters[:, LEVEL, None] - response.value.mean(axis=1, keepdims=True)
+        residuals = (self.losses - response.value - level) * self.seen
+        widened = TAILS * self.variance + residuals * residuals
+        pulls = (TAILS + 1) * residuals / widened
+        gradient = -response.jacobian_times(pulls - pulls.mean(axis=1, keepdims=True))
+        gradient[:, LEVEL] = -pulls.sum(axis=1)
+        scores = (parameters - self.prior.mean) / self.prior.spread
+        energy = (TAILS + 1) / 2 * np.log(widened).sum(axis=1) + np.vecdot(scores, scores) / 2
+        return _Point(energy, gradient + scores / self.prior.spread, residuals)
+
+    def measure_curvature(self, memory: float) -> None:
+        """Gauss and Newton's. Steps are taken in the coordinates in which it is the identity."""
+        residuals = self.at(self.parameters).residuals
+        jacobian = Response(self.curves, self.parameters).jacobian()
+        jacobian -= jacobian.mean(axis=1, keepdims=True)
+        jacobian[..., LEVEL] = 1
+        precision = self.seen * (TAILS + 1) / (TAILS * self.variance + residuals**2)
+        scaled = jacobian * np.sqrt(precision, dtype=float)[..., None]
+        curvature = scaled.mT @ scaled + np.diag(self.prior.spread**-2.0)
+        self.curvature = memory * self.curvature + (1 - memory) * curvature
+        self.whiten = np.linalg.inv(np.linalg.cholesky(self.curvature)).astype(np.float32)
+
+    def descend(self) -> None:
+        """A damped step downhill, to find a place from which to sample."""
+        self.measure_curvature(memory=0)
+        energy, gradient, _ = self.at(self.parameters)
+        direction = -self._unwhitened(self._whitened(gradient))
+        direction /= np.maximum(1, abs(direction).max(axis=1, keepdims=True) / 1.5)
+        for length in (0.1, 0.4, 0.5):
+            trial = self.parameters + length * direction
+            reached = self.at(trial).energy
+            is_lower = reached < energy
+            self.parameters[is_lower], energy[is_lower] = trial[is_lower], reached[is_lower]
+        squares = (self.at(self.parameters).residuals ** 2).sum(axis=1, keepdims=True)
+        fitted = np.minimum(self.counts, self.parameters.shape[1]) / 2
+        self.variance = (squares + fitted * self.variance + 4 * NOISE**2) / (self.counts + 4)
+
+    def leap(self, adaptation: float) -> None:
+        start = end = self.at(self.parameters)
+        momentum = self.rng.standard_normal(self.parameters.shape, np.float32)
+        before = start.energy + np.vecdot(momentum, momentum) / 2
+        step = self.step * (0.5 + self.rng.random(self.step.shape, np.float32))
+        position = self.parameters
+        for leap in range(LEAPS):
+            momentum -= (step if leap else step / 2) * self._whitened(end.gradient)
+            position = position + step * self._unwhitened(momentum)
+            end = self.at(position)
+        momentum -= step / 2 * self._whitened(end.gradient)
+        after = end.energy + np.vecdot(momentum, momentum) / 2
+        chance = np.where(np.isfinite(after), np.exp(np.minimum(before - after, 0)), 0)[:, None]
+        accepted = self.rng.random(chance.shape) < chance
+        self.parameters = np.where(accepted, position, self.parameters)
+        self.residuals = np.where(accepted, end.residuals, start.residuals)
+        self.step *= np.exp(adaptation * (chance - ACCEPTANCE))
+
+    def draw_noise(self) -> None:
+        """Each metric's variance, about one that is usual for the table."""
+        squares = self.residuals**2
+        trust = self.rng.standard_gamma((TAILS + 1) / 2, squares.shape, np.float32)
+        trust *= 2 / (TAILS + squares / self.variance)
+        total = (trust * squares).sum(axis=1, keepdims=True) + 3 * self.usual_variance
+        self.variance = (total / self.rng.chisquare(self.counts + 3)).astype(np.float32)
+        rate = 1.5 * (1 / self.variance).sum() + 0.5 / NOISE**2
+        usual = self.rng.gamma(1.5 * len(self.variance) + 0.5) / rate
+        self.usual_variance = max(float(usual), 0.01**2)
+
+    def _whitened(self, gradient: Array) -> Array:
+        return (self.whiten @ gradient[..., None])[..., 0]
+
+    def _unwhitened(self, step: Array) -> Array:
+        return (step[:, None] @ self.whiten)[:, 0]

@@ -1,0 +1,77 @@
+"""How far an answer can be trusted: its gain with an interval, and warnings."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import nnls
+
+from mixmix.errors import warn
+from mixmix.law.arrays import Array
+from mixmix.law.fitted import Fitted
+from mixmix.law.goal import Goal
+from mixmix.law.inputs import listed
+
+POOR_FIT = 0.2
+"""A mean R² on held-out runs below which a law is no guide."""
+FAR = 0.25
+"""The share of the data in which an answer may differ from every blend of the runs' mixtures."""
+
+
+class Gain(NamedTuple):
+    """How much lower the objective is than at the baseline, with a 90% interval."""
+
+    predicted: float
+    low: float
+    high: float
+
+
+def gain_of(law: Fitted, goal: Goal, weights: Array) -> Gain:
+    """The interval is for one new run of each mixture, so it includes their noise."""
+    mean, deviation = law.predict(np.array([weights, goal.baseline]))
+
+    def gains(at_answer: Array, at_baseline: Array) -> Array:
+        before, after = (goal.terms(law, at, at_baseline) for at in (at_baseline, at_answer))
+        return before.max(axis=1) - after.max(axis=1)
+
+    # Random sums of the held-out errors keep their correlation, without which the mean of a
+    # hundred metrics would look far too certain.
+    scores = np.nan_to_num(law.scores)
+    scores = scores / np.maximum(np.linalg.norm(scores, axis=0), 1e-12)
+    errors = np.random.default_rng(0).normal(size=(2, 2000, len(scores))) @ scores
+    simulated = mean[:, None] + errors * deviation[:, None] * law.half_width(0.9) / 1.645
+    low, high = np.quantile(gains(*simulated), [0.05, 0.95])
+    predicted = float(gains(*mean[:, None])[0])
+    return Gain(predicted, min(float(low), predicted), max(float(high), predicted))
+
+
+def warn_if_poor(law: Fitted, counted: Array) -> None:
+    explained = np.maximum(law.explained()[counted], 0).mean()
+    if explained < POOR_FIT:
+        warn(
+            f"The fit is too poor to use: it explains {explained:.0%} of the variation in held-out "
+            "runs. Add runs whose mixtures differ more, or use metrics with less noise."
+        )
+
+
+def warn_if_outside(law: Fitted, weights: Array) -> None:
+    tried = law.weights
+    if law.calibration:
+        tried = np.vstack([tried, law.calibration.weights])
+    least, most = tried.min(axis=0), tried.max(axis=0)
+    sides = {"more": weights > 1.1 * most + 0.01, "less": weights < 0.5 * least - 0.001}
+    reasons = [
+        f"it gives {side} weight than any run to {listed(law.domains, beyond)}"
+        for side, beyond in sides.items()
+        if beyond.any()
+    ]
+    blend = nnls(tried.T, weights, maxiter=100 * len(tried))[0] @ tried
+    distance = abs(blend / max(blend.sum(), 1e-12) - weights).sum() / 2
+    if not reasons and distance > FAR:
+        reasons = [f"{distance:.0%} of its data differs from the nearest blend of their mixtures"]
+    if reasons:
+        warn(
+            f"The answer lies outside what the runs cover: {', and '.join(reasons)}. "
+            "Train it once at the small size, and fit again."
+        )

@@ -1,0 +1,31 @@
+"""Tables of training runs from a known law, which is of none of the forms that are fitted."""
+
+import numpy as np
+import pandas as pd
+
+DOMAINS = ["books", "code", "maths", "web"]
+TRANSFER = np.array(
+    [[1, 0.02, 0.02, 0.3], [0.02, 1, 0.2, 0.05], [0.03, 0.25, 1, 0.05], [0.3, 0.03, 0.02, 1]]
+)
+LEVELS = np.array([1.6, 1.0, 1.3, 1.5])
+
+
+def true_losses(weights):
+    weights = np.asarray(weights)
+    return LEVELS + (weights @ TRANSFER.T + 0.01) ** -0.25 - 0.03 * np.log(weights + 0.02)
+
+
+def make_runs(count, seed=0, noise=0.005):
+    rng = np.random.default_rng(seed)
+    weights = rng.dirichlet(np.full(len(DOMAINS), 0.8), count)
+    losses = true_losses(weights) + noise * rng.normal(size=weights.shape)
+    return pd.DataFrame(weights, columns=DOMAINS), pd.DataFrame(
+        losses, columns=[f"{domain}_loss" for domain in DOMAINS]
+    )
+
+
+def grid(steps=40):
+    """Every mixture whose weights are multiples of 1 / steps."""
+    counts = np.indices([steps + 1] * (len(DOMAINS) - 1)).reshape(len(DOMAINS) - 1, -1).T
+    counts = counts[counts.sum(axis=1) <= steps]
+    return np.c_[counts, steps - counts.sum(axis=1)] / steps
