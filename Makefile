@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# Most of pip's time would go on compiling modules that are never imported.
+# Half of pip's time would go on compiling modules that are never imported. Importing compiles the
+# rest, provided that Python may write its bytecode.
+unexport PYTHONDONTWRITEBYTECODE
 PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 
 .PHONY: install demo test lint docs
@@ -10,6 +12,7 @@ install: .venv/installed
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(PIP) --editable .
+	$(BIN)/python -c "import mixmix.tracks.text.recipe, mixmix.tracks.tabular.recipe, mixmix.report"
 	touch $@
 
 .venv/installed-dev: .venv/installed
