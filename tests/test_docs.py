@@ -75,6 +75,7 @@ def test_every_setting_that_a_page_names_exists(page):
     sections = "|".join({key.split(".")[0] for key in keys if "." in key})
     named = re.findall(rf"(?:`|--)((?:{sections})\.[\w.]*\w)(?![\w(=])", page.read_text())
     not_settings = r".*\.(json|yaml)$|model\.(config\..*|n_estimators)|data\.(names|mixture)"
+    not_settings += r"|data\.train_weights"  # Levanter's
     assert {key for key in named if not re.fullmatch(not_settings, key)} <= keys
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from pathlib import Path
+from unittest.mock import patch
 
 import torch
 from lightning import Trainer
@@ -30,16 +31,15 @@ def rows(data: Path | None) -> Iterator[Row]:
         feed = MixMaxDataModule({"all": examples}, holdout=0, batch_size=BATCH_SIZE)
         Trainer(max_steps=STEPS, **PLAIN).fit(module, datamodule=feed)
 
-    square = torch.rand(2048, 2048)
-    theirs, mine, matmul = median_seconds(stock, ours, lambda: square @ square, repeats=5)
+    def without_onednn() -> None:
+        with patch("mixmix.training.linear.HAS_ONEDNN", False):
+            ours()
+
+    theirs, mine, without = median_seconds(stock, ours, without_onednn)
     tokens = STEPS * BATCH_SIZE * CONTEXT
-    # Forward and backward, of the linear layers and of causal attention.
-    flops = 6 * tokens * (LAYERS * (12 * WIDTH**2 + CONTEXT * WIDTH) + VOCABULARY * WIDTH)
-    peak = 2 * len(square) ** 3 / matmul
     yield Row(
         f"train GPTNeo, {WIDTH} wide, {CONTEXT} tokens",
         f"stock: {tokens / theirs:,.0f} tokens/s",
-        f"{tokens / mine:,.0f} tokens/s, {flops / mine / peak:.0%} of the "
-        f"{peak / 1e9:.0f} GFLOP/s of a large torch matmul",
-        f"{theirs / mine:.2f}×",
+        f"{tokens / mine:,.0f} tokens/s; {tokens / without:,.0f} without oneDNN",
+        f"{theirs / mine:.2f}×, of which {without / mine:.2f}× is oneDNN's",
     )
