@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 import sys
 import warnings
 from typing import NoReturn
@@ -33,6 +34,9 @@ def run(arguments: argparse.Namespace) -> None:
     if not is_first_process():
         warnings.showwarning = lambda *_, **__: None
     config = config_of_command(arguments.config, arguments.overrides)
+    if config.track == "tabular":
+        # XGBoost's threads would spin while they wait, which doubles its time on a busy machine.
+        os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 
     from mixmix.report.terminal import conclusions, print_table, result_table
     from mixmix.tracks.train import train
