@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from mixmix.data.groups import GroupedData
 from mixmix.data.shuffle import Indices
 from mixmix.mixture import Vector
@@ -38,3 +40,9 @@ class LanguageData:
     @property
     def names(self) -> tuple[str, ...]:
         return self.train.names
+
+    @property
+    def tokens_per_row(self) -> Vector:
+        """How many tokens of each group's training examples count in the loss, on average."""
+        rows = self.train.datasets.values()
+        return np.array([getattr(of_group, "mean_loss_tokens", self.context) for of_group in rows])

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
 from safetensors import SafetensorError
-from tokenizers import Tokenizer
 
 from mixmix.engine.config import ModelConfig
 from mixmix.engine.data import LanguageData
@@ -28,7 +26,7 @@ def new_module(training: dict[str, Any], data: LanguageData) -> CausalLM:
     settings = ModelConfig(**training["model"])
     config = transformers_config(settings, data)
     torch.manual_seed(training["seed"])
-    if _is_pretrained(settings):
+    if is_pretrained(settings):
         model = _from_pretrained(str(settings.checkpoint), config=config)
     else:
         model = from_config(config)
@@ -64,15 +62,15 @@ def as_os_error(error: SafetensorError) -> OSError:
 
 
 def transformers_config(settings: ModelConfig, data: LanguageData) -> Any:
-    """The model's config, refused if it cannot be built or cannot read the run's data."""
+    """The model's config, refused if it cannot be built or is too short for the run's data."""
     name = settings.checkpoint or settings.type
     if not settings.checkpoint and name not in MODEL_FOR_CAUSAL_LM_MAPPING_NAMES:
         known = suggest(name, MODEL_FOR_CAUSAL_LM_MAPPING_NAMES)
         raise InputError(f"transformers has no causal model type {name!r}. {known}")
-    if settings.checkpoint and not _may_be_on_the_hub(name) and not Path(name).exists():
+    if settings.checkpoint and not may_be_on_the_hub(name) and not Path(name).exists():
         raise InputError(f"The model checkpoint {name} does not exist.")
     try:
-        with _network_for(settings.checkpoint):
+        with network_for(settings.checkpoint):
             config = _read_config(settings, data)
         with torch.device("meta"):
             from_config(config)
@@ -81,16 +79,6 @@ def transformers_config(settings: ModelConfig, data: LanguageData) -> Any:
     except Exception as error:  # each architecture has its own ways to refuse a config
         raise InputError(f"The model {name} cannot be built: {error}") from error
     text = config.get_text_config()
-    if text.vocab_size < data.vocab_size:
-        raise InputError(
-            f"The model {name} has a vocabulary of {text.vocab_size}, but the data has "
-            f"{data.vocab_size} tokens. Use the model's own tokenizer."
-        )
-    if _is_pretrained(settings) and not _shares_tokenizer(name, text.vocab_size, data):
-        raise InputError(
-            f"The model {name} was trained with another tokenizer than this run's, so it would "
-            f"misread every token. Set data.tokenizer to {name}."
-        )
     if (getattr(text, "max_position_embeddings", None) or data.context) < data.context:
         raise InputError(
             f"A sequence of {data.context} tokens is longer than the "
@@ -99,19 +87,9 @@ def transformers_config(settings: ModelConfig, data: LanguageData) -> Any:
     return config
 
 
-def _is_pretrained(settings: ModelConfig) -> bool:
+def is_pretrained(settings: ModelConfig) -> bool:
     checkpoint = settings.checkpoint
     return bool(checkpoint and settings.pretrained and not Path(checkpoint).is_file())
-
-
-def _shares_tokenizer(checkpoint: str, vocab_size: int, data: LanguageData) -> bool:
-    with TemporaryDirectory() as scratch:
-        data.save_tokenizer(Path(scratch))
-        files = [Path(folder) / "tokenizer.json" for folder in (scratch, checkpoint)]
-        if all(file.exists() for file in files):
-            ours, theirs = (Tokenizer.from_file(str(file)).get_vocab(False) for file in files)
-            return ours == theirs
-    return vocab_size <= 1.05 * data.vocab_size + 128  # embeddings are often padded a little
 
 
 def _read_config(settings: ModelConfig, data: LanguageData) -> Any:
@@ -154,7 +132,7 @@ def _check_fields(settings: ModelConfig, config: Any) -> None:
 
 def _from_pretrained(source: str, **arguments: Any) -> Any:
     try:
-        with _network_for(source):
+        with network_for(source):
             model = AutoModelForCausalLM.from_pretrained(source, dtype=torch.float32, **arguments)
     except (OSError, ValueError, RuntimeError, SafetensorError) as error:
         raise InputError(
@@ -164,10 +142,10 @@ def _from_pretrained(source: str, **arguments: Any) -> Any:
     return fuse(model)
 
 
-def _may_be_on_the_hub(name: str) -> bool:
+def may_be_on_the_hub(name: str) -> bool:
     is_path = name.startswith((".", "/", "~")) or name.endswith(".json") or name.count("/") > 1
     return not is_path and not Path(Path(name).parts[0]).exists()
 
 
-def _network_for(source: str | None) -> AbstractContextManager[None]:
-    return nullcontext() if source and _may_be_on_the_hub(source) else offline()
+def network_for(source: str | None) -> AbstractContextManager[None]:
+    return nullcontext() if source and may_be_on_the_hub(source) else offline()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from mixmix.errors import InputError, suggest
+from mixmix.reading.forms import column_of
 from mixmix.reading.records import Reader, Record
 
 _ROWS_AT_ONCE = 256
@@ -55,15 +56,19 @@ def _batches(reader: Reader, path: Path) -> Iterator[pa.RecordBatch]:
 
 
 def _columns(reader: Reader, path: Path, names: list[str]) -> list[str]:
-    columns = set()
-    for setting in ("text_field", "domain_field"):
-        if field := getattr(reader, setting):
-            column = field if field in names else field.partition(".")[0]
-            if column not in names:
-                raise InputError(
-                    f"{path} has no column {column!r}. {suggest(column, names)} Set data.{setting}."
-                )
-            columns.add(column)
+    def lacking(fields: Iterable[str], setting: str) -> InputError:
+        column = next(field for field in fields if not column_of(field, names)).partition(".")[0]
+        return InputError(
+            f"{path} has no column {column!r}. {suggest(column, names)} Set {setting}."
+        )
+
+    every = (reader.fields, *reader.fields_by_label.values())
+    if not (columns := {column for fields in every for column in fields.columns(names)}):
+        raise lacking(reader.fields.forms[0].fields, reader.fields.setting)
+    if reader.domain_field:
+        if not (column := column_of(reader.domain_field, names)):
+            raise lacking([reader.domain_field], "data.domain_field")
+        columns.add(column)
     return sorted(columns)
 
 
@@ -74,3 +79,11 @@ def _class_names(schema: pa.Schema, column: str | None) -> dict[int, str]:
         return dict(enumerate(features[column]["names"]))
     except (KeyError, TypeError, ValueError):
         return {}
+
+
+def column_names(path: Path) -> list[str]:
+    """None if the file is not Parquet."""
+    try:
+        return pq.read_schema(path).names
+    except (pa.ArrowException, OSError):
+        return []

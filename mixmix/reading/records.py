@@ -1,44 +1,42 @@
-"""Reading the records of JSON Lines, Parquet, Arrow and text files, a few at a time."""
+"""Reading the records of JSON, Parquet, Arrow and text files, a few at a time."""
 
 from __future__ import annotations
 
-import json
 import re
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
-from pydantic_core import from_json
-
-from mixmix.errors import InputError, suggest
+from mixmix.errors import InputError
 from mixmix.reading.compression import DAMAGE, open_text
+from mixmix.reading.fields import BrokenRecordError, brief, required, wrong
+from mixmix.reading.forms import Fields, Form
+from mixmix.reading.json_values import NOT_UTF8, ONE_PER_LINE, array_values, line_values
 
-MAX_LINE_CHARACTERS = 2**27
 _TEXT_BLOCK_CHARACTERS = 2**13
 _NOT_TEXT = re.compile("[\0\ud800-\udfff]")
-_SURROGATE = re.compile("[\ud800-\udfff]")
-_ONE_PER_LINE = "Write one JSON object on each line"
-_NOT_UTF8 = "not UTF-8 text. Save the file as UTF-8"
-_BLANK = object()
 
-Record = tuple[str | None, str | Iterable[str]]
-"""The value of the domain field, and the text: whole, or in blocks if it may not fit in memory."""
-
-
-class BrokenRecordError(Exception):
-    """What is wrong with a record and how to fix it. The reader adds the place."""
+Record = tuple[str | None, Any]
+"""The value of the domain field, and the document. Text comes whole, or in blocks if it may not
+fit in memory. Anything else is what `Reader.convert` makes of it."""
 
 
 @dataclass
 class Reader:
     """Turns files into records and keeps count of the broken ones."""
 
-    text_field: str
+    fields: Fields = field(default_factory=Fields)
     domain_field: str | None = None
     skip_broken: bool = False
+    fields_by_label: dict[str | None, Fields] = field(default_factory=dict)
+    """For the values of the domain field whose records differ from the rest."""
+    convert: Callable[[Any], Any] = lambda document: document
+    """Applied to conversations and token ids here, where a fault can be named by its line."""
     skipped: int = 0
     first_skipped: str | None = None
+    forms: dict[tuple[str | None, Form], Form | None] = field(default_factory=dict)
+    """Each label and form that was met, and the conversation that its first record had beside."""
 
     def broken(self, place: str, problem: object) -> None:
         if not self.skip_broken:
@@ -47,17 +45,19 @@ class Reader:
         self.first_skipped = self.first_skipped or f"{place}: {problem}."
 
     def record(self, row: Any) -> Record:
-        text = _field(row, self.text_field, "text_field")
-        if not isinstance(text, str):
-            raise BrokenRecordError(f"{self.text_field!r} is {_brief(text)}, not text. Fix it")
-        if self.domain_field is None:
-            return None, text
-        label = _field(row, self.domain_field, "domain_field")
-        if not isinstance(label, str | int) or not (name := str(label).strip()):
-            raise BrokenRecordError(
-                f"{self.domain_field!r} is {_brief(label)}, not a domain's name. Fix it"
-            )
-        return name, text
+        if isinstance(row, BrokenRecordError):
+            raise row
+        if not isinstance(row, dict):
+            raise BrokenRecordError(f"{brief(row)} is not a record. {ONE_PER_LINE}")
+        label = None if self.domain_field is None else _label(row, self.domain_field)
+        fields = self.fields_by_label.get(label, self.fields)
+        form = fields.form_of(row)
+        document = form.read(row, *form.fields)
+        if form.format != "text":
+            document = self.convert(document)
+        if document and (label, form) not in self.forms:
+            self.forms[label, form] = fields.other_form(row) if form.format == "text" else None
+        return label, document
 
     def rows(self, name: object, rows: Iterable[Any]) -> Iterator[Record]:
         for number, row in enumerate(rows, 1):
@@ -66,16 +66,13 @@ class Reader:
             except BrokenRecordError as problem:
                 self.broken(f"{name}, row {number}", problem)
 
-    def json_lines(self, path: Path) -> Iterator[Record]:
+    def json(self, path: Path, is_array: bool) -> Iterator[Record]:
         number = 0
         try:
             with open_text(path) as file:
-                while line := file.readline(MAX_LINE_CHARACTERS):
-                    number += 1
+                for number, row in (array_values if is_array else line_values)(file):
                     try:
-                        _check_length(line, file)
-                        if (row := _parse(line)) is not _BLANK:
-                            yield self.record(row)
+                        yield self.record(row)
                     except BrokenRecordError as problem:
                         self.broken(f"{path}, line {number}", problem)
         except DAMAGE as error:
@@ -100,7 +97,7 @@ class Reader:
     def _sound_lines(self, block: str, path: Path, first_number: int) -> Iterator[str]:
         for number, line in enumerate(re.findall(".*\n|.+", block), first_number):
             if found := _NOT_TEXT.search(line):
-                problem = "a NUL byte is not text. Remove it" if found[0] == "\0" else _NOT_UTF8
+                problem = "a NUL byte is not text. Remove it" if found[0] == "\0" else NOT_UTF8
                 self.broken(f"{path}, line {number}", problem)
             else:
                 yield line
@@ -112,63 +109,8 @@ class Reader:
         self.broken(f"{path}, {place}", f"the file is cut off or damaged ({cause}). Copy it again")
 
 
-def _check_length(line: str, file: TextIO) -> None:
-    if len(line) < MAX_LINE_CHARACTERS or line.endswith("\n"):
-        return
-    while line and not line.endswith("\n"):
-        line = file.readline(2**20)
-    raise BrokenRecordError(
-        f"longer than the limit of {MAX_LINE_CHARACTERS:,} characters. "
-        "Save a document this long as a .txt file"
-    )
-
-
-def _parse(line: str) -> Any:
-    try:
-        return from_json(line)
-    except (ValueError, TypeError):
-        pass  # what follows is slower, forgives more and explains better
-    if _SURROGATE.search(line):
-        raise BrokenRecordError(_NOT_UTF8)
-    # Joining files leaves byte-order marks inside, and DOS tools end a file with Ctrl-Z.
-    if not (line := line.strip().strip("\ufeff\x1a")):
-        return _BLANK
-    if line == "[":
-        raise BrokenRecordError(f"a JSON array starts here. {_ONE_PER_LINE}")
-    try:
-        # Scraped text holds escapes of half an emoji, which no tokenizer takes.
-        return json.loads(
-            _SURROGATE.sub("\ufffd", json.dumps(json.loads(line), ensure_ascii=False))
-        )
-    except json.JSONDecodeError as error:
-        cause = f"{error.msg.removesuffix(' at')} at column {error.colno}"
-    except (RecursionError, ValueError):
-        cause = "it nests too deeply or holds too long a number"
-    raise BrokenRecordError(f"not JSON ({cause}). {_ONE_PER_LINE}")
-
-
-def _field(row: Any, name: str, setting: str) -> Any:
-    if not isinstance(row, dict):
-        raise BrokenRecordError(f"{_brief(row)} is not a record. {_ONE_PER_LINE}")
-    if name in row:
-        return row[name]
-    value = row
-    try:
-        for key in name.split("."):
-            # Tables often keep metadata of varying shape as JSON text.
-            value = (from_json(value) if isinstance(value, str) else value)[key]
-    except (KeyError, TypeError, ValueError):
-        hint = suggest(name, _field_names(row)) if row else "The record is empty."
-        raise BrokenRecordError(f"no field {name!r}. {hint} Set data.{setting}") from None
-    return value
-
-
-def _field_names(row: dict[str, Any]) -> Iterator[str]:
-    for key, value in row.items():
-        yield from (f"{key}.{inner}" for inner in value) if isinstance(value, dict) else [key]
-
-
-def _brief(value: object) -> str:
-    if isinstance(value, list | dict):
-        return "a list" if isinstance(value, list) else "an object"
-    return json.dumps(value, default=lambda other: type(other).__name__)[:40]
+def _label(row: dict[str, Any], domain_field: str) -> str:
+    label = required(row, domain_field, "data.domain_field")
+    if not isinstance(label, str | int) or not (name := str(label).strip()):
+        raise wrong(domain_field, label, "a domain's name")
+    return name

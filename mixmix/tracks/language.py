@@ -12,9 +12,8 @@ from transformers.utils import logging as transformers_logging
 
 from mixmix.data.ranks import Ranks
 from mixmix.engine.cluster import launched, new_trainer
-from mixmix.engine.config import ModelConfig
 from mixmix.engine.experiment import Experiment
-from mixmix.engine.models import transformers_config
+from mixmix.engine.model_checks import check_model
 from mixmix.methods.method import Method
 from mixmix.runs.results import ExampleLosses, MethodResult
 from mixmix.tracks.checks import checked_methods
@@ -25,8 +24,9 @@ def compare(experiment: Experiment) -> dict[str, MethodResult]:
     config, data, folder = experiment.config, experiment.data, experiment.folder
     with _quiet_libraries():
         trainer = new_trainer(config.trainer_arguments(), may_shard=False)
-        for proxy in (False, True):
-            transformers_config(ModelConfig(**config.training(proxy)["model"]), data)
+        check_model(config.model, data)
+        if config.proxy.model:
+            check_model(config.proxy.model, data)
         inputs = {f"group {name}": value for name, value in data.fingerprints.items()}
         if data.target:
             inputs["the target set"] = data.target.fingerprint()

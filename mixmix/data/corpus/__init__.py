@@ -1,7 +1,7 @@
-"""Text corpora as people keep them, tokenised once into a memory-mapped store.
+"""Corpora as people keep them, tokenised once into a memory-mapped store.
 
-`sources` finds the files, `records` reads them, `documents` tokenises them into a `Domain`,
-`splitting` decides what is held out, and `store` caches the result.
+`layout` gives each file a domain and a split, `building` reads them into the cache, `in_place` maps
+those that are tokens already, `store` puts the domains together, and `account` describes them.
 """
 
 from mixmix.data.corpus.config import CorpusConfig

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -30,12 +31,35 @@ class Manifest:
     """The domains that were read only as far as the token budget."""
     cut: list[str] = field(default_factory=list)
     """The domains in which a document lies across splits."""
+    files: dict[str, int] = field(default_factory=dict)
+    """How many of the sources had records of each domain."""
+    forms: dict[str, list[str]] = field(default_factory=dict)
+    """What each domain's records were read as."""
+    unread_chats: dict[str, str] = field(default_factory=dict)
+    """The conversation that a domain's records have beside the text that was read."""
+    empty: dict[str, int] = field(default_factory=dict)
+    """How many of each domain's records had no text, or no answer."""
+    labels: dict[str, int] = field(default_factory=dict)
+    """How many records had each value of the domain field."""
+    highest_id: int | None = None
+    """Among the token ids that were given as such."""
+    template: str | None = None
+    """The chat template, if conversations went through it."""
 
     def add(self, other: Manifest) -> None:
         self.domains |= other.domains
         self.skipped += other.skipped
         self.first_skipped = self.first_skipped or other.first_skipped
         self.truncated += other.truncated
+        self.cut += other.cut
+        self.files |= other.files
+        self.forms |= other.forms
+        self.unread_chats |= other.unread_chats
+        self.empty = dict(Counter(self.empty) + Counter(other.empty))
+        self.labels = dict(Counter(self.labels) + Counter(other.labels))
+        ids = [one for one in (self.highest_id, other.highest_id) if one is not None]
+        self.highest_id = max(ids, default=None)
+        self.template = self.template or other.template
 
 
 class Cache:
@@ -48,8 +72,8 @@ class Cache:
         key = xxhash.xxh3_128_hexdigest(json.dumps(inputs).encode())
         return self._folder / "manifests" / f"{key}.json"
 
-    def load(self, inputs: object) -> Manifest | None:
-        """What was saved for these inputs, if all of it is still there."""
+    def load(self, inputs: object, template: str) -> Manifest | None:
+        """What was saved for these inputs, if all of it is still there and still holds."""
         try:
             manifest = read_json(self._path(inputs))
             domains = {
@@ -58,7 +82,8 @@ class Cache:
                 if (domain := Domain.open(self.domains / fingerprint))
             }
             whole = len(domains) == len(manifest["domains"])
-            return replace(Manifest(**manifest), domains=domains) if whole else None
+            holds = manifest.get("template") in (None, template)
+            return replace(Manifest(**manifest), domains=domains) if whole and holds else None
         except (InputError, KeyError, TypeError):
             return None
 

@@ -7,7 +7,9 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from mixmix.config.section import Section
+from mixmix.config.section import Added, Section
+from mixmix.errors import InputError
+from mixmix.reading.forms import TEXT_FIELD, Fields, Format
 
 
 def _path_as_text(value: Any) -> Any:
@@ -35,8 +37,10 @@ class CorpusConfig(Section):
     eos_token: Name | None = None
     """The token that ends a document, for a tokenizer that does not say."""
 
-    text_field: Name = "text"
-    """The field or column that holds the text. Dots reach into nested fields."""
+    text_field: Name | Names | dict[Name, Name | Names] = TEXT_FIELD
+    """The field or column that holds a document, or several to join, or those of some domains by
+    name. Dots reach into nested fields. A record with no `text` is searched for the usual fields
+    of conversations, token ids and code."""
 
     domain_field: Name | None = None
     """The field that names a record's domain, such as `meta.pile_set_name`. With none, each
@@ -58,10 +62,72 @@ class CorpusConfig(Section):
     skip_broken: bool = False
     """Count and skip broken lines, where otherwise the first one is an error."""
 
+    format: Format | dict[Name, Format] = "auto"
+    """What records hold, for all domains or for some by name: `text`, `chat` or `tokens`. With
+    `auto`, their fields decide."""
+
+    validation_files: Names | dict[Name, Names] | None = None
+    """Validation data of your own for some domains by name, relative to `path`. With
+    `domain_field`, it may be one list for all."""
+
+    test_files: Names | dict[Name, Names] | None = None
+    """The same for test data."""
+
+    keep_splits: Annotated[bool, Added(before=False)] = True
+    """Hold out the files that are named as validation or test data. Otherwise they are pooled with
+    the rest and split anew."""
+
+    add_bos: Annotated[bool | None, Added(before=False)] = None
+    """Start each document of text with the tokenizer's start token. By default, if the tokenizer
+    itself does."""
+
+    reader_version: Annotated[int, Added(before=1)] = Field(default=2, ge=1, le=2)
+    """The rules that turn files into domains and tokens. A run that release 0.1 began keeps 1,
+    which takes names literally and reads only plain text."""
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.validation_share + self.test_share >= 1:
             raise ValueError("validation_share and test_share leave nothing to train on")
         if self.domain_field and not self.path:
             raise ValueError("domain_field needs a path to read the field from")
+        for setting in ("validation_files", "test_files"):
+            if isinstance(getattr(self, setting), list) and not self.domain_field:
+                raise ValueError(f"{setting} must give each domain's files, as in {{web: a.jsonl}}")
         return self
+
+
+def fields_of(config: CorpusConfig, domain: str | None) -> Fields:
+    """Where a domain's records keep their documents. None stands for any that is not named."""
+    names, form = config.text_field, config.format
+    names = names.get(domain or "", TEXT_FIELD) if isinstance(names, dict) else names
+    form = form.get(domain or "", "auto") if isinstance(form, dict) else form
+    alone = f", or data.text_field.{domain} for this domain alone" if domain else ""
+    return Fields(
+        tuple(_as_list(names)),
+        "text" if config.reader_version == 1 and form == "auto" else form,
+        f"data.text_field{alone}",
+    )
+
+
+def named_domains(config: CorpusConfig) -> dict[str, str]:
+    """Each domain that has a setting of its own, with the name of one such setting."""
+    return {
+        domain: f"data.{setting}"
+        for setting in ("text_field", "format", "validation_files", "test_files")
+        if isinstance(by_domain := getattr(config, setting), dict)
+        for domain in by_domain
+    }
+
+
+def domain_of_value(config: CorpusConfig) -> dict[str | None, str] | None:
+    """The domain of each value of the domain field that is kept. None if each is its own."""
+    domain_of: dict[str | None, str] = {}
+    for domain, values in (config.domains or {}).items():
+        for value in values:
+            if domain_of.setdefault(value, domain) != domain:
+                raise InputError(
+                    f"data.domains puts {value!r} in both {domain_of[value]!r} and {domain!r}. "
+                    "Keep it in one."
+                )
+    return domain_of or None

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import xxhash
 
@@ -14,6 +14,9 @@ from mixmix.errors import InputError
 from mixmix.reading.records import Reader, Record
 
 HUB_PREFIX = "hf:"
+_HUB_FORM = "hf:owner/name[@revision][:subset[:split]][?data_dir=FOLDER][&data_files=PATTERN]"
+_HUB_ADDRESS = re.compile(r"hf:(?://datasets/)?([^@:]+)(?:@([^:]+))?(?::([^:]*))?(?::([^:]+))?")
+_HUB_FILES = re.compile(r"hf://datasets/([^/@:]+/[^/@:]+)(?:@((?:refs/\w+/)?[^/:]+))?/([^:]+)")
 
 
 class Source(Protocol):
@@ -30,7 +33,9 @@ class Source(Protocol):
 class File:
     path: Path
     format: str
-    """One of "json", "table" and "text"."""
+    """One of "json", "array", "table", "text" and "tokens". Tokens are mapped, and not read."""
+    is_sniffed: bool = False
+    """Whether the content told the format, where the name would not."""
 
     def __str__(self) -> str:
         return str(self.path)
@@ -40,14 +45,17 @@ class File:
             from mixmix.reading.arrow_records import read_table  # pyarrow is slow to import
 
             return read_table(reader, self.path)
-        return reader.json_lines(self.path) if self.format == "json" else reader.text(self.path)
+        if self.format == "text":
+            return reader.text(self.path)
+        return reader.json(self.path, is_array=self.format == "array")
 
     def stamp(self) -> object:
         try:
             status = self.path.stat()
         except OSError as error:
             raise InputError(f"{self.path}: {error.strerror}.") from error
-        return str(self.path.absolute()), status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        stamp = str(self.path.absolute()), status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        return (*stamp, self.format) if self.is_sniffed else stamp
 
     def digest(self) -> object:
         digest = xxhash.xxh3_128()
@@ -62,7 +70,7 @@ class File:
 
 @dataclass(frozen=True)
 class HubDataset:
-    """`hf:owner/name[@revision][:subset[:split]]`, streamed."""
+    """A dataset on the Hub, streamed."""
 
     address: str
 
@@ -71,15 +79,27 @@ class HubDataset:
 
     @property
     def name(self) -> str:
-        return Path(self._parts()[0]).name
+        return Path(self._arguments()["path"]).name
 
-    def _parts(self) -> tuple[str, ...]:
-        pattern = r"hf:(?://datasets/)?([^@:]+)(?:@([^:]+))?(?::([^:]*))?(?::([^:]+))?"
-        if not (match := re.fullmatch(pattern, self.address)):
-            raise InputError(
-                f"{self.address} is not of the form hf:owner/name[@revision][:subset[:split]]."
+    def _arguments(self) -> dict[str, Any]:
+        """What `load_dataset` is given."""
+        address, _, query = self.address.partition("?")
+        options = [option.partition("=") for option in query.split("&") if option]
+        if url := _HUB_FILES.fullmatch(address):  # as the Hub's own clients write it
+            address = f"hf:{url[1]}" + (f"@{url[2]}" if url[2] else "")
+            options.append(
+                ("data_files" if re.search(r"\*|\.\w+$", url[3]) else "data_dir", "=", url[3])
             )
-        return match.groups()
+        match = _HUB_ADDRESS.fullmatch(address)
+        if not match or any(k not in ("data_dir", "data_files") or not v for k, _, v in options):
+            raise InputError(f"{self.address} is not of the form {_HUB_FORM}.")
+        name, revision, subset, split = match.groups()
+        split = split or "train"
+        arguments = {"path": name, "name": subset or None, "split": split, "revision": revision}
+        arguments |= {key: value for key, _, value in options}
+        if patterns := [value for key, _, value in options if key == "data_files"]:
+            arguments["data_files"] = {split: patterns}
+        return arguments
 
     def records(self, reader: Reader) -> Iterator[Record]:
         return reader.rows(self.address, self._rows(reader.domain_field))
@@ -87,11 +107,9 @@ class HubDataset:
     def _rows(self, domain_field: str | None) -> Iterator[dict[str, object]]:
         import datasets
 
-        name, revision, subset, split = self._parts()
+        arguments = self._arguments()
         try:
-            rows = datasets.load_dataset(
-                name, subset or None, split=split or "train", revision=revision, streaming=True
-            )
+            rows = datasets.load_dataset(**arguments, streaming=True)
             feature = (rows.features or {}).get(domain_field)
             for row in rows:
                 if isinstance(feature, datasets.ClassLabel):

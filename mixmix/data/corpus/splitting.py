@@ -44,15 +44,20 @@ def document_key(opening: bytes) -> int:
 class SplitShares:
     validation: float
     test: float
+    given: tuple[str, ...] = ()
+    """The splits that the user gives files for, so that nothing is held out for them here."""
 
     def split_of(self, key: int) -> int:
         position = key / 2**64
-        if position < self.test:
-            return TEST
-        return VALIDATION if position < self.test + self.validation else TRAIN
+        if position >= self.test + self.validation:
+            return TRAIN
+        split = TEST if position < self.test else VALIDATION
+        return TRAIN if SPLITS[split] in self.given else split
 
     def targets(self, tokens: int) -> np.ndarray:
-        return tokens * np.array([1 - self.validation - self.test, self.validation, self.test])
+        validation = 0 if "validation" in self.given else self.validation
+        test = 0 if "test" in self.given else self.test
+        return tokens * np.array([1 - validation - test, validation, test])
 
 
 def make_plan(domains: Collection[Domain], shares: SplitShares) -> Plan:
@@ -72,7 +77,7 @@ def _rescue(domain: Domain, plan: Plan, shares: SplitShares) -> Plan:
     for key, split, tokens, _ in _documents_among(domain, plan):
         sizes[split] -= tokens + 1
         sizes += [length + 1 if length else 0 for length in _part_lengths(tokens, plan[key])]
-    if not _starved(sizes, targets).any() or not (lengths := _largest_documents(domain, plan)):
+    if not starved(sizes, targets).any() or not (lengths := _largest_documents(domain, plan)):
         return {}
 
     weights: Counter[int] = Counter()  # tokens over all copies
@@ -93,7 +98,7 @@ def _rescue(domain: Domain, plan: Plan, shares: SplitShares) -> Plan:
     return {key: _WHOLE[split] for key, split in places.items()} | {largest: cuts}
 
 
-def _starved(sizes: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def starved(sizes: np.ndarray, targets: np.ndarray) -> np.ndarray:
     return sizes < _STARVED_BELOW * targets
 
 
@@ -112,11 +117,11 @@ def _top_up(
 ) -> dict[int, int] | None:
     """Give each starved split the smallest training document. None if that is not enough."""
     spare = sorted((key for key in places if places[key] == TRAIN), key=weights.__getitem__)
-    for split, key in zip(np.flatnonzero(_starved(sizes, targets)).tolist(), spare, strict=False):
+    for split, key in zip(np.flatnonzero(starved(sizes, targets)).tolist(), spare, strict=False):
         places[key] = split
         sizes[split] += weights[key]
         sizes[TRAIN] -= weights[key]
-    return None if _starved(sizes, targets).any() else places
+    return None if starved(sizes, targets).any() else places
 
 
 def _largest_documents(domain: Domain, planned: Collection[int]) -> dict[int, int]:
@@ -151,7 +156,7 @@ def is_affected(domain: Domain, plan: Plan) -> bool:
 
 def follow_plan(domain: Domain, plan: Plan, tokenizer: Tokenizer, writer: DomainWriter) -> None:
     """Copy the domain to the writer, with the plan's documents where the plan puts them."""
-    width = tokenizer.dtype.itemsize
+    dtype = np.dtype(domain.dtype)
     with ExitStack() as stack:
         files = [stack.enter_context(domain.file(split).open("rb")) for split in SPLITS]
         flushed = 0
@@ -163,12 +168,14 @@ def follow_plan(domain: Domain, plan: Plan, tokenizer: Tokenizer, writer: Domain
                     writer.start_document(key, split)
                 for start in range(0, length, _COPY_TOKENS):
                     count = min(_COPY_TOKENS, length - start)
-                    block = np.frombuffer(files[origin].read(count * width), tokenizer.dtype)
+                    block = np.frombuffer(files[origin].read(count * dtype.itemsize), dtype)
                     tokens -= count
-                    size = min(tokenizer.count_bytes(block), text_bytes) if tokens else text_bytes
+                    size = text_bytes
+                    if tokens:
+                        size = min(tokenizer.count_bytes(block[block >= 0]), size)
                     text_bytes -= size
                     writer.extend(block, size)
                     if writer.length - flushed >= _COPY_TOKENS:
                         writer.flush()
                         flushed = writer.length
-            files[origin].read(width)  # the end token
+            writer.end_with(np.frombuffer(files[origin].read(dtype.itemsize), dtype))

@@ -2,204 +2,187 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
+from mixmix.data.corpus.assembled import AnyDomain, with_held_out
+from mixmix.data.corpus.building import Builder
 from mixmix.data.corpus.cache import Cache, Manifest
-from mixmix.data.corpus.config import CorpusConfig
-from mixmix.data.corpus.documents import MAX_DOMAINS, Tokenising
-from mixmix.data.corpus.domain import Domain, DomainWriter
-from mixmix.data.corpus.layout import Layout, find_layout
-from mixmix.data.corpus.sources import Source
-from mixmix.data.corpus.splitting import SplitShares, follow_plan, is_affected, is_cut, make_plan
-from mixmix.data.corpus.tokenizer import Tokenizer, load_tokenizer
-from mixmix.errors import InputError, warn
-from mixmix.reading.records import Reader
+from mixmix.data.corpus.config import CorpusConfig, named_domains
+from mixmix.data.corpus.documents import MAX_DOMAINS
+from mixmix.data.corpus.domain import SPLITS
+from mixmix.data.corpus.in_place import map_domain
+from mixmix.data.corpus.layout import Layout, Sources, find_layout
+from mixmix.data.corpus.notices import Reading, warnings_about
+from mixmix.data.corpus.sources import File
+from mixmix.data.corpus.splitting import SplitShares
+from mixmix.data.corpus.tokenizer import Tokenizer
+from mixmix.data.corpus.tokenizer_files import load_tokenizer
+from mixmix.errors import InputError, suggest, warn
+
+_WHOLE = SplitShares(0, 0)
 
 
 @dataclass(frozen=True)
 class TokenStore:
     """A tokenised corpus, split for training, validation and test."""
 
-    domains: dict[str, Domain]
+    domains: dict[str, AnyDomain]
     """In sorted order."""
     skipped: int
     """How many broken lines were left out."""
     vocab_size: int
-    eos_id: int
+    eos_id: int | None
+    """None for token ids that came with no tokenizer."""
     tokenizer_name: str
     tokenizer_fingerprint: str
-    _tokenizer: Tokenizer = field(repr=False, compare=False)
+    reading: Reading = field(repr=False, compare=False)
 
     def save_tokenizer(self, folder: Path) -> None:
         """Write the files that `AutoTokenizer.from_pretrained(folder)` loads."""
-        self._tokenizer.save(Path(folder))
+        if self.reading.has_tokenizer:
+            self.reading.tokenizer.save(Path(folder))
 
 
 def prepare(config: CorpusConfig, cache: Path) -> TokenStore:
     """Tokenise a corpus into `cache`. If it is there already, nothing is read or written."""
     shares = SplitShares(config.validation_share, config.test_share)
-    builder = _Builder(config, shares, cache)
-    manifest, tokenizer = builder.load_or_build(), builder.tokenizer
-    return TokenStore(
-        domains=dict(sorted(manifest.domains.items())),
-        skipped=manifest.skipped,
-        vocab_size=tokenizer.vocab_size,
-        eos_id=tokenizer.eos_id,
-        tokenizer_name=tokenizer.name,
-        tokenizer_fingerprint=tokenizer.fingerprint,
-        _tokenizer=tokenizer,
-    )
+    domains, reading = _read(config, shares, Path(cache))
+    for name, domain in domains.items():
+        if empty := [split for split in SPLITS if not domain.split(split).loss_tokens]:
+            raise InputError(
+                f"The domain {name!r} has too little text of its own to give a {empty[0]} "
+                f"split ({sum(domain.lengths.values()):,} tokens). Add text or leave it out."
+            )
+    for message in warnings_about(config, domains, reading):
+        warn(message)
+    tokenizer, manifest = reading.tokenizer, reading.manifest
+    if manifest.template:  # so that a saved model is prompted as it was trained
+        tokenizer.settings["chat_template"] = manifest.template
+    if not reading.has_tokenizer:
+        size = (manifest.highest_id or 0) + 1
+        return TokenStore(domains, manifest.skipped, size, None, "none", f"{size} ids", reading)
+    facts = tokenizer.vocab_size, tokenizer.eos_id, tokenizer.name, tokenizer.fingerprint
+    return TokenStore(domains, manifest.skipped, *facts, reading)
+
+
+def target_domain(config: CorpusConfig, path: str | Path, cache: Path) -> AnyDomain:
+    """All that is at `path`, as one training split, read as the corpus is."""
+    kept = {"tokenizer", "eos_token", "text_field", "skip_broken", "format", "add_bos"}
+    shared = config.model_dump(include={*kept, "reader_version"})
+    for key in [key for key, value in shared.items() if isinstance(value, dict)]:
+        shared[key] = shared[key].get("target", CorpusConfig.model_fields[key].default)
+    target = CorpusConfig(domains={"target": [str(path)]}, keep_splits=False, **shared)
+    domains, reading = _read(target, _WHOLE, Path(cache))
+    for message in warnings_about(target, domains, reading):
+        warn(message)
+    return domains["target"]
 
 
 def prepare_target(config: CorpusConfig, path: str | Path, cache: Path) -> np.ndarray:
     """All the tokens at `path`, unsplit, read with the corpus's tokenizer and text field."""
-    shared = config.model_dump(include={"tokenizer", "eos_token", "text_field", "skip_broken"})
-    target = CorpusConfig(domains={"target": [str(path)]}, **shared)
-    return (
-        _Builder(target, SplitShares(0, 0), cache).load_or_build().domains["target"].tokens("train")
+    return np.asanyarray(target_domain(config, path, cache).tokens("train"))
+
+
+def _read(
+    config: CorpusConfig, shares: SplitShares, cache: Path
+) -> tuple[dict[str, AnyDomain], Reading]:
+    layout = find_layout(config)
+    _check_names(config, layout)
+    tokenizer, total = load_tokenizer(config), Manifest()
+    files: dict[str, dict[str, int]] = {}
+
+    def read(split: str, builder: Builder) -> dict[str, AnyDomain]:
+        domains, manifest = _domains(layout.sources.get(split, {}), builder)
+        for name in domains:
+            sources = layout.sources[split]
+            count = manifest.files.get(name) or len(sources.get(name) or sources[None])
+            files.setdefault(name, {})[split] = count
+        total.add(manifest)
+        return domains
+
+    held_out: dict[str, dict[str, AnyDomain]] = {}
+    for split, share in (("validation", shares.validation), ("test", shares.test)):
+        budget = config.max_tokens_per_domain and max(
+            round(config.max_tokens_per_domain * share), 2
+        )
+        settings = config.model_copy(update={"max_tokens_per_domain": budget})
+        for name, domain in read(split, Builder(settings, tokenizer, Cache(cache), _WHOLE)).items():
+            held_out.setdefault(name, {})[split] = domain
+    total.truncated = []  # only that of the training data changes the natural shares
+    given = {name: tuple(splits) for name, splits in held_out.items()}
+    training = read("train", Builder(config, tokenizer, Cache(cache), shares, given))
+    _check_settings(config, training)
+    domains = {
+        name: with_held_out(training[name], held_out.get(name, {})) for name in sorted(training)
+    }
+    return domains, Reading(
+        layout, total, files, tokenizer, _has_tokenizer(tokenizer, total, domains)
     )
 
 
-class _Builder:
-    def __init__(self, config: CorpusConfig, shares: SplitShares, cache: Path) -> None:
-        self.config = config
-        self.shares = shares
-        self.cache = Cache(Path(cache))
-        self.layout = find_layout(config)
-        if len(self.layout.sources) > MAX_DOMAINS:
+def _domains(sources: Sources, builder: Builder) -> tuple[dict[str, AnyDomain], Manifest]:
+    """Token files are mapped where they lie, and the rest is tokenised into the cache."""
+    paths = {
+        name: [one.path for one in of_domain if isinstance(one, File) and one.format == "tokens"]
+        for name, of_domain in sources.items()
+    }
+    for name, mapped in paths.items():
+        if other := [
+            one for one in sources[name] if mapped and getattr(one, "path", 0) not in mapped
+        ]:
             raise InputError(
-                f"{config.path or 'data.domains'} makes {len(self.layout.sources):,} domains, and "
-                f"the limit is {MAX_DOMAINS:,}. Put each domain's files in a sub-folder of its own."
+                f"The domain {name!r} has both {mapped[0]} and {other[0]}. If the tokens were made "
+                "from that text, reading both would count it twice. Choose with data.domains."
             )
-        self.tokenizer = load_tokenizer(config.tokenizer, config.eos_token)
-        self.settings = [
-            self.tokenizer.fingerprint,
-            vars(shares),
-            config.model_dump(exclude={"path", "tokenizer", "eos_token", "domains"}),
-            config.domains if config.domain_field else None,
-        ]
-
-    def load_or_build(self) -> Manifest:
-        stamps = [[name, [one.stamp() for one in of]] for name, of in self.layout.sources.items()]
-        inputs = ["corpus", self.settings, stamps]
-        if (manifest := self.cache.load(inputs)) is None:
-            with _progress() as on_progress, self.cache.writing():
-                manifest = Manifest()
-                for name, sources in self.layout.sources.items():
-                    manifest.add(self._load_or_tokenise(name, sources, on_progress))
-                if self.shares.test:
-                    self._feed_starved_splits(manifest)
-                self.cache.save(inputs, manifest)
-        for message in _warnings(self.config, self.layout, manifest):
-            warn(message)
-        return manifest
-
-    def _load_or_tokenise(
-        self, name: str | None, sources: list[Source], on_progress: Callable[[int], None]
-    ) -> Manifest:
-        config = self.config
-        # Hashing all of a corpus to read a budget's worth of it would cost more than it saves.
-        content = [one.stamp() if config.max_tokens_per_domain else one.digest() for one in sources]
-        inputs = ["sources", self.settings, name, content]
-        if manifest := self.cache.load(inputs):
-            return manifest
-
-        reader = Reader(config.text_field, config.domain_field, config.skip_broken)
-        work = Tokenising(
-            self.tokenizer,
-            self.shares,
-            config.max_tokens_per_domain,
-            self.cache.drafts,
-            on_progress,
+    manifest = builder.load_or_build({n: of for n, of in sources.items() if not paths[n]})
+    domains: dict[str, AnyDomain] = dict(manifest.domains)
+    for name in (name for name, mapped in paths.items() if name and mapped):
+        budget = builder.config.max_tokens_per_domain
+        domains[name], facts = map_domain(
+            name, paths[name], builder.tokenizer, builder.shares_of(name), budget
         )
-        domain_of = self._domain_of_label(name)
-        work.run((record for source in sources for record in source.records(reader)), domain_of)
-        missing = sorted(set(domain_of.values()) - set(work.writers)) if domain_of else []
-        if missing or not work.writers:
-            what = f"the domain {missing[0]!r}" if missing else "any domain"
-            where = f"{sources[0]}" + (f" or {len(sources) - 1} more files" * (len(sources) > 1))
-            fix = reader.first_skipped or "Give it documents or leave it out."
-            raise InputError(f"There is no text for {what} in {where}. {fix}")
-
-        domains = {name: one.finish(self.cache.domains) for name, one in work.writers.items()}
-        manifest = Manifest(domains, reader.skipped, reader.first_skipped, sorted(work.full))
-        self.cache.save(inputs, manifest)
-        return manifest
-
-    def _domain_of_label(self, name: str | None) -> dict[str | None, str] | None:
-        if name is not None:
-            return {None: name}
-        domain_of: dict[str | None, str] = {}
-        for domain, labels in (self.config.domains or {}).items():
-            for label in labels:
-                if domain_of.setdefault(label, domain) != domain:
-                    raise InputError(
-                        f"data.domains puts {label!r} in both {domain_of[label]!r} and "
-                        f"{domain!r}. Keep it in one."
-                    )
-        return domain_of or None
-
-    def _feed_starved_splits(self, manifest: Manifest) -> None:
-        domains = dict(sorted(manifest.domains.items()))
-        plan = make_plan(domains.values(), self.shares)
-        manifest.cut = [name for name, domain in domains.items() if is_cut(domain, plan)]
-        for name, domain in domains.items():
-            if is_affected(domain, plan):
-                writer = DomainWriter(self.cache.drafts, self.tokenizer)
-                follow_plan(domain, plan, self.tokenizer, writer)
-                domain = writer.finish(self.cache.domains, domain.mean_document_tokens)
-                manifest.domains[name] = domain
-            if empty := [split for split, length in domain.lengths.items() if not length]:
-                raise InputError(
-                    f"The domain {name!r} has too little text of its own to give a {empty[0]} "
-                    f"split ({sum(domain.lengths.values()):,} tokens). Add text or leave it out."
-                )
+        manifest.add(facts)
+    return domains, manifest
 
 
-def _warnings(config: CorpusConfig, layout: Layout, manifest: Manifest) -> Iterator[str]:
-    if layout.passed_over:
-        yield (
-            f"Left out of the corpus: {_some([str(path) for path in layout.passed_over])}. "
-            "To read one, name it in data.domains."
+def _check_names(config: CorpusConfig, layout: Layout) -> None:
+    names = [name for name in layout.sources.get("train", {}) if name]
+    if len(names) > MAX_DOMAINS:
+        raise InputError(
+            f"{config.path or 'data.domains'} makes {len(names):,} domains, and the limit is "
+            f"{MAX_DOMAINS:,}. Put each domain's files in a sub-folder of its own."
         )
-    if manifest.skipped:
-        lines = "line" if manifest.skipped == 1 else "lines"
-        yield f"Skipped {manifest.skipped:,} broken {lines}, starting at {manifest.first_skipped}"
-    if manifest.truncated:
-        yield (
-            f"Only the first {config.max_tokens_per_domain:,} tokens were read of "
-            f"{_some(manifest.truncated)}. Natural shares and passes refer to that part."
+    if layout.partition_values is not None:
+        for domain in (config.domains or {}).keys() - names:
+            value = (config.domains or {})[domain][0]
+            hint = suggest(value, sorted(layout.partition_values))
+            raise InputError(f"No folder has the value {value!r} for the domain {domain!r}. {hint}")
+    if names:  # before the reading, which may take hours
+        _check_settings(config, names)
+
+
+def _check_settings(config: CorpusConfig, names: Collection[str]) -> None:
+    for name, setting in named_domains(config).items():
+        if name not in (*names, "target"):
+            raise InputError(
+                f"{setting} names {name!r}, which is no domain. {suggest(name, names)}"
+            )
+
+
+def _has_tokenizer(tokenizer: Tokenizer, manifest: Manifest, names: Collection[str]) -> bool:
+    """With none named, text is read as bytes, but ids are only numbers."""
+    if tokenizer.is_chosen or manifest.highest_id is None:
+        return True
+    forms = [form for name in names for form in manifest.forms.get(name, ["text"])]
+    if all(form.startswith("tokens") for form in forms):
+        return False
+    if manifest.highest_id >= tokenizer.vocab_size:
+        raise InputError(
+            "Some of the corpus is token ids and some is text. Set data.tokenizer to the one that "
+            "made the ids, so that the text becomes the same tokens."
         )
-    if manifest.cut:
-        yield (
-            f"Too few documents to hold out whole ones in {_some(manifest.cut)}. The end of the "
-            "longest is held out instead, so the held-out loss there may be too low."
-        )
-    if "train" in layout.sources and not config.domains:
-        yield (
-            "A domain is named 'train'. If that is a split, set data.domain_field or data.domains "
-            "to say what the domains are."
-        )
-
-
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:5]) + (f" and {len(names) - 5:,} more" if len(names) > 5 else "")
-
-
-@contextmanager
-def _progress() -> Iterator[Callable[[int], None]]:
-    from rich.console import Console
-    from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
-
-    console = Console(stderr=True)
-    columns = SpinnerColumn(), "Tokenising: {task.completed:,} tokens", TimeElapsedColumn()
-    with Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal
-    ) as bar:
-        task = bar.add_task("", total=None)
-        yield lambda tokens: bar.advance(task, tokens)
+    return True

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import json
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,43 +13,112 @@ import numpy as np
 import tokenizers
 import xxhash
 
-from mixmix.data.corpus.sources import HUB_PREFIX
+from mixmix.data.corpus import special_tokens
 from mixmix.errors import InputError
-from mixmix.files import read_text, write_text
+from mixmix.files import write_text
+from mixmix.reading.fields import BrokenRecordError
+from mixmix.reading.forms import TokenIds
 
 _USUAL_EOS_TOKENS = ("<|endoftext|>", "<|end_of_text|>", "</s>", "<eos>", "[EOS]", "[SEP]")
-_SETTINGS_FILES = ("tokenizer_config.json", "special_tokens_map.json")
-_MAX_FILE_BYTES = 2**28
+_PLAIN_TEMPLATE = (
+    "{% for message in messages %}{{ message.role | capitalize }}:\n{{ message.content }}"
+    "{% if message.tool_calls %}{{ message.tool_calls | tojson }}{% endif %}"
+    "{{ eos_token if message.role == 'assistant' else '\\n\\n' }}{% endfor %}"
+    "{{ 'Assistant:\\n' if add_generation_prompt }}"
+)
+"""For a tokenizer that has no chat template."""
+MAX_TOKEN_ID = 2**21
+
+Turns = list[str]
+"""A conversation's text in parts, of which every second one is an answer."""
 
 
 class Tokenizer(ABC):
-    """Adds no special tokens, and reads one that is spelled out in a document as plain text."""
+    is_chosen = True
+    """False for the bytes that stand in when the user names no tokenizer."""
 
-    def __init__(self, name: str, definition: str, vocab_size: int, eos_id: int) -> None:
+    def __init__(
+        self, name: str, definition: str, vocab: dict[str, int], settings: dict[str, Any]
+    ) -> None:
         self.name = name
-        self.vocab_size = vocab_size
-        self.eos_id = eos_id
-        self.fingerprint = xxhash.xxh3_128_hexdigest(f"{eos_id} {definition}".encode())
-        self.dtype = np.dtype("<u2" if vocab_size <= 2**16 else "<u4")
+        self.settings = settings
+        """The special tokens by role, and the chat template, as in a tokenizer_config.json."""
+        self.vocab_size = max(vocab.values()) + 1
+        self.eos_id = vocab[settings["eos_token"]]
+        self.vocab = vocab
+        self.special: set[str] = {settings["eos_token"]}
+        self.added: set[str] = set()
+        """The tokens that were added to the vocabulary after it was learnt."""
+        self.unknown_id: int | None = None
+        self.bos: str | None = None
+        """The token that starts each document of text, if any does."""
+        self.dtype = np.dtype("<u2" if self.vocab_size <= 2**16 else "<u4")
+        self.start = np.empty(0, self.dtype)
+        """The same as an array of no id or one."""
+        self.fingerprint = xxhash.xxh3_128_hexdigest(f"{self.eos_id} {definition}".encode())
 
     @abstractmethod
-    def encode(self, texts: Sequence[str]) -> list[np.ndarray]: ...
+    def encode(self, texts: Sequence[str]) -> list[np.ndarray]:
+        """Adds no special token, and reads one that is spelled out as plain text."""
 
     @abstractmethod
-    def count_bytes(self, tokens: np.ndarray) -> int:
-        """The UTF-8 length of the text that these tokens stand for."""
+    def encode_turns(self, conversations: Sequence[Turns]) -> list[TokenIds]:
+        """Reads special tokens as such, since a chat template spells them out."""
+
+    @abstractmethod
+    def decode(self, tokens: np.ndarray) -> str: ...
 
     @abstractmethod
     def save(self, folder: Path) -> None:
         """Write the files that `AutoTokenizer.from_pretrained(folder)` loads."""
 
+    @property
+    def chat_template(self) -> str:
+        start = "{{ bos_token }}" if self.bos and "bos_token" in self.settings else ""
+        return self.settings.get("chat_template") or start + _PLAIN_TEMPLATE
+
+    def count_bytes(self, tokens: np.ndarray) -> int:
+        """The UTF-8 length of the text that these tokens stand for."""
+        return len(self.decode(tokens).encode())
+
+    def check_ids(self, ids: np.ndarray) -> None:
+        """Refuse ids that came from another tokenizer."""
+        limit = self.vocab_size if self.is_chosen else MAX_TOKEN_ID
+        if (outside := ids[(ids < 0) | (ids >= limit)]).size:
+            which = f"among the {limit:,} of {self.name}" if self.is_chosen else "a token's id"
+            raise BrokenRecordError(
+                f"{outside[0]} is not {which}. Set data.tokenizer to the one that made these ids"
+            )
+
+    def _start_with(self, bos: str | None) -> None:
+        if bos is None or bos not in self.vocab:
+            raise InputError(f"The tokenizer {self.name} has no start token. Unset data.add_bos.")
+        self.bos, self.start = bos, np.array([self.vocab[bos]], self.dtype)
+        self.fingerprint = xxhash.xxh3_128_hexdigest(f"{bos} {self.fingerprint}".encode())
+
 
 class ByteTokenizer(Tokenizer):
+    is_chosen = False
+
     def __init__(self) -> None:
-        super().__init__("bytes", "bytes", vocab_size=257, eos_id=256)
+        super().__init__(
+            "bytes", "bytes", {_USUAL_EOS_TOKENS[0]: 256}, {"eos_token": _USUAL_EOS_TOKENS[0]}
+        )
 
     def encode(self, texts: Sequence[str]) -> list[np.ndarray]:
         return [np.frombuffer(text.encode(), np.uint8) for text in texts]
+
+    def encode_turns(self, conversations: Sequence[Turns]) -> list[TokenIds]:
+        def encode(part: str) -> np.ndarray:
+            unused = b"\xff"  # by UTF-8
+            content = part.encode().replace(self.settings["eos_token"].encode(), unused)
+            ids = np.frombuffer(content, np.uint8).astype(self.dtype)
+            return np.where(ids == ord(unused), self.eos_id, ids)
+
+        return [_joined(list(map(encode, turns))) for turns in conversations]
+
+    def decode(self, tokens: np.ndarray) -> str:
+        return tokens[tokens < 256].astype(np.uint8).tobytes().decode(errors="replace")
 
     def count_bytes(self, tokens: np.ndarray) -> int:
         return len(tokens)
@@ -63,43 +132,82 @@ class ByteTokenizer(Tokenizer):
         backend.pre_tokenizer = tokenizers.pre_tokenizers.ByteLevel(add_prefix_space=False)
         backend.decoder = tokenizers.decoders.ByteLevel()
         backend.add_special_tokens([_USUAL_EOS_TOKENS[0]])
-        FastTokenizer(self.name, backend, _USUAL_EOS_TOKENS[0]).save(folder)
+        FastTokenizer(self.name, backend, self.settings).save(folder)
 
 
 class FastTokenizer(Tokenizer):
-    """The `tokenizers` library, which encodes a batch on every core."""
+    """The `tokenizers` library, which encodes a batch on every core.
+
+    Args:
+        add_bos: whether documents get the start token. By default, if the backend adds it.
+        guard_special: see to it that not even the vocabulary makes a special token of plain text.
+    """
 
     def __init__(
         self,
         name: str,
         backend: tokenizers.Tokenizer,
-        eos_token: str | None,
-        settings: dict[str, Any] | None = None,
+        settings: dict[str, Any],
+        add_bos: bool | None = None,
+        guard_special: bool = True,
     ) -> None:
         backend.no_truncation()
         backend.no_padding()
         if getattr(backend.model, "dropout", None):
             backend.model.dropout = None
+        vocab, definition = backend.get_vocab(), backend.to_str()
+        settings = settings | {"eos_token": _choose_eos(name, settings.get("eos_token"), vocab)}
+        special = special_tokens.find(backend, settings)
+        unknown_id = special_tokens.unknown_id(backend, definition)
+        self._backend = self._plain = backend
         backend.encode_special_tokens = True
-        vocab = backend.get_vocab()
-        eos_token = _choose_eos(name, eos_token, vocab)
-        super().__init__(name, backend.to_str(), max(vocab.values()) + 1, vocab[eos_token])
-        self._backend = backend
-        self._settings = {**(settings or {}), "eos_token": eos_token}
+        if guard_special and (leaking := special_tokens.leaking(backend, special, unknown_id)):
+            self._plain = special_tokens.without(definition, leaking)
+            definition += " guarded"
+        super().__init__(name, definition, vocab, settings)
+        self.special, self.unknown_id = self.special | special, unknown_id
+        self.added = {token.content for token in backend.get_added_tokens_decoder().values()}
+
+        before, after = special_tokens.added_around_text(backend)
+        if add_bos or (add_bos is None and before):
+            self._start_with(before[0] if before else settings.get("bos_token"))
+        if bool(before) != bool(self.bos):  # the saved tokenizer must agree with the data
+            special_tokens.add_around_text(backend, [self.bos] if self.bos else [], after)
 
     def encode(self, texts: Sequence[str]) -> list[np.ndarray]:
-        try:
-            encodings = self._backend.encode_batch_fast(texts, add_special_tokens=False)
-        except Exception as error:  # the library raises nothing narrower
-            raise InputError(f"{self.name} cannot encode this corpus: {error}.") from error
+        encodings = self._encoded(self._plain.encode_batch_fast, texts)
         return [np.array(encoding.ids, self.dtype) for encoding in encodings]
 
-    def count_bytes(self, tokens: np.ndarray) -> int:
-        return len(self._backend.decode(tokens.tolist(), skip_special_tokens=False).encode())
+    def encode_turns(self, conversations: Sequence[Turns]) -> list[TokenIds]:
+        # Whole, as a trainer would: a part on its own may start with another token.
+        texts = ["".join(turns) for turns in conversations]
+        found = []
+        for turns, one in zip(
+            conversations, self._encoded(self._chat.encode_batch, texts), strict=True
+        ):
+            starts, ends = np.array(one.offsets, np.int64).reshape(-1, 2).T
+            part_ends = np.cumsum([len(part) for part in turns])
+            part = np.searchsorted(part_ends, np.maximum(starts, ends - 1), side="right")
+            found.append(TokenIds(np.array(one.ids, self.dtype), part % 2 == 1))
+        return found
+
+    @cached_property
+    def _chat(self) -> tokenizers.Tokenizer:
+        """A copy that reads special tokens."""
+        return tokenizers.Tokenizer.from_str(self._backend.to_str())
+
+    def _encoded(self, encode: Any, texts: Sequence[str]) -> list[tokenizers.Encoding]:
+        try:
+            return encode(texts, add_special_tokens=False)
+        except Exception as error:  # the library raises nothing narrower
+            raise InputError(f"{self.name} cannot encode this corpus: {error}.") from error
+
+    def decode(self, tokens: np.ndarray) -> str:
+        return self._backend.decode(tokens.tolist(), skip_special_tokens=False)
 
     def save(self, folder: Path) -> None:
         # The generic class takes tokenizer.json as it is. A model's own class may rebuild it.
-        settings = {**self._settings, "tokenizer_class": "PreTrainedTokenizerFast"}
+        settings = {**self.settings, "tokenizer_class": "PreTrainedTokenizerFast"}
         write_text(folder / "tokenizer.json", self._backend.to_str())
         write_text(folder / "tokenizer_config.json", json.dumps(settings, indent=2))
 
@@ -107,85 +215,45 @@ class FastTokenizer(Tokenizer):
 class PythonTokenizer(Tokenizer):
     """A transformers tokenizer that has no tokenizer.json form, such as ByT5's."""
 
-    def __init__(self, name: str, backend: Any, eos_token: str | None) -> None:
+    def __init__(
+        self, name: str, backend: Any, settings: dict[str, Any], add_bos: bool | None
+    ) -> None:
         vocab = backend.get_vocab()
-        backend.eos_token = eos_token = _choose_eos(name, eos_token, vocab)
+        backend.eos_token = _choose_eos(name, settings.get("eos_token"), vocab)
         definition = json.dumps([type(backend).__name__, vocab], sort_keys=True)
-        super().__init__(name, definition, max(vocab.values()) + 1, vocab[eos_token])
+        super().__init__(name, definition, vocab, settings | {"eos_token": backend.eos_token})
         self._backend = backend
+        self.special, self.unknown_id = set(backend.all_special_tokens), backend.unk_token_id
+        self.added = set(backend.get_added_vocab())
+        if add_bos or (add_bos is None and backend.encode("a")[:1] == [backend.bos_token_id]):
+            self._start_with(backend.bos_token)
+        if hasattr(backend, "add_bos_token"):
+            backend.add_bos_token = backend.init_kwargs["add_bos_token"] = bool(self.bos)
 
     def encode(self, texts: Sequence[str]) -> list[np.ndarray]:
-        options = {"add_special_tokens": False, "split_special_tokens": True, "verbose": False}
-        return [np.array(self._backend.encode(text, **options), self.dtype) for text in texts]
+        return [self._encode(text, as_text=True) for text in texts]
 
-    def count_bytes(self, tokens: np.ndarray) -> int:
-        return len(self._backend.decode(tokens.tolist()).encode())
+    def encode_turns(self, conversations: Sequence[Turns]) -> list[TokenIds]:
+        return [
+            _joined([self._encode(part, as_text=False) for part in turns])
+            for turns in conversations
+        ]
+
+    def _encode(self, text: str, as_text: bool) -> np.ndarray:
+        options = {"add_special_tokens": False, "split_special_tokens": as_text, "verbose": False}
+        return np.array(self._backend.encode(text, **options), self.dtype)
+
+    def decode(self, tokens: np.ndarray) -> str:
+        return self._backend.decode(tokens.tolist())
 
     def save(self, folder: Path) -> None:
+        self._backend.chat_template = self.settings.get("chat_template")
         self._backend.save_pretrained(folder)
 
 
-def load_tokenizer(name: str | None, eos_token: str | None = None) -> Tokenizer:
-    if name is None:
-        return ByteTokenizer()
-    path = Path(name).expanduser()
-    if path.is_file():
-        return _from_file(name, path, eos_token)
-    if (path / "tokenizer.json").is_file():
-        return _from_file(name, path / "tokenizer.json", eos_token)
-    if path.is_dir():
-        return _from_transformers(name, str(path), eos_token, local=True)
-    if name.startswith(HUB_PREFIX) or _is_hub_name(name):
-        return _from_transformers(name, name.removeprefix(HUB_PREFIX), eos_token, local=False)
-    raise InputError(f"{name}: no such file or folder. Check data.tokenizer.")
-
-
-def _is_hub_name(name: str) -> bool:
-    """A mistyped path is not to be looked up online."""
-    match = re.fullmatch(r"(?:(\w[\w.-]*)/)?\w[\w.-]*(?<!\.json)", name)
-    return match is not None and not (match[1] and Path(match[1]).exists())
-
-
-def _from_file(name: str, path: Path, eos_token: str | None) -> Tokenizer:
-    definition = read_text(path, _MAX_FILE_BYTES)
-    try:
-        backend = tokenizers.Tokenizer.from_str(definition)
-    except Exception as error:  # the library raises nothing narrower
-        raise InputError(f"{path} is not a tokenizer.json ({error}).") from error
-    special: dict[str, Any] = {}
-    if path.name == "tokenizer.json":
-        for settings in filter(Path.is_file, map(path.with_name, _SETTINGS_FILES)):
-            special = _special_tokens(settings) | special
-    return FastTokenizer(name, backend, eos_token or special.get("eos_token"), special)
-
-
-def _special_tokens(path: Path) -> dict[str, str]:
-    try:
-        settings = json.loads(read_text(path, _MAX_FILE_BYTES))
-        roles = {role: settings.get(role) for role in ("bos_token", "eos_token", "pad_token")}
-        return {
-            role: token if isinstance(token, str) else token["content"]
-            for role, token in roles.items()
-            if token
-        }
-    except (AttributeError, KeyError, TypeError, json.JSONDecodeError) as error:
-        raise InputError(f"{path} is not a tokenizer's settings ({error}).") from error
-
-
-def _from_transformers(name: str, address: str, eos_token: str | None, local: bool) -> Tokenizer:
-    from transformers import AutoTokenizer
-
-    try:
-        loaded = AutoTokenizer.from_pretrained(
-            address, local_files_only=local, trust_remote_code=False
-        )
-    except Exception as error:  # the Hub's client and each tokenizer class have their own
-        cause = str(error).strip().partition("\n")[0]
-        raise InputError(f"No tokenizer could be loaded from {name}: {cause}") from error
-    eos_token = eos_token or loaded.eos_token
-    if backend := getattr(loaded, "backend_tokenizer", None):
-        return FastTokenizer(name, backend, eos_token, loaded.special_tokens_map)
-    return PythonTokenizer(name, loaded, eos_token)
+def _joined(parts: list[np.ndarray]) -> TokenIds:
+    is_answer = np.arange(len(parts)) % 2 == 1
+    return TokenIds(np.concatenate(parts), np.repeat(is_answer, [len(part) for part in parts]))
 
 
 def _choose_eos(name: str, asked: str | None, vocab: dict[str, int]) -> str:

@@ -6,27 +6,41 @@ from pathlib import Path
 
 import numpy as np
 
-from mixmix.data.corpus import TokenStore, prepare, prepare_target
+from mixmix.data.corpus import TokenStore, prepare
+from mixmix.data.corpus.account import account_of, warnings_about_mixing
+from mixmix.data.corpus.notices import some
+from mixmix.data.corpus.store import target_domain
 from mixmix.data.groups import GroupedData
-from mixmix.data.windows import TokenWindows
 from mixmix.engine.data import LanguageData
 from mixmix.engine.experiment import Experiment
+from mixmix.engine.model_checks import check_reference
 from mixmix.errors import InputError, warn
 from mixmix.files import default_cache
 from mixmix.methods.mixmax_text import searches_on_proxy
 from mixmix.mixture import Vector
 from mixmix.mixture.saturation import SAFE_PASSES
+from mixmix.report.corpus import print_summary
 from mixmix.runs.folder import RunFolder
 from mixmix.runs.log import RunLog
 from mixmix.runs.results import Result
 from mixmix.tracks.language import compare
 from mixmix.tracks.text.config import TextConfig
+from mixmix.tracks.text.examples import AnswerRows, rows_of
+
+_MOST_TOO_LONG = 0.1
 
 
 def run(config: TextConfig, folder: RunFolder, log: RunLog) -> Result:
     cache = config.cache or default_cache()
     store = prepare(config.data, cache)
+    if folder.writes:
+        account = account_of(store)
+        print_summary(config.data, store, account)
+        for message in warnings_about_mixing(account):
+            warn(message)
     data = data_of(store, config, cache)
+    if "mixmax" in config.methods and isinstance(config.mixmax.reference, str):
+        check_reference(config.mixmax.reference, data)
     methods = compare(Experiment(config, data, folder, log, cache=cache / "proxies"))
     for name, method in methods.items():
         explained = method.useful_passes or {}
@@ -36,16 +50,21 @@ def run(config: TextConfig, folder: RunFolder, log: RunLog) -> Result:
                 f"{name} went through these domains more than {SAFE_PASSES:g} times: "
                 f"{', '.join(repeated)}. mixmax.max_passes caps that for mixmax."
             )
-    domains = store.domains
+    splits = {name: domain.split("train") for name, domain in store.domains.items()}
+    # What turns a share of the tokens that count into a share of documents.
+    per_document = {
+        name: domain.mean_document_tokens * (splits[name].loss_tokens / len(splits[name].tokens))
+        for name, domain in store.domains.items()
+    }
     return Result(
         track="text",
         unit="tokens",
         loss_unit=f"nats per {config.loss_per}",
-        group_sizes={name: domain.lengths["train"] for name, domain in domains.items()},
+        group_sizes={name: split.loss_tokens for name, split in splits.items()},
         methods=methods,
         objective=config.mixmax.objective,
         provenance={
-            "mean_document_tokens": {n: d.mean_document_tokens for n, d in domains.items()},
+            "mean_document_tokens": per_document,
             "tokenizer": store.tokenizer_name,
             "tokenizer_fingerprint": store.tokenizer_fingerprint,
             "vocab_size": store.vocab_size,
@@ -61,22 +80,26 @@ def data_of(store: TokenStore, config: TextConfig, cache: Path) -> LanguageData:
         for name, domain in store.domains.items():
             if domain.lengths[split] < 2:
                 raise InputError(f"The domain {name!r} has too little text for a {split} split.")
-        domains = store.domains.items()
-        return GroupedData(
-            {name: TokenWindows(d.tokens(split), config.context) for name, d in domains}
-        )
+        return rows_of(store.domains, split, config.context)
 
     def tokens_per_unit(split: str) -> Vector:
         if config.loss_per == "token":
             return np.ones(len(store.domains))
-        return np.array([d.lengths[split] / max(d.bytes[split], 1) for d in store.domains.values()])
+        if not store.reading.has_tokenizer:
+            raise InputError("loss_per: byte needs the tokenizer of the ids. Set data.tokenizer.")
+        splits = [domain.split(split) for domain in store.domains.values()]
+        return np.array([one.loss_tokens / max(one.bytes, 1) for one in splits])
 
+    train = windows("train")
+    _warn_of_long_conversations(train, config.context)
+    # With no tokenizer, the other domains have a say in the size of a proxy's vocabulary.
+    vocabulary = "" if store.reading.has_tokenizer else f" of {store.tokenizer_fingerprint}"
     target, target_test = _target(config, cache) if config.mixmax.target else (None, None)
     return LanguageData(
-        train=windows("train"),
+        train=train,
         validation=windows("validation").thinned(config.max_held_out),
         test=windows("test").thinned(config.max_held_out),
-        fingerprints={name: domain.fingerprint for name, domain in store.domains.items()},
+        fingerprints={name: one.fingerprint + vocabulary for name, one in store.domains.items()},
         vocab_size=store.vocab_size,
         context=config.context,
         target=target,
@@ -89,10 +112,21 @@ def data_of(store: TokenStore, config: TextConfig, cache: Path) -> LanguageData:
     )
 
 
+def _warn_of_long_conversations(train: GroupedData, context: int) -> None:
+    shares = {n: r.share_too_long for n, r in train.datasets.items() if isinstance(r, AnswerRows)}
+    if long := [
+        f"{name} ({share:.0%})" for name, share in shares.items() if share > _MOST_TOO_LONG
+    ]:
+        warn(
+            f"Many conversations are longer than the context of {context} tokens, so answers are "
+            f"predicted from a part of their prompt: {some(long)}. Raise context."
+        )
+
+
 def _target(config: TextConfig, cache: Path) -> tuple[GroupedData, GroupedData]:
     """The target set's sequences to choose weights on, and every fifth one to report on."""
-    tokens = prepare_target(config.data, str(config.mixmax.target), cache)
-    whole = GroupedData({"target": TokenWindows(tokens, config.context)})
+    domain = target_domain(config.data, str(config.mixmax.target), cache)
+    whole = rows_of({"target": domain}, "train", config.context)
     rows = np.arange(whole.sizes[0])
     if len(rows) < 2:
         raise InputError(f"The target set {config.mixmax.target} is shorter than two sequences.")

@@ -213,7 +213,7 @@ def test_a_pattern_reads_any_kind_of_file_as_text(corpus, tmp_path, build, texts
 
 def test_splits_taken_for_domains_are_pointed_out(corpus, write, build):
     with pytest.warns(MixmixWarning, match="named 'train'"):
-        build(write({"train": corpus["code"], "test": corpus["prose"]}))
+        build(write({"train": corpus["code"], "prose": corpus["prose"]}))
 
 
 @pytest.mark.parametrize(

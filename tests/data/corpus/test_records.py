@@ -12,7 +12,7 @@ import pytest
 import zstandard
 
 from mixmix.errors import InputError, MixmixWarning
-from mixmix.reading import records
+from mixmix.reading import json_values
 
 SAVED_AS = {
     "bom": lambda text: text.encode("utf-8-sig"),
@@ -69,7 +69,7 @@ def test_half_an_emoji_is_replaced_and_empty_documents_are_dropped(corpus, write
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_a_broken_line_is_named_or_else_counted(line, problem, corpus, write, build, monkeypatch):
-    monkeypatch.setattr(records, "MAX_LINE_CHARACTERS", 10_000)
+    monkeypatch.setattr(json_values, "MAX_RECORD_CHARACTERS", 10_000)
     path = write(corpus) / "code.jsonl"
     clean = build(path).domains
     lines = path.read_bytes().splitlines()
@@ -111,14 +111,14 @@ def test_a_cut_off_archive_is_named_by_line(compress, decompressor, make_documen
 
 def test_a_tables_faults_are_named(tmp_path, build):
     path = tmp_path / "code.parquet"
-    pq.write_table(pa.table({"content": ["a", "b", None]}), path)
-    with pytest.raises(InputError, match=r"no column 'text'.*content.*data\.text_field"):
+    pq.write_table(pa.table({"body": ["a", "b", None]}), path)
+    with pytest.raises(InputError, match=r"no column 'text'.*body.*data\.text_field"):
         build(path, skip_broken=True)
-    with pytest.raises(InputError, match=r"code\.parquet, row 3: 'content' is null"):
-        build(path, text_field="content")
+    with pytest.raises(InputError, match=r"code\.parquet, row 3: 'body' is null"):
+        build(path, text_field="body")
     path.write_bytes(path.read_bytes()[:-20])
     with pytest.raises(InputError, match=r"code\.parquet, row 1: the file is cut off"):
-        build(path, text_field="content")
+        build(path, text_field="body")
 
 
 def test_a_mistyped_nested_field_names_the_right_one(tmp_path, build):

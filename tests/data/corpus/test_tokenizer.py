@@ -9,7 +9,7 @@ from transformers import AutoTokenizer, ByT5Tokenizer, GPTNeoConfig
 
 from mixmix.data.corpus import SPLITS, CorpusConfig, prepare_target
 from mixmix.data.corpus.documents import PIECE_CHARACTERS, cut_into_pieces
-from mixmix.errors import InputError
+from mixmix.errors import InputError, MixmixWarning
 
 
 @pytest.fixture
@@ -109,3 +109,50 @@ def test_a_file_that_is_no_tokenizer_is_refused(corpus, write, build):
     folder = write(corpus)
     with pytest.raises(InputError, match=r"code\.jsonl is not a tokenizer\.json"):
         build(folder, tokenizer=folder / "code.jsonl")
+
+
+@pytest.mark.parametrize("adds", [True, False])
+@pytest.mark.parametrize("add_bos", [None, True, False])
+def test_the_data_and_the_saved_tokenizer_agree_on_the_start_token(
+    adds, add_bos, tmp_path, write, build, tokens_of
+):
+    words = ["?", "<s>", "</s>", *map(str, range(50))]
+    backend = tokenizers.Tokenizer.from_file(
+        str(word_tokenizer(tmp_path / "tokenizer.json", words))
+    )
+    if adds:
+        backend.post_processor = tokenizers.processors.TemplateProcessing(
+            "<s> $A", None, [("<s>", 1)]
+        )
+    backend.save(str(tmp_path / "tokenizer.json"))
+    (tmp_path / "tokenizer_config.json").write_text('{"bos_token": "<s>", "chat_template": "hi"}')
+    settings = {"tokenizer": tmp_path, "add_bos": add_bos}
+    expected = [1, 3, 4] if (adds if add_bos is None else add_bos) else [3, 4]
+    assert tokens_of(["0 1"] * 2, **settings) == [*expected, 2] * 2
+    build(write({"a": words[3:]}), **settings).save_tokenizer(tmp_path / "saved")
+    saved = AutoTokenizer.from_pretrained(tmp_path / "saved")
+    assert (saved.encode("0 1"), saved.chat_template) == (expected, "hi")
+
+
+@pytest.mark.parametrize("model", ["Unigram", "BPE"])
+def test_nor_does_a_vocabulary_make_an_end_token_of_text(model, tmp_path, tokens_of):
+    pieces = ["<unk>", "</s>", "a", "<", "/", "s", ">", "</", "s>"]
+    if model == "Unigram":
+        learnt = tokenizers.models.Unigram([(piece, -1.0) for piece in pieces], unk_id=0)
+    else:
+        merges = [("<", "/"), ("s", ">"), ("</", "s>")]
+        learnt = tokenizers.models.BPE({piece: n for n, piece in enumerate(pieces)}, merges)
+    backend = tokenizers.Tokenizer(learnt)
+    backend.add_special_tokens(pieces[:2])
+    backend.save(str(path := tmp_path / "pieces.json"))
+    assert tokens_of(["a</s>a"], tokenizer=path) == [2, 7, 8, 2, 1]
+    assert tokens_of(["a</s>a"], tokenizer=path, reader_version=1) == [2, 1, 2, 1]
+
+
+def test_text_that_the_tokenizer_does_not_know_is_warned_of(tmp_path, tokens_of):
+    with pytest.warns(MixmixWarning, match=r"60% of the tokens of target are the unknown token \?"):
+        tokens_of(["да да да a"], tokenizer=word_tokenizer(tmp_path / "w.json", ["?", "</s>", "a"]))
+    silent = tokenizers.Tokenizer(tokenizers.models.BPE({"</s>": 0, "a": 1}, []))
+    silent.save(str(tmp_path / "silent.json"))
+    with pytest.warns(MixmixWarning, match="drops 80% of the text of target"):
+        tokens_of(["даa"], tokenizer=tmp_path / "silent.json")

@@ -1,0 +1,50 @@
+"""Say what a corpus holds, before any training."""
+
+from __future__ import annotations
+
+import argparse
+
+EPILOG = """\
+PATH is a folder, a file, a pattern or hf:owner/name. Settings are those of `mixmix train`:
+  --data.tokenizer tokenizer.json   --data.domain_field meta.pile_set_name   --cache DIR
+The tokens stay in the cache, so a run with the same settings starts at once."""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    # PATH is not declared, since argparse would take the first setting's value for it.
+    parser.usage = "%(prog)s [PATH] [--config FILE] [--all-files] [--data.KEY VALUE ...]"
+    parser.epilog = EPILOG
+    parser.set_defaults(takes_overrides=True)
+    parser.add_argument("--config", metavar="FILE", help="take the settings from a text config")
+    parser.add_argument("--all-files", action="store_true", help="cut no list of files short")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if not (arguments.overrides or arguments.config):
+        arguments.parser.error("give a PATH or --config")
+
+    from mixmix.data.corpus import prepare
+    from mixmix.data.corpus.account import account_of, warnings_about_mixing
+    from mixmix.errors import InputError, warn
+    from mixmix.files import default_cache
+    from mixmix.report.corpus import print_account
+    from mixmix.tracks.config import load_config
+    from mixmix.tracks.text.config import TextConfig
+
+    config = load_config(arguments.config or "text.yaml", _as_settings(arguments.overrides))
+    if not isinstance(config, TextConfig):
+        raise InputError(f"{arguments.config} is of the {config.track} track, which has no corpus.")
+    store = prepare(config.data, config.cache or default_cache())
+    account = account_of(store)
+    print_account(config.data, store, account, arguments.all_files)
+    for message in warnings_about_mixing(account):
+        warn(message)
+
+
+def _as_settings(words: list[str]) -> list[str]:
+    """The words, with the first that is no flag and no flag's value made into --data.path."""
+    for place, word in enumerate(words):
+        is_value = place and words[place - 1].startswith("--") and "=" not in words[place - 1]
+        if not word.startswith("--") and not is_value:
+            return [f"--data.path={word}", *words[:place], *words[place + 1 :]]
+    return words

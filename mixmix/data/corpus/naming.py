@@ -1,0 +1,216 @@
+"""Which domain and which split a file's path names.
+
+A path here is the parts below the corpus's root, with the file's suffixes taken off.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple
+from urllib.parse import unquote
+
+_SPLIT_WORDS = {
+    **dict.fromkeys(["train", "training"], "train"),
+    **dict.fromkeys(["validation", "valid", "val"], "validation"),
+    "test": "test",
+}
+_BESIDE_TRAIN = {
+    **dict.fromkeys(["dev", "eval", "evaluation", "holdout", "heldout"], "validation"),
+    "testing": "test",
+}
+"""These have other meanings too, so they name a split only where something is named train."""
+_SHARD_WORD = r"(?:(?:global|local)[-_])?(?:part|shard|chunk|split|batch|file|rank|tfrecord)s?"
+_SHARD_MARK = re.compile(
+    r"(?:^|[-_.])(?:\d+[-_]of[-_]\d+|[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}|[0-9a-f]{32}).*"
+)
+_NUMBERED = re.compile(r"(.*?)([-_. ]?)(\d+)")
+_WRAPPER = re.compile(
+    r"data(sets?)?|documents|corpus|default|raw|jsonl?|parquet|tokeni[sz]ed|tokens|v\d[\d._]*", re.I
+)
+"""Folders that only hold the corpus."""
+
+
+class Named(NamedTuple):
+    parts: tuple[str, ...]
+    is_prose: bool = False
+    """A file of plain text, whose name is more often a title than a label."""
+
+
+class Place(NamedTuple):
+    domain: str | None
+    """Empty if the path names none, and None if it names held-out data that no domain owns."""
+    split: str
+
+
+def places_of(paths: Sequence[Named], keep_splits: bool) -> list[Place]:
+    """Each path's domain and split. Domains are named as their owner would name them."""
+    words = _words_in_use(paths)
+    heads = _heads(paths, words)
+    groups: dict[str, list[int]] = {}
+    for number, head in enumerate(heads):
+        groups.setdefault(_without_split(head, words), []).append(number)
+    marks = [_split_of(path.parts, words) for path in paths]
+    has_training = any(mark in (None, "train") for mark in marks)
+
+    places: dict[int, Place] = {}
+    for bare, members in groups.items():
+        splits = splits_of([paths[n] for n in members])
+        has_held_out = set(splits) != {"train"}
+        for n, split in zip(members, splits, strict=True):
+            if has_held_out:
+                places[n] = Place(bare, split if keep_splits else "train")
+            elif has_training and keep_splits and _is_stray(paths[n], marks[n]):
+                places[n] = Place(None, marks[n] or "train")
+            else:
+                places[n] = Place(heads[n] if bare or len(groups) > 1 else "", "train")
+    return [places[n] for n in range(len(paths))]
+
+
+def splits_of(paths: Sequence[Named]) -> list[str]:
+    """The splits of one domain's files. If none is left for training, all are."""
+    words = _words_in_use(paths)
+    marks = [_split_of(path.parts, words) for path in paths]
+    trusted = [
+        m if all(marks) or not p.is_prose else None for p, m in zip(paths, marks, strict=True)
+    ]
+    splits = [mark or "train" for mark in trusted]
+    return splits if "train" in splits else ["train"] * len(paths)
+
+
+def from_depth(path: Named, depth: int) -> Named:
+    """The path without its first folders, but for those that name a split."""
+    above = [part for part in path.parts[:depth] if part.lower() in _SPLIT_WORDS]
+    return path._replace(parts=(*above, *path.parts[depth:]))
+
+
+def looks_held_out(path: Named) -> bool:
+    """Whether its owner would be surprised to see it trained on."""
+    parts = path.parts[-1:] if path.is_prose else path.parts
+    names = (_without_shard_marks(part).lower() for part in parts)
+    return any(_SPLIT_WORDS.get(name, "train") != "train" for name in names)
+
+
+def is_wrapper(name: str) -> bool:
+    return bool(_WRAPPER.fullmatch(name))
+
+
+def differing_in_numbers(names: Iterable[str]) -> list[str]:
+    """The first few names that may be shards or dates of one source."""
+    families: dict[str, list[str]] = {}
+    for name in names:
+        families.setdefault(re.sub(r"\d+", "0", name), []).append(name)
+    return next((family for family in families.values() if len(family) > 1), [])
+
+
+def partitions(parts: Sequence[str]) -> dict[str, str]:
+    """The columns that a partitioned table keeps in its folders' names, as in lang=en."""
+    found = (re.fullmatch(r"(\w+)=(.+)", part) for part in parts[:-1])
+    return {match[1]: unquote(match[2]) for match in found if match}
+
+
+def _words_in_use(paths: Sequence[Named]) -> dict[str, str]:
+    has_train = any(_split_of(path.parts, _SPLIT_WORDS) == "train" for path in paths)
+    return _SPLIT_WORDS | _BESIDE_TRAIN if has_train else _SPLIT_WORDS
+
+
+def _split_of(parts: Sequence[str], words: dict[str, str]) -> str | None:
+    """The outermost name decides, as in SlimPajama's test/chunk1/example_holdout_0."""
+    found = (word for part in parts for word in re.findall(r"[^\W\d_]+", part.lower()))
+    return next((words[word] for word in found if word in words), None)
+
+
+def _without_split(name: str, words: dict[str, str]) -> str:
+    word = rf"(?:partial-)?(?:{'|'.join(words)})(?![^-_. ])"
+    return re.sub(rf"^{word}[-_. ]?|[-_. ]{word}", "", name, count=1, flags=re.I)
+
+
+def _is_stray(path: Named, mark: str | None) -> bool:
+    """Whether it is held-out data at the top, such as test.jsonl or validation/web.jsonl."""
+    is_split = not _without_split(_without_shard_marks(_value(path.parts, 0)), _SPLIT_WORDS)
+    return is_split and mark != "train"
+
+
+def _value(parts: Sequence[str], depth: int) -> str:
+    return next(iter(partitions(parts[depth : depth + 2]).values()), parts[depth])
+
+
+def _heads(paths: Sequence[Named], words: dict[str, str]) -> list[str]:
+    """Each path's first name that is no wrapper, no split's folder and no shard's."""
+    depths = [0] * len(paths)
+    while True:
+        heads = [_value(path.parts, depth) for path, depth in zip(paths, depths, strict=True)]
+        is_folder = [depth + 1 < len(path.parts) for path, depth in zip(paths, depths, strict=True)]
+        folders = {head for head, folder in zip(heads, is_folder, strict=True) if folder}
+        plain = _without_shard_numbers(set(heads), folders)
+        names = {name for head in plain.values() if (name := _without_split(head, words))}
+        passed = {
+            head
+            for head in folders
+            if not plain[head]
+            or (not _without_split(plain[head], words) and (not names or _is_held(head)))
+            or (names == {plain[head]} and is_wrapper(head))
+        }
+        if not passed:
+            break
+        depths = [d + (f and h in passed) for d, f, h in zip(depths, is_folder, heads, strict=True)]
+
+    # Below the top, a text file is one document, unless each split has a file of its name.
+    repeats = Counter(heads)
+    return [
+        ""
+        if path.is_prose
+        and depth
+        and not folder
+        and repeats[head] == 1
+        and _split_of([head], words) is None
+        else plain[head]
+        for path, depth, folder, head in zip(paths, depths, is_folder, heads, strict=True)
+    ]
+
+
+def _is_held(name: str) -> bool:
+    return _split_of([name], _SPLIT_WORDS) in ("validation", "test")
+
+
+def _without_shard_marks(name: str) -> str:
+    """Takes off what can only number a shard: 00000-of-00010, part-3, train_7 or a UUID."""
+    shorter = _SHARD_MARK.sub("", name)
+    split = "|".join(_SPLIT_WORDS | _BESIDE_TRAIN)
+    shorter = re.sub(rf"((?:^|[-_.])(?:{split}))(?:[-_.]?\d+)+$", r"\1", shorter, flags=re.I)
+    number = "*" if shorter != name else "+"
+    return re.sub(rf"(?:^|[-_.]){_SHARD_WORD}(?:[-_.]?\d+){number}$", "", shorter, flags=re.I)
+
+
+def _without_shard_numbers(names: Collection[str], folders: Collection[str]) -> dict[str, str]:
+    """Also takes off a last number, where the names beside it show that it counts shards."""
+    plain = {name: _without_shard_marks(name) for name in names}
+    for _ in range(2):  # as in FineWeb's 000_00000
+        found = {name: m for name, short in plain.items() if (m := _NUMBERED.fullmatch(short))}
+        families: dict[str, list[re.Match[str]]] = {}
+        for match in found.values():
+            families.setdefault(match[1], []).append(match)
+        stems = {found[name][1] if name in found else short for name, short in plain.items()}
+        is_all_numbered = len(found) == len(plain)
+        merged = {
+            stem
+            for stem, family in families.items()
+            if _counts_shards(family, len(stems) > 1, is_all_numbered, folders)
+        }
+        plain |= {name: match[1] for name, match in found.items() if match[1] in merged}
+    return plain
+
+
+def _counts_shards(
+    family: list[re.Match[str]], has_others: bool, is_all_numbered: bool, folders: Collection[str]
+) -> bool:
+    stem, separator, _ = family[0].groups()
+    padding = max((len(m[3]) for m in family if m[3].startswith("0")), default=0)
+    if padding >= 3:
+        return True
+    if not stem:  # the Pile's 00.jsonl, but not the folders of clusters 0 to 9
+        return padding == 2 and family[0][0] not in folders
+    if not separator or not has_others or re.search(r"(19|20)\d\d$", stem):
+        return False
+    return padding == 2 or (is_all_numbered and min(int(m[3]) for m in family) <= 1)

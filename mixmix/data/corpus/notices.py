@@ -1,0 +1,129 @@
+"""What the reading of a corpus came across that its user should hear of."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixmix.data.corpus.assembled import AnyDomain
+from mixmix.data.corpus.cache import Manifest
+from mixmix.data.corpus.config import CorpusConfig, domain_of_value
+from mixmix.data.corpus.domain import Split, unmarked
+from mixmix.data.corpus.layout import Layout
+from mixmix.data.corpus.tokenizer import Tokenizer
+from mixmix.errors import suggest
+
+_MOST_UNKNOWN = 0.05
+_LEAST_KEPT = 0.5
+"""Of a text's bytes. A normaliser changes a few, but a tokenizer that loses half drops letters."""
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a corpus became its domains."""
+
+    layout: Layout
+    manifest: Manifest
+    files: dict[str, dict[str, int]]
+    """How many files each domain has, by the split that they were given for."""
+    tokenizer: Tokenizer
+    has_tokenizer: bool
+    """False if the corpus is all token ids, and nothing says what they stand for."""
+
+
+def warnings_about(
+    config: CorpusConfig, domains: Mapping[str, AnyDomain], reading: Reading
+) -> Iterator[str]:
+    yield from _about_files(reading, domains)
+    yield from _about_records(config, reading)
+    yield from _about_tokens(domains, reading)
+
+
+def unknown_share(split: Split, tokenizer: Tokenizer) -> float | None:
+    """Of a sample of its tokens. None if the tokenizer has no token for what it does not know."""
+    if tokenizer.unknown_id in (None, tokenizer.eos_id):  # GPT-2 names its end token for both
+        return None
+    return float(np.mean(unmarked(split.tokens.sample()) == tokenizer.unknown_id))
+
+
+def some(names: Sequence[str], separator: str = ", ") -> str:
+    return separator.join(names[:5]) + (f" and {len(names) - 5:,} more" if len(names) > 5 else "")
+
+
+def _about_files(reading: Reading, domains: Mapping[str, AnyDomain]) -> Iterator[str]:
+    by_reason: dict[str, list[str]] = {}
+    for path, unread in sorted(reading.layout.unread.items()):
+        if not unread.is_expected:
+            by_reason.setdefault(unread.reason, []).append(str(path))
+    if by_reason:
+        listed = [f"{some(paths)} ({reason})" for reason, paths in by_reason.items()]
+        yield f"Left out of the corpus: {some(listed, '; ')}. To read one, name it in data.domains."
+    yield from reading.layout.doubts
+    if orphans := sorted(reading.files.keys() - domains.keys()):
+        yield f"Left out of the corpus, with held-out data but none to train on: {some(orphans)}."
+
+
+def _about_records(config: CorpusConfig, reading: Reading) -> Iterator[str]:
+    manifest = reading.manifest
+    if manifest.skipped:
+        lines = "line" if manifest.skipped == 1 else "lines"
+        yield f"Skipped {manifest.skipped:,} broken {lines}, starting at {manifest.first_skipped}"
+    if manifest.truncated:
+        yield (
+            f"Only the first {config.max_tokens_per_domain:,} tokens were read of "
+            f"{some(manifest.truncated)}. Natural shares and passes refer to that part."
+        )
+    if manifest.cut:
+        yield (
+            f"Too few documents to hold out whole ones in {some(manifest.cut)}. The end of the "
+            "longest is held out instead, so the held-out loss there may be too low."
+        )
+    for name, form in manifest.unread_chats.items():
+        yield (
+            f"The records of {name} hold both text and {form}. The text is read, with the loss on "
+            f"all of it. For the answers alone, set data.format.{name} to chat; to keep to the "
+            "text, set it to text."
+        )
+    seen = reading.layout.partition_values or set(manifest.labels)
+    listed = (domain_of_value(config) if config.domain_field else None) or {}
+    for value, domain in listed.items() if seen else ():
+        if value and value not in seen:
+            others = sorted(seen - set(listed))
+            yield (
+                f"No record that was read has {config.domain_field} = {value!r}, which "
+                f"data.domains lists for {domain}. {suggest(value, others) if others else ''}"
+            ).rstrip()
+    spellings: dict[str, str] = {}
+    for name in manifest.domains:
+        if (first := spellings.setdefault(name.casefold(), name)) != name:
+            yield f"{first!r} and {name!r} are two domains. To join them, use data.domains."
+
+
+def _about_tokens(domains: Mapping[str, AnyDomain], reading: Reading) -> Iterator[str]:
+    tokenizer, manifest = reading.tokenizer, reading.manifest
+    if not reading.has_tokenizer:
+        yield (
+            f"The token ids came with no tokenizer, so they are taken to go up to "
+            f"{manifest.highest_id:,}, and none is saved with the models. Set data.tokenizer."
+        )
+    if not tokenizer.is_chosen:
+        return
+    if manifest.template and "chat_template" not in tokenizer.settings:
+        yield (
+            f"{tokenizer.name} has no chat template, so turns are written as 'User:' and "
+            "'Assistant:'. For your trainer's, put a chat_template.jinja beside tokenizer.json."
+        )
+    fix = "so its loss is too low and its weight means little. Use a tokenizer that covers it."
+    for name, domain in domains.items():
+        train = domain.split("train")
+        if (share := unknown_share(train, tokenizer) or 0) > _MOST_UNKNOWN:
+            unknown = tokenizer.decode(np.array([tokenizer.unknown_id]))
+            yield f"{share:.0%} of the tokens of {name} are the unknown token {unknown}, {fix}"
+        elif train.answers is None and len(sample := train.tokens.sample(blocks=4)):
+            text = sample[sample != tokenizer.eos_id]
+            kept = tokenizer.count_bytes(text) / len(sample) * len(train.tokens)
+            if kept < _LEAST_KEPT * train.bytes:
+                lost = 1 - kept / train.bytes
+                yield f"The tokenizer drops {lost:.0%} of the text of {name}, {fix}"

@@ -1,0 +1,174 @@
+"""What a record holds: text, a conversation or token ids."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from mixmix.reading.conversations import Conversation, from_messages, from_prompt
+from mixmix.reading.fields import (
+    MISSING,
+    BrokenRecordError,
+    as_text,
+    look_up,
+    paragraphs,
+    required,
+    wrong,
+)
+
+Format = Literal["auto", "text", "chat", "tokens"]
+TEXT_FIELD = "text"
+_LOSS_MASKS = ("completion_mask", "assistant_masks", "loss_mask", "label_mask")
+_EXTRAS = {
+    "text": (),
+    "chat": ("system", "system_prompt", "history", "tools", "input", "context"),
+    "tokens": ("attention_mask", "labels", *_LOSS_MASKS),
+}
+"""The further fields that are read if they are there."""
+
+
+class TokenIds(NamedTuple):
+    ids: np.ndarray
+    counts: np.ndarray
+    """Whether each token counts in the loss."""
+
+
+class Form(NamedTuple):
+    format: str
+    fields: tuple[str, ...]
+    read: Callable[..., str | Conversation | TokenIds]
+
+    def __str__(self) -> str:
+        return f"{self.format} ({', '.join(self.fields)})"
+
+
+def _text(row: dict[str, Any], *fields: str) -> str:
+    if len(fields) > 1:
+        return paragraphs(*(as_text(field, look_up(row, field)) for field in fields))
+    if not isinstance(text := look_up(row, fields[0]), str):
+        raise wrong(fields[0], text, "text")
+    return text
+
+
+def _instruction(row: dict[str, Any], prompt: str, answer: str) -> Conversation:
+    """Alpaca has an optional `input`, and Dolly a `context`, beside the instruction."""
+    beside = [name for name in ("input", "context") if isinstance(row.get(name), str)]
+    return from_prompt(row, *dict.fromkeys([prompt, *beside]), answer)
+
+
+def _token_ids(row: dict[str, Any], field: str) -> TokenIds:
+    ids = _integers(field, look_up(row, field))
+    # A `labels` that is one number is a class, and has no say in the loss.
+    beside = {n: _integers(n, row[n]) for n in _EXTRAS["tokens"] if isinstance(row.get(n), list)}
+    for name, values in beside.items():
+        if len(values) != len(ids):
+            raise BrokenRecordError(
+                f"{name!r} has {len(values):,} entries for {len(ids):,} tokens. Fix it"
+            )
+    labels = beside.get("labels", ids)
+    counts = labels != -100
+    if (labels != ids)[counts].any():
+        raise BrokenRecordError(
+            f"'labels' is not {field!r} with -100 where no loss counts. Leave it unshifted"
+        )
+    for name in beside.keys() & _LOSS_MASKS:
+        counts &= beside[name] != 0
+    real = beside["attention_mask"] != 0 if "attention_mask" in beside else ids != -100
+    return TokenIds(ids[real], counts[real])
+
+
+def _integers(name: str, value: Any) -> np.ndarray:
+    try:
+        array = np.array(value)
+    except ValueError:  # ragged
+        array = np.array(None)
+    if array.ndim == 2 and len(array) == 1:  # as return_tensors leaves one example
+        array = array[0]
+    if array.ndim != 1 or (array.size and array.dtype.kind not in "iub"):
+        raise wrong(name, value, "a flat list of whole numbers")
+    return array.astype(np.int64)
+
+
+_USUAL_FORMS = (
+    Form("text", (TEXT_FIELD,), _text),
+    *(Form("chat", (name,), from_messages) for name in ("messages", "conversations")),
+    Form("chat", ("prompt", "completion"), from_prompt),
+    Form("chat", ("instruction", "output"), _instruction),
+    Form("chat", ("instruction", "response"), _instruction),
+    Form("chat", ("conversation",), from_messages),
+    *(Form("tokens", (name,), _token_ids) for name in ("input_ids", "token_ids")),
+    *(Form("text", (name,), _text) for name in ("content", "raw_content")),
+    Form("chat", ("prompt", "response"), from_prompt),
+    Form("chat", ("question", "answer"), _instruction),
+    Form("chat", ("input", "output"), from_prompt),
+)
+"""In order of preference."""
+
+
+@dataclass(frozen=True)
+class Fields:
+    """Where a domain's records keep their documents, as far as the user has said."""
+
+    names: tuple[str, ...] = (TEXT_FIELD,)
+    format: Format = "auto"
+    setting: str = "data.text_field"
+    """What to tell the user to change."""
+
+    @cached_property
+    def forms(self) -> list[Form]:
+        """The forms that a record may have, in order of preference."""
+        if self.names == (TEXT_FIELD,) and self.format != "text":
+            forms = list(_USUAL_FORMS)
+        else:
+            forms = [
+                Form("text", self.names, _text),
+                Form("chat", self.names, from_prompt if len(self.names) > 1 else from_messages),
+                Form("tokens", self.names[:1], _token_ids),
+            ]
+            forms = forms[:2] if len(self.names) > 1 and self.format == "auto" else forms
+        return [form for form in forms if self.format in ("auto", form.format)]
+
+    def form_of(self, row: dict[str, Any]) -> Form:
+        """The first form that fits, or else the one whose reading will say what is wrong."""
+        for form in self.forms:
+            if _has_fields(row, form) and _fits(row, form):
+                return form
+        form = next((form for form in self.forms if _has_fields(row, form)), self.forms[0])
+        for name in form.fields:
+            required(row, name, self.setting)
+        return form
+
+    def other_form(self, row: dict[str, Any]) -> Form | None:
+        """A conversation that the record holds beside its text."""
+        chats = (form for form in self.forms if form.format == "chat" and form.fields != self.names)
+        return next((form for form in chats if _has_fields(row, form)), None)
+
+    def columns(self, names: Collection[str]) -> set[str]:
+        """Those of a table's columns that reading its rows may need. None if no form fits."""
+        present = [form for form in self.forms if all(column_of(f, names) for f in form.fields)]
+        # Text and ids are large, so they are read only for the form that comes first.
+        wanted = [f for f in present if f.fields == present[0].fields or f.format == "chat"]
+        fields = {field for form in wanted for field in (*form.fields, *_EXTRAS[form.format])}
+        return {column for field in fields if (column := column_of(field, names))}
+
+
+def column_of(field: str, names: Collection[str]) -> str | None:
+    """The column that holds a field, which may be nested."""
+    return next((name for name in (field, field.partition(".")[0]) if name in names), None)
+
+
+def _has_fields(row: dict[str, Any], form: Form) -> bool:
+    return all(look_up(row, field) is not MISSING for field in form.fields)
+
+
+def _fits(row: dict[str, Any], form: Form) -> bool:
+    value = look_up(row, form.fields[-1])
+    if form.format == "text":
+        return isinstance(value, str) or len(form.fields) > 1
+    if form.format == "tokens" or len(form.fields) > 1:
+        return value is not None
+    return isinstance(value, str) or (isinstance(value, list) and isinstance([*value, {}][0], dict))

@@ -1,0 +1,149 @@
+"""Files of token ids, read where they lie: Megatron's, NumPy's and those with no header."""
+
+from __future__ import annotations
+
+import struct
+from bisect import bisect_left
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mixmix.errors import InputError
+from mixmix.reading.mapped import MappedTokens, Span
+
+_MEGATRON_HEADER = struct.Struct("<9sQBQQ")  # magic, version, type, sequences, document marks
+_MEGATRON_TYPES = {1: "u1", 2: "i1", 3: "<i2", 4: "<i4", 5: "<i8", 8: "<u2", 9: "<u4"}
+_LLM_C_TYPES = {20240520: "<u2", 20240801: "<u4"}
+_LLM_C_HEADER = 1024
+_SEARCHED_TOKENS = 2**18
+"""How far to look for the end of a document, in a file that lists none."""
+_LARGEST_VOCABULARY = 2**19
+
+
+@dataclass(frozen=True)
+class TokenFile:
+    """A flat run of tokens, in which only an end token tells where a document stops."""
+
+    span: Span
+    eos_id: int | None
+
+    def next_document(self, position: int) -> tuple[int, int | None]:
+        """Where the first document at or after `position` starts, and its number if known."""
+        if self.eos_id is not None and position > 0:
+            for reach in (2**12, _SEARCHED_TOKENS):
+                ahead = self.span.array()[position - 1 : position + reach]
+                if (ends := np.flatnonzero(ahead == self.eos_id)).size:
+                    return position + int(ends[0]), None
+        return position, None
+
+
+@dataclass(frozen=True)
+class _Rows(TokenFile):
+    width: int
+
+    def next_document(self, position: int) -> tuple[int, int | None]:
+        row = -(-position // self.width)
+        return row * self.width, row
+
+
+@dataclass(frozen=True)
+class _Indexed(TokenFile):
+    offsets: Span
+    """Each sequence's first byte."""
+    documents: Span | None
+    """Each document's first sequence. With none, each sequence is a document."""
+
+    def next_document(self, position: int) -> tuple[int, int | None]:
+        offsets = self.offsets.array()
+        documents: Any = self.documents.array() if self.documents else range(len(offsets))
+
+        def start_of(sequence: int) -> int:
+            is_listed = 0 <= sequence < len(offsets)
+            return int(offsets[sequence]) // self.span.width if is_listed else self.span.length
+
+        # Not searchsorted, which would copy the index to align it.
+        number = bisect_left(documents, position, key=start_of)
+        return start_of(documents[number] if number < len(documents) else -1), number
+
+
+def index_of(path: Path) -> Path:
+    return path.with_suffix(".idx")
+
+
+def open_token_file(path: Path, vocab_size: int | None, eos_id: int | None) -> TokenFile:
+    """Reads only the headers. The tokenizer's facts, if there is one, help where there is none."""
+    try:
+        if path.suffix.lower() == ".bin" and index_of(path).exists():
+            return _megatron(path, eos_id)
+        with path.open("rb") as file:
+            head = file.read(12)
+        if head.startswith(b"\x93NUMPY"):
+            return _numpy(path, eos_id)
+        if dtype := _LLM_C_TYPES.get(int.from_bytes(head[:4], "little")):
+            count = int.from_bytes(head[8:], "little")
+            return TokenFile(_whole(Span.of(path, dtype, _LLM_C_HEADER, count)), eos_id)
+        return TokenFile(_headerless(path, vocab_size), eos_id)
+    except OSError as error:
+        raise InputError(f"{error.filename or path}: {error.strerror}.") from error
+
+
+def _megatron(path: Path, eos_id: int | None) -> TokenFile:
+    index = index_of(path)
+    with index.open("rb") as file:
+        head = file.read(_MEGATRON_HEADER.size).ljust(_MEGATRON_HEADER.size, b"\xff")
+    magic, version, code, sequences, marks = _MEGATRON_HEADER.unpack(head)
+    if (magic, version) != (b"MMIDIDX\0\0", 1) or code not in _MEGATRON_TYPES:
+        raise InputError(
+            f"{index} is not an index of token ids in Megatron's mmap format. Write it again with "
+            "preprocess_data.py."
+        )
+    lengths = Span.of(index, "<i4", _MEGATRON_HEADER.size, sequences)
+    offsets = Span.of(index, "<i8", lengths.end, sequences)
+    documents = _whole(Span.of(index, "<i8", offsets.end, marks))
+    dtype, size = np.dtype(_MEGATRON_TYPES[code]), 0
+    if sequences:
+        size = int(offsets.array()[-1]) + int(lengths.array()[-1]) * dtype.itemsize
+    if size != path.stat().st_size:
+        raise InputError(
+            f"{path} has {path.stat().st_size:,} bytes, but {index.name} lists {size:,}. One is "
+            "cut off, or they are not a pair. Copy both again."
+        )
+    span = Span.of(path, dtype.str, 0, size // dtype.itemsize)
+    # Some writers mark no documents, and mean each sequence to be one.
+    return _Indexed(span, eos_id, offsets, documents if marks > 1 else None)
+
+
+def _numpy(path: Path, eos_id: int | None) -> TokenFile:
+    try:
+        array = np.load(path, mmap_mode="r")
+    except (EOFError, ValueError) as error:
+        raise InputError(f"{path} is cut off, or is no array of numbers ({error}).") from error
+    if array.dtype.kind not in "iu" or array.ndim not in (1, 2) or not array.flags.c_contiguous:
+        raise InputError(
+            f"{path} holds {array.dtype} of shape {array.shape}, not token ids. They must be "
+            "integers in one run, or in rows in C order."
+        )
+    span = Span.of(path, array.dtype.str, array.offset, array.size)
+    return (
+        _Rows(span, eos_id, max(array.shape[1], 1)) if array.ndim == 2 else TokenFile(span, eos_id)
+    )
+
+
+def _headerless(path: Path, vocab_size: int | None) -> Span:
+    """OLMo's files do not say how wide an id is. Read too wide, two ids make one that is huge."""
+    size = path.stat().st_size
+    widths = [width for width in (8, 4) if size % width == 0]
+    for span in (Span.of(path, f"<u{width}", 0, size // width) for width in widths):
+        sample = MappedTokens((span,)).sample(blocks=4).view(np.uint64)
+        if sample.any() and sample.max() < max(vocab_size or _LARGEST_VOCABULARY, 2**16):
+            return span
+    width = 4 if vocab_size and vocab_size > 2**16 else 2
+    return _whole(Span.of(path, f"<u{width}", 0, -(-size // width)))
+
+
+def _whole(span: Span) -> Span:
+    if span.end > span.path.stat().st_size:
+        raise InputError(f"{span.path} is cut off. Copy it again.")
+    return span
