@@ -13,6 +13,7 @@ from typing import Any
 
 from mixmix.errors import InputError
 
+_REPLACED = ".replaced-"
 # UTF-32 comes first: its little-endian mark starts with UTF-16's.
 _MARKED_ENCODINGS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -61,16 +62,39 @@ def atomic(path: Path) -> Iterator[Path]:
                 with file.open("r+b") as written:
                     os.fsync(written.fileno())
         if path.is_dir() and draft.is_dir():
-            shutil.rmtree(path)
-        draft.replace(path)
+            _replace_folder(path, draft)
+        else:
+            draft.replace(path)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
         remove(draft)
 
 
+def _replace_folder(path: Path, draft: Path) -> None:
+    """No system call does this in one step, so the old folder is kept until the new one stands."""
+    old = path.with_name(f"{_REPLACED}{path.name}")
+    remove(old)
+    path.rename(old)
+    try:
+        draft.rename(path)
+    finally:
+        _clear_replaced(old)
+
+
+def _clear_replaced(old: Path) -> None:
+    """Delete a folder that was set aside, or put it back if nothing took its place."""
+    path = old.with_name(old.name.removeprefix(_REPLACED))
+    if path.exists():
+        remove(old)
+    else:
+        old.rename(path)
+
+
 def remove_drafts(folder: Path) -> None:
-    """Delete what killed writers left behind. Only the folder's one writer may call this."""
+    """Clear up after killed writers. Only the folder's one writer may call this."""
+    for old in list(folder.rglob(f"{_REPLACED}*")):
+        _clear_replaced(old)
     for draft in list(folder.rglob(".partial-*")):
         remove(draft)
 

@@ -5,13 +5,16 @@ from __future__ import annotations
 import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mixmix.errors import InputError, suggest
+from mixmix.errors import InputError, suggest, warn
 from mixmix.mixture import Mixture, Scores, solve
 from mixmix.runs.weights import Weights
+
+if TYPE_CHECKING:
+    from mixmix.reading.tables.table import Table
 
 ARRAYS = {
     "scores": "values",
@@ -30,6 +33,8 @@ COLUMNS = {"target": "targets", "length": "lengths", "row_weight": "row_weights"
 
 NUMBER_LIKE = r"[-+−]?[.,]?\d"
 """A column with no such cell is a remark or a label, and is passed over."""
+ROW_LABEL = r"\d+(\.0)?|\d.*[^\d.,eE +-].*|\d+(-\d+)+"
+"""So is one of whole numbers, dates or hashes that no group is named after."""
 
 
 def solve_file(
@@ -41,6 +46,7 @@ def solve_file(
     arguments = _read_arrays(path) if path.suffix.lower() == ".npz" else _read_columns(path)
     try:
         scores = Scores(**arguments)
+        _warn_if_implausible(path, scores)
         mixture = solve(
             scores,
             floors=_limits(floors, scores.names, "--floor"),
@@ -51,11 +57,34 @@ def solve_file(
         raise InputError(f"{path}: {error}") from error
     if out is not None:
         found = mixture.to_state() | {"weights": mixture.as_dict(), "scores": path.name}
-        unit = (
-            "sequences" if scores.targets is None else "rows"
-        )  # whole rows are mixed, never tokens
+        # Whole rows are mixed, never tokens.
+        unit = "sequences" if scores.targets is None else "rows"
         Weights.model_validate({"unit": unit, **found}).save(out)
     return mixture
+
+
+def _warn_if_implausible(path: Path, scores: Scores) -> None:
+    """The solver takes any numbers, so numbers of the wrong kind would give wrong weights."""
+    values, densities = scores.values, scores.log_density
+    if densities is not None and 0 <= densities.min() < densities.max() <= 1:
+        warn(f"{path}: every log_density is from 0 to 1. If they are probabilities, take the log.")
+    if scores.targets is not None:
+        return
+    if values.min() >= 0 and values.max() > 0:
+        warn(
+            f"{path}: no score is negative. Are they losses or probabilities, and not "
+            "log-likelihoods? Then these weights are wrong: negate losses, and take the log of "
+            "probabilities."
+        )
+        return
+    groups = range(len(scores.names))
+    means = np.array([values[scores.groups == group].mean(axis=0) for group in groups])
+    is_own_best = means.diagonal() >= means.max(axis=1)
+    if np.isfinite(means.diagonal()).all() and not is_own_best.any() and densities is None:
+        warn(
+            f"{path}: no group is scored best by its own proxy. Check that each column belongs to "
+            "its group, and that the scores are log-likelihoods, where higher is better."
+        )
 
 
 def _read_arrays(path: Path) -> dict[str, Any]:
@@ -107,6 +136,7 @@ def _read_columns(path: Path) -> dict[str, Any]:
             arguments[argument] = numbers(column)
             others.remove(column)
     names = [column for column in others if not column.lower().startswith("log_density")]
+    names = _without_row_labels(table, names, column_of)
     if all(column_of.values()):
         groups = labels.map(column_of).to_numpy(str)
     elif labels.str.isdecimal().all():
@@ -121,6 +151,19 @@ def _read_columns(path: Path) -> dict[str, Any]:
         arguments["log_density"] = np.stack(densities, axis=1)
     values = np.stack([numbers(name) for name in names], axis=1)
     return {"values": values, "groups": groups, "names": names, **arguments}
+
+
+def _without_row_labels(
+    table: Table, names: list[str], column_of: Mapping[str, str | None]
+) -> list[str]:
+    """Leave out what only numbers the rows, such as the index that pandas and R write."""
+    if len(names) <= len(column_of):
+        return names
+    spare = [name for name in names if name not in column_of.values()]
+    labels = [name for name in spare if table.text(name).dropna().str.fullmatch(ROW_LABEL).all()]
+    if named := [name for name in labels if not name.startswith(("column_", "Unnamed: "))]:
+        warn(f"{table.path}: passed over {', '.join(named)}, as labels of rows and not scores.")
+    return [name for name in names if name not in labels]
 
 
 def _limits(words: Sequence[str], names: Sequence[str], flag: str) -> Mapping[str, float]:

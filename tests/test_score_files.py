@@ -26,6 +26,10 @@ def weights_of(path, *flags):
         ("s.npz", lambda path: np.savez(path, scores=VALUES, groups=GROUPS, names=NAMES)),
         ("s.csv", lambda path: TABLE.to_csv(path, index=False)),
         ("notes.csv", lambda path: TABLE.assign(note="checked").to_csv(path, index=False)),
+        ("pandas.csv", TABLE.to_csv),
+        ("twice.csv", lambda path: TABLE.reset_index(names="Unnamed: 0").to_csv(path)),
+        ("index_and_numbers.csv", TABLE.assign(group=GROUPS).to_csv),
+        ("ids.csv", TABLE.assign(doc=np.arange(90) // 2, sha="7f3a", day="2024-01-31").to_csv),
         ("s.parquet", TABLE.to_parquet),
         ("numbered.csv", lambda path: TABLE.assign(group=GROUPS).to_csv(path, index=False)),
         (
@@ -50,7 +54,7 @@ def test_regression_under_shift_with_bounds_and_an_interval(tmp_path, capsys):
     )
     scores = Scores(predictions, GROUPS, names=NAMES, targets=targets, log_density=density)
     assert found == pytest.approx(solve(scores, floors=[0.4, 0.2, 0.2]).as_dict())
-    assert "95% interval" in capsys.readouterr().out
+    assert "0.2000 to " in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
@@ -66,6 +70,24 @@ def test_a_bad_table_exits_with_2(tmp_path, capsys, text, message):
     (tmp_path / "s.csv").write_text(text)
     assert main(["solve", str(tmp_path / "s.csv")]) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [
+        ({"scores": -VALUES}, "losses or probabilities"),
+        ({"scores": np.exp(VALUES)}, "losses or probabilities"),
+        ({"scores": np.roll(VALUES, 1, axis=1)}, "no group is scored best by its own proxy"),
+        ({"scores": VALUES, "log_density": np.exp(VALUES)}, "If they are probabilities"),
+        ({"scores": VALUES}, None),
+        ({"scores": np.exp(VALUES), "targets": GROUPS}, None),
+    ],
+)
+def test_numbers_of_the_wrong_kind_are_questioned(tmp_path, capsys, arrays, message):
+    np.savez(tmp_path / "s.npz", groups=GROUPS, **arrays)
+    main(["solve", str(tmp_path / "s.npz")])
+    said = capsys.readouterr().err
+    assert message in said if message else "s.npz" not in said
 
 
 def test_pickled_arrays_are_not_loaded(tmp_path, capsys):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import netrc
 import os
 import secrets
 from collections.abc import Iterator, Mapping
@@ -11,6 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import wandb
+from wandb.sdk import wandb_setup
+from wandb.sdk.lib import wbauth
 
 from mixmix.errors import InputError, warn
 from mixmix.files import read_json, write_json
@@ -29,8 +30,8 @@ class WandbRun:
         record = folder / "wandb.json"
         if not record.exists():
             write_json(record, {"id": secrets.token_hex(8)})
-        mode = _mode(config.wandb.mode or os.environ.get("WANDB_MODE"))
         try:
+            mode = _mode(config.wandb.mode)
             run = wandb.init(
                 project=config.wandb.project,
                 entity=config.wandb.entity,
@@ -72,22 +73,19 @@ class WandbRun:
 
 
 def _mode(asked: str | None) -> Any:
-    """Never online without a login: the client would stop the job to ask for one."""
-    if asked not in (None, "online"):
-        return asked
-    if _is_logged_in():
-        return "online"
-    if asked:
+    """The config's mode, or else W&B's own, which `wandb offline` and WANDB_MODE set.
+
+    It is never online without a login: the client would stop the job to ask for one.
+    """
+    settings = wandb_setup.singleton().settings
+    mode = asked or settings.mode
+    if mode in ("offline", "dryrun", "disabled"):
+        return mode
+    # Unlike wandb.login, this neither contacts the server nor writes a file.
+    host = settings.base_url
+    if wbauth.authenticate_session(host=host, source="mixmix", prompt=False, update_session=False):
+        return mode
+    if asked or os.environ.get("WANDB_MODE"):
         raise InputError("W&B is not logged in. Run `wandb login`, or use --wandb.mode offline.")
     warn("W&B is not logged in, so this run is logged offline. Upload it with `wandb sync`.")
     return "offline"
-
-
-def _is_logged_in() -> bool:
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
-    host = wandb.setup().settings.base_url.split("://")[-1].rstrip("/")
-    try:
-        return host in netrc.netrc(os.environ.get("NETRC")).hosts
-    except (OSError, netrc.NetrcParseError):
-        return False

@@ -11,15 +11,25 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
+from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, is_classifier
-from sklearn.utils import Tags, check_array, check_random_state
+from sklearn.utils import Tags, check_random_state, gen_batches
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
+from xgboost import XGBModel
 
 from mixmix.errors import InputError, MixmixWarning, suggest
 from mixmix.mixture import Bounds, MixMaxRule, Mixture, StageRule
 from mixmix.tabular.boosting import Boosting, mixture_of
-from mixmix.tabular.features import describe, encode
+from mixmix.tabular.explaining import contributions, name_columns
+from mixmix.tabular.features import Feature, Labels, decode, describe, encode
 from mixmix.tabular.groups import GroupLabels
+from mixmix.tabular.inputs import (
+    DENSE_CELLS,
+    as_array,
+    as_pandas,
+    numbers_if_possible,
+    without_zeros,
+)
 from mixmix.tabular.learner import PaperLearner, TableLearner
 from mixmix.tabular.models import (
     Fitter,
@@ -27,6 +37,7 @@ from mixmix.tabular.models import (
     weight_argument,
     xgboost,
 )
+from mixmix.tabular.parameters import checked
 from mixmix.tabular.plan import FOLDS, SMALL_ROWS, can_boost
 from mixmix.tabular.proxies import ProxyEnsemble
 from mixmix.tabular.rows import EncodedRows
@@ -41,6 +52,12 @@ Fitted = tuple[Model | ProxyEnsemble, Mixture, Mixture]
 
 class MixMaxEstimator(BaseEstimator):
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
+    _is_sparse = False
+    """Whether the model was trained on a sparse matrix, and so is asked with one."""
+    _is_frame = False
+    """scikit-learn keeps a DataFrame's names only if they are text."""
+    _labels: Labels | None = None
+    """The names and categories that XGBoost knows the columns by."""
 
     def __init__(
         self,
@@ -76,7 +93,7 @@ class MixMaxEstimator(BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -86,17 +103,23 @@ class MixMaxEstimator(BaseEstimator):
         """Choose the weights and train on them.
 
         Args:
-            X: (N, D) an array, or a DataFrame with numbers, text, categories, dates and gaps.
+            X: (N, D) an array, a sparse matrix, or a pandas or polars DataFrame with numbers, text,
+                categories, dates and gaps.
             y: (N,) the targets.
             groups: (N,) each row's group, or (N, G) several columns to cross.
         """
         self.__dict__.pop("_model", None)  # a fit that fails must not leave the last one half alive
         self._check_params()
+        X = as_pandas(X)
         table = self._as_table(X, y, reset=True)
         targets, n_classes = self._encode_targets(y)
         check_consistent_length(table, targets)
-        self.features_ = describe(table)
-        known, numbers = GroupLabels.of(groups, len(table))
+        self._is_sparse, self._is_frame = issparse(table), isinstance(X, pd.DataFrame)
+        if self._is_sparse:
+            self.features_ = [Feature(str(column), "number") for column in range(table.shape[1])]
+        else:
+            self.features_ = describe(table)
+        known, numbers = GroupLabels.of(groups, len(targets))
         rows = EncodedRows(self._encode(table), targets, numbers, known.names)
 
         rng = generator_for(self.random_state)
@@ -113,17 +136,59 @@ class MixMaxEstimator(BaseEstimator):
 
         self.weights_, self.proposed_weights_ = known.shares(chosen), known.shares(proposed)
         self.estimator_: Any = getattr(model, "estimator", None)
+        is_named = self.estimator is None and self._is_frame
+        self._labels = name_columns(self.estimator_, self.features_, X) if is_named else None
         self._model: Model | ProxyEnsemble = model
         return self
+
+    @property
+    def feature_importances_(self) -> pd.Series:
+        """The final model's importances, under the columns' names."""
+        check_is_fitted(self)
+        if self.estimator_ is None:
+            raise AttributeError("There is no single final model, so there are no importances.")
+        return pd.Series(self.estimator_.feature_importances_, self._columns(), name="importance")
+
+    def shap_values(self, X: Any) -> pd.DataFrame:
+        """How much each column adds to each row's prediction, for XGBoost.
+
+        With the last column, "(bias)", a row sums to the prediction, or to its log-odds for the
+        second of two classes. With more classes, `values[label]` sums to that class's logit.
+        """
+        check_is_fitted(self)
+        if self.estimator is not None or not isinstance(self.estimator_, XGBModel):
+            raise InputError(
+                "shap_values needs the default XGBoost, and no ensemble. Give another explainer "
+                "estimator_ and encode(X)."
+            )
+        table, classes = self._as_table(as_pandas(X)), getattr(self, "classes_", None)
+        values = contributions(self.estimator_, self._encode(table), self._columns(), classes)
+        return values if issparse(table) else values.set_axis(table.index)
+
+    def encode(self, X: Any) -> Any:
+        """X as `estimator_` takes it: dates as days since 1970, and categories as in training."""
+        check_is_fitted(self)
+        table = self._as_table(as_pandas(X))
+        rows = self._encode(table)
+        if self._labels:
+            rows = decode(self._labels, rows)
+        elif isinstance(self._model, Model):
+            rows = self._model.fitter.present(rows)
+        return rows.set_axis(table.index) if isinstance(rows, pd.DataFrame) else rows
 
     def _fit_xgboost(
         self, rows: EncodedRows, n_classes: int | None, rng: np.random.Generator
     ) -> Fitted:
         seed = self.random_state if isinstance(self.random_state, Integral) else rng.integers(2**31)
-        params = self._xgboost_params | {"random_state": int(seed)}
+        params = checked(self._xgboost_params, n_classes is not None) | {"random_state": int(seed)}
         fitter = Fitter(xgboost(self.features_, n_classes is not None, params), n_classes)
         is_fixed = self.stages is not None or self.method == "mixmax-paper"
-        if is_fixed or not can_boost(rows, n_classes, params):
+        # Stopping goes by squared error, which would cut a quantile's trees short.
+        if (
+            is_fixed
+            or params.get("objective") == "reg:quantileerror"
+            or not can_boost(rows, n_classes, params)
+        ):
             return self._fit_whole_models(rows, fitter, rng)
         bounds = self._bounds(rows.names)
         boosting = Boosting(rows, self.features_, n_classes, params, self.folds, rng, bounds)
@@ -210,24 +275,50 @@ class MixMaxEstimator(BaseEstimator):
         """The targets as numbers, and how many classes there are."""
         raise NotImplementedError
 
-    def _encode(self, table: pd.DataFrame) -> NDArray:
-        return encode(self.features_, table, np.float32 if self.estimator is None else np.float64)
+    def _encode(self, table: Any) -> Any:
+        dtype = np.float32 if self.estimator is None else np.float64
+        if issparse(table) and not self._is_sparse:
+            table = pd.DataFrame(table.toarray(), copy=False)
+        matrix = table if issparse(table) else encode(self.features_, table, dtype)
+        return without_zeros(matrix, dtype) if self._is_sparse else matrix
 
-    def _as_table(self, X: Any, y: Any = "no_validation", reset: bool = False) -> pd.DataFrame:
+    def _as_table(self, X: Any, y: Any = "no_validation", reset: bool = False) -> Any:
+        """A DataFrame with the columns in training's order, or a sparse matrix."""
         if not isinstance(X, pd.DataFrame):
-            X = check_array(X, dtype=None, ensure_all_finite=False, estimator=self)
+            X = as_array(X, self)
         elif X.empty:
             raise InputError(f"X is empty: its shape is {X.shape}.")
-        elif not reset and set(getattr(self, "feature_names_in_", [None])) <= set(X.columns):
-            X = X[self.feature_names_in_]
+        elif not reset:
+            X = self._in_order(X)
         validate_data(self, X, y, reset=reset, skip_check_array=True)
-        if isinstance(X, pd.DataFrame):
+        if issparse(X) and reset and X.shape[0] * X.shape[1] <= DENSE_CELLS:
+            X = X.toarray()
+        if issparse(X) or isinstance(X, pd.DataFrame):
             return X
-        return pd.DataFrame(X, copy=False).apply(_numbers_if_possible)
+        table = pd.DataFrame(X, copy=False)
+        return table.apply(numbers_if_possible) if reset else table
+
+    def _in_order(self, X: pd.DataFrame) -> pd.DataFrame:
+        by_name = {str(column): column for column in X.columns}
+        names = [feature.name for feature in self.features_]
+        is_named = hasattr(self, "feature_names_in_") or self._is_frame
+        return (
+            X[[by_name[name] for name in names]] if is_named and {*names} <= by_name.keys() else X
+        )
+
+    def _columns(self) -> pd.Index:
+        names = [feature.name for feature in self.features_]
+        is_named = hasattr(self, "feature_names_in_") or self._is_frame
+        return pd.Index(names) if is_named else pd.RangeIndex(len(names))
 
     def _predict(self, X: Any) -> NDArray:
         check_is_fitted(self)
-        return self._model.predict(self._encode(self._as_table(X)))
+        table = self._as_table(as_pandas(X))
+        parts = [table]
+        if issparse(table) and not self._is_sparse:  # as an array, it might not fit in memory
+            rows, width = table.shape
+            parts = [table[batch] for batch in gen_batches(rows, max(1, DENSE_CELLS // width))]
+        return np.concatenate([self._model.predict(self._encode(part)) for part in parts])
 
 
 def generator_for(random_state: int | np.random.RandomState | None) -> np.random.Generator:
@@ -241,11 +332,3 @@ def _quiet_about_collapse(is_tested: bool) -> Iterator[None]:
         if is_tested:
             warnings.filterwarnings("ignore", "The weights have collapsed", MixmixWarning)
         yield
-
-
-def _numbers_if_possible(column: pd.Series) -> pd.Series:
-    """An array has one type for all its columns, so text in one hides the numbers in another."""
-    try:
-        return column if column.dtype.kind in "biufM" else column.astype(np.float64)
-    except ValueError:
-        return column

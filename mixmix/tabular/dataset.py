@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 
 from mixmix.errors import InputError, warn
 from mixmix.reading.tables import acs
+from mixmix.reading.tables.cells import Cells, Notation, Reading
 from mixmix.reading.tables.columns import (
     MAX_CLASSES,
     is_classification,
@@ -19,10 +21,15 @@ from mixmix.reading.tables.columns import (
     warn_of_twins,
 )
 from mixmix.reading.tables.files import short_names, table_files
+from mixmix.reading.tables.kinds import infer, read_as
+from mixmix.reading.tables.numbers import read_numbers
 from mixmix.reading.tables.options import TableData
 from mixmix.reading.tables.table import Table
 from mixmix.tabular.groups import MAX_GROUPS, cross, number_groups
+from mixmix.tabular.leaks import warn_of_leaks
 from mixmix.tabular.rows import MIN_GROUP_ROWS, hold_out
+
+_as_categories = partial(read_as, "category")
 
 
 @dataclass(frozen=True)
@@ -38,6 +45,8 @@ class Dataset:
     columns: list[str]
     """All of the file's, in order."""
     identifiers: list[str]
+    notations: dict[str, Notation] = field(default_factory=dict)
+    """How each feature was written."""
 
     def __getitem__(self, rows: NDArray) -> Dataset:
         return replace(self, X=self.X.iloc[rows], y=self.y[rows], groups=self.groups[rows])
@@ -86,7 +95,7 @@ def load(data: TableData) -> Dataset:
         )
     groups = _read_groups(tables, group_columns)
     y, classify = _read_target(tables, target, data)
-    X, identifiers = _read_features(tables, target, group_columns, data)
+    X, identifiers, notations = _read_features(tables, target, group_columns, data)
 
     usable = (y.notna() & groups.notna()).to_numpy()
     for what, column in (f"target ({target})", y), (f"group ({', '.join(group_columns)})", groups):
@@ -105,9 +114,10 @@ def load(data: TableData) -> Dataset:
         )
     warn_of_twins("the groups", map(str, names))
     values, classes = _number_classes(y[usable]) if classify else (y[usable].to_numpy(), None)
+    warn_of_leaks(X[usable], values, classify, target)
     return Dataset(
         X[usable], values, numbers, list(map(str, names)), classes, target, first.columns,
-        identifiers,
+        identifiers, notations,
     )  # fmt: skip
 
 
@@ -132,19 +142,21 @@ def _find_all(table: Table, names: list[str]) -> list[str]:
     return list(dict.fromkeys(table.find(part.strip()) for part in parts))
 
 
-def _stack(tables: list[Table], column: str, read: Callable[[Table, str], pd.Series]) -> pd.Series:
-    parts = [read(table, table.find(column)) for table in tables]
-    kinds = {part.dtype.kind for part in parts if part.count()}
-    if len(kinds) > 1:
+def _stack(tables: list[Table], column: str, read: Callable[[Cells], Reading]) -> Reading:
+    """One column of all the files. Each file is read by its own notation."""
+    parts = [read(table.column(table.find(column))) for table in tables]
+    filled = [part for part in parts if part.values.count()] or parts
+    if len({part.values.dtype.kind for part in filled}) > 1:
         warn(f"Column {column!r} holds other kinds of value in some files, so it is categories.")
-        return _stack(tables, column, Table.categories)
-    filled = next((part for part in parts if part.count()), parts[0])
-    return pd.concat([part.astype(filled.dtype) for part in parts], ignore_index=True)
+        return _stack(tables, column, _as_categories)
+    values = [part.values.astype(filled[0].values.dtype) for part in parts]
+    notation = Notation.shared_by([part.notation for part in filled])
+    return Reading(pd.concat(values, ignore_index=True), notation)
 
 
 def _read_groups(tables: list[Table], columns: list[str]) -> pd.Series:
     if columns:
-        return cross(pd.DataFrame({c: _stack(tables, c, Table.categories) for c in columns}))
+        return cross(pd.DataFrame({c: _stack(tables, c, _as_categories).values for c in columns}))
     if len(tables) == 1:
         raise InputError(
             f"Set data.group to a column of {tables[0].path} ({_listed(tables[0].columns)}), "
@@ -156,10 +168,10 @@ def _read_groups(tables: list[Table], columns: list[str]) -> pd.Series:
 
 def _read_target(tables: list[Table], column: str, data: TableData) -> tuple[pd.Series, bool]:
     if data.task != "classification":
-        y = _stack(tables, column, Table.numbers if data.task == "regression" else Table.infer)
+        y = _stack(tables, column, read_numbers if data.task == "regression" else infer).values
         if data.task == "regression" or not is_classification(y):
             return y.where(y.abs() <= np.finfo(np.float32).max), False
-    return _stack(tables, column, Table.categories).rename(column), True
+    return _stack(tables, column, _as_categories).values.rename(column), True
 
 
 def _number_classes(y: pd.Series) -> tuple[NDArray, list[str]]:
@@ -175,18 +187,19 @@ def _number_classes(y: pd.Series) -> tuple[NDArray, list[str]]:
 
 def _read_features(
     tables: list[Table], target: str, group_columns: list[str], data: TableData
-) -> tuple[pd.DataFrame, list[str]]:
-    """The features, and the names of the identifiers that were left out."""
+) -> tuple[pd.DataFrame, list[str], dict[str, Notation]]:
+    """The features, the names of the identifiers that were left out, and the notations."""
     first = tables[0]
     named, coded = _find_all(first, data.features), _find_all(first, data.categorical)
     if target in named:
         raise InputError(f"The target {target!r} is in data.features. Take it out.")
     left_out = {target, *_find_all(first, data.ignore), *([] if named else group_columns)}
-    features = {
-        column: _stack(tables, column, Table.categories if column in coded else Table.infer)
+    readings = {
+        column: _stack(tables, column, _as_categories if column in coded else infer)
         for column in named or first.columns
         if column not in left_out
     }
+    features = {column: reading.values for column, reading in readings.items()}
     unnamed = [column for column in features if column not in (*named, *coded)]
     identifiers = [column for column in unnamed if is_identifier(features[column])]
     empty = [column for column in unnamed if not features[column].count()]
@@ -199,7 +212,8 @@ def _read_features(
         raise InputError(f"{first.path} has no column left to learn from. Set data.features.")
     for name, values in X.select_dtypes("str").items():
         warn_of_twins(f"column {name!r}", values.dropna().unique())
-    return X, identifiers
+        X[name] = values.astype("category")  # settled: the estimators look into plain text
+    return X, identifiers, {column: readings[column].notation for column in X}
 
 
 def _listed(names: list[str]) -> str:

@@ -6,12 +6,14 @@ from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import issparse
 from sklearn.compose import make_column_transformer
 from sklearn.impute import SimpleImputer
 from sklearn.metrics import pairwise_distances_chunked
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
+from mixmix.errors import InputError
 from mixmix.tabular.features import Feature
 from mixmix.tabular.models import MIN_PROBABILITY, Fitter, xgboost
 from mixmix.tabular.rows import EncodedRows
@@ -53,6 +55,11 @@ class GaussianKernels:
     """
 
     def __init__(self, rows: EncodedRows, features: list[Feature]) -> None:
+        if issparse(rows.X):
+            raise InputError(
+                "mixmax-paper puts a kernel on every row, which needs dense features. Use the "
+                "default method, or fewer columns."
+            )
         self._scale = make_column_transformer(
             (
                 OneHotEncoder(max_categories=20, handle_unknown="ignore", sparse_output=False),

@@ -48,8 +48,9 @@ class MixMaxClassifier(ClassifierMixin, MixMaxEstimator):
             it was `chosen`.
         verdict_: the outcome of the check, in a sentence. Both are None without a check.
         history_: the starting `Mixture`, and then each of the callback's answers.
-        features_: each column's name, kind and categories.
-        estimator_: the final model, which takes the encoded columns. None for an ensemble.
+        features_: each column's name, kind, categories and notation, by which X is read later.
+        feature_importances_: a Series of the final model's importances, by column.
+        estimator_: the final model, which takes `encode(X)`. None for an ensemble.
 
     >>> X = np.arange(400).reshape(-1, 1) % 2
     >>> groups = np.repeat(["large", "small"], [360, 40])

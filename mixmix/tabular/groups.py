@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from mixmix.errors import InputError, warn
 from mixmix.mixture import Mixture
 from mixmix.mixture.mixture import group_names
+from mixmix.tabular.inputs import as_pandas
 from mixmix.tabular.rows import MIN_GROUP_ROWS, UNWEIGHTED
 
 MAX_GROUPS = 200
@@ -32,7 +33,7 @@ def number_groups(groups: Any, n_rows: int) -> tuple[NDArray[np.intp], list[Hash
     """Each row's position among the sorted labels, and those labels."""
     if np.ndim(groups) == 0 or len(groups) != n_rows:
         raise InputError(f"groups must hold one label for each of the {n_rows:,} rows.")
-    numbers, labels = pd.factorize(cross(pd.DataFrame(groups)), sort=True)
+    numbers, labels = pd.factorize(cross(pd.DataFrame(as_pandas(groups))), sort=True)
     if (missing := np.flatnonzero(numbers < 0)).size:
         raise InputError(
             f"The group is missing in {missing.size:,} rows, first in row {missing[0]}. "

@@ -16,9 +16,10 @@ from sklearn.utils.validation import has_fit_parameter
 from xgboost import XGBClassifier, XGBRegressor
 from xgboost.core import XGBoostError
 
-from mixmix.errors import InputError, suggest
+from mixmix.errors import InputError
 from mixmix.mixture import Vector
 from mixmix.tabular.features import Feature, decode
+from mixmix.tabular.parameters import by_position
 
 MIN_PROBABILITY = 1e-7  # about where float32 rounds to 0
 
@@ -34,18 +35,21 @@ class Fitter:
     """Set for an estimator that is handed DataFrames."""
 
     def fit(self, X: NDArray, y: NDArray, weights: Vector | None = None) -> Model:
-        seen = None
+        seen, estimator = None, clone(self.estimator)
         if self.n_classes is not None:
             seen, y = np.unique(y, return_inverse=True)
             if len(seen) == 1:
                 return Model(self, None, seen, len(y))
+            _suit_classes(estimator, len(seen))
         arguments = {} if weights is None else {weight_argument(self.estimator): weights}
         with xgboost_errors(), config_context(enable_metadata_routing=False):
-            fitted = clone(self.estimator).fit(self.present(X), y, **arguments)
+            fitted = estimator.fit(self.present(X), y, **arguments)
         return Model(self, fitted, seen, len(y))
 
     def present(self, X: NDArray) -> Any:
-        return X if self.frame_of is None else decode(self.frame_of, X)
+        if self.frame_of is None:
+            return X
+        return decode({feature.name: feature.categories for feature in self.frame_of}, X)
 
 
 @dataclass(frozen=True)
@@ -65,9 +69,18 @@ class Model:
         # A class that these rows lack is rare, not impossible: Laplace's rule of succession.
         rare = 1 / (self.n_rows + n_classes)
         known = 1.0 if self.estimator is None else self.estimator.predict_proba(X)
-        probabilities = np.full((len(X), n_classes), rare)
+        probabilities = np.full((X.shape[0], n_classes), rare)
         probabilities[:, self.seen] = known
         return probabilities / probabilities.sum(axis=1, keepdims=True)
+
+
+def _suit_classes(estimator: BaseEstimator, count: int) -> None:
+    """XGBoost's settings for many classes fail on rows that have fewer."""
+    if not isinstance(estimator, XGBClassifier):
+        return
+    (getattr(estimator, "kwargs", None) or {}).pop("num_class", None)
+    if count == 2 and str(estimator.objective).startswith("multi:"):
+        estimator.set_params(objective="binary:logistic", eval_metric=None)
 
 
 def row_losses(predictions: NDArray, y: NDArray) -> Vector:
@@ -112,27 +125,4 @@ def weight_argument(estimator: BaseEstimator) -> str:
 def xgboost(features: list[Feature], classify: bool, params: Mapping[str, Any]) -> BaseEstimator:
     """An unfitted XGBoost for the matrix that `features` encode."""
     kind = XGBClassifier if classify else XGBRegressor
-    check_xgboost_names(params)
-    settings = {
-        **params,
-        "enable_categorical": True,
-        "feature_types": ["c" if feature.categories else "q" for feature in features],
-    }
-    if isinstance(by_name := params.get("monotone_constraints"), Mapping):
-        names = [feature.name for feature in features]
-        for name in by_name.keys() - set(names):
-            raise InputError(f"monotone_constraints: no column {name!r}. {suggest(name, names)}")
-        settings["monotone_constraints"] = tuple(by_name.get(name, 0) for name in names)
-    return kind(**settings)
-
-
-def check_xgboost_names(params: Mapping[str, Any]) -> None:
-    """XGBoost itself would train on, ignoring a misspelt name."""
-    known = XGBClassifier().get_params().keys() - {"early_stopping_rounds"}
-    for name in sorted(params.keys() - known):
-        if name == "early_stopping_rounds":
-            raise InputError(
-                "early_stopping_rounds is not supported. By default the trees stop by themselves; "
-                "set n_estimators to fix their number."
-            )
-        raise InputError(f"XGBoost has no parameter {name!r}. {suggest(name, sorted(known))}")
+    return kind(**by_position(features, params))

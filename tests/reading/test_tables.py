@@ -17,7 +17,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mixmix import InputError, MixmixWarning
-from mixmix.reading.tables import unpack
+from mixmix.reading.tables import layout, unpack
+from mixmix.reading.tables.kinds import infer
 from mixmix.reading.tables.options import ReadOptions
 from mixmix.reading.tables.table import Table
 
@@ -27,7 +28,10 @@ def read_table(path, text=(), options=None):
     table = Table(path, options)
     verbatim = {table.match(name) for name in text}
     return pd.DataFrame(
-        {c: table.text(c, missing=()) if c in verbatim else table.infer(c) for c in table.columns}
+        {
+            c: table.text(c, missing=()) if c in verbatim else infer(table.column(c)).values
+            for c in table.columns
+        }
     )
 
 
@@ -86,6 +90,7 @@ SAVED_AS = {
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),
     "zstd frames": zstandard.compress(f"{HEADER}\n".encode()) + zstandard.compress(BODY.encode()),
+    "zstd with a skippable frame": b"P*M\x18\x02\0\0\0hi" + zstandard.compress(CLEAN.encode()),
     "zip": zipped(table=CLEAN),
     "tabs": EXPECTED.to_csv(index=False, sep="\t"),
     "pipes": EXPECTED.to_csv(index=False, sep="|"),
@@ -244,6 +249,16 @@ def test_the_size_limit_counts_unpacked_bytes(read, monkeypatch, compress):
     monkeypatch.setattr(unpack, "MAX_BYTES", 1000)
     with pytest.raises(InputError, match="more than the limit of 1,000 bytes"):
         read(compress(b"1,2\n" * 1000))
+
+
+def test_the_limit_on_columns_holds_for_parquet(read, monkeypatch):
+    monkeypatch.setattr(layout, "MAX_COLUMNS", 4)
+    with pytest.raises(InputError, match="5 columns, and the limit is 4"):
+        read(EXPECTED.to_parquet())
+
+
+def test_a_first_row_of_amounts_is_no_row_of_units(read):
+    assert read("a,b\n$5,.5\n$6,.25\n$7,1\n")["a"].tolist() == [5, 6, 7]
 
 
 def test_the_reader_needs_no_xgboost_and_the_estimators_no_torch():

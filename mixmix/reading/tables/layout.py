@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice, pairwise
@@ -14,6 +13,8 @@ import pandas as pd
 import pyarrow as pa
 
 from mixmix.errors import InputError, warn
+from mixmix.reading.tables.cells import NO_VALUE, tidy
+from mixmix.reading.tables.expected import Expected
 from mixmix.reading.tables.options import ReadOptions
 from mixmix.reading.tables.rows import SAMPLE_ROWS, Row
 
@@ -23,15 +24,18 @@ _NUMBER = re.compile(r"[-+−(]?[$€£]?(\d[\d.,\s]*|[.,]\d+|inf(inity)?)(e[-+]
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.I)
 
 
-def arrange(path: Path, rows: Iterator[Row], options: ReadOptions) -> tuple[pd.DataFrame, bool]:
+def arrange(
+    path: Path, rows: Iterator[Row], options: ReadOptions, expected: Expected | None
+) -> tuple[pd.DataFrame, bool]:
     """The data rows as columns of text, indexed by line, and whether a header named them."""
+    empty: list[Row] = []
+    rows = _set_aside_empty(rows, empty)
     head = [(line, [tidy(cell) for cell in cells]) for line, cells in islice(rows, SAMPLE_ROWS)]
     if not head:
         raise InputError(f"{path} is empty.")
     width = Counter(len(cells) for _, cells in reversed(head)).most_common(1)[0][0]
-    if width > MAX_COLUMNS:
-        raise InputError(f"{path} has {width:,} columns, and the limit is {MAX_COLUMNS:,}.")
-    header, start = _find_header(path, head, width, options)
+    check_width(path, width)
+    header, start = _find_header(head, width, options, expected)
     skipped = [line for line, cells in head[:start] if cells is not header]
     if skipped:
         warn(f"{path}: skipped {_name_lines(skipped)} above the data, as titles or units.")
@@ -41,8 +45,15 @@ def arrange(path: Path, rows: Iterator[Row], options: ReadOptions) -> tuple[pd.D
             f"{path}, line {head[start - 1][0]}: the header names {len(names)} columns, "
             f"and the rows have {width} cells. Give each column one name."
         )
-    cells = _collect(path, _data_rows(path, chain(head[start:], rows), width, header), width)
-    cells = _without_total(path, cells)
+    cells = _collect(_data_rows(path, chain(head[start:], rows), width, header, expected), width)
+    if len(cells):
+        cells = _without_total(path, cells, expected)
+    if expected:
+        top = head[start - 1][0] if start else 0
+        records = [(line, row) for line, row in empty if line > top and width in (1, len(row))]
+        cells = _with_empty_records(path, cells, records, width <= len(expected.names))
+    if cells.empty:
+        raise InputError(f"{path} has a header but no rows.")
     while len(names) > 1 and not names[-1] and (cells[len(names) - 1].str.strip() == "").all():
         names.pop()  # a separator ends each line
     cells = cells.iloc[:, : len(names)]
@@ -51,8 +62,9 @@ def arrange(path: Path, rows: Iterator[Row], options: ReadOptions) -> tuple[pd.D
     return cells.set_axis(unique_names(path, names), axis="columns"), bool(header)
 
 
-def tidy(cell: str) -> str:
-    return unicodedata.normalize("NFC", cell).replace("\xa0", " ").replace("\ufeff", "").strip()
+def check_width(path: Path, width: int) -> None:
+    if width > MAX_COLUMNS:
+        raise InputError(f"{path} has {width:,} columns, and the limit is {MAX_COLUMNS:,}.")
 
 
 def unique_names(path: Path, names: Iterable[str]) -> list[str]:
@@ -66,8 +78,31 @@ def unique_names(path: Path, names: Iterable[str]) -> list[str]:
     return list(unique)
 
 
+def _set_aside_empty(rows: Iterator[Row], empty: list[Row]) -> Iterator[Row]:
+    for row in rows:
+        if "".join(row[1]).strip():
+            yield row
+        else:
+            empty.append(row)
+
+
+def _with_empty_records(
+    path: Path, cells: pd.DataFrame, records: list[Row], has_only_features: bool
+) -> pd.DataFrame:
+    """An empty row among features is a record whose features are all missing.
+
+    It is only a gap if it lacks an identifier or a label too, or if it trails after the data.
+    """
+    last = cells.index[-1] if len(cells) else np.inf
+    kept = {line for line, _ in records if has_only_features and line < last}
+    if gaps := [line for line, row in records if row and line not in kept]:
+        more = f" and {len(gaps) - 1:,} more empty rows" if gaps[1:] else ", an empty row"
+        warn(f"{path}: skipped line {gaps[0]}{more}. The output has no row for that.")
+    return cells.reindex(sorted({*cells.index, *kept}), fill_value="") if kept else cells
+
+
 def _find_header(
-    path: Path, head: list[Row], width: int, options: ReadOptions
+    head: list[Row], width: int, options: ReadOptions, expected: Expected | None
 ) -> tuple[list[str] | None, int]:
     """The header's cells, if there is a header, and the position of the first data row."""
     full = [cells for _, cells in head if len(cells) == width]
@@ -79,26 +114,33 @@ def _find_header(
         and 2 * _filled(cells) > usual
         and not (cells[0].startswith("# ") and len(cells) != width)
     )
-    if options.header is False:
-        return None, first
+    named = [i for i, (_, cells) in enumerate(head) if expected and expected.is_header(cells)]
+    first = named[0] if named else first
     top = head[first][1]
+    if not named and (options.header is False or (expected and expected.categories & {*top})):
+        return None, first
     below = [cells for _, cells in head[first + 1 :] if len(cells) == width]
     columns = list(zip(*below, strict=True))
     numeric = [i for i, column in enumerate(columns) if _is_numeric(column, options)]
-    if options.header is None and len(top) == width and _is_data(top, columns, numeric, options):
+    is_open = options.header is None and not named and len(top) == width
+    if is_open and _is_data(top, columns, numeric, options):
         return None, first
 
     # A banner may stand over the names, or units under them. Neither has numbers.
     def is_words(cells: list[str]) -> bool:
         over_numbers = [cells[i] for i in numeric] if len(cells) == width else []
-        return any(cell and cell not in options.missing for cell in over_numbers) and not any(
-            re.match(r"[-+−(]?\d", cell) for cell in cells
-        )
+        words = [cell for cell in over_numbers if cell and cell not in options.missing]
+        if options.reader_version > 1:
+            if any(map(_NUMBER.fullmatch, words)):
+                return False
+            words = [word for word in words if not re.fullmatch(NO_VALUE, word)]
+        return bool(words) and not any(re.match(r"[-+−(]?\d", cell) for cell in cells)
 
     second = head[first + 1][1] if first + 1 < len(head) else []
     if len(numeric) < 2 or not is_words(second):
         return top, first + 1
-    return max(top, second, key=lambda cells: len(set(cells) - {""})), first + 2
+    names = top if named else max(top, second, key=lambda cells: len(set(cells) - {""}))
+    return names, first + 2
 
 
 def _filled(cells: list[str]) -> int:
@@ -145,14 +187,15 @@ def _fit_header(header: list[str], data: list[Row], width: int) -> list[str]:
 
 
 def _data_rows(
-    path: Path, rows: Iterable[Row], width: int, header: list[str] | None
+    path: Path, rows: Iterable[Row], width: int, header: list[str] | None, expected: Expected | None
 ) -> Iterator[Row]:
     notes: list[Row] = []
     for line, cells in rows:
         if len(cells) == width and cells[-1] and not notes and cells != header:
             yield line, cells
             continue
-        if width > 2 and not any(cells[1:]) and (len(cells) == 1 or " " in cells[0].strip()):
+        is_sentence = " " in cells[0].strip() and not (expected and expected.is_value(cells[0]))
+        if width > 2 and not any(cells[1:]) and (len(cells) == 1 or is_sentence):
             notes.append((line, cells))  # harmless if no data follows
             continue
         for row_line, row in (*notes, (line, cells)):
@@ -168,7 +211,7 @@ def _data_rows(
         warn(f"{path}: skipped {_name_lines([line for line, _ in notes])} below the data.")
 
 
-def _collect(path: Path, rows: Iterator[Row], width: int) -> pd.DataFrame:
+def _collect(rows: Iterator[Row], width: int) -> pd.DataFrame:
     lines: list[int] = []
     chunks, cells = [], []
     for line, row in rows:
@@ -177,17 +220,16 @@ def _collect(path: Path, rows: Iterator[Row], width: int) -> pd.DataFrame:
         if len(cells) >= _CHUNK_CELLS:
             chunks.append(pa.array(cells, pa.large_string()))
             cells.clear()
-    if not lines:
-        raise InputError(f"{path} has a header but no rows.")
     flat = pa.concat_arrays([*chunks, pa.array(cells, pa.large_string())])
     columns = {i: pd.array(flat.take(np.arange(i, len(flat), width)), "str") for i in range(width)}
     return pd.DataFrame(columns, index=lines)
 
 
-def _without_total(path: Path, cells: pd.DataFrame) -> pd.DataFrame:
+def _without_total(path: Path, cells: pd.DataFrame, expected: Expected | None) -> pd.DataFrame:
     last = cells.iloc[-1].str.strip()
     column = (last != "").idxmax()
-    if _TOTAL.fullmatch(last[column]) and (cells[column] == last[column]).sum() == 1 < len(cells):
+    is_total = _TOTAL.fullmatch(last[column]) and not (expected and expected.is_value(last[column]))
+    if is_total and (cells[column] == last[column]).sum() == 1 < len(cells):
         warn(f"{path}: skipped line {cells.index[-1]}, a row of totals.")
         return cells.iloc[:-1]
     return cells

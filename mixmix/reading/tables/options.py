@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidationInfo, field_validator
 
-from mixmix.config.section import Section
+from mixmix.config.section import Added, Section
 
 
 class ReadOptions(Section):
@@ -27,6 +27,9 @@ class ReadOptions(Section):
         default=["?", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"]
     )
     """What stands for a missing value, besides an empty cell."""
+    reader_version: Annotated[int, Added(before=1)] = Field(default=2, ge=1, le=2)
+    """Runs of release 0.1 keep version 1, which reads 5% as 5 and knows fewer ways to write amounts
+    and dates."""
 
     @field_validator("encoding")
     @classmethod

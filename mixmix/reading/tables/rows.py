@@ -1,36 +1,46 @@
-"""Delimited text and workbooks as numbered rows of text cells."""
+"""Delimited text as numbered rows of cells."""
 
 from __future__ import annotations
 
 import csv
-import datetime
-import io
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
-from mixmix.errors import InputError, suggest, warn
+from mixmix.errors import InputError
+from mixmix.reading.tables.expected import Expected
 
 Row = tuple[int, list[str]]
 
 SAMPLE_ROWS = 300
 # A tie goes to the first: commas also occur inside numbers and text, the others hardly do.
 _SEPARATORS = "\t;|,"
+_NO_SEPARATOR = "\x1f"  # keeps 1,5 and New York whole in a file of one column
 
 
-def delimited_rows(path: Path, text: str) -> tuple[Iterator[Row], str]:
-    """The rows that are not blank, and the separator between their cells."""
+def delimited_rows(path: Path, text: str, expected: Expected | None) -> tuple[Iterator[Row], str]:
+    """The rows, and the separator between their cells."""
     if re.match(r'\s*(\[\s*\{|\{\s*"|<[!?a-z]+[ >]\S*\s*[<a-z])', text[:200], re.IGNORECASE):
         raise InputError(f"{path} holds JSON or markup, not a table. Save it as CSV or Parquet.")
     if declared := re.match(r'"?sep=(.)"?\n', text):
         separator, text = declared[1], text[declared.end() - 1 :]
     else:
-        separator = _find_separator(text)
+        separator = (expected and _separator_of_header(text, expected)) or _find_separator(text)
     return _split(path, text, separator), separator
+
+
+def _separator_of_header(text: str, expected: Expected) -> str | None:
+    """The one that splits a line into the expected names. A few rows alone could mislead."""
+    for line in islice(_lines(text, ","), SAMPLE_ROWS):
+        for separator in (_NO_SEPARATOR, *_SEPARATORS):
+            with suppress(csv.Error):
+                cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+                if expected.is_header(cells):
+                    return separator
+    return None
 
 
 def _find_separator(text: str) -> str:
@@ -64,56 +74,10 @@ def _split(path: Path, text: str, separator: str) -> Iterator[Row]:
     line = 1
     try:
         for cells in reader:
-            if "".join(cells).strip():
-                yield line, cells
+            yield line, cells
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(
             f"{path}, line {line}: a quote is stray or never closed, or a cell is too long "
             f'({error}). Put the cell in quotes, and write "" for a quote inside it.'
         ) from error
-
-
-def workbook_rows(path: Path, content: bytes, sheet: str | None) -> Iterator[Row]:
-    """The rows of one sheet that are not blank, padded to one width."""
-    sheets = _read_sheets(path, content)
-    if sheet is None:
-        sheet = max(sheets, key=lambda name: len(sheets[name]), default="")
-        if len(sheets) > 1:
-            warn(f"{path} has {len(sheets)} sheets. Read {sheet!r}; data.sheet names another.")
-    elif sheet not in sheets:
-        if len(sheets) != 1:
-            raise InputError(f"{path} has no sheet {sheet!r} with data. {suggest(sheet, sheets)}")
-        warn(f"{path} has no sheet {sheet!r}. Read its only one, {next(iter(sheets))!r}.")
-        sheet = next(iter(sheets))
-    rows = sheets.get(sheet, [])
-    width = max((len(cells) for _, cells in rows), default=0)
-    return ((line, cells + [""] * (width - len(cells))) for line, cells in rows)
-
-
-def _read_sheets(path: Path, content: bytes) -> dict[str, list[Row]]:
-    import openpyxl  # slow to load, and most tables are not workbooks
-
-    sheets: dict[str, list[Row]] = {}
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            for sheet in book.worksheets:
-                if sheet.sheet_state != "visible":
-                    continue
-                sheet.reset_dimensions()  # some writers declare a wrong size
-                for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
-                    cells = [_cell_text(value) for value in values]
-                    if "".join(cells).strip():
-                        sheets.setdefault(sheet.title, []).append((line, cells))
-    except Exception as error:  # openpyxl lets through whatever its parsers raise
-        raise InputError(f"{path}: the workbook is damaged ({error}). Save it again.") from error
-    return sheets
-
-
-def _cell_text(value: object) -> str:
-    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
-        value = value.date()
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    return "" if value is None else str(value)

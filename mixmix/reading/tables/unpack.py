@@ -21,12 +21,12 @@ _NOT_WESTERN = re.compile(
 def unpack(path: Path) -> bytes:
     """A file's content, decompressed if its first bytes call for it."""
     try:
-        _check_size(path, path.stat().st_size)
+        check_size(path, path.stat().st_size)
         content = io.BytesIO()
         with open_unpacked(path) as stream:
             while block := stream.read(2**24):
                 content.write(block)
-                _check_size(path, content.tell())
+                check_size(path, content.tell())
         return _out_of_archive(path, content.getvalue())
     except (*DAMAGE, zipfile.BadZipFile) as error:
         reason = getattr(error, "strerror", None) or f"damaged or cut short ({error})"
@@ -45,7 +45,7 @@ def _out_of_archive(path: Path, content: bytes) -> bytes:
 
 def _unzip(path: Path, content: bytes) -> bytes:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        _check_size(path, sum(member.file_size for member in archive.infolist()))
+        check_size(path, sum(member.file_size for member in archive.infolist()))
         if is_workbook(content):
             return content
         names = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.|__)", name)]
@@ -59,7 +59,7 @@ def _unzip(path: Path, content: bytes) -> bytes:
             raise InputError(f"{path} cannot be opened ({error}). Unpack it first.") from error
 
 
-def _check_size(path: Path, size: int) -> None:
+def check_size(path: Path, size: int) -> None:
     if size > MAX_BYTES:
         raise InputError(
             f"{path} holds more than the limit of {MAX_BYTES:,} bytes. Split it into several files."

@@ -4,31 +4,38 @@ from __future__ import annotations
 
 import csv
 import re
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from pydantic import ValidationError
 
-from mixmix.errors import InputError
+from mixmix.errors import InputError, suggest
 from mixmix.files import atomic, spreadsheet_safe
 from mixmix.reading.tables import acs
+from mixmix.reading.tables.expected import Expected
+from mixmix.reading.tables.kinds import read_as
+from mixmix.reading.tables.options import TableData
 from mixmix.reading.tables.table import Table
 from mixmix.runs.folder import RunFolder
+from mixmix.tabular.features import Feature
 from mixmix.tracks.tabular.saved import DESCRIPTION, SavedModel
 
-_READERS = {"number": Table.numbers, "date": Table.dates, "category": Table.categories}
 
+def predict(run: Path, file: Path, out: Path, options: Mapping[str, Any] | None = None) -> None:
+    """Write a row for each row of `file`: its identifiers, its prediction and its probabilities.
 
-def predict(run: Path, file: Path, out: Path) -> None:
-    """Write a row for each row of `file`: its identifiers, its prediction and its probabilities."""
+    `options` say how this file differs from the one that was trained on, such as its `decimal`.
+    """
     if out.exists() and file.exists() and out.samefile(file):
         raise InputError(f"--out would overwrite {file}. Name another file.")
     if out.is_dir():
         raise InputError(f"--out {out} is a folder. Name a file.")
-    folder = _model_folder(run)
-    model = SavedModel.load(folder / DESCRIPTION)
-    table = _open(file, model)
-    X = pd.DataFrame({f.name: _READERS[f.kind](table, table.find(f.name)) for f in model.features})
+    folder, model = _load(run)
+    table = _open(file, model, options or {})
+    X = pd.DataFrame({feature.name: _read(table, feature) for feature in model.features})
     outputs = model.predict(folder, X)
 
     columns = [
@@ -48,17 +55,27 @@ def predict(run: Path, file: Path, out: Path) -> None:
         writer.writerows(zip(*(values for _, values in columns), strict=True))
 
 
-def _model_folder(run: Path) -> Path:
+def _load(run: Path) -> tuple[Path, SavedModel]:
     result = RunFolder(run).result()
     if result.track != "tabular":
         raise InputError(f"{run} is a {result.track} run. predict needs a tabular one.")
     if result.lead == "oracle":
         raise InputError(f"{run} has only the oracle, which saves no model. Train with mixmax.")
-    return RunFolder(run).model(result.lead)
+    folder = RunFolder(run).model(result.lead)
+    model = SavedModel.load(folder / DESCRIPTION)
+    if model.missing is None:  # release 0.1 kept it only with the results
+        model.missing = result.provenance.get("model", {}).get("missing")
+    return folder, model
 
 
-def _open(file: Path, model: SavedModel) -> Table:
-    table = Table(file, model.data)
+def _open(file: Path, model: SavedModel, options: Mapping[str, Any]) -> Table:
+    try:
+        data = TableData.model_validate({**model.data.model_dump(), **options})
+    except ValidationError as error:
+        problem = error.errors()[0]
+        raise InputError(f"data.{problem['loc'][0]}: {problem['msg']}.") from error
+    categories = (category for feature in model.features for category in feature.categories)
+    table = Table(file, data, Expected((feature.name for feature in model.features), categories))
     if model.data.source == "acs_income":
         acs.use_2018_columns(table)
     if table.has_header:
@@ -72,6 +89,14 @@ def _open(file: Path, model: SavedModel) -> Table:
         f"{file} has no header and {len(table.columns)} columns. Add a header, or give the "
         f"training file's {len(model.columns)} columns in order, with or without the target."
     )
+
+
+def _read(table: Table, feature: Feature) -> pd.Series:
+    column = table.match(feature.name)
+    if column is None:
+        hint = suggest(feature.name, table.columns)
+        raise InputError(f"{table.path} has no column {feature.name!r}. {hint}")
+    return read_as(feature.kind, table.column(column), feature.notation).values
 
 
 def _cell(text: str) -> str:

@@ -18,6 +18,7 @@ from mixmix.tabular.dataset import Dataset, load
 from mixmix.tabular.experiment import TableExperiment, TableOutcome
 from mixmix.tabular.features import describe, encode
 from mixmix.tabular.models import Fitter, xgboost
+from mixmix.tabular.parameters import checked
 from mixmix.tabular.scoring import check_metric
 from mixmix.tracks.checks import checked_methods
 from mixmix.tracks.tabular import example
@@ -35,9 +36,8 @@ def run(config: TabularConfig, folder: RunFolder, log: RunLog) -> Result:
     _check_settings(config, train)
     _warn_of_missing_classes(train)
     selection = {"select_by": config.select_by, "stages": config.stages, "folds": config.folds}
-    experiment = TableExperiment(
-        train, test, selection, {"random_state": config.seed} | config.model
-    )
+    trees = {"random_state": config.seed} | checked(config.model, train.classes is not None)
+    experiment = TableExperiment(train, test, selection, trees)
     methods = checked_methods(experiment, config, folder, {"table": dataset.fingerprint()})
 
     def compute(method: Method) -> tuple[MethodResult, ExampleLosses]:
@@ -81,7 +81,8 @@ def _check_settings(config: TabularConfig, train: Dataset) -> None:
         sample = train[np.unique(train.y, return_index=True)[1][:100]]
         features = describe(sample.X)
         fitter = Fitter(
-            xgboost(features, classify, config.model), len(sample.y) if classify else None
+            xgboost(features, classify, checked(config.model, classify)),
+            len(sample.y) if classify else None,
         )
         try:
             fitter.fit(encode(features, sample.X), sample.y)

@@ -1,0 +1,68 @@
+"""Whatever an estimator is given as X, as a DataFrame or a sparse matrix."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import sparse
+from sklearn.utils import check_array
+
+from mixmix.errors import InputError
+from mixmix.mixture import Vector
+
+DENSE_CELLS = 2**24
+"""A sparse matrix of up to this many cells is trained on as the array that it stands for."""
+
+
+def as_pandas(X: Any) -> Any:
+    """A polars or Arrow table with its names and types. Anything else comes back as it is."""
+    if hasattr(X, "collect_schema") and hasattr(X, "collect"):
+        X = X.collect()
+    return X.to_pandas() if hasattr(X, "to_pandas") and not isinstance(X, pd.DataFrame) else X
+
+
+def as_array(X: Any, estimator: Any) -> Any:
+    """A checked 2-D array, or a CSR matrix."""
+    if isinstance(X, list | tuple) and np.asarray(X).dtype.kind == "U":
+        X = np.array(X, dtype=object)  # or NumPy would spell out the numbers, NaN included
+    return check_array(X, "csr", dtype=None, ensure_all_finite=False, estimator=estimator)
+
+
+def numbers_if_possible(column: pd.Series) -> pd.Series:
+    """An array has one type for all its columns, so text in one hides the numbers in another."""
+    try:
+        return column if column.dtype.kind in "biufmM" else column.astype(np.float64)
+    except ValueError:
+        return column
+    except TypeError:
+        if pd.api.types.infer_dtype(column) in ("date", "datetime", "string"):
+            return column
+        raise
+
+
+def without_zeros(matrix: Any, dtype: type) -> sparse.csr_matrix:
+    """XGBoost tells a stored 0 from one that is left out, so none is stored."""
+    stored = sparse.csr_matrix(matrix, dtype=dtype, copy=True)
+    stored.sum_duplicates()
+    stored.eliminate_zeros()
+    stored.data[np.isinf(stored.data)] = np.nan
+    return stored
+
+
+def checked_weights(sample_weight: ArrayLike, n_rows: int) -> Vector:
+    try:
+        weights = np.asarray(sample_weight, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"sample_weight must hold numbers: {error}") from error
+    if weights.ndim == 0:
+        weights = np.full(n_rows, weights)
+    if weights.shape != (n_rows,):
+        raise InputError(f"sample_weight has shape {weights.shape}, and there are {n_rows:,} rows.")
+    for row in np.flatnonzero(~np.isfinite(weights) | (weights < 0)):
+        raise InputError(f"sample_weight is {weights[row]:g} in row {row}; it must be 0 or more.")
+    if not weights.any():
+        raise InputError("sample_weight is zero in every row. At least one weight must be above 0.")
+    return weights
