@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -76,8 +77,10 @@ def _try(name: str, model: Any, data: LanguageData) -> None:
     tokens = torch.randint(vocabulary, (1, data.context))
     short = tokens[:, :8]
     changed = torch.cat([short[:, :-1], (short[:, -1:] + 1) % vocabulary], 1)
+    takes = inspect.signature(model.forward).parameters
+    few_logits = {"logits_to_keep": 1} if "logits_to_keep" in takes else {}
     try:
-        model(input_ids=tokens, use_cache=False, logits_to_keep=1)
+        model(input_ids=tokens, use_cache=False, **few_logits)
         before, after = (model(input_ids=t, use_cache=False).logits for t in (short, changed))
     except Exception as error:  # each architecture has its own ways to fail
         cause = str(error).strip().partition("\n")[0]

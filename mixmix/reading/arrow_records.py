@@ -82,7 +82,7 @@ def _class_names(schema: pa.Schema, column: str | None) -> dict[int, str]:
 
 
 def column_names(path: Path) -> list[str]:
-    """None if the file is not Parquet."""
+    """Empty if the file is not Parquet."""
     try:
         return pq.read_schema(path).names
     except (pa.ArrowException, OSError):

@@ -93,8 +93,9 @@ def _integers(name: str, value: Any) -> np.ndarray:
     return array.astype(np.int64)
 
 
+_PLAIN = Form("text", (TEXT_FIELD,), _text)
 _USUAL_FORMS = (
-    Form("text", (TEXT_FIELD,), _text),
+    _PLAIN,
     *(Form("chat", (name,), from_messages) for name in ("messages", "conversations")),
     Form("chat", ("prompt", "completion"), from_prompt),
     Form("chat", ("instruction", "output"), _instruction),
@@ -135,6 +136,8 @@ class Fields:
     def form_of(self, row: dict[str, Any]) -> Form:
         """The first form that fits, or else the one whose reading will say what is wrong."""
         for form in self.forms:
+            if form is _PLAIN and type(row.get(TEXT_FIELD)) is str:  # most records, so quickly
+                return form
             if _has_fields(row, form) and _fits(row, form):
                 return form
         form = next((form for form in self.forms if _has_fields(row, form)), self.forms[0])
@@ -142,13 +145,16 @@ class Fields:
             required(row, name, self.setting)
         return form
 
+    def fit(self, row: dict[str, Any]) -> bool:
+        return any(_has_fields(row, form) and _fits(row, form) for form in self.forms)
+
     def other_form(self, row: dict[str, Any]) -> Form | None:
         """A conversation that the record holds beside its text."""
         chats = (form for form in self.forms if form.format == "chat" and form.fields != self.names)
         return next((form for form in chats if _has_fields(row, form)), None)
 
     def columns(self, names: Collection[str]) -> set[str]:
-        """Those of a table's columns that reading its rows may need. None if no form fits."""
+        """Those of a table's columns that reading its rows may need. Empty if no form fits."""
         present = [form for form in self.forms if all(column_of(f, names) for f in form.fields)]
         # Text and ids are large, so they are read only for the form that comes first.
         wanted = [f for f in present if f.fields == present[0].fields or f.format == "chat"]

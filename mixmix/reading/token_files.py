@@ -137,7 +137,10 @@ def _headerless(path: Path, vocab_size: int | None) -> Span:
     widths = [width for width in (8, 4) if size % width == 0]
     for span in (Span.of(path, f"<u{width}", 0, size // width) for width in widths):
         sample = MappedTokens((span,)).sample(blocks=4).view(np.uint64)
-        if sample.any() and sample.max() < max(vocab_size or _LARGEST_VOCABULARY, 2**16):
+        if not sample.any() or sample.max() >= max(vocab_size or _LARGEST_VOCABULARY, 2**16):
+            continue
+        # Two tiny ids may pass for one, but a large vocabulary's frequent tokens come early.
+        if vocab_size or np.median(sample) < 2**16:
             return span
     width = 4 if vocab_size and vocab_size > 2**16 else 2
     return _whole(Span.of(path, f"<u{width}", 0, -(-size // width)))

@@ -82,9 +82,12 @@ class ChatTemplate:
         prompt = self._render(earlier, tools, prompting=True).replace(_MARK, "") if earlier else ""
         through = self._render(messages, tools).replace(_MARK, "")
         start = max(len(commonprefix([prompt, text])), after)  # noqa: RUF071 (these are no paths)
-        if start == len(prompt) < len(through) and text.startswith(through):
+        if earlier and start == len(prompt) < len(through) and text.startswith(through):
             return [start, len(through)]
         # Some templates rewrite a turn once another follows it, or drop its reasoning.
+        asked = earlier[-1]["content"].strip() if earlier else ""
+        if not text.startswith(prompt) and (found := text.find(asked, after)) >= 0:
+            start = max(start, found + len(asked))
         content = answer["content"].strip()
         for written in filter(None, (content, content.rpartition("</think>")[2].strip())):
             if (found := text.find(written, start)) >= 0:

@@ -29,9 +29,12 @@ _TOKEN_SUFFIXES = {".bin", ".npy", ".ds"}
 _COMPANIONS = {".idx": ".bin", ".csv.gz": ".npy", ".ds.index": ".ds", ".ds.metadata": ".ds"}
 _NO_SUFFIX = re.compile(r"(\.(\d[\w-]*|a[a-z]))?")
 """Or the one that `split` adds."""
+_LABELS = re.compile(r"^labels?([-_.\d]|$)|(labels?|loss)_mask|_label_document$|_mask$")
 _ANNOTATIONS = {"attributes", "quality_signals", "minhash", "duplicates"}
 _SCRATCH = {"_temporary", "_delta_log"}
 _HEAD_CHARACTERS = 2**16
+_DAMAGED = "\0"
+"""The head of a file that cannot be opened. It is read all the same, to say what is wrong."""
 
 
 class Unread(NamedTuple):
@@ -69,9 +72,8 @@ class Recogniser:
         suffix = format_suffix(path)
         if _SCRATCH.intersection(folders):
             return Unread("was left by the job that wrote the table")
-        for ending, owner in _COMPANIONS.items():
-            if path.name.endswith(ending) and Path(str(path).removesuffix(ending) + owner).exists():
-                return Unread("belongs to a file of tokens", is_expected=True)
+        if unread := companion(path):
+            return unread
         if suffix in _TOKEN_SUFFIXES | {".idx", ".mds"}:
             return self._tokens(path, chosen)
         if _ANNOTATIONS.intersection(folders) and not self._holds_documents(path):
@@ -88,9 +90,12 @@ class Recogniser:
             return None
         if not kind and head.startswith(("PAR1\x15", "ARROW1")):
             return File(path, "table", is_sniffed=True)
-        if starts_array(head) and (kind == "json" or not kind):
-            is_read = (kind and (chosen or suffix != ".json")) or self._has_records(_head(path))
+        is_meant = kind == "json" and (chosen or suffix != ".json")
+        if starts_array(head) and kind != "text":
+            is_read = is_meant or self._has_records(_head(path))
             return File(path, "array", is_sniffed=True) if is_read else None
+        if is_meant and re.match(r"\s*\{ *\n", head):  # indented, as jq writes records
+            return File(path, "array", is_sniffed=True)
         if kind != "json" and suffix not in (".md", ".rst") and self._is_json_lines(path, head):
             return File(path, "json", is_sniffed=True)
         return None
@@ -104,7 +109,7 @@ class Recogniser:
             reason = "is an index with no .bin beside it"
         elif without_compression(path) != path:
             reason = "must be unpacked to be read in place"
-        elif re.search(r"(^|[-_.])(labels?|mask)([-_.]|$)", path.stem.lower()):
+        elif _LABELS.search(path.stem):
             return Unread("holds labels, which are read only from a table's columns")
         elif suffix == ".bin" and not (is_asked or index_of(path).exists()):
             reason = "has no .idx. If it is bare token ids, set data.format to tokens"
@@ -115,31 +120,32 @@ class Recogniser:
         return Unread(reason)
 
     @cached_property
-    def _keys(self) -> list[list[re.Pattern[str]]]:
-        """For each form, what its fields look like in JSON."""
-
-        def key(field: str) -> re.Pattern[str]:
-            names = "|".join(re.escape(name) for name in (field, field.partition(".")[0]))
-            return re.compile(f'"(?:{names})"')
-
-        return [list(map(key, form.fields)) for fields in self.fields for form in fields.forms]
-
-    @cached_property
     def _no_records(self) -> Unread:
         names = dict.fromkeys(repr(name) for fields in self.fields for name in fields.names)
         return Unread(f"has no records with the field {' or '.join(names)} (data.text_field)")
 
     def _has_records(self, head: str) -> bool:
         """Tells records saved as .json from the manifests and statistics beside them."""
-        if self.reader_version > 1 and re.match(r"\W*?\[\s*\{", head) and starts_array(head):
-            records = [head]
-        else:
-            records = [line for line in head.split("\n") if line.lstrip().startswith("{")]
-        if self.reader_version > 1 and len(head) == _HEAD_CHARACTERS and _ends_in_a_string(head):
-            return True  # the field may come after this long one
-        return head == _DAMAGED or any(
-            all(key.search(record) for key in keys) for record in records for keys in self._keys
-        )
+        names = {name for fields in self.fields for name in fields.names}
+        keys = {f'"{key}"' for name in names for key in (name, name.partition(".")[0])}
+        is_array = self.reader_version > 1 and starts_array(head)
+        lines = [] if is_array else [ln for ln in head.split("\n") if ln.lstrip().startswith("{")]
+        if head == _DAMAGED or any(key in line for line in lines for key in keys):
+            return True
+        if self.reader_version == 1:
+            return False
+        first = head.partition("[")[2].lstrip() if is_array else "".join(lines[:1]).lstrip()
+        try:
+            row = json.JSONDecoder().raw_decode(first)[0]
+        except (RecursionError, ValueError):
+            return len(first) > _HEAD_CHARACTERS // 2 and self._opens_record(first)
+        return isinstance(row, dict) and any(fields.fit(row) for fields in self.fields)
+
+    def _opens_record(self, start: str) -> bool:
+        """Whether a record that is longer than the head has a known field, or a long string."""
+        names = {name for fields in self.fields for form in fields.forms for name in form.fields}
+        has_field = any(f'"{name}"' in start for name in names - {"content"})  # tokenizers have it
+        return has_field or max(map(len, re.split(r'(?<!\\)"', start))) > _HEAD_CHARACTERS // 4
 
     def _is_json_lines(self, path: Path, head: str) -> bool:
         if not re.match(r'\s*\{ ?"', head):
@@ -165,10 +171,6 @@ class Recogniser:
         return self.reader_version > 1 and is_json and self._has_records(_head(path))
 
 
-_DAMAGED = "\0"
-"""The head of a file that cannot be opened. It is read all the same, to say what is wrong."""
-
-
 def _head(path: Path, characters: int = _HEAD_CHARACTERS) -> str:
     try:
         with open_text(path) as file:
@@ -177,17 +179,11 @@ def _head(path: Path, characters: int = _HEAD_CHARACTERS) -> str:
         return _DAMAGED
 
 
-def _ends_in_a_string(head: str) -> bool:
-    """Whether the first record has a string that runs on past the head."""
-    try:
-        json.JSONDecoder().raw_decode(
-            head.lstrip().removeprefix("[").lstrip().rstrip("\\u0123456789abcdefABCDEF")
-        )
-    except json.JSONDecodeError as error:
-        return error.msg.startswith("Unterminated") and error.pos < len(head) // 2
-    except (RecursionError, ValueError):
-        pass
-    return False
+def companion(path: Path) -> Unread | None:
+    for ending, owner in _COMPANIONS.items():
+        if path.name.endswith(ending) and Path(str(path).removesuffix(ending) + owner).exists():
+            return Unread("belongs to a file of tokens", is_expected=True)
+    return None
 
 
 def holds_records(path: Path) -> bool:

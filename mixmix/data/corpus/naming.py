@@ -58,10 +58,11 @@ def places_of(paths: Sequence[Named], keep_splits: bool) -> list[Place]:
     for bare, members in groups.items():
         splits = splits_of([paths[n] for n in members])
         has_held_out = set(splits) != {"train"}
+        name = heads[members[0]] if len({heads[n] for n in members}) == 1 else bare
         for n, split in zip(members, splits, strict=True):
             if has_held_out:
-                places[n] = Place(bare, split if keep_splits else "train")
-            elif has_training and keep_splits and _is_stray(paths[n], marks[n]):
+                places[n] = Place(name, split if keep_splits else "train")
+            elif has_training and keep_splits and _is_stray(paths[n]):
                 places[n] = Place(None, marks[n] or "train")
             else:
                 places[n] = Place(heads[n] if bare or len(groups) > 1 else "", "train")
@@ -70,6 +71,8 @@ def places_of(paths: Sequence[Named], keep_splits: bool) -> list[Place]:
 
 def splits_of(paths: Sequence[Named]) -> list[str]:
     """The splits of one domain's files. If none is left for training, all are."""
+    while len({path.parts[0] for path in paths}) == 1 and all(p.parts[1:] for p in paths):
+        paths = [path._replace(parts=path.parts[1:]) for path in paths]  # such as unit_test/
     words = _words_in_use(paths)
     marks = [_split_of(path.parts, words) for path in paths]
     trusted = [
@@ -126,10 +129,10 @@ def _without_split(name: str, words: dict[str, str]) -> str:
     return re.sub(rf"^{word}[-_. ]?|[-_. ]{word}", "", name, count=1, flags=re.I)
 
 
-def _is_stray(path: Named, mark: str | None) -> bool:
+def _is_stray(path: Named) -> bool:
     """Whether it is held-out data at the top, such as test.jsonl or validation/web.jsonl."""
-    is_split = not _without_split(_without_shard_marks(_value(path.parts, 0)), _SPLIT_WORDS)
-    return is_split and mark != "train"
+    top = _without_shard_marks(_value(path.parts, 0))
+    return _is_held(top) and not _without_split(top, _SPLIT_WORDS)
 
 
 def _value(parts: Sequence[str], depth: int) -> str:
@@ -156,18 +159,13 @@ def _heads(paths: Sequence[Named], words: dict[str, str]) -> list[str]:
             break
         depths = [d + (f and h in passed) for d, f, h in zip(depths, is_folder, heads, strict=True)]
 
-    # Below the top, a text file is one document, unless each split has a file of its name.
-    repeats = Counter(heads)
-    return [
-        ""
-        if path.is_prose
-        and depth
-        and not folder
-        and repeats[head] == 1
-        and _split_of([head], words) is None
-        else plain[head]
-        for path, depth, folder, head in zip(paths, depths, is_folder, heads, strict=True)
-    ]
+    names_of, repeats = [plain[head] for head in heads], Counter(heads)
+    for n, head in enumerate(heads):
+        # Below the top, a text file is one document, unless each split has a file of its name.
+        is_document = paths[n].is_prose and depths[n] and not is_folder[n] and repeats[head] == 1
+        if is_document and not _split_of([head], words):
+            names_of[n] = ""
+    return names_of
 
 
 def _is_held(name: str) -> bool:
@@ -179,8 +177,9 @@ def _without_shard_marks(name: str) -> str:
     shorter = _SHARD_MARK.sub("", name)
     split = "|".join(_SPLIT_WORDS | _BESIDE_TRAIN)
     shorter = re.sub(rf"((?:^|[-_.])(?:{split}))(?:[-_.]?\d+)+$", r"\1", shorter, flags=re.I)
-    number = "*" if shorter != name else "+"
-    return re.sub(rf"(?:^|[-_.]){_SHARD_WORD}(?:[-_.]?\d+){number}$", "", shorter, flags=re.I)
+    number = r"(?:[-_.]?\d+)+" + ("|$" if shorter != name else "")
+    shard = rf"{_SHARD_WORD}(?:{number})(?![^-_.])"
+    return re.sub(rf"^{shard}[-_.]?|[-_.]{shard}", "", shorter, flags=re.I)
 
 
 def _without_shard_numbers(names: Collection[str], folders: Collection[str]) -> dict[str, str]:

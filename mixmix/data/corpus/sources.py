@@ -49,7 +49,7 @@ class File:
             return reader.text(self.path)
         return reader.json(self.path, is_array=self.format == "array")
 
-    def stamp(self) -> object:
+    def stamp(self) -> tuple[Any, ...]:
         try:
             status = self.path.stat()
         except OSError as error:

@@ -11,7 +11,8 @@ import tokenizers
 
 from mixmix.data.corpus.config import CorpusConfig
 from mixmix.data.corpus.sources import HUB_PREFIX
-from mixmix.data.corpus.tokenizer import ByteTokenizer, FastTokenizer, PythonTokenizer, Tokenizer
+from mixmix.data.corpus.tokenizer import Tokenizer
+from mixmix.data.corpus.tokenizer_kinds import ByteTokenizer, FastTokenizer, PythonTokenizer
 from mixmix.errors import InputError
 from mixmix.files import read_text
 

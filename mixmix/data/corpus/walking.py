@@ -6,12 +6,14 @@ import json
 import os
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import islice, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
-from mixmix.data.corpus.formats import Recogniser, Unread, holds_records
+import xxhash
+
+from mixmix.data.corpus.formats import Recogniser, Unread, companion, holds_records
 from mixmix.data.corpus.sources import File
 from mixmix.errors import InputError
 from mixmix.files import read_text
@@ -20,7 +22,8 @@ from mixmix.reading.finding import entries, expand
 from mixmix.reading.records import Reader
 from mixmix.reading.token_files import index_of
 
-_COMPARED_RECORDS = 8
+_COMPARED = 8
+"""Records, or blocks of a text file."""
 
 
 class Found(NamedTuple):
@@ -47,13 +50,16 @@ class Walker:
             return paths
         if len(paths) == 1 and paths[0].suffix == ".idx" and paths[0].with_suffix(".bin").exists():
             return [paths[0].with_suffix(".bin")]
-        return [_snapshot(path) for path in paths]
+        return [_snapshot(paths[0]) or paths[0]] if len(paths) == 1 else paths
 
     def children(self, folder: Path) -> list[Path]:
-        shards = saved_shards(folder)
-        kept = shards or entries(folder)
-        reason = "is no shard of the saved dataset" if shards else "is hidden"
-        for other in set(folder.iterdir()).difference(kept):
+        if kept := saved_shards(folder):
+            reason = "is no shard of the saved dataset"
+        elif self.reader_version > 1 and (snapshot := _snapshot(folder)):
+            kept, reason = [snapshot], "is part of the Hub's cache, whose main revision is read"
+        else:
+            kept, reason = entries(folder), "is hidden"
+        for other in set(folder.iterdir()).difference(kept, [kept[0].parent] if kept else []):
             self.unread[other] = Unread(reason, is_expected=True)
         return kept
 
@@ -81,36 +87,42 @@ class Walker:
         if self.reader_version == 1:
             return found
         kept: dict[str, Found] = {}
-        twins: dict[Path, list[File]] = {}
+        namesakes: dict[Path, list[File]] = {}
         for one in found:
-            path = one.file.path
-            if first := kept.get(real := os.path.realpath(path)):
-                if first.file.path != path:
-                    self.unread[path] = Unread(f"is the same file as {first.file}")
-                continue
-            earlier = twins.setdefault(without_compression(path).with_suffix(""), [])
-            if twin := next((f for f in earlier if _start_alike(f, one.file, reader)), None):
-                self.unread[path] = Unread(f"is taken for a copy of {twin.path.name}")
-            else:
-                earlier.append(one.file)
-                kept[real] = one
-        return list(kept.values())
+            path, first = one.file.path, kept.setdefault(os.path.realpath(one.file.path), one)
+            if first is one and one.file.format != "tokens":
+                namesakes.setdefault(without_compression(path).with_suffix(""), []).append(one.file)
+            elif first.file.path != path:
+                self.unread[path] = Unread(f"is the same file as {first.file}")
+        copies = {}
+        for files in (files for files in namesakes.values() if len(files) > 1):
+            by_start: dict[object, File] = {}
+            # The largest is kept: an unpacked file that is smaller than its archive is not whole.
+            for file in sorted(files, key=lambda file: -file.stamp()[1]):
+                if (twin := by_start.setdefault(_start(file, reader), file)) is not file:
+                    copies[file.path] = Unread(f"is taken for a copy of {twin.path.name}")
+        self.unread |= copies
+        return [one for one in kept.values() if one.file.path not in copies]
 
     def note_unlisted(self, root: Path, named: set[Path], matched: set[Path]) -> None:
         """Account for what lies under `root` beside the places that were named or matched."""
         places = named | matched
+        inside = (
+            path
+            for path in places
+            if path.is_relative_to(root) and ".." not in path.relative_to(root).parts
+        )
         above = {
-            folder for path in places for folder in path.parents if folder.is_relative_to(root)
+            folder for path in inside for folder in path.parents if folder.is_relative_to(root)
         }
         # A pattern that misses some of its own shards, by their suffix say, is likely a mistake.
         families = {_family(path, root) for path in matched}
         for folder in (one for one in above if places.isdisjoint([one, *one.parents])):
             for path in set(self.children(folder)) - places - above:
-                is_missed = holds_records(path) and _family(path, root) in families
-                reason = (
-                    "is not matched, though files beside it are" if is_missed else "is not listed"
-                )
-                self.unread.setdefault(path, Unread(reason, is_expected=not is_missed))
+                unread = companion(path) or Unread("is not listed", is_expected=True)
+                if holds_records(path) and _family(path, root) in families:
+                    unread = Unread("is not matched, though files beside it are")
+                self.unread.setdefault(path, unread)
 
     def _walk(self, folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
         if (real := folder.resolve()) in above:
@@ -118,6 +130,10 @@ class Walker:
             return
         for path in self.children(folder):
             yield from self._walk(path, above | {real}) if path.is_dir() else [path]
+
+
+def is_pattern(place: str | Path) -> bool:
+    return bool(re.search(r"[*?\[]", str(place))) and not os.path.exists(place)  # noqa: PTH110
 
 
 def fixed_part(pattern: Path) -> Path:
@@ -134,10 +150,10 @@ def saved_shards(folder: Path) -> list[Path]:
         return []
 
 
-def _snapshot(path: Path) -> Path:
+def _snapshot(path: Path) -> Path | None:
     """The Hub's cache holds a dataset once for each revision. Its main one stands for it."""
     if not ((path / "snapshots").is_dir() and (path / "blobs").is_dir()):
-        return path
+        return None
     revisions = entries(path / "snapshots")
     if (main := path / "refs" / "main").is_file():
         revisions = [one for one in revisions if one.name == read_text(main, 2**10).strip()]
@@ -150,14 +166,11 @@ def _family(path: Path, root: Path) -> tuple[Path, str]:
     return path.parent, re.split(r"[\d.]", path.name)[0] if path.parent == root else ""
 
 
-def _start_alike(first: File, second: File, reader: Reader) -> bool:
-    def start(file: File) -> str:
-        documents = (document for _, document in file.records(replace(reader, forms={})))
-        if file.format == "text":
-            documents = next(documents)  # its blocks
-        return repr(list(islice(documents, _COMPARED_RECORDS)))
-
+def _start(file: File, reader: Reader) -> object:
+    """Something that is equal for files whose first records are."""
     try:
-        return "tokens" not in (first.format, second.format) and start(first) == start(second)
-    except InputError:  # reading them will say what is wrong
-        return False
+        documents = (document for _, document in file.records(reader))
+        start = list(islice(next(documents) if file.format == "text" else documents, _COMPARED))
+    except InputError:  # reading it will say what is wrong
+        return file
+    return xxhash.xxh3_128_digest(ascii(start).encode()) if start else file

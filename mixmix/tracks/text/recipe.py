@@ -51,11 +51,7 @@ def run(config: TextConfig, folder: RunFolder, log: RunLog) -> Result:
                 f"{', '.join(repeated)}. mixmax.max_passes caps that for mixmax."
             )
     splits = {name: domain.split("train") for name, domain in store.domains.items()}
-    # What turns a share of the tokens that count into a share of documents.
-    per_document = {
-        name: domain.mean_document_tokens * (splits[name].loss_tokens / len(splits[name].tokens))
-        for name, domain in store.domains.items()
-    }
+    in_loss = {name: split.loss_tokens / len(split.tokens) for name, split in splits.items()}
     return Result(
         track="text",
         unit="tokens",
@@ -64,7 +60,12 @@ def run(config: TextConfig, folder: RunFolder, log: RunLog) -> Result:
         methods=methods,
         objective=config.mixmax.objective,
         provenance={
-            "mean_document_tokens": per_document,
+            # These turn shares of the tokens that count into shares of documents, or of all tokens.
+            "mean_document_tokens": {
+                name: domain.mean_document_tokens * in_loss[name]
+                for name, domain in store.domains.items()
+            },
+            **({"share_in_loss": in_loss} if min(in_loss.values()) < 1 else {}),
             "tokenizer": store.tokenizer_name,
             "tokenizer_fingerprint": store.tokenizer_fingerprint,
             "vocab_size": store.vocab_size,

@@ -5,6 +5,7 @@ import json
 import re
 import subprocess
 import sys
+import tempfile
 import warnings
 from collections import Counter
 from pathlib import Path
@@ -12,6 +13,8 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from mixmix.cli import main
 from mixmix.data.corpus import CorpusConfig
@@ -70,6 +73,15 @@ LAYOUTS = {
         blobs/abc -
         snapshots/f00/web/train.jsonl web
         snapshots/f00/code/train.jsonl code""",
+    "the hub's cache of several datasets": """
+        datasets--a--web/blobs/abc -
+        datasets--a--web/snapshots/f00/train.jsonl web
+        datasets--b--code/blobs/def -
+        datasets--b--code/snapshots/ba4/data/test.jsonl code/test
+        datasets--b--code/snapshots/ba4/data/train.jsonl code""",
+    "dclm": """
+        global-shard_01_of_10/local-shard_0_of_10/shard_00000000_web.jsonl web
+        global-shard_02_of_10/local-shard_3_of_10/shard_00000417_web.jsonl web""",
     "splits above domains": """
         train/web.jsonl web
         train/books/1.txt books
@@ -86,6 +98,9 @@ LAYOUTS = {
         lang=en/part-00000-{UUID}-c000.snappy.parquet en
         lang=pt%2DBR/part-00000 pt-BR
         _temporary/0/lang=en/part-00001.parquet -""",
+    "shards alone": """
+        part-0.jsonl root
+        chunk2/part-1.jsonl root""",
     "numbered from one": """
         web-1.jsonl web
         web-2.jsonl web
@@ -99,6 +114,8 @@ LAYOUTS = {
         unit_test.jsonl unit_test
         web.jsonl web
         web_dev.jsonl web_dev
+        test_cases/train.jsonl test_cases
+        test_cases/val.jsonl test_cases/validation
         gpt-4.jsonl gpt-4
         training/a.txt training
         books/emma.txt books
@@ -168,6 +185,31 @@ def test_what_may_be_misunderstood_is_said(files, settings, doubt, tmp_path):
     assert any(re.search(doubt, message) for message in layout.doubts), layout.doubts
 
 
+FOLDERS = ["web", "code", "data", "train", "test", "dev", "chunk1", "lang=en", "007", ".git"]
+STEMS = ["web", "web-0001", "web_test", "train", "val", "part-3", "00", "gpt-2", "README"]
+SUFFIXES = [".jsonl", ".json.gz", ".txt", ".csv", ".jsonl.00"]
+PATHS = st.tuples(
+    st.lists(st.sampled_from(FOLDERS), max_size=3),
+    st.sampled_from(STEMS),
+    st.sampled_from(SUFFIXES),
+).map(lambda parts: Path(*parts[0], parts[1] + parts[2]).as_posix())
+
+
+@given(files=st.sets(PATHS, max_size=8), pattern=st.sampled_from(["", "**/*.jsonl"]))
+def test_no_file_of_any_tree_is_lost_or_read_twice(files, pattern):
+    with tempfile.TemporaryDirectory() as scratch:
+        root, files = Path(scratch), files | {"books.jsonl"}
+        for file in files:
+            save(root / file)
+        found, layout = places(root, path=root / pattern)
+    for file in files:
+        is_named = not layout.unread.keys().isdisjoint([root / file, *(root / file).parents])
+        assert is_named != (file in found), file
+        if is_named and not pattern and re.fullmatch(r"(?!.*(\.git|test|val)).*\.jsonl", file):
+            assert layout.unread[root / file].reason.startswith("is taken for a copy")
+    assert {place.partition("/")[0] for place in found.values()} == set(layout.sources["train"])
+
+
 def test_a_pattern_over_folders_of_shards_finds_the_folders(tmp_path):
     for file in ("web/part-0.jsonl", "web/part-1.jsonl", "code/part-0.jsonl"):
         save(tmp_path / file)
@@ -181,9 +223,10 @@ def test_a_copy_is_read_once_and_a_namesake_is_read_too(tmp_path, build):
     root = tmp_path / "root"
     for file in ("web.jsonl", "web.jsonl.gz", "web.parquet", "code/a.jsonl"):
         save(root / file, rows(file[:3]))
+    save(root / "web.jsonl", rows("web", 9))  # unpacked only in part
     save(root / "code/a.jsonl.gz", rows("other"))
     (root / "code/b.jsonl").symlink_to("a.jsonl")
-    with pytest.warns(MixmixWarning, match=r"b\.jsonl \(is the same file.*parquet \(is taken for"):
+    with pytest.warns(MixmixWarning, match=r"b\.jsonl \(is the same file.*web\.jsonl.* \(is taken"):
         domains = build(root).domains
     assert {name: sum(d.documents.values()) for name, d in domains.items()} == {
         "code": 120,
@@ -254,6 +297,21 @@ def test_each_domain_has_its_own_fields(tmp_path, build, texts_of):
         build(root, text_field={"new": "body"})
     domains = build(root, text_field={"news": ["title", "body"]}).domains
     assert "T7\n\nB7" in texts_of(domains["news"]) and "x = 7" in texts_of(domains["stack"])
+
+
+def test_records_are_told_from_other_json_by_their_fields(tmp_path):
+    files = {
+        "chat.json": [{"messages": [{"role": "user", "content": "a b"}] * 9000}],
+        "code.json": {"notes": "long " * 20_000, "content": "x = 1"},
+        "tokenizer.json": {"added": [{"content": "<s>"}], "vocab": dict(enumerate(range(20_000)))},
+        "schema.json": [{"name": "body", "type": "text"}],
+    }
+    for name, content in files.items():
+        (tmp_path / name).write_text(json.dumps(content))
+    (tmp_path / "jq.jsonl").write_text(json.dumps({"text": "a"}, indent=2))
+    layout = places(tmp_path)[1]
+    formats = {name: file.format for name, (file,) in layout.sources["train"].items()}
+    assert formats == {"chat": "array", "code": "json", "jq": "array"} and len(layout.unread) == 2
 
 
 def test_a_pointer_to_a_file_is_not_taken_for_its_text(tmp_path, build):

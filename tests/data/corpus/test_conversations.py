@@ -108,6 +108,19 @@ def test_tokens_and_answers_are_those_of_transformers(template, chat_tokenizer, 
     assert (ours >= 0).tolist() == [bool(flag) for mask in masks for flag in mask + ending]
 
 
+def test_answers_are_found_where_a_template_rewrites_earlier_turns(chat_tokenizer, read):
+    last_only = "{{ 'Be brief. ' if loop.revindex <= 2 and m.role == 'user' }}"
+    thought = "{{ (m.content if loop.last else m.content.split('</think>')[-1]) + '<|end|>\n' }}"
+    folder = chat_tokenizer(
+        "{% for m in messages %}" + OPEN + last_only + thought + "{% endfor %}" + PROMPT
+    )
+    chat = said("yes or no?", "<think>hm</think>yes", "sure?", "<think>so</think>no")
+    tokens = read([{"messages": chat}], tokenizer=folder).tokens[:]
+    decode = AutoTokenizer.from_pretrained(folder).decode
+    assert decode(tokens[tokens >= 0]) == "yes<|end|>\n<think>so</think>no<|end|>\n"
+    assert "yes or no?" in decode(~tokens[tokens < 0])
+
+
 def test_another_template_gives_other_tokens_and_is_saved(chat_tokenizer, tmp_path, build):
     SAVERS[".jsonl"]([FORMS["alpaca"](*pair) for pair in PAIRS], path := tmp_path / "a.jsonl")
     first = build(path, tokenizer=(folder := chat_tokenizer(TEMPLATES["plain"])))
