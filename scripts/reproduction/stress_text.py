@@ -168,11 +168,8 @@ def _pieces(tokens: NDArray, size: int, length: int = 512) -> NDArray:
 def _small_bpe(corpus: Path) -> Path:
     path = default_cache() / "stress" / "tokenizer.json"
     if not path.exists():
-        lines = (
-            line
-            for file in sorted(corpus.glob("*.jsonl"))
-            for line in file.read_text().splitlines()
-        )
+        files = sorted(corpus.glob("*.jsonl"))
+        lines = (line for file in files for line in file.read_bytes().splitlines())
         tokenizer = ByteLevelBPETokenizer()
         texts = (json.loads(line)["text"] for line in lines)
         tokenizer.train_from_iterator(
