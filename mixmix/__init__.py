@@ -12,6 +12,7 @@ from mixmix.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from mixmix.data.datamodule import MixMaxDataModule as MixMaxDataModule
+    from mixmix.data.sampler import MixMaxSampler as MixMaxSampler
     from mixmix.errors import InputError as InputError
     from mixmix.errors import MixmixWarning as MixmixWarning
     from mixmix.law import MixingLaw as MixingLaw
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from mixmix.training.ensemble import Ensemble as Ensemble
     from mixmix.training.groupdro import GroupDRO as GroupDRO
     from mixmix.training.language import CausalLM as CausalLM
+    from mixmix.training.loop import MixMaxController as MixMaxController
     from mixmix.training.metrics import GroupMean as GroupMean
     from mixmix.training.metrics import WorstGroup as WorstGroup
     from mixmix.training.module import MixMaxModule as MixMaxModule
@@ -43,9 +45,11 @@ _HOMES = {
     "InputError": "errors",
     "MixMaxCallback": "training.callback",
     "MixMaxClassifier": "tabular.estimators",
+    "MixMaxController": "training.loop",
     "MixMaxDataModule": "data.datamodule",
     "MixMaxModule": "training.module",
     "MixMaxRegressor": "tabular.estimators",
+    "MixMaxSampler": "data.sampler",
     "MixingLaw": "law",
     "MixmixWarning": "errors",
     "Mixture": "mixture",

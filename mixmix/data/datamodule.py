@@ -4,105 +4,112 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 from lightning import LightningDataModule
 
-from mixmix.data.groups import Collate, GroupedData
+from mixmix.data.groups import Collate
 from mixmix.data.loaders import EvaluationLoader, TrainingLoader
+from mixmix.data.mixer import Groups, Mixer, Unit, Weights
 from mixmix.data.ranks import Ranks
-from mixmix.data.stream import MixtureStream
 from mixmix.errors import InputError, warn
-from mixmix.files import check_version
-from mixmix.mixture.mixture import Mixture, mixture_over
+from mixmix.mixture import Mixture
 
-FORMAT_VERSION = 1
+STREAM_EPOCH = 1000
+"""The batches in an epoch, where some group has no length."""
 
 
-class MixMaxDataModule(LightningDataModule):
+class MixMaxDataModule(Mixer, LightningDataModule):
     """Samples groups by the current weights, and each group without replacement.
 
     A batch is the pair `(data, groups)`. Set `mixture` at any time: it holds from the next batch.
 
     Args:
-        train: a map-style or Hugging Face dataset for each group, by name.
+        train: a dataset for each group, by name: map-style, iterable, or of Hugging Face.
         validation: the same groups' held-out data. By default it is split off `train`.
         test: the same groups' test data, for `Trainer.test`.
         batch_size: examples per batch over all ranks together.
         weights: the first mixture. By default balanced; "natural" follows the groups' sizes.
+        unit: what the weights are shares of: "examples", as by default, or the "tokens" that
+            count in a language model's loss.
         holdout: the share of `train` to split off. With 0, training data is reused as evidence.
-        batches_per_epoch: by default as many as the training data would fill.
+        batches_per_epoch: by default as many as the training data would fill, or 1,000 if a
+            group has no length.
         collate_fn: turns a list of examples into `data`, as in a DataLoader.
         num_workers: processes that load training batches ahead.
         seed: decides the split and the order of examples.
     """
 
+    _left_by_callback: Mixture | None = None
+
     def __init__(
         self,
-        train: Mapping[str, Any] | GroupedData,
-        validation: Mapping[str, Any] | GroupedData | None = None,
+        train: Groups,
+        validation: Groups | None = None,
         test: Mapping[str, Any] | None = None,
         *,
         batch_size: int = 32,
-        weights: Mixture | Mapping[str, float] | str = "balanced",
+        weights: Weights = "balanced",
+        unit: Unit | None = None,
         holdout: float = 0.1,
         batches_per_epoch: int | None = None,
         collate_fn: Collate | None = None,
         num_workers: int = 0,
         seed: int = 0,
     ) -> None:
-        super().__init__()
-        if batch_size < 1 or (batches_per_epoch is not None and batches_per_epoch < 1):
-            raise InputError("batch_size and batches_per_epoch must be 1 or more.")
-        self.train = train if isinstance(train, GroupedData) else GroupedData(train, collate_fn)
-        self.names = self.train.names
-        if validation is None:
-            self.train, self.validation = _split(self.train, holdout, seed)
-        else:
-            self.validation = self._same_groups(validation, collate_fn, "validation")
-        self.test = None if test is None else self._same_groups(test, collate_fn, "test")
-        self.batch_size = batch_size
-        self.batches_per_epoch = batches_per_epoch or math.ceil(sum(self.train.sizes) / batch_size)
-        self.num_workers = num_workers
-        self.seed = seed
-        # Multiplies each group's loss wherever groups are compared, say by its tokens per byte.
-        self.loss_scale = np.ones(len(self.names))
-
-        named = {"balanced": np.ones(len(self.names)), "natural": np.array(self.train.sizes)}
-        if isinstance(weights, str) and weights not in named:
-            raise InputError(f"weights is {weights!r}; use 'balanced', 'natural' or a mapping.")
-        self._mixture = mixture_over(
-            self.names, named[weights] if isinstance(weights, str) else weights
+        super().__init__(
+            train,
+            validation,
+            batch_size=batch_size,
+            weights=weights,
+            unit=unit,
+            holdout=holdout,
+            collate_fn=collate_fn,
+            num_workers=num_workers,
+            seed=seed,
         )
-        sizes = dict(zip(self.names, self.train.sizes, strict=True))
-        self.stream = MixtureStream(sizes, self._mixture.weights, batch_size, seed)
+        self.test = None if test is None else self._same_groups(test, collate_fn, "test")
+        self._examples_per_epoch = None if self.train.unsized else sum(self.train.sizes)
+        self.batches_per_epoch = batches_per_epoch
 
     @property
-    def mixture(self) -> Mixture:
-        return self._mixture
+    def batches_per_epoch(self) -> int:
+        """The length of an epoch. Unless it is set, it follows the batch size."""
+        if given := vars(self)["batches_per_epoch"]:  # where release 0.1 pickled it
+            return given
+        examples = self._examples_per_epoch
+        return math.ceil(examples / self.batch_size) if examples else STREAM_EPOCH
 
-    @mixture.setter
-    def mixture(self, weights: Mixture | Mapping[str, float]) -> None:
-        self._mixture = mixture_over(self.names, weights)
-        self.stream.weights = self._mixture.weights
+    @batches_per_epoch.setter
+    def batches_per_epoch(self, batches: int | None) -> None:
+        if batches is not None and batches < 1:
+            raise InputError(f"batches_per_epoch is {batches}; it must be 1 or more.")
+        vars(self)["batches_per_epoch"] = batches
 
-    def shares(self) -> dict[str, float]:
-        """Each group's share of the examples drawn so far."""
-        shares = self.stream.counts / max(self.stream.counts.sum(), 1)
-        return dict(zip(self.names, shares.tolist(), strict=True))
-
-    def passes(self) -> dict[str, float]:
-        """How many times each group has been gone through."""
-        return dict(zip(self.names, (self.stream.counts / self.train.sizes).tolist(), strict=True))
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "trainer" and any(
+            kind.__module__.startswith("pytorch_lightning") for kind in type(value).__mro__
+        ):
+            raise InputError(
+                "mixmix is built on the package lightning. Import Trainer and LightningModule "
+                "from lightning, and not from pytorch_lightning."
+            )
+        super().__setattr__(name, value)
 
     def train_dataloader(self) -> TrainingLoader:
-        ranks = Ranks.of(self.trainer)
-        if self.batch_size < ranks.size:
+        if self.trainer is not None and self.trainer.overfit_batches:
             raise InputError(
-                f"batch_size is {self.batch_size}, too few to share among {ranks.size} ranks."
+                "overfit_batches needs every epoch to repeat, and this data module always draws "
+                "on. To overfit, give it a few examples of each group and holdout=0."
             )
+        is_new_fit = self.trainer is not None and not self.trainer.global_step
+        if is_new_fit and self.mixture is self._left_by_callback:
+            self._left_by_callback = None
+            warn(
+                "This fit begins on the weights that the last fit's callback left. For others, "
+                'set them first, as in data.mixture = "balanced", or make a new data module.'
+            )
+        ranks = Ranks.of(self.trainer)
         return TrainingLoader(
             self.train, self.stream, self.batches_per_epoch, self.num_workers, ranks
         )
@@ -115,44 +122,13 @@ class MixMaxDataModule(LightningDataModule):
             raise InputError("This data module has no test data. Give it `test`.")
         return EvaluationLoader(self.test, self.batch_size, Ranks.of(self.trainer))
 
-    def state_dict(self) -> dict[str, Any]:
-        return {
-            "format_version": FORMAT_VERSION,
-            "identity": self._identity(),
-            "mixture": self._mixture.to_state(),
-            "stream": self.stream.state_dict(),
-        }
+    def predict_dataloader(self) -> EvaluationLoader:
+        """The test data, or else the validation data."""
+        groups = self.test or self.validation
+        return EvaluationLoader(groups, self.batch_size, Ranks.of(self.trainer))
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        check_version(Path("The checkpoint"), state_dict.get("format_version"), FORMAT_VERSION)
-        for key, now in self._identity().items():
-            if (saved := state_dict["identity"][key]) != now:
-                raise InputError(f"The checkpoint was saved with {key} {saved}, not {now}.")
-        self.mixture = Mixture.from_state(state_dict["mixture"])
-        self.stream.load_state_dict(state_dict["stream"])
-
-    def _identity(self) -> dict[str, Any]:
-        return {"groups": list(self.names), "sizes": self.train.sizes, "seed": self.seed}
-
-    def _same_groups(
-        self, datasets: Mapping[str, Any] | GroupedData, collate: Collate | None, what: str
-    ) -> GroupedData:
-        groups = datasets if isinstance(datasets, GroupedData) else GroupedData(datasets, collate)
-        for name in sorted(set(groups.names) ^ set(self.names)):
-            raise InputError(f"Group {name!r} must be in both the training and the {what} data.")
-        return groups.select(dict.fromkeys(self.names))
-
-
-def _split(groups: GroupedData, holdout: float, seed: int) -> tuple[GroupedData, GroupedData]:
-    if not 0 <= holdout < 1:
-        raise InputError(f"holdout is {holdout}; it must be at least 0 and below 1.")
-    if holdout == 0:
-        return groups, groups
-    kept, held = {}, {}
-    for name, size in zip(groups.names, groups.sizes, strict=True):
-        order = np.random.default_rng(seed).permutation(size)
-        count = min(math.ceil(holdout * size), size - 1)
-        kept[name], held[name] = np.sort(order[count:]), np.sort(order[: count or 1])
-        if not count:
-            warn(f"Group {name!r} has one example, so it is used for training and validation.")
-    return groups.select(kept), groups.select(held)
+        """Only a fit that is resumed needs the data that it began on."""
+        is_evaluating = self.trainer and self.trainer.state.fn in ("validate", "test", "predict")
+        if not (is_evaluating and self._difference(state_dict)):
+            super().load_state_dict(state_dict)

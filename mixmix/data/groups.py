@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cached_property
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 import xxhash
-from torch.utils.data import IterableDataset, TensorDataset, default_collate
+from torch.utils.data import DataLoader, IterableDataset, Subset, TensorDataset, default_collate
 
 from mixmix.data.ranks import Ranks
 from mixmix.data.shuffle import Indices
 from mixmix.data.stream import Draw
+from mixmix.data.streamed import UNKNOWN_SIZE, Streamed
 from mixmix.data.windows import TokenWindows
-from mixmix.errors import InputError
+from mixmix.errors import InputError, warn
 
 Collate = Callable[[list[Any]], Any]
 
 PADDING = -1
 """The group of a row that only keeps a rank in step with the others, and counts for nothing."""
+MAX_HELD_OUT = 10_000
+"""The most examples that are kept of a held-out stream."""
 
 
 class Batch(NamedTuple):
@@ -29,8 +34,16 @@ class Batch(NamedTuple):
     """(B,) each example's group, as a position in the data module's `names`."""
 
 
+class LoadedDraw(NamedTuple):
+    """A draw for a worker, with the examples of the streams, which it cannot read itself."""
+
+    groups: Indices
+    rows: Indices
+    examples: dict[int, list[Any]]
+
+
 class GroupedData:
-    """Some rows of each of several map-style datasets."""
+    """Some rows of each of several datasets."""
 
     def __init__(
         self,
@@ -44,7 +57,22 @@ class GroupedData:
         self.names = tuple(self.datasets)
         self._collate = collate
         self._rows = dict(rows or {})
-        self.sizes = [len(self._rows.get(name, self.datasets[name])) for name in self.names]
+
+    @cached_property
+    def streams(self) -> dict[str, Streamed]:
+        return {name: each for name, each in self.datasets.items() if isinstance(each, Streamed)}
+
+    @property
+    def unsized(self) -> list[str]:
+        """The streams whose ends have not been seen."""
+        return [name for name, stream in self.streams.items() if len(stream) == UNKNOWN_SIZE]
+
+    @property
+    def sizes(self) -> list[int]:
+        return [self.size_of(name) for name in self.names]
+
+    def size_of(self, name: str) -> int:
+        return len(self._rows.get(name, self.datasets[name]))
 
     @property
     def are_arrays(self) -> bool:
@@ -58,37 +86,86 @@ class GroupedData:
         datasets = {name: self.datasets[name] for name in rows}
         return GroupedData(datasets, self._collate, self._rows | kept)
 
+    def replaced(self, datasets: Mapping[str, Any]) -> GroupedData:
+        """The same, with the whole of another dataset for some of the groups."""
+        rows = {name: rows for name, rows in self._rows.items() if name not in datasets}
+        return GroupedData({**self.datasets, **datasets}, self._collate, rows) if datasets else self
+
+    def sampled(self) -> GroupedData:
+        """The same, with only its first examples for each stream."""
+        return self.replaced({name: stream.sample for name, stream in self.streams.items()})
+
+    def in_memory(self) -> GroupedData:
+        """The same, with a list for each stream, so that it can be scored again and again."""
+        lists = {}
+        for name, stream in self.streams.items():
+            lists[name] = list(islice(stream.examples(), MAX_HELD_OUT + 1))
+            if len(lists[name]) > MAX_HELD_OUT:
+                lists[name].pop()
+                warn(f"Only the first {MAX_HELD_OUT:,} held-out examples of {name!r} are used.")
+        return self.replaced(lists)
+
+    def as_datasets(self) -> dict[str, Any]:
+        """Each group's rows, as a dataset of their own."""
+        datasets = dict(self.datasets)
+        for name, rows in self._rows.items():
+            whole = datasets[name]
+            is_hugging_face = hasattr(whole, "select_columns")
+            datasets[name] = whole.select(rows) if is_hugging_face else Subset(whole, rows.tolist())
+        return datasets
+
     def thinned(self, most: int) -> GroupedData:
         """At most `most` rows of each group, evenly spaced so that they span all of it."""
         rows = [np.linspace(0, size - 1, min(most, size)).round() for size in self.sizes]
         return self.select({n: r.astype(np.int64) for n, r in zip(self.names, rows, strict=True)})
 
-    def __getitem__(self, draw: Draw) -> Batch:
+    def __getitem__(self, draw: Draw | LoadedDraw) -> Batch:
         present, starts = np.unique(draw.groups, return_index=True)
-        parts = [
-            (self.datasets[self.names[group]], self._source_rows(self.names[group], rows))
-            for group, rows in zip(present, np.split(draw.rows, starts[1:]), strict=True)
-        ]
+        parts = []
+        for group, rows in zip(present, np.split(draw.rows, starts[1:]), strict=True):
+            if isinstance(draw, LoadedDraw) and group in draw.examples:
+                parts.append((draw.examples[group], np.arange(len(rows))))
+            else:
+                parts.append((self.datasets[self.names[group]], self.source_rows(group, rows)))
         return Batch(self._fetch(parts), torch.as_tensor(draw.groups))
+
+    def for_worker(self, draw: Draw) -> LoadedDraw:
+        examples = {
+            group: _examples(self.streams[name], draw.rows[draw.groups == group])
+            for group, name in enumerate(self.names)
+            if name in self.streams
+        }
+        return LoadedDraw(*draw, examples)
+
+    def release(self, counts: Indices) -> None:
+        """Tell the streams how many of their examples have been used."""
+        for name, stream in self.streams.items():
+            stream.release(int(counts[self.names.index(name)]))
 
     def sweep(self, batch_size: int, ranks: Ranks) -> Iterator[Batch]:
         """This rank's part of every row, once. All ranks get the same number of batches."""
-        ends = np.cumsum(self.sizes)
+        sizes = self.sizes
+        ends = np.cumsum(sizes)
         for start in range(0, ends[-1], batch_size):
             places = np.arange(start, min(start + batch_size, ends[-1]))
             groups = np.searchsorted(ends, places, side="right")
-            draw = Draw(groups, places - (ends - self.sizes)[groups])
+            draw = Draw(groups, places - (ends - sizes)[groups])
             if ranks.rank < len(places):
                 yield self[draw.part(ranks.rank, ranks.size)]
             else:
                 yield Batch(self[draw.part(0, ranks.size)].data, torch.tensor([PADDING]))
 
     def fingerprint(self) -> str:
-        """A hash of the examples, which must be tensors."""
+        """A hash of the examples, which must be tensors or mappings of them."""
         digest = xxhash.xxh3_128()
         for batch in self.sweep(4096, Ranks()):
-            digest.update(batch.data.numpy().data)
+            for column in batch.data.values() if isinstance(batch.data, Mapping) else [batch.data]:
+                digest.update(column.contiguous().numpy().data)
         return digest.hexdigest()
+
+    def source_rows(self, group: int, rows: Any) -> Any:
+        """Where some of a group's rows are in its dataset."""
+        return self._source_rows(self.names[group], rows)
 
     def _source_rows(self, name: str, rows: Indices) -> Indices:
         return self._rows[name][rows] if name in self._rows else rows
@@ -129,11 +206,14 @@ def _collate(examples: list[Any]) -> Any:
 
 def _checked(name: str, dataset: Any, collate: Collate | None) -> Any:
     is_indexed = hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")
-    if isinstance(dataset, IterableDataset | Mapping | str) or not is_indexed:
+    is_unusable = isinstance(dataset, Mapping | str | bytes | DataLoader)
+    if is_unusable or not (is_indexed or isinstance(dataset, Iterable)):
         raise InputError(
-            f"Group {name!r} is a {type(dataset).__name__}. It must be a map-style dataset: "
-            "one with a length and rows by number."
+            f"Group {name!r} is a {type(dataset).__name__}. It must be a dataset of examples: "
+            "a map-style one, with a length and rows by number, or an iterable."
         )
+    if isinstance(dataset, IterableDataset) or not is_indexed:
+        return Streamed(name, dataset)
     if not len(dataset):
         raise InputError(f"Group {name!r} is empty. Give it examples, or leave it out.")
     if collate is None and hasattr(dataset, "with_format") and dataset.format["type"] is None:

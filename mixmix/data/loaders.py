@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader
 from mixmix.data.groups import Batch, GroupedData
 from mixmix.data.ranks import Ranks
 from mixmix.data.stream import MixtureStream
+from mixmix.errors import InputError
 
 
 class TrainingLoader:
@@ -27,6 +28,10 @@ class TrainingLoader:
     def __init__(
         self, groups: GroupedData, stream: MixtureStream, batches: int, workers: int, ranks: Ranks
     ) -> None:
+        if stream.batch_size < ranks.size:
+            raise InputError(
+                f"batch_size is {stream.batch_size}, too few to share among {ranks.size} ranks."
+            )
         self._groups = groups
         self._stream = stream
         self._batches = batches
@@ -36,26 +41,37 @@ class TrainingLoader:
     def __len__(self) -> int:
         return self._batches
 
+    @property
+    def dataset(self) -> range:
+        """Lightning's Tuner asks for its length."""
+        return range(sum(self._groups.sizes))
+
     def __iter__(self) -> Iterator[Batch]:
         stream = self._stream
         ahead, expected = None, None
         for _ in range(len(self)):
-            if not self._workers:
-                yield self._groups[next(stream).part(*self._ranks)]
-                continue
-            if ahead is None or expected != (stream.position, stream.weights.tobytes()):
-                ahead = self._read_ahead()
-            batch = next(ahead)
-            stream.advance()
-            expected = (stream.position, stream.weights.tobytes())
+            if self._workers:
+                if ahead is None or expected != self._next_draw():
+                    ahead = self._read_ahead()
+                batch = next(ahead)
+                stream.advance()
+                expected = self._next_draw()
+            else:
+                batch = self._groups[next(stream).part(*self._ranks)]
+            self._groups.release(stream.counts)
             yield batch
+
+    def _next_draw(self) -> tuple[int, int, bytes]:
+        """All that decides it."""
+        return self._stream.position, self._stream.batch_size, self._stream.weights.tobytes()
 
     def _read_ahead(self) -> Iterator[Batch]:
         dataset: Any = self._groups
+        parts = (draw.part(*self._ranks) for draw in self._stream.lookahead())
         loader = DataLoader(
             dataset,
             batch_size=None,
-            sampler=(draw.part(*self._ranks) for draw in self._stream.lookahead()),
+            sampler=map(self._groups.for_worker, parts),
             num_workers=self._workers,
             collate_fn=_unchanged,
             # Seeds the workers without drawing on the model's random numbers.

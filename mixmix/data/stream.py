@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,20 +29,45 @@ class MixtureStream:
     Each group is owed its weight's share of every batch, and the places go to the groups that are
     owed most. Debts carry over, so the smallest weight is honoured in time, and a group's count
     stays within 2 + ln K examples of its target however the weights change.
+
+    Given `tokens`, the weights are shares of tokens. Each example then goes to the group that is
+    owed most, which pays for it by its length.
+
+    Args:
+        sizes: each group's rows, or None for one that is to be read in order without end.
+        tokens: how many tokens count in a given row of a given group.
     """
 
+    draws_singly = False
+    """Whether to draw one example at a time, so that their order is the same in any batch size."""
+    _tokens: Callable[[int, int], int] | None = None
+
     def __init__(
-        self, sizes: Mapping[str, int], weights: Vector, batch_size: int, seed: int
+        self,
+        sizes: Mapping[str, int | None],
+        weights: Vector,
+        batch_size: int,
+        seed: int,
+        tokens: Callable[[int, int], int] | None = None,
     ) -> None:
         self.weights = weights
         self.batch_size = batch_size
         self.seed = seed
         self.position = 0
         self.counts = np.zeros(len(sizes), np.int64)
+        self._tokens = tokens
+        self._token_counts = np.zeros(len(sizes), np.int64)
         self._owed = np.zeros(len(sizes))
         # Keyed by name, so that a group's order does not depend on which others there are.
-        self._shuffles = [Shuffle(n, seed, zlib.crc32(name.encode())) for name, n in sizes.items()]
+        self._shuffles = [
+            n and Shuffle(n, seed, zlib.crc32(name.encode())) for name, n in sizes.items()
+        ]
         self._tie_break = np.random.default_rng(seed).permutation(len(sizes))
+
+    @property
+    def amounts(self) -> Indices:
+        """(K,) what each group has given, in the unit of the weights."""
+        return self.counts if self._tokens is None else self._token_counts
 
     def __iter__(self) -> Iterator[Draw]:
         return self
@@ -50,13 +75,20 @@ class MixtureStream:
     def __next__(self) -> Draw:
         starts, taken = self.counts, self.advance()
         present = np.flatnonzero(taken)
-        rows = [self._shuffles[g].rows(int(starts[g]), int(taken[g])) for g in present]
+        rows = [self._rows(g, int(starts[g]), int(taken[g])) for g in present]
         return Draw(np.repeat(present, taken[present]), np.concatenate(rows))
 
     def advance(self) -> Indices:
         """Move past one batch, and return how many rows each group gave to it."""
-        owed = self._owed + self.batch_size * self.weights
         active = self._tie_break[self.weights[self._tie_break] > 0]
+        is_singly = self.draws_singly or self._tokens is not None
+        taken = self._take_singly(active) if is_singly else self._take_together(active)
+        self.counts = self.counts + taken
+        self.position += 1
+        return taken
+
+    def _take_together(self, active: Indices) -> Indices:
+        owed = self._owed + self.batch_size * self.weights
         taken = np.zeros_like(self.counts)
         taken[active] = np.maximum(owed[active], 0)
         while spare := self.batch_size - int(taken.sum()):
@@ -66,9 +98,26 @@ class MixtureStream:
             order = np.argsort(-claims, kind="stable")[: abs(spare)]
             # A group that is a whole example behind the others is served again before they are.
             taken[able[order[claims[order] > claims.max() - 1]]] += sign
-        self._owed, self.counts = owed - taken, self.counts + taken
-        self.position += 1
+        self._owed = owed - taken
         return taken
+
+    def _take_singly(self, active: Indices) -> Indices:
+        owed, tokens, taken = self._owed.copy(), self._token_counts.copy(), 0 * self.counts
+        for _ in range(self.batch_size):
+            group, size = int(active[owed[active].argmax()]), 1
+            if self._tokens is not None:
+                row = self._rows(group, int(self.counts[group] + taken[group]), 1)[0]
+                size = self._tokens(group, int(row))
+            owed += size * self.weights
+            owed[group] -= size
+            tokens[group] += size
+            taken[group] += 1
+        self._owed, self._token_counts = owed, tokens
+        return taken
+
+    def _rows(self, group: int, start: int, count: int) -> Indices:
+        shuffle = self._shuffles[group]
+        return shuffle.rows(start, count) if shuffle else np.arange(start, start + count)
 
     def lookahead(self) -> MixtureStream:
         """A copy to read ahead with. The state is only ever replaced, so it can be shared."""
@@ -76,9 +125,11 @@ class MixtureStream:
 
     def state_dict(self) -> dict[str, Any]:
         counts, owed = self.counts.tolist(), self._owed.tolist()
-        return {"position": self.position, "counts": counts, "owed": owed}
+        tokens = {} if self._tokens is None else {"tokens": self._token_counts.tolist()}
+        return {"position": self.position, "counts": counts, "owed": owed, **tokens}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         self.position = state["position"]
         self.counts = np.array(state["counts"], np.int64)
         self._owed = np.array(state["owed"], np.float64)
+        self._token_counts = np.array(state.get("tokens", state["counts"]), np.int64)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from lightning import Callback, LightningModule, Trainer
 
+from mixmix.data.groups import GroupedData
 from mixmix.data.ranks import Ranks
 from mixmix.errors import InputError, warn
 from mixmix.mixture import Bounds, Learner, Limits, MixMaxRule, Mixture, Scores
@@ -18,10 +19,10 @@ from mixmix.mixture.mixture import warn_if_collapsed
 from mixmix.mixture.saturation import Verdict
 from mixmix.mixture.solver import Reference, reference_losses
 from mixmix.mixture.stages import Evidence, StageRule
-from mixmix.training.learner import LightningLearner, batches_in
+from mixmix.training.evidence import StreamLearner, lasting_mixture, stage_metrics
 from mixmix.training.module import attached_data
 from mixmix.training.proxies import ProxyTrainer
-from mixmix.training.scoring import score_all
+from mixmix.training.scoring import score, score_all
 
 ProxySource = ProxyTrainer | Mapping[str, Any] | None
 
@@ -39,6 +40,10 @@ class StageCallback(Callback):
         keep_training: the proxies are still learning, so score them again at every stage. A
             ProxyTrainer is fitted further each time.
     """
+
+    _origin: dict[str, Any] | None = None
+    """Where the stream stood when the fit began, if an earlier fit had drawn on it."""
+    _is_restored = False
 
     def __init__(
         self,
@@ -76,9 +81,12 @@ class StageCallback(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         data = attached_data(trainer)
-        default = default_stage_length(trainer.num_training_batches, batches_in(trainer))
+        default = default_stage_length(trainer.num_training_batches, _batches_in(trainer))
         self._controller.every = self.every or default
         self._scores = None
+        if not (self.history and (trainer.global_step or self._is_restored)):
+            self._origin = data.stream.state_dict() if data.stream.position else None
+        self._is_restored = False
         if self.history and data.stream.position:
             return  # a resumed fit
         self._controller.start(data.mixture)
@@ -90,21 +98,27 @@ class StageCallback(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         # Not at the epoch's end: Lightning skips that hook when it resumes from a last batch.
-        if self._controller.is_stage_end(attached_data(trainer).stream.position):
+        if self._controller.is_stage_end(self._done(trainer, "position")):
             self._end_stage(trainer, pl_module)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if len(self.history) > 1 or self.proxies is not None:
+            data = attached_data(trainer)
+            data._left_by_callback = data.mixture
         if len(self.history) == 1 and self.proxies is None and not trainer.should_stop:
             warn("The fit ended in its first stage, so the weights never moved. Lower `every`.")
 
-    def _proxy_scores(self, trainer: Trainer) -> Scores:
-        data, proxies = attached_data(trainer), self.proxies
-        if proxies is None:
-            raise InputError("Evidence from proxies needs `proxies=` on the callback.")
+    def _done(self, trainer: Trainer, what: str) -> Any:
+        """The stream's "position" or "counts", since this fit began."""
+        now = getattr(attached_data(trainer).stream, what)
+        return now - self._origin[what] if self._origin else now
+
+    def _proxy_scores(self, trainer: Trainer, proxies: ProxyTrainer | Mapping[str, Any]) -> Scores:
+        data = attached_data(trainer)
         if self._scores is not None and not self.keep_training:
             return self._scores
         if isinstance(proxies, ProxyTrainer):
-            stages = data.stream.position // self._controller.every if self.keep_training else 0
+            stages = self._done(trainer, "position") // self._controller.every * self.keep_training
             # After a resume this replays the earlier fits, which gives the same proxies again.
             while proxies.fits <= stages:
                 proxies.fit(data)
@@ -117,13 +131,23 @@ class StageCallback(Callback):
 
     def _end_stage(self, trainer: Trainer, module: LightningModule) -> None:
         data = attached_data(trainer)
-        learner = LightningLearner(
-            trainer,
-            module,
+        proxies, batches = self.proxies, _batches_in(trainer)
+
+        def summed_losses(groups: GroupedData) -> np.ndarray:
+            with trainer.precision_plugin.val_step_context():
+                return score(module, groups, data.batch_size, Ranks.of(trainer)).group_sums()
+
+        learner = StreamLearner(
+            data,
             history=[*self.history[:-1], data.mixture],  # the user may have set it since
+            # A fit with no set end is taken to be halfway.
+            progress=min(self._done(trainer, "position") / batches, 1)
+            if 0 < batches < np.inf
+            else 0.5,
+            drawn=self._done(trainer, "counts"),
+            summed_losses=summed_losses,
             examples=self.examples,
-            has_proxies=self.proxies is not None,
-            scores=partial(self._proxy_scores, trainer),
+            proxy_scores=None if proxies is None else partial(self._proxy_scores, trainer, proxies),
             stage_sums=self._take_stage_sums(),
         )
         data.mixture = self._controller.end_stage(learner, Ranks.of(trainer).broadcast)
@@ -134,21 +158,18 @@ class StageCallback(Callback):
 
     def _log(self, trainer: Trainer) -> None:
         data = attached_data(trainer)
-        mixture = data.mixture
-        tables = {"weight": mixture.as_dict(), "share": data.shares(), "passes": data.passes()}
-        if mixture.group_losses is not None:
-            tables["held_out_loss"] = dict(zip(data.names, mixture.group_losses, strict=True))
-        metrics = {f"{k}/{g}": float(v) for k, table in tables.items() for g, v in table.items()}
-        if mixture.gap is not None:
-            metrics["gap"] = mixture.gap
+        metrics = stage_metrics(data, data.mixture.group_losses)
+        if data.mixture.gap is not None:
+            metrics["gap"] = data.mixture.gap
         for logger in trainer.loggers:
             logger.log_metrics(metrics, step=trainer.global_step)
 
     def state_dict(self) -> dict[str, Any]:
-        return self._controller.state_dict()
+        return self._controller.state_dict() | {"origin": self._origin}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._controller.load_state_dict(state_dict)
+        self._origin, self._is_restored = state_dict.get("origin"), True
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -214,17 +235,13 @@ class MixMaxCallback(MixMaxRule, StageCallback):
     def mixture(self) -> Mixture:
         """Fixed weights for another fit as long: the mean of the later half of the stages, with a
         group that is short of data at the share that makes its useful passes."""
-        mean, verdict = super().mixture, Verdict.of(self.history)
-        if not verdict.pace:
-            return mean
-        bounds = Bounds(mean.names, self.floors, self.caps)
-        return Mixture(bounds.project(np.log(verdict.applied_to(mean))), mean.names)
+        return lasting_mixture(self._controller, self)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         data = attached_data(trainer)
         bounds = Bounds(data.names, self.floors, self.caps)
         reference_losses(self.reference, data.names)  # refuses a bad one before any training
-        if not data.stream.position:
+        if not (self.history and data.stream.position):
             allowed = bounds.project(np.log(data.mixture.weights.clip(1e-300)))
             data.mixture, self._sums = Mixture(allowed, data.names), None
         super().on_train_start(trainer, pl_module)
@@ -256,6 +273,10 @@ class MixMaxCallback(MixMaxRule, StageCallback):
         # A fit that release 0.1 began goes on by the rule that it began with.
         self.hold_back = self.hold_back and state_dict.get("hold_back", False)
         self._sums = state_dict.get("sums") and torch.tensor(state_dict["sums"])
+
+
+def _batches_in(trainer: Trainer) -> float:
+    return trainer.estimated_stepping_batches * trainer.accumulate_grad_batches
 
 
 def as_callback(rule: StageRule) -> StageCallback:

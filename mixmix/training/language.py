@@ -24,7 +24,6 @@ from mixmix.training.optim import OptimizerName, Schedule
 from mixmix.training.output_layer import can_fuse, find_logit_map, fused_losses
 from mixmix.training.tiny import is_tiny, tiny_losses
 from mixmix.training.token_batch import BOUNDARY_KEYS, TokenBatch, is_flattened
-from mixmix.training.token_batch import as_tokens as as_tokens
 
 MAX_SCORING_LOGITS = 2**24
 """Where the output layer cannot be fused, scoring holds this many logits, or one sequence's."""
@@ -139,13 +138,11 @@ class CausalLM(MixMaxModule):
         finally:
             self._is_averaging = False
 
-    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        """Check the tokens while they are on the host, where that makes no step wait."""
-        if type(self).losses is CausalLM.losses and isinstance(batch, Batch):
+    def _check_on_host(self, batch: Batch) -> None:
+        if type(self).losses is CausalLM.losses:
             is_flattened(batch.data, len(batch.groups))
             if self.model.device.type != "cpu":
                 self._check(TokenBatch.of(batch.data))
-        return batch
 
     @cached_property
     def _logit_map(self) -> LogitMap | None:
@@ -190,7 +187,7 @@ class CausalLM(MixMaxModule):
 
     def configure_model(self) -> None:
         """Shard the model with FSDP2, block by block, under Lightning's ModelParallelStrategy."""
-        strategy = self.trainer.strategy
+        strategy = self._trainer and self._trainer.strategy  # load_from_checkpoint has none
         if isinstance(strategy, ModelParallelStrategy) and not self.is_sharded:
             self._shard(strategy.device_mesh["data_parallel"])
 

@@ -13,6 +13,7 @@ from mixmix.data.datamodule import MixMaxDataModule
 from mixmix.data.groups import Batch
 from mixmix.data.ranks import Ranks
 from mixmix.errors import InputError, warn
+from mixmix.training.accumulation import Accumulation
 from mixmix.training.divergence import DivergenceWatch
 from mixmix.training.metrics import GroupMean, group_sums
 from mixmix.training.token_batch import example_masks, is_flattened
@@ -36,9 +37,24 @@ class MixMaxModule(LightningModule):
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         local, (totals, sizes) = self._sum_by_group(*token_losses(self, batch))
-        return self._combine(
-            local, totals, weights=torch.ones_like(sizes) / sizes.sum().clamp(min=1)
-        )
+        divisor = self._accumulation.divisor(sizes.sum(), batch_idx, self.trainer)
+        mean = totals.sum() / sizes.sum().clamp(min=1)
+        return self._combine(local, totals, torch.ones_like(sizes) / divisor, mean)
+
+    def _on_before_batch_transfer(self, batch: Any, dataloader_idx: int = 0) -> Any:
+        """Not the public hook, which Lightning warns of whenever there is a data module."""
+        batch = super()._on_before_batch_transfer(batch, dataloader_idx)
+        for module in (self, *self.children()):  # GroupDRO's and DoReMi's too
+            if isinstance(module, MixMaxModule) and isinstance(batch, Batch):
+                module._check_on_host(batch)
+        return batch
+
+    def _check_on_host(self, batch: Batch) -> None:
+        """Refuse a bad batch before it is moved, where that makes no step wait."""
+
+    @cached_property
+    def _accumulation(self) -> Accumulation:
+        return Accumulation()
 
     @cached_property
     def _divergence(self) -> DivergenceWatch:
@@ -55,9 +71,11 @@ class MixMaxModule(LightningModule):
             self._divergence.check(names)
         return local[0], overall[:2]
 
-    def _combine(self, local: Tensor, totals: Tensor, weights: Tensor) -> Tensor:
+    def _combine(
+        self, local: Tensor, totals: Tensor, weights: Tensor, shown: Tensor | None = None
+    ) -> Tensor:
         """This rank's part of Σ weights · totals, scaled because DDP averages gradients."""
-        self.batch_loss = (weights * totals).sum()
+        self.batch_loss = (weights * totals).sum() if shown is None else shown
         trainer: Any = self.trainer
         if trainer.loggers and (trainer.global_step + 1) % max(trainer.log_every_n_steps, 1) == 0:
             self.log("train_loss", self.batch_loss, prog_bar=True, batch_size=1)
@@ -83,7 +101,8 @@ class MixMaxModule(LightningModule):
         self._log_held_out("test")
 
     def _log_held_out(self, prefix: str) -> None:
-        names, losses = attached_data(self.trainer).names, self._held_out.compute()
+        names = attached_data(self.trainer).names
+        losses = self._held_out.compute().reshape(-1)  # torchmetrics squeezes a single group's
         is_seen = Ranks.of(self.trainer).sum(self._held_out.totals[1]) > 0
         if not is_seen.all() and not self.trainer.sanity_checking:
             warn(

@@ -59,6 +59,10 @@ class ProxyTrainer:
 
     def fit(self, data: MixMaxDataModule) -> ProxyTrainer:
         """Train the proxies. Called again, it trains them further."""
+        if data.train.unsized and "max_steps" not in self.trainer:
+            raise InputError(
+                f"Group {data.train.unsized[0]!r} has no length, so ProxyTrainer needs max_steps."
+            )
         self.factory = self.factory or _gptneo_for(data)
         world = Ranks.of()
         if self.spread and world.size == 1 and int(os.environ.get("WORLD_SIZE", 1)) > 1:
@@ -121,7 +125,7 @@ def _gptneo_for(data: MixMaxDataModule) -> Callable[[], LightningModule]:
     from mixmix.training.language import CausalLM
 
     vocab_size = context = 1
-    for groups in (data.train, data.validation):
+    for groups in (data.train.sampled(), data.validation):
         for batch in groups.sweep(1024, Ranks()):
             is_text = "input_ids" in getattr(batch.data, "keys", tuple)()
             if not is_text and (not torch.is_tensor(batch.data) or batch.data.is_floating_point()):

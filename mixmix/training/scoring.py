@@ -17,7 +17,7 @@ from mixmix.data.shuffle import Indices
 from mixmix.errors import InputError
 from mixmix.mixture import Scores, Vector
 from mixmix.training.architecture import evaluating
-from mixmix.training.module import token_losses
+from mixmix.training.module import MixMaxModule, token_losses
 
 TINY_BATCH = 1024
 """For a tiny model, a batch of this size costs little more than calling it at all."""
@@ -30,8 +30,12 @@ class Scored(NamedTuple):
     size: Vector
     group: Indices
 
+    def group_sums(self) -> np.ndarray:
+        """(2, K) each group's summed loss and size."""
+        return np.stack([np.bincount(self.group, self.loss), np.bincount(self.group, self.size)])
+
     def group_losses(self) -> Vector:
-        return np.bincount(self.group, self.loss) / np.bincount(self.group, self.size)
+        return np.divide(*self.group_sums())
 
 
 def score(model: Any, groups: GroupedData, batch_size: int, ranks: Ranks) -> Scored:
@@ -97,8 +101,10 @@ def _prepared(batch: Batch, model: Any, like: torch.Tensor) -> Batch:
         )
     if not isinstance(model, LightningModule):
         return move_data_to_device(batch, like.device)
-    moved = model.transfer_batch_to_device(model.on_before_batch_transfer(batch, 0), like.device, 0)
-    return model.on_after_batch_transfer(moved, 0)
+    batch = model.on_before_batch_transfer(batch, 0)
+    if isinstance(model, MixMaxModule):
+        model._check_on_host(batch)
+    return model.on_after_batch_transfer(model.transfer_batch_to_device(batch, like.device, 0), 0)
 
 
 def _typical_weight(model: Any) -> torch.Tensor:

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from mixmix.data.groups import Batch
 from mixmix.data.windows import PAD
-from mixmix.training.language import CausalLM, as_tokens
+from mixmix.training.language import CausalLM
 from mixmix.training.module import MixMaxModule, token_losses
 from mixmix.training.tiny import tiny_losses
+from mixmix.training.token_batch import as_tokens
 
 
 class SideBySide(MixMaxModule):
@@ -55,10 +56,9 @@ class SideBySide(MixMaxModule):
     def configure_optimizers(self) -> Any:
         return self._models[0].schedule.build(self, self.trainer)
 
-    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+    def _check_on_host(self, batch: Batch) -> None:
         if self.device.type != "cpu":  # `losses` can check tokens only on the host
             self._models[0].check(as_tokens(batch.data))
-        return batch
 
     def configure_gradient_clipping(
         self,

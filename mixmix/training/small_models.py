@@ -103,6 +103,7 @@ def _can_share_steps(
     widths = {getattr(dataset, "shape", ())[1:] for dataset in data.train.datasets.values()}
     return (
         len(groups) == len(set(groups)) == len(mixtures)  # each has one group to itself
+        and data.train.are_arrays  # side by side, `labels` and `position_ids` would be lost
         and len(widths) == 1
         and (len(epochs) == 1 or "max_epochs" not in trainer)
         and getattr(example, "is_tiny", False)

@@ -102,7 +102,7 @@ def test_a_group_of_one_row_works_and_says_so():
     ("arguments", "message"),
     [
         ({"train": {"a": [1], "b": []}}, "Group 'b' is empty"),
-        ({"train": {"a": iter([1])}}, "map-style"),
+        ({"train": {"a": "data.jsonl"}}, "map-style"),
         ({"train": {}}, "one or more"),
         ({"train": NUMBERS, "validation": {"a": [1]}}, "'b' must be in both"),
         ({"train": NUMBERS, "weights": {"a": 1, "c": 1}}, "no group 'c'"),

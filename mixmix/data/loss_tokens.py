@@ -1,0 +1,129 @@
+"""How many of an example's tokens count in the loss."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow.compute as arrow
+import torch
+
+from mixmix.data.groups import GroupedData
+from mixmix.data.shuffle import Indices
+from mixmix.data.stream import Draw
+from mixmix.data.streamed import Streamed
+from mixmix.data.windows import PAD
+from mixmix.errors import InputError
+
+SAMPLE = 64
+"""So many examples of each group are collated, to see whether that changes their labels."""
+MEAN_SAMPLE = 1024
+MAX_REMEMBERED = 2**17
+LABEL_COLUMNS = ("shift_labels", "labels", "label", "input_ids")
+"""The first of these that an example has is what its loss is on."""
+
+
+class LossTokens:
+    """Counts for any row of any group, each found in the quickest way that is right.
+
+    A dataset may bring its own, as the array `loss_tokens` and its mean `mean_loss_tokens`.
+    """
+
+    def __init__(self, groups: GroupedData, is_shifted: bool = True) -> None:
+        self._groups, self._is_shifted = groups, is_shifted
+        self._tables: dict[int, Indices] = {}
+        self._need_collating: set[int] = set()
+        self._remembered: dict[tuple[int, int], int] = {}
+        self.means = np.array([self._survey(group) for group in range(len(groups.names))])
+        for group in np.flatnonzero(self.means == 0):
+            raise InputError(
+                f"No token of group {groups.names[group]!r} counts in the loss: every label is "
+                "masked. Check its labels, and that truncation has not cut off its answers."
+            )
+
+    def __call__(self, group: int, row: int) -> int:
+        if group in self._tables:
+            return int(self._tables[group][self._groups.source_rows(group, row)])
+        if (group, row) not in self._remembered:
+            if len(self._remembered) > MAX_REMEMBERED:
+                self._remembered.clear()
+            self._remembered[group, row] = self._count(self._groups, group, row)
+        return self._remembered[group, row]
+
+    def _survey(self, group: int) -> float:
+        """Choose how to count a group's rows, and return their mean count."""
+        dataset = self._groups.datasets[self._groups.names[group]]
+        if hasattr(dataset, "loss_tokens"):
+            self._tables[group] = dataset.loss_tokens
+            return dataset.mean_loss_tokens
+        groups = self._groups.sampled()
+        size = groups.sizes[group]
+        plain = {row: self._count(groups, group, row) for row in _spaced(size, SAMPLE)}
+        self._need_collating.add(group)
+        if all(self._count(groups, group, row) == count for row, count in plain.items()):
+            self._need_collating.remove(group)
+            if (table := _count_column(dataset, self._is_shifted)) is not None:
+                self._tables[group] = table
+                return table[groups.source_rows(group, np.arange(size))].mean()
+        count = SAMPLE if isinstance(dataset, Streamed) else MEAN_SAMPLE
+        return np.mean([self._count(groups, group, row) for row in _spaced(size, count)])
+
+    def _count(self, groups: GroupedData, group: int, row: int) -> int:
+        if group in self._need_collating:
+            # A collator that masks at random must give every rank the same count.
+            with torch.random.fork_rng([]):
+                torch.default_generator.manual_seed(row)
+                batch = groups[Draw(np.array([group]), np.array([row]))].data
+            count = count_loss_tokens(batch, self._is_shifted)
+        else:
+            example = groups.datasets[groups.names[group]][int(groups.source_rows(group, row))]
+            count = count_loss_tokens(example, self._is_shifted, ndim=1)
+        return 1 if count is None else count
+
+
+def count_loss_tokens(data: Any, is_shifted: bool, ndim: int = 2) -> int | None:
+    """The tokens of a batch that count, or None if it is not text.
+
+    Args:
+        is_shifted: the model predicts each next token, so a sequence's first does not count.
+        ndim: 1 if `data` is a single example.
+    """
+    columns = data if isinstance(data, Mapping) else {"input_ids": data}
+    key = next((key for key in LABEL_COLUMNS if columns.get(key) is not None), None)
+    labels = columns.get(key)
+    if torch.is_tensor(labels) and not labels.is_floating_point():
+        labels = labels.cpu().numpy()
+    elif isinstance(labels, list) and labels and isinstance(labels[0], int):
+        labels = np.array(labels)
+    if not isinstance(labels, np.ndarray) or labels.ndim != ndim or labels.dtype.kind not in "iu":
+        return None
+    if columns is not data and labels.shape[-1] < 2:
+        return None
+    is_counted = labels != PAD
+    if key == "input_ids" and "attention_mask" in columns:
+        is_counted &= np.asarray(columns["attention_mask"]) != 0
+    return int((is_counted[..., 1:] if is_shifted and key != "shift_labels" else is_counted).sum())
+
+
+def _count_column(dataset: Any, is_shifted: bool) -> Indices | None:
+    """Every row's count at once, if it is a Hugging Face dataset with a column of labels."""
+    if not hasattr(dataset, "select_columns") or dataset.format["type"] == "custom":
+        return None
+    columns = set(dataset.column_names)
+    if "labels" not in columns or "shift_labels" in columns:
+        return None
+    counts = []
+    for table in dataset.select_columns("labels").with_format("arrow").iter(batch_size=1000):
+        labels = table["labels"].combine_chunks()
+        if not hasattr(labels.type, "value_type"):
+            return None
+        labels = arrow.list_slice(labels, 1) if is_shifted else labels
+        owners = arrow.list_parent_indices(labels).to_numpy()
+        is_counted = labels.flatten().to_numpy(zero_copy_only=False) != PAD
+        counts.append(np.bincount(owners[is_counted], minlength=len(labels)).astype(np.int32))
+    return np.concatenate(counts)
+
+
+def _spaced(size: int, most: int) -> list[int]:
+    return np.linspace(0, size - 1, min(most, size)).round().astype(int).tolist()

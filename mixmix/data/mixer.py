@@ -1,0 +1,175 @@
+"""Named datasets and the stream that samples them, whichever trainer asks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from mixmix.data.groups import Collate, GroupedData
+from mixmix.data.loss_tokens import LossTokens
+from mixmix.data.stream import MixtureStream
+from mixmix.data.streamed import UNKNOWN_SIZE, Streamed
+from mixmix.errors import InputError, warn
+from mixmix.files import check_version
+from mixmix.mixture.mixture import Mixture, Vector, mixture_over
+
+FORMAT_VERSION = 1
+
+Groups = Mapping[str, Any] | GroupedData
+Unit = Literal["examples", "tokens"]
+Weights = Mixture | Mapping[str, float] | str
+
+
+class Mixer:
+    """What `MixMaxDataModule` and `MixMaxSampler` share. Their docstrings give the arguments."""
+
+    _tokens: LossTokens | None = None
+    _is_shifted = True
+
+    def __init__(
+        self,
+        train: Groups,
+        validation: Groups | None,
+        *,
+        batch_size: int,
+        weights: Weights,
+        unit: Unit | None,
+        holdout: float,
+        collate_fn: Collate | None,
+        num_workers: int,
+        seed: int,
+    ) -> None:
+        super().__init__()
+        if unit not in (None, "examples", "tokens"):
+            raise InputError(f"unit is {unit!r}; choose 'tokens' or 'examples'.")
+        self.train = train if isinstance(train, GroupedData) else GroupedData(train, collate_fn)
+        self.names = self.train.names
+        if validation is None:
+            self.train, self.validation = split(
+                self.train, dict.fromkeys(self.names, holdout), seed
+            )
+        else:
+            self.validation = self._same_groups(validation, collate_fn, "validation")
+        self.num_workers = num_workers
+        self.seed = seed
+        # Multiplies each group's loss wherever groups are compared, say by its tokens per byte.
+        self.loss_scale = np.ones(len(self.names))
+
+        are_counted = all(hasattr(each, "loss_tokens") for each in self.train.datasets.values())
+        if unit == "tokens" or (unit is None and are_counted):
+            self._tokens = LossTokens(self.train, self._is_shifted)
+        self._mixture = self._read_weights(weights)
+        in_order = self.train.streams
+        sizes = {n: None if n in in_order else self.train.size_of(n) for n in self.names}
+        self.stream = MixtureStream(sizes, self._mixture.weights, 1, seed, self._tokens)
+        self.batch_size = batch_size
+
+    @property
+    def mixture(self) -> Mixture:
+        """The weights that the next batch is drawn by. It may be set at any time."""
+        return self._mixture
+
+    @mixture.setter
+    def mixture(self, weights: Weights) -> None:
+        self._mixture = self._read_weights(weights)
+        self.stream.weights = self._mixture.weights
+
+    @property
+    def batch_size(self) -> int:
+        """Examples per batch over all ranks together. It may be set between epochs."""
+        return self.stream.batch_size
+
+    @batch_size.setter
+    def batch_size(self, examples: int) -> None:
+        if examples < 1:
+            raise InputError(f"batch_size is {examples}; it must be 1 or more.")
+        self.stream.batch_size = examples
+
+    def shares(self) -> dict[str, float]:
+        """Each group's share of what has been drawn so far, in the unit of the weights."""
+        shares = self.stream.amounts / max(self.stream.amounts.sum(), 1)
+        return dict(zip(self.names, shares.tolist(), strict=True))
+
+    def passes(self) -> dict[str, float]:
+        """How many times each group has been gone through. For a stream of unknown size, 0."""
+        sizes = np.array(self.train.sizes)
+        passes = np.where(sizes == UNKNOWN_SIZE, 0, self.stream.counts / sizes)
+        return dict(zip(self.names, passes.tolist(), strict=True))
+
+    def state_dict(self) -> dict[str, Any]:
+        state = {
+            "format_version": FORMAT_VERSION,
+            "identity": self._identity(),
+            "mixture": self._mixture.to_state(),
+            "stream": self.stream.state_dict(),
+        }
+        if streams := self.train.streams:
+            state["sources"] = {name: source.state_dict() for name, source in streams.items()}
+        return state
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if difference := self._difference(state_dict):
+            raise InputError(f"The checkpoint was saved with {difference}.")
+        self.mixture = Mixture.from_state(state_dict["mixture"])
+        self.stream.load_state_dict(state_dict["stream"])
+        for name, source in self.train.streams.items():
+            source.load_state_dict(state_dict["sources"][name])
+
+    @property
+    def _example_sizes(self) -> Vector:
+        """(K,) each group's mean example, in the unit of the weights."""
+        return np.ones(len(self.names)) if self._tokens is None else self._tokens.means
+
+    def _read_weights(self, weights: Weights) -> Mixture:
+        if not isinstance(weights, str):
+            return mixture_over(self.names, weights)
+        if weights == "balanced":
+            return Mixture.balanced(self.names)
+        if weights != "natural":
+            raise InputError(f"weights is {weights!r}; use 'balanced', 'natural' or a mapping.")
+        for name in self.train.unsized:
+            raise InputError(f"Group {name!r} has no length, so it has no natural share.")
+        return Mixture(self._example_sizes * self.train.sizes, self.names)
+
+    def _difference(self, state: Mapping[str, Any]) -> str | None:
+        """What keeps a saved state from being continued on this data."""
+        check_version(Path("The checkpoint"), state.get("format_version"), FORMAT_VERSION)
+        saved = {"unit": "examples"} | state["identity"]
+        differences = ((k, v) for k, v in self._identity().items() if saved[k] != v)
+        return next((f"{key} {saved[key]}, not {now}" for key, now in differences), None)
+
+    def _identity(self) -> dict[str, Any]:
+        streams = self.train.streams
+        sizes = [None if name in streams else self.train.size_of(name) for name in self.names]
+        unit = "examples" if self._tokens is None else "tokens"
+        return {"groups": list(self.names), "sizes": sizes, "seed": self.seed, "unit": unit}
+
+    def _same_groups(self, datasets: Groups, collate: Collate | None, what: str) -> GroupedData:
+        groups = datasets if isinstance(datasets, GroupedData) else GroupedData(datasets, collate)
+        for name in sorted(set(groups.names) ^ set(self.names)):
+            raise InputError(f"Group {name!r} must be in both the training and the {what} data.")
+        return groups.select(dict.fromkeys(self.names)).in_memory()
+
+
+def split(
+    groups: GroupedData, holdouts: Mapping[str, float], seed: int
+) -> tuple[GroupedData, GroupedData]:
+    """What is left to train on, and the given share of each group. A share of 0 reuses it."""
+    kept, held, rest, heads = dict.fromkeys(groups.names), dict.fromkeys(groups.names), {}, {}
+    for name, holdout in holdouts.items():
+        if not 0 <= holdout < 1:
+            raise InputError(f"holdout is {holdout}; it must be at least 0 and below 1.")
+        dataset, size = groups.datasets[name], groups.size_of(name)
+        if holdout and size == 1:
+            warn(f"Group {name!r} has one example, so it is used for training and validation.")
+        if holdout and isinstance(dataset, Streamed):
+            rest[name], heads[name] = dataset.split(holdout)
+        elif holdout:
+            order = np.random.default_rng(seed).permutation(size)
+            count = min(math.ceil(holdout * size), size - 1)
+            kept[name], held[name] = np.sort(order[count:]), np.sort(order[: count or 1])
+    return groups.select(kept).replaced(rest), groups.select(held).replaced(heads).sampled()

@@ -1,0 +1,159 @@
+"""An iterable dataset, read in order as if it had rows by number."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections import deque
+from collections.abc import Iterator, Mapping, Sized
+from itertools import chain, islice
+from typing import Any, NamedTuple
+
+from mixmix.errors import InputError
+
+UNKNOWN_SIZE = 2**40
+"""Stands for the size of a stream whose end has not been seen."""
+HEAD = 1000
+"""So many examples are read at once. Those that are held out come from among them."""
+SAMPLE = 256
+MARK_EVERY = 64
+"""Asking a source for its state costs more than reading an example, so it is done this often."""
+
+
+class Mark(NamedTuple):
+    """A place from which reading can go on."""
+
+    row: int = 0
+    """The training examples before it, over all passes."""
+    read: int = 0
+    """The source's examples before it in its pass."""
+    state: Any = None
+    """The source's own state there. None at the start of a pass."""
+
+
+class Streamed:
+    """Row n is the nth training example. The source starts again whenever it ends.
+
+    Examples are kept from when they are read until they are released, so reading ahead loses none.
+    """
+
+    def __init__(self, name: str, source: Any) -> None:
+        if getattr(source, "_distributed", None):
+            raise InputError(f"Group {name!r} is already split by node. Give each rank all of it.")
+        self._name, self._source = name, source
+        self._initial = copy.deepcopy(source.state_dict()) if _saves_state(source) else None
+        examples = iter(source)
+        self._is_spent_by_reading = examples is source and self._initial is None
+        self._head = list(islice(examples, HEAD))
+        if not self._head:
+            raise InputError(f"Group {name!r} is empty. Give it examples, or leave it out.")
+        if self._is_spent_by_reading:
+            self._source = chain(self._head, examples)
+        self._total = len(self._head) if len(self._head) < HEAD else None
+        if self._total is None and isinstance(source, Sized):
+            self._total = len(source)
+        self._held = 0
+        self._seek(Mark())
+
+    def split(self, holdout: float) -> tuple[Streamed, list[Any]]:
+        """The stream without its first examples, and those examples."""
+        kept = copy.copy(self)
+        kept._held = min(math.ceil(holdout * len(self._head)), len(self._head) - 1)
+        kept._seek(Mark())
+        return kept, self._head[: kept._held or 1]
+
+    @property
+    def sample(self) -> list[Any]:
+        """The first training examples."""
+        return self._head[self._held :][:SAMPLE]
+
+    def examples(self, state: Any = None) -> Iterator[Any]:
+        """The source's examples to the end of a pass, from its start or from a state of its own."""
+        if self._initial is not None:
+            self._source.load_state_dict(copy.deepcopy(state or self._initial))
+        return iter(self._source)
+
+    def __len__(self) -> int:
+        if self._total is not None:
+            return self._total - self._held
+        # What reading ahead has found does not count, or results would depend on the workers.
+        return self._pass if self._pass and self._released > self._pass else UNKNOWN_SIZE
+
+    def __getitem__(self, row: int) -> Any:
+        if row < self._next - len(self._buffer):
+            self._seek(Mark())
+        self._reader = self._reader or self._read()
+        while self._next <= row:
+            self._buffer.append(next(self._reader))
+            self._next += 1
+            self._drop_before(min(self._released, row))
+        return self._buffer[row - self._next]
+
+    def release(self, rows: int) -> None:
+        """The first `rows` examples have been used."""
+        self._released = rows
+        if rows > self._next:
+            self[rows - 1]
+        self._drop_before(rows)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"mark": list(self._marks[0]), "released": self._released, "pass": self._pass}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        if state["released"] < self._next - len(self._buffer) or not self._is_spent_by_reading:
+            self._seek(Mark(*state["mark"]))
+        self._released, self._pass = state["released"], state["pass"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy goes on from the last mark."""
+        mark = self._marks[0]
+        unread = {"_reader": None, "_buffer": deque(), "_marks": deque([mark]), "_next": mark.row}
+        return vars(self) | unread
+
+    def _seek(self, mark: Mark) -> None:
+        if self._is_spent_by_reading and getattr(self, "_next", 0):
+            raise self._spent()
+        self._reader: Iterator[Any] | None = None
+        self._buffer: deque[Any] = deque()
+        self._marks = deque([mark])
+        self._next = self._released = mark.row
+        self._pass: int | None = None
+
+    def _drop_before(self, row: int) -> None:
+        while self._buffer and self._next - len(self._buffer) < row:
+            self._buffer.popleft()
+        while len(self._marks) > 1 and self._marks[1].row <= row:
+            self._marks.popleft()
+
+    def _read(self) -> Iterator[Any]:
+        row, read, state = self._marks[0]
+        while True:
+            for example in self.examples(state):
+                read += 1
+                if read <= self._held:
+                    continue
+                row += 1
+                if self._initial is not None and row % MARK_EVERY == 0:
+                    self._marks.append(Mark(row, read, copy.deepcopy(self._source.state_dict())))
+                yield example
+            if self._is_spent_by_reading or read <= self._held:
+                raise self._spent()
+            self._pass, read, state = read - self._held, 0, None
+            self._marks.append(Mark(row))
+
+    def _spent(self) -> InputError:
+        return InputError(
+            f"Group {self._name!r} can be read only once, and is needed again. Give an object "
+            "whose __iter__ starts afresh, such as an IterableDataset, and not a generator."
+        )
+
+
+def _saves_state(source: Any) -> bool:
+    """A Hugging Face stream's state leaves out its shuffle buffer, so that one is read again."""
+    steps = [getattr(source, "_ex_iterable", None)]
+    for step in steps:
+        if type(step).__name__ == "BufferShuffledExamplesIterable":
+            return False
+        steps += filter(None, [getattr(step, "ex_iterable", None)])
+        steps += getattr(step, "ex_iterables", [])
+    return hasattr(source, "state_dict") and hasattr(source, "load_state_dict")

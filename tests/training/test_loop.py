@@ -1,0 +1,71 @@
+"""The sampler and the controller in a loop written by hand."""
+
+import io
+
+import pytest
+import torch
+
+from helpers import Mean, small_lm
+from mixmix import InputError, MixMaxController, MixMaxSampler
+
+POINTS = {"a": torch.zeros(200), "b": torch.full((200,), 0.2), "far": torch.full((200,), 2.0)}
+
+
+def fit(model, controller, steps):
+    optimizer = model.configure_optimizers()
+    for _, (data, _) in zip(range(steps), controller.sampler, strict=False):
+        optimizer.zero_grad()
+        model.losses(data).mean().backward()
+        optimizer.step()
+        controller.step()
+
+
+def controlled(model, steps=300, **settings):
+    sampler = MixMaxSampler(POINTS, batch_size=16)
+    return MixMaxController(sampler, model, steps, loss=model.losses, **settings)
+
+
+@pytest.mark.filterwarnings("ignore::mixmix.MixmixWarning")
+@pytest.mark.parametrize(
+    ("settings", "best"),
+    [
+        ({}, 1.0),  # midway between the extremes
+        ({"reference": "start"}, 0.5),  # where every group has gained, or lost, the same
+        ({"caps": {"far": 0.25}}, 0.5),
+        ({"adapt": False}, 2.2 / 3),
+    ],
+)
+def test_the_loop_reaches_the_optimum(settings, best):
+    model = Mean(0.5, rate=0.05)
+    fit(model, controlled(model, **{"reference": None, "every": 10} | settings), 300)
+    assert model.value.item() == pytest.approx(best, abs=0.08)
+
+
+def test_its_state_dict_resumes_it_exactly():
+    whole, parts, file = Mean(), Mean(), io.BytesIO()
+    first, second = (controlled(m, 60, reference="start") for m in (whole, parts))
+    fit(whole, first, 60)
+    fit(parts, second, 23)
+    torch.save(second.state_dict(), file)
+    file.seek(0)
+    resumed = controlled(parts, 60, reference="start")
+    resumed.load_state_dict(torch.load(file))
+    fit(parts, resumed, 37)
+    assert parts.value == whole.value and resumed.mixture.as_dict() == first.mixture.as_dict()
+
+
+def test_a_mean_loss_a_loss_per_token_and_the_models_own_give_the_same_evidence():
+    module, ids = small_lm("llama"), torch.randint(6, (40, 8))
+    labels = ids.masked_fill(torch.arange(8) < torch.arange(40)[:, None] % 9, -100)
+    rows = [{"input_ids": i, "labels": each} for i, each in zip(ids, labels, strict=True)]
+    sampler = MixMaxSampler({"a": rows}, holdout=0, batch_size=3)
+    exact = module.model(input_ids=ids, labels=labels).loss.item()
+    for loss in (None, module.losses, lambda data: module.model(**data).loss):
+        controller = MixMaxController(sampler, module.model, 9, loss=loss, examples=40)
+        assert controller.held_out_losses() == {"a": pytest.approx(exact)}
+    assert module.model.training
+
+
+def test_a_model_with_no_loss_of_its_own_asks_for_one():
+    with pytest.raises(InputError, match="`loss=`"):
+        MixMaxController(MixMaxSampler(POINTS), Mean(), 9).held_out_losses()
