@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import mixmix
+from mixmix import hf
 from mixmix.config.describe import as_yaml, list_settings
 from mixmix.data.corpus import prepare
 from mixmix.runs.export import export
@@ -20,6 +21,7 @@ SECTIONS = {
     "Solving": "solve solve_paper solve_target Scores Mixture",
     "Mixing laws": "MixingLaw",
     "Lightning": "MixMaxDataModule MixMaxModule MixMaxCallback StageCallback GroupMean WorstGroup",
+    "Plain PyTorch": "MixMaxSampler MixMaxController",
     "Language models": "CausalLM ProxyTrainer Ensemble GroupDRO DoReMi",
     "Tables": "MixMaxClassifier MixMaxRegressor WorstGroupScorer",
     "Errors": "InputError MixmixWarning",
@@ -35,10 +37,16 @@ def api_page() -> str:
         title: {name: getattr(mixmix, name) for name in names.split()}
         for title, names in SECTIONS.items()
     }
+    trainers = ("MixMaxTrainerMixin", "MixMaxTrainer", "MixMaxSFTTrainer")
+    sections["Transformers and TRL"] = {f"mixmix.hf.{n}": getattr(hf, n) for n in trainers}
     for title, entries in (sections | {"Corpora and export": ELSEWHERE}).items():
         lines.append(f"## {title}")
         for name, entry in entries.items():
-            lines += [f"### {name}", f"    {name}{_signature(entry)}", *_blocks(entry.__doc__ or "")]
+            lines += [
+                f"### {name}",
+                f"    {name}{_signature(entry)}",
+                *_blocks(entry.__doc__ or ""),
+            ]
             if members := list(_members(entry)):
                 lines.append("\n".join(["| member | |", "|---|---|", *members]))
     return "\n\n".join(lines) + "\n"
@@ -90,7 +98,7 @@ def _blocks(docstring: str) -> Iterator[str]:
 
 def _members(entry: Any) -> Iterator[str]:
     """A class's documented methods and properties, less those of another public class."""
-    public = [getattr(mixmix, name) for name in mixmix.__all__]
+    public = [getattr(mixmix, name) for name in mixmix.__all__] + [hf.MixMaxTrainerMixin]
     others = [kind for kind in getattr(entry, "__mro__", ())[1:] if kind in public]
     seen = set()
     for base in getattr(entry, "__mro__", ()):

@@ -22,6 +22,8 @@ EXPERIMENTS = {
     "sampled": "sampled:run",
     "stress": "stress:run",
     "tabular": "tabular:run",
+    "finetune": "finetune:smollm2",
+    "finetune-reference": "finetune:reference",
     "adapt": "text:adapt",
     "transfer": "text:transfer",
 }

@@ -1,0 +1,170 @@
+"""Fine-tuning on four chat sources: MixMax against concatenation and even weights.
+
+Every arm reads the same number of packed rows, and so the same number of tokens.
+"""
+
+from __future__ import annotations
+
+import os
+import tempfile
+import time
+from functools import partial, update_wrapper
+from typing import Any
+
+import datasets
+import numpy as np
+import torch
+from peft import LoraConfig
+from transformers import AutoModelForCausalLM, AutoTokenizer, set_seed
+from trl import SFTConfig, SFTTrainer
+
+from mixmix.hf import MixMaxSFTTrainer
+from reproduction.finetune_setup import LENGTH, QUIET, chat_sources, pretrain
+from reproduction.trials import Study, spread
+
+SMOLLM2 = os.environ.get("SMOLLM2", "HuggingFaceTB/SmolLM2-135M-Instruct")
+ARMS: dict[str, dict[str, Any]] = {
+    "concatenation": {},
+    "even rows": {"adapt": False, "unit": "examples"},
+    "even tokens": {"adapt": False},
+    "mixmax, raw losses": {"reference": None},
+    "mixmax, progress": {"reference": "start"},
+}
+TEST, HELD_OUT = 20, 16
+"""Examples of each source."""
+
+
+def smollm2(study: Study) -> None:
+    """The real model, with LoRA on its last ten layers."""
+    size = {"steps": 600 if study.full else 30, "rows": 2, "stages": 20 if study.full else 5}
+    _compare(study, "finetune", SMOLLM2, study.seeds(1, 5), is_real=True, **size)
+
+
+def reference(study: Study) -> None:
+    """A small model, for long enough that the rule settles. This chose the default reference."""
+    folder = study.out / "pretrained"
+    if study.data and not (folder / "tokenizer.json").exists():
+        chat_sources(study.data)
+        pretrain(study.data, folder)
+    size = {"steps": 160, "rows": 4, "stages": 20}
+    _compare(study, "finetune-reference", str(folder), study.seeds(3, 10), is_real=False, **size)
+
+
+def _compare(study: Study, name: str, model: str, seeds: range, **size: Any) -> None:
+    sources = chat_sources(study.data)
+    trial = update_wrapper(partial(fine_tuned, sources, model), fine_tuned)
+    untrained = study.once(trial, arm=None, seed=0, **size)
+    by_seed = [{arm: study.once(trial, arm=arm, seed=s, **size) for arm in ARMS} for s in seeds]
+    runs = {"before": [untrained]} | {arm: [each[arm] for each in by_seed] for arm in ARMS}
+    tokens = np.array(untrained["tokens"])
+    losses = {arm: np.array([run["losses"] for run in runs[arm]]) for arm in runs}
+    means = {arm: each.sum(2) / tokens.sum(1) for arm, each in losses.items()}
+    best = np.min([each.mean(0) for each in means.values()], axis=0)
+    rows = [
+        [
+            arm,
+            *(spread(column) for column in each.T),
+            spread(each.mean(1)),
+            f"{(each.mean(0) - best).max():.3f}",
+            _difference(losses[arm], losses["concatenation"], tokens)
+            if arm in list(ARMS)[1:]
+            else "",
+        ]
+        for arm, each in means.items()
+    ]
+    header = ["", *sources, "mean", "furthest behind the best", "mean, less concatenation's"]
+    study.table(name, header, rows)
+
+
+def fine_tuned(
+    sources: dict[str, datasets.Dataset],
+    path: str,
+    *,
+    arm: str | None,
+    seed: int,
+    is_real: bool,
+    steps: int,
+    rows: int,
+    stages: int,
+) -> dict[str, Any]:
+    """Each test example's summed loss after one arm's training, or with none."""
+    started = time.process_time()
+    set_seed(seed)
+    tokenizer = AutoTokenizer.from_pretrained(path)
+    model = AutoModelForCausalLM.from_pretrained(path, dtype="bfloat16" if is_real else "float32")
+    # The small model chose a default, so it never meets the real model's test examples.
+    first = 0 if is_real else TEST
+    parts = {"test": (first, first + TEST), "held out": (first + TEST, first + TEST + HELD_OUT)}
+    shuffled = {name: each.shuffle(seed=0) for name, each in sources.items()}
+    test, held_out = (
+        {name: each.select(range(*part)) for name, each in shuffled.items()}
+        for part in parts.values()
+    )
+    train = {name: each.skip(first + TEST + HELD_OUT) for name, each in shuffled.items()}
+    lora = LoraConfig(target_modules="all-linear", lora_alpha=16, exclude_modules=r".*\.1?\d\..*")
+    with tempfile.TemporaryDirectory() as out:
+        args = SFTConfig(
+            out,
+            **QUIET,
+            max_steps=steps,
+            learning_rate=2e-3,
+            seed=seed,
+            packing=True,
+            eval_packing=False,
+            max_length=LENGTH,
+            per_device_train_batch_size=rows,
+            per_device_eval_batch_size=1 if is_real else HELD_OUT,
+            bf16=is_real,
+            gradient_checkpointing=False,
+            pad_to_multiple_of=None,
+        )
+        common = {"processing_class": tokenizer, "peft_config": lora if is_real else None}
+        trainer = MixMaxSFTTrainer(
+            model,
+            args,
+            train_dataset=train,
+            eval_dataset=held_out | {f"test {name}": each for name, each in test.items()},
+            every=steps // stages if arm and arm.startswith("mixmax") else None,
+            examples=HELD_OUT // 2 if is_real else HELD_OUT,
+            **common,
+            **ARMS.get(arm or "", {}),
+        )
+        found: dict[str, Any] = {}
+        if arm == "concatenation":
+            _stock_trainer(trainer).train()
+        elif arm:
+            trainer.train()
+            found = {"weights": trainer.mixture.as_dict(), "shares": trainer.shares()}
+        scored = [_score(trainer.model, trainer.eval_dataset[f"test {name}"]) for name in test]
+    losses, tokens = np.array(scored).transpose(2, 0, 1).tolist()
+    return found | {"losses": losses, "tokens": tokens, "seconds": time.process_time() - started}
+
+
+def _stock_trainer(mixed: Any) -> SFTTrainer:
+    """TRL's own, for the same model and the same packed rows, all in one dataset."""
+    mixed.args.dataset_kwargs = {"skip_prepare_dataset": True}
+    joined = datasets.concatenate_datasets(list(mixed.train_dataset.values()))
+    tokenizer = mixed.processing_class
+    return SFTTrainer(mixed.model, mixed.args, train_dataset=joined, processing_class=tokenizer)
+
+
+@torch.no_grad()
+def _score(model: Any, examples: datasets.Dataset) -> list[tuple[float, int]]:
+    scored = []
+    for example in examples:
+        ids, labels = (torch.tensor([example[key]]) for key in ("input_ids", "labels"))
+        tokens = int((labels[:, 1:] != -100).sum())
+        scored.append((model.eval()(input_ids=ids, labels=labels).loss.item() * tokens, tokens))
+    return scored
+
+
+def _difference(ours: np.ndarray, theirs: np.ndarray, tokens: np.ndarray) -> str:
+    """In mean loss, with a 95% interval from resampling both the seeds and the test examples."""
+    gaps, random, draws = ours - theirs, np.random.default_rng(0), []
+    for _ in range(2000):
+        gap = gaps[random.integers(len(gaps), size=len(gaps))].mean(0)
+        drawn = random.integers(tokens.shape[1], size=tokens.shape)
+        sums = [np.take_along_axis(each, drawn, 1).sum(1) for each in (gap, tokens)]
+        draws.append((sums[0] / sums[1]).mean())
+    low, high = np.quantile(draws, [0.025, 0.975])
+    return f"{(gaps.mean(0).sum(1) / tokens.sum(1)).mean():+.3f} ({low:+.3f} to {high:+.3f})"

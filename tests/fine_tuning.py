@@ -1,0 +1,133 @@
+"""A tiny model, tokenizer and sources for the Trainer's tests. Run, it is one rank of a job."""
+
+import json
+import os
+import signal
+import sys
+from pathlib import Path
+
+import datasets
+import numpy as np
+import torch
+from tokenizers import Tokenizer, models, pre_tokenizers
+from transformers import (
+    DataCollatorForSeq2Seq,
+    LlamaConfig,
+    LlamaForCausalLM,
+    PreTrainedTokenizerFast,
+    TrainerCallback,
+    TrainingArguments,
+)
+
+from mixmix.hf import MixMaxTrainer
+
+WORDS = ["<pad>", "<end>", "<user>", "<assistant>", "<unk>", "q", *"abcdefghij"]
+TEMPLATE = (
+    "{% for m in messages %}{% if m.role == 'assistant' %}<assistant> {% generation %}"
+    "{{ m.content }} <end> {% endgeneration %}{% else %}<user> {{ m.content }} {% endif %}"
+    "{% endfor %}{% if add_generation_prompt %}<assistant> {% endif %}"
+)
+ANSWERS = {"short": ("a", 1, 2), "medium": ("bcd", 3, 9), "long": ("efghij", 10, 24)}
+"""Each source's letters, which tell its tokens from the others', and its answers' lengths."""
+QUIET = {
+    "use_cpu": True,
+    "report_to": "none",
+    "save_strategy": "no",
+    "disable_tqdm": True,
+    "learning_rate": 0.02,
+    "per_device_train_batch_size": 8,
+    "per_device_eval_batch_size": 16,
+}
+
+
+def tokenizer():
+    words = Tokenizer(models.WordLevel({w: n for n, w in enumerate(WORDS)}, unk_token="<unk>"))
+    words.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
+    return PreTrainedTokenizerFast(
+        tokenizer_object=words, pad_token="<pad>", eos_token="<end>", chat_template=TEMPLATE
+    )
+
+
+def model(**config):
+    torch.manual_seed(0)
+    shape = {"hidden_size": 16, "intermediate_size": 16, "num_attention_heads": 2}
+    ids = {"pad_token_id": 0, "eos_token_id": 1, "bos_token_id": None}
+    return LlamaForCausalLM(
+        LlamaConfig(vocab_size=len(WORDS), num_hidden_layers=1, **shape | ids | config)
+    )
+
+
+def answers(name, count):
+    letters, least, most = ANSWERS[name]
+    rng = np.random.default_rng(least)
+    return [" ".join(rng.choice(list(letters), n)) for n in rng.integers(least, most, count)]
+
+
+def sources(count=120):
+    """Tokenised, with the loss on the answers."""
+
+    def row(answer):
+        ids = [WORDS.index(word) for word in answer.split()]
+        return {"input_ids": [2, 5, 3, *ids], "labels": [-100] * 3 + ids, "note": answer}
+
+    return {n: datasets.Dataset.from_list([row(a) for a in answers(n, count)]) for n in ANSWERS}
+
+
+class Recording:
+    """Keeps the labels that the model is really trained on."""
+
+    def training_step(self, model, inputs, *rest):
+        rows = [[t for t in row if t != -100] for row in inputs["labels"][:, 1:].tolist()]
+        vars(self).setdefault("seen", {}).setdefault(self.state.global_step, []).extend(rows)
+        return super().training_step(model, inputs, *rest)
+
+    def seen_shares(self):
+        """A source's tokens are its letters, and the end that follows them."""
+        counts, owner = dict.fromkeys(ANSWERS, 0), None
+        for word in (WORDS[t] for rows in self.seen.values() for row in rows for t in row):
+            owner = next((n for n, (own, *_) in ANSWERS.items() if word in own), owner)
+            counts[owner] += 1
+        return {name: count / sum(counts.values()) for name, count in counts.items()}
+
+
+class Recorded(Recording, MixMaxTrainer):
+    pass
+
+
+def trainer(folder, train=None, arguments=None, **settings):
+    args = TrainingArguments(str(folder), **QUIET | {"max_steps": 8} | (arguments or {}))
+    settings.setdefault("data_collator", DataCollatorForSeq2Seq(tokenizer()))
+    settings.setdefault("model", model(attention_dropout=0.1))
+    return Recorded(args=args, train_dataset=train or sources(), **settings)
+
+
+def outcome(fit):
+    return {
+        "weights": [stage.weights.tolist() for stage in fit.history],
+        "losses": [entry["loss"] for entry in fit.state.log_history if "loss" in entry],
+        "shares": fit.shares(),
+    }
+
+
+class Killed(TrainerCallback):
+    def on_step_end(self, args, state, control, **_):
+        if state.global_step == 5:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+
+def shared_job(folder, ranks, **settings):
+    """Eight examples a step, on any number of ranks, with one source a stream."""
+    train = sources(41)
+    train["medium"] = train["medium"].to_iterable_dataset()
+    arguments = {"per_device_train_batch_size": 4, "gradient_accumulation_steps": 2 // ranks}
+    arguments |= {"logging_steps": 1, "save_strategy": "steps", "save_steps": 3}
+    arguments |= {"per_device_eval_batch_size": 2, "ddp_backend": "gloo" if ranks > 1 else None}
+    return trainer(folder, train, arguments, model=model(), every=2, reference="start", **settings)
+
+
+if __name__ == "__main__":
+    out, rank = Path(sys.argv[1]), os.environ["RANK"]
+    job = shared_job(out / "whole", ranks=2)
+    job.train()
+    (out / f"{rank}.json").write_text(json.dumps(outcome(job) | {"seen": list(job.seen.values())}))
+    shared_job(out / "killed", ranks=2, callbacks=[Killed()]).train()
