@@ -24,6 +24,8 @@ EXPERIMENTS = {
     "tabular": "tabular:run",
     "finetune": "finetune:smollm2",
     "finetune-reference": "finetune:reference",
+    "laws": "laws:run",
+    "law-plans": "laws_plans:run",
     "adapt": "text:adapt",
     "transfer": "text:transfer",
 }

@@ -1,4 +1,4 @@
-"""Rebuild a run's report.html."""
+"""Rebuild the report.html of a run or of a fit."""
 
 from __future__ import annotations
 
@@ -7,10 +7,16 @@ from pathlib import Path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("run", type=Path, help="a run folder")
+    parser.add_argument("run", type=Path, help="the folder of a run or of a fit")
 
 
 def run(arguments: argparse.Namespace) -> None:
     from mixmix.report import write_report
+    from mixmix.report.fit_page import write_fit_report
+    from mixmix.runs.fit import FIT_FILE, Fit
 
-    print(write_report(arguments.run))
+    folder = arguments.run
+    if (folder / FIT_FILE).exists():
+        print(write_fit_report(folder, Fit.load(folder / FIT_FILE)))
+    else:
+        print(write_report(folder))

@@ -18,8 +18,6 @@ Progress = Callable[[Sequence[Any]], Iterable[Any]]
 
 POOLED: tuple[Form, ...] = ("power", "saturating")
 FORMS = (*POOLED, "kernel")
-USUAL_SHARES = np.array([0.5, 0.5, 0.0])
-"""Of the forms, until held-out runs say otherwise."""
 SWEEPS, SWEEPS_IN_A_FOLD = 150, 48
 CHUNK = 128
 """Mixtures predicted at a time, to bound the memory."""
@@ -60,19 +58,28 @@ def fit_ensemble(
     repetition, rng = Repetition.of(weights, passes), np.random.default_rng(seed)
     folds = _folds(weights, rng)
     held_out = np.empty((2, len(FORMS), *losses.shape))
-    pooled: list[FormFit] = []
-    for fold, form in progress([(f, form) for f in [*np.unique(folds), -1] for form in POOLED]):
-        kept, sweeps = folds != fold, SWEEPS if fold < 0 else SWEEPS_IN_A_FOLD
-        pooled.append(fit_form(form, weights[kept], losses[kept], own, repetition, sweeps, rng))
-        if form == POOLED[-1]:
-            filled = np.where(np.isnan(losses), pooled[0].sample(weights).mean(axis=0), losses)
-            shares = np.repeat(USUAL_SHARES[:, None], losses.shape[1], axis=1)
-            kernel = fit_kernel(weights[kept], filled[kept])
-            ensemble, pooled = Ensemble(pooled=pooled, kernel=kernel, shares=shares), []
-            if fold >= 0:
-                held_out[:, :, ~kept] = ensemble.by_form(weights[~kept])
-    shares = _shares(held_out[0] - losses)
+    for fold in progress([*np.unique(folds), None]):
+        kept, sweeps = folds != fold, SWEEPS if fold is None else SWEEPS_IN_A_FOLD
+        x, y = weights[kept], losses[kept]
+        pooled = [fit_form(form, x, y, own, repetition, sweeps, rng) for form in POOLED]
+        filled = np.where(np.isnan(y), pooled[0].sample(x).mean(axis=0), y)
+        # Until held-out runs say otherwise, the pooled form that leaves less noise counts for more.
+        closeness = np.array([*(1 / np.median(fit.noise) for fit in pooled), 0])
+        usual = closeness / closeness.sum()
+        ensemble = Ensemble(pooled=pooled, kernel=fit_kernel(x, filled), shares=usual[:, None])
+        if fold is not None:
+            held_out[:, :, ~kept] = ensemble.by_form(weights[~kept])
+    shares = _shares((held_out[0] - losses)[:, ~isolated(weights)], usual)
     return ensemble.model_copy(update={"shares": shares}), *_combine(shares, held_out)
+
+
+def isolated(weights: Array) -> Array:
+    """(runs,) whether a run is mostly one domain, of which no other has half as much.
+
+    Predicting it from the others is a guess, which says little about the law in between.
+    """
+    second = np.sort(weights, axis=0)[-2]
+    return ((weights > 0.75) & (weights > 2 * second)).any(axis=1)
 
 
 def _folds(weights: Array, rng: np.random.Generator) -> Array:
@@ -84,24 +91,26 @@ def _folds(weights: Array, rng: np.random.Generator) -> Array:
     return rng.permutation(mixture.max() + 1)[mixture] % count
 
 
-def _shares(errors: Array) -> Array:
+def _shares(errors: Array, usual: Array) -> Array:
     """For each metric, the blend of forms with the least held-out error, shrunk to the table's.
 
     Every blend on a grid counts by its likelihood, so that a narrow win decides little.
     """
     steps = np.array([(a, b, 10 - a - b) for a in range(11) for b in range(11 - a)]) / 10
     seen = np.isfinite(errors[0])
-    errors, counts = np.nan_to_num(errors), seen.sum(axis=0)
+    errors, counts = np.nan_to_num(errors), np.maximum(seen.sum(axis=0) - len(FORMS), 0)
+    if not counts.any():
+        return np.repeat(usual[:, None], len(counts), axis=1)
     products = np.einsum("frm,grm->fgm", errors, errors)
     misfit = np.log(np.einsum("sf,fgm,sg->sm", steps, products, steps) + 1e-12)
 
-    def average(evidence: Array, usual: Array) -> Array:
-        log_chance = -evidence - ((steps - usual) ** 2).sum(axis=1, keepdims=True) / (2 * 0.25**2)
+    def average(evidence: Array, guess: Array) -> Array:
+        log_chance = -evidence - abs(steps - guess).sum(axis=1, keepdims=True) / 0.15
         chance = np.exp(log_chance - log_chance.max(axis=0))
         return steps.T @ chance / chance.sum(axis=0)
 
     worth = min(len(counts), 4)  # the metrics of one table are far from independent
-    overall = average(worth * (counts / 2 * misfit).mean(axis=1, keepdims=True), USUAL_SHARES)
+    overall = average(worth * (counts / 2 * misfit).mean(axis=1, keepdims=True), usual)
     return average(counts / 4 * misfit, overall[:, 0])
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from mixmix.law.arrays import Array, Record
 from mixmix.law.calibration import Calibration
-from mixmix.law.ensemble import Ensemble, half_width
+from mixmix.law.ensemble import Ensemble, half_width, isolated
 
 
 class Fitted(Record):
@@ -52,8 +52,14 @@ class Fitted(Record):
 
     def explained(self) -> Array:
         """(metrics,) R² on held-out runs. NaN for a constant."""
-        errors = np.nanmean((self.held_out - self.losses) ** 2, axis=0)
-        return 1 - errors / np.where(self.scale > 0, self.scale**2, np.nan)
+        runs = ~isolated(self.weights) if self.can_be_checked() else slice(None)
+        errors = np.ma.masked_invalid((self.held_out - self.losses)[runs] ** 2).mean(axis=0)
+        return (1 - errors / self.scale**2).filled(np.nan)
+
+    def can_be_checked(self) -> bool:
+        """Not if nearly every run is one domain alone, since the others say nothing of it."""
+        alone = isolated(self.weights)
+        return bool(not alone.any() or (~alone).sum() >= 4)
 
     def never_varied(self) -> Array:
         """(domains,) whether every run gave the domain the same weight, up to rounding."""

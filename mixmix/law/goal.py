@@ -11,6 +11,7 @@ import numpy as np
 from mixmix.errors import InputError, suggest
 from mixmix.law.arrays import Array, Record
 from mixmix.law.fitted import Fitted
+from mixmix.law.inputs import as_mapping
 from mixmix.law.optimise import Losses, divergence, minimise
 from mixmix.mixture import Bounds, Limits
 from mixmix.mixture.mixture import in_order, mixture_over
@@ -85,7 +86,7 @@ def make_goal(
         raise InputError(f"The pull is {pull:g}; it must be 0 or more.")
     importance = _importance(law, metrics, objective)
     bounds = within_passes(
-        Bounds(law.domains, floors, caps),
+        Bounds(law.domains, as_mapping(floors), as_mapping(caps)),
         law.domains,
         law.tokens,
         budget,
@@ -93,15 +94,16 @@ def make_goal(
         law.run_tokens,
     )
     bounds = _holding_unvaried(bounds, law)
-    towards = _mixture(law, "balanced" if prior is None else prior, "prior")
+    prior = named_mixture("balanced" if prior is None else prior, law.domains, law.tokens, "prior")
+    baseline = prior if baseline is None else baseline
     return Goal.model_validate(
         {
             "objective": objective,
             "importance": importance,
-            "baseline": towards if baseline is None else _mixture(law, baseline, "baseline"),
+            "baseline": named_mixture(baseline, law.domains, law.tokens, "baseline"),
             "floors": bounds.floors,
             "caps": bounds.caps,
-            "prior": towards,
+            "prior": prior,
             "pull": pull,
         }
     )
@@ -173,15 +175,14 @@ def _importance(law: Fitted, metrics: Metrics, objective: str) -> Array:
     return importance
 
 
-def _mixture(law: Fitted, given: Any, what: str) -> Array:
-    if hasattr(given, "to_dict"):
-        given = given.to_dict()
+def named_mixture(given: Any, domains: Sequence[str], tokens: Array | None, what: str) -> Array:
+    """From weights in any form, "balanced" or "natural"."""
     if not isinstance(given, str):
-        return mixture_over(law.domains, given).weights
+        return mixture_over(domains, as_mapping(given)).weights
     if given == "balanced":
-        return np.full(len(law.domains), 1 / len(law.domains))
+        return np.full(len(domains), 1 / len(domains))
     if given != "natural":
         raise InputError(f"The {what} is 'balanced', 'natural' or weights, not {given!r}.")
-    if law.tokens is None or np.isinf(law.tokens).any():
+    if tokens is None or np.isinf(tokens).any():
         raise InputError(f"A natural {what} needs every domain's tokens.")
-    return law.tokens / law.tokens.sum()
+    return tokens / tokens.sum()

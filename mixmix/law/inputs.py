@@ -5,13 +5,15 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mixmix.errors import InputError, suggest, warn
+from mixmix.errors import InputError, suggest
 from mixmix.law.arrays import Array
 from mixmix.mixture import Mixture
+from mixmix.mixture.mixture import in_order
 
 UNEQUAL_SUMS = 0.06
 """Rounding explains no more than this of the difference between two runs' sums of weights."""
@@ -81,12 +83,8 @@ def shares_of(weights: Columns) -> Array:
     return weights.values / sums
 
 
-def paired(weights: Columns, losses: Columns) -> tuple[Array, Array]:
-    """The shares and the losses of the same runs. A loss that is not finite becomes NaN."""
-    if len(weights.runs) != len(losses.runs):
-        raise InputError(
-            f"There are weights for {len(weights.runs)} runs, and losses for {len(losses.runs)}."
-        )
+def shares_of_runs(weights: Columns) -> Array:
+    """As `shares_of`, for runs that were trained: their weights must have one sum."""
     shares, sums = shares_of(weights), weights.values.sum(axis=1)
     sums = (
         np.where(abs(sums / 100 - 1) < UNEQUAL_SUMS, sums / 100, sums) if sums.min() < 2 else sums
@@ -97,46 +95,41 @@ def paired(weights: Columns, losses: Columns) -> tuple[Array, Array]:
             f"The weights of run {weights.runs[row]} sum to {sums[row]:g}, and most runs' to "
             f"{usual:g}. Is a domain missing? If not, divide each run's weights by their sum."
         )
-    values = losses.values
+    return shares
+
+
+def paired(weights: Columns, losses: Columns) -> tuple[Array, Array]:
+    """The shares and the losses of the same runs. A loss that is not finite becomes NaN."""
+    if len(weights.runs) != len(losses.runs):
+        raise InputError(
+            f"There are weights for {len(weights.runs)} runs, and losses for {len(losses.runs)}."
+        )
     is_shuffled = set(weights.runs) == set(losses.runs) and weights.runs != losses.runs
     if is_shuffled:
         raise InputError(
             "The weights and the losses list the same runs in different orders. "
             "Put them in one order, as with losses.loc[weights.index]."
         )
-    return shares, np.where(np.isfinite(values), values, np.nan)
+    return shares_of_runs(weights), np.where(np.isfinite(losses.values), losses.values, np.nan)
 
 
-def without_diverged(weights: Array, losses: Array, runs: Sequence[str]) -> Array:
-    """The losses, with NaN for those that no mixture explains. Lower is better in all of them."""
-    if len(losses) < 6:
-        return losses
-    low, middle, high = np.nanquantile(losses, [0.1, 0.5, 0.75], axis=0)
-    varies = high > low
-    if not varies.any():
-        return losses
-    above = np.ma.masked_invalid((losses - middle) / np.where(varies, (high - low) / 2, np.nan))
-    # A mixture trades one metric for another, whereas divergence spoils them all. But the run
-    # that leans hardest on some domain can be bad at everything for an honest reason.
-    is_extreme = ((weights == weights.max(axis=0)) & (weights > 0.5)).any(axis=1)
-    limit = np.where(is_extreme | (varies.sum() < 3), 20, 3)
-    is_far = (above > limit[:, None]) & (losses - middle > 0.1 * abs(middle))
-    diverged = ((is_far.mean(axis=1) >= 0.75) & (above.min(axis=1) > 0)).filled(False)
-    is_wild = ((above > 100) & (losses - middle > 10 * abs(middle))).filled(False)
-    is_wild &= ~diverged[:, None]
-    if diverged.any():
-        warn(
-            f"Left out as diverged, being far worse on every metric: run {listed(runs, diverged)}."
-        )
-    if is_wild.any():
-        warn(
-            f"Left out, being wildly high: some losses of run {listed(runs, is_wild.any(axis=1))}."
-        )
-    return np.where(diverged[:, None] | is_wild, np.nan, losses)
+def token_counts(tokens: Any, domains: Sequence[str]) -> Array | None:
+    """A domain that is left out has endless data."""
+    if tokens is None:
+        return None
+    counts = in_order(as_mapping(tokens), domains, "tokens", default=np.inf)
+    for domain in np.flatnonzero(~(counts > 0)):
+        raise InputError(f"{domains[domain]!r} has {counts[domain]:g} tokens; it needs some.")
+    return counts
 
 
-def listed(names: Sequence[str], chosen: Array, most: int = 6) -> str:
-    found = [name for name, is_chosen in zip(names, chosen, strict=True) if is_chosen]
+def as_mapping(values: Any) -> Any:
+    """A pandas Series by its labels, and anything else as it is."""
+    return values.to_dict() if hasattr(values, "to_dict") else values
+
+
+def listed(names: Sequence[str], chosen: Array | None = None, most: int = 6) -> str:
+    found = list(names if chosen is None else compress(names, chosen))
     return ", ".join(found[:most]) + (f" and {len(found) - most} more" if found[most:] else "")
 
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.special import huber
 
 from mixmix.errors import InputError
 from mixmix.law.arrays import Array
 from mixmix.law.optimise import Losses, allowed, divergence, minimise
 from mixmix.mixture import Bounds
 
+HUBER = 0.02
 Score = Callable[[Array], Array]
 """From (mixtures, metrics) losses to (mixtures, terms), whose largest is to be minimised."""
 
@@ -79,29 +80,39 @@ def fit_trees(weights: Array, losses: Array, seed: int = 0) -> Losses:
     return lambda new: np.column_stack([one.predict(new, num_threads=1) for one in boosters])
 
 
-def fit_log_linear(weights: Array, losses: Array, seed: int = 0, starts: int = 5) -> Losses:
-    """exp(c) + exp(t·λ) for each metric, by Huber's loss at 0.02 from several starts."""
-    rng = np.random.default_rng(seed)
+def fit_log_linear(weights: Array, losses: Array, seed: int = 0) -> Losses:
+    """exp(c) + exp(t·λ) for each metric, by Huber's loss from several starts."""
+    rng, fits = np.random.default_rng(seed), []
+    for share in (0.2, 0.7, 0.95):
+        floor = share * losses.min(axis=0)[:, None]
+        rest = np.log(losses.mean(axis=0)[:, None] - floor) + 0.1 * rng.random(weights.shape[1])
+        with np.errstate(over="ignore", invalid="ignore"):
+            fits.append(_descend(weights, losses.T, np.hstack([np.log(floor), rest])))
+    costs, parameters = map(np.array, zip(*fits, strict=True))
+    found = parameters[costs.argmin(axis=0), np.arange(losses.shape[1])]
+    return lambda new: _log_linear(new, found).T
 
-    def fit(observed: Array) -> Array:
-        def errors(p: Array) -> Array:
-            return np.exp(p[0]) + np.exp(weights @ p[1:]) - observed
 
-        def slopes(p: Array) -> Array:
-            return np.c_[
-                np.full(len(weights), np.exp(p[0])), np.exp(weights @ p[1:])[:, None] * weights
-            ]
+def _log_linear(weights: Array, parameters: Array) -> Array:
+    return np.exp(parameters[:, :1]) + np.exp(np.minimum(parameters[:, 1:] @ weights.T, 50))
 
-        fits = []
-        for share in np.linspace(0.1, 0.95, starts):
-            floor = share * observed.min()
-            rest = np.log(observed.mean() - floor) + 0.1 * rng.random(weights.shape[1])
-            start = np.r_[np.log(floor), rest]
-            fits.append(
-                least_squares(errors, start, slopes, loss="huber", f_scale=0.02, max_nfev=60)
-            )
-        return min(fits, key=lambda found: found.cost).x
 
-    with np.errstate(over="ignore", invalid="ignore"):
-        found = np.array([fit(observed) for observed in losses.T])
-    return lambda new: np.exp(found[:, 0]) + np.exp(np.minimum(new @ found[:, 1:].T, 50))
+def _descend(weights: Array, observed: Array, parameters: Array) -> tuple[Array, Array]:
+    """Levenberg and Marquardt's method, for all metrics at once. Each one's cost and parameters."""
+
+    def cost(trial: Array) -> Array:
+        return huber(HUBER, _log_linear(weights, trial) - observed).sum(axis=1)
+
+    damping, identity = np.ones(len(parameters)), np.eye(parameters.shape[1])
+    for _ in range(40):
+        predicted, floor = _log_linear(weights, parameters), np.exp(parameters[:, :1])
+        by_floor = np.broadcast_to(floor, predicted.shape)
+        slopes = np.dstack([by_floor, (predicted - floor)[..., None] * weights])
+        errors = (observed - predicted)[..., None]
+        weighted = (slopes * HUBER / np.maximum(abs(errors), HUBER)).mT
+        curvature = weighted @ slopes + damping[:, None, None] * identity
+        trial = parameters + np.linalg.solve(curvature, weighted @ errors)[..., 0]
+        is_lower = cost(trial) < cost(parameters)
+        parameters = np.where(is_lower[:, None], trial, parameters)
+        damping = np.clip(damping * np.where(is_lower, 0.5, 4), 1e-6, 1e6)
+    return cost(parameters), parameters

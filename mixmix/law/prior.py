@@ -9,7 +9,7 @@ from mixmix.law.forms import LEVEL, SHAPE, Curves, Form
 
 SHAPE_MEANS = {
     "power": (0.0, 0.5, -2.0, 0.2, 0.0, 0.0),
-    "saturating": (0.0, 0.5, 0.0, 0.6, 0.0, 0.0),
+    "saturating": (0.0, 1.1, -0.3, 0.6, 0.0, 0.0),
 }
 SHAPE_SPREADS = (3.0, 0.7, 1.5, 0.3, 1.5, 1.5)
 SPREAD = 1.5

@@ -16,7 +16,7 @@ from mixmix.law.prior import Prior
 
 TAILS = 5.0
 """The noise is Student's t with so many degrees of freedom, so that one odd run bends nothing."""
-NOISE = 0.1
+NOISE = 0.03
 """The first guess at it, in standard deviations of the metric."""
 DESCENTS = 10
 LEAPS = 10

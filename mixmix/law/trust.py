@@ -47,8 +47,8 @@ def gain_of(law: Fitted, goal: Goal, weights: Array) -> Gain:
 
 
 def warn_if_poor(law: Fitted, counted: Array) -> None:
-    explained = np.maximum(law.explained()[counted], 0).mean()
-    if explained < POOR_FIT:
+    explained = np.fmax(law.explained()[counted], 0).mean()
+    if explained < POOR_FIT and law.can_be_checked():
         warn(
             f"The fit is too poor to use: it explains {explained:.0%} of the variation in held-out "
             "runs. Add runs whose mixtures differ more, or use metrics with less noise."

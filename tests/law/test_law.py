@@ -92,13 +92,14 @@ def test_a_few_large_runs_carry_the_law_to_their_size(law):
     assert ((low < large(unseen)) & (large(unseen) < high)).mean() > 0.85
 
 
-def test_near_pure_runs_and_a_balanced_one_are_enough():
+def test_near_pure_runs_and_a_balanced_one_predict_the_mixtures_between():
     weights = pd.DataFrame(np.vstack([0.02 + 0.92 * np.eye(4), np.full(4, 0.25)]), columns=DOMAINS)
-    found = MixingLaw().fit(weights, pd.DataFrame(true_losses(weights), columns=DOMAINS))
-    answer = found.solve("worst")
-    balanced, best = true_losses(weights)[-1].max(), true_losses(grid()).max(axis=1).min()
-    assert true_losses(answer.weights).max() < (balanced + best) / 2
-    assert answer.group_losses == pytest.approx(true_losses(answer.weights), abs=0.15)
+    law = MixingLaw().fit(weights, pd.DataFrame(true_losses(weights), columns=DOMAINS))
+    unseen = np.random.default_rng(0).dirichlet(np.full(4, 3), 100)
+    truth = true_losses(unseen)
+    assert abs(law.predict(unseen) - truth).mean() < 0.25 * truth.std(axis=0).mean()
+    answer = law.solve()
+    assert answer.group_losses.mean() == pytest.approx(true_losses(grid()).mean(axis=1).min(), 0.02)
 
 
 def test_repetition_is_learnt_from_token_counts():

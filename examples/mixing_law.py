@@ -1,0 +1,30 @@
+"""From twelve small runs and three large ones to the mixture for the large model.
+
+`train` stands in for your trainer. It returns the held-out loss on each domain.
+"""
+
+import numpy as np
+import pandas as pd
+
+from mixmix import MixingLaw
+
+DOMAINS = ["web", "code", "maths"]
+TRANSFER = np.array([[1, 0.05, 0.05], [0.05, 1, 0.2], [0.1, 0.3, 1]])
+rng = np.random.default_rng(0)
+
+
+def train(runs, floors):
+    weights = rng.dirichlet(np.ones(3), runs)
+    losses = floors + (weights @ TRANSFER.T + 0.02) ** -0.2 + rng.normal(0, 0.003, weights.shape)
+    return pd.DataFrame(weights, columns=DOMAINS), pd.DataFrame(losses, columns=DOMAINS)
+
+
+small = MixingLaw().fit(*train(12, floors=[2.0, 1.9, 1.9]))
+large = small.calibrate(*train(3, floors=[1.2, 1.0, 1.3]))
+
+for name, law in [("small", small), ("large", large)]:
+    mixture = law.solve("worst", floors=0.05)
+    low, high = law.predict_interval(mixture)
+    print(f"For the {name} model:")
+    for j, domain in enumerate(DOMAINS):
+        print(f"  {domain:6} {mixture.weights[j]:4.0%}, loss {low[0, j]:.2f} to {high[0, j]:.2f}")

@@ -1,0 +1,84 @@
+"""Find weights from runs that any trainer made, by fitting a mixing law to them."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+MANY: dict[str, Any] = {"action": "extend", "nargs": "+", "default": []}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "tables",
+        nargs="+",
+        type=Path,
+        metavar="TABLE",
+        help="a row for each run with its weights and metrics, or two tables that share an id",
+    )
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results")
+    more: dict[str, Any] = {"nargs": "+", "type": Path, "metavar": "TABLE"}
+    parser.add_argument("--add", action="append", default=[], help="further runs", **more)
+    parser.add_argument("--large", help="a few runs of the larger model to solve for", **more)
+
+    aim = parser.add_argument_group("the aim")
+    aim.add_argument(
+        "--objective",
+        choices=["mean", "worst", "excess"],
+        default="mean",
+        help="excess is the worst change from the baseline (default: mean)",
+    )
+    aim.add_argument("--metrics", metavar="NAME[=WEIGHT]", help="those that count", **MANY)
+    aim.add_argument("--baseline", metavar="MIXTURE", help="by default the prior", **MANY)
+    aim.add_argument("--pull", type=float, help="so many times the KL from the prior is added")
+    add_domain_arguments(parser).add_argument(
+        "--run-tokens", metavar="N", help="the length of each small run, to model repetition"
+    )
+
+    reading = parser.add_argument_group("reading the tables", "A NAME may be a pattern: 'mmlu_*'.")
+    reading.add_argument("--domains", metavar="NAME", help="the columns of weights", **MANY)
+    reading.add_argument("--id", metavar="NAME", help="the column that names the runs")
+    reading.add_argument("--ignore", metavar="NAME", help="columns to leave out", **MANY)
+    reading.add_argument("--higher-is-better", metavar="NAME", help="scores", **MANY)
+    reading.add_argument("--lower-is-better", metavar="NAME", help="losses", **MANY)
+    reading.add_argument("--sheet", help="of a workbook")
+    reading.add_argument("--encoding", help="of a file that is not Unicode")
+    reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
+
+
+def add_domain_arguments(parser: argparse.ArgumentParser) -> Any:
+    """Those that `mixmix plan` has too."""
+    parser.add_argument("--seed", type=int, default=0)
+    group = parser.add_argument_group(
+        "the domains",
+        "A MIXTURE is balanced, natural, words DOMAIN=SHARE, a run's folder or a file.\n"
+        "Numbers may be written as 0.1, 10%, 2e9 or 2B.",
+    )
+    group.add_argument("--floor", metavar="[DOMAIN=]SHARE", help="the least weight", **MANY)
+    group.add_argument("--cap", metavar="[DOMAIN=]SHARE", help="the most weight", **MANY)
+    group.add_argument("--prior", metavar="MIXTURE", help="your guess; by default balanced", **MANY)
+    group.add_argument("--tokens", metavar="DOMAIN=N", help="each one's size, or a file", **MANY)
+    group.add_argument("--token-budget", metavar="N", help="the length of the real run")
+    group.add_argument("--max-passes", metavar="N", help="over a domain in that run (default: 4)")
+    group.add_argument("--olmix", type=Path, metavar="FILE", help="defaults from olmix's config")
+    return group
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from mixmix.report.fit_page import print_fit
+    from mixmix.run_tables.fitting import fit_folder
+
+    print_fit(fit_folder(arguments, _show_progress))
+    print(f"Wrote {arguments.out / 'weights.json'} and {arguments.out / 'report.html'}.")
+
+
+def _show_progress(steps: Sequence[Any]) -> Iterator[Any]:
+    """One line that a terminal rewrites, and a line a step in a log."""
+    end = "\r" if sys.stderr.isatty() else "\n"
+    for done, step in enumerate(steps):
+        print(f"Fitting and cross-validating: {done}/{len(steps)}", end=end, file=sys.stderr)
+        yield step
+    print(f"Fitting and cross-validating: {len(steps)}/{len(steps)}", file=sys.stderr)

@@ -1,0 +1,31 @@
+"""The reports' templates, and how they write numbers."""
+
+from __future__ import annotations
+
+import jinja2
+
+
+def templates() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"percent": _percent, "figure": _figure}
+    return environment
+
+
+def _percent(share: float | None) -> str:
+    if share is None:
+        return "–"
+    return "<0.1%" if 0 < share < 0.0005 else f"{share:.1%}"
+
+
+def _figure(value: float | None, decimals: int = 4) -> str:
+    if value is None:
+        return "–"
+    if value and not 10.0**-decimals <= abs(value) < 1e9:
+        return f"{value:.1e}".replace("-", "−")
+    return f"{value:,.{decimals if abs(value) < 1000 else 0}f}".replace("-", "−")

@@ -1,0 +1,1 @@
+"""`mixmix fit` and `mixmix plan`: mixing laws for runs that were trained elsewhere."""

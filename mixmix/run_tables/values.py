@@ -1,0 +1,144 @@
+"""Counts, shares and mixtures, as they are typed on the command line or kept in small files."""
+
+from __future__ import annotations
+
+import json
+import math
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mixmix.config.yaml_text import parse_yaml
+from mixmix.errors import InputError
+from mixmix.files import read_text
+from mixmix.reading.tables.options import ReadOptions
+from mixmix.reading.tables.table import Table
+from mixmix.run_tables.columns import matching
+from mixmix.run_tables.reading import as_flags
+from mixmix.runs.weights import read_weights
+
+_MULTIPLES = {"": 1, "%": 0.01, "k": 1e3, "m": 1e6, "b": 1e9, "g": 1e9, "t": 1e12}
+
+
+def number(text: object, where: str) -> float:
+    """0.1, 10%, 2e9 or 2B."""
+    if parts := re.fullmatch(r"(.*?) ?([%kmbgt]?)", str(text).strip().casefold()):
+        with suppress(ValueError):
+            if math.isfinite(value := float(parts[1]) * _MULTIPLES[parts[2]]):
+                return value
+    raise InputError(f"{where}: {text!r} is not a number such as 0.1, 10%, 2e9 or 2B.")
+
+
+def optional(text: object, where: str, default: float | None = None) -> float | None:
+    return default if text is None else number(text, where)
+
+
+def by_name(words: Sequence[str], names: Sequence[str], flag: str) -> dict[str, float]:
+    """From words NAME=NUMBER, where NAME may be a pattern, and a bare NUMBER for all the rest."""
+    values: dict[str, float] = {}
+    for word in sorted(words, key=lambda word: "=" in word):
+        pattern, _, text = word.rpartition("=")
+        values |= dict.fromkeys(matching([pattern or "*"], names, flag), number(text, flag))
+    return values
+
+
+def named_numbers(words: Sequence[str], flag: str, options: ReadOptions) -> dict[str, float]:
+    """From words NAME=NUMBER, a run's weights, a JSON or YAML mapping, or a two-column table."""
+    values: dict[str, float] = {}
+    for word in words:
+        path = Path(word)
+        if "=" in word and not path.exists():
+            for pair in word.split(",") if word.count("=") > 1 and "," in word else [word]:
+                name, _, text = pair.rpartition("=")
+                values[name.strip()] = number(text, flag)
+        elif path.is_dir() or path.name == "weights.json":
+            values |= read_weights(path).weights
+        elif path.suffix.lower() in (".json", ".yaml", ".yml"):
+            values |= _numbers(_read_mapping(path), str(path))
+        elif path.exists():
+            values |= _read_two_columns(path, options)
+        else:
+            raise InputError(f"{flag}: {word!r} is neither NAME=NUMBER nor a file.")
+    return values
+
+
+def mixture_from(
+    words: list[str], flag: str, options: ReadOptions
+) -> str | dict[str, float] | None:
+    if words in (["balanced"], ["natural"]):
+        return words[0]
+    return named_numbers(words, flag, options) or None
+
+
+def _read_two_columns(path: Path, options: ReadOptions) -> dict[str, float]:
+    with as_flags():
+        table = Table(path, options)
+        if len(table.columns) != 2:
+            raise InputError(f"{path} needs two columns: each domain's name, and its number.")
+        names, texts = (table.text(column, missing=()) for column in table.columns)
+        for name in names[names.duplicated()]:
+            raise InputError(f"{path} names {name!r} twice.")
+        has_multiples = texts.str.contains(r"(?i)[kmbgt]$").any()
+        values = texts if has_multiples else table.numbers(table.columns[1])
+    return _numbers(dict(zip(names, values, strict=True)), str(path))
+
+
+@dataclass(frozen=True)
+class OlmixConfig:
+    """What one of olmix's fit configs says. Flags win over it."""
+
+    prior: dict[str, float] = field(default_factory=dict)
+    tokens: dict[str, float] = field(default_factory=dict)
+    budget: float | None = None
+    max_passes: float | None = None
+    pull: float = 0.0
+    dropped: list[str] = field(default_factory=list)
+    importance: dict[str, float] = field(default_factory=dict)
+
+
+def read_olmix(path: Path | None) -> OlmixConfig:
+    if path is None:
+        return OlmixConfig()
+    content = _read_mapping(path)
+
+    def at(key: str) -> Any:
+        value: Any = content
+        for part in key.split("."):
+            value = value.get(part) if isinstance(value, dict) else None
+        return value
+
+    def number_at(key: str) -> float | None:
+        return optional(at(key), f"{path}: {key}")
+
+    def numbers_at(key: str) -> dict[str, float]:
+        return _numbers(at(key) or {}, f"{path}: {key}")
+
+    if not at("priors.relative_sizes"):
+        raise InputError(f"{path} has no priors.relative_sizes, so it is no config of olmix's.")
+    is_limited = str(at("constraints.enabled")).lower() == "true"
+    dropped = at("filtering.drop_metrics")
+    return OlmixConfig(
+        prior=numbers_at("priors.relative_sizes"),
+        tokens=numbers_at("priors.token_counts"),
+        budget=number_at("constraints.target_tokens") if is_limited else None,
+        max_passes=number_at("constraints.repetition_factor") if is_limited else None,
+        pull=number_at("proposer.kl_reg") or number_at("kl_reg") or 0.0,
+        dropped=[str(name) for name in dropped] if isinstance(dropped, list) else [],
+        importance=numbers_at("filtering.obj_weights"),
+    )
+
+
+def _read_mapping(path: Path) -> Any:
+    text = read_text(path, max_bytes=2**20)
+    with suppress(ValueError, RecursionError):  # YAML's parser has the better messages
+        return json.loads(text)
+    return parse_yaml(text, str(path))
+
+
+def _numbers(mapping: Any, where: str) -> dict[str, float]:
+    if not isinstance(mapping, dict):
+        raise InputError(f"{where} must map each name to a number.")
+    return {str(name): number(value, f"{where}: {name}") for name, value in mapping.items()}

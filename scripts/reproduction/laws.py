@@ -1,0 +1,159 @@
+"""Mixing laws against their peers, on the runs that RegMix and olmix published.
+
+--data holds runs/regmix and runs/olmix. The law's priors were chosen without the test runs: those
+of RegMix's own test files, and every third of olmix's.
+"""
+
+from __future__ import annotations
+
+import json
+import warnings
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy.stats import spearmanr
+
+from mixmix import InputError, MixingLaw, MixmixWarning
+from mixmix.law.peers import fit_log_linear, fit_trees
+from reproduction.laws_peers import fit_benefit_and_harm
+from reproduction.trials import Study
+
+RUNS = {
+    "regmix": (18, 32, 64, 128, 512),
+    "dclm": (25, 50, 75),
+    "full_recomputation": (65, 130, 195),
+}
+PANELS = {
+    "RegMix, 17 domains, at 1M": ("regmix", "same"),
+    "RegMix, from 1M to 1B": ("regmix", "1B"),
+    "olmix, 24 domains": ("dclm", "same"),
+    "olmix, 64 domains": ("full_recomputation", "same"),
+}
+METHODS = ("MixingLaw", "benefit and harm", "LightGBM", "log-linear")
+LARGE_RUNS = (1, 2, 4, 8)
+
+
+class Runs(NamedTuple):
+    weights: pd.DataFrame
+    losses: pd.DataFrame
+
+    def take(self, rows: Any) -> Runs:
+        return Runs(self.weights.iloc[rows], self.losses.iloc[rows])
+
+
+@cache
+def load(data: Path, table: str) -> tuple[Runs, dict[str, Runs], np.ndarray]:
+    """The runs to draw from, those to test on, and the domains' shares of all tokens."""
+
+    def read(mixtures: str, metrics: str, key: str, skipped: int = 0) -> Runs:
+        weights, losses = (
+            pd.read_csv(data / "runs" / name, index_col=key).iloc[:, skipped:]
+            for name in (mixtures, metrics)
+        )
+        return Runs(weights.div(weights.sum(axis=1), axis=0), losses.loc[weights.index])
+
+    if table == "regmix":
+        pool, same, large = (
+            read(
+                f"regmix/{part}_mixture_{size}.csv", f"regmix/{part}_pile_loss_{size}.csv", "index"
+            )
+            for part, size in [("train", "1m"), ("test", "1m"), ("test", "1B")]
+        )
+        return pool, {"same": same, "1B": large}, pool.weights.mean().to_numpy()
+    runs = read(f"olmix/{table}_ratios.csv", f"olmix/{table}_metrics.csv", "run", skipped=3)
+    priors = json.loads((data / "runs" / "olmix" / f"{table}_priors.json").read_text())["priors"]
+    sizes = pd.Series(priors["token_counts"])[runs.weights.columns].to_numpy()
+    is_test = np.arange(len(runs.weights)) % 3 == 0
+    return runs.take(~is_test), {"same": runs.take(is_test)}, sizes / sizes.sum()
+
+
+def rank_agreement(predicted: np.ndarray, observed: np.ndarray) -> float:
+    """Spearman's correlation, as the mean over metrics. A constant prediction counts as 0."""
+    pairs = zip(predicted.T, observed.T, strict=True)
+    return float(np.mean([spearmanr(p, o)[0] if np.ptp(p) else 0 for p, o in pairs]))
+
+
+def law_trial(data: str, table: str, runs: int, method: str, seed: int) -> dict[str, Any]:
+    pool, tests, sizes = load(Path(data), table)
+    rng = np.random.default_rng(seed)
+    drawn = pool.take(rng.permutation(len(pool.weights))[:runs])
+    weights, losses = drawn.weights.to_numpy(), drawn.losses.to_numpy()
+    outcome: dict[str, Any] = {}
+    if method == "MixingLaw":
+        with warnings.catch_warnings(action="ignore", category=MixmixWarning):
+            law = MixingLaw(seed=seed).fit(*drawn)
+        predict: Any = law.predict
+        outcome["coverage"] = _coverage(law, tests["same"])
+        if "1B" in tests:
+            outcome["carried"] = [_carried(law, tests["1B"], count, rng) for count in LARGE_RUNS]
+    elif method == "benefit and harm":
+        predict = fit_benefit_and_harm(weights, losses, sizes)
+    else:
+        predict = (fit_trees if method == "LightGBM" else fit_log_linear)(weights, losses, seed)
+    for name, test in tests.items():
+        outcome[name] = rank_agreement(predict(test.weights.to_numpy()), test.losses.to_numpy())
+    return outcome
+
+
+def _coverage(law: MixingLaw, test: Runs) -> float:
+    low, high = law.predict_interval(test.weights)
+    return float(((low <= test.losses) & (test.losses <= high)).to_numpy().mean())
+
+
+def _carried(law: MixingLaw, large: Runs, count: int, rng: np.random.Generator) -> list[float]:
+    """On the other large runs: the relative error, the worst loss's rank, and the coverage."""
+    figures = []
+    for _ in range(10):
+        order = rng.permutation(len(large.weights))
+        carried, test = law.calibrate(*large.take(order[:count])), large.take(order[count:])
+        predicted, observed = carried.predict(test.weights), test.losses.to_numpy()
+        worst = spearmanr(predicted.max(axis=1), observed.max(axis=1))[0]
+        figures.append([abs(predicted / observed - 1).mean(), worst, _coverage(carried, test)])
+    return np.mean(figures, axis=0).tolist()
+
+
+def data_of(study: Study) -> Path:
+    if study.data is None or not (study.data / "runs").is_dir():
+        raise InputError("--data must hold runs/regmix and runs/olmix: see docs/mixing-laws.md.")
+    return study.data
+
+
+def run(study: Study) -> None:
+    data = str(data_of(study))
+
+    def mean(table: str, runs: int, method: str, key: str) -> Any:
+        seeds = study.seeds(quick=5 if table == "regmix" else 3, full=10)
+        settings = {"data": data, "table": table, "runs": runs, "method": method}
+        drawn = seeds[:1] if runs == 512 else seeds  # there is one way to draw them all
+        return np.mean([study.once(law_trial, **settings, seed=s)[key] for s in drawn], axis=0)
+
+    figure, rows = Figure(figsize=(12, 3.3), layout="constrained"), []
+    for axes, (title, (table, test)) in zip(figure.subplots(1, 4), PANELS.items(), strict=True):
+        counts = RUNS[table]
+        curves = [[mean(table, runs, method, test) for runs in counts] for method in METHODS]
+        for method, curve, marker in zip(METHODS, curves, "osD^", strict=True):
+            axes.plot(counts, curve, marker=marker, markersize=4, label=method)
+        axes.set(title=title, xlabel="runs fitted on", xscale="log")
+        axes.set_xticks(counts, list(map(str, counts)))
+        axes.minorticks_off()
+        for runs, *figures in zip(counts, *curves, strict=True):
+            covered = f"{mean(table, runs, METHODS[0], 'coverage'):.1%}" if test == "same" else ""
+            rows.append([title, runs, *(f"{value:.3f}" for value in figures), covered])
+    figure.axes[0].set_ylabel("Spearman on unseen runs")
+    figure.axes[0].legend(frameon=False, fontsize="small")
+    study.figure("laws", figure)
+    study.table("laws", ["table", "runs", *METHODS, "in the 90% interval"], rows)
+
+    rows = [
+        [runs, count, f"{error:.2%}", f"{worst:.3f}", f"{covered:.1%}"]
+        for runs in (32, 512)
+        for count, (error, worst, covered) in zip(
+            LARGE_RUNS, mean("regmix", runs, METHODS[0], "carried"), strict=True
+        )
+    ]
+    header = ["runs at 1M", "at 1B", "relative error", "rank of the worst", "in the 90% interval"]
+    study.table("laws-carried", header, rows)

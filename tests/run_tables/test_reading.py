@@ -1,0 +1,134 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from made_up_runs import DOMAINS, make_runs
+from mixmix import InputError, MixmixWarning
+from mixmix.reading.tables.options import ReadOptions
+from mixmix.run_tables.columns import higher_is_better
+from mixmix.run_tables.reading import Layout, read_runs
+from mixmix.run_tables.values import by_name, named_numbers, read_olmix
+
+WEIGHTS, LOSSES = make_runs(8)
+WEIGHTS, LOSSES = WEIGHTS.round(3), LOSSES.round(4)
+RUNS = [f"r{number}" for number in range(8)]
+ONE = pd.concat([WEIGHTS, LOSSES], axis=1)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(*tables, save=lambda table, path: table.to_csv(path, index=False), **layout):
+        paths = [tmp_path / f"{number}.xlsx" for number in range(len(tables))]  # content decides
+        for table, path in zip(tables, paths, strict=True):
+            save(table, path)
+        return read_runs(paths, Layout(ReadOptions(), **layout))
+
+    return read
+
+
+def assert_is_the_clean_table(runs):
+    assert (sorted(runs.weights), sorted(runs.losses)) == (DOMAINS, list(LOSSES))
+    order = runs.losses.books_loss.argsort().to_numpy()[LOSSES.books_loss.rank().astype(int) - 1]
+    assert runs.weights[DOMAINS].to_numpy()[order] == pytest.approx(WEIGHTS.to_numpy(), abs=2e-3)
+    assert runs.losses[list(LOSSES)].to_numpy()[order] == pytest.approx(LOSSES.to_numpy())
+
+
+TABLES = {
+    "plain": ONE,
+    "shuffled columns": ONE.iloc[:, [4, 0, 5, 2, 6, 1, 7, 3]],
+    "percentages": ONE.assign(**(100 * WEIGHTS)),
+    "percent signs": ONE.assign(**WEIGHTS.map("{:.1%}".format)),
+    "bookkeeping": ONE.assign(run=RUNS, seed=range(8), lr=0.001, steps=500, notes="rerun 2"),
+    "planned": ONE.rename(columns={domain: f"weight:{domain}" for domain in DOMAINS}),
+}
+
+
+@pytest.mark.parametrize("table", TABLES.values(), ids=TABLES)
+def test_one_table_is_split_into_weights_and_losses(read, table):
+    assert_is_the_clean_table(read(table))
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda table, path: table.to_csv(path, sep=";", decimal=",", encoding="utf-16"),
+        lambda table, path: table.to_parquet(path),
+        lambda table, path: table.to_excel(path),
+    ],
+)
+def test_two_tables_are_joined_by_name_whatever_their_order(read, save):
+    shuffled = LOSSES.assign(run=RUNS)[::-1].reset_index(drop=True)
+    assert_is_the_clean_table(read(WEIGHTS.assign(run=RUNS), shuffled, save=save))
+
+
+def test_what_has_no_partner_is_named_and_failures_are_missing(read):
+    losses = LOSSES.assign(index=range(1, 9)).astype({"web_loss": object})
+    losses.loc[0, "web_loss"] = "diverged"
+    with pytest.warns(MixmixWarning) as caught:
+        runs = read(WEIGHTS.assign(index=np.arange(8.0)), losses)
+    said = [str(warning.message) for warning in caught]
+    assert said == ["Left out, having no mixture: run 8.", "Left out, having no metrics: run 0."]
+    assert runs.losses.isna().sum().sum() == 1 == runs.losses.loc["1"].isna().sum()
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        ([WEIGHTS], "has no metrics"),
+        ([ONE.drop(columns="web")], "no columns sum to 1"),
+        ([ONE.join(WEIGHTS.add_prefix("seen_"))], "two sets of columns"),
+        ([ONE.assign(params=[1e6] * 7 + [1e9])], "differ in 'params'"),
+        ([ONE.assign(web_loss=[*LOSSES.web_loss[1:], "2.x"])], "line 9, column 'web_loss'"),
+        ([ONE.assign(web=[2, *WEIGHTS.web[1:]])], "run on line 2 sum to"),
+        ([WEIGHTS, LOSSES], "share no column"),
+        ([WEIGHTS.assign(run=["r1", *RUNS[1:]]), LOSSES.assign(run=RUNS)], "two mixtures for"),
+        ([WEIGHTS.assign(a=RUNS, b=RUNS), LOSSES.assign(a=RUNS, b=RUNS[::-1])], "differently"),
+    ],
+)
+def test_what_is_ambiguous_is_refused_by_name(read, tables, message):
+    with pytest.raises(InputError, match=message):
+        read(*tables)
+
+
+def test_flags_settle_what_is_ambiguous(read):
+    table = ONE.join(WEIGHTS.add_prefix("seen_")).assign(params=range(8))
+    assert_is_the_clean_table(
+        read(table, domains=["books,code,maths,web"], ignore=["seen_*", "params"])
+    )
+
+
+def test_scores_are_known_by_name_or_asked_about():
+    table = LOSSES.assign(arc_acc=np.linspace(0.2, 0.4, 8), acc_loss=np.linspace(0.2, 0.4, 8))
+    with pytest.warns(MixmixWarning, match="Higher is taken to be better in arc_acc"):
+        assert higher_is_better(table, [], []) == ["arc_acc"]
+    table = LOSSES.assign(piqa=np.linspace(51, 70, 8))
+    with pytest.raises(InputError, match="higher or lower better in piqa"):
+        higher_is_better(table, [], [])
+    assert higher_is_better(table, ["piqa"], []) == ["piqa"]
+    assert higher_is_better(table, [], ["piqa"]) == []
+
+
+def test_numbers_are_read_as_people_type_them(tmp_path):
+    assert by_name(["c*=5%", "0.01"], DOMAINS[:2], "--floor") == {"books": 0.01, "code": 0.05}
+    (tmp_path / "sizes.csv").write_text("domain,tokens\nweb,1.5T\ncode,300M\n")
+    (tmp_path / "sizes.yaml").write_text("web: 1_500_000_000_000\ncode: 3e8\n")
+    for words in (["web=1.5T,code=3e8"], *([str(path)] for path in tmp_path.glob("sizes.*"))):
+        assert named_numbers(words, "--tokens", ReadOptions()) == {"web": 1.5e12, "code": 3e8}
+    with pytest.raises(InputError, match="'lots' is not a number"):
+        by_name(["web=lots"], DOMAINS, "--cap")
+
+
+@pytest.mark.parametrize(
+    ("mixtures", "metrics", "shape"),
+    [
+        ("regmix/train_mixture_1m", "regmix/train_pile_loss_1m", (512, 17, 13)),
+        ("olmix/dclm_ratios", "olmix/dclm_metrics", (127, 24, 110)),
+    ],
+)
+def test_the_published_tables_are_read_as_they_are(real_data, mixtures, metrics, shape):
+    paths = [real_data / "runs" / f"{name}.csv" for name in (mixtures, metrics)]
+    runs = read_runs(paths, Layout(ReadOptions()))
+    assert (*runs.weights.shape, runs.losses.shape[1]) == shape
+    assert higher_is_better(runs.losses, [], []) == []
+    olmix = read_olmix(real_data / "runs/olmix/dclm_priors.json")
+    assert (len(olmix.tokens), olmix.budget, olmix.max_passes, olmix.pull) == (24, 1e12, 4, 0.05)
