@@ -46,6 +46,8 @@ def from_prompt(row: dict[str, Any], *fields: str) -> Conversation:
     ]
     if isinstance(first := look_up(row, asking[0]), list):
         prompt = _messages(asking[0], first)
+    elif first is None:
+        raise wrong(asking[0], first, "text")
     else:
         prompt = [_said("user", paragraphs(*(as_text(f, look_up(row, f)) for f in asking)))]
     answer = look_up(row, answering)
@@ -85,7 +87,8 @@ def _message(stored: Message) -> Message:
         raise BrokenRecordError(
             f"a message's role is {brief(speaker)}, not user, assistant, system or tool. Fix it"
         )
-    if content is None and not ({"content", "value", "tool_calls"} & stored.keys()):
+    may_be_silent = role == "assistant" and {"content", "value", "tool_calls"} & stored.keys()
+    if content is None and not may_be_silent:
         raise BrokenRecordError("a message has no 'content'. Fix it")
     if isinstance(content, list):
         content = "".join(map(_text_of_part, content))

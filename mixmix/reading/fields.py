@@ -50,7 +50,7 @@ def wrong(name: str, value: object, wanted: str) -> BrokenRecordError:
 def brief(value: object) -> str:
     if isinstance(value, list | dict):
         return "a list" if isinstance(value, list) else "an object"
-    return json.dumps(value, default=lambda other: type(other).__name__)[:40]
+    return json.dumps(value, ensure_ascii=False, default=lambda other: type(other).__name__)[:40]
 
 
 def as_text(name: str, value: Any) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -14,6 +15,7 @@ from mixmix.reading.fields import (
     MISSING,
     BrokenRecordError,
     as_text,
+    brief,
     look_up,
     paragraphs,
     required,
@@ -82,15 +84,17 @@ def _token_ids(row: dict[str, Any], field: str) -> TokenIds:
 
 
 def _integers(name: str, value: Any) -> np.ndarray:
-    try:
-        array = np.array(value)
-    except ValueError:  # ragged
-        array = np.array(None)
-    if array.ndim == 2 and len(array) == 1:  # as return_tensors leaves one example
-        array = array[0]
-    if array.ndim != 1 or (array.size and array.dtype.kind not in "iub"):
-        raise wrong(name, value, "a flat list of whole numbers")
-    return array.astype(np.int64)
+    if not isinstance(value, list):
+        raise wrong(name, value, "a list of whole numbers")
+    if len(value) == 1 and isinstance(value[0], list):  # as return_tensors leaves one example
+        value = value[0]
+    with suppress(ValueError):  # if it is ragged
+        if (array := np.array(value)).ndim == 1 and array.dtype.kind in "ib":
+            return array.astype(np.int64)
+    for entry in value:
+        if not (isinstance(entry, int | float) and abs(entry) < 2**53 and entry == int(entry)):
+            raise BrokenRecordError(f"{name!r} holds {brief(entry)}, not a token's id. Fix it")
+    return np.array(value, np.int64)
 
 
 _PLAIN = Form("text", (TEXT_FIELD,), _text)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterator, Mapping
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -98,16 +98,16 @@ class Builder:
         def domain(label: str | None) -> str | None:
             return domain_of.get(label) if domain_of else label
 
-        def records() -> Iterator[Record]:
+        def records() -> Generator[Record]:
             for source in sources:
-                seen = set()
-                for record in source.records(reader):
-                    if (found := domain(record[0])) not in seen:
-                        seen.add(found)
-                        files[found] += 1
-                    yield record
+                before = work.labels.copy()
+                try:
+                    yield from source.records(reader)
+                finally:  # also where a budget ends the reading
+                    files.update({domain(label) for label in work.labels - before})
 
-        work.run(records(), domain_of)
+        with closing(records()) as stream:
+            work.run(stream, domain_of)
         written = {name: writer for name, writer in work.writers.items() if writer.length}
         # Held-out files that name their domains may well lack a rare one.
         expected = set(domain_of.values()) if domain_of and (name or self.shares.test) else set()

@@ -22,6 +22,7 @@ from mixmix.reading.conversations import Conversation, Message
 from mixmix.reading.fields import BrokenRecordError
 
 _MARK = "\0mixmix generation\0"
+_UNWRITTEN = "the chat template does not write the answer. Check the template"
 _ENDING = 16
 """How many of a turn's last characters are enough to find it again."""
 _TODAY = datetime(2025, 1, 1)
@@ -66,6 +67,14 @@ class ChatTemplate:
 
     def parts(self, conversation: Conversation) -> list[str]:
         """Its text in parts, of which every second one is an answer."""
+        parts = self._cut(conversation)
+        # A template for images skips, without a word, any content that is plain text.
+        words = re.findall(r"[^\W_]+", conversation.messages[conversation.answers[-1]]["content"])
+        if words and words[-1] not in "".join(parts):
+            raise BrokenRecordError(_UNWRITTEN)
+        return parts
+
+    def _cut(self, conversation: Conversation) -> list[str]:
         messages, answers, tools = conversation
         marked = self._render(messages, tools).split(_MARK)
         replies = sum(message["role"] == "assistant" for message in messages)
@@ -96,7 +105,7 @@ class ChatTemplate:
             found = text.find(ending := through.rstrip()[-_ENDING:], start)
             if found >= 0:
                 return [start, found + len(ending)]
-        raise BrokenRecordError("the chat template does not write this answer. Check the template")
+        raise BrokenRecordError(_UNWRITTEN)
 
     def _render(self, messages: list[Message], tools: Any, prompting: bool = False) -> str:
         try:

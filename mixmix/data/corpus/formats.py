@@ -62,8 +62,9 @@ class Recogniser:
             return Unread("is of no known format")
         # Version 1 does not look inside compressed files.
         is_json = (suffix if self.reader_version > 1 else path.suffix.lower()) == ".json"
-        if is_json and not chosen and not self._has_records(_head(path)):
-            return self._no_records
+        if is_json and not chosen and not self._has_records(head := _head(path)):
+            is_other = not head.lstrip().startswith(("{", "["))
+            return Unread("does not start as JSON does") if is_other else self._no_records
         return File(path, _FORMATS.get(suffix, "text"))
 
     def _by_content(

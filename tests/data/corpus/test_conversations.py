@@ -172,6 +172,8 @@ def test_a_format_chooses_among_a_records_fields(read):
     [
         ({"messages": [{"role": "narrator", "content": "a"}]}, 'role is "narrator"'),
         ({"messages": [{"role": "user", "text": "a"}]}, "has no 'content'"),
+        ({"instruction": None, "output": "a"}, "'instruction' is null"),
+        ({"input_ids": [1.0, 2.5]}, "holds 2.5, not a token's id"),
         ({"messages": "hello"}, "not a list of messages"),
         ({"messages": said([{"type": "image"}], "a")}, "something other than text"),
         ({"messages": said(*"ab" * 501)}, "limit of 1,000 messages"),
@@ -185,6 +187,12 @@ def test_a_broken_conversation_is_named_by_line(row, problem, read, chat_tokeniz
     folder = chat_tokenizer(check + TEMPLATES["plain"])
     with pytest.raises(InputError, match=f"line 2: .*{problem}"):
         read([{"messages": said("a", "b")}, row], tokenizer=folder)
+
+
+def test_a_template_that_drops_the_text_is_refused(read, chat_tokenizer):
+    folder = chat_tokenizer(TEMPLATES["plain"].replace("m.content", "''"))
+    with pytest.raises(InputError, match="does not write the answer"):
+        read([{"messages": said("Well?", "Indeed.")}], tokenizer=folder)
 
 
 def test_a_domain_of_text_and_conversations_is_refused(read):
