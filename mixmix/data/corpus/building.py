@@ -42,15 +42,14 @@ class Builder:
     """The splits that a domain has files of its own for."""
 
     def shares_of(self, domain: str) -> SplitShares:
-        return (
-            replace(self.shares, given=self.given[domain]) if domain in self.given else self.shares
-        )
+        given = self.given.get(domain)
+        return replace(self.shares, given=given) if given else self.shares
 
     def load_or_build(self, sources: Sources) -> Manifest:
-        stamps = [[name, [one.stamp() for one in of]] for name, of in sources.items()]
-        inputs = ["corpus", self._settings(None), stamps]
         if not sources:
             return Manifest()
+        stamps = [[name, [one.stamp() for one in of]] for name, of in sources.items()]
+        inputs = ["corpus", self._settings(None), stamps]
         if (manifest := self.cache.load(inputs, self.tokenizer.chat_template)) is None:
             with _progress() as on_progress, self.cache.writing():
                 manifest = Manifest()

@@ -53,7 +53,8 @@ class Manifest:
         self.truncated += other.truncated
         self.cut += other.cut
         self.files |= other.files
-        self.forms |= other.forms
+        for name, forms in other.forms.items():
+            self.forms[name] = sorted({*forms, *self.forms.get(name, ())})
         self.unread_chats |= other.unread_chats
         self.empty = dict(Counter(self.empty) + Counter(other.empty))
         self.labels = dict(Counter(self.labels) + Counter(other.labels))

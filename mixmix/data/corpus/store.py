@@ -17,7 +17,7 @@ from mixmix.data.corpus.domain import SPLITS
 from mixmix.data.corpus.in_place import map_domain
 from mixmix.data.corpus.layout import Layout, Sources, find_layout
 from mixmix.data.corpus.notices import Reading, warnings_about
-from mixmix.data.corpus.sources import File
+from mixmix.data.corpus.sources import File, Source
 from mixmix.data.corpus.splitting import SplitShares
 from mixmix.data.corpus.tokenizer import Tokenizer
 from mixmix.data.corpus.tokenizer_files import load_tokenizer
@@ -105,10 +105,9 @@ def _read(
         return domains
 
     held_out: dict[str, dict[str, AnyDomain]] = {}
+    most = config.max_tokens_per_domain
     for split, share in (("validation", shares.validation), ("test", shares.test)):
-        budget = config.max_tokens_per_domain and max(
-            round(config.max_tokens_per_domain * share), 2
-        )
+        budget = most and max(round(most * share), 2)
         settings = config.model_copy(update={"max_tokens_per_domain": budget})
         for name, domain in read(split, Builder(settings, tokenizer, Cache(cache), _WHOLE)).items():
             held_out.setdefault(name, {})[split] = domain
@@ -116,37 +115,33 @@ def _read(
     given = {name: tuple(splits) for name, splits in held_out.items()}
     training = read("train", Builder(config, tokenizer, Cache(cache), shares, given))
     _check_settings(config, training)
-    domains = {
-        name: with_held_out(training[name], held_out.get(name, {})) for name in sorted(training)
-    }
-    return domains, Reading(
-        layout, total, files, tokenizer, _has_tokenizer(tokenizer, total, domains)
-    )
+    domains = {n: with_held_out(training[n], held_out.get(n, {})) for n in sorted(training)}
+    has_tokenizer = _has_tokenizer(tokenizer, total, domains)
+    return domains, Reading(layout, total, files, tokenizer, has_tokenizer)
 
 
 def _domains(sources: Sources, builder: Builder) -> tuple[dict[str, AnyDomain], Manifest]:
     """Token files are mapped where they lie, and the rest is tokenised into the cache."""
-    paths = {
-        name: [one.path for one in of_domain if isinstance(one, File) and one.format == "tokens"]
-        for name, of_domain in sources.items()
+    mapped = {
+        name: paths for name, of in sources.items() if name and (paths := _token_files(name, of))
     }
-    for name, mapped in paths.items():
-        if other := [
-            one for one in sources[name] if mapped and getattr(one, "path", 0) not in mapped
-        ]:
-            raise InputError(
-                f"The domain {name!r} has both {mapped[0]} and {other[0]}. If the tokens were made "
-                "from that text, reading both would count it twice. Choose with data.domains."
-            )
-    manifest = builder.load_or_build({n: of for n, of in sources.items() if not paths[n]})
+    manifest = builder.load_or_build({n: of for n, of in sources.items() if n not in mapped})
     domains: dict[str, AnyDomain] = dict(manifest.domains)
-    for name in (name for name, mapped in paths.items() if name and mapped):
-        budget = builder.config.max_tokens_per_domain
-        domains[name], facts = map_domain(
-            name, paths[name], builder.tokenizer, builder.shares_of(name), budget
-        )
+    tokenizer, budget = builder.tokenizer, builder.config.max_tokens_per_domain
+    for name, paths in mapped.items():
+        domains[name], facts = map_domain(name, paths, tokenizer, builder.shares_of(name), budget)
         manifest.add(facts)
     return domains, manifest
+
+
+def _token_files(name: str, sources: list[Source]) -> list[Path]:
+    files = {one: one.path for one in sources if isinstance(one, File) and one.format == "tokens"}
+    if files and (other := next((one for one in sources if one not in files), None)):
+        raise InputError(
+            f"The domain {name!r} has both {next(iter(files))} and {other}. If the tokens were "
+            "made from that text, reading both would count it twice. Choose with data.domains."
+        )
+    return list(files.values())
 
 
 def _check_names(config: CorpusConfig, layout: Layout) -> None:

@@ -59,7 +59,7 @@ def test_another_domain_changes_nothing(corpus, write, build):
     assert {name: after[name] for name in before} == before
 
 
-@pytest.mark.filterwarnings("ignore:Too few documents")
+@pytest.mark.filterwarnings("ignore:Too few documents", "ignore:.*differ only in a number")
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     lengths=st.lists(st.sampled_from([20, 30, 100, 1000]), min_size=12, max_size=12),

@@ -69,6 +69,7 @@ def test_a_large_vocabulary_is_neither_wrapped_cut_nor_padded(tmp_path, tokens_o
     assert tokens_of(["69999 65536 5"], tokenizer=path) == [69999, 65536, 5, 0]
 
 
+@pytest.mark.filterwarnings("ignore:.*the unknown token")
 def test_the_end_token_is_the_asked_one_or_else_the_declared_one(tmp_path, tokens_of):
     word_tokenizer(tmp_path / "tokenizer.json", ["a", "stop", "halt"])
     with pytest.raises(InputError, match=r"Set data\.eos_token"):
