@@ -139,8 +139,9 @@ class _Finder:
         if not found:
             raise self._nothing_at(place)
 
+        doubts: list[str] = []
         if self.is_literal or (len(matches) == 1 and not is_listed):
-            places, doubts = assigning.literal_places(found), []
+            places = assigning.literal_places(found)
         else:
             places, doubts = assigning.places_of(found, root, self.config.keep_splits)
         by_domain: dict[str, dict[Found, str]] = {}
