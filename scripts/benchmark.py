@@ -17,7 +17,7 @@ FAMILIES = {
         name: f"{name}:rows"
         for name in (
             *("text", "vocabulary", "callback", "proxies", "gptneo", "batches", "solver"),
-            *("tokenise", "tabular", "startup", "install"),
+            *("tokenise", "tabular", "trainer", "startup", "install"),
         )
     },
 }

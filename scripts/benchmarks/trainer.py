@@ -1,0 +1,140 @@
+"""MixMaxTrainer against transformers' own: the cost of a step, and the shares that come out."""
+
+from __future__ import annotations
+
+import statistics
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import datasets
+import numpy as np
+from transformers import DataCollatorForSeq2Seq, Trainer, TrainerCallback, TrainingArguments
+from trl import SFTConfig
+
+from benchmarks.measure import Row
+from mixmix.hf import MixMaxSFTTrainer, MixMaxTrainer
+from reproduction.finetune_setup import QUIET, chat_sources, small_model, small_tokenizer
+
+ASKED = {"code": 0.3, "maths": 0.4, "medicine": 0.28, "verdicts": 0.02}
+STEPS, BATCH = 60, 8
+
+
+def rows(data: Path | None) -> Iterator[Row]:
+    if data is None:
+        return
+    sources, tokenizer = chat_sources(data), small_tokenizer(data)
+    with tempfile.TemporaryDirectory() as out:
+
+        def sft(weights: dict[str, float], **arguments: Any) -> Any:
+            plain = {"bf16": False, "gradient_checkpointing": False, "max_steps": STEPS}
+            args = SFTConfig(out, **QUIET, **plain, **arguments)
+            settings = {"processing_class": tokenizer, "weights": weights, "adapt": False}
+            return MixMaxSFTTrainer(small_model(8, 1), args, train_dataset=sources, **settings)
+
+        prepared = sft(ASKED).train_dataset
+        tokenised = {
+            n: each.select_columns(["input_ids", "labels"]) for n, each in prepared.items()
+        }
+        collator = DataCollatorForSeq2Seq(tokenizer)
+        args = TrainingArguments(out, **QUIET, max_steps=STEPS)
+        for weights in (ASKED, dict.fromkeys(ASKED, 0.25)):
+            settings = {"weights": weights, "adapt": False}
+            trainers = {
+                "`MixMaxTrainer`": MixMaxTrainer(
+                    small_model(8, 1), args, collator, tokenised, **settings
+                ),
+                "`MixMaxSFTTrainer`": sft(weights),
+                "the same, packed": sft(weights, packing=True, per_device_train_batch_size=2),
+            }
+            yield from _shares(trainers, weights, tokenised)
+        yield _step_cost(out, tokenised["maths"], collator)
+
+
+def _shares(
+    trainers: dict[str, Any], weights: dict[str, float], tokenised: dict[str, datasets.Dataset]
+) -> Iterator[Row]:
+    """Shares are counted from the labels that reach the model, not taken from the trainer."""
+    owners = {
+        _answer(labels): group
+        for group, source in enumerate(tokenised.values())
+        for labels in source["labels"]
+    }
+    asked = np.array(list(weights.values()))
+    mixed = datasets.interleave_datasets(list(tokenised.values()), asked.tolist(), seed=0)
+    theirs = _counted(list(mixed["labels"]), owners)
+    for name, trainer in trainers.items():
+        ours = _counted(_labels_trained_on(trainer), owners)
+        yield Row(
+            f"{name}, asked for {_percents(asked)}",
+            f"`interleave_datasets`: {_percents(theirs)}",
+            _percents(ours),
+            f"off by {100 * abs(ours - asked).max():.1f} points at most",
+        )
+
+
+def _labels_trained_on(trainer: Any) -> list[list[int]]:
+    seen: list[list[int]] = []
+    step = trainer.training_step
+
+    def recording(model: Any, inputs: Any, *rest: Any) -> Any:
+        seen.extend(inputs["labels"].tolist())
+        return step(model, inputs, *rest)
+
+    trainer.training_step = recording
+    trainer.train()
+    return seen
+
+
+def _answer(labels: list[int]) -> tuple[int, ...]:
+    return tuple(label for label in labels if label != -100)
+
+
+def _counted(label_rows: list[list[int]], owners: dict[tuple[int, ...], int]) -> np.ndarray:
+    tokens = np.zeros(len(ASKED))
+    for row in map(np.array, label_rows):
+        for part in np.split(row, np.flatnonzero(np.diff(row == -100)) + 1):  # a packed row's
+            if answer := _answer(part.tolist()):
+                tokens[owners[answer]] += len(answer)
+    return tokens / tokens.sum()
+
+
+def _percents(shares: np.ndarray) -> str:
+    return " / ".join(f"{100 * share:.1f}" for share in shares)
+
+
+def _step_cost(out: str, examples: datasets.Dataset, collator: Any) -> Row:
+    """Rows are cut to one length, so that the two trainers' batches are equally large."""
+    long = examples.filter(lambda row: len(row["labels"]) >= 128)
+    cut = long.map(lambda row: {key: values[-128:] for key, values in row.items()})
+    parts = {str(part): cut.shard(4, part) for part in range(4)}
+    args = TrainingArguments(out, **QUIET, max_steps=30, per_device_train_batch_size=BATCH)
+    clocks = _Clock(), _Clock()
+    for _ in range(4):
+        Trainer(small_model(), args, collator, cut, callbacks=[clocks[0]]).train()
+        mixed = MixMaxTrainer(small_model(), args, collator, parts, adapt=False)
+        mixed.add_callback(clocks[1])
+        mixed.train()
+    stock, ours = (1000 * statistics.median(clock.steps) for clock in clocks)
+    return Row(
+        f"a step on fixed weights: {BATCH} × 128 tokens, 2 layers 64 wide",
+        f"`Trainer`: {stock:.1f} ms",
+        f"{ours:.1f} ms",
+        f"{ours / stock - 1:+.1%}",
+    )
+
+
+class _Clock(TrainerCallback):
+    """Processor time from the end of one step to the end of the next, with the loading between."""
+
+    def __init__(self) -> None:
+        self.steps: list[float] = []
+        self._last = 0.0
+
+    def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        now = time.process_time()
+        if state.global_step > 1:
+            self.steps.append(now - self._last)
+        self._last = now
