@@ -44,7 +44,8 @@ def run(arguments: argparse.Namespace) -> None:
     result, folder = train(config)
     if is_first_process():
         print_table(result_table(result))
-        print(f"Saved in {folder}. Open report.html there for the rest.")
+        file = "Open report.html there for the rest" if result.is_tested else "See weights.json"
+        print(f"Saved in {folder}. {file}.")
         print(f"Weights are shares of {result.unit}; losses are {result.loss_unit}.")
         for sentence in conclusions(result):
             print(sentence)

@@ -71,6 +71,9 @@ class ProxyConfig(Section):
     """By default they are like the final model."""
     steps: int | None = Field(default=None, ge=1)
     """Optimiser steps for each model that only finds weights. By default the final model's."""
+    runs: Annotated[int | None, Added(before=None)] = Field(default=None, ge=3)
+    """How many of them a mixing law, regmix and olmix are fitted on. By default one more than
+    there are domains, which is also the least that the law takes."""
     learning_rate: float | None = Field(default=None, gt=0)
     """Their peak learning rate. By default the final model's."""
     sampled_softmax: Annotated[bool, Added(before=False)] = True

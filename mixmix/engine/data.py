@@ -11,6 +11,7 @@ import numpy as np
 from mixmix.data.groups import GroupedData
 from mixmix.data.shuffle import Indices
 from mixmix.mixture import Vector
+from mixmix.training.scoring import Scored
 
 
 @dataclass(frozen=True)
@@ -46,3 +47,13 @@ class LanguageData:
         """How many tokens of each group's training examples count in the loss, on average."""
         rows = self.train.datasets.values()
         return np.array([getattr(of_group, "mean_loss_tokens", self.context) for of_group in rows])
+
+    @property
+    def tokens(self) -> dict[str, float]:
+        """How many tokens of each group's training data count in the loss."""
+        return dict(zip(self.names, (self.tokens_per_row * self.train.sizes).tolist(), strict=True))
+
+    def by_domain(self, scored: Scored) -> dict[str, float]:
+        """Each group's mean validation loss, in the unit that the run compares them in."""
+        losses = scored.group_losses() * (1 if self.loss_scale is None else self.loss_scale)
+        return dict(zip(self.names, losses.tolist(), strict=True))

@@ -19,10 +19,11 @@ from mixmix.engine.models import (
     optim_arguments,
     save_model,
 )
-from mixmix.engine.outcome import Phase
+from mixmix.engine.outcome import Outcome, Phase, Search
 from mixmix.engine.phases import PhaseRunner
 from mixmix.engine.sharding import build_sharded, gathered
 from mixmix.engine.small_models import SmallModels
+from mixmix.errors import warn
 from mixmix.files import atomic
 from mixmix.mixture import Mixture
 from mixmix.mixture.saturation import Verdict
@@ -70,6 +71,27 @@ class Experiment(PhaseRunner):
                     self._train(name, weights, proxy, wrapper, callback)
             Ranks.of().barrier()  # the other ranks read what rank 0 has saved
         return Phase.load(record)
+
+    def train_on(self, name: str, search: Search) -> Outcome:
+        """Train the final model on the weights that a search has found."""
+        final = self.train(name, search.weights)
+        seconds = search.other_seconds + sum(phase.seconds for phase in (*search.phases, final))
+        details = {"seconds": seconds, **search.details}
+        return Outcome(final, search.phases, search.other_flops, details)
+
+    def searched(self, name: str, search: Callable[[], Search]) -> Search:
+        """What `search` finds, stored so that the run keeps it whatever becomes of the cache."""
+        record = self.folder.search(name) / "search.json"
+        if Ranks.of().broadcast(record.exists()):
+            found = Search.load(record)
+            for message in found.warnings:
+                warn(message)
+            return found
+        with collect_warnings() as warned:
+            found = search()
+        if self.folder.writes:
+            found.model_copy(update={"warnings": warned}).save(record)
+        return found
 
     def small_models(self, mixtures: dict[str, ByGroup], holdout: float = 0) -> SmallModels:
         """A trained model of the proxy's size for each mixture."""

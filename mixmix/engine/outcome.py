@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+from pydantic import Field
+
 from mixmix.runs.results import ByGroup, Stored
 
 
@@ -24,6 +26,20 @@ class Phase(Stored):
     flops: float
     """6 · parameters · tokens"""
     warnings: list[str]
+
+
+class Search(Stored):
+    """Weights that were found before the final model trains, and what that took."""
+
+    weights: ByGroup
+    phases: tuple[Phase, ...] = ()
+    """The models of the run folder that were trained to find them."""
+    other_flops: float = 0.0
+    other_seconds: float = 0.0
+    """The cost beyond those, such as that of cached small models and of scoring."""
+    details: dict[str, Any] = Field(default_factory=dict)
+    """Further fields of the method's `MethodResult`."""
+    warnings: list[str] = Field(default_factory=list)
 
 
 @dataclass(frozen=True)

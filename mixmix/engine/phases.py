@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from lightning import Callback
 
@@ -55,6 +56,11 @@ class PhaseRunner:
     @property
     def batches_per_step(self) -> int:
         return self.config.trainer.get("accumulate_grad_batches") or 1
+
+    @property
+    def final_tokens(self) -> float:
+        """About how many tokens count in a final model's loss."""
+        return self.sequences() / float(np.mean(1 / self.data.tokens_per_row))
 
     def datamodule(self, **settings: Any) -> MixMaxDataModule:
         """A new data module over the run's groups. `settings` are further arguments of it."""

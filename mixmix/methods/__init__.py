@@ -16,6 +16,7 @@ MODULES = (
     "baselines",
     "groupdro",
     "doremi",
+    "regression",
     "fixed",
 )
 

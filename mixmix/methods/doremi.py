@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from pydantic import Field
 
 from mixmix.config.section import Section
-from mixmix.engine.outcome import Outcome, Phase
+from mixmix.engine.outcome import Outcome, Phase, Search
 from mixmix.methods.method import Method
 
 if TYPE_CHECKING:
@@ -32,16 +32,16 @@ class MarkovSettings(Settings):
     doremi: DoReMiConfig = DoReMiConfig(step_size=0.1)
 
 
-def train(experiment: Experiment, config: Settings) -> Outcome:
+def search(experiment: Experiment, config: Settings) -> Search:
     from mixmix.training.doremi import DoReMi
 
     settings, training = config.doremi, experiment.config.training
-    search: list[Phase] = []
+    phases: list[Phase] = []
     for number in range(1, settings.rounds + 1):
         if number == 1 and training(proxy=True) == training():
             reference = experiment.train("balanced")  # the baseline is this very model
         else:
-            weights = search[-1].weights if search else "balanced"
+            weights = phases[-1].weights if phases else "balanced"
             reference = experiment.train(f"doremi-reference-{number}", weights, proxy=True)
         wrapper = partial(
             DoReMi,
@@ -50,12 +50,16 @@ def train(experiment: Experiment, config: Settings) -> Outcome:
             smoothing=settings.smoothing,
         )
         proxy = experiment.train(f"doremi-proxy-{number}", proxy=True, wrapper=wrapper)
-        search += [reference, proxy]
-    reference_passes = sum(proxy.flops for proxy in search[1::2]) / 3
-    return Outcome(experiment.train("doremi", search[-1].weights), tuple(search), reference_passes)
+        phases += [reference, proxy]
+    reference_passes = sum(proxy.flops for proxy in phases[1::2]) / 3
+    return Search(weights=phases[-1].weights, phases=tuple(phases), other_flops=reference_passes)
+
+
+def train(experiment: Experiment, config: Settings) -> Outcome:
+    return experiment.train_on("doremi", search(experiment, config))
 
 
 METHODS = [
     Method("doremi", ("markov",), train, MarkovSettings),
-    Method("doremi", ("text",), train, Settings),
+    Method("doremi", ("text",), train, Settings, search=search),
 ]

@@ -28,3 +28,5 @@ class Method:
     check: Callable[[Any, Any], str | None] = lambda experiment, config: None
     """Refuses bad settings before any method trains. If the method has an input of its own, this
     returns its fingerprint, so that a run cannot go on with another."""
+    search: Callable[[Any, Any], Any] | None = None
+    """Finds the weights alone, as a `Search`, if the method can do so without the final model."""

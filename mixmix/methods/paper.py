@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 from pydantic import Field
 
 from mixmix.config.section import Section
-from mixmix.engine.outcome import Outcome
-from mixmix.methods import mixmax_markov, mixmax_text
+from mixmix.engine.outcome import Outcome, Search
+from mixmix.methods import mixmax_markov
 from mixmix.methods.method import Method
+from mixmix.methods.mixmax_text.by_scores import solved_on
 from mixmix.mixture import solve_paper
 
 if TYPE_CHECKING:
@@ -44,17 +45,20 @@ def train_markov(experiment: Experiment, config: MarkovSettings) -> Outcome:
     return mixmax_markov.train_from_proxies(experiment, NAME, solver, config.paper.holdout)
 
 
-def train_text(experiment: Experiment, config: TextSettings) -> Outcome:
+def search_text(experiment: Experiment, config: TextSettings) -> Search:
     from mixmix.training.scoring import as_scores
 
     proxies, data = experiment.proxies(), experiment.data
     scores = as_scores(proxies.score(data.validation), data.names)
-    mixture = solve_paper(scores, **dict(config.paper))
-    return mixmax_text.retrain(experiment, NAME, mixture, proxies)
+    return solved_on(proxies, solve_paper(scores, **dict(config.paper)))
+
+
+def train_text(experiment: Experiment, config: TextSettings) -> Outcome:
+    return experiment.train_on(NAME, search_text(experiment, config))
 
 
 METHODS = [
     Method(NAME, ("markov",), train_markov, MarkovSettings),
-    Method(NAME, ("text",), train_text, TextSettings),
+    Method(NAME, ("text",), train_text, TextSettings, search=search_text),
     Method(NAME, ("tabular",), lambda table, _: table.train(method=NAME)),
 ]

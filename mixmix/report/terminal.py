@@ -13,6 +13,11 @@ from mixmix.mixture import Mixture
 from mixmix.runs.results import MethodResult, Result
 
 MAX_GROUPS = 30
+JUDGED_BY = {
+    "worst": ("worst-group test loss", "worst_loss"),
+    "mean": ("mean test loss", "mean_loss"),
+    "target": ("loss on the target", "target_loss"),
+}
 
 
 def result_table(result: Result) -> Table:
@@ -37,6 +42,8 @@ def result_table(result: Result) -> Table:
         add(f"weight: {group}", weights, ".3f", optimum.weights[group] if optimum else None)
     if hidden := len(result.group_sizes) - len(heaviest):
         table.add_row(f"and {hidden} lighter groups")
+    if not result.is_tested:
+        return table
     table.add_section()
     add_figure("worst test loss", lambda m: m.worst_loss)
     add_figure("mean test loss", lambda m: m.mean_loss)
@@ -51,14 +58,17 @@ def conclusions(result: Result) -> Iterator[str]:
     """Which groups are short of data, and last a sentence that says who won."""
     for group in result.methods[result.lead].useful_passes or ():
         yield f"{_plain(group)} is short of data: it needs more data, not more weight."
-    losses = {name: model.worst_loss for name, model in _models(result).items() if model.weights}
-    if len(losses) > 1 and result.objective == "worst":
+    if not result.is_tested or result.objective not in JUDGED_BY:
+        return
+    measure, field = JUDGED_BY[result.objective]
+    losses = {name: getattr(m, field) for name, m in _models(result).items() if m.weights}
+    if len(losses) > 1:
         best, second = sorted(losses, key=losses.__getitem__)[:2]
         if f"{losses[best]:.4f}" == f"{losses[second]:.4f}":
-            yield f"{best} and {second} tie, with a worst-group test loss of {losses[best]:.4f}."
+            yield f"{best} and {second} tie, with a {measure} of {losses[best]:.4f}."
         else:
             yield (
-                f"{best} wins, with a worst-group test loss of {losses[best]:.4f} against "
+                f"{best} wins, with a {measure} of {losses[best]:.4f} against "
                 f"{second}'s {losses[second]:.4f}."
             )
 

@@ -65,9 +65,10 @@ class RunFolder:
         return self._method_file(method, ".json").exists()
 
     def has_work_of(self, method: str) -> bool:
-        """Whether a result, a model or a checkpoint of the method is stored."""
+        """Whether a result, a search, a model or a checkpoint of the method is stored."""
         stem = file_stem(method)
-        patterns = (f"models/{stem}", f"models/{stem}-*", f"checkpoints/{stem}[.-]*")
+        patterns = [f"models/{stem}", f"models/{stem}-*", f"checkpoints/{stem}[.-]*"]
+        patterns.append(f"search/{stem}")
         return self.has_finished(method) or any(any(self.path.glob(p)) for p in patterns)
 
     def save_config(self, config: RunConfig) -> None:
@@ -106,6 +107,9 @@ class RunFolder:
 
     def model(self, name: str) -> Path:
         return self.path / "models" / file_stem(name)
+
+    def search(self, method: str) -> Path:
+        return self.path / "search" / file_stem(method)
 
     def method(
         self, name: str, compute: Callable[[], tuple[MethodResult, ExampleLosses]]

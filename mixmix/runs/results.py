@@ -91,12 +91,17 @@ class Result(Stored):
     methods: dict[str, MethodResult]
     optimum: Optimum | None = None
     """Markov runs: the exact answer."""
-    objective: Literal["worst", "excess", "target"] = "worst"
+    objective: Literal["worst", "mean", "excess", "target"] = "worst"
     """What mixmax minimised."""
     provenance: dict[str, Any] = {}
     """Where the weights came from. It is copied into weights.json."""
     warnings: list[str] = []
     """About the run as a whole. Each method has its own too."""
+
+    @property
+    def is_tested(self) -> bool:
+        """False for a run that found weights and trained no final model."""
+        return all(method.test_loss for method in self.methods.values())
 
     @property
     def lead(self) -> str:

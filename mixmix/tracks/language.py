@@ -14,12 +14,13 @@ from mixmix.data.ranks import Ranks
 from mixmix.engine.cluster import launched, new_trainer
 from mixmix.engine.experiment import Experiment
 from mixmix.engine.model_checks import check_model
+from mixmix.errors import InputError
 from mixmix.methods.method import Method
 from mixmix.runs.results import ExampleLosses, MethodResult
 from mixmix.tracks.checks import checked_methods
 
 
-def compare(experiment: Experiment) -> dict[str, MethodResult]:
+def compare(experiment: Experiment, weights_only: bool = False) -> dict[str, MethodResult]:
     """Check what is left to check, start the ranks, then train and test each chosen method."""
     config, data, folder = experiment.config, experiment.data, experiment.folder
     with _quiet_libraries():
@@ -31,8 +32,20 @@ def compare(experiment: Experiment) -> dict[str, MethodResult]:
         if data.target:
             inputs["the target set"] = data.target.fingerprint()
         methods = checked_methods(experiment, config, folder, inputs)
+        if weights_only and not any(method.search for method in methods):
+            raise InputError("weights_only needs a method that searches, such as mixmax.")
         with launched(config, trainer, folder.path):
+            if weights_only:
+                return {m.name: _search(experiment, m) for m in methods if m.search}
             return {m.name: folder.method(m.name, partial(_run, experiment, m)) for m in methods}
+
+
+def _search(experiment: Experiment, method: Method) -> MethodResult:
+    if experiment.folder.has_finished(method.name):
+        return experiment.folder.method(method.name, partial(_run, experiment, method))
+    assert method.search is not None
+    found = method.search(experiment, experiment.config)
+    return MethodResult(weights=found.weights, test_loss={}).model_copy(update=found.details)
 
 
 def _run(experiment: Experiment, method: Method) -> tuple[MethodResult, ExampleLosses]:

@@ -35,7 +35,8 @@ def _run(config: RunConfig, folder: RunFolder, log: RunLog) -> Result:
 
         if result.methods[result.lead].weights:
             Weights.of(result, config.seed).save(folder.path / "weights.json")
-        result.save(folder.path / "result.json")
-        write_report(folder.path)
-        log.finish(result)
+        if result.is_tested:
+            result.save(folder.path / "result.json")
+            write_report(folder.path)
+            log.finish(result)
     return result

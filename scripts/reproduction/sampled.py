@@ -12,7 +12,7 @@ from mixmix.data.corpus import prepare
 from mixmix.engine.experiment import Experiment
 from mixmix.errors import InputError
 from mixmix.files import default_cache
-from mixmix.methods.mixmax_text import staged_callback
+from mixmix.methods.mixmax_text.by_stages import staged_callback
 from mixmix.runs.folder import RunFolder
 from mixmix.runs.log import RunLog
 from mixmix.tracks.config import load_config

@@ -26,7 +26,11 @@ class TextConfig(mixmax_text.Settings, LanguageConfig):
     """How many times to measure each final model's validation loss as it trains."""
     cache: UserPath | None = None
     """Where tokens, proxies and scores are kept. By default $MIXMIX_CACHE or ~/.cache/mixmix."""
+    weights_only: bool = False
+    """Find the weights on proxies, and train no final model."""
     optim: OptimConfig = OptimConfig(learning_rate=5e-3, warmup=0.05, decay_to=0.1)
 
     def identity(self) -> dict[str, Any]:
-        return {key: value for key, value in super().identity().items() if key != "cache"}
+        settings = super().identity()
+        del settings["cache"], settings["weights_only"]
+        return settings

@@ -13,10 +13,9 @@ from mixmix.data.corpus.store import target_domain
 from mixmix.data.groups import GroupedData
 from mixmix.engine.data import LanguageData
 from mixmix.engine.experiment import Experiment
-from mixmix.engine.model_checks import check_reference
 from mixmix.errors import InputError, warn
 from mixmix.files import default_cache
-from mixmix.methods.mixmax_text import searches_on_proxy
+from mixmix.methods.mixmax_text.settings import searches_on_proxy
 from mixmix.mixture import Vector
 from mixmix.mixture.saturation import SAFE_PASSES
 from mixmix.report.corpus import print_summary
@@ -39,9 +38,9 @@ def run(config: TextConfig, folder: RunFolder, log: RunLog) -> Result:
         for message in warnings_about_mixing(account):
             warn(message)
     data = data_of(store, config, cache)
-    if "mixmax" in config.methods and isinstance(config.mixmax.reference, str):
-        check_reference(config.mixmax.reference, data)
-    methods = compare(Experiment(config, data, folder, log, cache=cache / "proxies"))
+    experiment = Experiment(config, data, folder, log, cache=cache / "proxies")
+    methods = compare(experiment, config.weights_only)
+    on_proxy = config.weights_only or searches_on_proxy(config.mixmax, config.proxy)
     for name, method in methods.items():
         explained = method.useful_passes or {}
         passes = {g: n for g, n in (method.passes or {}).items() if g not in explained}
@@ -70,7 +69,7 @@ def run(config: TextConfig, folder: RunFolder, log: RunLog) -> Result:
             "tokenizer_fingerprint": store.tokenizer_fingerprint,
             "vocab_size": store.vocab_size,
             "context": config.context,
-            "found_on": config.training(proxy=searches_on_proxy(config.mixmax, config.proxy)),
+            "found_on": config.training(proxy=on_proxy),
             "domain_fingerprints": data.fingerprints,
         },
     )

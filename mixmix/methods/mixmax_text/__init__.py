@@ -1,0 +1,42 @@
+"""mixmax on text: the weights adapt as the final model trains, or are found first on proxies."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from mixmix.engine.outcome import Outcome, Search
+from mixmix.methods.method import Method
+from mixmix.methods.mixmax_text import by_law, by_scores, by_stages
+from mixmix.methods.mixmax_text.settings import Settings, bounds_of, searches_on_proxy
+from mixmix.mixture.mixture import in_order
+
+if TYPE_CHECKING:
+    from mixmix.engine.experiment import Experiment
+
+
+def check(experiment: Experiment, config: Settings) -> None:
+    from mixmix.engine.model_checks import check_reference
+
+    reference = config.mixmax.reference
+    bounds_of(experiment, config.mixmax)
+    if isinstance(reference, dict):
+        in_order(reference, experiment.data.names, "mixmax.reference")
+    elif reference:
+        check_reference(reference, experiment.data)
+
+
+def search(experiment: Experiment, config: Settings) -> Search:
+    if config.mixmax.law or config.mixmax.objective == "mean":
+        return by_law.search(experiment, config.mixmax)
+    if config.mixmax.objective == "target":
+        return by_scores.search_for_target(experiment, config.mixmax)
+    return by_stages.search(experiment, config.mixmax)
+
+
+def train(experiment: Experiment, config: Settings) -> Outcome:
+    if searches_on_proxy(config.mixmax, experiment.config.proxy):
+        return experiment.train_on("mixmax", search(experiment, config))
+    return by_stages.adapt(experiment, config.mixmax)
+
+
+METHODS = [Method("mixmax", ("text",), train, Settings, check, search)]

@@ -1,0 +1,126 @@
+"""Weights from a mixing law, which is fitted on a near-pure run per domain and a balanced one."""
+
+from __future__ import annotations
+
+import warnings
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mixmix.engine.outcome import Search
+from mixmix.errors import MixmixWarning, warn
+from mixmix.methods.mixmax_text.references import given_reference
+from mixmix.methods.mixmax_text.settings import (
+    MixMaxConfig,
+    bounds_of,
+    budget_of,
+    share_for_passes,
+)
+from mixmix.mixture import Bounds, Mixture, Vector
+from mixmix.mixture.mixture import in_order
+from mixmix.mixture.saturation import FAR_ABOVE, NEGLIGIBLE, SAFE_PASSES, Verdict
+
+if TYPE_CHECKING:
+    from mixmix.engine.experiment import Experiment
+    from mixmix.engine.small_runs import SmallRuns
+    from mixmix.law import MixingLaw
+
+
+def search(experiment: Experiment, settings: MixMaxConfig) -> Search:
+    return experiment.searched("mixmax", partial(_search, experiment, settings))
+
+
+def reference_for(runs: SmallRuns, experiment: Experiment, settings: MixMaxConfig) -> Vector:
+    """(metrics,) what to take off the runs' losses. An excess is by default over the best run's."""
+    if settings.objective != "excess":
+        return np.zeros(len(runs.metrics))
+    if settings.reference is None:
+        return runs.losses.min(axis=0)
+    return in_order(given_reference(experiment, settings), runs.domains, "mixmax.reference")
+
+
+def _search(experiment: Experiment, settings: MixMaxConfig) -> Search:
+    from mixmix.data.ranks import Ranks
+    from mixmix.engine.designs import Design
+    from mixmix.engine.small_runs import SmallRuns
+
+    if len(experiment.data.names) == 1:
+        return Search(weights=dict.fromkeys(experiment.data.names, 1.0))
+    runs = SmallRuns(experiment, "mixmax", budget_of(experiment, settings))
+    design = Design(runs.experiment)
+    runs.add(design.first_mixtures())
+    reference, bounds = reference_for(runs, experiment, settings), bounds_of(experiment, settings)
+    objective = "worst" if settings.objective in ("worst", "excess") else "mean"
+    goal = _Goal(runs, objective, bounds)
+    if settings.hold_back:
+        goal.hold_back(share_for_passes(experiment, settings, SAFE_PASSES), reference)
+    while (left := runs.allowed - len(runs.weights)) > 0:
+        count = min(left, len(runs.domains))
+        runs.add(Ranks.of().broadcast(goal.next_mixtures(_fit(runs, reference), count)))
+    design.remember(runs.mixtures)
+    mixture, verdict = goal.solve(_fit(runs, reference))
+    for sentence in verdict.sentences():
+        warn(sentence)
+    return runs.found(mixture, useful_passes=verdict.useful_passes or None)
+
+
+def _fit(runs: SmallRuns, reference: Vector) -> MixingLaw:
+    from mixmix.law import MixingLaw
+
+    law = MixingLaw(tokens=runs.tokens, run_tokens=runs.budget, seed=runs.seed)
+    return law.fit(
+        dict(zip(runs.domains, runs.weights.T, strict=True)),
+        dict(zip(runs.metrics, (runs.losses - reference).T, strict=True)),
+    )
+
+
+class _Goal:
+    """What the law is solved for, and the domains that more weight would not help."""
+
+    def __init__(self, runs: SmallRuns, objective: str, bounds: Bounds) -> None:
+        self._runs, self._objective, self._bounds = runs, objective, bounds
+        self._metrics = runs.metrics[len(runs.domains) :] or runs.domains  # a target, if any
+        self._is_scarce = self._is_noise = np.zeros(len(runs.domains), bool)
+
+    def hold_back(self, safe_shares: Vector, reference: Vector) -> None:
+        """Cap at an even share the domains that gain nothing from a run of their own.
+
+        One that such a run would repeat may also have what makes a few safe passes.
+        """
+        runs, count = self._runs, len(self._runs.domains)
+        even = np.abs(runs.weights - 1 / count).sum(axis=1).argmin()
+        mixed = (runs.losses[even] - reference)[:count]
+        own = (runs.losses - reference)[runs.weights.argmax(axis=0), np.arange(count)]
+        lead = mixed - np.median(mixed)
+        is_stuck = mixed - own < NEGLIGIBLE * np.maximum(lead, 0)
+        self._is_scarce = is_stuck & (safe_shares < 1)
+        is_far = lead > FAR_ABOVE * runs.losses[even, :count]
+        self._is_noise = is_stuck & is_far & ~self._is_scarce
+        caps = np.where(self._is_scarce, np.maximum(safe_shares, 1 / count), 1)
+        self._bounds = self._bounds.lowered(np.where(self._is_noise, 1 / count, caps))
+
+    def next_mixtures(self, law: MixingLaw, count: int) -> np.ndarray:
+        from mixmix.law.goal import make_goal
+        from mixmix.law.law import fitted
+        from mixmix.law.planning import next_mixtures
+
+        limits = {"floors": self._bounds.floors, "caps": self._bounds.caps}
+        goal = make_goal(fitted(law), self._objective, metrics=self._metrics, **limits)
+        return next_mixtures(fitted(law), goal, count, self._runs.seed)
+
+    def solve(self, law: MixingLaw) -> tuple[Mixture, Verdict]:
+        """Domains at their cap keep it, and the rest of the budget then serves the others."""
+        names, floors, caps = self._runs.domains, self._bounds.floors, self._bounds.caps
+        solve = partial(law.solve, self._objective, caps=caps)
+        with warnings.catch_warnings(action="ignore", category=MixmixWarning):
+            weights = solve(metrics=self._metrics, floors=floors).weights
+        is_held = (self._is_scarce | self._is_noise) & (weights > 0.98 * caps)
+        held = [name for name, is_one in zip(names, is_held, strict=True) if is_one]
+        others = [m for m in self._metrics if m not in held or self._objective == "mean"]
+        floors = np.where(is_held, np.minimum(weights, caps), floors)
+        mixture = solve(metrics=others or self._metrics, floors=floors)
+        scarce = [name for name in held if self._is_scarce[names.index(name)]]
+        shares, runs = mixture.as_dict(), self._runs
+        passes = {name: shares[name] * runs.budget / runs.tokens[name] for name in scarce}
+        return mixture, Verdict(passes, {}, [name for name in held if name not in scarce])

@@ -1,0 +1,105 @@
+"""The settings of mixmax on text, and what follows from them before any training."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from mixmix.config.section import Added, PathOrName, Section, ShareLimits
+from mixmix.errors import InputError
+from mixmix.mixture import Bounds, Vector
+
+if TYPE_CHECKING:
+    from mixmix.engine.config import ProxyConfig
+    from mixmix.engine.experiment import Experiment
+
+
+class MixMaxConfig(Section):
+    objective: Literal["worst", "mean", "excess", "target"] = "worst"
+    """Minimise the `worst` domain's loss, the `mean` loss, the worst `excess` over a reference,
+    or the loss on a `target` set."""
+    reference: dict[str, float] | PathOrName | None = None
+    """For `excess`: a loss per domain, or a model to measure. By default each domain's proxy."""
+    target: PathOrName | None = None
+    """For `target`: the file or folder of text to do well on."""
+    search: Literal["final", "proxy"] | None = None
+    """Adapt the weights while the `final` model trains, or find them first on a `proxy`.
+    By default on the proxy if `proxy` sets a model or steps, or if the objective needs proxies."""
+    law: Annotated[bool, Added(before=False)] = False
+    """Search on proxies by fitting a mixing law to several of them, as `mean` always does.
+    Otherwise the weights adapt while one proxy trains, or are solved for on per-domain proxies'
+    scores of the `target`."""
+    stages: int = Field(default=20, ge=1)
+    """How many times the weights are updated."""
+    evidence: Annotated[Literal["training", "validation"], Added(before="validation")] = "training"
+    """Whose losses move the weights. Those of the `training` batches cost nothing, and serve the
+    objective `worst` for as long as no domain needs a second pass; otherwise `validation` data is
+    scored."""
+    examples: int = Field(default=48, ge=1)
+    """How many validation sequences per domain an update scores, when it scores any."""
+    step_size: float = Field(default=2.0, gt=0)
+    """The change in a log-weight per nat of loss, before it is damped."""
+    hold_back: Annotated[bool, Added(before=False)] = True
+    """Stop favouring a domain once more weight no longer helps it, because it is being memorised
+    or is noise."""
+    floors: ShareLimits = None
+    """The least weight: one share for every domain, or shares for some by name."""
+    caps: ShareLimits = None
+    """The most weight: one share for every domain, or shares for some by name."""
+    max_passes: float | None = Field(default=None, gt=0)
+    """Cap each domain so that `token_budget` goes through it at most this many times."""
+    token_budget: float | None = Field(default=None, gt=0)
+    """The tokens of the run that the weights are for. By default those of the final model."""
+
+    @model_validator(mode="after")
+    def _check_objective(self) -> Self:
+        if (self.objective == "target") != (self.target is not None):
+            raise ValueError("`objective: target` and `target` go together.")
+        if self.reference is not None and self.objective != "excess":
+            raise ValueError("`reference` needs `objective: excess`.")
+        if self.objective in ("mean", "target") and self.search == "final":
+            raise ValueError(f"`objective: {self.objective}` needs a search on proxies.")
+        return self
+
+
+class Settings(Section):
+    mixmax: MixMaxConfig = MixMaxConfig()
+
+
+def searches_on_proxy(settings: MixMaxConfig, proxy: ProxyConfig) -> bool:
+    if settings.search:
+        return settings.search == "proxy"
+    # Excess over a domain's own proxy only means something for a model of the same size.
+    needs_proxies = settings.objective != "worst" and settings.reference is None
+    return bool(needs_proxies or settings.law or proxy.model or proxy.steps)
+
+
+def budget_of(experiment: Experiment, settings: MixMaxConfig) -> float:
+    """The tokens of the run that the weights are for."""
+    return settings.token_budget or experiment.final_tokens
+
+
+def share_for_passes(experiment: Experiment, settings: MixMaxConfig, passes: float) -> Vector:
+    """(K,) the weight at which the budget goes through each domain so many times."""
+    # The stream may run one sequence ahead of a domain's share.
+    rows = np.maximum(np.floor(passes * np.array(experiment.data.train.sizes)) - 1, 1e-6)
+    return rows / (budget_of(experiment, settings) / experiment.data.tokens_per_row)
+
+
+def bounds_of(experiment: Experiment, settings: MixMaxConfig) -> Bounds:
+    """The floors, and the caps as far as `max_passes` lowers them."""
+    names = experiment.data.names
+    bounds = Bounds(names, settings.floors, settings.caps)
+    if not settings.max_passes:
+        return bounds
+    caps = np.minimum(bounds.caps, share_for_passes(experiment, settings, settings.max_passes))
+    try:
+        return Bounds(names, bounds.floors, caps)
+    except InputError as error:
+        raise InputError(
+            f"mixmax.max_passes = {settings.max_passes:g} cannot be met with a budget of "
+            f"{budget_of(experiment, settings):,.0f} tokens. {error} Allow more passes or fewer "
+            "tokens."
+        ) from error

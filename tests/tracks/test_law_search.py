@@ -1,0 +1,96 @@
+"""The search by a mixing law, its peers, and runs that only find weights."""
+
+import csv
+import json
+
+import pytest
+
+from helpers import ALPHABETS, TINY_TEXT, result_of, write_corpus
+from mixmix.cli import main
+from mixmix.engine.small_models import SmallModels
+
+pytestmark = pytest.mark.filterwarnings("ignore::mixmix.MixmixWarning")
+SEARCH = [*TINY_TEXT, "--proxy.steps", "12", "--methods", "mixmax", "--mixmax.law", "true"]
+
+
+def train(corpus, out, words=""):
+    return main(["train", *SEARCH, "--data.path", str(corpus), "--out", str(out), *words.split()])
+
+
+def weights_of(run):
+    return json.loads((run / "weights.json").read_text())["weights"]
+
+
+def mixtures_of(run, method="mixmax"):
+    with (run / "search" / method / "mixtures.csv").open() as file:
+        return [{k: float(v) for k, v in row.items() if k != "run"} for row in csv.DictReader(file)]
+
+
+@pytest.fixture
+def trained(monkeypatch):
+    """The mixture and the training rows of each small model that is really trained."""
+    jobs, run = [], SmallModels._run
+
+    def recorded(self, job):
+        sizes = dict(zip(self.datamodule.names, self.datamodule.train.sizes, strict=True))
+        jobs.extend((weights, sizes) for weights in job.mixtures.values())
+        run(self, job)
+
+    monkeypatch.setattr(SmallModels, "_run", recorded)
+    return jobs
+
+
+def test_weights_alone_then_other_objectives_then_a_new_domain(tmp_path, trained, capsys):
+    corpus, run = write_corpus(tmp_path / "corpus"), tmp_path / "run"
+    assert train(corpus, run, "--weights_only true --mixmax.hold_back false") == 0
+    assert [max(weights.values()) for weights, _ in trained] == [0.94, 0.94, 0.94, 0.3333]
+    assert not (run / "models").exists() and "test loss" not in capsys.readouterr().out
+    found = weights_of(run)
+    assert max(found, key=found.get) == "letters"  # the highest entropy
+
+    assert train(corpus, run, "--mixmax.hold_back false") == 0
+    final = result_of(run)["methods"]["mixmax"]
+    assert final["shares"] == pytest.approx(found, abs=0.02)
+    assert final["search_flops"] == 4 * final["final_flops"]
+
+    target = tmp_path / "target.txt"
+    target.write_text("!??!?!!?" * 40)
+    words = "--weights_only true --mixmax.objective"
+    assert train(corpus, tmp_path / "target", f"{words} target --mixmax.target {target}") == 0
+    assert weights_of(tmp_path / "target")["marks"] > 0.6
+    assert train(corpus, tmp_path / "mean", f"{words} mean --mixmax.floors 0.15") == 0
+    assert 0.149 < weights_of(tmp_path / "mean")["letters"] < found["letters"]
+    assert len(trained) == 4
+
+    write_corpus(corpus, ALPHABETS | {"signs": "+-*/=<>"})
+    assert train(corpus, tmp_path / "grown", "--weights_only true") == 0
+    assert [weights["signs"] for weights, _ in trained[4:]] == [0.94, 0.25]
+    assert len(mixtures_of(tmp_path / "grown")) == 6
+
+
+def test_proxies_repeat_a_domain_as_often_as_the_real_run(tmp_path, trained):
+    corpus, words = write_corpus(tmp_path / "corpus"), "--weights_only true"
+    assert train(corpus, tmp_path / "short", words) == 0
+    assert train(corpus, tmp_path / "long", f"{words} --mixmax.token_budget {12 * 8 * 16 * 8}") == 0
+    whole, part = trained[0][1], trained[-1][1]
+    assert part == pytest.approx({name: size / 8 for name, size in whole.items()}, abs=0.5)
+
+
+def test_the_peers_get_as_many_runs_and_the_same_limits(tmp_path, trained):
+    run, words = tmp_path / "run", "--proxy.runs 6 --mixmax.caps 0.5 --mixmax.objective excess"
+    corpus = write_corpus(tmp_path / "corpus")
+    assert train(corpus, run, f"{words} --methods mixmax,regmix,olmix") == 0
+    for name, method in result_of(run)["methods"].items():
+        assert len(mixtures_of(run, name)) == 6
+        assert max(method["weights"].values()) <= 0.5 + 1e-9
+    assert len(trained) == 12  # the two peers share their runs
+
+
+def test_what_cannot_be_searched_for_is_refused(tmp_path, capsys):
+    corpus = write_corpus(tmp_path / "corpus")
+    for words, reason in {
+        "--weights_only true --methods balanced": "needs a method that searches",
+        "--mixmax.objective mean --mixmax.search final": "needs a search on proxies",
+    }.items():
+        assert train(corpus, tmp_path / "run", words) == 2
+        assert reason in capsys.readouterr().err
