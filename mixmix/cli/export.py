@@ -7,8 +7,11 @@ from pathlib import Path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("run", type=Path, help="a run folder or a weights.json")
-    trainers = "megatron, gpt-neox, levanter, nanotron, doremi, mosaic, litdata or hf"
+    parser.add_argument("run", type=Path, help="a folder of train or fit, or a weights.json")
+    trainers = (
+        "megatron, megatron-bridge, gpt-neox, levanter, nanotron, olmo-core, doremi, mosaic, "
+        "litdata, hf, torchtitan or llama-factory"
+    )
     parser.add_argument("--format", required=True, metavar="NAME", help=trainers)
     parser.add_argument(
         "--path",
@@ -18,10 +21,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="where the trainer finds one domain, or all if the path holds {domain}",
     )
     parser.add_argument(
-        "--samples", choices=["documents", "packed"], help="what mosaic, litdata or hf will draw"
+        "--samples", choices=["documents", "packed"], help="what the trainer draws, if it can vary"
     )
     parser.add_argument(
-        "--token-budget", type=float, metavar="N", help="the length of the run that you will train"
+        "--token-budget", type=float, metavar="N", help="the tokens that you will train on"
     )
 
 

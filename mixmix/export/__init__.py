@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from mixmix.errors import InputError, suggest, warn
-from mixmix.export.formats import DECIMALS, FORMATS, Entry, Format
+from mixmix.export.formats import FORMATS, Format
+from mixmix.export.snippets import DECIMALS, Blend, Entry
 from mixmix.mixture import Mixture
 from mixmix.mixture.budget import within_useful_passes
 from mixmix.mixture.saturation import SAFE_PASSES
@@ -16,6 +18,7 @@ from mixmix.runs.weights import Weights, read_weights
 __all__ = ["FORMATS", "export", "parse_paths"]
 
 _PLACEHOLDER = "{domain}"
+_ROOM = 1.25
 
 
 def export(
@@ -34,26 +37,45 @@ def export(
         token_budget: The length of the run that the weights are for. Domains that were found to be
             short of data are lowered so that it does not repeat them too often.
     """
-    if format not in FORMATS:
-        raise InputError(f"There is no format {format!r}. {suggest(format, FORMATS)}")
-    trainer, weights, paths = FORMATS[format], read_weights(Path(run)), paths or {}
+    trainer, weights, paths = _format(format), read_weights(Path(run)), paths or {}
     _check_paths(paths, weights.weights)
     if token_budget is not None:
         weights = _for_budget(run, weights, token_budget)
-    shares, meaning = _shares(run, weights, trainer, samples)
-    entries = [Entry(name, paths.get(name), share) for name, share in _rounded(shares).items()]
+    is_packed = _is_packed(weights, trainer, samples)
+    shares = _shares_of_samples(run, weights, is_packed)
+    entries = [
+        Entry(name, paths.get(name), share, _max_passes(weights, name, token_budget))
+        for name, share in _rounded(shares).items()
+    ]
     if not trainer.takes_zero and (unused := [one.domain for one in entries if not one.share]):
         warn(f"Left out, because the weight is 0: {', '.join(unused)}.")
         entries = [entry for entry in entries if entry.share]
-    return trainer.write(entries, meaning)
+    return trainer.write(Blend(entries, weights.unit, is_packed))
+
+
+def _format(name: str) -> Format:
+    """A trainer's format, also as its makers spell it: OLMo-core, llamafactory."""
+    for known, trainer in FORMATS.items():
+        if known.replace("-", "") == re.sub(r"[-_]", "", name.lower()):
+            return trainer
+    raise InputError(f"There is no format {name!r}. {suggest(name, FORMATS)}")
+
+
+def _max_passes(weights: Weights, domain: str, budget: float | None) -> float:
+    """With a budget, what it takes, with room for another tokenizer. Without, what is useful."""
+    if budget is None or weights.group_sizes is None:
+        passes = (weights.useful_passes or {}).get(domain, SAFE_PASSES)
+    else:
+        passes = _ROOM * weights.weights[domain] * budget / weights.group_sizes[domain]
+    return float(max(1, math.ceil(passes)))
 
 
 def _for_budget(run: Path, weights: Weights, tokens: float) -> Weights:
     if not 0 < tokens < math.inf:
         raise InputError(f"The token budget is {tokens:g}; it must be above 0.")
-    if weights.unit != "tokens" or not weights.group_sizes:
+    sizes, useful = weights.group_sizes or {}, weights.useful_passes or {}
+    if weights.unit != "tokens" or not all(sizes.get(name, 0) > 0 for name in weights.weights):
         raise InputError(f"{run} does not record each domain's tokens, so no budget applies to it.")
-    sizes, useful = weights.group_sizes, weights.useful_passes or {}
     shares = within_useful_passes(Mixture(weights.weights), useful, sizes, tokens).as_dict()
     passes = {name: share * tokens / sizes[name] for name, share in shares.items()}
     if not useful and (many := [f"{g} ({n:,.0f})" for g, n in passes.items() if n > SAFE_PASSES]):
@@ -103,36 +125,36 @@ def _check_paths(paths: Mapping[str, str], domains: Mapping[str, float]) -> None
             )
 
 
-def _shares(
-    run: Path, weights: Weights, trainer: Format, samples: str | None
-) -> tuple[Mapping[str, float], str]:
-    """The numbers that make the trainer realise the weights, and what they are shares of."""
+def _is_packed(weights: Weights, trainer: Format, samples: str | None) -> bool:
     if samples not in (None, "documents", "packed"):
         raise InputError(f"--samples is 'documents' or 'packed', not {samples!r}.")
     if samples == "documents" and trainer.samples is None:
         raise InputError("This trainer packs the documents itself. Leave --samples out.")
-    if weights.unit != "tokens":
-        if trainer.samples is None:
-            warn(
-                f"These weights are shares of {weights.unit}, and this trainer mixes tokens. "
-                f"The two agree only if the groups' {weights.unit} are equally long."
-            )
-        return weights.weights, f"Shares of {weights.unit}."
-    if (samples or trainer.samples) != "documents":
-        return weights.weights, "Shares of tokens, for samples packed to one length."
+    if weights.unit != "tokens" and trainer.samples is None:
+        warn(
+            f"These weights are shares of {weights.unit}, and this trainer mixes tokens. "
+            f"The two agree only if the groups' {weights.unit} are equally long."
+        )
+    return (samples or trainer.samples) != "documents"
 
-    lengths = weights.mean_document_tokens or {}
+
+def _shares_of_samples(run: Path, weights: Weights, is_packed: bool) -> Mapping[str, float]:
+    """The numbers that make the trainer realise the weights."""
+    key = "share_in_loss" if is_packed else "mean_document_tokens"
+    per_sample = getattr(weights, key) or {}  # the tokens that count, up to a common factor
+    if weights.unit != "tokens" or (is_packed and not per_sample):
+        return weights.weights
     used = [name for name, weight in weights.weights.items() if weight]
     for name in used:
-        if not 0 < lengths.get(name, 0) < float("inf"):
+        if not 0 < per_sample.get(name, 0) < math.inf:
+            fix = "Add it." if is_packed else "Add it, or pass --samples packed."
             raise InputError(
-                f'{run} has no "mean_document_tokens" for {name!r}, so shares of tokens cannot '
-                "become shares of documents. Add it, or pass --samples packed."
+                f'{run} has no "{key}" for {name!r}, so shares of tokens cannot become shares of '
+                f"{'sequences' if is_packed else 'documents'}. {fix}"
             )
-    rates = {name: weights.weights[name] / lengths[name] for name in used}
+    rates = {name: weights.weights[name] / per_sample[name] for name in used}
     total = sum(rates.values())
-    shares = {name: rates.get(name, 0) / total for name in weights.weights}
-    return shares, "Shares of documents, chosen to give the run's shares of tokens."
+    return {name: rates.get(name, 0) / total for name in weights.weights}
 
 
 def _rounded(shares: Mapping[str, float]) -> dict[str, float]:

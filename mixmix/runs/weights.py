@@ -19,6 +19,8 @@ class Weights(Stored):
     weights: ByGroup
     mean_document_tokens: ByGroup | None = None
     """Text runs: what turns a share of tokens into a share of documents."""
+    share_in_loss: ByGroup | None = None
+    """Runs on conversations: each group's answers, which the weights count, over all its tokens."""
     useful_passes: ByGroup | None = None
     """For each group that is short of data, the passes beyond which it is only memorised."""
     group_sizes: dict[str, int] | None = None

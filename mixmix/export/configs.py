@@ -1,0 +1,106 @@
+"""The trainers that take a mixture from a config file or a command line."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import re
+import shlex
+
+from mixmix.errors import warn
+from mixmix.export.snippets import Blend, Quoted, yaml_snippet, yaml_text
+
+_LEVANTER_BLOCK = 2048
+_URL = re.compile(r"[a-zA-Z][\w+.-]+:/")  # dbfs:/ has one slash, and C:/ is no URL
+
+
+def megatron(blend: Blend) -> str:
+    for entry in blend.entries:
+        if " " in entry.place or not entry.place.isprintable() or entry.place.startswith("-"):
+            raise entry.refusal("Megatron splits its paths at white space and reads - as a flag")
+    pairs = (f"{entry.number} {shlex.quote(entry.place)}" for entry in blend.entries)
+    return f"--data-path {' '.join(pairs)}"
+
+
+def megatron_bridge(blend: Blend) -> str:
+    _check_for_omegaconf(blend)
+    words = [Quoted(word) for entry in blend.entries for word in (entry.number, entry.place)]
+    return yaml_snippet({"dataset": {"data_path": words}}, blend)
+
+
+def gpt_neox(blend: Blend) -> str:
+    """In braces, like its own configs: a whole file, whose inner lines can be pasted too."""
+    settings = {
+        "train_data_paths": yaml_text([Quoted(one.place) for one in blend.entries], flow=True),
+        "train_data_weights": f"[{', '.join(entry.number for entry in blend.entries)}]",
+        "weight_by_num_documents": "false",  # it would override the weights
+    }
+    lines = (f'  "{key}": {value},' for key, value in settings.items())
+    return "\n".join([f"# {blend.meaning}", "{", *lines, "}"])
+
+
+def levanter(blend: Blend) -> str:
+    if lost := [entry.domain for entry in blend.entries if 0 < entry.share < 1 / _LEVANTER_BLOCK]:
+        warn(
+            f"Levanter rounds weights down to multiples of 1/{_LEVANTER_BLOCK} and would never "
+            f"draw from {', '.join(lost)}. Raise its data.mixture_block_size."
+        )
+    weights = {Quoted(entry.place): entry.share for entry in blend.entries}
+    return yaml_snippet({"data": {"train_weights": weights}}, blend)
+
+
+def nanotron(blend: Blend) -> str:
+    dataset = {
+        "dataset_folder": [Quoted(entry.place) for entry in blend.entries],
+        "dataset_weights": [entry.share for entry in blend.entries],
+    }
+    return yaml_snippet({"dataset": dataset}, blend)
+
+
+def olmo_core(blend: Blend) -> str:
+    sources = [
+        {
+            "source_name": Quoted(entry.domain),
+            "target_ratio": entry.share,
+            "paths": [Quoted(entry.place)],
+            "max_repetition_ratio": entry.max_passes,  # by default it refuses to repeat a domain
+        }
+        for entry in blend.entries
+    ]
+    return yaml_snippet({"sources": sources}, blend)
+
+
+def doremi(blend: Blend) -> str:
+    weights = dict(sorted((one.place, one.share) for one in blend.entries))  # its ids are by name
+    return json.dumps({"train_domain_weights": weights, "eval_domain_weights": weights}, indent=2)
+
+
+def mosaic(blend: Blend) -> str:
+    _check_for_omegaconf(blend)
+    streams = {}
+    for entry in blend.entries:
+        places = {"local": Quoted(entry.place)}
+        if _URL.match(entry.place):  # without a cache of its own, a node's second launch fails
+            cache = f"/tmp/streaming/{hashlib.sha256(entry.place.encode()).hexdigest()[:12]}"
+            places = {"remote": Quoted(entry.place), "local": Quoted(cache)}
+        streams[Quoted(entry.domain)] = {**places, "proportion": entry.share}
+    return yaml_snippet({"streams": streams}, blend)
+
+
+def llama_factory(blend: Blend) -> str:
+    _check_for_omegaconf(blend)
+    for entry in blend.entries:
+        if "," in entry.place or entry.place != entry.place.strip():
+            raise entry.refusal("LLaMA-Factory splits its names at commas, and trims them")
+    settings = {
+        "dataset": Quoted(",".join(entry.place for entry in blend.entries)),
+        "mix_strategy": "interleave_over",  # the others end with the smallest domain, or drop it
+        "interleave_probs": Quoted(",".join(entry.number for entry in blend.entries)),
+    }
+    return yaml_snippet(settings, blend)
+
+
+def _check_for_omegaconf(blend: Blend) -> None:
+    for entry in blend.entries:
+        if "${" in entry.place:
+            raise entry.refusal("OmegaConf, which reads the config, takes ${ for a variable")

@@ -1,0 +1,120 @@
+"""The loaders that take a mixture as Python."""
+
+from __future__ import annotations
+
+import json
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+
+from mixmix.export.snippets import Blend, Entry, python_snippet
+
+_HF_LOADERS = {
+    ".jsonl": "json",
+    ".json": "json",
+    ".parquet": "parquet",
+    ".arrow": "arrow",
+    ".txt": "text",
+}
+_INTERLEAVE_TEXT = '''
+
+
+def interleave_text(datasets, **mixing):
+    """Keep only the text: the other columns' types may differ from domain to domain."""
+    if all("text" in next(iter(one)) for one in datasets):
+        datasets = [one.select_columns("text") for one in datasets]
+    return interleave_datasets(datasets, **mixing)
+'''
+_LITDATA = """\
+from litdata import CombinedStreamingDataset, StreamingDataset{}
+
+# Read it through litdata's StreamingDataLoader, which shuffles each epoch anew. An epoch ends when
+# a domain runs out, so any other loader would see only the start of the larger domains."""
+_TORCHTITAN_PACKED = """\
+from datasets import load_dataset
+from torchtitan.hf_datasets import DatasetConfig
+from torchtitan.hf_datasets.text_datasets import (
+    DATASETS,
+    HFDataSource,
+    InterleavedHuggingFaceTextDataLoader,
+)
+
+DATASETS["text"] = DatasetConfig(
+    path="",
+    loader=lambda path: load_dataset(path, split="train", streaming=True),
+    sample_processor=lambda row: row["text"],
+)"""
+_TORCHTITAN_DOCUMENTS = """\
+# For torchtitan's main branch. Release 0.3 packs before it mixes: export with --samples packed.
+from torchtitan.components.data import DatasetMixConfig, WeightedDataset"""
+
+
+def hf(blend: Blend) -> str:
+    loads = any(entry.path for entry in blend.entries)
+    imports = f"from datasets import interleave_datasets{', load_dataset' if loads else ''}"
+    is_text = blend.unit == "tokens" and not blend.is_packed
+    return python_snippet(
+        imports + (_INTERLEAVE_TEXT if is_text else ""),
+        blend,
+        f"dataset = {'interleave_text' if is_text else 'interleave_datasets'}",
+        datasets=[_hf_dataset(entry) for entry in blend.entries],
+        probabilities=[entry.number for entry in blend.entries],
+        seed="0",
+        stopping_strategy="'all_exhausted'",
+    )
+
+
+def _hf_dataset(entry: Entry) -> str:
+    if entry.path is None:  # loading by the domain's name would fetch a stranger's dataset
+        return f"sources[{entry.domain!r}]"
+    suffixes = reversed(PurePosixPath(entry.path).suffixes[-2:])
+    loader = next(filter(None, map(_HF_LOADERS.get, suffixes)), None)
+    source = f"{loader!r}, data_files={entry.path!r}" if loader else repr(entry.path)
+    whole_files = ", sample_by='document'" if loader == "text" else ""
+    return f"load_dataset({source}{whole_files}, split='train', streaming=True)"
+
+
+def litdata(blend: Blend) -> str:
+    of_tokens = [_holds_tokens(entry.place, blend) for entry in blend.entries]
+    preamble = _LITDATA.format("")
+    if any(of_tokens):
+        block_size = "block_size = 2048 + 1  # your context length, and one token to predict"
+        preamble = _LITDATA.format(f", TokensLoader\n\n{block_size}")
+    loader = ", item_loader=TokensLoader(block_size=block_size)"
+    return python_snippet(
+        preamble,
+        blend,
+        "dataset = CombinedStreamingDataset",
+        datasets=[
+            f"StreamingDataset({entry.place!r}{loader if is_tokens else ''}, shuffle=True)"
+            for entry, is_tokens in zip(blend.entries, of_tokens, strict=True)
+        ],
+        weights=[entry.number for entry in blend.entries],
+        iterate_over_all="False",
+    )
+
+
+def _holds_tokens(folder: str, blend: Blend) -> bool:
+    """Whether litdata wrote the folder as one stream of tokens. One that is here says so itself."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        index = json.loads((Path(folder) / "index.json").read_bytes())
+        return index["config"]["item_loader"] == "TokensLoader"
+    return blend.is_packed and blend.unit == "tokens"
+
+
+def torchtitan(blend: Blend) -> str:
+    if not blend.is_packed:
+        mixed = [
+            f"WeightedDataset(dataset=sources[{entry.place!r}], weight={entry.number})"
+            for entry in blend.entries
+        ]
+        return python_snippet(
+            _TORCHTITAN_DOCUMENTS, blend, "mix = DatasetMixConfig", datasets=mixed
+        )
+    sources = [
+        f"HFDataSource(dataset='text', dataset_path={entry.path!r}, weight={entry.number})"
+        if entry.path
+        else f"HFDataSource(dataset={entry.domain!r}, weight={entry.number})"
+        for entry in blend.entries
+    ]
+    call = "dataloader = InterleavedHuggingFaceTextDataLoader.Config"
+    return python_snippet(_TORCHTITAN_PACKED, blend, call, sources=sources)

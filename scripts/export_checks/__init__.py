@@ -1,0 +1,1 @@
+"""Each export, loaded by its trainer. See check_exports.py."""
