@@ -27,7 +27,7 @@ EXPERIMENTS = {
     "laws": "laws:run",
     "law-plans": "laws_plans:run",
     "adapt": "text:adapt",
-    "transfer": "text:transfer",
+    "transfer": "transfer:run",
 }
 
 

@@ -22,8 +22,8 @@ DOCUMENT_SHARES = {"web": 0.5, "code": 0.1, "maths": 0.4}
 
 @pytest.fixture
 def run(tmp_path):
-    def run(weights=WEIGHTS, lengths=LENGTHS, unit="tokens"):
-        content = {"unit": unit, "weights": weights, "mean_document_tokens": lengths}
+    def run(weights=WEIGHTS, lengths=LENGTHS, unit="tokens", **more):
+        content = {"unit": unit, "weights": weights, "mean_document_tokens": lengths, **more}
         (tmp_path / "weights.json").write_text(json.dumps({"format_version": 1, **content}))
         return tmp_path
 
@@ -43,7 +43,19 @@ def read_back(format, text):
         sources, shares = (one.value for one in ast.parse(text).body[-1].value.keywords[:2])
         places = [one.args[0] if isinstance(one, ast.Call) else one.slice for one in sources.elts]
         return dict(zip(map(ast.literal_eval, places), ast.literal_eval(shares), strict=True))
+    if format == "torchtitan":
+        calls = ast.parse(text).body[-1].value.keywords[0].value.elts
+        pairs = ([keyword.value for keyword in call.keywords[-2:]] for call in calls)
+        return {getattr(place, "slice", place).value: share.value for place, share in pairs}
     config = yaml.safe_load(text)
+    if format == "megatron-bridge":
+        words = config["dataset"]["data_path"]
+        return dict(zip(words[1::2], map(float, words[::2]), strict=True))
+    if format == "olmo-core":
+        return {source["paths"][0]: source["target_ratio"] for source in config["sources"]}
+    if format == "llama-factory":
+        shares = map(float, config["interleave_probs"].split(","))
+        return dict(zip(config["dataset"].split(","), shares, strict=True))
     if format == "levanter":
         return config["data"]["train_weights"]
     if format == "mosaic":
@@ -57,7 +69,7 @@ def read_back(format, text):
 
 @pytest.mark.parametrize("format", FORMATS)
 def test_each_format_reads_back(format, run):
-    expected = dict(DOCUMENT_SHARES if format == "hf" else WEIGHTS)
+    expected = dict(DOCUMENT_SHARES if format in ("hf", "torchtitan", "llama-factory") else WEIGHTS)
     assert read_back(format, export(run(), format)) == expected
     expected["/data/crawl"] = expected.pop("web")
     assert read_back(format, export(run() / "weights.json", format, {"web": "/data/crawl"})) == (
@@ -65,7 +77,7 @@ def test_each_format_reads_back(format, run):
     )
 
 
-@pytest.mark.parametrize("format", ["mosaic", "litdata", "hf"])
+@pytest.mark.parametrize("format", ["mosaic", "litdata", "hf", "torchtitan", "llama-factory"])
 def test_samples_decide_between_tokens_and_documents(format, run):
     assert read_back(format, export(run(), format, samples="packed")) == WEIGHTS
     assert read_back(format, export(run(), format, samples="documents")) == DOCUMENT_SHARES
@@ -92,6 +104,7 @@ def test_samples_decide_between_tokens_and_documents(format, run):
 def test_a_name_is_quoted_or_refused(format, name, run):
     folder = run({name: 0.75, "other": 0.25}, {name: 1, "other": 1})
     refused = {"megatron": ["a: #b", "a\nb\u2028\x1b", "-x"], "mosaic": ["${x}"]}
+    refused |= {"megatron-bridge": ["${x}"], "llama-factory": ["${x}"]}
     if name in refused.get(format, []):
         with pytest.raises(InputError, match=r"cannot be written.*--path"):
             export(folder, format)
@@ -120,6 +133,31 @@ def test_tiny_weights_survive_and_zeros_go_where_they_do_harm(format, run):
 def test_traps_are_warned_of(format, settings, message, run):
     with pytest.warns(MixmixWarning, match=message):
         export(run(**settings), format)
+
+
+def test_packed_conversations_are_drawn_so_that_their_answers_have_the_weights(run):
+    folder = run({"short": 0.5, "long": 0.5}, None, share_in_loss={"short": 0.2, "long": 0.8})
+    assert read_back("megatron", export(folder, "megatron")) == {"short": 0.8, "long": 0.2}
+
+
+def test_olmo_core_may_repeat_a_domain_as_often_as_the_budget_needs(run):
+    folder = run(group_sizes={"web": 10**6, "code": 1000, "maths": 100})
+    with pytest.warns(MixmixWarning, match="many passes over maths"):
+        sources = yaml.safe_load(export(folder, "OLMo-core", token_budget=10**4))["sources"]
+    assert [source["max_repetition_ratio"] for source in sources] == [1, 4, 25]
+
+
+def test_gpt_neox_gets_lines_that_fit_between_its_braces(run):
+    lines = export(run(), "gpt-neox").splitlines()[2:-1]
+    config = yaml.safe_load("\n".join(["{", '  "seq_length": 2048,', *lines, "}"]))
+    assert config["train_data_weights"] == list(WEIGHTS.values())
+
+
+def test_mosaic_gets_a_cache_of_its_own_for_each_remote(run):
+    paths = {"web": "s3://bucket/web", "code": "dbfs:/code", "maths": "C:/maths"}
+    streams = yaml.safe_load(export(run(), "mosaic", paths))["streams"]
+    assert [one.get("remote") for one in streams.values()] == [paths["web"], paths["code"], None]
+    assert len({one["local"] for one in streams.values()}) == 3
 
 
 def test_the_command_maps_paths_and_imports_no_torch(run):
@@ -189,8 +227,8 @@ def test_the_hf_export_loads_the_files_it_is_given(run, tmp_path, monkeypatch):
     monkeypatch.setattr(datasets.config, "HF_HUB_OFFLINE", True)
     monkeypatch.setattr(datasets.config, "HF_DATASETS_CACHE", tmp_path / "hf")
     (tmp_path / "maths").mkdir()
-    (tmp_path / "maths" / "part.jsonl").write_text('{"text": "maths"}')
-    (tmp_path / "web.jsonl").write_text('{"text": "web"}')
+    (tmp_path / "maths" / "part.jsonl").write_text('{"text": "maths", "id": 1}')
+    (tmp_path / "web.jsonl").write_text('{"text": "web", "id": "one"}')
     (tmp_path / "code.txt").write_text("two\nlines")
     paths = {"web": "web.jsonl", "code": "code.txt", "maths": "maths"}
     scope = {}

@@ -27,6 +27,7 @@ from mixmix.tabular.inputs import (
     DENSE_CELLS,
     as_array,
     as_pandas,
+    as_sample_weight,
     numbers_if_possible,
     without_zeros,
 )
@@ -43,6 +44,7 @@ from mixmix.tabular.proxies import ProxyEnsemble
 from mixmix.tabular.rows import EncodedRows
 from mixmix.tabular.scoring import Metric, check_metric
 from mixmix.tabular.selection import Selection, candidates, select, warn_if_overfit
+from mixmix.tabular.threads import threads_for
 
 METHODS = ("mixmax", "mixmax-paper", "balanced", "natural")
 
@@ -51,7 +53,7 @@ Fitted = tuple[Model | ProxyEnsemble, Mixture, Mixture]
 
 
 class MixMaxEstimator(BaseEstimator):
-    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True, "sample_weight": True}
     _is_sparse = False
     """Whether the model was trained on a sparse matrix, and so is asked with one."""
     _is_frame = False
@@ -99,7 +101,13 @@ class MixMaxEstimator(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_model")
 
-    def fit(self, X: Any, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        groups: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
         """Choose the weights and train on them.
 
         Args:
@@ -107,6 +115,8 @@ class MixMaxEstimator(BaseEstimator):
                 categories, dates and gaps.
             y: (N,) the targets.
             groups: (N,) each row's group, or (N, G) several columns to cross.
+            sample_weight: (N,) how much each row counts, in training and in its group's loss, as
+                survey weights do. Only their ratios matter.
         """
         self.__dict__.pop("_model", None)  # a fit that fails must not leave the last one half alive
         self._check_params()
@@ -114,13 +124,16 @@ class MixMaxEstimator(BaseEstimator):
         table = self._as_table(X, y, reset=True)
         targets, n_classes = self._encode_targets(y)
         check_consistent_length(table, targets)
+        weights = as_sample_weight(sample_weight, len(targets))
+        known, numbers = GroupLabels.of(groups, len(targets), weights)
+        if weights is not None:
+            table, targets, weights = (part[weights > 0] for part in (table, targets, weights))
         self._is_sparse, self._is_frame = issparse(table), isinstance(X, pd.DataFrame)
         if self._is_sparse:
             self.features_ = [Feature(str(column), "number") for column in range(table.shape[1])]
         else:
             self.features_ = describe(table)
-        known, numbers = GroupLabels.of(groups, len(targets))
-        rows = EncodedRows(self._encode(table), targets, numbers, known.names)
+        rows = EncodedRows(self._encode(table), targets, numbers, known.names, weights)
 
         rng = generator_for(self.random_state)
         self._selection: Selection | None = None
@@ -132,7 +145,8 @@ class MixMaxEstimator(BaseEstimator):
             fitter = Fitter(self.estimator, n_classes, features)
             model, proposed, chosen = self._fit_whole_models(rows, fitter, rng)
         else:
-            model, proposed, chosen = self._fit_xgboost(rows, n_classes, rng)
+            with threads_for(rows.X.size):
+                model, proposed, chosen = self._fit_xgboost(rows, n_classes, rng)
 
         self.weights_, self.proposed_weights_ = known.shares(chosen), known.shares(proposed)
         self.estimator_: Any = getattr(model, "estimator", None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import zip_longest
 from typing import Protocol
 
 import numpy as np
@@ -41,7 +42,7 @@ class GroupClassifier:
         # A round costs rows × groups, so more groups get fewer rows each.
         rows = rows[rows.sample(max(500, 200_000 // count**2), rng)]
         trees = xgboost(features, True, {"n_estimators": 40, "max_depth": 4, "n_jobs": n_jobs})
-        self._model = Fitter(trees, count).fit(rows.X, rows.groups)
+        self._model = Fitter(trees, count).fit(rows.X, rows.groups, rows.sample_weight)
         self._prior = rows.natural().weights
 
     def log_density(self, X: NDArray) -> NDArray:
@@ -53,6 +54,8 @@ class GaussianKernels:
 
     Columns are scaled by their spread over all groups, since one may be constant within a group.
     """
+
+    _weights: list[NDArray] | None = None
 
     def __init__(self, rows: EncodedRows, features: list[Feature]) -> None:
         if issparse(rows.X):
@@ -68,18 +71,23 @@ class GaussianKernels:
             remainder=make_pipeline(SimpleImputer(keep_empty_features=True), StandardScaler()),
         ).set_output(transform="default")
         points = self._scale.fit_transform(rows.X.astype(np.float64))
-        self._centres = [points[rows.groups == group] for group in range(len(rows.names))]
+        members = [rows.groups == group for group in range(len(rows.names))]
+        self._centres = [points[own] for own in members]
+        if rows.sample_weight is not None:
+            self._weights = [rows.sample_weight[own] for own in members]
 
     def log_density(self, X: NDArray) -> NDArray:
         points = self._scale.transform(X.astype(np.float64))
         distinct, inverse = np.unique(points, axis=0, return_inverse=True)
-        return np.column_stack([_log_kde(distinct, centres) for centres in self._centres])[inverse]
+        groups = zip_longest(self._centres, self._weights or ())
+        return np.column_stack([_log_kde(distinct, *group) for group in groups])[inverse]
 
 
-def _log_kde(points: NDArray, centres: NDArray) -> NDArray:
+def _log_kde(points: NDArray, centres: NDArray, weights: NDArray | None = None) -> NDArray:
     count, dimensions = centres.shape
     variance = count ** (-2 / (dimensions + 4))
-    centres, repeats = np.unique(centres, axis=0, return_counts=True)
+    centres, owners = np.unique(centres, axis=0, return_inverse=True)
+    repeats = np.bincount(owners, weights)
 
     def log_sum(squared: NDArray, _start: int) -> NDArray:
         nearest = squared.min(axis=1)
@@ -92,5 +100,7 @@ def _log_kde(points: NDArray, centres: NDArray) -> NDArray:
         points, centres, reduce_func=log_sum, working_memory=8, squared=True
     )
     return (
-        np.concatenate(list(sums)) - np.log(count) - dimensions / 2 * np.log(2 * np.pi * variance)
+        np.concatenate(list(sums))
+        - np.log(repeats.sum())
+        - dimensions / 2 * np.log(2 * np.pi * variance)
     )

@@ -19,6 +19,7 @@ from mixmix.tabular.plan import can_boost
 from mixmix.tabular.rows import EncodedRows
 from mixmix.tabular.rules import NoiseScaledAscent
 from mixmix.tabular.scoring import group_means
+from mixmix.tabular.threads import threads_for
 
 
 class ReportingRule(NoiseScaledAscent):
@@ -67,8 +68,9 @@ def oracle_predictions(
     for group in np.unique(test.groups):
         own, tested = train.groups == group, test.groups == group
         X, y = seen[own], train.y[own]
-        model = _boost(X, y, features, fitter, params, folds) if stages is None else None
-        predictions[tested] = (model or fitter.fit(X, y)).predict(unseen[tested])
+        with threads_for(X.size):
+            model = _boost(X, y, features, fitter, params, folds) if stages is None else None
+            predictions[tested] = (model or fitter.fit(X, y)).predict(unseen[tested])
     return predictions
 
 

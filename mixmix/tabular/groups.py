@@ -47,16 +47,22 @@ class GroupLabels:
     """All the groups, and which of them are large enough to be weighted."""
 
     labels: list[Hashable]
-    sizes: NDArray[np.intp]
+    sizes: NDArray
+    """Each one's rows, or the sum of their sample weights."""
     weighted: NDArray[np.bool_]
 
     @classmethod
-    def of(cls, groups: Any, n_rows: int) -> tuple[GroupLabels, NDArray[np.intp]]:
-        """The groups, and each row's number among the weighted ones."""
+    def of(
+        cls, groups: Any, n_rows: int, sample_weight: NDArray | None = None
+    ) -> tuple[GroupLabels, NDArray[np.intp]]:
+        """The groups, and each row's number among the weighted ones. A weight of 0 drops a row."""
         if groups is None:
             warn(f"No groups were given, so this is plain training. {ROUTING_HINT}")
             groups = np.full(n_rows, "all")
         numbers, labels = number_groups(groups, n_rows)
+        if sample_weight is not None:
+            kept, numbers = np.unique(numbers[sample_weight > 0], return_inverse=True)
+            labels, sample_weight = [labels[k] for k in kept], sample_weight[sample_weight > 0]
         if len(labels) > MAX_GROUPS:
             raise InputError(
                 f"There are {len(labels):,} groups, and the limit is {MAX_GROUPS}. "
@@ -73,7 +79,7 @@ class GroupLabels:
         if not weighted.any():
             weighted[sizes.argmax()] = True
         renumbered = np.where(weighted, np.cumsum(weighted) - 1, UNWEIGHTED)
-        return cls(labels, sizes, weighted), renumbered[numbers]
+        return cls(labels, np.bincount(numbers, sample_weight), weighted), renumbered[numbers]
 
     @property
     def names(self) -> tuple[str, ...]:

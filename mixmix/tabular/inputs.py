@@ -52,17 +52,19 @@ def without_zeros(matrix: Any, dtype: type) -> sparse.csr_matrix:
     return stored
 
 
-def checked_weights(sample_weight: ArrayLike, n_rows: int) -> Vector:
+def as_sample_weight(given: ArrayLike | None, n_rows: int) -> Vector | None:
+    """Scaled so that those above 0 average 1: XGBoost would take a weight of 100 for 100 rows."""
+    if given is None:
+        return None
     try:
-        weights = np.asarray(sample_weight, dtype=np.float64)
+        weights = np.asarray(given, np.float64)
     except (TypeError, ValueError) as error:
-        raise InputError(f"sample_weight must hold numbers: {error}") from error
-    if weights.ndim == 0:
-        weights = np.full(n_rows, weights)
-    if weights.shape != (n_rows,):
-        raise InputError(f"sample_weight has shape {weights.shape}, and there are {n_rows:,} rows.")
-    for row in np.flatnonzero(~np.isfinite(weights) | (weights < 0)):
-        raise InputError(f"sample_weight is {weights[row]:g} in row {row}; it must be 0 or more.")
+        raise InputError(f"sample_weight must hold numbers: {error}.") from error
+    if weights.shape not in ((), (n_rows,)):
+        raise InputError(f"sample_weight has shape {weights.shape}, but there are {n_rows:,} rows.")
+    weights = np.broadcast_to(weights, n_rows)
+    for row in np.flatnonzero(~(np.isfinite(weights) & (weights >= 0))):
+        raise InputError(f"sample_weight is {weights[row]} in row {row}; it must be 0 or more.")
     if not weights.any():
-        raise InputError("sample_weight is zero in every row. At least one weight must be above 0.")
-    return weights
+        raise InputError("Every sample_weight is zero.")
+    return weights / weights[weights > 0].mean()

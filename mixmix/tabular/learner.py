@@ -13,7 +13,6 @@ from mixmix.tabular.features import Feature
 from mixmix.tabular.models import Fitter, row_losses
 from mixmix.tabular.proxies import Proxies, score
 from mixmix.tabular.rows import EncodedRows, deal
-from mixmix.tabular.scoring import group_means
 
 
 class TableLearner:
@@ -44,8 +43,7 @@ class TableLearner:
         return self._scores
 
     def group_losses(self) -> Vector:
-        losses = row_losses(self.cross_validate(self.mixture), self.rows.y)
-        return group_means(losses, self.rows.groups, len(self.rows.names))
+        return self.rows.group_means(row_losses(self.cross_validate(self.mixture), self.rows.y))
 
     def run(self, rule: StageRule, stages: int) -> Mixture:
         controller = StageController(rule)

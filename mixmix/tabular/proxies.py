@@ -21,8 +21,8 @@ class Proxies:
 
     @classmethod
     def fit(cls, fitter: Fitter, rows: EncodedRows, density: Density) -> Proxies:
-        members = (rows.groups == group for group in range(len(rows.names)))
-        return cls([fitter.fit(rows.X[own], rows.y[own]) for own in members], density)
+        members = (rows[rows.groups == group] for group in range(len(rows.names)))
+        return cls([fitter.fit(own.X, own.y, own.sample_weight) for own in members], density)
 
 
 @dataclass(frozen=True)
@@ -50,10 +50,12 @@ def score(parts: list[tuple[Proxies, EncodedRows]]) -> Scores:
         )
         log_density.append(proxies.density.log_density(rows.X))
     is_regression = proxies.models[0].fitter.n_classes is None
+    weights = [rows.sample_weight for _, rows in parts if rows.sample_weight is not None]
     return Scores(
         np.concatenate(values),
         np.concatenate([rows.groups for _, rows in parts]),
         names=rows.names,
         targets=np.concatenate([rows.y for _, rows in parts]) if is_regression else None,
         log_density=np.concatenate(log_density),
+        row_weights=np.concatenate(weights) if weights else None,
     )

@@ -79,5 +79,7 @@ class RoundLearner:
         return Grown(cut, kept_predictions, self.history[:stages], stopping.mean)
 
     def _measure(self, predictions: NDArray) -> None:
-        held_out = self._folds.held_out
-        self.losses = GroupLosses.of(row_losses(predictions, held_out.y), held_out.groups)
+        rows = self._folds.held_out
+        self.losses = GroupLosses.of(
+            row_losses(predictions, rows.y), rows.groups, rows.sample_weight
+        )

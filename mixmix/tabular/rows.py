@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,20 +23,33 @@ class EncodedRows:
     groups: NDArray[np.intp]
     """Positions in `names`, or UNWEIGHTED."""
     names: tuple[str, ...]
+    sample_weight: Vector | None = None
+    """How much each row counts, as the user gave it but with a mean of 1."""
 
     def __getitem__(self, which: NDArray) -> EncodedRows:
-        return replace(self, X=self.X[which], y=self.y[which], groups=self.groups[which])
+        weights = None if self.sample_weight is None else self.sample_weight[which]
+        return EncodedRows(self.X[which], self.y[which], self.groups[which], self.names, weights)
 
     def sizes(self) -> NDArray[np.intp]:
         return np.bincount(self.groups[self.groups != UNWEIGHTED], minlength=len(self.names))
 
     def natural(self) -> Mixture:
-        return Mixture(self.sizes(), self.names)
+        return Mixture(self._sums(1.0), self.names)
+
+    def group_means(self, values: Vector) -> Vector:
+        return self._sums(values) / self._sums(1.0)
+
+    def _sums(self, values: Vector | float) -> Vector:
+        counted = values * self._counts()
+        return np.bincount(self.groups - UNWEIGHTED, counted, len(self.names) + 1)[1:]
+
+    def _counts(self) -> Vector:
+        return np.ones(len(self.y)) if self.sample_weight is None else self.sample_weight
 
     def weights_for(self, mixture: Mixture) -> Vector:
         """Each row's weight. The mean is 1: XGBoost would not split on weights that sum to 1."""
         per_group = mixture.weights / self.natural().weights
-        return np.where(self.groups == UNWEIGHTED, 1.0, per_group[self.groups])
+        return np.where(self.groups == UNWEIGHTED, 1.0, per_group[self.groups]) * self._counts()
 
     def sample(self, per_group: int, rng: np.random.Generator) -> NDArray[np.intp]:
         """The positions of at most `per_group` rows of each group."""

@@ -14,6 +14,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from mixmix.errors import InputError
 from mixmix.mixture import Vector
 from mixmix.tabular.groups import ROUTING_HINT, number_groups
+from mixmix.tabular.inputs import as_sample_weight
 from mixmix.tabular.models import MIN_PROBABILITY, row_losses
 
 Metric = Literal["loss", "accuracy"]
@@ -42,19 +43,24 @@ class WorstGroupScorer:
     """A `scoring=` for scikit-learn: the worst group's accuracy, or its negated loss.
 
     The loss is cross-entropy for a classifier and squared error for a regressor. It scores any
-    estimator, and asks for `groups` through metadata routing.
+    estimator, and asks for `groups` and any `sample_weight` through metadata routing.
     """
 
     metric: Metric = "loss"
 
     def __call__(
-        self, estimator: Any, X: Any, y: ArrayLike, groups: ArrayLike | None = None
+        self,
+        estimator: Any,
+        X: Any,
+        y: ArrayLike,
+        groups: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
     ) -> float:
         check_metric(self.metric, is_classifier(estimator), "metric")
         if groups is None:
             raise InputError(f"WorstGroupScorer was given no groups. {ROUTING_HINT}")
         targets = np.ravel(y)
-        numbers, labels = number_groups(groups, len(targets))
+        numbers, _ = number_groups(groups, len(targets))
         if self.metric == "accuracy":
             scores = (estimator.predict(X) == targets).astype(np.float64)
         elif is_classifier(estimator):
@@ -63,9 +69,13 @@ class WorstGroupScorer:
             scores[classes < 0] = np.log(MIN_PROBABILITY)  # a class that training never saw
         else:
             scores = row_scores("loss", estimator.predict(X), targets)
-        return float(group_means(scores, numbers, len(labels)).min())
+        weights = as_sample_weight(sample_weight, len(targets))
+        totals = np.bincount(numbers, weights)
+        sums = np.bincount(numbers, scores if weights is None else scores * weights)
+        return float((sums[totals > 0] / totals[totals > 0]).min())
 
     def get_metadata_routing(self) -> MetadataRequest:
         request = MetadataRequest(owner=type(self).__name__)
-        request.score.add_request(param="groups", alias=True)
+        for name in ("groups", "sample_weight"):
+            request.score.add_request(param=name, alias=True)
         return request

@@ -14,11 +14,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mixmix.errors import warn
-from mixmix.mixture import Bounds, Mixture
+from mixmix.mixture import Bounds, Mixture, Vector
 from mixmix.tabular.learner import TableLearner
 from mixmix.tabular.models import constant_prediction, row_losses
 from mixmix.tabular.rows import EncodedRows
-from mixmix.tabular.scoring import Metric, group_means, row_scores
+from mixmix.tabular.scoring import Metric, row_scores
 
 DRAWS = 2000
 SAME_WEIGHTS = 0.1
@@ -94,11 +94,12 @@ def compare_candidates(
     for column, predicted in enumerate(predictions):
         for metric in metrics:
             scores[metric][:, column] = row_scores(metric, predicted, rows.y)
-    tables = {}
-    for metric in metrics:
-        per_group = [scores[metric][rows.groups == group] for group in range(len(rows.names))]
-        tables[metric] = compare(per_group, rng).set_axis(names)
-    return tables
+    members = [rows.groups == group for group in range(len(rows.names))]
+    weights = None if rows.sample_weight is None else [rows.sample_weight[own] for own in members]
+    return {
+        metric: compare([scores[metric][own] for own in members], rng, weights).set_axis(names)
+        for metric in metrics
+    }
 
 
 def warn_if_overfit(
@@ -106,9 +107,9 @@ def warn_if_overfit(
 ) -> None:
     """Warn if every candidate's worst group does clearly worse than with a constant prediction."""
     worst = selection.tables["loss"]["worst"].min()
-    constant = constant_prediction(rows.y, n_classes)
+    constant = constant_prediction(rows.y, n_classes, rows.sample_weight)
     losses = row_losses(np.broadcast_to(constant, (len(rows.y), *constant.shape)), rows.y)
-    baseline = group_means(losses, rows.groups, len(rows.names)).max()
+    baseline = rows.group_means(losses).max()
     if worst > OVERFIT * baseline > 0:
         warn(
             f"The model overfits: its worst group's validation loss is {worst:.3g}, and a "
@@ -116,17 +117,21 @@ def warn_if_overfit(
         )
 
 
-def compare(per_group: list[NDArray], rng: np.random.Generator) -> pd.DataFrame:
+def compare(
+    per_group: list[NDArray], rng: np.random.Generator, weights: list[Vector] | None = None
+) -> pd.DataFrame:
     """How much each column's worst group gains over the first column's.
 
     `per_group` holds each group's (rows, candidates) scores. The group means are redrawn from
     their sampling distribution, jointly since all candidates saw the same rows. A small group
     is then the worst in some draws only, and its luck shows as noise, not as gain.
     """
-    means = [scores.mean(axis=0) for scores in per_group]
+    shares = [w / w.sum() for w in weights or (np.ones(len(scores)) for scores in per_group)]
+    means = [share @ scores for share, scores in zip(shares, per_group, strict=True)]
     worst = np.full((DRAWS, len(means[0])), np.inf)
-    for mean, scores in zip(means, per_group, strict=True):
-        spread = np.linalg.qr(scores - mean, mode="r") / np.sqrt(len(scores) * (len(scores) - 1))
+    for mean, share, scores in zip(means, shares, per_group, strict=True):
+        spread = np.linalg.qr(share[:, None] * (scores - mean), mode="r")
+        spread *= np.sqrt(len(scores) / (len(scores) - 1))
         worst = np.minimum(worst, mean + rng.standard_normal((DRAWS, len(spread))) @ spread)
     gains = worst - worst[:, :1]
     gains[np.abs(gains) <= 1e-9 * np.abs(worst)] = 0  # rounding must not break a tie

@@ -34,13 +34,15 @@ class GroupLosses:
     """(K,) the means, each shrunk towards the overall loss as far as it is uncertain."""
 
     @classmethod
-    def of(cls, losses: Vector, groups: NDArray) -> GroupLosses:
-        sizes = np.bincount(groups)
-        means = np.bincount(groups, losses) / sizes
-        squares = np.bincount(groups, (losses - means[groups]) ** 2)
+    def of(cls, losses: Vector, groups: NDArray, weights: Vector | None = None) -> GroupLosses:
+        weights = np.ones(len(losses)) if weights is None else weights
+        totals = np.bincount(groups, weights)
+        sizes = totals**2 / np.bincount(groups, weights**2)  # as many equal rows tell as much
+        means = np.bincount(groups, weights * losses) / totals
+        squares = np.bincount(groups, weights * (losses - means[groups]) ** 2) * (sizes / totals)
         variances = (squares + PRIOR_ROWS * squares.sum() / sizes.sum()) / (sizes + PRIOR_ROWS)
-        overall, noise = float(losses.mean()), variances / sizes
-        spread = (SPREAD * overall) ** 2 + SPREAD_ERRORS**2 * (variances @ sizes) / len(losses) ** 2
+        overall, noise = float(means @ totals / totals.sum()), variances / sizes
+        spread = (SPREAD * overall) ** 2 + SPREAD_ERRORS**2 * (variances @ sizes) / sizes.sum() ** 2
         trust = spread / np.maximum(spread + noise, np.finfo(float).tiny)
         return cls(means, np.sqrt(noise), overall, overall + trust * (means - overall))
 

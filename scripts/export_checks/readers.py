@@ -151,7 +151,9 @@ def litdata(text: str, folder: Path) -> Samples:
             cache[number] = tokens
         cache.done()
         cache.merge()
-    loader = StreamingDataLoader(run(text.replace("2048 + 1", str(LENGTH)))["dataset"], batch_size=1)
+    loader = StreamingDataLoader(
+        run(text.replace("2048 + 1", str(LENGTH)))["dataset"], batch_size=1
+    )
     drawn = [np.asarray(batch[0]).copy() for _ in range(2) for batch in loader]
     of_code = [tokens[0] for tokens in drawn if tokens[1] == TOKEN["code"]]
     assert len(set(of_code)) > 0.7 * len(of_code), "the second epoch repeats the first"

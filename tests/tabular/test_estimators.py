@@ -45,7 +45,13 @@ def people(rows=600):
 
 
 @pytest.mark.filterwarnings("ignore:No groups were given", "ignore:The model overfits")
-@parametrize_with_checks([MixMaxClassifier(n_estimators=5), MixMaxRegressor(n_estimators=10)])
+@parametrize_with_checks(
+    [MixMaxClassifier(n_estimators=5), MixMaxRegressor(n_estimators=10)],
+    expected_failed_checks=lambda _: {
+        f"check_sample_weight_equivalence_on_{kind}_data": "repeated rows fall into other folds"
+        for kind in ("dense", "sparse")
+    },
+)
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 
