@@ -83,7 +83,8 @@ def exported(format: str, folder: Path) -> str:
     }
     write_json(folder / "weights.json", run)
     paths = {name: str(folder / name) for name in WEIGHTS}
-    return export(folder, format, **{"paths": paths} | SETTINGS[format])
+    settings: dict = {"paths": paths} | SETTINGS[format]
+    return export(folder, format, **settings)
 
 
 if __name__ == "__main__":

@@ -97,7 +97,7 @@ class MixMaxDataModule(Mixer, LightningDataModule):
         super().__setattr__(name, value)
 
     def train_dataloader(self) -> TrainingLoader:
-        if self.trainer is not None and self.trainer.overfit_batches:
+        if getattr(self.trainer, "overfit_batches", 0):
             raise InputError(
                 "overfit_batches needs every epoch to repeat, and this data module always draws "
                 "on. To overfit, give it a few examples of each group and holdout=0."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,7 @@ class LossTokens:
                 self._tables[group] = table
                 return table[groups.source_rows(group, np.arange(size))].mean()
         count = SAMPLE if isinstance(dataset, Streamed) else MEAN_SAMPLE
-        return np.mean([self._count(groups, group, row) for row in _spaced(size, count)])
+        return fmean(self._count(groups, group, row) for row in _spaced(size, count))
 
     def _count(self, groups: GroupedData, group: int, row: int) -> int:
         if group in self._need_collating:

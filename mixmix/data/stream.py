@@ -75,7 +75,7 @@ class MixtureStream:
     def __next__(self) -> Draw:
         starts, taken = self.counts, self.advance()
         present = np.flatnonzero(taken)
-        rows = [self._rows(g, int(starts[g]), int(taken[g])) for g in present]
+        rows = [self._rows(g, int(starts[g]), int(taken[g])) for g in present.tolist()]
         return Draw(np.repeat(present, taken[present]), np.concatenate(rows))
 
     def advance(self) -> Indices:

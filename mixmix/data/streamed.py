@@ -37,6 +37,12 @@ class Streamed:
     Examples are kept from when they are read until they are released, so reading ahead loses none.
     """
 
+    _next: int = 0
+    """The number of the next row to be read."""
+    _reader: Iterator[Any] | None
+    _pass: int | None
+    """The rows in a pass, once one has ended."""
+
     def __init__(self, name: str, source: Any) -> None:
         if getattr(source, "_distributed", None):
             raise InputError(f"Group {name!r} is already split by node. Give each rank all of it.")
@@ -111,13 +117,12 @@ class Streamed:
         return vars(self) | unread
 
     def _seek(self, mark: Mark) -> None:
-        if self._is_spent_by_reading and getattr(self, "_next", 0):
+        if self._is_spent_by_reading and self._next:
             raise self._spent()
-        self._reader: Iterator[Any] | None = None
+        self._reader = self._pass = None
         self._buffer: deque[Any] = deque()
         self._marks = deque([mark])
         self._next = self._released = mark.row
-        self._pass: int | None = None
 
     def _drop_before(self, row: int) -> None:
         while self._buffer and self._next - len(self._buffer) < row:

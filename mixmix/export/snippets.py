@@ -67,7 +67,11 @@ _Dumper.add_representer(
 
 
 def yaml_text(value: Any, flow: bool = False) -> str:
-    style = {"default_flow_style": flow, "allow_unicode": True, "width": sys.maxsize}
+    style: dict[str, Any] = {
+        "default_flow_style": flow,
+        "allow_unicode": True,
+        "width": sys.maxsize,
+    }
     return yaml.dump(value, Dumper=_Dumper, sort_keys=False, **style).rstrip()
 
 

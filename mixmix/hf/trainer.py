@@ -19,7 +19,7 @@ from mixmix.training.evidence import stage_metrics
 from mixmix.training.loop import StartOrReference
 
 if TYPE_CHECKING:
-    _Parent = Trainer
+    from transformers import Trainer as _Parent
 else:
     _Parent = object
 
@@ -39,6 +39,9 @@ class MixMaxTrainerMixin(_Parent):
         holdout: the share to split off. By default a tenth, and at most 256 examples.
         every: steps per stage. It and the rest are as in `MixMaxController`.
     """
+
+    eval_dataset: Any
+    control: Any
 
     def __init__(
         self,

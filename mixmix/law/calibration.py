@@ -43,7 +43,7 @@ class Calibration(Record):
 
 def fit_calibration(weights: Array, losses: Array, predicted: Array, small: Array) -> Calibration:
     """`predicted` is the small law at the large runs' `weights`, and `small` at its own runs'."""
-    is_logged = ~((losses <= 0) | (predicted <= 0)).any(axis=0) & (small > 0).all(axis=0)
+    is_logged = ~np.any(np.vstack([losses, predicted, small]) <= 0, axis=0).ravel()
     seen = np.isfinite(losses)
     counts = seen.sum(axis=0)
     x, y = np.where(seen, _warped(predicted, is_logged), np.nan), _warped(losses, is_logged)

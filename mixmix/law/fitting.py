@@ -136,7 +136,7 @@ def _check_size(shares: Array, values: Array, metrics: Sequence[str]) -> None:
             f"limits are {MAX_RUNS:,} runs, and {MAX_CELLS:,} for (runs + domains) × domains × "
             "metrics."
         )
-    for metric in np.flatnonzero(np.isfinite(values).sum(axis=0) < MIN_RUNS):
+    for metric in np.flatnonzero(np.isfinite(values).sum(axis=0) < MIN_RUNS).tolist():
         raise InputError(f"Fewer than {MIN_RUNS} runs have a value for {metrics[metric]!r}.")
 
 

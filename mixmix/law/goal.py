@@ -134,7 +134,7 @@ def within_passes(
             f"With those passes and caps the data fills only {caps.sum():.1%} of a budget of "
             f"{budget:,.0f} tokens. Allow more passes, or add data."
         )
-    for domain in np.flatnonzero(bounds.floors > caps):
+    for domain in np.flatnonzero(bounds.floors > caps).tolist():
         raise InputError(
             f"The floor of {domains[domain]!r} makes more than {passes[domain]:g} passes over it. "
             f"Lower the floor to {caps[domain]:.2g}, or allow more passes."

@@ -118,7 +118,7 @@ def token_counts(tokens: Any, domains: Sequence[str]) -> Array | None:
     if tokens is None:
         return None
     counts = in_order(as_mapping(tokens), domains, "tokens", default=np.inf)
-    for domain in np.flatnonzero(~(counts > 0)):
+    for domain in np.flatnonzero(~(counts > 0)).tolist():
         raise InputError(f"{domains[domain]!r} has {counts[domain]:g} tokens; it needs some.")
     return counts
 
@@ -128,7 +128,7 @@ def as_mapping(values: Any) -> Any:
     return values.to_dict() if hasattr(values, "to_dict") else values
 
 
-def listed(names: Sequence[str], chosen: Array | None = None, most: int = 6) -> str:
+def listed(names: Sequence[str], chosen: Any = None, most: int = 6) -> str:
     found = list(names if chosen is None else compress(names, chosen))
     return ", ".join(found[:most]) + (f" and {len(found) - most} more" if found[most:] else "")
 

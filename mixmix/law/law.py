@@ -28,6 +28,7 @@ class MixingLaw:
         higher_is_better: The metrics that are scores rather than losses, or True for all.
         seed: For the sampling and the folds.
 
+    >>> import numpy as np
     >>> code = np.linspace(0.05, 0.95, 10)
     >>> losses = {"code": code**-0.2, "prose": (1 - code) ** -0.2}
     >>> law = MixingLaw().fit({"code": code, "prose": 1 - code}, losses)

@@ -41,7 +41,7 @@ class EncodedRows:
 
     def _sums(self, values: Vector | float) -> Vector:
         counted = values * self._counts()
-        return np.bincount(self.groups - UNWEIGHTED, counted, len(self.names) + 1)[1:]
+        return np.bincount(self.groups - UNWEIGHTED, counted, len(self.names) + 1)[1:].astype(float)
 
     def _counts(self) -> Vector:
         return np.ones(len(self.y)) if self.sample_weight is None else self.sample_weight

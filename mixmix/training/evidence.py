@@ -53,7 +53,9 @@ class StreamLearner:
     @property
     def held_out_sizes(self) -> Vector:
         groups = self.data.train if self._is_fresh else self.data.validation
-        return np.array(groups.sizes, float).clip(max=None if self.rotates else self.examples)
+        return np.minimum(
+            groups.sizes, np.inf if self.rotates else self.examples or np.inf, dtype=float
+        )
 
     @property
     def passes(self) -> Vector:

@@ -29,9 +29,9 @@ def rows(data: Path | None) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as out:
 
         def sft(weights: dict[str, float], **arguments: Any) -> Any:
-            plain = {"bf16": False, "gradient_checkpointing": False, "max_steps": STEPS}
+            plain: Any = {"bf16": False, "gradient_checkpointing": False, "max_steps": STEPS}
             args = SFTConfig(out, **QUIET, **plain, **arguments)
-            settings = {"processing_class": tokenizer, "weights": weights, "adapt": False}
+            settings: Any = {"processing_class": tokenizer, "weights": weights, "adapt": False}
             return MixMaxSFTTrainer(small_model(8, 1), args, train_dataset=sources, **settings)
 
         prepared = sft(ASKED).train_dataset
@@ -41,7 +41,7 @@ def rows(data: Path | None) -> Iterator[Row]:
         collator = DataCollatorForSeq2Seq(tokenizer)
         args = TrainingArguments(out, **QUIET, max_steps=STEPS)
         for weights in (ASKED, dict.fromkeys(ASKED, 0.25)):
-            settings = {"weights": weights, "adapt": False}
+            settings: Any = {"weights": weights, "adapt": False}
             trainers = {
                 "`MixMaxTrainer`": MixMaxTrainer(
                     small_model(8, 1), args, collator, tokenised, **settings

@@ -25,10 +25,12 @@ from reproduction.trials import Study, spread
 SMOLLM2 = os.environ.get("SMOLLM2", "HuggingFaceTB/SmolLM2-135M-Instruct")
 ARMS: dict[str, dict[str, Any]] = {
     "concatenation": {},
-    "even rows": {"adapt": False, "unit": "examples"},
-    "even tokens": {"adapt": False},
-    "mixmax, raw losses": {"reference": None},
-    "mixmax, progress": {"reference": "start"},
+    "even rows": {"adapt": False, "weights": "balanced", "unit": "examples"},
+    "even tokens": {"adapt": False, "weights": "balanced"},
+    "mixmax, raw losses, from even tokens": {"reference": None, "weights": "balanced"},
+    "mixmax, progress, from even tokens": {"reference": "start", "weights": "balanced"},
+    "mixmax, raw losses, from natural": {"reference": None, "weights": "natural"},
+    "mixmax, progress, from natural": {"reference": "start", "weights": "natural"},
 }
 TEST, HELD_OUT = 20, 16
 """Examples of each source."""

@@ -20,7 +20,7 @@ def toy(name: str, seed: int) -> dict[str, list[float]]:
     step_size = STEP_SIZES["regression" if TOYS[name].is_regression else "classification"]
     found = {
         "Algorithm 1": solve_paper(scores, step_size=step_size, steps=STEPS),
-        "mixmix default": solve(scores),
+        "converged solver": solve(scores),
     }
     if TOYS[name].is_regression:
         # The stated step barely moves a mean loss. On losses summed over the samples it does.

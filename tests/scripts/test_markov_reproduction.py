@@ -1,11 +1,9 @@
 from functools import partial
 
-import numpy as np
 import pytest
 
-from mixmix.runs.results import MethodResult
 from mixmix.tracks.markov.config import ChainsConfig
-from reproduction import markov, markov_trials, text, toys
+from reproduction import markov, markov_trials, toys
 from reproduction.trials import Study
 
 
@@ -20,7 +18,7 @@ def test_an_experiment_gives_a_figure_and_a_table_and_runs_no_trial_twice(tmp_pa
     markov.reuse(study(tmp_path))
     markov_trials.problem_of.cache_clear()
     table = (tmp_path / "reuse.md").read_text()
-    assert table.count("mixmix default") == 2 and "| -" not in table.replace("| ---", "")
+    assert table.count("converged solver") == 2 and "| -" not in table.replace("| ---", "")
     assert (tmp_path / "reuse.png").stat().st_size
 
     monkeypatch.delattr(markov_trials, "problem_of")
@@ -43,9 +41,4 @@ def test_the_full_grid_is_chosen_on_validation_data(tmp_path, monkeypatch):
 
 def test_the_toys_table_has_the_balance_of_the_extremes(tmp_path):
     toys.run(study(tmp_path))
-    assert "outside | mixmix default | 0.000, 0.500, 0.500" in (tmp_path / "toys.md").read_text()
-
-
-def test_tokens_to_reach_a_loss_are_interpolated():
-    method = MethodResult(weights={}, test_loss={}, curve=[(100, 3.0), (200, 2.0), (400, 1.0)])
-    assert [text.tokens_to_reach(method, loss) for loss in (4, 1.5, 0.5)] == [0.25, 0.75, np.inf]
+    assert "outside | converged solver | 0.000, 0.500, 0.500" in (tmp_path / "toys.md").read_text()

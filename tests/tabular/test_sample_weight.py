@@ -4,8 +4,13 @@ import pytest
 import sklearn
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import cross_validate
+from sklearn.neighbors import KernelDensity
+from sklearn.preprocessing import scale
 
 from mixmix import InputError, MixMaxClassifier, MixMaxRegressor, WorstGroupScorer
+from mixmix.tabular.densities import GaussianKernels
+from mixmix.tabular.features import Feature
+from mixmix.tabular.rows import EncodedRows
 from mixmix.tabular.stopping import GroupLosses
 
 TREES = {"n_estimators": 15, "max_depth": 2, "learning_rate": 0.6, "random_state": 0}
@@ -37,10 +42,13 @@ def test_the_baselines_predict_the_weighted_mean(method, mean):
     assert model.weights_["large"] == pytest.approx(0.4 if method == "natural" else 0.5)
 
 
-def test_the_papers_kernels_and_proxies_are_weighted():
-    model = MixMaxClassifier(method="mixmax-paper", ensemble=True, **TREES)
-    heads = model.fit(X, Y, GROUPS, SURVEY).predict_proba(X[:1])[0, 1]
-    assert heads == pytest.approx(0.3 + 0.6 * model.weights_["large"], abs=0.005)
+def test_the_papers_kernels_are_weighted():
+    rng = np.random.default_rng(0)
+    points, weights = scale(rng.normal(size=(200, 1))), rng.lognormal(size=200)
+    rows = EncodedRows(points, np.zeros(200), np.zeros(200, int), ("all",), weights)
+    ours = GaussianKernels(rows, [Feature("x", "number")]).log_density(points)
+    exact = KernelDensity(bandwidth="scott").fit(points, sample_weight=weights)
+    np.testing.assert_allclose(ours[:, 0], exact.score_samples(points), atol=1e-6)
 
 
 def test_a_weight_of_zero_drops_a_row_and_the_scale_does_not_matter():

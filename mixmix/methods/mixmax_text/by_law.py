@@ -105,8 +105,10 @@ class _Goal:
         from mixmix.law.law import fitted
         from mixmix.law.planning import next_mixtures
 
-        limits = {"floors": self._bounds.floors, "caps": self._bounds.caps}
-        goal = make_goal(fitted(law), self._objective, metrics=self._metrics, **limits)
+        floors, caps = self._bounds.floors, self._bounds.caps
+        goal = make_goal(
+            fitted(law), self._objective, metrics=self._metrics, floors=floors, caps=caps
+        )
         return next_mixtures(fitted(law), goal, count, self._runs.seed)
 
     def solve(self, law: MixingLaw) -> tuple[Mixture, Verdict]:
