@@ -59,7 +59,8 @@ def weight_columns(numbers: pd.DataFrame, source: str) -> list[str]:
     if marked := [name for name in numbers if name.casefold().startswith(WEIGHT_PREFIX)]:
         return marked
     fix = "Name the weights' columns with --domains."
-    shares = numbers.fillna(0).loc[:, lambda table: ((table >= 0) & (table <= 100.5)).all()]
+    shares = numbers.dropna(axis=1, how="all").fillna(0)  # an empty column is a metric to come
+    shares = shares.loc[:, ((shares >= 0) & (shares <= 100.5)).all()]
     if shares.shape[1] > MAX_SEARCHED:
         raise InputError(f"{source} has over {MAX_SEARCHED:,} columns to search. {fix}")
     values, misses = shares.to_numpy(), {}

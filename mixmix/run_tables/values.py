@@ -21,6 +21,7 @@ from mixmix.run_tables.reading import as_flags
 from mixmix.runs.weights import read_weights
 
 _MULTIPLES = {"": 1, "%": 0.01, "k": 1e3, "m": 1e6, "b": 1e9, "g": 1e9, "t": 1e12}
+_COUNT = r"(?i)[^\w]?[\d\W]*\d(e[-+]?\d+)?\W*[kmbgt]?"
 
 
 def number(text: object, where: str) -> float:
@@ -74,15 +75,23 @@ def mixture_from(
 
 
 def _read_two_columns(path: Path, options: ReadOptions) -> dict[str, float]:
+    """The first column of names, and the one column of numbers, wherever they stand."""
     with as_flags():
         table = Table(path, options)
-        if len(table.columns) != 2:
-            raise InputError(f"{path} needs two columns: each domain's name, and its number.")
-        names, texts = (table.text(column, missing=()) for column in table.columns)
+        filled = {name: table.text(name, missing=()).dropna() for name in table.columns}
+        numeric = [name for name, text in filled.items() if text.str.fullmatch(_COUNT).mean() > 0.5]
+        others = [name for name in filled if name not in numeric]
+        if len(numeric) == len(filled) == 2:  # the domains are numbered
+            others = [numeric.pop(0)]
+        if len(numeric) != 1 or not others:
+            raise InputError(f"{path} needs a column of domains' names, and one of numbers.")
+        names, texts = (table.text(column, missing=()) for column in (others[0], numeric[0]))
+        for line in names.index[names.isna() | texts.isna()]:
+            raise InputError(f"{path}, line {line}: a domain needs both a name and a number.")
         for name in names[names.duplicated()]:
             raise InputError(f"{path} names {name!r} twice.")
-        has_multiples = texts.str.contains(r"(?i)[kmbgt]$").any()
-        values = texts if has_multiples else table.numbers(table.columns[1])
+        has_multiples = texts.str.contains(r"(?i)\d ?[kmbgt]$").any()
+        values = texts if has_multiples else table.numbers(numeric[0])
     return _numbers(dict(zip(names, values, strict=True)), str(path))
 
 

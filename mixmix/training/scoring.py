@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,7 +69,10 @@ def score_all(
     """Score with each proxy in turn. Given a `device`, a module visits it while it scores."""
     scored = {}
     for name, proxy in proxies.items():
-        weight = next(proxy.parameters(), None) if isinstance(proxy, torch.nn.Module) else None
+        is_module = isinstance(proxy, torch.nn.Module)
+        if device and device.type != "cpu" and not (is_module or hasattr(proxy, "losses")):
+            proxy = _on_host_or_device(proxy, device)
+        weight = next(proxy.parameters(), None) if is_module else None
         home = None if weight is None or device is None else weight.device
         visitor = proxy.to(device) if home else proxy
         scored[name] = score(visitor, groups, batch_size, ranks or Ranks())
@@ -84,6 +87,22 @@ def as_scores(by_proxy: Mapping[str, Scored], names: Sequence[str]) -> Scores:
         raise InputError(f"Group {name!r} must have both data and a proxy.")
     losses = np.stack([by_proxy[name].loss for name in names], axis=1)
     return Scores(-losses, by_proxy[names[0]].group, names=names)
+
+
+def _on_host_or_device(function: Callable[[Any], Any], device: torch.device) -> Callable:
+    """A function does not say where it wants its data, so the host is tried first."""
+    wants_device = False
+
+    def call(data: Any) -> Any:
+        nonlocal wants_device
+        if not wants_device:
+            try:
+                return function(data)
+            except RuntimeError:
+                wants_device = True
+        return function(move_data_to_device(data, device))
+
+    return call
 
 
 def _losses_and_sizes(model: Any, batch: Batch) -> torch.Tensor:

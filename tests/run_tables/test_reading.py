@@ -108,10 +108,15 @@ def test_scores_are_known_by_name_or_asked_about():
     assert higher_is_better(table, [], ["piqa"]) == []
 
 
+def test_a_metric_with_no_values_yet_is_no_domain(read):
+    assert sorted(read(ONE.assign(later_loss=np.nan)).weights) == DOMAINS
+
+
 def test_numbers_are_read_as_people_type_them(tmp_path):
     assert by_name(["c*=5%", "0.01"], DOMAINS[:2], "--floor") == {"books": 0.01, "code": 0.05}
     (tmp_path / "sizes.csv").write_text("domain,tokens\nweb,1.5T\ncode,300M\n")
     (tmp_path / "sizes.yaml").write_text("web: 1_500_000_000_000\ncode: 3e8\n")
+    (tmp_path / "sizes.tsv").write_text("tokens\tdomain\tnote\n1.5e12\tweb\told\n3e8\tcode\t\n")
     for words in (["web=1.5T,code=3e8"], *([str(path)] for path in tmp_path.glob("sizes.*"))):
         assert named_numbers(words, "--tokens", ReadOptions()) == {"web": 1.5e12, "code": 3e8}
     with pytest.raises(InputError, match="'lots' is not a number"):

@@ -148,6 +148,12 @@ def module_proxies():
     return found
 
 
+def function_proxies():
+    there, here = llama().to(DEVICE), lambda rows: -rows.numpy().sum(1)
+    proxies = {"a": lambda rows: -there.losses(rows)[0].sum(1), "b": here}
+    return fit(llama(), MixMaxCallback(every=5, proxies=proxies))
+
+
 def sampled():
     module = llama(vocab_size=11_000)
     module._samples_softmax = True
@@ -176,6 +182,7 @@ CASES = {
     "groupdro": lambda: fit(GroupDRO(llama())),
     "doremi": lambda: fit(DoReMi(llama(), llama())),
     "module proxies": module_proxies,
+    "function proxies": function_proxies,
     "unknown token": lambda: refusal(llama(), vocabulary=9),
     "diverged": lambda: refusal(llama(learning_rate=1e30)),
 }
