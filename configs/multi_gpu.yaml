@@ -1,4 +1,4 @@
-# Weights found on a small model, then used for a larger one that is sharded over eight GPUs:
+# Weights found on small models, then used for a larger one that is sharded over eight GPUs:
 #   mixmix train --config multi_gpu.yaml --data.path CORPUS --data.tokenizer tokenizer.json
 # The sizes and rates are starting points. They have not been tuned, or run on GPUs.
 track: text
@@ -17,8 +17,6 @@ proxy:
   learning_rate: 0.001
 
 mixmax:
-  stages: 40
-  examples: 256
   max_passes: 4
 
 trainer:

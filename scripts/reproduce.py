@@ -28,6 +28,7 @@ EXPERIMENTS = {
     "law-plans": "laws_plans:run",
     "adapt": "text:adapt",
     "transfer": "transfer:run",
+    "transfer-hard": "transfer:hard_cases",
 }
 
 

@@ -36,7 +36,7 @@ class Mixer:
         validation: Groups | None,
         *,
         batch_size: int,
-        weights: Weights,
+        weights: Weights | None,
         unit: Unit | None,
         holdout: float,
         collate_fn: Collate | None,
@@ -124,7 +124,11 @@ class Mixer:
         """(K,) each group's mean example, in the unit of the weights."""
         return np.ones(len(self.names)) if self._tokens is None else self._tokens.means
 
-    def _read_weights(self, weights: Weights) -> Mixture:
+    def _read_weights(self, weights: Weights | None) -> Mixture:
+        if (
+            weights is None
+        ):  # even shares of tokens would fill the batches with the shortest answers
+            return Mixture(self._example_sizes, self.names)
         if not isinstance(weights, str):
             return mixture_over(self.names, weights)
         if weights == "balanced":

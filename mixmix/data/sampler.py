@@ -21,7 +21,8 @@ class MixMaxSampler(Mixer):
         train: a dataset for each group, by name: map-style, iterable, or of Hugging Face.
         validation: the same groups' held-out data. By default it is split off `train`.
         batch_size: examples per batch over all ranks together.
-        weights: the first mixture. By default balanced; "natural" follows the groups' sizes.
+        weights: the first mixture: "balanced", "natural" or a mapping. By default, the one that
+            draws equally many examples of each group.
         unit: what the weights are shares of: the "tokens" that count in the loss, or "examples".
             An example that is not text counts as one token.
         holdout: the share of `train` to split off. With 0, training data is reused as evidence.
@@ -36,7 +37,7 @@ class MixMaxSampler(Mixer):
         validation: Groups | None = None,
         *,
         batch_size: int = 32,
-        weights: Weights = "balanced",
+        weights: Weights | None = None,
         unit: Unit = "tokens",
         holdout: float = 0.1,
         collate_fn: Collate | None = None,

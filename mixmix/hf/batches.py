@@ -27,7 +27,7 @@ class TrainerSampler(MixMaxSampler):
         trainer: Any,
         train: Mapping[str, Any],
         held_out: Mapping[str, Any],
-        weights: Weights | Path,
+        weights: Weights | Path | None,
         unit: Unit,
         holdout: float | None,
     ) -> None:
@@ -50,7 +50,7 @@ class TrainerSampler(MixMaxSampler):
             groups,
             split_off.replaced(given),
             batch_size=args.train_batch_size * self._own_ranks.size,
-            weights=read_any_weights(weights, unit),
+            weights=None if weights is None else read_any_weights(weights, unit),
             unit=unit,
             num_workers=args.dataloader_num_workers,
             seed=seed,

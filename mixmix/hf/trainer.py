@@ -32,7 +32,8 @@ class MixMaxTrainerMixin(_Parent):
     Args:
         train_dataset: a dataset or a stream for each source, by name.
         eval_dataset: their held-out data, by the same names. What is not given is split off.
-        weights: the first mixture: "balanced", "natural", a mapping, or a weights.json.
+        weights: the first mixture: "balanced", "natural", a mapping, or a weights.json. By
+            default, the one that draws equally many examples of each dataset.
         adapt: True for the MixMax rule, False to keep the weights, or any object with
             `on_stage_end(learner)`.
         unit: what the weights are shares of: the "tokens" that count in the loss, or "examples".
@@ -46,7 +47,7 @@ class MixMaxTrainerMixin(_Parent):
     def __init__(
         self,
         *arguments: Any,
-        weights: Weights | Path = "balanced",
+        weights: Weights | Path | None = None,
         adapt: bool | StageRule = True,
         unit: Unit = "tokens",
         holdout: float | None = None,

@@ -12,7 +12,7 @@ from mixmix.errors import InputError, suggest
 from mixmix.law.arrays import Array, Record
 from mixmix.law.fitted import Fitted
 from mixmix.law.inputs import as_mapping
-from mixmix.law.optimise import Losses, divergence, minimise
+from mixmix.law.optimise import Losses, divergence, minimise, soft_worst
 from mixmix.mixture import Bounds, Limits
 from mixmix.mixture.mixture import in_order, mixture_over
 from mixmix.mixture.saturation import SAFE_PASSES
@@ -33,6 +33,8 @@ class Goal(Record):
     caps: Array
     prior: Array
     pull: float
+    hedge: float = 0.0
+    """How far the metrics' levels may move before the real run. See `soft_worst`."""
 
     @property
     def bounds(self) -> Bounds:
@@ -53,6 +55,7 @@ class Goal(Record):
 
         def cost(weights: Array) -> Array:
             terms = self.terms(law, law.mean(weights, draw), at_baseline)
+            terms = soft_worst(terms, self.hedge)
             terms = terms + TIE_BREAK * terms.mean(axis=1, keepdims=True)
             return terms / (1 + TIE_BREAK) + self.pull * divergence(weights, self.prior)
 

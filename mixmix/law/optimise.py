@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import rel_entr
+from scipy.special import logsumexp, rel_entr
 
 from mixmix.law.arrays import Array
 from mixmix.mixture import Bounds
@@ -32,6 +32,15 @@ def allowed(weights: Array, bounds: Bounds) -> Array:
 def divergence(weights: Array, prior: Array) -> Array:
     """KL(weights ‖ prior), as a column."""
     return rel_entr(weights, np.maximum(prior, 1e-12)).sum(axis=1, keepdims=True)
+
+
+def soft_worst(losses: Array, hedge: float) -> Array:
+    """The worst loss to expect if each one's level moves by chance, by about `hedge`, as a column.
+
+    Levelling a small model's losses exactly starves the domains that only it finds easy. With no
+    hedge, the losses come back as they are.
+    """
+    return hedge * logsumexp(losses / hedge, axis=1, keepdims=True) if hedge else losses
 
 
 def _descend(losses: Losses, bounds: Bounds, start: Array) -> Array:

@@ -1,6 +1,6 @@
 """regmix and olmix: a regression on small runs of random mixtures, then a new model on its best.
 
-They get as many runs as mixmax's law does, and its objective, floors and caps.
+They get as many runs as mixmax's law does, and its objective, hedge, floors and caps.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import numpy as np
 from mixmix.engine.outcome import Outcome, Search
 from mixmix.errors import InputError
 from mixmix.methods.method import Method
-from mixmix.methods.mixmax_text.by_law import reference_for
+from mixmix.methods.mixmax_text.by_law import hedge_for, reference_for
 from mixmix.methods.mixmax_text.settings import (
     MixMaxConfig,
     Settings,
@@ -49,6 +49,7 @@ def train(name: str, experiment: Experiment, config: Settings) -> Outcome:
 def _search(name: str, experiment: Experiment, settings: MixMaxConfig) -> Search:
     from mixmix.engine.small_runs import SmallRuns
     from mixmix.law import peers
+    from mixmix.law.optimise import soft_worst
 
     runs = SmallRuns(experiment, name, budget_of(experiment, settings))
     natural, bounds = Mixture(runs.tokens).weights, bounds_of(experiment, settings)
@@ -58,7 +59,9 @@ def _search(name: str, experiment: Experiment, settings: MixMaxConfig) -> Search
     def score(losses: np.ndarray) -> np.ndarray:
         if settings.objective == "target":
             return losses[:, -1:]
-        return peers.mean_score(losses) if settings.objective == "mean" else losses - reference
+        if settings.objective == "mean":
+            return peers.mean_score(losses)
+        return soft_worst(losses - reference, hedge_for(runs, experiment, settings))
 
     if name == "olmix" and not settings.max_passes:  # its own limit on repetition
         bounds = bounds.lowered(share_for_passes(experiment, settings, SAFE_PASSES))

@@ -27,10 +27,8 @@ ARMS: dict[str, dict[str, Any]] = {
     "concatenation": {},
     "even rows": {"adapt": False, "weights": "balanced", "unit": "examples"},
     "even tokens": {"adapt": False, "weights": "balanced"},
-    "mixmax, raw losses, from even tokens": {"reference": None, "weights": "balanced"},
-    "mixmax, progress, from even tokens": {"reference": "start", "weights": "balanced"},
-    "mixmax, raw losses, from natural": {"reference": None, "weights": "natural"},
-    "mixmax, progress, from natural": {"reference": "start", "weights": "natural"},
+    "mixmax, raw losses": {"reference": None},
+    "mixmax, progress": {"reference": "start"},
 }
 TEST, HELD_OUT = 20, 16
 """Examples of each source."""
@@ -49,7 +47,7 @@ def reference(study: Study) -> None:
         chat_sources(study.data)
         pretrain(study.data, folder)
     size = {"steps": 160, "rows": 4, "stages": 20}
-    _compare(study, "finetune-reference", str(folder), study.seeds(3, 10), is_real=False, **size)
+    _compare(study, "finetune-reference", str(folder), study.seeds(2, 10), is_real=False, **size)
 
 
 def _compare(study: Study, name: str, model: str, seeds: range, **size: Any) -> None:

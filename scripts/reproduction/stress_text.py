@@ -63,13 +63,11 @@ def cases(study: Study) -> Iterator[tuple[str, dict[str, list[float]]]]:
         if NOISE in CASES[name].domains:
             views[f"text: {name}, the other domains"] = NOISE
         for title, left_out in views.items():
-            yield (
-                title,
-                {
-                    method: [max(v for g, v in t["test"].items() if g != left_out) for t in seeds]
-                    for method, seeds in runs.items()
-                },
-            )
+            yield title, {m: [worst(trial, left_out) for trial in runs[m]] for m in runs}
+
+
+def worst(trial: dict[str, Any], left_out: str) -> float:
+    return max(loss for domain, loss in trial["test"].items() if domain != left_out)
 
 
 def baselines(study: Study, case: str) -> dict[str, list[dict[str, Any]]]:

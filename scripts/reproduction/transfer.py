@@ -10,6 +10,7 @@ import numpy as np
 from mixmix.errors import InputError
 from mixmix.tracks.config import load_config
 from mixmix.tracks.train import train
+from reproduction import stress_text
 from reproduction.trials import Study, spread
 
 SMALL = (
@@ -25,6 +26,7 @@ ROWS = {
     "`regmix`": "--methods regmix",
     "`olmix`": "--methods olmix",
 }
+HARD_CASES = ("one scarce, 20 passes", "one scarce, 80 passes", "noise")
 HEADER = (
     *("method", "worst test loss by seed", "its mean", "share of adapting's gain"),
     *("mean test loss", "worst excess loss", "extra FLOPs"),
@@ -60,6 +62,18 @@ def run(study: Study) -> None:
         for row, by_domain in losses.items()
     ]
     study.table("transfer", HEADER, rows)
+
+
+def hard_cases(study: Study) -> None:
+    """The law on some of the stress trial's corpora. --data holds text/."""
+    rows = []
+    for case in HARD_CASES:
+        ways = ("balanced", ""), ("mixmax", ""), ("mixmax", SMALL)
+        seeds = study.seeds(quick=1, full=10)
+        runs = [stress_text.trials(study, case, method, words, seeds) for method, words in ways]
+        worst = [np.mean([stress_text.worst(t, stress_text.NOISE) for t in each]) for each in runs]
+        rows.append([case, *(f"{loss:.3f}" for loss in worst)])
+    study.table("transfer-hard", ["case", "balanced", "adapting", "by a law"], rows)
 
 
 def transfer(corpus: str, cache: str, words: str) -> dict[str, Any]:

@@ -8,9 +8,10 @@ import pytest
 from helpers import ALPHABETS, TINY_TEXT, result_of, write_corpus
 from mixmix.cli import main
 from mixmix.engine.small_models import SmallModels
+from mixmix.methods.mixmax_text import by_law
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixmix.MixmixWarning")
-SEARCH = [*TINY_TEXT, "--proxy.steps", "12", "--methods", "mixmax", "--mixmax.law", "true"]
+SEARCH = [*TINY_TEXT, "--proxy.steps", "12", "--methods", "mixmax"]
 
 
 def train(corpus, out, words=""):
@@ -55,7 +56,7 @@ def test_weights_alone_then_other_objectives_then_a_new_domain(tmp_path, trained
 
     target = tmp_path / "target.txt"
     target.write_text("!??!?!!?" * 40)
-    words = "--weights_only true --mixmax.objective"
+    words = "--weights_only true --mixmax.law true --mixmax.objective"
     assert train(corpus, tmp_path / "target", f"{words} target --mixmax.target {target}") == 0
     assert weights_of(tmp_path / "target")["marks"] > 0.6
     assert train(corpus, tmp_path / "mean", f"{words} mean --mixmax.floors 0.15") == 0
@@ -76,8 +77,21 @@ def test_proxies_repeat_a_domain_as_often_as_the_real_run(tmp_path, trained):
     assert part == pytest.approx({name: size / 8 for name, size in whole.items()}, abs=0.5)
 
 
+def test_the_answer_for_a_longer_run_is_hedged_towards_the_domains_that_look_easy(
+    tmp_path, monkeypatch
+):
+    corpus, words = write_corpus(tmp_path / "corpus"), "--weights_only true --trainer.max_steps 13"
+    found = []
+    for hedge in (0, 0.5):
+        monkeypatch.setattr(by_law, "HEDGE", hedge)
+        assert train(corpus, tmp_path / str(hedge), f"{words} --mixmax.hold_back false") == 0
+        found.append(min(weights_of(tmp_path / str(hedge)).values()))
+    assert found[1] > found[0] + 0.05
+
+
 def test_the_peers_get_as_many_runs_and_the_same_limits(tmp_path, trained):
     run, words = tmp_path / "run", "--proxy.runs 6 --mixmax.caps 0.5 --mixmax.objective excess"
+    words += " --mixmax.law true"
     corpus = write_corpus(tmp_path / "corpus")
     assert train(corpus, run, f"{words} --methods mixmax,regmix,olmix") == 0
     for name, method in result_of(run)["methods"].items():

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from mixmix.engine.outcome import Outcome, Search
 from mixmix.methods.method import Method
 from mixmix.methods.mixmax_text import by_law, by_scores, by_stages
-from mixmix.methods.mixmax_text.settings import Settings, bounds_of, searches_on_proxy
+from mixmix.methods.mixmax_text.settings import Settings, bounds_of, searches_on_proxy, uses_law
 from mixmix.mixture.mixture import in_order
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ def check(experiment: Experiment, config: Settings) -> None:
 
 
 def search(experiment: Experiment, config: Settings) -> Search:
-    if config.mixmax.law or config.mixmax.objective == "mean":
+    if uses_law(config.mixmax):
         return by_law.search(experiment, config.mixmax)
     if config.mixmax.objective == "target":
         return by_scores.search_for_target(experiment, config.mixmax)

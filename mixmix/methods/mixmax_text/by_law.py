@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import warnings
+from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mixmix.engine.outcome import Search
-from mixmix.errors import MixmixWarning, warn
+from mixmix.errors import warn
 from mixmix.methods.mixmax_text.references import given_reference
 from mixmix.methods.mixmax_text.settings import (
     MixMaxConfig,
@@ -24,7 +24,11 @@ from mixmix.mixture.saturation import FAR_ABOVE, NEGLIGIBLE, SAFE_PASSES, Verdic
 if TYPE_CHECKING:
     from mixmix.engine.experiment import Experiment
     from mixmix.engine.small_runs import SmallRuns
-    from mixmix.law import MixingLaw
+    from mixmix.law.fitted import Fitted
+    from mixmix.law.goal import Goal
+
+HEDGE = 0.04
+"""Domains' losses shift against one another as a model grows, by about this share of the loss."""
 
 
 def search(experiment: Experiment, settings: MixMaxConfig) -> Search:
@@ -40,6 +44,15 @@ def reference_for(runs: SmallRuns, experiment: Experiment, settings: MixMaxConfi
     return in_order(given_reference(experiment, settings), runs.domains, "mixmax.reference")
 
 
+def hedge_for(runs: SmallRuns, experiment: Experiment, settings: MixMaxConfig) -> float:
+    """In nats. It is 0 where the runs are like the real one, or the levels do not matter."""
+    config = experiment.config
+    is_alike = config.training(proxy=True) == config.training()
+    if settings.objective != "worst" or (is_alike and runs.budget == experiment.final_tokens):
+        return 0.0
+    return HEDGE * float(np.median(runs.losses, axis=1).min())
+
+
 def _search(experiment: Experiment, settings: MixMaxConfig) -> Search:
     from mixmix.data.ranks import Ranks
     from mixmix.engine.designs import Design
@@ -52,34 +65,35 @@ def _search(experiment: Experiment, settings: MixMaxConfig) -> Search:
     runs.add(design.first_mixtures())
     reference, bounds = reference_for(runs, experiment, settings), bounds_of(experiment, settings)
     objective = "worst" if settings.objective in ("worst", "excess") else "mean"
-    goal = _Goal(runs, objective, bounds)
+    solver = _Solver(runs, objective, bounds, hedge_for(runs, experiment, settings))
     if settings.hold_back:
-        goal.hold_back(share_for_passes(experiment, settings, SAFE_PASSES), reference)
+        solver.hold_back(share_for_passes(experiment, settings, SAFE_PASSES), reference)
     while (left := runs.allowed - len(runs.weights)) > 0:
         count = min(left, len(runs.domains))
-        runs.add(Ranks.of().broadcast(goal.next_mixtures(_fit(runs, reference), count)))
+        runs.add(Ranks.of().broadcast(solver.next_mixtures(_fit(runs, reference), count)))
     design.remember(runs.mixtures)
-    mixture, verdict = goal.solve(_fit(runs, reference))
+    mixture, verdict = solver.solve(_fit(runs, reference))
     for sentence in verdict.sentences():
         warn(sentence)
     return runs.found(mixture, useful_passes=verdict.useful_passes or None)
 
 
-def _fit(runs: SmallRuns, reference: Vector) -> MixingLaw:
-    from mixmix.law import MixingLaw
+def _fit(runs: SmallRuns, reference: Vector) -> Fitted:
+    from mixmix.law.law import MixingLaw, fitted
 
     law = MixingLaw(tokens=runs.tokens, run_tokens=runs.budget, seed=runs.seed)
-    return law.fit(
+    law.fit(
         dict(zip(runs.domains, runs.weights.T, strict=True)),
         dict(zip(runs.metrics, (runs.losses - reference).T, strict=True)),
     )
+    return fitted(law)
 
 
-class _Goal:
+class _Solver:
     """What the law is solved for, and the domains that more weight would not help."""
 
-    def __init__(self, runs: SmallRuns, objective: str, bounds: Bounds) -> None:
-        self._runs, self._objective, self._bounds = runs, objective, bounds
+    def __init__(self, runs: SmallRuns, objective: str, bounds: Bounds, hedge: float) -> None:
+        self._runs, self._objective, self._bounds, self._hedge = runs, objective, bounds, hedge
         self._metrics = runs.metrics[len(runs.domains) :] or runs.domains  # a target, if any
         self._is_scarce = self._is_noise = np.zeros(len(runs.domains), bool)
 
@@ -100,29 +114,31 @@ class _Goal:
         caps = np.where(self._is_scarce, np.maximum(safe_shares, 1 / count), 1)
         self._bounds = self._bounds.lowered(np.where(self._is_noise, 1 / count, caps))
 
-    def next_mixtures(self, law: MixingLaw, count: int) -> np.ndarray:
-        from mixmix.law.goal import make_goal
-        from mixmix.law.law import fitted
+    def next_mixtures(self, law: Fitted, count: int) -> np.ndarray:
         from mixmix.law.planning import next_mixtures
 
-        floors, caps = self._bounds.floors, self._bounds.caps
-        goal = make_goal(
-            fitted(law), self._objective, metrics=self._metrics, floors=floors, caps=caps
-        )
-        return next_mixtures(fitted(law), goal, count, self._runs.seed)
+        goal = self._goal(law, self._metrics, self._bounds.floors)
+        return next_mixtures(law, goal, count, self._runs.seed)
 
-    def solve(self, law: MixingLaw) -> tuple[Mixture, Verdict]:
+    def solve(self, law: Fitted) -> tuple[Mixture, Verdict]:
         """Domains at their cap keep it, and the rest of the budget then serves the others."""
+        from mixmix.law.fitting import answer
+
         names, floors, caps = self._runs.domains, self._bounds.floors, self._bounds.caps
-        solve = partial(law.solve, self._objective, caps=caps)
-        with warnings.catch_warnings(action="ignore", category=MixmixWarning):
-            weights = solve(metrics=self._metrics, floors=floors).weights
+        weights = self._goal(law, self._metrics, floors).best(law)
         is_held = (self._is_scarce | self._is_noise) & (weights > 0.98 * caps)
         held = [name for name, is_one in zip(names, is_held, strict=True) if is_one]
         others = [m for m in self._metrics if m not in held or self._objective == "mean"]
         floors = np.where(is_held, np.minimum(weights, caps), floors)
-        mixture = solve(metrics=others or self._metrics, floors=floors)
+        mixture, _ = answer(law, self._goal(law, others or self._metrics, floors))
         scarce = [name for name in held if self._is_scarce[names.index(name)]]
         shares, runs = mixture.as_dict(), self._runs
         passes = {name: shares[name] * runs.budget / runs.tokens[name] for name in scarce}
         return mixture, Verdict(passes, {}, [name for name in held if name not in scarce])
+
+    def _goal(self, law: Fitted, metrics: Sequence[str], floors: Vector) -> Goal:
+        from mixmix.law.goal import make_goal
+
+        caps = self._bounds.caps
+        goal = make_goal(law, self._objective, metrics=metrics, floors=floors, caps=caps)
+        return goal.model_copy(update={"hedge": self._hedge})

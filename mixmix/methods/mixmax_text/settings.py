@@ -27,10 +27,10 @@ class MixMaxConfig(Section):
     search: Literal["final", "proxy"] | None = None
     """Adapt the weights while the `final` model trains, or find them first on a `proxy`.
     By default on the proxy if `proxy` sets a model or steps, or if the objective needs proxies."""
-    law: Annotated[bool, Added(before=False)] = False
-    """Search on proxies by fitting a mixing law to several of them, as `mean` always does.
-    Otherwise the weights adapt while one proxy trains, or are solved for on per-domain proxies'
-    scores of the `target`."""
+    law: Annotated[bool | None, Added(before=False)] = None
+    """Search on proxies by fitting a mixing law to several of them. That is the default for the
+    objective `worst`, and the only way for `mean`. Otherwise the weights adapt while one proxy
+    trains, or are solved for on per-domain proxies' scores of the `target`."""
     stages: int = Field(default=20, ge=1)
     """How many times the weights are updated."""
     evidence: Annotated[Literal["training", "validation"], Added(before="validation")] = "training"
@@ -74,6 +74,11 @@ def searches_on_proxy(settings: MixMaxConfig, proxy: ProxyConfig) -> bool:
     # Excess over a domain's own proxy only means something for a model of the same size.
     needs_proxies = settings.objective != "worst" and settings.reference is None
     return bool(needs_proxies or settings.law or proxy.model or proxy.steps)
+
+
+def uses_law(settings: MixMaxConfig) -> bool:
+    by_default = settings.law is None and settings.objective == "worst"
+    return settings.law or by_default or settings.objective == "mean"
 
 
 def budget_of(experiment: Experiment, settings: MixMaxConfig) -> float:
