@@ -148,17 +148,25 @@ def _is_noise(history: Sequence[Mixture], losses: Vector, reference: Vector) -> 
     # The first stages are left out, since a model takes a while to learn even that text is noise.
     first = max(len(seen) // 3, 2)
     excess = seen[first - 1 :] - reference
-    others = [np.median(np.delete(excess, group, axis=1), axis=1) for group in range(count)]
-    lead = (excess - np.transpose(others)).min(axis=0)
+    lead = (excess - _median_of_others(excess)).min(axis=0)
     lately = _improvement(seen, first)
-    of_others = (lately.sum() - lately) / (count - 1)
-    is_left_behind = (lately < SLOW * of_others) & (of_others > NEGLIGIBLE * lead)
+    of_others = _median_of_others(lately)
+    # Beside a group that improves by leaps, an ordinary one is slow too, but it closes its lead.
+    is_left_behind = (lately < SLOW * np.minimum(of_others, lead / 2)) & (
+        of_others > NEGLIGIBLE * lead
+    )
     never_moved = _improvement(seen, first=1) < NEGLIGIBLE * lead
     is_favoured = np.array([m.weights for m in history[-len(seen) :]]) > FAVOURED / count
     is_stuck = (is_left_behind | never_moved) & (
         _relapse(seen, is_favoured) < 2 * NEGLIGIBLE * lead
     )
     return (lead > FAR_ABOVE * np.abs(losses)) & is_favoured.any(axis=0) & is_stuck
+
+
+def _median_of_others(values: NDArray) -> NDArray:
+    """For each group, along the last axis."""
+    others = (np.delete(values, group, axis=-1) for group in range(values.shape[-1]))
+    return np.stack([np.median(rest, axis=-1) for rest in others], axis=-1)
 
 
 def _relapse(seen: NDArray, is_favoured: Mask) -> Vector:

@@ -189,7 +189,7 @@ def llama_factory(text: str, folder: Path) -> Samples:
 
 
 def levanter(text: str, folder: Path) -> Samples:
-    Placeholders("git", "humanfriendly", "iris", "fray", "zephyr", "wandb")
+    Placeholders("git", "humanfriendly", "aqt", "tqdm_loggable", "iris", "fray", "zephyr", "wandb")
     import draccus
     from levanter.data.dataset import ListAsyncDataset
     from levanter.data.mixture import MixtureDataset

@@ -71,6 +71,12 @@ def test_noise_is_held_to_an_even_share_and_stops_steering():
     assert run.shares[2] > 1.5 * run.shares[0]
 
 
+def test_a_hard_group_is_not_taken_for_noise_beside_one_that_improves_by_leaps():
+    run = Simulation([1, 1, 2, -3], learnable=np.array([1, 1, 1, 10]))
+    assert not any(stage.notes["noise"] for stage in run.history[1:])
+    assert run.history[-1].weights[2] > 0.7
+
+
 def test_where_every_group_is_memorised_the_weights_stay_as_they_began():
     run = Simulation([1, 1, 2], sizes=[300, 50, 20])
     np.testing.assert_allclose([m.weights for m in run.history[4:]], 1 / 3)

@@ -11,7 +11,7 @@ from mixmix.engine.small_models import SmallModels
 from mixmix.methods.mixmax_text import by_law
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixmix.MixmixWarning")
-SEARCH = [*TINY_TEXT, "--proxy.steps", "12", "--methods", "mixmax"]
+SEARCH = [*TINY_TEXT, "--proxy.steps", "12", "--methods", "mixmax", "--mixmax.law", "true"]
 
 
 def train(corpus, out, words=""):
@@ -56,7 +56,7 @@ def test_weights_alone_then_other_objectives_then_a_new_domain(tmp_path, trained
 
     target = tmp_path / "target.txt"
     target.write_text("!??!?!!?" * 40)
-    words = "--weights_only true --mixmax.law true --mixmax.objective"
+    words = "--weights_only true --mixmax.objective"
     assert train(corpus, tmp_path / "target", f"{words} target --mixmax.target {target}") == 0
     assert weights_of(tmp_path / "target")["marks"] > 0.6
     assert train(corpus, tmp_path / "mean", f"{words} mean --mixmax.floors 0.15") == 0
@@ -91,13 +91,20 @@ def test_the_answer_for_a_longer_run_is_hedged_towards_the_domains_that_look_eas
 
 def test_the_peers_get_as_many_runs_and_the_same_limits(tmp_path, trained):
     run, words = tmp_path / "run", "--proxy.runs 6 --mixmax.caps 0.5 --mixmax.objective excess"
-    words += " --mixmax.law true"
     corpus = write_corpus(tmp_path / "corpus")
     assert train(corpus, run, f"{words} --methods mixmax,regmix,olmix") == 0
     for name, method in result_of(run)["methods"].items():
         assert len(mixtures_of(run, name)) == 6
         assert max(method["weights"].values()) <= 0.5 + 1e-9
     assert len(trained) == 12  # the two peers share their runs
+
+
+def test_the_law_is_the_default_unless_the_staged_rule_is_being_tuned(tmp_path, trained):
+    corpus, words = write_corpus(tmp_path / "corpus"), "--weights_only true --mixmax.law null"
+    assert train(corpus, tmp_path / "staged", words) == 0
+    assert not trained
+    assert train(corpus, tmp_path / "law", f"{words} --mixmax.stages 20 --mixmax.examples 48") == 0
+    assert len(trained) == 4
 
 
 def test_what_cannot_be_searched_for_is_refused(tmp_path, capsys):

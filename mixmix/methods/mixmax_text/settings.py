@@ -28,9 +28,9 @@ class MixMaxConfig(Section):
     """Adapt the weights while the `final` model trains, or find them first on a `proxy`.
     By default on the proxy if `proxy` sets a model or steps, or if the objective needs proxies."""
     law: Annotated[bool | None, Added(before=False)] = None
-    """Search on proxies by fitting a mixing law to several of them. That is the default for the
-    objective `worst`, and the only way for `mean`. Otherwise the weights adapt while one proxy
-    trains, or are solved for on per-domain proxies' scores of the `target`."""
+    """Search on proxies by fitting a mixing law to several of them. That is the only way for
+    `mean`, and the default for `worst` unless one of the next four settings is changed. Otherwise
+    the weights adapt while one proxy trains, or are solved for on scores of the `target`."""
     stages: int = Field(default=20, ge=1)
     """How many times the weights are updated."""
     evidence: Annotated[Literal["training", "validation"], Added(before="validation")] = "training"
@@ -77,7 +77,9 @@ def searches_on_proxy(settings: MixMaxConfig, proxy: ProxyConfig) -> bool:
 
 
 def uses_law(settings: MixMaxConfig) -> bool:
-    by_default = settings.law is None and settings.objective == "worst"
+    staged = {"stages", "evidence", "examples", "step_size"}
+    tunes_stages = settings.model_dump(include=staged, exclude_defaults=True)
+    by_default = settings.law is None and settings.objective == "worst" and not tunes_stages
     return settings.law or by_default or settings.objective == "mean"
 
 
