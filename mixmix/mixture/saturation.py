@@ -156,10 +156,11 @@ def _is_noise(history: Sequence[Mixture], losses: Vector, reference: Vector) -> 
         of_others > NEGLIGIBLE * lead
     )
     never_moved = _improvement(seen, first=1) < NEGLIGIBLE * lead
+    # The others stop improving too once they are starved, so this test does not look at them.
+    has_levelled_off = _fall_per_doubling(seen, first=len(seen) // 2 + 1) < NEGLIGIBLE * lead
     is_favoured = np.array([m.weights for m in history[-len(seen) :]]) > FAVOURED / count
-    is_stuck = (is_left_behind | never_moved) & (
-        _relapse(seen, is_favoured) < 2 * NEGLIGIBLE * lead
-    )
+    is_stuck = is_left_behind | never_moved | has_levelled_off
+    is_stuck &= _relapse(seen, is_favoured) < 2 * NEGLIGIBLE * lead
     return (lead > FAR_ABOVE * np.abs(losses)) & is_favoured.any(axis=0) & is_stuck
 
 
@@ -180,9 +181,13 @@ def _relapse(seen: NDArray, is_favoured: Mask) -> Vector:
 
 
 def _improvement(seen: NDArray, first: int) -> Vector:
-    """(K,) the fall in loss since stage `first`, by a straight line in the log of the stage."""
-    time = np.log(np.arange(first, len(seen) + 1))
-    return -np.polyfit(time, seen[first - 1 :], 1)[0] * (time[-1] - time[0])
+    """(K,) the fall in loss since stage `first`."""
+    return _fall_per_doubling(seen, first) * np.log2(len(seen) / first)
+
+
+def _fall_per_doubling(seen: NDArray, first: int) -> Vector:
+    """(K,) by a straight line in the log of the stage, from stage `first` on."""
+    return -np.polyfit(np.log2(np.arange(first, len(seen) + 1)), seen[first - 1 :], 1)[0]
 
 
 @dataclass(frozen=True)
@@ -226,7 +231,8 @@ class Verdict:
         )
         noise = (
             f"Group {name!r} looks like noise: its loss is far above the others' and more weight "
-            "did not lower it, so it was held to an even share. Check its data."
+            "stopped lowering it, so it was held to an even share. It may only be harder, but "
+            "check its data."
             for name in self.noise
         )
         return [*scarce, *noise]

@@ -71,6 +71,16 @@ def test_noise_is_held_to_an_even_share_and_stops_steering():
     assert run.shares[2] > 1.5 * run.shares[0]
 
 
+def test_noise_is_noticed_although_it_improves_at_first_and_has_starved_the_others():
+    class Starved(Simulation):
+        def group_losses(self):
+            stage = self.progress * STAGES
+            return np.r_[2.3 + (20 * self.mixture.weights[:3]) ** -0.5, 4.55 + 0.6 * stage**-2.0]
+
+    run = Starved([0, 0, 0, 0])
+    assert run.verdict.noise == ["d"] and run.shares[3] < 0.35
+
+
 def test_a_hard_group_is_not_taken_for_noise_beside_one_that_improves_by_leaps():
     run = Simulation([1, 1, 2, -3], learnable=np.array([1, 1, 1, 10]))
     assert not any(stage.notes["noise"] for stage in run.history[1:])
