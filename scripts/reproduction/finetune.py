@@ -36,7 +36,7 @@ TEST, HELD_OUT = 20, 16
 
 def smollm2(study: Study) -> None:
     """The real model, with LoRA on its last ten layers."""
-    size = {"steps": 600 if study.full else 30, "rows": 2, "stages": 20 if study.full else 5}
+    size = {"steps": 600 if study.full else 20, "rows": 2, "stages": 20 if study.full else 4}
     _compare(study, "finetune", SMOLLM2, study.seeds(1, 5), is_real=True, **size)
 
 

@@ -75,7 +75,7 @@ def test_noise_is_noticed_although_it_improves_at_first_and_has_starved_the_othe
     class Starved(Simulation):
         def group_losses(self):
             stage = self.progress * STAGES
-            return np.r_[2.3 + (20 * self.mixture.weights[:3]) ** -0.5, 4.55 + 0.6 * stage**-2.0]
+            return np.r_[2.7 - self.mixture.weights[:3], 4.55 + 0.6 * stage**-2.0]
 
     run = Starved([0, 0, 0, 0])
     assert run.verdict.noise == ["d"] and run.shares[3] < 0.35
