@@ -17,7 +17,7 @@ FAMILIES = {
         name: f"{name}:rows"
         for name in (
             *("text", "vocabulary", "callback", "proxies", "gptneo", "batches", "solver"),
-            *("tokenise", "tabular", "trainer", "startup", "install"),
+            *("tokenise", "tabular", "trainer", "fit", "startup", "install"),
         )
     },
 }
@@ -31,7 +31,7 @@ def measure(family: str, data: Path | None) -> list[Row]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*", metavar="FAMILY", help=", ".join(FAMILIES))
-    parser.add_argument("--data", type=Path, help="a folder with text/, tokenizer/ and tabular/")
+    parser.add_argument("--data", type=Path, help="real data, as docs/performance.md says")
     options = parser.parse_args()
     for unknown in set(options.families) - set(FAMILIES):
         parser.error(f"no family {unknown!r}; choose from {', '.join(FAMILIES)}")

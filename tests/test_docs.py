@@ -4,6 +4,7 @@ import shlex
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import mixmix
@@ -27,11 +28,34 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
+def the_readers_own(folder):
+    """What the README's snippets take for granted."""
+    from datasets import Dataset
+    from trl import SFTConfig
+
+    import fine_tuning
+
+    for part in (fine_tuning.model(), fine_tuning.tokenizer()):
+        part.save_pretrained(folder)
+    names = {
+        name: Dataset.from_dict({"text": fine_tuning.answers(length, 40)})
+        for name, length in (("maths", "medium"), ("code", "long"))
+    }
+    x = np.random.default_rng(0).integers(10, size=(200, 6))
+    return names | {
+        "model": type(fine_tuning.model()).from_pretrained(folder),
+        "args": SFTConfig("tuned", **fine_tuning.QUIET, max_steps=4, bf16=False),
+        **{"web": x, "books": x // 2, "X": x, "y": x[:, 0] > 4, "region": x[:, 1] % 2},
+    }
+
+
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
+    if page.name == "README.md":
+        names |= the_readers_own(tmp_path / "model")
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), names)
     assert len(names) > 2
@@ -39,6 +63,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
 
 def test_the_readmes_commands_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
     lines = "".join(blocks(ROOT / "README.md", "sh")).splitlines()
     commands = [
         shlex.split(line, comments=True)[1:] for line in lines if line.startswith("mixmix ")

@@ -1,5 +1,6 @@
 import io
 import json
+import os
 import shutil
 import subprocess
 
@@ -76,7 +77,10 @@ def test_the_sliders_show_what_the_law_predicts(folder, tmp_path):
         .map((cell) => cell.textContent).join(" ").replaceAll("−", "-");
     </script></body>"""
     (tmp_path / "page.html").write_text(page.replace("</body>", move))
-    flags = ["--headless", "--no-sandbox", "--dump-dom", f"--user-data-dir={tmp_path}/profile"]
+    flags = ["--headless", "--dump-dom", f"--user-data-dir={tmp_path}/profile", "--no-first-run"]
+    flags += ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags.append("--no-sandbox")  # it will not start as root otherwise
     dom = subprocess.check_output(["chromium", *flags, tmp_path / "page.html"], text=True)
     shown = [float(word) for word in dom.split("<body>")[1].split("<")[0].split()]
     fit = Fit.load(folder / "fit/fit.json")
