@@ -28,6 +28,9 @@ FAVOURED = 1.2
 """A group has had extra weight once it has had this many times an even share."""
 SPREAD = 0.5
 """The standard deviation of one example's loss, as a share of the mean, is taken to be this."""
+MARGIN = 0.02
+"""A group is cut only as far as leaves its loss this share below the others'. That costs them
+little, since a group with little weight gains much from a little more."""
 MIN_STAGES = 4
 
 Mask = NDArray[np.bool_]
@@ -110,11 +113,12 @@ def find_saturation(
 def benefit_of_the_doubt(history: Sequence[Mixture], losses: Vector, learner: Repetition) -> Vector:
     """(K,) what to add to the loss of a group that has less than it began with.
 
-    A small held-out set may be easy by chance, and must not starve its group.
+    A small held-out set may be easy by chance, and must not starve its group. Nor does a large one
+    speak exactly for new documents.
     """
     errors = SPREAD / np.sqrt(learner.held_out_sizes)
     is_cut = history[-1].weights < history[0].weights
-    return np.where(is_cut, np.abs(losses) * (errors - errors.min()), 0)
+    return np.where(is_cut, np.abs(losses) * np.maximum(errors - errors.min(), MARGIN), 0)
 
 
 def _memorisation(

@@ -40,7 +40,7 @@ class Simulation:
 
 def test_plentiful_groups_are_treated_as_before_and_cost_no_further_scoring():
     ours, plain = (Simulation([1, 1.2, 1.8], hold_back=choice) for choice in (True, False))
-    np.testing.assert_allclose(ours.shares, plain.shares)
+    np.testing.assert_allclose(ours.shares, plain.shares, atol=0.005)
     assert ours.shares[2] > 0.7 and not ours.scored and not ours.verdict.sentences()
 
 
@@ -61,7 +61,12 @@ def test_a_held_out_set_that_is_merely_harder_is_not_taken_for_memorisation():
 
 def test_a_group_is_not_starved_on_the_word_of_a_small_held_out_set():
     shares = [Simulation([2, 2, 1.88], sizes=[1e9, 1e9, size]).shares[2] for size in (600, 1e9)]
-    assert shares[0] > 0.3 > 0.2 > shares[1]
+    assert shares[0] > 0.3 > 0.25 > shares[1]
+
+
+def test_a_group_that_is_only_a_little_easier_keeps_its_share():
+    ours, plain = (Simulation([2, 2, 1.96], hold_back=choice) for choice in (True, False))
+    assert ours.shares[2] > 0.31 > 0.29 > plain.shares[2]
 
 
 def test_noise_is_held_to_an_even_share_and_stops_steering():
