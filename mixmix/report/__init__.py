@@ -1,4 +1,4 @@
-"""report.html: one page about a run, which opens offline and runs no script."""
+"""report.html: one page about a run or a fit, which opens offline."""
 
 from mixmix.report.page import write_report
 

@@ -6,12 +6,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import jinja2
-
 from mixmix.errors import InputError
 from mixmix.files import write_text
 from mixmix.report.charts import COLOURS, LineChart, line_chart, loss_matrix
 from mixmix.report.gain import gain_over_best_baseline
+from mixmix.report.templating import templates
 from mixmix.runs.folder import RunFolder
 from mixmix.runs.results import MethodResult, Result
 
@@ -22,15 +21,7 @@ def write_report(run: Path) -> Path:
     result = folder.result()
     if not result.methods or not all(method.test_loss for method in result.methods.values()):
         raise InputError(f"{folder.path / 'result.json'} has no test losses to report.")
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {"percent": _percent, "figure": _figure, "count": _count}
-    page = environment.get_template("report.html").render(_contents(result, folder))
+    page = templates().get_template("report.html").render(_contents(result, folder))
     write_text(folder.path / "report.html", page)
     return folder.path / "report.html"
 
@@ -82,24 +73,3 @@ def _history_chart(method: MethodResult, groups: list[str]) -> LineChart:
     stages = list(enumerate(method.history or (), 1))
     series = {group: [(n, weights.get(group, 0)) for n, weights in stages] for group in groups}
     return line_chart(series, from_zero=True)
-
-
-def _percent(share: float | None) -> str:
-    if share is None:
-        return "–"
-    return "<0.1%" if 0 < share < 0.0005 else f"{share:.1%}"
-
-
-def _figure(value: float | None, decimals: int = 4) -> str:
-    if value is None:
-        return "–"
-    if value and not 10.0**-decimals <= abs(value) < 1e9:
-        return f"{value:.1e}".replace("-", "−")
-    return f"{value:,.{decimals if abs(value) < 1000 else 0}f}".replace("-", "−")
-
-
-def _count(value: float) -> str:
-    for size, letter in ((1e12, "T"), (1e9, "B"), (1e6, "M"), (1e3, "k")):
-        if value >= size:
-            return f"{value / size:.4g}{letter}"
-    return f"{value:.4g}"

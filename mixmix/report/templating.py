@@ -13,7 +13,7 @@ def templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"percent": _percent, "figure": _figure}
+    environment.filters |= {"percent": _percent, "figure": _figure, "count": _count}
     return environment
 
 
@@ -29,3 +29,10 @@ def _figure(value: float | None, decimals: int = 4) -> str:
     if value and not 10.0**-decimals <= abs(value) < 1e9:
         return f"{value:.1e}".replace("-", "−")
     return f"{value:,.{decimals if abs(value) < 1000 else 0}f}".replace("-", "−")
+
+
+def _count(value: float) -> str:
+    for size, letter in ((1e12, "T"), (1e9, "B"), (1e6, "M"), (1e3, "k")):
+        if value >= size:
+            return f"{value / size:.4g}{letter}"
+    return f"{value:.4g}"

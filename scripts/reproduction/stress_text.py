@@ -125,6 +125,7 @@ def text_trial(corpus: str, case: str, words: str) -> dict[str, Any]:
             train=train,
             validation=validation.thinned(config.max_held_out),
             test=test.thinned(TEST_SEQUENCES * 64 // config.context),
+            fingerprints={domain: f"{case}: {domain}" for domain in texts},
             loss_scale=None,
             test_sizes=lambda tokens, groups: tokens,
         )
