@@ -157,7 +157,8 @@ def test_plain_text_and_classes_with_arguments_by_position(tmp_path):
     collator = DataCollatorForLanguageModeling(tokenizer(), mlm=False)
     fit = MixMaxTrainer(model(), args, collator, text, adapt=False)
     fit.train()
-    assert fit.passes()["short"] > 2 * fit.passes()["long"]
+    assert fit.passes()["short"] == pytest.approx(fit.passes()["long"], rel=0.2)
+    assert fit.shares()["long"] > 4 * fit.shares()["short"]
 
     classes = {name: rows.add_column("label", [1] * 120) for name, rows in text.items()}
     classifier = LlamaForSequenceClassification(model().config)
@@ -180,7 +181,7 @@ def test_a_second_call_of_train_starts_from_the_first_weights(tmp_path):
 def test_fixed_weights_that_repeat_a_source_say_so_before_training(tmp_path):
     train = sources() | {"short": sources(10)["short"]}
     with pytest.warns(MixmixWarning, match=r"'short' about \d times"):
-        trainer(tmp_path, train, adapt=False).train()
+        trainer(tmp_path, train, adapt=False, weights="balanced").train()
 
 
 def masked(rows):

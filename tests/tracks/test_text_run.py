@@ -50,7 +50,7 @@ def test_a_small_model_finds_weights_for_another_architecture(train, tmp_path):
     words = ["--model.checkpoint", models / "mixmax", "--optim.learning_rate", "1e-9"]
     words += ["--mixmax.objective", "excess", "--mixmax.reference", models / "mixmax"]
     further = train("further", *words, "--mixmax.examples", "24")["mixmax"]
-    assert further["test_loss"] == pytest.approx(found["test_loss"], abs=1e-3)
+    assert further["test_loss"] == pytest.approx(found["test_loss"], abs=5e-3)  # bfloat16's error
     assert list(further["weights"].values()) == pytest.approx([1 / 3] * 3, abs=1e-3)
 
 
@@ -84,7 +84,7 @@ def test_noise_takes_the_budget_from_the_worst_objective_but_not_from_excess(tra
     lines = (json.dumps({"text": text}) for text in texts)
     (tmp_path / "corpus" / "words.jsonl").write_text("\n".join(lines))
     settings = [*LEARN, "--mixmax.stages", "10", "--mixmax.examples", "24"]
-    worst = train("worst", *settings)["mixmax"]["weights"]
+    worst = train("worst", *settings, "--mixmax.hold_back", "false")["mixmax"]["weights"]
     excess = train("excess", *settings, "--mixmax.objective", "excess")["mixmax"]["weights"]
     assert worst["letters"] > 0.5 and excess["letters"] <= 0.25 < excess["words"]
 
