@@ -9,6 +9,7 @@ import pytest
 
 from helpers import TINY_TEXT, answers, python, write_corpus
 from mixmix.cli import main
+from mixmix.engine.checkpoints import Checkpoints
 from mixmix.runs import folder
 from mixmix.runs.log import RunLog
 
@@ -126,6 +127,18 @@ def test_a_run_moves_from_one_rank_to_two_sharded_and_back(command, stop_at, tmp
     assert main(command("run", *words)) == 0
     expected = answers(tmp_path / "whole")["mixmax"]
     assert answers(tmp_path / "run")["mixmax"] == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_proxy_that_the_second_rank_trains_alone_saves_its_weights(command, tmp_path):
+    words = "--trainer.devices 2 --mixmax.objective excess --proxy.steps 5000 --model.type llama"
+    words = command("run", *words.split())
+    checkpoints = Checkpoints(tmp_path / "run" / "checkpoints", "proxy-1")
+    with subprocess.Popen([sys.executable, "-m", "mixmix", *words]) as job:
+        while job.poll() is None and not list(tmp_path.glob("run/checkpoints/proxy-1.*")):
+            time.sleep(0.05)
+        job.terminate()
+    state = checkpoints.load()
+    assert state["model"] and state["optimizer"]
 
 
 def test_runs_killed_at_random_moments_end_exactly_alike():
