@@ -39,22 +39,15 @@ def rows(data: Path | None) -> Iterator[Row]:
     )
 
     X, y, sex = income(file)
-    small_seconds, small_bytes, _ = in_new_process(default_fit, file, len(y) // 10, TREES)[0]
     for what, params in ("a default fit", {"n_jobs": 1}), ("a fit of a set size", TREES):
         seconds, extra_bytes, rounds = in_new_process(default_fit, file, len(y), params)[0]
         plain = plain_seconds(X, y, rounds)
         yield Row(
             f"{what}, with its choice of weights, on all {len(y):,} rows",
             f"one plain XGBoost fit of {rounds} trees, {plain:.1f} s",
-            f"{seconds:.1f} s for {rounds} rounds",
+            f"{seconds:.1f} s and {extra_bytes / 1e6:.0f} MB for {rounds} rounds",
             f"{seconds / plain:.1f} plain fits",
         )
-    yield Row(
-        "that fit at ten times the rows",
-        f"a tenth of them, {small_seconds:.1f} s and {small_bytes / 1e6:.0f} MB",
-        f"{seconds:.1f} s and {extra_bytes / 1e6:.0f} MB",
-        f"{seconds / small_seconds:.1f}× the time, {extra_bytes / small_bytes:.1f}× the memory",
-    )
 
 
 def income(file: Path, count: int | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -19,7 +19,7 @@ from mixmix.hf import MixMaxSFTTrainer, MixMaxTrainer
 from reproduction.finetune_setup import QUIET, chat_sources, small_model, small_tokenizer
 
 ASKED = {"code": 0.3, "maths": 0.4, "medicine": 0.28, "verdicts": 0.02}
-STEPS, BATCH = 60, 8
+STEPS, BATCH, TURNS = 400, 8, 24
 
 
 def rows(data: Path | None) -> Iterator[Row]:
@@ -30,7 +30,7 @@ def rows(data: Path | None) -> Iterator[Row]:
 
         def sft(weights: dict[str, float], **arguments: Any) -> Any:
             plain: Any = {"bf16": False, "gradient_checkpointing": False, "max_steps": STEPS}
-            args = SFTConfig(out, **QUIET, **plain, **arguments)
+            args = SFTConfig(out, **QUIET, **plain | arguments)
             settings: Any = {"processing_class": tokenizer, "weights": weights, "adapt": False}
             return MixMaxSFTTrainer(small_model(8, 1), args, train_dataset=sources, **settings)
 
@@ -40,16 +40,13 @@ def rows(data: Path | None) -> Iterator[Row]:
         }
         collator = DataCollatorForSeq2Seq(tokenizer)
         args = TrainingArguments(out, **QUIET, max_steps=STEPS)
-        for weights in (ASKED, dict.fromkeys(ASKED, 0.25)):
-            settings: Any = {"weights": weights, "adapt": False}
-            trainers = {
-                "`MixMaxTrainer`": MixMaxTrainer(
-                    small_model(8, 1), args, collator, tokenised, **settings
-                ),
-                "`MixMaxSFTTrainer`": sft(weights),
-                "the same, packed": sft(weights, packing=True, per_device_train_batch_size=2),
-            }
-            yield from _shares(trainers, weights, tokenised)
+        even = dict.fromkeys(ASKED, 0.25)
+        fixed: Any = {"weights": even, "adapt": False}
+        plain_trainer = MixMaxTrainer(small_model(8, 1), args, collator, tokenised, **fixed)
+        packed = sft(even, packing=True, per_device_train_batch_size=2, max_steps=100)
+        trainers = {"`MixMaxTrainer`": plain_trainer, "`MixMaxSFTTrainer`, packed": packed}
+        yield from _shares(trainers, even, tokenised)
+        yield from _shares({"`MixMaxSFTTrainer`": sft(ASKED, max_steps=60)}, ASKED, tokenised)
         yield _step_cost(out, tokenised["maths"], collator)
 
 
@@ -110,9 +107,9 @@ def _step_cost(out: str, examples: datasets.Dataset, collator: Any) -> Row:
     long = examples.filter(lambda row: len(row["labels"]) >= 128)
     cut = long.map(lambda row: {key: values[-128:] for key, values in row.items()})
     parts = {str(part): cut.shard(4, part) for part in range(4)}
-    args = TrainingArguments(out, **QUIET, max_steps=30, per_device_train_batch_size=BATCH)
+    args = TrainingArguments(out, **QUIET, max_steps=7, per_device_train_batch_size=BATCH)
     clocks = _Clock(), _Clock()
-    for _ in range(4):
+    for _ in range(TURNS):  # short ones, since the machine's speed drifts
         Trainer(small_model(), args, collator, cut, callbacks=[clocks[0]]).train()
         mixed = MixMaxTrainer(small_model(), args, collator, parts, adapt=False)
         mixed.add_callback(clocks[1])

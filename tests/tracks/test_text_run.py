@@ -49,7 +49,9 @@ def test_a_small_model_finds_weights_for_another_architecture(train, tmp_path):
     # That model can be trained further, or be the reference of the excess objective.
     words = ["--model.checkpoint", models / "mixmax", "--optim.learning_rate", "1e-9"]
     words += ["--mixmax.objective", "excess", "--mixmax.reference", models / "mixmax"]
-    further = train("further", *words, "--mixmax.examples", "24")["mixmax"]
+    further = train("further", *words, "--mixmax.examples", "24", "--mixmax.hold_back", "false")[
+        "mixmax"
+    ]
     assert further["test_loss"] == pytest.approx(found["test_loss"], abs=5e-3)  # bfloat16's error
     assert list(further["weights"].values()) == pytest.approx([1 / 3] * 3, abs=1e-3)
 
