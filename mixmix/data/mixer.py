@@ -125,9 +125,8 @@ class Mixer:
         return np.ones(len(self.names)) if self._tokens is None else self._tokens.means
 
     def _read_weights(self, weights: Weights | None) -> Mixture:
-        if (
-            weights is None
-        ):  # even shares of tokens would fill the batches with the shortest answers
+        if weights is None:
+            # Even shares of tokens would fill the batches with the shortest answers.
             return Mixture(self._example_sizes, self.names)
         if not isinstance(weights, str):
             return mixture_over(self.names, weights)

@@ -55,13 +55,14 @@ def _search(name: str, experiment: Experiment, settings: MixMaxConfig) -> Search
     natural, bounds = Mixture(runs.tokens).weights, bounds_of(experiment, settings)
     runs.add(peers.dirichlet_mixtures(natural, runs.allowed, runs.seed))
     reference = reference_for(runs, experiment, settings)
+    hedge = hedge_for(runs, experiment, settings)
 
     def score(losses: np.ndarray) -> np.ndarray:
         if settings.objective == "target":
             return losses[:, -1:]
         if settings.objective == "mean":
             return peers.mean_score(losses)
-        return soft_worst(losses - reference, hedge_for(runs, experiment, settings))
+        return soft_worst(losses - reference, hedge)
 
     if name == "olmix" and not settings.max_passes:  # its own limit on repetition
         bounds = bounds.lowered(share_for_passes(experiment, settings, SAFE_PASSES))

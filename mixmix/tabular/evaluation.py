@@ -16,9 +16,8 @@ from mixmix.tabular.estimators import MixMaxClassifier, MixMaxRegressor
 from mixmix.tabular.features import Feature, describe, encode
 from mixmix.tabular.models import Fitter, Model, xgboost
 from mixmix.tabular.plan import can_boost
-from mixmix.tabular.rows import EncodedRows
+from mixmix.tabular.rows import EncodedRows, group_means
 from mixmix.tabular.rules import NoiseScaledAscent
-from mixmix.tabular.scoring import group_means
 from mixmix.tabular.threads import threads_for
 
 

@@ -34,27 +34,35 @@ class EncodedRows:
         return np.bincount(self.groups[self.groups != UNWEIGHTED], minlength=len(self.names))
 
     def natural(self) -> Mixture:
-        return Mixture(self._sums(1.0), self.names)
+        return Mixture(_group_sums(self.sample_weight, self.groups, len(self.names)), self.names)
 
     def group_means(self, values: Vector) -> Vector:
-        return self._sums(values) / self._sums(1.0)
-
-    def _sums(self, values: Vector | float) -> Vector:
-        counted = values * self._counts()
-        return np.bincount(self.groups - UNWEIGHTED, counted, len(self.names) + 1)[1:].astype(float)
-
-    def _counts(self) -> Vector:
-        return np.ones(len(self.y)) if self.sample_weight is None else self.sample_weight
+        return group_means(values, self.groups, len(self.names), self.sample_weight)
 
     def weights_for(self, mixture: Mixture) -> Vector:
         """Each row's weight. The mean is 1: XGBoost would not split on weights that sum to 1."""
         per_group = mixture.weights / self.natural().weights
-        return np.where(self.groups == UNWEIGHTED, 1.0, per_group[self.groups]) * self._counts()
+        per_row = np.where(self.groups == UNWEIGHTED, 1.0, per_group[self.groups])
+        return per_row if self.sample_weight is None else per_row * self.sample_weight
 
     def sample(self, per_group: int, rng: np.random.Generator) -> NDArray[np.intp]:
         """The positions of at most `per_group` rows of each group."""
         members = [np.flatnonzero(self.groups == group) for group in range(len(self.names))]
         return np.sort(np.concatenate([rng.permutation(rows)[:per_group] for rows in members]))
+
+
+def group_means(
+    values: Vector, groups: NDArray, count: int, weights: Vector | None = None
+) -> Vector:
+    """Each group's weighted mean. It is NaN for a group whose rows have no weight."""
+    sums = _group_sums(values if weights is None else values * weights, groups, count)
+    with np.errstate(invalid="ignore"):
+        return sums / _group_sums(weights, groups, count)
+
+
+def _group_sums(values: Vector | None, groups: NDArray, count: int) -> Vector:
+    """With no values, each group's rows are counted. UNWEIGHTED rows are left out."""
+    return np.bincount(groups - UNWEIGHTED, values, count + 1)[1:].astype(float)
 
 
 def deal(groups: NDArray, y: NDArray, folds: int, rng: np.random.Generator) -> NDArray[np.intp]:

@@ -16,6 +16,7 @@ from mixmix.mixture import Vector
 from mixmix.tabular.groups import ROUTING_HINT, number_groups
 from mixmix.tabular.inputs import as_sample_weight
 from mixmix.tabular.models import MIN_PROBABILITY, row_losses
+from mixmix.tabular.rows import group_means
 
 Metric = Literal["loss", "accuracy"]
 
@@ -25,10 +26,6 @@ def row_scores(metric: Metric, predictions: NDArray, y: NDArray) -> Vector:
     if metric == "loss":
         return -row_losses(predictions, y)
     return (predictions.argmax(axis=1) == y).astype(np.float64)
-
-
-def group_means(values: Vector, groups: NDArray, count: int) -> Vector:
-    return np.array([values[groups == group].mean() for group in range(count)])
 
 
 def check_metric(metric: object, classify: bool, name: str) -> None:
@@ -60,7 +57,7 @@ class WorstGroupScorer:
         if groups is None:
             raise InputError(f"WorstGroupScorer was given no groups. {ROUTING_HINT}")
         targets = np.ravel(y)
-        numbers, _ = number_groups(groups, len(targets))
+        numbers, labels = number_groups(groups, len(targets))
         if self.metric == "accuracy":
             scores = (estimator.predict(X) == targets).astype(np.float64)
         elif is_classifier(estimator):
@@ -70,9 +67,8 @@ class WorstGroupScorer:
         else:
             scores = row_scores("loss", estimator.predict(X), targets)
         weights = as_sample_weight(sample_weight, len(targets))
-        totals = np.bincount(numbers, weights)
-        sums = np.bincount(numbers, scores if weights is None else scores * weights)
-        return float((sums[totals > 0] / totals[totals > 0]).min())
+        counts = np.bincount(numbers, weights) > 0
+        return float(group_means(scores, numbers, len(labels), weights)[counts].min())
 
     def get_metadata_routing(self) -> MetadataRequest:
         request = MetadataRequest(owner=type(self).__name__)
