@@ -5,6 +5,8 @@ from __future__ import annotations
 import argparse
 import os
 import re
+import sys
+from contextlib import redirect_stdout
 from importlib import import_module
 from pathlib import Path
 
@@ -25,7 +27,8 @@ FAMILIES = {
 
 def measure(family: str, data: Path | None) -> list[Row]:
     module, function = FAMILIES[family].split(":")
-    return list(getattr(import_module(f"benchmarks.{module}"), function)(data))
+    with redirect_stdout(sys.stderr):  # runs print, and stdout is for the table
+        return list(getattr(import_module(f"benchmarks.{module}"), function)(data))
 
 
 def main() -> None:

@@ -1,41 +1,39 @@
-"""What adapting the weights adds to a default text run."""
+"""What adapting the weights adds to `text.yaml`'s training."""
 
 from __future__ import annotations
 
 import statistics
-import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
-from unittest.mock import patch
 
 from benchmarks.measure import Row
 from benchmarks.text import run
-from mixmix import StageCallback
 
-ORDERS = ("mixmax,balanced", "balanced,mixmax", "mixmax,balanced")
+TURNS = 12
+SHORT = "--trainer.max_steps 30 --mixmax.stages 2 --max_held_out 48"
+"""Stages as long as the config's own, but few, so that the machine's drift hits every kind."""
+FIXED = "--methods balanced"
+ADAPTING = {
+    "the callback in `text.yaml`": "--methods mixmax",
+    "the same once a domain repeats, when it scores validation data": (
+        "--methods mixmax --mixmax.evidence validation"
+    ),
+}
 
 
 def rows(data: Path | None) -> Iterator[Row]:
-    """Two runs differ by as much as the machine does, so the callback is also timed directly."""
-    hook, inside = StageCallback.on_train_batch_end, []
+    def seconds(words: str) -> float:
+        (result,) = run("text.yaml", f"{SHORT} {words}", data).values()
+        return result.seconds or 0.0
 
-    def timed(*arguments: Any) -> None:
-        started = time.perf_counter()
-        hook(*arguments)
-        inside.append(time.perf_counter() - started)
-
-    run("text.yaml", "--trainer.max_steps 5 --max_held_out 8", data)  # loads and tokenises
-    with patch.object(StageCallback, "on_train_batch_end", timed):
-        runs = [run("text.yaml", f"--methods {order}", data)[0] for order in ORDERS]
-    adapted, fixed = (
-        statistics.mean(methods[name].seconds or 0.0 for methods in runs)
-        for name in ("mixmax", "balanced")
-    )
-    own = sum(inside) / len(runs)
-    yield Row(
-        "the callback in `text.yaml`",
-        f"fixed weights: {fixed:.1f} s",
-        f"{adapted:.1f} s, of which {own:.1f} s are in the callback",
-        f"{adapted / fixed - 1:+.1%} between runs, {own / (adapted - own):+.1%} within them",
-    )
+    seconds(FIXED)  # loads and tokenises
+    turns = [{words: seconds(words) for words in (FIXED, *ADAPTING.values())} for _ in range(TURNS)]
+    for work, words in ADAPTING.items():
+        fixed, ours = (statistics.median(turn[kind] for turn in turns) for kind in (FIXED, words))
+        low, middle, high = statistics.quantiles(turn[words] / turn[FIXED] - 1 for turn in turns)
+        yield Row(
+            work,
+            f"30 steps on fixed weights: {fixed:.2f} s",
+            f"{ours:.2f} s",
+            f"{middle:+.0%}; half of {TURNS} turns are between {low:+.0%} and {high:+.0%}",
+        )

@@ -38,6 +38,6 @@ class Stock(LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.AdamW(self.parameters(), self.learning_rate)
 
-    def fit(self, examples: Any, batch_size: int, **length: Any) -> Stock:
-        Trainer(**PLAIN, **length).fit(self, DataLoader(examples, batch_size, shuffle=True))
+    def fit(self, examples: Any, batch_size: int, **arguments: Any) -> Stock:
+        Trainer(**PLAIN, **arguments).fit(self, DataLoader(examples, batch_size, shuffle=True))
         return self

@@ -1,8 +1,7 @@
-"""text.yaml against the recipe of release 0.1 and a stock Llama, and what the callback adds."""
+"""text.yaml against the recipe of release 0.1 and a stock Llama."""
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -20,19 +19,16 @@ LENGTHS = {"": (220, 240, 260, 300), ADAMW: (600, 800, 1000, 1200)}
 """Steps to try, shortest first. Each is a run of its own, so that its rate has fully decayed."""
 
 
-def run(config: str, words: str, data: Path | None) -> tuple[dict[str, MethodResult], float]:
-    """The methods' results, and the seconds of the whole run."""
+def run(config: str, words: str, data: Path | None) -> dict[str, MethodResult]:
     with TemporaryDirectory() as scratch:
         more = ["--out", scratch, "--trainer.enable_progress_bar", "false"]
         more += ["--data.path", str(data / "text")] if data else []
-        started = time.perf_counter()
-        methods = train(load_config(config, [*words.split(), *more]))[0].methods
-        return methods, time.perf_counter() - started
+        return train(load_config(config, [*words.split(), *more]))[0].methods
 
 
 def rows(data: Path | None) -> Iterator[Row]:
     def balanced(config: str, words: str = "") -> MethodResult:
-        return run(config, f"--methods balanced {words}", data)[0]["balanced"]
+        return run(config, f"--methods balanced {words}", data)["balanced"]
 
     def reaching(goal: float, words: str) -> tuple[float, str]:
         for steps in LENGTHS[words]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning import Trainer
+from lightning import Callback, Trainer
 
 from benchmarks.measure import Row, in_new_process
 from benchmarks.stock import PLAIN, Stock
@@ -31,7 +31,7 @@ def rows(data: Path | None) -> Iterator[Row]:
     speeds = {kind: np.median([turn[kind] for turn in turns], axis=0) for kind in KINDS}
 
     def memory(kind: str, batch_size: int = BATCH_SIZE) -> float:
-        return in_new_process(_speeds, kind, examples, batch_size, 1)[1] / 1e9
+        return in_new_process(_speeds, kind, examples, batch_size, 2)[1] / 1e9
 
     def figures(kind: str, peak: float) -> str:
         return "{:,.0f} and {:,.0f} tokens/s, ".format(*speeds[kind]) + f"{peak:.2f} GB"
@@ -71,15 +71,25 @@ def _speeds(kind: str, examples: np.ndarray, batch_size: int, steps: int) -> tup
         else CausalLM(AutoModelForCausalLM.from_config(config))
     )
     module._samples_softmax = kind == "sampled"
-    started = time.perf_counter()
+    clock = _Clock()
     if kind == "stock":
-        module.fit(tokens, batch_size, max_steps=steps)
+        module.fit(tokens, batch_size, max_steps=steps, callbacks=[clock])
     else:
         datamodule = MixMaxDataModule({"all": tokens}, holdout=0, batch_size=batch_size)
-        Trainer(max_steps=steps, **PLAIN).fit(module, datamodule=datamodule)
+        Trainer(max_steps=steps, callbacks=[clock], **PLAIN).fit(module, datamodule=datamodule)
     trained = time.perf_counter()
     with torch.no_grad():
         for batch in tokens.split(batch_size):
             (module.token_losses if kind == "stock" else module.losses)(batch)
-    count = len(tokens) * CONTEXT
-    return count / (trained - started), count / (time.perf_counter() - trained)
+    scoring = (time.perf_counter() - trained) / steps
+    return batch_size * CONTEXT / np.diff(clock.ends).mean(), batch_size * CONTEXT / scoring
+
+
+class _Clock(Callback):
+    """When each step ends. The time before the first end is mostly the Trainer's start."""
+
+    def __init__(self) -> None:
+        self.ends: list[float] = []
+
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        self.ends.append(time.perf_counter())
