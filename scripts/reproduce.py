@@ -21,6 +21,7 @@ EXPERIMENTS = {
     "defaults": "markov_defaults:run",
     "sampled": "sampled:run",
     "stress": "stress:run",
+    "stress-unseen": "stress:unseen",
     "tabular": "tabular:run",
     "finetune": "finetune:smollm2",
     "finetune-reference": "finetune:reference",

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mixmix.errors import InputError, MixmixWarning
+from mixmix.errors import MixmixWarning
 from mixmix.reading.tables.options import TableData
 from mixmix.tabular.dataset import Dataset, load
 from mixmix.tabular.evaluation import fit, predictions_of
@@ -25,7 +25,10 @@ from mixmix.tabular.rows import MIN_GROUP_ROWS
 from reproduction.tabular_peers import Peers
 from reproduction.trials import Study
 
-TABLES: dict[str, dict[str, Any]] = {
+Tables = dict[str, dict[str, Any]]
+"""Each table's `data` settings, with its path inside tabular/."""
+
+TABLES: Tables = {
     "income by race": {
         "path": "acs_income_2018.csv.gz",
         "target": "PINCP",
@@ -46,32 +49,31 @@ SIZES = (500, 5000, None)
 """Training rows. None is all but the test rows."""
 
 
-def cases(study: Study) -> Iterator[tuple[str, dict[str, list[float]]]]:
+def cases(study: Study, tables: Tables) -> Iterator[tuple[str, dict[str, list[float]]]]:
     """Each case's name, and each method's worst-group test loss by seed."""
-    if study.data is None or not (folder := study.data / "tabular").is_dir():
-        raise InputError("Give --data a folder whose tabular/ holds the five tables.")
-    for table, rows in product(TABLES, SIZES):
+    for (table, settings), rows in product(tables.items(), SIZES):
+        data = TableData(**settings | {"path": Path(study.data or "", "tabular", settings["path"])})
+        case = {"table": data.model_dump_json(), "rows": rows}
         outcomes = [
-            study.once(ours, folder=str(folder), table=table, rows=rows, seed=seed)
-            | study.once(peers, folder=str(folder), table=table, rows=rows, seed=seed)
+            study.once(ours, **case, seed=seed) | study.once(peers, **case, seed=seed)
             for seed in study.seeds(quick=3, full=3)
         ]
         name = f"{table}, {f'{rows:,}' if rows else 'all'} rows"
         yield name, {method: [outcome[method] for outcome in outcomes] for method in outcomes[0]}
 
 
-def ours(folder: str, table: str, rows: int | None, seed: int) -> dict[str, float]:
+def ours(table: str, rows: int | None, seed: int) -> dict[str, float]:
     with warnings.catch_warnings(action="ignore", category=MixmixWarning):
-        train, test = split(_load(folder, table), rows, seed)
+        train, test = split(_load(table), rows, seed)
         return {
             method: _worst(predictions_of(fit(train, method=method, random_state=seed), test), test)
             for method in ("mixmax", "balanced", "natural")
         }
 
 
-def peers(folder: str, table: str, rows: int | None, seed: int) -> dict[str, float]:
+def peers(table: str, rows: int | None, seed: int) -> dict[str, float]:
     with warnings.catch_warnings(action="ignore", category=MixmixWarning):
-        train, test = split(_load(folder, table), rows, seed)
+        train, test = split(_load(table), rows, seed)
         trained = Peers(train, test, seed)
         return {
             "early-stopped XGBoost": _worst(trained.early_stopped(), test),
@@ -94,6 +96,5 @@ def _worst(predictions: NDArray, test: Dataset) -> float:
 
 
 @cache
-def _load(folder: str, table: str) -> Dataset:
-    settings = TABLES[table]
-    return load(TableData(**settings | {"path": Path(folder) / settings["path"]}))
+def _load(table: str) -> Dataset:
+    return load(TableData.model_validate_json(table))

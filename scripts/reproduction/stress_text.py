@@ -1,11 +1,12 @@
-"""The stress trial's corpora, each cut from the seven domains, with text.yaml's defaults."""
+"""The stress trial's corpora, each cut from seven domains, with text.yaml's defaults."""
 
 from __future__ import annotations
 
 import json
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -20,16 +21,17 @@ from mixmix.data.groups import GroupedData
 from mixmix.data.windows import TokenWindows
 from mixmix.engine.experiment import Experiment
 from mixmix.files import default_cache
-from mixmix.runs.folder import RunFolder
+from mixmix.runs.folder import RunFolder, digest
 from mixmix.runs.log import RunLog
 from mixmix.tracks.config import load_config
 from mixmix.tracks.language import compare
 from mixmix.tracks.text.recipe import data_of
 from reproduction.trials import Study
 
-PLENTY = ("english_novels", "gsm8k_math", "python_code", "wikipedia")
-SPANISH, PUBMED, LEGAL = "spanish_quijote", "pubmed_abstracts", "us_code_legal"
-SEVEN = (*PLENTY, SPANISH, PUBMED, LEGAL)
+SEVEN = (
+    *("english_novels", "gsm8k_math", "python_code", "wikipedia"),
+    *("spanish_quijote", "pubmed_abstracts", "us_code_legal"),
+)
 NOISE, COPY = "noise", "near copy"
 GROUPDRO_STEPS = (0.003, 0.01, 0.03)
 TUNING_SEED = 100
@@ -38,29 +40,38 @@ TEST_SEQUENCES = 640
 
 @dataclass(frozen=True)
 class Case:
-    domains: tuple[str, ...]
+    domains: Sequence[str]
     passes: dict[str, float] = field(default_factory=dict)
     """The domains that are cut short, so that balanced weights go through them this often."""
     words: str = ""
 
 
-CASES = {
-    "plentiful": Case(SEVEN),
-    **{f"one scarce, {n} passes": Case((*PLENTY, SPANISH), {SPANISH: n}) for n in (5, 20, 80)},
-    "two scarce, 10 and 40 passes": Case((*PLENTY, SPANISH, PUBMED), {SPANISH: 10, PUBMED: 40}),
-    "noise": Case((*PLENTY, SPANISH, NOISE)),
-    "two near-copies": Case((*PLENTY, PUBMED, COPY)),
-    "sizes 1,000 to 1": Case(PLENTY, dict(zip(PLENTY, (0.5, 0.05, 50, 5), strict=True))),
-    "BPE, 256 tokens": Case(SEVEN, words="--context 256 --batch_size 8"),
-}
+def cases_of(seven: Sequence[str]) -> dict[str, Case]:
+    """The first four domains are in every case, and the next two are cut short or copied."""
+    *plenty, fifth, sixth, _ = seven
+    return {
+        "plentiful": Case(seven),
+        **{f"one scarce, {n} passes": Case((*plenty, fifth), {fifth: n}) for n in (5, 20, 80)},
+        "two scarce, 10 and 40 passes": Case((*plenty, fifth, sixth), {fifth: 10, sixth: 40}),
+        "noise": Case((*plenty, fifth, NOISE)),
+        "two near-copies": Case((*plenty, sixth, COPY)),
+        "sizes 1,000 to 1": Case(plenty, dict(zip(plenty, (0.5, 0.05, 50, 5), strict=True))),
+        "BPE, 256 tokens": Case(seven, words="--context 256 --batch_size 8"),
+    }
 
 
-def cases(study: Study) -> Iterator[tuple[str, dict[str, list[float]]]]:
+def cases(study: Study, seven: Sequence[str]) -> Iterator[tuple[str, dict[str, list[float]]]]:
     """Each case's name, and each method's worst-domain test loss by seed."""
-    for name in CASES:
-        runs = baselines(study, name) | {"mixmax": trials(study, name, "mixmax")}
+    for name, case in cases_of(seven).items():
+        run = partial(trials, study, seven, name)
+        runs = {
+            "balanced": run("balanced"),
+            "natural": run("natural"),
+            "GroupDRO": _tuned_groupdro(run),
+            "mixmax": run("mixmax"),
+        }
         views = {f"text: {name}": ""}
-        if NOISE in CASES[name].domains:
+        if NOISE in case.domains:
             views[f"text: {name}, the other domains"] = NOISE
         for title, left_out in views.items():
             yield title, {m: [worst(trial, left_out) for trial in runs[m]] for m in runs}
@@ -70,27 +81,22 @@ def worst(trial: dict[str, Any], left_out: str) -> float:
     return max(loss for domain, loss in trial["test"].items() if domain != left_out)
 
 
-def baselines(study: Study, case: str) -> dict[str, list[dict[str, Any]]]:
-    """GroupDRO's step size is chosen for each case, on another seed's validation data."""
-
-    def validation_loss(step: float) -> float:
-        words = f"--groupdro.step_size {step}"
-        return trials(study, case, "groupdro", words, range(TUNING_SEED, TUNING_SEED + 1))[0][
-            "validation"
-        ]
-
-    best = min(GROUPDRO_STEPS, key=validation_loss)
-    return {
-        "balanced": trials(study, case, "balanced"),
-        "natural": trials(study, case, "natural"),
-        "GroupDRO": trials(study, case, "groupdro", f"--groupdro.step_size {best}"),
-    }
+def _tuned_groupdro(run: Callable[..., list[dict[str, Any]]]) -> list[dict[str, Any]]:
+    """Its step size is chosen for each case, on another seed's validation data."""
+    choices = [f"--groupdro.step_size {step}" for step in GROUPDRO_STEPS]
+    best = min(choices, key=lambda words: run("groupdro", words, [TUNING_SEED])[0]["validation"])
+    return run("groupdro", best)
 
 
 def trials(
-    study: Study, case: str, method: str, words: str = "", seeds: range | None = None
+    study: Study,
+    seven: Sequence[str],
+    case: str,
+    method: str,
+    words: str = "",
+    seeds: Sequence[int] = (),
 ) -> list[dict[str, Any]]:
-    settings = {"corpus": str(Path(study.data or "") / "text"), "case": case}
+    settings = {"corpus": str(Path(study.data or "") / "text"), "seven": seven, "case": case}
     return [
         study.once(
             text_trial, **settings, words=f"--methods {method} --seed {seed} {words}".strip()
@@ -99,8 +105,8 @@ def trials(
     ]
 
 
-def text_trial(corpus: str, case: str, words: str) -> dict[str, Any]:
-    spec = CASES[case]
+def text_trial(corpus: str, seven: Sequence[str], case: str, words: str) -> dict[str, Any]:
+    spec = cases_of(seven)[case]
     flags = [
         *f"{spec.words} {words} --trainer.enable_progress_bar false".split(),
         "--data.path",
@@ -144,8 +150,9 @@ def _splits(store: TokenStore, case: Case, domain: str, budget: int) -> dict[str
     rng = np.random.default_rng(0)
     if domain == NOISE:
         return {split: rng.integers(33, 127, budget) for split in SPLITS}
-    whole = {s: store.domains[PUBMED if domain == COPY else domain].tokens(s) for s in SPLITS}
-    if domain == COPY:  # one character in 200 is a space instead
+    source = store.domains[case.domains[-2] if domain == COPY else domain]
+    whole = {split: source.tokens(split) for split in SPLITS}
+    if domain == COPY:  # of the domain before it, with one character in 200 a space instead
         return {s: np.where(rng.random(len(t)) < 0.005, ord(" "), t) for s, t in whole.items()}
     if domain not in case.passes:
         return whole
@@ -165,7 +172,7 @@ def _pieces(tokens: NDArray, size: int, length: int = 512) -> NDArray:
 
 
 def _small_bpe(corpus: Path) -> Path:
-    path = default_cache() / "stress" / "tokenizer.json"
+    path = default_cache() / "stress" / digest(str(corpus.absolute())) / "tokenizer.json"
     if not path.exists():
         files = sorted(corpus.glob("*.jsonl"))
         lines = (line for file in files for line in file.read_bytes().splitlines())

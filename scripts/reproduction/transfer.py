@@ -70,7 +70,7 @@ def hard_cases(study: Study) -> None:
     for case in HARD_CASES:
         ways = ("balanced", ""), ("mixmax", ""), ("mixmax", SMALL)
         seeds = study.seeds(quick=1, full=10)
-        runs = [stress_text.trials(study, case, method, words, seeds) for method, words in ways]
+        runs = [stress_text.trials(study, stress_text.SEVEN, case, *way, seeds) for way in ways]
         worst = [np.mean([stress_text.worst(t, stress_text.NOISE) for t in each]) for each in runs]
         rows.append([case, *(f"{loss:.3f}" for loss in worst)])
     study.table("transfer-hard", ["case", "balanced", "adapting", "by a law"], rows)
