@@ -26,4 +26,4 @@ trainer:  # any argument of Lightning's Trainer
   gradient_clip_val: 1.0
 
 mixmax:
-  objective: worst  # or excess, or target
+  objective: worst  # or mean, excess or target

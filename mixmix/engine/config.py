@@ -77,8 +77,8 @@ class ProxyConfig(Section):
     learning_rate: float | None = Field(default=None, gt=0)
     """Their peak learning rate. By default the final model's."""
     sampled_softmax: Annotated[bool, Added(before=False)] = True
-    """Let the model that mixmax searches on estimate its loss from a sample of a large vocabulary,
-    which is several times quicker."""
+    """Let the one model of mixmax's search by stages estimate its loss from a sample of a large
+    vocabulary, which is several times quicker. A law's runs always use the whole vocabulary."""
     spread: bool = True
     """Give each rank its own per-group proxies. Otherwise all ranks train each one together."""
 
