@@ -110,13 +110,10 @@ class MixMaxEstimator(BaseEstimator):
     ) -> Self:
         """Choose the weights and train on them.
 
-        Args:
-            X: (N, D) an array, a sparse matrix, or a pandas or polars DataFrame with numbers, text,
-                categories, dates and gaps.
-            y: (N,) the targets.
-            groups: (N,) each row's group, or (N, G) several columns to cross.
-            sample_weight: (N,) how much each row counts, in training and in its group's loss, as
-                survey weights do. Only their ratios matter.
+        `X` is an array, a sparse matrix, or a pandas or polars DataFrame with numbers, text,
+        categories, dates and gaps. `groups` has each row's group, or several columns to cross.
+        `sample_weight` says how much each row counts, in training and in its group's loss, as
+        survey weights do. Only their ratios matter.
         """
         self.__dict__.pop("_model", None)  # a fit that fails must not leave the last one half alive
         self._check_params()
