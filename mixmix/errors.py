@@ -5,6 +5,8 @@ from __future__ import annotations
 import difflib
 import warnings
 from collections.abc import Iterable
+from itertools import compress
+from typing import Any
 
 
 class InputError(ValueError):
@@ -24,5 +26,11 @@ def suggest(word: str, known: Iterable[str]) -> str:
     by_case = {name.casefold(): name for name in known}
     if nearest := difflib.get_close_matches(word.casefold(), by_case, n=1):
         return f"Did you mean {by_case[nearest[0]]!r}?"
-    names = list(by_case.values())
-    return f"Choose from: {', '.join(names[:20])}{', ...' if len(names) > 20 else ''}."
+    return f"Choose from: {listed(by_case.values(), most=20)}."
+
+
+def listed(names: Iterable[str], chosen: Any = None, most: int = 6, separator: str = ", ") -> str:
+    """The first few names and a count of the rest. `chosen` is a mask of those to consider."""
+    found = list(names if chosen is None else compress(names, chosen))
+    rest = f" and {len(found) - most:,} more" if found[most:] else ""
+    return separator.join(found[:most]) + rest

@@ -128,7 +128,7 @@ class MixMaxDataModule(Mixer, LightningDataModule):
         return EvaluationLoader(groups, self.batch_size, Ranks.of(self.trainer))
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Only a fit that is resumed needs the data that it began on."""
+        # Only a fit that is resumed needs the data that it began on.
         is_evaluating = self.trainer and self.trainer.state.fn in ("validate", "test", "predict")
         if not (is_evaluating and self._difference(state_dict)):
             super().load_state_dict(state_dict)

@@ -6,9 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mixmix.errors import warn
+from mixmix.errors import listed, warn
 from mixmix.law.arrays import Array
-from mixmix.law.inputs import listed
 
 
 def without_diverged(weights: Array, losses: Array, runs: Sequence[str]) -> Array:

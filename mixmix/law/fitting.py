@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mixmix.errors import InputError, suggest, warn
+from mixmix.errors import InputError, listed, suggest, warn
 from mixmix.law import inputs, trust
 from mixmix.law.arrays import Array
 from mixmix.law.calibration import fit_calibration
@@ -45,7 +45,7 @@ def fit_law(
     _check_size(shares, values, metrics)
     signs, sizes = _signs(higher_is_better, metrics), inputs.token_counts(tokens, domains)
     if (is_empty := np.isnan(values).all(axis=1)).any():
-        warn(f"Left out, having no finite loss: run {inputs.listed(mixtures.runs, is_empty)}.")
+        warn(f"Left out, having no finite loss: run {listed(mixtures.runs, is_empty)}.")
     values = without_diverged(shares, values * signs, mixtures.runs)
 
     # Sampling magnifies the last bit, so neither it nor the order of the runs may reach it.
@@ -86,11 +86,9 @@ def fit_law(
         usual_deviation=np.median(deviation, axis=0),
     )
     if not varies.all():
-        warn(
-            f"The same in every run, so left out of objectives: {inputs.listed(metrics, ~varies)}."
-        )
+        warn(f"The same in every run, so left out of objectives: {listed(metrics, ~varies)}.")
     if (held := law.never_varied()).any():
-        warn(f"Never varied, so kept as the runs had it: {inputs.listed(domains, held)}.")
+        warn(f"Never varied, so kept as the runs had it: {listed(domains, held)}.")
     trust.warn_if_poor(law, varies)
     return law
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -126,11 +125,6 @@ def token_counts(tokens: Any, domains: Sequence[str]) -> Array | None:
 def as_mapping(values: Any) -> Any:
     """A pandas Series by its labels, and anything else as it is."""
     return values.to_dict() if hasattr(values, "to_dict") else values
-
-
-def listed(names: Sequence[str], chosen: Any = None, most: int = 6) -> str:
-    found = list(names if chosen is None else compress(names, chosen))
-    return ", ".join(found[:most]) + (f" and {len(found) - most} more" if found[most:] else "")
 
 
 def own_domains(domains: Sequence[str], metrics: Sequence[str]) -> Array:

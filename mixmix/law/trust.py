@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from mixmix.errors import warn
+from mixmix.errors import listed, warn
 from mixmix.law.arrays import Array
 from mixmix.law.fitted import Fitted
 from mixmix.law.goal import Goal
-from mixmix.law.inputs import listed
 
 POOR_FIT = 0.2
 """A mean R² on held-out runs below which a law is no guide."""

@@ -82,6 +82,7 @@ class Mixture:
         return cls(dict.fromkeys(names, 1.0))
 
     def as_dict(self) -> dict[str, float]:
+        """Each group's share, by name. `weights` has them as an array, in the order of `names`."""
         return dict(zip(self.names, self.weights.tolist(), strict=True))
 
     def to_state(self) -> dict[str, Any]:

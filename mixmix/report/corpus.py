@@ -10,7 +10,7 @@ from rich.text import Text
 
 from mixmix.data.corpus import SPLITS, CorpusConfig, TokenStore
 from mixmix.data.corpus.account import DomainAccount, dropped_records
-from mixmix.report.terminal import MAX_GROUPS, print_table
+from mixmix.report.terminal import MAX_GROUPS, print_table, printable
 
 Account = Mapping[str, DomainAccount]
 _LISTED_FILES = 3
@@ -71,7 +71,7 @@ def _table(account: Account, in_full: bool = False) -> Table:
         table.add_column(heading, justify="right", overflow="fold")
     for name, cells in rows.items():
         table.add_row(
-            *(Text(_printable(cell)) for cell in (name, *map(cells.__getitem__, headings)))
+            *(Text(printable(cell)) for cell in (name, *map(cells.__getitem__, headings)))
         )
     return table
 
@@ -106,9 +106,4 @@ def _listed(paths: list[str], every: bool, indent: int = 2) -> Iterator[str]:
 
 def _print(lines: Iterable[str]) -> None:
     for line in lines:
-        print(_printable(line))
-
-
-def _printable(text: str) -> str:
-    """A user's words, with no terminal code taking effect."""
-    return "".join(letter if letter.isprintable() else " " for letter in text)
+        print(printable(line))

@@ -19,7 +19,7 @@ from mixmix.law.ensemble import FORMS
 from mixmix.law.fitted import Fitted
 from mixmix.mixture import Mixture
 from mixmix.report.templating import templates
-from mixmix.report.terminal import mixture_table, print_table
+from mixmix.report.terminal import mixture_table, print_table, printable
 from mixmix.runs.fit import Fit
 
 NUDGE = 0.1
@@ -35,7 +35,7 @@ def print_fit(fit: Fit) -> None:
         f"From {len(law.weights)} runs, the law explains {_explained(law):.0%} of the variation "
         "in held-out runs."
     )
-    print("".join(letter if letter.isprintable() else " " for letter in fit.verdict()))
+    print(printable(fit.verdict()))
 
 
 def write_fit_report(folder: Path, fit: Fit) -> Path:

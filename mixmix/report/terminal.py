@@ -109,9 +109,14 @@ def _table(headings: list[str]) -> Table:
     return table
 
 
+def printable(text: str) -> str:
+    """A user's words, with no terminal code taking effect."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
 def _plain(text: str) -> Text:
-    """A user's words, with neither markup nor terminal codes taking effect."""
-    return Text("".join(letter if letter.isprintable() else " " for letter in text))
+    """The same, with no markup taking effect either."""
+    return Text(printable(text))
 
 
 def print_table(table: Table) -> None:

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import nnls
 
-from mixmix.errors import InputError, suggest, warn
-from mixmix.law.inputs import UNEQUAL_SUMS, listed
+from mixmix.errors import InputError, listed, suggest, warn
+from mixmix.law.inputs import UNEQUAL_SUMS
 
 WEIGHT_PREFIX = "weight:"
 """Before each domain's name in a plan, so that a metric may have that name too."""

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from pydantic import ValidationError
 
-from mixmix.errors import InputError, warn
+from mixmix.errors import InputError, listed, warn
 from mixmix.law.ensemble import Progress
 from mixmix.law.fitting import MIN_RUNS, answer, calibrated, fit_law
 from mixmix.law.goal import make_goal, named_mixture, within_passes
-from mixmix.law.inputs import listed, token_counts
+from mixmix.law.inputs import token_counts
 from mixmix.mixture import Bounds
 from mixmix.mixture.saturation import SAFE_PASSES
 from mixmix.reading.tables.options import ReadOptions

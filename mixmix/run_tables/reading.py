@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from mixmix.errors import InputError, warn
-from mixmix.law.inputs import Columns, listed, shares_of_runs
+from mixmix.errors import InputError, listed, warn
+from mixmix.law.inputs import Columns, shares_of_runs
 from mixmix.reading.tables.options import ReadOptions
 from mixmix.reading.tables.table import Table
 from mixmix.run_tables import columns

@@ -133,7 +133,6 @@ class MixMaxEstimator(BaseEstimator):
         rows = EncodedRows(self._encode(table), targets, numbers, known.names, weights)
 
         rng = generator_for(self.random_state)
-        self._selection: Selection | None = None
         self.candidates_: pd.DataFrame | None = None
         self.verdict_: str | None = None
         self.history_ = [Mixture.balanced(rows.names)]
@@ -257,7 +256,7 @@ class MixMaxEstimator(BaseEstimator):
     def _choose(self, selection: Selection, metric: Metric) -> str:
         """Record a comparison of candidates, and name its winner."""
         best, table = selection.best(metric), selection.tables[metric]
-        self._selection, self.verdict_ = selection, selection.verdict(metric)
+        self.verdict_ = selection.verdict(metric)
         self.candidates_ = table.assign(chosen=table.index == best)
         return best
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mixmix.errors import InputError, warn
+from mixmix.errors import InputError, listed, warn
 from mixmix.reading.tables import acs
 from mixmix.reading.tables.cells import Cells, Notation, Reading
 from mixmix.reading.tables.columns import (
@@ -84,7 +84,9 @@ def load(data: TableData) -> Dataset:
     tables = _open(data)
     first = tables[0]
     if data.target is None:
-        raise InputError(f"Set data.target to a column of {first.path}: {_listed(first.columns)}.")
+        raise InputError(
+            f"Set data.target to a column of {first.path}: {listed(first.columns, most=20)}."
+        )
     target, group_columns = first.find(data.target), _find_all(first, data.group)
     if target in group_columns:
         raise InputError(f"Column {target!r} is both data.target and data.group. Change one.")
@@ -158,8 +160,9 @@ def _read_groups(tables: list[Table], columns: list[str]) -> pd.Series:
     if columns:
         return cross(pd.DataFrame({c: _stack(tables, c, _as_categories).values for c in columns}))
     if len(tables) == 1:
+        choices = listed(tables[0].columns, most=20)
         raise InputError(
-            f"Set data.group to a column of {tables[0].path} ({_listed(tables[0].columns)}), "
+            f"Set data.group to a column of {tables[0].path} ({choices}), "
             "or give data.path one file per group."
         )
     names = short_names([table.path for table in tables])
@@ -179,7 +182,7 @@ def _number_classes(y: pd.Series) -> tuple[NDArray, list[str]]:
     if not 2 <= len(classes) <= MAX_CLASSES:
         raise InputError(
             f"The target {y.name!r} must have 2 to {MAX_CLASSES} classes, and has "
-            f"{len(classes):,}: {_listed(list(classes))}. Check data.target and data.task."
+            f"{len(classes):,}: {listed(classes, most=20)}. Check data.target and data.task."
         )
     warn_of_twins(f"column {y.name!r}", classes)
     return numbers, list(classes)
@@ -204,9 +207,11 @@ def _read_features(
     identifiers = [column for column in unnamed if is_identifier(features[column])]
     empty = [column for column in unnamed if not features[column].count()]
     if identifiers:
-        warn(f"Left out as identifiers: {_listed(identifiers)}. data.features can name them.")
+        warn(
+            f"Left out as identifiers: {listed(identifiers, most=20)}. data.features can name them."
+        )
     if empty:
-        warn(f"Left out as empty: {_listed(empty)}.")
+        warn(f"Left out as empty: {listed(empty, most=20)}.")
     X = pd.DataFrame(features).drop(columns=[*identifiers, *empty])
     if X.empty:
         raise InputError(f"{first.path} has no column left to learn from. Set data.features.")
@@ -214,7 +219,3 @@ def _read_features(
         warn_of_twins(f"column {name!r}", values.dropna().unique())
         X[name] = values.astype("category")  # settled: the estimators look into plain text
     return X, identifiers, {column: readings[column].notation for column in X}
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")

@@ -65,6 +65,7 @@ class MixMaxClassifier(ClassifierMixin, MixMaxEstimator):
         return self._predict(X)
 
     def predict(self, X: Any) -> NDArray:
+        """(N,) each row's likeliest class."""
         likeliest = self._predict(X).argmax(axis=1)
         return self.classes_[likeliest]
 
@@ -84,7 +85,7 @@ class MixMaxRegressor(RegressorMixin, MixMaxEstimator):
     """
 
     def predict(self, X: Any) -> NDArray:
-        """(N,) No groups are needed."""
+        """(N,) each row's predicted value. No groups are needed."""
         return self._predict(X)
 
     def _encode_targets(self, y: ArrayLike) -> tuple[NDArray, None]:

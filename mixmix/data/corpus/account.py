@@ -11,8 +11,9 @@ import numpy as np
 
 from mixmix.data.corpus.config import CorpusConfig, domain_of_value
 from mixmix.data.corpus.domain import SPLITS, Split, unmarked
-from mixmix.data.corpus.notices import some, unknown_share
+from mixmix.data.corpus.notices import unknown_share
 from mixmix.data.corpus.store import TokenStore
+from mixmix.errors import listed
 
 MAX_COMPARED = 2**21
 """The most documents to compare. More are sampled by hash, which keeps copies together."""
@@ -82,26 +83,26 @@ def warnings_about_mixing(account: Mapping[str, DomainAccount]) -> Iterator[str]
         for n, c in copies.items()
         if c.shared > _MOST_SHARED
     ]:
-        yield f"Many documents are also in another domain, and count in both: {some(shared)}."
+        yield f"Many documents are also in another domain, and count in both: {listed(shared)}."
     if repeated := [
         f"{n} ({c.repeated:.0%})" for n, c in copies.items() if c.repeated > _MOST_REPEATED
     ]:
         yield (
-            f"Many documents are copies of others in their domain: {some(repeated)}. They count in "
-            "its natural share. See that no file is there twice."
+            f"Many documents are copies of others in their domain: {listed(repeated)}. They count "
+            "in its natural share. See that no file is there twice."
         )
     if leaked := [f"{n} ({c.leaked:.0%})" for n, c in copies.items() if c.leaked > _MOST_LEAKED]:
         yield (
             f"Held-out documents are also in the training data, so these losses will be too low: "
-            f"{some(leaked)}. With data.keep_splits false, copies share a split."
+            f"{listed(leaked)}. With data.keep_splits false, copies share a split."
         )
 
 
 def dropped_records(config: CorpusConfig, store: TokenStore) -> Iterator[str]:
     """A sentence for each kind of record that is in no domain."""
     manifest = store.reading.manifest
-    listed = domain_of_value(config) if config.domain_field else None
-    unlisted = Counter({v: n for v, n in manifest.labels.items() if listed and v not in listed})
+    wanted = domain_of_value(config) if config.domain_field else None
+    unlisted = Counter({v: n for v, n in manifest.labels.items() if wanted and v not in wanted})
     kinds = {
         "data.domains does not list": unlisted,
         "are blank or have no answer": Counter(manifest.empty),
@@ -109,7 +110,7 @@ def dropped_records(config: CorpusConfig, store: TokenStore) -> Iterator[str]:
     for reason, counts in kinds.items():
         if counts:
             largest = [f"{name} ({count:,})" for name, count in counts.most_common()]
-            yield f"Records left out that {reason}: {some(largest)}."
+            yield f"Records left out that {reason}: {listed(largest)}."
 
 
 def _copies(splits: Mapping[str, Mapping[str, Split]]) -> dict[str, Copies]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +13,7 @@ from mixmix.data.corpus.config import CorpusConfig, domain_of_value
 from mixmix.data.corpus.domain import Split, unmarked
 from mixmix.data.corpus.layout import Layout
 from mixmix.data.corpus.tokenizer import Tokenizer
-from mixmix.errors import suggest
+from mixmix.errors import listed, suggest
 
 _MOST_UNKNOWN = 0.05
 _LEAST_KEPT = 0.5
@@ -48,21 +48,18 @@ def unknown_share(split: Split, tokenizer: Tokenizer) -> float | None:
     return float(np.mean(unmarked(split.tokens.sample()) == tokenizer.unknown_id))
 
 
-def some(names: Sequence[str], separator: str = ", ") -> str:
-    return separator.join(names[:5]) + (f" and {len(names) - 5:,} more" if len(names) > 5 else "")
-
-
 def _about_files(reading: Reading, domains: Mapping[str, AnyDomain]) -> Iterator[str]:
     by_reason: dict[str, list[str]] = {}
     for path, unread in sorted(reading.layout.unread.items()):
         if not unread.is_expected:
             by_reason.setdefault(unread.reason, []).append(str(path))
     if by_reason:
-        listed = [f"{some(paths)} ({reason})" for reason, paths in by_reason.items()]
-        yield f"Left out of the corpus: {some(listed, '; ')}. To read one, name it in data.domains."
+        kinds = (f"{listed(paths)} ({reason})" for reason, paths in by_reason.items())
+        left_out = listed(kinds, separator="; ")
+        yield f"Left out of the corpus: {left_out}. To read one, name it in data.domains."
     yield from reading.layout.doubts
     if orphans := sorted(reading.files.keys() - domains.keys()):
-        yield f"Left out of the corpus, with held-out data but none to train on: {some(orphans)}."
+        yield f"Left out of the corpus, with held-out data but none to train on: {listed(orphans)}."
 
 
 def _about_records(config: CorpusConfig, reading: Reading) -> Iterator[str]:
@@ -73,11 +70,11 @@ def _about_records(config: CorpusConfig, reading: Reading) -> Iterator[str]:
     if manifest.truncated:
         yield (
             f"Only the first {config.max_tokens_per_domain:,} tokens were read of "
-            f"{some(manifest.truncated)}. Natural shares and passes refer to that part."
+            f"{listed(manifest.truncated)}. Natural shares and passes refer to that part."
         )
     if manifest.cut:
         yield (
-            f"Too few documents to hold out whole ones in {some(manifest.cut)}. The end of the "
+            f"Too few documents to hold out whole ones in {listed(manifest.cut)}. The end of the "
             "longest is held out instead, so the held-out loss there may be too low."
         )
     for name, form in manifest.unread_chats.items():
@@ -87,10 +84,10 @@ def _about_records(config: CorpusConfig, reading: Reading) -> Iterator[str]:
             "text, set it to text."
         )
     seen = reading.layout.partition_values or set(manifest.labels)
-    listed = (domain_of_value(config) if config.domain_field else None) or {}
-    for value, domain in listed.items() if seen else ():
+    wanted = (domain_of_value(config) if config.domain_field else None) or {}
+    for value, domain in wanted.items() if seen else ():
         if value and value not in seen:
-            others = sorted(seen - set(listed))
+            others = sorted(seen - set(wanted))
             yield (
                 f"No record that was read has {config.domain_field} = {value!r}, which "
                 f"data.domains lists for {domain}. {suggest(value, others) if others else ''}"

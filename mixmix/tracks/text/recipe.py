@@ -8,12 +8,11 @@ import numpy as np
 
 from mixmix.data.corpus import TokenStore, prepare
 from mixmix.data.corpus.account import account_of, warnings_about_mixing
-from mixmix.data.corpus.notices import some
 from mixmix.data.corpus.store import target_domain
 from mixmix.data.groups import GroupedData
 from mixmix.engine.data import LanguageData
 from mixmix.engine.experiment import Experiment
-from mixmix.errors import InputError, warn
+from mixmix.errors import InputError, listed, warn
 from mixmix.files import default_cache
 from mixmix.methods.mixmax_text.settings import searches_on_proxy
 from mixmix.mixture import Vector
@@ -119,7 +118,7 @@ def _warn_of_long_conversations(train: GroupedData, context: int) -> None:
     ]:
         warn(
             f"Many conversations are longer than the context of {context} tokens, so answers are "
-            f"predicted from a part of their prompt: {some(long)}. Raise context."
+            f"predicted from a part of their prompt: {listed(long)}. Raise context."
         )
 
 
