@@ -75,7 +75,7 @@ class MixtureStream:
     def __next__(self) -> Draw:
         starts, taken = self.counts, self.advance()
         present = np.flatnonzero(taken)
-        rows = [self._rows(g, int(starts[g]), int(taken[g])) for g in present.tolist()]
+        rows = [self.rows(g, int(starts[g]), int(taken[g])) for g in present.tolist()]
         return Draw(np.repeat(present, taken[present]), np.concatenate(rows))
 
     def advance(self) -> Indices:
@@ -106,7 +106,7 @@ class MixtureStream:
         for _ in range(self.batch_size):
             group, size = int(active[owed[active].argmax()]), 1
             if self._tokens is not None:
-                row = self._rows(group, int(self.counts[group] + taken[group]), 1)[0]
+                row = self.rows(group, int(self.counts[group] + taken[group]), 1)[0]
                 size = self._tokens(group, int(row))
             owed += size * self.weights
             owed[group] -= size
@@ -115,7 +115,8 @@ class MixtureStream:
         self._owed, self._token_counts = owed, tokens
         return taken
 
-    def _rows(self, group: int, start: int, count: int) -> Indices:
+    def rows(self, group: int, start: int, count: int) -> Indices:
+        """The rows that a group gives from its draw number `start` on, whatever the weights."""
         shuffle = self._shuffles[group]
         return shuffle.rows(start, count) if shuffle else np.arange(start, start + count)
 

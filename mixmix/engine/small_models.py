@@ -77,10 +77,10 @@ class SmallModels:
         scored = {name: one for part in world.gather(own) for name, one in part.items()}
         return {name: scored[name] for name in names}
 
-    def validation_losses(self, most: int | None = None) -> dict[str, dict[str, float]]:
-        """Each model's loss on each group, on at most `most` examples of it."""
+    def validation_losses(self) -> dict[str, dict[str, float]]:
+        """Each model's loss on each group."""
         data = self._runner.data
-        scored = self.score(data.validation.thinned(most) if most else data.validation)
+        scored = self.score(data.validation)
         return {name: data.by_domain(examples) for name, examples in scored.items()}
 
     @property

@@ -1,4 +1,4 @@
-"""A table of small runs, which stand for a longer one: their mixtures and validation losses."""
+"""A table of small runs, which stand for a longer one: their mixtures and held-out losses."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mixmix.data.groups import GroupedData
 from mixmix.data.ranks import Ranks
 from mixmix.engine.experiment import Experiment
 from mixmix.engine.outcome import Search
@@ -20,7 +21,7 @@ from mixmix.runs.results import ByGroup
 
 TARGET = "the target set"
 SCORED = 512
-"""The most validation sequences of a domain that a run is scored on."""
+"""The most sequences of a domain that a run is scored on."""
 
 
 class SmallRuns:
@@ -29,9 +30,12 @@ class SmallRuns:
     Args:
         method: the name that their phases and their table go by.
         budget: the tokens of the run that they stand for. They repeat a domain as often as it will.
+        reads_training: score them on training rows that none of them reaches, if there are enough.
     """
 
-    def __init__(self, experiment: Experiment, method: str, budget: float) -> None:
+    def __init__(
+        self, experiment: Experiment, method: str, budget: float, reads_training: bool
+    ) -> None:
         data, config = experiment.data, experiment.config
         self.experiment, self.budget, self._method = _repeating(experiment, budget), budget, method
         self.domains, self.tokens, self.seed = data.names, data.tokens, config.seed
@@ -41,6 +45,8 @@ class SmallRuns:
         self.weights = np.empty((0, len(self.domains)))
         self.losses = np.empty((0, len(self.metrics)))
         self._flops = self._seconds = 0.0
+        unreached = _unreached(self.experiment) if reads_training else None
+        self._held_out = unreached or data.validation.thinned(SCORED)
 
     @property
     def mixtures(self) -> list[ByGroup]:
@@ -51,8 +57,9 @@ class SmallRuns:
         shares = [dict(zip(self.domains, row, strict=True)) for row in rows.tolist()]
         names = [f"{self._method}-run-{digest(weights)[:6]}" for weights in shares]
         models = self.experiment.small_models(dict(zip(names, shares, strict=True)))
-        losses, target = models.validation_losses(SCORED), self.experiment.data.target
-        for name, scored in (models.score(target) if target else {}).items():
+        data = self.experiment.data
+        losses = {name: data.by_domain(of) for name, of in models.score(self._held_out).items()}
+        for name, scored in (models.score(data.target) if data.target else {}).items():
             losses[name][TARGET] = float(scored.group_losses()[0])
         self.weights = np.vstack([self.weights, rows])
         self.losses = np.vstack([self.losses, [list(losses[name].values()) for name in names]])
@@ -90,6 +97,19 @@ def _repeating(experiment: Experiment, budget: float) -> Experiment:
             fingerprints[name] = digest([fingerprints[name], kept])
     part = replace(data, train=data.train.select(rows), fingerprints=fingerprints)
     return replace(experiment, data=part)
+
+
+def _unreached(experiment: Experiment) -> GroupedData | None:
+    """The training rows that each domain's first pass ends with, unless a small run may get there.
+
+    They come from many more documents than validation data does. Where a domain has few, the luck
+    of that split moves its loss by as much as the weights do.
+    """
+    train, stream = experiment.data.train, experiment.datamodule().stream
+    if min(train.sizes) < experiment.sequences(proxy=True) + SCORED:
+        return None
+    last = (stream.rows(group, size - SCORED, SCORED) for group, size in enumerate(train.sizes))
+    return train.select(dict(zip(train.names, last, strict=True)))
 
 
 def _as_csv(names: Iterable[str], values: np.ndarray) -> str:

@@ -1,6 +1,6 @@
 """regmix and olmix: a regression on small runs of random mixtures, then a new model on its best.
 
-They get as many runs as mixmax's law does, and its objective, hedge, floors and caps.
+They get as many runs as mixmax's law does, and its objective, evidence, hedge, floors and caps.
 """
 
 from __future__ import annotations
@@ -20,6 +20,7 @@ from mixmix.methods.mixmax_text.settings import (
     Settings,
     bounds_of,
     budget_of,
+    reads_training,
     share_for_passes,
 )
 from mixmix.mixture import Mixture
@@ -28,7 +29,7 @@ from mixmix.mixture.saturation import SAFE_PASSES
 if TYPE_CHECKING:
     from mixmix.engine.experiment import Experiment
 
-SHARED = {"objective", "reference", "floors", "caps", "max_passes", "token_budget"}
+SHARED = {"objective", "reference", "evidence", "floors", "caps", "max_passes", "token_budget"}
 
 
 def check(name: str, experiment: Experiment, config: Settings) -> str:
@@ -51,7 +52,7 @@ def _search(name: str, experiment: Experiment, settings: MixMaxConfig) -> Search
     from mixmix.law import peers
     from mixmix.law.optimise import soft_worst
 
-    runs = SmallRuns(experiment, name, budget_of(experiment, settings))
+    runs = SmallRuns(experiment, name, budget_of(experiment, settings), reads_training(settings))
     natural, bounds = Mixture(runs.tokens).weights, bounds_of(experiment, settings)
     runs.add(peers.dirichlet_mixtures(natural, runs.allowed, runs.seed))
     reference = reference_for(runs, experiment, settings)

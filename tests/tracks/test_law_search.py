@@ -6,8 +6,13 @@ import json
 import pytest
 
 from helpers import ALPHABETS, TINY_TEXT, result_of, write_corpus
+from mixmix import CausalLM
 from mixmix.cli import main
+from mixmix.data.corpus import CorpusConfig, prepare
+from mixmix.data.windows import TokenWindows
+from mixmix.engine import small_runs
 from mixmix.engine.small_models import SmallModels
+from mixmix.files import default_cache
 from mixmix.methods.mixmax_text import by_law
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixmix.MixmixWarning")
@@ -75,6 +80,30 @@ def test_proxies_repeat_a_domain_as_often_as_the_real_run(tmp_path, trained):
     assert train(corpus, tmp_path / "long", f"{words} --mixmax.token_budget {12 * 8 * 16 * 8}") == 0
     whole, part = trained[0][1], trained[-1][1]
     assert part == pytest.approx({name: size / 8 for name, size in whole.items()}, abs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("words", "is_training"),
+    [("", True), ("--mixmax.evidence validation", False), ("--mixmax.token_budget 1e6", False)],
+)
+def test_small_runs_are_scored_on_rows_that_none_has_trained_on(
+    tmp_path, monkeypatch, words, is_training
+):
+    seen, scored, losses = set(), set(), CausalLM.losses
+
+    def recorded(self, tokens):
+        (seen if self.model.training else scored).update(map(tuple, tokens.tolist()))
+        return losses(self, tokens)
+
+    monkeypatch.setattr(CausalLM, "losses", recorded)
+    monkeypatch.setattr(small_runs, "SCORED", 20)
+    corpus = write_corpus(tmp_path / "corpus", {"digits": "0123456789", "letters": "abcdefghij"})
+    assert train(corpus, tmp_path / "run", f"--weights_only true {words}") == 0
+    store = prepare(CorpusConfig(path=corpus), default_cache())
+    windows = (TokenWindows(domain.tokens("train"), 16) for domain in store.domains.values())
+    training = {tuple(row) for rows in windows for row in rows[:].tolist()}
+    assert seen and scored and not seen & scored
+    assert len(scored & training) == (40 if is_training else 0)
 
 
 def test_the_answer_for_a_longer_run_is_hedged_towards_the_domains_that_look_easy(

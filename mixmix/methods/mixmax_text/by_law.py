@@ -15,6 +15,7 @@ from mixmix.methods.mixmax_text.settings import (
     MixMaxConfig,
     bounds_of,
     budget_of,
+    reads_training,
     share_for_passes,
 )
 from mixmix.mixture import Bounds, Mixture, Vector
@@ -60,7 +61,9 @@ def _search(experiment: Experiment, settings: MixMaxConfig) -> Search:
 
     if len(experiment.data.names) == 1:
         return Search(weights=dict.fromkeys(experiment.data.names, 1.0))
-    runs = SmallRuns(experiment, "mixmax", budget_of(experiment, settings))
+    runs = SmallRuns(
+        experiment, "mixmax", budget_of(experiment, settings), reads_training(settings)
+    )
     design = Design(runs.experiment)
     runs.add(design.first_mixtures())
     reference, bounds = reference_for(runs, experiment, settings), bounds_of(experiment, settings)

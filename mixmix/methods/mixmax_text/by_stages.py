@@ -9,7 +9,7 @@ import numpy as np
 from mixmix.engine.outcome import Outcome, Search
 from mixmix.errors import warn
 from mixmix.methods.mixmax_text.references import given_reference, held_out_losses
-from mixmix.methods.mixmax_text.settings import MixMaxConfig, bounds_of
+from mixmix.methods.mixmax_text.settings import MixMaxConfig, bounds_of, reads_training
 from mixmix.mixture import Mixture
 from mixmix.mixture.budget import within_useful_passes
 from mixmix.runs.results import ByGroup
@@ -40,10 +40,8 @@ def staged_callback(
     from mixmix.training.callback import MixMaxCallback
 
     bounds = bounds_of(experiment, settings)
-    # A reference is measured on validation data, so the excess over it must be too.
-    reads_training = settings.evidence == "training" and settings.objective == "worst"
     return MixMaxCallback(
-        "training" if reads_training else "model",
+        "training" if reads_training(settings) else "model",
         every=max(experiment.steps(on_proxy) // settings.stages, 1) * experiment.batches_per_step,
         examples=settings.examples,
         step_size=settings.step_size,

@@ -34,7 +34,7 @@ class MixMaxConfig(Section):
     stages: int = Field(default=20, ge=1)
     """How many times the weights are updated."""
     evidence: Annotated[Literal["training", "validation"], Added(before="validation")] = "training"
-    """Whose losses move the weights. Those of the `training` batches cost nothing, and serve the
+    """Whose losses decide the weights. `training` examples that the model has not seen serve the
     objective `worst` for as long as no domain needs a second pass; otherwise `validation` data is
     scored."""
     examples: int = Field(default=48, ge=1)
@@ -81,6 +81,11 @@ def uses_law(settings: MixMaxConfig) -> bool:
     tunes_stages = settings.model_dump(include=staged, exclude_defaults=True)
     by_default = settings.law is None and settings.objective == "worst" and not tunes_stages
     return settings.law or by_default or settings.objective == "mean"
+
+
+def reads_training(settings: MixMaxConfig) -> bool:
+    # A reference is measured on validation data, so the excess over it must be too.
+    return settings.evidence == "training" and settings.objective == "worst"
 
 
 def budget_of(experiment: Experiment, settings: MixMaxConfig) -> float:
