@@ -43,7 +43,13 @@ def _publish(study: Study, name: str, seven: Sequence[str], tables: stress_table
             tally[peer][verdict] += 1
             text = f"{change:+.1%}".replace("-", "−")
             cells[peer] = f"**{text}**" if verdict == "loss" else text
-        rows.append([case, f"{ours:.3f}", *(cells.get(peer, "") for peer in COLUMNS)])
+        rows.append(
+            [
+                case,
+                f"{ours:,.{3 if ours < 1000 else 0}f}",
+                *(cells.get(peer, "") for peer in COLUMNS),
+            ]
+        )
     totals = ("{win}–{tie}–{loss}".format_map(tally[peer]) for peer in COLUMNS)
     rows.append(["**wins–ties–losses**", "", *totals])
     study.table(name, ["case", "mixmax's worst loss", *COLUMNS], rows)
