@@ -17,7 +17,7 @@ model:
 context: 64
 batch_size: 32
 optim:
-  name: muon  # or adamw, with a rate near 0.005
+  name: muon  # or adamw, with a rate near 0.003
   learning_rate: 0.02
   warmup: 0.05
   decay_to: 0.1

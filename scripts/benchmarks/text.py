@@ -13,9 +13,9 @@ from mixmix.tracks.config import load_config
 from mixmix.tracks.train import train
 
 RELEASED = str(SHIPPED / "0.1" / "text.yaml")
-ADAMW = "--optim.name adamw --optim.learning_rate 0.005"
-"""The best of 0.003, 0.005 and 0.01 for this Llama, on another seed's validation data."""
-LENGTHS = {"": (220, 240, 260, 300), ADAMW: (600, 800, 1000, 1200)}
+ADAMW = "--optim.name adamw --optim.learning_rate 0.003"
+"""On other seeds' validation data it ties with 0.002, and beats 0.004, 0.005 and 0.01."""
+LENGTHS = {"": (220, 240, 260, 300), ADAMW: (600, 700, 800, 900, 1000)}
 """Steps to try, shortest first. Each is a run of its own, so that its rate has fully decayed."""
 
 
