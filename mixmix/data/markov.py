@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from mixmix.data.shuffle import Indices
 from mixmix.data.windows import PAD
@@ -78,6 +79,7 @@ class ExactLosses:
             np.repeat(np.arange(count), rows),
             row_weights=self._likelihoods.T.ravel(),
         )
-        with warnings.catch_warnings():
+        # Its many small products gain nothing from threads, and wait for one that is displaced.
+        with warnings.catch_warnings(), threadpool_limits(1, user_api="blas"):
             warnings.simplefilter("ignore", MixmixWarning)  # the true answer may be one chain
             return solve(scores)

@@ -52,7 +52,8 @@ SIZES = (500, 5000, None)
 def cases(study: Study, tables: Tables) -> Iterator[tuple[str, dict[str, list[float]]]]:
     """Each case's name, and each method's worst-group test loss by seed."""
     for (table, settings), rows in product(tables.items(), SIZES):
-        data = TableData(**settings | {"path": Path(study.data or "", "tabular", settings["path"])})
+        path = Path(study.data or "", "tabular", settings["path"])
+        data = TableData.model_validate(settings | {"path": path})
         case = {"table": data.model_dump_json(), "rows": rows}
         outcomes = [
             study.once(ours, **case, seed=seed) | study.once(peers, **case, seed=seed)
