@@ -84,7 +84,7 @@ def _real_corpus(data: Path) -> tuple[Texts, Path]:
 
 def _installed_corpus(scratch: Path) -> tuple[Texts, Path]:
     """The built-in corpus, and a tokenizer trained on it."""
-    texts = {name: list(source.documents()) for name, source in BUILTIN_DOMAINS.items()}
+    texts = {name: list(read()) for name, read in BUILTIN_DOMAINS.items()}
     trained = tokenizers.ByteLevelBPETokenizer()
     everything = itertools.chain(*texts.values())
     trained.train_from_iterator(everything, special_tokens=["<|endoftext|>"], show_progress=False)

@@ -19,18 +19,21 @@ _PACKAGES = (
     *("rich", "scikit-learn", "scipy", "torch", "torchmetrics", "transformers", "wandb"),
 )
 _DOMAIN_CHARACTERS = 2_000_000
-_SECTION = re.compile(r".{1,16000}(?:\n\n|\Z)|.{1,16000}", re.DOTALL)
-"""A long file becomes several documents, so that the held-out splits each get many."""
+_SECTION_CHARACTERS = {1: 16_000, 2: 2000}
+"""By the reader's version. A long file becomes several documents, since a held-out split of a few
+dozen can be harder or easier than the rest by more than any weights gain."""
 
 
 @dataclass(frozen=True)
 class InstalledText:
     documents: Callable[[], Iterable[str]]
+    reader_version: int
 
     def records(self, reader: Reader) -> Iterator[Record]:
         seen: set[str] = set()
-        room = _DOMAIN_CHARACTERS
-        for text in (section for file in self.documents() for section in _SECTION.findall(file)):
+        room, most = _DOMAIN_CHARACTERS, _SECTION_CHARACTERS[self.reader_version]
+        sections = re.compile(rf".{{1,{most}}}(?:\n\n|\Z)|.{{1,{most}}}", re.DOTALL).findall
+        for text in (section for file in self.documents() for section in sections(file)):
             if room <= 0:
                 return
             if text not in seen:
@@ -39,7 +42,9 @@ class InstalledText:
                 yield None, text
 
     def stamp(self) -> object:
-        return self.documents.__name__, sys.version, [metadata.version(name) for name in _PACKAGES]
+        versions = [metadata.version(name) for name in _PACKAGES]
+        stamp = self.documents.__name__, sys.version, versions
+        return stamp if self.reader_version == 1 else (*stamp, self.reader_version)
 
     digest = stamp
 
@@ -80,8 +85,8 @@ def _licences() -> Iterator[str]:
 
 
 BUILTIN_DOMAINS = {
-    "cpp": InstalledText(_cpp),
-    "documentation": InstalledText(_documentation),
-    "licences": InstalledText(_licences),
-    "python": InstalledText(_python),
+    "cpp": _cpp,
+    "documentation": _documentation,
+    "licences": _licences,
+    "python": _python,
 }

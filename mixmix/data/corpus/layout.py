@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from mixmix.data.corpus import assigning, naming
-from mixmix.data.corpus.builtin import BUILTIN_DOMAINS
+from mixmix.data.corpus.builtin import BUILTIN_DOMAINS, InstalledText
 from mixmix.data.corpus.config import CorpusConfig, domain_of_value, fields_of, named_domains
 from mixmix.data.corpus.formats import READABLE, Recogniser, Unread
 from mixmix.data.corpus.sources import HUB_PREFIX, File, HubDataset, Source
@@ -54,7 +54,10 @@ class _Finder:
             for name, places in config.domains.items():
                 self._add_places(name, places, config.path)
         elif config.path is None:
-            layout.sources["train"] = {name: [source] for name, source in BUILTIN_DOMAINS.items()}
+            layout.sources["train"] = {
+                name: [InstalledText(texts, config.reader_version)]
+                for name, texts in BUILTIN_DOMAINS.items()
+            }
         elif config.domain_field:
             self._add_places(None, [config.path], None)
         elif config.path.startswith(HUB_PREFIX):

@@ -145,9 +145,14 @@ def test_with_no_path_there_is_a_small_real_corpus(build, recwarn):
     store = build()
     assert list(store.domains) == ["cpp", "documentation", "licences", "python"]
     for domain in store.domains.values():
-        assert sum(domain.bytes.values()) > 500_000
-        assert min(domain.documents[split] for split in SPLITS) >= 5
+        assert sum(domain.bytes.values()) > 400_000
+        assert min(domain.documents[split] for split in SPLITS) >= 20
     assert not recwarn
+
+
+def test_a_run_of_release_0_1_keeps_that_corpus_in_its_long_documents(build):
+    now, before = (build(reader_version=version).domains["python"] for version in (2, 1))
+    assert now.mean_document_tokens < 2003 and before.mean_document_tokens > 10_000
 
 
 @pytest.mark.parametrize(
