@@ -20,6 +20,7 @@ from mixmix.reading.tables.columns import FEW_VALUES
 from mixmix.reading.tables.dates import looks_like_dates, read_dates
 from mixmix.reading.tables.kinds import Kind, read_as
 from mixmix.reading.tables.numbers import notation_of, try_numbers
+from mixmix.reading.tables.times import looks_like_times, read_times
 
 MAX_CATEGORIES = 1000
 
@@ -36,6 +37,8 @@ class Feature:
 
     @classmethod
     def of(cls, name: str, column: pd.Series) -> Feature:
+        if column.infer_objects().dtype.kind == "m":
+            return cls(name, "number", notation=Notation(is_time=True))
         column = _with_own_type(column)
         if types.is_datetime64_any_dtype(column):
             return cls(name, "date", notation=read_dates(Cells(column)).notation)
@@ -54,7 +57,7 @@ class Feature:
 
     @classmethod
     def _written_as_text(cls, name: str, column: pd.Series) -> Feature | None:
-        """Dates and amounts that `read_csv` left as text. Text of digits alone is a code."""
+        """Dates, times and amounts that `read_csv` left as text. Text of digits alone is a code."""
         first = _cells(name, column.dropna().head(1000))
         text = first.text().dropna()
         if text.str.isdecimal().all() or text.str.contains(r"\d").mean() < 0.5:
@@ -62,6 +65,8 @@ class Feature:
         try:
             if looks_like_dates(first):
                 return cls(name, "date", notation=read_dates(_cells(name, column)).notation)
+            if looks_like_times(first):
+                return cls(name, "number", notation=read_times(_cells(name, column)).notation)
             reading, strays = try_numbers(_cells(name, column))
         except InputError as error:
             warn(f"{error} As it is, it is read as categories.")

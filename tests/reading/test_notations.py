@@ -1,5 +1,7 @@
 """Amounts and dates as people and databases write them, and as training remembers them."""
 
+from itertools import product
+
 import pandas as pd
 import pytest
 
@@ -7,6 +9,7 @@ from mixmix import InputError, MixmixWarning
 from mixmix.reading.tables.kinds import infer, read_as
 from mixmix.reading.tables.options import ReadOptions
 from mixmix.reading.tables.table import Table
+from mixmix.tabular.features import Feature
 
 MOMENTS = pd.Series(pd.date_range("2021-01-03 07:05:09", periods=60, freq="15D 5h 1min"))
 
@@ -54,6 +57,9 @@ def test_dates_come_back_as_they_were_written(column, layout, resolution):
         ("2022-Q3", "2022-07-01"),
         ("2022-03-03 22:30:00-05", "2022-03-04 03:30"),
         ("3/23/22 12:30 am PDT", "2022-03-23 07:30"),
+        ("2022-03-03T06:00:00+01:00[Europe/Berlin]", "2022-03-03 05:00"),
+        ("Thu Mar 03 2022 06:00:00 GMT+0100 (Central European Time)", "2022-03-03 05:00"),
+        ("2022-03-03 06:00:00 -0800 PST", "2022-03-03 14:00"),
         ("9999-12-31", "9999-12-31"),
     ],
 )
@@ -84,6 +90,7 @@ def test_a_two_digit_year_in_front_is_not_taken_for_the_day(column):
         (["CHF 1'200.50", "1 200.5 kr", "\\N"], [1200.5, 1200.5, None]),
         (["$1.5M", "$250k", "($2bn)", "$7"], [1.5e6, 250e3, -2e9, 7]),
         (["12.5%", "-3 %", "0.5"], [0.125, -0.03, 0.5]),
+        (["3,185E+03", "1,000E-02"], [3185, 0.01]),
         (["12.5%", "30", "45"], [12.5, 30, 45]),
         ([f"{n}.5 kg" for n in range(30)], [n + 0.5 for n in range(30)]),
     ],
@@ -95,10 +102,35 @@ def test_amounts_are_numbers(column, cells, numbers):
 
 
 @pytest.mark.parametrize(
-    "cells", [["36 months", "60 months"], ["3.9.18", "3.10.13"], ["A1", "B2"], ["May", "June"]]
+    "cells",
+    [
+        ["36 months", "60 months"],
+        ["3.9.18", "3.10.13"],
+        ["A1", "B2"],
+        ["May", "June"],
+        ["16:10", "4:30"],
+    ],
 )
 def test_labels_stay_categories(column, cells):
     assert infer(column(cells)).values.tolist() == cells
+
+
+@pytest.mark.parametrize(
+    ("step", "write"),
+    [
+        ("23min", lambda time: f"{pd.Timestamp(0) + time:%H:%M}"),
+        ("23min", lambda time: f"{pd.Timestamp(0) + time:%I:%M:%S %p}"),
+        ("5h 1min", lambda time: f"{time // pd.Timedelta('1h')}:{time.seconds // 60 % 60:02}:00"),
+        ("-5h 1.5s", str),
+        ("-5h 1.5s", lambda time: str(time.to_pytimedelta())),
+    ],
+)
+def test_times_and_durations_are_days_from_a_file_and_from_a_data_frame(column, step, write):
+    times = pd.Series([pd.Timedelta(step) * n for n in range(60)])
+    days, written = (times / pd.Timedelta("1D")).tolist(), times.map(write)
+    assert infer(column(written)).values.tolist() == pytest.approx(days)
+    for trained, later in product((times, written), repeat=2):
+        assert Feature.of("wait", trained).encode(later).tolist() == pytest.approx(days)
 
 
 @pytest.mark.parametrize(
@@ -120,6 +152,10 @@ def test_runs_of_the_first_release_read_as_they_did(column, cells, then):
         (["2.5", "7500"], ",;", ["1,234", "0,5"], [1.234, 0.5]),
         (["2.5", "7500"], ",;", ["1,234"], "a decimal or a number of thousands"),
         (["2,5", "7500"], ";;", ["1.234", "0.5"], "training's decimal mark is ','"),
+        (["2,5", "7500"], ";,", ["3.185E+03"], [3185]),
+        (["1.5", "2"], ",,", ["12:30"], "is not a number"),
+        ([f"9:{n:02}" for n in range(30)], ",,", ["6:00 PM", "1 day, 6:00:00"], [0.75, 1.25]),
+        ([f"9:{n:02}" for n in range(30)], ",,", ["noon"], "is not a time"),
         (["0", "1"], ",,", ["TRUE", "false"], [1, 0]),
         ([f"{n} km" for n in range(30)], ",,", ["4 km", "5"], [4, 5]),
         ([f"{n} km" for n in range(30)], ",,", ["4 mi"], "is not a number"),

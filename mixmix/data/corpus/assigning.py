@@ -83,6 +83,8 @@ def doubts_about_names(names: list[str]) -> Iterator[str]:
             f"The domains {alike[0]!r} and {alike[1]!r} differ only in a number. If they are "
             f"shards or dates of one source, {_FIX}"
         )
+    if parts := naming.lettered(names):
+        yield f"The domains {parts[0]!r} and {parts[1]!r} look like parts of a file. If so, {_FIX}"
 
 
 def _named(found: Found, root: Path) -> Named:

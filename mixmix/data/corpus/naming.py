@@ -107,6 +107,12 @@ def differing_in_numbers(names: Iterable[str]) -> list[str]:
     return next((family for family in families.values() if len(family) > 1), [])
 
 
+def lettered(names: Collection[str]) -> list[str]:
+    """Two names such as web_aa and web_ab, which is how `split` numbers its parts."""
+    pairs = ([name, f"{name[:-1]}b"] for name in names if name.endswith("aa"))
+    return next((pair for pair in pairs if pair[1] in names), [])
+
+
 def partitions(parts: Sequence[str]) -> dict[str, str]:
     """The columns that a partitioned table keeps in its folders' names, as in lang=en."""
     found = (re.fullmatch(r"(\w+)=(.+)", part) for part in parts[:-1])

@@ -33,6 +33,8 @@ class Notation:
     """Whether there were plain numbers above 1, among which 5% is 5 and not 0.05."""
     unit: str | None = None
     """What followed each number, such as kg."""
+    is_time: bool = False
+    """Whether the numbers were times of day or durations."""
     day_first: bool | None = None
     dotted: bool = False
     """Whether dates were written as 31.01.2024."""
@@ -53,6 +55,7 @@ class Notation:
             magnitudes=(min(sizes), max(sizes)) if sizes else None,
             percent=any(file.percent for file in files),
             in_points=any(file.in_points for file in files),
+            is_time=any(file.is_time for file in files),
             dotted=any(file.dotted for file in files),
             first_year=files[0].first_year,
         )

@@ -11,6 +11,7 @@ from mixmix.reading.tables.cells import Cells, Notation, Reading
 from mixmix.reading.tables.columns import FEW_VALUES
 from mixmix.reading.tables.dates import looks_like_dates, read_dates
 from mixmix.reading.tables.numbers import common_unit, read_numbers, try_numbers
+from mixmix.reading.tables.times import looks_like_times, read_times
 
 Kind = Literal["number", "date", "category"]
 
@@ -18,6 +19,8 @@ Kind = Literal["number", "date", "category"]
 def read_as(kind: Kind, cells: Cells, trained: Notation | None = None) -> Reading:
     if kind == "category":
         return Reading(cells.categories())
+    if trained and trained.is_time:
+        return read_times(cells)
     return (read_numbers if kind == "number" else read_dates)(cells, trained)
 
 
@@ -25,10 +28,14 @@ def infer(cells: Cells) -> Reading:
     """Numbers if the column holds numbers, dates if it holds dates, and otherwise text."""
     if types.is_datetime64_any_dtype(cells.raw):
         return read_dates(cells)
+    if types.is_timedelta64_dtype(cells.raw) and cells.options.reader_version > 1:
+        return read_times(cells)
     reading, strays = try_numbers(cells)
     if len(strays) and reading.values.count() <= len(strays):
         if looks_like_dates(cells):
             return read_dates(cells)
+        if looks_like_times(cells):
+            return read_times(cells)
         # A few values with a unit, such as 36 months and 60 months, do well as categories.
         has_many = cells.options.reader_version > 1 and strays.nunique() > FEW_VALUES
         if not (has_many and (unit := common_unit(strays))):

@@ -144,6 +144,8 @@ def _parse(bare: pd.Series, decimal: str, is_first_version: bool) -> pd.Series:
 
     def parse(text: pd.Series) -> pd.Series:
         text = text.where(text.str.fullmatch(number))
+        if not is_first_version:  # the mark in 3,185E+03 can only be the decimal one
+            text = text.mask(text.str.contains(rf"{thousands}.*[eE]"))
         return _to_float(text.str.replace(thousands, "", regex=True).str.replace(decimal, "."))
 
     return per_value(bare, parse)

@@ -172,6 +172,7 @@ def test_each_file_goes_where_its_owner_would_put_it(name, tmp_path):
     [
         ("cluster_0.jsonl cluster_1.jsonl", {}, "'cluster_0' and 'cluster_1' differ only in a n"),
         ("news-2023-01.jsonl news-2023-02.jsonl a.jsonl", {}, "differ only in a number"),
+        ("web_aa.jsonl web_ab.jsonl code.jsonl", {}, "'web_aa' and 'web_ab' look like parts"),
         ("data/a/0000.parquet sample/10BT/0000.parquet", {}, "named 'data'"),
         ("year=2020/source=a/x.jsonl year=2020/source=b/x.jsonl", {}, "by year and source"),
         ("a/test.jsonl b/x.jsonl", {}, r"test\.jsonl is named like held-out data"),
