@@ -68,7 +68,8 @@ def _conversation(row: dict[str, Any], prompt: list[Message], rest: list[Message
 
 def _is_answer(message: Message) -> bool:
     has_substance = message["content"].strip() or message.get("tool_calls")
-    return message["role"] == "assistant" and bool(has_substance) and message.get("weight") != 0
+    is_masked = message.get("masked") or 0 in (message.get("weight"), message.get("train"))
+    return message["role"] == "assistant" and bool(has_substance) and not is_masked
 
 
 def _messages(field: str, value: Any) -> list[Message]:

@@ -27,7 +27,7 @@ TEXT_FIELD = "text"
 _LOSS_MASKS = ("completion_mask", "assistant_masks", "loss_mask", "label_mask")
 _EXTRAS = {
     "text": (),
-    "chat": ("system", "system_prompt", "history", "tools", "input", "context"),
+    "chat": ("system", "system_prompt", "history", "tools", "instruction", "input", "context"),
     "tokens": ("attention_mask", "labels", *_LOSS_MASKS),
 }
 """The further fields that are read if they are there."""
@@ -57,9 +57,12 @@ def _text(row: dict[str, Any], *fields: str) -> str:
 
 
 def _instruction(row: dict[str, Any], prompt: str, answer: str) -> Conversation:
-    """Alpaca has an optional `input`, and Dolly a `context`, beside the instruction."""
-    beside = [name for name in ("input", "context") if isinstance(row.get(name), str)]
-    return from_prompt(row, *dict.fromkeys([prompt, *beside]), answer)
+    """Alpaca has an `input` beside the instruction, Dolly a `context`, and others a question."""
+    if isinstance(row[prompt], list):  # messages already
+        return from_prompt(row, prompt, answer)
+    parts = ("instruction", prompt, "input", "context")
+    given = [name for name in parts if name == prompt or isinstance(row.get(name), str)]
+    return from_prompt(row, *dict.fromkeys(given), answer)
 
 
 def _token_ids(row: dict[str, Any], field: str) -> TokenIds:
@@ -107,9 +110,11 @@ _USUAL_FORMS = (
     Form("chat", ("conversation",), from_messages),
     *(Form("tokens", (name,), _token_ids) for name in ("input_ids", "token_ids")),
     *(Form("text", (name,), _text) for name in ("content", "raw_content")),
-    Form("chat", ("prompt", "response"), from_prompt),
+    Form("chat", ("prompt", "response"), _instruction),
     Form("chat", ("question", "answer"), _instruction),
     Form("chat", ("input", "output"), from_prompt),
+    *(Form("chat", (name, "response"), _instruction) for name in ("question", "query")),
+    Form("chat", ("inputs", "targets"), from_prompt),
 )
 """In order of preference."""
 

@@ -23,12 +23,17 @@ IDENTIFIER = re.compile(
 )
 RUN_SIZE = re.compile(
     r"(?i)((n|num|total|train|training|global|model)[ _.-])?"
-    r"(tokens|steps?|params|parameters|size|flops)"
+    r"(tokens|steps?|iter(ation)?s?|params|parameters|size|flops)"
 )
 BOOKKEEPING = re.compile(
     r"(?i)_.*|seed|lr|learning.rate|batch.size|epochs?|runtime|duration|seconds|(gpu.)?hours|cost"
     r"|date|time(stamp)?|created.*|sum|total|notes?|comments?|status|state"
+    r"|(.+[/_ .])?(learning.rate|grad.?norm|runtime|throughput|mfu|\w+.per.sec(ond)?)"
+    r"|.+[/_ .](stderr|stdev|std)(,.*)?"
+    r"|train(ing)?.loss"  # it is on the run's own mixture, so it only says which data is easy
 )
+METRIC_NAMES = re.compile(r"(?i)(metric|task|benchmark|variable)(.name)?")
+"""A column that makes a table long: each row then holds one metric of one run."""
 _LOWER = re.compile(r"loss|bpb|bpc|bits|ppl|perplexity|nll|entropy|\b(ce|err|error|wer|mse)\b")
 _HIGHER = re.compile(
     r"accuracy|exact match|\b(acc|f1|em|bleu|rouge\w*|auc|reward|win rate)\b|pass@"
@@ -123,6 +128,7 @@ def higher_is_better(
     if is_doubtful.any():
         raise InputError(
             f"Is higher or lower better in {listed(list(unknown), is_doubtful.to_numpy())}? Say so "
-            "with --higher-is-better or --lower-is-better, which take names, or patterns like '*'."
+            "with --higher-is-better or --lower-is-better, which take names, or patterns like '*'. "
+            "Leave out what is no metric with --ignore."
         )
     return [*said_higher, *by_name]

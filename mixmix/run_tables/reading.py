@@ -21,6 +21,7 @@ from mixmix.run_tables.columns import BOOKKEEPING, IDENTIFIER, RUN_SIZE, WEIGHT_
 FAILED = ["diverged", "failed", "crashed", "killed", "running", "pending", "oom", "error"]
 """What people write where a run has no loss."""
 NUMBER_LIKE = r"(?i)[-+−(]? ?([.,]?\d[\d.,' ]*(e[-+]?\d+)?|inf(inity)?) ?[%)]?"
+PLUS_OR_MINUS = r"([\d%])\s*(±|\+/-)\s*[\d.,]+([eE][-+]?\d+)?\s*%?\s*$"
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,8 @@ def open_table(path: Path, options: ReadOptions) -> Table:
     table = Table(path, options.model_copy(update={"missing": [*options.missing, *failed]}))
     if not table.has_header:
         raise InputError(f"{path} has no header. Add a first row that names the columns.")
+    for name, cells in table.cells.select_dtypes("str").items():
+        table.cells[name] = cells.str.replace(PLUS_OR_MINUS, r"\1", regex=True)
     return table
 
 
@@ -88,6 +91,8 @@ def as_flags() -> Iterator[None]:
 
 def _split(table: Table, layout: Layout) -> tuple[pd.DataFrame, pd.DataFrame]:
     keys = [table.find(layout.id)] if layout.id else _keys(table)
+    if keys and not (layout.id or IDENTIFIER.fullmatch(keys[0]) or keys[0] in layout.ignore):
+        _check_text(table, keys[0])  # any text that differs from row to row may pass for names
     numbers = _numbers(table, layout, keys[:1])
     numbers.index = _names(table, keys[0]) if keys else "on line " + numbers.index.astype(str)
     domains = [name for name in layout.domains if name in numbers]
@@ -185,6 +190,7 @@ def _numbers(table: Table, layout: Layout, keys: Sequence[str]) -> pd.DataFrame:
     ignored, wanted, found = [*keys, *layout.ignore], layout.domains, {}
     for column in table.columns:
         is_data = not (IDENTIFIER.fullmatch(column) or BOOKKEEPING.fullmatch(column))
+        is_data |= column.casefold().startswith(WEIGHT_PREFIX)
         if column in ignored or not (column in wanted or is_data):
             continue
         if RUN_SIZE.fullmatch(column):
@@ -195,7 +201,21 @@ def _numbers(table: Table, layout: Layout, keys: Sequence[str]) -> pd.DataFrame:
                 )
         elif column in wanted or _holds_numbers(table, column):
             found[column] = table.numbers(column)
+        else:
+            _check_text(table, column)
     return pd.DataFrame(found, index=table.cells.index)
+
+
+def _check_text(table: Table, column: str) -> None:
+    """Text is passed over, but not without a word if the metrics depend on it."""
+    text = table.text(column).dropna()
+    if columns.METRIC_NAMES.fullmatch(column) and 1 < text.nunique() < len(text):
+        raise InputError(
+            f"{table.path} has a row for each run and {column!r}. Give each run one row, with a "
+            f"column for each metric, or --ignore {column} if it does not matter."
+        )
+    if text.str.match(r"[-+−]?\d*[.,]\d").mean() > 0.5:
+        warn(f"{table.path}: left out {column!r}, since {text.iloc[0][:40]!r} is not a number.")
 
 
 def _is_nearly_constant(table: Table, column: str) -> bool:

@@ -39,6 +39,11 @@ TABLES = {
     "percentages": ONE.assign(**(100 * WEIGHTS)),
     "percent signs": ONE.assign(**WEIGHTS.map("{:.1%}".format)),
     "bookkeeping": ONE.assign(run=RUNS, seed=range(8), lr=0.001, steps=500, notes="rerun 2"),
+    "a logger's export": ONE.assign(
+        **dict.fromkeys(["train/loss", "train/grad_norm", "acc_stderr,none"], LOSSES.web_loss),
+        train_samples_per_second=range(90, 98),
+    ),
+    "with errors": ONE.assign(web_loss=LOSSES.web_loss.map("{} ± 0.002".format)),
     "planned": ONE.rename(columns={domain: f"weight:{domain}" for domain in DOMAINS}),
 }
 
@@ -59,6 +64,13 @@ def test_one_table_is_split_into_weights_and_losses(read, table):
 def test_two_tables_are_joined_by_name_whatever_their_order(read, save):
     shuffled = LOSSES.assign(run=RUNS)[::-1].reset_index(drop=True)
     assert_is_the_clean_table(read(WEIGHTS.assign(run=RUNS), shuffled, save=save))
+
+
+def test_metrics_that_cannot_be_read_are_never_dropped_in_silence(read):
+    with pytest.warns(MixmixWarning, match="left out 'web_loss', since .* is not a number"):
+        read(ONE.assign(web_loss=LOSSES.web_loss.map("{} (best)".format)))
+    with pytest.raises(InputError, match="a row for each run and 'metric'"):
+        read(ONE.assign(run=RUNS).melt(["run", *DOMAINS], var_name="metric"))
 
 
 def test_what_has_no_partner_is_named_and_failures_are_missing(read):

@@ -146,6 +146,8 @@ def test_only_what_the_model_is_to_write_counts(read):
             "messages": [
                 *said("a"),
                 {"role": "assistant", "content": "no", "weight": 0},
+                {"role": "assistant", "content": "no", "train": False},
+                {"role": "assistant", "content": "no", "masked": True},
                 *said("b", "yes"),
             ]
         },
@@ -157,6 +159,21 @@ def test_only_what_the_model_is_to_write_counts(read):
     assert answers_of(split) == '7|yes|so|[{"name": "f"}]|' and split.documents == 4
     start = "System:\nc\n\nUser:\nd\n\nAssistant:\ne\0User:\na\n\nb\n\nAssistant:\n7"
     assert unmarked(split.tokens[:]).astype(np.uint8).tobytes().startswith(start.encode())
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        {"prompt": "a", "input": "b", "response": "c"},
+        {"instruction": "a", "question": "b", "answer": "c"},
+        {"question": "a", "context": "b", "response": "c"},
+        {"query": "a\n\nb", "response": "c"},
+        {"inputs": "a\n\nb", "targets": "c"},
+    ],
+)
+def test_no_part_of_a_prompt_is_dropped(read, row):
+    text = unmarked(read([row]).tokens[:]).astype(np.uint8).tobytes()
+    assert text == b"User:\na\n\nb\n\nAssistant:\nc\0"
 
 
 def test_a_format_chooses_among_a_records_fields(read):
