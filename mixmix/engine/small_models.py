@@ -77,10 +77,10 @@ class SmallModels:
         scored = {name: one for part in world.gather(own) for name, one in part.items()}
         return {name: scored[name] for name in names}
 
-    def validation_losses(self) -> dict[str, dict[str, float]]:
-        """Each model's loss on each group."""
+    def group_losses(self, groups: GroupedData | None = None) -> dict[str, dict[str, float]]:
+        """Each model's loss on each group: on its validation data, unless other rows are given."""
         data = self._runner.data
-        scored = self.score(data.validation)
+        scored = self.score(groups or data.validation)
         return {name: data.by_domain(examples) for name, examples in scored.items()}
 
     @property

@@ -57,9 +57,8 @@ class SmallRuns:
         shares = [dict(zip(self.domains, row, strict=True)) for row in rows.tolist()]
         names = [f"{self._method}-run-{digest(weights)[:6]}" for weights in shares]
         models = self.experiment.small_models(dict(zip(names, shares, strict=True)))
-        data = self.experiment.data
-        losses = {name: data.by_domain(of) for name, of in models.score(self._held_out).items()}
-        for name, scored in (models.score(data.target) if data.target else {}).items():
+        losses, target = models.group_losses(self._held_out), self.experiment.data.target
+        for name, scored in (models.score(target) if target else {}).items():
             losses[name][TARGET] = float(scored.group_losses()[0])
         self.weights = np.vstack([self.weights, rows])
         self.losses = np.vstack([self.losses, [list(losses[name].values()) for name in names]])

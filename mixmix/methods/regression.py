@@ -14,13 +14,11 @@ import numpy as np
 from mixmix.engine.outcome import Outcome, Search
 from mixmix.errors import InputError
 from mixmix.methods.method import Method
-from mixmix.methods.mixmax_text.by_law import hedge_for, reference_for
+from mixmix.methods.mixmax_text.by_law import hedge_for, reference_for, runs_for
 from mixmix.methods.mixmax_text.settings import (
     MixMaxConfig,
     Settings,
     bounds_of,
-    budget_of,
-    reads_training,
     share_for_passes,
 )
 from mixmix.mixture import Mixture
@@ -48,11 +46,10 @@ def train(name: str, experiment: Experiment, config: Settings) -> Outcome:
 
 
 def _search(name: str, experiment: Experiment, settings: MixMaxConfig) -> Search:
-    from mixmix.engine.small_runs import SmallRuns
     from mixmix.law import peers
     from mixmix.law.optimise import soft_worst
 
-    runs = SmallRuns(experiment, name, budget_of(experiment, settings), reads_training(settings))
+    runs = runs_for(name, experiment, settings)
     natural, bounds = Mixture(runs.tokens).weights, bounds_of(experiment, settings)
     runs.add(peers.dirichlet_mixtures(natural, runs.allowed, runs.seed))
     reference = reference_for(runs, experiment, settings)

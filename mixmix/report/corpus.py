@@ -6,11 +6,10 @@ from collections.abc import Iterable, Iterator, Mapping
 
 from rich import box
 from rich.table import Table
-from rich.text import Text
 
 from mixmix.data.corpus import SPLITS, CorpusConfig, TokenStore
 from mixmix.data.corpus.account import DomainAccount, dropped_records
-from mixmix.report.terminal import MAX_GROUPS, print_table, printable
+from mixmix.report.terminal import MAX_GROUPS, plain, print_table, printable
 
 Account = Mapping[str, DomainAccount]
 _LISTED_FILES = 3
@@ -70,9 +69,7 @@ def _table(account: Account, in_full: bool = False) -> Table:
     for heading in headings:
         table.add_column(heading, justify="right", overflow="fold")
     for name, cells in rows.items():
-        table.add_row(
-            *(Text(printable(cell)) for cell in (name, *map(cells.__getitem__, headings)))
-        )
+        table.add_row(*(plain(cell) for cell in (name, *map(cells.__getitem__, headings))))
     return table
 
 

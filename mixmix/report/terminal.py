@@ -27,7 +27,7 @@ def result_table(result: Result) -> Table:
 
     def add(label: str, values: Iterable[float | None], form: str, best: float | None) -> None:
         cells = [*values, best] if optimum else values
-        table.add_row(_plain(label), *("" if v is None else format(v, form) for v in cells))
+        table.add_row(plain(label), *("" if v is None else format(v, form) for v in cells))
 
     def add_figure(
         label: str, read: Callable[[MethodResult], float | None], best: float | None = None
@@ -57,7 +57,7 @@ def result_table(result: Result) -> Table:
 def conclusions(result: Result) -> Iterator[str]:
     """Which groups are short of data, and last a sentence that says who won."""
     for group in result.methods[result.lead].useful_passes or ():
-        yield f"{_plain(group)} is short of data: it needs more data, not more weight."
+        yield f"{plain(group)} is short of data: it needs more data, not more weight."
     if not result.is_tested or result.objective not in JUDGED_BY:
         return
     measure, field = JUDGED_BY[result.objective]
@@ -93,7 +93,7 @@ def mixture_table(mixture: Mixture) -> Table:
         columns["loss"] = [f"{loss:.6f}" for loss in mixture.group_losses]
     table = _table(["group", *columns])
     for name, *cells in zip(mixture.names, *columns.values(), strict=True):
-        table.add_row(_plain(name), *cells)
+        table.add_row(plain(name), *cells)
     return table
 
 
@@ -114,7 +114,7 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
-def _plain(text: str) -> Text:
+def plain(text: str) -> Text:
     """The same, with no markup taking effect either."""
     return Text(printable(text))
 

@@ -26,7 +26,7 @@ RUN_SIZE = re.compile(
     r"(tokens|steps?|iter(ation)?s?|params|parameters|size|flops)"
 )
 BOOKKEEPING = re.compile(
-    r"(?i)_.*|seed|lr|learning.rate|batch.size|epochs?|runtime|duration|seconds|(gpu.)?hours|cost"
+    r"(?i)_.*|seed|lr|batch.size|epochs?|duration|seconds|(gpu.)?hours|cost"
     r"|date|time(stamp)?|created.*|sum|total|notes?|comments?|status|state"
     r"|(.+[/_ .])?(learning.rate|grad.?norm|runtime|throughput|mfu|\w+.per.sec(ond)?)"
     r"|.+[/_ .](stderr|stdev|std)(,.*)?"

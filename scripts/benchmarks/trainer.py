@@ -43,7 +43,7 @@ def rows(data: Path | None) -> Iterator[Row]:
         even = dict.fromkeys(ASKED, 0.25)
         fixed: Any = {"weights": even, "adapt": False}
         plain_trainer = MixMaxTrainer(small_model(8, 1), args, collator, tokenised, **fixed)
-        packed = sft(even, packing=True, per_device_train_batch_size=2, max_steps=STEPS)
+        packed = sft(even, packing=True, per_device_train_batch_size=2)
         trainers = {"`MixMaxTrainer`": plain_trainer, "`MixMaxSFTTrainer`, packed": packed}
         yield from _shares(trainers, even, tokenised)
         yield from _shares({"`MixMaxSFTTrainer`": sft(ASKED, max_steps=60)}, ASKED, tokenised)

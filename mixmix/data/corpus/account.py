@@ -101,7 +101,7 @@ def warnings_about_mixing(account: Mapping[str, DomainAccount]) -> Iterator[str]
 def dropped_records(config: CorpusConfig, store: TokenStore) -> Iterator[str]:
     """A sentence for each kind of record that is in no domain."""
     manifest = store.reading.manifest
-    wanted = domain_of_value(config) if config.domain_field else None
+    wanted = domain_of_value(config)
     unlisted = Counter({v: n for v, n in manifest.labels.items() if wanted and v not in wanted})
     kinds = {
         "data.domains does not list": unlisted,

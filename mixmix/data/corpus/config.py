@@ -122,6 +122,8 @@ def named_domains(config: CorpusConfig) -> dict[str, str]:
 
 def domain_of_value(config: CorpusConfig) -> dict[str | None, str] | None:
     """The domain of each value of the domain field that is kept. None if each is its own."""
+    if not config.domain_field:
+        return None
     domain_of: dict[str | None, str] = {}
     for domain, values in (config.domains or {}).items():
         for value in values:

@@ -84,7 +84,7 @@ def _about_records(config: CorpusConfig, reading: Reading) -> Iterator[str]:
             "text, set it to text."
         )
     seen = reading.layout.partition_values or set(manifest.labels)
-    wanted = (domain_of_value(config) if config.domain_field else None) or {}
+    wanted = domain_of_value(config) or {}
     for value, domain in wanted.items() if seen else ():
         if value and value not in seen:
             others = sorted(seen - set(wanted))

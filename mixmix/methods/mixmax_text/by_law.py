@@ -36,6 +36,13 @@ def search(experiment: Experiment, settings: MixMaxConfig) -> Search:
     return experiment.searched("mixmax", partial(_search, experiment, settings))
 
 
+def runs_for(method: str, experiment: Experiment, settings: MixMaxConfig) -> SmallRuns:
+    """An empty table of runs, made alike for the law and for its peers."""
+    from mixmix.engine.small_runs import SmallRuns
+
+    return SmallRuns(experiment, method, budget_of(experiment, settings), reads_training(settings))
+
+
 def reference_for(runs: SmallRuns, experiment: Experiment, settings: MixMaxConfig) -> Vector:
     """(metrics,) what to take off the runs' losses. An excess is by default over the best run's."""
     if settings.objective != "excess":
@@ -57,13 +64,10 @@ def hedge_for(runs: SmallRuns, experiment: Experiment, settings: MixMaxConfig) -
 def _search(experiment: Experiment, settings: MixMaxConfig) -> Search:
     from mixmix.data.ranks import Ranks
     from mixmix.engine.designs import Design
-    from mixmix.engine.small_runs import SmallRuns
 
     if len(experiment.data.names) == 1:
         return Search(weights=dict.fromkeys(experiment.data.names, 1.0))
-    runs = SmallRuns(
-        experiment, "mixmax", budget_of(experiment, settings), reads_training(settings)
-    )
+    runs = runs_for("mixmax", experiment, settings)
     design = Design(runs.experiment)
     runs.add(design.first_mixtures())
     reference, bounds = reference_for(runs, experiment, settings), bounds_of(experiment, settings)

@@ -25,5 +25,5 @@ def search_for_target(experiment: Experiment, settings: MixMaxConfig) -> Search:
 
 
 def solved_on(proxies: SmallModels, mixture: Mixture) -> Search:
-    details = {"gap": mixture.gap, "proxy_loss": proxies.validation_losses()}
+    details = {"gap": mixture.gap, "proxy_loss": proxies.group_losses()}
     return Search(weights=mixture.as_dict(), other_flops=proxies.flops, details=details)

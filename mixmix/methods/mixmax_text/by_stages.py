@@ -59,7 +59,7 @@ def _train_in_stages(
     flops, details = 0.0, dict[str, Any]()
     if settings.objective == "excess" and settings.reference is None:
         proxies = experiment.proxies()
-        flops, details["proxy_loss"] = proxies.flops, proxies.validation_losses()
+        flops, details["proxy_loss"] = proxies.flops, proxies.group_losses()
         reference = {domain: losses[domain] for domain, losses in details["proxy_loss"].items()}
     else:
         reference = given_reference(experiment, settings)

@@ -19,11 +19,13 @@ _TIME = re.compile(
 
 def looks_like_times(cells: Cells) -> bool:
     """A few values, such as shifts or the ratios 4:30 and 16:10, do well as categories."""
+    if cells.options.reader_version == 1:
+        return False
     sample = cells.text().head(100_000).dropna()
     sample = sample[~sample.str.fullmatch(NO_VALUE)].drop_duplicates().head(1000)
-    if cells.options.reader_version == 1 or len(sample) <= FEW_VALUES:
+    if len(sample) <= FEW_VALUES or not sample.str.contains(":").any():
         return False
-    return bool(sample.str.contains(":").any() and sample.map(_days).notna().mean() >= 0.9)
+    return bool(sample.map(_days).notna().mean() >= 0.9)
 
 
 def read_times(cells: Cells) -> Reading:
