@@ -165,10 +165,11 @@ def test_a_rule_that_asks_for_proxies_gets_them():
     assert model.proposed_weights_["small"] == pytest.approx(0.5, abs=0.02)
 
 
-def test_caps_hold_at_every_stage_and_for_every_candidate():
+def test_caps_hold_at_every_stage_and_for_every_candidate(selections):
     model = MixMaxRegressor(callback=MixMaxRule(caps={"small": 0.3}), random_state=0)
     model.fit(*offsets())
-    assert max(mixture.as_dict()["small"] for mixture in model.history_) == pytest.approx(0.3)
+    mixtures = [*model.history_, *selections[0].candidates.values()]
+    assert max(mixture.as_dict()["small"] for mixture in mixtures) == pytest.approx(0.3)
     assert model.candidates_["worst"].min() == pytest.approx((2 - 2 * 0.3) ** 2, rel=0.05)
     assert model.predict([[0], [1]]).mean() == pytest.approx(0.5 + 2 * 0.3, abs=0.03)
 

@@ -117,10 +117,11 @@ def test_plain_training_is_kept_when_the_proposal_would_overfit_a_small_group():
     assert model.verdict_.startswith("Plain training is already as good")
 
 
-def test_select_by_accuracy_judges_the_same_candidates():
+def test_select_by_accuracy_reads_the_same_cross_validation(selections):
     by_loss = MixMaxClassifier(**TREES).fit(*coins())
     by_accuracy = clone(by_loss).set_params(select_by="accuracy").fit(*coins())
     assert by_accuracy.candidates_["worst"]["natural"] == pytest.approx(0.3)
+    assert by_accuracy.candidates_["chosen"].idxmax() == selections[0].best("accuracy")
     assert list(by_accuracy.candidates_.index) == list(by_loss.candidates_.index)
     assert by_accuracy.proposed_weights_ == by_loss.proposed_weights_
 

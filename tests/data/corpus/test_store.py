@@ -151,8 +151,12 @@ def test_with_no_path_there_is_a_small_real_corpus(build, recwarn):
 
 
 def test_a_run_of_release_0_1_keeps_that_corpus_in_its_long_documents(build):
-    now, before = (build(reader_version=version).domains["python"] for version in (2, 1))
-    assert now.mean_document_tokens < 2003 and before.mean_document_tokens > 10_000
+    now, before = (build(reader_version=version).domains for version in (2, 1))
+    assert now["python"].mean_document_tokens < 2003
+    assert before["python"].mean_document_tokens > 10_000
+    for domain in before.values():  # fewer of its passages are dropped as copies
+        assert sum(domain.bytes.values()) > 500_000
+        assert min(domain.documents[split] for split in SPLITS) >= 5
 
 
 @pytest.mark.parametrize(
