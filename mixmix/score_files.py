@@ -11,7 +11,7 @@ import numpy as np
 
 from mixmix.errors import InputError, suggest, warn
 from mixmix.mixture import Mixture, Scores, solve
-from mixmix.runs.weights import Weights
+from mixmix.runs.weights import WeightsFile
 
 if TYPE_CHECKING:
     from mixmix.reading.tables.table import Table
@@ -59,7 +59,7 @@ def solve_file(
         found = mixture.to_state() | {"weights": mixture.as_dict(), "scores": path.name}
         # Whole rows are mixed, never tokens.
         unit = "sequences" if scores.targets is None else "rows"
-        Weights.model_validate({"unit": unit, **found}).save(out)
+        WeightsFile.model_validate({"unit": unit, **found}).save(out)
     return mixture
 
 

@@ -8,7 +8,7 @@ import pytest
 import mixmix
 from mixmix.cli import main
 from mixmix.config.describe import list_settings
-from mixmix.runs.weights import Weights
+from mixmix.runs.weights import WeightsFile
 from mixmix.tracks.config import TRACKS, schema_of
 
 
@@ -26,7 +26,7 @@ from mixmix.tracks.config import TRACKS, schema_of
 def test_quick_commands_answer_without_torch(words, status, text, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.savez("scores.npz", scores=np.eye(2), groups=[0, 1])
-    Weights(unit="tokens", weights={"a": 1}).save(tmp_path / "weights.json")
+    WeightsFile(unit="tokens", weights={"a": 1}).save(tmp_path / "weights.json")
     command = [sys.executable, "-X", "importtime", "-m", "mixmix", *words.split()]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == status and text in done.stdout + done.stderr

@@ -13,7 +13,7 @@ from mixmix.export.snippets import DECIMALS, Blend, Entry
 from mixmix.mixture import Mixture
 from mixmix.mixture.budget import within_useful_passes
 from mixmix.mixture.saturation import SAFE_PASSES
-from mixmix.runs.weights import Weights, read_weights
+from mixmix.runs.weights import WeightsFile, read_weights
 
 __all__ = ["FORMATS", "export", "parse_paths"]
 
@@ -61,7 +61,7 @@ def _format(name: str) -> Format:
     raise InputError(f"There is no format {name!r}. {suggest(name, FORMATS)}")
 
 
-def _max_passes(weights: Weights, domain: str, budget: float | None) -> float:
+def _max_passes(weights: WeightsFile, domain: str, budget: float | None) -> float:
     """With a budget, what it takes, with room for another tokenizer. Without, what is useful."""
     if budget is None or weights.group_sizes is None:
         passes = (weights.useful_passes or {}).get(domain, SAFE_PASSES)
@@ -70,7 +70,7 @@ def _max_passes(weights: Weights, domain: str, budget: float | None) -> float:
     return float(max(1, math.ceil(passes)))
 
 
-def _for_budget(run: Path, weights: Weights, tokens: float) -> Weights:
+def _for_budget(run: Path, weights: WeightsFile, tokens: float) -> WeightsFile:
     if not 0 < tokens < math.inf:
         raise InputError(f"The token budget is {tokens:g}; it must be above 0.")
     sizes, useful = weights.group_sizes or {}, weights.useful_passes or {}
@@ -125,7 +125,7 @@ def _check_paths(paths: Mapping[str, str], domains: Mapping[str, float]) -> None
             )
 
 
-def _is_packed(weights: Weights, trainer: Format, samples: str | None) -> bool:
+def _is_packed(weights: WeightsFile, trainer: Format, samples: str | None) -> bool:
     if samples not in (None, "documents", "packed"):
         raise InputError(f"--samples is 'documents' or 'packed', not {samples!r}.")
     if samples == "documents" and trainer.samples is None:
@@ -138,7 +138,7 @@ def _is_packed(weights: Weights, trainer: Format, samples: str | None) -> bool:
     return (samples or trainer.samples) != "documents"
 
 
-def _shares_of_samples(run: Path, weights: Weights, is_packed: bool) -> Mapping[str, float]:
+def _shares_of_samples(run: Path, weights: WeightsFile, is_packed: bool) -> Mapping[str, float]:
     """The numbers that make the trainer realise the weights."""
     key = "share_in_loss" if is_packed else "mean_document_tokens"
     per_sample = getattr(weights, key) or {}  # the tokens that count, up to a common factor

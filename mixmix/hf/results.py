@@ -9,7 +9,7 @@ from typing import Any
 from mixmix.mixture.saturation import Verdict
 from mixmix.report import write_report
 from mixmix.runs.results import ByGroup, MethodResult, Result
-from mixmix.runs.weights import Weights
+from mixmix.runs.weights import WeightsFile
 from mixmix.training.loop import MixMaxController
 
 NO_TEST = "The losses are on the examples that training was judged on, so they are no test of it."
@@ -46,5 +46,5 @@ def save_results(
         warnings=warnings,
     )
     result.save(folder / "result.json")
-    Weights.of(result, sampler.seed).save(folder / "weights.json")
+    WeightsFile.of(result, sampler.seed).save(folder / "weights.json")
     write_report(folder)

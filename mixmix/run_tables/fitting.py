@@ -31,7 +31,7 @@ from mixmix.run_tables.values import (
 )
 from mixmix.runs.fit import FIT_FILE, Fit
 from mixmix.runs.notices import collect_warnings
-from mixmix.runs.weights import Weights
+from mixmix.runs.weights import WeightsFile
 from mixmix.version import __version__
 
 
@@ -162,13 +162,13 @@ def _name_of(baseline: object, prior: object) -> str:
     return "the baseline" if baseline else "the prior"
 
 
-def _weights(fit: Fit, request: dict[str, Any], seed: int) -> Weights:
+def _weights(fit: Fit, request: dict[str, Any], seed: int) -> WeightsFile:
     law, sizes, passes = fit.law, None, None
     if law.tokens is not None and np.isfinite(law.tokens).all():
         sizes = dict(zip(law.domains, np.ceil(law.tokens).astype(int).tolist(), strict=True))
         if request["budget"] or request["max_passes"]:  # so that `export` keeps to the same limit
             passes = dict.fromkeys(law.domains, request["max_passes"] or SAFE_PASSES)
-    return Weights.model_validate(
+    return WeightsFile.model_validate(
         {
             "unit": "tokens",
             "weights": fit.weights,

@@ -12,7 +12,7 @@ from mixmix.runs.results import ByGroup, Result, Stored, Unit
 from mixmix.version import __version__
 
 
-class Weights(Stored):
+class WeightsFile(Stored):
     model_config = ConfigDict(extra="allow")  # provenance differs from track to track
 
     unit: Unit
@@ -32,7 +32,7 @@ class Weights(Stored):
         return Mixture(weights).as_dict()
 
     @classmethod
-    def of(cls, result: Result, seed: int) -> Weights:
+    def of(cls, result: Result, seed: int) -> WeightsFile:
         return cls.model_validate(
             {
                 "unit": result.unit,
@@ -49,9 +49,9 @@ class Weights(Stored):
         )
 
 
-def read_weights(run: Path) -> Weights:
+def read_weights(run: Path) -> WeightsFile:
     """The weights of a run folder, or of a weights.json itself."""
     path = run / "weights.json" if run.is_dir() else run
     if run.is_dir() and not path.exists():
         raise InputError(f"{run} has no weights.json. Name the folder of a finished run.")
-    return Weights.load(path)
+    return WeightsFile.load(path)

@@ -10,7 +10,7 @@ from mixmix.runs.folder import RunFolder
 from mixmix.runs.log import RunLog
 from mixmix.runs.notices import collect_warnings
 from mixmix.runs.results import Result
-from mixmix.runs.weights import Weights
+from mixmix.runs.weights import WeightsFile
 from mixmix.tracks.continuing import folder_for, joined
 
 
@@ -34,7 +34,7 @@ def _run(config: RunConfig, folder: RunFolder, log: RunLog) -> Result:
         from mixmix.report import write_report
 
         if result.methods[result.lead].weights:
-            Weights.of(result, config.seed).save(folder.path / "weights.json")
+            WeightsFile.of(result, config.seed).save(folder.path / "weights.json")
         if result.is_tested:
             result.save(folder.path / "result.json")
             write_report(folder.path)

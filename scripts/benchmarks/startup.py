@@ -11,7 +11,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.measure import Row, median_seconds
-from mixmix.runs.weights import Weights
+from mixmix.runs.weights import WeightsFile
 
 
 def imports(*words: str) -> set[str]:
@@ -22,7 +22,7 @@ def imports(*words: str) -> set[str]:
 
 def rows(data: Path | None) -> Iterator[Row]:
     with TemporaryDirectory() as run:
-        Weights(unit="tokens", weights={"a": 1, "b": 3}).save(Path(run) / "weights.json")
+        WeightsFile(unit="tokens", weights={"a": 1, "b": 3}).save(Path(run) / "weights.json")
         commands = [
             partial(imports, "-m", "mixmix", "--help"),
             partial(imports, "-m", "mixmix", "export", run, "--format", "megatron"),
