@@ -21,6 +21,10 @@ def ascend(
     reference: Vector,
     step_size: float,
     ignored: NDArray[np.bool_] | None = None,
+    *,
+    noise: Vector | float = 1.0,
+    anchor: Vector | None = None,
+    pull: float = SMOOTHING,
 ) -> Vector:
     """The next weights: λ ∝ λ·exp(step · advantage), where advantage = L − λ·L.
 
@@ -28,8 +32,19 @@ def ascend(
     groups differ a lot. Moves are therefore capped, and a group's step shrinks each time its
     advantage changes sign.
 
-    `ignored` groups do not count towards λ·L: one that cannot be helped would make all the others
-    look easy. No bounds are applied.
+    Args:
+        history: every stage so far. Each but the first holds the losses that led to it.
+        losses: (K,) the group losses at the end of the last stage.
+        reference: (K,) subtracted from every stage's losses.
+        step_size: the change in log-weight per unit of advantage.
+        ignored: groups that do not count towards λ·L. One that cannot be helped would make all
+            the others look easy.
+        noise: the unit of advantage, such as each group's standard error.
+        anchor: the weights that the result is pulled towards. By default, equal ones.
+        pull: the share of the result that is `anchor`.
+
+    Returns:
+        (K,) weights that sum to 1. No bounds are applied.
     """
     weights = history[-1].weights
     seen = [mixture.group_losses for mixture in history[1:]] + [losses]
@@ -41,9 +56,10 @@ def ascend(
         ]
     )
     reversals = (advantages[1:] * advantages[:-1] < 0).sum(axis=0)
-    move = MAX_MOVE * np.tanh(step_size * advantages[-1] / MAX_MOVE) / np.sqrt(1 + reversals)
-    moved = weights * np.exp(move)
-    return (1 - SMOOTHING) * moved / moved.sum() + SMOOTHING / len(weights)
+    wanted = step_size * advantages[-1] / noise
+    moved = weights * np.exp(MAX_MOVE * np.tanh(wanted / MAX_MOVE) / np.sqrt(1 + reversals))
+    pulled = pull / len(weights) if anchor is None else pull * anchor
+    return (1 - pull) * moved / moved.sum() + pulled
 
 
 def _mean(losses: Vector, weights: Vector, ignored: NDArray[np.bool_] | None) -> float:

@@ -8,12 +8,12 @@ import numpy as np
 
 from mixmix.errors import InputError
 from mixmix.mixture import Bounds, Learner, MixMaxRule, Mixture, StageRule
+from mixmix.mixture.ascent import ascend
 from mixmix.mixture.solver import reference_losses
 from mixmix.tabular.rounds import RoundLearner
 
 STEP = 0.15
 """The change in a group's log-weight per standard error of advantage."""
-MAX_MOVE = 0.5
 RESOLUTION = 0.02
 """This share of the loss is added to each standard error, so that large tables move smoothly."""
 PULL, PULL_ROWS = 0.05, 5000
@@ -32,25 +32,23 @@ class NoiseScaledAscent(MixMaxRule):
         if not isinstance(learner, RoundLearner):
             return super().on_stage_end(learner)
         names, weights, losses = learner.mixture.names, learner.mixture.weights, learner.losses
-        for group in np.flatnonzero(~np.isfinite(losses.means)):
-            raise InputError(f"The held-out loss of group {names[group]!r} is not finite.")
+        is_finite = np.isfinite(losses.means)
+        if not is_finite.all():
+            name = names[is_finite.argmin()]
+            raise InputError(f"The held-out loss of group {name!r} is not finite.")
         reference = reference_losses(self.reference, names)
-        seen = [stage.group_losses for stage in learner.history[1:]] + [losses.means]
-        excess = np.array(seen) - reference
-        before = np.array([stage.weights for stage in learner.history])
-        advantages = excess - (before * excess).sum(axis=1, keepdims=True)
-        # The trees take several stages to respond, so a step shrinks each time it overshoots.
-        damping = np.sqrt(1 + (advantages[1:] * advantages[:-1] < 0).sum(axis=0))
-
-        noise = losses.errors + RESOLUTION * (weights @ losses.means) + np.finfo(float).tiny
-        wanted = STEP * (self.step_size or 1.0) * advantages[-1] / noise
-        moved = weights * np.exp(MAX_MOVE * np.tanh(wanted / MAX_MOVE) / damping)
-        pull = PULL * min(1.0, PULL_ROWS / len(learner.rows.y))
-        pulled = (1 - pull) * moved / moved.sum() + pull * learner.rows.natural().weights
-
+        wanted = ascend(
+            learner.history,
+            losses.means,
+            reference,
+            STEP * (self.step_size or 1.0),
+            noise=losses.errors + RESOLUTION * (weights @ losses.means) + np.finfo(float).tiny,
+            anchor=learner.rows.natural().weights,
+            pull=PULL * min(1.0, PULL_ROWS / len(learner.rows.y)),
+        )
         bounds = Bounds(names, self.floors, self.caps)
-        gap = bounds.gap(weights, excess[-1])
-        return Mixture(bounds.project(np.log(pulled)), names, group_losses=losses.means, gap=gap)
+        gap = bounds.gap(weights, losses.means - reference)
+        return Mixture(bounds.project(np.log(wanted)), names, group_losses=losses.means, gap=gap)
 
 
 @dataclass(frozen=True)
