@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mixmix.errors import InputError, suggest, warn
+from mixmix.errors import CellError, InputError, suggest, warn
 from mixmix.mixture import Mixture, Scores, solve
 from mixmix.runs.weights import WeightsFile
 
@@ -98,7 +98,8 @@ def _read_arrays(path: Path) -> dict[str, Any]:
             f"{path} is damaged, or holds Python objects. Save arrays of numbers or strings "
             "with numpy.savez."
         ) from error
-    for key in sorted(arrays.keys() - ARRAYS.keys()):
+    if unknown := arrays.keys() - ARRAYS.keys():
+        key = min(unknown)
         raise InputError(f"{path} holds an unknown array {key!r}. {suggest(key, ARRAYS)}")
     arguments = {ARRAYS[key]: array for key, array in arrays.items()}
     if not arguments.keys() >= {"values", "groups"}:
@@ -111,15 +112,16 @@ def _read_columns(path: Path) -> dict[str, Any]:
 
     table = Table(path)
     labels = table.text(table.find("group"), missing=())
-    for line in labels.index[labels.isna()]:
-        raise InputError(f"{path}, line {line}: the group is missing.")
+    if labels.hasnans:
+        raise InputError(f"{path}, line {labels.isna().idxmax()}: the group is missing.")
 
     def numbers(column: str) -> np.ndarray:
         try:
             values = table.numbers(column)
-        except InputError as error:  # its fix speaks of config keys, which `solve` does not have
-            raise InputError(str(error).partition(" Fix the cell")[0]) from error
-        for line in values.index[values.isna()]:
+        except CellError as error:  # its fix speaks of config keys, which `solve` does not have
+            raise InputError(error.problem) from error
+        if values.hasnans:
+            line = values.isna().idxmax()
             raise InputError(f"{path}, line {line}, column {column!r} is NaN or missing.")
         return values.to_numpy()
 

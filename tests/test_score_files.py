@@ -61,6 +61,8 @@ def test_regression_under_shift_with_bounds_and_an_interval(tmp_path, capsys):
     ("text", "message"),
     [
         ("group,a,b\na,-1,-2\nb,nan,-1\n", "line 3, column 'a' is NaN"),
+        ("group,a,b\na,-1,-2\nb,low,-1\n", "line 3, column 'a': 'low' is not a number.\n"),
+        ("group,a,b\na,-1,-2\n,-2,-1\n", "line 3: the group is missing"),
         ("group,a,b\na,-1,-2\nc,-2,-1\n", "group 'c' has no column"),
         ("group,a,b\na,-1,-2\na,-2,-1\n", "'b' is empty"),
         ("domain,a,b\na,-1,-2\nb,-2,-1\n", "no column 'group'"),

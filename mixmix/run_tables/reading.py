@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from mixmix.errors import InputError, listed, warn
+from mixmix.errors import CellError, InputError, TableError, listed, warn
 from mixmix.law.inputs import Columns, shares_of_runs
 from mixmix.reading.tables.options import ReadOptions
 from mixmix.reading.tables.table import Table
@@ -80,13 +80,10 @@ def as_flags() -> Iterator[None]:
     """The table reader's errors speak of config keys, which these commands have as flags."""
     try:
         yield
-    except InputError as error:
-        message = re.sub(
-            r"Fix the cell, add.*", "Fix the cell, or --ignore its column.", str(error)
-        )
-        raise InputError(
-            re.sub(r"(?<=\s)data\.(?=decimal|enc|sheet|ignore)", "--", message)
-        ) from error
+    except CellError as error:
+        raise InputError(f"{error.problem} Fix the cell, or --ignore its column.") from error
+    except TableError as error:
+        raise InputError(error.message(prefix="--")) from error
 
 
 def _split(table: Table, layout: Layout) -> tuple[pd.DataFrame, pd.DataFrame]:

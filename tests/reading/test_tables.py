@@ -3,6 +3,7 @@ import codecs
 import gzip
 import io
 import lzma
+import pickle
 import subprocess
 import sys
 import warnings
@@ -270,3 +271,10 @@ MixMaxClassifier(n_estimators=1).fit([[0], [1]] * 20, [0, 1] * 20, ["a"] * 20 + 
 assert "torch" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_an_error_comes_back_whole_from_another_process(tmp_path):
+    (tmp_path / "t.csv").write_text("a,b\n1,x\n2,y\n{3},z\n")
+    with pytest.raises(InputError, match=r"'\{3\}' is not a number. Fix the cell, add") as raised:
+        Table(tmp_path / "t.csv").numbers("a")
+    assert str(pickle.loads(pickle.dumps(raised.value))) == str(raised.value)

@@ -149,3 +149,18 @@ def test_the_published_tables_are_read_as_they_are(real_data, mixtures, metrics,
     assert higher_is_better(runs.losses, [], []) == []
     olmix = read_olmix(real_data / "runs/olmix/dclm_priors.json")
     assert (len(olmix.tokens), olmix.budget, olmix.max_passes, olmix.pull) == (24, 1e12, 4, 0.05)
+
+
+@pytest.mark.parametrize(
+    ("content", "fix"),
+    [
+        (b"domain;tokens\nweb;1,234\ncode;950\n", "thousands. Set --decimal to the decimal mark"),
+        ("domain,tokens\nМосква,1\n".encode("cp1251"), "its encoding in --encoding, such as"),
+        (b"domain,tokens\na,1\nb,2\nc,{x}\n", "is not a number. Fix the cell, or --ignore its"),
+    ],
+)
+def test_errors_name_flags_and_leave_the_name_of_the_file_alone(tmp_path, content, fix):
+    (path := tmp_path / "my data.decimal {0}.csv").write_bytes(content)
+    with pytest.raises(InputError, match=fix) as raised:
+        named_numbers([str(path)], "--tokens", ReadOptions())
+    assert str(raised.value).startswith(f"{path}, line ")

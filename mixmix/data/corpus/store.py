@@ -151,11 +151,11 @@ def _check_names(config: CorpusConfig, layout: Layout) -> None:
             f"{config.path or 'data.domains'} makes {len(names):,} domains, and the limit is "
             f"{MAX_DOMAINS:,}. Put each domain's files in a sub-folder of its own."
         )
-    if layout.partition_values is not None:
-        for domain in (config.domains or {}).keys() - names:
-            value = (config.domains or {})[domain][0]
-            hint = suggest(value, sorted(layout.partition_values))
-            raise InputError(f"No folder has the value {value!r} for the domain {domain!r}. {hint}")
+    absent = [(name, of[0]) for name, of in (config.domains or {}).items() if name not in names]
+    if absent and layout.partition_values is not None:
+        domain, value = absent[0]
+        hint = suggest(value, sorted(layout.partition_values))
+        raise InputError(f"No folder has the value {value!r} for the domain {domain!r}. {hint}")
     if names:  # before the reading, which may take hours
         _check_settings(config, names)
 

@@ -7,7 +7,7 @@ import re
 import zipfile
 from pathlib import Path
 
-from mixmix.errors import InputError, warn
+from mixmix.errors import InputError, TableError, warn
 from mixmix.files import marked_encoding
 from mixmix.reading.compression import DAMAGE, open_unpacked
 
@@ -81,13 +81,14 @@ def decode(path: Path, content: bytes, legacy_encoding: str | None) -> str:
 def _decode_legacy(
     path: Path, content: bytes, encoding: str | None, not_utf8: UnicodeDecodeError
 ) -> str:
-    fix = "Save the file as UTF-8, or name its encoding in data.encoding"
+    fix = "Save the file as UTF-8, or name its encoding in {prefix}encoding"
     if encoding is None:
         if b"\0" in content[:1024]:
             raise InputError(f"{path} is not a CSV, TSV, Parquet or xlsx file.")
         if not _looks_western(content):
             raise _undecodable(path, not_utf8, f"{fix}, such as cp1251 or shift_jis.")
-        warn(f"{path} is not UTF-8, and was read as cp1252 (Western Europe). {fix}.")
+        guess = f"{path} is not UTF-8, and was read as cp1252 (Western Europe)."
+        warn(f"{guess} {fix.format(prefix='data.')}.")
     try:
         return content.decode(encoding or "cp1252")
     except UnicodeDecodeError as error:
@@ -99,6 +100,6 @@ def _looks_western(content: bytes) -> bool:
     return not (_UTF8_LETTER.search(content) or _NOT_WESTERN.search(content))
 
 
-def _undecodable(path: Path, error: UnicodeDecodeError, fix: str) -> InputError:
+def _undecodable(path: Path, error: UnicodeDecodeError, fix: str) -> TableError:
     line = error.object.count(b"\n", 0, error.start) + 1
-    return InputError(f"{path}, line {line}: the text is not valid {error.encoding}. {fix}")
+    return TableError(f"{path}, line {line}: the text is not valid {error.encoding}.", fix)
