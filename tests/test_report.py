@@ -9,7 +9,7 @@ from mixmix.cli import main
 from mixmix.errors import InputError
 from mixmix.report import write_report
 from mixmix.report.charts import line_chart, loss_matrix
-from mixmix.report.gain import gain_interval
+from mixmix.report.noise import gain_interval, resample
 from mixmix.runs.results import ExampleLosses, MethodResult, Optimum, Result
 
 AWKWARD_NAMES = [
@@ -101,8 +101,8 @@ def test_it_leads_with_weights_gain_and_noise(tmp_path):
         Page(write_report(tmp_path))
         .text("answer")
         .startswith(
-            "mixmax puts 75.0% of the tokens on code and 25.0% on prose; its worst-group test "
-            f"loss is {ours:.4f} nats per token, {0.1 / theirs:.1%} below the best baseline’s "
+            "mixmax puts 75.0% of the tokens on code and 25.0% on prose. mixmax's worst-group test "
+            f"loss is {ours:.4f} nats per token, {0.1 / theirs:.1%} below the best baseline's "
             f"(balanced, {theirs:.4f}), a gain that is larger than the test noise."
         )
     )
@@ -117,7 +117,7 @@ def test_it_leads_with_weights_gain_and_noise(tmp_path):
         ({"mixmax": 0}, 0, "no baseline was run"),
         ({"mixmax": 0, "mixmax-paper": -1, "oracle": -1, "doremi": 1}, 0, r"below .*\(doremi"),
         ({"groupdro": 0, "balanced": 0.1}, 0, r"^groupdro puts .* below .*\(balanced"),
-        ({"oracle": 0}, 0, "this run has no weights; its worst"),
+        ({"oracle": 0}, 0, "this run has no weights. oracle's worst"),
     ],
 )
 def test_the_sentence_claims_only_what_was_measured(tmp_path, offsets, noise, expected):
@@ -165,7 +165,7 @@ def test_markov_and_tabular_figures_and_warnings_appear(tmp_path):
 
 def test_one_group(tmp_path):
     make_run(tmp_path, groups=["all"])
-    assert "all the weight goes to all; its" in Page(write_report(tmp_path)).text("answer")
+    assert "all the weight goes to all. mixmax's" in Page(write_report(tmp_path)).text("answer")
 
 
 def test_a_hundred_awkward_names_stay_text_in_one_offline_file(tmp_path):
@@ -177,7 +177,7 @@ def test_a_hundred_awkward_names_stay_text_in_one_offline_file(tmp_path):
     assert [row[0] for row in page.rows["weights"][1:101]] == groups
     assert [len(row) for row in page.rows["proxies"]] == [101] * 101
     rest = sum(list(weights.values())[3:])
-    assert f"{AWKWARD_NAMES[2]} and {rest:.1%} on the other 97 groups;" in page.text("answer")
+    assert f"{AWKWARD_NAMES[2]} and {rest:.1%} on the other 97 groups." in page.text("answer")
 
 
 def test_the_command_rebuilds_the_same_page(tmp_path):
@@ -205,14 +205,14 @@ def paired(difference, group=None):
 def test_with_one_group_the_interval_is_the_paired_t_interval(examples):
     difference = np.random.default_rng(0).normal(0.01, 0.1, examples)
     low, high = stats.ttest_1samp(difference, 0).confidence_interval()
-    found = gain_interval(*paired(difference), in_runs=False)
+    found = gain_interval(resample(*paired(difference), in_runs=False), np.max)
     assert found == pytest.approx((low, high), abs=0.08 * (high - low))
 
 
 def test_windows_of_one_document_do_not_count_as_independent():
     by_document = np.random.default_rng(0).normal(0, 0.1, 32)
     low, high = stats.ttest_1samp(by_document, 0).confidence_interval()
-    found = gain_interval(*paired(np.repeat(by_document, 50)), in_runs=True)
+    found = gain_interval(resample(*paired(np.repeat(by_document, 50)), in_runs=True), np.max)
     assert found == pytest.approx((low, high), abs=0.08 * (high - low))
 
 
@@ -221,7 +221,9 @@ def test_only_the_worst_group_counts():
     ours, theirs = paired(np.where(group, 0.25, -1.0), group)
     ours.loss[group == 1] += 10
     theirs.loss[group == 1] += 10
-    assert gain_interval(ours, theirs, in_runs=False) == pytest.approx((0.25, 0.25))
+    assert gain_interval(resample(ours, theirs, in_runs=False), np.max) == pytest.approx(
+        (0.25, 0.25)
+    )
 
 
 def test_chart_points_lie_where_the_ticks_say():

@@ -28,6 +28,10 @@ class LanguageData:
     """A target set, as one group, to choose weights for."""
     target_test: GroupedData | None = None
     """The rest of it, to report on."""
+    test_documents: Indices | None = None
+    """For text, the document that each test example is cut from."""
+    target_documents: Indices | None = None
+    """The same for `target_test`."""
     true_models: Mapping[str, Callable[[Indices], Vector]] = field(default_factory=dict)
     """For made-up data, each group's exact log-likelihood of a batch."""
     curve_points: int = 0

@@ -8,6 +8,8 @@ from typing import Any
 
 from mixmix.mixture.saturation import Verdict
 from mixmix.report import write_report
+from mixmix.report.verdict import judge
+from mixmix.runs.folder import RunFolder
 from mixmix.runs.results import ByGroup, MethodResult, Result
 from mixmix.runs.weights import WeightsFile
 from mixmix.training.loop import MixMaxController
@@ -45,6 +47,7 @@ def save_results(
         provenance={"mean_document_tokens": means} if is_in_tokens else {},
         warnings=warnings,
     )
+    result.verdict = judge(result, RunFolder(folder))
     result.save(folder / "result.json")
     WeightsFile.of(result, sampler.seed).save(folder / "weights.json")
     write_report(folder)

@@ -9,17 +9,17 @@ from typing import Any
 from mixmix.errors import InputError
 from mixmix.files import write_text
 from mixmix.report.charts import COLOURS, LineChart, line_chart, loss_matrix
-from mixmix.report.gain import gain_over_best_baseline
 from mixmix.report.templating import templates
+from mixmix.report.verdict import judge
 from mixmix.runs.folder import RunFolder
-from mixmix.runs.results import MethodResult, Result
+from mixmix.runs.results import MethodResult, Result, Verdict
 
 
 def write_report(run: Path) -> Path:
     """Write the run folder's report.html from its stored results, and return its path."""
     folder = RunFolder(Path(run))
     result = folder.result()
-    if not result.methods or not all(method.test_loss for method in result.methods.values()):
+    if not result.methods or not result.is_tested:
         raise InputError(f"{folder.path / 'result.json'} has no test losses to report.")
     page = templates().get_template("report.html").render(_contents(result, folder))
     write_text(folder.path / "report.html", page)
@@ -33,6 +33,7 @@ def _contents(result: Result, folder: RunFolder) -> dict[str, Any]:
     total = sum(result.group_sizes.values()) or 1
     proxy_losses = _by_method(methods, "proxy_loss")
     curves = {name: curve for name, curve in _by_method(methods, "curve").items() if curve[1:]}
+    verdict = result.verdict or judge(result, folder)  # earlier releases stored none
     return {
         "run_name": folder.path.resolve().name,
         "result": result,
@@ -41,8 +42,8 @@ def _contents(result: Result, folder: RunFolder) -> dict[str, Any]:
         "groups": groups,
         "hardest_first": sorted(groups, key=lambda group: -lead.test_loss.get(group, 0)),
         "natural": {group: size / total for group, size in result.group_sizes.items()},
-        "gain": gain_over_best_baseline(result, folder),
-        "warnings": _warnings(result),
+        "verdict": verdict,
+        "warnings": _warnings(result, verdict),
         "histories": {
             name: _history_chart(method, groups)
             for name, method in methods.items()
@@ -60,9 +61,9 @@ def _by_method(methods: Mapping[str, MethodResult], field: str) -> dict[str, Any
     return {name: value for name, one in methods.items() if (value := getattr(one, field))}
 
 
-def _warnings(result: Result) -> dict[str, list[str]]:
+def _warnings(result: Result, verdict: Verdict) -> dict[str, list[str]]:
     """Each warning once, with the methods that raised it."""
-    raised_by: dict[str, list[str]] = {text: [] for text in result.warnings}
+    raised_by: dict[str, list[str]] = {text: [] for text in verdict.warnings + result.warnings}
     for name, method in result.methods.items():
         for text in method.warnings:
             raised_by.setdefault(text, []).append(name)

@@ -13,17 +13,17 @@ def templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"percent": _percent, "figure": _figure, "count": _count}
+    environment.filters |= {"percent": percent, "figure": figure, "count": _count}
     return environment
 
 
-def _percent(share: float | None) -> str:
+def percent(share: float | None) -> str:
     if share is None:
         return "–"
     return "<0.1%" if 0 < share < 0.0005 else f"{share:.1%}"
 
 
-def _figure(value: float | None, decimals: int = 4) -> str:
+def figure(value: float | None, decimals: int = 4) -> str:
     if value is None:
         return "–"
     if value and not 10.0**-decimals <= abs(value) < 1e9:

@@ -13,11 +13,6 @@ from mixmix.mixture import Mixture
 from mixmix.runs.results import MethodResult, Result
 
 MAX_GROUPS = 30
-JUDGED_BY = {
-    "worst": ("worst-group test loss", "worst_loss"),
-    "mean": ("mean test loss", "mean_loss"),
-    "target": ("loss on the target", "target_loss"),
-}
 
 
 def result_table(result: Result) -> Table:
@@ -55,22 +50,13 @@ def result_table(result: Result) -> Table:
 
 
 def conclusions(result: Result) -> Iterator[str]:
-    """Which groups are short of data, and last a sentence that says who won."""
+    """Which groups are short of data, and then the verdict."""
     for group in result.methods[result.lead].useful_passes or ():
         yield f"{plain(group)} is short of data: it needs more data, not more weight."
-    if not result.is_tested or result.objective not in JUDGED_BY:
-        return
-    measure, field = JUDGED_BY[result.objective]
-    losses = {name: getattr(m, field) for name, m in _models(result).items() if m.weights}
-    if len(losses) > 1:
-        best, second = sorted(losses, key=losses.__getitem__)[:2]
-        if f"{losses[best]:.4f}" == f"{losses[second]:.4f}":
-            yield f"{best} and {second} tie, with a {measure} of {losses[best]:.4f}."
-        else:
-            yield (
-                f"{best} wins, with a {measure} of {losses[best]:.4f} against "
-                f"{second}'s {losses[second]:.4f}."
-            )
+    if verdict := result.verdict:
+        yield printable(verdict.sentence)
+        if verdict.evidence:
+            yield verdict.evidence
 
 
 def _models(result: Result) -> dict[str, MethodResult]:

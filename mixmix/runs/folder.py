@@ -132,6 +132,13 @@ class RunFolder:
     def test_losses(self, method: str) -> ExampleLosses:
         return ExampleLosses.load(self._method_file(method, ".npz"))
 
+    def target_losses(self, method: str) -> ExampleLosses:
+        return ExampleLosses.load(self._method_file(method, "-target.npz"))
+
+    def save_target_losses(self, method: str, losses: ExampleLosses) -> None:
+        if self.writes:
+            losses.save(self._method_file(method, "-target.npz"))
+
     def result(self) -> Result:
         if not (self.path / "result.json").exists():
             raise InputError(f"{self.path} has no result.json. Name the folder of a finished run.")

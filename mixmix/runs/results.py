@@ -81,6 +81,27 @@ class Optimum(BaseModel):
     exact_loss: ByGroup
 
 
+class Verdict(BaseModel):
+    """What may be claimed about a run's lead method, beside the best baseline."""
+
+    outcome: Literal["ahead", "behind", "within_noise", "unknown"] = "unknown"
+    """On the run's objective. Only the first two name a winner."""
+    sentence: str = ""
+    evidence: str | None = None
+    """The gain and its interval, in words."""
+    measure: str
+    """What the figures below are of."""
+    method: str
+    loss: float
+    baseline: str | None = None
+    baseline_loss: float | None = None
+    gain: float | None = None
+    """The baseline's loss minus the method's."""
+    interval: tuple[float, float] | None = None
+    """A 95% interval for `gain`, if the test data can give one."""
+    warnings: list[str] = []
+
+
 class Result(Stored):
     track: str
     unit: Unit
@@ -97,6 +118,7 @@ class Result(Stored):
     """Where the weights came from. It is copied into weights.json."""
     warnings: list[str] = []
     """About the run as a whole. Each method has its own too."""
+    verdict: Verdict | None = None
 
     @property
     def is_tested(self) -> bool:
@@ -122,6 +144,8 @@ class ExampleLosses:
     """(N,) its tokens or bytes, or 1 where the loss is counted per example."""
     group: NDArray[np.integer]
     """(N,) its group, as a position in `Result.group_sizes`."""
+    document: NDArray[np.integer] | None = None
+    """(N,) where examples are cut from documents, which one of its group each is from."""
 
     def by_group(self, names: Sequence[str]) -> ByGroup:
         """Each group's mean loss, leaving out groups with no test example."""
@@ -130,15 +154,16 @@ class ExampleLosses:
         return {name: float(losses[g] / sizes[g]) for g, name in enumerate(names) if sizes[g]}
 
     def save(self, path: Path) -> None:
+        arrays = {name: array for name, array in vars(self).items() if array is not None}
         with atomic(path) as draft:
-            np.savez(draft, format_version=1, loss=self.loss, size=self.size, group=self.group)
+            np.savez(draft, format_version=1, **arrays)
 
     @classmethod
     def load(cls, path: Path) -> ExampleLosses:
         try:
             with np.load(path) as stored:
                 check_version(path, stored["format_version"], 1)
-                return cls(stored["loss"], stored["size"], stored["group"])
+                return cls(stored["loss"], stored["size"], stored["group"], stored.get("document"))
         except InputError:
             raise
         except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile) as error:

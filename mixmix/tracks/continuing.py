@@ -42,7 +42,8 @@ def joined(config: RunConfig, folder: RunFolder) -> RunConfig:
         return config
     stored = load_config(folder.path / "config.yaml")
     config = _with_stored_methods(config, stored, folder)
-    for key, old, new in _conflicts(config, stored, folder):
+    if conflict := next(_conflicts(config, stored, folder), None):
+        key, old, new = conflict
         raise InputError(
             f"{folder.path} holds a run with {key} = {old!r}, not {new!r}. Continue it with "
             f"--config {folder.path / 'config.yaml'} --out {folder.path}, or choose another --out."

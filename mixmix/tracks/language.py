@@ -6,6 +6,7 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 
 from transformers.utils import logging as transformers_logging
@@ -51,12 +52,18 @@ def _search(experiment: Experiment, method: Method) -> MethodResult:
 def _run(experiment: Experiment, method: Method) -> tuple[MethodResult, ExampleLosses]:
     outcome = method.train(experiment, experiment.config)
     final, phases = outcome.final, (*outcome.search, outcome.final)
-    model, target = experiment.load(final.name), experiment.data.target_test
-    losses = experiment.test(model)
+    model, data = experiment.load(final.name), experiment.data
+    losses = replace(experiment.test(model), document=data.test_documents)
+    target_loss = None
+    if data.target_test:
+        scored = experiment.score(model, data.target_test)
+        target_loss = scored.group_losses()[0]
+        on_target = ExampleLosses(scored.loss, scored.size, scored.group, data.target_documents)
+        experiment.folder.save_target_losses(method.name, on_target)
     result = MethodResult(
         weights=final.weights,
-        test_loss=losses.by_group(experiment.data.names),
-        target_loss=experiment.score(model, target).group_losses()[0] if target else None,
+        test_loss=losses.by_group(data.names),
+        target_loss=target_loss,
         history=next((phase.history for phase in reversed(phases) if phase.history), None),
         shares=final.shares,
         passes=final.passes,

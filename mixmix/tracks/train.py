@@ -5,6 +5,7 @@ from __future__ import annotations
 from importlib import import_module
 from pathlib import Path
 
+from mixmix.errors import warn
 from mixmix.runs.config import RunConfig
 from mixmix.runs.folder import RunFolder
 from mixmix.runs.log import RunLog
@@ -32,10 +33,14 @@ def _run(config: RunConfig, folder: RunFolder, log: RunLog) -> Result:
     result.warnings = [text for text in everything if text not in of_methods]
     if folder.writes:
         from mixmix.report import write_report
+        from mixmix.report.verdict import judge
 
         if result.methods[result.lead].weights:
             WeightsFile.of(result, config.seed).save(folder.path / "weights.json")
         if result.is_tested:
+            result.verdict = judge(result, folder)
+            for message in result.verdict.warnings:
+                warn(message)
             result.save(folder.path / "result.json")
             write_report(folder.path)
             log.finish(result)

@@ -63,6 +63,9 @@ def test_a_target_gets_its_own_shares_and_a_new_domain_one_new_proxy(train, tmp_
     words = ["--mixmax.objective", "target", "--mixmax.target", tmp_path / "target.jsonl"]
     found = train("run", *words, "--max_held_out", "200", "--methods", "mixmax,balanced")
     assert found["mixmax"]["target_loss"] < found["balanced"]["target_loss"]
+    verdict = result_of(tmp_path / "run")["verdict"]
+    assert verdict["gain"] == found["balanced"]["target_loss"] - found["mixmax"]["target_loss"]
+    assert verdict["outcome"] == "ahead" and 0 < verdict["interval"][0] < verdict["gain"]
     assert "fifth of the target" in (tmp_path / "run" / "report.html").read_text()
     assert found["mixmax"]["weights"] == pytest.approx(
         {"digits": 0.7, "letters": 0, "marks": 0.3}, abs=0.03

@@ -11,6 +11,7 @@ from torch.nn.utils.rnn import pad_sequence
 from mixmix.data.corpus.assembled import AnyDomain
 from mixmix.data.corpus.domain import SPLITS, Split
 from mixmix.data.groups import GroupedData
+from mixmix.data.shuffle import Indices
 from mixmix.data.windows import PAD, TokenWindows
 
 _DOCUMENTS_AT_ONCE = 1024
@@ -31,7 +32,7 @@ class AnswerRows:
         blocks = range(0, len(ends), _DOCUMENTS_AT_ONCE)
         parts = [slice(first, first + _DOCUMENTS_AT_ONCE) for first in blocks]
         rows = np.concatenate([self._rows(ends[p], lengths[p], context) for p in parts], axis=1)
-        self._starts, self._stops, self.loss_tokens = rows[:, rows[2] > 0]
+        self.starts, self._stops, self.loss_tokens = rows[:, rows[2] > 0]
         self.mean_loss_tokens = float(self.loss_tokens.mean())
         self.share_too_long = float(np.mean(lengths > context + 1))
 
@@ -47,10 +48,10 @@ class AnswerRows:
         return np.stack([starts, stops, counted[stops - 1 - first] - counted[starts - first]])
 
     def __len__(self) -> int:
-        return len(self._starts)
+        return len(self.starts)
 
     def __getitem__(self, row: int) -> np.ndarray:
-        return self._tokens[self._starts[row] : self._stops[row]]
+        return self._tokens[self.starts[row] : self._stops[row]]
 
 
 class TextRows:
@@ -84,6 +85,26 @@ def rows_of(domains: Mapping[str, AnyDomain], split: str, context: int) -> Group
         n: (TextRows if s.answers is None else AnswerRows)(s, context) for n, s in splits.items()
     }
     return GroupedData(rows, _with_labels)
+
+
+def documents_of(
+    rows: GroupedData, splits: Mapping[str, Split], context: int, has_tokenizer: bool
+) -> Indices:
+    """Which document of its group each row starts in, in order of group and then of row."""
+    documents = []
+    for group, name in enumerate(rows.names):
+        split, dataset = splits[name], rows.datasets[name]
+        chosen = rows.source_rows(group, np.arange(rows.size_of(name)))
+        starts = dataset.starts[chosen] if isinstance(dataset, AnswerRows) else chosen * context
+        if split.index is not None:
+            ends = np.cumsum(np.concatenate([block["tokens"] + 1 for block in split.index()]))
+            documents.append(np.searchsorted(ends, starts, side="right"))
+        elif has_tokenizer or split.documents > len(split.tokens.spans):
+            # Token files only have a count, so their documents are taken to be equally long.
+            documents.append((starts / len(split.tokens) * split.documents).astype(np.int64))
+        else:
+            documents.append(chosen)  # nothing marks where documents end
+    return np.concatenate(documents)
 
 
 def _with_labels(rows: list[np.ndarray]) -> dict[str, torch.Tensor]:

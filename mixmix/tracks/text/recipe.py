@@ -10,6 +10,7 @@ from mixmix.data.corpus import TokenStore, prepare
 from mixmix.data.corpus.account import account_of, warnings_about_mixing
 from mixmix.data.corpus.store import target_domain
 from mixmix.data.groups import GroupedData
+from mixmix.data.shuffle import Indices
 from mixmix.engine.data import LanguageData
 from mixmix.engine.experiment import Experiment
 from mixmix.errors import InputError, listed, warn
@@ -23,7 +24,7 @@ from mixmix.runs.log import RunLog
 from mixmix.runs.results import Result
 from mixmix.tracks.language import compare
 from mixmix.tracks.text.config import TextConfig
-from mixmix.tracks.text.examples import AnswerRows, rows_of
+from mixmix.tracks.text.examples import AnswerRows, documents_of, rows_of
 
 _MOST_TOO_LONG = 0.1
 
@@ -93,16 +94,22 @@ def data_of(store: TokenStore, config: TextConfig, cache: Path) -> LanguageData:
     _warn_of_long_conversations(train, config.context)
     # With no tokenizer, the other domains have a say in the size of a proxy's vocabulary.
     vocabulary = "" if store.reading.has_tokenizer else f" of {store.tokenizer_fingerprint}"
-    target, target_test = _target(config, cache) if config.mixmax.target else (None, None)
+    target, target_test, target_documents = None, None, None
+    if config.mixmax.target:
+        target, target_test, target_documents = _target(config, cache, store.reading.has_tokenizer)
+    test = windows("test").thinned(config.max_held_out)
+    test_splits = {name: domain.split("test") for name, domain in store.domains.items()}
     return LanguageData(
         train=train,
         validation=windows("validation").thinned(config.max_held_out),
-        test=windows("test").thinned(config.max_held_out),
+        test=test,
         fingerprints={name: one.fingerprint + vocabulary for name, one in store.domains.items()},
         vocab_size=store.vocab_size,
         context=config.context,
         target=target,
         target_test=target_test,
+        test_documents=documents_of(test, test_splits, config.context, store.reading.has_tokenizer),
+        target_documents=target_documents,
         curve_points=config.curve_points,
         eos_id=store.eos_id,
         loss_scale=tokens_per_unit("validation"),
@@ -122,12 +129,16 @@ def _warn_of_long_conversations(train: GroupedData, context: int) -> None:
         )
 
 
-def _target(config: TextConfig, cache: Path) -> tuple[GroupedData, GroupedData]:
-    """The target set's sequences to choose weights on, and every fifth one to report on."""
+def _target(
+    config: TextConfig, cache: Path, has_tokenizer: bool
+) -> tuple[GroupedData, GroupedData, Indices]:
+    """The target's sequences to choose weights on, every fifth to report on, and its documents."""
     domain = target_domain(config.data, str(config.mixmax.target), cache)
     whole = rows_of({"target": domain}, "train", config.context)
     rows = np.arange(whole.sizes[0])
     if len(rows) < 2:
         raise InputError(f"The target set {config.mixmax.target} is shorter than two sequences.")
     fit, test = (whole.select({"target": part}) for part in (rows[rows % 5 > 0], rows[::5]))
-    return fit.thinned(config.max_held_out), test.thinned(config.max_held_out)
+    fit, test = fit.thinned(config.max_held_out), test.thinned(config.max_held_out)
+    documents = documents_of(test, {"target": domain.split("train")}, config.context, has_tokenizer)
+    return fit, test, documents

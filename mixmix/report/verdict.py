@@ -1,0 +1,185 @@
+"""What may be claimed about a run. The terminal, report.html and result.json all quote it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixmix.errors import InputError, listed
+from mixmix.report.noise import MIN_DOCUMENTS, Combine, ResampledGroup, gain_interval, resample
+from mixmix.report.templating import figure, percent
+from mixmix.runs.folder import RunFolder
+from mixmix.runs.results import ExampleLosses, Result, Verdict
+
+_REMEDIES = {
+    "text": "Add documents, raise data.test_share or max_held_out, or give data.test_files.",
+    "tabular": "Add rows, raise data.test_share, or merge small groups.",
+    "markov": "Raise data.test_per_length.",
+}
+_EXCESS = (
+    "The weights were chosen for the worst group's excess loss, which the test does not measure, "
+    "so who is ahead on it cannot be told. On another measure, "
+)
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A figure that methods are compared on, of which less is better."""
+
+    name: str
+    unit: str
+    values: Mapping[str, float]
+    """By method."""
+    examples: Callable[[str], ExampleLosses]
+    """Reads the losses that a method's value was computed from."""
+    groups: Sequence[str]
+    """The names of those examples' groups: domains, say, or targets."""
+    combine: Combine
+    remedy: str
+    """What to do about too little test data."""
+
+
+def judge(result: Result, folder: RunFolder, measure: Measure | None = None) -> Verdict:
+    """Set the run's lead method against the best baseline, by default on the run's objective."""
+    if measure is not None:
+        return _compare(result, measure)
+    verdict = _compare(result, _measure_of(result, folder))
+    if result.objective == "excess" and verdict.baseline:
+        # The references that an excess is counted from are never scored on the test set.
+        verdict.outcome, verdict.sentence = "unknown", _EXCESS + verdict.sentence
+    return verdict
+
+
+def _measure_of(result: Result, folder: RunFolder) -> Measure:
+    methods = result.methods.items()
+    on_target = {name: one.target_loss for name, one in methods if one.target_loss is not None}
+    if result.objective == "target" and result.lead in on_target:
+        return Measure(
+            name="loss on the held-out part of the target",
+            unit="nats per token",
+            values=on_target,
+            examples=folder.target_losses,
+            groups=["the target"],
+            combine=np.mean,
+            remedy="Add documents to the target set, or raise max_held_out.",
+        )
+    is_mean = result.objective == "mean"
+    split = "validation" if result.track == "trainer" else "test"
+    return Measure(
+        name=f"{'mean' if is_mean else 'worst-group'} {split} loss",
+        unit=result.loss_unit,
+        values={name: one.mean_loss if is_mean else one.worst_loss for name, one in methods},
+        examples=folder.test_losses,
+        groups=list(result.group_sizes),
+        combine=np.mean if is_mean else np.max,
+        remedy=_REMEDIES.get(result.track, "Hold out more examples."),
+    )
+
+
+def _compare(result: Result, measure: Measure) -> Verdict:
+    lead, loss = result.lead, measure.values[result.lead]
+    verdict = Verdict(measure=measure.name, method=lead, loss=loss)
+    opening = f"{lead}'s {measure.name} is {_number(loss)} {measure.unit}"
+    baseline = _best_baseline(result, measure)
+    if baseline is None:
+        verdict.sentence = f"{opening}, and no baseline was run to compare it with."
+        return verdict
+
+    theirs = measure.values[baseline]
+    gain = theirs - loss
+    verdict.baseline, verdict.baseline_loss, verdict.gain = baseline, theirs, gain
+    try:
+        examples = measure.examples(lead), measure.examples(baseline)
+        groups = resample(*examples, in_runs=result.unit == "tokens")
+    except InputError:  # result.json alone still makes a report
+        groups = {}
+
+    if not groups:
+        ending = "but the test noise could not be measured, so who is ahead cannot be told"
+    else:
+        small = _small_groups(measure, groups)
+        if small:
+            noun = result.unit if result.unit != "tokens" else "documents"
+            if result.unit == "tokens" and all(one.document is None for one in examples):
+                noun = "sequences"
+            verdict.warnings = [_warning(small, noun, measure.remedy)]
+        if in_doubt := _in_doubt(small, measure.combine, np.array([loss, theirs])):
+            ending = f"but {listed(in_doubt)} had too little test data to tell who is ahead"
+        else:
+            low, high = verdict.interval = gain_interval(groups, measure.combine)
+            verdict.outcome, ending = "within_noise", "within the test noise, so neither is ahead"
+            if gain > 0 and low > 0:
+                verdict.outcome, ending = "ahead", "larger than the test noise"
+            elif gain < 0 and high < 0:
+                verdict.outcome, ending = "behind", "larger than the test noise"
+            ending = f"a {'gain' if gain > 0 else 'shortfall'} that is {ending}"
+
+    if gain == 0:
+        verdict.sentence = f"{opening}, the same as the best baseline's ({baseline})."
+        return verdict
+    size = percent(abs(gain) / theirs) if theirs > 0 else _number(abs(gain))
+    verdict.sentence = (
+        f"{opening}, {size} {'below' if gain > 0 else 'above'} the best baseline's "
+        f"({baseline}, {_number(theirs)}), {ending}."
+    )
+    verdict.evidence = _evidence(gain, verdict.interval)
+    return verdict
+
+
+def _best_baseline(result: Result, measure: Measure) -> str | None:
+    """A baseline is any other method that has weights and is no form of MixMax."""
+    baselines = [
+        name
+        for name in measure.values
+        if result.methods[name].weights and name != result.lead and not name.startswith("mixmax")
+    ]
+    return min(baselines, key=measure.values.__getitem__, default=None)
+
+
+SmallGroups = dict[str, ResampledGroup | None]
+"""The groups with too little test data. One with none at all has None."""
+
+
+def _small_groups(measure: Measure, groups: Mapping[int, ResampledGroup]) -> SmallGroups:
+    named = {name: groups.get(place) for place, name in enumerate(measure.groups)}
+    return {name: group for name, group in named.items() if group is None or group.is_too_small}
+
+
+def _in_doubt(small: SmallGroups, combine: Combine, losses: np.ndarray) -> list[str]:
+    """The small groups that the figure may rest on. A clearly easier one is never the worst."""
+    return [
+        name
+        for name, group in small.items()
+        if combine is not np.max or group is None or group.may_reach(losses)
+    ]
+
+
+def _warning(small: SmallGroups, noun: str, remedy: str) -> str:
+    counts = []
+    for name, group in small.items():
+        if group is not None and group.documents >= MIN_DOCUMENTS:
+            worth = f"so uneven in length that they count as {group.effective_documents:.0f}"
+            counts.append(f"{name} ({group.documents:,}, {worth})")
+        else:
+            counts.append(f"{name} ({group.documents if group else 0})")
+    return (
+        f"Too few test {noun} to measure the noise of {listed(counts)}: "
+        f"that takes {MIN_DOCUMENTS} in a group. {remedy}"
+    )
+
+
+def _evidence(gain: float, interval: tuple[float, float] | None) -> str | None:
+    if interval is None:
+        return None
+    return (
+        f"The gain is {_number(gain)}, with a 95% interval from {_number(interval[0])} to "
+        f"{_number(interval[1])} by a paired bootstrap of the test set. That leaves out the noise "
+        "of training, which another seed would show."
+    )
+
+
+def _number(value: float) -> str:
+    """With a minus sign that any terminal can print."""
+    return figure(value).replace("−", "-")
