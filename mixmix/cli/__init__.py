@@ -1,14 +1,14 @@
 """The `mixmix` command.
 
-Each module here is a sub-command, with `add_arguments` and `run`. It imports what it needs inside
-`run`, so that the others stay quick.
+Each of COMMANDS is a module here, with `add_arguments` and `run`, and with the `USAGE` and
+`FIRST_RUN` that its help opens with. It imports what it needs inside `run`, so that the others stay
+quick.
 """
 
 from __future__ import annotations
 
 import argparse
 import errno
-import pkgutil
 import signal
 import sys
 import warnings
@@ -19,14 +19,17 @@ from typing import Any
 from mixmix.errors import InputError, MixmixWarning
 from mixmix.version import __version__
 
+COMMANDS = ("train", "inspect", "plan", "fit", "solve", "export", "predict", "report")
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit with 0 on success, 2 on bad input, 1 if the system fails us, 128 + N on signal N."""
+    words = list(sys.argv[1:] if argv is None else argv)
     parser = _parser()
-    arguments, overrides = parser.parse_known_args(argv)
+    arguments, overrides = parser.parse_known_args(words)
     if overrides and not arguments.takes_overrides:
         parser.error(f"unrecognized arguments: {' '.join(overrides)}")
-    arguments.overrides = overrides
+    arguments.overrides, arguments.words = overrides, words
     previous_handler = signal.signal(signal.SIGTERM, _interrupt)
     try:
         with warnings.catch_warnings():
@@ -57,12 +60,13 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"mixmix {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for _, name, _ in pkgutil.iter_modules(__path__):
+    for name in COMMANDS:
         module = import_module(f"{__name__}.{name}")
         command = commands.add_parser(
             name,
             help=module.__doc__,
-            description=module.__doc__,
+            usage=f"%(prog)s {module.USAGE}",
+            description=f"{module.__doc__}\n\na first run:\n{module.FIRST_RUN}",
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
             conflict_handler="resolve",

@@ -5,6 +5,16 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
+from mixmix.cli.next_step import command, print_next
+
+USAGE = "RUN --format NAME [options]"
+FIRST_RUN = """\
+  mixmix export runs/text --format megatron --path 'data/{domain}'
+
+  RUN       the folder of `mixmix train` or `mixmix fit`
+  --format  the trainer, such as megatron, olmo-core or hf
+  --path    where that trainer finds each domain"""
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("run", type=Path, help="a folder of train or fit, or a weights.json")
@@ -33,3 +43,8 @@ def run(arguments: argparse.Namespace) -> None:
 
     paths = parse_paths(arguments.run, arguments.path)
     print(export(arguments.run, arguments.format, paths, arguments.samples, arguments.token_budget))
+    print_next(
+        "paste that into your trainer's config, or save it",
+        f"{command('mixmix', *arguments.words)} > mixture.txt",
+        after_data=True,
+    )

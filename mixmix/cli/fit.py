@@ -8,6 +8,17 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from mixmix.cli.next_step import command, print_export_next, print_next
+
+USAGE = "TABLE [TABLE ...] --out DIR [options]"
+FIRST_RUN = """\
+  mixmix fit runs.csv --objective worst --out fit
+
+  TABLE        a row for each run, with its weights and metrics; `mixmix plan` writes the weights
+  --objective  mean, worst or excess
+  --metrics    the columns that count; by default all
+  --out        the folder for weights.json and report.html"""
+
 MANY: dict[str, Any] = {"action": "extend", "nargs": "+", "default": []}
 
 
@@ -71,8 +82,16 @@ def run(arguments: argparse.Namespace) -> None:
     from mixmix.report.fit_page import print_fit
     from mixmix.run_tables.fitting import fit_folder
 
-    print_fit(fit_folder(arguments, _show_progress))
+    fit = fit_folder(arguments, _show_progress)
+    print_fit(fit)
     print(f"Wrote {arguments.out / 'weights.json'} and {arguments.out / 'report.html'}.")
+    if fit.gain.low > 0:
+        print_export_next(arguments.out, "tokens")
+    else:
+        print_next(
+            "since that gain is not sure, plan the runs that would tell the most",
+            command("mixmix", "plan", arguments.out),
+        )
 
 
 def _show_progress(steps: Sequence[Any]) -> Iterator[Any]:

@@ -4,15 +4,24 @@ from __future__ import annotations
 
 import argparse
 
+from mixmix.cli.next_step import command, print_next
+
+USAGE = "[PATH] [--config FILE] [--all-files] [--data.KEY VALUE ...]"
+FIRST_RUN = """\
+  mixmix inspect corpus --data.tokenizer tokenizer.json
+
+  PATH                 a folder, a file, a pattern or hf:owner/name
+  --data.tokenizer     a tokenizer.json, a folder or a Hub name; by default a byte is a token
+  --data.text_field    the field that holds a document, if it is not found
+  --data.domain_field  the field that names a record's domain; by default each file is one"""
+
 EPILOG = """\
-PATH is a folder, a file, a pattern or hf:owner/name. Settings are those of `mixmix train`:
-  --data.tokenizer tokenizer.json   --data.domain_field meta.pile_set_name   --cache DIR
+The other settings are those of `mixmix train --config text.yaml --help`.
 The tokens stay in the cache, so a run with the same settings starts at once."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     # PATH is not declared, since argparse would take the first setting's value for it.
-    parser.usage = "%(prog)s [PATH] [--config FILE] [--all-files] [--data.KEY VALUE ...]"
     parser.epilog = EPILOG
     parser.set_defaults(takes_overrides=True)
     parser.add_argument("--config", metavar="FILE", help="take the settings from a text config")
@@ -31,7 +40,8 @@ def run(arguments: argparse.Namespace) -> None:
     from mixmix.tracks.config import load_config
     from mixmix.tracks.text.config import TextConfig
 
-    config = load_config(arguments.config or "text.yaml", _as_settings(arguments.overrides))
+    file, settings = arguments.config or "text.yaml", _as_settings(arguments.overrides)
+    config = load_config(file, settings)
     if not isinstance(config, TextConfig):
         raise InputError(f"{arguments.config} is of the {config.track} track, which has no corpus.")
     store = prepare(config.data, config.cache or default_cache())
@@ -39,6 +49,7 @@ def run(arguments: argparse.Namespace) -> None:
     print_account(config.data, store, account, arguments.all_files)
     for message in warnings_about_mixing(account):
         warn(message)
+    print_next("find its weights", command("mixmix", "train", "--config", file, *settings))
 
 
 def _as_settings(words: list[str]) -> list[str]:

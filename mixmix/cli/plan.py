@@ -6,8 +6,17 @@ import argparse
 from pathlib import Path
 
 from mixmix.cli.fit import add_domain_arguments
+from mixmix.cli.next_step import command, print_next
 from mixmix.errors import InputError
 from mixmix.files import write_text
+
+USAGE = "DOMAIN [DOMAIN ...] [--out CSV] [options]"
+FIRST_RUN = """\
+  mixmix plan web code maths --out runs.csv
+
+  DOMAIN  the domains' names or, for further runs, the folder of a fit
+  --runs  how many runs you can afford
+  --out   the table to write; by default it is printed"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,8 +36,25 @@ def run(arguments: argparse.Namespace) -> None:
     out = arguments.out
     if out is None:
         print(plan(arguments), end="")
+        print_next(
+            "save the plan, so that each run's metrics can be added to it",
+            command("mixmix", *arguments.words, "--out", "runs.csv"),
+            after_data=True,
+        )
     elif out.exists():
         raise InputError(f"{out} exists, and may hold your losses. Choose another --out.")
     else:
         write_text(out, plan(arguments))
-        print(f"Wrote {out}. Train each row, add a column for each metric, and run `mixmix fit`.")
+        print(f"Wrote {out}.")
+        _print_fit_next(arguments.domains, out)
+
+
+def _print_fit_next(domains: list[str], table: Path) -> None:
+    purpose = "train each row, add a column for each metric, and fit a law"
+    if len(domains) == 1 and Path(domains[0]).is_dir():
+        print_next(
+            f"{purpose}, with your earlier table for runs.csv",
+            command("mixmix", "fit", "runs.csv", "--add", table, "--out", Path(domains[0])),
+        )
+    else:
+        print_next(purpose, command("mixmix", "fit", table, "--out", table.parent / "fit"))

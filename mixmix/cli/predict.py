@@ -5,6 +5,16 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
+from mixmix.cli.next_step import command, print_next
+
+USAGE = "RUN FILE --out CSV [options]"
+FIRST_RUN = """\
+  mixmix predict runs/tabular new.csv --out predictions.csv
+
+  RUN    the folder of a tabular run
+  FILE   the rows to predict; they need no target and no group
+  --out  the table to write"""
+
 _OPTIONS = {
     "decimal": ("MARK", "the decimal mark, . or ,"),
     "day_first": ("BOOL", "whether 01/02/2024 is in February"),
@@ -28,3 +38,4 @@ def run(arguments: argparse.Namespace) -> None:
 
     given = {name: value for name, value in vars(arguments).items() if name in _OPTIONS and value}
     predict(arguments.run, arguments.file, arguments.out, given)
+    print_next("look at the predictions", command("head", arguments.out), after_data=True)

@@ -6,6 +6,16 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from mixmix.cli.next_step import command, print_export_next, print_next
+
+USAGE = "SCORES [--out JSON] [options]"
+FIRST_RUN = """\
+  mixmix solve scores.npz --out weights.json
+
+  SCORES       each example's group, and its log-likelihood under each group's model
+  --bootstrap  how many resamples to take, for an interval on each weight
+  --out        the file for the weights"""
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scores", type=Path, help=".npz, CSV or Parquet")
@@ -25,3 +35,8 @@ def run(arguments: argparse.Namespace) -> None:
     )
     print_table(mixture_table(mixture))
     print(f"{'Converged' if mixture.converged else 'Not converged'}: the gap is {mixture.gap:.2g}.")
+    if arguments.out:
+        print_export_next(arguments.out, "sequences")
+    else:
+        again = command("mixmix", *arguments.words, "--out", "weights.json")
+        print_next("save the weights", again)

@@ -6,7 +6,31 @@ import argparse
 import os
 import sys
 import warnings
-from typing import NoReturn
+from pathlib import Path
+from typing import TYPE_CHECKING, NoReturn
+
+from mixmix.cli.next_step import command, print_export_next, print_next, print_open_next
+
+if TYPE_CHECKING:
+    from mixmix.runs.config import RunConfig
+    from mixmix.runs.results import Result
+
+USAGE = "--config FILE [--KEY VALUE ...]"
+FIRST_RUN = """\
+  mixmix train --config text.yaml --data.path FOLDER --data.tokenizer FILE
+  mixmix train --config tabular.yaml --data.path FILE --data.target COLUMN --data.group COLUMN
+  mixmix train --config markov.yaml
+
+  --config     text.yaml for a corpus, tabular.yaml for a table, markov.yaml for the paper's task
+  --data.path  your data; without it, the run makes a small example
+  --methods    those to compare, such as mixmax,balanced,natural
+  --out        the run folder; by default a new one under runs/"""
+FIRST_SETTINGS = {
+    "text": ("data.path", "data.tokenizer", "mixmax.objective", "context", "methods", "out"),
+    "tabular": ("data.path", "data.target", "data.group", "select_by", "methods", "out"),
+    "markov": ("data.chains", "data.magnitude", "seed", "methods", "out"),
+}
+"""What the help opens with, once --config has named the track."""
 
 EPILOG = """\
 Any setting of the config can be overridden by its dotted name:
@@ -49,18 +73,49 @@ def run(arguments: argparse.Namespace) -> None:
         print(f"Weights are shares of {result.unit}; losses are {result.loss_unit}.")
         for sentence in conclusions(result):
             print(sentence)
+        _print_next_step(config, result, folder)
+
+
+def _print_next_step(config: RunConfig, result: Result, folder: Path) -> None:
+    if not result.methods[result.lead].weights:
+        print_open_next(folder / "report.html")
+    elif result.track == "tabular":
+        table, out = _table_of(config, folder), folder / "predictions.csv"
+        print_next(
+            f"apply the model, with your new rows for {table.name}",
+            command("mixmix", "predict", folder, table, "--out", out),
+        )
+    elif result.track == "markov":  # made-up chains have no trainer to export to
+        seed = str(config.seed + 1)
+        print_next(
+            "see whether the result holds on another seed",
+            command("mixmix", "train", "--config", folder / "config.yaml", "--seed", seed),
+        )
+    else:
+        print_export_next(folder, result.unit)
+
+
+def _table_of(config: RunConfig, folder: Path) -> Path:
+    """A file that the run read, so that the command works as it stands."""
+    paths = [*config.model_dump()["data"]["path"], folder / "example.csv"]
+    return next((path for path in paths if path.is_file()), Path("new.csv"))
 
 
 def _show_help(arguments: argparse.Namespace) -> NoReturn:
-    print(arguments.parser.format_help())
+    parser = arguments.parser
     if arguments.config is None:
-        print("Add --config to list that config's settings and their values.")
+        listing = "Add --config to list that config's settings and their values."
     else:
         from mixmix.config.describe import describe
         from mixmix.methods import built_in
         from mixmix.tracks.config import load_config
 
         config = load_config(arguments.config, arguments.overrides)
-        print(f"methods of the {config.track} track: {', '.join(built_in(config.track))}\n")
-        print(f"settings, with their values in {arguments.config}:\n{describe(config)}")
+        first = describe(config, FIRST_SETTINGS[config.track])
+        parser.description = f"{__doc__}\n\na first run:\n{first}"
+        listing = (
+            f"methods of the {config.track} track: {', '.join(built_in(config.track))}\n\n"
+            f"all settings, with their values in {arguments.config}:\n{describe(config)}"
+        )
+    sys.stdout.write(f"{parser.format_help()}\n{listing}\n")  # at once, or `| head` breaks the pipe
     sys.exit(0)

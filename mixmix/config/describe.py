@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import yaml
@@ -30,10 +30,12 @@ def list_settings(
             yield Setting(prefix + name, value, _meaning(schema, name))
 
 
-def describe(config: Section) -> str:
-    """Each setting as a flag with its present value, and its meaning underneath."""
+def describe(config: Section, keys: Sequence[str] | None = None) -> str:
+    """Each setting, or those in `keys`, as a flag with its value and its meaning underneath."""
+    settings = {one.key: one for one in list_settings(type(config), config.model_dump(mode="json"))}
     lines = []
-    for key, value, meaning in list_settings(type(config), config.model_dump(mode="json")):
+    for key in keys or settings:
+        _, value, meaning = settings[key]
         lines.append(f"  --{key} {as_yaml(value)}")
         lines += textwrap.wrap(meaning, 96, initial_indent=" " * 6, subsequent_indent=" " * 6)
     return "\n".join(lines)

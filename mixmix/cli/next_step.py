@@ -1,0 +1,35 @@
+"""The lines with which every command ends."""
+
+from __future__ import annotations
+
+import shlex
+import sys
+from pathlib import Path
+
+
+def command(*words: str | Path) -> str:
+    """The words as a shell would take them."""
+    # A relative path that starts with a dash would be read as a flag.
+    return shlex.join(
+        f"./{word}" if isinstance(word, Path) and str(word).startswith("-") else str(word)
+        for word in words
+    )
+
+
+def print_next(purpose: str, line: str, *, after_data: bool = False) -> None:
+    """Name the next step. After output that may be piped, it goes to stderr."""
+    sys.stdout.flush()
+    print(f"Next, {purpose}:\n  {line}", file=sys.stderr if after_data else sys.stdout)
+
+
+def print_export_next(weights: Path, unit: str) -> None:
+    trainer = "megatron" if unit == "tokens" else "hf"
+    print_next(
+        "put the weights in your trainer's syntax (--help lists the formats)",
+        command("mixmix", "export", weights, "--format", trainer),
+    )
+
+
+def print_open_next(page: Path, *, after_data: bool = False) -> None:
+    opener = {"darwin": "open", "win32": "explorer"}.get(sys.platform, "xdg-open")
+    print_next("open the report", command(opener, page), after_data=after_data)
