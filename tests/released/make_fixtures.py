@@ -1,7 +1,9 @@
-"""Make the archives in 0.1/. They are never made again with later code.
+"""Make the newest release's folder here, with that release's code. It is never made again.
 
-git worktree add ../released 60f5e89
+git worktree add ../released 5370375
 PYTHONPATH=../released:tests OMP_NUM_THREADS=1 python tests/released/make_fixtures.py
+
+For the next release, add its scenarios and change RELEASE. 0.1/ is of commit 60f5e89.
 """
 
 import contextlib
@@ -14,26 +16,39 @@ import signal
 import tarfile
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Literal, get_args, get_origin
 from unittest.mock import patch
 
+import numpy as np
+import torch
 from sklearn.ensemble import HistGradientBoostingClassifier
 
-from mixmix import MixMaxCallback, MixMaxClassifier, MixMaxRegressor, cli
-from mixmix.data.corpus import CorpusConfig, prepare
-from mixmix.runs.config import load_config, setting_keys
+import fine_tuning
+import mixmix
+from helpers import write_corpus
+from made_up_runs import make_runs as made_up_runs
+from mixmix import MixingLaw, MixMaxCallback, MixMaxClassifier, MixMaxRegressor, cli, hf
+from mixmix.config.describe import as_yaml
+from mixmix.config.section import section_type
+from mixmix.export.formats import FORMATS
+from mixmix.methods import built_in
 from mixmix.runs.log import RunLog
-from released import scenarios
+from mixmix.tracks.config import TRACKS, load_config
+from released import scenarios, surface
 
-ARCHIVES = Path(__file__).absolute().parent / "0.1"
+RELEASE = "0.2"
+ARCHIVES = Path(__file__).absolute().parent / RELEASE
+SOURCE = Path(mixmix.__file__).absolute().parents[1]
 
 
 def run(words, status=0):
-    with contextlib.redirect_stdout(io.StringIO()) as output, contextlib.suppress(SystemExit):
-        assert cli.main(words.split()) == status
+    with contextlib.redirect_stdout(io.StringIO()) as output:
+        assert cli.main(words.split()) == status, words
     return output.getvalue()
 
 
 def interrupt(name, command, phase, step):
+    """The run is set aside with its cache, which lacks the small models still to be trained."""
     log = RunLog.log
 
     def log_then_signal(self, where, at, metrics):
@@ -42,39 +57,87 @@ def interrupt(name, command, phase, step):
             signal.raise_signal(signal.SIGINT)
 
     with patch.object(RunLog, "log", log_then_signal):
-        run(f"train {scenarios.COMMANDS[command]} --out interrupted/{name}", status=130)
+        run(f"train {scenarios.COMMANDS[RELEASE][command]}", status=130)
+    (folder,) = Path("runs").iterdir()
+    Path("interrupted").mkdir(exist_ok=True)
+    folder.rename(f"interrupted/{name}")
+    if Path("cache").exists():
+        Path("cache").rename(f"interrupted/{name}.cache")
+
+
+def write_inputs():
+    write_corpus(Path("corpus"), {"digits": "0123", "letters": "abcdefgh", "marks": "!?"})
+    Path("target.txt").write_text("!??!?!!?" * 12 + "0312" * 12 + "badge" * 6)
+    Path("own.yaml").write_text(scenarios.OWN_CONFIG)
+    scenarios.table().to_csv("table.csv", index=False)
+    scenarios.table(20, seed=1).drop(columns="sold").to_csv("new.csv", index=False)
+    fine_tuning.tokenizer().save_pretrained("tokenizer")
+    Path("chats").mkdir()
+    rng = np.random.default_rng(0)
+    for name, (letters, length) in {"short": ("abc", 4), "long": ("defghij", 9)}.items():
+        answers = (" ".join(rng.choice(list(letters), length)) for _ in range(60))
+        turns = (
+            [{"role": "user", "content": "q " * (1 + n % 3)}, {"role": "assistant", "content": a}]
+            for n, a in enumerate(answers)
+        )
+        lines = (json.dumps({"messages": messages}) + "\n" for messages in turns)
+        Path(f"chats/{name}.jsonl").write_text("".join(lines))
 
 
 def make_runs():
-    from helpers import write_corpus
-
-    write_corpus(Path("corpus"))
-    scenarios.table().to_csv("table.csv", index=False)
-    scenarios.table(20, seed=1).drop(columns="sold").to_csv("new.csv", index=False)
-    folders = {}
-    for name, command in scenarios.COMMANDS.items():
-        folders[name] = re.search(r"Saved in (\S+)\. ", run(f"train {command}"))[1]
-    for name, where in scenarios.INTERRUPTED.items():
+    write_inputs()
+    for name, where in scenarios.INTERRUPTED[RELEASE].items():
         interrupt(name, *where)
+    folders = {}
+    for name, command in scenarios.COMMANDS[RELEASE].items():
+        folders[name] = re.search(r"Saved in (\S+)\. ", run(f"train {command}"))[1]
     run(f"predict {folders['tabular']} new.csv --out predicted.csv")
-    store = prepare(CorpusConfig(path="corpus"), Path("cache"))
-    formats = {"text": ("megatron", "levanter", "doremi", "hf"), "markov": ("doremi",)}
+    exports = [f"{folders['text']} --format {name}" for name in FORMATS]
+    exports.append(f"{folders['markov']} --format doremi")
     return {
         "folders": folders,
-        "exports": {
-            f"{folders[track]} --format {name}": run(f"export {folders[track]} --format {name}")
-            for track, names in formats.items()
-            for name in names
-        },
-        "tokens": {name: d.tokens("test").tolist() for name, d in store.domains.items()},
+        "exports": {words: run(f"export {words}") for words in exports},
+        "tokens": scenarios.tokens("plain"),
+        "conversations": {name: scenarios.tokens(name) for name in ("chats", "chats as bytes")},
     }
 
 
 def make_objects():
+    return {
+        "lightning": make_lightning(),
+        "pickled": make_pickled_parts(),
+        "loop": make_loop(),
+        "estimators": make_estimators(),
+    }
+
+
+def make_lightning():
     outcomes = {}
-    for kind in ("callback", "groupdro"):
-        scenarios.lightning_fit(kind, 7)[0].save_checkpoint(f"{kind}.ckpt")
-        outcomes[kind] = scenarios.lightning_fit(kind, 14)[1]
+    for kind in scenarios.LIGHTNING[RELEASE]:
+        scenarios.lightning_fit(kind, halfway=True)[0].save_checkpoint(f"{kind}.ckpt")
+        outcomes[kind] = scenarios.lightning_fit(kind)[1]
+    return outcomes
+
+
+def make_pickled_parts():
+    callback, data, _ = parts = scenarios.lightning_parts("callback")
+    Path("unused.pickle").write_bytes(pickle.dumps(parts))
+    scenarios.lightning_fit("callback", parts=parts, halfway=True)
+    del callback.log, callback.log_dict  # these and `trainer` would bring Lightning's own objects
+    data.trainer = None
+    Path("used.pickle").write_bytes(pickle.dumps(parts))
+    return {
+        "held": scenarios.outcome(callback, data, []),
+        "second fit": scenarios.lightning_fit("callback", parts=parts)[1],
+    }
+
+
+def make_loop():
+    torch.save(scenarios.own_loop(stop=42)[0], "loop.pt")
+    return scenarios.own_loop()[1]
+
+
+def make_estimators():
     rows, small = scenarios.table(), {"n_estimators": 4, "max_depth": 2, "random_state": 0}
     X, predictions = rows[["price", "colour"]], {}
     for name, model in {
@@ -87,16 +150,96 @@ def make_objects():
         model.fit(X, rows["sold"] if name != "regressor" else rows["price"] ** 2, rows["shop"])
         Path(f"{name}.pickle").write_bytes(pickle.dumps(model))
         predictions[name] = getattr(model, "predict_proba", model.predict)(X[:10]).tolist()
-    return {"lightning": outcomes, "estimators": predictions}
+    return predictions
 
 
-def surface():
-    commands = ("train", "solve", "export", "predict", "report")
-    tracks = ("markov", "text", "tabular")
+def make_trainers():
+    fine_tuning.model(hidden_size=8, intermediate_size=8).save_pretrained("base")
+    fine_tuning.tokenizer().save_pretrained("base")
+    outcomes = {name: scenarios.fine_tune(name) for name in scenarios.TRAINERS}
+    for name in outcomes:
+        shutil.rmtree(f"{name}/checkpoint-8")
+    return {"outcomes": outcomes, "export": run("export defaults --format hf")}
+
+
+def make_laws():
+    (weights, losses), (few, their_losses) = made_up_runs(12), made_up_runs(3, seed=1)
+    weights.join(losses).to_csv("runs.csv", index=False)
+    few.join(0.7 * their_losses).to_csv("large.csv", index=False)
+    run(f"fit {scenarios.FIT}")
+    laws = {
+        "plain": MixingLaw().fit(weights, losses),
+        "repeating": MixingLaw(tokens=[1e9, 2e9, 2e7, 9e9], run_tokens=1e8).fit(weights, losses),
+    }
+    laws["calibrated"] = laws["plain"].calibrate(few[:2], 0.8 * their_losses[:2])
+    for name, law in laws.items():
+        Path(f"{name}.pickle").write_bytes(pickle.dumps(law))
     return {
-        "callables": {n: scenarios.parameters(f) for n, f in scenarios.public_callables().items()},
-        "flags": {c: re.findall(r"^  (--\w+)", run(f"{c} --help"), re.MULTILINE) for c in commands},
-        "keys": {track: list(setting_keys(type(load_config(track)))) for track in tracks},
+        "plan": run("plan fit --runs 2"),
+        "export": run("export fit --format megatron"),
+        "laws": {n: scenarios.law_answers(law, few, 0.7 * their_losses) for n, law in laws.items()},
+    }
+
+
+def listed_in_the_reference():
+    """The names that docs/api.md has, and the attributes that it gives to fitted objects."""
+    names, attributes = [], {}
+    for section in (SOURCE / "docs/api.md").read_text().split("\n### ")[1:]:
+        name = section.split()[0]
+        tables = dict(re.findall(r"^\| (\w+) \| \|\n((?:\|.*\n?)+)", section, re.MULTILINE))
+        rows = {title: re.findall(r"^\| `(\w+)", text, re.M) for title, text in tables.items()}
+        names += [name, *(f"{name}.{member}" for member in rows.get("member", []))]
+        if "attribute" in rows:
+            attributes[name] = rows["attribute"]
+    return names, attributes
+
+
+def imported_in_the_manual():
+    files = [SOURCE / "README.md", *SOURCE.glob("docs/*.md"), *SOURCE.glob("examples/**/*.py")]
+    for file in sorted(files):
+        for module, names in re.findall(r"from (mixmix\S*) import ([\w, ]+)", file.read_text()):
+            prefix = "" if module == "mixmix" else f"{module}."
+            yield from (prefix + name.strip() for name in names.split(","))
+
+
+def literals(annotation):
+    if get_origin(annotation) is Literal:
+        return list(get_args(annotation))
+    return [value for part in get_args(annotation) for value in literals(part)]
+
+
+def settings(schema, values, prefix=""):
+    """Each key with its choices, or else with one value that it takes."""
+    for name, field in schema.model_fields.items():
+        value = values.get(name, field.default)
+        if section := section_type(field):
+            yield from settings(section, value or {}, f"{prefix}{name}.")
+        else:
+            yield (
+                prefix + name,
+                [str(one) for one in literals(field.annotation)] or [as_yaml(value)],
+            )
+
+
+def record():
+    listed, attributes = listed_in_the_reference()
+    exported = {"mixmix": mixmix.__all__, "mixmix.hf": hf.__all__}
+    names = [*mixmix.__all__, *(f"mixmix.hf.{name}" for name in hf.__all__), *listed]
+    names += ["StageCallback.on_stage_end", "MixMaxController.load_state_dict"]  # shown in use
+    names += imported_in_the_manual()
+    keys = {}
+    for track in TRACKS:
+        config = load_config(f"{track}.yaml")
+        keys[track] = dict(settings(type(config), config.model_dump(mode="json")))
+        keys[track]["methods"] = list(built_in(track))
+    return {
+        "exported": exported,
+        "callables": {name: surface.parameters(surface.find(name)) for name in names},
+        "attributes": attributes,
+        "choices": surface.flags(),
+        "settings": keys,
+        "formats": {"export": list(FORMATS)},
+        "configs": {"shipped": sorted(path.name for path in SOURCE.glob("configs/*.yaml"))},
     }
 
 
@@ -106,15 +249,14 @@ def anonymous(member):
 
 
 if __name__ == "__main__":
+    assert mixmix.__version__ == f"{RELEASE}.0", f"This is {mixmix.__version__}, from {SOURCE}."
     shutil.rmtree(ARCHIVES, ignore_errors=True)
     ARCHIVES.mkdir()
-    for make in (make_runs, make_objects):
+    lines = (f"{json.dumps([kind, *row])}\n" for kind, of in record().items() for row in of.items())
+    (ARCHIVES / "surface.jsonl").write_text("".join(lines))
+    for make in (make_objects, make_trainers, make_laws, make_runs):
         with TemporaryDirectory() as scratch, contextlib.chdir(scratch):
             Path("expected.json").write_text(json.dumps(make()))
             name = make.__name__.removeprefix("make_")
             with tarfile.open(ARCHIVES / f"{name}.tar.xz", "w:xz") as archive:
                 archive.add(".", filter=anonymous)
-    lines = (
-        f"{json.dumps([kind, *row])}\n" for kind, of in surface().items() for row in of.items()
-    )
-    (ARCHIVES / "surface.jsonl").write_text("".join(lines))

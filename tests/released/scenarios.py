@@ -1,15 +1,22 @@
-"""What was run to make the fixtures. It uses only the public names of release 0.1."""
+"""What was run to make the fixtures. It uses only public names, and must not change."""
 
-import inspect
 import logging
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
-from lightning import Trainer
+from lightning import Callback, Trainer
 
-import mixmix
-from mixmix import CausalLM, GroupDRO, MixMaxCallback, MixMaxDataModule
+from mixmix import (
+    CausalLM,
+    GroupDRO,
+    MixMaxCallback,
+    MixMaxController,
+    MixMaxDataModule,
+    MixMaxSampler,
+)
+from mixmix.data.corpus import CorpusConfig, prepare
 
 QUIET = "--trainer.enable_progress_bar false"
 MARKOV = (
@@ -26,20 +33,80 @@ TABULAR = (
     "--config tabular.yaml --data.path table.csv --data.target sold --data.group shop "
     "--model.n_estimators 6 --model.max_depth 2"
 )
+SMALL_TEXT = (  # with no setting of the stages, since those chose the search in release 0.2
+    "--config text.yaml --data.path corpus --cache cache --context 16 --batch_size 8 "
+    "--max_held_out 8 --model.hidden_size 4 --model.num_layers 1 --model.num_heads 1 "
+    f"--trainer.max_steps 9 --trainer.log_every_n_steps 1 {QUIET} --methods mixmax"
+)
 COMMANDS = {
-    "markov": f"{MARKOV} --methods mixmax,mixmax-paper,balanced,groupdro,doremi --doremi.rounds 2",
-    "text": f"{TEXT} --methods mixmax,balanced,doremi --model.config.resid_dropout 0.1",
-    "excess": f"{TEXT} --methods mixmax --mixmax.objective excess --proxy.steps 6",
-    "tabular": f"{TABULAR} --methods mixmax,mixmax-paper,balanced,natural,oracle",
+    "0.1": {
+        "markov": f"{MARKOV} --methods mixmax,mixmax-paper,balanced,groupdro,doremi "
+        "--doremi.rounds 2",
+        "text": f"{TEXT} --methods mixmax,balanced,doremi --model.config.resid_dropout 0.1",
+        "excess": f"{TEXT} --methods mixmax --mixmax.objective excess --proxy.steps 6",
+        "tabular": f"{TABULAR} --methods mixmax,mixmax-paper,balanced,natural,oracle",
+    },
+    "0.2": {
+        "markov": f"{MARKOV} --methods mixmax,groupdro --batch_size 48 --model.num_layers 1",
+        "text": f"{SMALL_TEXT},balanced --mixmax.stages 3",
+        "law": f"{SMALL_TEXT} --proxy.steps 4",
+        "staged": f"{SMALL_TEXT} --proxy.steps 12 --mixmax.stages 4",
+        "target": f"{SMALL_TEXT} --proxy.steps 4 --mixmax.objective target "
+        "--mixmax.target target.txt",
+        "file": "--config own.yaml",
+        "chat": f"{SMALL_TEXT} --data.path chats --data.tokenizer tokenizer --mixmax.stages 3",
+        "tabular": f"{TABULAR} --methods mixmax,mixmax-paper,balanced",
+    },
 }
 INTERRUPTED = {
-    "markov-in-proxies": ("markov", "proxy-0-1-2", 3),
-    "markov-in-groupdro": ("markov", "groupdro", 7),
-    "markov-in-reference": ("markov", "doremi-reference-2", 7),
-    "text-in-mixmax": ("text", "mixmax", 7),
-    "tabular-in-balanced": ("tabular", "balanced", 0),
+    "0.1": {
+        "markov-in-proxies": ("markov", "proxy-0-1-2", 3),
+        "markov-in-groupdro": ("markov", "groupdro", 7),
+        "markov-in-reference": ("markov", "doremi-reference-2", 7),
+        "text-in-mixmax": ("text", "mixmax", 7),
+        "tabular-in-balanced": ("tabular", "balanced", 0),
+    },
+    "0.2": {
+        "markov-in-proxies": ("markov", "proxy-0-1-2", 1),
+        "markov-in-groupdro": ("markov", "groupdro", 7),
+        "text-in-mixmax": ("text", "mixmax", 4),
+        "law-in-a-small-run": ("law", "mixmax-run-795f9a", 1),
+        "law-in-mixmax": ("law", "mixmax", 4),
+        "staged-in-search": ("staged", "mixmax-search", 4),
+        "target-in-proxies": ("target", "proxy-1", 1),
+        "file-in-search": ("file", "mixmax-search", 4),
+        "tabular-in-balanced": ("tabular", "balanced", 0),
+    },
 }
 """A folder's name: its command, and the phase and step at which it got Ctrl-C."""
+
+OWN_CONFIG = """\
+track: text
+methods: [mixmax]
+cache: cache
+data: {path: corpus}
+model: {hidden_size: 4, num_layers: 1, num_heads: 1}
+context: 16
+batch_size: 8
+max_held_out: 8
+optim: {learning_rate: 0.05}
+trainer: {max_steps: 6, log_every_n_steps: 1, enable_progress_bar: false}
+proxy: {steps: 8}
+mixmax: {stages: 4}
+"""
+FIT = "runs.csv --large large.csv --objective worst --floor web=20% --out fit"
+CORPORA = {
+    "plain": {"path": "corpus"},
+    "chats": {"path": "chats", "tokenizer": "tokenizer"},
+    "chats as bytes": {"path": "chats"},
+}
+LIGHTNING = {"0.1": ("callback", "groupdro"), "0.2": ("callback", "training", "groupdro")}
+TRAINERS = {
+    "defaults": {},
+    "reference": {"reference": "start", "examples": 6, "every": 2},
+    "examples": {"examples": 6},
+}
+"""The Trainer's arguments. Each source has 20 held-out examples."""
 
 
 def table(rows=400, seed=0):
@@ -51,18 +118,34 @@ def table(rows=400, seed=0):
     return pd.DataFrame(columns)
 
 
-def lightning_fit(kind, steps, checkpoint=None):
+def tokens(corpus):
+    store = prepare(CorpusConfig(**CORPORA[corpus]), Path("cache"))
+    return {name: domain.tokens("test").tolist() for name, domain in store.domains.items()}
+
+
+class StopHalfway(Callback):
+    def on_train_batch_end(self, trainer, *_):
+        trainer.should_stop = trainer.global_step == trainer.max_steps // 2
+
+
+def lightning_parts(kind):
+    """A callback and a data module. Training losses count only where no example is repeated."""
+    rng, rows = np.random.default_rng(0), 120 if kind == "training" else 40
+    groups = {f"of {n}": torch.tensor(rng.integers(n, size=(rows, 7))) for n in (2, 3, 6)}
+    callback = MixMaxCallback("training" if kind == "training" else "auto", every=3)
+    return callback, MixMaxDataModule(groups, batch_size=9), groups["of 3"]
+
+
+def lightning_fit(kind, checkpoint=None, parts=None, halfway=False):
     """A user's own fit, with the callback or with GroupDRO. Returns the Trainer and the outcome."""
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    rng = np.random.default_rng(0)
-    groups = {f"of {n}": torch.tensor(rng.integers(n, size=(40, 7))) for n in (2, 3, 6)}
+    callback, data, sample = parts or lightning_parts(kind)
     torch.manual_seed(0)
     module = CausalLM.gptneo(6, 8, hidden_size=20, num_layers=1, num_heads=2, learning_rate=0.02)
-    callback = MixMaxCallback(every=3)
-    module, callbacks = (module, [callback]) if kind == "callback" else (GroupDRO(module), [])
+    module, callbacks = (GroupDRO(module), []) if kind == "groupdro" else (module, [callback])
     trainer = Trainer(
-        max_steps=steps,
-        callbacks=callbacks,
+        max_steps=14,
+        callbacks=[*callbacks, StopHalfway()] if halfway else callbacks,
         accelerator="cpu",
         logger=False,
         enable_checkpointing=False,
@@ -70,33 +153,87 @@ def lightning_fit(kind, steps, checkpoint=None):
         enable_model_summary=False,
         limit_val_batches=0,
     )
-    data = MixMaxDataModule(groups, batch_size=9)
     trainer.fit(module, datamodule=data, ckpt_path=checkpoint, weights_only=True)
-    mixture = callback.mixture if callbacks else module.mixture
-    loss = module.losses(groups["of 3"])[0].mean().item()
+    mixture = module.mixture if kind == "groupdro" else callback.mixture
+    loss = module.losses(sample)[0].mean().item()
     return trainer, [*mixture.weights.tolist(), *data.shares().values(), loss]
 
 
-def public_callables():
-    """Every public function, class and method, by its dotted name."""
-    from mixmix.data.corpus import CorpusConfig, prepare
-    from mixmix.runs.export import export
-
-    found = {name: getattr(mixmix, name) for name in mixmix.__all__}
-    for name, kind in list(found.items()):
-        for base in filter(
-            lambda b: b.__module__.startswith("mixmix"), getattr(kind, "__mro__", ())
-        ):
-            for member in vars(base):
-                if not member.startswith(("_", "on_")) or member == "on_stage_end":
-                    found[f"{name}.{member}"] = getattr(kind, member)
-    return found | {"CorpusConfig": CorpusConfig, "prepare": prepare, "export": export}
+def outcome(stages, data, losses):
+    return {
+        "history": [stage.weights.tolist() for stage in stages.history],
+        "mixture": stages.mixture.weights.tolist(),
+        "shares": list(data.shares().values()),
+        "passes": list(data.passes().values()),
+        "losses": losses,
+    }
 
 
-def parameters(function):
-    """Each parameter's name and kind, and whether it may be left out."""
-    try:
-        listed = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):  # a property, a constant or an exception
-        return []
-    return [[p.name, p.kind.name, p.default is not p.empty] for p in listed]
+def own_loop(stop=60, saved=None):
+    """A plain loop that memorises its smallest group. Returns its state and the outcome."""
+    torch.manual_seed(0)
+    groups = {}
+    for name, (rows, noise) in {"calm": (300, 0.1), "noisy": (300, 0.5), "few": (16, 1.0)}.items():
+        x = torch.randn(rows, 12) * (torch.arange(12) < (12 if name == "few" else 2))
+        groups[name] = torch.utils.data.TensorDataset(x, x[:, :1] + noise * torch.randn(rows, 1))
+    model = torch.nn.Linear(12, 1)
+    optimizer = torch.optim.SGD(model.parameters(), lr=0.1)
+
+    def loss(data):
+        return torch.nn.functional.mse_loss(model(data[0]), data[1])
+
+    sampler = MixMaxSampler(groups, batch_size=12, holdout=0.5)
+    controller = MixMaxController(sampler, model, steps=60, loss=loss, every=4)
+    if saved:
+        model.load_state_dict(saved["model"])
+        controller.load_state_dict(saved["mixmax"])
+    for _, (data, _) in zip(range(saved["step"] if saved else 0, stop), sampler, strict=False):
+        optimizer.zero_grad()
+        loss(data).backward()
+        optimizer.step()
+        controller.step()
+    state = {"model": model.state_dict(), "mixmax": controller.state_dict(), "step": stop}
+    return state, outcome(controller, sampler, list(controller.held_out_losses().values()))
+
+
+def fine_tune(name, checkpoint=None):
+    """A Trainer's run on the model in the folder "base". It saves at step 5 of 8."""
+    from datasets import Dataset
+    from transformers import (
+        AutoModelForCausalLM,
+        AutoTokenizer,
+        DataCollatorForSeq2Seq,
+        TrainingArguments,
+    )
+
+    from mixmix.hf import MixMaxTrainer
+
+    rng, sources = np.random.default_rng(0), {}
+    for source, (low, high, most) in {"a": (6, 8, 3), "b": (7, 11, 6), "c": (10, 16, 12)}.items():
+        answers = (rng.integers(low, high, n).tolist() for n in rng.integers(1, most, 200))
+        rows = [{"input_ids": [2, 5, 3, *ids], "labels": [-100] * 3 + ids} for ids in answers]
+        sources[source] = Dataset.from_list(rows)
+    arguments = {"max_steps": 8, "save_steps": 5, "logging_steps": 1, "learning_rate": 0.03}
+    trainer = MixMaxTrainer(
+        model=AutoModelForCausalLM.from_pretrained("base"),
+        args=TrainingArguments(
+            name, use_cpu=True, report_to="none", disable_tqdm=True, **arguments
+        ),
+        train_dataset=sources,
+        data_collator=DataCollatorForSeq2Seq(AutoTokenizer.from_pretrained("base")),
+        **TRAINERS[name],
+    )
+    trainer.train(resume_from_checkpoint=checkpoint)
+    losses = [entry["loss"] for entry in trainer.state.log_history if "loss" in entry]
+    return outcome(trainer, trainer, losses)
+
+
+def law_answers(law, weights, losses):
+    """What a fitted law says of a few runs, and what it says once they have calibrated it."""
+    return {
+        "predict": law.predict(weights).tolist(),
+        "interval": np.array(law.predict_interval(weights)).tolist(),
+        "mean": law.solve().weights.tolist(),
+        "worst": law.solve("worst", metrics=law.metrics[:2], floors=0.05).weights.tolist(),
+        "calibrated": law.calibrate(weights, losses).predict(weights).tolist(),
+    }

@@ -1,4 +1,4 @@
-"""The two promises, held against what commit 60f5e89 stored and offered. See make_fixtures.py."""
+"""What was stored opens again, and goes on as it began. See make_fixtures.py."""
 
 import json
 import pickle
@@ -10,51 +10,65 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
+from lightning import Trainer
 
 from helpers import answers, result_of
 from mixmix.cli import main
-from mixmix.config.describe import list_settings
-from mixmix.data.corpus import CorpusConfig, prepare
-from mixmix.engine.phases import PhaseRunner
 from mixmix.runs.export import export
-from mixmix.tracks.config import schema_of
 from released import scenarios
 
-FIXTURES = Path(__file__).parent / "0.1"
-SURFACE = [json.loads(line) for line in (FIXTURES / "surface.jsonl").read_text().splitlines()]
+FIXTURES = Path(__file__).parent
 ROUNDING = 2e-4  # another processor adds in another order
 
 pytestmark = pytest.mark.filterwarnings("ignore")
+every_release = pytest.mark.parametrize("release", scenarios.COMMANDS)
 
 
-def unpacked(name, folder, monkeypatch):
-    with tarfile.open(FIXTURES / f"{name}.tar.xz") as archive:
-        archive.extractall(folder, filter="data")
-    monkeypatch.chdir(folder)
-    return json.loads(Path("expected.json").read_text())
-
-
-@pytest.fixture
-def runs(tmp_path, monkeypatch):
-    return unpacked("runs", tmp_path, monkeypatch)
+def each(by_release):
+    pairs = [(release, name) for release, names in by_release.items() for name in names]
+    return pytest.mark.parametrize(("release", "name"), pairs)
 
 
 @pytest.fixture
-def objects(tmp_path, monkeypatch):
-    return unpacked("objects", tmp_path, monkeypatch)
+def release():
+    """For what release 0.1 did not have."""
+    return "0.2"
+
+
+@pytest.fixture
+def unpack(release, tmp_path, monkeypatch):
+    """Makes an archive the current folder, and returns what the release got from it."""
+
+    def unpacked(name):
+        with tarfile.open(FIXTURES / release / f"{name}.tar.xz") as archive:
+            archive.extractall(tmp_path, filter="data")
+        monkeypatch.chdir(tmp_path)
+        return json.loads(Path("expected.json").read_text())
+
+    return unpacked
+
+
+@pytest.fixture
+def runs(unpack):
+    return unpack("runs")
+
+
+@pytest.fixture
+def objects(unpack):
+    return unpack("objects")
 
 
 @pytest.fixture
 def fits(monkeypatch):
-    """The name of each phase that is trained, and how many steps that takes."""
-    taken, fit = {}, PhaseRunner.fit
+    """How many steps each fit takes."""
+    taken, fit = [], Trainer.fit
 
-    def counted(self, name, module, *arguments, **more):
-        outcome = fit(self, name, module, *arguments, **more)
-        taken[name] = module.trainer.global_step
-        return outcome
+    def counted(self, *arguments, **more):
+        fit(self, *arguments, **more)
+        taken.append(self.global_step)
 
-    monkeypatch.setattr(PhaseRunner, "fit", counted)
+    monkeypatch.setattr(Trainer, "fit", counted)
     return taken
 
 
@@ -68,15 +82,33 @@ def assert_same_answers(ours, released):
         assert answers(Path(ours))[method] == pytest.approx(numbers, abs=ROUNDING), method
 
 
-@pytest.mark.parametrize("name", scenarios.COMMANDS)
-def test_a_finished_run_opens_whole_and_its_command_still_finds_it(runs, fits, name, capsys):
+def assert_close(ours, released, tolerance=ROUNDING):
+    assert list(ours) == list(released)
+    for key, numbers in released.items():
+        np.testing.assert_allclose(ours[key], numbers, rtol=0, atol=tolerance, err_msg=key)
+
+
+def decimals(text):
+    return [float(number) for number in re.findall(r"\d\.\d{3,}", text)]
+
+
+def stamps(*patterns):
+    files = [path for pattern in patterns for path in Path("cache").glob(pattern)]
+    assert files
+    return {path: path.stat().st_mtime_ns for path in files}
+
+
+@each(scenarios.COMMANDS)
+def test_a_finished_run_opens_whole_and_its_command_still_finds_it(
+    release, name, runs, fits, capsys
+):
     folder = Path(runs["folders"][name])
     result, weights = result_of(folder), json.loads((folder / "weights.json").read_text())
     numbers = re.findall(r"\d\.\d{4}", (folder / "report.html").read_text())
     run(f"report {folder}")
     assert set(numbers) <= set(re.findall(r"\d\.\d{4}", (folder / "report.html").read_text()))
 
-    run(f"train {scenarios.COMMANDS[name]}")
+    run(f"train {scenarios.COMMANDS[release][name]}")
     assert f"Saved in {folder}." in capsys.readouterr().out
     run(f"train --config {folder}/config.yaml --out {folder}")
     assert not fits
@@ -87,49 +119,92 @@ def test_a_finished_run_opens_whole_and_its_command_still_finds_it(runs, fits, n
     assert json.loads((folder / "weights.json").read_text())["weights"] == weights["weights"]
 
 
-@pytest.mark.parametrize("name", scenarios.COMMANDS)
-def test_a_stored_config_gives_the_same_numbers_again(runs, name):
+@each(scenarios.COMMANDS)
+def test_a_stored_config_gives_the_same_numbers_again(name, runs):
     shutil.rmtree("cache")
     run(f"train --config {runs['folders'][name]}/config.yaml --out again")
     assert_same_answers("again", runs["folders"][name])
 
 
-@pytest.mark.parametrize("name", scenarios.INTERRUPTED)
-def test_an_interrupted_run_goes_on_from_its_checkpoint(runs, fits, name):
-    command, phase, step = scenarios.INTERRUPTED[name]
-    run(f"train --config interrupted/{name}/config.yaml --out interrupted/{name}")
-    assert_same_answers(f"interrupted/{name}", runs["folders"][command])
+def test_a_config_written_for_a_release_gives_its_numbers_afresh(runs):
+    Path(runs["folders"]["file"]).rename("finished")
+    shutil.rmtree("cache")
+    run("train --config own.yaml --out again")
+    assert_same_answers("again", "finished")
+
+
+def put_back(release, name, runs):
+    """Leave things as Ctrl-C did. The run that was not interrupted moves to "finished"."""
+    folder = Path(runs["folders"][scenarios.INTERRUPTED[release][name][0]])
+    folder.rename("finished")
+    Path(f"interrupted/{name}").rename(folder)
+    if (cache := Path(f"interrupted/{name}.cache")).exists():
+        shutil.rmtree("cache")
+        cache.rename("cache")
+    return folder
+
+
+def assert_continued(folder, fits, command, phase, step):
+    assert_same_answers(folder, "finished")
     if command != "tabular":
-        log = pd.read_csv(f"{runs['folders'][command]}/metrics/{phase}.csv")
-        saved = step + 1  # the signal came after the step's own chance to save
-        assert next(iter(fits.items())) == (phase, log["step"].max() - saved)
+        left = pd.read_csv(f"finished/metrics/{phase}.csv")["step"].max() - step
+        assert fits[0] in (left, left - 1)  # the signal may have missed that step's chance to save
 
 
-def test_the_command_that_started_a_run_continues_it_as_it_was_started(runs):
-    run(f"train {scenarios.COMMANDS['text']} --out interrupted/text-in-mixmax")
-    assert_same_answers("interrupted/text-in-mixmax", runs["folders"]["text"])
+@each(scenarios.INTERRUPTED)
+def test_an_interrupted_run_goes_on_from_its_checkpoint(release, name, runs, fits):
+    folder = put_back(release, name, runs)
+    run(f"train --config {folder}/config.yaml --out {folder}")
+    assert_continued(folder, fits, *scenarios.INTERRUPTED[release][name])
 
 
-def test_a_method_added_to_a_released_run_is_all_that_trains(runs, fits):
+@each(
+    {
+        "0.1": ["text-in-mixmax"],
+        "0.2": sorted({*scenarios.INTERRUPTED["0.2"]} - {"markov-in-groupdro", "law-in-mixmax"}),
+    }
+)
+def test_the_command_that_started_a_run_finds_and_continues_it(release, name, runs, fits):
+    folder, where = put_back(release, name, runs), scenarios.INTERRUPTED[release][name]
+    run(f"train {scenarios.COMMANDS[release][where[0]]}")
+    assert_continued(folder, fits, *where)
+
+
+@each({"0.1": ["text-in-mixmax"], "0.2": ["staged-in-search"]})
+def test_a_command_with_its_own_folder_continues_it_as_it_was_started(release, name, runs):
+    command = scenarios.INTERRUPTED[release][name][0]
+    run(f"train {scenarios.COMMANDS[release][command]} --out interrupted/{name}")
+    assert_same_answers(f"interrupted/{name}", runs["folders"][command])
+
+
+@pytest.mark.parametrize(("release", "steps"), [("0.1", 12), ("0.2", 9)])
+def test_a_method_added_to_a_released_run_is_all_that_trains(runs, fits, steps):
     folder = Path(runs["folders"]["text"])
     before = answers(folder)
     run(f"train --config {folder}/config.yaml --out {folder} --methods natural")
-    assert fits == {"natural": 12}
+    assert fits == [steps]
     assert {name: answers(folder)[name] for name in before} == before
 
 
-def test_cached_proxies_and_tokens_are_used_as_they_are(runs, fits):
-    def stamps():
-        files = [*Path("cache").glob("proxies/*/**/*.*"), *Path("cache").glob("*/domains/*/*")]
-        return {path: path.stat().st_mtime_ns for path in files}
-
-    before = stamps()
-    run(f"train --config {runs['folders']['excess']}/config.yaml --out again")
-    assert list(fits) == ["mixmax-search", "mixmax"] and stamps() == before
-    store = prepare(CorpusConfig(path="corpus"), Path("cache"))
-    assert {name: d.tokens("test").tolist() for name, d in store.domains.items()} == runs["tokens"]
+@pytest.mark.parametrize(
+    ("release", "name", "steps"),
+    [("0.1", "excess", [6, 12]), ("0.2", "law", [9]), ("0.2", "target", [9])],
+)
+def test_cached_proxies_are_used_as_they_are(name, steps, runs, fits):
+    before = stamps("proxies/*/*.safetensors", "proxies/*/scores/*")
+    run(f"train --config {runs['folders'][name]}/config.yaml --out again")
+    assert fits == steps and stamps("proxies/*/*.safetensors", "proxies/*/scores/*") == before
 
 
+@every_release
+def test_cached_tokens_are_used_as_they_are(runs):
+    before = stamps("*/domains/*/*")
+    for corpus, tokens in {"plain": runs["tokens"], **runs.get("conversations", {})}.items():
+        assert scenarios.tokens(corpus) == tokens
+    assert stamps("*/domains/*/*") == before
+
+
+@every_release
 def test_weights_export_and_models_predict_as_they_did(runs, capsys):
     for words, text in runs["exports"].items():
         run(f"export {words}")
@@ -141,12 +216,42 @@ def test_weights_export_and_models_predict_as_they_did(runs, capsys):
     pd.testing.assert_frame_equal(pd.read_csv("now.csv"), pd.read_csv("predicted.csv"))
 
 
-@pytest.mark.parametrize("kind", ["callback", "groupdro"])
-def test_a_lightning_checkpoint_resumes_as_it_did(objects, kind):
-    _, outcome = scenarios.lightning_fit(kind, 14, f"{kind}.ckpt")
-    assert outcome == pytest.approx(objects["lightning"][kind], abs=ROUNDING)
+@each(scenarios.LIGHTNING)
+def test_a_lightning_checkpoint_resumes_as_it_did(name, objects):
+    _, outcome = scenarios.lightning_fit(name, f"{name}.ckpt")
+    assert outcome == pytest.approx(objects["lightning"][name], abs=ROUNDING)
 
 
+def test_a_pickled_callback_and_data_module_fit_as_they_did(objects):
+    unused, used = (pickle.loads(Path(f"{n}.pickle").read_bytes()) for n in ("unused", "used"))
+    assert_close(scenarios.outcome(*used[:2], []), objects["pickled"]["held"])
+    for parts, expected in [
+        (unused, objects["lightning"]["callback"]),
+        (used, objects["pickled"]["second fit"]),
+    ]:
+        _, outcome = scenarios.lightning_fit("callback", parts=parts)
+        assert outcome == pytest.approx(expected, abs=ROUNDING)
+
+
+def test_a_controllers_state_resumes_as_it_did(objects):
+    _, outcome = scenarios.own_loop(saved=torch.load("loop.pt", weights_only=True))
+    assert_close(outcome, objects["loop"])
+
+
+@pytest.mark.parametrize("name", scenarios.TRAINERS)
+def test_a_trainers_checkpoint_resumes_as_it_did(name, unpack):
+    expected = unpack("trainers")["outcomes"][name]
+    assert_close(scenarios.fine_tune(name, f"{name}/checkpoint-5"), expected)
+
+
+def test_a_trainers_folder_opens(unpack, capsys):
+    expected = decimals(unpack("trainers")["export"])
+    run("export defaults --format hf")
+    assert expected and decimals(capsys.readouterr().out) == expected
+    run("report defaults")
+
+
+@every_release
 def test_a_pickled_estimator_predicts_as_it_did_and_can_be_fitted_again(objects):
     rows = scenarios.table()
     X = rows[["price", "colour"]]
@@ -159,24 +264,25 @@ def test_a_pickled_estimator_predicts_as_it_did_and_can_be_fitted_again(objects)
         assert len(model.predict(X)) == len(X)
 
 
-def test_released_calls_still_bind():
-    callables = scenarios.public_callables()
-    for _, name, released in filter(lambda row: row[0] == "callables", SURFACE):
-        now = scenarios.parameters(callables[name])
-        was_optional = {parameter: optional for parameter, _, optional in released}
-        assert was_optional.keys() <= {parameter for parameter, _, _ in now}, name
-        for parameter, kind, optional in now:
-            may_be_required = kind.startswith("VAR") or was_optional.get(parameter) is False
-            assert optional or may_be_required, (name, parameter)
-        positional = [p for p, kind, _ in released if kind.startswith("POSITIONAL")]
-        assert [p for p, kind, _ in now if kind.startswith("POS")][: len(positional)] == positional
+@pytest.mark.parametrize("name", ["plain", "repeating", "calibrated"])
+def test_a_pickled_law_answers_as_it_did_and_can_be_calibrated(name, unpack):
+    expected = unpack("laws")["laws"][name]
+    law, large = pickle.loads(Path(f"{name}.pickle").read_bytes()), pd.read_csv("large.csv")
+    ours = scenarios.law_answers(law, large[list(law.domains)], large[list(law.metrics)])
+    assert_close(ours, expected)
 
 
-def test_released_flags_and_config_keys_still_exist(capsys):
-    for kind, name, released in SURFACE:
-        if kind == "keys":
-            assert set(released) <= {setting.key for setting in list_settings(schema_of(name))}
-        elif kind == "flags":
-            with pytest.raises(SystemExit):
-                main([name, "--help"])
-            assert set(released) <= set(re.findall(r"--\w+", capsys.readouterr().out))
+def test_the_folder_of_a_fit_reports_plans_and_exports_as_it_did(unpack, capsys):
+    expected, report = unpack("laws"), Path("fit/report.html")
+    numbers = set(decimals(report.read_text()))
+    report.unlink()
+    run("report fit")
+    assert numbers and numbers <= set(decimals(report.read_text()))
+    for key, words in {
+        "plan": "plan fit --runs 2",
+        "export": "export fit --format megatron",
+    }.items():
+        capsys.readouterr()
+        run(words)
+        ours = decimals(capsys.readouterr().out)
+        assert ours and ours == pytest.approx(decimals(expected[key]), abs=ROUNDING)

@@ -1,0 +1,50 @@
+"""What a program may count on: names, arguments, flags and settings, as the code has them now."""
+
+import argparse
+import inspect
+import pkgutil
+
+from mixmix import cli
+from mixmix.tracks.config import load_config
+
+ADDRESSES = {
+    "CorpusConfig": "mixmix.data.corpus.CorpusConfig",
+    "prepare": "mixmix.data.corpus.prepare",
+    "export": "mixmix.runs.export.export",
+}
+"""The record of release 0.1 has these by their short names."""
+COMPANIONS = {
+    ("methods", "fixed"): ["--weights", "weights.json"],
+    ("mixmax.objective", "target"): ["--mixmax.target", "target.txt"],
+}
+"""Values that are refused unless another setting comes with them."""
+
+
+def find(name):
+    return pkgutil.resolve_name(
+        name if name.startswith("mixmix.") else ADDRESSES.get(name, f"mixmix.{name}")
+    )
+
+
+def parameters(function):
+    """Each parameter's name and kind, and whether it may be left out."""
+    try:
+        listed = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):  # a property, a constant or an exception
+        return []
+    return [[p.name, p.kind.name, p.default is not p.empty] for p in listed]
+
+
+def flags():
+    """Each command's flags, with their choices if they have any. The help may hide some."""
+    top = cli._parser()
+    (commands,) = (a.choices for a in top._actions if isinstance(a, argparse._SubParsersAction))
+    return {
+        command: {flag: a.choices for a in parser._actions for flag in a.option_strings}
+        for command, parser in {"mixmix": top, **commands}.items()
+    }
+
+
+def try_setting(track, key, value):
+    """Raises InputError unless the setting is accepted. It need not be listed any more."""
+    load_config(f"{track}.yaml", [f"--{key}", value, *COMPANIONS.get((key, value), [])])
