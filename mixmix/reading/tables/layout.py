@@ -191,9 +191,6 @@ def _data_rows(
 ) -> Iterator[Row]:
     notes: list[Row] = []
     for line, cells in rows:
-        if len(cells) == width and cells[-1] and not notes and cells != header:
-            yield line, cells
-            continue
         is_sentence = " " in cells[0].strip() and not (expected and expected.is_value(cells[0]))
         if width > 2 and not any(cells[1:]) and (len(cells) == 1 or is_sentence):
             notes.append((line, cells))  # harmless if no data follows

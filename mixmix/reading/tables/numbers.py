@@ -153,11 +153,8 @@ def _parse(bare: pd.Series, decimal: str, is_first_version: bool) -> pd.Series:
 
 def _shown_mark(bare: pd.Series, with_point: pd.Series, is_first_version: bool) -> str | None:
     """The decimal mark, if some cell leaves no doubt about it."""
-    for part in (bare.head(200), bare):  # the first rows nearly always settle it
-        marked = part[part.str.contains(r"\d[.,]|[.,]\d")]
-        if not marked.str.fullmatch(EITHER_MARK).all():
-            break
-    else:
+    marked = bare[bare.str.contains(r"\d[.,]|[.,]\d")]
+    if marked.str.fullmatch(EITHER_MARK).all():
         return None
     if not bare[with_point.isna()].str.contains(r",\d|\d\.\d{3}\.\d").any():
         return "."
