@@ -44,6 +44,11 @@ def warn(message: str) -> None:
     warnings.warn(message, MixmixWarning, stacklevel=3)
 
 
+def first_line(error: Exception) -> str:
+    """The cause in another library's error, without the advice or the trace below it."""
+    return str(error).strip().partition("\n")[0]
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence that names the nearest known word, or else lists them."""
     by_case = {name.casefold(): name for name in known}

@@ -34,13 +34,19 @@ def marked_encoding(head: bytes) -> str | None:
     return None
 
 
+@contextmanager
+def as_input_error(path: Path) -> Iterator[None]:
+    """A file that the system cannot read is for the user to fix, unlike a failed write."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{error.filename or path}: {error.strerror or error}.") from error
+
+
 def read_text(path: Path, max_bytes: int) -> str:
     """A small Unicode text file, whichever encoding of Unicode it was saved in."""
-    try:
-        with path.open("rb") as file:
-            content = file.read(max_bytes + 1)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}.") from error
+    with as_input_error(path), path.open("rb") as file:
+        content = file.read(max_bytes + 1)
     if len(content) > max_bytes:
         raise InputError(f"{path} is larger than the limit of {max_bytes:,} bytes.")
     try:

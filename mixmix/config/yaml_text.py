@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 
-from mixmix.errors import InputError
+from mixmix.errors import InputError, first_line
 
 MAX_DEPTH = 16
 MAX_VALUES = 100_000
@@ -28,7 +28,7 @@ def parse_yaml(text: str, source: str) -> Any:
         fix = " Use spaces, not tabs." if "\\t" in str(error.problem) else ""
         raise InputError(f"{place}: not valid YAML ({error.problem}).{fix}") from error
     except yaml.YAMLError as error:
-        raise InputError(f"{source} is not YAML text: {str(error).splitlines()[0]}.") from error
+        raise InputError(f"{source} is not YAML text: {first_line(error)}.") from error
     visited = count()
 
     def plain(node: yaml.Node, depth: int) -> Any:

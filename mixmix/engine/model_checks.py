@@ -15,7 +15,7 @@ from mixmix.data.corpus.tokenizer_files import load_tokenizer
 from mixmix.engine.config import ModelConfig
 from mixmix.engine.data import LanguageData
 from mixmix.engine.models import is_pretrained, may_be_on_the_hub, network_for, transformers_config
-from mixmix.errors import InputError, warn
+from mixmix.errors import InputError, first_line, warn
 from mixmix.training.gptneo import from_config
 
 MAX_TRIED_PARAMETERS = 200_000_000
@@ -83,7 +83,7 @@ def _try(name: str, model: Any, data: LanguageData) -> None:
         model(input_ids=tokens, use_cache=False, **few_logits)
         before, after = (model(input_ids=t, use_cache=False).logits for t in (short, changed))
     except Exception as error:  # each architecture has its own ways to fail
-        cause = str(error).strip().partition("\n")[0]
+        cause = first_line(error)
         raise InputError(
             f"The model {name} fails on a sequence of {data.context} tokens ({cause}). Its own "
             "settings may not suit these sizes: set them under model.config, or use another type."

@@ -12,16 +12,12 @@ import pyarrow.parquet as pq
 
 from mixmix.errors import InputError, suggest
 from mixmix.reading.forms import column_of
-from mixmix.reading.records import Reader, Record
+from mixmix.reading.records import Reader
 
 _ROWS_AT_ONCE = 256
 
 
-def read_table(reader: Reader, path: Path) -> Iterator[Record]:
-    return reader.rows(path, _rows(reader, path))
-
-
-def _rows(reader: Reader, path: Path) -> Iterator[dict[str, Any]]:
+def table_rows(reader: Reader, path: Path) -> Iterator[dict[str, Any]]:
     done = 0
     try:
         for batch in _batches(reader, path):

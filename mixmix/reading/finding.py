@@ -7,7 +7,7 @@ import os
 import re
 from pathlib import Path
 
-from mixmix.errors import InputError
+from mixmix.files import as_input_error
 from mixmix.reading.compression import without_compression
 
 _PAPERWORK = re.compile(
@@ -33,10 +33,8 @@ def expand(place: str, root: str | None = None) -> list[Path]:
 
 def entries(folder: Path) -> list[Path]:
     """What a folder holds, less hidden files and the lock files of office programs."""
-    try:
+    with as_input_error(folder):
         found = [path for path in folder.iterdir() if not path.name.startswith((".", "__", "~$"))]
-    except OSError as error:
-        raise InputError(f"{folder}: {error.strerror}.") from error
     return sorted(found, key=_natural_order)
 
 

@@ -147,7 +147,7 @@ class Fields:
         for form in self.forms:
             if form is _PLAIN and type(row.get(TEXT_FIELD)) is str:  # most records, so quickly
                 return form
-            if _has_fields(row, form) and _fits(row, form):
+            if _fits(row, form):
                 return form
         form = next((form for form in self.forms if _has_fields(row, form)), self.forms[0])
         for name in form.fields:
@@ -155,7 +155,7 @@ class Fields:
         return form
 
     def fit(self, row: dict[str, Any]) -> bool:
-        return any(_has_fields(row, form) and _fits(row, form) for form in self.forms)
+        return any(_fits(row, form) for form in self.forms)
 
     def other_form(self, row: dict[str, Any]) -> Form | None:
         """A conversation that the record holds beside its text."""
@@ -181,6 +181,8 @@ def _has_fields(row: dict[str, Any], form: Form) -> bool:
 
 
 def _fits(row: dict[str, Any], form: Form) -> bool:
+    if not _has_fields(row, form):
+        return False
     value = look_up(row, form.fields[-1])
     if form.format == "text":
         return isinstance(value, str) or len(form.fields) > 1

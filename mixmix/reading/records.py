@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from mixmix.errors import InputError
+from mixmix.errors import InputError, first_line
 from mixmix.reading.compression import DAMAGE, open_text
 from mixmix.reading.fields import BrokenRecordError, brief, required, wrong
 from mixmix.reading.forms import Fields, Form
@@ -105,7 +105,7 @@ class Reader:
     def damaged(self, path: Path, place: str, error: Exception) -> None:
         if isinstance(error, OSError) and error.errno:  # the system's fault, not the content's
             raise InputError(f"{path}: {error.strerror}.") from error
-        cause = str(error).partition("\n")[0].rstrip(".")
+        cause = first_line(error).rstrip(".")
         self.broken(f"{path}, {place}", f"the file is cut off or damaged ({cause}). Copy it again")
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mixmix.errors import InputError
+from mixmix.files import as_input_error
 from mixmix.reading.mapped import MappedTokens, Span
 
 _MEGATRON_HEADER = struct.Struct("<9sQBQQ")  # magic, version, type, sequences, document marks
@@ -32,7 +33,7 @@ class TokenFile:
     def next_document(self, position: int) -> tuple[int, int | None]:
         """Where the first document at or after `position` starts, and its number if known."""
         if self.eos_id is not None and position > 0:
-            for reach in (2**12, _SEARCHED_TOKENS):
+            for reach in (2**12, _SEARCHED_TOKENS):  # the first mostly does, and spares the disk
                 ahead = self.span.array()[position - 1 : position + reach]
                 if (ends := np.flatnonzero(ahead == self.eos_id)).size:
                     return position + int(ends[0]), None
@@ -74,7 +75,7 @@ def index_of(path: Path) -> Path:
 
 def open_token_file(path: Path, vocab_size: int | None, eos_id: int | None) -> TokenFile:
     """Reads only the headers. The tokenizer's facts, if there is one, help where there is none."""
-    try:
+    with as_input_error(path):
         if path.suffix.lower() == ".bin" and index_of(path).exists():
             return _megatron(path, eos_id)
         with path.open("rb") as file:
@@ -85,8 +86,6 @@ def open_token_file(path: Path, vocab_size: int | None, eos_id: int | None) -> T
             count = int.from_bytes(head[8:], "little")
             return TokenFile(_whole(Span.of(path, dtype, _LLM_C_HEADER, count)), eos_id)
         return TokenFile(_headerless(path, vocab_size), eos_id)
-    except OSError as error:
-        raise InputError(f"{error.filename or path}: {error.strerror}.") from error
 
 
 def _megatron(path: Path, eos_id: int | None) -> TokenFile:

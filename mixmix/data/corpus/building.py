@@ -91,11 +91,10 @@ class Builder:
         domain_of: dict[str | None, str] | None = {None: name} if name else domain_of_value(config)
         reader = self._reader(name, domain_of, manifest)
         budget = config.max_tokens_per_domain
-        work = Tokenising(self.tokenizer, self.shares_of, budget, self.cache.drafts, on_progress)
+        work = Tokenising(
+            self.tokenizer, domain_of, self.shares_of, budget, self.cache.drafts, on_progress
+        )
         files: Counter[str | None] = Counter()
-
-        def domain(label: str | None) -> str | None:
-            return domain_of.get(label) if domain_of else label
 
         def records() -> Generator[Record]:
             for source in sources:
@@ -103,10 +102,10 @@ class Builder:
                 try:
                     yield from source.records(reader)
                 finally:  # also where a budget ends the reading
-                    files.update({domain(label) for label in work.labels - before})
+                    files.update({work.domain(label) for label in work.labels - before})
 
         with closing(records()) as stream:
-            work.run(stream, domain_of)
+            work.run(stream)
         written = {name: writer for name, writer in work.writers.items() if writer.length}
         # Held-out files that name their domains may well lack a rare one.
         expected = set(domain_of.values()) if domain_of and (name or self.shares.test) else set()
@@ -119,7 +118,7 @@ class Builder:
         manifest.files = {name: files[name] for name in written}
         manifest.labels = {label: count for label, count in work.labels.items() if label}
         for (label, form), beside in reader.forms.items():
-            if (owner := domain(label)) in written:
+            if (owner := work.domain(label)) in written:
                 manifest.forms[owner] = sorted({str(form), *manifest.forms.get(owner, ())})
                 manifest.unread_chats |= {owner: str(beside)} if beside else {}
         self.cache.save(inputs, manifest)

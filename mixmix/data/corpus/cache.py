@@ -14,7 +14,7 @@ from filelock import FileLock
 
 from mixmix.data.corpus.domain import Domain
 from mixmix.errors import InputError
-from mixmix.files import read_json, remove, write_json
+from mixmix.files import read_json, remove, remove_drafts, write_json
 
 STORE_VERSION = 1
 """Raise it when the same files and settings would give other tokens, splits or bytes on disk."""
@@ -97,8 +97,8 @@ class Cache:
         """Be the only writer, with an empty folder for drafts."""
         self._folder.mkdir(parents=True, exist_ok=True)
         with FileLock(self._folder / "lock"):
-            for left_by_a_kill in [self.drafts, *self._folder.glob("*/.partial-*")]:
-                remove(left_by_a_kill)
+            remove(self.drafts)  # a kill may have left both kinds
+            remove_drafts(self._folder)
             self.drafts.mkdir()
             try:
                 yield

@@ -60,6 +60,8 @@ class Tokenising:
     """One pass over records. The tokenizer works on a batch while the next one is read."""
 
     tokenizer: Tokenizer
+    domain_of: dict[str | None, str] | None
+    """The domain of each label that is kept. With None, each label is a domain."""
     shares_of: Callable[[str], SplitShares]
     max_tokens: int | None
     drafts: Path
@@ -74,13 +76,15 @@ class Tokenising:
     """How many records of each domain had nothing to learn from."""
     _kinds: dict[str, type] = field(default_factory=dict)
 
-    def run(self, records: Iterable[Record], domain_of: dict[str | None, str] | None) -> None:
-        """`domain_of` maps the labels to keep to their domains. With None, each is its own."""
+    def domain(self, label: str | None) -> str | None:
+        return self.domain_of.get(label) if self.domain_of else label
+
+    def run(self, records: Iterable[Record]) -> None:
         # Small batches leave cores idle, but under a budget they keep us from reading far past it.
         first_size = PIECE_CHARACTERS if self.max_tokens else _BATCH_CHARACTERS
         with ThreadPoolExecutor(max_workers=1) as pool:
             pending = None
-            for batch in _batches(self._pieces(records, domain_of), first_size):
+            for batch in _batches(self._pieces(records), first_size):
                 encoding = pool.submit(self._encode, [piece.content for piece in batch])
                 if pending:
                     self._write(pending[0], pending[1].result())
@@ -88,12 +92,10 @@ class Tokenising:
             if pending:
                 self._write(pending[0], pending[1].result())
 
-    def _pieces(
-        self, records: Iterable[Record], domain_of: dict[str | None, str] | None
-    ) -> Iterator[Piece]:
-        wanted = set(domain_of.values()) if domain_of else None
+    def _pieces(self, records: Iterable[Record]) -> Iterator[Piece]:
+        wanted = set(self.domain_of.values()) if self.domain_of else None
         for label, document in records:
-            domain = domain_of.get(label) if domain_of else label
+            domain = self.domain(label)
             if label in self.labels or len(self.labels) < _MAX_LABELS or domain is not None:
                 self.labels[label] += 1
             if domain is not None and domain not in self.full:
@@ -112,7 +114,7 @@ class Tokenising:
     def _encode(self, contents: list[Content]) -> list[Any]:
         """The tokens of text, and the TokenIds of the rest."""
         texts = self.tokenizer.encode([one for one in contents if isinstance(one, str)])
-        if len(texts) == len(contents):
+        if len(texts) == len(contents):  # conversations need a second copy of the tokenizer
             return texts
         chats = self.tokenizer.encode_turns([one for one in contents if isinstance(one, list)])
         encoded: dict[type, Iterator] = {str: iter(texts), list: iter(chats)}
@@ -131,9 +133,9 @@ class Tokenising:
     def _write_text(self, piece: Piece, tokens: np.ndarray, writer: DomainWriter) -> None:
         content = piece.content.encode()
         text_bytes = len(content)
-        start = self.tokenizer.start if piece.opens_document and self.tokenizer.bos else ()
+        bos = self.tokenizer.bos if piece.opens_document else None
         if self.max_tokens:
-            room = self.max_tokens - writer.length - piece.opens_document - len(start)
+            room = self.max_tokens - writer.length - piece.opens_document - bool(bos)
             if len(tokens) > room:
                 self.full.add(piece.domain)
                 if room <= 0:
@@ -143,7 +145,9 @@ class Tokenising:
         if piece.opens_document:
             key = document_key(content)
             writer.start_document(key, self.shares_of(piece.domain).split_of(key))
-        writer.extend(np.concatenate([start, tokens]) if len(start) else tokens, text_bytes)
+        if bos:
+            writer.extend(np.array([self.tokenizer.vocab[bos]], tokens.dtype), text_bytes=0)
+        writer.extend(tokens, text_bytes)
 
     def _write_ids(self, piece: Piece, tokens: TokenIds, writer: DomainWriter) -> None:
         """A conversation or a row of ids is stored whole, with nothing added."""
@@ -184,7 +188,7 @@ class Tokenising:
 
 def _contents(document: Any) -> Iterable[Content]:
     if isinstance(document, str):
-        return [document] if len(document) <= PIECE_CHARACTERS else cut_into_pieces([document])
+        return cut_into_pieces([document])
     return cut_into_pieces(document) if isinstance(document, Iterator) else [document]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from typing import Any, Protocol
 import xxhash
 
 from mixmix.errors import InputError
+from mixmix.files import as_input_error
 from mixmix.reading.records import Reader, Record
 
 HUB_PREFIX = "hf:"
@@ -42,30 +44,22 @@ class File:
 
     def records(self, reader: Reader) -> Iterator[Record]:
         if self.format == "table":
-            from mixmix.reading.arrow_records import read_table  # pyarrow is slow to import
+            from mixmix.reading.arrow_records import table_rows  # pyarrow is slow to import
 
-            return read_table(reader, self.path)
+            return reader.rows(self.path, table_rows(reader, self.path))
         if self.format == "text":
             return reader.text(self.path)
         return reader.json(self.path, is_array=self.format == "array")
 
     def stamp(self) -> tuple[Any, ...]:
-        try:
+        with as_input_error(self.path):
             status = self.path.stat()
-        except OSError as error:
-            raise InputError(f"{self.path}: {error.strerror}.") from error
         stamp = str(self.path.absolute()), status.st_size, status.st_mtime_ns, status.st_ctime_ns
         return (*stamp, self.format) if self.is_sniffed else stamp
 
     def digest(self) -> object:
-        digest = xxhash.xxh3_128()
-        try:
-            with self.path.open("rb") as file:
-                while block := file.read(2**20):
-                    digest.update(block)
-        except OSError as error:
-            raise InputError(f"{self.path}: {error.strerror}.") from error
-        return self.format, digest.hexdigest()
+        with as_input_error(self.path), self.path.open("rb") as file:
+            return self.format, hashlib.file_digest(file, xxhash.xxh3_128).hexdigest()
 
 
 @dataclass(frozen=True)

@@ -47,8 +47,6 @@ class Tokenizer(ABC):
         self.bos: str | None = None
         """The token that starts each document of text, if any does."""
         self.dtype = np.dtype("<u2" if self.vocab_size <= 2**16 else "<u4")
-        self.start = np.empty(0, self.dtype)
-        """The same as an array of no id or one."""
         self.fingerprint = xxhash.xxh3_128_hexdigest(f"{self.eos_id} {definition}".encode())
 
     @abstractmethod
@@ -87,5 +85,5 @@ class Tokenizer(ABC):
     def _start_with(self, bos: str | None) -> None:
         if bos is None or bos not in self.vocab:
             raise InputError(f"The tokenizer {self.name} has no start token. Unset data.add_bos.")
-        self.bos, self.start = bos, np.array([self.vocab[bos]], self.dtype)
+        self.bos = bos
         self.fingerprint = xxhash.xxh3_128_hexdigest(f"{bos} {self.fingerprint}".encode())

@@ -13,7 +13,7 @@ from mixmix.data.corpus.config import CorpusConfig
 from mixmix.data.corpus.sources import HUB_PREFIX
 from mixmix.data.corpus.tokenizer import Tokenizer
 from mixmix.data.corpus.tokenizer_kinds import ByteTokenizer, FastTokenizer, PythonTokenizer
-from mixmix.errors import InputError
+from mixmix.errors import InputError, first_line
 from mixmix.files import read_text
 
 _SETTINGS_FILES = ("tokenizer_config.json", "special_tokens_map.json", "chat_template.json")
@@ -93,7 +93,8 @@ def _from_transformers(name: str, address: str, local: bool) -> tuple[Any, dict[
             address, local_files_only=local, trust_remote_code=False
         )
     except Exception as error:  # the Hub's client and each tokenizer class have their own
-        cause = str(error).strip().partition("\n")[0]
-        raise InputError(f"No tokenizer could be loaded from {name}: {cause}") from error
+        raise InputError(
+            f"No tokenizer could be loaded from {name}: {first_line(error)}"
+        ) from error
     settings = loaded.special_tokens_map | _template(loaded.chat_template)
     return getattr(loaded, "backend_tokenizer", None) or loaded, settings

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import json
 import os
 import re
@@ -133,12 +134,12 @@ class Walker:
 
 
 def is_pattern(place: str | Path) -> bool:
-    return bool(re.search(r"[*?\[]", str(place))) and not os.path.exists(place)  # noqa: PTH110
+    return glob.has_magic(str(place)) and not os.path.exists(place)  # noqa: PTH110
 
 
 def fixed_part(pattern: Path) -> Path:
     """The folder that a pattern searches."""
-    return Path(*takewhile(lambda part: not re.search(r"[*?\[]", part), pattern.parts[:-1]))
+    return Path(*takewhile(lambda part: not glob.has_magic(part), pattern.parts[:-1]))
 
 
 def saved_shards(folder: Path) -> list[Path]:

@@ -124,14 +124,15 @@ def _settle_order(
     by_day, by_month = readings[True], readings[False]
     shown = None if by_day.count() == by_month.count() else bool(by_day.count() > by_month.count())
     unsure = text[by_day.notna() & by_month.notna() & (by_day != by_month)]
-    given, fix = cells.options.day_first, "Write dates as 2024-01-31, or set data.day_first"
+    given = cells.options.day_first
     if len(unsure) and given is None:
+        fix = "Write dates as 2024-01-31, or set data.day_first to true or false."
         problem = "can be a date with the day or the month first"
         if shown is None and learned is None:
-            raise cells.error(unsure, problem, f"{fix} to true or false.")
+            raise cells.error(unsure, problem, fix)
         if {shown, learned} == {True, False}:
             problem += f": training had the {'day' if learned else 'month'} first, but other cells "
-            raise cells.error(unsure, f"{problem}here do not", f"{fix} to true or false.")
+            raise cells.error(unsure, f"{problem}here do not", fix)
     return next((order for order in (shown, given, learned) if order is not None), None)
 
 

@@ -40,10 +40,8 @@ def is_workbook(content: bytes) -> bool:
 def _out_of_archive(path: Path, content: bytes) -> bytes:
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or locked Excel file. Save it as .xlsx or .csv.")
-    return _unzip(path, content) if content.startswith(b"PK\x03\x04") else content
-
-
-def _unzip(path: Path, content: bytes) -> bytes:
+    if not content.startswith(b"PK\x03\x04"):
+        return content
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         check_size(path, sum(member.file_size for member in archive.infolist()))
         if is_workbook(content):

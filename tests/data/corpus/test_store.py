@@ -35,8 +35,8 @@ def tokenised(monkeypatch):
     names = []
     run = documents.Tokenising.run
 
-    def recorded(self, records, domain_of):
-        run(self, records, domain_of)
+    def recorded(self, records):
+        run(self, records)
         names.extend(self.writers)
 
     monkeypatch.setattr(documents.Tokenising, "run", recorded)
