@@ -28,6 +28,8 @@ def find(name):
 
 def parameters(function):
     """Each parameter's name and kind, and whether it may be left out."""
+    if hasattr(function, "model_rebuild"):
+        function.model_rebuild()  # settings have no signature until they are first used
     try:
         listed = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):  # a property, a constant or an exception
