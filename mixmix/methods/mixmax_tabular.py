@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def train(experiment: TableExperiment, config: Any) -> TableOutcome:
-    from mixmix.tabular.evaluation import ReportingRule
+    from mixmix.tabular.rules import ReportingRule
 
     rule = ReportingRule()
     outcome = experiment.train(callback=rule)

@@ -1,10 +1,7 @@
-"""What the classifier and the regressor share: parameters, input checks and the fit."""
+"""What the classifier and the regressor share: scikit-learn's interface, and reading X."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -17,11 +14,11 @@ from sklearn.utils import Tags, check_random_state, gen_batches
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 from xgboost import XGBModel
 
-from mixmix.errors import InputError, MixmixWarning, suggest
-from mixmix.mixture import Bounds, MixMaxRule, Mixture, StageRule
-from mixmix.tabular.boosting import Boosting, mixture_of
+from mixmix.errors import InputError, suggest
+from mixmix.mixture import StageRule
 from mixmix.tabular.explaining import contributions, name_columns
 from mixmix.tabular.features import Feature, Labels, decode, describe, encode
+from mixmix.tabular.fitting import TableFit, Trained
 from mixmix.tabular.groups import GroupLabels
 from mixmix.tabular.inputs import (
     DENSE_CELLS,
@@ -31,25 +28,14 @@ from mixmix.tabular.inputs import (
     numbers_if_possible,
     without_zeros,
 )
-from mixmix.tabular.learner import PaperLearner, TableLearner
-from mixmix.tabular.models import (
-    Fitter,
-    Model,
-    weight_argument,
-    xgboost,
-)
+from mixmix.tabular.models import Fitter, Model, weight_argument
 from mixmix.tabular.parameters import checked
-from mixmix.tabular.plan import FOLDS, SMALL_ROWS, can_boost
 from mixmix.tabular.proxies import ProxyEnsemble
 from mixmix.tabular.rows import EncodedRows
 from mixmix.tabular.scoring import Metric, check_metric
-from mixmix.tabular.selection import Selection, candidates, select, warn_if_overfit
 from mixmix.tabular.threads import threads_for
 
 METHODS = ("mixmax", "mixmax-paper", "balanced", "natural")
-
-Fitted = tuple[Model | ProxyEnsemble, Mixture, Mixture]
-"""A model, the weights that were proposed, and those that were chosen."""
 
 
 class MixMaxEstimator(BaseEstimator):
@@ -114,6 +100,13 @@ class MixMaxEstimator(BaseEstimator):
         categories, dates and gaps. `groups` has each row's group, or several columns to cross.
         `sample_weight` says how much each row counts, in training and in its group's loss, as
         survey weights do. Only their ratios matter.
+
+        Returns:
+            The estimator, fitted.
+
+        Raises:
+            InputError: if a parameter is unknown or out of range, a target or a group is missing,
+                or a sample weight is negative.
         """
         self.__dict__.pop("_model", None)  # a fit that fails must not leave the last one half alive
         self._check_params()
@@ -132,23 +125,19 @@ class MixMaxEstimator(BaseEstimator):
             self.features_ = describe(table)
         rows = EncodedRows(self._encode(table), targets, numbers, known.names, weights)
 
-        rng = generator_for(self.random_state)
+        trained = self._train(rows, n_classes)
+        self.history_ = trained.history
+        self.weights_ = known.shares(trained.chosen)
+        self.proposed_weights_ = known.shares(trained.proposed)
         self.candidates_: pd.DataFrame | None = None
         self.verdict_: str | None = None
-        self.history_ = [Mixture.balanced(rows.names)]
-        if self.estimator is not None:
-            features = self.features_ if isinstance(X, pd.DataFrame) else None
-            fitter = Fitter(self.estimator, n_classes, features)
-            model, proposed, chosen = self._fit_whole_models(rows, fitter, rng)
-        else:
-            with threads_for(rows.X.size):
-                model, proposed, chosen = self._fit_xgboost(rows, n_classes, rng)
-
-        self.weights_, self.proposed_weights_ = known.shares(chosen), known.shares(proposed)
-        self.estimator_: Any = getattr(model, "estimator", None)
+        if trained.selection and self.select_by:
+            self.candidates_ = trained.selection.table(self.select_by)
+            self.verdict_ = trained.selection.verdict(self.select_by)
+        self.estimator_: Any = getattr(trained.model, "estimator", None)
         is_named = self.estimator is None and self._is_frame
         self._labels = name_columns(self.estimator_, self.features_, X) if is_named else None
-        self._model: Model | ProxyEnsemble = model
+        self._model: Model | ProxyEnsemble = trained.model
         return self
 
     @property
@@ -164,6 +153,12 @@ class MixMaxEstimator(BaseEstimator):
 
         With the last column, "(bias)", a row sums to the prediction, or to its log-odds for the
         second of two classes. With more classes, `values[label]` sums to that class's logit.
+
+        Returns:
+            A DataFrame with a row for each row of X.
+
+        Raises:
+            InputError: for an ensemble, or an estimator of your own.
         """
         check_is_fitted(self)
         if self.estimator is not None or not isinstance(self.estimator_, XGBModel):
@@ -186,86 +181,27 @@ class MixMaxEstimator(BaseEstimator):
             rows = self._model.fitter.present(rows)
         return rows.set_axis(table.index) if isinstance(rows, pd.DataFrame) else rows
 
-    def _fit_xgboost(
-        self, rows: EncodedRows, n_classes: int | None, rng: np.random.Generator
-    ) -> Fitted:
+    def _train(self, rows: EncodedRows, n_classes: int | None) -> Trained:
+        rng = generator_for(self.random_state)
+        fit = TableFit(
+            rows,
+            self.features_,
+            n_classes,
+            rng,
+            method=self.method,
+            select_by=self.select_by,
+            ensemble=self.ensemble,
+            callback=self.callback,
+            stages=self.stages,
+            folds=self.folds,
+        )
+        if self.estimator is not None:
+            frame_of = self.features_ if self._is_frame else None
+            return fit.with_whole_models(Fitter(self.estimator, n_classes, frame_of))
         seed = self.random_state if isinstance(self.random_state, Integral) else rng.integers(2**31)
         params = checked(self._xgboost_params, n_classes is not None) | {"random_state": int(seed)}
-        fitter = Fitter(xgboost(self.features_, n_classes is not None, params), n_classes)
-        is_fixed = self.stages is not None or self.method == "mixmax-paper"
-        # Stopping goes by squared error, which would cut a quantile's trees short.
-        if (
-            is_fixed
-            or params.get("objective") == "reg:quantileerror"
-            or not can_boost(rows, n_classes, params)
-        ):
-            return self._fit_whole_models(rows, fitter, rng)
-        bounds = self._bounds(rows.names)
-        boosting = Boosting(rows, self.features_, n_classes, params, self.folds, rng, bounds)
-        if self.ensemble and len(rows.names) > 1:
-            return self._fit_whole_models(rows, boosting.proxy_fitter(), rng)
-        return self._fit_by_rounds(rows, boosting)
-
-    def _fit_by_rounds(self, rows: EncodedRows, boosting: Boosting) -> Fitted:
-        """The weights move while the trees grow."""
-        if self.method == "natural" or len(rows.names) == 1:
-            proposed = boosting.natural
-        elif self.method == "balanced":
-            proposed = boosting.balanced
-        else:
-            with _quiet_about_collapse(self.select_by is not None):
-                proposed = boosting.adapt(self.callback)
-            self.history_ = proposed.history
-        blend = [(proposed, 1.0)]
-        if self.method == "mixmax" and len(rows.names) > 1 and self.select_by is not None:
-            selection, blends = boosting.select(proposed)
-            blend, folds = blends[self._choose(selection, self.select_by)], boosting.folds
-            if self._xgboost_params.get("n_estimators"):
-                advice = "Leave n_estimators unset, so that validation stops the trees."
-                warn_if_overfit(selection, folds.held_out, folds.n_classes, advice)
-        return boosting.model(blend), proposed.mixture, mixture_of(blend)
-
-    def _fit_whole_models(
-        self, rows: EncodedRows, fitter: Fitter, rng: np.random.Generator
-    ) -> Fitted:
-        """The weights are settled first, and then one model is trained on all the rows."""
-        is_paper = self.method == "mixmax-paper"
-        is_small = len(rows.y) < SMALL_ROWS and self.stages is None and not is_paper
-        folds = self.folds or (FOLDS if is_small else 2)
-        kind = PaperLearner if is_paper else TableLearner
-        learner = kind(rows, self.features_, fitter, folds, rng)
-        self.history_ = learner.history
-        if self.method == "natural" or len(rows.names) == 1:
-            proposed = chosen = rows.natural()
-        elif self.method == "balanced":
-            proposed = chosen = learner.mixture
-        else:
-            default = MixMaxRule(steps=20, step_size=0.1) if is_paper else MixMaxRule()
-            select_by = None if is_paper else self.select_by
-            with _quiet_about_collapse(select_by is not None):
-                proposed = chosen = learner.run(self.callback or default, self.stages or 1)
-            if select_by is not None:
-                options = candidates(rows.natural(), proposed, self._bounds(rows.names))
-                selection = select(learner, options, rng)
-                chosen = options[self._choose(selection, select_by)]
-                warn_if_overfit(selection, rows, fitter.n_classes, "Use a simpler model.")
-        if self.ensemble and len(rows.names) > 1:
-            return ProxyEnsemble(learner.proxies, chosen), proposed, chosen
-        return fitter.fit(rows.X, rows.y, rows.weights_for(chosen)), proposed, chosen
-
-    def _choose(self, selection: Selection, metric: Metric) -> str:
-        """Record a comparison of candidates, and name its winner."""
-        best, table = selection.best(metric), selection.tables[metric]
-        self.verdict_ = selection.verdict(metric)
-        self.candidates_ = table.assign(chosen=table.index == best)
-        return best
-
-    def _bounds(self, names: tuple[str, ...]) -> Bounds:
-        """The callback's floors and caps, where the callback is used."""
-        rule = self.callback
-        if isinstance(rule, MixMaxRule) and self.method == "mixmax" and len(names) > 1:
-            return Bounds(names, rule.floors, rule.caps)
-        return Bounds(names)
+        with threads_for(rows.X.size):
+            return fit.with_xgboost(params)
 
     def _check_params(self) -> None:
         if self.method not in METHODS:
@@ -278,7 +214,8 @@ class MixMaxEstimator(BaseEstimator):
                 raise InputError(f"{name} is {value!r}; it must be a whole number from {least}.")
         if self.estimator is not None:
             weight_argument(self.estimator)
-            for name in self._xgboost_params:
+            if self._xgboost_params:
+                name = next(iter(self._xgboost_params))
                 raise InputError(f"{name} is for the default XGBoost. Set it on your estimator.")
 
     def _encode_targets(self, y: ArrayLike) -> tuple[NDArray, int | None]:
@@ -309,14 +246,12 @@ class MixMaxEstimator(BaseEstimator):
         return table.apply(numbers_if_possible) if reset else table
 
     def _in_order(self, X: pd.DataFrame) -> pd.DataFrame:
-        by_name = {str(column): column for column in X.columns}
-        names = [feature.name for feature in self.features_]
-        is_named = hasattr(self, "feature_names_in_") or self._is_frame
-        return (
-            X[[by_name[name] for name in names]] if is_named and {*names} <= by_name.keys() else X
-        )
+        """By name if training's columns had names, and X has them all."""
+        by_name, names = {str(column): column for column in X.columns}, self._columns()
+        return X[[by_name[name] for name in names]] if {*names} <= by_name.keys() else X
 
     def _columns(self) -> pd.Index:
+        """Training's columns: their names, or their positions if they had none."""
         names = [feature.name for feature in self.features_]
         is_named = hasattr(self, "feature_names_in_") or self._is_frame
         return pd.Index(names) if is_named else pd.RangeIndex(len(names))
@@ -333,12 +268,3 @@ class MixMaxEstimator(BaseEstimator):
 
 def generator_for(random_state: int | np.random.RandomState | None) -> np.random.Generator:
     return np.random.default_rng(check_random_state(random_state).randint(2**31))
-
-
-@contextmanager
-def _quiet_about_collapse(is_tested: bool) -> Iterator[None]:
-    """A proposal may collapse onto one group, so long as it is tested before it is used."""
-    with warnings.catch_warnings():
-        if is_tested:
-            warnings.filterwarnings("ignore", "The weights have collapsed", MixmixWarning)
-        yield

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -24,7 +25,7 @@ from mixmix.tabular.rules import FixedWeights, NoiseScaledAscent, rule_for_round
 from mixmix.tabular.selection import Selection, allowed, compare_candidates
 from mixmix.tabular.stopping import TOLERANCE, Stopping
 
-Blend = list[tuple[Grown, float]]
+WeightedFits = list[tuple[Grown, float]]
 """Fits, and each one's share of the final model's margin."""
 
 ONCE = 10**9
@@ -82,12 +83,13 @@ class Boosting:
         controller.start(start)
         return self._grow(controller, self._shape)
 
-    def select(self, proposed: Grown) -> tuple[Selection, dict[str, Blend]]:
+    def select(self, proposed: Grown) -> tuple[Selection, dict[str, WeightedFits]]:
         """Compare the proposed fit with the baselines, and with their blends in quarters."""
-        fits = {"natural": self.natural, "proposed": proposed}
+        fits = {"natural": self.natural}
         if self._plan.tries_balanced:
-            fits = {"natural": self.natural, "balanced": self.balanced, "proposed": proposed}
-        blends: dict[str, Blend] = {name: [(fit, 1.0)] for name, fit in fits.items()}
+            fits["balanced"] = self.balanced
+        fits["proposed"] = proposed
+        blends: dict[str, WeightedFits] = {name: [(fit, 1.0)] for name, fit in fits.items()}
         if fits.get("balanced") is self.natural:
             del fits["balanced"]
         for quarters in product(range(3, -1, -1), repeat=len(fits)):
@@ -95,13 +97,12 @@ class Boosting:
                 shares = {name: q / 4 for name, q in zip(fits, quarters, strict=True) if q}
                 label = ", ".join(f"{share:.0%} {name}" for name, share in shares.items())
                 blends[label] = [(fits[name], share) for name, share in shares.items()]
-        tables = compare_candidates(
-            list(blends), map(predictions_of, blends.values()), self.folds.held_out, self._rng
-        )
         mixtures = {name: mixture_of(blend) for name, blend in blends.items()}
-        return Selection(mixtures, tables, CAUTION, TOLERANCE), blends
+        predictions = map(predictions_of, blends.values())
+        selection = compare_candidates(mixtures, predictions, self.folds.held_out, self._rng)
+        return replace(selection, caution=CAUTION, negligible=TOLERANCE), blends
 
-    def model(self, blend: Blend) -> Model:
+    def model(self, blend: WeightedFits) -> Model:
         """One XGBoost estimator that predicts the blend's mean over the folds."""
         boosters = [booster for fit, _ in blend for booster in fit.boosters]
         shares = [share / len(fit.boosters) for fit, share in blend for _ in fit.boosters]
@@ -162,7 +163,7 @@ class Boosting:
         return xgboost(self._features, self._n_classes is not None, params)
 
 
-def predictions_of(blend: Blend) -> NDArray:
+def predictions_of(blend: WeightedFits) -> NDArray:
     """For the held-out rows. A mean of margins is a geometric mean of probabilities."""
     first = blend[0][0].predictions
     if len(blend) == 1:
@@ -173,6 +174,6 @@ def predictions_of(blend: Blend) -> NDArray:
     return softmax(sum(logs), axis=1)
 
 
-def mixture_of(blend: Blend) -> Mixture:
+def mixture_of(blend: WeightedFits) -> Mixture:
     weights = sum(share * fit.mixture.weights for fit, share in blend)
     return Mixture(weights, blend[0][0].mixture.names)

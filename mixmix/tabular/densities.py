@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from itertools import zip_longest
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,11 +20,6 @@ from mixmix.tabular.rows import EncodedRows
 
 KDE_ROWS = 4000
 """The most rows of a group that carry a kernel, and that are scored. The cost is quadratic."""
-
-
-class Density(Protocol):
-    def log_density(self, X: NDArray) -> NDArray:
-        """(N, K)"""
 
 
 class GroupClassifier:

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from mixmix.tabular.base import MixMaxEstimator
 from mixmix.tabular.dataset import Dataset
-from mixmix.tabular.evaluation import fit, oracle_predictions, predictions_of
+from mixmix.tabular.estimators import MixMaxClassifier, MixMaxRegressor
+from mixmix.tabular.oracle import oracle_predictions
 
 PAPER_TREES = {"n_estimators": 100, "max_depth": 6, "learning_rate": 0.1}
 """One point of the paper's grid. Its method has no early stopping, so it needs a size."""
@@ -46,3 +47,12 @@ class TableExperiment:
     def train_per_group(self) -> TableOutcome:
         settings = {name: self.selection[name] for name in ("stages", "folds")} | self.xgboost
         return TableOutcome(oracle_predictions(self.training_rows, self.test_rows, **settings))
+
+
+def fit(train: Dataset, **settings: Any) -> MixMaxEstimator:
+    kind = MixMaxRegressor if train.classes is None else MixMaxClassifier
+    return kind(**settings).fit(train.X, train.y, groups=train.labels)
+
+
+def predictions_of(model: Any, test: Dataset) -> NDArray:
+    return model.predict(test.X) if test.classes is None else model.predict_proba(test.X)

@@ -63,7 +63,9 @@ def as_sample_weight(given: ArrayLike | None, n_rows: int) -> Vector | None:
     if weights.shape not in ((), (n_rows,)):
         raise InputError(f"sample_weight has shape {weights.shape}, but there are {n_rows:,} rows.")
     weights = np.broadcast_to(weights, n_rows)
-    for row in np.flatnonzero(~(np.isfinite(weights) & (weights >= 0))):
+    is_valid = np.isfinite(weights) & (weights >= 0)
+    if not is_valid.all():
+        row = is_valid.argmin()
         raise InputError(f"sample_weight is {weights[row]} in row {row}; it must be 0 or more.")
     if not weights.any():
         raise InputError("Every sample_weight is zero.")

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from mixmix.mixture import Mixture, Scores, StageController, StageRule, Vector
+from mixmix.mixture import Mixture, Scores, StageRule, Vector
+from mixmix.mixture.stages import next_mixture
 from mixmix.tabular.densities import KDE_ROWS, GaussianKernels, GroupClassifier
 from mixmix.tabular.features import Feature
 from mixmix.tabular.models import Fitter, row_losses
@@ -46,10 +47,8 @@ class TableLearner:
         return self.rows.group_means(row_losses(self.cross_validate(self.mixture), self.rows.y))
 
     def run(self, rule: StageRule, stages: int) -> Mixture:
-        controller = StageController(rule)
-        controller.history = self.history
         for _ in range(stages):
-            controller.end_stage(self)
+            self.history.append(next_mixture(rule, self))
         return self.mixture
 
     def cross_validate(self, mixture: Mixture) -> NDArray:

@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 from scipy.special import softmax
 
 from mixmix.mixture import Mixture, Scores
-from mixmix.tabular.densities import Density
+from mixmix.tabular.densities import GaussianKernels, GroupClassifier
 from mixmix.tabular.models import Fitter, Model, row_losses
 from mixmix.tabular.rows import EncodedRows
+
+Density = GroupClassifier | GaussianKernels
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from mixmix.mixture import Mixture, Scores, StageController, Vector
 from mixmix.mixture.ascent import settled
 from mixmix.tabular.folds import FoldBoosters, Folds
 from mixmix.tabular.models import constant_prediction, row_losses
-from mixmix.tabular.stopping import GroupLosses, Lowest, Stopping
+from mixmix.tabular.stopping import HeldOutLosses, Lowest, Stopping
 
 
 @dataclass(frozen=True)
@@ -34,10 +34,7 @@ class Grown:
     @property
     def mixture(self) -> Mixture:
         """The mean weights of the later stages. Later trees correct earlier ones."""
-        last = self.history[-1]
-        later = self.history[len(self.history) // 2 :]
-        is_constant = all(np.array_equal(stage.weights, last.weights) for stage in later)
-        return last if is_constant else settled(self.history)
+        return settled(self.history)
 
 
 class RoundLearner:
@@ -80,6 +77,6 @@ class RoundLearner:
 
     def _measure(self, predictions: NDArray) -> None:
         rows = self._folds.held_out
-        self.losses = GroupLosses.of(
+        self.losses = HeldOutLosses.of(
             row_losses(predictions, rows.y), rows.groups, rows.sample_weight
         )

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixmix.errors import InputError
-from mixmix.mixture import Bounds, Learner, MixMaxRule, Mixture, StageRule
+from mixmix.mixture import Bounds, Learner, MixMaxRule, Mixture, Scores, StageRule
 from mixmix.mixture.ascent import ascend
 from mixmix.mixture.solver import reference_losses
 from mixmix.tabular.rounds import RoundLearner
+from mixmix.tabular.rows import group_means
 
 STEP = 0.15
 """The change in a group's log-weight per standard error of advantage."""
@@ -49,6 +50,25 @@ class NoiseScaledAscent(MixMaxRule):
         bounds = Bounds(names, self.floors, self.caps)
         gap = bounds.gap(weights, losses.means - reference)
         return Mixture(bounds.project(np.log(wanted)), names, group_losses=losses.means, gap=gap)
+
+
+class ReportingRule(NoiseScaledAscent):
+    """The default rule, keeping each proxy's loss on each group for the report."""
+
+    proxy_loss: dict[str, dict[str, float]] | None = None
+
+    def on_stage_end(self, learner: Learner) -> Mixture:
+        self.proxy_loss = self.proxy_loss or _proxy_losses(learner.scores())
+        return super().on_stage_end(learner)
+
+
+def _proxy_losses(scores: Scores) -> dict[str, dict[str, float]]:
+    names, values = scores.names, scores.values.T
+    losses = -values if scores.targets is None else (values - scores.targets) ** 2
+    return {
+        proxy: dict(zip(names, group_means(own, scores.groups, len(names)), strict=True))
+        for proxy, own in zip(names, losses, strict=True)
+    }
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 
 from mixmix.errors import warn
 from mixmix.mixture import Bounds, Mixture, Vector
-from mixmix.tabular.learner import TableLearner
 from mixmix.tabular.models import constant_prediction, row_losses
 from mixmix.tabular.rows import EncodedRows
 from mixmix.tabular.scoring import Metric, row_scores
@@ -42,6 +41,11 @@ class Selection:
         table = self.tables[metric]
         gain = table["gain"].mask(table["gain"].between(0, self.negligible * table["worst"]), 0)
         return str((gain - self.caution * table["noise"]).idxmax())
+
+    def table(self, metric: Metric) -> pd.DataFrame:
+        """The metric's table, with whether each candidate is `chosen`."""
+        table = self.tables[metric]
+        return table.assign(chosen=table.index == self.best(metric))
 
     def verdict(self, metric: Metric) -> str:
         name = self.best(metric)
@@ -77,18 +81,14 @@ def candidates(natural: Mixture, proposed: Mixture, bounds: Bounds) -> dict[str,
     return found
 
 
-def select(
-    learner: TableLearner, options: dict[str, Mixture], rng: np.random.Generator
-) -> Selection:
-    """Cross-validate each option, so that every row of a small group helps to judge it."""
-    predictions = map(learner.cross_validate, options.values())
-    return Selection(options, compare_candidates(list(options), predictions, learner.rows, rng))
-
-
 def compare_candidates(
-    names: list[str], predictions: Iterable[NDArray], rows: EncodedRows, rng: np.random.Generator
-) -> dict[Metric, pd.DataFrame]:
-    """A `Selection`'s tables, from each candidate's out-of-fold predictions for `rows`."""
+    mixtures: dict[str, Mixture],
+    predictions: Iterable[NDArray],
+    rows: EncodedRows,
+    rng: np.random.Generator,
+) -> Selection:
+    """From each candidate's out-of-fold predictions for `rows`. The first is natural weights."""
+    names = list(mixtures)
     metrics: list[Metric] = ["loss"] if rows.y.dtype.kind == "f" else ["loss", "accuracy"]
     scores = {metric: np.empty((len(rows.y), len(names))) for metric in metrics}
     for column, predicted in enumerate(predictions):
@@ -96,10 +96,11 @@ def compare_candidates(
             scores[metric][:, column] = row_scores(metric, predicted, rows.y)
     members = [rows.groups == group for group in range(len(rows.names))]
     weights = None if rows.sample_weight is None else [rows.sample_weight[own] for own in members]
-    return {
+    tables = {
         metric: compare([scores[metric][own] for own in members], rng, weights).set_axis(names)
         for metric in metrics
     }
+    return Selection(mixtures, tables)
 
 
 def warn_if_overfit(

@@ -25,7 +25,7 @@ this many of its standard errors, so that a table whose groups are all small sti
 
 
 @dataclass(frozen=True)
-class GroupLosses:
+class HeldOutLosses:
     means: Vector
     errors: Vector
     """(K,) the standard error of each mean."""
@@ -34,7 +34,7 @@ class GroupLosses:
     """(K,) the means, each shrunk towards the overall loss as far as it is uncertain."""
 
     @classmethod
-    def of(cls, losses: Vector, groups: NDArray, weights: Vector | None = None) -> GroupLosses:
+    def of(cls, losses: Vector, groups: NDArray, weights: Vector | None = None) -> HeldOutLosses:
         weights = np.ones(len(losses)) if weights is None else weights
         totals = np.bincount(groups, weights)
         sizes = totals**2 / np.bincount(groups, weights**2)  # as many equal rows tell as much
@@ -72,7 +72,7 @@ class Stopping:
         self.fixed_rounds, self._limit, self._waits_for_mean = rounds, limit, waits_for_mean
         self.score, self.mean = Lowest(), Lowest()
 
-    def record(self, rounds: int, losses: GroupLosses) -> None:
+    def record(self, rounds: int, losses: HeldOutLosses) -> None:
         worst = losses.credible.max()
         self.score.record(rounds, (1 - MEAN_SHARE) * worst + MEAN_SHARE * losses.overall)
         self.mean.record(rounds, losses.overall)

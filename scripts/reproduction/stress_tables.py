@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from mixmix.errors import MixmixWarning
 from mixmix.reading.tables.options import TableData
 from mixmix.tabular.dataset import Dataset, load
-from mixmix.tabular.evaluation import fit, predictions_of
+from mixmix.tabular.experiment import fit, predictions_of
 from mixmix.tabular.models import row_losses
 from mixmix.tabular.rows import MIN_GROUP_ROWS
 from reproduction.tabular_peers import Peers

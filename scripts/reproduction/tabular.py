@@ -19,9 +19,9 @@ from mixmix.mixture import Learner, Mixture, solve_paper
 from mixmix.tabular.base import generator_for
 from mixmix.tabular.boosting import Boosting
 from mixmix.tabular.dataset import Dataset, load
-from mixmix.tabular.evaluation import fit, oracle_predictions, predictions_of
-from mixmix.tabular.experiment import PAPER_TREES
+from mixmix.tabular.experiment import PAPER_TREES, fit, predictions_of
 from mixmix.tabular.features import describe, encode
+from mixmix.tabular.oracle import oracle_predictions
 from mixmix.tabular.rows import EncodedRows
 from mixmix.tabular.rules import FixedWeights
 from mixmix.tracks.config import load_config

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mixmix.tabular.evaluation import fit, predictions_of
+from mixmix.tabular.experiment import fit, predictions_of
 from mixmix.tracks.tabular.measure import measure
 from reproduction import tabular
 from reproduction.tabular_paper import Setting

@@ -1,16 +1,16 @@
 import pytest
 
-from mixmix.tabular.base import MixMaxEstimator
+from mixmix.tabular.selection import Selection
 
 
 @pytest.fixture
 def selections(monkeypatch):
     """Each comparison of candidates that a fit makes."""
-    made, choose = [], MixMaxEstimator._choose
+    made, table = [], Selection.table
 
-    def recorded(self, selection, metric):
+    def recorded(selection, metric):
         made.append(selection)
-        return choose(self, selection, metric)
+        return table(selection, metric)
 
-    monkeypatch.setattr(MixMaxEstimator, "_choose", recorded)
+    monkeypatch.setattr(Selection, "table", recorded)
     return made

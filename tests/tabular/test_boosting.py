@@ -10,7 +10,7 @@ from mixmix import MixMaxClassifier, MixMaxRegressor, MixmixWarning, WorstGroupS
 from mixmix.mixture import MixMaxRule, Mixture
 from mixmix.tabular.merging import merge
 from mixmix.tabular.plan import Plan
-from mixmix.tabular.stopping import GroupLosses, Stopping
+from mixmix.tabular.stopping import HeldOutLosses, Stopping
 
 
 def noisy(rows, seed=0):
@@ -193,7 +193,7 @@ def test_stopping_keeps_a_little_more_than_the_best_round():
     while not stopping.is_over(rounds):
         rounds += 1
         loss = 1 + abs(rounds - 100) / 100
-        stopping.record(rounds, GroupLosses.of(np.full(4, loss), np.arange(4) % 2))
+        stopping.record(rounds, HeldOutLosses.of(np.full(4, loss), np.arange(4) % 2))
     assert rounds == 130 and stopping.keeps(114) and not stopping.keeps(116)
 
 
@@ -201,6 +201,6 @@ def test_stopping_keeps_a_little_more_than_the_best_round():
 def test_only_a_well_measured_group_can_stop_the_trees(rows, is_believed):
     groups = np.repeat([0, 1], [50_000, rows])
     losses = np.where(np.arange(len(groups)) % 10 == 0, 5.0, 0) * (1 + groups)  # means 0.5 and 1
-    measured = GroupLosses.of(losses, groups)
+    measured = HeldOutLosses.of(losses, groups)
     assert measured.means == pytest.approx([0.5, 1])
     assert measured.credible.max() == pytest.approx(1 if is_believed else 0.5, abs=0.03)

@@ -11,7 +11,7 @@ from mixmix import InputError, MixMaxClassifier, MixMaxRegressor, WorstGroupScor
 from mixmix.tabular.densities import GaussianKernels
 from mixmix.tabular.features import Feature
 from mixmix.tabular.rows import EncodedRows
-from mixmix.tabular.stopping import GroupLosses
+from mixmix.tabular.stopping import HeldOutLosses
 
 TREES = {"n_estimators": 15, "max_depth": 2, "learning_rate": 0.6, "random_state": 0}
 GROUPS = np.repeat(["large", "small"], [2000, 1000])
@@ -65,7 +65,7 @@ def test_a_weight_of_zero_drops_a_row_and_the_scale_does_not_matter():
 def test_uneven_weights_widen_a_groups_standard_error():
     rng = np.random.default_rng(0)
     weights, groups = rng.lognormal(size=500), np.zeros(500, int)
-    draws = [GroupLosses.of(rng.normal(size=500), groups, weights) for _ in range(500)]
+    draws = [HeldOutLosses.of(rng.normal(size=500), groups, weights) for _ in range(500)]
     observed = np.std([draw.means for draw in draws])
     assert np.mean([draw.errors for draw in draws]) == pytest.approx(observed, rel=0.1)
 
