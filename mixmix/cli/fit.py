@@ -44,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     aim.add_argument("--metrics", metavar="NAME[=WEIGHT]", help="those that count", **MANY)
     aim.add_argument("--baseline", metavar="MIXTURE", help="by default the prior", **MANY)
-    aim.add_argument("--pull", type=float, help="so many times the KL from the prior is added")
+    aim.add_argument("--pull", type=float, help="the coefficient of a KL penalty towards the prior")
     add_domain_arguments(parser).add_argument(
         "--run-tokens", metavar="N", help="the length of each small run, to model repetition"
     )

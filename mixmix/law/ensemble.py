@@ -6,12 +6,11 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from mixmix.law.arrays import Array, Record
 from mixmix.law.forms import Form, FormFit, Repetition
 from mixmix.law.kernel import KernelFit, fit_kernel
-from mixmix.law.sampling import TAILS, fit_form
+from mixmix.law.sampling import fit_form
 
 Progress = Callable[[Sequence[Any]], Iterable[Any]]
 """Passes on a list of steps while it shows how far they are."""
@@ -23,7 +22,7 @@ CHUNK = 128
 """Mixtures predicted at a time, to bound the memory."""
 
 
-class Ensemble(Record):
+class StackedForms(Record):
     """It predicts standardised losses."""
 
     pooled: list[FormFit]
@@ -51,9 +50,12 @@ class Ensemble(Record):
         return np.stack(predictions, axis=1)
 
 
+Ensemble = StackedForms  # the name in pickles of release 0.2
+
+
 def fit_ensemble(
     weights: Array, losses: Array, own: Array, passes: Array, seed: int, progress: Progress
-) -> tuple[Ensemble, Array, Array]:
+) -> tuple[StackedForms, Array, Array]:
     """The ensemble, and the mean and deviation that it gave each run while that was held out."""
     repetition, rng = Repetition.of(weights, passes), np.random.default_rng(seed)
     folds = _folds(weights, rng)
@@ -66,7 +68,7 @@ def fit_ensemble(
         # Until held-out runs say otherwise, the pooled form that leaves less noise counts for more.
         closeness = np.array([*(1 / np.median(fit.noise) for fit in pooled), 0])
         usual = closeness / closeness.sum()
-        ensemble = Ensemble(pooled=pooled, kernel=fit_kernel(x, filled), shares=usual[:, None])
+        ensemble = StackedForms(pooled=pooled, kernel=fit_kernel(x, filled), shares=usual[:, None])
         if fold is not None:
             held_out[:, :, ~kept] = ensemble.by_form(weights[~kept])
     shares = _shares((held_out[0] - losses)[:, ~isolated(weights)], usual)
@@ -118,17 +120,3 @@ def _combine(shares: Array, by_form: Array) -> tuple[Array, Array]:
     means, variances = by_form
     mean = np.einsum("fm,frm->rm", shares, means)
     return mean, np.sqrt(np.einsum("fm,frm->rm", shares, variances + (means - mean) ** 2))
-
-
-def half_width(scores: Array, level: float) -> float:
-    """How many deviations hold `level` of new runs, given the held-out errors in that unit."""
-    errors = abs(scores[np.isfinite(scores)])
-
-    def expected(share: float) -> float:
-        return stats.t.ppf((1 + share) / 2, TAILS) * np.sqrt((TAILS - 2) / TAILS)
-
-    if not errors.size:
-        return expected(level)
-    checked = min(level, 0.95)  # further out there are too few errors to tell
-    ratio = np.quantile(errors, checked) / expected(checked)
-    return float(expected(level) * (errors.size * ratio + 10) / (errors.size + 10))

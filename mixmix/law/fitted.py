@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import stats
 
 from mixmix.law.arrays import Array, Record
 from mixmix.law.calibration import Calibration
-from mixmix.law.ensemble import Ensemble, half_width, isolated
+from mixmix.law.ensemble import StackedForms, isolated
+from mixmix.law.sampling import TAILS
 
 
 class Fitted(Record):
@@ -22,7 +24,7 @@ class Fitted(Record):
     centre: Array
     scale: Array
     """With `centre`, what standardises sign × loss. 0 for a constant, which is not fitted."""
-    ensemble: Ensemble
+    ensemble: StackedForms
     held_out: Array
     """What was predicted for each run by a fit without it."""
     scores: Array
@@ -44,8 +46,13 @@ class Fitted(Record):
         return self.calibration.apply(small), self.calibration.deviation(small, unsure)
 
     def half_width(self, level: float) -> float:
-        """Of an interval, in standard deviations."""
-        return half_width(np.empty(0) if self.calibration else self.scores, level)
+        """How many standard deviations hold `level` of new runs, judged by the held-out errors."""
+        errors = abs(self.scores[np.isfinite(self.scores)])
+        if self.calibration or not errors.size:
+            return _t_half_width(level)
+        checked = min(level, 0.95)  # further out there are too few errors to tell
+        ratio = np.quantile(errors, checked) / _t_half_width(checked)
+        return float(_t_half_width(level) * (errors.size * ratio + 10) / (errors.size + 10))
 
     def in_units(self, standardised: Array) -> Array:
         return self.signs * (self.centre + self.scale * self._widened(standardised))
@@ -69,3 +76,8 @@ class Fitted(Record):
         full = np.zeros((len(varying), len(self.metrics)))
         full[:, self.scale > 0] = varying
         return full
+
+
+def _t_half_width(level: float) -> float:
+    """Of the noise that the fit assumes: Student's t, scaled to a variance of 1."""
+    return stats.t.ppf((1 + level) / 2, TAILS) * np.sqrt((TAILS - 2) / TAILS)

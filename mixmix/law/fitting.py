@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mixmix.errors import InputError, listed, suggest, warn
+from mixmix.errors import InputError, listed, warn
 from mixmix.law import inputs, trust
 from mixmix.law.arrays import Array
 from mixmix.law.calibration import fit_calibration
@@ -17,7 +17,7 @@ from mixmix.law.ensemble import Progress, fit_ensemble
 from mixmix.law.fitted import Fitted
 from mixmix.law.goal import Goal
 from mixmix.mixture import Limits, Mixture
-from mixmix.mixture.mixture import group_names, in_order
+from mixmix.mixture.mixture import group_names
 
 MIN_RUNS = 3
 MAX_RUNS = 5000
@@ -99,8 +99,8 @@ def calibrated(law: Fitted, weights: Any, losses: Any) -> Fitted:
         inputs.columns_of(weights, "weights", law.domains),
         inputs.columns_of(losses, "losses", law.metrics),
     )
-    for metric in np.flatnonzero(np.isnan(values).all(axis=0)):
-        raise InputError(f"No larger run has a value for {law.metrics[metric]!r}.")
+    if (is_missing := np.isnan(values).all(axis=0)).any():
+        raise InputError(f"No larger run has a value for {law.metrics[is_missing.argmax()]!r}.")
     predicted, usual = small.predict(shares)[0], small.predict(small.weights)[0]
     return law.model_copy(update={"calibration": fit_calibration(shares, values, predicted, usual)})
 
@@ -134,15 +134,13 @@ def _check_size(shares: Array, values: Array, metrics: Sequence[str]) -> None:
             f"limits are {MAX_RUNS:,} runs, and {MAX_CELLS:,} for (runs + domains) × domains × "
             "metrics."
         )
-    for metric in np.flatnonzero(np.isfinite(values).sum(axis=0) < MIN_RUNS).tolist():
-        raise InputError(f"Fewer than {MIN_RUNS} runs have a value for {metrics[metric]!r}.")
+    if (is_sparse := np.isfinite(values).sum(axis=0) < MIN_RUNS).any():
+        metric = metrics[int(is_sparse.argmax())]
+        raise InputError(f"Fewer than {MIN_RUNS} runs have a value for {metric!r}.")
 
 
 def _signs(higher_is_better: bool | str | Sequence[str], metrics: Sequence[str]) -> Array:
     if isinstance(higher_is_better, bool):
         return np.full(len(metrics), -1.0 if higher_is_better else 1.0)
     names = [higher_is_better] if isinstance(higher_is_better, str) else higher_is_better
-    for name in map(str, names):
-        if name not in metrics:
-            raise InputError(f"There is no metric {name!r}. {suggest(name, metrics)}")
-    return in_order(dict.fromkeys(names, -1.0), metrics, "higher_is_better", default=1.0)
+    return inputs.by_metric(dict.fromkeys(names, -1.0), metrics, default=1.0)

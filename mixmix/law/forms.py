@@ -70,7 +70,7 @@ def _harm(passes: Array) -> Array:
     return np.stack([np.logaddexp(0, np.log1p(passes) - onset) ** 2 for onset in HARM_ONSETS])
 
 
-class Blend:
+class CurveSum:
     """Σ_j exp(log_size_j)·curve(λ_j) for every metric and run, and its derivatives."""
 
     def __init__(self, curves: Array, log_sizes: Array, logit: Array) -> None:
@@ -99,8 +99,8 @@ class Response:
     def __init__(self, curves: Curves, parameters: Array) -> None:
         shape = parameters[:, :SHAPE].T[..., None]
         transfer, harm = np.hsplit(parameters[:, SHAPE:], [curves.benefit.shape[2]])
-        self._benefit = Blend(curves.benefit, transfer, shape[BEND])
-        self._harm = Blend(curves.harm, harm, shape[ONSET]) if harm.size else None
+        self._benefit = CurveSum(curves.benefit, transfer, shape[BEND])
+        self._harm = CurveSum(curves.harm, harm, shape[ONSET]) if harm.size else None
         self._scale, self._offset = np.exp(shape[LOG_SCALE]), np.exp(shape[LOG_OFFSET])
         self._exponent = np.where(abs(shape[EXPONENT]) < 0.01, 0.01, shape[EXPONENT])
         self._pool = self._benefit.value + self._offset

@@ -11,8 +11,8 @@ import numpy as np
 from mixmix.errors import InputError, suggest
 from mixmix.law.arrays import Array, Record
 from mixmix.law.fitted import Fitted
-from mixmix.law.inputs import as_mapping
-from mixmix.law.optimise import Losses, divergence, minimise, soft_worst
+from mixmix.law.inputs import as_mapping, by_metric
+from mixmix.law.optimise import Losses, kl_divergence, minimise, soft_worst
 from mixmix.mixture import Bounds, Limits
 from mixmix.mixture.mixture import in_order, mixture_over
 from mixmix.mixture.saturation import SAFE_PASSES
@@ -57,7 +57,7 @@ class Goal(Record):
             terms = self.terms(law, law.mean(weights, draw), at_baseline)
             terms = soft_worst(terms, self.hedge)
             terms = terms + TIE_BREAK * terms.mean(axis=1, keepdims=True)
-            return terms / (1 + TIE_BREAK) + self.pull * divergence(weights, self.prior)
+            return terms / (1 + TIE_BREAK) + self.pull * kl_divergence(weights, self.prior)
 
         return cost
 
@@ -137,7 +137,8 @@ def within_passes(
             f"With those passes and caps the data fills only {caps.sum():.1%} of a budget of "
             f"{budget:,.0f} tokens. Allow more passes, or add data."
         )
-    for domain in np.flatnonzero(bounds.floors > caps).tolist():
+    if (is_above := bounds.floors > caps).any():
+        domain = int(is_above.argmax())
         raise InputError(
             f"The floor of {domains[domain]!r} makes more than {passes[domain]:g} passes over it. "
             f"Lower the floor to {caps[domain]:.2g}, or allow more passes."
@@ -161,10 +162,7 @@ def _holding_unvaried(bounds: Bounds, law: Fitted) -> Bounds:
 def _importance(law: Fitted, metrics: Metrics, objective: str) -> Array:
     chosen = law.metrics if metrics is None else [metrics] if isinstance(metrics, str) else metrics
     given = chosen if isinstance(chosen, Mapping) else dict.fromkeys(chosen, 1.0)
-    for name in map(str, given):
-        if name not in law.metrics:
-            raise InputError(f"There is no metric {name!r}. {suggest(name, law.metrics)}")
-    importance = in_order(given, law.metrics, "metrics", default=0.0)
+    importance = by_metric(given, law.metrics, default=0.0)
     if not (np.isfinite(importance) & (importance >= 0)).all():
         raise InputError("A metric's weight must be 0 or more.")
     importance *= law.scale > 0  # no mixture moves a constant, which would hide the others

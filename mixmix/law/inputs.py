@@ -70,15 +70,17 @@ def _in_order(values: Array, given: list[str] | None, names: Sequence[str], what
 
 def shares_of(weights: Columns) -> Array:
     """Each row scaled to sum to 1."""
-    for row, column in np.argwhere(~(np.isfinite(weights.values) & (weights.values >= 0))):
+    is_valid = np.isfinite(weights.values) & (weights.values >= 0)
+    if not is_valid.all():
+        row, column = np.argwhere(~is_valid)[0]
         domain = weights.names[column] if weights.names else str(column)
         raise InputError(
             f"Run {weights.runs[row]} gives {domain!r} the weight {weights.values[row, column]}; "
             "it must be 0 or more."
         )
     sums = weights.values.sum(axis=1, keepdims=True)
-    for row in np.flatnonzero(sums == 0):
-        raise InputError(f"Every weight of run {weights.runs[row]} is 0.")
+    if not sums.all():
+        raise InputError(f"Every weight of run {weights.runs[sums.argmin()]} is 0.")
     return weights.values / sums
 
 
@@ -89,7 +91,8 @@ def shares_of_runs(weights: Columns) -> Array:
         np.where(abs(sums / 100 - 1) < UNEQUAL_SUMS, sums / 100, sums) if sums.min() < 2 else sums
     )
     usual = np.median(sums)
-    for row in np.flatnonzero(abs(sums / usual - 1) > UNEQUAL_SUMS):
+    if (is_unusual := abs(sums / usual - 1) > UNEQUAL_SUMS).any():
+        row = is_unusual.argmax()
         raise InputError(
             f"The weights of run {weights.runs[row]} sum to {sums[row]:g}, and most runs' to "
             f"{usual:g}. Is a domain missing? If not, divide each run's weights by their sum."
@@ -117,9 +120,18 @@ def token_counts(tokens: Any, domains: Sequence[str]) -> Array | None:
     if tokens is None:
         return None
     counts = in_order(as_mapping(tokens), domains, "tokens", default=np.inf)
-    for domain in np.flatnonzero(~(counts > 0)).tolist():
+    if not (has_tokens := counts > 0).all():
+        domain = int(has_tokens.argmin())
         raise InputError(f"{domains[domain]!r} has {counts[domain]:g} tokens; it needs some.")
     return counts
+
+
+def by_metric(given: Mapping[str, float], metrics: Sequence[str], default: float) -> Array:
+    """(metrics,) from values for some of them by name."""
+    for name in map(str, given):
+        if name not in metrics:
+            raise InputError(f"There is no metric {name!r}. {suggest(name, metrics)}")
+    return in_order(given, metrics, "metrics", default)
 
 
 def as_mapping(values: Any) -> Any:

@@ -61,7 +61,15 @@ class MixingLaw:
         return tuple(fitted(self).metrics)
 
     def fit(self, weights: Any, losses: Any) -> Self:
-        """Fit on (runs, domains) weights and (runs, metrics) losses, of which some may be NaN."""
+        """Fit on (runs, domains) weights and (runs, metrics) losses, of which some may be NaN.
+
+        Returns:
+            The law, fitted.
+
+        Raises:
+            InputError: if there are fewer than 3 runs or 2 domains, the runs' weights have
+                different sums, or all runs have the same mixture or the same losses.
+        """
         self._fitted = fit_law(
             weights,
             losses,
@@ -73,11 +81,22 @@ class MixingLaw:
         return self
 
     def predict(self, weights: Any) -> Array:
-        """The (runs, metrics) losses to expect from these mixtures."""
+        """The (runs, metrics) losses to expect from these mixtures.
+
+        Raises:
+            InputError: if the law is not fitted, or the columns are not its domains.
+        """
         return fitted(self).predict(self._shares(weights))[0]
 
     def predict_interval(self, weights: Any, level: float = 0.9) -> tuple[Array, Array]:
-        """The low and the high ends, between which `level` of new runs' losses should fall."""
+        """The low and the high ends, between which `level` of new runs' losses should fall.
+
+        Returns:
+            Two (runs, metrics) arrays.
+
+        Raises:
+            InputError: as `predict` does, or if `level` is not between 0 and 1.
+        """
         if not 0 < level < 1:
             raise InputError(f"The level is {level:g}; it must lie between 0 and 1, as 0.9 does.")
         law = fitted(self)
@@ -86,7 +105,11 @@ class MixingLaw:
         return mean - reach, mean + reach
 
     def calibrate(self, weights: Any, losses: Any) -> MixingLaw:
-        """A new law for a larger model, from one or more of its runs. Four are a good number."""
+        """A new law for a larger model, from one or more of its runs. Four are a good number.
+
+        Raises:
+            InputError: if the columns are not the law's, or no run has a value for some metric.
+        """
         large = copy.copy(self)
         large._fitted = calibrated(fitted(self), weights, losses)
         return large
@@ -109,8 +132,14 @@ class MixingLaw:
         `metrics` lists those that count, or maps them to weights. A run of `budget` tokens repeats
         no domain more than `max_passes` times, by default 4. `pull` times the KL divergence from
         `prior` is added to the objective. `prior` and `baseline` are weights, "balanced" or
-        "natural"; the baseline is by default the prior, and that balanced. The Mixture's `notes`
-        hold the predicted `losses`, the `gain` over the baseline and its 90% `gain_interval`.
+        "natural"; the baseline is by default the prior, and that balanced.
+
+        Returns:
+            A Mixture whose `notes` hold the predicted `losses`, the `gain` over the baseline and
+            its 90% `gain_interval`.
+
+        Raises:
+            InputError: if a name is unknown, or the floors, caps and passes leave no mixture.
         """
         law = fitted(self)
         goal = make_goal(

@@ -29,7 +29,7 @@ def allowed(weights: Array, bounds: Bounds) -> Array:
     return bounds.project(np.log(np.maximum(weights, 1e-12)))
 
 
-def divergence(weights: Array, prior: Array) -> Array:
+def kl_divergence(weights: Array, prior: Array) -> Array:
     """KL(weights ‖ prior), as a column."""
     return rel_entr(weights, np.maximum(prior, 1e-12)).sum(axis=1, keepdims=True)
 

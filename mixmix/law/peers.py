@@ -9,10 +9,12 @@ from scipy.special import huber
 
 from mixmix.errors import InputError
 from mixmix.law.arrays import Array
-from mixmix.law.optimise import Losses, allowed, divergence, minimise
+from mixmix.law.optimise import Losses, allowed, kl_divergence, minimise
 from mixmix.mixture import Bounds
 
 HUBER = 0.02
+OLMIX_KL = 0.05
+"""The coefficient of olmix's KL penalty."""
 Score = Callable[[Array], Array]
 """From (mixtures, metrics) losses to (mixtures, terms), whose largest is to be minimised."""
 
@@ -51,11 +53,10 @@ def olmix_weights(
     bounds: Bounds,
     score: Score = mean_score,
     seed: int = 0,
-    pull: float = 0.05,
 ) -> Array:
-    """Ai2's olmix: the optimum of log-linear laws, with `pull` × KL to the prior added."""
+    """Ai2's olmix: the optimum of log-linear laws, with a KL penalty towards the prior."""
     law = fit_log_linear(weights, losses, seed)
-    return minimise(lambda w: score(law(w)) + pull * divergence(w, prior), bounds, [prior])
+    return minimise(lambda w: score(law(w)) + OLMIX_KL * kl_divergence(w, prior), bounds, [prior])
 
 
 def fit_trees(weights: Array, losses: Array, seed: int = 0) -> Losses:

@@ -42,9 +42,8 @@ def next_mixtures(law: Fitted, goal: Goal, count: int, seed: int = 0) -> Array:
     candidates = np.vstack([best, *rivals, others])
 
     # (metrics, draws, candidates): how each metric's predictions vary together.
-    values = np.concatenate([fit.sample(candidates) for fit in law.ensemble.pooled]).transpose(
-        2, 0, 1
-    )
+    values = np.concatenate([fit.sample(candidates) for fit in law.ensemble.pooled])
+    values = values.transpose(2, 0, 1)
     spread = (values - values.mean(axis=1, keepdims=True)) / np.sqrt(values.shape[1])
     noise = np.mean([fit.noise for fit in law.ensemble.pooled], axis=0)[:, None]
     stakes = (goal.importance * law.scale)[law.scale > 0] ** 2

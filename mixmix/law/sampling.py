@@ -19,7 +19,7 @@ TAILS = 5.0
 NOISE = 0.03
 """The first guess at it, in standard deviations of the metric."""
 DESCENTS = 10
-LEAPS = 10
+LEAPFROG_STEPS = 10
 ACCEPTANCE = 0.7
 DRAWS = 40
 
@@ -37,14 +37,14 @@ def fit_form(
     curves = Curves(*(part.astype(np.float32) for part in repetition.curves(form, weights)))
     chain = _Chain(curves, losses, Prior(form, curves, own, repetition.repeated), rng)
     draws, variances = [], []
-    with np.errstate(all="ignore"):  # a leap that overflows is rejected
+    with np.errstate(all="ignore"):  # a trajectory that overflows is rejected
         for _ in range(DESCENTS):
             chain.descend()
         for sweep in range(sweeps):
             is_warming_up = sweep < sweeps // 3
             if is_warming_up and sweep % 6 == 0:
                 chain.measure_curvature(memory=0.6)
-            chain.leap(adaptation=0.5 if is_warming_up else 0.1)
+            chain.transition(adaptation=0.5 if is_warming_up else 0.1)
             chain.draw_noise()
             chain.prior.update(chain.parameters, rng)
             if not is_warming_up:
@@ -126,30 +126,31 @@ class _Chain:
         fitted = np.minimum(self.counts, self.parameters.shape[1]) / 2
         self.variance = (squares + fitted * self.variance + 4 * NOISE**2) / (self.counts + 4)
 
-    def leap(self, adaptation: float) -> None:
+    def transition(self, adaptation: float) -> None:
+        """One leapfrog trajectory, accepted or rejected. It also tunes the step size."""
         start = end = self.at(self.parameters)
         momentum = self.rng.standard_normal(self.parameters.shape, np.float32)
         before = start.energy + np.vecdot(momentum, momentum) / 2
         step = self.step * (0.5 + self.rng.random(self.step.shape, np.float32))
         position = self.parameters
-        for leap in range(LEAPS):
-            momentum -= (step if leap else step / 2) * self._whitened(end.gradient)
+        for number in range(LEAPFROG_STEPS):
+            momentum -= (step if number else step / 2) * self._whitened(end.gradient)
             position = position + step * self._unwhitened(momentum)
             end = self.at(position)
         momentum -= step / 2 * self._whitened(end.gradient)
         after = end.energy + np.vecdot(momentum, momentum) / 2
-        chance = np.where(np.isfinite(after), np.exp(np.minimum(before - after, 0)), 0)[:, None]
-        accepted = self.rng.random(chance.shape) < chance
+        acceptance = np.where(np.isfinite(after), np.exp(np.minimum(before - after, 0)), 0)[:, None]
+        accepted = self.rng.random(acceptance.shape) < acceptance
         self.parameters = np.where(accepted, position, self.parameters)
         self.residuals = np.where(accepted, end.residuals, start.residuals)
-        self.step *= np.exp(adaptation * (chance - ACCEPTANCE))
+        self.step *= np.exp(adaptation * (acceptance - ACCEPTANCE))
 
     def draw_noise(self) -> None:
         """Each metric's variance, about one that is usual for the table."""
         squares = self.residuals**2
-        trust = self.rng.standard_gamma((TAILS + 1) / 2, squares.shape, np.float32)
-        trust *= 2 / (TAILS + squares / self.variance)
-        total = (trust * squares).sum(axis=1, keepdims=True) + 3 * self.usual_variance
+        precision = self.rng.standard_gamma((TAILS + 1) / 2, squares.shape, np.float32)
+        precision *= 2 / (TAILS + squares / self.variance)
+        total = (precision * squares).sum(axis=1, keepdims=True) + 3 * self.usual_variance
         self.variance = (total / self.rng.chisquare(self.counts + 3)).astype(np.float32)
         rate = 1.5 * (1 / self.variance).sum() + 0.5 / NOISE**2
         usual = self.rng.gamma(1.5 * len(self.variance) + 0.5) / rate

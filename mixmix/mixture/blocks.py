@@ -56,7 +56,8 @@ def exponentiate(
 
 
 def _describe(logs: NDArray, row: int, names: Sequence[str], what: str) -> str:
-    for column in np.flatnonzero(np.isnan(logs) | np.isposinf(logs)).tolist():
+    if (is_invalid := np.isnan(logs) | np.isposinf(logs)).any():
+        column = int(is_invalid.argmax())
         value = "NaN" if np.isnan(logs[column]) else "+inf"
         return f"{what}: row {row} is {value} for group {names[column]!r}. Score it again."
     return f"{what}: row {row} is -inf for every group, so no mixture can explain it. Drop it."

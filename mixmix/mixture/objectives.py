@@ -148,7 +148,8 @@ def _weigh(row_factors: Vector, matrix: NDArray) -> Vector:
 
 def _residuals(scores: Scores, targets: Vector) -> Vector:
     residuals = np.asarray(scores.values, dtype=np.float64) - targets[:, None]
-    for row, column in np.argwhere(~np.isfinite(residuals)):
+    if not (is_finite := np.isfinite(residuals)).all():
+        row, column = np.argwhere(~is_finite)[0]
         raise InputError(
             f"scores: row {row} has the prediction {scores.values[row, column]} for group "
             f"{scores.names[column]!r}. Predictions must be finite."

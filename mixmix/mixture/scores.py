@@ -24,6 +24,9 @@ class Scores:
         lengths: (N,) each row's size, to count a group's loss per token or byte. The weights
             are still shares of rows.
         row_weights: (N,) how much each row counts within its group.
+
+    Raises:
+        InputError: if the shapes differ, a row's group has no column, or a group has no rows.
     """
 
     def __init__(
@@ -50,7 +53,8 @@ class Scores:
                 f"log_density has shape {self.log_density.shape}, but the scores have shape "
                 f"{self.values.shape}."
             )
-        for column in np.flatnonzero(self.group_sizes() <= 0):
+        if (is_empty := self.group_sizes() <= 0).any():
+            column = is_empty.argmax()
             raise InputError(
                 f"Group {self.names[column]!r} is empty. Every proxy's group needs scored rows."
             )
@@ -105,13 +109,15 @@ def _per_row(values: ArrayLike, rows: int, what: str) -> Vector:
     numbers = np.asarray(values, dtype=np.float64)
     if numbers.shape != (rows,):
         raise InputError(f"{what} has shape {numbers.shape}, but {rows} rows are scored.")
-    for row in np.flatnonzero(~np.isfinite(numbers)):
+    if not (is_finite := np.isfinite(numbers)).all():
+        row = is_finite.argmin()
         raise InputError(f"{what}: row {row} is {numbers[row]}, not a finite number.")
     return numbers
 
 
 def _sizes(values: ArrayLike, rows: int, what: str) -> Vector:
     numbers = _per_row(values, rows, what)
-    for row in np.flatnonzero(numbers < 0):
+    if (is_negative := numbers < 0).any():
+        row = is_negative.argmax()
         raise InputError(f"{what}: row {row} is {numbers[row]:g}; it must be 0 or more.")
     return numbers

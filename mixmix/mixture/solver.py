@@ -47,6 +47,13 @@ def solve(
         bootstrap: resamples for a 95% interval on each weight.
         seed: for the resamples.
 
+    Returns:
+        A Mixture with its `group_losses`, its `gap`, whether it `converged`, and any `interval`.
+
+    Raises:
+        InputError: if a score is NaN or +inf, a group has no rows, or the floors and caps leave
+            no mixture.
+
     >>> rolls = np.log([[0.9, 0.2], [0.1, 0.8]])  # two coins' probabilities of heads and of tails
     >>> solve(rolls[[0] * 9 + [1] * 9 + [0] * 2], [0] * 10 + [1] * 10).weights.round(3)
     array([0.429, 0.571])
@@ -83,7 +90,11 @@ def solve_target(
 ) -> Mixture:
     """Find the mixture with the lowest loss on a target set (MixMin, Thudi et al. 2025).
 
-    `scores` is (N, K): each proxy's log-likelihood of each target row. The rest is as in `solve`.
+    `scores` is (N, K): each proxy's log-likelihood of each target row. The other arguments and
+    the errors are those of `solve`.
+
+    Returns:
+        A Mixture with its `gap`, whether it `converged`, and any `interval`.
     """
     values = as_matrix(scores, "scores")
     names = group_names(names, values.shape[1])
@@ -108,8 +119,11 @@ def solve_paper(
 ) -> Mixture:
     """Algorithm 1 of the paper: `steps` of mirror ascent on the objective's full derivative.
 
-    With `batch_size`, each step sees that many rows of every group. The result's `gap` and
-    `converged` say how far from level the group losses still are. The rest is as in `solve`.
+    With `batch_size`, each step sees that many rows of every group. The other arguments and the
+    errors are those of `solve`.
+
+    Returns:
+        A Mixture whose `gap` and `converged` say how far from level its `group_losses` still are.
     """
     if not 0 < step_size < np.inf or steps < 0 or (batch_size is not None and batch_size < 1):
         raise InputError("step_size and batch_size must be above 0, and steps 0 or more.")
@@ -144,7 +158,8 @@ def solve_paper(
 
 def reference_losses(reference: Reference, names: Sequence[str]) -> Vector:
     losses = in_order(0.0 if reference is None else reference, names, "reference")
-    for group in np.flatnonzero(~np.isfinite(losses)).tolist():
+    if not (is_finite := np.isfinite(losses)).all():
+        group = int(is_finite.argmin())
         raise InputError(f"reference: group {names[group]!r} has the loss {losses[group]}.")
     return losses
 

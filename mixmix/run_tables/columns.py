@@ -112,8 +112,8 @@ def higher_is_better(
     losses: pd.DataFrame, said_higher: Sequence[str], said_lower: Sequence[str]
 ) -> list[str]:
     """By what the user said, or else by the name. Values that look like scores are not guessed."""
-    for name in sorted(set(said_higher) & set(said_lower)):
-        raise InputError(f"{name!r} is under both --higher-is-better and --lower-is-better.")
+    if both := set(said_higher) & set(said_lower):
+        raise InputError(f"{min(both)!r} is under both --higher-is-better and --lower-is-better.")
     words = {name: name.casefold().replace("_", " ") for name in losses}
     unsaid = [n for n in losses if n not in (*said_higher, *said_lower)]
     unsaid = [name for name in unsaid if not _LOWER.search(words[name])]

@@ -39,10 +39,8 @@ def fit_folder(flags: Namespace, progress: Progress) -> Fit:
     _check_folder(flags.out)
     with collect_warnings() as warnings:
         options = _read_options(flags)
-        layout, olmix = (
-            Layout(options, flags.id, flags.domains, flags.ignore),
-            read_olmix(flags.olmix),
-        )
+        layout = Layout(options, flags.id, flags.domains, flags.ignore)
+        olmix = read_olmix(flags.olmix)
         runs = _all_runs([flags.tables, *flags.add], layout)
         large = read_runs(flags.large, layout) if flags.large else None
         importance = _importance(flags.metrics, runs, large, olmix)

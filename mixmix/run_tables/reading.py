@@ -114,7 +114,8 @@ def _joined(mixtures: Table, metrics: Table, layout: Layout) -> tuple[pd.DataFra
             domains = list(weights)  # such as the tokens of each domain
     if others := [name for name in weights if name not in domains]:
         warn(f"{mixtures.path}: not weights, and left out: {listed(others)}.")
-    for run in weights.index[weights.index.duplicated()]:
+    if weights.index.has_duplicates:
+        run = weights.index[weights.index.duplicated()][0]
         raise InputError(f"{mixtures.path} has two mixtures for {keys[0]} {run!r}. Keep one.")
     is_known = losses.index.isin(weights.index)
     if not is_known.any():
@@ -161,9 +162,8 @@ def _shared_key(mixtures: Table, metrics: Table, given: str | None) -> tuple[str
 
     best, *rivals = [pair for pair in shared if max(pairing(*pair)) >= 0] or shared
     for rival in rivals:
-        if _rank(mixtures, rival[0]) == _rank(mixtures, best[0]) and pairing(*rival) != pairing(
-            *best
-        ):
+        is_as_likely = _rank(mixtures, rival[0]) == _rank(mixtures, best[0])
+        if is_as_likely and pairing(*rival) != pairing(*best):
             raise InputError(
                 f"{best[0]!r} and {rival[0]!r} pair the runs differently. Choose one with --id."
             )
@@ -172,8 +172,8 @@ def _shared_key(mixtures: Table, metrics: Table, given: str | None) -> tuple[str
 
 def _names(table: Table, key: str) -> pd.Index:
     names = table.text(key, missing=())
-    for line in names.index[names.isna()]:
-        raise InputError(f"{table.path}, line {line}: the run has no {key!r}.")
+    if names.hasnans:
+        raise InputError(f"{table.path}, line {names.isna().idxmax()}: the run has no {key!r}.")
     return pd.Index(names.str.replace(r"^0*(\d+?)([.,]0+)?$", r"\1", regex=True))
 
 

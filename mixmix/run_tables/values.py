@@ -86,10 +86,11 @@ def _read_two_columns(path: Path, options: ReadOptions) -> dict[str, float]:
         if len(numeric) != 1 or not others:
             raise InputError(f"{path} needs a column of domains' names, and one of numbers.")
         names, texts = (table.text(column, missing=()) for column in (others[0], numeric[0]))
-        for line in names.index[names.isna() | texts.isna()]:
+        if (is_incomplete := names.isna() | texts.isna()).any():
+            line = is_incomplete.idxmax()
             raise InputError(f"{path}, line {line}: a domain needs both a name and a number.")
-        for name in names[names.duplicated()]:
-            raise InputError(f"{path} names {name!r} twice.")
+        if not names.is_unique:
+            raise InputError(f"{path} names {names[names.duplicated()].iloc[0]!r} twice.")
         has_multiples = texts.str.contains(r"(?i)\d ?[kmbgt]$").any()
         values = texts if has_multiples else table.numbers(numeric[0])
     return _numbers(dict(zip(names, values, strict=True)), str(path))

@@ -41,6 +41,9 @@ class WorstGroupScorer:
 
     The loss is cross-entropy for a classifier and squared error for a regressor. It scores any
     estimator, and asks for `groups` and any `sample_weight` through metadata routing.
+
+    Raises:
+        InputError: when it is called without groups, or for a regressor's accuracy.
     """
 
     metric: Metric = "loss"
