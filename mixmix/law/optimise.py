@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from functools import lru_cache
 
 import numpy as np
 from scipy.optimize import minimize
@@ -55,9 +54,8 @@ def _descend(losses: Losses, bounds: Bounds, start: Array) -> Array:
     def headroom(x: Array) -> Array:
         return x[-1] - (losses(x[None, :-1] ** 2)[0] - base) / unit
 
-    @lru_cache(1)
-    def slopes(roots: tuple[float, ...]) -> Array:
-        values = losses((np.array(roots) + STEP * np.eye(count + 1, count, -1)) ** 2)
+    def slopes(x: Array) -> Array:
+        values = losses((x[:-1] + STEP * np.eye(count + 1, count, -1)) ** 2)
         return np.c_[(values[0] - values[1:]).T / (STEP * unit), np.ones(values.shape[1])]
 
     result = minimize(
@@ -67,7 +65,7 @@ def _descend(losses: Losses, bounds: Bounds, start: Array) -> Array:
         method="SLSQP",
         bounds=[*zip(np.sqrt(bounds.floors), np.sqrt(bounds.caps), strict=True), (None, None)],
         constraints=[
-            {"type": "ineq", "fun": headroom, "jac": lambda x: slopes(tuple(x[:-1]))},
+            {"type": "ineq", "fun": headroom, "jac": slopes},
             {
                 "type": "eq",
                 "fun": lambda x: x[:-1] @ x[:-1] - 1,

@@ -20,10 +20,6 @@ def blocks(start: int, stop: int, columns: int) -> Iterator[slice]:
     return (slice(row, min(row + size, stop)) for row in range(start, stop, size))
 
 
-def working_dtype(matrix: NDArray) -> type[np.floating]:
-    return np.float32 if matrix.dtype in (np.float16, np.float32) else np.float64
-
-
 def exponentiate(
     terms: Sequence[NDArray], places: NDArray[np.intp], names: Sequence[str], what: str
 ) -> tuple[NDArray, Vector]:
@@ -33,12 +29,13 @@ def exponentiate(
     it once makes every later evaluation two matrix-vector products.
     """
     rows, columns = terms[0].shape
-    scaled = np.empty((rows, columns), working_dtype(terms[0]))
+    is_single = terms[0].dtype in (np.float16, np.float32)
+    dtype: type[np.floating] = np.float32 if is_single else np.float64
+    scaled = np.empty((rows, columns), dtype)
     log_scale = np.empty(rows)
-    underflow = np.log(np.finfo(scaled.dtype).tiny) + 1  # exp is many times slower below this
     for number, block in enumerate(blocks(0, rows, columns)):
         # Transposed, because NumPy is slow to reduce along short rows.
-        logs = np.array(terms[0][block].T, dtype=scaled.dtype, order="C")
+        logs = np.array(terms[0][block].T, dtype=dtype, order="C")
         for term in terms[1:]:
             logs += term[block].T
         peak = logs.max(axis=0)
@@ -46,7 +43,7 @@ def exponentiate(
             row = int(np.isfinite(peak).argmin())
             raise InputError(_describe(logs[:, row], block.start + row, names, what))
         logs -= peak
-        np.exp(np.maximum(logs, underflow, out=logs), out=logs)
+        np.exp(logs, out=logs)
         scaled[places[block]] = logs.T
         log_scale[places[block]] = peak
         if number % RELEASE_EVERY == 0:

@@ -87,7 +87,6 @@ def _log_kde(points: NDArray, centres: NDArray, weights: NDArray | None = None) 
         nearest = squared.min(axis=1)
         squared -= nearest[:, None]
         squared /= -2 * variance
-        np.maximum(squared, -50, out=squared)  # exp is slow where it underflows
         return np.log(np.exp(squared, out=squared) @ repeats) - nearest / (2 * variance)
 
     sums = pairwise_distances_chunked(
