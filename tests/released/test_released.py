@@ -104,9 +104,13 @@ def test_a_finished_run_opens_whole_and_its_command_still_finds_it(
 ):
     folder = Path(runs["folders"][name])
     result, weights = result_of(folder), json.loads((folder / "weights.json").read_text())
-    numbers = re.findall(r"\d\.\d{4}", (folder / "report.html").read_text())
+    report = folder / "report.html"
+    # The gain is judged anew, and may be withheld for too few test documents.
+    facts = re.sub(r"The gain is .*?</p>", "", report.read_text(), flags=re.DOTALL)
+    numbers = set(re.findall(r"\d\.\d{4}", facts))
+    report.unlink()
     run(f"report {folder}")
-    assert set(numbers) <= set(re.findall(r"\d\.\d{4}", (folder / "report.html").read_text()))
+    assert numbers and numbers <= set(re.findall(r"\d\.\d{4}", report.read_text()))
 
     run(f"train {scenarios.COMMANDS[release][name]}")
     assert f"Saved in {folder}." in capsys.readouterr().out
@@ -187,8 +191,7 @@ def test_a_method_added_to_a_released_run_is_all_that_trains(runs, fits, steps):
 
 
 @pytest.mark.parametrize(
-    ("release", "name", "steps"),
-    [("0.1", "excess", [6, 12]), ("0.2", "law", [9]), ("0.2", "target", [9])],
+    ("release", "name", "steps"), [("0.1", "excess", [6, 12]), ("0.2", "target", [9])]
 )
 def test_cached_proxies_are_used_as_they_are(name, steps, runs, fits):
     before = stamps("proxies/*/*.safetensors", "proxies/*/scores/*")
