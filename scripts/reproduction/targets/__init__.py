@@ -1,0 +1,1 @@
+"""The fine-tuning trial: mixtures for a target, on real pretrained models."""

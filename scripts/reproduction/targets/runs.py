@@ -1,0 +1,118 @@
+"""One fine-tuning run of the trial, and its losses on every target."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import torch
+from transformers import (
+    AutoModelForCausalLM,
+    PrinterCallback,
+    TrainingArguments,
+    default_data_collator,
+)
+
+from mixmix import MixmixWarning
+from mixmix.hf import MixMaxTrainer
+from mixmix.training.cross_entropy import LogitMap, linear_cross_entropy
+from reproduction.finetune_setup import QUIET
+from reproduction.targets.corpus import (
+    TARGET_EXAMPLES,
+    TARGETS,
+    TEST_EXAMPLES,
+    Corpus,
+    Examples,
+    corpus_for,
+)
+
+BATCH, STEPS = 16, 128
+
+
+class QuickTrainer(MixMaxTrainer):
+    """The stock loss without the logits, which on a CPU cost several times the rest of a step."""
+
+    def compute_loss(self, model: Any, inputs: Any, *_: Any, **__: Any) -> torch.Tensor:
+        return answer_losses(model, inputs).mean()
+
+
+def answer_losses(model: Any, batch: dict[str, torch.Tensor]) -> torch.Tensor:
+    labels = batch["labels"][:, 1:]
+    hidden = model.base_model(batch["input_ids"][:, :-1], use_cache=False)[0]
+    head, counts = model.get_output_embeddings().weight, labels >= 0
+    return linear_cross_entropy(hidden[counts], head, None, labels[counts], LogitMap(), True)
+
+
+@contextmanager
+def new_trainer(
+    model: str, sources: dict[str, Examples], rate: float, seed: int, steps: int, **settings: Any
+) -> Iterator[QuickTrainer]:
+    with (
+        TemporaryDirectory() as folder,
+        warnings.catch_warnings(action="ignore", category=MixmixWarning),
+    ):
+        schedule = {"learning_rate": rate, "max_steps": steps, "warmup_steps": 0.05}
+        sizes = {"per_device_train_batch_size": BATCH, "per_device_eval_batch_size": BATCH}
+        trainer = QuickTrainer(
+            AutoModelForCausalLM.from_pretrained(model, dtype=torch.float32),
+            TrainingArguments(folder, seed=seed, **QUIET, **schedule, **sizes),
+            default_data_collator,
+            sources,
+            unit="examples",
+            **settings,
+        )
+        trainer.remove_callback(PrinterCallback)
+        yield trainer
+
+
+def fine_tuned(
+    data: str,
+    model: str,
+    weights: dict[str, float],
+    rate: float,
+    seed: int,
+    steps: int = STEPS,
+    judged_on: list[str] | None = None,
+) -> dict[str, Any]:
+    """Train on fixed shares of the examples, and measure some targets or by default all."""
+    corpus = corpus_for(data, model)
+    sources = {name: rows for name, rows in corpus.sources().items() if name in weights}
+    fixed = {"weights": weights, "adapt": False, "holdout": 0, "examples": 1}
+    with new_trainer(model, sources, rate, seed, max(steps, 1), **fixed) as trainer:
+        if steps:
+            trainer.train()
+        return measured(trainer.model, corpus, judged_on or list(TARGETS), seed)
+
+
+def measured(model: Any, corpus: Corpus, names: list[str], seed: int) -> dict[str, Any]:
+    """Each target's loss on the examples that may steer, and each test example's loss."""
+    model.eval()
+    outcome: dict[str, Any] = {"steer": {}, "test": {}}
+    for name in names:
+        if name in TARGETS:
+            steer = corpus.target(name, "steer", TARGET_EXAMPLES, seed)
+            outcome["steer"][name] = _example_losses(model, steer).mean().item()
+            test = corpus.target(name, "test", TEST_EXAMPLES)
+        else:
+            test = corpus.examples(name, "test", TEST_EXAMPLES)
+        outcome["test"][name] = _example_losses(model, test).round(decimals=4).tolist()
+        if name == "topics":
+            outcome["accuracy"] = _accuracy(model, test, corpus.labels)
+    return outcome
+
+
+@torch.no_grad()
+def _example_losses(model: Any, examples: Examples) -> torch.Tensor:
+    batches = (examples[start : start + 100] for start in range(0, len(examples), 100))
+    losses = [answer_losses(model, default_data_collator(rows)) for rows in batches]
+    return torch.cat(losses).view(len(examples), -1).mean(1).double()
+
+
+@torch.no_grad()
+def _accuracy(model: Any, examples: Examples, labels: list[int]) -> float:
+    tokens = default_data_collator(examples)["input_ids"]
+    logits = model(tokens[:, :-1], logits_to_keep=1).logits[:, 0, labels]
+    return (torch.tensor(labels)[logits.argmax(1)] == tokens[:, -1]).float().mean().item()
