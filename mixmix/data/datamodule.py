@@ -96,6 +96,9 @@ class MixMaxDataModule(Mixer, LightningDataModule):
             )
         super().__setattr__(name, value)
 
+    def note_adapted(self) -> None:
+        self._left_by_callback = self.mixture
+
     def train_dataloader(self) -> TrainingLoader:
         if getattr(self.trainer, "overfit_batches", 0):
             raise InputError(

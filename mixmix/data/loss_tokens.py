@@ -37,10 +37,11 @@ class LossTokens:
         self._need_collating: set[int] = set()
         self._remembered: dict[tuple[int, int], int] = {}
         self.means = np.array([self._survey(group) for group in range(len(groups.names))])
-        for group in np.flatnonzero(self.means == 0):
+        if not self.means.all():
             raise InputError(
-                f"No token of group {groups.names[group]!r} counts in the loss: every label is "
-                "masked. Check its labels, and that truncation has not cut off its answers."
+                f"No token of group {groups.names[self.means.argmin()]!r} counts in the loss: "
+                "every label is masked. Check its labels, and that truncation has not cut off "
+                "its answers."
             )
 
     def __call__(self, group: int, row: int) -> int:

@@ -15,7 +15,7 @@ from mixmix.data.stream import MixtureStream
 from mixmix.data.streamed import UNKNOWN_SIZE, Streamed
 from mixmix.errors import InputError, warn
 from mixmix.files import check_version
-from mixmix.mixture.mixture import Mixture, Vector, mixture_over
+from mixmix.mixture.mixture import Mixture, mixture_over
 
 FORMAT_VERSION = 1
 
@@ -27,8 +27,7 @@ Weights = Mixture | Mapping[str, float] | str
 class Mixer:
     """What `MixMaxDataModule` and `MixMaxSampler` share. Their docstrings give the arguments."""
 
-    _tokens: LossTokens | None = None
-    _is_shifted = True
+    is_shifted = True
 
     def __init__(
         self,
@@ -60,12 +59,12 @@ class Mixer:
         self.loss_scale = np.ones(len(self.names))
 
         are_counted = all(hasattr(each, "loss_tokens") for each in self.train.datasets.values())
-        if unit == "tokens" or (unit is None and are_counted):
-            self._tokens = LossTokens(self.train, self._is_shifted)
-        self._mixture = self._read_weights(weights)
+        is_in_tokens = unit == "tokens" or (unit is None and are_counted)
+        tokens = LossTokens(self.train, self.is_shifted) if is_in_tokens else None
         in_order = self.train.streams
         sizes = {n: None if n in in_order else self.train.size_of(n) for n in self.names}
-        self.stream = MixtureStream(sizes, self._mixture.weights, 1, seed, self._tokens)
+        self.stream = MixtureStream(sizes, np.zeros(len(sizes)), 1, seed, tokens)
+        self.mixture = self._read_weights(weights)
         self.batch_size = batch_size
 
     @property
@@ -119,24 +118,19 @@ class Mixer:
         for name, source in self.train.streams.items():
             source.load_state_dict(state_dict["sources"][name])
 
-    @property
-    def _example_sizes(self) -> Vector:
-        """(K,) each group's mean example, in the unit of the weights."""
-        return np.ones(len(self.names)) if self._tokens is None else self._tokens.means
-
     def _read_weights(self, weights: Weights | None) -> Mixture:
         if weights is None:
             # Even shares of tokens would fill the batches with the shortest answers.
-            return Mixture(self._example_sizes, self.names)
+            return Mixture(self.stream.example_sizes, self.names)
         if not isinstance(weights, str):
             return mixture_over(self.names, weights)
         if weights == "balanced":
             return Mixture.balanced(self.names)
         if weights != "natural":
             raise InputError(f"weights is {weights!r}; use 'balanced', 'natural' or a mapping.")
-        for name in self.train.unsized:
-            raise InputError(f"Group {name!r} has no length, so it has no natural share.")
-        return Mixture(self._example_sizes * self.train.sizes, self.names)
+        if unsized := self.train.unsized:
+            raise InputError(f"Group {unsized[0]!r} has no length, so it has no natural share.")
+        return Mixture(self.stream.example_sizes * self.train.sizes, self.names)
 
     def _difference(self, state: Mapping[str, Any]) -> str | None:
         """What keeps a saved state from being continued on this data."""
@@ -148,13 +142,15 @@ class Mixer:
     def _identity(self) -> dict[str, Any]:
         streams = self.train.streams
         sizes = [None if name in streams else self.train.size_of(name) for name in self.names]
-        unit = "examples" if self._tokens is None else "tokens"
+        unit = self.stream.unit
         return {"groups": list(self.names), "sizes": sizes, "seed": self.seed, "unit": unit}
 
     def _same_groups(self, datasets: Groups, collate: Collate | None, what: str) -> GroupedData:
         groups = datasets if isinstance(datasets, GroupedData) else GroupedData(datasets, collate)
-        for name in sorted(set(groups.names) ^ set(self.names)):
-            raise InputError(f"Group {name!r} must be in both the training and the {what} data.")
+        if unpaired := set(groups.names) ^ set(self.names):
+            raise InputError(
+                f"Group {min(unpaired)!r} must be in both the training and the {what} data."
+            )
         return groups.select(dict.fromkeys(self.names)).in_memory()
 
 

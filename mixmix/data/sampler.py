@@ -58,8 +58,10 @@ class MixMaxSampler(Mixer):
         self.stream.draws_singly = True
 
     def __iter__(self) -> Iterator[Batch]:
-        ranks = self._ranks()
-        return iter(TrainingLoader(self.train, self.stream, sys.maxsize, self.num_workers, ranks))
+        return iter(
+            TrainingLoader(self.train, self.stream, sys.maxsize, self.num_workers, self.ranks)
+        )
 
-    def _ranks(self) -> Ranks:
+    @property
+    def ranks(self) -> Ranks:
         return Ranks.of()

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import copy
 import zlib
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -23,6 +23,13 @@ class Draw(NamedTuple):
         return Draw(self.groups[index::parts], self.rows[index::parts])
 
 
+class TokenCounts(Protocol):
+    means: Vector
+
+    def __call__(self, group: int, row: int) -> int:
+        """How many of a row's tokens count in the loss."""
+
+
 class MixtureStream:
     """An endless stream of batches, the same on any number of ranks.
 
@@ -35,12 +42,11 @@ class MixtureStream:
 
     Args:
         sizes: each group's rows, or None for one that is to be read in order without end.
-        tokens: how many tokens count in a given row of a given group.
     """
 
     draws_singly = False
     """Whether to draw one example at a time, so that their order is the same in any batch size."""
-    _tokens: Callable[[int, int], int] | None = None
+    _tokens: TokenCounts | None = None
 
     def __init__(
         self,
@@ -48,7 +54,7 @@ class MixtureStream:
         weights: Vector,
         batch_size: int,
         seed: int,
-        tokens: Callable[[int, int], int] | None = None,
+        tokens: TokenCounts | None = None,
     ) -> None:
         self.weights = weights
         self.batch_size = batch_size
@@ -63,6 +69,16 @@ class MixtureStream:
             n and Shuffle(n, seed, zlib.crc32(name.encode())) for name, n in sizes.items()
         ]
         self._tie_break = np.random.default_rng(seed).permutation(len(sizes))
+
+    @property
+    def unit(self) -> str:
+        """What the weights are shares of."""
+        return "examples" if self._tokens is None else "tokens"
+
+    @property
+    def example_sizes(self) -> Vector:
+        """(K,) each group's mean example, in that unit."""
+        return np.ones(len(self.counts)) if self._tokens is None else self._tokens.means
 
     @property
     def amounts(self) -> Indices:

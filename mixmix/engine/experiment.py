@@ -26,7 +26,7 @@ from mixmix.engine.small_models import SmallModels
 from mixmix.errors import warn
 from mixmix.files import atomic
 from mixmix.mixture import Mixture
-from mixmix.mixture.saturation import Verdict
+from mixmix.mixture.saturation import HeldBack
 from mixmix.runs.notices import collect_warnings
 from mixmix.runs.results import ByGroup, ExampleLosses
 from mixmix.training.adversary import Adversary
@@ -140,7 +140,7 @@ class Experiment(PhaseRunner):
             history=history or None,
             shares=datamodule.shares(),
             passes=datamodule.passes(),
-            useful_passes=Verdict.of(callback.history if callback else []).useful_passes or None,
+            useful_passes=HeldBack.of(callback.history if callback else []).useful_passes or None,
             curve=[(examples * context, loss) for examples, loss in monitor.curve] or None,
             seconds=seconds,
             flops=flops_per_token(model) * int(datamodule.stream.counts.sum()) * context,

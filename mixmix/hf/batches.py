@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import datasets
 
 from mixmix.data.datamodule import STREAM_EPOCH
-from mixmix.data.groups import GroupedData
+from mixmix.data.groups import Batch, GroupedData
 from mixmix.data.loaders import TrainingLoader
 from mixmix.data.mixer import Unit, Weights, split
 from mixmix.data.ranks import Ranks
@@ -22,6 +23,9 @@ HOLDOUT, MAX_HELD_OUT = 0.1, 256
 
 
 class TrainerSampler(MixMaxSampler):
+    handed_over: deque[Batch]
+    """The batches of this step that are yet to be trained on."""
+
     def __init__(
         self,
         trainer: Any,
@@ -35,7 +39,7 @@ class TrainerSampler(MixMaxSampler):
         # Ranks that each hold a part of one model read the same batches.
         together = trainer.get_tp_size() * trainer.get_cp_size() * trainer.get_sp_size()
         self._own_ranks = Ranks(args.process_index // together, args.world_size // together)
-        self._is_shifted = trainer._loss_shifts_labels
+        self.is_shifted = trainer._loss_shifts_labels
         seed = args.seed if args.data_seed is None else args.data_seed
         groups = _grouped(trainer, train)
         _check_columns(trainer, groups)
@@ -56,7 +60,8 @@ class TrainerSampler(MixMaxSampler):
             seed=seed,
         )
 
-    def _ranks(self) -> Ranks:
+    @property
+    def ranks(self) -> Ranks:
         return self._own_ranks
 
 
@@ -64,18 +69,21 @@ class Epoch:
     """What the Trainer iterates over: whole steps, as many as the data would fill."""
 
     def __init__(self, sampler: TrainerSampler, accumulation: int) -> None:
+        sampler.handed_over = self._handed_over = deque(maxlen=accumulation)
         train, per_step = sampler.train, sampler.batch_size * accumulation
         steps = STREAM_EPOCH if train.unsized else math.ceil(sum(train.sizes) / per_step)
         self.dataset = range(steps * per_step)  # the Trainer asks for its length
         self._loader = TrainingLoader(
-            train, sampler.stream, steps * accumulation, sampler.num_workers, sampler._ranks()
+            train, sampler.stream, steps * accumulation, sampler.num_workers, sampler.ranks
         )
 
     def __len__(self) -> int:
         return len(self._loader)
 
     def __iter__(self) -> Iterator[Any]:
-        return (batch.data for batch in self._loader)
+        for batch in self._loader:
+            self._handed_over.append(batch)
+            yield batch.data
 
 
 def read_any_weights(weights: Weights | Path, unit: Unit) -> Weights:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from mixmix.mixture.saturation import Verdict
+from mixmix.mixture.saturation import HeldBack
 from mixmix.report import write_report
 from mixmix.report.verdict import judge
 from mixmix.runs.folder import RunFolder
@@ -21,8 +21,8 @@ def save_results(
     folder: Path, controller: MixMaxController, losses: ByGroup, settings: Mapping[str, Any]
 ) -> None:
     sampler, adapt = controller.sampler, settings["adapt"]
-    verdict, is_in_tokens = Verdict.of(controller.history), sampler._tokens is not None
-    means = dict(zip(sampler.names, sampler._example_sizes.tolist(), strict=True))
+    held, is_in_tokens = HeldBack.of(controller.history), sampler.stream.unit == "tokens"
+    means = dict(zip(sampler.names, sampler.stream.example_sizes.tolist(), strict=True))
     sizes = {name: round(mean * sampler.train.size_of(name)) for name, mean in means.items()}
     warnings = [NO_TEST]
     for name in sampler.train.unsized:
@@ -34,8 +34,8 @@ def save_results(
         history=[stage.as_dict() for stage in controller.history] if adapt else None,
         shares=sampler.shares(),
         passes=sampler.passes(),
-        useful_passes=verdict.useful_passes or None,
-        warnings=verdict.sentences(),
+        useful_passes=held.useful_passes or None,
+        warnings=held.sentences(),
     )
     result = Result(
         track="trainer",

@@ -1,8 +1,10 @@
-"""The Trainer's adapter for the stage controller."""
+"""The Trainer's adapter for the stage driver."""
 
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +15,11 @@ from transformers import Trainer, TrainerCallback
 from mixmix.errors import warn
 from mixmix.files import atomic
 from mixmix.hf.batches import TrainerSampler
+from mixmix.hf.likelihood import losses_in
 from mixmix.hf.results import save_results
 from mixmix.mixture.saturation import SAFE_PASSES
-from mixmix.training.evidence import stage_metrics
 from mixmix.training.loop import MixMaxController
+from mixmix.training.stages import stage_metrics
 
 STATE_FILE = "mixmix_state.pt"
 
@@ -43,7 +46,7 @@ class TrainerController(MixMaxController):
         return self.sampler.batch_size * self._trainer.args.gradient_accumulation_steps
 
     def _scoring_batch(self) -> int:
-        return self._trainer.args.per_device_eval_batch_size * self.sampler._ranks().size
+        return self._trainer.args.per_device_eval_batch_size * self.sampler.ranks.size
 
 
 class MixMaxStages(TrainerCallback):
@@ -74,8 +77,25 @@ class MixMaxStages(TrainerCallback):
 
     def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         assert self.controller is not None
-        if metrics := self.controller.step():
-            self._log(metrics)
+        if (metrics := self.controller.step()) and state.global_step < state.max_steps:
+            self._log(metrics)  # the last stage is logged with the end of training
+
+    @contextmanager
+    def recording_losses(self) -> Iterator[None]:
+        """For evidence="training", read the losses off the model's output for the next batch."""
+        if self._settings["evidence"] != "training" or self.controller is None:
+            yield
+            return
+        batch, record = self._sampler.handed_over.popleft(), self.controller.record
+        labels = batch.data.get("labels")
+
+        def read(model: Any, inputs: Any, output: Any) -> None:
+            hook.remove()  # a trainer may call the model twice
+            with torch.no_grad():
+                record(batch, losses_in(output, labels, self._sampler.is_shifted))
+
+        with self._trainer.model.register_forward_hook(read) as hook:
+            yield
 
     def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         assert self.controller is not None
@@ -100,7 +120,7 @@ class MixMaxStages(TrainerCallback):
     def _warn_of_repetition(self, examples: int) -> None:
         sampler = self._sampler
         rates, sizes = (
-            sampler.mixture.weights / sampler._example_sizes,
+            sampler.mixture.weights / sampler.stream.example_sizes,
             np.array(sampler.train.sizes),
         )
         passes = examples * rates / rates.sum() / sizes

@@ -15,8 +15,8 @@ from mixmix.errors import InputError, warn
 from mixmix.hf.batches import Epoch, TrainerSampler, read_any_weights
 from mixmix.hf.stages import MixMaxStages
 from mixmix.mixture import Limits, Mixture, StageRule
-from mixmix.training.evidence import stage_metrics
-from mixmix.training.loop import StartOrReference
+from mixmix.mixture.stages import Evidence, StartOrReference
+from mixmix.training.stages import ProxySource, stage_metrics
 
 if TYPE_CHECKING:
     from transformers import Trainer as _Parent
@@ -53,10 +53,14 @@ class MixMaxTrainerMixin(_Parent):
         holdout: float | None = None,
         every: int | None = None,
         examples: int | None = None,
+        evidence: Evidence = "auto",
+        proxies: ProxySource = None,
+        keep_training: bool = False,
         reference: StartOrReference = None,
         step_size: float | None = None,
         floors: Limits = None,
         caps: Limits = None,
+        hold_back: bool = True,
         **parents: Any,
     ) -> None:
         arguments, parents = _by_name(super().__init__, arguments, parents)
@@ -79,7 +83,8 @@ class MixMaxTrainerMixin(_Parent):
         if isinstance(self.eval_dataset, dict) and (held_out or not given):
             self.eval_dataset = given | self._sampler.validation.as_datasets()
         settings = {"adapt": adapt, "every": every, "examples": examples, "reference": reference}
-        settings |= {"step_size": step_size, "floors": floors, "caps": caps}
+        settings |= {"step_size": step_size, "floors": floors, "caps": caps, "hold_back": hold_back}
+        settings |= {"evidence": evidence, "proxies": proxies, "keep_training": keep_training}
         self._stages = MixMaxStages(self, self._sampler, settings)
         self.add_callback(self._stages)
 
@@ -137,8 +142,12 @@ class MixMaxTrainerMixin(_Parent):
             logs |= stage_metrics(self._sampler)
         super().log(logs, *arguments, **options)
 
+    def training_step(self, *arguments: Any, **options: Any) -> Any:
+        with self._stages.recording_losses():
+            return super().training_step(*arguments, **options)
+
     def get_train_dataloader(self) -> Epoch:
-        self._sampler.batch_size = self._train_batch_size * self._sampler._ranks().size
+        self._sampler.batch_size = self._train_batch_size * self._sampler.ranks.size
         return Epoch(self._sampler, self.args.gradient_accumulation_steps)
 
     def get_resumed_dataloader(self, dataloader: Epoch, num_batches: int) -> Epoch:

@@ -45,7 +45,7 @@ class Bounds:
         lowered = copy.copy(self)
         lowered.caps = np.clip(caps, np.maximum(self.floors, SLACK), self.caps)
         if lowered.caps.sum() < 1:
-            lowered.caps = self.project(np.log(lowered.caps))
+            lowered.caps = self.nearest(lowered.caps)
         return lowered
 
     def gap(self, weights: Vector, losses: Vector) -> float:
@@ -55,6 +55,10 @@ class Bounds:
         hardest = self.floors.copy()
         hardest[order] += np.diff(filled, prepend=0.0)
         return max(float((hardest - weights) @ (losses - weights @ losses)), 0.0)
+
+    def nearest(self, weights: Vector) -> Vector:
+        """The allowed mixture nearest to `weights`, in KL divergence."""
+        return self.project(np.log(np.maximum(weights, 1e-300)))
 
     def project(self, log_weights: Vector) -> Vector:
         """The allowed mixture nearest to softmax(`log_weights`), in KL divergence."""

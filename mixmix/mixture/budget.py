@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-import numpy as np
-
 from mixmix.errors import warn
 from mixmix.mixture.bounds import Bounds
 from mixmix.mixture.mixture import Mixture, in_order
@@ -36,5 +34,5 @@ def within_useful_passes(
             "repeating for, so every group is repeated too often alike. It needs more data."
         )
     allowed = (bounds or Bounds(names)).lowered(caps)
-    weights = allowed.project(np.log(mixture.weights.clip(1e-300)))
+    weights = allowed.nearest(mixture.weights)
     return Mixture(weights * (mixture.weights > 0), names)

@@ -1,6 +1,9 @@
-"""Noticing that more weight has stopped helping a group, because it is memorised or is noise.
+"""Holding a group back once more of it has stopped helping.
 
-The staged rule would give such a group ever more, since its loss stays the highest.
+Its loss stays the highest, so a search would give it ever more. The rule has two cases. A group
+that is being memorised gets the share that spreads its useful passes over the run. A group whose
+loss is far above the others', and stays put when its training doubles, is noise and gets an even
+share. A search supplies the evidence, from its stages or from its small runs.
 """
 
 from __future__ import annotations
@@ -20,24 +23,19 @@ SAFE_PASSES = 4.0
 """So many passes are nearly as good as fresh data (Muennighoff et al. 2023)."""
 FAR_ABOVE = 0.1
 """Only a group whose loss is this share above the others' can be taken for noise."""
-SLOW = 0.3
-"""Noise improves by less than this share of what the other groups do."""
 NEGLIGIBLE = 0.05
-"""A fall in loss that is less than this share of the group's lead is no progress."""
-FAVOURED = 1.2
-"""A group has had extra weight once it has had this many times an even share."""
+"""A change in loss that is less than this share of the group's lead is no change."""
 SPREAD = 0.5
 """The standard deviation of one example's loss, as a share of the mean, is taken to be this."""
 MARGIN = 0.02
 """A group is cut only as far as leaves its loss this share below the others'. That costs them
 little, since a group with little weight gains much from a little more."""
-MIN_STAGES = 4
 
 Mask = NDArray[np.bool_]
 
 
 @runtime_checkable
-class Repetition(Protocol):
+class SamplingLearner(Protocol):
     """What a learner that draws examples from a stream knows beyond their held-out losses."""
 
     @property
@@ -65,52 +63,94 @@ class Saturation:
     """(K,) arrays that say how much of each group is worth training on."""
 
     caps: Vector
-    """The most weight for the next stage."""
-    is_scarce: Mask
-    """Whether a cap is for repetition, and not for noise."""
+    """The most weight from now on."""
+    is_noise: Mask
+    """Whether a cap is for noise, and not for repetition."""
     useful_passes: Vector
-    """Over the whole fit. Infinite where no memorisation has been seen."""
+    """Over the whole run. Infinite where no memorisation has been seen."""
     pace: Vector
     """The fixed weight that would make those passes."""
-    first_gaps: dict[str, float]
+
+    @classmethod
+    def of(
+        cls,
+        useful_passes: Vector,
+        is_noise: Mask,
+        one_pass: Vector,
+        first_weights: Vector,
+        passes: Vector | float = 0.0,
+        progress: float = 0.0,
+    ) -> Saturation:
+        """The caps for a run, or for the rest of one that has made `passes` by `progress`.
+
+        Args:
+            one_pass: the weight at which the whole run goes through each group once.
+            first_weights: what to keep to if every group is being memorised.
+        """
+        natural, even = one_pass / one_pass.sum(), 1 / len(one_pass)
+        pace = np.maximum(useful_passes * one_pass, natural)
+        # What is left is spread over the rest of the run, gently: a model forgets what is cut off.
+        left = (useful_passes - passes) * one_pass / max(1 - progress, 1e-9)
+        caps = np.maximum(np.clip(left, pace / 2, 2 * pace), natural)
+        if pace.sum() < 1 + 1e-9 or useful_passes @ one_pass < 1:
+            caps = pace = first_weights  # none can use another's share
+        is_noise = is_noise & (caps > even)
+        caps = np.where(is_noise, even, caps)
+        return cls(np.minimum(caps, 1), is_noise, useful_passes, np.minimum(pace, 1))
 
     def notes(self, names: Sequence[str], is_held: Mask) -> dict[str, Any]:
         """What a stage's Mixture keeps of this, given the groups that their caps hold back."""
-        scarce = np.flatnonzero(is_held & self.is_scarce).tolist()
-        noise = np.flatnonzero(is_held & ~self.is_scarce).tolist()
+        scarce = np.flatnonzero(is_held & ~self.is_noise).tolist()
+        noise = np.flatnonzero(is_held & self.is_noise).tolist()
         return {
             "scarce": {
                 names[g]: [float(self.useful_passes[g]), float(self.pace[g])] for g in scarce
             },
             "noise": [names[g] for g in noise],
-            "first_gaps": self.first_gaps,
         }
 
 
-def find_saturation(
-    history: Sequence[Mixture], losses: Vector, reference: Vector, learner: Repetition
-) -> Saturation:
-    """The caps that follow from the stages so far and the latest held-out `losses`."""
-    sizes, passes, progress = learner.sizes, learner.passes, learner.progress
-    gaps, first_gaps = _memorisation(history, losses, learner)
-    # The gap grows about in proportion to the passes.
+def is_noise(losses: Vector, lead: Vector, change: Vector) -> Mask:
+    """Whether a loss is far above the others', by `lead`, and twice the training leaves it there.
+
+    A loss that rises once its group is held back is a `change` too, so a wrong call undoes itself.
+    """
+    return (lead > FAR_ABOVE * np.abs(losses)) & (np.abs(change) < NEGLIGIBLE * lead)
+
+
+def lead_over_others(losses: NDArray) -> NDArray:
+    """How far each group is above the median of the others, along the last axis."""
+    others = (np.delete(losses, group, axis=-1) for group in range(losses.shape[-1]))
+    return losses - np.stack([np.median(rest, axis=-1) for rest in others], axis=-1)
+
+
+def useful_passes_for(gaps: Vector, passes: Vector | float) -> Vector:
+    """(K,) from the share by which `passes` have put the training loss below the held-out loss.
+
+    That gap grows about in proportion to the passes.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
-        useful = np.where(gaps > 0, np.maximum(passes * BEST_GAP / gaps, SAFE_PASSES), np.inf)
-    examples = passes @ sizes / progress
-    natural, even = sizes / sizes.sum(), 1 / len(sizes)
-    pace = np.maximum(useful * sizes / examples, natural)
-    # What is left is spread over the rest of the fit, gently: a model forgets what is cut off.
-    left = (useful - passes) * sizes / (examples * max(1 - progress, 1e-9))
-    caps = np.maximum(np.clip(left, pace / 2, 2 * pace), natural)
-    if pace.sum() < 1 + 1e-9 or (useful * sizes).sum() < examples:
-        caps = pace = history[0].weights  # all are memorised, so none can use another's share
-
-    is_noise = _is_noise(history, losses, reference) & (caps > even)
-    caps = np.minimum(np.where(is_noise, even, caps), 1)
-    return Saturation(caps, ~is_noise, useful, np.minimum(pace, 1), first_gaps)
+        return np.where(gaps > 0, np.maximum(passes * BEST_GAP / gaps, SAFE_PASSES), np.inf)
 
 
-def benefit_of_the_doubt(history: Sequence[Mixture], losses: Vector, learner: Repetition) -> Vector:
+def saturation_in_stages(
+    history: Sequence[Mixture], losses: Vector, reference: Vector, learner: SamplingLearner
+) -> tuple[Saturation, dict[str, float]]:
+    """The caps that follow from the stages so far, and the gaps to remember for the next stage."""
+    passes, progress = learner.passes, learner.progress
+    gaps, first_gaps = _memorisation(history, losses, learner)
+    saturation = Saturation.of(
+        useful_passes_for(gaps, passes),
+        _noise_in_stages(history, losses, reference),
+        one_pass=learner.sizes / (passes @ learner.sizes / progress),
+        first_weights=history[0].weights,
+        passes=passes,
+        progress=progress,
+    )
+    return saturation, first_gaps
+
+
+def safety_margin(history: Sequence[Mixture], losses: Vector, learner: SamplingLearner) -> Vector:
     """(K,) what to add to the loss of a group that has less than it began with.
 
     A small held-out set may be easy by chance, and must not starve its group. Nor does a large one
@@ -122,7 +162,7 @@ def benefit_of_the_doubt(history: Sequence[Mixture], losses: Vector, learner: Re
 
 
 def _memorisation(
-    history: Sequence[Mixture], losses: Vector, learner: Repetition
+    history: Sequence[Mixture], losses: Vector, learner: SamplingLearner
 ) -> tuple[Vector, dict[str, float]]:
     """How far each group's training loss is below its held-out loss, as a share of that.
 
@@ -143,59 +183,19 @@ def _memorisation(
     return np.where(passes > 1, gaps, 0), first_gaps
 
 
-def _is_noise(history: Sequence[Mixture], losses: Vector, reference: Vector) -> Mask:
-    """Always far above the others, and barely improving although it has had more than its share."""
-    seen = np.array([m.group_losses for m in history if m.group_losses is not None] + [losses])
-    count = len(losses)
-    if len(seen) < MIN_STAGES or count == 1:
-        return np.zeros(count, bool)
-    # The first stages are left out, since a model takes a while to learn even that text is noise.
-    first = max(len(seen) // 3, 2)
-    excess = seen[first - 1 :] - reference
-    lead = (excess - _median_of_others(excess)).min(axis=0)
-    lately = _improvement(seen, first)
-    of_others = _median_of_others(lately)
-    # Beside a group that improves by leaps, an ordinary one is slow too, but it closes its lead.
-    is_left_behind = (lately < SLOW * np.minimum(of_others, lead / 2)) & (
-        of_others > NEGLIGIBLE * lead
-    )
-    never_moved = _improvement(seen, first=1) < NEGLIGIBLE * lead
-    # The others stop improving too once they are starved, so this test does not look at them.
-    has_levelled_off = _fall_per_doubling(seen, first=len(seen) // 2 + 1) < NEGLIGIBLE * lead
-    is_favoured = np.array([m.weights for m in history[-len(seen) :]]) > FAVOURED / count
-    is_stuck = is_left_behind | never_moved | has_levelled_off
-    is_stuck &= _relapse(seen, is_favoured) < 2 * NEGLIGIBLE * lead
-    return (lead > FAR_ABOVE * np.abs(losses)) & is_favoured.any(axis=0) & is_stuck
-
-
-def _median_of_others(values: NDArray) -> NDArray:
-    """For each group, along the last axis."""
-    others = (np.delete(values, group, axis=-1) for group in range(values.shape[-1]))
-    return np.stack([np.median(rest, axis=-1) for rest in others], axis=-1)
-
-
-def _relapse(seen: NDArray, is_favoured: Mask) -> Vector:
-    """(K,) how much higher the loss has been since a group lost its extra weight.
-
-    A rise shows that the weight did help, and undoes a wrong verdict.
-    """
-    is_after = np.logical_or.accumulate(is_favoured) & ~is_favoured
-    after, during = ((seen * when).sum(0) / when.sum(0).clip(1) for when in (is_after, is_favoured))
-    return np.where(is_after.any(axis=0), after - during, 0)
-
-
-def _improvement(seen: NDArray, first: int) -> Vector:
-    """(K,) the fall in loss since stage `first`."""
-    return _fall_per_doubling(seen, first) * np.log2(len(seen) / first)
-
-
-def _fall_per_doubling(seen: NDArray, first: int) -> Vector:
-    """(K,) by a straight line in the log of the stage, from stage `first` on."""
-    return -np.polyfit(np.log2(np.arange(first, len(seen) + 1)), seen[first - 1 :], 1)[0]
+def _noise_in_stages(history: Sequence[Mixture], losses: Vector, reference: Vector) -> Mask:
+    """Judged on the later stages, since a model takes a while to learn even that text is noise."""
+    seen = np.array([m.group_losses for m in history[1:] if m.group_losses is not None] + [losses])
+    stages = np.arange(len(seen) // 2 + 1, len(seen) + 1)
+    if len(seen) < 4 or len(losses) == 1:
+        return np.zeros(len(losses), bool)
+    later = seen[stages - 1]
+    per_doubling = np.polyfit(np.log2(stages), later, 1)[0]
+    return is_noise(losses, lead_over_others(later - reference).min(axis=0), per_doubling)
 
 
 @dataclass(frozen=True)
-class Verdict:
+class HeldBack:
     """The groups that were held back for much of the later half of a fit."""
 
     useful_passes: dict[str, float]
@@ -205,19 +205,19 @@ class Verdict:
     noise: list[str]
 
     @classmethod
-    def of(cls, history: Sequence[Mixture]) -> Verdict:
+    def of(cls, history: Sequence[Mixture]) -> HeldBack:
         notes = [m.notes for m in history[len(history) // 2 :] if m.notes and "scarce" in m.notes]
-        verdict = cls({}, {}, [])
+        held = cls({}, {}, [])
         for name in history[0].names if notes else ():
             scarce = [stage["scarce"][name] for stage in notes if name in stage["scarce"]]
             noise = sum(name in stage["noise"] for stage in notes)
             if len(scarce) + noise < len(notes) / 3:
                 continue
             if noise > len(scarce):
-                verdict.noise.append(name)
+                held.noise.append(name)
             else:
-                verdict.useful_passes[name], verdict.pace[name] = np.median(scarce, 0).tolist()
-        return verdict
+                held.useful_passes[name], held.pace[name] = np.median(scarce, 0).tolist()
+        return held
 
     def applied_to(self, mixture: Mixture) -> Vector:
         """The weights with each scarce group at its even pace, not at what the stages left it."""

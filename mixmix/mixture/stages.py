@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Literal, Protocol, get_args
+from typing import Any, Literal, Protocol, get_args
 
 import numpy as np
 
@@ -15,11 +15,12 @@ from mixmix.errors import InputError
 from mixmix.mixture.ascent import ascend
 from mixmix.mixture.bounds import Bounds, Limits
 from mixmix.mixture.mixture import Mixture, Vector, mixture_over
-from mixmix.mixture.saturation import Repetition, benefit_of_the_doubt, find_saturation
+from mixmix.mixture.saturation import SamplingLearner, safety_margin, saturation_in_stages
 from mixmix.mixture.scores import Scores
 from mixmix.mixture.solver import Reference, reference_losses, solve, solve_paper
 
 Evidence = Literal["auto", "proxies", "model", "training"]
+StartOrReference = Literal["start"] | Reference
 
 
 class Learner(Protocol):
@@ -71,7 +72,7 @@ class MixMaxRule:
         *,
         step_size: float | None = None,
         steps: int | None = None,
-        reference: Reference = None,
+        reference: StartOrReference = None,
         floors: Limits = None,
         caps: Limits = None,
         hold_back: bool = True,
@@ -82,6 +83,8 @@ class MixMaxRule:
             raise InputError(f"step_size is {step_size}; it must be above 0.")
         if evidence in ("model", "training") and steps is not None:
             raise InputError("`steps` is for Algorithm 1, whose evidence is proxies.")
+        if isinstance(reference, str) and reference != "start":
+            raise InputError(f"reference is {reference!r}; give 'start', None or a loss per group.")
         self.evidence = evidence
         self.step_size = step_size
         self.steps = steps
@@ -94,34 +97,42 @@ class MixMaxRule:
         wants_proxies = learner.has_proxies or self.steps is not None
         if self.evidence != "proxies" and not (self.evidence == "auto" and wants_proxies):
             return self._from_model(learner)
+        if isinstance(self.reference, str):
+            raise InputError('reference="start" needs the model in training, and not proxies.')
+        limits: dict[str, Any] = {"floors": self.floors, "caps": self.caps}
         if self.steps is None:
-            return solve(
-                learner.scores(), reference=self.reference, floors=self.floors, caps=self.caps
-            )
+            return solve(learner.scores(), reference=self.reference, **limits)
         return solve_paper(
             learner.scores(),
             step_size=self.step_size or 2.0,
             steps=self.steps,
             reference=self.reference,
-            floors=self.floors,
-            caps=self.caps,
+            **limits,
         )
 
+    def reference_for(self, history: Sequence[Mixture]) -> Vector:
+        """(K,) the losses whose excess is levelled."""
+        if not isinstance(self.reference, str):
+            return reference_losses(self.reference, history[0].names)
+        if history[0].group_losses is None:
+            raise InputError('reference="start" needs a model that has losses before it trains.')
+        return history[0].group_losses
+
     def _from_model(self, learner: Learner) -> Mixture:
-        names, losses = learner.mixture.names, learner.group_losses()
-        for group in np.flatnonzero(~np.isfinite(losses)):
+        names, history, losses = learner.mixture.names, learner.history, learner.group_losses()
+        if not np.isfinite(losses).all():
+            group = np.isfinite(losses).argmin()
             raise InputError(f"The held-out loss of group {names[group]!r} is {losses[group]}.")
-        bounds = Bounds(names, self.floors, self.caps)
-        reference = reference_losses(self.reference, names)
+        bounds, reference = Bounds(names, self.floors, self.caps), self.reference_for(history)
         gap = bounds.gap(learner.mixture.weights, losses - reference)
-        step = partial(ascend, learner.history, losses, step_size=self.step_size or 1.0)
-        if self.hold_back and isinstance(learner, Repetition):
-            saturation = find_saturation(learner.history, losses, reference, learner)
+        step = partial(ascend, history, losses, step_size=self.step_size or 1.0)
+        if self.hold_back and isinstance(learner, SamplingLearner):
+            saturation, first_gaps = saturation_in_stages(history, losses, reference, learner)
             bounds = bounds.lowered(saturation.caps)
-            reference = reference - benefit_of_the_doubt(learner.history, losses, learner)
+            reference = reference - safety_margin(history, losses, learner)
             is_held = (step(reference) > saturation.caps) & (saturation.caps <= bounds.caps)
-            wanted, notes = step(reference, ignored=is_held), saturation.notes(names, is_held)
+            wanted = step(reference, ignored=is_held)
+            notes = saturation.notes(names, is_held) | {"first_gaps": first_gaps}
         else:
             wanted, notes = step(reference), None
-        weights = bounds.project(np.log(wanted))
-        return Mixture(weights, names, group_losses=losses, gap=gap, notes=notes)
+        return Mixture(bounds.nearest(wanted), names, group_losses=losses, gap=gap, notes=notes)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import compress
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from mixmix.data.groups import GroupedData
 from mixmix.data.mixer import Mixer
 from mixmix.data.shuffle import Indices, Shuffle
 from mixmix.errors import InputError
-from mixmix.mixture import Bounds, Mixture, Scores, StageController, Vector
-from mixmix.mixture.saturation import Mask, Verdict
+from mixmix.mixture import Mixture, Scores, Vector
+from mixmix.mixture.saturation import Mask
 
 TRAINING_EXAMPLES = 256
 """The most that are scored per group and stage to see whether it is being memorised."""
@@ -48,7 +48,7 @@ class StreamLearner:
 
     @property
     def sizes(self) -> Vector:
-        return self.data._example_sizes * self.data.train.sizes
+        return self.data.stream.example_sizes * self.data.train.sizes
 
     @property
     def held_out_sizes(self) -> Vector:
@@ -63,7 +63,7 @@ class StreamLearner:
 
     def scores(self) -> Scores:
         if self.proxy_scores is None:
-            raise InputError("Evidence from proxies needs `proxies=` on the callback.")
+            raise InputError("Evidence from proxies needs `proxies=`.")
         return self.proxy_scores()
 
     def group_losses(self) -> Vector:
@@ -94,29 +94,11 @@ class StreamLearner:
         totals, tokens = self.summed_losses(data.select(rows))
         losses, is_masked = totals / np.maximum(tokens, 1), groups.copy()
         is_masked[groups] = tokens == 0
-        for name in (data.names[group] for group in np.flatnonzero(is_masked)):
-            if rows[name] is None:
-                raise InputError(
-                    f"Every token of group {name!r} is masked, so it has no loss to judge it by. "
-                    "Check its labels, and that truncation has not cut off its answers."
-                )
+        if all_masked := [n for n in compress(data.names, is_masked) if rows[n] is None]:
+            raise InputError(
+                f"Every token of group {all_masked[0]!r} is masked, so it has no loss to judge it "
+                "by. Check its labels, and that truncation has not cut off its answers."
+            )
         if count and is_masked.any():
             losses[tokens == 0] = self._score(data, is_masked, 8 * count)
         return losses
-
-
-def stage_metrics(data: Mixer, held_out_losses: Vector | None = None) -> dict[str, float]:
-    """What every trainer logs of each group."""
-    tables = {"weight": data.mixture.as_dict(), "share": data.shares(), "passes": data.passes()}
-    if held_out_losses is not None:
-        tables["held_out_loss"] = dict(zip(data.names, held_out_losses, strict=True))
-    return {f"{key}/{g}": float(v) for key, table in tables.items() for g, v in table.items()}
-
-
-def lasting_mixture(stages: StageController, rule: Any) -> Mixture:
-    """The later stages' mean weights, with each scarce group at the pace of its useful passes."""
-    mean, verdict = stages.settled, Verdict.of(stages.history)
-    if not verdict.pace:
-        return mean
-    bounds = Bounds(mean.names, rule.floors, rule.caps)
-    return Mixture(bounds.project(np.log(verdict.applied_to(mean))), mean.names)

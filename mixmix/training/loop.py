@@ -1,10 +1,11 @@
-"""The stage controller's adapter for a training loop of your own."""
+"""The stage driver's adapter for a training loop of your own."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, Literal
+from contextlib import nullcontext
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,20 +14,16 @@ from lightning.fabric.utilities import move_data_to_device
 from mixmix.data.groups import PADDING, Batch, GroupedData
 from mixmix.data.loss_tokens import count_loss_tokens
 from mixmix.data.sampler import MixMaxSampler
-from mixmix.errors import InputError, warn
-from mixmix.mixture import Bounds, Learner, Limits, MixMaxRule, Mixture, StageController, StageRule
+from mixmix.errors import InputError
+from mixmix.mixture import Learner, Limits, MixMaxRule, Mixture, StageController, StageRule
 from mixmix.mixture.controller import default_stage_length
-from mixmix.mixture.mixture import warn_if_collapsed
-from mixmix.mixture.saturation import Verdict
-from mixmix.mixture.solver import Reference, reference_losses
+from mixmix.mixture.stages import Evidence, StartOrReference
 from mixmix.training.architecture import evaluating
 from mixmix.training.devices import seeded
-from mixmix.training.evidence import StreamLearner, lasting_mixture, stage_metrics
-from mixmix.training.module import Losses
+from mixmix.training.module import Losses, as_token_losses, batch_sums
+from mixmix.training.stages import ProxySource, RunningFit, StageDriver
 
 MIN_EXAMPLES, MAX_EXAMPLES = 16, 256
-
-StartOrReference = Literal["start"] | Reference
 
 
 class MixMaxController:
@@ -39,15 +36,11 @@ class MixMaxController:
         loss: from a batch's data to its mean loss, or to what `MixMaxModule.losses` returns. By
             default `model(**data).loss`.
         adapt: True for the MixMax rule, False to keep the weights, or any object with
-            `on_stage_end(learner)`.
+            `on_stage_end(learner)`. For Algorithm 1, give `MixMaxCallback(steps=...)`.
         every: steps per stage. By default a twentieth of `steps`.
-        examples: held-out examples per group to judge the model on, the same at every stage. By
-            default from 16 to 256, so that judging costs about a sixth of training.
-        reference: a loss per group, to level the excess over it and not the loss itself. "start"
-            takes the model's losses now, and so levels the groups' progress.
-        step_size: how far a stage moves a log-weight per unit of loss.
-        floors: the least weight: one share for every group, or shares for some by name.
-        caps: the most weight, likewise.
+        examples: held-out examples per group to judge the model on, different ones at each stage.
+            By default the same 16 to 256, so that judging costs about a sixth of training.
+        evidence: it and the rest are as in `MixMaxCallback`. For "training", call `record` too.
     """
 
     def __init__(
@@ -60,102 +53,113 @@ class MixMaxController:
         adapt: bool | StageRule = True,
         every: int | None = None,
         examples: int | None = None,
+        evidence: Evidence = "auto",
+        proxies: ProxySource = None,
+        keep_training: bool = False,
         reference: StartOrReference = None,
         step_size: float | None = None,
         floors: Limits = None,
         caps: Limits = None,
+        hold_back: bool = True,
     ) -> None:
         if any(count is not None and count < 1 for count in (steps, every, examples)):
             raise InputError("`steps`, `every` and `examples` must be 1 or more.")
         if not isinstance(adapt, bool) and not hasattr(adapt, "on_stage_end"):
             raise InputError(f"adapt is {adapt!r}; give True, False or a rule with on_stage_end.")
-        if isinstance(reference, str) and reference != "start":
-            raise InputError(f"reference is {reference!r}; give 'start', None or a loss per group.")
         self.sampler, self._model, self._steps, self._loss = sampler, model, steps, loss
-        self._rule = MixMaxRule("model", step_size=step_size, floors=floors, caps=caps)
-        rule = self._rule if adapt is True else adapt or _KeepWeights()
+        settings = MixMaxRule(
+            evidence,
+            reference=reference,
+            step_size=step_size,
+            floors=floors,
+            caps=caps,
+            hold_back=hold_back,
+        )
+        rule = settings if adapt is True else adapt or _KeepWeights()
         stage = every or default_stage_length(math.inf, steps)
-        self._stages = StageController(rule, every or (stage if adapt else steps))
         # A forward pass is a third of a step, so this scores half as many as a stage trains on.
         cheap = stage * self._examples_per_step() // (2 * len(sampler.names))
-        self._examples = examples or min(max(cheap, MIN_EXAMPLES), MAX_EXAMPLES)
-        self._done, self._drawn_before = 0, sampler.stream.counts
-
-        if floors is not None or caps is not None:
-            logs = np.log(sampler.mixture.weights.clip(1e-300))
-            sampler.mixture = Mixture(
-                Bounds(sampler.names, floors, caps).project(logs), sampler.names
-            )
-        self._stages.start(sampler.mixture)
-        if adapt is True and isinstance(reference, str):
-            self._rule.reference = self._learner().group_losses()
-        elif not isinstance(reference, str):
-            self._rule.reference = reference_losses(reference, sampler.names)
+        self._driver = StageDriver(
+            StageController(rule, stage if adapt or every else steps + 1),
+            settings,
+            examples=examples or min(max(cheap, MIN_EXAMPLES), MAX_EXAMPLES),
+            rotates=examples is not None,
+            proxies=proxies,
+            keep_training=keep_training,
+        )
+        self._done, self._last_stage_end = 0, steps
+        self._driver.start(self._fit())
 
     @property
     def history(self) -> list[Mixture]:
         """The weights of every stage so far."""
-        return self._stages.history
+        return self._driver.stages.history
 
     @property
     def mixture(self) -> Mixture:
         """Fixed weights for another run as long, as `MixMaxCallback.mixture` gives them."""
-        if isinstance(self._stages.rule, _KeepWeights):
-            return self.sampler.mixture
-        return lasting_mixture(self._stages, self._rule)
+        is_fixed = isinstance(self._driver.stages.rule, _KeepWeights)
+        return self.sampler.mixture if is_fixed else self._driver.mixture
+
+    def record(self, batch: Batch, losses: Losses) -> None:
+        """For evidence="training": a batch of the sampler, and its losses by example or token."""
+        sums = batch_sums(*as_token_losses(losses, batch, "The loss"), len(self.sampler.names))
+        self._driver.record(self.sampler.ranks.sum(sums))
 
     def step(self) -> dict[str, float]:
         """Count a step. At a stage's end, set the weights and return figures to log."""
         self._done += 1
+        metrics = self._driver.step(self._fit()) if self._done <= self._last_stage_end else {}
         if self._done == self._steps:
-            self._conclude()
-        if self._done >= self._steps or not self._stages.is_stage_end(self._done):
-            return {}
-        ranks = self.sampler._ranks()
-        self.sampler.mixture = mixture = self._stages.end_stage(self._learner(), ranks.broadcast)
-        return stage_metrics(self.sampler, mixture.group_losses)
+            self._driver.conclude()
+        return metrics
 
     def held_out_losses(self) -> dict[str, float]:
         """Each group's loss now, on the examples that the stages are judged on."""
-        return dict(zip(self.sampler.names, self._learner().group_losses().tolist(), strict=True))
+        losses = self._driver.learner(self._fit()).group_losses()
+        return dict(zip(self.sampler.names, losses.tolist(), strict=True))
 
     def state_dict(self) -> dict[str, Any]:
         """Its own state and the sampler's. It is the same on every rank."""
-        reference = reference_losses(self._rule.reference, self.sampler.names)
-        return self._stages.state_dict() | {
+        driver = self._driver
+        is_adapting = driver.stages.rule is driver.settings
+        return driver.state_dict() | {
             "sampler": self.sampler.state_dict(),
             "steps_done": self._done,
-            "drawn_before": self._drawn_before.tolist(),
-            "examples": self._examples,
-            "reference": reference.tolist(),
+            "examples": driver.examples,
+            "rotates": driver.rotates and not isinstance(driver.settings.reference, str),
+            "ends_last_stage": self._last_stage_end == self._steps,
+            "reference": driver.settings.reference_for(self.history).tolist()
+            if is_adapting
+            else None,
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        self._stages.load_state_dict(state)
+        driver = self._driver
+        if "drawn_before" in state:  # a loop that release 0.2 began goes on as it would have
+            origin = {"counts": state["drawn_before"]}
+            state = {**state, "origin": origin, "rotates": False, "ends_last_stage": False}
+        driver.load_state_dict(state)
         self.sampler.load_state_dict(state["sampler"])
-        self._done, self._drawn_before = state["steps_done"], np.array(state["drawn_before"])
-        self._examples, self._rule.reference = state["examples"], np.array(state["reference"])
+        driver.examples, driver.rotates = state["examples"], state["rotates"]
+        driver.settings.reference, self._done = state["reference"], state["steps_done"]
+        self._last_stage_end = self._steps if state["ends_last_stage"] else self._steps - 1
 
-    def _conclude(self) -> None:
-        if self._stages.rule is self._rule:
-            warn_if_collapsed(self.mixture)
-        for sentence in Verdict.of(self.history).sentences():
-            warn(sentence)
-
-    def _learner(self) -> StreamLearner:
-        return StreamLearner(
-            self.sampler,
-            history=[*self.history[:-1], self.sampler.mixture],  # the user may have set it since
-            progress=min(self._done / self._steps, 1),
-            drawn=self.sampler.stream.counts - self._drawn_before,
-            summed_losses=self._summed_losses,
-            examples=self._examples,
-            rotates=False,  # so that a change in loss is the model's, and not the sample's
+    def _fit(self) -> RunningFit:
+        sampler, device = self.sampler, next(self._model.parameters()).device
+        return RunningFit(
+            sampler,
+            self._done,
+            self._steps,
+            sampler.ranks,
+            device,
+            nullcontext,
+            self._summed_losses,
         )
 
     def _summed_losses(self, groups: GroupedData) -> np.ndarray:
         """Each group has batches of its own, since a model may give only a batch's mean loss."""
-        ranks, device = self.sampler._ranks(), next(self._model.parameters()).device
+        ranks, device = self.sampler.ranks, next(self._model.parameters()).device
         sums = torch.zeros(len(groups.names), 2, device=device)
         with evaluating(self._model), seeded(self.sampler.seed):
             for group, name in enumerate(groups.names):
@@ -166,7 +170,7 @@ class MixMaxController:
         return ranks.sum(sums).cpu().double().numpy().T
 
     def _summed_loss(self, batch: Batch, device: torch.device) -> torch.Tensor:
-        tokens = count_loss_tokens(batch.data, self.sampler._is_shifted)
+        tokens = count_loss_tokens(batch.data, self.sampler.is_shifted)
         answer = self._batch_loss(move_data_to_device(batch.data, device))
         losses, mask = answer if isinstance(answer, tuple) else (answer, None)
         if mask is not None:

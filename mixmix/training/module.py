@@ -63,9 +63,8 @@ class MixMaxModule(LightningModule):
     def _sum_by_group(self, losses: Tensor, mask: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
         """(K,) this rank's summed losses, and (2, K) all ranks' summed losses and sizes."""
         names = attached_data(self.trainer).names
-        columns = [losses.sum(1), mask.sum(1), torch.ones_like(mask[:, 0])]
-        local = group_sums(torch.stack(columns), groups, len(names))
-        self._batch_sums = overall = Ranks.of(self.trainer).sum(local)
+        local = batch_sums(losses, mask, groups, len(names))
+        self.batch_sums = overall = Ranks.of(self.trainer).sum(local)
         self._divergence.note(overall[0], attached_data(self.trainer).stream.position)
         if overall.is_cpu or is_report_step(self.trainer):
             self._divergence.check(names)
@@ -117,8 +116,12 @@ def token_losses(module: Any, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
     """Any module's `losses` as (B, T), with 0 where masked; their mask; and the (B,) groups."""
     if not hasattr(module, "losses"):
         raise InputError(f"{type(module).__name__} needs a method losses(data), per example.")
+    return as_token_losses(module.losses(batch[0]), batch, f"{type(module).__name__}.losses")
+
+
+def as_token_losses(answer: Losses, batch: Batch, origin: str) -> tuple[Tensor, Tensor, Tensor]:
+    """The same, from what `origin` has returned for the batch."""
     data, groups = batch
-    answer = module.losses(data)
     losses, mask = answer if isinstance(answer, tuple) else (answer, None)
     rows = len(groups)
     if losses.shape[:1] == (1,) and losses.ndim == 2 and is_flattened(data, rows):
@@ -126,7 +129,7 @@ def token_losses(module: Any, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         losses, mask = losses.expand_as(own), own if mask is None else own & mask.bool()
     if losses.shape[:1] != (rows,):
         raise InputError(
-            f"{type(module).__name__}.losses returned shape {tuple(losses.shape)} for {rows} "
+            f"{origin} returned shape {tuple(losses.shape)} for {rows} "
             'examples. Return one loss per example or token, as reduction="none" does.'
         )
     losses = losses.reshape(rows, -1).to(torch.promote_types(losses.dtype, torch.float32))
@@ -134,6 +137,12 @@ def token_losses(module: Any, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         return losses, torch.ones_like(losses), groups
     mask = mask.reshape(rows, -1).bool()
     return losses.where(mask, 0), mask.to(losses.dtype), groups
+
+
+def batch_sums(losses: Tensor, mask: Tensor, groups: Tensor, count: int) -> Tensor:
+    """(3, K) each group's summed loss, its tokens that count, and its examples."""
+    columns = [losses.sum(1), mask.sum(1), torch.ones_like(mask[:, 0])]
+    return group_sums(torch.stack(columns), groups.to(losses.device), count)
 
 
 def is_report_step(trainer: Any) -> bool:

@@ -19,7 +19,7 @@ import fine_tuning
 from fine_tuning import ANSWERS, model, outcome, shared_job, sources, tokenizer, trainer
 from mixmix import InputError, MixmixWarning
 from mixmix.hf import MixMaxTrainer
-from mixmix.mixture.saturation import Repetition
+from mixmix.mixture.saturation import SamplingLearner
 from mixmix.runs.export import export
 
 ASKED = {"short": 0.1, "medium": 0.3, "long": 0.6}
@@ -93,7 +93,7 @@ def test_it_favours_the_hardest_source_and_logs_and_saves_what_it_did(tmp_path):
 def test_a_rule_of_your_own_sees_the_evidence_and_its_weights_hold_from_the_next_step(tmp_path):
     class OnlyLong:
         def on_stage_end(self, learner):
-            assert isinstance(learner, Repetition) and learner.group_losses().shape == (3,)
+            assert isinstance(learner, SamplingLearner) and learner.group_losses().shape == (3,)
             return {"short": 0, "medium": 0, "long": 1}
 
     arguments = {"max_steps": 4, "gradient_accumulation_steps": 2, "dataloader_num_workers": 1}

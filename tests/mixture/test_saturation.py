@@ -6,7 +6,7 @@ import pytest
 from mixmix import MixmixWarning, Mixture
 from mixmix.mixture import MixMaxRule, StageController
 from mixmix.mixture.budget import within_useful_passes
-from mixmix.mixture.saturation import Verdict
+from mixmix.mixture.saturation import HeldBack
 
 STAGES, EXAMPLES = 20, 10_000
 
@@ -28,7 +28,7 @@ class Simulation:
             self.seen = self.seen + self.mixture.weights * EXAMPLES / STAGES
             self.passes = self.seen / self.sizes
             controller.end_stage(self)
-        self.verdict, self.shares = Verdict.of(self.history), self.seen / EXAMPLES
+        self.verdict, self.shares = HeldBack.of(self.history), self.seen / EXAMPLES
 
     def group_losses(self):
         return self.floor + self.learnable * 6 * (self.seen + 0.1 * self.seen.sum()) ** -0.3

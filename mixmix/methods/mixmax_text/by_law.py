@@ -16,11 +16,17 @@ from mixmix.methods.mixmax_text.settings import (
     bounds_of,
     budget_of,
     reads_training,
-    share_for_passes,
 )
 from mixmix.mixture import Bounds, Mixture, Vector
 from mixmix.mixture.mixture import in_order
-from mixmix.mixture.saturation import FAR_ABOVE, NEGLIGIBLE, SAFE_PASSES, Verdict
+from mixmix.mixture.saturation import (
+    NEGLIGIBLE,
+    SAFE_PASSES,
+    HeldBack,
+    Saturation,
+    is_noise,
+    lead_over_others,
+)
 
 if TYPE_CHECKING:
     from mixmix.engine.experiment import Experiment
@@ -72,17 +78,16 @@ def _search(experiment: Experiment, settings: MixMaxConfig) -> Search:
     runs.add(design.first_mixtures())
     reference, bounds = reference_for(runs, experiment, settings), bounds_of(experiment, settings)
     objective = "worst" if settings.objective in ("worst", "excess") else "mean"
-    solver = _Solver(runs, objective, bounds, hedge_for(runs, experiment, settings))
-    if settings.hold_back:
-        solver.hold_back(share_for_passes(experiment, settings, SAFE_PASSES), reference)
+    saturation = _saturation(runs, reference) if settings.hold_back else None
+    solver = _Solver(runs, objective, bounds, hedge_for(runs, experiment, settings), saturation)
     while (left := runs.allowed - len(runs.weights)) > 0:
         count = min(left, len(runs.domains))
         runs.add(Ranks.of().broadcast(solver.next_mixtures(_fit(runs, reference), count)))
     design.remember(runs.mixtures)
-    mixture, verdict = solver.solve(_fit(runs, reference))
-    for sentence in verdict.sentences():
+    mixture, held = solver.solve(_fit(runs, reference))
+    for sentence in held.sentences():
         warn(sentence)
-    return runs.found(mixture, useful_passes=verdict.useful_passes or None)
+    return runs.found(mixture, useful_passes=held.useful_passes or None)
 
 
 def _fit(runs: SmallRuns, reference: Vector) -> Fitted:
@@ -96,30 +101,37 @@ def _fit(runs: SmallRuns, reference: Vector) -> Fitted:
     return fitted(law)
 
 
+def _saturation(runs: SmallRuns, reference: Vector) -> Saturation:
+    """The evidence is what a domain gains from a run of its own, over the balanced run."""
+    count = len(runs.domains)
+    even = np.full(count, 1 / count)
+    balanced = runs.losses[np.abs(runs.weights - even).sum(axis=1).argmin(), :count]
+    gain = balanced - runs.losses[runs.weights.argmax(axis=0), np.arange(count)]
+    lead = lead_over_others(balanced - reference[:count])
+    one_pass = np.array(list(runs.tokens.values())) / runs.budget
+    is_memorised = (gain < NEGLIGIBLE * np.maximum(lead, 0)) & (SAFE_PASSES * one_pass < 1)
+    useful_passes = np.where(is_memorised, np.maximum(SAFE_PASSES, even / one_pass), np.inf)
+    noise = is_noise(balanced, lead, gain) & ~is_memorised
+    return Saturation.of(useful_passes, noise, one_pass, first_weights=even)
+
+
 class _Solver:
     """What the law is solved for, and the domains that more weight would not help."""
 
-    def __init__(self, runs: SmallRuns, objective: str, bounds: Bounds, hedge: float) -> None:
+    def __init__(
+        self,
+        runs: SmallRuns,
+        objective: str,
+        bounds: Bounds,
+        hedge: float,
+        saturation: Saturation | None,
+    ) -> None:
         self._runs, self._objective, self._bounds, self._hedge = runs, objective, bounds, hedge
         self._metrics = runs.metrics[len(runs.domains) :] or runs.domains  # a target, if any
         self._is_scarce = self._is_noise = np.zeros(len(runs.domains), bool)
-
-    def hold_back(self, safe_shares: Vector, reference: Vector) -> None:
-        """Cap at an even share the domains that gain nothing from a run of their own.
-
-        One that such a run would repeat may also have what makes a few safe passes.
-        """
-        runs, count = self._runs, len(self._runs.domains)
-        even = np.abs(runs.weights - 1 / count).sum(axis=1).argmin()
-        mixed = (runs.losses[even] - reference)[:count]
-        own = (runs.losses - reference)[runs.weights.argmax(axis=0), np.arange(count)]
-        lead = mixed - np.median(mixed)
-        is_stuck = mixed - own < NEGLIGIBLE * np.maximum(lead, 0)
-        self._is_scarce = is_stuck & (safe_shares < 1)
-        is_far = lead > FAR_ABOVE * runs.losses[even, :count]
-        self._is_noise = is_stuck & is_far & ~self._is_scarce
-        caps = np.where(self._is_scarce, np.maximum(safe_shares, 1 / count), 1)
-        self._bounds = self._bounds.lowered(np.where(self._is_noise, 1 / count, caps))
+        if saturation:
+            self._bounds, self._is_noise = bounds.lowered(saturation.caps), saturation.is_noise
+            self._is_scarce = np.isfinite(saturation.useful_passes)
 
     def next_mixtures(self, law: Fitted, count: int) -> np.ndarray:
         from mixmix.law.planning import next_mixtures
@@ -127,7 +139,7 @@ class _Solver:
         goal = self._goal(law, self._metrics, self._bounds.floors)
         return next_mixtures(law, goal, count, self._runs.seed)
 
-    def solve(self, law: Fitted) -> tuple[Mixture, Verdict]:
+    def solve(self, law: Fitted) -> tuple[Mixture, HeldBack]:
         """Domains at their cap keep it, and the rest of the budget then serves the others."""
         from mixmix.law.fitting import answer
 
@@ -141,7 +153,7 @@ class _Solver:
         scarce = [name for name in held if self._is_scarce[names.index(name)]]
         shares, runs = mixture.as_dict(), self._runs
         passes = {name: shares[name] * runs.budget / runs.tokens[name] for name in scarce}
-        return mixture, Verdict(passes, {}, [name for name in held if name not in scarce])
+        return mixture, HeldBack(passes, {}, [name for name in held if name not in scarce])
 
     def _goal(self, law: Fitted, metrics: Sequence[str], floors: Vector) -> Goal:
         from mixmix.law.goal import make_goal
