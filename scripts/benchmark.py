@@ -36,7 +36,7 @@ def main() -> None:
     parser.add_argument("families", nargs="*", metavar="FAMILY", help=", ".join(FAMILIES))
     parser.add_argument("--data", type=Path, help="real data, as docs/performance.md says")
     options = parser.parse_args()
-    for unknown in set(options.families) - set(FAMILIES):
+    if unknown := min(set(options.families) - set(FAMILIES), default=None):
         parser.error(f"no family {unknown!r}; choose from {', '.join(FAMILIES)}")
 
     models = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())

@@ -12,7 +12,7 @@ from lightning import Trainer
 from mixmix import CausalLM, MixMaxModule
 from mixmix.engine.config import ModelConfig
 from mixmix.engine.models import transformers_config
-from mixmix.training.gptneo import from_config
+from mixmix.kernels.gptneo import from_config
 from mixmix.training.proxies import QUIET
 
 TINY_TEXT = [

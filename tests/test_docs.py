@@ -9,7 +9,7 @@ import pytest
 
 import mixmix
 import reference
-from helpers import TINY_TEXT, answers, write_corpus
+from helpers import TINY_TEXT, answers, result_of, write_corpus
 from mixmix import methods
 from mixmix.cli import main
 from mixmix.config.describe import list_settings
@@ -104,9 +104,46 @@ def test_every_setting_that_a_page_names_exists(page):
     assert {key for key in named if not re.fullmatch(not_settings, key)} <= keys
 
 
+def mixmax_has_the_lower_worst_loss(printed, *_):
+    baseline, ours = map(float, re.findall(r"worst test loss (\d\.\d+)", printed))
+    assert ours < 0.97 * baseline
+
+
+def the_law_levels_the_true_losses(printed, names, _):
+    def true_losses(weights):
+        return [1.2, 1.0, 1.3] + (weights @ names["TRANSFER"].T + 0.02) ** -0.2
+
+    others = np.random.default_rng(0).dirichlet(np.ones(3), 20_000) * 0.85 + 0.05
+    best = true_losses(others).max(axis=1).min()
+    assert true_losses(names["mixture"].weights).max() == pytest.approx(best, abs=0.01)
+
+
+def the_solver_levels_the_losses(printed, names, _):
+    mixture = names["mixture"]
+    is_free = mixture.weights > 0.051
+    assert is_free.tolist() == [False, True, True]
+    assert np.ptp(mixture.group_losses[is_free]) < 1e-4
+
+
+def the_rule_favours_the_hardest_chain(printed, _, folder):
+    ours = result_of(next((folder / "runs").iterdir()))["methods"]["my_rules:ByLoss"]
+    weights, losses = ours["weights"], ours["test_loss"]
+    assert max(weights, key=weights.get) == max(losses, key=losses.get)
+    assert max(weights.values()) > 0.34
+
+
+CLAIMS = {
+    "lightning_classifier": mixmax_has_the_lower_worst_loss,
+    "mixing_law": the_law_levels_the_true_losses,
+    "my_rules": the_rule_favours_the_hardest_chain,
+    "solve_from_scores": the_solver_levels_the_losses,
+    "xgboost_groups": mixmax_has_the_lower_worst_loss,
+}
+
+
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
-def test_the_examples_run(example, tmp_path, monkeypatch, capsys):
+def test_the_examples_show_what_they_claim(example, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = runpy.run_path(str(example))
     if example.name == "my_rules.py":
@@ -115,7 +152,7 @@ def test_the_examples_run(example, tmp_path, monkeypatch, capsys):
         command = shlex.split(names["__doc__"].splitlines()[-1])[1:]
         assert main([*command, *SHORTER["markov.yaml"].split()]) == 0
         del sys.modules["my_rules"]
-    assert re.search(r"\d\.\d\d", capsys.readouterr().out)
+    CLAIMS[example.stem](capsys.readouterr().out, names, tmp_path)
 
 
 def test_the_manuals_built_in_method_needs_one_file_and_one_line(tmp_path, monkeypatch):

@@ -1,9 +1,9 @@
-"""Reading settings as release 0.1 did, so that its runs keep the behaviour they began with.
+"""Reading settings as earlier releases did, so that their runs keep the behaviour they began with.
 
 Two rules keep that true:
 
 - A new setting is declared with `Added(before=...)`, the value that gives the old behaviour.
-- A shipped config whose values change leaves its released text in configs/0.1/.
+- A shipped config whose values change leaves its released text in configs/RELEASE/.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from typing import Any
 
 from mixmix.config.section import Section, added, section_type
 
-RELEASE = "0.1"
+RELEASES = ("0.2", "0.1")
 _GPTNEO_FIELDS = {
     *("activation_function", "attention_types", "embed_dropout", "layer_norm_epsilon"),
     *("num_heads", "num_layers", "resid_dropout", "window_size"),

@@ -14,7 +14,8 @@ from mixmix.config.yaml_text import parse_yaml
 from mixmix.errors import InputError, suggest
 from mixmix.files import check_version, read_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""In version 1, a setting of the stages also chose them as the search."""
 MAX_BYTES = 2**20
 
 _PACKAGE = Path(__file__).parents[1]
@@ -23,13 +24,15 @@ SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.
 SectionT = TypeVar("SectionT", bound=Section)
 
 
-def read_values(path: Path) -> dict[str, Any]:
-    """A config file's settings, still as text."""
+def read_values(path: Path) -> tuple[dict[str, Any], int]:
+    """A config file's settings, still as text, and its format's version."""
     values = parse_yaml(read_text(path, MAX_BYTES), str(path))
     if not isinstance(values, dict):
         raise InputError(f"{path} must hold `key: value` lines, starting with `track:`.")
-    check_version(path, values.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
-    return values
+    version = values.pop("format_version", "1")
+    if str(version) != "1":
+        check_version(path, version, FORMAT_VERSION)
+    return values, int(version)
 
 
 def validate(

@@ -101,7 +101,7 @@ class LanguageConfig(RunConfig):
 
     @model_validator(mode="after")
     def _check_training(self) -> Self:
-        for key in MANAGED.keys() & self.trainer.keys():
+        if key := min(MANAGED.keys() & self.trainer.keys(), default=None):
             raise ValueError(f"trainer.{key} cannot be set: {MANAGED[key]}.")
         for key in ("max_steps", "max_epochs", "accumulate_grad_batches", "num_nodes"):
             value = self.trainer.get(key)

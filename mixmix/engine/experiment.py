@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from mixmix.data.ranks import Ranks
+from mixmix.engine.model_cache import CachedModels
 from mixmix.engine.models import (
     flops_per_token,
     load_module,
@@ -22,7 +23,6 @@ from mixmix.engine.models import (
 from mixmix.engine.outcome import Outcome, Phase, Search
 from mixmix.engine.phases import PhaseRunner
 from mixmix.engine.sharding import build_sharded, gathered
-from mixmix.engine.small_models import SmallModels
 from mixmix.errors import warn
 from mixmix.files import atomic
 from mixmix.mixture import Mixture
@@ -93,11 +93,11 @@ class Experiment(PhaseRunner):
             found.model_copy(update={"warnings": warned}).save(record)
         return found
 
-    def small_models(self, mixtures: dict[str, ByGroup], holdout: float = 0) -> SmallModels:
+    def small_models(self, mixtures: dict[str, ByGroup], holdout: float = 0) -> CachedModels:
         """A trained model of the proxy's size for each mixture."""
-        return SmallModels(self, self.cache, mixtures, holdout).train()
+        return CachedModels(self, self.cache, mixtures, holdout).train()
 
-    def proxies(self, holdout: float = 0) -> SmallModels:
+    def proxies(self, holdout: float = 0) -> CachedModels:
         """A trained proxy for each group, by the group's name."""
         return self.small_models({group: {group: 1.0} for group in self.data.names}, holdout)
 
@@ -126,7 +126,7 @@ class Experiment(PhaseRunner):
         callback: StageCallback | None,
     ) -> None:
         model = self.build(self.config.training(proxy), may_shard=not proxy)
-        model._samples_softmax = bool(proxy and callback and self.config.proxy.sampled_softmax)
+        model.samples_softmax = bool(proxy and callback and self.config.proxy.sampled_softmax)
         module = wrapper(model) if wrapper else model
         datamodule, callbacks = self.datamodule(weights=weights), [callback] if callback else []
         with collect_warnings() as warned:

@@ -16,7 +16,7 @@ from mixmix.engine.config import ModelConfig
 from mixmix.engine.data import LanguageData
 from mixmix.engine.models import is_pretrained, may_be_on_the_hub, network_for, transformers_config
 from mixmix.errors import InputError, first_line, warn
-from mixmix.training.gptneo import from_config
+from mixmix.kernels.gptneo import from_config
 
 MAX_TRIED_PARAMETERS = 200_000_000
 """A larger model is not built only to be tried."""

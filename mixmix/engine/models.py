@@ -12,8 +12,8 @@ from safetensors import SafetensorError
 from mixmix.engine.config import ModelConfig
 from mixmix.engine.data import LanguageData
 from mixmix.errors import InputError, suggest
-from mixmix.training.gptneo import from_config, fuse, gptneo_config
-from mixmix.training.hub import offline
+from mixmix.kernels.gptneo import from_config, fuse, gptneo_config
+from mixmix.kernels.hub import offline
 from mixmix.training.language import CausalLM
 
 with offline():

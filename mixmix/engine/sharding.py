@@ -10,7 +10,7 @@ from torch.distributed.checkpoint import state_dict
 from torch.distributed.device_mesh import init_device_mesh
 
 from mixmix.data.ranks import Ranks
-from mixmix.training.gptneo import from_config
+from mixmix.kernels.gptneo import from_config
 from mixmix.training.language import CausalLM
 
 
@@ -20,7 +20,7 @@ def build_sharded(build: Callable[[], CausalLM], device: torch.device, **optim: 
     whole = build().model if ranks.rank == 0 else None
     with torch.device("meta"):
         module = CausalLM(from_config(ranks.broadcast(whole and whole.config)), **optim)
-    module._shard(init_device_mesh(device.type, (ranks.size,)))
+    module.shard(init_device_mesh(device.type, (ranks.size,)))
     module.to_empty(device=device)
     options = state_dict.StateDictOptions(full_state_dict=True, broadcast_from_rank0=True)
     state_dict.set_model_state_dict(

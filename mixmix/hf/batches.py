@@ -69,7 +69,7 @@ class Epoch:
     """What the Trainer iterates over: whole steps, as many as the data would fill."""
 
     def __init__(self, sampler: TrainerSampler, accumulation: int) -> None:
-        sampler.handed_over = self._handed_over = deque(maxlen=accumulation)
+        sampler.handed_over = self._handed_over = deque[Batch](maxlen=accumulation)
         train, per_step = sampler.train, sampler.batch_size * accumulation
         steps = STREAM_EPOCH if train.unsized else math.ceil(sum(train.sizes) / per_step)
         self.dataset = range(steps * per_step)  # the Trainer asks for its length

@@ -82,9 +82,19 @@ class MixMaxTrainerMixin(_Parent):
         self._check_arguments()
         if isinstance(self.eval_dataset, dict) and (held_out or not given):
             self.eval_dataset = given | self._sampler.validation.as_datasets()
-        settings = {"adapt": adapt, "every": every, "examples": examples, "reference": reference}
-        settings |= {"step_size": step_size, "floors": floors, "caps": caps, "hold_back": hold_back}
-        settings |= {"evidence": evidence, "proxies": proxies, "keep_training": keep_training}
+        settings = {
+            "adapt": adapt,
+            "every": every,
+            "examples": examples,
+            "evidence": evidence,
+            "proxies": proxies,
+            "keep_training": keep_training,
+            "reference": reference,
+            "step_size": step_size,
+            "floors": floors,
+            "caps": caps,
+            "hold_back": hold_back,
+        }
         self._stages = MixMaxStages(self, self._sampler, settings)
         self.add_callback(self._stages)
 

@@ -57,7 +57,8 @@ class Mixture:
         if shares.ndim != 1 or not shares.size:
             raise InputError("A mixture needs one weight per group, and at least one group.")
         names = group_names(names, len(shares))
-        for position in np.flatnonzero(~(np.isfinite(shares) & (shares >= 0))):
+        if not (is_valid := np.isfinite(shares) & (shares >= 0)).all():
+            position = is_valid.argmin()
             raise InputError(
                 f"Group {names[position]!r} has weight {shares[position]}; it must be 0 or more."
             )
@@ -129,7 +130,8 @@ def in_order(
     """One number per group, from a mapping by name, a sequence, or one number for all."""
     if isinstance(values, Mapping):
         given = {str(name): value for name, value in values.items()}
-        for name in sorted(given.keys() - set(names)):
+        if unknown := given.keys() - set(names):
+            name = min(unknown)
             raise InputError(f"{what}: there is no group {name!r}. {suggest(name, names)}")
         if default is None and (missing := [name for name in names if name not in given]):
             raise InputError(f"{what}: group {missing[0]!r} is missing.")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator
 
@@ -40,6 +40,10 @@ class RunConfig(Section):
     @classmethod
     def _drop_repeats(cls, methods: list[str]) -> list[str]:
         return list(dict.fromkeys(methods))
+
+    def as_release_0_2_read_it(self) -> Self:
+        """The same settings, with whatever they implied in that release spelt out."""
+        return self
 
     def identity(self) -> dict[str, Any]:
         """The settings that decide the results. A run may continue with the others changed."""

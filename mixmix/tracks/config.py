@@ -10,7 +10,7 @@ from typing import Any
 
 from pydantic import field_validator
 
-from mixmix.config.earlier import RELEASE, is_saved, keep_flags_working, with_earlier_defaults
+from mixmix.config.earlier import is_saved, keep_flags_working, with_earlier_defaults
 from mixmix.config.loading import (
     SHIPPED,
     assign,
@@ -20,28 +20,30 @@ from mixmix.config.loading import (
     validate,
 )
 from mixmix.config.section import Section
-from mixmix.errors import InputError, suggest
+from mixmix.errors import InputError, suggest, warn
 from mixmix.methods import built_in, find_method
 from mixmix.runs.config import RunConfig
 
 TRACKS = {"markov": "MarkovConfig", "text": "TextConfig", "tabular": "TabularConfig"}
 """Each is a package here, with that class in its `config` and a `run` function in its `recipe`."""
+_CHOSE_STAGES = {"stages", "evidence", "examples", "step_size"}
 
 
 def load_config(name: str | Path, overrides: Sequence[str] = ()) -> RunConfig:
     """Read a config file, or a shipped one by its bare name, and apply `--a.b VALUE` words."""
-    return _load(find_config(Path(name)), dict(parse_overrides(overrides)), as_released=False)
+    return _load(find_config(Path(name)), dict(parse_overrides(overrides)))
 
 
-def load_as_released(name: str | Path, overrides: Sequence[str] = ()) -> RunConfig | None:
-    """What the same command meant in the earlier release, if it meant anything."""
+def load_as_released(name: str | Path, overrides: Sequence[str], release: str) -> RunConfig | None:
+    """What the same command meant in an earlier release, if it meant anything."""
     path = find_config(Path(name))
-    if path.parent == SHIPPED and (SHIPPED / RELEASE / path.name).exists():
-        path = SHIPPED / RELEASE / path.name
+    if path.parent == SHIPPED and (SHIPPED / release / path.name).exists():
+        path = SHIPPED / release / path.name
     try:
-        return _load(path, dict(parse_overrides(overrides)), as_released=True)
+        config = _load(path, dict(parse_overrides(overrides)), is_first_release=release == "0.1")
     except InputError:
         return None
+    return config.as_release_0_2_read_it()
 
 
 @cache
@@ -59,9 +61,11 @@ def schema_of(track: str) -> type[RunConfig]:
     return type(base.__name__, (KnownMethods, *reversed(brought), base), {"__module__": __name__})
 
 
-def _load(path: Path, overrides: Mapping[str, Any], as_released: bool) -> RunConfig:
-    values = read_values(path)
-    as_released = as_released or is_saved(values)
+def _load(path: Path, overrides: Mapping[str, Any], is_first_release: bool = False) -> RunConfig:
+    values, version = read_values(path)
+    lacks_newer_settings = is_first_release or is_saved(values)
+    stages = values.get("mixmax")
+    is_tuned_in_file = isinstance(stages, dict) and stages.keys() & _CHOSE_STAGES
     if path.parent == SHIPPED:
         keep_flags_working(values, overrides)
     for key, value in overrides.items():
@@ -69,6 +73,13 @@ def _load(path: Path, overrides: Mapping[str, Any], as_released: bool) -> RunCon
     track = values["track"] = str(values.get("track") or "").lower()
     if track not in TRACKS:
         raise InputError(f"{path}: `track` is {track or 'missing'}. {suggest(track, TRACKS)}")
-    if as_released:
+    if lacks_newer_settings:
         values = with_earlier_defaults(schema_of(track), values)
-    return validate(schema_of(track), values, path, overrides)
+    config = validate(schema_of(track), values, path, overrides)
+    released = config.as_release_0_2_read_it() if version == 1 and is_tuned_in_file else config
+    if released != config and not lacks_newer_settings:
+        warn(
+            f"{path} changes a setting of the stages, which mixmix 0.2 took to choose them as the "
+            "search. So it keeps that search. Say so with `search: stages`, or set `search: law`."
+        )
+    return released

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from mixmix.config.earlier import RELEASE
+from mixmix.config.earlier import RELEASES
 from mixmix.errors import InputError, warn
 from mixmix.methods import built_in
 from mixmix.runs.config import RunConfig
@@ -18,16 +18,18 @@ RUNS = Path("runs")
 
 def config_of_command(name: str | Path, overrides: Sequence[str] = ()) -> RunConfig:
     """The command's config, or its earlier meaning if only that continues a stored run."""
-    config, earlier = load_config(name, overrides), load_as_released(name, overrides)
-    if earlier is None or earlier == config or _stored_run(config):
+    config = load_config(name, overrides)
+    if _stored_run(config):
         return config
-    if not (folder := _stored_run(earlier)):
-        return config
-    warn(
-        f"The run in {folder} was started with the defaults of mixmix {RELEASE}, and keeps them. "
-        "Choose another --out to use today's."
-    )
-    return earlier
+    for release in RELEASES:
+        earlier = load_as_released(name, overrides, release)
+        if earlier and earlier != config and (folder := _stored_run(earlier)):
+            warn(
+                f"The run in {folder} was started with the defaults of mixmix {release}, and keeps "
+                "them. Choose another --out to use today's."
+            )
+            return earlier
+    return config
 
 
 def folder_for(config: RunConfig) -> Path:

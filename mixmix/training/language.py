@@ -15,14 +15,14 @@ from torch.nn import functional
 from mixmix.data.groups import Batch
 from mixmix.data.windows import PAD
 from mixmix.errors import InputError
-from mixmix.training.architecture import balancing_coefficient, keeps_sequences_apart
-from mixmix.training.cross_entropy import LogitMap
-from mixmix.training.gptneo import from_config, gptneo_config
-from mixmix.training.hub import unpacked_positions
+from mixmix.kernels.architecture import balancing_coefficient, keeps_sequences_apart
+from mixmix.kernels.cross_entropy import LogitMap
+from mixmix.kernels.gptneo import from_config, gptneo_config
+from mixmix.kernels.hub import unpacked_positions
+from mixmix.kernels.output_layer import can_fuse, find_logit_map, fused_losses
+from mixmix.kernels.tiny import is_tiny, tiny_losses
 from mixmix.training.module import MixMaxModule
 from mixmix.training.optim import OptimizerName, Schedule
-from mixmix.training.output_layer import can_fuse, find_logit_map, fused_losses
-from mixmix.training.tiny import is_tiny, tiny_losses
 from mixmix.training.token_batch import BOUNDARY_KEYS, TokenBatch, is_flattened
 
 MAX_SCORING_LOGITS = 2**24
@@ -65,7 +65,7 @@ class CausalLM(MixMaxModule):
         self._config = model.config.get_text_config()
         self.is_sharded = False
         self.is_tiny = is_tiny(self._config)
-        self._samples_softmax = False
+        self.samples_softmax = False
         self._is_averaging = False
         self._balancing = balancing_coefficient(self._config)
 
@@ -118,7 +118,7 @@ class CausalLM(MixMaxModule):
         """The losses, and the model's own output where there is one."""
         is_own = type(self).forward is CausalLM.forward
         if is_own and can_fuse(self.model) and self._logit_map:
-            how = (self._logit_map, self._is_averaging, self._samples_softmax)
+            how = (self._logit_map, self._is_averaging, self.samples_softmax)
             return fused_losses(self.model, inputs, targets, *how)
         if is_own and len(inputs) > 1:
             output = self.model(**inputs, use_cache=False)
@@ -138,7 +138,7 @@ class CausalLM(MixMaxModule):
         finally:
             self._is_averaging = False
 
-    def _check_on_host(self, batch: Batch) -> None:
+    def check_on_host(self, batch: Batch) -> None:
         if type(self).losses is CausalLM.losses:
             is_flattened(batch.data, len(batch.groups))
             if self.model.device.type != "cpu":
@@ -189,9 +189,9 @@ class CausalLM(MixMaxModule):
         """Shard the model with FSDP2, block by block, under Lightning's ModelParallelStrategy."""
         strategy = self._trainer and self._trainer.strategy  # load_from_checkpoint has none
         if isinstance(strategy, ModelParallelStrategy) and not self.is_sharded:
-            self._shard(strategy.device_mesh["data_parallel"])
+            self.shard(strategy.device_mesh["data_parallel"])
 
-    def _shard(self, mesh: Any) -> None:
+    def shard(self, mesh: Any) -> None:
         from torch.distributed.fsdp import fully_shard
 
         for part in self.model.modules():

@@ -15,10 +15,10 @@ from mixmix.data.groups import PADDING, Batch, GroupedData
 from mixmix.data.loss_tokens import count_loss_tokens
 from mixmix.data.sampler import MixMaxSampler
 from mixmix.errors import InputError
+from mixmix.kernels.architecture import evaluating
 from mixmix.mixture import Learner, Limits, MixMaxRule, Mixture, StageController, StageRule
 from mixmix.mixture.controller import default_stage_length
 from mixmix.mixture.stages import Evidence, StartOrReference
-from mixmix.training.architecture import evaluating
 from mixmix.training.devices import seeded
 from mixmix.training.module import Losses, as_token_losses, batch_sums
 from mixmix.training.stages import ProxySource, RunningFit, StageDriver

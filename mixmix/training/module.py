@@ -46,10 +46,10 @@ class MixMaxModule(LightningModule):
         batch = super()._on_before_batch_transfer(batch, dataloader_idx)
         for module in (self, *self.children()):  # GroupDRO's and DoReMi's too
             if isinstance(module, MixMaxModule) and isinstance(batch, Batch):
-                module._check_on_host(batch)
+                module.check_on_host(batch)
         return batch
 
-    def _check_on_host(self, batch: Batch) -> None:
+    def check_on_host(self, batch: Batch) -> None:
         """Refuse a bad batch before it is moved, where that makes no step wait."""
 
     @cached_property
@@ -57,7 +57,7 @@ class MixMaxModule(LightningModule):
         return Accumulation()
 
     @cached_property
-    def _divergence(self) -> DivergenceWatch:
+    def divergence(self) -> DivergenceWatch:
         return DivergenceWatch()
 
     def _sum_by_group(self, losses: Tensor, mask: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
@@ -65,9 +65,9 @@ class MixMaxModule(LightningModule):
         names = attached_data(self.trainer).names
         local = batch_sums(losses, mask, groups, len(names))
         self.batch_sums = overall = Ranks.of(self.trainer).sum(local)
-        self._divergence.note(overall[0], attached_data(self.trainer).stream.position)
+        self.divergence.note(overall[0], attached_data(self.trainer).stream.position)
         if overall.is_cpu or is_report_step(self.trainer):
-            self._divergence.check(names)
+            self.divergence.check(names)
         return local[0], overall[:2]
 
     def _combine(

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from lightning import Trainer
 
-from mixmix.training.muon import Muon
+from mixmix.kernels.muon import Muon
 
 OptimizerName = Literal["adamw", "muon"]
 

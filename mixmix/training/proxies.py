@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,12 +12,13 @@ from lightning import LightningModule, Trainer
 
 from mixmix.data.datamodule import MixMaxDataModule
 from mixmix.data.groups import GroupedData
+from mixmix.data.mixer import Mixer
 from mixmix.data.ranks import Ranks
 from mixmix.errors import InputError, warn
 from mixmix.mixture import Scores
 from mixmix.training.devices import in_precision, own_device, seeded
 from mixmix.training.scoring import Scored, as_scores, score
-from mixmix.training.small_models import Job, plan_jobs
+from mixmix.training.small_models import Job, train_small_models
 from mixmix.training.token_batch import as_tokens
 
 QUIET: dict[str, Any] = {
@@ -57,7 +59,7 @@ class ProxyTrainer:
         self._datamodules: dict[tuple[str, ...], MixMaxDataModule] = {}
         self._source: GroupedData | None = None
 
-    def fit(self, data: MixMaxDataModule) -> ProxyTrainer:
+    def fit(self, data: Mixer) -> ProxyTrainer:
         """Train the proxies. Called again, it trains them further."""
         if data.train.unsized and "max_steps" not in self.trainer:
             raise InputError(
@@ -72,10 +74,17 @@ class ProxyTrainer:
             )
         if data.train is not self._source:
             self._datamodules, self._source = {}, data.train
-        mixtures = {name: {name: 1.0} for name in data.names}
-        jobs = plan_jobs(mixtures, data, self._new(data.seed), self.trainer, self.spread)
-        trained = {n: m for job in jobs if job.is_mine for n, m in self._run(job, data).items()}
-        if jobs[0].rank is not None:
+        done = train_small_models(
+            {name: {name: 1.0} for name in data.names},
+            data,
+            model=lambda name: self.models[name] if name in self.models else self._new(data.seed),
+            fit=partial(self._fit, data),
+            trainer=self.trainer,
+            spread=self.spread,
+            seed=data.seed + self.fits,
+        )
+        trained = {name: model for _, models in done for name, model in models.items()}
+        if len(trained) < len(data.names):  # the other ranks have the rest
             # On the CPU, or each tensor would be rebuilt on the device of the rank that sent it.
             parts = world.gather({name: m.cpu().state_dict() for name, m in trained.items()})
             trained = {n: self._new(data.seed, state) for of in parts for n, state in of.items()}
@@ -83,7 +92,7 @@ class ProxyTrainer:
         self.fits += 1
         return self
 
-    def scores(self, data: MixMaxDataModule) -> Scores:
+    def scores(self, data: Mixer) -> Scores:
         """Every proxy's log-likelihood of every held-out example."""
         return as_scores(self.score(data.validation, data.batch_size), data.names)
 
@@ -100,17 +109,11 @@ class ProxyTrainer:
         model.cpu()
         return scored
 
-    def _run(self, job: Job, data: MixMaxDataModule) -> dict[str, Any]:
-        names = tuple(job.mixtures)
-        models = [self.models[n] if n in self.models else self._new(data.seed) for n in names]
+    def _fit(self, data: Mixer, job: Job, module: Any) -> None:
         # Kept, so that a further fit goes on to the examples that this one did not reach.
-        own = self._datamodules.setdefault(names, job.datamodule(data))
-        accelerator = self.trainer.get("accelerator", "auto")
-        job.run(models, own, self._fit, accelerator, data.seed + self.fits)
-        return dict(zip(names, models, strict=True))
-
-    def _fit(self, module: Any, datamodule: MixMaxDataModule, placement: dict[str, Any]) -> None:
-        Trainer(**self.trainer | placement).fit(module, datamodule=datamodule)
+        own = self._datamodules.setdefault(tuple(job.mixtures), job.datamodule(data))
+        placement = job.placement(self.trainer.get("accelerator", "auto"))
+        Trainer(**self.trainer | placement).fit(module, datamodule=own)
 
     def _new(self, seed: int, state: dict[str, Any] | None = None) -> Any:
         assert self.factory is not None
@@ -121,7 +124,7 @@ class ProxyTrainer:
         return model
 
 
-def _gptneo_for(data: MixMaxDataModule) -> Callable[[], LightningModule]:
+def _gptneo_for(data: Mixer) -> Callable[[], LightningModule]:
     from mixmix.training.language import CausalLM
 
     vocab_size = context = 1

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from lightning import LightningModule
+from lightning.pytorch.plugins import DoublePrecision, HalfPrecision
 from lightning.pytorch.utilities import move_data_to_device
-from lightning_utilities import apply_to_collection
 
 from mixmix.data.groups import PADDING, Batch, GroupedData
 from mixmix.data.ranks import Ranks
 from mixmix.data.shuffle import Indices
 from mixmix.errors import InputError
+from mixmix.kernels.architecture import evaluating
 from mixmix.mixture import Scores, Vector
-from mixmix.training.architecture import evaluating
 from mixmix.training.module import MixMaxModule, token_losses
 
 TINY_BATCH = 1024
@@ -83,8 +83,8 @@ def score_all(
 
 def as_scores(by_proxy: Mapping[str, Scored], names: Sequence[str]) -> Scores:
     """Whole examples' log-likelihoods, with the columns in the order of the groups `names`."""
-    for name in sorted(set(by_proxy) ^ set(names)):
-        raise InputError(f"Group {name!r} must have both data and a proxy.")
+    if unpaired := set(by_proxy) ^ set(names):
+        raise InputError(f"Group {min(unpaired)!r} must have both data and a proxy.")
     losses = np.stack([by_proxy[name].loss for name in names], axis=1)
     return Scores(-losses, by_proxy[names[0]].group, names=names)
 
@@ -115,15 +115,19 @@ def _losses_and_sizes(model: Any, batch: Batch) -> torch.Tensor:
 def _prepared(batch: Batch, model: Any, like: torch.Tensor) -> Batch:
     """The batch as a Trainer would hand it to a model with weights `like` this."""
     if like.dtype != torch.float32:  # the Trainer's precision is a "true" one
-        batch = apply_to_collection(
-            batch, torch.Tensor, lambda x: x.to(like.dtype) if x.is_floating_point() else x
-        )
+        batch = _in_dtype(batch, like.dtype)
     if not isinstance(model, LightningModule):
         return move_data_to_device(batch, like.device)
     batch = model.on_before_batch_transfer(batch, 0)
     if isinstance(model, MixMaxModule):
-        model._check_on_host(batch)
+        model.check_on_host(batch)
     return model.on_after_batch_transfer(model.transfer_batch_to_device(batch, like.device, 0), 0)
+
+
+def _in_dtype(batch: Batch, dtype: torch.dtype) -> Batch:
+    if dtype == torch.float64:
+        return DoublePrecision().convert_input(batch)
+    return HalfPrecision("bf16-true" if dtype == torch.bfloat16 else "16-true").convert_input(batch)
 
 
 def _typical_weight(model: Any) -> torch.Tensor:

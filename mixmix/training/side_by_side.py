@@ -10,9 +10,9 @@ from torch import Tensor
 
 from mixmix.data.groups import Batch
 from mixmix.data.windows import PAD
+from mixmix.kernels.tiny import tiny_losses
 from mixmix.training.language import CausalLM
 from mixmix.training.module import MixMaxModule, token_losses
-from mixmix.training.tiny import tiny_losses
 from mixmix.training.token_batch import as_tokens
 
 
@@ -56,7 +56,7 @@ class SideBySide(MixMaxModule):
     def configure_optimizers(self) -> Any:
         return self._models[0].schedule.build(self, self.trainer)
 
-    def _check_on_host(self, batch: Batch) -> None:
+    def check_on_host(self, batch: Batch) -> None:
         if self.device.type != "cpu":  # `losses` can check tokens only on the host
             self._models[0].check(as_tokens(batch.data))
 

@@ -1,4 +1,4 @@
-"""Dividing many small models, each with its own mixture, into Lightning fits."""
+"""Training many small models, each on its own mixture, in as few Lightning fits as will do."""
 
 from __future__ import annotations
 
@@ -11,30 +11,31 @@ from typing import Any
 from lightning.pytorch.utilities import rank_zero_only
 
 from mixmix.data.datamodule import MixMaxDataModule
+from mixmix.data.mixer import Mixer
 from mixmix.data.ranks import Ranks
 from mixmix.training.devices import own_device, seeded
 
-Weights = Mapping[str, float]
+Shares = Mapping[str, float]
 """A share for each group that a model trains on. A group's proxy has `{group: 1}`."""
-
-Fit = Callable[[Any, MixMaxDataModule, dict[str, Any]], Any]
-"""Trains a module on a data module, given the Trainer arguments that say where."""
 
 
 @dataclass(frozen=True)
 class Job:
     """One Lightning fit: a model, or several tiny proxies side by side."""
 
-    mixtures: dict[str, Weights]
+    mixtures: dict[str, Shares]
     """What each of its models trains on, by the model's name."""
     rank: int | None
     """The rank that does it alone, or None if all do it together."""
 
-    @property
-    def is_mine(self) -> bool:
-        return self.rank in (None, Ranks.of().rank)
+    def placement(self, accelerator: str) -> dict[str, Any]:
+        """The Trainer arguments that confine it to this rank's device, if it is this rank's."""
+        if self.rank is None:
+            return {}
+        index = own_device(accelerator).index
+        return {"devices": 1 if index is None else [index], "num_nodes": 1, "strategy": "auto"}
 
-    def datamodule(self, data: MixMaxDataModule) -> MixMaxDataModule:
+    def datamodule(self, data: Mixer) -> MixMaxDataModule:
         """The part of `data` that the job trains on. Each model gets batches of the usual size."""
         weights = {g: w for mixture in self.mixtures.values() for g, w in mixture.items()}
         first = data.train.select(dict.fromkeys(next(iter(self.mixtures.values()))))
@@ -48,40 +49,57 @@ class Job:
             seed=data.seed,
         )
 
-    def run(
-        self, models: Sequence[Any], data: MixMaxDataModule, fit: Fit, accelerator: str, seed: int
-    ) -> Any:
-        """Train `models` in place on the job's own data module, and return what `fit` does."""
-        module = models[0]
-        if len(models) > 1:
-            from mixmix.training.side_by_side import SideBySide  # it imports transformers
 
-            module = SideBySide(models)
-        placement: dict[str, Any] = {}
-        if self.rank is not None:
-            index = own_device(accelerator).index
-            devices = 1 if index is None else [index]
-            placement = {"devices": devices, "num_nodes": 1, "strategy": "auto"}
-        with seeded(seed), _keeping_rank():
-            return fit(module, data, placement)
-
-
-def plan_jobs(
-    mixtures: Mapping[str, Weights],
-    data: MixMaxDataModule,
-    example: Any,
+def train_small_models(
+    mixtures: Mapping[str, Shares],
+    data: Mixer,
+    *,
+    model: Callable[[str], Any],
+    fit: Callable[[Job, Any], object],
     trainer: Mapping[str, Any],
     spread: bool,
-) -> list[Job]:
-    """One job per model, unless they are proxies that are tiny enough to train side by side.
+    seed: int,
+    is_trained: Callable[[str], bool] = lambda name: False,
+) -> Iterator[tuple[Job, dict[str, Any]]]:
+    """Do this rank's jobs, and yield each with its trained models by name.
 
     Args:
         mixtures: what each model trains on, by the model's name.
         data: holds every group.
-        example: an untrained model like the ones to be trained.
+        model: the module to train under a name.
+        fit: runs a job's Lightning fit on a module.
         trainer: the arguments of their Trainer.
         spread: give each rank its own models.
+        is_trained: whether a model is there already.
     """
+    jobs = _plan(mixtures, data, model(next(iter(mixtures))), trainer, spread)
+    # A job is redone whole or not at all, so that its results never depend on a kill.
+    missing = [job for job in jobs if not all(map(is_trained, job.mixtures))]
+    for job in Ranks.of().broadcast(missing):
+        if job.rank in (None, Ranks.of().rank):
+            models = {name: model(name) for name in job.mixtures}
+            module = _as_one_module(list(models.values()))
+            with seeded(seed), _keeping_rank():
+                fit(job, module)
+            yield job, models
+
+
+def _as_one_module(models: Sequence[Any]) -> Any:
+    if len(models) == 1:
+        return models[0]
+    from mixmix.training.side_by_side import SideBySide  # it imports transformers
+
+    return SideBySide(models)
+
+
+def _plan(
+    mixtures: Mapping[str, Shares],
+    data: Mixer,
+    example: Any,
+    trainer: Mapping[str, Any],
+    spread: bool,
+) -> list[Job]:
+    """One job per model, unless they are proxies that are tiny enough to train side by side."""
     names, ranks = list(mixtures), Ranks.of().size
     workers = ranks if spread and len(names) > 1 else 1
     is_on_one_device = workers > 1 or (ranks == 1 and trainer.get("devices", 1) == 1)
@@ -96,7 +114,7 @@ def plan_jobs(
 
 
 def _can_share_steps(
-    mixtures: Mapping[str, Weights], data: MixMaxDataModule, example: Any, trainer: Mapping
+    mixtures: Mapping[str, Shares], data: Mixer, example: Any, trainer: Mapping
 ) -> bool:
     groups = [group for mixture in mixtures.values() for group in mixture]
     epochs = {math.ceil(size / data.batch_size) for size in data.train.sizes}

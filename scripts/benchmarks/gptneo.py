@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from pathlib import Path
-from unittest.mock import patch
 
 import torch
 from lightning import Trainer
@@ -12,7 +11,7 @@ from lightning import Trainer
 from benchmarks.measure import Row, median_seconds
 from benchmarks.stock import PLAIN, Stock
 from mixmix import CausalLM, MixMaxDataModule
-from mixmix.training.gptneo import gptneo_config
+from mixmix.kernels.gptneo import gptneo_config
 
 VOCABULARY, CONTEXT, WIDTH, LAYERS, BATCH_SIZE, STEPS = 257, 256, 128, 2, 16, 20
 
@@ -31,15 +30,11 @@ def rows(data: Path | None) -> Iterator[Row]:
         feed = MixMaxDataModule({"all": examples}, holdout=0, batch_size=BATCH_SIZE)
         Trainer(max_steps=STEPS, **PLAIN).fit(module, datamodule=feed)
 
-    def without_onednn() -> None:
-        with patch("mixmix.training.linear.HAS_ONEDNN", False):
-            ours()
-
-    theirs, mine, without = median_seconds(stock, ours, without_onednn)
+    theirs, mine = median_seconds(stock, ours)
     tokens = STEPS * BATCH_SIZE * CONTEXT
     yield Row(
         f"train GPTNeo, {WIDTH} wide, {CONTEXT} tokens",
         f"stock: {tokens / theirs:,.0f} tokens/s",
-        f"{tokens / mine:,.0f} tokens/s; {tokens / without:,.0f} without oneDNN",
-        f"{theirs / mine:.2f}×, of which {without / mine:.2f}× is oneDNN's",
+        f"{tokens / mine:,.0f} tokens/s",
+        f"{theirs / mine:.2f}×",
     )

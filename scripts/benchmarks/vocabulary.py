@@ -17,7 +17,7 @@ from mixmix import CausalLM, MixMaxDataModule
 from mixmix.data.corpus import CorpusConfig, prepare
 from mixmix.data.windows import TokenWindows
 from mixmix.files import default_cache
-from mixmix.training.gptneo import AutoModelForCausalLM
+from mixmix.kernels.gptneo import AutoModelForCausalLM
 
 WORDS, CONTEXT, BATCH_SIZE, STEPS, TURNS = 50_277, 256, 8, 4, 3
 KINDS = ("stock", "fused", "sampled")
@@ -70,7 +70,7 @@ def _speeds(kind: str, examples: np.ndarray, batch_size: int, steps: int) -> tup
         if kind == "stock"
         else CausalLM(AutoModelForCausalLM.from_config(config))
     )
-    module._samples_softmax = kind == "sampled"
+    module.samples_softmax = kind == "sampled"
     clock = _Clock()
     if kind == "stock":
         module.fit(tokens, batch_size, max_steps=steps, callbacks=[clock])

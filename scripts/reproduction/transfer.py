@@ -20,8 +20,8 @@ SMALL = (
 ROWS = {
     "balanced": "--methods balanced",
     "adapting the large model": "--methods mixmax --mixmax.search final",
-    "`mixmax`, by a law": "--methods mixmax --mixmax.law true",
-    "`mixmax`, by stages": "--methods mixmax --mixmax.law false",
+    "`mixmax`, by a law": "--methods mixmax --mixmax.search law",
+    "`mixmax`, by stages": "--methods mixmax --mixmax.search stages",
     "`doremi`": "--methods doremi",
     "`regmix`": "--methods regmix",
     "`olmix`": "--methods olmix",

@@ -117,7 +117,7 @@ def test_lightning_adapts_the_weights_of_endless_streams_and_resumes(tmp_path):
     def run(steps, resume=None):
         groups = {name: itertools.repeat(float(x)) for x, name in [(0, "a"), (0, "c"), (1, "b")]}
         data, model = MixMaxDataModule(groups, batch_size=4), Mean()
-        fit = trainer(max_steps=steps, callbacks=[MixMaxCallback(every=2, hold_back=False)])
+        fit = trainer(max_steps=steps, callbacks=[MixMaxCallback(every=2)])
         fit.fit(model, datamodule=data, ckpt_path=resume)
         fit.save_checkpoint(tmp_path / f"{steps}.ckpt")
         return model.value.item(), data.mixture.as_dict()

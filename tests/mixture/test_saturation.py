@@ -5,6 +5,7 @@ import pytest
 
 from mixmix import MixmixWarning, Mixture
 from mixmix.mixture import MixMaxRule, StageController
+from mixmix.mixture.ascent import ascend
 from mixmix.mixture.budget import within_useful_passes
 from mixmix.mixture.saturation import HeldBack
 
@@ -38,10 +39,43 @@ class Simulation:
         return (self.group_losses() * (1 - self.offset - 0.03 * self.passes))[groups]
 
 
-def test_plentiful_groups_are_treated_as_before_and_cost_no_further_scoring():
-    ours, plain = (Simulation([1, 1.2, 1.8], hold_back=choice) for choice in (True, False))
-    np.testing.assert_allclose(ours.shares, plain.shares, atol=0.005)
-    assert ours.shares[2] > 0.7 and not ours.scored and not ours.verdict.sentences()
+def best_worst_loss(losses_at):
+    """By brute force, over the fixed mixtures of three groups."""
+    grid = np.linspace(0.002, 1, 500)
+    mixtures = np.array([(a, b, 1 - a - b) for a in grid for b in grid if a + b < 1])
+    return losses_at(mixtures * EXAMPLES).max(axis=1).min()
+
+
+def test_plentiful_groups_end_within_the_margin_of_the_optimum_and_cost_no_further_scoring():
+    run = Simulation([1, 1.1, 1.2])
+    best = best_worst_loss(lambda seen: run.floor + 6 * (seen + 0.1 * EXAMPLES) ** -0.3)
+    balanced = 1.2 + 6 * (EXAMPLES / 3 + 0.1 * EXAMPLES) ** -0.3
+    assert run.group_losses().max() < 1.02 * best < balanced
+    assert not run.scored and not run.verdict.sentences()
+
+
+def test_the_margin_is_all_that_holding_back_changes_for_plentiful_groups():
+    run = Simulation([1, 1.2, 1.8])
+    for stage in range(1, STAGES + 1):
+        before, losses = run.history[:stage], run.history[stage].group_losses
+        margin = np.where(before[-1].weights < 1 / 3, 0.02 * losses, 0)
+        np.testing.assert_allclose(run.history[stage].weights, ascend(before, losses, -margin, 2))
+
+
+def test_a_group_that_is_memorised_ends_near_the_best_of_its_held_out_loss():
+    def held_out(seen):
+        passes = seen / [1e9, 1e9, 200]
+        return [1, 1, 1.6] + 6 * (seen + 0.1 * EXAMPLES) ** -0.3 + 4e-4 * passes**2
+
+    class Overfitting(Simulation):
+        def group_losses(self):
+            return held_out(self.seen)
+
+    best = best_worst_loss(held_out)
+    ours, plain = (
+        Overfitting([0, 0, 0], sizes=[1e9, 1e9, 200], hold_back=choice) for choice in (True, False)
+    )
+    assert ours.group_losses().max() < 1.01 * best < 1.2 * best < plain.group_losses().max()
 
 
 @pytest.mark.parametrize("size", [30, 100, 400])
@@ -60,8 +94,8 @@ def test_a_held_out_set_that_is_merely_harder_is_not_taken_for_memorisation():
 
 
 def test_a_group_is_not_starved_on_the_word_of_a_small_held_out_set():
-    shares = [Simulation([2, 2, 1.88], sizes=[1e9, 1e9, size]).shares[2] for size in (600, 1e9)]
-    assert shares[0] > 0.3 > 0.25 > shares[1]
+    shares = [Simulation([2, 2, 1.84], sizes=[1e9, 1e9, size]).shares[2] for size in (300, 1e9)]
+    assert shares[0] > 0.3 > 0.2 > shares[1]
 
 
 def test_a_group_that_is_only_a_little_easier_keeps_its_share():
@@ -84,6 +118,17 @@ def test_noise_is_noticed_although_it_improves_at_first_and_has_starved_the_othe
 
     run = Starved([0, 0, 0, 0])
     assert run.verdict.noise == ["d"] and run.shares[3] < 0.35
+
+
+def test_a_group_is_no_longer_taken_for_noise_once_less_weight_raises_its_loss():
+    class Forgetful(Simulation):
+        def group_losses(self):
+            return np.r_[1, 1, 3.5 - 2 * min(self.mixture.weights[2], 0.6)]
+
+    run = Forgetful([0, 0, 0])
+    calls = [bool(stage.notes["noise"]) for stage in run.history[1:]]
+    assert any(calls) and not calls[calls.index(True) + 1]
+    assert run.shares[2] > 0.6 and not run.verdict.noise
 
 
 def test_a_hard_group_is_not_taken_for_noise_beside_one_that_improves_by_leaps():

@@ -78,7 +78,7 @@ def test_a_bad_override_names_the_place_and_the_fix(words, message):
         ("track: markov\ndata:\n\tchains: 2", "line 3.*spaces, not tabs"),
         ("track: txt", "Did you mean 'text'"),
         ("", "must hold"),
-        ("format_version: 2\ntrack: markov", "Upgrade mixmix"),
+        ("format_version: 3\ntrack: markov", "Upgrade mixmix"),
         ("a: " + "[" * 5000, "nested past the limit"),
         ("a: &a [*a]", "past the limit"),
         ("#" * 2**21, "larger than the limit"),
@@ -88,3 +88,31 @@ def test_a_bad_override_names_the_place_and_the_fix(words, message):
 def test_a_broken_config_names_the_place_and_the_fix(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         load_config(written(tmp_path, text))
+
+
+@pytest.mark.parametrize(
+    ("words", "search"),
+    [
+        ("", "final"),
+        ("--proxy.steps 9", "law"),
+        ("--proxy.steps 9 --mixmax.stages 21 --mixmax.evidence validation", "law"),
+        ("--proxy.steps 9 --mixmax.search final", "final"),
+        ("--mixmax.search stages", "stages"),
+        ("--mixmax.search proxy --mixmax.law false", "stages"),
+        ("--mixmax.law true --mixmax.objective excess", "law"),
+        ("--mixmax.objective excess", "stages"),
+        ("--weights_only true", "law"),
+    ],
+)
+def test_one_setting_chooses_the_search(words, search):
+    assert load_config("text.yaml", words.split()).search == search
+
+
+def test_a_file_that_chose_the_stages_by_tuning_them_keeps_them_and_is_told(tmp_path):
+    file = tmp_path / "mine.yaml"
+    file.write_text("track: text\nproxy: {steps: 9}\nmixmax: {stages: 21}")
+    with pytest.warns(UserWarning, match="search: stages"):
+        assert load_config(file).search == "stages"
+    assert load_config(file, ["--mixmax.search", "law"]).search == "law"
+    file.write_text(f"format_version: 2\n{file.read_text()}")
+    assert load_config(file).search == "law"

@@ -10,13 +10,12 @@ from mixmix import CausalLM
 from mixmix.cli import main
 from mixmix.data.corpus import CorpusConfig, prepare
 from mixmix.data.windows import TokenWindows
-from mixmix.engine import small_runs
-from mixmix.engine.small_models import SmallModels
+from mixmix.engine.model_cache import CachedModels
 from mixmix.files import default_cache
-from mixmix.methods.mixmax_text import by_law
+from mixmix.methods.mixmax_text import by_law, small_runs
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixmix.MixmixWarning")
-SEARCH = [*TINY_TEXT, "--proxy.steps", "12", "--methods", "mixmax", "--mixmax.law", "true"]
+SEARCH = [*TINY_TEXT, "--proxy.steps", "12", "--methods", "mixmax", "--mixmax.search", "law"]
 
 
 def train(corpus, out, words=""):
@@ -35,26 +34,26 @@ def mixtures_of(run, method="mixmax"):
 @pytest.fixture
 def trained(monkeypatch):
     """The mixture and the training rows of each small model that is really trained."""
-    jobs, run = [], SmallModels._run
+    jobs, save = [], CachedModels._save
 
-    def recorded(self, job):
+    def recorded(self, name, *rest):
         sizes = dict(zip(self.datamodule.names, self.datamodule.train.sizes, strict=True))
-        jobs.extend((weights, sizes) for weights in job.mixtures.values())
-        run(self, job)
+        jobs.append((self.mixtures[name], sizes))
+        save(self, name, *rest)
 
-    monkeypatch.setattr(SmallModels, "_run", recorded)
+    monkeypatch.setattr(CachedModels, "_save", recorded)
     return jobs
 
 
 def test_weights_alone_then_other_objectives_then_a_new_domain(tmp_path, trained, capsys):
     corpus, run = write_corpus(tmp_path / "corpus"), tmp_path / "run"
-    assert train(corpus, run, "--weights_only true --mixmax.hold_back false") == 0
+    assert train(corpus, run, "--weights_only true") == 0
     assert [max(weights.values()) for weights, _ in trained] == [0.94, 0.94, 0.94, 0.3333]
     assert not (run / "models").exists() and "test loss" not in capsys.readouterr().out
     found = weights_of(run)
     assert max(found, key=found.get) == "letters"  # the highest entropy
 
-    assert train(corpus, run, "--mixmax.hold_back false") == 0
+    assert train(corpus, run) == 0
     final = result_of(run)["methods"]["mixmax"]
     assert final["shares"] == pytest.approx(found, abs=0.02)
     assert final["search_flops"] == 4 * final["final_flops"]
@@ -113,7 +112,7 @@ def test_the_answer_for_a_longer_run_is_hedged_towards_the_domains_that_look_eas
     found = []
     for hedge in (0, 0.5):
         monkeypatch.setattr(by_law, "HEDGE", hedge)
-        assert train(corpus, tmp_path / str(hedge), f"{words} --mixmax.hold_back false") == 0
+        assert train(corpus, tmp_path / str(hedge), f"{words}") == 0
         found.append(min(weights_of(tmp_path / str(hedge)).values()))
     assert found[1] > found[0] + 0.05
 
@@ -128,12 +127,13 @@ def test_the_peers_get_as_many_runs_and_the_same_limits(tmp_path, trained):
     assert len(trained) == 12  # the two peers share their runs
 
 
-def test_the_law_is_the_default_unless_the_staged_rule_is_being_tuned(tmp_path, trained):
-    corpus, words = write_corpus(tmp_path / "corpus"), "--weights_only true --mixmax.law null"
-    assert train(corpus, tmp_path / "staged", words) == 0
-    assert not trained
-    assert train(corpus, tmp_path / "law", f"{words} --mixmax.stages 20 --mixmax.examples 48") == 0
-    assert len(trained) == 4
+def test_the_run_names_its_search_and_only_one_setting_changes_it(tmp_path, trained, capsys):
+    corpus, words = write_corpus(tmp_path / "corpus"), "--weights_only true --mixmax.search"
+    assert train(corpus, tmp_path / "staged", f"{words} stages") == 0
+    assert not trained and "(mixmax.search: stages)" in capsys.readouterr().err
+    assert train(corpus, tmp_path / "law", f"{words} null --mixmax.stages 21") == 0
+    assert len(trained) == 4 and "(mixmax.search: law)" in capsys.readouterr().err
+    assert json.loads((tmp_path / "law" / "weights.json").read_text())["search"] == "law"
 
 
 def test_what_cannot_be_searched_for_is_refused(tmp_path, capsys):

@@ -39,7 +39,7 @@ def test_the_hardest_domain_gets_more_and_the_weights_can_be_fed_back(train, tmp
 def test_a_small_model_finds_weights_for_another_architecture(train, tmp_path):
     words = "--model.type llama --model.hidden_size 32 --proxy.model.hidden_size 8 --proxy.steps 8"
     extras = "--trainer.precision bf16-mixed --trainer.accumulate_grad_batches 2"
-    found = train("run", *words.split(), *extras.split())["mixmax"]
+    found = train("run", *words.split(), "--mixmax.search", "stages", *extras.split())["mixmax"]
     models = tmp_path / "run" / "models"
     assert AutoConfig.from_pretrained(models / "mixmax-search").hidden_size == 8
     final = AutoModelForCausalLM.from_pretrained(models / "mixmax")
@@ -49,11 +49,11 @@ def test_a_small_model_finds_weights_for_another_architecture(train, tmp_path):
     # That model can be trained further, or be the reference of the excess objective.
     words = ["--model.checkpoint", models / "mixmax", "--optim.learning_rate", "1e-9"]
     words += ["--mixmax.objective", "excess", "--mixmax.reference", models / "mixmax"]
-    further = train("further", *words, "--mixmax.examples", "24", "--mixmax.hold_back", "false")[
-        "mixmax"
-    ]
+    further = train("further", *words, "--mixmax.examples", "24")["mixmax"]
     assert further["test_loss"] == pytest.approx(found["test_loss"], abs=5e-3)  # bfloat16's error
-    assert list(further["weights"].values()) == pytest.approx([1 / 3] * 3, abs=1e-3)
+    # With no excess anywhere, only the margin on the groups that were cut moves the weights.
+    first_stage = further["history"][1]
+    assert list(first_stage.values()) == pytest.approx([1 / 3] * 3, abs=1e-3)
 
 
 def test_a_target_gets_its_own_shares_and_a_new_domain_one_new_proxy(train, tmp_path):
@@ -82,16 +82,19 @@ def test_a_target_gets_its_own_shares_and_a_new_domain_one_new_proxy(train, tmp_
     assert len(cached("*/model.safetensors")) == 4 and scores < cached("*/scores/*")
 
 
-def test_noise_takes_the_budget_from_the_worst_objective_but_not_from_excess(train, tmp_path):
+def test_noise_is_held_back_by_the_worst_objective_and_gets_little_from_excess(train, tmp_path):
     rng = np.random.default_rng(0)
     words = ["".join(rng.choice(list("ABCDEFGHIJKL"), 7)) for _ in range(12)]
     texts = (" ".join(rng.choice(words, 12)) for _ in range(400))
     lines = (json.dumps({"text": text}) for text in texts)
     (tmp_path / "corpus" / "words.jsonl").write_text("\n".join(lines))
     settings = [*LEARN, "--mixmax.stages", "10", "--mixmax.examples", "24"]
-    worst = train("worst", *settings, "--mixmax.hold_back", "false")["mixmax"]["weights"]
+    worst = train("worst", *settings)["mixmax"]
     excess = train("excess", *settings, "--mixmax.objective", "excess")["mixmax"]["weights"]
-    assert worst["letters"] > 0.5 and excess["letters"] <= 0.25 < excess["words"]
+    assert max(stage["letters"] for stage in worst["history"]) > 0.5
+    assert worst["history"][-1]["letters"] == pytest.approx(0.25)
+    assert "'letters' looks like noise" in worst["warnings"][0]
+    assert excess["letters"] <= 0.25 < excess["words"]
 
 
 def test_repetition_caps_hold_in_the_stream_or_are_refused(train, capsys):

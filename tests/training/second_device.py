@@ -156,7 +156,7 @@ def function_proxies():
 
 def sampled():
     module = llama(vocab_size=11_000)
-    module._samples_softmax = True
+    module.samples_softmax = True
     return fit(module, vocabulary=11_000)
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from mixmix.engine.outcome import Outcome, Search
 from mixmix.methods.method import Method
 from mixmix.methods.mixmax_text import by_law, by_scores, by_stages
-from mixmix.methods.mixmax_text.settings import Settings, bounds_of, searches_on_proxy, uses_law
+from mixmix.methods.mixmax_text.settings import Settings, bounds_of, search_of, search_on_proxies
 from mixmix.mixture.mixture import in_order
 
 if TYPE_CHECKING:
@@ -26,15 +26,12 @@ def check(experiment: Experiment, config: Settings) -> None:
 
 
 def search(experiment: Experiment, config: Settings) -> Search:
-    if uses_law(config.mixmax):
-        return by_law.search(experiment, config.mixmax)
-    if config.mixmax.objective == "target":
-        return by_scores.search_for_target(experiment, config.mixmax)
-    return by_stages.search(experiment, config.mixmax)
+    way = {"law": by_law, "stages": by_stages, "scores": by_scores}
+    return way[search_on_proxies(config.mixmax)].search(experiment, config.mixmax)
 
 
 def train(experiment: Experiment, config: Settings) -> Outcome:
-    if searches_on_proxy(config.mixmax, experiment.config.proxy):
+    if search_of(config.mixmax, experiment.config.proxy) != "final":
         return experiment.train_on("mixmax", search(experiment, config))
     return by_stages.adapt(experiment, config.mixmax)
 

@@ -30,9 +30,9 @@ from mixmix.mixture.saturation import (
 
 if TYPE_CHECKING:
     from mixmix.engine.experiment import Experiment
-    from mixmix.engine.small_runs import SmallRuns
     from mixmix.law.fitted import Fitted
     from mixmix.law.goal import Goal
+    from mixmix.methods.mixmax_text.small_runs import SmallRuns
 
 HEDGE = 0.04
 """Domains' losses shift against one another as a model grows, by about this share of the loss."""
@@ -44,7 +44,7 @@ def search(experiment: Experiment, settings: MixMaxConfig) -> Search:
 
 def runs_for(method: str, experiment: Experiment, settings: MixMaxConfig) -> SmallRuns:
     """An empty table of runs, made alike for the law and for its peers."""
-    from mixmix.engine.small_runs import SmallRuns
+    from mixmix.methods.mixmax_text.small_runs import SmallRuns
 
     return SmallRuns(experiment, method, budget_of(experiment, settings), reads_training(settings))
 
@@ -69,7 +69,7 @@ def hedge_for(runs: SmallRuns, experiment: Experiment, settings: MixMaxConfig) -
 
 def _search(experiment: Experiment, settings: MixMaxConfig) -> Search:
     from mixmix.data.ranks import Ranks
-    from mixmix.engine.designs import Design
+    from mixmix.methods.mixmax_text.designs import Design
 
     if len(experiment.data.names) == 1:
         return Search(weights=dict.fromkeys(experiment.data.names, 1.0))

@@ -12,10 +12,10 @@ from mixmix.mixture import Mixture, solve_target
 
 if TYPE_CHECKING:
     from mixmix.engine.experiment import Experiment
-    from mixmix.engine.small_models import SmallModels
+    from mixmix.engine.model_cache import CachedModels
 
 
-def search_for_target(experiment: Experiment, settings: MixMaxConfig) -> Search:
+def search(experiment: Experiment, settings: MixMaxConfig) -> Search:
     assert experiment.data.target is not None
     proxies, bounds = experiment.proxies(), bounds_of(experiment, settings)
     scored = proxies.score(experiment.data.target)
@@ -24,6 +24,6 @@ def search_for_target(experiment: Experiment, settings: MixMaxConfig) -> Search:
     return solved_on(proxies, mixture)
 
 
-def solved_on(proxies: SmallModels, mixture: Mixture) -> Search:
+def solved_on(proxies: CachedModels, mixture: Mixture) -> Search:
     details = {"gap": mixture.gap, "proxy_loss": proxies.group_losses()}
     return Search(weights=mixture.as_dict(), other_flops=proxies.flops, details=details)

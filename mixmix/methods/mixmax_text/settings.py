@@ -15,6 +15,15 @@ if TYPE_CHECKING:
     from mixmix.engine.config import ProxyConfig
     from mixmix.engine.experiment import Experiment
 
+SearchName = Literal["final", "law", "stages", "scores"]
+SEARCHES: dict[SearchName, str] = {
+    "final": "adapts the weights while the final model trains",
+    "law": "fits a mixing law to several proxies",
+    "stages": "adapts the weights while one proxy trains",
+    "scores": "solves on the scores of a proxy per domain",
+}
+STAGE_SETTINGS = {"stages", "examples", "step_size"}
+
 
 class MixMaxConfig(Section):
     objective: Literal["worst", "mean", "excess", "target"] = "worst"
@@ -24,13 +33,14 @@ class MixMaxConfig(Section):
     """For `excess`: a loss per domain, or a model to measure. By default each domain's proxy."""
     target: PathOrName | None = None
     """For `target`: the file or folder of text to do well on."""
-    search: Literal["final", "proxy"] | None = None
-    """Adapt the weights while the `final` model trains, or find them first on a `proxy`.
-    By default on the proxy if `proxy` sets a model or steps, or if the objective needs proxies."""
+    search: SearchName | Literal["proxy"] | None = None
+    """How the weights are found. `final`: they adapt while the final model trains. `law`: a mixing
+    law is fitted to several proxies. `stages`: they adapt while one proxy trains. `scores`: they
+    are solved for on a proxy per domain, for a target. By default `final`, unless `proxy` is set
+    or the objective needs proxies: then `stages` for `excess`, `scores` for `target`, and
+    otherwise `law`. `proxy` means the default among those three."""
     law: Annotated[bool | None, Added(before=False)] = None
-    """Search on proxies by fitting a mixing law to several of them. That is the only way for
-    `mean`, and the default for `worst` unless one of the next four settings is changed. Otherwise
-    the weights adapt while one proxy trains, or are solved for on scores of the `target`."""
+    """An earlier way to choose: true is `search: law`, and false rules the law out."""
     stages: int = Field(default=20, ge=1)
     """How many times the weights are updated."""
     evidence: Annotated[Literal["training", "validation"], Added(before="validation")] = "training"
@@ -59,28 +69,48 @@ class MixMaxConfig(Section):
             raise ValueError("`objective: target` and `target` go together.")
         if self.reference is not None and self.objective != "excess":
             raise ValueError("`reference` needs `objective: excess`.")
-        if self.objective in ("mean", "target") and self.search == "final":
-            raise ValueError(f"`objective: {self.objective}` needs a search on proxies.")
+        if self.search in SEARCHES and self.search not in self.able_searches:
+            raise ValueError(
+                f"`objective: {self.objective}` needs a search on proxies: "
+                f"{' or '.join(self.able_searches)}, and not `search: {self.search}`."
+            )
+        if self.law and self.search in ("stages", "scores"):
+            raise ValueError(f"`law: true` contradicts `search: {self.search}`. Leave `law` out.")
         return self
+
+    @property
+    def able_searches(self) -> tuple[SearchName, ...]:
+        """Those that can serve the objective, with the default on proxies first."""
+        able: dict[str, tuple[SearchName, ...]] = {
+            "worst": ("law", "stages", "final"),
+            "excess": ("stages", "law", "final"),
+            "mean": ("law",),
+            "target": ("scores", "law"),
+        }
+        return able[self.objective]
 
 
 class Settings(Section):
     mixmax: MixMaxConfig = MixMaxConfig()
 
 
-def searches_on_proxy(settings: MixMaxConfig, proxy: ProxyConfig) -> bool:
-    if settings.search:
-        return settings.search == "proxy"
+def search_of(settings: MixMaxConfig, proxy: ProxyConfig) -> SearchName:
+    """The search that a run with a final model uses."""
     # Excess over a domain's own proxy only means something for a model of the same size.
     needs_proxies = settings.objective != "worst" and settings.reference is None
-    return bool(needs_proxies or settings.law or proxy.model or proxy.steps)
+    has_proxies = needs_proxies or settings.law or proxy.model or proxy.steps
+    if settings.search == "final" or not (settings.search or has_proxies):
+        return "final"
+    return search_on_proxies(settings)
 
 
-def uses_law(settings: MixMaxConfig) -> bool:
-    staged = {"stages", "evidence", "examples", "step_size"}
-    tunes_stages = settings.model_dump(include=staged, exclude_defaults=True)
-    by_default = settings.law is None and settings.objective == "worst" and not tunes_stages
-    return settings.law or by_default or settings.objective == "mean"
+def search_on_proxies(settings: MixMaxConfig) -> SearchName:
+    if settings.search not in (None, "final", "proxy"):
+        return settings.search
+    if settings.law:
+        return "law"
+    is_ruled_out = settings.law is False and settings.objective == "worst"
+    return "stages" if is_ruled_out else settings.able_searches[0]
 
 
 def reads_training(settings: MixMaxConfig) -> bool:

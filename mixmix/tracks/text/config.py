@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 from pydantic import Field
 
 from mixmix.config.section import UserPath
 from mixmix.data.corpus import CorpusConfig
 from mixmix.engine.config import LanguageConfig, OptimConfig
-from mixmix.methods import mixmax_text
+from mixmix.methods.mixmax_text.settings import (
+    STAGE_SETTINGS,
+    SearchName,
+    Settings,
+    search_of,
+    search_on_proxies,
+)
 
 
-class TextConfig(mixmax_text.Settings, LanguageConfig):
+class TextConfig(Settings, LanguageConfig):
     LENGTH: ClassVar = {"max_steps": 1200}
 
     data: CorpusConfig = CorpusConfig()
@@ -30,7 +36,28 @@ class TextConfig(mixmax_text.Settings, LanguageConfig):
     """Find the weights on proxies, and train no final model."""
     optim: OptimConfig = OptimConfig(learning_rate=5e-3, warmup=0.05, decay_to=0.1)
 
+    @property
+    def search(self) -> SearchName:
+        """How mixmax finds its weights in this run."""
+        if self.weights_only:
+            return search_on_proxies(self.mixmax)
+        return search_of(self.mixmax, self.proxy)
+
     def identity(self) -> dict[str, Any]:
         settings = super().identity()
-        del settings["cache"], settings["weights_only"]
+        del settings["cache"], settings["weights_only"], settings["mixmax"]["law"]
+        searches = (search_of(self.mixmax, self.proxy), search_on_proxies(self.mixmax))
+        settings["mixmax"]["search"] = searches[0] if searches[0] != "final" else list(searches)
         return settings
+
+    def as_release_0_2_read_it(self) -> Self:
+        """There, changing a setting of the stages also chose them over the default law."""
+        changed = self.mixmax.model_dump(
+            include={*STAGE_SETTINGS, "evidence"}, exclude_defaults=True
+        )
+        is_by_default = self.mixmax.law is None and self.mixmax.search != "law"
+        if not (
+            changed and is_by_default and (self.search, self.mixmax.objective) == ("law", "worst")
+        ):
+            return self
+        return self.model_copy(update={"mixmax": self.mixmax.model_copy(update={"law": False})})

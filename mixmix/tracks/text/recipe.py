@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from mixmix.engine.data import LanguageData
 from mixmix.engine.experiment import Experiment
 from mixmix.errors import InputError, listed, warn
 from mixmix.files import default_cache
-from mixmix.methods.mixmax_text.settings import searches_on_proxy
+from mixmix.methods.mixmax_text.settings import SEARCHES, STAGE_SETTINGS
 from mixmix.mixture import Vector
 from mixmix.mixture.saturation import SAFE_PASSES
 from mixmix.report.corpus import print_summary
@@ -37,10 +38,11 @@ def run(config: TextConfig, folder: RunFolder, log: RunLog) -> Result:
         print_summary(config.data, store, account)
         for message in warnings_about_mixing(account):
             warn(message)
+        if "mixmax" in config.methods:
+            _name_the_search(config)
     data = data_of(store, config, cache)
     experiment = Experiment(config, data, folder, log, cache=cache / "proxies")
     methods = compare(experiment, config.weights_only)
-    on_proxy = config.weights_only or searches_on_proxy(config.mixmax, config.proxy)
     for name, method in methods.items():
         explained = method.useful_passes or {}
         passes = {g: n for g, n in (method.passes or {}).items() if g not in explained}
@@ -69,10 +71,18 @@ def run(config: TextConfig, folder: RunFolder, log: RunLog) -> Result:
             "tokenizer_fingerprint": store.tokenizer_fingerprint,
             "vocab_size": store.vocab_size,
             "context": config.context,
-            "found_on": config.training(proxy=on_proxy),
+            "found_on": config.training(proxy=config.search != "final"),
+            **({"search": config.search} if "mixmax" in methods else {}),
             "domain_fingerprints": data.fingerprints,
         },
     )
+
+
+def _name_the_search(config: TextConfig) -> None:
+    print(f"mixmax {SEARCHES[config.search]} (mixmax.search: {config.search}).", file=sys.stderr)
+    idle = config.mixmax.model_dump(include=STAGE_SETTINGS, exclude_defaults=True)
+    if idle and config.search == "law":
+        warn(f"mixmax.{min(idle)} has no effect on a law. For stages, set mixmax.search to stages.")
 
 
 def data_of(store: TokenStore, config: TextConfig, cache: Path) -> LanguageData:

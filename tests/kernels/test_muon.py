@@ -3,7 +3,7 @@ import torch
 
 from helpers import small_lm, trainer
 from mixmix import CausalLM, InputError, MixMaxDataModule
-from mixmix.training.muon import MOMENTUM, Muon
+from mixmix.kernels.muon import MOMENTUM, Muon
 
 
 def test_it_steps_as_torchs_muon_and_adamw_do():

@@ -7,9 +7,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from helpers import small_lm, trainer
 from mixmix import CausalLM, MixMaxDataModule
-from mixmix.training import cross_entropy
-from mixmix.training.cross_entropy import LogitMap, linear_cross_entropy
-from mixmix.training.sampled_softmax import sampled_cross_entropy
+from mixmix.kernels import cross_entropy
+from mixmix.kernels.cross_entropy import LogitMap, linear_cross_entropy
+from mixmix.kernels.sampled_softmax import sampled_cross_entropy
 
 WORDS = 2100
 HEADS = {

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from mixmix.training.hub import offline
-from mixmix.training.linear import MIN_WIDTH, FastLinear, linear
+from mixmix.kernels.hub import offline
 
 with offline():
     from transformers import AutoModelForCausalLM, GPTNeoConfig
@@ -44,19 +43,6 @@ def from_config(config: Any) -> Any:
 
 
 class FusedAttention(GPTNeoSelfAttention):
-    def forward(
-        self, hidden_states: Tensor, attention_mask: Any = None, layer_past: Any = None, **rest: Any
-    ) -> tuple[Tensor, None]:
-        projections = (self.q_proj, self.k_proj, self.v_proj)
-        # The types differ in a narrow model, and where an adapter has been put in.
-        if layer_past is not None or any(type(each) is not FastLinear for each in projections):
-            return super().forward(hidden_states, attention_mask, layer_past, **rest)
-        together = linear(hidden_states, torch.cat([each.weight for each in projections]))
-        heads = together.unflatten(2, (3, self.num_heads, self.head_dim)).unbind(2)
-        query, key, value = (part.transpose(1, 2) for part in heads)
-        mixed = self._attn(query, key, value, attention_mask)[0].transpose(1, 2).flatten(2)
-        return self.resid_dropout(self.out_proj(mixed)), None
-
     def _attn(
         self, query: Tensor, key: Tensor, value: Tensor, attention_mask: Tensor | None = None
     ) -> tuple[Tensor, None]:
@@ -85,9 +71,6 @@ def fuse(model: Any) -> Any:
         block.attn.attention.__class__ = FusedAttention
         if model.config.activation_function == "gelu_new":
             block.mlp.act = torch.nn.GELU(approximate="tanh")
-    for part in model.modules():
-        if type(part) is torch.nn.Linear and model.config.hidden_size >= MIN_WIDTH:
-            part.__class__ = FastLinear
     # Asks transformers for the masks of fused attention: boolean, or none if purely causal.
     model.config._attn_implementation = "sdpa"
     return model

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mixmix.training.architecture import evaluating
-from mixmix.training.cross_entropy import LogitMap, linear_cross_entropy
-from mixmix.training.sampled_softmax import sampled_cross_entropy
+from mixmix.kernels.architecture import evaluating
+from mixmix.kernels.cross_entropy import LogitMap, linear_cross_entropy
+from mixmix.kernels.sampled_softmax import sampled_cross_entropy
 
 MIN_VOCABULARY = 2048
 """With fewer words, the logits are small enough for the stock loss to be as quick."""

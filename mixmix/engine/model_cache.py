@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import zipfile
 from collections.abc import Mapping
-from functools import cached_property, partial
 from pathlib import Path
 from typing import Self
 
@@ -19,12 +18,12 @@ from mixmix.files import atomic, read_json, write_json
 from mixmix.runs.folder import digest
 from mixmix.training.language import CausalLM
 from mixmix.training.scoring import Scored
-from mixmix.training.small_models import Job, Weights, plan_jobs
+from mixmix.training.small_models import Job, Shares, train_small_models
 
 FORMAT_VERSION = 1
 
 
-class SmallModels:
+class CachedModels:
     """Models of the proxy's size and length, each trained on a fixed mixture.
 
     A model's folder in the cache is named after its settings and the content of the groups that it
@@ -38,7 +37,7 @@ class SmallModels:
     """
 
     def __init__(
-        self, runner: PhaseRunner, cache: Path, mixtures: Mapping[str, Weights], holdout: float = 0
+        self, runner: PhaseRunner, cache: Path, mixtures: Mapping[str, Shares], holdout: float = 0
     ) -> None:
         self._runner, self._cache, self._holdout = runner, cache, float(holdout)
         self._training = runner.config.training(proxy=True)
@@ -51,17 +50,30 @@ class SmallModels:
 
     def train(self) -> Self:
         """Train the models that are not in the cache, spread over the ranks."""
-        config = self._runner.config
-        trainer = config.trainer_arguments(proxy=True)
-        jobs = plan_jobs(
-            self.mixtures, self.datamodule, self._example, trainer, config.proxy.spread
-        )
-        # A job is redone whole or not at all, so that its results never depend on a kill.
-        missing = [job for job in jobs if not all(self.folders[n].exists() for n in job.mixtures)]
-        with self._runner.stop.deferred():
-            for job in Ranks.of().broadcast(missing):
-                if job.is_mine:
-                    self._run(job)
+        runner, seconds = self._runner, dict[str, float]()
+
+        def fit(job: Job, module: CausalLM) -> None:
+            phase, placement = self._phase_name(job), job.placement(runner.accelerator)
+            _, spent = runner.fit(
+                phase, module, job.datamodule(self.datamodule), placement, proxy=True
+            )
+            seconds.update(dict.fromkeys(job.mixtures, spent / len(job.mixtures)))
+
+        with runner.stop.deferred():
+            for job, models in train_small_models(
+                self.mixtures,
+                self.datamodule,
+                model=lambda _: new_module(self._training, runner.data),
+                fit=fit,
+                trainer=runner.config.trainer_arguments(proxy=True),
+                spread=runner.config.proxy.spread,
+                seed=runner.config.seed,
+                is_trained=lambda name: self.folders[name].exists(),
+            ):
+                if runner.folder.writes or job.rank is not None:
+                    for name, module in models.items():
+                        self._save(name, module, seconds[name])
+                    runner.checkpoints(self._phase_name(job)).clear()
             Ranks.of().barrier()
         return self
 
@@ -88,35 +100,21 @@ class SmallModels:
         """What training all the models costs, whether or not this run had to."""
         jobs = (Job({name: weights}, None) for name, weights in self.mixtures.items())
         sequences = sum(self._runner.sequences(True, j.datamodule(self.datamodule)) for j in jobs)
-        return flops_per_token(self._example) * sequences * self._runner.data.context
+        example = new_module(self._training, self._runner.data)
+        return flops_per_token(example) * sequences * self._runner.data.context
 
     @property
     def seconds(self) -> float:
         """How long that took. Release 0.1 did not record it."""
         return sum(read_json(f / "proxy.json").get("seconds", 0.0) for f in self.folders.values())
 
-    @cached_property
-    def _example(self) -> CausalLM:
-        return new_module(self._training, self._runner.data)
-
-    def _key(self, weights: Weights) -> str:
+    def _key(self, weights: Shares) -> str:
         data, start = self._runner.data, _stamp(self._training["model"]["checkpoint"])
         recipe = [FORMAT_VERSION, self._training, start, data.context, self._holdout]
         if len(weights) == 1:
             (group,) = weights
             return digest([recipe, group, data.fingerprints[group]])
         return digest([recipe, [[g, data.fingerprints[g], share] for g, share in weights.items()]])
-
-    def _run(self, job: Job) -> None:
-        runner, phase = self._runner, self._phase_name(job)
-        models = [new_module(self._training, runner.data) for _ in job.mixtures]
-        fit = partial(runner.fit, phase, proxy=True)
-        datamodule = job.datamodule(self.datamodule)
-        _, seconds = job.run(models, datamodule, fit, runner.accelerator, runner.config.seed)
-        if runner.folder.writes or job.rank is not None:
-            for name, module in zip(job.mixtures, models, strict=True):
-                self._save(name, module, seconds / len(models))
-            runner.checkpoints(phase).clear()
 
     def _phase_name(self, job: Job) -> str:
         """A proxy goes by its group's number, since a group's name may not suit a file."""

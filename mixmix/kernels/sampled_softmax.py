@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from mixmix.training.cross_entropy import LogitMap, linear_cross_entropy
+from mixmix.kernels.cross_entropy import LogitMap, linear_cross_entropy
 
 TOKENS = 2048
 """How many tokens share one sample."""

@@ -1,0 +1,100 @@
+"""The callback, the controller and the Trainer give the same weights, whatever the options."""
+
+import numpy as np
+import pytest
+import torch
+from transformers import DataCollatorForSeq2Seq
+
+import fine_tuning
+from helpers import trainer
+from mixmix import CausalLM, MixMaxCallback, MixMaxController, MixMaxDataModule, MixMaxSampler
+
+pytestmark = pytest.mark.filterwarnings("ignore::mixmix.MixmixWarning")
+STEPS, BATCH, RATE = 12, 30, 0.5
+
+
+def sources(count=400, short=400):
+    rows = fine_tuning.sources(count)
+    rows["long"] = rows["long"].select(range(min(short, count)))
+    return {name: each.remove_columns("note").to_list() for name, each in rows.items()}
+
+
+def data_arguments(train):
+    collate = DataCollatorForSeq2Seq(fine_tuning.tokenizer())
+    return {"train": train, "validation": sources(20), "collate_fn": collate, "batch_size": BATCH}
+
+
+def in_lightning(train, weights, folder, **settings):
+    module, callback = CausalLM(fine_tuning.model()), MixMaxCallback(**settings)
+    module.configure_optimizers = lambda: torch.optim.SGD(module.parameters(), RATE)
+    data = MixMaxDataModule(**data_arguments(train), weights=weights, unit="tokens")
+    trainer(max_steps=STEPS, callbacks=[callback]).fit(module, datamodule=data)
+    return callback
+
+
+def in_a_loop(train, weights, folder, **settings):
+    module = CausalLM(fine_tuning.model())
+    optimizer = torch.optim.SGD(module.parameters(), RATE)
+    sampler = MixMaxSampler(**data_arguments(train), weights=weights)
+    controller = MixMaxController(sampler, module.model, STEPS, **settings)
+    for _, batch in zip(range(STEPS), sampler, strict=False):
+        losses, mask = module.losses(batch.data)
+        if settings.get("evidence") == "training":
+            controller.record(batch, (losses, mask))
+        optimizer.zero_grad()
+        losses[mask].mean().backward()
+        optimizer.step()
+        controller.step()
+    return controller
+
+
+def in_the_trainer(train, weights, folder, **settings):
+    arguments = {"optim": "sgd", "learning_rate": RATE, "lr_scheduler_type": "constant", "seed": 0}
+    arguments |= {"max_steps": STEPS, "per_device_train_batch_size": BATCH, "max_grad_norm": 0}
+    settings |= {"model": fine_tuning.model(), "eval_dataset": sources(20), "weights": weights}
+    fit = fine_tuning.trainer(folder, train, arguments, **settings)
+    fit.train()
+    return fit
+
+
+def letter_counter(letter):
+    return lambda data: 0.2 * (data["labels"] == letter).sum(1)
+
+
+OPTIONS = {
+    "defaults": {},
+    "a sample for each stage": {"examples": 5},
+    "progress": {"reference": "start", "examples": 5},
+    "a reference and limits": {"reference": [0, 1, 2], "floors": 0.2, "caps": {"short": 0.3}},
+    "a larger step": {"step_size": 3.0},
+    "training losses": {"evidence": "training"},
+    "proxies": {
+        "proxies": dict(zip(fine_tuning.ANSWERS, map(letter_counter, (6, 7, 10)), strict=True))
+    },
+}
+
+
+def agreed_weights(train, folder, **settings):
+    start = {"short": 0.1, "medium": 0.3, "long": 0.6}
+    settings = {"every": 2, "examples": 20} | settings
+    found = [
+        np.array([mixture.weights for mixture in (*fit.history, fit.mixture)])
+        for way in (in_lightning, in_a_loop, in_the_trainer)
+        for fit in [way(train, start, folder, **settings)]
+    ]
+    np.testing.assert_allclose(found[1], found[0], atol=1e-4)
+    np.testing.assert_allclose(found[2], found[0], atol=1e-4)
+    return found[0]
+
+
+def test_each_option_gives_its_own_weights_and_the_same_in_every_trainer(tmp_path):
+    train = sources()
+    found = [agreed_weights(train, tmp_path, **settings) for settings in OPTIONS.values()]
+    for name, weights in zip(list(OPTIONS)[1:], found[1:], strict=True):
+        assert np.abs(weights - found[0]).max() > 1e-3, name
+
+
+def test_a_scarce_group_is_held_back_alike(tmp_path):
+    train = sources(short=3)
+    held, free = (agreed_weights(train, tmp_path, hold_back=choice) for choice in (True, False))
+    assert held[-1, 2] < free[-1, 2] - 0.1
