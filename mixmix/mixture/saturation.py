@@ -2,7 +2,7 @@
 
 Its loss stays the highest, so a search would give it ever more. The rule has two cases. A group
 that is being memorised gets the share that spreads its useful passes over the run. A group whose
-loss is far above the others', and stays put when its training doubles, is noise and gets an even
+loss is far above the others', and does not fall when its training doubles, is noise and gets an even
 share. A search supplies the evidence, from its stages or from its small runs.
 """
 
@@ -24,7 +24,9 @@ SAFE_PASSES = 4.0
 FAR_ABOVE = 0.1
 """Only a group whose loss is this share above the others' can be taken for noise."""
 NEGLIGIBLE = 0.05
-"""A change in loss that is less than this share of the group's lead is no change."""
+"""A fall in loss that is less than this share of the group's lead is no gain."""
+FAVOURED = 1.2
+"""A group has extra weight when it has this many times an even share."""
 SPREAD = 0.5
 """The standard deviation of one example's loss, as a share of the mean, is taken to be this."""
 MARGIN = 0.02
@@ -110,12 +112,9 @@ class Saturation:
         }
 
 
-def is_noise(losses: Vector, lead: Vector, change: Vector) -> Mask:
-    """Whether a loss is far above the others', by `lead`, and twice the training leaves it there.
-
-    A loss that rises once its group is held back is a `change` too, so a wrong call undoes itself.
-    """
-    return (lead > FAR_ABOVE * np.abs(losses)) & (np.abs(change) < NEGLIGIBLE * lead)
+def is_noise(losses: Vector, lead: Vector, gain: Vector) -> Mask:
+    """Whether a loss is far above the others', by `lead`, and twice the training gains nothing."""
+    return (lead > FAR_ABOVE * np.abs(losses)) & (gain < NEGLIGIBLE * lead)
 
 
 def lead_over_others(losses: NDArray) -> NDArray:
@@ -186,12 +185,25 @@ def _memorisation(
 def _noise_in_stages(history: Sequence[Mixture], losses: Vector, reference: Vector) -> Mask:
     """Judged on the later stages, since a model takes a while to learn even that text is noise."""
     seen = np.array([m.group_losses for m in history[1:] if m.group_losses is not None] + [losses])
-    stages = np.arange(len(seen) // 2 + 1, len(seen) + 1)
-    if len(seen) < 4 or len(losses) == 1:
+    if len(seen) < 4 or len(losses) == 1:  # a slope needs two later stages
         return np.zeros(len(losses), bool)
-    later = seen[stages - 1]
-    per_doubling = np.polyfit(np.log2(stages), later, 1)[0]
-    return is_noise(losses, lead_over_others(later - reference).min(axis=0), per_doubling)
+    later = np.arange(len(seen) // 2, len(seen))
+    lead = lead_over_others(seen[later] - reference).min(axis=0)
+    best_so_far = np.minimum.accumulate(seen)
+    gain = -np.polyfit(np.log2(later + 1), best_so_far[later], 1)[0]
+    is_favoured = np.array([m.weights for m in history[-len(seen) :]]) > FAVOURED / len(losses)
+    has_relapsed = _relapse(seen, is_favoured) > 2 * NEGLIGIBLE * lead
+    return is_noise(losses, lead, gain) & is_favoured.any(axis=0) & ~has_relapsed
+
+
+def _relapse(seen: NDArray, is_favoured: Mask) -> Vector:
+    """(K,) how much higher the loss has been since a group lost its extra weight.
+
+    A rise shows that the weight did help, and undoes a wrong call.
+    """
+    is_after = np.logical_or.accumulate(is_favoured) & ~is_favoured
+    after, during = ((seen * when).sum(0) / when.sum(0).clip(1) for when in (is_after, is_favoured))
+    return np.where(is_after.any(axis=0), after - during, 0)
 
 
 @dataclass(frozen=True)
