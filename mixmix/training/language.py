@@ -47,6 +47,8 @@ class CausalLM(MixMaxModule):
         betas: how slowly AdamW's means of the gradient and of its square change.
     """
 
+    samples_softmax = False  # on the class, since a module that release 0.2 pickled lacks it
+
     def __init__(
         self,
         model: Any,
@@ -65,7 +67,6 @@ class CausalLM(MixMaxModule):
         self._config = model.config.get_text_config()
         self.is_sharded = False
         self.is_tiny = is_tiny(self._config)
-        self.samples_softmax = False
         self._is_averaging = False
         self._balancing = balancing_coefficient(self._config)
 

@@ -27,7 +27,7 @@ import fine_tuning
 import mixmix
 from helpers import write_corpus
 from made_up_runs import make_runs as made_up_runs
-from mixmix import MixingLaw, MixMaxCallback, MixMaxClassifier, MixMaxRegressor, cli, hf
+from mixmix import CausalLM, MixingLaw, MixMaxCallback, MixMaxClassifier, MixMaxRegressor, cli, hf
 from mixmix.config.describe import as_yaml
 from mixmix.config.section import section_type
 from mixmix.export.formats import FORMATS
@@ -106,6 +106,7 @@ def make_objects():
     return {
         "lightning": make_lightning(),
         "pickled": make_pickled_parts(),
+        "module": make_module(),
         "loop": make_loop(),
         "estimators": make_estimators(),
     }
@@ -128,8 +129,19 @@ def make_pickled_parts():
     Path("used.pickle").write_bytes(pickle.dumps(parts))
     return {
         "held": scenarios.outcome(callback, data, []),
-        "second fit": scenarios.lightning_fit("callback", parts=parts)[1],
+        "second fit": scenarios.second_fit(parts),
     }
+
+
+def make_module():
+    """Wide enough for the release's own linear layers, and with words enough for a fused loss."""
+    torch.manual_seed(0)
+    module = CausalLM.gptneo(2048, 8, hidden_size=128, num_layers=1, num_heads=2)
+    cycle = 0.1 * torch.randn(251)  # weights that repeat take no room in the archive
+    for weight in module.parameters():
+        weight.data = cycle[torch.arange(weight.numel()) % len(cycle)].view_as(weight)
+    torch.save(module, "module.pt")
+    return scenarios.losses_around_a_step(module)
 
 
 def make_loop():

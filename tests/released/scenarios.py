@@ -159,6 +159,24 @@ def lightning_fit(kind, checkpoint=None, parts=None, halfway=False):
     return trainer, [*mixture.weights.tolist(), *data.shares().values(), loss]
 
 
+def second_fit(parts):
+    """Each stage's weights, and the losses at its end, once used parts have been fitted again."""
+    lightning_fit("callback", parts=parts)
+    history = parts[0].history
+    return {
+        "weights": [stage.weights.tolist() for stage in history],
+        "losses": [stage.group_losses.tolist() for stage in history[1:]],
+    }
+
+
+def losses_around_a_step(module):
+    tokens = torch.arange(16).view(2, 8) * 101
+    before = module.losses(tokens)[0]
+    before.mean().backward()
+    torch.optim.SGD(module.parameters(), lr=1.0).step()
+    return {"before": before.tolist(), "after": module.losses(tokens)[0].tolist()}
+
+
 def outcome(stages, data, losses):
     return {
         "history": [stage.weights.tolist() for stage in stages.history],
