@@ -86,7 +86,7 @@ class Resume(Callback):
                 self.was_stopped = trainer.should_stop = True
 
     def _save(self, trainer: Trainer, module: Any) -> None:
-        module.divergence.check(attached_data(trainer).names)  # or a ruined state would be kept
+        module.divergence_watch.check(attached_data(trainer).names)  # or ruin would be saved
         # Offloading leaves the state with the job's first process, even if another trains alone.
         options = whole.StateDictOptions(full_state_dict=True, cpu_offload=self._ranks.size > 1)
         model, optimizer = whole.get_state_dict(module, trainer.optimizers[0], options=options)

@@ -57,7 +57,7 @@ class MixMaxModule(LightningModule):
         return Accumulation()
 
     @cached_property
-    def divergence(self) -> DivergenceWatch:
+    def divergence_watch(self) -> DivergenceWatch:
         return DivergenceWatch()
 
     def _sum_by_group(self, losses: Tensor, mask: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
@@ -65,9 +65,9 @@ class MixMaxModule(LightningModule):
         names = attached_data(self.trainer).names
         local = batch_sums(losses, mask, groups, len(names))
         self.batch_sums = overall = Ranks.of(self.trainer).sum(local)
-        self.divergence.note(overall[0], attached_data(self.trainer).stream.position)
+        self.divergence_watch.note(overall[0], attached_data(self.trainer).stream.position)
         if overall.is_cpu or is_report_step(self.trainer):
-            self.divergence.check(names)
+            self.divergence_watch.check(names)
         return local[0], overall[:2]
 
     def _combine(
