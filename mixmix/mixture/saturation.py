@@ -2,8 +2,8 @@
 
 Its loss stays the highest, so a search would give it ever more. The rule has two cases. A group
 that is being memorised gets the share that spreads its useful passes over the run. A group whose
-loss is far above the others', and does not fall when its training doubles, is noise and gets an even
-share. A search supplies the evidence, from its stages or from its small runs.
+loss is far above the others', and does not fall when its training doubles, is noise and gets an
+even share. A search supplies the evidence, from its stages or from its small runs.
 """
 
 from __future__ import annotations
@@ -188,7 +188,8 @@ def _noise_in_stages(history: Sequence[Mixture], losses: Vector, reference: Vect
     if len(seen) < 4 or len(losses) == 1:  # a slope needs two later stages
         return np.zeros(len(losses), bool)
     later = np.arange(len(seen) // 2, len(seen))
-    lead = lead_over_others(seen[later] - reference).min(axis=0)
+    # The lead must have lasted longer: a group that its weight has brought level stops gaining too.
+    lead = lead_over_others(seen[max(len(seen) // 3 - 1, 1) :] - reference).min(axis=0)
     best_so_far = np.minimum.accumulate(seen)
     gain = -np.polyfit(np.log2(later + 1), best_so_far[later], 1)[0]
     is_favoured = np.array([m.weights for m in history[-len(seen) :]]) > FAVOURED / len(losses)

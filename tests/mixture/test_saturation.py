@@ -131,6 +131,17 @@ def test_a_group_is_no_longer_taken_for_noise_once_less_weight_raises_its_loss()
     assert run.shares[2] > 0.6 and not run.verdict.noise
 
 
+def test_a_group_that_overshot_and_then_settled_is_not_taken_for_noise():
+    class Settling(Simulation):
+        def group_losses(self):
+            stage = round(self.progress * STAGES)
+            last = np.interp(stage, [1, 3, 7, 10], [1.5, 0.4, 0.12, 0.28])
+            return np.array([0.28, 0.18, last])
+
+    run = Settling([0, 0, 0])
+    assert not any("c" in stage.notes["noise"] for stage in run.history[1:])
+
+
 def test_a_hard_group_is_not_taken_for_noise_beside_one_that_improves_by_leaps():
     run = Simulation([1, 1, 2, -3], learnable=np.array([1, 1, 1, 10]))
     assert not any(stage.notes["noise"] for stage in run.history[1:])

@@ -233,7 +233,7 @@ def test_a_pickled_callback_and_data_module_fit_as_they_did(objects):
 
     ours, released = scenarios.second_fit(used), objects["pickled"]["second fit"]
     # The release's own tests for noise held "of 6" back in the last stage, and today's test does
-    # not yet. So those weights may differ, but nothing before them, nor the losses that they follow.
+    # not yet. So those weights may differ, but no earlier ones, and none of the losses.
     del ours["weights"][-1], released["weights"][-1]
     assert_close(ours, released)
 
