@@ -53,7 +53,7 @@ def model(**config):
     shape = {"hidden_size": 16, "intermediate_size": 16, "num_attention_heads": 2}
     ids = {"pad_token_id": 0, "eos_token_id": 1, "bos_token_id": None}
     return LlamaForCausalLM(
-        LlamaConfig(vocab_size=len(WORDS), num_hidden_layers=1, **shape | ids | config)
+        LlamaConfig(num_hidden_layers=1, **{"vocab_size": len(WORDS)} | shape | ids | config)
     )
 
 
@@ -71,6 +71,21 @@ def sources(count=120):
         return {"input_ids": [2, 5, 3, *ids], "labels": [-100] * 3 + ids, "note": answer}
 
     return {n: datasets.Dataset.from_list([row(a) for a in answers(n, count)]) for n in ANSWERS}
+
+
+def blend(seed=0, **counts):
+    """So many answers of twelve letters for each alphabet, in a random order."""
+    rng, rows = np.random.default_rng(seed), []
+    for alphabet, count in counts.items():
+        for ids in rng.choice([WORDS.index(letter) for letter in alphabet], (count, 12)).tolist():
+            rows.append({"input_ids": [2, 5, 3, *ids], "labels": [-100] * 3 + ids})
+    return datasets.Dataset.from_list(rows).shuffle(seed=seed)
+
+
+def letters():
+    """Three sources with letters of their own, and one that draws on all letters."""
+    alphabets = {"ab": "ab", "cd": "cd", "ef": "ef", "junk": "abcdefghij"}
+    return {name: blend(seed=1, **{own: 600}) for name, own in alphabets.items()}
 
 
 class Recording:
@@ -125,7 +140,17 @@ def shared_job(folder, ranks, **settings):
     return trainer(folder, train, arguments, model=model(), every=2, reference="start", **settings)
 
 
-if __name__ == "__main__":
+def target_job(folder, ranks):
+    arguments = {"per_device_train_batch_size": 4, "gradient_accumulation_steps": 2 // ranks}
+    arguments |= {"max_steps": 3, "ddp_backend": "gloo" if ranks > 1 else None}
+    return trainer(folder, letters(), arguments, target=blend(ab=30, ef=20))
+
+
+if __name__ == "__main__" and sys.argv[2:] == ["target"]:
+    job = target_job(Path(sys.argv[1]), ranks=2)
+    job.train()
+    Path(sys.argv[1], f"{os.environ['RANK']}.json").write_text(json.dumps(job.mixture.as_dict()))
+elif __name__ == "__main__":
     out, rank = Path(sys.argv[1]), os.environ["RANK"]
     job = shared_job(out / "whole", ranks=2)
     job.train()

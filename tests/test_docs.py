@@ -157,16 +157,16 @@ def test_the_examples_show_what_they_claim(example, tmp_path, monkeypatch, capsy
 
 def test_the_manuals_built_in_method_needs_one_file_and_one_line(tmp_path, monkeypatch):
     code = blocks(ROOT / "docs" / "adding-a-method.md", "python")[-1]
-    (tmp_path / "temperature.py").write_text(code)
+    (tmp_path / "logarithm.py").write_text(code)
     monkeypatch.setattr(methods, "__path__", [*methods.__path__, str(tmp_path)])
-    monkeypatch.setattr(methods, "MODULES", (*methods.MODULES, "temperature"))
+    monkeypatch.setattr(methods, "MODULES", (*methods.MODULES, "logarithm"))
     words = ["--data.path", str(write_corpus(tmp_path / "corpus")), "--out", str(tmp_path / "run")]
     schema_of.cache_clear()
     try:
         assert (
-            main(["train", *TINY_TEXT, *words, "--methods", "temperature", "--temperature", "1e9"])
+            main(["train", *TINY_TEXT, *words, "--methods", "logarithm", "--head_start", "1e12"])
             == 0
         )
     finally:
         schema_of.cache_clear()
-    assert answers(tmp_path / "run")["temperature"][:3] == pytest.approx([1 / 3] * 3)
+    assert answers(tmp_path / "run")["logarithm"][:3] == pytest.approx([1 / 3] * 3)

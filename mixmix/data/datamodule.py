@@ -29,7 +29,8 @@ class MixMaxDataModule(Mixer, LightningDataModule):
         validation: the same groups' held-out data. By default it is split off `train`.
         test: the same groups' test data, for `Trainer.test`.
         batch_size: examples per batch over all ranks together.
-        weights: the first mixture. By default balanced; "natural" follows the groups' sizes.
+        weights: the first mixture. By default balanced. "natural" follows the groups' sizes,
+            "temperature" their cube roots, and "unimax" is as even as four passes allow.
         unit: what the weights are shares of: "examples", as by default, or the "tokens" that
             count in a language model's loss.
         holdout: the share of `train` to split off. With 0, training data is reused as evidence.
@@ -112,10 +113,19 @@ class MixMaxDataModule(Mixer, LightningDataModule):
                 "This fit begins on the weights that the last fit's callback left. For others, "
                 'set them first, as in data.mixture = "balanced", or make a new data module.'
             )
+        if self.trainer is not None:
+            self.plan(self._batches_in(self.trainer) * self.batch_size)
         ranks = Ranks.of(self.trainer)
         return TrainingLoader(
             self.train, self.stream, self.batches_per_epoch, self.num_workers, ranks
         )
+
+    def _batches_in(self, trainer: Any) -> float:
+        """The Trainer's own estimate would ask for the loader that is being made."""
+        steps, epochs = (
+            math.inf if n in (None, -1) else n for n in (trainer.max_steps, trainer.max_epochs)
+        )
+        return min(steps * trainer.accumulate_grad_batches, epochs * self.batches_per_epoch)
 
     def val_dataloader(self) -> EvaluationLoader:
         return EvaluationLoader(self.validation, self.batch_size, Ranks.of(self.trainer))

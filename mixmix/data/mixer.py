@@ -15,6 +15,7 @@ from mixmix.data.stream import MixtureStream
 from mixmix.data.streamed import UNKNOWN_SIZE, Streamed
 from mixmix.errors import InputError, warn
 from mixmix.files import check_version
+from mixmix.mixture.budget import NAMED_WEIGHTS, Budget
 from mixmix.mixture.mixture import Mixture, mixture_over
 
 FORMAT_VERSION = 1
@@ -28,6 +29,8 @@ class Mixer:
     """What `MixMaxDataModule` and `MixMaxSampler` share. Their docstrings give the arguments."""
 
     is_shifted = True
+    _planned_examples: float | None = None
+    _is_unimax = False
 
     def __init__(
         self,
@@ -64,7 +67,10 @@ class Mixer:
         in_order = self.train.streams
         sizes = {n: None if n in in_order else self.train.size_of(n) for n in self.names}
         self.stream = MixtureStream(sizes, np.zeros(len(sizes)), 1, seed, tokens)
-        self.mixture = self._read_weights(weights)
+        # Even shares of tokens would fill the batches with the shortest answers.
+        self.mixture = (
+            Mixture(self.stream.example_sizes, self.names) if weights is None else weights
+        )
         self.batch_size = batch_size
 
     @property
@@ -76,6 +82,20 @@ class Mixer:
     def mixture(self, weights: Weights) -> None:
         self._mixture = self._read_weights(weights)
         self.stream.weights = self._mixture.weights
+        self._is_unimax = isinstance(weights, str) and weights == "unimax"
+
+    @property
+    def budget(self) -> Budget:
+        # Until a trainer plans its run, that is taken to be one epoch.
+        sizes = np.array(self.train.sizes, float)
+        examples = self._planned_examples or sizes[sizes < UNKNOWN_SIZE].sum() or 1
+        return Budget(self.names, examples, sizes, self.stream.example_sizes)
+
+    def plan(self, examples: float) -> None:
+        # UniMax's weights depend on the length of the run.
+        self._planned_examples = examples if 0 < examples < math.inf else None
+        if self._is_unimax:
+            self.mixture = "unimax"
 
     @property
     def batch_size(self) -> int:
@@ -118,19 +138,16 @@ class Mixer:
         for name, source in self.train.streams.items():
             source.load_state_dict(state_dict["sources"][name])
 
-    def _read_weights(self, weights: Weights | None) -> Mixture:
-        if weights is None:
-            # Even shares of tokens would fill the batches with the shortest answers.
-            return Mixture(self.stream.example_sizes, self.names)
+    def _read_weights(self, weights: Weights) -> Mixture:
         if not isinstance(weights, str):
             return mixture_over(self.names, weights)
-        if weights == "balanced":
-            return Mixture.balanced(self.names)
-        if weights != "natural":
-            raise InputError(f"weights is {weights!r}; use 'balanced', 'natural' or a mapping.")
-        if unsized := self.train.unsized:
+        if weights not in NAMED_WEIGHTS:
+            raise InputError(
+                f"weights is {weights!r}; use {', '.join(map(repr, NAMED_WEIGHTS))} or a mapping."
+            )
+        if weights in ("natural", "temperature") and (unsized := self.train.unsized):
             raise InputError(f"Group {unsized[0]!r} has no length, so it has no natural share.")
-        return Mixture(self.stream.example_sizes * self.train.sizes, self.names)
+        return self.budget.named(weights)
 
     def _difference(self, state: Mapping[str, Any]) -> str | None:
         """What keeps a saved state from being continued on this data."""

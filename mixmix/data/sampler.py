@@ -21,7 +21,8 @@ class MixMaxSampler(Mixer):
         train: a dataset for each group, by name: map-style, iterable, or of Hugging Face.
         validation: the same groups' held-out data. By default it is split off `train`.
         batch_size: examples per batch over all ranks together.
-        weights: the first mixture: "balanced", "natural" or a mapping. By default, the one that
+        weights: the first mixture: a mapping, or a name as in `MixMaxDataModule`. "unimax" is for
+            the length that a controller gives, or else for one epoch. By default, the one that
             draws equally many examples of each group.
         unit: what the weights are shares of: the "tokens" that count in the loss, or "examples".
             An example that is not text counts as one token.

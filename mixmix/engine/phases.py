@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from mixmix.engine.monitor import Monitor, PhaseLogger
 from mixmix.engine.resume import Resume
 from mixmix.engine.signals import StopSignal
 from mixmix.engine.threads import threads_for
+from mixmix.mixture.budget import Budget
 from mixmix.runs.folder import RunFolder, file_stem
 from mixmix.runs.log import RunLog
 from mixmix.training.devices import in_precision, own_device
@@ -61,6 +62,11 @@ class PhaseRunner:
     def final_tokens(self) -> float:
         """About how many tokens count in a final model's loss."""
         return self.sequences() / float(np.mean(1 / self.data.tokens_per_row))
+
+    @property
+    def budget(self) -> Budget:
+        """That of a final model."""
+        return replace(self.datamodule().budget, examples=self.sequences())
 
     def datamodule(self, **settings: Any) -> MixMaxDataModule:
         """A new data module over the run's groups. `settings` are further arguments of it."""

@@ -17,6 +17,7 @@ from mixmix.data.mixer import Unit, Weights, split
 from mixmix.data.ranks import Ranks
 from mixmix.data.sampler import MixMaxSampler
 from mixmix.errors import InputError, warn
+from mixmix.mixture.budget import NAMED_WEIGHTS
 from mixmix.runs.weights import read_weights
 
 HOLDOUT, MAX_HELD_OUT = 0.1, 256
@@ -41,7 +42,7 @@ class TrainerSampler(MixMaxSampler):
         self._own_ranks = Ranks(args.process_index // together, args.world_size // together)
         self.is_shifted = trainer._loss_shifts_labels
         seed = args.seed if args.data_seed is None else args.data_seed
-        groups = _grouped(trainer, train)
+        groups = grouped(trainer, train)
         _check_columns(trainer, groups)
         shares = {
             name: _default_holdout(groups, name) if holdout is None else holdout
@@ -49,7 +50,7 @@ class TrainerSampler(MixMaxSampler):
             if name not in held_out
         }
         groups, split_off = split(groups, shares, seed)
-        given = _grouped(trainer, held_out).datasets if held_out else {}
+        given = grouped(trainer, held_out).datasets if held_out else {}
         super().__init__(
             groups,
             split_off.replaced(given),
@@ -59,6 +60,16 @@ class TrainerSampler(MixMaxSampler):
             num_workers=args.dataloader_num_workers,
             seed=seed,
         )
+
+    def plan_for(self, args: Any) -> None:
+        """Work out the run's length as the Trainer will."""
+        per_step = self.batch_size * args.gradient_accumulation_steps
+        by_epochs = math.ceil(args.num_train_epochs * self.steps_per_epoch(per_step))
+        self.plan((args.max_steps if args.max_steps > 0 else by_epochs) * per_step)
+
+    def steps_per_epoch(self, examples_per_step: int) -> int:
+        train = self.train
+        return STREAM_EPOCH if train.unsized else math.ceil(sum(train.sizes) / examples_per_step)
 
     @property
     def ranks(self) -> Ranks:
@@ -71,7 +82,7 @@ class Epoch:
     def __init__(self, sampler: TrainerSampler, accumulation: int) -> None:
         sampler.handed_over = self._handed_over = deque[Batch](maxlen=accumulation)
         train, per_step = sampler.train, sampler.batch_size * accumulation
-        steps = STREAM_EPOCH if train.unsized else math.ceil(sum(train.sizes) / per_step)
+        steps = sampler.steps_per_epoch(per_step)
         self.dataset = range(steps * per_step)  # the Trainer asks for its length
         self._loader = TrainingLoader(
             train, sampler.stream, steps * accumulation, sampler.num_workers, sampler.ranks
@@ -88,12 +99,12 @@ class Epoch:
 
 def read_any_weights(weights: Weights | Path, unit: Unit) -> Weights:
     """The weights as they are, or those of the weights.json or the run that they name."""
-    if not isinstance(weights, str | Path) or weights in ("balanced", "natural"):
+    if not isinstance(weights, str | Path) or weights in NAMED_WEIGHTS:
         return weights
     if not Path(weights).exists():
         raise InputError(
-            f"weights is {str(weights)!r}; use 'balanced', 'natural', a mapping, or the path of a "
-            "weights.json."
+            f"weights is {str(weights)!r}; use {', '.join(map(repr, NAMED_WEIGHTS))}, a mapping, "
+            "or the path of a weights.json."
         )
     saved = read_weights(Path(weights))
     if (saved.unit == "tokens") != (unit == "tokens"):
@@ -101,7 +112,7 @@ def read_any_weights(weights: Weights | Path, unit: Unit) -> Weights:
     return saved.weights
 
 
-def _grouped(trainer: Any, sources: Mapping[str, Any]) -> GroupedData:
+def grouped(trainer: Any, sources: Mapping[str, Any]) -> GroupedData:
     kept = {
         name: trainer._remove_unused_columns(each) if isinstance(each, datasets.Dataset) else each
         for name, each in sources.items()

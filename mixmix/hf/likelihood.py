@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -10,6 +12,29 @@ from torch.nn import functional
 
 from mixmix.data.windows import PAD
 from mixmix.errors import InputError
+from mixmix.kernels.cross_entropy import LogitMap
+from mixmix.kernels.output_layer import can_fuse, find_logit_map, fused_losses
+
+
+class LabelLosses:
+    """Calls a model on a batch's data. A large output layer is fused with the loss."""
+
+    def __init__(self, model: Any, is_shifted: bool, precision: Callable[[], Any]) -> None:
+        self._model, self._is_shifted, self._precision = model, is_shifted, precision
+
+    def __call__(self, data: Any) -> tuple[Tensor, Tensor]:
+        labels = data.get("labels")
+        with self._precision():
+            if labels is None or not self._logit_map:
+                return losses_in(self._model(**data), labels, self._is_shifted)
+            inputs = {key: value for key, value in data.items() if key != "labels"}
+            targets = functional.pad(labels[:, 1:], (0, 1), value=PAD)
+            losses, _ = fused_losses(self._model, inputs, targets, self._logit_map, False, False)
+        return losses, targets != PAD
+
+    @cached_property
+    def _logit_map(self) -> LogitMap | None:
+        return find_logit_map(self._model) if self._is_shifted and can_fuse(self._model) else None
 
 
 def losses_in(output: Any, labels: Tensor | None, is_shifted: bool) -> tuple[Tensor, Tensor]:

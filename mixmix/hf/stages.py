@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,12 +12,17 @@ import numpy as np
 import torch
 from transformers import Trainer, TrainerCallback
 
+from mixmix.data.groups import GroupedData
 from mixmix.errors import warn
+from mixmix.experts.evidence import scored_rows
 from mixmix.files import atomic
 from mixmix.hf.batches import TrainerSampler
 from mixmix.hf.likelihood import losses_in
 from mixmix.hf.results import save_results
+from mixmix.mixture import Mixture
+from mixmix.mixture.budget import Budget
 from mixmix.mixture.saturation import SAFE_PASSES
+from mixmix.runs.results import ByGroup, TargetSearch
 from mixmix.training.loop import MixMaxController
 from mixmix.training.stages import stage_metrics
 
@@ -42,6 +47,13 @@ class TrainerController(MixMaxController):
             metrics["eval"] = before
         return loss.mean()
 
+    def skip_to(self, step: int) -> None:
+        self._done = step
+
+    def losses_on(self, groups: GroupedData) -> ByGroup:
+        totals, tokens = self._summed_losses(groups)
+        return dict(zip(groups.names, (totals / tokens.clip(1)).tolist(), strict=True))
+
     def _examples_per_step(self) -> int:
         return self.sampler.batch_size * self._trainer.args.gradient_accumulation_steps
 
@@ -52,28 +64,49 @@ class TrainerController(MixMaxController):
 class MixMaxStages(TrainerCallback):
     """Runs a controller through one call of `train`, and saves what it found."""
 
-    def __init__(self, trainer: Any, sampler: TrainerSampler, settings: dict[str, Any]) -> None:
-        self._trainer, self._sampler, self._settings = trainer, sampler, settings
+    def __init__(
+        self,
+        trainer: Any,
+        sampler: TrainerSampler,
+        settings: dict[str, Any],
+        targets: GroupedData | None,
+        is_fine_tuning: bool,
+    ) -> None:
+        self._trainer, self._sampler, self._is_fine_tuning = trainer, sampler, is_fine_tuning
+        self.settings, self.targets = settings, targets
         self._unused = sampler.state_dict()
         self.first_weights = sampler.mixture
+        self.is_chosen = False
+        """Whether the user has set those since, in place of any search."""
+        self.search: TargetSearch | None = None
+        self.searched_own_model = False
         self.checkpoint: Path | None = None
         """Where the next call of `train` resumes from."""
         self.controller: TrainerController | None = None
 
+    @property
+    def needs_search(self) -> bool:
+        is_saved = self.checkpoint is not None and (self.checkpoint / STATE_FILE).exists()
+        return self.targets is not None and not (self.search or self.is_chosen or is_saved)
+
     def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        sampler = self._sampler
+        sampler, saved = self._sampler, None
+        if self.checkpoint is not None and (self.checkpoint / STATE_FILE).exists():
+            saved = torch.load(self.checkpoint / STATE_FILE, weights_only=True)
         sampler.load_state_dict(self._unused)
         sampler.mixture = self.first_weights
-        self.controller = TrainerController(self._trainer, sampler, **self._settings)
-        if self.checkpoint is None:
-            if not self._settings["adapt"]:
-                self._warn_of_repetition(state.max_steps * self.controller._examples_per_step())
-        elif (self.checkpoint / STATE_FILE).exists():
-            saved = torch.load(self.checkpoint / STATE_FILE, weights_only=True)
+        self._in_force = self._with_default_rule(saved)
+        self.controller = TrainerController(self._trainer, sampler, **self._in_force)
+        if saved:
             self.controller.load_state_dict(saved)
-        else:
-            self.controller._done = state.global_step
+            if saved.get("search"):
+                self.search = TargetSearch(**saved["search"])
+                self.searched_own_model = saved["searched_own_model"]
+        elif self.checkpoint is not None:
+            self.controller.skip_to(state.global_step)
             warn(f"{self.checkpoint} has no {STATE_FILE}, so the weights and the data start anew.")
+        elif self.search is None:  # a search measures how often each source can be repeated
+            _warn_of_repetition(sampler.budget, sampler.mixture, args)
 
     def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         assert self.controller is not None
@@ -83,7 +116,7 @@ class MixMaxStages(TrainerCallback):
     @contextmanager
     def recording_losses(self) -> Iterator[None]:
         """For evidence="training", read the losses off the model's output for the next batch."""
-        if self._settings["evidence"] != "training" or self.controller is None:
+        if self.settings["evidence"] != "training" or self.controller is None:
             yield
             return
         batch, record = self._sampler.handed_over.popleft(), self.controller.record
@@ -102,13 +135,53 @@ class MixMaxStages(TrainerCallback):
         losses = self.controller.held_out_losses()
         self._log(stage_metrics(self._sampler, np.array(list(losses.values()))))
         self._sampler.mixture = self.controller.mixture
+        on_targets = self._target_losses(self.controller)
         if args.should_save:
-            save_results(Path(args.output_dir), self.controller, losses, self._settings)
+            save_results(
+                Path(args.output_dir),
+                self.controller,
+                losses,
+                self._in_force,
+                self.search,
+                on_targets,
+            )
 
     def save(self, checkpoint: Path) -> None:
         assert self.controller is not None
         with atomic(checkpoint / STATE_FILE) as draft:
-            torch.save(self.controller.state_dict(), draft)
+            search = self.search and self.search.model_dump(mode="json")
+            own = {"search": search, "searched_own_model": self.searched_own_model}
+            torch.save(self.controller.state_dict() | own, draft)
+
+    def _with_default_rule(self, saved: Mapping[str, Any] | None) -> dict[str, Any]:
+        """Raw losses would steer a pretrained model to what it finds hardest, junk above all."""
+        settings = self.settings
+        if settings["adapt"] is not None:
+            return settings
+        if self.targets is not None:
+            return settings | {"adapt": False}
+        if saved:  # a run goes on by the rule that it began with
+            return settings | {"adapt": saved["reference"] is not None}
+        if not self._is_fine_tuning or settings["proxies"] or settings["reference"] is not None:
+            return settings | {"adapt": True}
+        asks_for_stages = any(settings[key] for key in ("every", "examples", "step_size"))
+        if asks_for_stages or settings["evidence"] != "auto":
+            return settings | {"adapt": True, "reference": "start"}
+        return settings | {"adapt": False}
+
+    def _target_losses(self, controller: TrainerController) -> ByGroup:
+        """On the examples that the search has scored."""
+        if self.targets is None or self.search is None:
+            return {}
+        accounts, size = self.search.targets, self.targets.size_of
+        rows = {
+            n: scored_rows(size(n), accounts[n].scored) for n in self.targets.names if n in accounts
+        }
+        losses = controller.losses_on(self.targets.select(rows)) if rows else {}
+        self._log({f"target_loss/{name}": loss for name, loss in losses.items()})
+        for name in losses if self.searched_own_model else ():
+            accounts[name].final_loss = losses[name]
+        return losses
 
     def _log(self, metrics: dict[str, float]) -> None:
         """Log beside the step's own entry. TRL's `log` would empty its averages into this one."""
@@ -117,16 +190,14 @@ class MixMaxStages(TrainerCallback):
         Trainer.log(self._trainer, metrics)
         control.should_log = is_due
 
-    def _warn_of_repetition(self, examples: int) -> None:
-        sampler = self._sampler
-        rates, sizes = (
-            sampler.mixture.weights / sampler.stream.example_sizes,
-            np.array(sampler.train.sizes),
+
+def _warn_of_repetition(budget: Budget, mixture: Mixture, args: Any) -> None:
+    passes, epochs = budget.passes(mixture.weights), budget.examples / budget.sizes.sum()
+    run = "This run" if args.max_steps > 0 else f"A run of {args.num_train_epochs:g} epoch(s)"
+    for group in np.flatnonzero(passes > max(SAFE_PASSES, 2 * epochs) + 1e-6):
+        warn(
+            f"{run} goes through dataset {budget.names[group]!r} about {passes[group]:.0f} times "
+            "on its first weights, so the model may memorise it. An epoch is as many examples as "
+            "all the datasets hold, and not one pass over each. Set max_passes, or "
+            'weights="unimax".'
         )
-        passes = examples * rates / rates.sum() / sizes
-        for group in np.flatnonzero(passes > max(SAFE_PASSES, 2 * examples / sizes.sum())):
-            warn(
-                f"These weights go through dataset {sampler.names[group]!r} about "
-                f"{passes[group]:.0f} times, so the model may memorise it. Lower its weight, or "
-                "let the weights adapt."
-            )

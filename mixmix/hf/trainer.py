@@ -7,14 +7,21 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from datasets import Dataset
 from transformers import Trainer
 from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR, get_last_checkpoint
 
 from mixmix.data.mixer import Unit, Weights
 from mixmix.errors import InputError, warn
-from mixmix.hf.batches import Epoch, TrainerSampler, read_any_weights
+from mixmix.experts.search import search_for_targets
+from mixmix.files import default_cache
+from mixmix.hf.batches import Epoch, TrainerSampler, grouped, read_any_weights
+from mixmix.hf.results import save_weights
 from mixmix.hf.stages import MixMaxStages
-from mixmix.mixture import Limits, Mixture, StageRule
+from mixmix.hf.target import tuning_of, warn_of_overlap
+from mixmix.mixture import Bounds, Limits, Mixture, StageRule
+from mixmix.mixture.saturation import SAFE_PASSES
 from mixmix.mixture.stages import Evidence, StartOrReference
 from mixmix.training.stages import ProxySource, stage_metrics
 
@@ -32,10 +39,17 @@ class MixMaxTrainerMixin(_Parent):
     Args:
         train_dataset: a dataset or a stream for each source, by name.
         eval_dataset: their held-out data, by the same names. What is not given is split off.
-        weights: the first mixture: "balanced", "natural", a mapping, or a weights.json. By
-            default, the one that draws equally many examples of each dataset.
-        adapt: True for the MixMax rule, False to keep the weights, or any object with
-            `on_stage_end(learner)`.
+        target: examples of what the model must do well, in any form that a source may have, or
+            several such sets by name. The weights are then the best for them, and stay fixed.
+        search_model: a smaller model of the same family, or its name, to find those weights on.
+        max_passes: go through no source more often than this.
+        weights: the first mixture: "balanced", "natural", "temperature", "unimax", a mapping, or a
+            weights.json. By default, equally many examples of each dataset: for a pretrained
+            model or a target, as far as four passes allow.
+        adapt: True for the MixMax rule, which lowers the worst source's loss; False to keep the
+            weights; or any object with `on_stage_end(learner)`. By default, True for a model that
+            is not pretrained. A pretrained one keeps its weights or, if a setting of the stages is
+            given, levels its progress on the sources.
         unit: what the weights are shares of: the "tokens" that count in the loss, or "examples".
         holdout: the share to split off. By default a tenth, and at most 256 examples.
         every: steps per stage. It and the rest are as in `MixMaxController`.
@@ -47,8 +61,11 @@ class MixMaxTrainerMixin(_Parent):
     def __init__(
         self,
         *arguments: Any,
+        target: Any = None,
+        search_model: Any = None,
+        max_passes: float | None = None,
         weights: Weights | Path | None = None,
-        adapt: bool | StageRule = True,
+        adapt: bool | StageRule | None = None,
         unit: Unit = "tokens",
         holdout: float | None = None,
         every: int | None = None,
@@ -68,6 +85,12 @@ class MixMaxTrainerMixin(_Parent):
         if not isinstance(sources, Mapping) or not sources:
             raise InputError('Give train_dataset as a mapping, such as {"code": a, "chat": b}.')
         self._sources = {str(name): source for name, source in sources.items()}
+        self._targets = _by_target_name(target)
+        if target is None and search_model is not None:
+            raise InputError("search_model finds the weights for a target. Give target= too.")
+        if target is not None and adapt:
+            raise InputError("The weights for a target stay fixed. Leave out `adapt` or `target`.")
+        warn_of_overlap(self._targets, self._sources)
         # The parent is shown one dataset, and TRL sets up its chat template for that one's format.
         self._shown = max(sources.values(), key=lambda each: "messages" in _columns(each))
         if isinstance(evaluation, Mapping) or evaluation is None:
@@ -80,6 +103,11 @@ class MixMaxTrainerMixin(_Parent):
         self._unit = unit
         self._sampler = TrainerSampler(self, self._sources, held_out, weights, unit, holdout)
         self._check_arguments()
+        self._search_model, self._users_optimizer = search_model, self.optimizer
+        self._sampler.plan_for(self.args)
+        is_fine_tuning = target is not None or bool(getattr(self.model, "name_or_path", None))
+        if str(weights) == "unimax" or (weights is None and is_fine_tuning and adapt is not True):
+            self._sampler.mixture = self._unimax(of_examples=weights is None, passes=max_passes)
         if isinstance(self.eval_dataset, dict) and (held_out or not given):
             self.eval_dataset = given | self._sampler.validation.as_datasets()
         settings = {
@@ -94,8 +122,10 @@ class MixMaxTrainerMixin(_Parent):
             "floors": floors,
             "caps": caps,
             "hold_back": hold_back,
+            "max_passes": max_passes,
         }
-        self._stages = MixMaxStages(self, self._sampler, settings)
+        targets = grouped(self, self._targets).in_memory() if self._targets else None
+        self._stages = MixMaxStages(self, self._sampler, settings, targets, is_fine_tuning)
         self.add_callback(self._stages)
 
     @property
@@ -108,6 +138,7 @@ class MixMaxTrainerMixin(_Parent):
         self._sampler.mixture = read_any_weights(weights, self._unit)
         if not self.is_in_train:
             self._stages.first_weights = self._sampler.mixture
+            self._stages.is_chosen = True
 
     @property
     def history(self) -> list[Mixture]:
@@ -122,11 +153,44 @@ class MixMaxTrainerMixin(_Parent):
         """How many times each dataset has been gone through."""
         return self._sampler.passes()
 
+    def find_mixture(self) -> Mixture:
+        """Search for the best weights for `target`, which `train` then uses. It does so unasked.
+
+        Returns:
+            The weights, each with a 95% `interval`.
+
+        Raises:
+            InputError: if there is no target, or the model gives no loss for each label.
+        """
+        stages, sampler = self._stages, self._sampler
+        if stages.targets is None:
+            raise InputError("find_mixture needs examples to do well on. Give the trainer target=.")
+        sampler.plan_for(self.args)
+        sampler.mixture = stages.search.baseline if stages.search else stages.first_weights
+        with tuning_of(self, self._search_model, self._users_optimizer) as tuning:
+            mixture, stages.search = search_for_targets(
+                tuning,
+                sampler,
+                stages.targets,
+                default_cache() / "experts",
+                bounds=Bounds(sampler.names, stages.settings["floors"], stages.settings["caps"]),
+                max_passes=stages.settings["max_passes"],
+                target_examples=stages.settings["examples"],
+                shows_progress=not self.args.disable_tqdm,
+            )
+        sampler.mixture = stages.first_weights = mixture
+        stages.searched_own_model = self._search_model is None
+        if self.args.should_save:
+            save_weights(Path(self.args.output_dir), sampler, mixture)
+        return mixture
+
     def train(self, resume_from_checkpoint: Any = None, *arguments: Any, **options: Any) -> Any:
         found = resume_from_checkpoint
         if found is True:
             found = get_last_checkpoint(self.args.output_dir)
         self._stages.checkpoint = Path(found) if found else None
+        if self._stages.needs_search:
+            self.find_mixture()
         return super().train(resume_from_checkpoint, *arguments, **options)
 
     def evaluate(
@@ -172,17 +236,29 @@ class MixMaxTrainerMixin(_Parent):
     def _prepare_dataset(self, dataset: Any, tokenizer: Any, args: Any, *rest: Any) -> Any:
         """When a TRL trainer prepares the dataset that it was shown, prepare all of them."""
 
-        def prepared(source: Any) -> Any:
+        def prepared(source: Any, **changed: Any) -> Any:
+            if isinstance(source, list):
+                source = Dataset.from_list(source)
             if getattr(args, "completion_only_loss", False) is None:
                 self.completion_only_loss = {"prompt", "completion"} <= _columns(source)
-            return prepare(source, tokenizer, args, *rest)
+            call = inspect.signature(prepare).bind(source, tokenizer, args, *rest)
+            call.arguments |= {key: changed[key] for key in changed.keys() & call.arguments}
+            return prepare(*call.args)
 
         prepare = super()._prepare_dataset
         if dataset is not self._shown:
             return prepared(dataset)
         self._shown = None
         self._sources = {name: prepared(source) for name, source in self._sources.items()}
+        # The search tells a target's examples apart, so they are never packed.
+        self._targets = {name: prepared(one, packing=False) for name, one in self._targets.items()}
         return next(iter(self._sources.values()))
+
+    def _unimax(self, of_examples: bool, passes: float | None) -> Mixture:
+        budget = self._sampler.budget
+        even = np.full(len(budget.names), 1 / len(budget.names))
+        weights = budget.weights_of(even) if of_examples else even
+        return Mixture(budget.limited(weights, passes or SAFE_PASSES), budget.names)
 
     def _check_arguments(self) -> None:
         if self._sampler.train.unsized and self.args.max_steps <= 0:
@@ -194,6 +270,19 @@ class MixMaxTrainerMixin(_Parent):
 
 class MixMaxTrainer(MixMaxTrainerMixin, Trainer):
     """`transformers.Trainer`, with the further arguments of `MixMaxTrainerMixin`."""
+
+
+def _by_target_name(target: Any) -> dict[str, Any]:
+    if target is None:
+        return {}
+    targets = (
+        {str(k): one for k, one in target.items()}
+        if isinstance(target, Mapping)
+        else {"target": target}
+    )
+    if not targets or any(isinstance(one, str | Path) for one in targets.values()):
+        raise InputError("Give target as a dataset of examples, or as several by name.")
+    return targets
 
 
 def _by_name(

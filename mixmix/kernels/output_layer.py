@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -70,7 +71,14 @@ def fused_losses(
 
     # The loss is computed within the model's own call, which is when FSDP2 gathers the weights.
     def compute(hidden: Tensor) -> Tensor:
-        flat = loss(hidden.flatten(0, 1), head.weight, head.bias, wanted, logit_map, is_averaged)
+        rows, counts = hidden.flatten(0, 1), wanted >= 0
+        layer = partial(loss, weight=head.weight, bias=head.bias, logit_map=logit_map)
+        # Prompts and padding are skipped, except on a device, which would have to be waited for.
+        if rows.is_cpu and counts.any() and not counts.all():
+            counted = layer(rows[counts], targets=wanted[counts], is_averaged=is_averaged)
+            flat = counted.new_zeros(len(rows)).masked_scatter(counts, counted)
+        else:
+            flat = layer(rows, targets=wanted, is_averaged=is_averaged)
         found.append(flat.view_as(targets))
         return found[0].unsqueeze(2).clone()
 

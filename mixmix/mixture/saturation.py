@@ -123,13 +123,13 @@ def lead_over_others(losses: NDArray) -> NDArray:
     return losses - np.stack([np.median(rest, axis=-1) for rest in others], axis=-1)
 
 
-def useful_passes_for(gaps: Vector, passes: Vector | float) -> Vector:
+def useful_passes_for(gaps: Vector, passes: Vector | float, least: float = SAFE_PASSES) -> Vector:
     """(K,) from the share by which `passes` have put the training loss below the held-out loss.
 
     That gap grows about in proportion to the passes.
     """
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(gaps > 0, np.maximum(passes * BEST_GAP / gaps, SAFE_PASSES), np.inf)
+        return np.where(gaps > 0, np.maximum(passes * BEST_GAP / gaps, least), np.inf)
 
 
 def saturation_in_stages(

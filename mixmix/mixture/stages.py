@@ -64,7 +64,9 @@ class MixMaxRule:
     Its arguments are described under `MixMaxCallback`.
     """
 
-    hold_back = False  # for a rule that release 0.1 pickled
+    # For a rule that an earlier release pickled.
+    hold_back = False
+    max_passes: float | None = None
 
     def __init__(
         self,
@@ -76,11 +78,13 @@ class MixMaxRule:
         floors: Limits = None,
         caps: Limits = None,
         hold_back: bool = True,
+        max_passes: float | None = None,
     ) -> None:
         if evidence not in get_args(Evidence):
             raise InputError(f"evidence is {evidence!r}; choose from {get_args(Evidence)}.")
-        if step_size is not None and not 0 < step_size < np.inf:
-            raise InputError(f"step_size is {step_size}; it must be above 0.")
+        for name, value in (("step_size", step_size), ("max_passes", max_passes)):
+            if value is not None and not 0 < value < np.inf:
+                raise InputError(f"{name} is {value}; it must be above 0.")
         if evidence in ("model", "training") and steps is not None:
             raise InputError("`steps` is for Algorithm 1, whose evidence is proxies.")
         if isinstance(reference, str) and reference != "start":
@@ -92,6 +96,7 @@ class MixMaxRule:
         self.floors = floors
         self.caps = caps
         self.hold_back = hold_back
+        self.max_passes = max_passes
 
     def on_stage_end(self, learner: Learner) -> Mixture:
         wants_proxies = learner.has_proxies or self.steps is not None

@@ -53,6 +53,8 @@ def conclusions(result: Result) -> Iterator[str]:
     """Which groups are short of data, and then the verdict."""
     for group in result.methods[result.lead].useful_passes or ():
         yield f"{plain(group)} is short of data: it needs more data, not more weight."
+    if search := result.methods[result.lead].search:
+        yield f"{search.certainty()} {search.cost()}"
     if verdict := result.verdict:
         yield printable(verdict.sentence)
         if verdict.evidence:

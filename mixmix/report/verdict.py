@@ -56,9 +56,10 @@ def _measure_of(result: Result, folder: RunFolder) -> Measure:
     methods = result.methods.items()
     on_target = {name: one.target_loss for name, one in methods if one.target_loss is not None}
     if result.objective == "target" and result.lead in on_target:
+        is_held_out = result.track != "trainer"
         return Measure(
-            name="loss on the held-out part of the target",
-            unit="nats per token",
+            name=f"loss on the {'held-out part of the target' if is_held_out else 'target'}",
+            unit="nats per token" if is_held_out else result.loss_unit,
             values=on_target,
             examples=folder.target_losses,
             groups=["the target"],

@@ -35,6 +35,65 @@ class Stored(BaseModel):
             raise InputError(f"{path}: {place}: {problem['msg']}.") from error
 
 
+class TargetAccount(BaseModel):
+    """What the search for a target has found out about one target."""
+
+    examples: int
+    scored: int
+    """How many of them it used."""
+    start_loss: float
+    """Before any training, of the model that searched."""
+    effects: ByGroup
+    """The change in its loss from a short fine-tune on each source alone."""
+    gain: float
+    """By how much the experts, mixed by the weights found, beat the baseline on examples that did
+    not choose those."""
+    error: float | None = None
+    """The standard error of that. One example gives none."""
+    final_loss: float | None = None
+    """After the real run, on the examples that steered it."""
+
+
+class TargetSearch(BaseModel):
+    """How the weights for some targets were found."""
+
+    targets: dict[str, TargetAccount]
+    baseline: ByGroup
+    interval: dict[str, tuple[float, float]]
+    """A 95% interval for each weight, over resamples of the targets' examples."""
+    is_clear: bool
+    """Whether the targets can tell mixtures apart."""
+    useful_passes: ByGroup
+    """Of the sources that would have had more weight if they were larger."""
+    share_of_run: float
+    """Its cost in examples, with a scored one counted as a third."""
+    seconds: float
+    experts_reused: int
+
+    def certainty(self) -> str:
+        """How sure the search is, in a sentence."""
+        count = sum(target.scored for target in self.targets.values())
+        examples = f"The {count:,} target example{'s' if count > 1 else ''}"
+        if not self.is_clear:
+            return (
+                f"{examples} cannot tell the mixtures apart, so the weights stay near the "
+                "baseline. More examples may, unless the sources are alike for this target."
+            )
+        if any(one.error is not None and one.gain > 2 * one.error for one in self.targets.values()):
+            return f"{examples} favour these weights over the baseline by more than their noise."
+        return (
+            f"{examples} tell helpful sources from unhelpful ones, but not how best to weigh the "
+            "helpful ones, so those stay near the baseline's proportions."
+        )
+
+    def cost(self) -> str:
+        reused = f" It reused {self.experts_reused} saved experts." if self.experts_reused else ""
+        return (
+            f"The search took {self.seconds:,.0f} s, and {self.share_of_run:.0%} of the run's "
+            f"examples.{reused}"
+        )
+
+
 class MethodResult(Stored):
     weights: ByGroup
     """The method's answer. Empty for the oracle, which mixes nothing."""
@@ -46,6 +105,8 @@ class MethodResult(Stored):
     """The proxies ensembled by `weights`, in place of a retrained model."""
     target_loss: float | None = None
     """Runs with a target set: nats per token on the part of it that chose no weight."""
+    search: TargetSearch | None = None
+    """Where the weights were found with an expert for each source."""
     proposed_weights: ByGroup | None = None
     """The solver's answer, where validation data then chose `weights`."""
     gap: float | None = None

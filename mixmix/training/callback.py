@@ -143,6 +143,7 @@ class MixMaxCallback(MixMaxRule, StageCallback):
         caps: the most weight, likewise.
         hold_back: stop favouring a group once more weight no longer helps it, because it is being
             memorised or is noise. It does not apply to evidence from proxies.
+        max_passes: go through no group more often than this in the fit. Not for XGBoost.
     """
 
     def __init__(
@@ -159,6 +160,7 @@ class MixMaxCallback(MixMaxRule, StageCallback):
         floors: Limits = None,
         caps: Limits = None,
         hold_back: bool = True,
+        max_passes: float | None = None,
     ) -> None:
         MixMaxRule.__init__(
             self,
@@ -169,6 +171,7 @@ class MixMaxCallback(MixMaxRule, StageCallback):
             floors=floors,
             caps=caps,
             hold_back=hold_back,
+            max_passes=max_passes,
         )
         StageCallback.__init__(
             self, every=every, examples=examples, proxies=proxies, keep_training=keep_training

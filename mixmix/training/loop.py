@@ -61,6 +61,7 @@ class MixMaxController:
         floors: Limits = None,
         caps: Limits = None,
         hold_back: bool = True,
+        max_passes: float | None = None,
     ) -> None:
         if any(count is not None and count < 1 for count in (steps, every, examples)):
             raise InputError("`steps`, `every` and `examples` must be 1 or more.")
@@ -74,6 +75,7 @@ class MixMaxController:
             floors=floors,
             caps=caps,
             hold_back=hold_back,
+            max_passes=max_passes,
         )
         rule = settings if adapt is True else adapt or _KeepWeights()
         stage = every or default_stage_length(math.inf, steps)
@@ -88,6 +90,7 @@ class MixMaxController:
             keep_training=keep_training,
         )
         self._done, self._last_stage_end = 0, steps
+        sampler.plan(steps * self._examples_per_step())
         self._driver.start(self._fit())
 
     @property

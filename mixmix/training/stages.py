@@ -48,7 +48,7 @@ class StageDriver:
 
     stages: StageController
     settings: MixMaxRule
-    """The evidence, reference, floors and caps. It is the rule too, unless the user gave one."""
+    """The evidence, reference and limits. It is the rule too, unless the user gave one."""
     examples: int | None = None
     rotates: bool = False
     """Whether each stage scores other examples. Progress from the start needs the same ones."""
@@ -76,6 +76,9 @@ class StageDriver:
         if settings.floors is not None or settings.caps is not None:
             allowed = self._bounds(data.names).nearest(data.mixture.weights)
             data.mixture = Mixture(allowed, data.names)
+        if settings.max_passes:
+            data.budget.check(settings.max_passes)
+            data.mixture = self._within_passes(data.mixture, fit)
         self.stages.start(data.mixture)
         if not isinstance(settings.reference, str):
             reference_losses(settings.reference, data.names)  # refuses a bad one before training
@@ -135,9 +138,16 @@ class StageDriver:
                 'evidence="training" needs the losses of the training batches: use the training '
                 "step of a MixMaxModule, or call the controller's `record` for each batch."
             )
-        fit.data.mixture = mixture = self.stages.end_stage(learner, fit.ranks.broadcast)
+        mixture = self._within_passes(self.stages.end_stage(learner, fit.ranks.broadcast), fit)
+        fit.data.mixture = self.stages.history[-1] = mixture
         gap = {} if mixture.gap is None else {"gap": mixture.gap}
         return stage_metrics(fit.data, mixture.group_losses) | gap
+
+    def _within_passes(self, mixture: Mixture, fit: RunningFit) -> Mixture:
+        """The nearest weights that would keep to `max_passes` if they held for the whole fit."""
+        if not (passes := self.settings.max_passes):
+            return mixture
+        return replace(mixture, weights=fit.data.budget.limited(mixture.weights, passes))
 
     def _proxy_scores(self, fit: RunningFit) -> Scores:
         data, proxies = fit.data, self.proxies

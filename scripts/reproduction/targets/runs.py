@@ -21,6 +21,7 @@ from mixmix.hf import MixMaxTrainer
 from mixmix.kernels.cross_entropy import LogitMap, linear_cross_entropy
 from reproduction.finetune_setup import QUIET
 from reproduction.targets.corpus import (
+    SIZES,
     TARGET_EXAMPLES,
     TARGETS,
     TEST_EXAMPLES,
@@ -116,3 +117,29 @@ def _accuracy(model: Any, examples: Examples, labels: list[int]) -> float:
     tokens = default_data_collator(examples)["input_ids"]
     logits = model(tokens[:, :-1], logits_to_keep=1).logits[:, 0, labels]
     return (torch.tensor(labels)[logits.argmax(1)] == tokens[:, -1]).float().mean().item()
+
+
+def searched(
+    data: str, model: str, target: str, rate: float, seed: int, count: int = TARGET_EXAMPLES
+) -> dict[str, Any]:
+    """The weights that `target=` finds from `count` examples, which it is made to use in full."""
+    corpus = corpus_for(data, model)
+    settings = {"target": corpus.target(target, "steer", count, seed), "examples": count}
+    with new_trainer(model, corpus.sources(), rate, seed, STEPS, holdout=0, **settings) as trainer:
+        found = trainer.find_mixture()
+    return {"weights": rounded(found.as_dict())}
+
+
+def without_target(
+    data: str, model: str, with_junk: bool, settings: dict[str, Any], rate: float, seed: int
+) -> dict[str, Any]:
+    """The clean sources' test losses, with the trainer's defaults but for `settings`."""
+    corpus = corpus_for(data, model)
+    with new_trainer(model, corpus.sources(with_junk), rate, seed, STEPS, **settings) as trainer:
+        trainer.train()
+    return measured(trainer.model, corpus, list(SIZES), seed) | {"shares": trainer.shares()}
+
+
+def rounded(weights: dict[str, float]) -> dict[str, float]:
+    """So that a run is found again whatever the last bits of its weights."""
+    return {name: round(share, 4) for name, share in weights.items()}

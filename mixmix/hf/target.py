@@ -1,0 +1,138 @@
+"""The search for a target, on a Trainer's model and with its optimiser."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import torch
+
+from mixmix.errors import InputError, listed, warn
+from mixmix.experts.tuning import Tuning
+from mixmix.hf.likelihood import LabelLosses
+
+CONTENT = ("input_ids", "messages", "conversations", "text", "prompt", "completion")
+MOST_COMPARED = 100_000
+"""So many examples of a source are searched for those of the target."""
+
+
+@contextmanager
+def tuning_of(trainer: Any, search_model: Any, users_optimizer: Any) -> Iterator[Tuning]:
+    """The Trainer's own model, or else `search_model` prepared like it."""
+    args, own = trainer.args, search_model is None
+    is_split = trainer.is_fsdp_enabled or trainer.is_deepspeed_enabled or trainer.get_tp_size() > 1
+    if own and is_split:
+        raise InputError(
+            "Each process fine-tunes its own experts, so the search cannot use a sharded model. "
+            "Give search_model= a smaller one of the same family."
+        )
+    model = trainer.model if own else _smaller_model(trainer.model, search_model)
+    home = next(model.parameters()).device
+    # A packed row holds several examples, so rows that are joined could not be told apart.
+    is_packed = "seq_lengths" in getattr(trainer, "_signature_columns", ()) and args.packing
+    with _saving_activations(model, args):
+        try:
+            yield Tuning(
+                model if own else model.to(args.device),
+                LabelLosses(model, trainer._loss_shifts_labels, trainer.accelerator.autocast),
+                partial(_new_optimizer, trainer, model, users_optimizer if own else None),
+                step_examples=trainer.get_total_train_batch_size(args),
+                device_examples=1 if is_packed else args.per_device_train_batch_size,
+                scoring_examples=args.per_device_train_batch_size,
+                max_grad_norm=args.max_grad_norm,
+                scales_loss=args.fp16,
+                is_regression=_is_regression(model),
+            )
+        finally:
+            if not own:
+                model.to(home)
+
+
+def warn_of_overlap(targets: Mapping[str, Any], sources: Mapping[str, Any]) -> None:
+    """Streams are left alone, since some can be read only once."""
+    for target, examples in targets.items():
+        shared = {}
+        for name, source in sources.items():
+            if _has_rows(examples) and _has_rows(source):
+                columns = [c for c in CONTENT if c in examples[0] and c in source[0]]
+                wanted = set(_contents(examples, columns)) if columns else set()
+                shared[name] = len(wanted.intersection(_contents(source, columns))) if wanted else 0
+        if found := [f"{count} in {name!r}" for name, count in shared.items() if count]:
+            warn(
+                f"Examples of the target {target!r} are also in the sources ({listed(found)}). "
+                "They will be trained on, so those sources look better than they are. Take them "
+                "out of the sources."
+            )
+
+
+def _has_rows(dataset: Any) -> bool:
+    is_indexed = hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")
+    is_stream = isinstance(dataset, torch.utils.data.IterableDataset)
+    return is_indexed and not is_stream and len(dataset) > 0 and isinstance(dataset[0], Mapping)
+
+
+def _contents(dataset: Any, columns: list[str]) -> Iterator[str]:
+    if hasattr(dataset, "select_columns") and dataset.format["type"] != "custom":
+        batches = dataset.select_columns(columns).with_format(None).iter(1000)
+        rows: Any = (row for batch in batches for row in zip(*map(batch.get, columns), strict=True))
+    else:
+        rows = (tuple(_plain(dataset[n].get(c)) for c in columns) for n in range(len(dataset)))
+    return map(repr, islice(rows, MOST_COMPARED))
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _smaller_model(large: Any, small: Any) -> Any:
+    """Loaded with the same head and adapter as `large`, if it is given by name."""
+    base = large.get_base_model() if hasattr(large, "peft_config") else large
+    if not isinstance(small, torch.nn.Module):
+        head = {key: getattr(base.config, key, None) for key in ("num_labels", "pad_token_id")}
+        with torch.random.fork_rng([]):
+            torch.default_generator.manual_seed(0)
+            small = type(base).from_pretrained(small, dtype=base.dtype, **head)
+            if base is not large:
+                from peft import get_peft_model
+
+                small = get_peft_model(small, large.active_peft_config)
+    words = [each.get_input_embeddings().num_embeddings for each in (small, base)]
+    if max(words) > 1.05 * min(words) + 128:  # embeddings are often padded a little
+        raise InputError(
+            f"search_model has a vocabulary of {words[0]:,}, and the model {words[1]:,}. It reads "
+            "the same tokens, so it must be of the same family."
+        )
+    return small
+
+
+def _new_optimizer(trainer: Any, model: Any, users: Any) -> torch.optim.Optimizer:
+    if users is not None:
+        return type(users)([g | {"lr": g.get("initial_lr", g["lr"])} for g in users.param_groups])
+    kept = trainer.model, trainer.optimizer
+    trainer.model, trainer.optimizer = model, None
+    try:
+        return trainer.create_optimizer()
+    finally:
+        trainer.model, trainer.optimizer = kept
+
+
+@contextmanager
+def _saving_activations(model: Any, args: Any) -> Iterator[None]:
+    """Recompute activations as the run will, which turns that on only when it starts."""
+    is_wanted = args.activation_checkpointing and not model.is_gradient_checkpointing
+    if is_wanted:
+        model.gradient_checkpointing_enable({"use_reentrant": False})
+    try:
+        yield
+    finally:
+        if is_wanted:
+            model.gradient_checkpointing_disable()
+
+
+def _is_regression(model: Any) -> bool:
+    config = getattr(model, "config", None)
+    has_one_output = getattr(config, "num_labels", None) == 1
+    return has_one_output or getattr(config, "problem_type", None) == "regression"

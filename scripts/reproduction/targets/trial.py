@@ -1,0 +1,227 @@
+"""The search for a target against its peers, on pythia-14m, pythia-70m and SmolLM2-135M."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mixmix.errors import InputError
+from mixmix.mixture.budget import Budget
+from reproduction.targets.corpus import JUNK, TARGETS, corpus_for
+from reproduction.targets.runs import BATCH, STEPS, fine_tuned, rounded, searched, without_target
+from reproduction.trials import Study, spread
+
+SMALL, LARGER, SMOLLM = (
+    "EleutherAI/pythia-14m",
+    "EleutherAI/pythia-70m",
+    "HuggingFaceTB/SmolLM2-135M",
+)
+RATES = {SMALL: (2e-5, 5e-5, 1e-4, 2e-4), LARGER: (2e-5, 5e-5), SMOLLM: (1e-4,)}
+RANDOM_MIXTURES = 24
+NEAREST = {
+    "like one source": "maths",
+    "like a scarce source": "spanish",
+    "a blend of two": "python",
+    "a blend of three": "wikipedia",
+    "like no source": "wikipedia",
+    "half like no source": "medicine",
+    "topics": "topics",
+}
+"""The source that a user would pick."""
+FEWER = ("a blend of three", "like no source", "topics")
+"""The targets of the experiments that cost most."""
+
+Outcome = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Runs of one model. Each method gives the outcome for a target and a seed."""
+
+    study: Study
+    model: str
+    judged_on: Sequence[str] | None = None
+
+    @cached_property
+    def common(self) -> dict[str, str]:
+        if self.study.data is None or not (self.study.data / "text").is_dir():
+            raise InputError("Give --data a folder that holds text/.")
+        return {"data": str(self.study.data), "model": self.model}
+
+    @cached_property
+    def budget(self) -> Budget:
+        sources = corpus_for(**self.common).sources()
+        sizes = np.array([len(rows) for rows in sources.values()], float)
+        return Budget(tuple(sources), BATCH * STEPS, sizes, np.ones(len(sizes)))
+
+    @cached_property
+    def rate(self) -> float:
+        """The best for UniMax, on the examples that may steer."""
+
+        def loss(rate: float) -> float:
+            outcome = self.trained(self.weights("unimax"), 0, rate=rate)
+            return float(np.mean(list(outcome["steer"].values())))
+
+        return min(RATES[self.model], key=loss)
+
+    def weights(self, name: str) -> dict[str, float]:
+        return rounded(self.budget.named(name).as_dict())
+
+    def trained(self, weights: dict[str, float], seed: int, **more: Any) -> Outcome:
+        settings = {"judged_on": list(self.judged_on)} if self.judged_on else {}
+        settings |= {"weights": weights, "rate": more.get("rate") or self.rate, "seed": seed}
+        return self.study.once(fine_tuned, **self.common, **settings | more)
+
+    def found(self, target: str, seed: int, **more: Any) -> dict[str, float]:
+        settings = {"target": target, "rate": self.rate, "seed": seed}
+        return self.study.once(searched, **self.common, **settings, **more)["weights"]
+
+    def by_search(self, target: str, seed: int, **more: Any) -> Outcome:
+        return self.trained(self.found(target, seed, **more), seed, judged_on=[target])
+
+    def best_random(self, target: str, seed: int) -> Outcome:
+        names = self.budget.names
+        draws = np.random.default_rng(seed).dirichlet(np.ones(len(names)), RANDOM_MIXTURES)
+        runs = [
+            self.trained(dict(zip(names, d.round(4).tolist(), strict=True)), seed) for d in draws
+        ]
+        return min(runs, key=lambda outcome: outcome["steer"][target])
+
+    def nearest(self, target: str, seed: int) -> Outcome:
+        source = NEAREST[target]
+        served = [name for name, nearest in NEAREST.items() if nearest == source]
+        return self.trained({source: 1.0}, seed, judged_on=served)
+
+
+def run(study: Study) -> None:
+    trial, seeds = Trial(study, SMALL), study.seeds(quick=3, full=5)
+    unimax = trial.weights("unimax")
+    methods: dict[str, Any] = {
+        "UniMax": lambda _, seed: trial.trained(unimax, seed),
+        "mixmix": trial.by_search,
+        "best of 24": trial.best_random,
+        "concatenation": lambda _, seed: trial.trained(trial.weights("natural"), seed),
+        "even": lambda _, seed: trial.trained(trial.weights("balanced"), seed),
+        "temperature": lambda _, seed: trial.trained(trial.weights("temperature"), seed),
+        "UniMax, half as long again": lambda _, s: trial.trained(unimax, s, steps=STEPS * 3 // 2),
+        "nearest source": trial.nearest,
+        "no training": lambda *_: trial.trained(unimax, 0, steps=0),
+    }
+    runs = {m: {t: [f(t, seed) for seed in seeds] for t in TARGETS} for m, f in methods.items()}
+    losses = {m: np.array([_losses(runs[m][t], t) for t in TARGETS]) for m in methods}
+    rows = [
+        [m, *(f"{v:.3f}" for v in each.mean((1, 2))), f"{each.mean():.3f}"]
+        for m, each in losses.items()
+    ]
+    study.table("targets", ["test loss", *TARGETS, "mean"], rows)
+
+    ours, best = (losses["UniMax"] - losses[method] for method in ("mixmix", "best of 24"))
+    junk = [[sum(map(trial.found(t, s).__getitem__, JUNK)) for s in seeds] for t in TARGETS]
+    rows = [
+        [
+            target,
+            _interval(gain),
+            f"{peer.mean():.3f}",
+            f"{gain.mean() / peer.mean():.0%}",
+            f"{np.mean(share):.1%}",
+        ]
+        for target, gain, peer, share in zip(
+            [*TARGETS, "all"],
+            [*ours, ours.mean(0)],
+            [*best, best.mean(0)],
+            [*junk, junk],
+            strict=True,
+        )
+    ]
+    study.table(
+        "targets-gain", ["target", "mixmix's gain", "the best of 24's", "share", "junk"], rows
+    )
+    accuracies = [spread(100 * one["accuracy"] for one in runs[m]["topics"]) for m in methods]
+    study.table(
+        "targets-accuracy", ["method", "accuracy, %"], zip(methods, accuracies, strict=True)
+    )
+
+
+def examples(study: Study) -> None:
+    """How the gain over UniMax depends on the target's size."""
+    trial, seeds, rows = Trial(study, SMALL), study.seeds(quick=3, full=5), []
+    for target in FEWER[:2]:
+        before = _losses([trial.trained(trial.weights("unimax"), s) for s in seeds], target)
+        sizes: list[dict[str, int]] = [{"count": 10}, {"count": 50}, {}, {"count": 500}]
+        after = [_losses([trial.by_search(target, s, **n) for s in seeds], target) for n in sizes]
+        rows.append([target, *(spread((before - each).mean(1)) for each in after)])
+    study.table("targets-examples", ["target", "10 examples", "50", "200", "500"], rows)
+
+
+def transfer(study: Study) -> None:
+    """pythia-70m on its own weights, and on those that pythia-14m found."""
+    small, larger, rows = Trial(study, SMALL), Trial(study, LARGER, FEWER), []
+    seeds = study.seeds(quick=1, full=3)
+    for target in FEWER:
+        before = _losses([larger.trained(larger.weights("unimax"), s) for s in seeds], target)
+        own, carried = (
+            before
+            - _losses(
+                [larger.trained(by.found(target, s), s, judged_on=[target]) for s in seeds], target
+            )
+            for by in (larger, small)
+        )
+        share = f"{carried.mean() / own.mean():.0%}"
+        rows.append([target, f"{before.mean():.3f}", _interval(own), _interval(carried), share])
+    header = ["target", "UniMax's loss", "gain, searched on 70m", "searched on 14m", "share"]
+    study.table("targets-transfer", header, rows)
+
+
+def smollm(study: Study) -> None:
+    target = FEWER[0]
+    trial, seeds = Trial(study, SMOLLM, [target]), study.seeds(quick=1, full=3)
+    before = _losses([trial.trained(trial.weights("unimax"), s) for s in seeds], target)
+    after = _losses([trial.by_search(target, s) for s in seeds], target)
+    row = [target, f"{before.mean():.3f}", _interval(before - after)]
+    study.table("targets-smollm", ["target", "UniMax's loss", "mixmix's gain"], [row])
+
+
+def default(study: Study) -> None:
+    """With no target: the mean test loss of the clean sources, and the junk's share."""
+    trial, seeds, rows = Trial(study, SMALL), study.seeds(quick=3, full=5), []
+    ways: dict[str, Any] = {"the default": {}, "`adapt=True`": {"adapt": True}}
+    for name, settings in ways.items():
+        with_junk, without = (
+            [
+                study.once(
+                    without_target,
+                    **trial.common,
+                    with_junk=has_junk,
+                    settings=settings,
+                    rate=trial.rate,
+                    seed=seed,
+                )
+                for seed in seeds
+            ]
+            for has_junk in (True, False)
+        )
+        means = [
+            spread(np.mean(list(one["test"].values())) for one in r) for r in (with_junk, without)
+        ]
+        junk = np.mean([sum(map(one["shares"].get, JUNK)) for one in with_junk])
+        rows.append([name, means[0], f"{junk:.0%}", means[1]])
+    study.table("targets-default", ["", "with junk", "the junk's share", "without"], rows)
+
+
+def _losses(outcomes: Sequence[Outcome], target: str) -> np.ndarray:
+    """(seeds, test examples)"""
+    return np.array([outcome["test"][target] for outcome in outcomes])
+
+
+def _interval(gains: np.ndarray) -> str:
+    """The mean, with a 95% interval from resampling the seeds and the test examples."""
+    rng = np.random.default_rng(0)
+    means = [
+        gains[np.ix_(*(rng.integers(n, size=n) for n in gains.shape))].mean() for _ in range(2000)
+    ]
+    low, high = np.quantile(means, [0.025, 0.975])
+    return f"{gains.mean():.3f} ({low:.3f} to {high:.3f})".replace("-", "−")
