@@ -26,6 +26,7 @@ EXPERIMENTS = {
     "finetune": "finetune:smollm2",
     "finetune-reference": "finetune:reference",
     "targets": "targets.trial:run",
+    "targets-second-corpus": "targets.trial:second_corpus",
     "targets-default": "targets.trial:default",
     "targets-examples": "targets.trial:examples",
     "targets-transfer": "targets.trial:transfer",

@@ -17,20 +17,23 @@ if TYPE_CHECKING:
 
 USAGE = "--config FILE [--KEY VALUE ...]"
 FIRST_RUN = """\
+  mixmix train --config finetune.yaml --data.path SOURCES --mixmax.target EXAMPLES
   mixmix train --config text.yaml --data.path FOLDER --data.tokenizer FILE
   mixmix train --config tabular.yaml --data.path FILE --data.target COLUMN --data.group COLUMN
   mixmix train --config markov.yaml
 
-  --config     text.yaml for a corpus, tabular.yaml for a table, markov.yaml for the paper's task
+  --config     finetune.yaml for a pretrained model, text.yaml for a corpus, tabular.yaml for a
+               table, markov.yaml for the paper's task
   --data.path  your data; without it, the run makes a small example
   --methods    those to compare, such as mixmax,balanced,natural
   --out        the run folder; by default a new one under runs/"""
 FIRST_SETTINGS = {
     "text": ("data.path", "data.tokenizer", "mixmax.objective", "context", "methods", "out"),
+    "experts": ("data.path", "mixmax.target", "model.checkpoint", "optim.learning_rate", "out"),
     "tabular": ("data.path", "data.target", "data.group", "select_by", "methods", "out"),
     "markov": ("data.chains", "data.magnitude", "seed", "methods", "out"),
 }
-"""What the help opens with, once --config has named the track."""
+"""What the help opens with, once --config has named the track or the search."""
 
 EPILOG = """\
 Any setting of the config can be overridden by its dotted name:
@@ -43,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(takes_overrides=True)
     # In place of argparse's own help, which would not wait for --config.
     parser.add_argument("-h", "--help", action="store_true", help="show this and the settings")
-    parser.add_argument("--config", help="a YAML file, or markov.yaml, text.yaml or tabular.yaml")
+    parser.add_argument("--config", help="a YAML file, or the name of a shipped one")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -77,6 +80,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _print_next_step(config: RunConfig, result: Result, folder: Path) -> None:
+    from mixmix.runs.folder import RunFolder
+
     if not result.methods[result.lead].weights:
         print_open_next(folder / "report.html")
     elif result.track == "tabular":
@@ -92,6 +97,8 @@ def _print_next_step(config: RunConfig, result: Result, folder: Path) -> None:
             command("mixmix", "train", "--config", folder / "config.yaml", "--seed", seed),
         )
     else:
+        if result.is_tested:
+            print(f"The model is in {RunFolder(folder).model(result.lead)}, for from_pretrained.")
         print_export_next(folder, result.unit)
 
 
@@ -111,7 +118,9 @@ def _show_help(arguments: argparse.Namespace) -> NoReturn:
         from mixmix.tracks.config import load_config
 
         config = load_config(arguments.config, arguments.overrides)
-        first = describe(config, FIRST_SETTINGS[config.track])
+        first = describe(
+            config, FIRST_SETTINGS.get(getattr(config, "search", ""), FIRST_SETTINGS[config.track])
+        )
         parser.description = f"{__doc__}\n\na first run:\n{first}"
         listing = (
             f"methods of the {config.track} track: {', '.join(built_in(config.track))}\n\n"

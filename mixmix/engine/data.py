@@ -25,9 +25,9 @@ class LanguageData:
     context: int
     """The most tokens that one example predicts."""
     target: GroupedData | None = None
-    """A target set, as one group, to choose weights for."""
+    """A group for each target set, to choose weights for."""
     target_test: GroupedData | None = None
-    """The rest of it, to report on."""
+    """The rest of them, to report on."""
     test_documents: Indices | None = None
     """For text, the document that each test example is cut from."""
     target_documents: Indices | None = None

@@ -59,6 +59,10 @@ class PhaseRunner:
         return self.config.trainer.get("accumulate_grad_batches") or 1
 
     @property
+    def sequences_per_device(self) -> int:
+        return max(self.config.batch_size // Ranks.of().size, 1)
+
+    @property
     def final_tokens(self) -> float:
         """About how many tokens count in a final model's loss."""
         return self.sequences() / float(np.mean(1 / self.data.tokens_per_row))
@@ -125,7 +129,7 @@ class PhaseRunner:
         )
         self.log.begin(name, resume.position // per_step)
         try:
-            with self._threads(module):
+            with self.threads_for(module):
                 trainer.fit(module, datamodule=datamodule)
         finally:
             monitor.close()
@@ -139,10 +143,10 @@ class PhaseRunner:
     def score(self, model: Any, groups: GroupedData, ranks: Ranks | None = None) -> Scored:
         """Each example's loss, with the work shared among `ranks`: by default all of them."""
         precision = self.config.trainer.get("precision")
-        with in_precision(model.to(self.device), precision), self._threads(model):
+        with in_precision(model.to(self.device), precision), self.threads_for(model):
             return score(model, groups, self.config.batch_size, ranks or Ranks.of())
 
-    def _threads(self, module: torch.nn.Module) -> AbstractContextManager[None]:
+    def threads_for(self, module: torch.nn.Module) -> AbstractContextManager[None]:
         tables = [part for part in module.modules() if isinstance(part, torch.nn.Embedding)]
         width = max((table.embedding_dim for table in tables), default=1)
         return threads_for(self.config.batch_size * self.data.context, width)

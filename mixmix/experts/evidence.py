@@ -31,6 +31,8 @@ TRUNK_LENGTH = 3
 LEAST_PASSES = 2.0
 """So many are always allowed. An expert makes no more."""
 GAP_EXAMPLES = 32
+PROBE_EXAMPLES = 32
+"""Of the sources themselves, to see what each expert does to the others."""
 SCORED_EXAMPLES = 200
 """Of each target, or twice an expert's examples if that is more."""
 START, TRUNK = "start", "trunk"
@@ -47,6 +49,8 @@ class Evidence:
     experts: dict[str, Expert] = field(default_factory=dict)
     scores: dict[str, Scores] = field(default_factory=dict)
     """By source."""
+    side_effects: dict[str, float] = field(default_factory=dict)
+    """By source, the change that its expert makes in the loss on the other sources."""
     start: Scores = field(default_factory=dict)
     trunk: Scores = field(default_factory=dict)
     trained: int = 0
@@ -97,6 +101,7 @@ def gather_evidence(
     for other in others:
         first.experts |= other.experts
         first.scores |= other.scores
+        first.side_effects |= other.side_effects
         first.trained, first.scored = first.trained + other.trained, first.scored + other.scored
         first.reused += other.reused
     return first
@@ -140,13 +145,16 @@ class _Job:
         tuning.take_from_first_rank()
         if not file.exists():
             tuning.save(file)
+        self._probe = self._probe_rows(np.flatnonzero(shares))
+        self._probe_key = fingerprint(self._data.train, self._probe)
+        self._probe_at_trunk = self._probed(TRUNK)[0]
 
     def find_expert(self, group: int) -> None:
         tuning, store, name = self._tuning, self._store, self._data.names[group]
         seen, unseen = self._expert_rows(group)
         key = fingerprint(self._data.train, seen)
         expert = store.expert(key)
-        is_scored = all(store.scores(key, target) for target in self._keys.values())
+        is_scored = all(store.scores(key, of) for of in (*self._keys.values(), self._probe_key))
         if expert and (is_scored or store.weights(key).exists()):
             self.found.reused += 1
             if not is_scored:
@@ -156,6 +164,9 @@ class _Job:
             expert = self._train_expert(seen, unseen)
             store.save_expert(key, expert, tuning)
         self.found.experts[name], self.found.scores[name] = expert, self._scores(key)
+        losses, rows = self._probed(key)
+        changes = (losses - self._probe_at_trunk)[self._probe.groups[rows] != group]
+        self.found.side_effects[name] = float(changes.mean()) if len(changes) else 0.0
 
     def _trunk_rows(self, shares: Vector) -> Draw:
         """Those that follow the experts' rows."""
@@ -165,6 +176,13 @@ class _Job:
         groups = np.concatenate([draw.groups for draw in draws])
         rows = [data.stream.rows(d.groups[0], length + GAP_EXAMPLES + d.rows[0], 1) for d in draws]
         return Draw(groups, np.concatenate(rows))
+
+    def _probe_rows(self, groups: Indices) -> Draw:
+        """A few of each source that the trunk knows, which follow the trunk's own."""
+        each = max(PROBE_EXAMPLES // len(groups), 1)
+        first = (TRUNK_LENGTH + 1) * self.found.expert_examples + GAP_EXAMPLES
+        rows = [self._data.stream.rows(group, first, each) for group in groups[:PROBE_EXAMPLES]]
+        return Draw(np.repeat(groups[:PROBE_EXAMPLES], each), np.concatenate(rows))
 
     def _expert_rows(self, group: int) -> tuple[Draw, Draw | None]:
         """The rows to train on and, if the run could repeat the source, some others."""
@@ -198,20 +216,29 @@ class _Job:
     def _example_losses(self, draw: Draw) -> Vector:
         self.found.scored += len(draw.rows)
         losses, rows = self._tuning.score(self._data.train, draw, self._tuning.device_examples)
-        return np.bincount(rows, losses, len(draw.rows))
+        return np.bincount(rows, losses, len(draw.rows)).astype(float)
 
     def _scores(self, model: str) -> Scores:
-        """Those in the store, and for the other targets those of the model as it now is."""
-        found = {}
+        size, found = self._tuning.scoring_examples, {}
         for name, draw in self._draws.items():
-            scores = self._store.scores(model, self._keys[name])
-            if scores is None:
-                self.found.scored += len(draw.rows)
-                size = self._tuning.scoring_examples
-                scores = _checked(name, *self._tuning.score(self._targets, draw, size))
-                self._store.save_scores(model, self._keys[name], *scores)
-            found[name] = scores
+            scores = self._stored_or_scored(model, self._keys[name], self._targets, draw, size)
+            found[name] = _checked(name, *scores)
         return found
+
+    def _probed(self, model: str) -> tuple[np.ndarray, np.ndarray]:
+        train, size = self._data.train, self._tuning.device_examples
+        return self._stored_or_scored(model, self._probe_key, train, self._probe, size)
+
+    def _stored_or_scored(
+        self, model: str, key: str, groups: GroupedData, draw: Draw, size: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The store's scores, or else those of the model as it now is."""
+        scores = self._store.scores(model, key)
+        if scores is None:
+            self.found.scored += len(draw.rows)
+            scores = self._tuning.score(groups, draw, size)
+            self._store.save_scores(model, key, *scores)
+        return scores
 
 
 def scored_rows(size: int, most: int) -> Indices:

@@ -66,6 +66,7 @@ def search_for_targets(
         in_tokens.weights_of(baseline[has_expert]),
         in_tokens,
         most,
+        np.array([evidence.side_effects[name] for name in names]),
         evidence.expert_examples,
         data.seed,
     )

@@ -101,7 +101,7 @@ class ExpertStore:
 
 
 def fingerprint(groups: GroupedData, draw: Draw) -> str:
-    """A hash of the drawn rows of one group, as the model would get them."""
+    """A hash of the drawn rows, as the model would get them."""
     found = xxhash.xxh3_64()
     with seeded(0):
         data = groups[draw].data

@@ -84,7 +84,7 @@ class Tuning:
         return torch.stack(labels).sum().item() / len(draw.rows)
 
     def score(self, groups: GroupedData, draw: Draw, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """The loss of each label of the drawn rows of one group, and which row each is from."""
+        """The loss of each label of rows drawn in order of group, and which row each is from."""
         found, counts = [], []
         with evaluating(self.model), seeded(0):  # a collator may mask at random
             for part in _in_parts(draw, size):

@@ -52,7 +52,7 @@ def _weights(name: str, budget: Budget, config: Any) -> Mixture:
     return budget.named(name, config.temperature, config.unimax.max_passes)
 
 
-_SETTINGS = {"temperature": TemperatureSettings, "unimax": UniMaxSettings}
+_SETTINGS: dict[str, type[Section]] = {"temperature": TemperatureSettings, "unimax": UniMaxSettings}
 METHODS = [
     *(Method(name, LANGUAGE_TRACKS, partial(train, name)) for name in ("balanced", "natural")),
     *(Method(n, LANGUAGE_TRACKS, partial(train, n), own) for n, own in _SETTINGS.items()),

@@ -25,6 +25,8 @@ class Objective(Protocol):
     def evaluate(self, weights: Vector) -> tuple[Vector, Vector]:
         """(K,) how strongly each group pulls weight towards itself, and its (K, K) Jacobian."""
 
+
+class SampledObjective(Objective, Protocol):
     def resample(self, rng: np.random.Generator) -> Self:
         """The same objective on rows drawn with replacement."""
 

@@ -12,7 +12,7 @@ from mixmix.mixture.blocks import exponentiate
 from mixmix.mixture.bounds import Bounds, Limits
 from mixmix.mixture.mixture import Mixture, Vector, group_names, in_order, warn_if_collapsed
 from mixmix.mixture.newton import equilibrium
-from mixmix.mixture.objectives import GroupLosses, Objective, TargetLoss
+from mixmix.mixture.objectives import GroupLosses, Objective, SampledObjective, TargetLoss
 from mixmix.mixture.scores import Scores, as_matrix
 
 TOLERANCE = 1e-6
@@ -187,7 +187,7 @@ def _converge(
 
 
 def _interval(
-    objective: Objective, bounds: Bounds, tolerance: float, resamples: int, seed: int
+    objective: SampledObjective, bounds: Bounds, tolerance: float, resamples: int, seed: int
 ) -> Vector | None:
     if resamples < 0:
         raise InputError(f"bootstrap is {resamples}; it must be a number of resamples, or 0.")

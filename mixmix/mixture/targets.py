@@ -46,14 +46,17 @@ class TargetScores:
         """How many each example has."""
         return np.bincount(self.example).astype(float)
 
+    def by_example(self, values: Vector) -> Vector:
+        return np.bincount(self.example, values).astype(float)
+
     def losses(self, weights: Vector) -> Vector:
         """Each example's summed loss under the mixed experts."""
-        return np.bincount(self.example, -logsumexp(self.experts, axis=1, b=weights))
+        return self.by_example(-logsumexp(self.experts, axis=1, b=weights))
 
     def cautious_losses(self, weights: Vector) -> Vector:
         """Halfway to those of one expert drawn by the weights. Mixed experts shrug off a bad
         source, and a model that is trained on it does not."""
-        return (self.losses(weights) - np.bincount(self.example, self.experts @ weights)) / 2
+        return (self.losses(weights) - self.by_example(self.experts @ weights)) / 2
 
     def loss(self, weights: Vector) -> float:
         return float(self.losses(weights).sum() / len(self.example))
@@ -78,6 +81,7 @@ def solve_for_targets(
     baseline: Vector,
     budget: Budget,
     most_passes: Vector,
+    side_effects: Vector,
     expert_examples: int,
     seed: int = 0,
 ) -> TargetAnswer:
@@ -85,10 +89,11 @@ def solve_for_targets(
 
     Args:
         baseline: the shares to stay near unless the targets say otherwise.
+        side_effects: (K,) the change that each expert makes in the loss on the other sources.
         expert_examples: how many each expert was trained on. Their luck adds to the noise.
     """
     baseline = budget.limited(baseline, most_passes)
-    useful = np.any([_is_useful(target) for target in targets], axis=0)
+    useful = np.any([_is_useful(target, side_effects) for target in targets], axis=0)
     most_passes = np.where(useful, most_passes, 0)
     if most_passes @ budget.sizes < budget.examples:  # the useful ones cannot fill the run
         most_passes = most_passes * budget.examples / (most_passes @ budget.sizes)
@@ -132,26 +137,28 @@ def _experts_differ(targets: Sequence[TargetScores], baseline: Vector, examples:
     for target in targets:
         threshold = -stdtrit(max(len(target.tokens) - 1, 1), level)
         for column in target.experts.T - target.experts @ baseline:
-            totals = np.bincount(target.example, column)
+            totals = target.by_example(column)
             mean, error = _mean_and_error(totals, target.tokens, examples)
             if abs(mean) > threshold * error + 1e-9:
                 return True
     return False
 
 
-def _is_useful(target: TargetScores) -> NDArray[np.bool_]:
-    """The better half of the sources, and any other that explains some of the examples.
+def _is_useful(target: TargetScores, side_effects: Vector) -> NDArray[np.bool_]:
+    """The half of the sources that does the least harm, and any that explains some examples.
 
-    Junk earns weight token by token, since it hedges the other experts' worst guesses. It predicts
-    no whole example best.
+    Junk earns weight token by token, since it hedges the other experts' worst guesses. It gains
+    less on whole examples than it costs the other sources.
     """
-    count = target.experts.shape[1]
+    harm, count = side_effects - target.experts.mean(axis=0), len(side_effects)
     whole = target.example // math.ceil(MIN_TOKENS / target.tokens.mean())
-    by_example = np.stack([np.bincount(whole, column) for column in target.experts.T], 1)
-    objective = TargetLoss(softmax(by_example, axis=1))
-    shares = equilibrium(objective, Bounds([""] * count), 1e-4, 100).weights
-    total = by_example.sum(axis=0)
-    return (total >= np.median(total)) | (shares > EXPLAINS / count)
+    likelihoods = softmax(np.stack([np.bincount(whole, c) for c in target.experts.T], 1), axis=1)
+    shares = equilibrium(TargetLoss(likelihoods), Bounds([""] * count), 1e-4, 100).weights
+    mixed = (likelihoods @ shares)[:, None]
+    without = (mixed - likelihoods * shares).clip(1e-300) / (1 - shares).clip(1e-12)
+    gains = np.log(mixed / without).sum(axis=0) / len(target.example)
+    is_worth_it = gains > shares * (side_effects - np.median(side_effects))
+    return (harm <= np.median(harm)) | ((shares > EXPLAINS / count) & is_worth_it)
 
 
 def _mean_and_error(totals: Vector, tokens: Vector, expert_examples: int) -> tuple[float, float]:

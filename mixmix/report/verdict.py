@@ -56,13 +56,13 @@ def _measure_of(result: Result, folder: RunFolder) -> Measure:
     methods = result.methods.items()
     on_target = {name: one.target_loss for name, one in methods if one.target_loss is not None}
     if result.objective == "target" and result.lead in on_target:
-        is_held_out = result.track != "trainer"
+        is_held_out, search = result.track != "trainer", result.methods[result.lead].search
         return Measure(
             name=f"loss on the {'held-out part of the target' if is_held_out else 'target'}",
             unit="nats per token" if is_held_out else result.loss_unit,
             values=on_target,
             examples=folder.target_losses,
-            groups=["the target"],
+            groups=list(search.targets) if search and len(search.targets) > 1 else ["the target"],
             combine=np.mean,
             remedy="Add documents to the target set, or raise max_held_out.",
         )

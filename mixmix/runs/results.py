@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -127,6 +127,10 @@ class MethodResult(Stored):
     """What finding the weights cost, beyond `final_flops`."""
     final_flops: float | None = None
     warnings: list[str] = []
+
+    def with_details(self, details: Mapping[str, Any]) -> Self:
+        """Further fields, which may have been read back from JSON."""
+        return self.model_validate(dict(self) | dict(details))
 
     @property
     def worst_loss(self) -> float:

@@ -46,7 +46,7 @@ def _search(experiment: Experiment, method: Method) -> MethodResult:
         return experiment.folder.method(method.name, partial(_run, experiment, method))
     assert method.search is not None
     found = method.search(experiment, experiment.config)
-    return MethodResult(weights=found.weights, test_loss={}).model_copy(update=found.details)
+    return MethodResult(weights=found.weights, test_loss={}).with_details(found.details)
 
 
 def _run(experiment: Experiment, method: Method) -> tuple[MethodResult, ExampleLosses]:
@@ -57,7 +57,7 @@ def _run(experiment: Experiment, method: Method) -> tuple[MethodResult, ExampleL
     target_loss = None
     if data.target_test:
         scored = experiment.score(model, data.target_test)
-        target_loss = scored.group_losses()[0]
+        target_loss = scored.group_losses().mean()
         on_target = ExampleLosses(scored.loss, scored.size, scored.group, data.target_documents)
         experiment.folder.save_target_losses(method.name, on_target)
     result = MethodResult(
@@ -72,7 +72,7 @@ def _run(experiment: Experiment, method: Method) -> tuple[MethodResult, ExampleL
         final_flops=final.flops,
         seconds=sum(phase.seconds for phase in phases),
         warnings=[text for phase in phases for text in phase.warnings],
-    ).model_copy(update=outcome.details)
+    ).with_details(outcome.details)
     tables = {"final_weight": result.weights, "test_loss": result.test_loss}
     tables |= {"final_share": final.shares, "final_passes": final.passes}
     metrics = {f"{key}/{group}": v for key, table in tables.items() for group, v in table.items()}

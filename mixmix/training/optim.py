@@ -23,7 +23,9 @@ class Schedule(NamedTuple):
 
     def build(self, module: torch.nn.Module, trainer: Trainer) -> dict[str, Any]:
         """What `configure_optimizers` returns."""
-        optimizer = self._muon(module) if self.optimizer == "muon" else self._adamw(module, trainer)
+        # Lightning refuses to clip a fused optimiser's gradients in mixed precision.
+        can_fuse = not (trainer.gradient_clip_val and "mixed" in trainer.precision)
+        optimizer = self.new_optimizer(module, can_fuse)
         if (self.warmup, self.decay_to) == (0, 1):
             return {"optimizer": optimizer}
         steps = trainer.estimated_stepping_batches
@@ -39,9 +41,11 @@ class Schedule(NamedTuple):
         progress = min((step - rising) / max(steps - rising, 1), 1)
         return self.decay_to + (1 - self.decay_to) * (1 + math.cos(math.pi * progress)) / 2
 
-    def _adamw(self, module: torch.nn.Module, trainer: Trainer) -> torch.optim.Optimizer:
-        # Lightning refuses to clip a fused optimiser's gradients in mixed precision.
-        can_fuse = not (trainer.gradient_clip_val and "mixed" in trainer.precision)
+    def new_optimizer(
+        self, module: torch.nn.Module, can_fuse: bool = True
+    ) -> torch.optim.Optimizer:
+        if self.optimizer == "muon":
+            return self._muon(module)
         return torch.optim.AdamW(
             module.parameters(),
             lr=self.learning_rate,

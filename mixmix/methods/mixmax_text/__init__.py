@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from mixmix.engine.outcome import Outcome, Search
 from mixmix.methods.method import Method
-from mixmix.methods.mixmax_text import by_law, by_scores, by_stages
+from mixmix.methods.mixmax_text import by_experts, by_law, by_scores, by_stages
 from mixmix.methods.mixmax_text.settings import Settings, bounds_of, search_of, search_on_proxies
 from mixmix.mixture.mixture import in_order
 
@@ -26,7 +26,7 @@ def check(experiment: Experiment, config: Settings) -> None:
 
 
 def search(experiment: Experiment, config: Settings) -> Search:
-    way = {"law": by_law, "stages": by_stages, "scores": by_scores}
+    way = {"law": by_law, "stages": by_stages, "scores": by_scores, "experts": by_experts}
     return way[search_on_proxies(config.mixmax)].search(experiment, config.mixmax)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -15,12 +15,13 @@ if TYPE_CHECKING:
     from mixmix.engine.config import ProxyConfig
     from mixmix.engine.experiment import Experiment
 
-SearchName = Literal["final", "law", "stages", "scores"]
+SearchName = Literal["final", "law", "stages", "scores", "experts"]
 SEARCHES: dict[SearchName, str] = {
     "final": "adapts the weights while the final model trains",
     "law": "fits a mixing law to several proxies",
     "stages": "adapts the weights while one proxy trains",
     "scores": "solves on the scores of a proxy per domain",
+    "experts": "mixes a short fine-tune on each domain",
 }
 STAGE_SETTINGS = {"stages", "examples", "step_size"}
 
@@ -31,14 +32,16 @@ class MixMaxConfig(Section):
     or the loss on a `target` set."""
     reference: dict[str, float] | PathOrName | None = None
     """For `excess`: a loss per domain, or a model to measure. By default each domain's proxy."""
-    target: PathOrName | None = None
-    """For `target`: the file or folder of text to do well on."""
+    target: dict[str, PathOrName] | PathOrName | None = None
+    """The file or folder of examples to do well on. It implies that objective. The search
+    `experts` takes several by name."""
     search: SearchName | Literal["proxy"] | None = None
     """How the weights are found. `final`: they adapt while the final model trains. `law`: a mixing
     law is fitted to several proxies. `stages`: they adapt while one proxy trains. `scores`: they
-    are solved for on a proxy per domain, for a target. By default `final`, unless `proxy` is set
+    are solved for on a proxy per domain, for a target. `experts`: the same on short fine-tunes
+    of a pretrained model, token by token. By default `final`, unless `proxy` is set
     or the objective needs proxies: then `stages` for `excess`, `scores` for `target`, and
-    otherwise `law`. `proxy` means the default among those three."""
+    otherwise `law`. `proxy` means the default among those."""
     law: Annotated[bool | None, Added(before=False)] = None
     """An earlier way to choose: true is `search: law`, and false rules the law out."""
     stages: int = Field(default=20, ge=1)
@@ -63,18 +66,29 @@ class MixMaxConfig(Section):
     token_budget: float | None = Field(default=None, gt=0)
     """The tokens of the run that the weights are for. By default those of the final model."""
 
+    @model_validator(mode="before")
+    @classmethod
+    def _imply_objective(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or "objective" in given:
+            return given
+        if given.get("target") is not None:
+            return given | {"objective": "target"}
+        return given | {"objective": "mean"} if given.get("search") == "experts" else given
+
     @model_validator(mode="after")
     def _check_objective(self) -> Self:
         if (self.objective == "target") != (self.target is not None):
             raise ValueError("`objective: target` and `target` go together.")
+        if isinstance(self.target, dict) and (self.search != "experts" or not self.target):
+            raise ValueError("`target` by name needs one or more, and `search: experts`.")
         if self.reference is not None and self.objective != "excess":
             raise ValueError("`reference` needs `objective: excess`.")
         if self.search in SEARCHES and self.search not in self.able_searches:
             raise ValueError(
-                f"`objective: {self.objective}` needs a search on proxies: "
+                f"`objective: {self.objective}` needs a search on proxies, or another of "
                 f"{' or '.join(self.able_searches)}, and not `search: {self.search}`."
             )
-        if self.law and self.search in ("stages", "scores"):
+        if self.law and self.search in ("stages", "scores", "experts"):
             raise ValueError(f"`law: true` contradicts `search: {self.search}`. Leave `law` out.")
         return self
 
@@ -84,8 +98,8 @@ class MixMaxConfig(Section):
         able: dict[str, tuple[SearchName, ...]] = {
             "worst": ("law", "stages", "final"),
             "excess": ("stages", "law", "final"),
-            "mean": ("law",),
-            "target": ("scores", "law"),
+            "mean": ("law", "experts"),
+            "target": ("scores", "law", "experts"),
         }
         return able[self.objective]
 

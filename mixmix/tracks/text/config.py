@@ -22,6 +22,8 @@ class TextConfig(Settings, LanguageConfig):
     LENGTH: ClassVar = {"max_steps": 1200}
 
     data: CorpusConfig = CorpusConfig()
+    own_tokenizer: bool = False
+    """Read text with the tokenizer of `model.checkpoint`, unless `data.tokenizer` names one."""
     context: int = Field(default=64, ge=1)
     """Tokens per sequence."""
     loss_per: Literal["token", "byte"] = "token"
@@ -42,6 +44,12 @@ class TextConfig(Settings, LanguageConfig):
         if self.weights_only:
             return search_on_proxies(self.mixmax)
         return search_of(self.mixmax, self.proxy)
+
+    def with_own_tokenizer(self) -> Self:
+        if not self.own_tokenizer or self.data.tokenizer:
+            return self
+        data = self.data.model_copy(update={"tokenizer": self.model.checkpoint})
+        return self.model_copy(update={"data": data})
 
     def identity(self) -> dict[str, Any]:
         settings = super().identity()

@@ -9,9 +9,7 @@ import numpy as np
 
 from mixmix.data.corpus import TokenStore, prepare
 from mixmix.data.corpus.account import account_of, warnings_about_mixing
-from mixmix.data.corpus.store import target_domain
 from mixmix.data.groups import GroupedData
-from mixmix.data.shuffle import Indices
 from mixmix.engine.data import LanguageData
 from mixmix.engine.experiment import Experiment
 from mixmix.errors import InputError, listed, warn
@@ -26,12 +24,14 @@ from mixmix.runs.results import Result
 from mixmix.tracks.language import compare
 from mixmix.tracks.text.config import TextConfig
 from mixmix.tracks.text.examples import AnswerRows, documents_of, rows_of
+from mixmix.tracks.text.targets import read_targets
 
 _MOST_TOO_LONG = 0.1
 
 
 def run(config: TextConfig, folder: RunFolder, log: RunLog) -> Result:
     cache = config.cache or default_cache()
+    config = config.with_own_tokenizer()
     store = prepare(config.data, cache)
     if folder.writes:
         account = account_of(store)
@@ -46,6 +46,8 @@ def run(config: TextConfig, folder: RunFolder, log: RunLog) -> Result:
     for name, method in methods.items():
         explained = method.useful_passes or {}
         passes = {g: n for g, n in (method.passes or {}).items() if g not in explained}
+        if method.search or name == "unimax":  # their passes are by design
+            continue
         if repeated := [f"{g} ({n:.1f})" for g, n in passes.items() if n > SAFE_PASSES]:
             warn(
                 f"{name} went through these domains more than {SAFE_PASSES:g} times: "
@@ -104,9 +106,7 @@ def data_of(store: TokenStore, config: TextConfig, cache: Path) -> LanguageData:
     _warn_of_long_conversations(train, config.context)
     # With no tokenizer, the other domains have a say in the size of a proxy's vocabulary.
     vocabulary = "" if store.reading.has_tokenizer else f" of {store.tokenizer_fingerprint}"
-    target, target_test, target_documents = None, None, None
-    if config.mixmax.target:
-        target, target_test, target_documents = _target(config, cache, store.reading.has_tokenizer)
+    targets = read_targets(config, store, cache)
     test = windows("test").thinned(config.max_held_out)
     test_splits = {name: domain.split("test") for name, domain in store.domains.items()}
     return LanguageData(
@@ -116,10 +116,10 @@ def data_of(store: TokenStore, config: TextConfig, cache: Path) -> LanguageData:
         fingerprints={name: one.fingerprint + vocabulary for name, one in store.domains.items()},
         vocab_size=store.vocab_size,
         context=config.context,
-        target=target,
-        target_test=target_test,
+        target=targets.steering,
+        target_test=targets.test,
         test_documents=documents_of(test, test_splits, config.context, store.reading.has_tokenizer),
-        target_documents=target_documents,
+        target_documents=targets.test_documents,
         curve_points=config.curve_points,
         eos_id=store.eos_id,
         loss_scale=tokens_per_unit("validation"),
@@ -137,18 +137,3 @@ def _warn_of_long_conversations(train: GroupedData, context: int) -> None:
             f"Many conversations are longer than the context of {context} tokens, so answers are "
             f"predicted from a part of their prompt: {listed(long)}. Raise context."
         )
-
-
-def _target(
-    config: TextConfig, cache: Path, has_tokenizer: bool
-) -> tuple[GroupedData, GroupedData, Indices]:
-    """The target's sequences to choose weights on, every fifth to report on, and its documents."""
-    domain = target_domain(config.data, str(config.mixmax.target), cache)
-    whole = rows_of({"target": domain}, "train", config.context)
-    rows = np.arange(whole.sizes[0])
-    if len(rows) < 2:
-        raise InputError(f"The target set {config.mixmax.target} is shorter than two sequences.")
-    fit, test = (whole.select({"target": part}) for part in (rows[rows % 5 > 0], rows[::5]))
-    fit, test = fit.thinned(config.max_held_out), test.thinned(config.max_held_out)
-    documents = documents_of(test, {"target": domain.split("train")}, config.context, has_tokenizer)
-    return fit, test, documents

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,8 @@ import numpy as np
 
 from mixmix.errors import InputError
 from mixmix.mixture.budget import Budget
-from reproduction.targets.corpus import JUNK, TARGETS, corpus_for
+from reproduction.stress_unseen import write_domains
+from reproduction.targets.corpus import FILES, JUNK, TARGETS, corpus_for
 from reproduction.targets.runs import BATCH, STEPS, fine_tuned, rounded, searched, without_target
 from reproduction.trials import Study, spread
 
@@ -34,6 +35,16 @@ NEAREST = {
 """The source that a user would pick."""
 FEWER = ("a blend of three", "like no source", "topics")
 """The targets of the experiments that cost most."""
+STAND_INS = {
+    "maths": ("fortunes-ru", "usr/share/games/fortunes/**/*"),
+    "wikipedia": ("dict-gcide", "**/*.dz"),
+    "python": ("vim-runtime", "**/autoload/*.vim"),
+    "law": ("manpages-dev", "usr/share/man/**/*.gz"),
+    "medicine": ("fortunes-cs", "usr/share/games/fortunes/cs/*"),
+    "spanish": ("fortunes-br", "usr/share/games/fortunes/*"),
+    "novels": ("dict-devil", "**/*.dz"),
+}
+"""The Debian package, and its files, that takes each kind's place in the second corpus."""
 
 Outcome = dict[str, Any]
 
@@ -72,7 +83,7 @@ class Trial:
         return rounded(self.budget.named(name).as_dict())
 
     def trained(self, weights: dict[str, float], seed: int, **more: Any) -> Outcome:
-        settings = {"judged_on": list(self.judged_on)} if self.judged_on else {}
+        settings: dict[str, Any] = {"judged_on": list(self.judged_on)} if self.judged_on else {}
         settings |= {"weights": weights, "rate": more.get("rate") or self.rate, "seed": seed}
         return self.study.once(fine_tuned, **self.common, **settings | more)
 
@@ -120,7 +131,9 @@ def run(study: Study) -> None:
     study.table("targets", ["test loss", *TARGETS, "mean"], rows)
 
     ours, best = (losses["UniMax"] - losses[method] for method in ("mixmix", "best of 24"))
-    junk = [[sum(map(trial.found(t, s).__getitem__, JUNK)) for s in seeds] for t in TARGETS]
+    junk: list[Any] = [
+        [sum(map(trial.found(t, s).__getitem__, JUNK)) for s in seeds] for t in TARGETS
+    ]
     rows = [
         [
             target,
@@ -144,6 +157,22 @@ def run(study: Study) -> None:
     study.table(
         "targets-accuracy", ["method", "accuracy, %"], zip(methods, accuracies, strict=True)
     )
+
+
+def second_corpus(study: Study) -> None:
+    """The same sizes and junk on other text. --data holds the Debian packages of `STAND_INS`."""
+    if study.data is None:
+        raise InputError("Give --data the folder of the packages in docs/results-finetuning.md.")
+    folder = study.out / "second-corpus"
+    write_domains({FILES[kind]: files for kind, files in STAND_INS.items()}, study.data, folder)
+    trial, seeds = Trial(replace(study, data=folder), SMALL), study.seeds(quick=2, full=5)
+    rows = []
+    for target in TARGETS:
+        before = _losses([trial.trained(trial.weights("unimax"), s) for s in seeds], target)
+        after = _losses([trial.by_search(target, seed) for seed in seeds], target)
+        junk = (sum(map(trial.found(target, seed).__getitem__, JUNK)) for seed in seeds)
+        rows.append([target, _interval(before - after), ", ".join(f"{j:.1%}" for j in junk)])
+    study.table("targets-second-corpus", ["target", "mixmix's gain", "junk, by seed"], rows)
 
 
 def examples(study: Study) -> None:

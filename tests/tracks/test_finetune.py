@@ -1,0 +1,108 @@
+"""finetune.yaml, from a folder of sources to a model that `from_pretrained` loads."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+import fine_tuning
+from helpers import TINY_TEXT, result_of, write_corpus
+from mixmix.cli import main
+
+SOURCES = {"ab": "ab", "cd": "cd", "junk": "abcdefghij"}
+
+
+def write(path, seed=0, chat=False, **counts):
+    rng, lines = np.random.default_rng(seed), []
+    for alphabet, count in counts.items():
+        for answer in map(" ".join, rng.choice(list(alphabet), (count, 15))):
+            turns = [{"role": "user", "content": "q"}, {"role": "assistant", "content": answer}]
+            lines.append(json.dumps({"messages": turns} if chat else {"text": answer}))
+    path.parent.mkdir(exist_ok=True)
+    path.write_text("\n".join(rng.permutation(lines)))
+    return path
+
+
+@pytest.fixture
+def train(tmp_path):
+    for part in (fine_tuning.model(), fine_tuning.tokenizer()):
+        part.save_pretrained(tmp_path / "model")
+
+    def run(*words, chat=False):
+        for name, alphabet in SOURCES.items():
+            write(tmp_path / "sources" / f"{name}.jsonl", 1, chat, **{alphabet: 400})
+        command = ["train", "--config", "finetune.yaml", "--data.path", tmp_path / "sources"]
+        command += ["--model.checkpoint", tmp_path / "model", "--out", tmp_path / "run"]
+        command += [
+            "--context",
+            32 if chat else 16,
+            "--optim.learning_rate",
+            0.02,
+            "--trainer.max_steps",
+            30,
+        ]
+        assert main([*map(str, [*command, "--trainer.enable_progress_bar", "false", *words])]) == 0
+        return result_of(tmp_path / "run")
+
+    return run
+
+
+@pytest.mark.parametrize("chat", [False, True], ids=["text", "conversations"])
+def test_a_target_gets_its_sources_a_model_and_weights_to_export(train, chat, tmp_path, capsys):
+    words = ["--mixmax.target", write(tmp_path / "target.jsonl", 2, chat, cd=150)]
+    result = train(*words, chat=chat)
+    ours, unimax = result["methods"].values()
+    assert ours["weights"]["cd"] > 0.9 and ours["weights"]["junk"] < 0.02
+    assert result["verdict"]["outcome"] == "ahead" and ours["target_loss"] < unimax["target_loss"]
+    assert "favour these weights" in capsys.readouterr().out
+    assert "What each source does" in (tmp_path / "run" / "report.html").read_text()
+
+    saved = tmp_path / "run" / "models" / "mixmax"
+    tokens = AutoTokenizer.from_pretrained(saved)(
+        "<user> q <assistant> " * chat + "c d " * 6, return_tensors="pt"
+    )["input_ids"]
+    with torch.no_grad():
+        assert (
+            AutoModelForCausalLM.from_pretrained(saved)(tokens[:, :-1])
+            .logits[0, -1]
+            .softmax(0)[8:10]
+            .sum()
+            > 0.8
+        )
+    assert main(["export", str(tmp_path / "run"), "--format", "hf"]) == 0
+
+    (tmp_path / "run" / "methods" / "mixmax.json").unlink()  # as if killed after training
+    assert train(*words, chat=chat)["methods"]["mixmax"]["search"] == ours["search"]
+
+
+def test_several_targets_and_examples_that_are_also_in_a_source(train, tmp_path, capsys):
+    first, second = write(tmp_path / "1.jsonl", 2, cd=100), write(tmp_path / "2.jsonl", 1, ab=100)
+    words = ["--mixmax.target.first", first, "--mixmax.target.second", second]
+    ours = train(*words, "--methods", "mixmax")["methods"]["mixmax"]
+    assert ours["weights"] == pytest.approx({"ab": 0.5, "cd": 0.5, "junk": 0}, abs=0.15)
+    assert list(ours["search"]["targets"]) == ["first", "second"]
+    assert "2.jsonl are also in the training data" in capsys.readouterr().err
+
+
+def test_with_no_target_the_weights_are_unimaxs(train):
+    ours, unimax = train()["methods"].values()
+    assert ours["test_loss"] == pytest.approx(unimax["test_loss"])
+
+
+def test_temperature_and_unimax_are_methods_for_text_and_tables(tmp_path):
+    words = ["--methods", "temperature,unimax", "--temperature", "2", "--unimax.max_passes"]
+    corpus = ["--data.path", str(write_corpus(tmp_path / "corpus"))]
+    for name, config, passes, budget in [
+        ("text", [*TINY_TEXT, *corpus], 0.12, 12 * 8 * 16),
+        ("table", ["--config", "tabular.yaml", "--model.n_estimators", "3"], 1.5, None),
+    ]:
+        assert main(["train", *config, *words, str(passes), "--out", str(tmp_path / name)]) == 0
+        result = result_of(tmp_path / name)
+        sizes = np.array(list(result["group_sizes"].values()))
+        warm, unimax = (np.array(list(m["weights"].values())) for m in result["methods"].values())
+        assert warm == pytest.approx(sizes**0.5 / sum(sizes**0.5), abs=0.002)
+        caps = passes * sizes / (budget or sizes.sum())
+        assert caps.min() < 1 / len(sizes)
+        assert unimax == pytest.approx(np.minimum(caps, unimax.max()), abs=0.003)
