@@ -1,6 +1,6 @@
-"""Fine-tune SmolLM2 with LoRA on every file of a folder, and let MixMax weigh the files.
+"""Fine-tune SmolLM2 with LoRA on every file of a folder, weighted for a file of your examples.
 
-python examples/fine_tuning/smollm2.py chat/ --steps 200
+python examples/fine_tuning/smollm2.py chat/ --target examples.jsonl
 """
 
 import argparse
@@ -30,17 +30,19 @@ def as_prompt_and_completion(row):
     return {"prompt": turns[:-1], "completion": turns[-1:]}
 
 
+def read(file):
+    rows = Dataset.from_json(str(file))
+    return rows.map(as_prompt_and_completion).select_columns(["prompt", "completion"])
+
+
 def read_sources(folder):
-    files = {file.stem: Dataset.from_json(str(file)) for file in sorted(folder.glob("*.json*"))}
-    return {
-        name: rows.map(as_prompt_and_completion).select_columns(["prompt", "completion"])
-        for name, rows in files.items()
-    }
+    return {file.stem: read(file) for file in sorted(folder.glob("*.json*"))}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="a JSON or JSON Lines file for each source")
+    parser.add_argument("--target", type=Path, help="without it, the weights are UniMax's")
     parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M-Instruct")
     parser.add_argument("--steps", type=int, default=200)
     parser.add_argument("--out", default="smollm2-mixed")
@@ -60,6 +62,7 @@ if __name__ == "__main__":
             use_cpu=options.cpu,
         ),
         train_dataset=read_sources(options.folder),
+        target=options.target and read(options.target),
         peft_config=LoraConfig(task_type="CAUSAL_LM", target_modules="all-linear"),
     )
     trainer.train()

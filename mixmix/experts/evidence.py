@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 from rich import progress
@@ -86,10 +85,7 @@ def gather_evidence(
     place, trunk = ranks.broadcast(ExpertStore.find(cache, tuning, data.seed, wanted))
     folder = cache / place
     folder.mkdir(parents=True, exist_ok=True)
-    with (
-        TemporaryDirectory(prefix=".partial-", dir=folder) as scratch,
-        tuning.restored_after(Path(scratch, "start.pt")),
-    ):
+    with tuning.restored_after(folder):
         job = _Job(tuning, data, targets, ExpertStore(folder), trunk, target_examples)
         job.find_trunk(
             np.array([trunk.shares.get(sources.get(g, ""), 0) for g in range(len(baseline))])

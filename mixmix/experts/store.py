@@ -14,7 +14,7 @@ import xxhash
 from mixmix.data.groups import GroupedData
 from mixmix.data.stream import Draw
 from mixmix.errors import InputError
-from mixmix.experts.tuning import Tuning
+from mixmix.experts.tuning import Tuning, as_bytes
 from mixmix.files import atomic
 from mixmix.runs.folder import digest
 from mixmix.runs.results import Stored
@@ -106,7 +106,7 @@ def fingerprint(groups: GroupedData, draw: Draw) -> str:
     with seeded(0):
         data = groups[draw].data
     for column in data.values() if isinstance(data, Mapping) else [data]:
-        found.update(_as_bytes(column) if torch.is_tensor(column) else repr(column).encode())
+        found.update(as_bytes(column) if torch.is_tensor(column) else repr(column).encode())
     return found.hexdigest()
 
 
@@ -116,12 +116,10 @@ def _recipe(tuning: Tuning, seed: int) -> str:
     for name, weight in tuning.model.named_parameters():
         weights.update(f"{name} {weight.shape} {weight.requires_grad}".encode())
         if "lora_A" not in name:  # it starts at random, and lora_B shows any training
-            weights.update(_as_bytes(weight.detach().flatten()[:: weight.numel() // _SAMPLED + 1]))
+            weights.update(as_bytes(weight.detach().flatten()[:: weight.numel() // _SAMPLED + 1]))
     optimizer = tuning.optimizer()
     groups = [{k: v for k, v in each.items() if k != "params"} for each in optimizer.param_groups]
     settings: list[Any] = [type(optimizer).__name__, repr(groups), tuning.max_grad_norm]
+    # The layers, with their dropout and the scale of any adapter.
+    settings += [repr(tuning.model), [repr(vars(m).get("scaling")) for m in tuning.model.modules()]]
     return digest([FORMAT_VERSION, weights.hexdigest(), settings, tuning.step_examples, seed])[:16]
-
-
-def _as_bytes(tensor: torch.Tensor) -> bytes:
-    return tensor.cpu().flatten().contiguous().view(torch.uint8).numpy().tobytes()

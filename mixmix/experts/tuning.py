@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Any
 
 import numpy as np
@@ -114,24 +115,29 @@ class Tuning:
         return sum(tensor.nbytes for tensor in self._state().values())
 
     @contextmanager
-    def restored_after(self, scratch: Path) -> Iterator[None]:
-        """Undo whatever is done inside. The weights wait in a file, and not in memory."""
+    def restored_after(self, folder: Path) -> Iterator[None]:
+        """Undo whatever is done inside. The weights wait in a nameless file, and not in memory."""
         modes = {module: module.training for module in self.model.modules()}
         gradients = {weight: weight.grad for weight in self.model.parameters()}
         pythons, numpys = random.getstate(), np.random.get_state()
-        self.save(scratch)
-        self.model.zero_grad()
-        try:
-            with seeded(0):
+        with TemporaryFile(dir=folder) as file, seeded(0):
+            for tensor in self._state().values():
+                file.write(as_bytes(tensor))
+            self.model.zero_grad()
+            try:
                 yield
-        finally:
-            self.load(scratch)
-            random.setstate(pythons)
-            np.random.set_state(numpys)
-            for module, mode in modes.items():
-                module.training = mode
-            for weight, gradient in gradients.items():
-                weight.grad = gradient
+            finally:
+                file.seek(0)
+                for tensor in self._state().values():
+                    saved = torch.empty(tensor.shape, dtype=tensor.dtype)
+                    file.readinto(as_bytes(saved))
+                    tensor.copy_(saved)
+                random.setstate(pythons)
+                np.random.set_state(numpys)
+                for module, mode in modes.items():
+                    module.training = mode
+                for weight, gradient in gradients.items():
+                    weight.grad = gradient
 
     def _state(self) -> dict[str, Tensor]:
         """The weights that train, and buffers such as a batch norm's. With LoRA that is little."""
@@ -146,6 +152,11 @@ class Tuning:
         )
         batch = Batch(data, torch.as_tensor(draw.groups[order]))
         return as_token_losses(self.losses(data), batch, "The model")[:2]
+
+
+def as_bytes(tensor: Tensor) -> memoryview:
+    """Those of the tensor itself, if it is on the host and in one piece."""
+    return tensor.cpu().flatten().contiguous().view(torch.uint8).numpy().data
 
 
 def _in_parts(draw: Draw, size: int) -> Iterator[Draw]:

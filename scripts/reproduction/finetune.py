@@ -27,8 +27,8 @@ ARMS: dict[str, dict[str, Any]] = {
     "concatenation": {},
     "even rows": {"adapt": False, "weights": "balanced", "unit": "examples"},
     "even tokens": {"adapt": False, "weights": "balanced"},
-    "mixmax, raw losses": {"reference": None},
-    "mixmax, progress": {"reference": "start"},
+    "mixmax, raw losses": {"adapt": True},
+    "mixmax, progress": {"adapt": True, "reference": "start"},
 }
 TEST, HELD_OUT = 20, 16
 """Examples of each source."""
@@ -41,7 +41,7 @@ def smollm2(study: Study) -> None:
 
 
 def reference(study: Study) -> None:
-    """A small model, for long enough that the rule settles. This chose the default reference."""
+    """A small model, for long enough that the rule settles."""
     folder = study.out / "pretrained"
     if study.data and not (folder / "tokenizer.json").exists():
         chat_sources(study.data)

@@ -12,6 +12,7 @@ from mixmix.data.corpus.account import account_of, warnings_about_mixing
 from mixmix.data.groups import GroupedData
 from mixmix.engine.data import LanguageData
 from mixmix.engine.experiment import Experiment
+from mixmix.engine.models import is_pretrained
 from mixmix.errors import InputError, listed, warn
 from mixmix.files import default_cache
 from mixmix.methods.mixmax_text.settings import SEARCHES, STAGE_SETTINGS
@@ -82,6 +83,12 @@ def run(config: TextConfig, folder: RunFolder, log: RunLog) -> Result:
 
 def _name_the_search(config: TextConfig) -> None:
     print(f"mixmax {SEARCHES[config.search]} (mixmax.search: {config.search}).", file=sys.stderr)
+    is_by_raw_loss = config.mixmax.objective == "worst" and is_pretrained(config.model)
+    if is_by_raw_loss:
+        warn(
+            "The objective `worst` steers a pretrained model to what it finds hardest, which may "
+            "be junk. To fine-tune, start from finetune.yaml."
+        )
     idle = config.mixmax.model_dump(include=STAGE_SETTINGS, exclude_defaults=True)
     if idle and config.search == "law":
         warn(f"mixmax.{min(idle)} has no effect on a law. For stages, set mixmax.search to stages.")

@@ -49,15 +49,21 @@ def answer_losses(model: Any, batch: dict[str, torch.Tensor]) -> torch.Tensor:
 
 @contextmanager
 def new_trainer(
-    model: str, sources: dict[str, Examples], rate: float, seed: int, steps: int, **settings: Any
-) -> Iterator[QuickTrainer]:
+    model: str,
+    sources: dict[str, Examples],
+    rate: float,
+    seed: int,
+    steps: int,
+    kind: type[MixMaxTrainer] = QuickTrainer,
+    **settings: Any,
+) -> Iterator[MixMaxTrainer]:
     with (
         TemporaryDirectory() as folder,
         warnings.catch_warnings(action="ignore", category=MixmixWarning),
     ):
         schedule = {"learning_rate": rate, "max_steps": steps, "warmup_steps": 0.05}
         sizes = {"per_device_train_batch_size": BATCH, "per_device_eval_batch_size": BATCH}
-        trainer = QuickTrainer(
+        trainer = kind(
             AutoModelForCausalLM.from_pretrained(model, dtype=torch.float32),
             TrainingArguments(folder, seed=seed, **QUIET, **schedule, **sizes),
             default_data_collator,
