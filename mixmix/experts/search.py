@@ -68,6 +68,7 @@ def search_for_targets(
         most,
         np.array([evidence.side_effects[name] for name in names]),
         evidence.expert_examples,
+        max_passes or np.inf,
         data.seed,
     )
     weights = budget.limited(in_users_unit(answer.weights), max_passes or np.inf)

@@ -83,6 +83,7 @@ def solve_for_targets(
     most_passes: Vector,
     side_effects: Vector,
     expert_examples: int,
+    max_passes: float = np.inf,
     seed: int = 0,
 ) -> TargetAnswer:
     """The best shares of the tokens that repeat no source more than `most_passes`.
@@ -91,44 +92,59 @@ def solve_for_targets(
         baseline: the shares to stay near unless the targets say otherwise.
         side_effects: (K,) the change that each expert makes in the loss on the other sources.
         expert_examples: how many each expert was trained on. Their luck adds to the noise.
+        max_passes: the user's limit, for where `most_passes` cannot fill the run.
     """
     baseline = budget.limited(baseline, most_passes)
-    useful = np.any([_is_useful(target, side_effects) for target in targets], axis=0)
-    most_passes = np.where(useful, most_passes, 0)
-    if most_passes @ budget.sizes < budget.examples:  # the useful ones cannot fill the run
-        most_passes = most_passes * budget.examples / (most_passes @ budget.sizes)
-    solver = _Solver(targets, baseline, budget, most_passes)
+    most_passes = _passes_to_use(targets, side_effects, budget, most_passes, max_passes)
+    solver, rng = _Solver(targets, baseline, budget, most_passes), np.random.default_rng(seed)
+    resamples = [[_resampled(target, rng) for target in targets] for _ in range(RESAMPLES)]
+    draws = np.array([solver.solve(counts) for counts in resamples])
+    gains, errors = np.zeros((2, len(targets)))
+    for place, target in enumerate(targets):
+        is_left_out = np.array([counts[place] == 0 for counts in resamples])
+        changes = target.cautious_losses(baseline) - [target.cautious_losses(d) for d in draws]
+        held_out = (changes * is_left_out).sum(axis=0) / is_left_out.sum(axis=0).clip(1)
+        gains[place], errors[place] = _mean_and_error(held_out, target.tokens, expert_examples)
 
-    rng, draws = np.random.default_rng(seed), []
-    held_out_gains = [np.zeros((2, len(target.tokens))) for target in targets]
-    at_baseline = [target.cautious_losses(baseline) for target in targets]
-    for _ in range(RESAMPLES):
-        counts = [
-            rng.multinomial(len(t.tokens), [1 / len(t.tokens)] * len(t.tokens)) for t in targets
-        ]
-        draws.append(solver.solve(counts))
-        for target, count, before, sums in zip(
-            targets, counts, at_baseline, held_out_gains, strict=True
-        ):
-            sums += np.stack([before - target.cautious_losses(draws[-1]), np.ones(len(count))]) * (
-                count == 0
-            )
-
-    gains, errors = np.transpose(
-        [
-            _mean_and_error(total / times.clip(1), target.tokens, expert_examples)
-            for target, (total, times) in zip(targets, held_out_gains, strict=True)
-        ]
-    )
     # Levelling several targets may cost one of them something, so the clearest one decides.
-    doubt = min(
-        1.0, *(error / gain if gain > 0 else 1 for gain, error in zip(gains, errors, strict=True))
-    )
+    doubt = float(np.min(errors / np.maximum(gains, 1e-300), initial=1, where=gains > 0))
     if doubt > 0.5 and not _experts_differ(targets, baseline, expert_examples):
-        return TargetAnswer(baseline, np.array(draws), gains, errors, is_clear=False)
-    among_useful = budget.limited(baseline * useful / (baseline @ useful), most_passes)
-    weights = (1 - doubt**2) * np.mean(draws, axis=0) + doubt**2 * among_useful
-    return TargetAnswer(weights, np.array(draws), gains, errors, is_clear=True)
+        return TargetAnswer(baseline, draws, gains, errors, is_clear=False)
+    among_used = baseline * (most_passes > 0)
+    among_used = budget.limited(among_used / among_used.sum(), most_passes)
+    weights = (1 - doubt**2) * draws.mean(axis=0) + doubt**2 * among_used
+    return TargetAnswer(weights, draws, gains, errors, is_clear=True)
+
+
+def _passes_to_use(
+    targets: Sequence[TargetScores],
+    side_effects: Vector,
+    budget: Budget,
+    most_passes: Vector,
+    max_passes: float,
+) -> Vector:
+    """None over the sources that are of no use, unless the run cannot be filled without them.
+
+    The others are first repeated more, up to twice as often as plain training would.
+    """
+    is_used = np.any([_is_useful(target, side_effects) for target in targets], axis=0)
+    stretched = np.maximum(most_passes, min(2 * budget.examples / budget.sizes.sum(), max_passes))
+    for source in np.argsort(np.sum([_harm(t, side_effects) for t in targets], axis=0)):
+        is_used[source] |= (stretched * is_used) @ budget.sizes < budget.examples
+    if (most_passes * is_used) @ budget.sizes < budget.examples:
+        most_passes = np.maximum(most_passes, budget.examples / budget.sizes[is_used].sum())
+    return most_passes * is_used
+
+
+def _harm(target: TargetScores, side_effects: Vector) -> Vector:
+    """(K,) each expert's loss on the target, and what it adds to that on the other sources."""
+    return side_effects - target.experts.mean(axis=0)
+
+
+def _resampled(target: TargetScores, rng: np.random.Generator) -> NDArray:
+    """How often each example is drawn."""
+    count = len(target.tokens)
+    return rng.multinomial(count, np.full(count, 1 / count))
 
 
 def _experts_differ(targets: Sequence[TargetScores], baseline: Vector, examples: int) -> bool:
@@ -150,7 +166,7 @@ def _is_useful(target: TargetScores, side_effects: Vector) -> NDArray[np.bool_]:
     Junk earns weight token by token, since it hedges the other experts' worst guesses. It gains
     less on whole examples than it costs the other sources.
     """
-    harm, count = side_effects - target.experts.mean(axis=0), len(side_effects)
+    harm, count = _harm(target, side_effects), len(side_effects)
     whole = target.example // math.ceil(MIN_TOKENS / target.tokens.mean())
     likelihoods = softmax(np.stack([np.bincount(whole, c) for c in target.experts.T], 1), axis=1)
     shares = equilibrium(TargetLoss(likelihoods), Bounds([""] * count), 1e-4, 100).weights

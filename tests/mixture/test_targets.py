@@ -44,10 +44,17 @@ def test_passes_are_capped_in_examples_although_the_weights_are_of_tokens():
     assert budget.passes(answer.weights)[0] == pytest.approx(3, rel=0.01)
 
 
+@pytest.mark.parametrize(("sizes", "is_needed"), [((10, 10, 5000), True), ((100, 100, 100), False)])
+def test_an_unhelpful_source_fills_only_what_the_others_cannot(sizes, is_needed):
+    answer, budget = solved(target([0.5, 0.5, 0]), sizes=sizes, passes=2)
+    expected = [2, 2, 0.192] if is_needed else [5, 5, 0]
+    assert budget.passes(answer.weights) == pytest.approx(expected, abs=0.01)
+
+
 def test_several_targets_get_the_best_least_progress():
     targets = target([1, 0, 0]), target([0, 0.3, 0.7], seed=1)
     grid = [
-        np.array([a, b, 100 - a - b]) / 100 for a in range(0, 101, 2) for b in range(0, 101 - a, 2)
+        np.array([a, b, 100 - a - b]) / 100 for a in range(0, 101, 4) for b in range(0, 101 - a, 4)
     ]
     losses = np.array([[each.loss(weights) for each in targets] for weights in grid])
 

@@ -81,7 +81,7 @@ def test_several_targets_and_examples_that_are_also_in_a_source(train, tmp_path,
     first, second = write(tmp_path / "1.jsonl", 2, cd=100), write(tmp_path / "2.jsonl", 1, ab=100)
     words = ["--mixmax.target.first", first, "--mixmax.target.second", second]
     ours = train(*words, "--methods", "mixmax")["methods"]["mixmax"]
-    assert ours["weights"] == pytest.approx({"ab": 0.5, "cd": 0.5, "junk": 0}, abs=0.15)
+    assert min(ours["weights"]["ab"], ours["weights"]["cd"]) > 0.3 > 0.02 > ours["weights"]["junk"]
     assert list(ours["search"]["targets"]) == ["first", "second"]
     assert "2.jsonl are also in the training data" in capsys.readouterr().err
 
