@@ -33,7 +33,7 @@ NEAREST = {
     "topics": "topics",
 }
 """The source that a user would pick."""
-FEWER = ("a blend of three", "like no source", "topics")
+FEWER = ("a blend of three", "like no source")
 """The targets of the experiments that cost most."""
 STAND_INS = {
     "maths": ("fortunes-ru", "usr/share/games/fortunes/**/*"),
@@ -178,7 +178,7 @@ def second_corpus(study: Study) -> None:
 def examples(study: Study) -> None:
     """How the gain over UniMax depends on the target's size."""
     trial, seeds, rows = Trial(study, SMALL), study.seeds(quick=3, full=5), []
-    for target in FEWER[:2]:
+    for target in FEWER:
         before = _losses([trial.trained(trial.weights("unimax"), s) for s in seeds], target)
         sizes: list[dict[str, int]] = [{"count": 10}, {"count": 50}, {}, {"count": 500}]
         after = [_losses([trial.by_search(target, s, **n) for s in seeds], target) for n in sizes]
