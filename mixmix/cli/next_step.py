@@ -22,8 +22,8 @@ def print_next(purpose: str, line: str, *, after_data: bool = False) -> None:
     print(f"Next, {purpose}:\n  {line}", file=sys.stderr if after_data else sys.stdout)
 
 
-def print_export_next(weights: Path, unit: str) -> None:
-    trainer = "megatron" if unit == "tokens" else "hf"
+def print_export_next(weights: Path, unit: str, is_fine_tuning: bool = False) -> None:
+    trainer = "megatron" if unit == "tokens" and not is_fine_tuning else "hf"
     print_next(
         "put the weights in your trainer's syntax (--help lists the formats)",
         command("mixmix", "export", weights, "--format", trainer),

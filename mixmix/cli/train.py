@@ -99,7 +99,7 @@ def _print_next_step(config: RunConfig, result: Result, folder: Path) -> None:
     else:
         if result.is_tested:
             print(f"The model is in {RunFolder(folder).model(result.lead)}, for from_pretrained.")
-        print_export_next(folder, result.unit)
+        print_export_next(folder, result.unit, result.provenance.get("search") == "experts")
 
 
 def _table_of(config: RunConfig, folder: Path) -> Path:

@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from datasets import Dataset
 from transformers import Trainer
 from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR, get_last_checkpoint
@@ -106,8 +105,11 @@ class MixMaxTrainerMixin(_Parent):
         self._search_model, self._users_optimizer = search_model, self.optimizer
         self._sampler.plan_for(self.args)
         is_fine_tuning = target is not None or bool(getattr(self.model, "name_or_path", None))
-        if str(weights) == "unimax" or (weights is None and is_fine_tuning and adapt is not True):
-            self._sampler.mixture = self._unimax(of_examples=weights is None, passes=max_passes)
+        budget, passes = self._sampler.budget, max_passes or SAFE_PASSES
+        if weights is None and is_fine_tuning and adapt is not True:
+            self._sampler.mixture = budget.even_examples(passes)
+        elif isinstance(weights, str) and weights == "unimax":
+            self._sampler.mixture = budget.named("unimax", max_passes=passes)
         if isinstance(self.eval_dataset, dict) and (held_out or not given):
             self.eval_dataset = given | self._sampler.validation.as_datasets()
         settings = {
@@ -253,12 +255,6 @@ class MixMaxTrainerMixin(_Parent):
         # The search tells a target's examples apart, so they are never packed.
         self._targets = {name: prepared(one, packing=False) for name, one in self._targets.items()}
         return next(iter(self._sources.values()))
-
-    def _unimax(self, of_examples: bool, passes: float | None) -> Mixture:
-        budget = self._sampler.budget
-        even = np.full(len(budget.names), 1 / len(budget.names))
-        weights = budget.weights_of(even) if of_examples else even
-        return Mixture(budget.limited(weights, passes or SAFE_PASSES), budget.names)
 
     def _check_arguments(self) -> None:
         if self._sampler.train.unsized and self.args.max_steps <= 0:

@@ -51,6 +51,10 @@ class Budget:
                 "or shorten the run."
             )
 
+    def even_examples(self, max_passes: float = SAFE_PASSES) -> Mixture:
+        """UniMax over examples. Even shares of tokens would fill batches with short answers."""
+        return Mixture(self.limited(_normalised(self.example_sizes), max_passes), self.names)
+
     def named(
         self, name: str, temperature: float = TEMPERATURE, max_passes: float = SAFE_PASSES
     ) -> Mixture:

@@ -86,6 +86,20 @@ def test_several_targets_and_examples_that_are_also_in_a_source(train, tmp_path,
     assert "2.jsonl are also in the training data" in capsys.readouterr().err
 
 
+def test_the_shipped_config_fine_tunes_its_model_from_the_hub(tmp_path):
+    try:
+        AutoTokenizer.from_pretrained("EleutherAI/pythia-14m")
+    except OSError:
+        pytest.skip("the Hub is out of reach")
+    for name in ("ab", "cd"):
+        write(tmp_path / "sources" / f"{name}.jsonl", 1, **{name: 60})
+    words = ["--data.path", tmp_path / "sources", "--out", tmp_path / "run", "--methods", "mixmax"]
+    words += ["--mixmax.target", write(tmp_path / "target.jsonl", 2, cd=30)]
+    words += ["--context", 8, "--trainer.max_steps", 2, "--max_held_out", 30]
+    assert main(["train", "--config", "finetune.yaml", *map(str, words)]) == 0
+    assert result_of(tmp_path / "run")["methods"]["mixmax"]["weights"]["cd"] > 0.8
+
+
 def test_with_no_target_the_weights_are_unimaxs(train):
     ours, unimax = train()["methods"].values()
     assert ours["test_loss"] == pytest.approx(unimax["test_loss"])

@@ -18,7 +18,7 @@ def search(experiment: Experiment, settings: MixMaxConfig) -> Search:
     if experiment.data.target:
         return experiment.searched("mixmax", partial(_search, experiment, settings))
     warn("With no mixmax.target there is nothing to search for, so the weights are UniMax's.")
-    unimax = experiment.budget.named("unimax")
+    unimax = experiment.budget.even_examples()
     weights = bounds_of(experiment, settings).nearest(unimax.weights)
     return Search(weights=Mixture(weights, unimax.names).as_dict())
 
@@ -29,8 +29,9 @@ def _search(experiment: Experiment, settings: MixMaxConfig) -> Search:
     from mixmix.experts.tuning import Tuning
     from mixmix.training.devices import in_precision
 
-    config, data = experiment.config, experiment.datamodule(weights="unimax")
+    config, data = experiment.config, experiment.datamodule()
     data.plan(experiment.sequences() * budget_of(experiment, settings) / experiment.final_tokens)
+    data.mixture = data.budget.even_examples()
     module = experiment.build(config.training(proxy=True), may_shard=False).to(experiment.device)
     precision, on_device = config.trainer.get("precision"), experiment.sequences_per_device
 
