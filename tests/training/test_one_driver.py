@@ -98,3 +98,17 @@ def test_holding_back_is_the_same_in_every_trainer(tmp_path):
     train = sources(long=3)
     held, free = (agreed_weights(train, tmp_path, hold_back=choice) for choice in (True, False))
     assert np.abs(held - free).max() > 0.05
+
+
+@pytest.mark.parametrize(
+    ("settings", "rotates"),
+    [({"examples": 5}, True), ({"examples": 5, "reference": "start"}, False), ({}, False)],
+)
+def test_only_a_sample_that_was_asked_for_changes_between_stages(settings, rotates):
+    sampler = MixMaxSampler(**data_arguments(sources(20)))
+    controller = MixMaxController(sampler, fine_tuning.model(), STEPS, every=1, **settings)
+    for _ in range(2):  # the model does not train, so only other examples give other losses
+        next(iter(sampler))
+        controller.step()
+    first, second = (stage.group_losses for stage in controller.history[1:])
+    assert np.array_equal(first, second) != rotates
