@@ -87,7 +87,7 @@ def fine_tuned(
     """Train on fixed shares of the examples, and measure some targets or by default all."""
     corpus = corpus_for(data, model)
     sources = {name: rows for name, rows in corpus.sources().items() if name in weights}
-    fixed = {"weights": weights, "adapt": False, "holdout": 0, "examples": 1}
+    fixed: dict[str, Any] = {"weights": weights, "adapt": False, "holdout": 0, "examples": 1}
     with new_trainer(model, sources, rate, seed, max(steps, 1), **fixed) as trainer:
         if steps:
             trainer.train()
@@ -126,12 +126,21 @@ def _accuracy(model: Any, examples: Examples, labels: list[int]) -> float:
 
 
 def searched(
-    data: str, model: str, target: str, rate: float, seed: int, count: int = TARGET_EXAMPLES
+    data: str,
+    model: str,
+    target: str,
+    rate: float,
+    seed: int,
+    count: int = TARGET_EXAMPLES,
+    steps: int = STEPS,
 ) -> dict[str, Any]:
     """The weights that `target=` finds from `count` examples, which it is made to use in full."""
     corpus = corpus_for(data, model)
-    settings = {"target": corpus.target(target, "steer", count, seed), "examples": count}
-    with new_trainer(model, corpus.sources(), rate, seed, STEPS, holdout=0, **settings) as trainer:
+    settings: dict[str, Any] = {
+        "target": corpus.target(target, "steer", count, seed),
+        "examples": count,
+    }
+    with new_trainer(model, corpus.sources(), rate, seed, steps, holdout=0, **settings) as trainer:
         found = trainer.find_mixture()
     return {"weights": rounded(found.as_dict())}
 

@@ -21,7 +21,7 @@ SMALL, LARGER, SMOLLM = (
     "EleutherAI/pythia-70m",
     "HuggingFaceTB/SmolLM2-135M",
 )
-RATES = {SMALL: (2e-5, 5e-5, 1e-4, 2e-4), LARGER: (2e-5, 5e-5), SMOLLM: (1e-4,)}
+RATES = {SMALL: (2e-5, 5e-5, 1e-4, 2e-4), LARGER: (2e-5, 5e-5)}
 RANDOM_MIXTURES = 24
 NEAREST = {
     "like one source": "maths",
@@ -165,7 +165,7 @@ def second_corpus(study: Study) -> None:
         raise InputError("Give --data the folder of the packages in docs/results-finetuning.md.")
     folder = study.out / "second-corpus"
     write_domains({FILES[kind]: files for kind, files in STAND_INS.items()}, study.data, folder)
-    trial, seeds = Trial(replace(study, data=folder), SMALL), study.seeds(quick=2, full=5)
+    trial, seeds = Trial(replace(study, data=folder), SMALL), study.seeds(quick=1, full=5)
     rows = []
     for target in TARGETS:
         before = _losses([trial.trained(trial.weights("unimax"), s) for s in seeds], target)
@@ -206,12 +206,22 @@ def transfer(study: Study) -> None:
 
 
 def smollm(study: Study) -> None:
-    target = FEWER[0]
+    """A shorter run and a smaller target, on a rate that is not tuned."""
+    target, rate, steps = FEWER[0], 1e-4, 48
     trial, seeds = Trial(study, SMOLLM, [target]), study.seeds(quick=1, full=3)
-    before = _losses([trial.trained(trial.weights("unimax"), s) for s in seeds], target)
-    after = _losses([trial.by_search(target, s) for s in seeds], target)
-    row = [target, f"{before.mean():.3f}", _interval(before - after)]
-    study.table("targets-smollm", ["target", "UniMax's loss", "mixmix's gain"], [row])
+    settings = {"target": target, "rate": rate, "count": 100, "steps": steps}
+    found = [study.once(searched, **trial.common, **settings, seed=s)["weights"] for s in seeds]
+    unimax = rounded(replace(trial.budget, examples=BATCH * steps).named("unimax").as_dict())
+    before, after = (
+        _losses(
+            [trial.trained(w, s, rate=rate, steps=steps) for w, s in zip(each, seeds, strict=True)],
+            target,
+        )
+        for each in ([unimax] * len(seeds), found)
+    )
+    junk = np.mean([sum(map(weights.__getitem__, JUNK)) for weights in found])
+    row = [target, f"{before.mean():.3f}", _interval(before - after), f"{junk:.1%}"]
+    study.table("targets-smollm", ["target", "UniMax's loss", "mixmix's gain", "junk"], [row])
 
 
 def default(study: Study) -> None:
