@@ -39,7 +39,7 @@ def the_readers_own(folder):
         part.save_pretrained(folder)
     names = {
         name: Dataset.from_dict({"text": fine_tuning.answers(length, 40)})
-        for name, length in (("maths", "medium"), ("code", "long"))
+        for name, length in (("maths", "medium"), ("code", "long"), ("examples", "short"))
     }
     x = np.random.default_rng(0).integers(10, size=(200, 6))
     return names | {
