@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted, v
 from xgboost import XGBModel
 
 from mixmix.errors import InputError, suggest
-from mixmix.mixture import StageRule
+from mixmix.mixture import MixMaxRule, StageRule
 from mixmix.tabular.explaining import contributions, name_columns
 from mixmix.tabular.features import Feature, Labels, decode, describe, encode
 from mixmix.tabular.fitting import TableFit, Trained
@@ -212,6 +212,9 @@ class MixMaxEstimator(BaseEstimator):
             value = getattr(self, name)
             if value is not None and (not isinstance(value, Integral) or value < least):
                 raise InputError(f"{name} is {value!r}; it must be a whole number from {least}.")
+        rule = self.callback
+        if isinstance(rule, MixMaxRule) and (rule.max_passes or isinstance(rule.reference, str)):
+            raise InputError('max_passes and reference="start" are for torch models, not trees.')
         if self.estimator is not None:
             weight_argument(self.estimator)
             if self._xgboost_params:

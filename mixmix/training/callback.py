@@ -143,7 +143,7 @@ class MixMaxCallback(MixMaxRule, StageCallback):
         caps: the most weight, likewise.
         hold_back: stop favouring a group once more weight no longer helps it, because it is being
             memorised or is noise. It does not apply to evidence from proxies.
-        max_passes: go through no group more often than this in the fit. Not for XGBoost.
+        max_passes: go through no group more often than this in the fit. XGBoost refuses it.
     """
 
     def __init__(

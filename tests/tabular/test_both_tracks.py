@@ -6,6 +6,7 @@ import torch
 from lightning import Trainer
 
 from mixmix import (
+    InputError,
     MixMaxCallback,
     MixMaxClassifier,
     MixMaxDataModule,
@@ -63,3 +64,10 @@ class FavourTheWorst(StageCallback):
 @pytest.mark.parametrize("weights_from", [lightning_weights, xgboost_weights])
 def test_a_users_callback_runs_on_both(weights_from):
     assert weights_from(FavourTheWorst(every=5))["worn"] == pytest.approx(1.25**2 / (1 + 1.25**2))
+
+
+@pytest.mark.parametrize("option", [{"max_passes": 2}, {"reference": "start"}])
+def test_trees_refuse_the_options_that_need_a_torch_model(option):
+    model = MixMaxClassifier(callback=MixMaxCallback(**option))
+    with pytest.raises(InputError, match="for torch models"):
+        model.fit([[0], [1]], [0, 1], groups=["a", "b"])
