@@ -29,3 +29,27 @@ def grid(steps=40):
     counts = np.indices([steps + 1] * (len(DOMAINS) - 1)).reshape(len(DOMAINS) - 1, -1).T
     counts = counts[counts.sum(axis=1) <= steps]
     return np.c_[counts, steps - counts.sum(axis=1)] / steps
+
+
+def losses_at(weights, parameters, tokens, final_tokens=None):
+    """Chinchilla's form, in which code gains most from size. An undecayed rate costs up to 8%."""
+    by_size = np.array([0.2, 0.4, 0.3, 0.2]) * (parameters / 1e7) ** -0.3
+    undecayed = 1 + 0.04 * (1 + np.cos(np.pi * tokens / (final_tokens or tokens)))
+    return true_losses(weights) * (0.5 + by_size + 0.2 * (tokens / 1e9) ** -0.3) * undecayed
+
+
+def make_log(rungs, checkpoints=1, seed=0, noise=0.003):
+    """Weights, losses and the other arguments of `fit`, for rungs of (runs, parameters, tokens)."""
+    rng, rows = np.random.default_rng(seed), []
+    for count, parameters, final in rungs:
+        for weights in rng.dirichlet(np.full(len(DOMAINS), 0.8), count):
+            run = f"run-{len(rows) // checkpoints}"
+            for tokens in final * np.arange(1, checkpoints + 1) / checkpoints:
+                losses = losses_at(weights, parameters, tokens, final) + noise * rng.normal(size=4)
+                rows.append((weights, losses, parameters, tokens, final, run))
+    weights, losses, *rest = map(np.array, zip(*rows, strict=True))
+    return (
+        pd.DataFrame(weights, columns=DOMAINS),
+        pd.DataFrame(losses, columns=[f"{domain}_loss" for domain in DOMAINS]),
+        dict(zip(["parameters", "run_tokens", "final_tokens", "runs"], rest, strict=True)),
+    )

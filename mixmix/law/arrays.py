@@ -32,3 +32,9 @@ Array = Annotated[NDArray[Any], PlainValidator(_decode), PlainSerializer(_encode
 
 class Record(BaseModel):
     model_config = ConfigDict(frozen=True)
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """Fields that were added after a record was pickled get their defaults."""
+        fields = type(self).model_fields.items()
+        defaults = {name: field.default for name, field in fields if not field.is_required()}
+        super().__setstate__({**state, "__dict__": defaults | state["__dict__"]})

@@ -27,18 +27,20 @@ class Calibration(Record):
     slope_variance: Array
     noise: Array
     """The variance of a new run at the centre."""
+    level_variance: Array | None = None
+    """Of an error that all runs share, where the level comes from a trend over sizes."""
 
     def apply(self, small: Array) -> Array:
-        line = self.level + self.slope * (_warped(small, self.is_logged) - self.centre)
-        return np.where(self.is_logged, np.exp(line * self.is_logged), line)
+        line = self.level + self.slope * (warped(small, self.is_logged) - self.centre)
+        return unwarped(line, self.is_logged)
 
     def deviation(self, small: Array, unsure: Array) -> Array:
         """Of a new large run. `unsure` is how far the small law's exceeds its usual one."""
-        offset = _warped(small, self.is_logged) - self.centre
-        deviation = np.sqrt(
-            self.noise * np.maximum(unsure, 1) ** 2 + self.slope_variance * offset**2
-        )
-        return deviation * np.where(self.is_logged, self.apply(small), 1)
+        offset = warped(small, self.is_logged) - self.centre
+        variance = self.noise * np.maximum(unsure, 1) ** 2 + self.slope_variance * offset**2
+        if self.level_variance is not None:
+            variance += self.level_variance
+        return np.sqrt(variance) * np.where(self.is_logged, self.apply(small), 1)
 
 
 def fit_calibration(weights: Array, losses: Array, predicted: Array, small: Array) -> Calibration:
@@ -46,10 +48,10 @@ def fit_calibration(weights: Array, losses: Array, predicted: Array, small: Arra
     is_logged = ~np.any(np.vstack([losses, predicted, small]) <= 0, axis=0).ravel()
     seen = np.isfinite(losses)
     counts = seen.sum(axis=0)
-    x, y = np.where(seen, _warped(predicted, is_logged), np.nan), _warped(losses, is_logged)
+    x, y = np.where(seen, warped(predicted, is_logged), np.nan), warped(losses, is_logged)
     centre, level = np.nanmean(x, axis=0), np.nanmean(y, axis=0)
     x, y = np.nan_to_num(x - centre), np.nan_to_num(y - level)
-    unit = np.maximum(_warped(small, is_logged).var(axis=0), 1e-12)
+    unit = np.maximum(warped(small, is_logged).var(axis=0), 1e-12)
     varies = unit > 1e-12
 
     noise = MISFIT**2 * unit
@@ -75,5 +77,9 @@ def fit_calibration(weights: Array, losses: Array, predicted: Array, small: Arra
     )
 
 
-def _warped(values: Array, is_logged: Array) -> Array:
+def warped(values: Array, is_logged: Array) -> Array:
     return np.where(is_logged, np.log(np.maximum(values, 1e-9)), values)
+
+
+def unwarped(values: Array, is_logged: Array) -> Array:
+    return np.where(is_logged, np.exp(values * is_logged), values)

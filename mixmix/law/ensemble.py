@@ -10,7 +10,7 @@ import numpy as np
 from mixmix.law.arrays import Array, Record
 from mixmix.law.forms import Form, FormFit, Repetition
 from mixmix.law.kernel import KernelFit, fit_kernel
-from mixmix.law.sampling import fit_form
+from mixmix.law.sampling import Runs, fit_form
 
 Progress = Callable[[Sequence[Any]], Iterable[Any]]
 """Passes on a list of steps while it shows how far they are."""
@@ -38,41 +38,62 @@ class StackedForms(Record):
         means = [*(fit.sample(weights).mean(axis=0) for fit in fits), self.kernel.mean(weights)]
         return np.einsum("fm,frm->rm", self.shares, means)
 
-    def predict(self, weights: Array) -> tuple[Array, Array]:
+    def predict(self, weights: Array, lengths: Array | float = 1.0) -> tuple[Array, Array]:
         """The mean and the standard deviation of a new run, each (runs, metrics)."""
-        chunks = np.array_split(weights, len(weights) // CHUNK + 1)
-        by_form = np.concatenate([self.by_form(chunk) for chunk in chunks], axis=2)
-        return _combine(self.shares, by_form)
+        lengths = np.broadcast_to(lengths, (len(weights), 1))
+        chunks = np.array_split(np.arange(len(weights)), len(weights) // CHUNK + 1)
+        by_form = [self.by_form(weights[rows], lengths[rows]) for rows in chunks]
+        return _combine(self.shares, np.concatenate(by_form, axis=2))
 
-    def by_form(self, weights: Array) -> Array:
+    def cautious(self, weights: Array, caution: float) -> Array:
+        """The mean, plus `caution` times the variance of the posterior about it."""
+        mean, deviation = self.predict(weights)
+        noises = [*(fit.noise for fit in self.pooled), self.kernel.signal * self.kernel.noise]
+        doubt = deviation**2 - (self.shares * noises).sum(axis=0)
+        return mean + caution * doubt
+
+    def by_form(self, weights: Array, lengths: Array) -> Array:
         """(2, forms, runs, metrics): means and variances."""
-        predictions = [*(fit.predict(weights) for fit in self.pooled), self.kernel.predict(weights)]
-        return np.stack(predictions, axis=1)
+        pooled = [fit.predict(weights, lengths) for fit in self.pooled]
+        return np.stack([*pooled, self.kernel.predict(weights)], axis=1)
+
+    def lengthened(self, factor: float) -> StackedForms:
+        """For runs that are so many times as long, and so repeat each domain that much more."""
+        repetition = self.pooled[0].repetition
+        repetition = repetition.model_copy(update={"passes": factor * repetition.passes})
+        pooled = [fit.model_copy(update={"repetition": repetition}) for fit in self.pooled]
+        return self.model_copy(update={"pooled": pooled})
 
 
 Ensemble = StackedForms  # the name in pickles of release 0.2
 
 
 def fit_ensemble(
-    weights: Array, losses: Array, own: Array, passes: Array, seed: int, progress: Progress
+    runs: Runs, own: Array, repetition: Repetition, seed: int, progress: Progress
 ) -> tuple[StackedForms, Array, Array]:
     """The ensemble, and the mean and deviation that it gave each run while that was held out."""
-    repetition, rng = Repetition.of(weights, passes), np.random.default_rng(seed)
+    (weights, lengths, losses), rng = runs, np.random.default_rng(seed)
     folds = _folds(weights, rng)
     held_out = np.empty((2, len(FORMS), *losses.shape))
     for fold in progress([*np.unique(folds), None]):
         kept, sweeps = folds != fold, SWEEPS if fold is None else SWEEPS_IN_A_FOLD
-        x, y = weights[kept], losses[kept]
-        pooled = [fit_form(form, x, y, own, repetition, sweeps, rng) for form in POOLED]
-        filled = np.where(np.isnan(y), pooled[0].sample(x).mean(axis=0), y)
+        x, x_lengths, y = some = runs.take(kept)
+        pooled = [fit_form(form, some, own, repetition, sweeps, rng) for form in POOLED]
+        filled = np.where(np.isnan(y), pooled[0].sample(x, x_lengths).mean(axis=0), y)
         # Until held-out runs say otherwise, the pooled form that leaves less noise counts for more.
         closeness = np.array([*(1 / np.median(fit.noise) for fit in pooled), 0])
         usual = closeness / closeness.sum()
         ensemble = StackedForms(pooled=pooled, kernel=fit_kernel(x, filled), shares=usual[:, None])
         if fold is not None:
-            held_out[:, :, ~kept] = ensemble.by_form(weights[~kept])
+            held_out[:, :, ~kept] = ensemble.by_form(weights[~kept], lengths[~kept])
     shares = _shares((held_out[0] - losses)[:, ~isolated(weights)], usual)
     return ensemble.model_copy(update={"shares": shares}), *_combine(shares, held_out)
+
+
+def fit_quickly(runs: Runs, own: Array, repetition: Repetition, seed: int) -> Array:
+    """(runs, metrics) one form's values for the runs that it was fitted on."""
+    fit = fit_form(POOLED[0], runs, own, repetition, SWEEPS_IN_A_FOLD, np.random.default_rng(seed))
+    return fit.sample(runs.weights, runs.lengths).mean(axis=0)
 
 
 def isolated(weights: Array) -> Array:

@@ -9,6 +9,7 @@ from mixmix.law.arrays import Array, Record
 from mixmix.law.calibration import Calibration
 from mixmix.law.ensemble import StackedForms, isolated
 from mixmix.law.sampling import TAILS
+from mixmix.law.scaling import Scaling
 
 
 class Fitted(Record):
@@ -17,10 +18,14 @@ class Fitted(Record):
     signs: Array
     """(metrics,) −1 where higher is better, and otherwise 1."""
     tokens: Array | None = None
+    parameters: float | None = None
     run_tokens: float | None = None
+    """With `parameters`, those of the runs that it predicts."""
+    runs: list[str] | None = None
+    """The runs' names."""
     weights: Array
     losses: Array
-    """With `weights`, the runs. NaN where missing."""
+    """With `weights`, the runs, brought to the largest's size and length. NaN where missing."""
     centre: Array
     scale: Array
     """With `centre`, what standardises sign × loss. 0 for a constant, which is not fitted."""
@@ -30,11 +35,21 @@ class Fitted(Record):
     scores: Array
     """The errors of `held_out`, in predicted standard deviations."""
     usual_deviation: Array
+    scaling: Scaling | None = None
     calibration: Calibration | None = None
+    is_cautious: bool = False
+    """Whether its advice allows for what it does not know. Release 0.2's did not."""
 
     def mean(self, weights: Array, draw: int | None = None) -> Array:
-        small = self.in_units(self.ensemble.mean(weights, draw))
-        return self.calibration.apply(small) if self.calibration else small
+        return self.carried(self.in_units(self.ensemble.mean(weights, draw)))
+
+    def cautious(self, weights: Array, caution: float) -> Array:
+        """Worse than the mean by `caution` times the posterior's variance, in standard units."""
+        return self.carried(self.in_units(self.ensemble.cautious(weights, caution)))
+
+    def carried(self, losses: Array) -> Array:
+        """From the size and length of `self.losses` to those that the law predicts."""
+        return self.calibration.apply(losses) if self.calibration else losses
 
     def predict(self, weights: Array) -> tuple[Array, Array]:
         """The mean and the standard deviation of a new run."""

@@ -4,19 +4,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mixmix.errors import InputError, listed, warn
 from mixmix.law import inputs, trust
+from mixmix.law.advice import answer as answer
 from mixmix.law.arrays import Array
 from mixmix.law.calibration import fit_calibration
-from mixmix.law.divergence import without_diverged
-from mixmix.law.ensemble import Progress, fit_ensemble
+from mixmix.law.ensemble import Progress, fit_ensemble, fit_quickly
 from mixmix.law.fitted import Fitted
-from mixmix.law.goal import Goal
-from mixmix.mixture import Limits, Mixture
+from mixmix.law.forms import Repetition
+from mixmix.law.log import LENGTH, SIZE, read_log
+from mixmix.law.pooling import Pool
+from mixmix.law.sampling import Runs
+from mixmix.mixture import Limits
 from mixmix.mixture.mixture import group_names
 
 MIN_RUNS = 3
@@ -30,67 +34,140 @@ def fit_law(
     losses: Any,
     *,
     tokens: Limits,
-    run_tokens: float | None,
+    run_tokens: Any,
     higher_is_better: bool | str | Sequence[str],
     seed: int,
+    parameters: Any = None,
+    final_tokens: Any = None,
+    runs: Any = None,
     progress: Progress = iter,
 ) -> Fitted:
     """The arguments are those of `MixingLaw` and its `fit`."""
-    if run_tokens is not None and (tokens is None or not 0 < run_tokens < math.inf):
-        raise InputError("The runs' tokens must be above 0, and need each domain's tokens too.")
     mixtures, results = inputs.columns_of(weights, "weights"), inputs.columns_of(losses, "losses")
-    shares, values = inputs.paired(mixtures, results)
-    domains = group_names(mixtures.names, shares.shape[1])
-    metrics = group_names(results.names, values.shape[1])
-    _check_size(shares, values, metrics)
+    domains = group_names(mixtures.names, mixtures.values.shape[1])
+    metrics = group_names(results.names, results.values.shape[1])
+    log = read_log(mixtures, results, parameters, run_tokens, final_tokens, runs)
+    _check_size(log.weights, log.by_run(log.losses), metrics)
     signs, sizes = _signs(higher_is_better, metrics), inputs.token_counts(tokens, domains)
-    if (is_empty := np.isnan(values).all(axis=1)).any():
-        warn(f"Left out, having no finite loss: run {listed(mixtures.runs, is_empty)}.")
-    values = without_diverged(shares, values * signs, mixtures.runs)
-
-    # Sampling magnifies the last bit, so neither it nor the order of the runs may reach it.
-    shares, values = shares.round(12), values.astype(np.float32).astype(float)
-    order = np.lexsort(np.c_[shares, values].T)
-    order = order[np.isfinite(values[order]).any(axis=1)]
-    shares, values = shares[order], values[order]
-    _check_size(shares, values, metrics)
-    centre, scale = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
-    varies = scale > 0
-    if not varies.any() or np.ptp(shares, axis=0).max() < 1e-3:
-        same = "mixture" if varies.any() else "losses"
-        raise InputError(f"Every run has the same {same}, so there is nothing to fit.")
-
     own = np.zeros((len(metrics), len(domains)))
     if mixtures.names and results.names and domains != group_names(None, len(domains)):
         own = inputs.own_domains(domains, metrics)
-    passes = np.zeros(len(domains)) if sizes is None else (run_tokens or 0) / sizes
-    standardised = (values - centre)[:, varies] / scale[varies]
+    lengths = np.exp(log.places[log.last_rows(), LENGTH, None])
+    passes = np.zeros(len(domains)) if sizes is None else (log.run_tokens or 0) / sizes
+    repetition = Repetition.of(log.weights.round(12) * lengths, passes)
+
+    def quick_law(pooled: Array) -> Array:
+        table = _Table.of(log.weights, lengths, signs * pooled, metrics)
+        values = fit_quickly(table.runs, own[table.varies], repetition, seed)
+        return signs * table.as_given(values)
+
+    pool = Pool(log, signs)
+    table = _Table.of(log.weights, lengths, signs * pool.losses(quick_law), metrics)
+    varies = table.varies
     ensemble, held_out, deviation = fit_ensemble(
-        shares, standardised, own[varies], passes, seed, progress
+        table.runs, own[varies], repetition, seed, progress
     )
-    predicted, scores = np.zeros_like(values), np.full_like(values, np.nan)
-    predicted[:, varies], scores[:, varies] = held_out, (standardised - held_out) / deviation
+    scores = np.full_like(table.losses, np.nan)
+    scores[:, varies] = (table.runs.losses - held_out) / deviation
+    held_out, scaling = signs * table.as_given(held_out), None
+    if log.parameters or log.run_tokens:
+        fitted = table.as_given(ensemble.predict(table.runs.weights, table.runs.lengths)[0])
+        scaling = pool.scaling(signs * fitted, held_out, table.order)
     law = Fitted(
         domains=list(domains),
         metrics=list(metrics),
         signs=signs,
         tokens=sizes,
-        run_tokens=run_tokens,
-        weights=shares,
-        losses=values * signs,
-        centre=centre,
-        scale=scale,
+        parameters=log.parameters,
+        run_tokens=log.run_tokens,
+        runs=[log.names[run] for run in table.order],
+        weights=table.runs.weights,
+        losses=table.losses * signs,
+        centre=table.centre,
+        scale=table.scale,
         ensemble=ensemble,
-        held_out=signs * (centre + scale * predicted),
+        held_out=held_out[table.order],
         scores=scores,
         usual_deviation=np.median(deviation, axis=0),
+        scaling=scaling,
+        is_cautious=True,
     )
     if not varies.all():
         warn(f"The same in every run, so left out of objectives: {listed(metrics, ~varies)}.")
     if (held := law.never_varied()).any():
         warn(f"Never varied, so kept as the runs had it: {listed(domains, held)}.")
     trust.warn_if_poor(law, varies)
-    return law
+    return at_size(law) if scaling else law
+
+
+class _Table(NamedTuple):
+    """The runs that have a loss, in a fixed order. Lower is better in every metric."""
+
+    order: Array
+    runs: Runs
+    losses: Array
+    centre: Array
+    scale: Array
+    given: int
+    """How many runs there were, with or without a loss."""
+
+    @classmethod
+    def of(cls, weights: Array, lengths: Array, losses: Array, metrics: Sequence[str]) -> _Table:
+        # Sampling magnifies the last bit, so neither it nor the order of the runs may reach it.
+        weights, losses = weights.round(12), losses.astype(np.float32).astype(float)
+        order = np.lexsort(np.c_[weights, losses].T)
+        order = order[np.isfinite(losses[order]).any(axis=1)]
+        weights, losses = weights[order], losses[order]
+        _check_size(weights, losses, metrics)
+        centre, scale = np.nanmean(losses, axis=0), np.nanstd(losses, axis=0)
+        if not scale.any() or np.ptp(weights, axis=0).max() < 1e-3:
+            same = "mixture" if scale.any() else "losses"
+            raise InputError(f"Every run has the same {same}, so there is nothing to fit.")
+        runs = Runs(weights, lengths[order], (losses - centre)[:, scale > 0] / scale[scale > 0])
+        return cls(order, runs, losses, centre, scale, len(lengths))
+
+    @property
+    def varies(self) -> Array:
+        return self.scale > 0
+
+    def as_given(self, standardised: Array) -> Array:
+        """In the order and the units of the losses that were given. A run left out is average."""
+        full = np.zeros((self.given, len(self.scale)))
+        full[np.ix_(self.order, self.varies)] = standardised
+        return self.centre + self.scale * full
+
+
+def at_size(
+    law: Fitted, parameters: float | None = None, run_tokens: float | None = None
+) -> Fitted:
+    """The law for finished runs of this size and length. What is left out stays as it is."""
+    if law.calibration and law.calibration.weights.size:
+        raise InputError(
+            "A calibrated law is for the size of its larger runs. To go to other sizes, give those "
+            "runs to the fit, with their parameters."
+        )
+    place, length = np.zeros(3), law.run_tokens
+    for axis, name, given in [(SIZE, "parameters", parameters), (LENGTH, "run_tokens", run_tokens)]:
+        largest = getattr(law.scaling, name, None)
+        if given is not None:
+            if not (isinstance(given, Real) and 0 < float(given) < math.inf):
+                raise InputError(f"The {name} must be a number above 0, such as 7e9: {given!r}.")
+            if largest is None:
+                raise InputError(f"The law was fitted without the runs' {name}. Give them to fit.")
+            law = law.model_copy(update={name: float(given)})
+        if largest:
+            place[axis] = math.log(getattr(law, name) / largest)
+    if law.scaling is None:
+        return law
+    trust.warn_if_unmeasured(law.scaling, place)
+    if len(law.scaling.rungs.places) == 1 and abs(law.scaling.rungs.places - place).max() < 0.05:
+        calibration = None
+    else:
+        calibration = law.scaling.calibration(place, len(law.domains))
+    ensemble = law.ensemble
+    if length and law.run_tokens:
+        ensemble = ensemble.lengthened(law.run_tokens / length)
+    return law.model_copy(update={"calibration": calibration, "ensemble": ensemble})
 
 
 def calibrated(law: Fitted, weights: Any, losses: Any) -> Fitted:
@@ -103,23 +180,6 @@ def calibrated(law: Fitted, weights: Any, losses: Any) -> Fitted:
         raise InputError(f"No larger run has a value for {law.metrics[is_missing.argmax()]!r}.")
     predicted, usual = small.predict(shares)[0], small.predict(small.weights)[0]
     return law.model_copy(update={"calibration": fit_calibration(shares, values, predicted, usual)})
-
-
-def answer(law: Fitted, goal: Goal) -> tuple[Mixture, trust.Gain]:
-    weights = goal.best(law)
-    weights = np.where((weights < 1e-7) & (goal.floors == 0), 0, weights)
-    trust.warn_if_poor(law, goal.importance > 0)
-    trust.warn_if_outside(law, weights)
-    losses = dict(zip(law.metrics, law.mean(weights[None])[0].tolist(), strict=True))
-    gain = trust.gain_of(law, goal, weights)
-    by_domain = [losses[domain] for domain in law.domains if domain in losses]
-    mixture = Mixture(
-        weights,
-        law.domains,
-        group_losses=np.array(by_domain) if len(by_domain) == len(weights) else None,
-        notes={"losses": losses, "gain": gain.predicted, "gain_interval": [gain.low, gain.high]},
-    )
-    return mixture, gain
 
 
 def _check_size(shares: Array, values: Array, metrics: Sequence[str]) -> None:

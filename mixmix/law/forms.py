@@ -54,8 +54,9 @@ class Repetition(Record):
             harm_units=_harm(np.array(max(most.max(), 16.0))),
         )
 
-    def curves(self, form: Form, weights: Array) -> Curves:
-        passes = weights * self.passes
+    def curves(self, form: Form, weights: Array, lengths: Array | float = 1.0) -> Curves:
+        """`lengths` is a column: each run's, as a multiple of the length that `passes` is for."""
+        passes = weights * lengths * self.passes
         worn = np.maximum(passes / FRESH_PASSES[form], 1e-12)
         fresh = weights * -np.expm1(-worn) / worn
         if form == "power":
@@ -148,14 +149,14 @@ class FormFit(Record):
     noise: Array
     """(metrics,) the variance of a run about the curve."""
 
-    def sample(self, weights: Array) -> Array:
+    def sample(self, weights: Array, lengths: Array | float = 1.0) -> Array:
         """(draws, runs, metrics)"""
         draws, metrics, _ = self.draws.shape
         parameters = self.draws.reshape(draws * metrics, -1).astype(float)
-        values = Response(self.repetition.curves(self.form, weights), parameters).value
+        values = Response(self.repetition.curves(self.form, weights, lengths), parameters).value
         return values.reshape(draws, metrics, -1).mT
 
-    def predict(self, weights: Array) -> tuple[Array, Array]:
+    def predict(self, weights: Array, lengths: Array | float = 1.0) -> tuple[Array, Array]:
         """The mean and the variance of a new run, each (runs, metrics)."""
-        values = self.sample(weights)
+        values = self.sample(weights, lengths)
         return values.mean(axis=0), values.var(axis=0) + self.noise

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -12,7 +13,7 @@ from mixmix.errors import InputError, suggest
 from mixmix.law.arrays import Array, Record
 from mixmix.law.fitted import Fitted
 from mixmix.law.inputs import as_mapping, by_metric
-from mixmix.law.optimise import Losses, kl_divergence, minimise, soft_worst
+from mixmix.law.optimise import Losses, allowed, kl_divergence, minimise, soft_worst
 from mixmix.mixture import Bounds, Limits
 from mixmix.mixture.mixture import in_order, mixture_over
 from mixmix.mixture.saturation import SAFE_PASSES
@@ -22,6 +23,7 @@ Metrics = str | Sequence[str] | Mapping[str, float] | None
 
 TIE_BREAK = 1e-3
 """So much of the mean is added to the worst, so that the other metrics are not left to chance."""
+CAUTION = 1.0
 
 
 class Goal(Record):
@@ -35,6 +37,8 @@ class Goal(Record):
     pull: float
     hedge: float = 0.0
     """How far the metrics' levels may move before the real run. See `soft_worst`."""
+    caution: float = 0.0
+    """How much worse a mixture counts for the law being unsure of it. See `Fitted.cautious`."""
 
     @property
     def bounds(self) -> Bounds:
@@ -51,15 +55,28 @@ class Goal(Record):
         return (losses * law.signs * self.importance)[:, self.importance > 0]
 
     def cost(self, law: Fitted, draw: int | None = None) -> Losses:
-        at_baseline = law.mean(self.baseline[None], draw)
+        """What the answer minimises. With `draw`, if that draw from the posterior were true."""
+        predict: Losses = partial(law.mean, draw=draw)
+        if self.caution and draw is None:
+            predict = partial(law.cautious, caution=self.caution)
+        at_baseline = predict(self.baseline[None])
 
         def cost(weights: Array) -> Array:
-            terms = self.terms(law, law.mean(weights, draw), at_baseline)
-            terms = soft_worst(terms, self.hedge)
+            terms = soft_worst(self.terms(law, predict(weights), at_baseline), self.hedge)
             terms = terms + TIE_BREAK * terms.mean(axis=1, keepdims=True)
             return terms / (1 + TIE_BREAK) + self.pull * kl_divergence(weights, self.prior)
 
         return cost
+
+    def judge(self, law: Fitted, weights: Array, losses: Array) -> Array:
+        """(runs,) the objective of runs that had these losses."""
+        terms = self.terms(law, losses, law.mean(self.baseline[None]))
+        return (terms + self.pull * kl_divergence(weights, self.prior)).max(axis=1)
+
+    def nearest(self, weights: Array) -> Array:
+        """The weights themselves, if they are within the floors and caps."""
+        is_within = (weights == weights.clip(self.floors, self.caps)).all()
+        return weights if is_within else allowed(weights, self.bounds)
 
     def best(self, law: Fitted) -> Array:
         cost, centre = self.cost(law), self.bounds.centre()
@@ -108,6 +125,7 @@ def make_goal(
             "caps": bounds.caps,
             "prior": prior,
             "pull": pull,
+            "caution": CAUTION if law.is_cautious else 0.0,
         }
     )
 

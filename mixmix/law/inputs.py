@@ -106,13 +106,34 @@ def paired(weights: Columns, losses: Columns) -> tuple[Array, Array]:
         raise InputError(
             f"There are weights for {len(weights.runs)} runs, and losses for {len(losses.runs)}."
         )
-    is_shuffled = set(weights.runs) == set(losses.runs) and weights.runs != losses.runs
-    if is_shuffled:
-        raise InputError(
-            "The weights and the losses list the same runs in different orders. "
-            "Put them in one order, as with losses.loc[weights.index]."
-        )
+    _check_order(weights.runs, losses.runs, "losses")
     return shares_of_runs(weights), np.where(np.isfinite(losses.values), losses.values, np.nan)
+
+
+def by_row(given: Any, what: str, rows: Columns, kind: type) -> Array:
+    """(rows,) from a value for each row of a table, or from one for all."""
+    try:
+        if hasattr(given, "iloc") and kind is float:
+            given = given.astype(float)
+        values: Array = np.asarray(given, dtype=kind)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The {what} must be numbers, such as 4.1e8: {error}.") from error
+    if values.shape not in ((), (len(rows.runs),)):
+        raise InputError(
+            f"The {what} need one value for each of {len(rows.runs)} rows, but have shape "
+            f"{values.shape}."
+        )
+    if hasattr(given, "iloc"):
+        _check_order(rows.runs, [str(label) for label in given.index], what)
+    return np.broadcast_to(values, len(rows.runs))
+
+
+def _check_order(of_weights: list[str], of_other: list[str], what: str) -> None:
+    if set(of_weights) == set(of_other) and of_weights != of_other:
+        raise InputError(
+            f"The weights and the {what} list the same runs in different orders. "
+            f"Put them in one order, as with {what}.loc[weights.index]."
+        )
 
 
 def token_counts(tokens: Any, domains: Sequence[str]) -> Array | None:

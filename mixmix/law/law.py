@@ -8,9 +8,10 @@ from typing import Any, Self
 
 from mixmix.errors import InputError
 from mixmix.law import inputs
+from mixmix.law.advice import answer
 from mixmix.law.arrays import Array
 from mixmix.law.fitted import Fitted
-from mixmix.law.fitting import answer, calibrated, fit_law
+from mixmix.law.fitting import at_size, calibrated, fit_law
 from mixmix.law.goal import Metrics, make_goal
 from mixmix.mixture import Limits, Mixture
 
@@ -60,25 +61,61 @@ class MixingLaw:
         """The names of the losses' columns, in the order of every prediction."""
         return tuple(fitted(self).metrics)
 
-    def fit(self, weights: Any, losses: Any) -> Self:
-        """Fit on (runs, domains) weights and (runs, metrics) losses, of which some may be NaN.
+    def fit(
+        self,
+        weights: Any,
+        losses: Any,
+        *,
+        parameters: Any = None,
+        run_tokens: Any = None,
+        final_tokens: Any = None,
+        runs: Any = None,
+    ) -> Self:
+        """Fit on (rows, domains) weights and (rows, metrics) losses, of which some may be NaN.
+
+        A row is a run, or one checkpoint of it. The other arguments have a value for each row, or
+        one for all, and any may be left out.
+
+        Args:
+            parameters: The size of the model.
+            run_tokens: How many tokens it had trained on, in place of the law's own `run_tokens`.
+            final_tokens: The length of the run's whole schedule, by default that of its last row.
+                A row short of it has a learning rate that is yet to decay.
+            runs: The run's name, which its checkpoints share.
 
         Returns:
-            The law, fitted.
+            The law, fitted. It predicts finished runs of the largest size, at that size's
+            greatest length. `at` gives any other.
 
         Raises:
             InputError: if there are fewer than 3 runs or 2 domains, the runs' weights have
-                different sums, or all runs have the same mixture or the same losses.
+                different sums, all runs have the same mixture or the same losses, a size is not
+                above 0, or one run has two mixtures.
         """
         self._fitted = fit_law(
             weights,
             losses,
             tokens=self.tokens,
-            run_tokens=self.run_tokens,
             higher_is_better=self.higher_is_better,
             seed=self.seed,
+            parameters=parameters,
+            run_tokens=self.run_tokens if run_tokens is None else run_tokens,
+            final_tokens=final_tokens,
+            runs=runs,
         )
         return self
+
+    def at(self, *, parameters: float | None = None, run_tokens: float | None = None) -> MixingLaw:
+        """A new law, for finished runs of this size and length. One left out stays as it is.
+
+        Its intervals widen with the distance from the runs that were fitted.
+
+        Raises:
+            InputError: if the law was fitted without that argument, or has been calibrated.
+        """
+        moved = copy.copy(self)
+        moved._fitted = at_size(fitted(self), parameters, run_tokens)
+        return moved
 
     def predict(self, weights: Any) -> Array:
         """The (runs, metrics) losses to expect from these mixtures.
@@ -129,14 +166,18 @@ class MixingLaw:
     ) -> Mixture:
         """The Mixture with the best predicted "mean", "worst" or worst "excess" over `baseline`.
 
+        A mixture counts as worse the less sure the law is of it.
+
         `metrics` lists those that count, or maps them to weights. A run of `budget` tokens repeats
         no domain more than `max_passes` times, by default 4. `pull` times the KL divergence from
         `prior` is added to the objective. `prior` and `baseline` are weights, "balanced" or
         "natural"; the baseline is by default the prior, and that balanced.
 
         Returns:
-            A Mixture whose `notes` hold the predicted `losses`, the `gain` over the baseline and
-            its 90% `gain_interval`.
+            A Mixture whose `notes` hold the predicted `losses`, the `gain` over the baseline, its
+            90% `gain_interval`, and the `best_run` seen. That has the run's `name`, `parameters`,
+            `run_tokens`, `weights` and `losses`, whether it `is_allowed` by the floors and caps,
+            and whether it `is_recommended`: where the law cannot beat it, it is the answer.
 
         Raises:
             InputError: if a name is unknown, or the floors, caps and passes leave no mixture.

@@ -24,18 +24,31 @@ ACCEPTANCE = 0.7
 DRAWS = 40
 
 
+class Runs(NamedTuple):
+    """What the forms are fitted on."""
+
+    weights: Array
+    lengths: Array
+    """(runs, 1) as multiples of the length that a `Repetition` is for."""
+    losses: Array
+    """Standardised, and NaN where missing."""
+
+    def take(self, rows: Array) -> Runs:
+        return Runs(*(part[rows] for part in self))
+
+
 def fit_form(
     form: Form,
-    weights: Array,
-    losses: Array,
+    runs: Runs,
     own: Array,
     repetition: Repetition,
     sweeps: int,
     rng: np.random.Generator,
 ) -> FormFit:
-    """`losses` are standardised, and NaN where missing. `own` is (metrics, domains), of 0 and 1."""
-    curves = Curves(*(part.astype(np.float32) for part in repetition.curves(form, weights)))
-    chain = _Chain(curves, losses, Prior(form, curves, own, repetition.repeated), rng)
+    """`own` is (metrics, domains): 1 where the metric is measured on the domain, and else 0."""
+    precise = repetition.curves(form, runs.weights, runs.lengths)
+    curves = Curves(*(part.astype(np.float32) for part in precise))
+    chain = _Chain(curves, runs.losses, Prior(form, curves, own, repetition.repeated), rng)
     draws, variances = [], []
     with np.errstate(all="ignore"):  # a trajectory that overflows is rejected
         for _ in range(DESCENTS):

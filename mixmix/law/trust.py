@@ -11,6 +11,8 @@ from mixmix.errors import listed, warn
 from mixmix.law.arrays import Array
 from mixmix.law.fitted import Fitted
 from mixmix.law.goal import Goal
+from mixmix.law.log import LENGTH, SIZE
+from mixmix.law.scaling import Scaling
 
 POOR_FIT = 0.2
 """A mean R² on held-out runs below which a law is no guide."""
@@ -28,6 +30,9 @@ class Gain(NamedTuple):
 
 def gain_of(law: Fitted, goal: Goal, weights: Array) -> Gain:
     """The interval is for one new run of each mixture, so it includes their noise."""
+    if law.calibration:  # an error in the level is common to both runs
+        exact_level = law.calibration.model_copy(update={"level_variance": None})
+        law = law.model_copy(update={"calibration": exact_level})
     mean, deviation = law.predict(np.array([weights, goal.baseline]))
 
     def gains(at_answer: Array, at_baseline: Array) -> Array:
@@ -45,13 +50,31 @@ def gain_of(law: Fitted, goal: Goal, weights: Array) -> Gain:
     return Gain(predicted, min(float(low), predicted), max(float(high), predicted))
 
 
+def is_poor(law: Fitted, counted: Array) -> bool:
+    return _explained(law, counted) < POOR_FIT and law.can_be_checked()
+
+
+def _explained(law: Fitted, counted: Array) -> float:
+    return float(np.fmax(law.explained()[counted], 0).mean())
+
+
 def warn_if_poor(law: Fitted, counted: Array) -> None:
-    explained = np.fmax(law.explained()[counted], 0).mean()
-    if explained < POOR_FIT and law.can_be_checked():
+    if is_poor(law, counted):
+        explained = _explained(law, counted)
         warn(
             f"The fit is too poor to use: it explains {explained:.0%} of the variation in held-out "
             "runs. Add runs whose mixtures differ more, or use metrics with less noise."
         )
+
+
+def warn_if_unmeasured(scaling: Scaling, place: Array) -> None:
+    places = scaling.rungs.places
+    for axis, what in [(SIZE, "size"), (LENGTH, "length")]:
+        if np.ptp(places[:, axis]) < 0.1 < abs(place[axis] - places[:, axis].mean()):
+            warn(
+                f"Every run has the same {what}, so the losses at another {what} are only a guess "
+                f"from what is usual in pretraining. Add a few runs of another {what}."
+            )
 
 
 def warn_if_outside(law: Fitted, weights: Array) -> None:

@@ -141,7 +141,7 @@ class _Solver:
 
     def solve(self, law: Fitted) -> tuple[Mixture, HeldBack]:
         """Domains at their cap keep it, and the rest of the budget then serves the others."""
-        from mixmix.law.fitting import answer
+        from mixmix.law.advice import answer
 
         names, floors, caps = self._runs.domains, self._bounds.floors, self._bounds.caps
         weights = self._goal(law, self._metrics, floors).best(law)
@@ -160,4 +160,5 @@ class _Solver:
 
         caps = self._bounds.caps
         goal = make_goal(law, self._objective, metrics=metrics, floors=floors, caps=caps)
-        return goal.model_copy(update={"hedge": self._hedge})
+        # The answer lies between near-pure runs, where caution would only favour the balanced one.
+        return goal.model_copy(update={"hedge": self._hedge, "caution": 0.0})

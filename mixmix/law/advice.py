@@ -1,0 +1,82 @@
+"""The answer: the law's best mixture, or the best run seen where the law cannot beat that."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from mixmix.law import trust
+from mixmix.law.arrays import Array, Record
+from mixmix.law.fitted import Fitted
+from mixmix.law.goal import Goal
+from mixmix.law.log import LENGTH, SIZE
+from mixmix.mixture import Mixture
+
+ROUNDING = 0.005
+"""A run's weights may be this far past a floor or a cap, and still count as within it."""
+
+
+class BestRun(Record):
+    """The run that did best on the objective, among those within the floors and caps if any is."""
+
+    name: str
+    parameters: float | None = None
+    run_tokens: float | None = None
+    weights: dict[str, float]
+    losses: dict[str, float]
+    """What it reached, carried to the size that the law predicts. The law fills in any it lacks."""
+    is_allowed: bool
+    is_recommended: bool = False
+
+
+def answer(law: Fitted, goal: Goal) -> tuple[Mixture, trust.Gain]:
+    """The mixture's notes are those that `MixingLaw.solve` describes."""
+    weights, run = goal.best(law), best_run(law, goal)
+    weights = np.where((weights < 1e-7) & (goal.floors == 0), 0, weights)
+    if goal.caution and run.is_allowed and not _beats(law, goal, weights, run):
+        weights = goal.nearest(np.array(list(run.weights.values())))
+        run = run.model_copy(update={"is_recommended": True})
+    trust.warn_if_poor(law, goal.importance > 0)
+    trust.warn_if_outside(law, weights)
+    losses = dict(zip(law.metrics, law.mean(weights[None])[0].tolist(), strict=True))
+    gain = trust.gain_of(law, goal, weights)
+    by_domain = [losses[domain] for domain in law.domains if domain in losses]
+    notes: dict[str, Any] = {
+        "losses": losses,
+        "gain": gain.predicted,
+        "gain_interval": [gain.low, gain.high],
+        "best_run": run.model_dump(),
+    }
+    group_losses = np.array(by_domain) if len(by_domain) == len(weights) else None
+    return Mixture(weights, law.domains, group_losses=group_losses, notes=notes), gain
+
+
+def best_run(law: Fitted, goal: Goal) -> BestRun:
+    """A calibrated law's larger runs count too."""
+    weights, losses = law.weights, law.carried(law.losses)
+    names = law.runs or [f"{run + 1} of the fit" for run in range(len(weights))]
+    if large := law.calibration:
+        weights, losses = np.vstack([weights, large.weights]), np.vstack([losses, large.losses])
+        names = [*names, *(f"{run + 1} of the larger" for run in range(len(large.weights)))]
+    losses = np.where(np.isnan(losses), law.mean(weights), losses)
+    is_allowed = (abs(weights - weights.clip(goal.floors, goal.caps)) <= ROUNDING).all(axis=1)
+    best = int(np.lexsort([goal.judge(law, weights, losses), ~is_allowed])[0])
+    size: dict[str, Any] = {}
+    if law.scaling and best < len(law.weights):
+        for name, axis in [("parameters", SIZE), ("run_tokens", LENGTH)]:
+            if largest := getattr(law.scaling, name):
+                size[name] = float(f"{largest * np.exp(law.scaling.ends[best, axis]):.10g}")
+    return BestRun(
+        name=names[best],
+        weights=dict(zip(law.domains, weights[best].tolist(), strict=True)),
+        losses=dict(zip(law.metrics, losses[best].tolist(), strict=True)),
+        is_allowed=bool(is_allowed[best]),
+        **size,
+    )
+
+
+def _beats(law: Fitted, goal: Goal, weights: Array, run: BestRun) -> bool:
+    if trust.is_poor(law, goal.importance > 0):
+        return False
+    return abs(weights - list(run.weights.values())).max() > ROUNDING

@@ -1,0 +1,143 @@
+"""Bringing runs of every size and length to one, so that they all inform one law of the mixture.
+
+Sizes need not share mixtures. Their levels are told from the mixtures' effects by fitting each in
+turn, given the other.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from mixmix.law.arrays import Array
+from mixmix.law.divergence import without_diverged
+from mixmix.law.log import Log
+from mixmix.law.scaling import LEAST_SLOPE, Rungs, Scaling, Units
+
+ROUNDS = 3
+RIDGE = 0.01
+UNKNOWN = 100.0
+"""The variance of what was not measured."""
+PRECISION = 1e-4
+"""No loss is taken to be surer than this, in `Units`."""
+
+
+class Pool:
+    """A log, with the present estimate of each row's level and slope."""
+
+    def __init__(self, log: Log, signs: Array) -> None:
+        self._log, self._signs, self._units = log, signs, Units.of(log.losses, signs)
+        self._rung, self._values = log.rungs(), self._units.encode(log.losses)
+        self._levels, self._slopes = np.zeros_like(self._values), np.ones_like(self._values)
+        # A run counts once in a rung, however many of its checkpoints fall there.
+        _, visit, rows = np.unique(
+            self._rung * len(log.names) + log.run, return_inverse=True, return_counts=True
+        )
+        self._members = csr_array((1 / rows[visit], (self._rung, np.arange(len(visit)))))
+        self._places = self._mean(log.places)
+        self._rung_levels = np.zeros((len(self._places), len(signs)))
+        self._largest_level = np.zeros(len(signs))
+
+    def losses(self, quick_law: Callable[[Array], Array]) -> Array:
+        """(runs, metrics) what each run would have reached at the size and length of the largest.
+
+        `quick_law` fits such losses, and returns its own values for them. Runs that diverged
+        get NaN.
+        """
+        if len(self._places) == 1:
+            return self._without_diverged(self._log.by_run(self._log.losses))
+        medians = [_median(self._values[self._rung == rung]) for rung in range(len(self._places))]
+        rough = self._log.by_run(self._values - np.array(medians)[self._rung])
+        self._without_diverged(self._units.decode(rough))
+        self._follow(self._linear_effects())
+        for _ in range(ROUNDS):
+            self._follow(self._units.encode(quick_law(self._pooled())))
+        return self._pooled()
+
+    def scaling(self, fitted: Array, held_out: Array, order: Array) -> Scaling:
+        """From the final law's values for the runs, when fitted on them and when not.
+
+        `order` lists the runs that the law kept.
+        """
+        log, last = self._log, self._log.last_rows()
+        fitted, held_out = self._units.encode(fitted), self._units.encode(held_out)
+        centre = np.nanmean(fitted, axis=0)
+        errors = (held_out - centre)[log.run] * self._slopes + self._levels - self._values
+        if len(self._places) == 1:
+            errors = held_out[log.run] - self._values
+        scatter = np.ma.masked_invalid(errors[last] ** 2).mean(axis=0).filled(np.nan)
+        scatter = np.where(np.isnan(scatter), np.nanmean(errors**2, axis=0), scatter)
+        return Scaling(
+            parameters=log.parameters,
+            run_tokens=log.run_tokens,
+            units=self._units,
+            rungs=self._measure(fitted - centre, scatter),
+            ends=log.places[last][order],
+            centre=centre,
+            spread=np.nanvar(fitted, axis=0),
+            scatter=scatter,
+        )
+
+    def _without_diverged(self, losses: Array) -> Array:
+        """It also forgets every checkpoint of what it leaves out."""
+        log, signs = self._log, self._signs
+        losses = signs * without_diverged(log.weights, signs * losses, log.names)
+        self._values[np.isnan(losses)[log.run]] = np.nan
+        return losses
+
+    def _pooled(self) -> Array:
+        effects = self._log.by_run((self._values - self._levels) / self._slopes)
+        return self._units.decode(self._largest_level + effects)
+
+    def _linear_effects(self) -> Array:
+        """(runs, metrics) a first guess, by ridge regression on the differences within rungs."""
+        roots = np.sqrt(self._log.weights)
+        x, y = self._within_rungs(roots[self._log.run]), self._within_rungs(self._values)
+        weighted = x.T * self._members.sum(axis=0)
+        curvature = weighted @ x + RIDGE * np.eye(x.shape[1])
+        return roots @ np.linalg.solve(curvature, weighted @ np.nan_to_num(y))
+
+    def _follow(self, fitted: Array) -> None:
+        """Estimate every row's level and slope again, given the runs' values under a law."""
+        effects = fitted - fitted.mean(axis=0)
+        errors = self._within_rungs(
+            self._values - self._levels - self._slopes * effects[self._log.run]
+        )
+        rungs = self._measure(effects, np.nanmean(errors**2, axis=0) + 0.01 * effects.var(axis=0))
+        places, place = np.unique(self._log.places.round(3), axis=0, return_inverse=True)
+        level = rungs.level_trend()
+        self._levels, self._rung_levels = level.mean(places)[place], level.mean(self._places)
+        self._largest_level = level.mean(np.zeros((1, 3)))[0]
+        shared, own = rungs.slope_trends()
+        self._slopes = np.maximum(1 + shared.mean(places) + own.mean(places), LEAST_SLOPE)[place]
+
+    def _measure(self, effects: Array, noise: Array) -> Rungs:
+        """`effects` are the runs' mixtures', and `noise` is the variance of a run about them."""
+        noise = noise + PRECISION**2
+        rest = self._values - self._levels
+        effects = np.where(np.isnan(rest), np.nan, effects[self._log.run])
+        runs = self._members @ np.isfinite(effects)
+        x = np.nan_to_num(self._within_rungs(effects))
+        squares, products = self._members @ x**2, self._members @ (x * np.nan_to_num(rest))
+        usual = products.sum(axis=0) / np.maximum(squares.sum(axis=0), 1e-30)
+        return Rungs(
+            places=self._places,
+            levels=self._rung_levels + self._mean(rest - self._slopes * effects),
+            level_noise=1 / (runs / noise + 1 / UNKNOWN),
+            slopes=(products - usual * squares) / (squares + noise / UNKNOWN),
+            slope_noise=1 / (squares / noise + 1 / UNKNOWN),
+        )
+
+    def _mean(self, values: Array) -> Array:
+        """(rungs, columns) of (rows, columns), and 0 where all are NaN."""
+        total = self._members @ np.nan_to_num(values)
+        return total / np.maximum(self._members @ np.isfinite(values), 1e-30)
+
+    def _within_rungs(self, values: Array) -> Array:
+        return values - self._mean(values)[self._rung]
+
+
+def _median(values: Array) -> Array:
+    return np.ma.median(np.ma.masked_invalid(values), axis=0).filled(0)

@@ -1,0 +1,112 @@
+"""Carrying a law between sizes and lengths: each metric's level and slope at any of them.
+
+At a place, a metric is level + slope·effect, where the effect is the mixture's and is the same
+everywhere. That holds for the logarithm of a loss, and for a score as it is.
+"""
+
+from __future__ import annotations
+
+from itertools import product
+
+import numpy as np
+
+from mixmix.law.arrays import Array, Record
+from mixmix.law.calibration import Calibration, unwarped, warped
+from mixmix.law.log import REMAINING
+from mixmix.law.trend import Shape, Trend
+
+DECAYS = {0.02: 1, 0.15: 3, 0.3: 3, 0.5: 2, 0.8: 1, 1.2: 0.3}
+"""With their odds. Chinchilla's law (Hoffmann et al. 2022) has about 0.25, and a fall of 0.06."""
+ROUGHNESS = {0.004: 1, 0.012: 1, 0.04: 0.3}
+LEVEL_SHAPES = [
+    Shape(size, length, 0.08, rough, 0.06, DECAYS[size] * DECAYS[length] * ROUGHNESS[rough])
+    for size, length, rough in product(DECAYS, DECAYS, ROUGHNESS)
+]
+SLOPE_SHAPES = [Shape(0.2, 0.2, spread, spread / 2) for spread in (0.05, 0.15, 0.4)]
+LEAST_SLOPE = 0.2
+REORDERING = 0.11
+"""How far a mixture's effect strays from that line in a factor of e of size or length, in standard
+deviations of the effect."""
+
+
+class Units(Record):
+    """They put every metric on a scale where lower is better, and 0.01 is about a percent."""
+
+    is_logged: Array
+    centre: Array
+    unit: Array
+    """0 for a constant."""
+
+    @classmethod
+    def of(cls, losses: Array, signs: Array) -> Units:
+        is_logged = (signs > 0) & (np.nanmin(losses, axis=0) > 0)
+        values = warped(losses, is_logged)
+        low, centre, high = np.nanquantile(values, [0.05, 0.5, 0.95], axis=0)
+        unit = np.maximum(np.where(is_logged, 1, abs(centre)), 1.5 * (high - low))
+        unit = np.where(unit > 0, unit, np.nanstd(values, axis=0))
+        varies = np.nanmax(losses, axis=0) > np.nanmin(losses, axis=0)
+        return cls(is_logged=is_logged.astype(float), centre=centre, unit=signs * unit * varies)
+
+    def encode(self, losses: Array) -> Array:
+        return (warped(losses, self.is_logged) - self.centre) / np.where(
+            self.unit, self.unit, np.inf
+        )
+
+    def decode(self, values: Array) -> Array:
+        return unwarped(self.centre + self.unit * values, self.is_logged)
+
+
+class Rungs(Record):
+    """What was measured at each group of nearly equal places, as (rungs, metrics) in `Units`."""
+
+    places: Array
+    levels: Array
+    level_noise: Array
+    slopes: Array
+    """Less their average, which is 1."""
+    slope_noise: Array
+
+    def level_trend(self) -> Trend:
+        return Trend(self.places, self.levels, self.level_noise, LEVEL_SHAPES)
+
+    def slope_trends(self) -> tuple[Trend, Trend]:
+        """The part that all metrics share, and each one's own."""
+        precision = (1 / self.slope_noise).sum(axis=1, keepdims=True)
+        mean = (self.slopes / self.slope_noise).sum(axis=1, keepdims=True) / precision
+        alike = max(self.slopes.shape[1] / 4, 1)  # many metrics are worth about four
+        shared = Trend(self.places, mean, alike / precision, SLOPE_SHAPES)
+        own = self.slopes - shared.mean(self.places)
+        return shared, Trend(self.places, own, self.slope_noise, SLOPE_SHAPES)
+
+
+class Scaling(Record):
+    parameters: float | None = None
+    run_tokens: float | None = None
+    """With `parameters`, those of the largest run, from which places are measured."""
+    units: Units
+    rungs: Rungs
+    ends: Array
+    """(runs, 3) the place of each run's last checkpoint."""
+    centre: Array
+    spread: Array
+    """With `centre`, the mean and the variance over the runs of the pooled law, in `Units`."""
+    scatter: Array
+    """The variance of held-out runs about that law."""
+
+    def calibration(self, place: Array, domains: int) -> Calibration:
+        """From the pooled law to finished runs at this place."""
+        level, level_variance = self.rungs.level_trend().predict(place)
+        shared, own = (trend.predict(place) for trend in self.rungs.slope_trends())
+        distance = abs(self.ends - place)[:, :REMAINING].sum(axis=1).min()
+        unit = self.units.unit
+        return Calibration(
+            weights=np.empty((0, domains)),
+            losses=np.empty((0, len(unit))),
+            is_logged=self.units.is_logged,
+            centre=self.units.centre + unit * self.centre,
+            level=self.units.centre + unit * level,
+            slope=np.maximum(1 + shared[0] + own[0], LEAST_SLOPE),
+            slope_variance=shared[1] + own[1],
+            noise=unit**2 * (self.scatter + REORDERING**2 * distance * self.spread),
+            level_variance=unit**2 * level_variance,
+        )

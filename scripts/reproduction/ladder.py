@@ -1,0 +1,90 @@
+"""Ladders: the same mixtures trained at four sizes and two lengths, as a log of checkpoints."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mixmix import InputError
+from reproduction.trials import Study
+
+AT_ONCE = 8
+"""Runs that are trained side by side, and saved together."""
+
+
+class Ladder(NamedTuple):
+    domains: list[str]
+    mixtures: int
+    widths: tuple[int, ...]
+    steps: tuple[int, ...]
+    seed: int
+
+
+TUNING = Ladder(
+    ["python_code", "spanish_quijote", "us_code_legal", "wikipedia"],
+    mixtures=16,
+    widths=(6, 10, 16, 32),
+    steps=(800, 2000),
+    seed=1,
+)
+"""Settings of the law may be chosen on this one."""
+CONFIRMING = Ladder(
+    ["english_novels", "gsm8k_math", "pubmed_abstracts", "python_code", "spanish_quijote"],
+    mixtures=32,
+    widths=(8, 14, 24, 40),
+    steps=(1000, 3000),
+    seed=2,
+)
+"""And never on this one."""
+
+
+def train_ladder(study: Study, ladder: Ladder) -> pd.DataFrame:
+    """A row for each checkpoint of every run."""
+    rng = np.random.default_rng(ladder.seed)
+    mixtures = rng.dirichlet(np.ones(len(ladder.domains)), ladder.mixtures)
+    return pd.concat(
+        [
+            train_rung(study, ladder, mixtures, width, steps)
+            for width in ladder.widths
+            for steps in ladder.steps
+        ],
+        ignore_index=True,
+    )
+
+
+def train_rung(
+    study: Study, ladder: Ladder, mixtures: np.ndarray, width: int, steps: int
+) -> pd.DataFrame:
+    """A row for each checkpoint of these mixtures, at one size and length."""
+    from reproduction.ladder_training import train_runs
+
+    if study.data is None or not (study.data / "text").is_dir():
+        raise InputError("--data must hold text/: see docs/reproduction.md.")
+    rows = []
+    for first in range(0, len(mixtures), AT_ONCE):
+        some = mixtures[first : first + AT_ONCE].tolist()
+        trained = study.once(
+            train_runs,
+            data=str(study.data),
+            domains=ladder.domains,
+            mixtures=some,
+            width=width,
+            steps=steps,
+            seed=1000 * ladder.seed + first,
+        )
+        for tokens, by_mixture in zip(trained["tokens"], trained["losses"], strict=True):
+            for mixture, (weights, losses) in enumerate(zip(some, by_mixture, strict=True), first):
+                rows.append(
+                    {
+                        "mixture": mixture,
+                        "run": f"{mixture}-{width}-{steps}",
+                        "parameters": trained["parameters"],
+                        "run_tokens": tokens,
+                        "final_tokens": trained["tokens"][-1],
+                        **{f"weight:{d}": w for d, w in zip(ladder.domains, weights, strict=True)},
+                        **{f"loss:{d}": v for d, v in zip(ladder.domains, losses, strict=True)},
+                    }
+                )
+    return pd.DataFrame(rows)
