@@ -7,7 +7,7 @@ import json
 import os
 import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -62,9 +62,14 @@ def atomic(path: Path) -> Iterator[Path]:
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".partial-{os.getpid()}-{path.name}")
     try:
+        draft.touch()  # to learn what the umask and the folder's ACL give a new file
+        usual = draft.stat().st_mode & 0o777
+        draft.unlink()
         yield draft
         for file in draft.rglob("*") if draft.is_dir() else [draft]:
             if file.is_file():
+                with suppress(PermissionError):  # some mounts have no modes
+                    file.chmod(usual)  # safetensors would keep its files from the rest of a team
                 with file.open("r+b") as written:
                     os.fsync(written.fileno())
         if path.is_dir() and draft.is_dir():

@@ -1,8 +1,11 @@
+import os
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from safetensors.numpy import save_file
 
 from mixmix.files import atomic, remove_drafts, write_text
 
@@ -30,6 +33,18 @@ def test_a_kill_while_a_folder_is_replaced_leaves_a_whole_one(tmp_path, renames,
     remove_drafts(tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["model"]
     assert (tmp_path / "model" / "weights").read_text() == kept
+
+
+@pytest.mark.parametrize(("umask", "mode"), [(0o002, 0o664), (0o077, 0o600)])
+def test_the_umask_decides_who_may_read_whatever_wrote_the_file(tmp_path, umask, mode):
+    before = os.umask(umask)
+    try:
+        with atomic(tmp_path / "model") as draft:
+            write_text(draft / "config", "{}")
+            save_file({"weight": np.zeros(2)}, draft / "weights")
+    finally:
+        os.umask(before)
+    assert [path.stat().st_mode & 0o777 for path in tmp_path.glob("model/*")] == [mode, mode]
 
 
 def test_a_failed_replacement_puts_the_old_folder_back(tmp_path, monkeypatch):

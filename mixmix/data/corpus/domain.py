@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import tempfile
+import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -112,8 +112,8 @@ class DomainWriter:
     def __init__(self, drafts: Path, tokenizer: Tokenizer, dtype: np.dtype) -> None:
         self.length = 0
         """Tokens so far, with the end token that the open document will get."""
-        self._folder = Path(tempfile.mkdtemp(dir=drafts)) / "domain"
-        self._folder.mkdir()  # inside the private one, to get the user's usual permissions
+        self._folder = drafts / uuid.uuid4().hex
+        self._folder.mkdir()  # not mkdtemp's, which nobody else could clear up after a kill
         self._tokenizer = tokenizer
         self._eos = np.array([tokenizer.eos_id], dtype)
         self._unscored = np.zeros(len(SPLITS), np.int64)
