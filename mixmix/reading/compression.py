@@ -9,7 +9,7 @@ import lzma
 import re
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO, TextIO
 
@@ -34,7 +34,7 @@ class _ZstdFrames(io.RawIOBase):
     def _decompress(file: BinaryIO) -> Iterator[bytes]:
         decompressor = zstandard.ZstdDecompressor(max_window_size=2**31)  # for `zstd --long`
         frame = decompressor.decompressobj()
-        while compressed := file.read(2**13):
+        while compressed := file.read(2**10):  # which may unpack to 32 MiB
             while compressed:
                 if frame.eof:
                     frame = decompressor.decompressobj()
@@ -63,16 +63,11 @@ _DECOMPRESSORS: dict[bytes, Callable[[BinaryIO], Any]] = {
 }
 
 
-@contextmanager
-def open_unpacked(path: Path) -> Iterator[Any]:
+def unpacked(file: io.BufferedReader) -> Any:
     """The file's bytes as a stream, decompressed if its first bytes call for it."""
-    with ExitStack() as stack:
-        stream = stack.enter_context(path.open("rb"))
-        head = stream.peek(10)
-        for magic, decompress in _DECOMPRESSORS.items():
-            if re.match(magic, head):
-                stream = stack.enter_context(decompress(stream))
-        yield stream
+    head = file.peek(10)
+    fitting = (unpack for magic, unpack in _DECOMPRESSORS.items() if re.match(magic, head))
+    return next(fitting, lambda same: same)(file)
 
 
 @contextmanager
@@ -81,7 +76,7 @@ def open_text(path: Path) -> Iterator[TextIO]:
 
     Bytes that are not UTF-8 read as lone surrogates, so that the caller can name their line.
     """
-    with open_unpacked(path) as stream:
+    with path.open("rb") as file, unpacked(file) as stream:
         encoding = marked_encoding(stream.peek(4)) or "utf-8"
         with io.TextIOWrapper(stream, encoding, errors="surrogateescape") as text:
             yield text

@@ -16,10 +16,11 @@ from xgboost import XGBModel
 
 from mixmix.errors import InputError, suggest
 from mixmix.mixture import MixMaxRule, StageRule
+from mixmix.tabular.clusters import Clusters, find_clusters
 from mixmix.tabular.explaining import contributions, name_columns
 from mixmix.tabular.features import Feature, Labels, decode, describe, encode
 from mixmix.tabular.fitting import TableFit, Trained
-from mixmix.tabular.groups import GroupLabels
+from mixmix.tabular.groups import GroupLabels, row_labels
 from mixmix.tabular.inputs import (
     DENSE_CELLS,
     as_array,
@@ -28,6 +29,7 @@ from mixmix.tabular.inputs import (
     numbers_if_possible,
     without_zeros,
 )
+from mixmix.tabular.leaks import warn_of_keys
 from mixmix.tabular.models import Fitter, Model, weight_argument
 from mixmix.tabular.parameters import checked
 from mixmix.tabular.proxies import ProxyEnsemble
@@ -39,7 +41,11 @@ METHODS = ("mixmax", "mixmax-paper", "balanced", "natural")
 
 
 class MixMaxEstimator(BaseEstimator):
-    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True, "sample_weight": True}
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {
+        "groups": True,
+        "sample_weight": True,
+        "keep_together": True,
+    }
     _is_sparse = False
     """Whether the model was trained on a sparse matrix, and so is asked with one."""
     _is_frame = False
@@ -93,13 +99,15 @@ class MixMaxEstimator(BaseEstimator):
         y: ArrayLike,
         groups: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
+        keep_together: ArrayLike | Clusters | None = None,
     ) -> Self:
         """Choose the weights and train on them.
 
         `X` is an array, a sparse matrix, or a pandas or polars DataFrame with numbers, text,
         categories, dates and gaps. `groups` has each row's group, or several columns to cross.
         `sample_weight` says how much each row counts, in training and in its group's loss, as
-        survey weights do. Only their ratios matter.
+        survey weights do. Only their ratios matter. `keep_together` has a key for each row, such as
+        its patient. Rows that share one stay in one validation fold, as repeated rows always do.
 
         Returns:
             The estimator, fitted.
@@ -115,15 +123,26 @@ class MixMaxEstimator(BaseEstimator):
         targets, n_classes = self._encode_targets(y)
         check_consistent_length(table, targets)
         weights = as_sample_weight(sample_weight, len(targets))
-        known, numbers = GroupLabels.of(groups, len(targets), weights)
-        if weights is not None:
-            table, targets, weights = (part[weights > 0] for part in (table, targets, weights))
+        n_rows, kept = len(targets), slice(None) if weights is None else weights > 0
+        table, targets = table[kept], targets[kept]
         self._is_sparse, self._is_frame = issparse(table), isinstance(X, pd.DataFrame)
         if self._is_sparse:
             self.features_ = [Feature(str(column), "number") for column in range(table.shape[1])]
         else:
             self.features_ = describe(table)
-        rows = EncodedRows(self._encode(table), targets, numbers, known.names, weights)
+        matrix = self._encode(table)
+        if isinstance(keep_together, Clusters):
+            clusters = keep_together.numbers
+        elif keep_together is not None:
+            keys = pd.factorize(row_labels(keep_together, n_rows, "keep_together"))[0]
+            clusters = find_clusters(matrix, targets, keys[kept])
+        else:
+            clusters = find_clusters(matrix, targets)
+            if self._is_frame:
+                warn_of_keys(table, targets, clusters, "pass it to fit as keep_together")
+        known, numbers = GroupLabels.of(groups, n_rows, weights, clusters)
+        weights = None if weights is None else weights[kept]
+        rows = EncodedRows(matrix, targets, numbers, known.names, weights, clusters)
 
         trained = self._train(rows, n_classes)
         self.history_ = trained.history

@@ -20,7 +20,7 @@ from mixmix.tabular.merging import merge
 from mixmix.tabular.models import MIN_PROBABILITY, Fitter, Model, xgboost, xgboost_errors
 from mixmix.tabular.plan import Plan
 from mixmix.tabular.rounds import Grown, RoundLearner
-from mixmix.tabular.rows import EncodedRows, deal
+from mixmix.tabular.rows import EncodedRows
 from mixmix.tabular.rules import FixedWeights, NoiseScaledAscent, rule_for_rounds
 from mixmix.tabular.selection import Selection, allowed, compare_candidates
 from mixmix.tabular.stopping import TOLERANCE, Stopping
@@ -56,8 +56,8 @@ class Boosting:
         self._rows, self._features, self._n_classes, self._rng = rows, features, n_classes, rng
         self._bounds = bounds or Bounds(rows.names)
         self._plan = plan = Plan.of(len(rows.y), params, folds)
-        count = min(plan.folds, int(rows.sizes().sum()))
-        fold, estimator = deal(rows.groups, rows.y, count, rng), self._estimator(plan.shapes[0])
+        fold, count = rows.folds(plan.folds, rng)
+        estimator = self._estimator(plan.shapes[0])
         with xgboost_errors():
             self.folds = Folds(rows, n_classes, fold, min(plan.boosters, count), estimator)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -12,7 +13,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mixmix.errors import InputError, listed, warn
-from mixmix.reading.tables import acs
 from mixmix.reading.tables.cells import Cells, Notation, Reading
 from mixmix.reading.tables.columns import (
     MAX_CLASSES,
@@ -20,14 +20,15 @@ from mixmix.reading.tables.columns import (
     is_identifier,
     warn_of_twins,
 )
-from mixmix.reading.tables.files import short_names, table_files
+from mixmix.reading.tables.files import open_tables, short_names
 from mixmix.reading.tables.kinds import infer, read_as
 from mixmix.reading.tables.numbers import read_numbers
 from mixmix.reading.tables.options import TableData
 from mixmix.reading.tables.table import Table
-from mixmix.tabular.groups import MAX_GROUPS, cross, number_groups
-from mixmix.tabular.leaks import warn_of_leaks
-from mixmix.tabular.rows import MIN_GROUP_ROWS, hold_out
+from mixmix.tabular.clusters import find_clusters
+from mixmix.tabular.groups import MAX_GROUPS, cross, least_size, number_groups
+from mixmix.tabular.leaks import is_named_like_a_key, warn_of_keys, warn_of_leaks
+from mixmix.tabular.rows import hold_out, measurable
 
 _as_categories = partial(read_as, "category")
 
@@ -47,9 +48,15 @@ class Dataset:
     identifiers: list[str]
     notations: dict[str, Notation] = field(default_factory=dict)
     """How each feature was written."""
+    units: dict[str, str] = field(default_factory=dict)
+    """The row under the file's header that was skipped, by column."""
+    clusters: NDArray[np.intp] | None = None
+    """Rows of one number are never divided. With None, every row stands alone."""
 
     def __getitem__(self, rows: NDArray) -> Dataset:
-        return replace(self, X=self.X.iloc[rows], y=self.y[rows], groups=self.groups[rows])
+        X, y, groups = self.X.iloc[rows], self.y[rows], self.groups[rows]
+        clusters = None if self.clusters is None else self.clusters[rows]
+        return replace(self, X=X, y=y, groups=groups, clusters=clusters)
 
     @property
     def labels(self) -> pd.Series:
@@ -60,36 +67,44 @@ class Dataset:
         """Of the values, so that saving the file in another way does not count as a change."""
         rows = pd.util.hash_pandas_object(self.X, index=False).to_numpy()
         words = repr((list(self.X), self.names, self.classes)).encode()
-        content = (words, rows.tobytes(), self.y.tobytes(), self.groups.tobytes())
-        return hashlib.sha256(b"".join(content)).hexdigest()
+        arrays = (one for one in (rows, self.y, self.groups, self.clusters) if one is not None)
+        return hashlib.sha256(b"".join([words, *(one.tobytes() for one in arrays)])).hexdigest()
 
     def split(self, test_share: float, seed: int) -> tuple[Dataset, Dataset]:
         """Training rows, which hold every group and every class, and test rows."""
-        is_test = hold_out(self.groups, self.y, test_share, np.random.default_rng(seed))
+        count, clusters = len(self.names), self.clusters
+        is_test = hold_out(self.groups, self.y, test_share, np.random.default_rng(seed), clusters)
         if self.classes is not None:
             is_test &= np.isin(self.y, self.y[~is_test])
-        too_small = np.bincount(self.groups[~is_test], minlength=len(self.names)) < MIN_GROUP_ROWS
-        is_test &= ~too_small[self.groups]
+        train = self[~is_test]
+        is_test &= measurable(train.groups, count, train.clusters)[self.groups]
+        if clusters is not None:  # rows that went back to training take their cluster along
+            is_test &= ~np.isin(clusters, clusters[~is_test])
         if not is_test.any():
             raise InputError(
-                f"No group has enough rows to train on {MIN_GROUP_ROWS} and test on the rest. "
+                f"No group has enough rows for {least_size(clusters)} and a test. "
                 "Add rows, or choose a data.group with fewer values."
             )
-        for group in np.flatnonzero(too_small)[:10]:
+        for group in np.setdiff1d(self.groups, self.groups[is_test])[:10]:
             warn(f"Group {self.names[group]!r} is too small to test. All its rows are trained on.")
         return self[~is_test], self[is_test]
 
 
-def load(data: TableData) -> Dataset:
-    tables = _open(data)
+def load(data: TableData, tables: list[Table] | None = None) -> Dataset:
+    """`tables` are the files of `data`, if they are open already."""
+    tables = tables or open_tables(data)
     first = tables[0]
     if data.target is None:
         raise InputError(
             f"Set data.target to a column of {first.path}: {listed(first.columns, most=20)}."
         )
     target, group_columns = first.find(data.target), _find_all(first, data.group)
-    if target in group_columns:
-        raise InputError(f"Column {target!r} is both data.target and data.group. Change one.")
+    keys = _find_all(first, data.keep_together)
+    for setting, columns in ("group", group_columns), ("keep_together", keys):
+        if target in columns:
+            raise InputError(
+                f"Column {target!r} is both data.target and data.{setting}. Change one."
+            )
     if not (first.has_header or data.columns):
         warn(
             f"{first.path} has no header, so its columns are numbered from 1. The target is "
@@ -97,7 +112,7 @@ def load(data: TableData) -> Dataset:
         )
     groups = _read_groups(tables, group_columns)
     y, classify = _read_target(tables, target, data)
-    X, identifiers, notations = _read_features(tables, target, group_columns, data)
+    X, identifiers, notations = _read_features(tables, target, group_columns, keys, data)
 
     usable = (y.notna() & groups.notna()).to_numpy()
     for what, column in (f"target ({target})", y), (f"group ({', '.join(group_columns)})", groups):
@@ -117,26 +132,20 @@ def load(data: TableData) -> Dataset:
     warn_of_twins("the groups", map(str, names))
     values, classes = _number_classes(y[usable]) if classify else (y[usable].to_numpy(), None)
     warn_of_leaks(X[usable], values, classify, target)
+    clusters = None
+    if keys:
+        labels = _crossed(tables, keys)[usable]
+        clusters = find_clusters(X[usable], values, pd.factorize(labels)[0])
+    elif data.reader_version > 2:
+        clusters = find_clusters(X[usable], values)
+        settled = [target, *group_columns, *_find_all(first, data.categorical)]
+        candidates = _with_possible_keys(X, tables, identifiers)[usable]
+        fix = "name it in data.keep_together"
+        warn_of_keys(candidates.drop(columns=settled, errors="ignore"), values, clusters, fix)
     return Dataset(
         X[usable], values, numbers, list(map(str, names)), classes, target, first.columns,
-        identifiers, notations,
+        identifiers, notations, first.units, clusters,
     )  # fmt: skip
-
-
-def _open(data: TableData) -> list[Table]:
-    is_census = data.source == "acs_income"
-    if not data.path and not is_census:
-        raise InputError(f"Set data.path to the table that holds the column {data.target!r}.")
-    tables = [Table(file, data) for file in (table_files(data.path) if data.path else acs.fetch())]
-    for table in tables:
-        if is_census:
-            acs.prepare(table)
-        if data.columns and not table.has_header and table.columns != data.columns:
-            raise InputError(
-                f"{table.path} has {len(table.columns)} columns, and data.columns must give each "
-                f"a name of its own, but it lists {len(data.columns)}."
-            )
-    return tables
 
 
 def _find_all(table: Table, names: list[str]) -> list[str]:
@@ -156,9 +165,25 @@ def _stack(tables: list[Table], column: str, read: Callable[[Cells], Reading]) -
     return Reading(pd.concat(values, ignore_index=True), notation)
 
 
+def _crossed(tables: list[Table], columns: list[str]) -> pd.Series:
+    return cross(pd.DataFrame({c: _stack(tables, c, _as_categories).values for c in columns}))
+
+
+def _with_possible_keys(
+    X: pd.DataFrame, tables: list[Table], identifiers: list[str]
+) -> pd.DataFrame:
+    """Leaving a key out of the features does not stop its rows from being alike."""
+    found = {}
+    for column in tables[0].columns:
+        if column not in X and (column in identifiers or is_named_like_a_key(column)):
+            with suppress(InputError):  # a column that nobody uses must cause no error
+                found[column] = _crossed(tables, [column])
+    return pd.concat([pd.DataFrame(found, X.index), X], axis="columns")
+
+
 def _read_groups(tables: list[Table], columns: list[str]) -> pd.Series:
     if columns:
-        return cross(pd.DataFrame({c: _stack(tables, c, _as_categories).values for c in columns}))
+        return _crossed(tables, columns)
     if len(tables) == 1:
         choices = listed(tables[0].columns, most=20)
         raise InputError(
@@ -189,14 +214,14 @@ def _number_classes(y: pd.Series) -> tuple[NDArray, list[str]]:
 
 
 def _read_features(
-    tables: list[Table], target: str, group_columns: list[str], data: TableData
+    tables: list[Table], target: str, group_columns: list[str], keys: list[str], data: TableData
 ) -> tuple[pd.DataFrame, list[str], dict[str, Notation]]:
-    """The features, the names of the identifiers that were left out, and the notations."""
+    """The features, the names of the keys and other identifiers, and the notations."""
     first = tables[0]
     named, coded = _find_all(first, data.features), _find_all(first, data.categorical)
     if target in named:
         raise InputError(f"The target {target!r} is in data.features. Take it out.")
-    left_out = {target, *_find_all(first, data.ignore), *([] if named else group_columns)}
+    left_out = {target, *_find_all(first, data.ignore), *([] if named else group_columns + keys)}
     readings = {
         column: _stack(tables, column, _as_categories if column in coded else infer)
         for column in named or first.columns
@@ -218,4 +243,4 @@ def _read_features(
     for name, values in X.select_dtypes("str").items():
         warn_of_twins(f"column {name!r}", values.dropna().unique())
         X[name] = values.astype("category")  # settled: the estimators look into plain text
-    return X, identifiers, {column: readings[column].notation for column in X}
+    return X, [*keys, *identifiers], {column: readings[column].notation for column in X}

@@ -8,6 +8,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from mixmix.tabular.base import MixMaxEstimator
+from mixmix.tabular.clusters import Clusters
 from mixmix.tabular.dataset import Dataset
 from mixmix.tabular.estimators import MixMaxClassifier, MixMaxRegressor
 from mixmix.tabular.oracle import oracle_predictions
@@ -51,7 +52,8 @@ class TableExperiment:
 
 def fit(train: Dataset, **settings: Any) -> MixMaxEstimator:
     kind = MixMaxRegressor if train.classes is None else MixMaxClassifier
-    return kind(**settings).fit(train.X, train.y, groups=train.labels)
+    together = Clusters(train.clusters)
+    return kind(**settings).fit(train.X, train.y, groups=train.labels, keep_together=together)
 
 
 def predictions_of(model: Any, test: Dataset) -> NDArray:

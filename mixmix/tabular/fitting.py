@@ -51,9 +51,7 @@ class TableFit:
     def with_xgboost(self, params: Mapping[str, Any]) -> Trained:
         """By rounds where the parameters allow it, and otherwise with whole models."""
         is_fixed = self.stages is not None or self.method == "mixmax-paper"
-        # Stopping goes by squared error, which would cut a quantile's trees short.
-        is_quantile = params.get("objective") == "reg:quantileerror"
-        if is_fixed or is_quantile or not can_boost(self.rows, self.n_classes, params):
+        if is_fixed or not can_boost(self.rows, self.n_classes, params):
             trees = xgboost(self.features, self.n_classes is not None, params)
             return self.with_whole_models(Fitter(trees, self.n_classes))
         boosting = Boosting(

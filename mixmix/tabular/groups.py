@@ -14,7 +14,7 @@ from mixmix.errors import InputError, warn
 from mixmix.mixture import Mixture
 from mixmix.mixture.mixture import group_names
 from mixmix.tabular.inputs import as_pandas
-from mixmix.tabular.rows import MIN_GROUP_ROWS, UNWEIGHTED
+from mixmix.tabular.rows import MIN_GROUP_CLUSTERS, MIN_GROUP_ROWS, UNWEIGHTED, measurable
 
 MAX_GROUPS = 200
 ROUTING_HINT = (
@@ -29,17 +29,28 @@ def cross(columns: pd.DataFrame) -> pd.Series:
     return first.str.cat(others, sep=" & ") if others else columns.iloc[:, 0]
 
 
+def row_labels(given: Any, n_rows: int, argument: str) -> pd.Series:
+    """An argument that has one label for each row, or several columns to cross."""
+    if np.ndim(given) == 0 or len(given) != n_rows:
+        raise InputError(f"{argument} must hold one label for each of the {n_rows:,} rows.")
+    return cross(pd.DataFrame(as_pandas(given)))
+
+
 def number_groups(groups: Any, n_rows: int) -> tuple[NDArray[np.intp], list[Hashable]]:
     """Each row's position among the sorted labels, and those labels."""
-    if np.ndim(groups) == 0 or len(groups) != n_rows:
-        raise InputError(f"groups must hold one label for each of the {n_rows:,} rows.")
-    numbers, labels = pd.factorize(cross(pd.DataFrame(as_pandas(groups))), sort=True)
+    numbers, labels = pd.factorize(row_labels(groups, n_rows, "groups"), sort=True)
     if (missing := np.flatnonzero(numbers < 0)).size:
         raise InputError(
             f"The group is missing in {missing.size:,} rows, first in row {missing[0]}. "
             "Drop those rows, or give them a label such as 'unknown'."
         )
     return numbers, labels.tolist()
+
+
+def least_size(clusters: NDArray | None) -> str:
+    """What a group needs in order to be measured, for a message."""
+    sets = f" in {MIN_GROUP_CLUSTERS} sets that are kept together (by a key, or as repeats)"
+    return f"{MIN_GROUP_ROWS} training rows{'' if clusters is None else sets}"
 
 
 @dataclass(frozen=True)
@@ -53,9 +64,12 @@ class GroupLabels:
 
     @classmethod
     def of(
-        cls, groups: Any, n_rows: int, sample_weight: NDArray | None = None
+        cls, groups: Any, n_rows: int, sample_weight: NDArray | None, clusters: NDArray | None
     ) -> tuple[GroupLabels, NDArray[np.intp]]:
-        """The groups, and each row's number among the weighted ones. A weight of 0 drops a row."""
+        """The groups, and each row's number among the weighted ones.
+
+        A weight of 0 drops a row. `clusters` are those of the rows that are left.
+        """
         if groups is None:
             warn(f"No groups were given, so this is plain training. {ROUTING_HINT}")
             groups = np.full(n_rows, "all")
@@ -69,12 +83,12 @@ class GroupLabels:
                 "Merge the small ones, or bin the column if it is continuous."
             )
         sizes = np.bincount(numbers)
-        weighted = sizes >= MIN_GROUP_ROWS
+        weighted = measurable(numbers, len(labels), clusters)
         if len(labels) > 1 and not weighted.all():
             small = ", ".join(f"{labels[k]!r} ({sizes[k]})" for k in np.flatnonzero(~weighted)[:10])
             warn(
-                f"Groups with under {MIN_GROUP_ROWS} training rows are too small to measure, and "
-                f"keep their natural share: {small}. Merge them with others to protect them."
+                f"Groups with under {least_size(clusters)} are too small to measure, and keep "
+                f"their natural share: {small}. Merge them with others to protect them."
             )
         if not weighted.any():
             weighted[sizes.argmax()] = True

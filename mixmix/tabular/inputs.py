@@ -28,17 +28,21 @@ def as_array(X: Any, estimator: Any) -> Any:
     """A checked 2-D array, or a CSR matrix."""
     if isinstance(X, list | tuple) and np.asarray(X).dtype.kind == "U":
         X = np.array(X, dtype=object)  # or NumPy would spell out the numbers, NaN included
+    if np.ma.is_masked(X):  # or the values under the mask would be read
+        X = np.where(X.mask, np.nan, X.data.astype(object))
     return check_array(X, "csr", dtype=None, ensure_all_finite=False, estimator=estimator)
 
 
 def numbers_if_possible(column: pd.Series) -> pd.Series:
     """An array has one type for all its columns, so text in one hides the numbers in another."""
+    if column.dtype.kind in "biufmM":
+        return column
     try:
-        return column if column.dtype.kind in "biufmM" else column.astype(np.float64)
+        return column.where(column.notna(), np.nan).astype(np.float64)  # float(pd.NA) fails
     except ValueError:
         return column
     except TypeError:
-        if pd.api.types.infer_dtype(column) in ("date", "datetime", "string"):
+        if pd.api.types.infer_dtype(column) in ("date", "datetime", "timedelta", "string"):
             return column
         raise
 

@@ -1,19 +1,74 @@
-"""Columns that give the target away on their own."""
+"""Columns that would make a test look too good: keys, and those that give the target away."""
 
 from __future__ import annotations
+
+import re
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from pandas.api import types
 from scipy.stats import rankdata
 
 from mixmix.errors import warn
+from mixmix.reading.tables.columns import FEW_VALUES
 
 SAMPLE_ROWS = 5000
 LEAST_ERRORS = 15
 """With fewer errors than this from guessing, a column could avoid them all by luck."""
 CLASS_ERRORS_LEFT, RANK_ERROR_LEFT = 0.05, 0.01
 """A leak leaves at most this share of the error of guessing."""
+LEAST_SHARING = 0.05
+"""The share of rows that must repeat an earlier row's key for the leak to matter."""
+_ID_NAME = re.compile(r"(?i:(^|[_ .-])([gu]?u?id|key|nbr)$|^id[_ .-])|[a-z](Id|ID)$")
+_PERSON_NAME = re.compile(
+    r"(patient|subject|subj|participant|respondent|person|user|customer|client|member|student"
+    r"|employee|speaker|household|family|account|device|session)"
+    r"[_ .-]?(id|no|num|number|code|name)?|(p|hh)id|mrn|ssn|e-?mail",
+    re.IGNORECASE,
+)
+
+
+def is_named_like_a_key(name: object) -> bool:
+    return bool(_ID_NAME.search(str(name)) or _PERSON_NAME.fullmatch(str(name)))
+
+
+def warn_of_keys(table: pd.DataFrame, y: NDArray, clusters: NDArray | None, fix: str) -> None:
+    """Warn of a column that seems to say whose a row is, if a split may divide one person's."""
+    if clusters is not None:  # rows that are kept together already count as one
+        firsts = np.unique(clusters, return_index=True)[1]
+        table, y = table.iloc[firsts], y[firsts]
+    for name, column in table.items():
+        if _looks_like_a_key(column, y):
+            warn(
+                f"Column {name!r} looks like a key: {column.count():,} rows share its "
+                f"{column.nunique():,} values. A split that divides a key's rows makes the loss on "
+                f"new keys look too low. If new rows will have new keys, {fix}."
+            )
+            return
+
+
+def _looks_like_a_key(column: pd.Series, y: NDArray) -> bool:
+    """By its name, or as a code whose rows nearly always have one target."""
+    is_number = types.is_numeric_dtype(column)
+    if column.dtype.kind in "bmM" or (is_number and (column.dropna() % 1 != 0).any()):
+        return False
+    keys, values = pd.factorize(column)
+    keys, y = keys[keys >= 0], y[keys >= 0]
+    firsts = np.unique(keys, return_index=True)[1][keys]
+    repeats = np.flatnonzero(firsts != np.arange(len(keys)))
+    if len(repeats) <= LEAST_SHARING * len(column) or 2 * len(values) < FEW_VALUES:
+        return False
+    if _PERSON_NAME.fullmatch(str(column.name)):
+        return True
+    if len(values) <= max(FEW_VALUES, len(keys) ** 0.5):  # a category, with many rows in each
+        return False
+    if is_named_like_a_key(column.name):
+        return True
+    is_code = not is_number or values.max() - values.min() > 10 * len(values)
+    guessing = np.count_nonzero(y[repeats] != np.random.default_rng(0).choice(y, len(repeats)))
+    errors = np.count_nonzero(y[repeats] != y[firsts[repeats]])
+    return bool(is_code and guessing >= LEAST_ERRORS and errors <= CLASS_ERRORS_LEFT * guessing)
 
 
 def warn_of_leaks(X: pd.DataFrame, y: NDArray, classify: bool, target: str) -> None:

@@ -13,7 +13,7 @@ from mixmix.tabular.densities import KDE_ROWS, GaussianKernels, GroupClassifier
 from mixmix.tabular.features import Feature
 from mixmix.tabular.models import Fitter, row_losses
 from mixmix.tabular.proxies import Proxies, score
-from mixmix.tabular.rows import EncodedRows, deal
+from mixmix.tabular.rows import EncodedRows
 
 
 class TableLearner:
@@ -31,8 +31,7 @@ class TableLearner:
     ) -> None:
         self.rows, self.features, self.fitter = rows, features, fitter
         self.history = [Mixture.balanced(rows.names)]
-        folds = min(folds, int(rows.sizes().sum()))
-        fold = deal(rows.groups, rows.y, folds, rng)
+        fold, folds = rows.folds(folds, rng)
         self._held_out = [fold == number for number in range(folds)]
         self._rng = rng
 

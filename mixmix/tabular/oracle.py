@@ -31,19 +31,19 @@ def oracle_predictions(
     features, n_classes = describe(train.X), len(train.classes) if train.classes else None
     fitter = Fitter(xgboost(features, n_classes is not None, params), n_classes)
     seen, unseen = encode(features, train.X), encode(features, test.X)
+    all_rows = EncodedRows(seen, train.y, train.groups, tuple(train.names), None, train.clusters)
     predictions = np.empty((len(test.y), n_classes) if n_classes else len(test.y))
     for group in np.unique(test.groups):
         own, tested = train.groups == group, test.groups == group
-        X, y = seen[own], train.y[own]
-        with threads_for(X.size):
-            model = _fit_group(X, y, features, fitter, params, stages, folds)
+        rows = replace(all_rows[own], groups=np.zeros(own.sum(), np.intp), names=("all",))
+        with threads_for(rows.X.size):
+            model = _fit_group(rows, features, fitter, params, stages, folds)
             predictions[tested] = model.predict(unseen[tested])
     return predictions
 
 
 def _fit_group(
-    X: NDArray,
-    y: NDArray,
+    rows: EncodedRows,
     features: list[Feature],
     fitter: Fitter,
     params: dict[str, Any],
@@ -51,13 +51,12 @@ def _fit_group(
     folds: int | None,
 ) -> Model:
     """A model of one group's rows, which may lack some of the classes."""
-    seen, targets, n_seen = None, y, None
+    seen, targets, n_seen = None, rows.y, None
     if fitter.n_classes is not None:
-        seen, targets = np.unique(y, return_inverse=True)
+        seen, targets = np.unique(rows.y, return_inverse=True)
         n_seen = len(seen)
-    rows = EncodedRows(X, targets, np.zeros(len(y), np.intp), ("all",))
     if stages is not None or not can_boost(rows, n_seen, params):
-        return fitter.fit(X, y)
+        return fitter.fit(rows.X, rows.y)
     rng = np.random.default_rng(params.get("random_state"))
-    boosting = Boosting(rows, features, n_seen, params, folds, rng)
+    boosting = Boosting(replace(rows, y=targets), features, n_seen, params, folds, rng)
     return replace(boosting.model([(boosting.natural, 1.0)]), fitter=fitter, seen=seen)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from mixmix.tabular.rows import MIN_GROUP_ROWS, EncodedRows
+from mixmix.tabular.rows import EncodedRows, measurable
 
 SMALL_ROWS = 10_000
 LARGE_ROWS = 30_000
@@ -64,12 +64,13 @@ def can_boost(rows: EncodedRows, n_classes: int | None, params: Mapping[str, Any
     """Whether there are rows to validate on, and plain trees that can be averaged exactly."""
     objective, rounds = params.get("objective"), params.get("n_estimators")
     return (
-        rows.sizes().sum() >= MIN_GROUP_ROWS
+        any(measurable(rows.groups, len(rows.names), rows.clusters))
         and n_classes != 1
         and params.get("booster") in (None, "gbtree")
         and params.get("multi_strategy") in (None, "one_output_per_tree")
         and not params.get("callbacks")
         and not callable(objective)
+        and objective != "reg:quantileerror"  # stopping by squared error would cut its trees short
         and (n_classes is None or objective in (None, *PROBABILITY_OBJECTIVES))
         and (rounds is None or (hasattr(rounds, "__index__") and rounds > 0))
     )

@@ -77,6 +77,4 @@ class RoundLearner:
 
     def _measure(self, predictions: NDArray) -> None:
         rows = self._folds.held_out
-        self.losses = HeldOutLosses.of(
-            row_losses(predictions, rows.y), rows.groups, rows.sample_weight
-        )
+        self.losses = HeldOutLosses.of(*rows.independent(row_losses(predictions, rows.y)))

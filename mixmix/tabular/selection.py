@@ -94,12 +94,12 @@ def compare_candidates(
     for column, predicted in enumerate(predictions):
         for metric in metrics:
             scores[metric][:, column] = row_scores(metric, predicted, rows.y)
-    members = [rows.groups == group for group in range(len(rows.names))]
-    weights = None if rows.sample_weight is None else [rows.sample_weight[own] for own in members]
-    tables = {
-        metric: compare([scores[metric][own] for own in members], rng, weights).set_axis(names)
-        for metric in metrics
-    }
+    tables = {}
+    for metric in metrics:
+        values, groups, weights = rows.independent(scores[metric])
+        members = [groups == group for group in range(len(rows.names))]
+        shares = None if weights is None else [weights[own] for own in members]
+        tables[metric] = compare([values[own] for own in members], rng, shares).set_axis(names)
     return Selection(mixtures, tables)
 
 

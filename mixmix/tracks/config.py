@@ -43,6 +43,9 @@ def load_as_released(name: str | Path, overrides: Sequence[str], release: str) -
         config = _load(path, dict(parse_overrides(overrides)), is_first_release=release == "0.1")
     except InputError:
         return None
+    data = getattr(config, "data", None)
+    if data and "reader_version" in type(data).model_fields.keys() - data.model_fields_set:
+        config = config.model_copy(update={"data": data.model_copy(update={"reader_version": 2})})
     return config.as_release_0_2_read_it()
 
 

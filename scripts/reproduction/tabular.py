@@ -101,8 +101,9 @@ def default_trial(file: str, setting: Setting, seed: int) -> Outcome:
 
 
 def _split(file: str, setting: Setting, seed: int) -> tuple[Dataset, Dataset]:
+    """Row by row, as in the paper."""
     dataset = _dataset(file, setting.table, setting.group)
-    return replace(dataset, X=dataset.X.iloc[:, : setting.width]).split(0.2, seed)
+    return replace(dataset, X=dataset.X.iloc[:, : setting.width], clusters=None).split(0.2, seed)
 
 
 def _worst_group(predictions: dict[str, NDArray], test: Dataset) -> Outcome:

@@ -25,7 +25,8 @@ class Peers:
         features = describe(train.X)
         kinds = ["c" if feature.categories else "q" for feature in features]
         self._train, self._seed = train, seed
-        self._held = held = hold_out(train.groups, train.y, 0.2, np.random.default_rng(seed))
+        rng = np.random.default_rng(seed)
+        self._held = held = hold_out(train.groups, train.y, 0.2, rng, train.clusters)
         self._fitted, self._validation, self._test = (
             xgb.DMatrix(encode(features, p.X), p.y, feature_types=kinds, enable_categorical=True)
             for p in (train[~held], train[held], test)

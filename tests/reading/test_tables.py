@@ -6,6 +6,7 @@ import lzma
 import pickle
 import subprocess
 import sys
+import tracemalloc
 import warnings
 import zipfile
 
@@ -19,6 +20,7 @@ from hypothesis import strategies as st
 
 from mixmix import InputError, MixmixWarning
 from mixmix.reading.tables import layout, unpack
+from mixmix.reading.tables.expected import Expected
 from mixmix.reading.tables.kinds import infer
 from mixmix.reading.tables.options import ReadOptions
 from mixmix.reading.tables.table import Table
@@ -250,6 +252,32 @@ def test_the_size_limit_counts_unpacked_bytes(read, monkeypatch, compress):
     monkeypatch.setattr(unpack, "MAX_BYTES", 1000)
     with pytest.raises(InputError, match="more than the limit of 1,000 bytes"):
         read(compress(b"1,2\n" * 1000))
+
+
+@pytest.mark.parametrize("compress", [gzip.compress, zstandard.compress, lzma.compress])
+def test_an_archive_far_past_the_limit_is_refused_without_being_held(compress, read, monkeypatch):
+    monkeypatch.setattr(unpack, "_SAMPLE_BYTES", 2**10)
+    assert len(read(compress(b"a,b\n" + b"1,2\n" * 1000))) == 1000
+    archive = compress(b"1,2\n" * 2**16) * 2**14
+    tracemalloc.start()
+    with pytest.raises(InputError, match="more than the limit of 2,147,483,648 bytes"):
+        read(archive)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**26
+
+
+@pytest.mark.parametrize(("header", "names"), [("a,b", 2), ("a,b,", 2), ("a,b,c,d,e,f,g,", 7)])
+def test_a_header_that_does_not_fit_is_refused_with_the_true_counts(header, names, tmp_path):
+    (path := tmp_path / "t.csv").write_text(f"{header}\n1,2,3,4,5\n6,7,8,9,0\n")
+    with pytest.raises(InputError, match=f"line 1: the header names {names} columns.* 5 cells"):
+        Table(path, expected=Expected("ab", (), {}))
+
+
+@pytest.mark.parametrize("rows", ["1,2,3\n4,5,6\n", "1,7,3,4\n5,2,7,8\n"])
+def test_a_guess_about_a_short_header_is_named(rows, read):
+    with pytest.warns(MixmixWarning, match="the header names 2 columns, and the rows have [34]"):
+        read("a,b\n" + rows)
 
 
 def test_the_limit_on_columns_holds_for_parquet(read, monkeypatch):

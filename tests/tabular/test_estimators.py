@@ -48,7 +48,7 @@ def people(rows=600):
 @parametrize_with_checks(
     [MixMaxClassifier(n_estimators=5), MixMaxRegressor(n_estimators=10)],
     expected_failed_checks=lambda _: {
-        f"check_sample_weight_equivalence_on_{kind}_data": "repeated rows fall into other folds"
+        f"check_sample_weight_equivalence_on_{kind}_data": "only the weights' ratios matter"
         for kind in ("dense", "sparse")
     },
 )

@@ -10,6 +10,8 @@ from xgboost import XGBClassifier
 
 from mixmix import InputError, MixMaxClassifier, MixMaxRegressor, MixmixWarning
 from mixmix.tabular import base
+from mixmix.tabular.dataset import Dataset
+from mixmix.tabular.oracle import oracle_predictions
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model overfits")
 TREES = {"n_estimators": 8, "max_depth": 3, "folds": 2, "random_state": 0}
@@ -124,6 +126,31 @@ def test_a_quantile_is_fitted():
     with pytest.warns(MixmixWarning, match="still go by squared error"):
         model.fit(X[["job"]], y, GROUPS)
     assert np.mean(y <= model.predict(X[["job"]])) == pytest.approx(0.9, abs=0.03)
+
+
+def test_the_oracle_fits_a_quantile_too():
+    scale = np.where(X["job"] == "pilot", 10, 1)
+    y = np.random.default_rng(1).normal(size=400) * scale
+    rows = Dataset(X[["job"]], y, np.zeros(400, int), ["all"], None, "y", [], [])
+    upper = oracle_predictions(rows, rows, objective="reg:quantileerror", quantile_alpha=0.9)
+    assert np.mean((y <= upper)[scale == 10]) == pytest.approx(0.9, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    "with_gaps",
+    [
+        lambda table: table.convert_dtypes().to_numpy(),
+        lambda table: table.convert_dtypes().to_numpy().tolist(),
+        lambda table: np.ma.array(table.fillna(7).to_numpy(), mask=table.isna()),
+    ],
+)
+def test_any_kind_of_gap_in_an_array_is_missing(with_gaps):
+    table = X[["age", "noise"]].mask(X["age"] > 1)
+    ours, clean = (
+        MixMaxRegressor(**TREES).fit(one, SCORE, GROUPS).predict(one)
+        for one in (with_gaps(table), table.to_numpy())
+    )
+    np.testing.assert_array_equal(ours, clean)
 
 
 @pytest.mark.parametrize(

@@ -211,6 +211,19 @@ def test_an_empty_row_is_predicted_or_named(run):
         assert len(predicted(folder)) == 2
 
 
+@pytest.mark.parametrize(
+    "text", ["plot,x,y\n,mm,t\nA,2,\nB,1,\n", "plot,x,y\n,mm,\nA,2,\nB,1,\n", "X\nmm\n2\n1\n"]
+)
+def test_the_units_of_the_training_file_get_no_prediction(text, tmp_path):
+    rows = "".join(f"P{n},{n % 3},{'ab'[n % 2]},{n % 3 * 2.5}\n" for n in range(90))
+    (tmp_path / "old.csv").write_text("plot,x,site,y\n,mm,,t\n" + rows)
+    words = f"--data.path {tmp_path}/old.csv --data.target y --data.group site --methods natural"
+    assert main(f"train --config tabular.yaml {words} --out {tmp_path}/run".split()) == 0
+    (tmp_path / "new").write_text(text)
+    with pytest.warns(MixmixWarning, match="skipped line 2 above the data, as titles or units"):
+        assert predicted(tmp_path) == pytest.approx([5, 2.5], abs=0.05)
+
+
 def test_a_flag_settles_what_training_could_not_know(tmp_path):
     small_run(tmp_path, ["2024-02-03", "2024-03-02"])
     (tmp_path / "new").write_text("x\n02/03/2024\n")

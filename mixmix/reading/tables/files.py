@@ -8,8 +8,27 @@ from pathlib import Path
 
 from mixmix.errors import InputError
 from mixmix.reading.finding import entries, expand
+from mixmix.reading.tables import acs
+from mixmix.reading.tables.options import TableData
+from mixmix.reading.tables.table import Table
 
 _SUFFIX = re.compile(r"\.(csv|tsv|tab|txt|data|parquet|pq|xlsx)(\.(gz|bz2|xz|zst|zip))?$", re.I)
+
+
+def open_tables(data: TableData) -> list[Table]:
+    is_census = data.source == "acs_income"
+    if not data.path and not is_census:
+        raise InputError(f"Set data.path to the table that holds the column {data.target!r}.")
+    tables = [Table(file, data) for file in (table_files(data.path) if data.path else acs.fetch())]
+    for table in tables:
+        if is_census:
+            acs.prepare(table)
+        if data.columns and not table.has_header and table.columns != data.columns:
+            raise InputError(
+                f"{table.path} has {len(table.columns)} columns, and data.columns must give each "
+                f"a name of its own, but it lists {len(data.columns)}."
+            )
+    return tables
 
 
 def table_files(places: list[Path]) -> list[Path]:

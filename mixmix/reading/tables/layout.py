@@ -26,8 +26,8 @@ _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.I)
 
 def arrange(
     path: Path, rows: Iterator[Row], options: ReadOptions, expected: Expected | None
-) -> tuple[pd.DataFrame, bool]:
-    """The data rows as columns of text, indexed by line, and whether a header named them."""
+) -> tuple[pd.DataFrame, bool, dict[str, str]]:
+    """The data as columns of text indexed by line, whether a header named them, and their units."""
     empty: list[Row] = []
     rows = _set_aside_empty(rows, empty)
     head = [(line, [tidy(cell) for cell in cells]) for line, cells in islice(rows, SAMPLE_ROWS)]
@@ -37,14 +37,12 @@ def arrange(
     check_width(path, width)
     header, start = _find_header(head, width, options, expected)
     skipped = [line for line, cells in head[:start] if cells is not header]
+    above = head[start - 1][1] if start else []
     if skipped:
-        warn(f"{path}: skipped {_name_lines(skipped)} above the data, as titles or units.")
-    names = _fit_header(header, head[start:], width) if header else [""] * width
-    if len(names) != width:
-        raise InputError(
-            f"{path}, line {head[start - 1][0]}: the header names {len(names)} columns, "
-            f"and the rows have {width} cells. Give each column one name."
-        )
+        misfit = f" If line {skipped[-1]} is the header, {_misfit(above, width)}"
+        hint = misfit if not header and 1 < _filled(above) != width else ""
+        warn(f"{path}: skipped {_name_lines(skipped)} above the data, as titles or units.{hint}")
+    names = _fit_header(path, header, head, start, width) if header else [""] * width
     cells = _collect(_data_rows(path, chain(head[start:], rows), width, header, expected), width)
     if len(cells):
         cells = _without_total(path, cells, expected)
@@ -59,7 +57,9 @@ def arrange(
     cells = cells.iloc[:, : len(names)]
     if not header and options.columns and len(options.columns) == len(names):
         names = options.columns
-    return cells.set_axis(unique_names(path, names), axis="columns"), bool(header)
+    names = unique_names(path, names)
+    units = dict(zip(names, above, strict=False)) if header and above is not header else {}
+    return cells.set_axis(names, axis="columns"), bool(header), units
 
 
 def check_width(path: Path, width: int) -> None:
@@ -137,6 +137,8 @@ def _find_header(
         return bool(words) and not any(re.match(r"[-+−(]?\d", cell) for cell in cells)
 
     second = head[first + 1][1] if first + 1 < len(head) else []
+    if expected and expected.is_units(top, second):
+        return top, first + 2
     if len(numeric) < 2 or not is_words(second):
         return top, first + 1
     names = top if named else max(top, second, key=lambda cells: len(set(cells) - {""}))
@@ -176,14 +178,32 @@ def _is_data(
     return votes + 0.5 * len(numbers) > 0
 
 
-def _fit_header(header: list[str], data: list[Row], width: int) -> list[str]:
-    if len(header) >= width:
-        return header[:width] if not header[-1] else header
-    if not any(cells[-1] for _, cells in data):
+def _fit_header(
+    path: Path, header: list[str], head: list[Row], start: int, width: int
+) -> list[str]:
+    """A name, perhaps an empty one, for each of the rows' cells."""
+    line = next(line for line, cells in head if cells is header)
+    data = [cells for _, cells in head[start:]]
+    if len(header) >= width and not any(header[width:]):
+        return header[:width]
+    if len(header) == width - 1 and not any(cells[-1] for cells in data):
         return [*header, ""]
-    if len({cells[0] for _, cells in data}) == len(data):
-        return ["", *header]  # rows start with their own name, as in R's and CelebA's files
-    return header
+    if len(header) == width - 1 and len({cells[0] for cells in data}) == len(data):
+        warn(  # as in R's and CelebA's files
+            f"{path}, line {line}: the first cell of each row is taken for the row's name. If it "
+            f"is data, {_misfit(header, width)}"
+        )
+        return ["", *header]
+    raise InputError(f"{path}, line {line}: {_misfit(header, width)}")
+
+
+def _misfit(header: list[str], width: int) -> str:
+    count = max(place for place, name in enumerate(header, 1) if name)
+    quotes = ", and put quotes around any cell that holds the separator" if count < width else ""
+    return (
+        f"the header names {count} columns, and the rows have {width} cells. "
+        f"Give each column one name{quotes}."
+    )
 
 
 def _data_rows(

@@ -27,9 +27,9 @@ class ReadOptions(Section):
         default=["?", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"]
     )
     """What stands for a missing value, besides an empty cell."""
-    reader_version: Annotated[int, Added(before=1)] = Field(default=2, ge=1, le=2)
-    """Runs of release 0.1 keep version 1, which reads 5% as 5 and knows fewer ways to write amounts
-    and dates."""
+    reader_version: Annotated[int, Added(before=1)] = Field(default=3, ge=1, le=3)
+    """Runs of release 0.2 keep version 2, whose splits divide repeated rows. Those of release 0.1
+    keep 1, which also reads 5% as 5 and knows fewer ways to write amounts and dates."""
 
     @field_validator("encoding")
     @classmethod
@@ -50,6 +50,9 @@ class TableData(ReadOptions):
     """The column to predict, by name or by position from 1."""
     group: list[str] = Field(default=[])
     """The column of groups, or several to cross. Without one, each file is a group."""
+    keep_together: Annotated[list[str], Added(before=[])] = Field(default=[])
+    """A key such as patient_id, or several columns that make one. Rows that share its value stay
+    on one side of every split."""
     task: Literal["classification", "regression"] | None = None
     """Inferred from the target by default."""
     features: list[str] = Field(default=[])
@@ -64,7 +67,9 @@ class TableData(ReadOptions):
     """acs_income also takes raw Census files, and without a path fetches them with folktables."""
 
     @field_validator(
-        "path", "group", "features", "ignore", "categorical", "missing", "columns", mode="before"
+        *("path", "group", "keep_together", "features", "ignore", "categorical"),
+        *("missing", "columns"),
+        mode="before",
     )
     @classmethod
     def _one_or_many(cls, value: Any, info: ValidationInfo) -> Any:

@@ -33,6 +33,8 @@ class Table:
     ) -> None:
         self.path, self.options = path, options or ReadOptions()
         self.has_header = True
+        self.units: dict[str, str] = {}
+        """The row under the header that was skipped, by column."""
         self._separator: str | None = None
         self._number_formats: dict[int, set[str]] = {}
         content = unpack(path)
@@ -45,7 +47,7 @@ class Table:
         else:
             text = decode(path, content, self.options.encoding)
             rows, self._separator = delimited_rows(path, text, expected)
-        self.cells, self.has_header = arrange(path, rows, self.options, expected)
+        self.cells, self.has_header, self.units = arrange(path, rows, self.options, expected)
 
     @property
     def columns(self) -> list[str]:

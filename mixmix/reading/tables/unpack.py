@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import bz2
 import io
 import re
 import zipfile
 from pathlib import Path
+from typing import BinaryIO
 
 from mixmix.errors import InputError, TableError, warn
 from mixmix.files import marked_encoding
-from mixmix.reading.compression import DAMAGE, open_unpacked
+from mixmix.reading.compression import DAMAGE, unpacked
 
 MAX_BYTES = 2**31
+_SAMPLE_BYTES = 2**26
+"""An archive that unpacks to more than this is measured before it is held in memory."""
 _UTF8_LETTER = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
 _NOT_WESTERN = re.compile(
     rb"[\x80-\xff]{4}|(?<![a-zA-Z\x80-\xff])[\xa1-\xff]{2,3}(?![a-zA-Z\x80-\xff])|[\x81-\x83\x88]"
@@ -22,15 +26,27 @@ def unpack(path: Path) -> bytes:
     """A file's content, decompressed if its first bytes call for it."""
     try:
         check_size(path, path.stat().st_size)
-        content = io.BytesIO()
-        with open_unpacked(path) as stream:
-            while block := stream.read(2**24):
-                content.write(block)
-                check_size(path, content.tell())
-        return _out_of_archive(path, content.getvalue())
+        with path.open("rb") as file, unpacked(file) as stream:
+            if stream is file:
+                return _out_of_archive(path, file.read())
+            is_slow = isinstance(stream, bz2.BZ2File)
+            content = stream.read(sample := _SAMPLE_BYTES // (4 if is_slow else 1))
+            _measure(path, stream, file, len(content))
+        if len(content) == sample:
+            with path.open("rb") as file, unpacked(file) as stream:
+                content = stream.read()
+        return _out_of_archive(path, content)
     except (*DAMAGE, zipfile.BadZipFile) as error:
         reason = getattr(error, "strerror", None) or f"damaged or cut short ({error})"
         raise InputError(f"{path}: {reason}.") from error
+
+
+def _measure(path: Path, stream: BinaryIO, packed: BinaryIO, size: int) -> None:
+    """Unpacking as far as the limit can take a minute, so the rest is judged by what is done."""
+    check_size(path, size)
+    while block := stream.read(2**22):
+        size += len(block)
+        check_size(path, size * path.stat().st_size // packed.tell())
 
 
 def is_workbook(content: bytes) -> bool:

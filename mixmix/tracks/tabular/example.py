@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 TARGET, GROUP = "relapsed", "clinic"
 _PATIENTS = {"city": 28_000, "town": 8000, "village": 4000}
@@ -18,7 +17,8 @@ def example_table() -> pd.DataFrame:
     dose = rng.uniform(0, 40, len(clinic)).round()
     smoker = rng.choice(["never", "former", "current"], len(clinic))
     effect = np.select([clinic == "city", clinic == "town"], [-0.12, -0.05], 0.06)
-    risk = expit(0.1 * (age - 54) + effect * (dose - 20) + 2 * (smoker == "current") - 0.4)
+    log_odds = 0.1 * (age - 54) + effect * (dose - 20) + 2 * (smoker == "current") - 0.4
+    risk = 1 / (1 + np.exp(-log_odds))
     relapsed = np.where(rng.random(len(clinic)) < risk, "yes", "no")
     age[rng.random(len(clinic)) < 0.03] = np.nan
     return pd.DataFrame(

@@ -14,7 +14,7 @@ def measure(
     predictions: NDArray, test: Dataset, weights: ByGroup
 ) -> tuple[MethodResult, ExampleLosses]:
     def per_row(values: NDArray) -> ExampleLosses:
-        return ExampleLosses(values, np.ones(len(values)), test.groups)
+        return ExampleLosses(values, np.ones(len(values)), test.groups, test.clusters)
 
     losses = per_row(row_losses(predictions, test.y))
     result = MethodResult(weights=weights, test_loss=losses.by_group(test.names))

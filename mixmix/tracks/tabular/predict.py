@@ -75,7 +75,8 @@ def _open(file: Path, model: SavedModel, options: Mapping[str, Any]) -> Table:
         problem = error.errors()[0]
         raise InputError(f"data.{problem['loc'][0]}: {problem['msg']}.") from error
     categories = (category for feature in model.features for category in feature.categories)
-    table = Table(file, data, Expected((feature.name for feature in model.features), categories))
+    names = [feature.name for feature in model.features]
+    table = Table(file, data, Expected(names, categories, model.units or {}))
     if model.data.source == "acs_income":
         acs.use_2018_columns(table)
     if table.has_header:

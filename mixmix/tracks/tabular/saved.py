@@ -36,6 +36,8 @@ class SavedModel(Stored):
     """How the training file was read."""
     missing: float | None = None
     """XGBoost's mark for a missing number, which its own file does not keep."""
+    units: dict[str, str] | None = None
+    """The row of units under the training file's header, which a later file may have too."""
 
     @field_validator("data", mode="before")
     @classmethod
@@ -55,6 +57,7 @@ class SavedModel(Stored):
             identifiers=train.identifiers,
             data=data.model_copy(update={"path": [], **settled}),
             missing=None if pd.isna(missing) else missing,
+            units=train.units or None,
         )
 
     def save_with(self, trees: Any, folder: Path) -> None:
