@@ -22,14 +22,33 @@ def table_rows(reader: Reader, path: Path) -> Iterator[dict[str, Any]]:
     try:
         for batch in _batches(reader, path):
             class_names = _class_names(batch.schema, reader.domain_field)
+            nested = [f.name for f in batch.schema if f.name == "tools" or _holds_calls(f.type)]
             for start in range(0, len(batch), _ROWS_AT_ONCE):
                 for row in batch.slice(start, _ROWS_AT_ONCE).to_pylist():
                     if class_names:
                         row[reader.domain_field] = class_names.get(row[reader.domain_field])
+                    for name in nested if reader.fields.version > 2 else ():
+                        row[name] = _without_added_keys(row[name])
                     yield row
                     done += 1
     except (pa.ArrowException, OSError, UnicodeError) as error:
         reader.damaged(path, f"row {done + 1}", error)
+
+
+def _holds_calls(column: pa.DataType) -> bool:
+    return "arguments: struct<" in str(column)
+
+
+def _without_added_keys(value: Any) -> Any:
+    """Arrow gives each tool and each call the arguments of all the others, as nulls."""
+    if isinstance(value, list):
+        return list(map(_without_added_keys, value))
+    if not isinstance(value, dict):
+        return value
+    kept = (
+        key for key in value if value[key] is not None or (key == "content" and "role" in value)
+    )
+    return {key: _without_added_keys(value[key]) for key in kept}
 
 
 def _batches(reader: Reader, path: Path) -> Iterator[pa.RecordBatch]:

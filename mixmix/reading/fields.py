@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 from pydantic_core import from_json
@@ -24,10 +25,17 @@ def look_up(row: dict[str, Any], name: str) -> Any:
     value: Any = row
     try:
         for key in name.split("."):
-            # Tables often keep metadata of varying shape as JSON text.
-            value = (from_json(value) if isinstance(value, str) else value)[key]
-    except (KeyError, TypeError, ValueError):
+            value = parsed(value)[key]
+    except (KeyError, TypeError):
         return MISSING
+    return value
+
+
+def parsed(value: Any) -> Any:
+    """Tables often keep a value of varying shape as JSON text. Anything else stays as it is."""
+    if isinstance(value, str):
+        with suppress(ValueError):
+            return from_json(value)
     return value
 
 

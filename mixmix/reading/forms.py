@@ -10,7 +10,13 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from mixmix.reading.conversations import Conversation, from_messages, from_prompt
+from mixmix.reading.conversations import (
+    FURTHER_FIELDS,
+    READER_VERSION,
+    Conversation,
+    from_messages,
+    from_prompt,
+)
 from mixmix.reading.fields import (
     MISSING,
     BrokenRecordError,
@@ -25,10 +31,11 @@ from mixmix.reading.fields import (
 Format = Literal["auto", "text", "chat", "tokens"]
 TEXT_FIELD = "text"
 _LOSS_MASKS = ("completion_mask", "assistant_masks", "loss_mask", "label_mask")
+BESIDE_IDS = ("attention_mask", "labels", *_LOSS_MASKS)
 _EXTRAS = {
     "text": (),
-    "chat": ("system", "system_prompt", "history", "tools", "instruction", "input", "context"),
-    "tokens": ("attention_mask", "labels", *_LOSS_MASKS),
+    "chat": (*FURTHER_FIELDS, "instruction", "input", "context"),
+    "tokens": BESIDE_IDS,
 }
 """The further fields that are read if they are there."""
 
@@ -56,19 +63,21 @@ def _text(row: dict[str, Any], *fields: str) -> str:
     return text
 
 
-def _instruction(row: dict[str, Any], prompt: str, answer: str) -> Conversation:
+def _instruction(
+    row: dict[str, Any], prompt: str, answer: str, version: int = READER_VERSION
+) -> Conversation:
     """Alpaca has an `input` beside the instruction, Dolly a `context`, and others a question."""
     if isinstance(row[prompt], list):  # messages already
-        return from_prompt(row, prompt, answer)
+        return from_prompt(row, prompt, answer, version=version)
     parts = ("instruction", prompt, "input", "context")
     given = [name for name in parts if name == prompt or isinstance(row.get(name), str)]
-    return from_prompt(row, *dict.fromkeys(given), answer)
+    return from_prompt(row, *dict.fromkeys(given), answer, version=version)
 
 
 def _token_ids(row: dict[str, Any], field: str) -> TokenIds:
     ids = _integers(field, look_up(row, field))
     # A `labels` that is one number is a class, and has no say in the loss.
-    beside = {n: _integers(n, row[n]) for n in _EXTRAS["tokens"] if isinstance(row.get(n), list)}
+    beside = {n: _integers(n, row[n]) for n in BESIDE_IDS if isinstance(row.get(n), list)}
     for name, values in beside.items():
         if len(values) != len(ids):
             raise BrokenRecordError(
@@ -117,6 +126,14 @@ _USUAL_FORMS = (
     Form("chat", ("inputs", "targets"), from_prompt),
 )
 """In order of preference."""
+_PREFERENCE_FORMS = (
+    *(
+        Form("chat", (name, "chosen"), _instruction)
+        for name in ("prompt", "instruction", "question")
+    ),
+    Form("chat", ("input", "chosen"), from_prompt),
+    Form("chat", ("chosen",), from_messages),
+)
 
 
 @dataclass(frozen=True)
@@ -127,12 +144,13 @@ class Fields:
     format: Format = "auto"
     setting: str = "data.text_field"
     """What to tell the user to change."""
+    version: int = READER_VERSION
 
     @cached_property
     def forms(self) -> list[Form]:
         """The forms that a record may have, in order of preference."""
         if self.names == (TEXT_FIELD,) and self.format != "text":
-            forms = list(_USUAL_FORMS)
+            forms = [*_USUAL_FORMS, *(_PREFERENCE_FORMS if self.version > 2 else ())]
         else:
             forms = [
                 Form("text", self.names, _text),
@@ -141,6 +159,17 @@ class Fields:
             ]
             forms = forms[:2] if len(self.names) > 1 and self.format == "auto" else forms
         return [form for form in forms if self.format in ("auto", form.format)]
+
+    def read(self, row: dict[str, Any], form: Form | None = None) -> str | Conversation | TokenIds:
+        """A record's document, in its own form unless one is given.
+
+        Raises:
+            BrokenRecordError: with the cause and the fix, if the record holds none.
+        """
+        form = form or self.form_of(row)
+        if form.format == "chat":
+            return form.read(row, *form.fields, version=self.version)
+        return form.read(row, *form.fields)
 
     def form_of(self, row: dict[str, Any]) -> Form:
         """The first form that fits, or else the one whose reading will say what is wrong."""

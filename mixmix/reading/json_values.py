@@ -33,8 +33,12 @@ def line_values(file: TextIO) -> Iterator[Numbered]:
     number = 0
     while line := file.readline(MAX_RECORD_CHARACTERS):
         number += 1
+        if len(line) == MAX_RECORD_CHARACTERS and not line.endswith("\n"):
+            yield number, _too_long()  # first, since the rest matters only if it is to be skipped
+            while line and not line.endswith("\n"):
+                line = file.readline(2**20)
+            continue
         try:
-            _check_length(line, file)
             for value in _parse(line):
                 yield number, value
         except BrokenRecordError as problem:
@@ -58,7 +62,8 @@ def array_values(file: TextIO) -> Iterator[Numbered]:
                 if len(text) - start >= MAX_RECORD_CHARACTERS:
                     yield number, _too_long()
                     return
-                block = file.read(max(_BLOCK, len(text) - start))
+                held = len(text) - start
+                block = file.read(min(max(_BLOCK, held), MAX_RECORD_CHARACTERS - held))
                 text, start, has_more = text[start:] + block, 0, bool(block)
             elif start < len(text):
                 yield _explained(error, text, start, number)
@@ -90,14 +95,6 @@ def _explained(error: Exception, text: str, start: int, number: int) -> Numbered
         cause = error.msg.removesuffix(" at").removesuffix(" starting")
     problem = f"not JSON ({cause}), so the rest of the array cannot be read. Fix it"
     return number, BrokenRecordError(problem)
-
-
-def _check_length(line: str, file: TextIO) -> None:
-    if len(line) < MAX_RECORD_CHARACTERS or line.endswith("\n"):
-        return
-    while line and not line.endswith("\n"):
-        line = file.readline(2**20)
-    raise _too_long()
 
 
 def _too_long() -> BrokenRecordError:

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +36,8 @@ class Reader:
     """For the values of the domain field whose records differ from the rest."""
     convert: Callable[[Any], Any] = lambda document: document
     """Applied to conversations and token ids here, where a fault can be named by its line."""
+    end_marks: tuple[str, ...] = ()
+    """A line of a text file that holds only one of these ends a document."""
     skipped: int = 0
     first_skipped: str | None = None
     forms: dict[tuple[str | None, Form], Form | None] = field(default_factory=dict)
@@ -50,9 +55,10 @@ class Reader:
         if not isinstance(row, dict):
             raise BrokenRecordError(f"{brief(row)} is not a record. {ONE_PER_LINE}")
         label = None if self.domain_field is None else _label(row, self.domain_field)
+        label = label and one_spelling(label, self.fields.version)
         fields = self.fields_by_label.get(label, self.fields)
         form = fields.form_of(row)
-        document = form.read(row, *form.fields)
+        document = fields.read(row, form)
         if form.format != "text":
             document = self.convert(document)
         if document and (label, form) not in self.forms:
@@ -79,7 +85,9 @@ class Reader:
             self.damaged(path, f"line {number + 1}", error)
 
     def text(self, path: Path) -> Iterator[Record]:
-        yield None, self._text_blocks(path)
+        blocks = _by_document(self._text_blocks(path), self.end_marks)
+        for _, of_document in groupby(blocks, key=itemgetter(0)):
+            yield None, map(itemgetter(1), of_document)
 
     def _text_blocks(self, path: Path) -> Iterator[str]:
         number = 1
@@ -107,6 +115,26 @@ class Reader:
             raise InputError(f"{path}: {error.strerror}.") from error
         cause = first_line(error).rstrip(".")
         self.broken(f"{path}, {place}", f"the file is cut off or damaged ({cause}). Copy it again")
+
+
+def _by_document(blocks: Iterable[str], marks: tuple[str, ...]) -> Iterator[tuple[int, str]]:
+    """Blocks of whole lines, cut at the marks, each with the number of its document."""
+    ending = re.compile(rf"\n?^(?:{'|'.join(map(re.escape, marks))})$\n?", re.MULTILINE)
+    number, line_end = 0, ""
+    for block in blocks:
+        text = line_end + block  # held back, since it is no part of a document that a mark ends
+        *ended, rest = ending.split(text) if any(mark in text for mark in marks) else [text]
+        yield from enumerate(ended, number)
+        number, line_end = number + len(ended), "\n" * rest.endswith("\n")
+        if rest:
+            yield number, rest.removesuffix("\n")
+    if line_end or not number:
+        yield number, line_end
+
+
+def one_spelling(name: str, version: int) -> str:
+    """An accent may be stored with its letter or after it."""
+    return unicodedata.normalize("NFC", name) if version > 2 else name
 
 
 def _label(row: dict[str, Any], domain_field: str) -> str:

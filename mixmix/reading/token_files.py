@@ -1,23 +1,33 @@
-"""Files of token ids, read where they lie: Megatron's, NumPy's and those with no header."""
+"""Files of token ids, read where they lie: Megatron's, NumPy's, litdata's and bare ones."""
 
 from __future__ import annotations
 
+import json
 import struct
 from bisect import bisect_left
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mixmix.errors import InputError
-from mixmix.files import as_input_error
+from mixmix.files import as_input_error, read_text
+from mixmix.reading.forms import BESIDE_IDS
 from mixmix.reading.mapped import MappedTokens, Span
 
 _MEGATRON_HEADER = struct.Struct("<9sQBQQ")  # magic, version, type, sequences, document marks
 _MEGATRON_TYPES = {1: "u1", 2: "i1", 3: "<i2", 4: "<i4", 5: "<i8", 8: "<u2", 9: "<u4"}
 _LLM_C_TYPES = {20240520: "<u2", 20240801: "<u4"}
 _LLM_C_HEADER = 1024
+_OTHER_HEADERS = {
+    b"LITPKDS": "a packed dataset of lit-gpt",
+    b"PK\x03\x04": "an archive, such as torch.save writes",
+    b"\x80\x04\x95": "a pickle",
+    b"\x80\x05\x95": "a pickle",
+}
 _SEARCHED_TOKENS = 2**18
 """How far to look for the end of a document, in a file that lists none."""
 _LARGEST_VOCABULARY = 2**19
@@ -61,8 +71,9 @@ class _Indexed(TokenFile):
         documents: Any = self.documents.array() if self.documents else range(len(offsets))
 
         def start_of(sequence: int) -> int:
-            is_listed = 0 <= sequence < len(offsets)
-            return int(offsets[sequence]) // self.span.width if is_listed else self.span.length
+            if not 0 <= sequence < len(offsets):
+                return self.span.length
+            return (int(offsets[sequence]) - self.span.offset) // self.span.width
 
         # Not searchsorted, which would copy the index to align it.
         number = bisect_left(documents, position, key=start_of)
@@ -73,7 +84,9 @@ def index_of(path: Path) -> Path:
     return path.with_suffix(".idx")
 
 
-def open_token_file(path: Path, vocab_size: int | None, eos_id: int | None) -> TokenFile:
+def open_token_file(
+    path: Path, vocab_size: int | None, eos_id: int | None, version: int
+) -> TokenFile:
     """Reads only the headers. The tokenizer's facts, if there is one, help where there is none."""
     with as_input_error(path):
         if path.suffix.lower() == ".bin" and index_of(path).exists():
@@ -85,6 +98,14 @@ def open_token_file(path: Path, vocab_size: int | None, eos_id: int | None) -> T
         if dtype := _LLM_C_TYPES.get(int.from_bytes(head[:4], "little")):
             count = int.from_bytes(head[8:], "little")
             return TokenFile(_whole(Span.of(path, dtype, _LLM_C_HEADER, count)), eos_id)
+        items, first = (int.from_bytes(head[at : at + 4], "little") for at in (0, 4))
+        if version > 2 and (
+            is_chunk(path) or (first == 4 * (items + 2) and _ends_table(path, items))
+        ):
+            return _litdata(path, items, eos_id)
+        for magic, kind in _OTHER_HEADERS.items():
+            if version > 2 and head.startswith(magic):
+                raise InputError(f"{path} has the header of {kind}. Save its ids with numpy.save.")
         return TokenFile(_headerless(path, vocab_size), eos_id)
 
 
@@ -114,11 +135,85 @@ def _megatron(path: Path, eos_id: int | None) -> TokenFile:
     return _Indexed(span, eos_id, offsets, documents if marks > 1 else None)
 
 
-def _numpy(path: Path, eos_id: int | None) -> TokenFile:
+def is_chunk(path: Path) -> bool:
+    """Whether litdata's index.json lists the file."""
+    return path.name in chunks_in(path.with_name("index.json"))
+
+
+def chunks_in(index: Path) -> dict[str, int | None]:
+    """How many ids each of litdata's chunks holds. None if it holds anything else."""
+    return _read_chunks(index, index.stat().st_mtime_ns) if index.is_file() else {}
+
+
+@lru_cache(8)  # it is asked for once for each of thousands of chunks
+def _read_chunks(index: Path, _changed: int) -> dict[str, int | None]:
     try:
-        array = np.load(path, mmap_mode="r")
+        stored = json.loads(read_text(index, max_bytes=2**27))
+        is_plain = not stored["config"].get("compression")
+        return {one["filename"]: one.get("dim") if is_plain else None for one in stored["chunks"]}
+    except (AttributeError, KeyError, RecursionError, TypeError, ValueError):
+        return {}
+
+
+def _ends_table(path: Path, items: int) -> bool:
+    """Whether the file starts as a chunk does, with offsets of which the last is its size."""
+    last, size = Span.of(path, "<u4", 4 * (items + 1), 1), path.stat().st_size
+    return last.end <= size and last.array()[0] == size
+
+
+def _litdata(path: Path, items: int, eos_id: int | None) -> TokenFile:
+    """A chunk has its number of items, then each one's first byte, and then the ids."""
+    count, start = chunks_in(path.with_name("index.json")).get(path.name), 4 * (items + 2)
+    if count and not _ends_table(path, items):
+        raise InputError(f"{path} is cut off. Copy it again.")
+    widths = [w for w in (1, 2, 4, 8) if count and start + w * count == path.stat().st_size]
+    if not count or not widths:
+        raise InputError(
+            f"{path} is a chunk of litdata. Those are read only with their index.json, and if "
+            "they were written with TokensLoader and no compression."
+        )
+    span = Span.of(path, f"<u{widths[0]}", start, count)
+    return _Indexed(span, eos_id, Span.of(path, "<u4", 4, items), None)
+
+
+def masks_of(path: Path) -> dict[str, Path]:
+    """The arrays beside input_ids.npy that say which of its ids are padding, or have no loss."""
+    beside = {name: path.with_name(path.name.replace("input_ids", name)) for name in BESIDE_IDS}
+    return {name: one for name, one in beside.items() if one != path and one.is_file()}
+
+
+def is_padded(path: Path) -> bool:
+    """Whether it is an array of rows, and has such masks."""
+    if not masks_of(path):
+        return False
+    with as_input_error(path), path.open("rb") as file:
+        return file.read(6) == b"\x93NUMPY" and _load(path).ndim == 2
+
+
+def padded_rows(path: Path) -> Iterator[dict[str, Any]]:
+    """Each row of ids with its masks, as a table of those columns would give it."""
+    files = {"input_ids": path, **masks_of(path)}
+    with as_input_error(path):
+        arrays = {name: _load(file) for name, file in files.items()}
+    for name, array in arrays.items():
+        if array.shape != (shape := arrays["input_ids"].shape):
+            raise InputError(
+                f"{files[name]} has the shape {array.shape}, and {path.name} has {shape}. "
+                "Save both again."
+            )
+    for row in zip(*arrays.values(), strict=True):
+        yield {name: values.tolist() for name, values in zip(arrays, row, strict=True)}
+
+
+def _load(path: Path) -> np.memmap:
+    try:
+        return np.load(path, mmap_mode="r")
     except (EOFError, ValueError) as error:
         raise InputError(f"{path} is cut off, or is no array of numbers ({error}).") from error
+
+
+def _numpy(path: Path, eos_id: int | None) -> TokenFile:
+    array = _load(path)
     if array.dtype.kind not in "iu" or array.ndim not in (1, 2) or not array.flags.c_contiguous:
         raise InputError(
             f"{path} holds {array.dtype} of shape {array.shape}, not token ids. They must be "

@@ -17,9 +17,12 @@ from mixmix.reading.compression import without_compression
 _FIX = "set data.domain_field or data.domains to say what the domains are."
 
 
-def places_of(found: list[Found], root: Path, keep_splits: bool) -> tuple[list[Place], list[str]]:
+def places_of(
+    found: list[Found], root: Path, keep_splits: bool, reader_version: int
+) -> tuple[list[Place], list[str]]:
     """Each file's domain and split, and the warnings about them."""
     paths = [_named(one, root) for one in found]
+    paths = naming.with_hashes_as_shards(paths) if reader_version > 2 else paths
     places, doubts = naming.places_of(paths, keep_splits), []
     columns = [key for path in paths for key in naming.partitions(path.parts) if key != "split"]
     if len(columns := list(dict.fromkeys(columns))) > 1:
@@ -55,6 +58,16 @@ def literal_places(found: list[Found]) -> list[Place]:
     return [Place(_spelt(name(one)), "train") for one in found]
 
 
+def rejected_part(found: Found, named: Collection[str]) -> str | None:
+    """The name that marks a file as what a filter threw out, unless the user `named` that too."""
+    path = found.file.path
+    names = {part: part for part in path.parts[:-1]}
+    if found.file.format != "text":  # the name of a text is its title
+        names[path.name] = without_compression(path).stem
+    rejected = (part for part, name in names.items() if naming.is_rejected(name))
+    return next((part for part in rejected if part not in named), None)
+
+
 def splits_of(found: list[Found]) -> dict[Found, str]:
     """For files whose domain is known."""
     root = _common_path(found)
@@ -80,8 +93,8 @@ def doubts_about_names(names: list[str]) -> Iterator[str]:
         yield f"A domain is named {wrappers[0]!r}. If that only holds the corpus, {_FIX}"
     if alike := naming.differing_in_numbers(names):
         yield (
-            f"The domains {alike[0]!r} and {alike[1]!r} differ only in a number. If they are "
-            f"shards or dates of one source, {_FIX}"
+            f"The domains {alike[0]!r} and {alike[1]!r} differ only in a number or a hash. If they "
+            f"are shards or dates of one source, {_FIX}"
         )
     if parts := naming.lettered(names):
         yield f"The domains {parts[0]!r} and {parts[1]!r} look like parts of a file. If so, {_FIX}"

@@ -50,15 +50,20 @@ class Builder:
             return Manifest()
         stamps = [[name, [one.stamp() for one in of]] for name, of in sources.items()]
         inputs = ["corpus", self._settings(None), stamps]
-        if (manifest := self.cache.load(inputs, self.tokenizer.chat_template)) is None:
+        if (manifest := self._load(inputs)) is None:
             with _progress() as on_progress, self.cache.writing():
-                manifest = Manifest()
+                manifest = Manifest(is_version_3=self.config.reader_version > 2)
                 for name, of_domain in sources.items():
                     manifest.add(self._load_or_tokenise(name, of_domain, on_progress))
                 if self.shares.test:
                     self._feed_starved_splits(manifest)
                 self.cache.save(inputs, manifest)
         return manifest
+
+    def _load(self, inputs: object) -> Manifest | None:
+        manifest = self.cache.load(inputs)
+        reading = self.tokenizer.chat_template, self.config.reader_version
+        return manifest if manifest and manifest.holds_for(*reading) else None
 
     def _settings(self, name: str | None) -> list[object]:
         """All that decides the tokens of a domain, or with None of any."""
@@ -84,12 +89,13 @@ class Builder:
         # Hashing all of a corpus to read a budget's worth of it would cost more than it saves.
         content = [one.stamp() if config.max_tokens_per_domain else one.digest() for one in sources]
         inputs = ["sources", self._settings(name), name, content]
-        if manifest := self.cache.load(inputs, self.tokenizer.chat_template):
+        if manifest := self._load(inputs):
             return manifest
 
-        manifest = Manifest()
+        manifest = Manifest(is_version_3=config.reader_version > 2)
         domain_of: dict[str | None, str] | None = {None: name} if name else domain_of_value(config)
-        reader = self._reader(name, domain_of, manifest)
+        unused: set[str] = set()
+        reader = self._reader(name, domain_of, manifest, unused)
         budget = config.max_tokens_per_domain
         work = Tokenising(
             self.tokenizer, domain_of, self.shares_of, budget, self.cache.drafts, on_progress
@@ -115,6 +121,8 @@ class Builder:
         manifest.domains = {name: one.finish(self.cache.domains) for name, one in written.items()}
         manifest.skipped, manifest.first_skipped = reader.skipped, reader.first_skipped
         manifest.truncated, manifest.empty = sorted(work.full), dict(work.empty)
+        manifest.unused = {name or str(sources[0]): sorted(unused)} if unused else {}
+        manifest.spelt_ends = dict(+work.spelt_ends)
         manifest.files = {name: files[name] for name in written}
         manifest.labels = {label: count for label, count in work.labels.items() if label}
         for (label, form), beside in reader.forms.items():
@@ -125,12 +133,21 @@ class Builder:
         return manifest
 
     def _reader(
-        self, name: str | None, domain_of: dict[str | None, str] | None, manifest: Manifest
+        self,
+        name: str | None,
+        domain_of: dict[str | None, str] | None,
+        manifest: Manifest,
+        unused: set[str],
     ) -> Reader:
         def convert(document: Conversation | TokenIds) -> Turns | TokenIds | None:
             if isinstance(document, Conversation):
                 manifest.template = self.tokenizer.chat_template
-                return self._chat.parts(document) if document.answers else None
+                unused.update(document.unused)
+                if not document.answers:
+                    return None
+                parts = self._chat.parts(document)
+                unused.update(self._chat.unwritten(document, "".join(parts)))
+                return parts
             self.tokenizer.check_ids(document.ids)
             manifest.highest_id = int(document.ids.max(initial=manifest.highest_id or 0))
             return document if len(document.ids) else None
@@ -143,14 +160,15 @@ class Builder:
             config.skip_broken,
             {label: fields_of(config, domain) for label, domain in owners.items()},
             convert,
+            self.tokenizer.end_marks if config.reader_version > 2 else (),
         )
 
     @cached_property
     def _chat(self) -> Any:
         from mixmix.data.corpus.chat import ChatTemplate  # plain text needs no Jinja
 
-        tokenizer = self.tokenizer
-        return ChatTemplate(tokenizer.chat_template, tokenizer.settings, tokenizer.special)
+        tokenizer, version = self.tokenizer, self.config.reader_version
+        return ChatTemplate(tokenizer.chat_template, tokenizer.settings, tokenizer.special, version)
 
     def _feed_starved_splits(self, manifest: Manifest) -> None:
         for shares in dict.fromkeys(map(self.shares_of, manifest.domains)):

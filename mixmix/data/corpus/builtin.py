@@ -19,7 +19,7 @@ _PACKAGES = (
     *("rich", "scikit-learn", "scipy", "torch", "torchmetrics", "transformers", "wandb"),
 )
 _DOMAIN_CHARACTERS = 2_000_000
-_SECTION_CHARACTERS = {1: 16_000, 2: 2000}
+_SECTION_CHARACTERS = {1: 16_000, 2: 2000, 3: 2000}
 """By the reader's version. A long file becomes several documents, since a held-out split of a few
 dozen can be harder or easier than the rest by more than any weights gain."""
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -45,6 +46,19 @@ class Manifest:
     """Among the token ids that were given as such."""
     template: str | None = None
     """The chat template, if conversations went through it."""
+    unused: dict[str, list[str]] = field(default_factory=dict)
+    """The parts of a domain's conversations that neither the reader nor the template uses."""
+    spelt_ends: dict[str, int] = field(default_factory=dict)
+    """How often a domain's text spells out the end token."""
+    is_version_3: bool = False
+    """Whether the reader's version was 3 or later."""
+
+    def holds_for(self, template: str, reader_version: int) -> bool:
+        """Records of plain text or ids are read alike by versions 2 and 3, so they are kept."""
+        is_alike = not (self.template or self.skipped) and self.forms.keys() >= self.domains.keys()
+        is_alike = is_alike and all(unicodedata.is_normalized("NFC", one) for one in self.labels)
+        is_same_reader = self.is_version_3 == (reader_version > 2)
+        return self.template in (None, template) and (is_same_reader or is_alike)
 
     def add(self, other: Manifest) -> None:
         self.domains |= other.domains
@@ -56,6 +70,8 @@ class Manifest:
         for name, forms in other.forms.items():
             self.forms[name] = sorted({*forms, *self.forms.get(name, ())})
         self.unread_chats |= other.unread_chats
+        self.unused |= other.unused
+        self.spelt_ends |= other.spelt_ends
         self.empty = dict(Counter(self.empty) + Counter(other.empty))
         self.labels = dict(Counter(self.labels) + Counter(other.labels))
         ids = [one for one in (self.highest_id, other.highest_id) if one is not None]
@@ -73,8 +89,8 @@ class Cache:
         key = xxhash.xxh3_128_hexdigest(json.dumps(inputs).encode())
         return self._folder / "manifests" / f"{key}.json"
 
-    def load(self, inputs: object, template: str) -> Manifest | None:
-        """What was saved for these inputs, if all of it is still there and still holds."""
+    def load(self, inputs: object) -> Manifest | None:
+        """What was saved for these inputs, if all of it is still there."""
         try:
             manifest = read_json(self._path(inputs))
             domains = {
@@ -83,8 +99,7 @@ class Cache:
                 if (domain := Domain.open(self.domains / fingerprint))
             }
             whole = len(domains) == len(manifest["domains"])
-            holds = manifest.get("template") in (None, template)
-            return replace(Manifest(**manifest), domains=domains) if whole and holds else None
+            return replace(Manifest(**manifest), domains=domains) if whole else None
         except (InputError, KeyError, TypeError):
             return None
 

@@ -9,7 +9,9 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from mixmix.config.section import Added, Section
 from mixmix.errors import InputError
+from mixmix.reading.conversations import READER_VERSION
 from mixmix.reading.forms import TEXT_FIELD, Fields, Format
+from mixmix.reading.records import one_spelling
 
 
 def _path_as_text(value: Any) -> Any:
@@ -81,9 +83,12 @@ class CorpusConfig(Section):
     """Start each document of text with the tokenizer's start token. By default, if the tokenizer
     itself does."""
 
-    reader_version: Annotated[int, Added(before=1)] = Field(default=2, ge=1, le=2)
-    """The rules that turn files into domains and tokens. A run that release 0.1 began keeps 1,
-    which takes names literally and reads only plain text."""
+    reader_version: Annotated[int, Added(before=1)] = Field(
+        default=READER_VERSION, ge=1, le=READER_VERSION
+    )
+    """The rules that turn files into domains and tokens. A run that release 0.2 began keeps 2,
+    which knows fewer marks in conversations and fewer of the files that pipelines leave. One of
+    release 0.1 keeps 1, which takes names literally and reads only plain text."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -107,6 +112,7 @@ def fields_of(config: CorpusConfig, domain: str | None) -> Fields:
         tuple(_as_list(names)),
         "text" if config.reader_version == 1 and form == "auto" else form,
         f"data.text_field{alone}",
+        config.reader_version,
     )
 
 
@@ -126,7 +132,7 @@ def domain_of_value(config: CorpusConfig) -> dict[str | None, str] | None:
         return None
     domain_of: dict[str | None, str] = {}
     for domain, values in (config.domains or {}).items():
-        for value in values:
+        for value in (one_spelling(value, config.reader_version) for value in values):
             if domain_of.setdefault(value, domain) != domain:
                 raise InputError(
                     f"data.domains puts {value!r} in both {domain_of[value]!r} and {domain!r}. "

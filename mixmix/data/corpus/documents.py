@@ -74,6 +74,8 @@ class Tokenising:
     """How many records had each label."""
     empty: Counter[str] = field(default_factory=Counter)
     """How many records of each domain had nothing to learn from."""
+    spelt_ends: Counter[str] = field(default_factory=Counter)
+    """How often each domain's text spells out the end token."""
     _kinds: dict[str, type] = field(default_factory=dict)
 
     def domain(self, label: str | None) -> str | None:
@@ -133,6 +135,8 @@ class Tokenising:
     def _write_text(self, piece: Piece, tokens: np.ndarray, writer: DomainWriter) -> None:
         content = piece.content.encode()
         text_bytes = len(content)
+        for mark in self.tokenizer.end_marks:
+            self.spelt_ends[piece.domain] += piece.content.count(mark)
         bos = self.tokenizer.bos if piece.opens_document else None
         if self.max_tokens:
             room = self.max_tokens - writer.length - piece.opens_document - bool(bos)

@@ -14,9 +14,9 @@ from mixmix.data.corpus.sources import File
 from mixmix.errors import InputError
 from mixmix.reading.compression import DAMAGE, open_text, without_compression
 from mixmix.reading.finding import format_suffix, is_paperwork
-from mixmix.reading.forms import Fields
+from mixmix.reading.forms import BESIDE_IDS, Fields
 from mixmix.reading.json_values import starts_array
-from mixmix.reading.token_files import index_of
+from mixmix.reading.token_files import chunks_in, index_of, is_chunk, is_padded
 
 READABLE = "JSON Lines, JSON arrays, Parquet, Arrow, text or token ids"
 _FORMATS = {
@@ -30,6 +30,9 @@ _COMPANIONS = {".idx": ".bin", ".csv.gz": ".npy", ".ds.index": ".ds", ".ds.metad
 _NO_SUFFIX = re.compile(r"(\.(\d[\w-]*|a[a-z]))?")
 """Or the one that `split` adds."""
 _LABELS = re.compile(r"^labels?([-_.\d]|$)|(labels?|loss)_mask|_label_document$|_mask$")
+_ABOUT_IDS = re.compile(
+    r"(^|[-_.])(masks?|labels|(token_type|position|segment)_ids|offsets|len(gth)?s)([-_.]\d+)*$"
+)
 _ANNOTATIONS = {"attributes", "quality_signals", "minhash", "duplicates"}
 _SCRATCH = {"_temporary", "_delta_log"}
 _HEAD_CHARACTERS = 2**16
@@ -41,6 +44,9 @@ class Unread(NamedTuple):
     reason: str
     is_expected: bool = False
     """Whether nobody would want it read, so that it deserves no warning."""
+
+
+_COMPANION = Unread("belongs to a file of tokens", is_expected=True)
 
 
 @dataclass(frozen=True)
@@ -75,6 +81,8 @@ class Recogniser:
             return Unread("was left by the job that wrote the table")
         if unread := companion(path):
             return unread
+        if self.reader_version > 2 and _is_read_with_ids(path):
+            return _COMPANION
         if suffix in _TOKEN_SUFFIXES | {".idx", ".mds"}:
             return self._tokens(path, chosen)
         if _ANNOTATIONS.intersection(folders) and not self._holds_documents(path):
@@ -104,6 +112,8 @@ class Recogniser:
     def _tokens(self, path: Path, chosen: bool) -> File | Unread:
         suffix = format_suffix(path)
         is_asked = chosen or any(fields.format == "tokens" for fields in self.fields)
+        is_current = self.reader_version > 2
+        is_asked = is_asked or (is_current and is_chunk(path))
         if suffix == ".mds":
             reason = "is a Mosaic shard, which must be converted to Parquet"
         elif suffix == ".idx":
@@ -111,7 +121,11 @@ class Recogniser:
         elif without_compression(path) != path:
             reason = "must be unpacked to be read in place"
         elif _LABELS.search(path.stem):
-            return Unread("holds labels, which are read only from a table's columns")
+            return Unread("holds labels, which are read only beside rows named input_ids")
+        elif is_current and not chosen and _ABOUT_IDS.search(path.stem):
+            return Unread("is named like an array about token ids, and not of them")
+        elif is_current and is_padded(path):
+            return File(path, "padded", is_sniffed=True)
         elif suffix == ".bin" and not (is_asked or index_of(path).exists()):
             reason = "has no .idx. If it is bare token ids, set data.format to tokens"
         else:
@@ -183,8 +197,16 @@ def _head(path: Path, characters: int = _HEAD_CHARACTERS) -> str:
 def companion(path: Path) -> Unread | None:
     for ending, owner in _COMPANIONS.items():
         if path.name.endswith(ending) and Path(str(path).removesuffix(ending) + owner).exists():
-            return Unread("belongs to a file of tokens", is_expected=True)
+            return _COMPANION
     return None
+
+
+def _is_read_with_ids(path: Path) -> bool:
+    if path.name == "index.json":
+        return bool(chunks_in(path))
+    masks = (name for name in BESIDE_IDS if name in path.name)
+    owners = (path.with_name(path.name.replace(name, "input_ids")) for name in masks)
+    return any(owner.is_file() and is_padded(owner) for owner in owners)
 
 
 def holds_records(path: Path) -> bool:

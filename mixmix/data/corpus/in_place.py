@@ -39,9 +39,10 @@ def map_domain(
     tokenizer: Tokenizer,
     shares: SplitShares,
     max_tokens: int | None,
+    reader_version: int,
 ) -> tuple[AssembledDomain, Manifest]:
-    facts = (tokenizer.vocab_size, tokenizer.eos_id) if tokenizer.is_chosen else (None, None)
-    files = [open_token_file(path, *facts) for path in paths]
+    size, end = (tokenizer.vocab_size, tokenizer.eos_id) if tokenizer.is_chosen else (None, None)
+    files = [open_token_file(path, size, end, reader_version) for path in paths]
     total = sum(file.span.length for file in files)
     if not total:
         raise InputError(f"There are no tokens in {paths[0]}. Leave it out.")

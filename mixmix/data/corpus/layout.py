@@ -14,10 +14,11 @@ from mixmix.data.corpus.formats import READABLE, Recogniser, Unread
 from mixmix.data.corpus.sources import HUB_PREFIX, File, HubDataset, Source
 from mixmix.data.corpus.walking import Found, Walker, fixed_part, is_pattern, saved_shards
 from mixmix.errors import InputError
-from mixmix.reading.records import Reader
+from mixmix.reading.records import Reader, one_spelling
 
 Sources = dict[str | None, list[Source]]
 """Each domain's sources in reading order, or under None those whose records name theirs."""
+_NO_FIELDS = ("text", "tokens", "padded")
 
 
 @dataclass
@@ -43,6 +44,8 @@ class _Finder:
         self.layout = Layout(unread=self.walker.unread)
         self.named: set[Path] = set()
         self.matched: set[Path] = set()
+        self.spelt: set[str] = set()
+        """The names of files and folders in the places that the user gave."""
         self.held_out: set[str] = set()
         """The real paths of the files that the settings hold out."""
         self.root = Path(config.path or "").expanduser()
@@ -146,7 +149,8 @@ class _Finder:
         if self.is_literal or (len(matches) == 1 and not is_listed):
             places = assigning.literal_places(found)
         else:
-            places, doubts = assigning.places_of(found, root, self.config.keep_splits)
+            rules = self.config.keep_splits, self.config.reader_version
+            places, doubts = assigning.places_of(found, root, *rules)
         by_domain: dict[str, dict[Found, str]] = {}
         for one, (name, split) in zip(found, places, strict=True):
             if name is None:
@@ -167,13 +171,14 @@ class _Finder:
     def _by_partition(self, local: list[Found]) -> Mapping[Found, str | None]:
         """Each file's domain, if the domain field is in the folders' names."""
         column = self.config.domain_field or ""
-        values = {one: naming.partitions(one.file.path.parts).get(column) for one in local}
+        found = {one: naming.partitions(one.file.path.parts).get(column, "") for one in local}
+        values = {one: one_spelling(v, self.config.reader_version) for one, v in found.items()}
         if self.is_literal or not all(values.values()):
-            if flat := [one.file for one in local if one.file.format in ("text", "tokens")]:
+            if flat := [one.file for one in local if one.file.format in _NO_FIELDS]:
                 what = "plain text" if flat[0].format == "text" else "bare tokens"
                 raise InputError(f"{flat[0]} is {what} and has no fields. Unset data.domain_field.")
             return {}
-        self.layout.partition_values = {str(value) for value in values.values()}
+        self.layout.partition_values = set(values.values())
         domain_of = domain_of_value(self.config)
         names = {one: domain_of.get(value) if domain_of else value for one, value in values.items()}
         for one in (one for one, name in names.items() if name is None):
@@ -182,13 +187,21 @@ class _Finder:
 
     def _matches(self, place: str, root: str | None) -> list[Path]:
         matches = self.walker.matches(place, root)
+        self.spelt.update(*(Path(one).expanduser().parts for one in (place, root or "")))
         (self.matched if is_pattern(place) else self.named).update(matches)
         return matches
 
     def _files_at(self, match: Path, name: str | None, chosen: bool = True) -> list[Found]:
         names = [name] if name else [None, *named_domains(self.config)]
         fields = [fields_of(self.config, one) for one in names]
-        return self.walker.files(match, Recogniser(fields, self.config.reader_version), chosen)
+        version, kept = self.config.reader_version, []
+        for one in self.walker.files(match, Recogniser(fields, version), chosen):
+            if version > 2 and (name := assigning.rejected_part(one, self.spelt)):
+                reason = f"is taken for what a filter threw out, by the name {name}"
+                self.walker.unread[one.file.path] = Unread(reason)
+            else:
+                kept.append(one)
+        return kept
 
     def _sifted(self, found: list[Found], name: str | None) -> list[Found]:
         if self.held_out:

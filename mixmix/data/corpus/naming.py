@@ -25,11 +25,17 @@ _SHARD_WORD = r"(?:(?:global|local)[-_])?(?:part|shard|chunk|split|batch|file|ra
 _SHARD_MARK = re.compile(
     r"(?:^|[-_.])(?:\d+[-_]of[-_]\d+|[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}|[0-9a-f]{32}).*"
 )
+_HASH = re.compile(r"(?<![^-_.])[0-9a-f]{6,}(?![^-_.])")
 _NUMBERED = re.compile(r"(.*?)([-_. ]?)(\d+)")
 _WRAPPER = re.compile(
     r"data(sets?)?|documents|corpus|default|raw|jsonl?|parquet|tokeni[sz]ed|tokens|v\d[\d._]*", re.I
 )
 """Folders that only hold the corpus."""
+_REJECTED = re.compile(
+    r"(\d+[-_])?(removed|rejected|rejects|excluded|dropped|discarded|filtered[-_]?out|quarantined?)"
+    r"([-_](docs|documents|data|samples|records|by[-_].+|\d+))?",
+    re.IGNORECASE,
+)
 
 
 class Named(NamedTuple):
@@ -88,6 +94,25 @@ def from_depth(path: Named, depth: int) -> Named:
     return path._replace(parts=(*above, *path.parts[depth:]))
 
 
+def with_hashes_as_shards(paths: Sequence[Named]) -> list[Named]:
+    """Turns web-3fa9c01b into web-part-0. Digits alone are a hash only beside others as long."""
+    hashes = {one for path in paths for part in path.parts for one in _HASH.findall(part)}
+    lengths = {len(one) for one in hashes if not (one.isdecimal() or one.isalpha())}
+
+    def numbered(found: re.Match[str]) -> str:
+        return "part-0" if len(found[0]) in lengths and not found[0].isalpha() else found[0]
+
+    def renamed(part: str) -> str:
+        return part if _SHARD_MARK.search(part) else _HASH.sub(numbered, part)
+
+    return [path._replace(parts=tuple(map(renamed, path.parts))) for path in paths]
+
+
+def is_rejected(name: str) -> bool:
+    """Whether a filter would keep what it threw out under this name."""
+    return bool(_REJECTED.fullmatch(_without_shard_marks(name)))
+
+
 def looks_held_out(path: Named) -> bool:
     """Whether its owner would be surprised to see it trained on."""
     parts = path.parts[-1:] if path.is_prose else path.parts
@@ -103,7 +128,9 @@ def differing_in_numbers(names: Iterable[str]) -> list[str]:
     """The first few names that may be shards or dates of one source."""
     families: dict[str, list[str]] = {}
     for name in names:
-        families.setdefault(re.sub(r"\d+", "0", name), []).append(name)
+        # A long last word with a digit in it may be a random mark.
+        shape = re.sub(r"(?<=[-_.])(?=[^\W_]*\d)[^\W_]{6,}$|\d+", "0", name)
+        families.setdefault(shape, []).append(name)
     return next((family for family in families.values() if len(family) > 1), [])
 
 

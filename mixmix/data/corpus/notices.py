@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import unicodedata
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
@@ -16,6 +18,7 @@ from mixmix.data.corpus.tokenizer import Tokenizer
 from mixmix.errors import listed, suggest
 
 _MOST_UNKNOWN = 0.05
+_MOST_PADDING = 0.05
 _LEAST_KEPT = 0.5
 """Of a text's bytes. A normaliser changes a few, but a tokenizer that loses half drops letters."""
 
@@ -38,6 +41,7 @@ def warnings_about(
 ) -> Iterator[str]:
     yield from _about_files(reading, domains)
     yield from _about_records(config, reading)
+    yield from _about_padding(domains, reading)
     yield from _about_tokens(domains, reading)
 
 
@@ -83,6 +87,17 @@ def _about_records(config: CorpusConfig, reading: Reading) -> Iterator[str]:
             f"all of it. For the answers alone, set data.format.{name} to chat; to keep to the "
             "text, set it to text."
         )
+    for name, parts in manifest.unused.items():
+        yield (
+            f"Not used in the conversations of {name}, by mixmix or by the chat template: "
+            f"{listed(parts, most=12)}. `mixmix inspect` shows what is trained on."
+        )
+    for name, count in manifest.spelt_ends.items():
+        if 2 * count > sum(manifest.domains[name].documents.values()):
+            yield (
+                f"The text of {name} spells out the end token ({count:,} in all), which is read as "
+                "plain text. Remove it, or in a text file give it a line of its own."
+            )
     seen = reading.layout.partition_values or set(manifest.labels)
     wanted = domain_of_value(config) or {}
     for value, domain in wanted.items() if seen else ():
@@ -94,8 +109,28 @@ def _about_records(config: CorpusConfig, reading: Reading) -> Iterator[str]:
             ).rstrip()
     spellings: dict[str, str] = {}
     for name in manifest.domains:
-        if (first := spellings.setdefault(name.casefold(), name)) != name:
+        plain = re.sub(r"[\s\u200b-\u200f\ufeff]", "", unicodedata.normalize("NFKC", name))
+        if (first := spellings.setdefault(plain.casefold(), name)) != name:
             yield f"{first!r} and {name!r} are two domains. To join them, use data.domains."
+
+
+def _about_padding(domains: Mapping[str, AnyDomain], reading: Reading) -> Iterator[str]:
+    """Padding that no mask points out shows as long runs of one id that is no word."""
+    tokenizer = reading.tokenizer
+    fillers = [0, *(tokenizer.vocab.get(token, 0) for token in tokenizer.special)]
+    fillers.append(tokenizer.vocab.get(tokenizer.settings.get("pad_token", ""), 0))
+    for name, domain in domains.items():
+        if not reading.manifest.forms.get(name, ["text"])[0].startswith("tokens"):
+            continue
+        sample = domain.split("train").tokens.sample(blocks=16)
+        repeats = sample[1:][(sample[1:] == sample[:-1]) & (sample[1:] >= 0)]
+        repeats = repeats[np.isin(repeats, fillers)] if reading.has_tokenizer else repeats
+        ids, counts = np.unique(repeats, return_counts=True)
+        if (share := counts.max(initial=0) / len(sample)) > _MOST_PADDING:
+            yield (
+                f"{share:.0%} of {name} is runs of the id {ids[counts.argmax()]}. If that is "
+                "padding, it is trained on and counted. Give the rows an attention_mask."
+            )
 
 
 def _about_tokens(domains: Mapping[str, AnyDomain], reading: Reading) -> Iterator[str]:

@@ -14,6 +14,7 @@ import xxhash
 from mixmix.errors import InputError
 from mixmix.files import as_input_error
 from mixmix.reading.records import Reader, Record
+from mixmix.reading.token_files import masks_of, padded_rows
 
 HUB_PREFIX = "hf:"
 _HUB_FORM = "hf:owner/name[@revision][:subset[:split]][?data_dir=FOLDER][&data_files=PATTERN]"
@@ -35,7 +36,8 @@ class Source(Protocol):
 class File:
     path: Path
     format: str
-    """One of "json", "array", "table", "text" and "tokens". Tokens are mapped, and not read."""
+    """One of "json", "array", "table", "text", "padded" (ids with masks in files beside them)
+    and "tokens". Tokens are mapped, and not read."""
     is_sniffed: bool = False
     """Whether the content told the format, where the name would not."""
 
@@ -47,6 +49,8 @@ class File:
             from mixmix.reading.arrow_records import table_rows  # pyarrow is slow to import
 
             return reader.rows(self.path, table_rows(reader, self.path))
+        if self.format == "padded":
+            return reader.rows(self.path, padded_rows(self.path))
         if self.format == "text":
             return reader.text(self.path)
         return reader.json(self.path, is_array=self.format == "array")
@@ -55,11 +59,17 @@ class File:
         with as_input_error(self.path):
             status = self.path.stat()
         stamp = str(self.path.absolute()), status.st_size, status.st_mtime_ns, status.st_ctime_ns
-        return (*stamp, self.format) if self.is_sniffed else stamp
+        masks = (mask.stamp() for mask in self._masks())
+        return (*stamp, self.format, *masks) if self.is_sniffed else stamp
 
     def digest(self) -> object:
         with as_input_error(self.path), self.path.open("rb") as file:
-            return self.format, hashlib.file_digest(file, xxhash.xxh3_128).hexdigest()
+            content = hashlib.file_digest(file, xxhash.xxh3_128).hexdigest()
+        return self.format, content, *(mask.digest() for mask in self._masks())
+
+    def _masks(self) -> list[File]:
+        masks = masks_of(self.path) if self.format == "padded" else {}
+        return [File(path, name) for name, path in masks.items()]
 
 
 @dataclass(frozen=True)

@@ -127,9 +127,10 @@ def _domains(sources: Sources, builder: Builder) -> tuple[dict[str, AnyDomain], 
     }
     manifest = builder.load_or_build({n: of for n, of in sources.items() if n not in mapped})
     domains: dict[str, AnyDomain] = dict(manifest.domains)
-    tokenizer, budget = builder.tokenizer, builder.config.max_tokens_per_domain
+    reading = builder.config.max_tokens_per_domain, builder.config.reader_version
     for name, paths in mapped.items():
-        domains[name], facts = map_domain(name, paths, tokenizer, builder.shares_of(name), budget)
+        shares = builder.shares_of(name)
+        domains[name], facts = map_domain(name, paths, builder.tokenizer, shares, *reading)
         manifest.add(facts)
     return domains, manifest
 

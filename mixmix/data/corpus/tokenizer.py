@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -68,6 +70,12 @@ class Tokenizer(ABC):
     def chat_template(self) -> str:
         start = "{{ bos_token }}" if self.bos and "bos_token" in self.settings else ""
         return self.settings.get("chat_template") or start + _PLAIN_TEMPLATE
+
+    @cached_property
+    def end_marks(self) -> tuple[str, ...]:
+        """How a text may spell out the end of a document. GPT-2's way outlives its tokenizer."""
+        marks = dict.fromkeys([self.settings["eos_token"], "<|endoftext|>"])
+        return tuple(mark for mark in marks if re.fullmatch(r"<.+>|\[.+\]", mark))
 
     def count_bytes(self, tokens: np.ndarray) -> int:
         """The UTF-8 length of the text that these tokens stand for."""
