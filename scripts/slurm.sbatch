@@ -1,6 +1,7 @@
 #!/bin/bash
-# sbatch scripts/slurm.sbatch CORPUS TOKENIZER RUN_FOLDER
-# All three must be on a file system that every node sees. Submit it again to continue the run.
+# sbatch scripts/slurm.sbatch CORPUS TOKENIZER RUN_FOLDER [--KEY VALUE ...]
+# All three must be on a file system that every node sees. When the job is preempted or nears its
+# time limit, it saves, returns to the queue and later goes on.
 #SBATCH --job-name=mixmix
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=8
@@ -9,7 +10,19 @@
 #SBATCH --time=24:00:00
 #SBATCH --signal=TERM@300
 #SBATCH --requeue
+#SBATCH --open-mode=append
 
-srun --kill-on-bad-exit=1 mixmix train --config multi_gpu.yaml \
+# If this shell died of a SIGTERM, SLURM would end the tasks before they had saved.
+trap : TERM
+
+srun --kill-on-bad-exit=1 --cpus-per-task="$SLURM_CPUS_PER_TASK" \
+  mixmix train --config multi_gpu.yaml \
   --data.path "$1" --data.tokenizer "$2" --out "$3" --cache "$3-cache" \
-  --trainer.num_nodes "$SLURM_JOB_NUM_NODES" --trainer.devices "$SLURM_NTASKS_PER_NODE"
+  --trainer.num_nodes "$SLURM_JOB_NUM_NODES" --trainer.devices "$SLURM_NTASKS_PER_NODE" "${@:4}"
+status=$?
+
+# 143 means stopped by SIGTERM. A job that was cancelled or requeued is no longer RUNNING.
+if ((status == 143)) && [[ $(squeue --noheader --jobs "$SLURM_JOB_ID" --format %T) == RUNNING ]]; then
+  scontrol requeue "$SLURM_JOB_ID"
+fi
+exit "$status"

@@ -9,12 +9,10 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import torch
-from torch.utils.data import DataLoader
-
 from mixmix.data.groups import Batch, GroupedData
 from mixmix.data.ranks import Ranks
 from mixmix.data.stream import MixtureStream
+from mixmix.data.workers import read_in_workers
 from mixmix.errors import InputError
 
 
@@ -66,20 +64,10 @@ class TrainingLoader:
         return self._stream.position, self._stream.batch_size, self._stream.weights.tobytes()
 
     def _read_ahead(self) -> Iterator[Batch]:
-        dataset: Any = self._groups
         parts = (draw.part(*self._ranks) for draw in self._stream.lookahead())
-        loader = DataLoader(
-            dataset,
-            batch_size=None,
-            sampler=map(self._groups.for_worker, parts),
-            num_workers=self._workers,
-            collate_fn=_unchanged,
-            # Seeds the workers without drawing on the model's random numbers.
-            generator=torch.Generator().manual_seed(
-                hash((self._stream.seed, self._stream.position, self._ranks.rank))
-            ),
-        )
-        return iter(loader)
+        seed = hash((self._stream.seed, self._stream.position, self._ranks.rank))
+        keys = map(self._groups.for_worker, parts)
+        return read_in_workers(self._groups, keys, self._workers, seed)
 
     # The data module keeps the state. These two tell Lightning that a resume is safe.
     def state_dict(self) -> dict[str, Any]:
@@ -102,7 +90,3 @@ class EvaluationLoader:
 
     def __iter__(self) -> Iterator[Batch]:
         return self._groups.sweep(self._batch_size, self._ranks)
-
-
-def _unchanged(batch: Any) -> Any:
-    return batch

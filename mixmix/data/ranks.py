@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from datetime import timedelta
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,6 +11,9 @@ import torch.distributed as dist
 
 if TYPE_CHECKING:
     from lightning import Trainer
+
+LONGEST_WAIT = timedelta(days=365)
+"""For a rank with work of its own, such as a proxy to train. The job's timeout is for steps."""
 
 
 class Ranks(NamedTuple):
@@ -33,12 +37,11 @@ class Ranks(NamedTuple):
         dist.all_reduce(total)
         return total
 
-    def any(self, *flags: bool) -> list[bool]:
-        """Whether each flag is set on any rank. The hosts agree, so none waits for its device."""
-        votes = torch.tensor(flags, dtype=torch.int32, device="cpu")
-        if self.size > 1:
-            dist.all_reduce(votes, group=_hosts(dist.group.WORLD))
-        return votes.bool().tolist()
+    def any(self, flags: list[bool], device: torch.device) -> list[bool]:
+        """Whether each flag is set on any rank. Several ranks vote on `device`, and wait for it."""
+        if self.size == 1:
+            return flags
+        return self.sum(torch.tensor(flags, dtype=torch.int32, device=device)).bool().tolist()
 
     def barrier(self) -> None:
         """Wait until every rank has come this far."""
@@ -48,17 +51,18 @@ class Ranks(NamedTuple):
         """Rank 0's value, on every rank."""
         values = [value]
         if self.size > 1:
-            dist.broadcast_object_list(values)
+            dist.broadcast_object_list(values, group=_patient(dist.group.WORLD))
         return values[0]
 
     def gather(self, value: Any) -> list[Any]:
         """Every rank's value, on every rank."""
         values = [value] * self.size
         if self.size > 1:
-            dist.all_gather_object(values, value)
+            dist.all_gather_object(values, value, group=_patient(dist.group.WORLD))
         return values
 
 
 @lru_cache(maxsize=1)
-def _hosts(world: Any) -> Any:
-    return world if dist.get_backend(world) == "gloo" else dist.new_group(backend="gloo")
+def _patient(_world: Any) -> Any:
+    """A second group of all ranks, on the job's own backend. A new job gets a new one."""
+    return dist.new_group(timeout=LONGEST_WAIT)

@@ -20,26 +20,25 @@ from lightning import Fabric, Trainer
 from lightning.fabric.strategies import DDPStrategy
 from lightning.pytorch.strategies import ModelParallelStrategy
 
-from mixmix.data.ranks import Ranks
 from mixmix.engine.config import LanguageConfig
+from mixmix.engine.launchers import check_tasks, environment_plugins, started_tasks
+from mixmix.engine.signals import passed_on_to
 from mixmix.errors import InputError, suggest
 from mixmix.files import write_json
 from mixmix.training.proxies import QUIET
 
 PATIENCE = timedelta(hours=12)
-"""How long a rank waits for the others, which may be tokenising or training their own proxies."""
+"""How long a rank waits for the others within a step, or at the start, when they may tokenise."""
+SHARDED_PRECISIONS = ("32-true", "bf16-mixed", "bf16-true", "16-true")
 PARENT = "MIXMIX_PARENT_PID"
 
 
 def placement(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Where to train: on one device, unless the config or torchrun says more."""
-    per_node = nodes = 1
-    if "LOCAL_WORLD_SIZE" in os.environ:
-        per_node = int(os.environ["LOCAL_WORLD_SIZE"])
-        # Lightning may remove WORLD_SIZE when a fit ends.
-        nodes = int(os.environ.get("WORLD_SIZE", Ranks.of().size)) // per_node
+    """Where to train: on one device, unless the config or a launcher says more."""
+    per_node, nodes = started_tasks()
     defaults = {"accelerator": "auto", "devices": per_node, "num_nodes": nodes}
-    return {key: arguments.get(key, default) for key, default in defaults.items()}
+    chosen = {key: arguments.get(key, default) for key, default in defaults.items()}
+    return chosen | {"plugins": environment_plugins()}
 
 
 def new_trainer(arguments: dict[str, Any], may_shard: bool, **ours: Any) -> Trainer:
@@ -52,12 +51,26 @@ def new_trainer(arguments: dict[str, Any], may_shard: bool, **ours: Any) -> Trai
     strategy = settings.get("strategy", "auto")
     if strategy not in ("auto", "ddp", "ddp_find_unused_parameters_true", "fsdp2"):
         raise InputError(f"trainer.strategy is {strategy!r}; choose auto, ddp or fsdp2.")
+    trainer = _trainer(settings | {"strategy": "auto" if strategy == "fsdp2" else strategy})
+    if strategy == "fsdp2" and may_shard and trainer.world_size > 1:
+        _check_sharded_precision(settings.get("precision"))
+        sharded = ModelParallelStrategy(trainer.world_size, tensor_parallel_size=1)
+        trainer = _trainer(settings | {"strategy": sharded})
+    # Lightning's handlers would end a fit without our checkpoint, or save one of their own.
+    trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
+    return trainer
+
+
+def _check_sharded_precision(precision: Any) -> None:
+    if str(precision) not in ("None", "32", "bf16", *SHARDED_PRECISIONS):
+        raise InputError(
+            f"trainer.strategy fsdp2 cannot train in trainer.precision {precision}. Choose from "
+            f"{', '.join(SHARDED_PRECISIONS)}, or use the strategy ddp."
+        )
+
+
+def _trainer(settings: dict[str, Any]) -> Trainer:
     try:
-        if strategy == "fsdp2":
-            settings["strategy"] = "auto"
-            ranks = Trainer(**settings).world_size
-            sharded = ModelParallelStrategy(data_parallel_size=ranks, tensor_parallel_size=1)
-            settings["strategy"] = sharded if may_shard and ranks > 1 else "auto"
         return Trainer(**settings)
     except Exception as error:  # Lightning refuses settings with errors of many kinds
         raise InputError(f"trainer: {error}") from error
@@ -69,12 +82,7 @@ def launched(config: LanguageConfig, trainer: Trainer, out: Path) -> Iterator[No
 
     `trainer` is one with the config's arguments, and says how many ranks there are to be.
     """
-    if trainer.world_size != trainer.num_devices * trainer.num_nodes:
-        raise InputError(
-            f"The launcher started {trainer.world_size} ranks, but trainer.devices × "
-            f"trainer.num_nodes is {trainer.num_devices * trainer.num_nodes}. Under SLURM, set "
-            "--ntasks-per-node to trainer.devices and start the command with srun."
-        )
+    check_tasks(trainer.num_devices, trainer.num_nodes, trainer.world_size)
     if config.batch_size < trainer.world_size:
         raise InputError(f"batch_size is too small to share among {trainer.world_size} ranks.")
     if trainer.world_size == 1:
@@ -127,11 +135,12 @@ def _own_ranks(config: LanguageConfig, out: Path, cluster: Any, trainer: Trainer
                 child = subprocess.Popen(
                     [sys.executable, "-m", "mixmix", "train", "--config", str(settings)],
                     env=inherited | {"LOCAL_RANK": str(rank), PARENT: str(os.getpid())},
-                    start_new_session=True,  # Ctrl-C goes to this process, which tells the others
+                    start_new_session=True,  # Ctrl-C goes to this process, which passes it on
                 )
                 children.append(child)
                 _in_background(_exit_if_it_fails, child, rank, leaving)
-            yield
+            with passed_on_to(children):
+                yield
         finally:
             leaving.set()
             for child in children:

@@ -66,10 +66,10 @@ class Experiment(PhaseRunner):
         if not Ranks.of().broadcast(record.exists()):
             if proxy and not (wrapper or callback):
                 self._train_small(name, weights)
+                Ranks.of().barrier()  # the other ranks read what rank 0 has saved
             else:
                 with self.stop.deferred():
                     self._train(name, weights, proxy, wrapper, callback)
-            Ranks.of().barrier()  # the other ranks read what rank 0 has saved
         return Phase.load(record)
 
     def train_on(self, name: str, search: Search) -> Outcome:
@@ -105,7 +105,8 @@ class Experiment(PhaseRunner):
         """The untrained module that `LanguageConfig.training` describes."""
         new = partial(new_module, training, self.data)
         if may_shard and self.is_sharded:
-            return build_sharded(new, self.device, **optim_arguments(training))
+            precision = training["trainer"].get("precision")
+            return build_sharded(new, self.device, precision, **optim_arguments(training))
         return new()
 
     def load(self, name: str, may_shard: bool = True) -> CausalLM:

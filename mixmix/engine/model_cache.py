@@ -74,7 +74,6 @@ class CachedModels:
                     for name, module in models.items():
                         self._save(name, module, seconds[name])
                     runner.checkpoints(self._phase_name(job)).clear()
-            Ranks.of().barrier()
         return self
 
     def load(self, name: str) -> CausalLM:

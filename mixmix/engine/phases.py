@@ -21,7 +21,7 @@ from mixmix.engine.config import LanguageConfig
 from mixmix.engine.data import LanguageData
 from mixmix.engine.monitor import Monitor, PhaseLogger
 from mixmix.engine.resume import Resume
-from mixmix.engine.signals import StopSignal
+from mixmix.engine.signals import Stopped, StopSignal
 from mixmix.engine.threads import threads_for
 from mixmix.mixture.budget import Budget
 from mixmix.runs.folder import RunFolder, file_stem
@@ -124,6 +124,8 @@ class PhaseRunner:
             may_shard=not proxy,
             max_steps=steps,
             max_epochs=-1,
+            # Under SLURM, Lightning would start from any hpc_ckpt file in the working folder.
+            default_root_dir=self.folder.path / "checkpoints",
             callbacks=[*callbacks, monitor, resume],
             logger=PhaseLogger(self.log, name, datamodule, per_step),
         )
@@ -134,7 +136,7 @@ class PhaseRunner:
         finally:
             monitor.close()
         if resume.was_stopped:
-            self.stop.now()
+            raise Stopped
         return monitor, resume.seconds
 
     def checkpoints(self, phase: str) -> Checkpoints:

@@ -51,7 +51,6 @@ class Resume(Callback):
                     callback.load_state_dict(saved)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._stop.listen()  # again, since Lightning has just put in its own handler
         state, self._state = self._state, None
         ranks = Ranks.of(trainer)
         data = attached_data(trainer)
@@ -79,7 +78,8 @@ class Resume(Callback):
             trainer.should_stop = True
         elif not partial:
             is_due = time.monotonic() - self._saved >= self._every_seconds
-            is_due, must_stop = Ranks.of(trainer).any(is_due, bool(self._stop.number))
+            votes = [is_due, bool(self._stop.number)]
+            is_due, must_stop = Ranks.of(trainer).any(votes, pl_module.device)
             if is_due or must_stop:
                 self._save(trainer, pl_module)
             if must_stop:

@@ -14,13 +14,15 @@ from mixmix.kernels.gptneo import from_config
 from mixmix.training.language import CausalLM
 
 
-def build_sharded(build: Callable[[], CausalLM], device: torch.device, **optim: Any) -> CausalLM:
+def build_sharded(
+    build: Callable[[], CausalLM], device: torch.device, precision: Any = None, **optim: Any
+) -> CausalLM:
     """Rank 0 calls `build` in its host's memory, and hands the weights out one tensor at a time."""
     ranks = Ranks.of()
     whole = build().model if ranks.rank == 0 else None
     with torch.device("meta"):
         module = CausalLM(from_config(ranks.broadcast(whole and whole.config)), **optim)
-    module.shard(init_device_mesh(device.type, (ranks.size,)))
+    module.shard(init_device_mesh(device.type, (ranks.size,)), precision)
     module.to_empty(device=device)
     options = state_dict.StateDictOptions(full_state_dict=True, broadcast_from_rank0=True)
     state_dict.set_model_state_dict(

@@ -106,6 +106,7 @@ class Tuning:
 
     def take_from_first_rank(self) -> None:
         if Ranks.of().size > 1:
+            Ranks.of().barrier()  # which, unlike a broadcast, waits however long that rank trains
             for tensor in self._state().values():
                 dist.broadcast(tensor, 0)
 

@@ -38,8 +38,11 @@ def gptneo_config(
 
 def from_config(config: Any) -> Any:
     """A new model of any architecture, fused if it is a GPTNeo."""
+    config = copy.deepcopy(config)
+    if config.model_type == "gpt_neo" and config._attn_implementation == "sdpa":
+        config._attn_implementation = "eager"  # it is a fused model's, which transformers refuses
     with offline():
-        return fuse(AutoModelForCausalLM.from_config(copy.deepcopy(config), dtype=torch.float32))
+        return fuse(AutoModelForCausalLM.from_config(config, dtype=torch.float32))
 
 
 class FusedAttention(GPTNeoSelfAttention):

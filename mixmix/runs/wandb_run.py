@@ -4,25 +4,30 @@ from __future__ import annotations
 
 import os
 import secrets
+import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import wandb
 from wandb.sdk import wandb_setup
 from wandb.sdk.lib import wbauth
+from wandb.sdk.mailbox import HandleAbandonedError, MailboxClosedError
 
 from mixmix.errors import InputError, warn
 from mixmix.files import read_json, write_json
 from mixmix.runs.config import RunConfig
 from mixmix.runs.results import Result
 
+_SERVICE_GONE = (ConnectionError, HandleAbandonedError, MailboxClosedError)
+
 
 class WandbRun:
     def __init__(self, run: Any) -> None:
         self._run = run
         self._phases: set[str] = set()
+        self._has_lost_service = False
 
     @classmethod
     @contextmanager
@@ -45,19 +50,32 @@ class WandbRun:
             )
         except wandb.Error as error:
             raise InputError(f"W&B did not start: {error} Try --wandb.mode offline.") from error
-        with run:
-            yield cls(run)
+        opened, status = cls(run), 1
+        try:
+            yield opened
+            status = 0
+        finally:
+            with opened._outliving_service():
+                run.finish(exit_code=status)
+            if opened._has_lost_service:
+                with suppress(*_SERVICE_GONE):
+                    wandb.teardown()  # or it would be tried at exit, with a traceback
 
     def log(self, phase: str, step: int, metrics: Mapping[str, float]) -> None:
-        # Every phase counts from 0, so each needs its own axis or their curves would overlap.
-        if phase not in self._phases:
-            self._phases.add(phase)
-            self._run.define_metric(f"{phase}/step", hidden=True)
-            self._run.define_metric(f"{phase}/*", step_metric=f"{phase}/step")
         named = {f"{phase}/{name}": value for name, value in metrics.items()}
-        self._run.log({f"{phase}/step": step, **named})
+        with self._outliving_service():
+            # Every phase counts from 0, so each needs its own axis or their curves would overlap.
+            if phase not in self._phases:
+                self._phases.add(phase)
+                self._run.define_metric(f"{phase}/step", hidden=True)
+                self._run.define_metric(f"{phase}/*", step_metric=f"{phase}/step")
+            self._run.log({f"{phase}/step": step, **named})
 
     def summarise(self, result: Result, weights_file: Path) -> None:
+        with self._outliving_service():
+            self._summarise(result, weights_file)
+
+    def _summarise(self, result: Result, weights_file: Path) -> None:
         rows = []
         for name, method in result.methods.items():
             self._run.summary[f"{name}/worst_test_loss"] = method.worst_loss
@@ -70,6 +88,16 @@ class WandbRun:
             artifact = wandb.Artifact(f"weights-{self._run.id}", type="mixture")
             artifact.add_file(str(weights_file))
             self._run.log_artifact(artifact)
+
+    @contextmanager
+    def _outliving_service(self) -> Iterator[None]:
+        """A scheduler's SIGTERM ends W&B's own process at once, while the run has yet to save."""
+        try:
+            yield
+        except _SERVICE_GONE:
+            if not self._has_lost_service:  # not a warning, which would become part of the result
+                print("mixmix: W&B has stopped. metrics/ still gets the log.", file=sys.stderr)
+            self._has_lost_service = True
 
 
 def _mode(asked: str | None) -> Any:

@@ -25,7 +25,7 @@ def compare(experiment: Experiment, weights_only: bool = False) -> dict[str, Met
     """Check what is left to check, start the ranks, then train and test each chosen method."""
     config, data, folder = experiment.config, experiment.data, experiment.folder
     with _quiet_libraries():
-        trainer = new_trainer(config.trainer_arguments(), may_shard=False)
+        trainer = new_trainer(config.trainer_arguments(), may_shard=not weights_only)
         check_model(config.model, data)
         if config.proxy.model:
             check_model(config.proxy.model, data)

@@ -190,15 +190,19 @@ class CausalLM(MixMaxModule):
         """Shard the model with FSDP2, block by block, under Lightning's ModelParallelStrategy."""
         strategy = self._trainer and self._trainer.strategy  # load_from_checkpoint has none
         if isinstance(strategy, ModelParallelStrategy) and not self.is_sharded:
-            self.shard(strategy.device_mesh["data_parallel"])
+            self.shard(strategy.device_mesh["data_parallel"], self.trainer.precision)
 
-    def shard(self, mesh: Any) -> None:
-        from torch.distributed.fsdp import fully_shard
+    def shard(self, mesh: Any, precision: Any = None) -> None:
+        """Shard the model over `mesh`, to be trained in a Trainer's `precision`."""
+        from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 
-        for part in self.model.modules():
-            if type(part).__name__ in (self.model._no_split_modules or ()):
-                fully_shard(part, mesh=mesh)
-        fully_shard(self.model, mesh=mesh)
+        policy = MixedPrecisionPolicy()
+        if precision in ("bf16-mixed", "bf16"):  # autocast alone would gather twice the bytes
+            policy = MixedPrecisionPolicy(param_dtype=torch.bfloat16, reduce_dtype=torch.float32)
+        # Gradients are reduced after every batch: to put that off, each rank would hold them whole.
+        for part in reversed(list(self.model.modules())):  # inner blocks must come first
+            if part is self.model or type(part).__name__ in (self.model._no_split_modules or ()):
+                fully_shard(part, mesh=mesh, mp_policy=policy)
         self.is_sharded = True
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from functools import partial
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
@@ -113,7 +114,12 @@ class ProxyTrainer:
         # Kept, so that a further fit goes on to the examples that this one did not reach.
         own = self._datamodules.setdefault(tuple(job.mixtures), job.datamodule(data))
         placement = job.placement(self.trainer.get("accelerator", "auto"))
-        Trainer(**self.trainer | placement).fit(module, datamodule=own)
+        arguments = self.trainer | placement
+        with TemporaryDirectory() as empty:
+            if not (arguments["logger"] or arguments["enable_checkpointing"]):
+                # Under SLURM, Lightning would start from any hpc_ckpt file in the working folder.
+                arguments["default_root_dir"] = empty
+            Trainer(**arguments).fit(module, datamodule=own)
 
     def _new(self, seed: int, state: dict[str, Any] | None = None) -> Any:
         assert self.factory is not None
