@@ -5,9 +5,12 @@ import sys
 import time
 from pathlib import Path
 
+import psutil
 import pytest
+import wandb
 
 from helpers import TINY_TEXT, answers, python, write_corpus
+from mixmix import MixMaxDataModule
 from mixmix.cli import main
 from mixmix.engine.checkpoints import Checkpoints
 from mixmix.runs import folder
@@ -32,33 +35,50 @@ def command(tmp_path):
 
 @pytest.fixture
 def stop_at(monkeypatch):
-    """Send this process a real signal as a run logs a given step."""
+    """As a run logs a given step, have another process signal it and all that it has started."""
 
     def arrange(step, number=signal.SIGINT):
         log, pending = RunLog.log, [number]
+        others = set(psutil.Process().children())
 
         def log_then_signal(self, phase, at, metrics):
             log(self, phase, at, metrics)
             if at == step and pending:
-                signal.raise_signal(pending.pop())
+                job = [psutil.Process(), *set(psutil.Process().children()) - others]
+                pids = " ".join(str(process.pid) for process in job)
+                subprocess.run(f"kill -{pending.pop():d} {pids}", shell=True, check=True)
 
         monkeypatch.setattr(RunLog, "log", log_then_signal)
 
     return arrange
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGUSR1])
 def test_a_signal_saves_and_the_same_command_goes_on(command, stop_at, tmp_path, capsys, number):
     words = ("--checkpoint_seconds", "1000", "--model.config.resid_dropout", "0.2")
     assert main(command("whole", *words)) == 0
+    wandb.teardown()  # so that the run starts a service of its own
+    helpers = ("--num_workers", "2", "--wandb.project", "p")
     stop_at(4, number)
-    assert main(command("stopped", *words)) == 128 + number
-    assert "Repeat the command" in capsys.readouterr().err
+    assert main(command("stopped", *words, *helpers)) == 128 + number
+    said = capsys.readouterr().err
+    assert "Repeat the command" in said and "Traceback" not in said
     assert (tmp_path / "stopped" / "checkpoints" / "mixmax.safetensors").exists()
     assert main(command("stopped", *words)) == 0
     assert answers(tmp_path / "stopped") == answers(tmp_path / "whole")
     logs = [(tmp_path / run / "metrics" / "mixmax.csv").read_text() for run in ("whole", "stopped")]
     assert logs[0] == logs[1]
+
+
+def test_a_signal_as_lightning_starts_is_saved_after_one_step(command, tmp_path, monkeypatch):
+    def signal_then_load(self, load=MixMaxDataModule.train_dataloader):
+        signal.raise_signal(signal.SIGTERM)
+        return load(self)
+
+    monkeypatch.setattr(MixMaxDataModule, "train_dataloader", signal_then_load)
+    assert main(command("run")) == 143
+    state = Checkpoints(tmp_path / "run" / "checkpoints", "mixmax").load()
+    assert state["data"]["stream"]["position"] == 1
 
 
 def test_a_signal_in_the_last_step_keeps_the_finished_model(command, stop_at, tmp_path):
@@ -129,18 +149,20 @@ def test_a_run_moves_from_one_rank_to_two_sharded_and_back(command, stop_at, tmp
     assert answers(tmp_path / "run")["mixmax"] == pytest.approx(expected, abs=1e-3)
 
 
-def test_a_proxy_that_the_second_rank_trains_alone_saves_its_weights(command, tmp_path):
+def test_each_rank_saves_its_own_proxy_when_only_the_first_is_signalled(command, tmp_path):
     words = "--trainer.devices 2 --mixmax.objective excess --proxy.steps 5000 --model.type llama"
-    words = command("run", *words.split())
-    checkpoints = Checkpoints(tmp_path / "run" / "checkpoints", "proxy-1")
+    words = command("run", *words.split(), "--checkpoint_seconds", "1000")
+    log = tmp_path / "run" / "metrics" / "proxy-0.csv"
     with subprocess.Popen([sys.executable, "-m", "mixmix", *words]) as job:
-        while job.poll() is None and not list(tmp_path.glob("run/checkpoints/proxy-1.*")):
+        while job.poll() is None and not (log.exists() and "\n1,20," in log.read_text()):
             time.sleep(0.05)
         job.terminate()
-    state = checkpoints.load()
-    assert state["model"] and state["optimizer"]
+    assert job.returncode == 143
+    for proxy in ("proxy-0", "proxy-1"):
+        state = Checkpoints(tmp_path / "run" / "checkpoints", proxy).load()
+        assert state["model"] and state["optimizer"]
 
 
 def test_runs_killed_at_random_moments_end_exactly_alike():
-    output = python(SCRIPTS / "kill_and_resume.py", "--kills", "1", "--steps", "8")
-    assert output.count(": equal") == 2
+    output = python(SCRIPTS / "kill_and_resume.py", "--kills", "1", "--ranks", "2", "--steps", "4")
+    assert "1 kills in" in output and "of which 0 ended differently" in output
