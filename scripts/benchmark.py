@@ -34,7 +34,7 @@ def measure(family: str, data: Path | None) -> list[Row]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*", metavar="FAMILY", help=", ".join(FAMILIES))
-    parser.add_argument("--data", type=Path, help="real data, as docs/performance.md says")
+    parser.add_argument("--data", type=Path, help="real data, as docs/evidence/performance.md says")
     options = parser.parse_args()
     if unknown := min(set(options.families) - set(FAMILIES), default=None):
         parser.error(f"no family {unknown!r}; choose from {', '.join(FAMILIES)}")

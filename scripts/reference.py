@@ -1,4 +1,4 @@
-"""Write docs/api.md from the docstrings, and docs/settings.md from the configs."""
+"""Write api.md from the docstrings and settings.md from the configs, in docs/reference."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from mixmix.data.corpus import prepare
 from mixmix.runs.export import export
 from mixmix.tracks.config import TRACKS, load_config
 
-DOCS = Path(__file__).parents[1] / "docs"
+DOCS = Path(__file__).parents[1] / "docs" / "reference"
 NOTICE = "<!-- Written by scripts/reference.py. Edit the docstrings, and run `make docs`. -->"
 SECTIONS = {
     "Solving": "solve solve_paper solve_target Scores Mixture",

@@ -16,12 +16,16 @@ from mixmix.config.describe import list_settings
 from mixmix.tracks.config import TRACKS, load_config, schema_of
 
 ROOT = Path(__file__).parents[1]
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 SHORTER = {
     "markov.yaml": "--trainer.max_steps 3 --data.max_length 4",
     "text.yaml": "--trainer.max_steps 3 --max_held_out 8 --data.max_tokens_per_domain 20000",
     "tabular.yaml": "--model.n_estimators 5",
 }
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def blocks(page, language):
@@ -50,7 +54,7 @@ def the_readers_own(folder):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=name_of)
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
@@ -74,7 +78,7 @@ def test_the_readmes_commands_run(tmp_path, monkeypatch):
         assert main([*words, *shorter]) == 0, words
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_and_config_examples_are_good(page, tmp_path):
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
         linked = page.parent / target if target else page
@@ -89,11 +93,11 @@ def test_links_and_config_examples_are_good(page, tmp_path):
 
 def test_the_generated_pages_are_up_to_date_and_leave_nothing_out():
     for file, page in reference.PAGES.items():
-        assert (ROOT / "docs" / file).read_text() == page(), "run `make docs`"
+        assert (reference.DOCS / file).read_text() == page(), "run `make docs`"
     assert set(mixmix.__all__) <= set(re.findall(r"^### (\w+)", reference.api_page(), re.MULTILINE))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_every_setting_that_a_page_names_exists(page):
     keys = {setting.key for track in TRACKS for setting in list_settings(schema_of(track))}
     keys |= {"proxy.model", "model.NAME"}
@@ -156,7 +160,7 @@ def test_the_examples_show_what_they_claim(example, tmp_path, monkeypatch, capsy
 
 
 def test_the_manuals_built_in_method_needs_one_file_and_one_line(tmp_path, monkeypatch):
-    code = blocks(ROOT / "docs" / "adding-a-method.md", "python")[-1]
+    code = blocks(ROOT / "docs" / "how-to" / "adding-a-method.md", "python")[-1]
     (tmp_path / "logarithm.py").write_text(code)
     monkeypatch.setattr(methods, "__path__", [*methods.__path__, str(tmp_path)])
     monkeypatch.setattr(methods, "MODULES", (*methods.MODULES, "logarithm"))

@@ -32,7 +32,7 @@ WORDS, LENGTH = 2048, 512
 
 def chat_sources(data: Path | None) -> dict[str, datasets.Dataset]:
     if data is None or not (data / "chat").is_dir():
-        raise InputError("Give --data a folder with chat/ and text/, as docs/transformers.md says.")
+        raise InputError("--data needs chat/ and text/: see docs/how-to/transformers.md.")
     datasets.disable_progress_bars()
     return runpy.run_path(str(EXAMPLE))["read_sources"](data / "chat")
 

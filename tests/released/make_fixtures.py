@@ -194,9 +194,9 @@ def make_laws():
 
 
 def listed_in_the_reference():
-    """The names that docs/api.md has, and the attributes that it gives to fitted objects."""
+    """The names that api.md has, and the attributes that it gives to fitted objects."""
     names, attributes = [], {}
-    for section in (SOURCE / "docs/api.md").read_text().split("\n### ")[1:]:
+    for section in next(SOURCE.glob("docs/**/api.md")).read_text().split("\n### ")[1:]:
         name = section.split()[0]
         tables = dict(re.findall(r"^\| (\w+) \| \|\n((?:\|.*\n?)+)", section, re.MULTILINE))
         rows = {title: re.findall(r"^\| `(\w+)", text, re.M) for title, text in tables.items()}
@@ -207,7 +207,7 @@ def listed_in_the_reference():
 
 
 def imported_in_the_manual():
-    files = [SOURCE / "README.md", *SOURCE.glob("docs/*.md"), *SOURCE.glob("examples/**/*.py")]
+    files = [SOURCE / "README.md", *SOURCE.glob("docs/**/*.md"), *SOURCE.glob("examples/**/*.py")]
     for file in sorted(files):
         for module, names in re.findall(r"from (mixmix\S*) import ([\w, ]+)", file.read_text()):
             prefix = "" if module == "mixmix" else f"{module}."

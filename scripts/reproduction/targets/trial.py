@@ -162,7 +162,7 @@ def run(study: Study) -> None:
 def second_corpus(study: Study) -> None:
     """The same sizes and junk on other text. --data holds the Debian packages of `STAND_INS`."""
     if study.data is None:
-        raise InputError("Give --data the folder of the packages in docs/results-finetuning.md.")
+        raise InputError("Give --data the folder of the packages in docs/evidence/fine-tuning.md.")
     folder = study.out / "second-corpus"
     write_domains({FILES[kind]: files for kind, files in STAND_INS.items()}, study.data, folder)
     trial, seeds = Trial(replace(study, data=folder), SMALL), study.seeds(quick=1, full=5)
