@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field, ValidationInfo, field_validator
 
@@ -11,6 +11,8 @@ from mixmix.config.section import Added, Section
 
 
 class ReadOptions(Section):
+    prefix: ClassVar[str] = "data."  # before an option's name in a warning
+
     header: bool | None = None
     """Whether a row names the columns. Detected by default."""
     columns: list[str] | None = None

@@ -45,7 +45,7 @@ class Table:
             sheet = read_sheet(path, content, self.options)
             rows, self._number_formats = iter(sheet.padded_rows()), sheet.formats
         else:
-            text = decode(path, content, self.options.encoding)
+            text = decode(path, content, self.options)
             rows, self._separator = delimited_rows(path, text, expected)
         self.cells, self.has_header, self.units = arrange(path, rows, self.options, expected)
 

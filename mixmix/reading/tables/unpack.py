@@ -12,6 +12,7 @@ from typing import BinaryIO
 from mixmix.errors import InputError, TableError, warn
 from mixmix.files import marked_encoding
 from mixmix.reading.compression import DAMAGE, unpacked
+from mixmix.reading.tables.options import ReadOptions
 
 MAX_BYTES = 2**31
 _SAMPLE_BYTES = 2**26
@@ -80,31 +81,31 @@ def check_size(path: Path, size: int) -> None:
         )
 
 
-def decode(path: Path, content: bytes, legacy_encoding: str | None) -> str:
-    """Text with plain line ends. `legacy_encoding` applies only to what is not Unicode."""
+def decode(path: Path, content: bytes, options: ReadOptions) -> str:
+    """Text with plain line ends. `options.encoding` applies only to what is not Unicode."""
     marked = marked_encoding(content)
     try:
         text = content.decode(marked or "utf-8")
     except UnicodeDecodeError as error:
         if marked:
             raise _undecodable(path, error, "Fix that line, or export the file again.") from error
-        text = _decode_legacy(path, content, legacy_encoding, error)
+        text = _decode_legacy(path, content, options, error)
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "")
 
 
 def _decode_legacy(
-    path: Path, content: bytes, encoding: str | None, not_utf8: UnicodeDecodeError
+    path: Path, content: bytes, options: ReadOptions, not_utf8: UnicodeDecodeError
 ) -> str:
     fix = "Save the file as UTF-8, or name its encoding in {prefix}encoding"
-    if encoding is None:
+    if options.encoding is None:
         if b"\0" in content[:1024]:
             raise InputError(f"{path} is not a CSV, TSV, Parquet or xlsx file.")
         if not _looks_western(content):
             raise _undecodable(path, not_utf8, f"{fix}, such as cp1251 or shift_jis.")
         guess = f"{path} is not UTF-8, and was read as cp1252 (Western Europe)."
-        warn(f"{guess} {fix.format(prefix='data.')}.")
+        warn(f"{guess} {fix.format(prefix=options.prefix)}.")
     try:
-        return content.decode(encoding or "cp1252")
+        return content.decode(options.encoding or "cp1252")
     except UnicodeDecodeError as error:
         raise _undecodable(path, error, f"{fix}.") from error
 

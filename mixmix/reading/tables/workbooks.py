@@ -35,7 +35,8 @@ def read_sheet(path: Path, content: bytes, options: ReadOptions) -> Sheet:
     if name is None:
         name = max(sheets, key=lambda name: len(sheets[name].rows), default="")
         if len(sheets) > 1:
-            warn(f"{path} has {len(sheets)} sheets. Read {name!r}; data.sheet names another.")
+            option = f"{options.prefix}sheet"
+            warn(f"{path} has {len(sheets)} sheets. Read {name!r}; {option} names another.")
     elif name not in sheets:
         if len(sheets) != 1:
             raise InputError(f"{path} has no sheet {name!r} with data. {suggest(name, sheets)}")
