@@ -53,3 +53,20 @@ def make_log(rungs, checkpoints=1, seed=0, noise=0.003):
         pd.DataFrame(losses, columns=[f"{domain}_loss" for domain in DOMAINS]),
         dict(zip(["parameters", "run_tokens", "final_tokens", "runs"], rest, strict=True)),
     )
+
+
+def make_log(count=16):
+    """A clean table, with a name for each run."""
+    weights, losses = make_runs(count)
+    names = [f"mix-{number:02}" for number in range(count)]
+    return pd.concat([weights.round(4), losses.round(4)], axis=1).assign(run=names)
+
+
+def checkpoints(log, column="step", steps=(250, 500, 1000)):
+    """A row for each run and step, of which the last are the log's own."""
+    losses = log.filter(like="_loss")
+    rows = [
+        log.assign(**{column: step}, **(losses * (0.8 + 0.2 * (steps[-1] / step) ** 0.4)))
+        for step in steps
+    ]
+    return pd.concat(rows, ignore_index=True)

@@ -14,9 +14,10 @@ USAGE = "TABLE [TABLE ...] --out DIR [options]"
 FIRST_RUN = """\
   mixmix fit runs.csv --objective worst --out fit
 
-  TABLE        a row for each run, with its weights and metrics; `mixmix plan` writes the weights
+  TABLE        a log of runs, with their weights and metrics; `mixmix plan` writes the weights
   --objective  mean, worst or excess
   --metrics    the columns that count; by default all
+  --parameters and --token-budget  the real run's size and length, if the log has several
   --out        the folder for weights.json and report.html"""
 
 MANY: dict[str, Any] = {"action": "extend", "nargs": "+", "default": []}
@@ -28,7 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=Path,
         metavar="TABLE",
-        help="a row for each run with its weights and metrics, or two tables that share an id",
+        help="a log with each run's weights and metrics; or a table of weights, and then a table "
+        "of metrics or a folder of lm-evaluation-harness results",
     )
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results")
     more: dict[str, Any] = {"nargs": "+", "type": Path, "metavar": "TABLE"}
@@ -42,16 +44,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="mean",
         help="excess is the worst change from the baseline (default: mean)",
     )
+    aim.add_argument("--parameters", metavar="N", help="the size of the real run's model")
     aim.add_argument("--metrics", metavar="NAME[=WEIGHT]", help="those that count", **MANY)
     aim.add_argument("--baseline", metavar="MIXTURE", help="by default the prior", **MANY)
     aim.add_argument("--pull", type=float, help="the coefficient of a KL penalty towards the prior")
     add_domain_arguments(parser).add_argument(
-        "--run-tokens", metavar="N", help="the length of each small run, to model repetition"
+        "--run-tokens", metavar="N", help="the longest run's tokens, if the log does not count them"
     )
 
     reading = parser.add_argument_group("reading the tables", "A NAME may be a pattern: 'mmlu_*'.")
     reading.add_argument("--domains", metavar="NAME", help="the columns of weights", **MANY)
     reading.add_argument("--id", metavar="NAME", help="the column that names the runs")
+    reading.add_argument("--size-column", metavar="NAME", help="the column of model sizes")
+    reading.add_argument("--length-column", metavar="NAME", help="that of tokens or steps so far")
+    reading.add_argument("--metric-column", metavar="NAME", help="that of a long table's metrics")
+    reading.add_argument("--where", metavar="COLUMN=VALUE", help="the rows to keep", **MANY)
     reading.add_argument("--ignore", metavar="NAME", help="columns to leave out", **MANY)
     reading.add_argument("--higher-is-better", metavar="NAME", help="scores", **MANY)
     reading.add_argument("--lower-is-better", metavar="NAME", help="losses", **MANY)
@@ -79,10 +86,16 @@ def add_domain_arguments(parser: argparse.ArgumentParser) -> Any:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from mixmix.report.fit_page import print_fit
+    from mixmix.run_tables.layout import layout_of
+    from mixmix.run_tables.limits import check_log
+
+    for paths in filter(None, [arguments.tables, *arguments.add, arguments.large]):
+        check_log(paths, layout_of(arguments), bool(arguments.metrics or arguments.olmix))
+
+    from mixmix.report.fit_page import print_account, print_fit
     from mixmix.run_tables.fitting import fit_folder
 
-    fit = fit_folder(arguments, _show_progress)
+    fit = fit_folder(arguments, print_account, _show_progress)
     print_fit(fit)
     print(f"Wrote {arguments.out / 'weights.json'} and {arguments.out / 'report.html'}.")
     if fit.gain.low > 0:

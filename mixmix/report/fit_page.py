@@ -12,44 +12,99 @@ from typing import Any
 import numpy as np
 from pydantic import TypeAdapter
 
+from mixmix.errors import listed
 from mixmix.files import write_text
 from mixmix.law import forms
+from mixmix.law.advice import BestRun, best_run
 from mixmix.law.arrays import Array
 from mixmix.law.ensemble import FORMS
 from mixmix.law.fitted import Fitted
-from mixmix.mixture import Mixture
-from mixmix.report.templating import templates
-from mixmix.report.terminal import mixture_table, print_table, printable
-from mixmix.runs.fit import Fit
+from mixmix.report.templating import count, percent, templates
+from mixmix.report.terminal import new_table, plain, print_table, printable
+from mixmix.runs.fit import Account, Fit
 
+MOST_LISTED = 30
+"""Columns of one role in the terminal. The page and fit.json have them all."""
 NUDGE = 0.1
 """The share of the baseline that is handed to a domain, to see which metrics that helps."""
 CURVE = np.linspace(0, 0.95, 20) ** 2
 """The weights at which a domain's response is drawn, closer together where it is steep."""
 
 
+def print_account(account: Account) -> None:
+    print(printable(f"Read {account.runs}."))
+    for title, columns in account.other_columns():
+        print(printable(f"  {title}: {listed(columns, most=MOST_LISTED)}"))
+    table = new_table(["metric", "better", "weight", "share of variation"])
+    for one in sorted(account.metrics, key=lambda metric: -metric.share):
+        table.add_row(plain(one.label), one.direction, f"{one.weight:.3g}", percent(one.share))
+    print_table(table)
+
+
 def print_fit(fit: Fit) -> None:
-    law = fit.law
-    print_table(mixture_table(Mixture(dict(sorted(fit.weights.items(), key=lambda kv: -kv[1])))))
+    law, best = fit.law, _best_run(fit)
+    table = new_table(["group", "weight", "best run"])
+    for domain, weight in sorted(fit.weights.items(), key=lambda item: -item[1]):
+        table.add_row(plain(domain), f"{weight:.6f}", f"{best.weights[domain]:.6f}")
+    print_table(table)
     print(
         f"From {len(law.weights)} runs, the law explains {_explained(law):.0%} of the variation "
         "in held-out runs."
     )
-    print(printable(fit.verdict()))
+    for sentence in (_size_predicted(fit), _comparison(fit, best), fit.verdict()):
+        print(printable(sentence))
+
+
+def _best_run(fit: Fit) -> BestRun:
+    return fit.best_run or best_run(fit.law, fit.goal)
+
+
+def _size_predicted(fit: Fit) -> str:
+    law = fit.law
+    if law.calibration and (larger := len(law.calibration.weights)):
+        return f"The figures are for the model of the {larger} larger runs."
+    if size := _size(law.parameters, law.run_tokens):
+        return f"The figures are for a finished run of {size}."
+    return "The figures are for runs like the log's own, at their end."
+
+
+def _size(parameters: float | None, tokens: float | None) -> str:
+    amounts = {"parameters": parameters, "tokens": tokens}
+    return " and ".join(f"{count(amount)} {unit}" for unit, amount in amounts.items() if amount)
+
+
+def _comparison(fit: Fit, best: BestRun) -> str:
+    """The answer against the best run seen, both as the law predicts them."""
+    size = _size(best.parameters, best.run_tokens)
+    run = f"The best run seen is {best.name}{f' ({size})' if size else ''}"
+    if best.is_recommended:
+        return f"{run}. The law cannot beat it, so its mixture is the answer."
+    if not best.is_allowed:
+        return f"{run}, but every run lies outside the floors and caps."
+    both = np.array(
+        [[one[name] for name in fit.law.domains] for one in (fit.weights, best.weights)]
+    )
+    at_answer, at_best = fit.goal.judge(fit.law, both, fit.law.mean(both))
+    side = "better" if at_answer <= at_best else "worse"
+    return f"{run}. The answer is predicted to be {abs(at_best - at_answer):.3g} {side} than it."
 
 
 def write_fit_report(folder: Path, fit: Fit) -> Path:
     law, goal, environment = fit.law, fit.goal, templates()
     answer = np.array([fit.weights[domain] for domain in law.domains])
     (predicted, at_baseline), (deviation, _) = law.predict(np.array([answer, goal.baseline]))
+    best = _best_run(fit)
     script = "".join(environment.get_template(name).render() for name in ("law.js", "fit.js"))
     page = environment.get_template("fit.html").render(
         name=folder.resolve().name,
         fit=fit,
         law=law,
         answer=answer,
-        short_domains=_shortened(law.domains),
-        short_metrics=_shortened(law.metrics),
+        best=best,
+        size_predicted=_size_predicted(fit),
+        comparison=_comparison(fit, best),
+        short_domains=shortened(law.domains),
+        short_metrics=shortened(law.metrics),
         order=np.argsort(-answer, kind="stable").tolist(),
         least=law.weights.min(axis=0),
         most=law.weights.max(axis=0),
@@ -61,7 +116,7 @@ def write_fit_report(folder: Path, fit: Fit) -> Path:
         forms=dict(zip(FORMS, law.ensemble.shares.mean(axis=1), strict=True)),
         nudge=NUDGE,
         effects=_effects(law, goal.baseline),
-        data=_data(fit, answer),
+        data=_data(fit, answer) | {"bestRun": [best.weights[name] for name in law.domains]},
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
@@ -69,7 +124,7 @@ def write_fit_report(folder: Path, fit: Fit) -> Path:
     return folder / "report.html"
 
 
-def _shortened(names: list[str]) -> list[str]:
+def shortened(names: list[str]) -> list[str]:
     """Without the words that all of them begin or end with, for where room is scarce."""
 
     def shared(words: list[list[str]]) -> int:
@@ -106,7 +161,7 @@ def _data(fit: Fit, answer: Array) -> dict[str, Any]:
         curves.append(
             law.mean(np.outer(CURVE, is_own) + np.outer(1 - CURVE, others / others.sum()))
         )
-    unused: Any = {"scores": True, "ensemble": {"kernel": {"basis"}}}
+    unused: Any = {"scores": True, "scaling": True, "ensemble": {"kernel": {"basis"}}}
     return {
         "law": law.model_dump(mode="json", exclude=unused),
         "goal": fit.goal.model_dump(mode="json"),

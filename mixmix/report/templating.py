@@ -13,7 +13,7 @@ def templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"percent": percent, "figure": figure, "count": _count}
+    environment.filters |= {"percent": percent, "figure": figure, "count": count}
     return environment
 
 
@@ -31,7 +31,7 @@ def figure(value: float | None, decimals: int = 4) -> str:
     return f"{value:,.{decimals if abs(value) < 1000 else 0}f}".replace("-", "−")
 
 
-def _count(value: float) -> str:
+def count(value: float) -> str:
     for size, letter in ((1e12, "T"), (1e9, "B"), (1e6, "M"), (1e3, "k")):
         if value >= size:
             return f"{value / size:.4g}{letter}"

@@ -18,7 +18,7 @@ MAX_GROUPS = 30
 def result_table(result: Result) -> Table:
     """One column per model: its weights, then its losses."""
     methods, optimum = _models(result), result.optimum
-    table = _table(["", *methods, *(["optimum"] if optimum else [])])
+    table = new_table(["", *methods, *(["optimum"] if optimum else [])])
 
     def add(label: str, values: Iterable[float | None], form: str, best: float | None) -> None:
         cells = [*values, best] if optimum else values
@@ -79,7 +79,7 @@ def mixture_table(mixture: Mixture) -> Table:
         columns["95% interval"] = [f"{low:.4f} to {high:.4f}" for low, high in mixture.interval]
     if mixture.group_losses is not None:
         columns["loss"] = [f"{loss:.6f}" for loss in mixture.group_losses]
-    table = _table(["group", *columns])
+    table = new_table(["group", *columns])
     for name, *cells in zip(mixture.names, *columns.values(), strict=True):
         table.add_row(plain(name), *cells)
     return table
@@ -89,7 +89,7 @@ def _pick(which: Callable[..., float], values: Mapping[str, float] | None) -> fl
     return which(values.values()) if values else None
 
 
-def _table(headings: list[str]) -> Table:
+def new_table(headings: list[str]) -> Table:
     table = Table(box=box.HORIZONTALS, pad_edge=False)
     table.add_column(headings[0], overflow="fold")
     for heading in headings[1:]:

@@ -1,90 +1,158 @@
-"""Which columns of a table of runs are weights, which are metrics, and which way is better."""
+"""Which columns of a log are the mixture's weights."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
-from fnmatch import fnmatchcase
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import nnls
 
-from mixmix.errors import InputError, listed, suggest, warn
-from mixmix.law.inputs import UNEQUAL_SUMS
+from mixmix.errors import InputError
+from mixmix.run_tables.cells import ROUNDING, shares_in_names
+from mixmix.run_tables.layout import fitting, matching, typed_names
+from mixmix.run_tables.names import Role, role_of
 
 WEIGHT_PREFIX = "weight:"
 """Before each domain's name in a plan, so that a metric may have that name too."""
 MAX_SEARCHED = 1000
-
-IDENTIFIER = re.compile(
-    r"(?i)column_1|unnamed: ?0|#|no\.?|((run|trial|exp|experiment|job|mix|mixture|model)[ _.-]?)?"
-    r"(id|idx|index|name|key|number)?"
-)
-RUN_SIZE = re.compile(
-    r"(?i)((n|num|total|train|training|global|model)[ _.-])?"
-    r"(tokens|steps?|iter(ation)?s?|params|parameters|size|flops)"
-)
-BOOKKEEPING = re.compile(
-    r"(?i)_.*|seed|lr|batch.size|epochs?|duration|seconds|(gpu.)?hours|cost"
-    r"|date|time(stamp)?|created.*|sum|total|notes?|comments?|status|state"
-    r"|(.+[/_ .])?(learning.rate|grad.?norm|runtime|throughput|mfu|\w+.per.sec(ond)?)"
-    r"|.+[/_ .](stderr|stdev|std)(,.*)?"
-    r"|train(ing)?.loss"  # it is on the run's own mixture, so it only says which data is easy
-)
-METRIC_NAMES = re.compile(r"(?i)(metric|task|benchmark|variable)(.name)?")
-"""A column that makes a table long: each row then holds one metric of one run."""
-_LOWER = re.compile(r"loss|bpb|bpc|bits|ppl|perplexity|nll|entropy|\b(ce|err|error|wer|mse)\b")
-_HIGHER = re.compile(
-    r"accuracy|exact match|\b(acc|f1|em|bleu|rouge\w*|auc|reward|win rate)\b|pass@"
-)
+SEARCHED_ROWS = 1000
+_FIX = "Name the weights' columns with --domains."
 
 
-def matching(patterns: Sequence[str], names: Sequence[str], flag: str) -> list[str]:
-    """The names that are given, or that fit a pattern such as mmlu_*, in any letter case."""
-    found: set[str] = set()
-    for pattern in patterns:
-        fits = _fitting(pattern, names)
-        if not fits and "," in pattern:
-            fits = matching([part.strip() for part in pattern.split(",")], names, flag)
-        if not fits:
-            raise InputError(f"{flag}: nothing is named {pattern!r}. {suggest(pattern, names)}")
-        found.update(fits)
-    return [name for name in names if name in found]
+def texts(frame: pd.DataFrame) -> list[str]:
+    return list(frame.select_dtypes(exclude="number"))
 
 
-def _fitting(pattern: str, names: Sequence[str]) -> list[str]:
-    if pattern in names:
-        return [pattern]
-    return [name for name in names if fnmatchcase(name.casefold(), pattern.casefold())]
+def numbers(frame: pd.DataFrame) -> list[str]:
+    return list(frame.select_dtypes("number"))
 
 
-def weight_columns(numbers: pd.DataFrame, source: str) -> list[str]:
+def marked_weights(frame: pd.DataFrame) -> list[str]:
+    return [name for name in frame if name.casefold().startswith(WEIGHT_PREFIX)]
+
+
+def domain_of(column: str) -> str:
+    return re.sub(f"(?i)^{WEIGHT_PREFIX} *", "", column)
+
+
+def groups_of(frame: pd.DataFrame) -> pd.Series:
+    """A number for each row, which equal rows share."""
+    if frame.columns.empty:
+        return pd.Series(0, frame.index)
+    return pd.Series(pd.factorize(pd.util.hash_pandas_object(frame, index=False))[0], frame.index)
+
+
+def varies_within(column: pd.Series, groups: pd.Series) -> bool:
+    return bool(column.groupby(groups.to_numpy()).nunique().max() > 1)
+
+
+def marking(frame: pd.DataFrame, weights: Sequence[str]) -> pd.DataFrame:
+    """The frame with those columns, and no others, named weight:DOMAIN."""
+    frame = frame.drop(columns=[name for name in marked_weights(frame) if name not in weights])
+    return frame.rename(columns={name: WEIGHT_PREFIX + domain_of(name) for name in weights})
+
+
+def with_weights(frame: pd.DataFrame, domains: Sequence[str], source: str) -> pd.DataFrame:
+    """The frame with its weights marked. `domains` name columns, or a list's numbers in order."""
+    try:
+        if not marked_weights(frame):
+            return marking(frame, _chosen(domains, frame) or weight_columns(frame, source))
+    except InputError:
+        lists = (shares_in_names(frame[name]) for name in texts(frame))
+        if (shares := next((one for one in lists if one is not None), None)) is None:
+            raise
+        frame = pd.concat([frame, shares.add_prefix(WEIGHT_PREFIX)], axis=1)
+    marked, names = marked_weights(frame), typed_names(domains)
+    keys = [domain_of(name) for name in marked]
+    if len(names) == len(keys) and all(map(str.isdecimal, keys)) and not set(names) & {*frame}:
+        return frame.rename(
+            columns=dict(zip(marked, [WEIGHT_PREFIX + n for n in names], strict=True))
+        )
+    if domains and all(fitting(name, keys) for name in names):
+        domains = [WEIGHT_PREFIX + name for name in names]
+    return marking(frame, _chosen(domains, frame) or marked)
+
+
+def _chosen(domains: Sequence[str], frame: pd.DataFrame) -> list[str]:
+    chosen = matching(domains, list(frame), "--domains")
+    if words := [name for name in chosen if name in texts(frame)]:
+        raise InputError(f"--domains: the column {words[0]!r} does not hold weights.")
+    return chosen
+
+
+def weight_columns(frame: pd.DataFrame, source: str) -> list[str]:
     """The columns that sum to 1, or to 100, in nearly every row."""
-    if marked := [name for name in numbers if name.casefold().startswith(WEIGHT_PREFIX)]:
-        return marked
-    fix = "Name the weights' columns with --domains."
-    shares = numbers.dropna(axis=1, how="all").fillna(0)  # an empty column is a metric to come
-    shares = shares.loc[:, ((shares >= 0) & (shares <= 100.5)).all()]
-    if shares.shape[1] > MAX_SEARCHED:
-        raise InputError(f"{source} has over {MAX_SEARCHED:,} columns to search. {fix}")
-    values, misses = shares.to_numpy(), {}
-    for whole in (1, 100):
-        for chosen in _candidates(shares, whole):
-            miss = abs(values[:, chosen].sum(axis=1) / whole - 1)
-            if len(chosen) > 1 and np.quantile(miss, 0.8) < UNEQUAL_SUMS / 2:
-                misses[frozenset(chosen)] = round(float(np.quantile(miss, 0.8)), 9)
+    shares = _possible_shares(frame)
+    # A history may give the weights on only one of each run's rows.
+    filled = shares.count(axis=1)
+    fullest = shares[filled == filled.max()]
+    for rows in (shares, fullest) if 3 <= len(fullest) < len(shares) else (shares,):
+        if found := _search(rows.iloc[:: len(rows) // SEARCHED_ROWS + 1].fillna(0), source):
+            return found
+    raise InputError(f"{source}: no columns sum to 1 or to 100 in every run. {_FIX}")
+
+
+def likely_weights(frame: pd.DataFrame, source: str) -> list[str]:
+    """The first columns that are found to sum to a whole, if any. It is quicker, and less sure."""
+    shares = _possible_shares(frame).head(100).fillna(0)
+    shares = shares[_plainly_named(shares, source)]
+    return next(([shares.columns[at] for at in chosen] for chosen, _ in _sums(shares)), [])
+
+
+def _possible_shares(frame: pd.DataFrame) -> pd.DataFrame:
+    shares = frame[numbers(frame)].dropna(axis=1, how="all")  # an empty one is a metric to come
+    return shares.loc[:, (shares.min() >= 0) & (shares.max() <= 100.5)].dropna(how="all")
+
+
+def _plainly_named(shares: pd.DataFrame, source: str) -> list[str]:
+    plain = [name for name in shares if role_of(name) in (Role.UNKNOWN, Role.CONFIG)]
+    if len(plain) > MAX_SEARCHED:
+        raise InputError(f"{source} has over {MAX_SEARCHED:,} columns to search. {_FIX}")
+    return plain
+
+
+def _search(shares: pd.DataFrame, source: str) -> list[str]:
+    best, miss = _summing(shares[_plainly_named(shares, source)], source)
+    if miss > 1e-3 and shares.shape[1] <= MAX_SEARCHED:  # a domain may be named like something else
+        wider, wider_miss = _summing(shares, source, rivals_matter=not best)
+        is_named = all(role_of(name) in (Role.LOWER, Role.HIGHER) for name in wider)
+        if wider_miss < miss / 3 and set(best) <= set(wider) and not is_named:
+            best = wider
+    return best
+
+
+def _summing(
+    shares: pd.DataFrame, source: str, rivals_matter: bool = True
+) -> tuple[list[str], float]:
+    """The columns whose sum is nearest to a whole, and by how much most rows miss it."""
+    misses = {frozenset(chosen): miss for chosen, miss in _sums(shares)}
     if not misses:
-        raise InputError(f"{source}: no columns sum to 1 or to 100 in every run. {fix}")
+        return [], np.inf
     best = min(misses, key=lambda chosen: (misses[chosen], -len(chosen)))
     for rival in misses:
-        if not rival & best and misses[rival] < misses[best] + 0.005:
+        if rivals_matter and not rival & best and misses[rival] < misses[best] + 0.005:
             first, second = (shares.columns[min(chosen)] for chosen in (best, rival))
             raise InputError(
                 f"{source}: two sets of columns could be the weights, one with {first!r} and one "
-                f"with {second!r}. {fix}"
+                f"with {second!r}. {_FIX}"
             )
-    return [name for position, name in enumerate(shares) if position in best]
+    return [name for position, name in enumerate(shares) if position in best], misses[best]
+
+
+def _sums(shares: pd.DataFrame) -> Iterator[tuple[list[int], float]]:
+    """The places of columns that vary and sum to about a whole, and how far most rows miss it."""
+    values = shares.to_numpy(float)
+    varies = (values != values[:1]).any(axis=0) | (len(values) == 1)
+    for whole in (1, 100):
+        for chosen in _candidates(shares, whole):
+            sums = values[:, chosen].sum(axis=1)
+            sums = sums[sums > 0]  # an export may hold other runs too
+            is_near = abs(sums / whole - 1) < ROUNDING
+            if len(chosen) > 1 and 2 * is_near.sum() > len(values) and varies[chosen].any():
+                miss = round(float(np.quantile(abs(sums / whole - 1), 0.8)), 9)
+                if miss < ROUNDING:
+                    yield chosen, miss
 
 
 def _candidates(shares: pd.DataFrame, whole: float) -> Iterator[list[int]]:
@@ -94,7 +162,7 @@ def _candidates(shares: pd.DataFrame, whole: float) -> Iterator[list[int]]:
         return
     totals = np.c_[np.zeros(len(values)), values.cumsum(axis=1)][:25]
     sums = np.median(totals[:, None] - totals[..., None], axis=0)
-    for start, stop in np.argwhere(abs(sums / whole - 1) < UNEQUAL_SUMS):
+    for start, stop in np.argwhere(abs(sums / whole - 1) < 2 * ROUNDING):
         yield list(range(start, stop))
     words = [re.findall(r"[^\W_]+", name) or [""] for name in shares]
     for end in (0, -1):
@@ -104,31 +172,7 @@ def _candidates(shares: pd.DataFrame, whole: float) -> Iterator[list[int]]:
     yield small
     for left_out in small:
         yield [position for position in small if position != left_out]
+    from scipy.optimize import nnls  # slow to load, and a quick look seldom gets this far
+
     used = nnls(values, np.full(len(values), whole), maxiter=100 * values.shape[1])[0]
     yield np.flatnonzero((abs(used - 1) < 0.5) | ~values.any(axis=0)).tolist()
-
-
-def higher_is_better(
-    losses: pd.DataFrame, said_higher: Sequence[str], said_lower: Sequence[str]
-) -> list[str]:
-    """By what the user said, or else by the name. Values that look like scores are not guessed."""
-    if both := set(said_higher) & set(said_lower):
-        raise InputError(f"{min(both)!r} is under both --higher-is-better and --lower-is-better.")
-    words = {name: name.casefold().replace("_", " ") for name in losses}
-    unsaid = [n for n in losses if n not in (*said_higher, *said_lower)]
-    unsaid = [name for name in unsaid if not _LOWER.search(words[name])]
-    by_name = [name for name in unsaid if _HIGHER.search(words[name])]
-    if by_name:
-        warn(f"Higher is taken to be better in {listed(by_name)}. If not, say --lower-is-better.")
-    unknown = losses[[name for name in unsaid if name not in by_name]]
-    unknown = unknown.loc[:, unknown.nunique() > 1]
-    looks_like_a_loss = unknown.quantile(0.9).between(1, 15, inclusive="right")
-    is_doubtful = (unknown.median() < 0) | unknown.columns.str.contains("(?i)score")
-    is_doubtful |= ~looks_like_a_loss & (looks_like_a_loss.mean() < 0.8)
-    if is_doubtful.any():
-        raise InputError(
-            f"Is higher or lower better in {listed(list(unknown), is_doubtful.to_numpy())}? Say so "
-            "with --higher-is-better or --lower-is-better, which take names, or patterns like '*'. "
-            "Leave out what is no metric with --ignore."
-        )
-    return [*said_higher, *by_name]

@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from pydantic import ValidationError
 
-from mixmix.errors import InputError, listed, warn
+from mixmix.errors import InputError, warn
+from mixmix.law.advice import BestRun, answer
 from mixmix.law.ensemble import Progress
-from mixmix.law.fitting import MIN_RUNS, answer, calibrated, fit_law
+from mixmix.law.fitted import Fitted
+from mixmix.law.fitting import at_size, calibrated, fit_law
 from mixmix.law.goal import make_goal, named_mixture, within_passes
 from mixmix.law.inputs import token_counts
 from mixmix.mixture import Bounds
 from mixmix.mixture.saturation import SAFE_PASSES
-from mixmix.reading.tables.options import ReadOptions
 from mixmix.report.fit_page import write_fit_report
-from mixmix.run_tables.columns import higher_is_better, matching
-from mixmix.run_tables.reading import Layout, Runs, read_runs
+from mixmix.run_tables.layout import Layout, layout_of
+from mixmix.run_tables.objective import Objective, read_objective
+from mixmix.run_tables.reading import read_runs
+from mixmix.run_tables.runs import Runs
+from mixmix.run_tables.scales import differs
+from mixmix.run_tables.sizing import Sizing, described, sizing_of
 from mixmix.run_tables.values import (
     OlmixConfig,
     by_name,
@@ -29,55 +33,38 @@ from mixmix.run_tables.values import (
     optional,
     read_olmix,
 )
-from mixmix.runs.fit import FIT_FILE, Fit
+from mixmix.runs.fit import FIT_FILE, Account, Fit
 from mixmix.runs.notices import collect_warnings
 from mixmix.runs.weights import WeightsFile
 from mixmix.version import __version__
 
 
-def fit_folder(flags: Namespace, progress: Progress) -> Fit:
+def fit_folder(flags: Namespace, show: Callable[[Account], None], progress: Progress) -> Fit:
+    """`show` gets the account of the columns before the fitting starts."""
     _check_folder(flags.out)
     with collect_warnings() as warnings:
-        options = _read_options(flags)
-        layout = Layout(options, flags.id, flags.domains, flags.ignore)
-        olmix = read_olmix(flags.olmix)
-        runs = _all_runs([flags.tables, *flags.add], layout)
+        layout, olmix, account = layout_of(flags), read_olmix(flags.olmix), Account()
+        runs = read_runs(flags.tables, layout, account, more=flags.add)
         large = read_runs(flags.large, layout) if flags.large else None
-        importance = _importance(flags.metrics, runs, large, olmix)
-        weights, losses = runs.weights, runs.losses[list(importance)]
-        domains = list(weights)
+        objective = read_objective(flags, runs, large, olmix, account)
+        runs = objective.measured(runs)
+        account.runs = described(runs)
 
-        metrics = list(runs.losses)
-        higher = matching(flags.higher_is_better, metrics, "--higher-is-better")
-        lower = matching(flags.lower_is_better, metrics, "--lower-is-better")
-        scores = [name for name in higher_is_better(losses, higher, lower) if name in losses]
-        tokens = named_numbers(flags.tokens, "--tokens", options) or olmix.tokens
+        tokens = named_numbers(flags.tokens, "--tokens", layout.options) or olmix.tokens
+        request = _request(flags, list(runs.weights), layout, olmix)
+        parameters = optional(flags.parameters, "--parameters")
         run_tokens = optional(flags.run_tokens, "--run-tokens")
-        request: dict[str, Any] = {
-            "metrics": importance,
-            "floors": by_name(flags.floor, domains, "--floor"),
-            "caps": by_name(flags.cap, domains, "--cap"),
-            "budget": optional(flags.token_budget, "--token-budget", olmix.budget),
-            "max_passes": optional(flags.max_passes, "--max-passes", olmix.max_passes),
-            "prior": mixture_from(flags.prior, "--prior", options) or olmix.prior or None,
-            "baseline": mixture_from(flags.baseline, "--baseline", options),
-            "pull": olmix.pull if flags.pull is None else flags.pull,
-        }
-        _check_request(request, domains, tokens, run_tokens)
-        law = fit_law(
-            weights,
-            losses,
-            tokens=tokens or None,
-            run_tokens=run_tokens,
-            higher_is_better=scores,
-            seed=flags.seed,
-            progress=progress,
-        )
-        if large:
-            unused = dict.fromkeys(weights.columns.difference(large.weights.columns), 0.0)
-            law = calibrated(law, large.weights.assign(**unused), large.losses[law.metrics])
-        goal = make_goal(law, flags.objective, **request)
+        sizing = sizing_of(runs, parameters, request["budget"], run_tokens)
+        if (parameters or differs(runs.scale["length"])) and not (tokens or request["max_passes"]):
+            request["budget"] = None  # it only gives the real run's length, and limits nothing
+        _check_request(request, list(runs.weights), tokens, sizing.longest_run)
+        show(account)
+
+        law = _law(runs, objective, sizing, tokens, flags.seed, progress)
+        law = _calibrated(law, objective.measured(large)) if large else law
+        goal = make_goal(law, flags.objective, metrics=objective.importance, **request)
         mixture, gain = answer(law, goal)
+    best_run = BestRun.model_validate((mixture.notes or {})["best_run"])
     fit = Fit(
         weights=mixture.as_dict(),
         gain=gain,
@@ -85,6 +72,8 @@ def fit_folder(flags: Namespace, progress: Progress) -> Fit:
         warnings=warnings,
         goal=goal,
         law=law,
+        best_run=best_run.model_copy(update={"run_tokens": None} if sizing.counts_steps else {}),
+        account=account,
     )
     fit.save(flags.out / FIT_FILE)
     _weights(fit, request, flags.seed).save(flags.out / "weights.json")
@@ -92,13 +81,19 @@ def fit_folder(flags: Namespace, progress: Progress) -> Fit:
     return fit
 
 
-def _read_options(flags: Namespace) -> ReadOptions:
-    try:
-        return ReadOptions(sheet=flags.sheet, encoding=flags.encoding, decimal=flags.decimal)
-    except ValidationError:
-        raise InputError(
-            f"--encoding: {flags.encoding!r} is not an encoding; try cp1252."
-        ) from None
+def _request(
+    flags: Namespace, domains: list[str], layout: Layout, olmix: OlmixConfig
+) -> dict[str, Any]:
+    """The limits and the baseline, as `make_goal` takes them."""
+    return {
+        "floors": by_name(flags.floor, domains, "--floor"),
+        "caps": by_name(flags.cap, domains, "--cap"),
+        "budget": optional(flags.token_budget, "--token-budget", olmix.budget),
+        "max_passes": optional(flags.max_passes, "--max-passes", olmix.max_passes),
+        "prior": mixture_from(flags.prior, "--prior", layout.options) or olmix.prior or None,
+        "baseline": mixture_from(flags.baseline, "--baseline", layout.options),
+        "pull": olmix.pull if flags.pull is None else flags.pull,
+    }
 
 
 def _check_folder(out: Path) -> None:
@@ -122,35 +117,40 @@ def _check_request(
         named_mixture(request[what] or "balanced", domains, sizes, what)
 
 
-def _all_runs(batches: list[list[Path]], layout: Layout) -> Runs:
-    """Columns are sorted, so that their order in a file cannot change the answer."""
-    weights, losses = zip(*(read_runs(paths, layout) for paths in batches), strict=True)
-    domains = pd.concat(weights).sort_index(axis=1)
-    if (is_new := domains.isna().any()).any():
-        missing = listed(list(domains), is_new.to_numpy())
-        warn(f"Not in every table, and taken as 0 where it is absent: {missing}.")
-    return Runs(domains.fillna(0), pd.concat(losses).sort_index(axis=1))
+def _law(
+    runs: Runs,
+    objective: Objective,
+    sizing: Sizing,
+    tokens: dict[str, float],
+    seed: int,
+    progress: Progress,
+) -> Fitted:
+    law = fit_law(
+        runs.weights,
+        runs.losses,
+        tokens=None if sizing.counts_steps else tokens or None,
+        higher_is_better=objective.scores,
+        seed=seed,
+        progress=progress,
+        **sizing.of_rows,
+    )
+    if sizing.of_real_run:
+        law = at_size(law, **sizing.of_real_run)
+    if sizing.counts_steps:  # the domains' tokens still set the caps
+        sizes = token_counts(tokens or None, law.domains)
+        law = law.model_copy(update={"tokens": sizes, "run_tokens": None})
+    return law
 
 
-def _importance(
-    words: list[str], runs: Runs, large: Runs | None, olmix: OlmixConfig
-) -> dict[str, float]:
-    """The metrics to fit, each with its weight in the objective."""
-    names = list(runs.losses)
-    if words:
-        words = [word if "=" in word and word not in names else f"{word}=1" for word in words]
-        chosen = by_name(words, names, "--metrics")
-    else:
-        chosen = {n: olmix.importance.get(n, 1.0) for n in names if n not in olmix.dropped}
-    usable = np.isfinite(runs.losses).sum() >= min(MIN_RUNS, len(runs.losses))
-    if large:
-        usable &= np.isfinite(large.losses.reindex(columns=names)).any()
-    if lacking := [name for name in chosen if not usable[name]]:
-        where = f"fewer than {MIN_RUNS} runs{', or no larger one,' if large else ''}"
-        if words or len(lacking) == len(chosen):
-            raise InputError(f"There are values from {where} for {listed(lacking)}.")
-        warn(f"Left out, having values from {where.rstrip(',')}: {listed(lacking)}.")
-    return {name: chosen[name] for name in names if name in chosen and usable[name]}
+def _calibrated(law: Fitted, large: Runs) -> Fitted:
+    large = large.last_checkpoints()
+    if large.scales().max() > 0:
+        warn(
+            "The runs of --large differ in size or length, and are taken as alike. To tell them "
+            "apart, give them as --add."
+        )
+    unused = dict.fromkeys(set(law.domains) - set(large.weights), 0.0)
+    return calibrated(law, large.weights.assign(**unused), large.losses)
 
 
 def _name_of(baseline: object, prior: object) -> str:

@@ -16,11 +16,11 @@ from mixmix.errors import InputError
 from mixmix.files import read_text
 from mixmix.reading.tables.options import ReadOptions
 from mixmix.reading.tables.table import Table
-from mixmix.run_tables.columns import matching
-from mixmix.run_tables.reading import as_flags
+from mixmix.run_tables.cells import MULTIPLES
+from mixmix.run_tables.layout import as_flags, matching
 from mixmix.runs.weights import read_weights
 
-_MULTIPLES = {"": 1, "%": 0.01, "k": 1e3, "m": 1e6, "b": 1e9, "g": 1e9, "t": 1e12}
+_MULTIPLES = MULTIPLES | {"%": 0.01}
 _COUNT = r"(?i)[^\w]?[\d\W]*\d(e[-+]?\d+)?\W*[kmbgt]?"
 
 

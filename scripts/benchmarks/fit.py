@@ -13,8 +13,8 @@ import pandas as pd
 
 from benchmarks.measure import Row, median_seconds
 from mixmix.law.peers import fit_trees
-from mixmix.reading.tables.options import ReadOptions
-from mixmix.run_tables.reading import Layout, read_runs
+from mixmix.run_tables.layout import Layout
+from mixmix.run_tables.reading import read_runs
 
 TABLES = (
     ("regmix/train_mixture_1m.csv", "regmix/train_pile_loss_1m.csv", 32),
@@ -30,7 +30,8 @@ def rows(data: Path | None) -> Iterator[Row]:
             paths = [Path(scratch, name) for name in ("weights.csv", "losses.csv")]
             for name, path in zip(names, paths, strict=True):
                 pd.read_csv(f"{data}/runs/{name}", dtype=str)[:count].to_csv(path, index=False)
-            weights, losses = (part.to_numpy() for part in read_runs(paths, Layout(ReadOptions())))
+            runs = read_runs(paths, Layout())
+            weights, losses = runs.weights.to_numpy(), runs.losses.to_numpy()
             command = [sys.executable, "-m", "mixmix", "fit", *map(str, paths), "--out", scratch]
             trees, ours = median_seconds(
                 partial(fit_trees, weights, losses[:, :TIMED_METRICS]),

@@ -5,25 +5,12 @@ import pytest
 from made_up_runs import DOMAINS, make_runs
 from mixmix import InputError, MixmixWarning
 from mixmix.reading.tables.options import ReadOptions
-from mixmix.run_tables.columns import higher_is_better
-from mixmix.run_tables.reading import Layout, read_runs
 from mixmix.run_tables.values import by_name, named_numbers, read_olmix
 
 WEIGHTS, LOSSES = make_runs(8)
 WEIGHTS, LOSSES = WEIGHTS.round(3), LOSSES.round(4)
 RUNS = [f"r{number}" for number in range(8)]
 ONE = pd.concat([WEIGHTS, LOSSES], axis=1)
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(*tables, save=lambda table, path: table.to_csv(path, index=False), **layout):
-        paths = [tmp_path / f"{number}.xlsx" for number in range(len(tables))]  # content decides
-        for table, path in zip(tables, paths, strict=True):
-            save(table, path)
-        return read_runs(paths, Layout(ReadOptions(), **layout))
-
-    return read
 
 
 def assert_is_the_clean_table(runs):
@@ -69,8 +56,6 @@ def test_two_tables_are_joined_by_name_whatever_their_order(read, save):
 def test_metrics_that_cannot_be_read_are_never_dropped_in_silence(read):
     with pytest.warns(MixmixWarning, match="left out 'web_loss', since .* is not a number"):
         read(ONE.assign(web_loss=LOSSES.web_loss.map("{} (best)".format)))
-    with pytest.raises(InputError, match="a row for each run and 'metric'"):
-        read(ONE.assign(run=RUNS).melt(["run", *DOMAINS], var_name="metric"))
 
 
 def test_what_has_no_partner_is_named_and_failures_are_missing(read):
@@ -89,7 +74,7 @@ def test_what_has_no_partner_is_named_and_failures_are_missing(read):
         ([WEIGHTS], "has no metrics"),
         ([ONE.drop(columns="web")], "no columns sum to 1"),
         ([ONE.join(WEIGHTS.add_prefix("seen_"))], "two sets of columns"),
-        ([ONE.assign(params=[1e6] * 7 + [1e9])], "differ in 'params'"),
+        ([ONE.assign(params=["small"] * 7 + ["large"])], "'params' should give each run's"),
         ([ONE.assign(web_loss=[*LOSSES.web_loss[1:], "2.x"])], "line 9, column 'web_loss'"),
         ([ONE.assign(web=[2, *WEIGHTS.web[1:]])], "run on line 2 sum to"),
         ([WEIGHTS, LOSSES], "share no column"),
@@ -105,23 +90,13 @@ def test_what_is_ambiguous_is_refused_by_name(read, tables, message):
 def test_flags_settle_what_is_ambiguous(read):
     table = ONE.join(WEIGHTS.add_prefix("seen_")).assign(params=range(8))
     assert_is_the_clean_table(
-        read(table, domains=["books,code,maths,web"], ignore=["seen_*", "params"])
+        read(table, "--domains", "books,code,maths,web", "--ignore", "seen_*", "params")
     )
 
 
-def test_scores_are_known_by_name_or_asked_about():
-    table = LOSSES.assign(arc_acc=np.linspace(0.2, 0.4, 8), acc_loss=np.linspace(0.2, 0.4, 8))
-    with pytest.warns(MixmixWarning, match="Higher is taken to be better in arc_acc"):
-        assert higher_is_better(table, [], []) == ["arc_acc"]
-    table = LOSSES.assign(piqa=np.linspace(51, 70, 8))
-    with pytest.raises(InputError, match="higher or lower better in piqa"):
-        higher_is_better(table, [], [])
-    assert higher_is_better(table, ["piqa"], []) == ["piqa"]
-    assert higher_is_better(table, [], ["piqa"]) == []
-
-
 def test_a_metric_with_no_values_yet_is_no_domain(read):
-    assert sorted(read(ONE.assign(later_loss=np.nan)).weights) == DOMAINS
+    with pytest.warns(MixmixWarning, match="fewer than 3 runs: later_loss"):
+        assert sorted(read(ONE.assign(later_loss=np.nan)).weights) == DOMAINS
 
 
 def test_numbers_are_read_as_people_type_them(tmp_path):
@@ -140,13 +115,14 @@ def test_numbers_are_read_as_people_type_them(tmp_path):
     [
         ("regmix/train_mixture_1m", "regmix/train_pile_loss_1m", (512, 17, 13)),
         ("olmix/dclm_ratios", "olmix/dclm_metrics", (127, 24, 110)),
+        ("olmix/full_recomputation_ratios", "olmix/full_recomputation_metrics", (512, 64, 110)),
     ],
 )
-def test_the_published_tables_are_read_as_they_are(real_data, mixtures, metrics, shape):
+def test_the_published_tables_are_read_as_they_are(read, real_data, mixtures, metrics, shape):
     paths = [real_data / "runs" / f"{name}.csv" for name in (mixtures, metrics)]
-    runs = read_runs(paths, Layout(ReadOptions()))
+    runs = read(*paths)
     assert (*runs.weights.shape, runs.losses.shape[1]) == shape
-    assert higher_is_better(runs.losses, [], []) == []
+    assert runs.higher_is_better == []
     olmix = read_olmix(real_data / "runs/olmix/dclm_priors.json")
     assert (len(olmix.tokens), olmix.budget, olmix.max_passes, olmix.pull) == (24, 1e12, 4, 0.05)
 
@@ -164,3 +140,15 @@ def test_errors_name_flags_and_leave_the_name_of_the_file_alone(tmp_path, conten
     with pytest.raises(InputError, match=fix) as raised:
         named_numbers([str(path)], "--tokens", ReadOptions())
     assert str(raised.value).startswith(f"{path}, line ")
+
+
+def test_warnings_name_flags_too(read):
+    def two_sheets(table, path):
+        with pd.ExcelWriter(path) as book:
+            table.to_excel(book, sheet_name="runs", index=False)
+            table[:2].to_excel(book, sheet_name="old", index=False)
+
+    with pytest.warns(MixmixWarning, match="Read 'runs'; --sheet names another"):
+        read(ONE, save=two_sheets)
+    with pytest.warns(MixmixWarning, match="its encoding in --encoding"):
+        read(ONE.assign(notes="café"), save=lambda t, path: t.to_csv(path, encoding="cp1252"))

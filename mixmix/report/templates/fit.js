@@ -1,7 +1,7 @@
 // The sliders and the two charts of a fit's report.
 
 const all = (selector, parent = document) => [...parent.querySelectorAll(selector)];
-const { law, goal, constants, answer, curveWeights, curves } =
+const { law, goal, constants, answer, bestRun, curveWeights, curves } =
   unpack(JSON.parse(document.getElementById("data").textContent));
 const predict = predictor(law, constants);
 const atAnswer = predict(answer), atBaseline = predict(goal.baseline);
@@ -59,7 +59,7 @@ for (const slider of sliders) {
     show(others.sizes.map((size, i) => (i === j ? share : (1 - share) * size / total)), slider);
   });
 }
-for (const [id, mixture] of [["to-answer", answer], ["to-baseline", goal.baseline]]) {
+for (const [id, mixture] of [["to-answer", answer], ["to-best-run", bestRun], ["to-baseline", goal.baseline]]) {
   document.getElementById(id).addEventListener("click", () => {
     others = undefined;
     show(mixture);

@@ -1,0 +1,115 @@
+"""What a column's name says of its role. Values decide where it says nothing."""
+
+from __future__ import annotations
+
+import re
+from enum import StrEnum
+from functools import cache
+
+
+class Role(StrEnum):
+    """The values of those that are left out are the reasons that the account gives."""
+
+    ID = "an identifier"
+    SIZE = "a model size"
+    TOKENS = "a count of tokens"
+    STEPS = "a count of steps"
+    SEED = "a seed"
+    SETTING = "a setting"
+    CONFIG = "part of the config"
+    BOOKKEEPING = "time, cost or other bookkeeping"
+    SPREAD = "an error bar"
+    LOWER = "a loss"
+    HIGHER = "a score"
+    UNKNOWN = "unknown"
+
+
+METRIC_ROLES = (Role.LOWER, Role.HIGHER, Role.UNKNOWN)
+
+_IDENTIFIER = re.compile(
+    r"column 1|unnamed 0|no|((run|trial|exp|experiment|job|mix|mixture|model) ?)?"
+    r"(id|uuid|idx|index|name|key|number)?"
+)
+_COUNTED = (
+    r"((n|num|number|of|total|train|trainer|training|trained|global|seen|consumed|current|max|"
+    r"target|planned|final|budget|count|input|model|non|embedding|embed|[mb]|[mb]illions?|in) ?)*"
+)
+_COUNTS = {
+    Role.SIZE: re.compile(rf"{_COUNTED}(param(eter)?s?|size) ?{_COUNTED}"),
+    Role.TOKENS: re.compile(rf"{_COUNTED}tokens? ?{_COUNTED}"),
+    Role.STEPS: re.compile(rf"{_COUNTED}(steps?|iter(ation)?s?|checkpoint|ckpt) ?{_COUNTED}"),
+}
+_CONFIG = re.compile(r"(?i)(config|cfg|params?|hparams|args|tags)[./]")
+_LOGGER = re.compile(r"(?i)(.*[./])?_|(system|optim|optimizer|throughput|perf)[./]")
+_SETTING = re.compile(
+    r"\b(lr|learning rate|batch size|weight decay|dropout|epochs?|grad(ient)? acc\w*( steps)?)$"
+)
+_BOOKKEEPING = re.compile(
+    r"(sum|total|notes?|comments?|status|state|created.*)|(.* )?"
+    r"((run|wall ?)?time(stamp)?|date|duration|elapsed|seconds|minutes|hours|cost|t?flops|mfu"
+    r"|memory|throughput|(per )?sec(ond)?|(grad|gradient|param|weight) ?norm|(z|aux) loss)"
+    r"( (s|ms|h|gb))?"
+)
+_AFTER_METRIC = {
+    Role.SPREAD: re.compile(r"\b(stderr|stdev|stddev|std|sem|variance)\b"),
+    Role.SETTING: re.compile(r"^ (scale|weight|coef\w*|multiplier)$"),
+}
+_METRIC = re.compile(
+    r"(?P<lower>loss(es)?\b|ppl\b|perplexity|\b(bpb|bpc|bits|nll|cross ?entropy|xent|ce|wer|mse)\b"
+    r"|\berr(or)?( rate)?$)"
+    r"|accuracy|exact match|\b(acc|f1|em|bleu|rouge\w*|auc|reward|win rate|pass at)\b"
+)
+
+
+@cache
+def words(name: str) -> str:
+    """`eval/CrossEntropyLoss` as `eval cross entropy loss`."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name).replace("@", " at ")
+    return " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
+
+
+def leaf(name: str) -> str:
+    """The words after any namespace, as `seed` in `config.trainer.seed`."""
+    return words(re.split(r"[./](?=[^\W\d])", name)[-1])
+
+
+@cache
+def role_of(name: str) -> Role:
+    said = words(name)
+    if _IDENTIFIER.fullmatch(said):
+        return Role.ID
+    for role, pattern in _COUNTS.items():
+        if pattern.fullmatch(leaf(name)) and not says(name, "val|eval|test"):
+            return role
+    if said.endswith("seed"):
+        return Role.SEED
+    if _CONFIG.match(name):
+        return Role.SETTING if _SETTING.search(said) else Role.CONFIG
+    if _LOGGER.match(name):
+        return Role.BOOKKEEPING
+    metric = [None, *_METRIC.finditer(said)][-1]  # the last word decides, as in acc_loss
+    for role, pattern in _AFTER_METRIC.items():
+        if pattern.search(said[metric.end() if metric else 0 :]):
+            return role
+    # So that loss/ny_time and val_loss_epoch stay metrics, and aux_loss and grad_acc do not.
+    can_be_other = not metric or says(name, "z|aux|grad|gradient|runtime|sec|second")
+    if can_be_other and _SETTING.search(said):
+        return Role.SETTING
+    if can_be_other and _BOOKKEEPING.fullmatch(said):
+        return Role.BOOKKEEPING
+    if metric:
+        return Role.LOWER if metric["lower"] else Role.HIGHER
+    return Role.UNKNOWN
+
+
+def says(name: str, alternatives: str) -> bool:
+    """Whether one of the name's words is among the `alternatives`, a regular expression."""
+    return bool(re.search(rf"\b({alternatives})\b", words(name)))
+
+
+def is_held_out(name: str) -> bool:
+    return says(name, "val|valid|validation|eval|test|dev|held ?out")
+
+
+def is_on_training_data(name: str) -> bool:
+    return says(name, "train|training") and not is_held_out(name)

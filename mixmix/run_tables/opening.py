@@ -1,0 +1,141 @@
+"""A log's file as a frame in which every column holds either numbers or text."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mixmix.errors import InputError, warn
+from mixmix.reading.tables.cells import Cells
+from mixmix.reading.tables.expected import folded
+from mixmix.reading.tables.numbers import EITHER_MARK, try_numbers
+from mixmix.reading.tables.table import Table
+from mixmix.run_tables.cells import ROUNDING, counts, records_in, shares_in_names
+from mixmix.run_tables.columns import WEIGHT_PREFIX, domain_of, texts
+from mixmix.run_tables.layout import Layout
+from mixmix.run_tables.limits import check_columns
+from mixmix.run_tables.names import METRIC_ROLES, Role, leaf, role_of
+
+MAX_DEPTH = 6
+"""Of records within records. What lies deeper stays text."""
+FAILED = r"(?i)diverged|failed|crashed|killed|running|pending|oom|error"
+"""What people write where a run has no loss."""
+NUMBER_LIKE = r"(?i)[-+−(]? ?([.,]?\d[\d.,' ]*(e[-+]?\d+)?|inf(inity)?) ?[%)]?"
+PLUS_OR_MINUS = r"([\d%])\s*(±|\+/-)\s*[\d.,]+([eE][-+]?\d+)?\s*%?\s*$"
+
+
+def open_log(path: Path, layout: Layout) -> pd.DataFrame:
+    """The index is the line in the file. A cell of records gives columns named COLUMN.KEY."""
+    table = Table(path, layout.options)
+    columns: dict[str, pd.Series] = {}
+    for name in table.columns:
+        found = dict(_typed(table.column(name), layout))
+        if twice := [domain_of(key) for key in found if key in columns]:
+            raise InputError(
+                f"{path}: {name!r} and another column both give {twice[0]!r}. --ignore one."
+            )
+        columns |= found
+        check_columns(path, len(columns))
+    frame = pd.DataFrame(columns, index=table.cells.index)
+    if not table.has_header and all(shares_in_names(frame[c]) is None for c in texts(frame)):
+        raise InputError(f"{path} has no header. Add a first row that names the columns.")
+    return frame
+
+
+def _typed(cells: Cells, layout: Layout, depth: int = 0) -> Iterator[tuple[str, pd.Series]]:
+    name, role = str(cells.raw.name), role_of(str(cells.raw.name))
+    is_label = role is Role.ID or folded(name) == folded(layout.id or "") or layout.ignores(name)
+    if not is_label and (plain := _plain_numbers(cells)) is not None:
+        yield name, plain
+        return
+    is_nested = cells.raw.dtype == object
+    records = records_in(cells.raw if is_nested else cells.text()) if depth < MAX_DEPTH else None
+    if records is not None and records.shape[1] and not layout.ignores(name):
+        check_columns(cells.path, records.shape[1])
+        if (weights := _as_weights(name, records)) is not None:
+            yield from weights.add_prefix(WEIGHT_PREFIX).items()
+            return
+        if records.shape[1] > 1 or is_nested or cells.raw.dropna().iloc[0].startswith("{"):
+            for key, values in records.items():
+                inner = replace(cells, raw=values.rename(f"{name}.{key}"), is_typed=True)
+                yield from _typed(inner, layout, depth + 1)
+            return
+    if is_nested:
+        cells = replace(cells, raw=cells.raw.map(str, na_action="ignore").astype("str"))
+    if is_label:
+        text = cells.text(missing=())
+        yield name, text.str.replace(r"^0*(\d+?)([.,]0+)?$", r"\1", regex=True)
+    else:
+        yield name, _numbers_or_text(cells, role)
+
+
+def _as_weights(name: str, records: pd.DataFrame) -> pd.DataFrame | None:
+    """A cell's numbers are the mixture if they sum to a whole, or if its column says so."""
+    if any(role_of(key) in (Role.LOWER, Role.HIGHER) for key in (name, *records)):
+        return None
+    try:
+        weights = records.astype(float).fillna(0)
+    except (TypeError, ValueError, OverflowError):
+        return None
+    sums = weights.sum(axis=1)
+    if (weights < 0).any(axis=None) or weights.nunique().max() < 2 or weights.shape[1] < 2:
+        return None
+    if min(abs(sums / whole - 1).quantile(0.8) for whole in (1, 100)) < ROUNDING:
+        return weights
+    is_named = re.search(r"\b(mix|mixture|weights|blend|ratios|proportions|data path)$", leaf(name))
+    return weights.div(sums, axis=0) if is_named else None
+
+
+def _plain_numbers(cells: Cells) -> pd.Series | None:
+    """A short cut, for the columns of a long log that leave no doubt about their decimal mark."""
+    if cells.raw.dtype != "str":
+        return None
+    text = pa.array(cells.raw.array)
+    head = [cell for cell in text[:100].to_pylist() if cell]
+    shows_point = any("." in cell and not re.fullmatch(EITHER_MARK, cell) for cell in head)
+    with suppress(pa.ArrowInvalid):
+        pa.array(head, pa.string()).cast(pa.float64())  # Arrow is slow to give up on a long column
+        if shows_point or not pc.any(pc.match_substring(text, ".")).as_py():
+            values = pc.if_else(pc.equal(text, ""), None, text).cast(pa.float64())
+            return pd.Series(values.to_numpy(zero_copy_only=False), cells.raw.index, copy=True)
+    return None
+
+
+def _numbers_or_text(cells: Cells, role: Role) -> pd.Series:
+    text = cells.text()
+    if (
+        role in (Role.SIZE, Role.TOKENS, Role.STEPS)
+        and text.str.contains(r"(?i)\d ?[kmbgt]$").any()
+    ):
+        values = counts(text)
+        return values if values.count() == text.count() else text
+    bare = text.mask(text.str.fullmatch(FAILED)).str.replace(PLUS_OR_MINUS, r"\1", regex=True)
+    filled = bare.dropna()
+    if filled.empty:
+        return (
+            text if text.count() and role not in (Role.LOWER, Role.HIGHER) else bare.astype(float)
+        )
+    if filled.str.fullmatch(NUMBER_LIKE).mean() < 0.3:
+        if role in METRIC_ROLES and filled.str.fullmatch(r"[-+−]?\d*[.,]\d+ [^\d]*").mean() > 0.5:
+            example = filled.iloc[0][:40]
+            warn(f"{cells.path}: left out {text.name!r}, since {example!r} is not a number.")
+        return text
+    if pd.api.types.is_numeric_dtype(cells.raw):
+        return cells.raw.astype(float)
+    must_be_read = role in (*METRIC_ROLES, Role.SIZE, Role.TOKENS, Role.STEPS)
+    try:
+        reading, strays = try_numbers(replace(cells, raw=bare))
+        if reading.values.count():
+            cells.refuse(strays, "a number")
+            return reading.values
+    except InputError:
+        if must_be_read and filled.nunique() > 1:
+            raise
+    return text
