@@ -1,0 +1,53 @@
+"""Write the tutorial's data, from the files of your own Python: sources/ and target.jsonl.
+
+python examples/make_sources.py
+"""
+
+import ast
+import json
+import random
+import sysconfig
+from pathlib import Path
+from pydoc_data.topics import topics
+
+LIBRARY = Path(sysconfig.get_path("stdlib"))
+rng = random.Random(0)
+
+
+def documented_functions(pattern):
+    for file in sorted(LIBRARY.glob(pattern)):
+        module = ast.parse(file.read_bytes())
+        classes = [node for node in module.body if isinstance(node, ast.ClassDef)]
+        for node in (node for scope in (module, *classes) for node in scope.body):
+            if isinstance(node, ast.FunctionDef) and ast.get_docstring(node):
+                yield node
+
+
+def without_docstring(function):
+    function.body.pop(0)
+    return ast.unparse(function)
+
+
+def shuffled(text):
+    words = text.split()
+    return " ".join(rng.sample(words, len(words)))
+
+
+def write(path, texts, most=1000):
+    texts = sorted({text for text in texts if 100 < len(text) < 600})
+    texts = rng.sample(texts, min(most, len(texts)))
+    Path(path).parent.mkdir(exist_ok=True)
+    Path(path).write_text("".join(json.dumps({"text": text}) + "\n" for text in texts))
+    print(f"{path}: {len(texts)} documents")
+
+
+functions = list(documented_functions("*.py"))
+docstrings = [ast.get_docstring(function) for function in functions]
+write("sources/code.jsonl", map(without_docstring, functions))
+write("sources/docstrings.jsonl", docstrings)
+write("sources/manual.jsonl", "\n\n".join(topics.values()).split("\n\n"))
+write("sources/junk.jsonl", map(shuffled, docstrings))
+
+# Code with its docstrings, from packages that are in no source.
+unseen = [*documented_functions("email/*.py"), *documented_functions("logging/*.py")]
+write("target.jsonl", map(ast.unparse, unseen), most=250)
