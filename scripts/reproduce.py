@@ -45,7 +45,7 @@ def main() -> int:
     parser.add_argument("--full", action="store_true", help="the paper's trials and grids")
     parser.add_argument("--trials", type=int, help="in place of the setting's own count")
     parser.add_argument("--seed", type=int, default=0, help="of the first trial")
-    parser.add_argument("--data", type=Path, help="real data, as docs/evidence/paper.md says")
+    parser.add_argument("--data", type=Path, help="real data, as the pages in docs/evidence say")
     parser.add_argument("--out", type=Path, default=Path("reproduction"))
     options = vars(parser.parse_args())
     module, function = EXPERIMENTS[options.pop("name")].split(":")

@@ -61,7 +61,7 @@ def train_rung(
     from reproduction.ladder_training import train_runs
 
     if study.data is None or not (study.data / "text").is_dir():
-        raise InputError("--data must hold text/: see docs/evidence/paper.md.")
+        raise InputError("--data must hold text/: see docs/evidence/worst-group.md.")
     rows = []
     for first in range(0, len(mixtures), AT_ONCE):
         some = mixtures[first : first + AT_ONCE].tolist()

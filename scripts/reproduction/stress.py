@@ -26,7 +26,7 @@ def run(study: Study) -> None:
 def unseen(study: Study) -> None:
     """The same trial on a corpus and tables that chose no setting."""
     if study.data is None:
-        raise InputError("Give --data the folder of the packages in docs/evidence/stress.md.")
+        raise InputError("--data needs the packages in docs/evidence/worst-group.md.")
     stress_unseen.prepare(study.data, study.out / "unseen")
     study = replace(study, data=study.out / "unseen")
     _publish(study, "stress-unseen", tuple(stress_unseen.DOMAINS), stress_unseen.TABLES)
