@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import inspect
 import re
+import textwrap
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -17,6 +19,10 @@ from mixmix.tracks.config import TRACKS, load_config
 
 DOCS = Path(__file__).parents[1] / "docs" / "reference"
 NOTICE = "<!-- Written by scripts/reference.py. Edit the docstrings, and run `make docs`. -->"
+IMPORTS = (
+    "Import from `mixmix`, unless a name says otherwise. N counts rows, K groups, B a batch's "
+    "examples and T tokens."
+)
 SECTIONS = {
     "Solving": "solve solve_paper solve_target Scores Mixture",
     "Mixing laws": "MixingLaw",
@@ -32,23 +38,18 @@ HOOKS = re.compile(r"_|on_(?!stage_end)|configure_|.*_(step|dataloader|request)$
 
 
 def api_page() -> str:
-    lines = [NOTICE, "# API reference", "Everything is imported from `mixmix`, unless it says."]
+    lines = [NOTICE, "# API reference", IMPORTS]
     sections = {
         title: {name: getattr(mixmix, name) for name in names.split()}
         for title, names in SECTIONS.items()
     }
     trainers = ("MixMaxTrainerMixin", "MixMaxTrainer", "MixMaxSFTTrainer")
     sections["Transformers and TRL"] = {f"mixmix.hf.{n}": getattr(hf, n) for n in trainers}
+    shown: dict[str, str] = {}  # each signature and docstring, and the entry that first showed it
     for title, entries in (sections | {"Corpora and export": ELSEWHERE}).items():
         lines.append(f"## {title}")
         for name, entry in entries.items():
-            lines += [
-                f"### {name}",
-                f"    {name}{_signature(entry)}",
-                *_blocks(entry.__doc__ or ""),
-            ]
-            if members := list(_members(entry)):
-                lines.append("\n".join(["| member | |", "|---|---|", *members]))
+            lines += [f"### {name}", *_entry(name, entry, shown)]
     return "\n\n".join(lines) + "\n"
 
 
@@ -56,21 +57,47 @@ def settings_page() -> str:
     lines = [
         NOTICE,
         "# Settings",
-        "Set any of these in a config, or on the command line as `--KEY VALUE`. The values are "
-        "those of each track's shipped config. `mixmix train --config FILE --help` lists them for "
-        "a config of your own.",
+        "Set these in a config, or on the command line as `--KEY VALUE`. Values are those of the "
+        "shipped configs, in the heading's order where they differ. "
+        "`mixmix train --config FILE --help` lists them for any config.",
     ]
+    values: dict[tuple[str, str], dict[str, str]] = defaultdict(dict)
     for track in TRACKS:
         config = load_config(f"{track}.yaml")
-        rows = [
-            f"| `{key}` | {'' if value in (None, [], {}) else f'`{as_yaml(value)}`'} | {meaning} |"
-            for key, value, meaning in list_settings(type(config), config.model_dump(mode="json"))
-        ]
+        for key, value, meaning in list_settings(type(config), config.model_dump(mode="json")):
+            if key.startswith("proxy.model."):
+                key, meaning = "proxy.model.NAME", "As `model.NAME`, for the proxies."
+            cell = "" if value in (None, [], {}) else f"`{as_yaml(value)}`"
+            values[key, meaning][f"{track}.yaml"] = cell
+    tables = defaultdict(list)
+    for (key, meaning), cells in values.items():
+        distinct = cells.values() if len({*cells.values()}) > 1 else {*cells.values()}
+        value = "; ".join(cell or "none" for cell in distinct) if any(distinct) else ""
+        tables[tuple(cells)].append(f"| `{key}` | {value} | {meaning} |")
+    for configs in sorted(tables, key=len, reverse=True):
         lines += [
-            f"## {track}.yaml",
-            "\n".join(["| key | value | meaning |", "|---|---|---|", *rows]),
+            f"## {', '.join(configs)}",
+            "\n".join(["| key | value | meaning |", "|---|---|---|", *tables[configs]]),
         ]
     return "\n\n".join(lines) + "\n"
+
+
+def _entry(name: str, entry: Any, shown: dict[str, str]) -> Iterator[str]:
+    """A function or a class, less what it shares with the entries before it."""
+    if (signature := _signature(entry)) and shown.setdefault(signature, name) == name:
+        yield f"    {name}{signature}"
+    yield from _blocks(entry.__doc__ or "")
+    own, shared = [], defaultdict(list)
+    for member_name, member in _members(entry):
+        if (first := shown.setdefault(member.__doc__, name)) != name:
+            shared[first].append(f"`{member_name}`")
+            continue
+        call = "" if isinstance(member, property) else _signature(getattr(entry, member_name))
+        text = "\n\n".join(_blocks(member.__doc__))
+        own.append(f"- `{member_name}{call}`: {textwrap.indent(text, '  ').lstrip()}")
+    own += [f"- {', '.join(names)}: as in `{first}`." for first, names in shared.items()]
+    if own:
+        yield "\n".join(["Members:", "", *own])
 
 
 def _signature(entry: Any) -> str:
@@ -84,19 +111,22 @@ def _signature(entry: Any) -> str:
 
 
 def _blocks(docstring: str) -> Iterator[str]:
-    """A docstring's paragraphs as Markdown: lists of arguments become tables."""
+    """A docstring in Google's style, as paragraphs and lists of Markdown."""
     for block in inspect.cleandoc(docstring).split("\n\n"):
         heading, _, body = block.partition("\n")
+        items = re.findall(r"^    (\S[^:]*): (.*(?:\n {8}.*)*)", body, re.MULTILINE)
         if heading in ("Args:", "Attributes:"):
-            items = re.findall(r"^    (\S[^:]*): (.*(?:\n {8}.*)*)", body, re.MULTILINE)
-            rows = [f"| `{name}` | {_cell(text)} |" for name, text in items]
-            title = "argument" if heading == "Args:" else "attribute"
-            yield "\n".join([f"| {title} | |", "|---|---|", *rows])
+            yield "Arguments:" if heading == "Args:" else heading
+            yield "\n".join(f"- `{name}`: {_line(text)}" for name, text in items)
+        elif heading == "Raises:":
+            yield " ".join(f"**Raises** `{name}` {_line(text)}" for name, text in items)
+        elif heading == "Returns:":
+            yield f"**Returns** {re.sub(r'^[A-Z](?![A-Z])', lambda m: m[0].lower(), _line(body))}"
         else:
-            yield f"```pycon\n{block}\n```" if block.startswith(">>>") else block
+            yield f"```pycon\n{block}\n```" if block.startswith(">>>") else _line(block)
 
 
-def _members(entry: Any) -> Iterator[str]:
+def _members(entry: Any) -> Iterator[tuple[str, Any]]:
     """A class's documented methods and properties, less those of another public class."""
     public = [getattr(mixmix, name) for name in mixmix.__all__] + [hf.MixMaxTrainerMixin]
     others = [kind for kind in getattr(entry, "__mro__", ())[1:] if kind in public]
@@ -108,12 +138,11 @@ def _members(entry: Any) -> Iterator[str]:
             is_code = isinstance(member, property | classmethod) or inspect.isfunction(member)
             if is_code and member.__doc__ and not HOOKS.match(name) and name not in seen:
                 seen.add(name)
-                call = "" if isinstance(member, property) else _signature(getattr(entry, name))
-                yield f"| `{name}{call}` | {_cell(member.__doc__.replace('Args:', ''))} |"
+                yield name, member
 
 
-def _cell(text: str) -> str:
-    return " ".join(text.split()).replace("|", "\\|")
+def _line(text: str) -> str:
+    return " ".join(text.split())
 
 
 PAGES = {"api.md": api_page, "settings.md": settings_page}

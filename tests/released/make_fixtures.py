@@ -200,6 +200,9 @@ def listed_in_the_reference():
         name = section.split()[0]
         tables = dict(re.findall(r"^\| (\w+) \| \|\n((?:\|.*\n?)+)", section, re.MULTILINE))
         rows = {title: re.findall(r"^\| `(\w+)", text, re.M) for title, text in tables.items()}
+        for title, text in re.findall(r"^(Member|Attribute)s:\n((?:\n[- ].*|\n)+)", section, re.M):
+            heads = re.findall(r"^- (.*?)`: ", text, re.M)  # lists since 0.3, and tables before
+            rows[title.lower()] = [n for head in heads for n in re.findall(r"`(\w+)", head)]
         names += [name, *(f"{name}.{member}" for member in rows.get("member", []))]
         if "attribute" in rows:
             attributes[name] = rows["attribute"]
