@@ -129,6 +129,9 @@ class GroupedData:
                 parts.append((self.datasets[self.names[group]], self.source_rows(group, rows)))
         return Batch(self._fetch(parts), torch.as_tensor(draw.groups))
 
+    def collated(self, examples: list[Any]) -> Any:
+        return (self._collate or _collate)(examples)
+
     def for_worker(self, draw: Draw) -> LoadedDraw:
         examples = {
             group: _examples(self.streams[name], draw.rows[draw.groups == group])
@@ -178,8 +181,7 @@ class GroupedData:
         if self._collate is None and kinds == {TensorDataset}:
             columns = zip(*(dataset[rows] for dataset, rows in parts), strict=True)
             return [torch.cat(column) for column in columns]
-        examples = [example for dataset, rows in parts for example in _examples(dataset, rows)]
-        return (self._collate or _collate)(examples)
+        return self.collated([one for dataset, rows in parts for one in _examples(dataset, rows)])
 
 
 def _examples(dataset: Any, rows: Indices) -> list[Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from statistics import fmean
@@ -11,10 +12,12 @@ from mixmix.data.sampler import MixMaxSampler
 from mixmix.mixture import Mixture
 from mixmix.mixture.saturation import HeldBack
 from mixmix.report import write_report
+from mixmix.report.terminal import printable
 from mixmix.report.verdict import judge
 from mixmix.runs.folder import RunFolder
 from mixmix.runs.results import ByGroup, MethodResult, Result, TargetSearch
 from mixmix.runs.weights import WeightsFile
+from mixmix.training.keeper import Keeper
 from mixmix.training.loop import MixMaxController
 
 NO_TEST = "The losses are on the examples that training was judged on, so they are no test of it."
@@ -27,6 +30,7 @@ def save_results(
     settings: Mapping[str, Any],
     search: TargetSearch | None,
     target_losses: ByGroup,
+    keeper: Keeper,
 ) -> None:
     sampler, adapt, held = controller.sampler, settings["adapt"], HeldBack.of(controller.history)
     method = MethodResult(
@@ -38,8 +42,10 @@ def save_results(
         shares=sampler.shares(),
         passes=sampler.passes(),
         useful_passes=(search.useful_passes if search else held.useful_passes) or None,
-        warnings=held.sentences(),
-    )
+        warnings=held.sentences() + keeper.misses(),
+    ).with_details({"drift": keeper.account()})
+    if method.drift and keeper.shows_progress:
+        print(printable(method.drift.summary()), file=sys.stderr)
     name = "mixmax" if search or adapt is True else type(adapt).__name__ if adapt else "fixed"
     is_excess = adapt is True and settings["reference"] is not None
     result = _result(

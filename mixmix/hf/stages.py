@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from mixmix.mixture import Mixture
 from mixmix.mixture.budget import Budget
 from mixmix.mixture.saturation import SAFE_PASSES
 from mixmix.runs.results import ByGroup, TargetSearch
+from mixmix.training.keeper import Keeper
 from mixmix.training.loop import MixMaxController
 from mixmix.training.stages import stage_metrics
 
@@ -46,6 +48,20 @@ class TrainerController(MixMaxController):
         if before is not None:
             metrics["eval"] = before
         return loss.mean()
+
+    def begin_keeping(self, keeper: Keeper, saved: Mapping[str, Any] | None) -> None:
+        """Apart from the start, so that a resumed run does not sample from its checkpoint."""
+        self._driver.keeper = keeper
+        if saved is None:
+            keeper.start(self._fit())
+            return
+        if saved.get("keeper"):
+            keeper.load_state_dict(saved["keeper"])
+        keeper.go_on(self._fit())
+
+    def finish(self) -> None:
+        if self._done < self._steps and self._driver.keeper:  # it stopped early
+            self._driver.keeper.conclude(self._fit())
 
     def skip_to(self, step: int) -> None:
         self._done = step
@@ -71,9 +87,10 @@ class MixMaxStages(TrainerCallback):
         settings: dict[str, Any],
         targets: GroupedData | None,
         is_fine_tuning: bool,
+        keeper: Keeper,
     ) -> None:
         self._trainer, self._sampler, self._is_fine_tuning = trainer, sampler, is_fine_tuning
-        self.settings, self.targets = settings, targets
+        self.settings, self.targets, self.keeper = settings, targets, keeper
         self._unused = sampler.state_dict()
         self.first_weights = sampler.mixture
         self.is_chosen = False
@@ -107,6 +124,9 @@ class MixMaxStages(TrainerCallback):
             warn(f"{self.checkpoint} has no {STATE_FILE}, so the weights and the data start anew.")
         elif self.search is None:  # a search measures how often each source can be repeated
             _warn_of_repetition(sampler.budget, sampler.mixture, args)
+        self.keeper = replace(self.keeper)  # it forgets any earlier call
+        if self.keeper.examples or (self._is_fine_tuning and not splits_sequences(self._trainer)):
+            self.controller.begin_keeping(self.keeper, (saved or {}) if self.checkpoint else None)
 
     def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         assert self.controller is not None
@@ -130,8 +150,29 @@ class MixMaxStages(TrainerCallback):
         with self._trainer.model.register_forward_hook(read) as hook:
             yield
 
+    @contextmanager
+    def adding_keep_loss(self) -> Iterator[None]:
+        """At the backward pass, so that it joins any subclass's loss and is not logged with it."""
+        trainer, controller = self._trainer, self.controller
+        if not self.keeper.examples or controller is None:
+            yield
+            return
+        backward = trainer.accelerator.backward
+
+        def with_keep_loss(loss: torch.Tensor, **options: Any) -> None:
+            with trainer.compute_loss_context_manager():
+                kept = controller.keep_loss() / trainer.current_gradient_accumulation_steps
+            backward(loss + kept.to(loss.device), **options)
+
+        trainer.accelerator.backward = with_keep_loss
+        try:
+            yield
+        finally:
+            del trainer.accelerator.backward
+
     def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         assert self.controller is not None
+        self.controller.finish()
         losses = self.controller.held_out_losses()
         self._log(stage_metrics(self._sampler, np.array(list(losses.values()))))
         self._sampler.mixture = self.controller.mixture
@@ -144,6 +185,7 @@ class MixMaxStages(TrainerCallback):
                 self._in_force,
                 self.search,
                 on_targets,
+                self.keeper,
             )
 
     def save(self, checkpoint: Path) -> None:
@@ -189,6 +231,11 @@ class MixMaxStages(TrainerCallback):
         is_due = control.should_log
         Trainer.log(self._trainer, metrics)
         control.should_log = is_due
+
+
+def splits_sequences(trainer: Any) -> bool:
+    """Whether each process has only a part of each sequence."""
+    return trainer.get_cp_size() * trainer.get_sp_size() > 1
 
 
 def _warn_of_repetition(budget: Budget, mixture: Mixture, args: Any) -> None:

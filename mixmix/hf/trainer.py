@@ -17,11 +17,12 @@ from mixmix.experts.search import search_for_targets
 from mixmix.files import default_cache
 from mixmix.hf.batches import Epoch, TrainerSampler, grouped, read_any_weights
 from mixmix.hf.results import save_weights
-from mixmix.hf.stages import MixMaxStages
+from mixmix.hf.stages import MixMaxStages, splits_sequences
 from mixmix.hf.target import tuning_of, warn_of_overlap
 from mixmix.mixture import Bounds, Limits, Mixture, StageRule
 from mixmix.mixture.saturation import SAFE_PASSES
 from mixmix.mixture.stages import Evidence, StartOrReference
+from mixmix.training.keeper import Keeper
 from mixmix.training.stages import ProxySource, stage_metrics
 
 if TYPE_CHECKING:
@@ -41,6 +42,10 @@ class MixMaxTrainerMixin(_Parent):
         target: examples of what the model must do well, in any form that a source may have, or
             several such sets by name. The weights are then the best for them, and stay fixed.
         search_model: a smaller model of the same family, or its name, to find those weights on.
+        keep: hold the model close to its start: True on samples that it writes itself, or on a
+            dataset of examples or of prompts, or on several by name.
+        max_drift: how close, as the KL divergence from the starting model in nats a token. By
+            default 0.15.
         max_passes: go through no source more often than this.
         weights: the first mixture: "balanced", "natural", "temperature", "unimax", a mapping, or a
             weights.json. By default, equally many examples of each dataset: for a pretrained
@@ -62,6 +67,8 @@ class MixMaxTrainerMixin(_Parent):
         *arguments: Any,
         target: Any = None,
         search_model: Any = None,
+        keep: Any = False,
+        max_drift: float | None = None,
         max_passes: float | None = None,
         weights: Weights | Path | None = None,
         adapt: bool | StageRule | None = None,
@@ -127,7 +134,11 @@ class MixMaxTrainerMixin(_Parent):
             "max_passes": max_passes,
         }
         targets = grouped(self, self._targets).in_memory() if self._targets else None
-        self._stages = MixMaxStages(self, self._sampler, settings, targets, is_fine_tuning)
+        shows_progress = not self.args.disable_tqdm
+        keeper = Keeper(keep, max_drift, self.processing_class, targets, None, shows_progress)
+        if keeper.examples and splits_sequences(self):
+            raise InputError("`keep` cannot be used with context or sequence parallelism.")
+        self._stages = MixMaxStages(self, self._sampler, settings, targets, is_fine_tuning, keeper)
         self.add_callback(self._stages)
 
     @property
@@ -146,6 +157,11 @@ class MixMaxTrainerMixin(_Parent):
     def history(self) -> list[Mixture]:
         """The weights of every stage so far."""
         return self._stages.controller.history if self._stages.controller else []
+
+    @property
+    def drift(self) -> dict[str, float]:
+        """For each kept set, the nats a token from the starting model, when last measured."""
+        return self._stages.keeper.drift
 
     def shares(self) -> dict[str, float]:
         """Each dataset's share of what has been trained on, in the unit of the weights."""
@@ -219,7 +235,7 @@ class MixMaxTrainerMixin(_Parent):
         super().log(logs, *arguments, **options)
 
     def training_step(self, *arguments: Any, **options: Any) -> Any:
-        with self._stages.recording_losses():
+        with self._stages.recording_losses(), self._stages.adding_keep_loss():
             return super().training_step(*arguments, **options)
 
     def get_train_dataloader(self) -> Epoch:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from mixmix.report.charts import COLOURS, LineChart, line_chart, loss_matrix
 from mixmix.report.templating import templates
 from mixmix.report.verdict import judge
 from mixmix.runs.folder import RunFolder
-from mixmix.runs.results import MethodResult, Result, Verdict
+from mixmix.runs.results import Drift, MethodResult, Result, Verdict
 
 
 def write_report(run: Path) -> Path:
@@ -50,6 +51,7 @@ def _contents(result: Result, folder: RunFolder) -> dict[str, Any]:
             if len(method.history or ()) > 1 and len(groups) > 1
         },
         "curves": line_chart(curves, from_zero=False) if curves else None,
+        "drifts": {name: _drift_chart(one) for name, one in _by_method(methods, "drift").items()},
         "matrix": next((loss_matrix(losses, groups) for losses in proxy_losses.values()), None),
         "colours": COLOURS,
         "by_method": lambda field: _by_method(methods, field),
@@ -68,6 +70,17 @@ def _warnings(result: Result, verdict: Verdict) -> dict[str, list[str]]:
         for text in method.warnings:
             raised_by.setdefault(text, []).append(name)
     return raised_by
+
+
+def _drift_chart(drift: Drift) -> LineChart:
+    checks = drift.checks
+    series = {f"gain on the {drift.gain_on}": [(check.step, check.gain) for check in checks]}
+    for name in checks[0].drift:
+        series[f"drift on {name}"] = [(check.step, check.drift[name]) for check in checks]
+    if drift.limit is not None:
+        series["limit"] = [(check.step, drift.limit) for check in checks]
+    finite = {name: [p for p in points if math.isfinite(p[1])] for name, points in series.items()}
+    return line_chart(finite, from_zero=False)
 
 
 def _history_chart(method: MethodResult, groups: list[str]) -> LineChart:

@@ -55,6 +55,8 @@ def conclusions(result: Result) -> Iterator[str]:
         yield f"{plain(group)} is short of data: it needs more data, not more weight."
     if search := result.methods[result.lead].search:
         yield f"{search.certainty()} {search.cost()}"
+    if drift := result.methods[result.lead].drift:
+        yield printable(drift.summary())
     if verdict := result.verdict:
         yield printable(verdict.sentence)
         if verdict.evidence:

@@ -94,6 +94,41 @@ class TargetSearch(BaseModel):
         )
 
 
+class DriftCheck(BaseModel):
+    step: int
+    gain: float
+    """The fall in the loss since the start."""
+    drift: ByGroup
+    """By kept set, the KL divergence from the starting model on samples that are not replayed."""
+    weight: ByGroup
+    """That of each kept set in the loss, beside 1 for the run's own."""
+
+
+class Drift(BaseModel):
+    """How far a pretrained model moved from its start, in nats a token, and what it gained."""
+
+    limit: float | None = None
+    """None if the drift was only measured."""
+    gain_on: Literal["target", "sources"]
+    share_of_tokens: float
+    """What the kept samples took of all that the model trained on."""
+    checks: list[DriftCheck]
+
+    def summary(self) -> str:
+        last = self.checks[-1]
+        drifts = " and ".join(f"{drift:.3f} on {name}" for name, drift in last.drift.items())
+        sentence = (
+            f"The model gained {last.gain:.3f} on a sample of the {self.gain_on}, and drifted from "
+            f"its start by {drifts}, in nats a token."
+        )
+        if self.limit is None:
+            return f"{sentence} To limit the drift, set keep."
+        return (
+            f"{sentence} The limit was {self.limit:g}, and keeping took "
+            f"{self.share_of_tokens:.0%} of the tokens."
+        )
+
+
 class MethodResult(Stored):
     weights: ByGroup
     """The method's answer. Empty for the oracle, which mixes nothing."""
@@ -107,6 +142,8 @@ class MethodResult(Stored):
     """Runs with a target set: nats per token on the part of it that chose no weight."""
     search: TargetSearch | None = None
     """Where the weights were found with an expert for each source."""
+    drift: Drift | None = None
+    """Where a pretrained model was fine-tuned."""
     proposed_weights: ByGroup | None = None
     """The solver's answer, where validation data then chose `weights`."""
     gap: float | None = None

@@ -234,6 +234,8 @@ class MixMaxEstimator(BaseEstimator):
         rule = self.callback
         if isinstance(rule, MixMaxRule) and (rule.max_passes or isinstance(rule.reference, str)):
             raise InputError('max_passes and reference="start" are for torch models, not trees.')
+        if getattr(rule, "keeper", None) or not getattr(rule, "adapt", True):
+            raise InputError("`keep` and adapt=False are for torch models, not trees.")
         if self.estimator is not None:
             weight_argument(self.estimator)
             if self._xgboost_params:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import sys
 from typing import Any
 
 import numpy as np
+import torch
 from lightning import Callback, LightningModule, Trainer
 
 from mixmix.data.groups import GroupedData
@@ -13,9 +15,11 @@ from mixmix.errors import InputError, warn
 from mixmix.mixture import Learner, Limits, MixMaxRule, Mixture
 from mixmix.mixture.controller import StageController, default_stage_length
 from mixmix.mixture.stages import Evidence, StageRule, StartOrReference
+from mixmix.training.keeper import Keeper
 from mixmix.training.module import attached_data
+from mixmix.training.running import RunningFit
 from mixmix.training.scoring import score
-from mixmix.training.stages import ProxySource, RunningFit, StageDriver
+from mixmix.training.stages import ProxySource, StageDriver
 
 
 class StageCallback(Callback):
@@ -30,9 +34,15 @@ class StageCallback(Callback):
             weights are also set before the first batch.
         keep_training: the proxies are still learning, so score them again at every stage. A
             ProxyTrainer is fitted further each time.
+        keep: hold a pretrained model close to its start: True on samples that it writes itself, or
+            on a dataset of examples or of prompts, or on several by name.
+        max_drift: how close, as the KL divergence from the starting model in nats a token. By
+            default 0.15.
+        tokenizer: for `keep`'s text and chat template. By default the one stored with the model.
     """
 
     _is_restored = False
+    adapt = True
 
     def __init__(
         self,
@@ -41,6 +51,9 @@ class StageCallback(Callback):
         examples: int | None = None,
         proxies: ProxySource = None,
         keep_training: bool = False,
+        keep: Any = False,
+        max_drift: float | None = None,
+        tokenizer: Any = None,
     ) -> None:
         if any(count is not None and count < 1 for count in (every, examples)):
             raise InputError("`every` and `examples` must be 1 or more.")
@@ -49,6 +62,7 @@ class StageCallback(Callback):
         self.proxies = proxies
         self.keep_training = keep_training
         self._driver = self._new_driver()
+        self.keeper = Keeper.if_wanted(keep, max_drift, tokenizer)
 
     def on_stage_end(self, learner: Learner) -> Mixture:
         raise NotImplementedError(f"{type(self).__name__} must implement on_stage_end(learner).")
@@ -68,15 +82,37 @@ class StageCallback(Callback):
         group that is short of data at the share that makes its useful passes."""
         return self._driver.mixture
 
+    @property
+    def keeper(self) -> Keeper | None:
+        return self._driver.keeper
+
+    @keeper.setter
+    def keeper(self, keeper: Keeper | None) -> None:
+        self._driver.keeper = keeper
+
+    @property
+    def drift(self) -> dict[str, float]:
+        """For each kept set, the nats a token from the starting model, when last measured."""
+        return self.keeper.drift if self.keeper else {}
+
+    def keep_loss(self, module: LightningModule) -> torch.Tensor:
+        """What a training step of your own adds to its loss for `keep`. MixMaxModule's does so."""
+        return (
+            self.keeper.loss(self._fit(module.trainer, module)) if self.keeper else torch.zeros(())
+        )
+
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         driver, stream = self._driver, attached_data(trainer).stream
         default = default_stage_length(trainer.num_training_batches, _batches_in(trainer))
-        driver.stages.every, driver.examples = self.every or default, self.examples
+        driver.stages.every = (self.every or default) if self.adapt else sys.maxsize
+        driver.examples = self.examples
         driver.proxies, driver.keep_training, driver.scores = self.proxies, self.keep_training, None
         if not (self.history and stream.position):
             _log(trainer, driver.start(self._fit(trainer, pl_module)._replace(done=0)))
         elif not (trainer.global_step or self._is_restored):  # a further fit keeps the history
             driver.origin = stream.state_dict()
+        if self.keeper:
+            self.keeper.go_on(self._fit(trainer, pl_module))
         self._is_restored = False
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
@@ -88,9 +124,9 @@ class StageCallback(Callback):
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if len(self.history) > 1 or self.proxies is not None:
             attached_data(trainer).note_adapted()
-        elif not trainer.should_stop:
+        elif self.adapt and not trainer.should_stop:
             warn("The fit ended in its first stage, so the weights never moved. Lower `every`.")
-        self._driver.conclude()
+        self._driver.conclude(self._fit(trainer, pl_module))
 
     def state_dict(self) -> dict[str, Any]:
         return self._driver.state_dict()
@@ -113,7 +149,10 @@ class StageCallback(Callback):
 
         done = data.stream.position - (origin["position"] if origin else 0)
         device = trainer.strategy.root_device
-        return RunningFit(data, done, _batches_in(trainer), ranks, device, precision, summed_losses)
+        length, per_step = _batches_in(trainer), trainer.accumulate_grad_batches
+        return RunningFit(
+            data, done, length, ranks, device, precision, summed_losses, module, per_step
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -127,8 +166,8 @@ class MixMaxCallback(MixMaxRule, StageCallback):
     """Moves the weights towards the hardest mixture between stages, in Lightning or XGBoost.
 
     With `proxies` it solves on their scores: EMixMax for true models and E²MixMax for learned
-    ones. Without, it takes a step on the losses of the model in training. `every`, `examples`,
-    `proxies` and `keep_training` are as in `StageCallback`.
+    ones. Without, it takes a step on the losses of the model in training. The other
+    arguments are as in `StageCallback`.
 
     Args:
         evidence: "proxies", or "model" for the held-out losses of the model in training. "auto"
@@ -144,6 +183,7 @@ class MixMaxCallback(MixMaxRule, StageCallback):
         hold_back: stop favouring a group once more weight no longer helps it, because it is being
             memorised or is noise. It does not apply to evidence from proxies.
         max_passes: go through no group more often than this in the fit. XGBoost refuses it.
+        adapt: False leaves the weights as they are, for a fit that only needs `keep`.
     """
 
     def __init__(
@@ -161,6 +201,10 @@ class MixMaxCallback(MixMaxRule, StageCallback):
         caps: Limits = None,
         hold_back: bool = True,
         max_passes: float | None = None,
+        adapt: bool = True,
+        keep: Any = False,
+        max_drift: float | None = None,
+        tokenizer: Any = None,
     ) -> None:
         MixMaxRule.__init__(
             self,
@@ -174,8 +218,16 @@ class MixMaxCallback(MixMaxRule, StageCallback):
             max_passes=max_passes,
         )
         StageCallback.__init__(
-            self, every=every, examples=examples, proxies=proxies, keep_training=keep_training
+            self,
+            every=every,
+            examples=examples,
+            proxies=proxies,
+            keep_training=keep_training,
+            keep=keep,
+            max_drift=max_drift,
+            tokenizer=tokenizer,
         )
+        self.adapt = adapt
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"hold_back": self.hold_back}

@@ -20,8 +20,10 @@ from mixmix.mixture import Learner, Limits, MixMaxRule, Mixture, StageController
 from mixmix.mixture.controller import default_stage_length
 from mixmix.mixture.stages import Evidence, StartOrReference
 from mixmix.training.devices import seeded
+from mixmix.training.keeper import Keeper
 from mixmix.training.module import Losses, as_token_losses, batch_sums
-from mixmix.training.stages import ProxySource, RunningFit, StageDriver
+from mixmix.training.running import RunningFit
+from mixmix.training.stages import ProxySource, StageDriver
 
 MIN_EXAMPLES, MAX_EXAMPLES = 16, 256
 
@@ -41,6 +43,7 @@ class MixMaxController:
         examples: held-out examples per group to judge the model on, different ones at each stage.
             By default the same 16 to 256, so that judging costs about a sixth of training.
         evidence: it and the rest are as in `MixMaxCallback`. For "training", call `record` too.
+            For `keep`, add `keep_loss()` to the loss.
     """
 
     def __init__(
@@ -62,6 +65,9 @@ class MixMaxController:
         caps: Limits = None,
         hold_back: bool = True,
         max_passes: float | None = None,
+        keep: Any = False,
+        max_drift: float | None = None,
+        tokenizer: Any = None,
     ) -> None:
         if any(count is not None and count < 1 for count in (steps, every, examples)):
             raise InputError("`steps`, `every` and `examples` must be 1 or more.")
@@ -88,6 +94,7 @@ class MixMaxController:
             rotates=examples is not None,
             proxies=proxies,
             keep_training=keep_training,
+            keeper=Keeper.if_wanted(keep, max_drift, tokenizer),
         )
         self._done, self._last_stage_end = 0, steps
         sampler.plan(steps * self._examples_per_step())
@@ -104,6 +111,16 @@ class MixMaxController:
         is_fixed = isinstance(self._driver.stages.rule, _KeepWeights)
         return self.sampler.mixture if is_fixed else self._driver.mixture
 
+    @property
+    def drift(self) -> dict[str, float]:
+        """For each kept set, the nats a token from the starting model, when last measured."""
+        return self._driver.keeper.drift if self._driver.keeper else {}
+
+    def keep_loss(self) -> torch.Tensor:
+        """What to add to a batch's mean loss before the backward pass. Without `keep`, 0."""
+        keeper = self._driver.keeper
+        return keeper.loss(self._fit()) if keeper else torch.zeros(())
+
     def record(self, batch: Batch, losses: Losses) -> None:
         """For evidence="training": a batch of the sampler, and its losses by example or token."""
         sums = batch_sums(*as_token_losses(losses, batch, "The loss"), len(self.sampler.names))
@@ -114,7 +131,7 @@ class MixMaxController:
         self._done += 1
         metrics = self._driver.step(self._fit()) if self._done <= self._last_stage_end else {}
         if self._done == self._steps:
-            self._driver.conclude()
+            self._driver.conclude(self._fit())
         return metrics
 
     def held_out_losses(self) -> dict[str, float]:
@@ -158,6 +175,8 @@ class MixMaxController:
             device,
             nullcontext,
             self._summed_losses,
+            self._model,
+            self._examples_per_step() // sampler.batch_size,
         )
 
     def _summed_losses(self, groups: GroupedData) -> np.ndarray:

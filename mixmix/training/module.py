@@ -78,7 +78,9 @@ class MixMaxModule(LightningModule):
         trainer: Any = self.trainer
         if trainer.loggers and (trainer.global_step + 1) % max(trainer.log_every_n_steps, 1) == 0:
             self.log("train_loss", self.batch_loss, prog_bar=True, batch_size=1)
-        return (weights * local).sum() * trainer.world_size
+        keeping = (each for each in trainer.callbacks if getattr(each, "keeper", None))
+        own = (weights * local).sum() * trainer.world_size
+        return sum((callback.keep_loss(self) for callback in keeping), own)
 
     def on_validation_epoch_start(self) -> None:
         self._held_out = GroupMean(len(attached_data(self.trainer).names)).to(self.device)

@@ -2,44 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 
-from mixmix.data.groups import GroupedData
 from mixmix.data.mixer import Mixer
-from mixmix.data.ranks import Ranks
 from mixmix.errors import InputError, warn
 from mixmix.mixture import Bounds, MixMaxRule, Mixture, Scores, StageController
 from mixmix.mixture.mixture import warn_if_collapsed
 from mixmix.mixture.saturation import HeldBack
 from mixmix.mixture.solver import reference_losses
 from mixmix.training.evidence import StreamLearner
+from mixmix.training.keeper import Keeper
 from mixmix.training.proxies import ProxyTrainer
+from mixmix.training.running import RunningFit
 from mixmix.training.scoring import score_all
 
 ProxySource = ProxyTrainer | Mapping[str, Any] | None
-
-
-class RunningFit(NamedTuple):
-    """A fit as its adapter sees it at this moment."""
-
-    data: Mixer
-    done: int
-    """The trainer's own steps so far."""
-    length: float
-    """Those of the whole fit, or infinity."""
-    ranks: Ranks
-    device: torch.device
-    precision: Callable[[], AbstractContextManager[Any]]
-    """What models are scored within."""
-    summed_losses: Callable[[GroupedData], np.ndarray]
-    """(2, G) the model's summed loss on each of some groups, and the tokens that count in it."""
 
 
 @dataclass
@@ -59,6 +42,7 @@ class StageDriver:
     sums: torch.Tensor | None = None
     """(3, K) the stage's summed training losses, tokens and examples so far."""
     scores: Scores | None = None
+    keeper: Keeper | None = None
 
     @property
     def mixture(self) -> Mixture:
@@ -85,9 +69,12 @@ class StageDriver:
         elif self.stages.rule is settings:
             self.stages.start(replace(data.mixture, group_losses=self.learner(fit).group_losses()))
         if self.proxies is None:
-            return stage_metrics(data, self.stages.history[0].group_losses)
-        metrics = self._end_stage(fit)
-        del self.stages.history[0]  # no batch was drawn with those weights
+            metrics = stage_metrics(data, self.stages.history[0].group_losses)
+        else:
+            metrics = self._end_stage(fit)
+            del self.stages.history[0]  # no batch was drawn with those weights
+        if self.keeper:
+            self.keeper.start(fit)
         return metrics
 
     def record(self, sums: torch.Tensor) -> None:
@@ -95,12 +82,16 @@ class StageDriver:
         self.sums = sums if self.sums is None else self.sums.to(sums) + sums
 
     def step(self, fit: RunningFit) -> dict[str, float]:
-        """At a stage's end, set the weights and return figures to log."""
-        return self._end_stage(fit) if self.stages.is_stage_end(fit.done) else {}
+        """At a stage's end, set the weights. Returns any figures to log."""
+        metrics = self._end_stage(fit) if self.stages.is_stage_end(fit.done) else {}
+        return metrics | (self.keeper.step(fit) if self.keeper else {})
 
-    def conclude(self) -> None:
+    def conclude(self, fit: RunningFit) -> None:
         """Warn of what the finished fit has shown."""
-        if self.stages.rule is self.settings and self.proxies is None:  # a solver warns by itself
+        if self.keeper:
+            self.keeper.conclude(fit)
+        has_moved = self.stages.rule is self.settings and len(self.stages.history) > 1
+        if has_moved and self.proxies is None:  # a solver warns by itself
             warn_if_collapsed(self.mixture)
         for sentence in HeldBack.of(self.stages.history).sentences():
             warn(sentence)
@@ -122,12 +113,15 @@ class StageDriver:
 
     def state_dict(self) -> dict[str, Any]:
         sums = None if self.sums is None else self.sums.tolist()
-        return self.stages.state_dict() | {"origin": self.origin, "sums": sums}
+        kept = {"keeper": self.keeper.state_dict()} if self.keeper else {}
+        return self.stages.state_dict() | {"origin": self.origin, "sums": sums} | kept
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         self.stages.load_state_dict(state)
         self.origin, self.scores = state.get("origin"), None
         self.sums = torch.tensor(state["sums"]) if state.get("sums") else None
+        if self.keeper and state.get("keeper"):
+            self.keeper.load_state_dict(state["keeper"])
 
     def _end_stage(self, fit: RunningFit) -> dict[str, float]:
         learner = self.learner(fit)

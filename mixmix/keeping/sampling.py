@@ -1,0 +1,141 @@
+"""Text drawn from a language model just as it predicts it, in batches."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mixmix.errors import InputError
+from mixmix.keeping.teacher import draw
+
+QUESTION_TOKENS = 32
+"""The most in a user's turn that the model makes up."""
+_PLACE = "mixmix-question"
+_AS_PREDICTED = {
+    "do_sample": False,  # `_Drawing` does that
+    "num_beams": 1,
+    "num_return_sequences": 1,
+    "repetition_penalty": 1.0,
+    "no_repeat_ngram_size": 0,
+    "temperature": 1.0,
+    "top_p": 1.0,
+    "top_k": 50,
+    "max_length": None,
+    "return_dict_in_generate": False,
+    "use_cache": True,
+}
+"""These overrule the settings that a model brings for its answers."""
+
+
+class Sample(NamedTuple):
+    tokens: list[int]
+    prompt: int = 1
+    """So many of the first tokens are given, and their prediction does not count."""
+
+
+def is_language_model(model: Any) -> bool:
+    """Whether it goes on from a text by itself, with no encoder."""
+    can_generate = getattr(model, "can_generate", lambda: False)()
+    is_on_text = getattr(model, "main_input_name", None) == "input_ids"
+    return can_generate and is_on_text and not model.config.is_encoder_decoder
+
+
+def has_chat_template(tokenizer: Any) -> bool:
+    return bool(getattr(tokenizer, "chat_template", None))
+
+
+def in_template(tokenizer: Any, messages: list[Any], asks: bool, tools: Any = None) -> list[int]:
+    """A conversation's tokens and, if it `asks`, those that open the answer."""
+    if not has_chat_template(tokenizer):
+        return tokenizer("".join(message["content"] for message in messages))["input_ids"]
+    text = tokenizer.apply_chat_template(
+        messages, tools=tools, tokenize=False, add_generation_prompt=asks
+    )
+    return tokenizer(text, add_special_tokens=False)["input_ids"]
+
+
+@dataclass(frozen=True)
+class Writer:
+    model: Any
+    tokenizer: Any
+    rows: int
+    """In a batch."""
+    generator: torch.Generator
+    advance: Callable[[int], None]
+    """Is told of each finished batch's rows."""
+
+    def own_prompts(self, count: int) -> list[list[int]]:
+        """The start of a document or, for a chat model, questions that it asks itself."""
+        tokenizer = self.tokenizer
+        if not has_chat_template(tokenizer):
+            return [[self._start_token()]] * count
+        asked = [{"role": "user", "content": _PLACE}]
+        opening = tokenizer.apply_chat_template(asked, tokenize=False).partition(_PLACE)[0]
+        opened = tokenizer(opening.rstrip(" "), add_special_tokens=False)["input_ids"]
+        questions = (
+            tokenizer.decode(one.tokens[one.prompt :], skip_special_tokens=True).strip()
+            for one in self.continued([opened] * count, QUESTION_TOKENS)
+        )
+        return [in_template(tokenizer, [{"role": "user", "content": q}], True) for q in questions]
+
+    def continued(self, prompts: Sequence[list[int]], length: int) -> list[Sample]:
+        """Each prompt with up to `length` more tokens."""
+        samples = []
+        for first in range(0, len(prompts), self.rows):
+            batch = prompts[first : first + self.rows]
+            for prompt, written in zip(batch, self._generate(batch, length), strict=True):
+                samples.append(Sample([*prompt, *written], len(prompt)))
+            self.advance(len(batch))
+        return samples
+
+    def _generate(self, prompts: Sequence[list[int]], length: int) -> list[list[int]]:
+        width, ends = max(map(len, prompts)), self._end_tokens()
+        tokens = torch.tensor([[0] * (width - len(one)) + one for one in prompts])
+        is_real = torch.arange(width) >= torch.tensor([[width - len(one)] for one in prompts])
+        rows = self.model.generate(
+            input_ids=tokens.to(self.model.device),
+            attention_mask=is_real.long().to(self.model.device),
+            logits_processor=[_Drawing(self.generator)],
+            max_new_tokens=length,
+            eos_token_id=ends or None,
+            pad_token_id=ends[0] if ends else 0,
+            **_AS_PREDICTED,
+        )[:, width:].tolist()
+        stops = (
+            next((n + 1 for n, token in enumerate(row) if token in ends), None) for row in rows
+        )
+        return [row[:stop] for row, stop in zip(rows, stops, strict=True)]
+
+    def _start_token(self) -> int:
+        config = self.model.config.get_text_config()
+        # Some configs name a start token that the tokenizer lacks, and that was never trained.
+        for holder in (self.tokenizer, config):
+            for name in ("bos_token_id", "eos_token_id"):
+                token = getattr(holder, name, None)
+                if isinstance(token, int) and 0 <= token < config.vocab_size:
+                    return token
+        raise InputError(
+            "The model has no token that starts or ends a text, so it cannot write its own "
+            "samples. Give `keep` prompts or examples."
+        )
+
+    def _end_tokens(self) -> list[int]:
+        own = self.model.generation_config.eos_token_id
+        ends = [*(own if isinstance(own, list) else [own])]
+        ends.append(getattr(self.tokenizer, "eos_token_id", None))
+        return sorted({token for token in ends if token is not None})
+
+
+class _Drawing:
+    """Leaves one drawn word to each row, by a generator of its own and not the run's."""
+
+    def __init__(self, generator: torch.Generator) -> None:
+        self._generator = generator
+
+    def __call__(self, tokens: Tensor, scores: Tensor) -> Tensor:
+        quantiles = torch.rand(len(scores), 1, generator=self._generator)
+        return scores.scatter(1, draw(scores.softmax(1), quantiles), torch.inf)
