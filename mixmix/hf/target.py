@@ -122,14 +122,14 @@ def _new_optimizer(trainer: Any, model: Any, users: Any) -> torch.optim.Optimize
 @contextmanager
 def _saving_activations(model: Any, args: Any) -> Iterator[None]:
     """Recompute activations as the run will, which turns that on only when it starts."""
-    is_wanted = args.activation_checkpointing and not model.is_gradient_checkpointing
+    is_wanted = args.activation_checkpointing and not model.is_activation_checkpointing
     if is_wanted:
-        model.gradient_checkpointing_enable({"use_reentrant": False})
+        model.activation_checkpointing_enable({"use_reentrant": False})
     try:
         yield
     finally:
         if is_wanted:
-            model.gradient_checkpointing_disable()
+            model.activation_checkpointing_disable()
 
 
 def _is_regression(model: Any) -> bool:

@@ -328,7 +328,7 @@ def _rows_by_share(shares: Mapping[str, float], total: float) -> dict[str, int]:
 
 
 def _is_recomputing(model: Any) -> bool:
-    return bool(getattr(model, "is_gradient_checkpointing", False))
+    return bool(getattr(model, "is_activation_checkpointing", False))
 
 
 @contextmanager
