@@ -11,6 +11,7 @@ import numpy as np
 from mixmix.data.groups import GroupedData
 from mixmix.data.shuffle import Indices
 from mixmix.mixture import Vector
+from mixmix.training.keeper import Keeper
 from mixmix.training.scoring import Scored
 
 
@@ -28,6 +29,8 @@ class LanguageData:
     """A group for each target set, to choose weights for."""
     target_test: GroupedData | None = None
     """The rest of them, to report on."""
+    keeper: Keeper | None = None
+    """For a pretrained model, what it must keep. Each final model gets a copy."""
     test_documents: Indices | None = None
     """For text, the document that each test example is cut from."""
     target_documents: Indices | None = None

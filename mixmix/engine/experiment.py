@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import shutil
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -28,9 +28,9 @@ from mixmix.files import atomic
 from mixmix.mixture import Mixture
 from mixmix.mixture.saturation import HeldBack
 from mixmix.runs.notices import collect_warnings
-from mixmix.runs.results import ByGroup, ExampleLosses
+from mixmix.runs.results import ByGroup, Drift, ExampleLosses
 from mixmix.training.adversary import Adversary
-from mixmix.training.callback import StageCallback
+from mixmix.training.callback import MixMaxCallback, StageCallback
 from mixmix.training.language import CausalLM
 from mixmix.training.module import MixMaxModule
 
@@ -130,6 +130,9 @@ class Experiment(PhaseRunner):
         model.samples_softmax = bool(proxy and callback and self.config.proxy.sampled_softmax)
         module = wrapper(model) if wrapper else model
         datamodule, callbacks = self.datamodule(weights=weights), [callback] if callback else []
+        if keeper := self.data.keeper and not proxy and replace(self.data.keeper):
+            callbacks = callbacks or [MixMaxCallback(adapt=False)]
+            callbacks[0].keeper = keeper
         with collect_warnings() as warned:
             monitor, seconds = self.fit(name, module, datamodule, proxy=proxy, callbacks=callbacks)
         found = callback or (module if isinstance(module, Adversary) else datamodule)
@@ -143,6 +146,7 @@ class Experiment(PhaseRunner):
             passes=datamodule.passes(),
             useful_passes=HeldBack.of(callback.history if callback else []).useful_passes or None,
             curve=[(examples * context, loss) for examples, loss in monitor.curve] or None,
+            drift=Drift(**account) if keeper and (account := keeper.account()) else None,
             seconds=seconds,
             flops=flops_per_token(model) * int(datamodule.stream.counts.sum()) * context,
             warnings=warned,

@@ -14,21 +14,22 @@ from jinja2 import TemplateError
 
 from mixmix.data.windows import PAD
 from mixmix.errors import InputError, listed
-from mixmix.keeping.sampling import Sample, in_template
-from mixmix.reading.conversations import Conversation, from_prompt
+from mixmix.keeping.sampling import Sample, in_template, pieces_of
+from mixmix.reading.conversations import Conversation
 from mixmix.reading.fields import BrokenRecordError
-from mixmix.reading.forms import Fields, TokenIds
+from mixmix.reading.forms import TokenIds
+from mixmix.reading.prompts import FieldsOrPrompt
 
-PROMPT_FIELDS = ("prompt", "instruction", "question", "query")
-MOST_STREAMED = 100_000
-"""Only so many examples of a stream are read."""
+MOST_READ = 100_000
+"""Examples of a stream or of files."""
+_FIELDS = FieldsOrPrompt()
 
 
 def shuffled(dataset: Any, seed: int) -> Iterator[Any]:
     """A dataset's examples in a random order. Those that are never asked for are not read."""
     is_indexed = hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")
     if not is_indexed or isinstance(dataset, torch.utils.data.IterableDataset):
-        dataset = list(islice(dataset, MOST_STREAMED))
+        dataset = list(islice(dataset, MOST_READ))
     return (dataset[row] for row in np.random.default_rng(seed).permutation(len(dataset)).tolist())
 
 
@@ -52,11 +53,13 @@ def samples_of(example: Any, name: str, tokenizer: Any, length: int, most: int) 
         return [_within(Sample(document.ids.tolist(), prompt), length, most)]
     else:
         tokens = document.ids.tolist()
-    return [Sample(tokens[at : at + length + 1]) for at in range(0, len(tokens) - 1, length)]
+    return pieces_of(tokens, length)
 
 
 def _document(example: Any) -> str | Conversation | TokenIds:
     """By the corpus's own readers. A prompt is a conversation with no answer."""
+    if isinstance(example, Conversation | TokenIds):
+        return example
     if isinstance(example, str):
         example = {"prompt": example}
     elif isinstance(example, list) and example and isinstance(example[0], Mapping):
@@ -67,15 +70,12 @@ def _document(example: Any) -> str | Conversation | TokenIds:
     row = {
         k: v.tolist() if hasattr(v, "tolist") else v for k, v in example.items() if v is not None
     }
-    if Fields().fit(row):
-        form = Fields().form_of(row)
-        return form.read(row, *form.fields)
-    if not (asking := [field for field in PROMPT_FIELDS if field in row][:1]):
+    if not _FIELDS.fit(row):
         raise BrokenRecordError(
             f"it has the columns {listed(row)}. Give it `text`, `messages`, `prompt` or `input_ids`"
         )
-    asking += [field for field in ("input", "context") if isinstance(row.get(field), str)]
-    return from_prompt(row | {"completion": []}, *asking, "completion")
+    form = _FIELDS.form_of(row)
+    return form.read(row, *form.fields)
 
 
 def _of_conversation(conversation: Conversation, tokenizer: Any) -> Sample:

@@ -10,6 +10,8 @@ REPLAYED = 1 / 8
 """Tokens of samples for each token of the run."""
 LENGTHS = (24, 128)
 """The least and the most tokens that a sample predicts."""
+TEXT_TOKENS = 128
+"""Of a text that the model writes by itself."""
 REPLAYS = 4
 """How often a sample is replayed, if the pool for that is within the next limits."""
 POOL = (2**13, 2**19)
@@ -19,8 +21,8 @@ HELD_OUT = (32, 128)
 CHECKS = (4, 20)
 MEASURING = 0.02
 """The share of a run that checks may take, unless it needs them to hold a limit."""
-_WRITING = 6
-"""What writing a token and recording its prediction cost, in forward passes."""
+_WRITING = 3
+"""What writing a token costs, in forward passes."""
 
 
 @dataclass(frozen=True)
@@ -65,9 +67,10 @@ def plan_for(
 
     # In forward passes of a token, of which training takes three.
     check = held_out * sample_tokens * (max(sets, 1) + 1)  # the gain takes as much as a set
-    writing = held_out * sample_tokens * _WRITING
+    written = max(sample_tokens, TEXT_TOKENS)
+    writing = held_out * written * _WRITING
     if not is_on_cpu:  # there a step of writing is hardly quicker than a whole batch
-        writing = max(writing, sample_tokens * batch_tokens)
+        writing = max(writing, written * batch_tokens)
     affordable = int((3 * run_tokens * MEASURING - writing) / check - 0.5)
     if not sets and affordable < 1:
         return None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -36,6 +37,19 @@ class Sample(NamedTuple):
     prompt: int = 1
     """So many of the first tokens are given, and their prediction does not count."""
 
+    @property
+    def is_prompt(self) -> bool:
+        return self.prompt >= len(self.tokens)
+
+
+def pieces_of(tokens: list[int], length: int) -> list[Sample]:
+    """A plain text as samples that each predict `length` tokens, or what is left."""
+    return [Sample(tokens[at : at + length + 1]) for at in range(0, len(tokens) - 1, length)]
+
+
+def positions_of(model: Any) -> int:
+    return getattr(model.config.get_text_config(), "max_position_embeddings", None) or sys.maxsize
+
 
 def is_language_model(model: Any) -> bool:
     """Whether it goes on from a text by itself, with no encoder."""
@@ -68,32 +82,41 @@ class Writer:
     advance: Callable[[int], None]
     """Is told of each finished batch's rows."""
 
-    def own_prompts(self, count: int) -> list[list[int]]:
-        """The start of a document or, for a chat model, questions that it asks itself."""
-        tokenizer = self.tokenizer
-        if not has_chat_template(tokenizer):
-            return [[self._start_token()]] * count
-        asked = [{"role": "user", "content": _PLACE}]
+    def own_texts(self, count: int, length: int) -> list[list[int]]:
+        """The start token and `length` more. Where a text ends the next begins, as in pretraining."""
+        return [one.tokens for one in self._continued([[self._start_token()]] * count, length, [])]
+
+    def own_questions(self, count: int) -> list[Sample]:
+        """What a chat model asks itself, if it is left to write the user's turn."""
+        tokenizer, asked = self.tokenizer, [{"role": "user", "content": _PLACE}]
         opening = tokenizer.apply_chat_template(asked, tokenize=False).partition(_PLACE)[0]
         opened = tokenizer(opening.rstrip(" "), add_special_tokens=False)["input_ids"]
-        questions = (
-            tokenizer.decode(one.tokens[one.prompt :], skip_special_tokens=True).strip()
-            for one in self.continued([opened] * count, QUESTION_TOKENS)
-        )
-        return [in_template(tokenizer, [{"role": "user", "content": q}], True) for q in questions]
+        prompts = []
+        for one in self.answers([opened] * count, QUESTION_TOKENS):
+            question = tokenizer.decode(one.tokens[one.prompt :], skip_special_tokens=True).strip()
+            prompts.append(in_template(tokenizer, [{"role": "user", "content": question}], True))
+        return [Sample(prompt, len(prompt)) for prompt in prompts]
 
-    def continued(self, prompts: Sequence[list[int]], length: int) -> list[Sample]:
+    def answers(self, prompts: Sequence[list[int]], length: int) -> list[Sample]:
         """Each prompt with up to `length` more tokens."""
+        room = positions_of(self.model) - max(map(len, prompts), default=0)
+        return self._continued(prompts, min(length, room), self._end_tokens())
+
+    def _continued(
+        self, prompts: Sequence[list[int]], length: int, ends: list[int]
+    ) -> list[Sample]:
         samples = []
         for first in range(0, len(prompts), self.rows):
             batch = prompts[first : first + self.rows]
-            for prompt, written in zip(batch, self._generate(batch, length), strict=True):
+            for prompt, written in zip(batch, self._generate(batch, length, ends), strict=True):
                 samples.append(Sample([*prompt, *written], len(prompt)))
             self.advance(len(batch))
         return samples
 
-    def _generate(self, prompts: Sequence[list[int]], length: int) -> list[list[int]]:
-        width, ends = max(map(len, prompts)), self._end_tokens()
+    def _generate(
+        self, prompts: Sequence[list[int]], length: int, ends: list[int]
+    ) -> list[list[int]]:
+        width = max(map(len, prompts))
         tokens = torch.tensor([[0] * (width - len(one)) + one for one in prompts])
         is_real = torch.arange(width) >= torch.tensor([[width - len(one)] for one in prompts])
         rows = self.model.generate(

@@ -9,7 +9,7 @@ from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import asdict, dataclass
 from itertools import chain, cycle, islice
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, Generic, NamedTuple, TypedDict, TypeVar
 
 import numpy as np
 import torch
@@ -24,8 +24,15 @@ from mixmix.data.windows import PAD
 from mixmix.errors import InputError
 from mixmix.files import atomic
 from mixmix.keeping.examples import samples_of, shuffled
-from mixmix.keeping.plan import Plan
-from mixmix.keeping.sampling import Sample, Writer, has_chat_template, is_language_model
+from mixmix.keeping.plan import TEXT_TOKENS, Plan
+from mixmix.keeping.sampling import (
+    Sample,
+    Writer,
+    has_chat_template,
+    is_language_model,
+    pieces_of,
+    positions_of,
+)
 from mixmix.keeping.teacher import Taught, taught
 from mixmix.kernels.architecture import evaluating
 
@@ -42,6 +49,14 @@ SCORING_TOKENS = 256
 
 Batch = tuple[dict[str, Tensor], Tensor]
 """A model's inputs, and which of its predictions count."""
+
+
+Row = TypeVar("Row")
+
+
+class Parts(NamedTuple, Generic[Row]):
+    replayed: list[Row]
+    held_out: list[Row]
 
 
 class KeptSet(TypedDict):
@@ -68,69 +83,87 @@ class SetMaker:
         if not is_language_model(self.model):
             with self._as_it_began():
                 return self._taught(name, self._collated(name, examples))
-        given = None if examples is True else self._samples(name, examples)
+        given = None if examples is True else self._users_samples(name, examples)
         with self._as_it_began():
             file = self.cache / f"{self._fingerprint(given)}.pt"
             stored = _load(file)
             (is_missing,) = self.ranks.any(stored is None)
             if stored and not is_missing:
                 return stored
-            made = self._taught(name, self._written(name, given))
+            own = self._own_questions if has_chat_template(self.tokenizer) else self._own_texts
+            made = self._taught(name, self._answered(name, given or own(name)))
         if self.ranks.rank == 0:
             origin = {"format_version": FORMAT_VERSION, "model": str(self.model.name_or_path)}
             with suppress(OSError), atomic(file) as draft:  # a checkpoint has them too
                 torch.save(origin | made, draft)
         return made
 
-    def _samples(self, name: str, examples: Any) -> tuple[list[Sample], list[Sample]]:
-        """As many as the plan needs, to replay and to hold out. No example is in both."""
-        plan, most = self.plan, min(MOST_TOKENS, _positions(self.model))
+    def _users_samples(self, name: str, examples: Any) -> Parts[Sample]:
+        """As many as the plan needs. No example is both replayed and held out."""
+        plan, most = self.plan, min(MOST_TOKENS, positions_of(self.model))
         length, found, tokens = min(plan.length, most // 2), [], 0
         for example in shuffled(examples, self.seed):
             if samples := samples_of(example, name, self.tokenizer, length, most):
                 found.append(samples)
             if len(found) > plan.held_out:
-                tokens += sum(len(one.tokens) + length * _is_prompt(one) for one in samples)
+                tokens += sum(map(self._expected_tokens, samples))
             if tokens >= plan.pool_tokens and len(found) * HELD_OUT_SHARE >= plan.held_out:
                 break
-        if len(found) < LEAST_SPLIT:
-            found = [[one] for one in chain(*found)]
-            if found and all(_is_prompt(one) for (one,) in found):
-                return list(chain(*found)), list(chain(*found))
-        held_out, replayed = _split(name, found, plan.held_out)
-        pieces = list(chain(*replayed))
-        order = np.random.default_rng(self.seed).permutation(len(pieces))
-        return [pieces[n] for n in order], [one[len(one) // 2] for one in held_out]
-
-    def _written(
-        self, name: str, given: tuple[list[Sample], list[Sample]] | None
-    ) -> tuple[list[Batch], list[Batch]]:
-        plan, is_chat = self.plan, has_chat_template(self.tokenizer)
-        if given is None:
-            size = plan.length + is_chat * CHAT_PROMPT_TOKENS
-            count = math.ceil(plan.pool_tokens / size)
-            asked, total = [], (count + plan.held_out) * (1 + is_chat)
-        else:
-            sizes = [len(one.tokens) + plan.length * _is_prompt(one) for one in given[0]]
-            replayed = _filled(given[0], math.ceil(plan.pool_tokens / np.mean(sizes)))
-            asked, count = [*replayed, *_filled(given[1], plan.held_out)], len(replayed)
-            total = sum(map(_is_prompt, asked))
-        with self._progress(f"Samples of {name}", total) as advance:
-            writer = Writer(self.model, self.tokenizer, plan.writing_rows, self._random(), advance)
-            if given is None:
-                asked = [Sample(p, len(p)) for p in writer.own_prompts(count + plan.held_out)]
-            prompts = [one.tokens for one in asked if _is_prompt(one)]
-            room = _positions(self.model) - max(map(len, prompts), default=0)
-            answers = iter(writer.continued(prompts, min(plan.length, room)))
-        samples = [next(answers) if _is_prompt(one) else one for one in asked]
-        # The count of batches does not depend on what was written, so ranks agree on it.
-        size = np.mean([len(one.tokens) + plan.length * _is_prompt(one) for one in asked]) - 1
-        return (
-            [_padded(rows) for rows in _in_batches(samples[:count], plan.batch_tokens / size)],
-            [_padded(rows) for rows in _in_batches(samples[count:], SCORING_TOKENS / size)],
+        is_few = len(found) < LEAST_SPLIT
+        found = [[one] for one in chain(*found)] if is_few else found
+        are_few_prompts = is_few and found and all(one.is_prompt for (one,) in found)
+        parts = Parts(found, found) if are_few_prompts else _split(name, found, plan.held_out)
+        replayed = self._mixed(parts.replayed)
+        size = np.mean([self._expected_tokens(one) for one in replayed])
+        return Parts(
+            _filled(replayed, math.ceil(plan.pool_tokens / size)),
+            _filled([one[len(one) // 2] for one in parts.held_out], plan.held_out),
         )
 
-    def _collated(self, name: str, examples: Any) -> tuple[list[Batch], list[Batch]]:
+    def _own_texts(self, name: str) -> Parts[Sample]:
+        """In pieces, since a model that is held only at the start of a text drifts after it."""
+        plan, positions = self.plan, positions_of(self.model)
+        length = min(plan.length, positions - 1)
+        pieces = max(min(TEXT_TOKENS, positions - 1) // length, 1)
+        count = math.ceil(plan.pool_tokens / (pieces * length))
+        with self._writing(name, count + plan.held_out) as writer:
+            written = writer.own_texts(count + plan.held_out, pieces * length)
+        texts = [pieces_of(tokens, length) for tokens in written]
+        held_out = [text[number % pieces] for number, text in enumerate(texts[count:])]
+        return Parts(self._mixed(texts[:count]), held_out)
+
+    def _own_questions(self, name: str) -> Parts[Sample]:
+        count = math.ceil(self.plan.pool_tokens / (self.plan.length + CHAT_PROMPT_TOKENS))
+        with self._writing(name, count + self.plan.held_out) as writer:
+            questions = writer.own_questions(count + self.plan.held_out)
+        return Parts(questions[:count], questions[count:])
+
+    def _answered(self, name: str, asked: Parts[Sample]) -> Parts[Batch]:
+        """The samples in batches, with an answer to each prompt among them."""
+        plan, samples = self.plan, [*asked.replayed, *asked.held_out]
+        size = np.mean([self._expected_tokens(one) for one in samples])
+        prompts = [one.tokens for one in samples if one.is_prompt]
+        with self._writing(name, len(prompts)) as writer:
+            answers = iter(writer.answers(prompts, plan.length))
+        replayed, held_out = ([next(answers) if s.is_prompt else s for s in part] for part in asked)
+        return Parts(
+            [_padded(rows) for rows in _in_batches(replayed, plan.batch_tokens / size)],
+            [_padded(rows) for rows in _in_batches(held_out, SCORING_TOKENS / size)],
+        )
+
+    def _expected_tokens(self, sample: Sample) -> int:
+        return len(sample.tokens) - 1 + self.plan.length * sample.is_prompt
+
+    def _mixed(self, examples: list[list[Sample]]) -> list[Sample]:
+        pieces = list(chain(*examples))
+        return [pieces[n] for n in np.random.default_rng(self.seed).permutation(len(pieces))]
+
+    @contextmanager
+    def _writing(self, name: str, count: int) -> Iterator[Writer]:
+        with self._progress(f"Writing for {name}", count) as advance:
+            yield Writer(self.model, self.tokenizer, self.plan.writing_rows, _random(), advance)
+
+    def _collated(self, name: str, examples: Any) -> Parts[Batch]:
         if examples is True:
             raise InputError(
                 f"A {type(self.model).__name__} cannot write samples of what it knows, so "
@@ -140,12 +173,14 @@ class SetMaker:
         first = list(islice(rows, round(plan.held_out / HELD_OUT_SHARE)))
         size = tokens_in(self.collate(first)) / len(first) if first else 1
         found = first + list(islice(rows, math.ceil(plan.pool_tokens / size)))
-        held_out, replayed = _split(name, found, plan.held_out)
-        per_batch = plan.batch_tokens / size
-        return (
-            [self._batch(self.collate(rows)) for rows in _in_batches(replayed, per_batch)],
-            [self._batch(self.collate(rows)) for rows in _in_batches(held_out, per_batch)],
+        replayed, held_out = (
+            [
+                self._batch(self.collate(rows))
+                for rows in _in_batches(part, plan.batch_tokens / size)
+            ]
+            for part in _split(name, found, plan.held_out)
         )
+        return Parts(replayed, held_out)
 
     def _batch(self, data: Any) -> Batch:
         if not isinstance(data, Mapping):
@@ -157,13 +192,13 @@ class SetMaker:
             return inputs, labels != PAD
         return inputs, torch.ones(len(next(iter(inputs.values()))), dtype=torch.bool)
 
-    def _taught(self, name: str, parts: tuple[list[Batch], list[Batch]]) -> KeptSet:
-        generator, done = self._random(), []
+    def _taught(self, name: str, parts: Parts[Batch]) -> KeptSet:
+        generator, done, count = _random(), [], len(parts.replayed)
         with self._progress(f"Predictions on {name}", sum(map(len, parts))) as advance:
             for inputs, counts in chain(*parts):
                 done.append(taught(self.model, inputs, counts, generator))
                 advance(1)
-        return KeptSet(replayed=done[: len(parts[0])], held_out=done[len(parts[0]) :])
+        return KeptSet(replayed=done[:count], held_out=done[count:])
 
     def _fingerprint(self, given: Any) -> str:
         """The model is known by what it predicts, whatever wraps or shards it."""
@@ -183,9 +218,6 @@ class SetMaker:
             torch.default_generator.manual_seed(self.seed)
             yield
 
-    def _random(self) -> torch.Generator:
-        return torch.Generator().manual_seed(int(torch.randint(2**62, ())))
-
     @contextmanager
     def _progress(self, title: str, total: int) -> Iterator[Callable[[int], None]]:
         shows = self.shows_progress and self.ranks.rank == 0 and total > 0
@@ -203,21 +235,20 @@ def tokens_in(data: Any) -> int:
     return len(first[0] if isinstance(first, list | tuple) else first)
 
 
-def _split(name: str, examples: list[Any], most: int) -> tuple[list[Any], list[Any]]:
-    """Those to hold out, and the rest."""
+def _random() -> torch.Generator:
+    return torch.Generator().manual_seed(int(torch.randint(2**62, ())))
+
+
+def _split(name: str, examples: list[Any], most_held_out: int) -> Parts[Any]:
     if len(examples) < 2:
         raise InputError(f"`keep` needs two or more examples of {name!r}, or one prompt.")
-    count = min(math.ceil(HELD_OUT_SHARE * len(examples)), most)
-    return examples[:count], examples[count:]
+    count = min(math.ceil(HELD_OUT_SHARE * len(examples)), most_held_out)
+    return Parts(examples[count:], examples[:count])
 
 
 def _filled(samples: list[Sample], count: int) -> list[Sample]:
     """So many of them. Prompts that run out are asked again, for other answers."""
-    return list(islice(chain(samples, cycle(filter(_is_prompt, samples))), count))
-
-
-def _is_prompt(sample: Sample) -> bool:
-    return sample.prompt >= len(sample.tokens)
+    return list(islice(chain(samples, cycle(one for one in samples if one.is_prompt)), count))
 
 
 def _in_batches(rows: Sequence[Any], size: float) -> Iterable[list[Any]]:
@@ -231,10 +262,6 @@ def _padded(samples: list[Sample]) -> Batch:
     places = torch.arange(1, tokens.shape[1] + 1)
     counts = [(places >= one.prompt) & (places < len(one.tokens)) for one in samples]
     return {"input_ids": tokens}, torch.stack(counts)
-
-
-def _positions(model: Any) -> int:
-    return getattr(model.config.get_text_config(), "max_position_embeddings", None) or MOST_TOKENS
 
 
 def _load(file: Path) -> KeptSet | None:

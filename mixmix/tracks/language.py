@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
+import xxhash
 from transformers.utils import logging as transformers_logging
 
 from mixmix.data.ranks import Ranks
@@ -32,6 +33,8 @@ def compare(experiment: Experiment, weights_only: bool = False) -> dict[str, Met
         inputs = {f"group {name}": value for name, value in data.fingerprints.items()}
         if data.target:
             inputs["the target set"] = data.target.fingerprint()
+        if data.keeper and data.keeper.examples:
+            inputs["what is kept"] = xxhash.xxh3_128_hexdigest(repr(data.keeper.examples))
         methods = checked_methods(experiment, config, folder, inputs)
         if weights_only and not any(method.search for method in methods):
             raise InputError("weights_only needs a method that searches, such as mixmax.")
@@ -68,6 +71,7 @@ def _run(experiment: Experiment, method: Method) -> tuple[MethodResult, ExampleL
         shares=final.shares,
         passes=final.passes,
         curve=final.curve,
+        drift=final.drift,
         search_flops=sum(phase.flops for phase in outcome.search) + outcome.other_flops,
         final_flops=final.flops,
         seconds=sum(phase.seconds for phase in phases),

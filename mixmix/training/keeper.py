@@ -133,7 +133,7 @@ class Keeper:
     def conclude(self, fit: RunningFit) -> None:
         if self.plan is None:
             return
-        if self.checks[-1]["step"] != fit.done:  # it stopped early
+        if self.checks[-1]["step"] != _steps_done(fit):  # it stopped early
             self._check(fit)
         for sentence in self.misses():
             warn(sentence)
@@ -221,7 +221,7 @@ class Keeper:
         self._gain_rows = _rows_by_share(shares, scored)
         self._start_loss = self._loss_now(fit)
         self.plan = plan
-        self.checks = [self._entry(fit.done, dict.fromkeys(self._sets, 0.0), 0.0)]
+        self.checks = [self._entry(fit, dict.fromkeys(self._sets, 0.0), 0.0)]
 
     def _check(self, fit: RunningFit) -> dict[str, float]:
         model, drifts = _transformers_model(fit.model), {}
@@ -234,15 +234,15 @@ class Keeper:
             if self._replays(name, fit) > 1 or _is_recomputing(model):
                 weight.optimism = drifts[name] - float(weight.replayed)
         self.checks.append(
-            entry := self._entry(fit.done, drifts, self._start_loss - self._loss_now(fit))
+            entry := self._entry(fit, drifts, self._start_loss - self._loss_now(fit))
         )
         tables = {"drift": entry["drift"], "keep_weight": entry["weight"]}
         metrics = {f"{key}/{n}": v for key, table in tables.items() for n, v in table.items()}
         return metrics | {"gain": entry["gain"]}
 
-    def _entry(self, step: int, drifts: dict[str, float], gain: float) -> dict[str, Any]:
+    def _entry(self, fit: RunningFit, drifts: dict[str, float], gain: float) -> dict[str, Any]:
         weights = {name: float(weight.value) for name, weight in self._weights.items()}
-        return {"step": step, "gain": gain, "drift": drifts, "weight": weights}
+        return {"step": _steps_done(fit), "gain": gain, "drift": drifts, "weight": weights}
 
     def _loss_now(self, fit: RunningFit) -> float:
         groups = self.targets or fit.data.validation
@@ -298,6 +298,10 @@ def _by_name(keep: Any) -> dict[str, Any]:
                 "of examples, or several of those by name."
             )
     return named
+
+
+def _steps_done(fit: RunningFit) -> int:
+    return fit.data.stream.position // fit.batches_per_step
 
 
 def _transformers_model(module: torch.nn.Module) -> Any:

@@ -23,6 +23,7 @@ SEARCHES: dict[SearchName, str] = {
     "scores": "solves on the scores of a proxy per domain",
     "experts": "mixes a short fine-tune on each domain",
 }
+Kept = Annotated[bool | PathOrName, Field(union_mode="left_to_right")]
 STAGE_SETTINGS = {"stages", "examples", "step_size"}
 
 
@@ -35,6 +36,11 @@ class MixMaxConfig(Section):
     target: dict[str, PathOrName] | PathOrName | None = None
     """The file or folder of examples to do well on. It implies that objective. The search
     `experts` takes several by name."""
+    keep: Annotated[dict[str, Kept] | Kept, Added(before=False)] = False
+    """Hold every method's pretrained model close to its start: true on samples that it writes
+    itself, or on a file or folder of examples or of prompts, or on several by name."""
+    max_drift: Annotated[float | None, Added(before=None)] = Field(default=None, gt=0)
+    """How close, as the KL divergence from the starting model in nats a token. By default 0.15."""
     search: SearchName | Literal["proxy"] | None = None
     """How the weights are found. `final`: they adapt while the final model trains. `law`: a mixing
     law is fitted to several proxies. `stages`: they adapt while one proxy trains. `scores`: they
@@ -81,6 +87,8 @@ class MixMaxConfig(Section):
             raise ValueError("`objective: target` and `target` go together.")
         if isinstance(self.target, dict) and (self.search != "experts" or not self.target):
             raise ValueError("`target` by name needs one or more, and `search: experts`.")
+        if self.max_drift and not self.keep:
+            raise ValueError("`max_drift` is the limit of `keep`. Set that too.")
         if self.reference is not None and self.objective != "excess":
             raise ValueError("`reference` needs `objective: excess`.")
         if self.search in SEARCHES and self.search not in self.able_searches:

@@ -25,6 +25,7 @@ from mixmix.runs.results import Result
 from mixmix.tracks.language import compare
 from mixmix.tracks.text.config import TextConfig
 from mixmix.tracks.text.examples import AnswerRows, documents_of, rows_of
+from mixmix.tracks.text.keeping import keeper_of
 from mixmix.tracks.text.targets import read_targets
 
 _MOST_TOO_LONG = 0.1
@@ -125,6 +126,7 @@ def data_of(store: TokenStore, config: TextConfig, cache: Path) -> LanguageData:
         context=config.context,
         target=targets.steering,
         target_test=targets.test,
+        keeper=keeper_of(config, store, targets.steering, cache),
         test_documents=documents_of(test, test_splits, config.context, store.reading.has_tokenizer),
         target_documents=targets.test_documents,
         curve_points=config.curve_points,
