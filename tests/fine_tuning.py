@@ -3,6 +3,8 @@
 import json
 import os
 import signal
+import socket
+import subprocess
 import sys
 from pathlib import Path
 
@@ -146,7 +148,27 @@ def target_job(folder, ranks):
     return trainer(folder, letters(), arguments, target=blend(ab=30, ef=20))
 
 
-if __name__ == "__main__" and sys.argv[2:] == ["target"]:
+def on_two_ranks(folder, job):
+    """Run this file as two processes, and say whether both ended well."""
+    with socket.socket() as spare:
+        spare.bind(("127.0.0.1", 0))
+        meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(spare.getsockname()[1])}
+    ranks = []
+    for rank in "01":
+        own = {"RANK": rank, "LOCAL_RANK": rank, "MIXMIX_CACHE": str(folder / f"cache-{rank}")}
+        environment = os.environ | meeting | own | {"WORLD_SIZE": "2"}
+        ranks.append(subprocess.Popen([sys.executable, __file__, folder, job], env=environment))
+    return [rank.wait() for rank in ranks] == [0, 0]
+
+
+if __name__ == "__main__" and sys.argv[2:] == ["keep"]:
+    start = LlamaForCausalLM.from_pretrained(Path(sys.argv[1], "model"))
+    arguments = {"max_steps": 60, "learning_rate": 0.004, "lr_scheduler_type": "constant"}
+    arguments["ddp_backend"] = "gloo"
+    train = {"all": blend(abcdefghij=1100).to_list()}
+    trainer(sys.argv[1], train, arguments, model=start, keep=True, max_drift=0.1).train()
+    torch.save(start.state_dict(), Path(sys.argv[1], f"{os.environ['RANK']}.pt"))
+elif __name__ == "__main__" and sys.argv[2:] == ["target"]:
     job = target_job(Path(sys.argv[1]), ranks=2)
     job.train()
     Path(sys.argv[1], f"{os.environ['RANK']}.json").write_text(json.dumps(job.mixture.as_dict()))

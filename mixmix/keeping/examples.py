@@ -88,7 +88,7 @@ def _of_conversation(conversation: Conversation, tokenizer: Any) -> Sample:
     if not (is_answered and messages[-1]["content"].strip()):
         return Sample(prompt, len(prompt))
     whole = in_template(tokenizer, messages, False, tools)
-    return Sample(whole, max(len(commonprefix([prompt, whole])), 1))  # type: ignore[arg-type]  # noqa: RUF071
+    return Sample(whole, max(len(commonprefix([prompt, whole])), 1))  # noqa: RUF071 (no paths)
 
 
 def _within(sample: Sample, length: int, most: int) -> Sample:

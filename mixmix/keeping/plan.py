@@ -68,7 +68,7 @@ def plan_for(
     # In forward passes of a token, of which training takes three.
     check = held_out * sample_tokens * (max(sets, 1) + 1)  # the gain takes as much as a set
     written = max(sample_tokens, TEXT_TOKENS)
-    writing = held_out * written * _WRITING
+    writing: float = held_out * written * _WRITING
     if not is_on_cpu:  # there a step of writing is hardly quicker than a whole batch
         writing = max(writing, written * batch_tokens)
     affordable = int((3 * run_tokens * MEASURING - writing) / check - 0.5)

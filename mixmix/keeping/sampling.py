@@ -15,6 +15,8 @@ from mixmix.keeping.teacher import draw
 
 QUESTION_TOKENS = 32
 """The most in a user's turn that the model makes up."""
+CONTEXT_TOKENS = 5
+"""A piece from the middle of a text is predicted after so many. Before, its gradient is noise."""
 _PLACE = "mixmix-question"
 _AS_PREDICTED = {
     "do_sample": False,  # `_Drawing` does that
@@ -43,8 +45,10 @@ class Sample(NamedTuple):
 
 
 def pieces_of(tokens: list[int], length: int) -> list[Sample]:
-    """A plain text as samples that each predict `length` tokens, or what is left."""
-    return [Sample(tokens[at : at + length + 1]) for at in range(0, len(tokens) - 1, length)]
+    """A plain text as samples that each read `length` tokens, or what is left."""
+    cuts = range(0, len(tokens) - 1, length)
+    pieces = [Sample(tokens[at : at + length + 1], CONTEXT_TOKENS if at else 1) for at in cuts]
+    return [piece for piece in pieces if not piece.is_prompt]
 
 
 def positions_of(model: Any) -> int:
@@ -83,7 +87,7 @@ class Writer:
     """Is told of each finished batch's rows."""
 
     def own_texts(self, count: int, length: int) -> list[list[int]]:
-        """The start token and `length` more. Where a text ends the next begins, as in pretraining."""
+        """The start token and `length` more. After an end token, another text begins."""
         return [one.tokens for one in self._continued([[self._start_token()]] * count, length, [])]
 
     def own_questions(self, count: int) -> list[Sample]:

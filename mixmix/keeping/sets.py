@@ -129,7 +129,7 @@ class SetMaker:
         with self._writing(name, count + plan.held_out) as writer:
             written = writer.own_texts(count + plan.held_out, pieces * length)
         texts = [pieces_of(tokens, length) for tokens in written]
-        held_out = [text[number % pieces] for number, text in enumerate(texts[count:])]
+        held_out = [text[number % len(text)] for number, text in enumerate(texts[count:])]
         return Parts(self._mixed(texts[:count]), held_out)
 
     def _own_questions(self, name: str) -> Parts[Sample]:

@@ -59,7 +59,7 @@ def taught(
 def divergence(model: Any, batch: Taught) -> Tensor:
     """The KL divergence of `model` from the starting model, summed over the batch."""
     log_q = _log_probabilities(model, batch["inputs"], batch["words"].shape[:-1])
-    words, weights = (batch[key].to(log_q.device) for key in ("words", "weights"))  # type: ignore[literal-required]
+    words, weights = batch["words"].to(log_q.device), batch["weights"].to(log_q.device)
     return -(weights * log_q.gather(-1, words.long())).sum() - batch["entropy"]
 
 

@@ -10,8 +10,6 @@ from torch import Tensor
 
 FIRST_WEIGHT, LEAST_WEIGHT, MOST_WEIGHT = 1.0, 1e-3, 100.0
 """Beside the run's own loss, which has 1."""
-REACTION = 2.0
-"""The weight also goes with this power of drift over limit, or it would swing about its level."""
 REACH = 12.0
 """The most that its level's logarithm can move over a run."""
 
@@ -31,7 +29,8 @@ class KeepWeight:
 
     @property
     def value(self) -> Tensor:
-        return (self.level + REACTION * self._excess).exp().clamp(LEAST_WEIGHT, MOST_WEIGHT)
+        """In proportion to the drift as well, or it would swing about its level."""
+        return (self.level + self._excess).exp().clamp(LEAST_WEIGHT, MOST_WEIGHT)
 
     def update(self, drift: Tensor) -> None:
         """Take in a replayed batch's drift. One that overflowed is passed over."""

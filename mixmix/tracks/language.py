@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
-import xxhash
 from transformers.utils import logging as transformers_logging
 
 from mixmix.data.ranks import Ranks
@@ -18,6 +17,7 @@ from mixmix.engine.experiment import Experiment
 from mixmix.engine.model_checks import check_model
 from mixmix.errors import InputError
 from mixmix.methods.method import Method
+from mixmix.runs.folder import digest
 from mixmix.runs.results import ExampleLosses, MethodResult
 from mixmix.tracks.checks import checked_methods
 
@@ -34,7 +34,7 @@ def compare(experiment: Experiment, weights_only: bool = False) -> dict[str, Met
         if data.target:
             inputs["the target set"] = data.target.fingerprint()
         if data.keeper and data.keeper.examples:
-            inputs["what is kept"] = xxhash.xxh3_128_hexdigest(repr(data.keeper.examples))
+            inputs["what is kept"] = digest(repr(data.keeper.examples))
         methods = checked_methods(experiment, config, folder, inputs)
         if weights_only and not any(method.search for method in methods):
             raise InputError("weights_only needs a method that searches, such as mixmax.")

@@ -15,7 +15,8 @@ import torch
 from torch import Tensor
 
 from mixmix.data.groups import GroupedData
-from mixmix.data.stream import Draw
+from mixmix.data.mixer import Mixer
+from mixmix.data.ranks import Ranks
 from mixmix.errors import InputError, first_line, warn
 from mixmix.files import check_version, default_cache
 from mixmix.keeping.plan import Plan, plan_for
@@ -62,6 +63,7 @@ class Keeper:
         if limit is not None and not (isinstance(limit, Real) and 0 < limit < math.inf):
             raise InputError(f"max_drift is {limit!r}; give the nats a token, above 0.")
         self.limit = float(limit or MAX_DRIFT)
+        self._sets: dict[str, KeptSet] = {}
 
     @classmethod
     def if_wanted(cls, keep: Any, max_drift: float | None, tokenizer: Any) -> Keeper | None:
@@ -193,7 +195,7 @@ class Keeper:
     def _prepare(self, fit: RunningFit, model: Any) -> None:
         data, ranks = fit.data, fit.ranks
         batches = data.budget.examples / data.batch_size if fit.length < math.inf else _ENDLESS
-        example_tokens = _example_tokens(fit)
+        example_tokens = _example_tokens(data)
         self._batch_tokens = example_tokens * data.batch_size
         sizes = (self._batch_tokens / ranks.size, example_tokens, batches, fit.batches_per_step)
         kind = (ranks.size, len(self.examples))
@@ -211,7 +213,7 @@ class Keeper:
         )
         with fit.precision():
             examples = self.examples or {OWN_SAMPLES: True}
-            self._sets: dict[str, KeptSet] = {n: maker.kept_set(n, e) for n, e in examples.items()}
+            self._sets = {n: maker.kept_set(n, e) for n, e in examples.items()}
         updates = batches / plan.stride / len(self._sets)
         self._weights = {name: KeepWeight(self.limit, updates) for name in self.examples}
         self._batches = self._tokens = 0
@@ -308,19 +310,14 @@ def _transformers_model(module: torch.nn.Module) -> Any:
     return next((part for part in module.modules() if hasattr(type(part), "save_pretrained")), None)
 
 
-def _example_tokens(fit: RunningFit) -> float:
+def _example_tokens(data: Mixer) -> float:
     """How many a model reads of one of the run's examples, from a few of each group."""
-    data, means = fit.data, []
-    groups, shares = (
-        data.train.sampled().thinned(8),
-        data.budget.shares_of_examples(data.mixture.weights),
-    )
-    with torch.random.fork_rng([]):
+    groups, means = data.train.sampled().thinned(8), []
+    shares = data.budget.shares_of_examples(data.mixture.weights)
+    with torch.random.fork_rng([]):  # a collator may mask at random
         for group in np.flatnonzero(shares):
-            rows = np.arange(groups.sizes[group])
-            means.append(
-                np.mean([tokens_in(groups[Draw(np.array([group]), r[None])].data) for r in rows])
-            )
+            rows = groups.select({groups.names[group]: None}).sweep(1, Ranks())
+            means.append(np.mean([tokens_in(row.data) for row in rows]))
     return float(np.average(means, weights=shares[shares > 0]))
 
 

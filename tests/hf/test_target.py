@@ -2,11 +2,7 @@
 
 import copy
 import json
-import os
 import random
-import socket
-import subprocess
-import sys
 
 import datasets
 import numpy as np
@@ -193,19 +189,9 @@ def test_lora_and_a_chat_template(packing, tmp_path):
 
 
 def test_two_processes_find_what_one_does(tmp_path):
-    with socket.socket() as spare:
-        spare.bind(("127.0.0.1", 0))
-        meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(spare.getsockname()[1])}
-    ranks = []
-    for rank in "01":
-        own = {"RANK": rank, "LOCAL_RANK": rank, "MIXMIX_CACHE": str(tmp_path / f"cache-{rank}")}
-        command = [sys.executable, fine_tuning.__file__, tmp_path, "target"]
-        ranks.append(
-            subprocess.Popen(command, env=os.environ | meeting | own | {"WORLD_SIZE": "2"})
-        )
+    assert fine_tuning.on_two_ranks(tmp_path, "target")
     alone = fine_tuning.target_job(tmp_path / "alone", ranks=1)
     alone.train()
-    assert not any(rank.wait() for rank in ranks)
     for rank in "01":
         found = json.loads((tmp_path / f"{rank}.json").read_text())
         assert found == pytest.approx(alone.mixture.as_dict(), abs=1e-3)

@@ -7,12 +7,13 @@ import datasets
 import numpy as np
 import pytest
 import torch
-from peft import LoraConfig
+from peft import LoraConfig, get_peft_model
 from transformers import (
     AutoModelForCausalLM,
     DataCollatorForSeq2Seq,
     DataCollatorWithPadding,
     LlamaForSequenceClassification,
+    TrainingArguments,
 )
 from trl import SFTConfig
 
@@ -28,12 +29,12 @@ from mixmix import (
     MixMaxSampler,
     MixmixWarning,
 )
-from mixmix.hf import MixMaxSFTTrainer
+from mixmix.hf import MixMaxSFTTrainer, MixMaxTrainer
 from mixmix.keeping.examples import samples_of
 from mixmix.keeping.sampling import Writer
 
 RUN = {"max_steps": 60, "per_device_train_batch_size": 16, "learning_rate": 0.01}
-TRAIN = {"ab": blend(seed=1, ab=1100)}
+TRAIN = {"ab": blend(seed=1, ab=1100).to_list()}
 
 
 @pytest.fixture
@@ -47,16 +48,20 @@ def pretrained(tmp_path):
 
 @torch.no_grad()
 def exact_drift(start, tuned, prompts=None):
-    """On fresh samples, drawn one word at a time."""
+    """On fresh answers to the prompts, or else on fresh texts cut into pieces of 24 tokens."""
     torch.manual_seed(5)
-    tokens = torch.tensor(prompts * (300 // len(prompts)) if prompts else [[1]] * 300)
-    is_open, found = torch.ones(300, dtype=torch.bool), []
-    for _ in range(24):
-        log_p, log_q = (m.eval()(tokens).logits[:, -1].log_softmax(-1) for m in (start, tuned))
-        found.append((log_p.exp() * (log_p - log_q)).sum(1)[is_open])
-        tokens = torch.cat([tokens, log_p.exp().multinomial(1)], 1)
-        is_open &= (tokens[:, -1] != 1) | (prompts is None)
-    return torch.cat(found).mean().item()
+    tokens = torch.tensor(prompts * (100 // len(prompts)) if prompts else [[1]] * 100)
+    given = tokens.shape[1]
+    for _ in range(23 if prompts else 71):
+        drawn = start.eval()(tokens).logits[:, -1].softmax(1).multinomial(1)
+        tokens = torch.cat([tokens, drawn], 1)
+    tokens = tokens if prompts else tokens.view(-1, 24)
+    log_p, log_q = (each.eval()(tokens).logits.log_softmax(2) for each in (start, tuned))
+    divergences = (log_p.exp() * (log_p - log_q)).sum(2)
+    if not prompts:
+        return divergences[:, 4:].mean().item()
+    is_open = (tokens == 1).cumsum(1) == 0
+    return divergences[:, given - 1 :][is_open[:, given - 1 :]].mean().item()
 
 
 def tuned(folder, model, arguments=None, train=TRAIN, **settings):
@@ -71,15 +76,17 @@ def recorded(folder):
 
 
 def test_the_drift_ends_near_the_limit_and_the_gain_grows_with_it(pretrained, tmp_path):
-    plain = tuned(tmp_path, pretrained())
-    assert exact_drift(pretrained(), plain.model) > 1 and "drift" not in recorded(tmp_path)
+    train = {"all": blend(abcdefghij=1100).to_list()}  # no context tells it from the samples
+    steady = {"lr_scheduler_type": "constant", "learning_rate": 0.004}  # a decay lowers the drift
+    plain = tuned(tmp_path, pretrained(), steady, train)
+    assert exact_drift(pretrained(), plain.model) > 0.4 and "drift" not in recorded(tmp_path)
     gains = []
-    for limit in (0.1, 0.4):
-        fit = tuned(tmp_path, pretrained(), keep=True, max_drift=limit)
+    for limit in (0.05, 0.2):
+        fit = tuned(tmp_path, pretrained(), steady, train, keep=True, max_drift=limit)
         drift, account = exact_drift(pretrained(), fit.model), recorded(tmp_path)["drift"]
         assert 0.6 * limit < drift < 1.2 * limit
         assert fit.drift == {"own samples": pytest.approx(drift, rel=0.3)}
-        assert fit.seen == plain.seen and fit.mixture.as_dict() == {"ab": 1}
+        assert fit.seen == plain.seen and fit.mixture.as_dict() == {"all": 1}
         assert 0.05 < account["share_of_tokens"] < 0.15
         gains.append(account["checks"][-1]["gain"])
     assert 0.3 < gains[0] < gains[1]
@@ -111,14 +118,13 @@ def test_each_kept_set_holds_its_own_limit(pretrained, tmp_path):
 
 def test_a_long_run_measures_its_drift_unasked_and_trains_as_before(pretrained, tmp_path):
     long = {"max_steps": 40, "per_device_train_batch_size": 256}
-    rows = {"ab": TRAIN["ab"].to_list()}
-    fit, unnamed = tuned(tmp_path / "run", pretrained(), long, rows), pretrained()
+    fit, unnamed = tuned(tmp_path / "run", pretrained(), long), pretrained()
     account = recorded(tmp_path / "run")["drift"]
     assert "limit" not in account and account["share_of_tokens"] == 0
     drift = exact_drift(pretrained(), fit.model)
     assert account["checks"][-1]["drift"]["own samples"] == pytest.approx(drift, rel=0.2)
     unnamed.name_or_path = ""
-    tuned(tmp_path, unnamed, long, rows, adapt=False)
+    tuned(tmp_path, unnamed, long, adapt=False)
     assert torch.equal(unnamed.lm_head.weight, fit.model.lm_head.weight)
 
 
@@ -151,7 +157,7 @@ def test_lora_packing_accumulation_and_a_target(is_recomputing, pretrained, tmp_
         turns = [[question, {"role": "assistant", "content": answer}] for answer in answers]
         return datasets.Dataset.from_dict({"messages": turns})
 
-    settings = {"bf16": False, "packing": True, "max_length": 64, "max_steps": 30}
+    settings = {"bf16": False, "packing": True, "max_length": 64, "max_steps": 16}
     settings |= {"gradient_accumulation_steps": 2, "activation_checkpointing": is_recomputing}
     fit = MixMaxSFTTrainer(
         pretrained(),
@@ -169,9 +175,16 @@ def test_lora_packing_accumulation_and_a_target(is_recomputing, pretrained, tmp_
     assert account["gain_on"] == "target" and account["checks"][-1]["gain"] > 0.2
 
 
-def test_with_an_adapter_the_start_is_the_model_without_it(pretrained, tmp_path):
-    from peft import get_peft_model
+def test_two_processes_hold_the_limit_with_one_model(pretrained, tmp_path):
+    assert fine_tuning.on_two_ranks(tmp_path, "keep")
+    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in "01")
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    model = pretrained()
+    model.load_state_dict(first)
+    assert 0.06 < exact_drift(pretrained(), model) < 0.12
 
+
+def test_with_an_adapter_the_start_is_the_model_without_it(pretrained, tmp_path):
     config = LoraConfig(target_modules=["down_proj"], init_lora_weights=False, lora_alpha=200)
     model, still = get_peft_model(pretrained(), config), {"max_steps": 1, "learning_rate": 0.0}
     fit = tuned(tmp_path, model, still, keep=True, max_drift=9)
@@ -186,11 +199,14 @@ def test_a_classifier_keeps_its_answers_on_the_data_that_it_is_given(tmp_path):
         return own
 
     rows = {name: blend(**{name: 600}).remove_columns("labels") for name in ("ab", "ef")}
-    settings = {"train": {"ab": rows["ab"].add_column("label", [0] * 600)}, "adapt": False}
+    settings = {"train_dataset": {"ab": rows["ab"].add_column("label", [0] * 600)}, "adapt": False}
     settings["data_collator"] = DataCollatorWithPadding(tokenizer())
 
     def drift(**keeping):
-        fit = tuned(tmp_path, head(), **settings | keeping)
+        fit = MixMaxTrainer(
+            head(), TrainingArguments(tmp_path, **QUIET | RUN), **settings | keeping
+        )
+        fit.train()
         tokens = torch.tensor(list(blend(seed=4, ef=100)["input_ids"]))
         log_p, log_q = (m(tokens).logits.log_softmax(1) for m in (head(), fit.model))
         return (log_p.exp() * (log_p - log_q)).sum(1).mean()
@@ -201,8 +217,8 @@ def test_a_classifier_keeps_its_answers_on_the_data_that_it_is_given(tmp_path):
 
 
 def test_lightning_a_plain_loop_and_the_trainer_train_the_same_model(pretrained, tmp_path):
-    steps, rate, keeping = 10, 0.5, {"keep": True, "max_drift": 0.2, "adapt": False}
-    data = {"train": {"ab": TRAIN["ab"].to_list()}, "validation": {"ab": blend(ab=9).to_list()}}
+    steps, rate, keeping = 10, 0.02, {"keep": True, "max_drift": 0.2, "adapt": False}
+    data = {"train": TRAIN, "validation": {"ab": blend(ab=9).to_list()}}
     data |= {"collate_fn": DataCollatorForSeq2Seq(tokenizer()), "batch_size": 16}
 
     def new():

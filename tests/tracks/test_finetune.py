@@ -120,3 +120,16 @@ def test_temperature_and_unimax_are_methods_for_text_and_tables(tmp_path):
         caps = passes * sizes / (budget or sizes.sum())
         assert caps.min() < 1 / len(sizes)
         assert unimax == pytest.approx(np.minimum(caps, unimax.max()), abs=0.003)
+
+
+def test_every_method_keeps_what_is_named_and_the_run_reports_it(train, tmp_path, capsys):
+    (tmp_path / "prompts.jsonl").write_text('{"prompt": "e f"}\n{"instruction": "g"}\n')
+    texts = write(tmp_path / "texts.jsonl", ij=60)
+    keep = f"{{general: true, prompts: {tmp_path / 'prompts.jsonl'}, texts: {texts}}}"
+    result = train("--mixmax.keep", keep, "--mixmax.max_drift", 0.1, chat=True)
+    for method in result["methods"].values():
+        last = method["drift"]["checks"][-1]
+        assert list(last["drift"]) == ["general", "prompts", "texts"] and last["step"] == 30
+        assert max(last["drift"].values()) < 0.12 and last["gain"] > 0.1
+    assert "The limit was 0.1, and keeping took" in capsys.readouterr().out
+    assert "Gain beside drift" in (tmp_path / "run" / "report.html").read_text()
