@@ -14,7 +14,7 @@ from jinja2 import TemplateError
 
 from mixmix.data.windows import PAD
 from mixmix.errors import InputError, listed
-from mixmix.keeping.sampling import Sample, in_template, pieces_of
+from mixmix.keeping.sampling import CONTEXT_TOKENS, Sample, in_template
 from mixmix.reading.conversations import Conversation
 from mixmix.reading.fields import BrokenRecordError
 from mixmix.reading.forms import TokenIds
@@ -53,7 +53,7 @@ def samples_of(example: Any, name: str, tokenizer: Any, length: int, most: int) 
         return [_within(Sample(document.ids.tolist(), prompt), length, most)]
     else:
         tokens = document.ids.tolist()
-    return pieces_of(tokens, length)
+    return _pieces(tokens, length)
 
 
 def _document(example: Any) -> str | Conversation | TokenIds:
@@ -89,6 +89,13 @@ def _of_conversation(conversation: Conversation, tokenizer: Any) -> Sample:
         return Sample(prompt, len(prompt))
     whole = in_template(tokenizer, messages, False, tools)
     return Sample(whole, max(len(commonprefix([prompt, whole])), 1))  # noqa: RUF071 (no paths)
+
+
+def _pieces(tokens: list[int], length: int) -> list[Sample]:
+    """A plain text as samples that each read `length` tokens, or what is left."""
+    cuts = range(0, len(tokens) - 1, length)
+    pieces = [Sample(tokens[at : at + length + 1], CONTEXT_TOKENS if at else 1) for at in cuts]
+    return [piece for piece in pieces if not piece.is_prompt]
 
 
 def _within(sample: Sample, length: int, most: int) -> Sample:

@@ -10,8 +10,8 @@ REPLAYED = 1 / 8
 """Tokens of samples for each token of the run."""
 LENGTHS = (24, 128)
 """The least and the most tokens that a sample predicts."""
-TEXT_TOKENS = 128
-"""Of a text that the model writes by itself."""
+CHAT_PROMPT_TOKENS = 64
+"""About as many as a template and a short question take."""
 REPLAYS = 4
 """How often a sample is replayed, if the pool for that is within the next limits."""
 POOL = (2**13, 2**19)
@@ -21,13 +21,15 @@ HELD_OUT = (32, 128)
 CHECKS = (4, 20)
 MEASURING = 0.02
 """The share of a run that checks may take, unless it needs them to hold a limit."""
-_WRITING = 3
-"""What writing a token costs, in forward passes."""
+_WRITING = 6
+"""What writing a token and recording its prediction cost, in forward passes."""
 
 
 @dataclass(frozen=True)
 class Plan:
     length: int
+    sample_tokens: int
+    """With the prompt."""
     batch_tokens: int
     """In a replayed batch."""
     stride: int
@@ -46,7 +48,7 @@ def plan_for(
     batches_per_step: int,
     ranks: int,
     sets: int,
-    prompt_tokens: int,
+    is_chat: bool,
     is_on_cpu: bool,
 ) -> Plan | None:
     """The plan for a run, or None if it keeps nothing and is too short to measure its drift.
@@ -54,11 +56,11 @@ def plan_for(
     Args:
         batch_tokens: those of one of the run's batches on one rank.
         sets: how many it keeps.
-        prompt_tokens: about how many come before a sample's own.
     """
     run_tokens, budget = batch_tokens * batches, batch_tokens * REPLAYED
     length = int(np.clip(min(example_tokens, budget * batches_per_step) if sets else 0, *LENGTHS))
-    length = max(length, min(prompt_tokens, LENGTHS[1]))  # or little of a sample would count
+    prompt_tokens = CHAT_PROMPT_TOKENS if is_chat else 0
+    length = max(length, prompt_tokens)  # or little of a sample would count
     sample_tokens = length + prompt_tokens
     stride = int(np.clip(round(sample_tokens / budget), 1, batches_per_step))
     replayed = max(budget, sample_tokens / stride) * batches * ranks / max(sets, 1)
@@ -67,15 +69,15 @@ def plan_for(
 
     # In forward passes of a token, of which training takes three.
     check = held_out * sample_tokens * (max(sets, 1) + 1)  # the gain takes as much as a set
-    written = max(sample_tokens, TEXT_TOKENS)
-    writing: float = held_out * written * _WRITING
+    writing: float = held_out * sample_tokens * _WRITING
     if not is_on_cpu:  # there a step of writing is hardly quicker than a whole batch
-        writing = max(writing, written * batch_tokens)
+        writing = max(writing, sample_tokens * batch_tokens)
     affordable = int((3 * run_tokens * MEASURING - writing) / check - 0.5)
     if not sets and affordable < 1:
         return None
     return Plan(
         length=length,
+        sample_tokens=sample_tokens,
         batch_tokens=round(budget * stride),
         stride=stride,
         pool_tokens=round(min(replayed, np.clip(replayed / REPLAYS, *POOL))) if sets else 0,

@@ -16,7 +16,9 @@ from mixmix.keeping.teacher import draw
 QUESTION_TOKENS = 32
 """The most in a user's turn that the model makes up."""
 CONTEXT_TOKENS = 5
-"""A piece from the middle of a text is predicted after so many. Before, its gradient is noise."""
+"""The middle of a text is predicted after so many. With fewer, the gradient is mostly noise."""
+OPENINGS = 4
+"""One of so many of the model's own texts begins at the start token."""
 _PLACE = "mixmix-question"
 _AS_PREDICTED = {
     "do_sample": False,  # `_Drawing` does that
@@ -42,13 +44,6 @@ class Sample(NamedTuple):
     @property
     def is_prompt(self) -> bool:
         return self.prompt >= len(self.tokens)
-
-
-def pieces_of(tokens: list[int], length: int) -> list[Sample]:
-    """A plain text as samples that each read `length` tokens, or what is left."""
-    cuts = range(0, len(tokens) - 1, length)
-    pieces = [Sample(tokens[at : at + length + 1], CONTEXT_TOKENS if at else 1) for at in cuts]
-    return [piece for piece in pieces if not piece.is_prompt]
 
 
 def positions_of(model: Any) -> int:
@@ -86,9 +81,22 @@ class Writer:
     advance: Callable[[int], None]
     """Is told of each finished batch's rows."""
 
-    def own_texts(self, count: int, length: int) -> list[list[int]]:
-        """The start token and `length` more. After an end token, another text begins."""
-        return [one.tokens for one in self._continued([[self._start_token()]] * count, length, [])]
+    def own_texts(self, count: int, length: int) -> list[Sample]:
+        """Texts of which the model reads `length` tokens. After an end token, another begins.
+
+        Most start from a random word. That gives the middles of texts on every subject, where the
+        start token alone gives few kinds of opening, and a model held on those drifts elsewhere.
+        """
+        start, config = self._start_token(), self.model.config.get_text_config()
+        words = min(config.vocab_size, getattr(self.tokenizer, "vocab_size", config.vocab_size))
+        firsts = torch.randint(words, (count,), generator=self.generator).tolist()
+        opening = [start] if self._always_reads(start) else []
+        prompts = [[*opening, w] if n % OPENINGS else [start] for n, w in enumerate(firsts)]
+        given = min(CONTEXT_TOKENS, length)
+        return [
+            Sample(one.tokens[: length + 1], given if number % OPENINGS else 1)
+            for number, one in enumerate(self._continued(prompts, length, []))
+        ]
 
     def own_questions(self, count: int) -> list[Sample]:
         """What a chat model asks itself, if it is left to write the user's turn."""
@@ -149,6 +157,11 @@ class Writer:
             "The model has no token that starts or ends a text, so it cannot write its own "
             "samples. Give `keep` prompts or examples."
         )
+
+    def _always_reads(self, start: int) -> bool:
+        if self.tokenizer is not None:
+            return self.tokenizer("a")["input_ids"][:1] == [start]
+        return start not in self._end_tokens()
 
     def _end_tokens(self) -> list[int]:
         own = self.model.generation_config.eos_token_id

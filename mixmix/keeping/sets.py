@@ -24,13 +24,12 @@ from mixmix.data.windows import PAD
 from mixmix.errors import InputError
 from mixmix.files import atomic
 from mixmix.keeping.examples import samples_of, shuffled
-from mixmix.keeping.plan import TEXT_TOKENS, Plan
+from mixmix.keeping.plan import Plan
 from mixmix.keeping.sampling import (
     Sample,
     Writer,
     has_chat_template,
     is_language_model,
-    pieces_of,
     positions_of,
 )
 from mixmix.keeping.teacher import Taught, taught
@@ -39,8 +38,6 @@ from mixmix.kernels.architecture import evaluating
 FORMAT_VERSION = 1
 MOST_TOKENS = 512
 """Of one example with its prompt."""
-CHAT_PROMPT_TOKENS = 64
-"""About as many as a template and a short question take."""
 HELD_OUT_SHARE = 0.2
 """The most of the user's examples that are kept from replay."""
 LEAST_SPLIT = 10
@@ -90,8 +87,7 @@ class SetMaker:
             (is_missing,) = self.ranks.any(stored is None)
             if stored and not is_missing:
                 return stored
-            own = self._own_questions if has_chat_template(self.tokenizer) else self._own_texts
-            made = self._taught(name, self._answered(name, given or own(name)))
+            made = self._taught(name, self._answered(name, given or self._own_samples(name)))
         if self.ranks.rank == 0:
             origin = {"format_version": FORMAT_VERSION, "model": str(self.model.name_or_path)}
             with suppress(OSError), atomic(file) as draft:  # a checkpoint has them too
@@ -113,30 +109,21 @@ class SetMaker:
         found = [[one] for one in chain(*found)] if is_few else found
         are_few_prompts = is_few and found and all(one.is_prompt for (one,) in found)
         parts = Parts(found, found) if are_few_prompts else _split(name, found, plan.held_out)
-        replayed = self._mixed(parts.replayed)
+        pieces = list(chain(*parts.replayed))
+        replayed = [pieces[n] for n in np.random.default_rng(self.seed).permutation(len(pieces))]
         size = np.mean([self._expected_tokens(one) for one in replayed])
         return Parts(
             _filled(replayed, math.ceil(plan.pool_tokens / size)),
             _filled([one[len(one) // 2] for one in parts.held_out], plan.held_out),
         )
 
-    def _own_texts(self, name: str) -> Parts[Sample]:
-        """In pieces, since a model that is held only at the start of a text drifts after it."""
-        plan, positions = self.plan, positions_of(self.model)
-        length = min(plan.length, positions - 1)
-        pieces = max(min(TEXT_TOKENS, positions - 1) // length, 1)
-        count = math.ceil(plan.pool_tokens / (pieces * length))
-        with self._writing(name, count + plan.held_out) as writer:
-            written = writer.own_texts(count + plan.held_out, pieces * length)
-        texts = [pieces_of(tokens, length) for tokens in written]
-        held_out = [text[number % len(text)] for number, text in enumerate(texts[count:])]
-        return Parts(self._mixed(texts[:count]), held_out)
-
-    def _own_questions(self, name: str) -> Parts[Sample]:
-        count = math.ceil(self.plan.pool_tokens / (self.plan.length + CHAT_PROMPT_TOKENS))
-        with self._writing(name, count + self.plan.held_out) as writer:
-            questions = writer.own_questions(count + self.plan.held_out)
-        return Parts(questions[:count], questions[count:])
+    def _own_samples(self, name: str) -> Parts[Sample]:
+        plan, is_chat = self.plan, has_chat_template(self.tokenizer)
+        count = plan.held_out + math.ceil(plan.pool_tokens / plan.sample_tokens)
+        with self._writing(name, count) as writer:
+            length = min(plan.length, positions_of(self.model) - 2)
+            samples = writer.own_questions(count) if is_chat else writer.own_texts(count, length)
+        return Parts(samples[plan.held_out :], samples[: plan.held_out])
 
     def _answered(self, name: str, asked: Parts[Sample]) -> Parts[Batch]:
         """The samples in batches, with an answer to each prompt among them."""
@@ -153,10 +140,6 @@ class SetMaker:
 
     def _expected_tokens(self, sample: Sample) -> int:
         return len(sample.tokens) - 1 + self.plan.length * sample.is_prompt
-
-    def _mixed(self, examples: list[list[Sample]]) -> list[Sample]:
-        pieces = list(chain(*examples))
-        return [pieces[n] for n in np.random.default_rng(self.seed).permutation(len(pieces))]
 
     @contextmanager
     def _writing(self, name: str, count: int) -> Iterator[Writer]:

@@ -21,7 +21,7 @@ from mixmix.errors import InputError, first_line, warn
 from mixmix.files import check_version, default_cache
 from mixmix.keeping.plan import Plan, plan_for
 from mixmix.keeping.sampling import has_chat_template, is_language_model
-from mixmix.keeping.sets import CHAT_PROMPT_TOKENS, KeptSet, SetMaker, tokens_in
+from mixmix.keeping.sets import KeptSet, SetMaker, tokens_in
 from mixmix.keeping.teacher import divergence
 from mixmix.keeping.weight import KeepWeight
 from mixmix.kernels.architecture import evaluating
@@ -200,11 +200,10 @@ class Keeper:
         sizes = (self._batch_tokens / ranks.size, example_tokens, batches, fit.batches_per_step)
         kind = (ranks.size, len(self.examples))
         is_on_cpu = fit.device.type == "cpu"
-        if not plan_for(*sizes, *kind, 0, is_on_cpu):
+        if not plan_for(*sizes, *kind, False, is_on_cpu):
             return
         tokenizer = self._tokenizer_of(model) if is_language_model(model) else None
-        prompt_tokens = CHAT_PROMPT_TOKENS * has_chat_template(tokenizer)
-        if not (plan := plan_for(*sizes, *kind, prompt_tokens, is_on_cpu)):
+        if not (plan := plan_for(*sizes, *kind, has_chat_template(tokenizer), is_on_cpu)):
             return
         cache = (self.cache or default_cache()) / "samples"
         shows = self.shows_progress and bool(self.examples)
@@ -218,7 +217,7 @@ class Keeper:
         self._weights = {name: KeepWeight(self.limit, updates) for name in self.examples}
         self._batches = self._tokens = 0
 
-        scored = (plan.length + prompt_tokens) * plan.held_out / example_tokens
+        scored = plan.sample_tokens * plan.held_out / example_tokens
         shares = dict.fromkeys(self.targets.names, 1.0) if self.targets else data.mixture.as_dict()
         self._gain_rows = _rows_by_share(shares, scored)
         self._start_loss = self._loss_now(fit)

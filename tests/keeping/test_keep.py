@@ -19,7 +19,7 @@ from trl import SFTConfig
 
 import fine_tuning
 import helpers
-from fine_tuning import QUIET, blend, tokenizer, trainer
+from fine_tuning import QUIET, WORDS, blend, tokenizer, trainer
 from mixmix import (
     CausalLM,
     InputError,
@@ -48,20 +48,17 @@ def pretrained(tmp_path):
 
 @torch.no_grad()
 def exact_drift(start, tuned, prompts=None):
-    """On fresh answers to the prompts, or else on fresh texts cut into pieces of 24 tokens."""
+    """On fresh answers to the prompts, or else on fresh texts that start from any word."""
     torch.manual_seed(5)
-    tokens = torch.tensor(prompts * (100 // len(prompts)) if prompts else [[1]] * 100)
-    given = tokens.shape[1]
-    for _ in range(23 if prompts else 71):
+    rows = prompts or [[word] for word in range(len(WORDS))]
+    tokens = torch.tensor(rows * (200 // len(rows)))
+    for _ in range(23):
         drawn = start.eval()(tokens).logits[:, -1].softmax(1).multinomial(1)
         tokens = torch.cat([tokens, drawn], 1)
-    tokens = tokens if prompts else tokens.view(-1, 24)
     log_p, log_q = (each.eval()(tokens).logits.log_softmax(2) for each in (start, tuned))
-    divergences = (log_p.exp() * (log_p - log_q)).sum(2)
-    if not prompts:
-        return divergences[:, 4:].mean().item()
-    is_open = (tokens == 1).cumsum(1) == 0
-    return divergences[:, given - 1 :][is_open[:, given - 1 :]].mean().item()
+    divergences, is_open = (log_p.exp() * (log_p - log_q)).sum(2), (tokens == 1).cumsum(1) == 0
+    given = len(rows[0]) - 1
+    return (divergences[:, given:][is_open[:, given:]] if prompts else divergences).mean().item()
 
 
 def tuned(folder, model, arguments=None, train=TRAIN, **settings):
@@ -157,7 +154,7 @@ def test_lora_packing_accumulation_and_a_target(is_recomputing, pretrained, tmp_
         turns = [[question, {"role": "assistant", "content": answer}] for answer in answers]
         return datasets.Dataset.from_dict({"messages": turns})
 
-    settings = {"bf16": False, "packing": True, "max_length": 64, "max_steps": 16}
+    settings = {"bf16": False, "packing": True, "max_length": 64, "max_steps": 30}
     settings |= {"gradient_accumulation_steps": 2, "activation_checkpointing": is_recomputing}
     fit = MixMaxSFTTrainer(
         pretrained(),
