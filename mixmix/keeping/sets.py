@@ -84,7 +84,7 @@ class SetMaker:
         with self._as_it_began():
             file = self.cache / f"{self._fingerprint(given)}.pt"
             stored = _load(file)
-            (is_missing,) = self.ranks.any(stored is None)
+            (is_missing,) = self.ranks.any([stored is None], self.model.device)
             if stored and not is_missing:
                 return stored
             made = self._taught(name, self._answered(name, given or self._own_samples(name)))
