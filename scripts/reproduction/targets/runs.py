@@ -101,18 +101,18 @@ def measured(model: Any, corpus: Corpus, names: list[str], seed: int) -> dict[st
     for name in names:
         if name in TARGETS:
             steer = corpus.target(name, "steer", TARGET_EXAMPLES, seed)
-            outcome["steer"][name] = _example_losses(model, steer).mean().item()
+            outcome["steer"][name] = example_losses(model, steer).mean().item()
             test = corpus.target(name, "test", TEST_EXAMPLES)
         else:
             test = corpus.examples(name, "test", TEST_EXAMPLES)
-        outcome["test"][name] = _example_losses(model, test).round(decimals=4).tolist()
+        outcome["test"][name] = example_losses(model, test).round(decimals=4).tolist()
         if name == "topics":
             outcome["accuracy"] = _accuracy(model, test, corpus.labels)
     return outcome
 
 
 @torch.no_grad()
-def _example_losses(model: Any, examples: Examples) -> torch.Tensor:
+def example_losses(model: Any, examples: Examples) -> torch.Tensor:
     batches = (examples[start : start + 100] for start in range(0, len(examples), 100))
     losses = [answer_losses(model, default_data_collator(rows)) for rows in batches]
     return torch.cat(losses).view(len(examples), -1).mean(1).double()

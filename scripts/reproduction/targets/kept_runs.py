@@ -1,0 +1,90 @@
+"""One fine-tuning run that guards against forgetting in some way, and what it gained and forgot."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+import torch
+from peft import LoraConfig, inject_adapter_in_model
+from transformers import AutoModelForCausalLM
+
+from mixmix.keeping.sampling import Writer
+from reproduction.targets.corpus import ANSWER, FILES, PROMPT, TEST_EXAMPLES, Corpus, corpus_for
+from reproduction.targets.runs import STEPS, example_losses, new_trainer
+
+REPLAYED = "wikipedia"
+"""The general text that a user would replay."""
+FRESH_SAMPLES = 96
+
+
+def guarded(
+    data: str,
+    model: str,
+    target: str,
+    weights: dict[str, float],
+    rate: float,
+    seed: int,
+    steps: int = STEPS,
+    lora_rank: int = 0,
+    shrunk_to: tuple[float, ...] = (),
+    **keeping: Any,
+) -> dict[str, Any]:
+    """The test losses on the target and on each kind of text.
+
+    Args:
+        shrunk_to: also measure the model with only these shares of the change to its weights.
+    """
+    corpus = corpus_for(data, model)
+    sources = {name: rows for name, rows in corpus.sources().items() if name in weights}
+    fixed: dict[str, Any] = {"weights": weights, "adapt": False, "holdout": 0, "examples": 1}
+    with new_trainer(model, sources, rate, seed, max(steps, 1), **fixed | keeping) as trainer:
+        if lora_rank:
+            torch.manual_seed(seed)
+            layers = LoraConfig(r=lora_rank, lora_alpha=2 * lora_rank, target_modules="all-linear")
+            inject_adapter_in_model(layers, trainer.model)
+        if steps:
+            trainer.train()
+    tuned = trainer.model.eval()
+    outcome: dict[str, Any] = {"losses": _losses(tuned, corpus, target)}
+    if keeping:
+        outcome["drift"] = {"reported": max(trainer.drift.values()), "fresh": _drift(tuned, model)}
+    change = {name: value.clone() for name, value in tuned.state_dict().items()}
+    for share in shrunk_to:
+        start = _start(model).state_dict()
+        tuned.load_state_dict({name: start[name].lerp(change[name], share) for name in start})
+        outcome[f"{share:g}"] = {"losses": _losses(tuned, corpus, target)}
+    return outcome
+
+
+def _losses(model: Any, corpus: Corpus, target: str) -> dict[str, float]:
+    tests = {kind: corpus.examples(kind, "test", TEST_EXAMPLES // 2) for kind in FILES}
+    tests["target"] = corpus.target(target, "test", TEST_EXAMPLES)
+    return {name: example_losses(model, rows).mean().item() for name, rows in tests.items()}
+
+
+@cache
+def _start(model: str) -> Any:
+    return AutoModelForCausalLM.from_pretrained(model, dtype=torch.float32).eval()
+
+
+@cache
+def _fresh_samples(model: str) -> tuple[torch.Tensor, torch.Tensor]:
+    """Texts that no run has seen, and which of their predictions count."""
+    generator = torch.Generator().manual_seed(2**40)
+    writer = Writer(_start(model), None, FRESH_SAMPLES, generator, lambda _: None)
+    samples = writer.own_texts(FRESH_SAMPLES, PROMPT + ANSWER)
+    tokens = torch.tensor([sample.tokens[:-1] for sample in samples])
+    places = torch.arange(1, tokens.shape[1] + 1)
+    return tokens, torch.stack([places >= sample.prompt for sample in samples])
+
+
+@torch.no_grad()
+def _drift(tuned: Any, model: str) -> float:
+    """The exact KL divergence from the starting model, over the whole vocabulary."""
+    tokens, counts = _fresh_samples(model)
+    divergences = []
+    for rows in tokens.split(8):
+        log_p, log_q = (each(rows).logits.log_softmax(2) for each in (_start(model), tuned))
+        divergences.append((log_p.exp() * (log_p - log_q)).sum(2))
+    return torch.cat(divergences)[counts].mean().item()
