@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import sys
 from pathlib import Path
 
 from mixmix.cli.fit import add_domain_arguments
@@ -14,9 +15,10 @@ USAGE = "DOMAIN [DOMAIN ...] [--out CSV] [options]"
 FIRST_RUN = """\
   mixmix plan web code maths --out runs.csv
 
-  DOMAIN  the domains' names or, for further runs, the folder of a fit
-  --runs  how many runs you can afford
-  --out   the table to write; by default it is printed"""
+  DOMAIN     the domains' names or, for further runs, the folder of a fit
+  --runs     how many runs you can afford
+  --compute  a budget in FLOPs, to have the runs' sizes and lengths chosen too
+  --out      the table to write; by default it is printed"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,6 +29,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--runs", type=int, metavar="N", help="for K domains, by default 2(K + 1), and later K / 2"
     )
     parser.add_argument("--out", type=Path, metavar="CSV", help="by default it is printed")
+    parser.add_argument(
+        "--compute",
+        metavar="FLOPS",
+        help="choose sizes and lengths for this budget: 1e19, or 1%% of the real run",
+    )
+    parser.add_argument("--parameters", metavar="N", help="the size of the real model")
     add_domain_arguments(parser)
 
 
@@ -34,27 +42,35 @@ def run(arguments: argparse.Namespace) -> None:
     from mixmix.run_tables.planning import plan
 
     out = arguments.out
+    if out is not None and out.exists():
+        raise InputError(f"{out} exists, and may hold your losses. Choose another --out.")
+    table, spending = plan(arguments)
+    if spending:
+        print(spending, file=sys.stderr if out is None else sys.stdout)
     if out is None:
-        print(plan(arguments), end="")
+        print(table, end="")
         print_next(
             "save the plan, so that each run's metrics can be added to it",
             command("mixmix", *arguments.words, "--out", "runs.csv"),
             after_data=True,
         )
-    elif out.exists():
-        raise InputError(f"{out} exists, and may hold your losses. Choose another --out.")
     else:
-        write_text(out, plan(arguments))
+        write_text(out, table)
         print(f"Wrote {out}.")
-        _print_fit_next(arguments.domains, out)
+        _print_fit_next(arguments, out)
 
 
-def _print_fit_next(domains: list[str], table: Path) -> None:
-    purpose = "train each row, add a column for each metric, and fit a law"
+def _print_fit_next(arguments: argparse.Namespace, table: Path) -> None:
+    purpose, domains = (
+        "train each row, add a column for each metric, and fit a law",
+        arguments.domains,
+    )
     if len(domains) == 1 and Path(domains[0]).is_dir():
         print_next(
             f"{purpose}, with your earlier table for runs.csv",
             command("mixmix", "fit", "runs.csv", "--add", table, "--out", Path(domains[0])),
         )
-    else:
-        print_next(purpose, command("mixmix", "fit", table, "--out", table.parent / "fit"))
+        return
+    real_run = {"--parameters": arguments.parameters, "--token-budget": arguments.token_budget}
+    words = [word for pair in real_run.items() if arguments.compute and pair[1] for word in pair]
+    print_next(purpose, command("mixmix", "fit", table, *words, "--out", table.parent / "fit"))

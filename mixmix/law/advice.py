@@ -10,11 +10,14 @@ from mixmix.law import trust
 from mixmix.law.arrays import Array, Record
 from mixmix.law.fitted import Fitted
 from mixmix.law.goal import Goal
-from mixmix.law.log import LENGTH, SIZE
 from mixmix.mixture import Mixture
 
 ROUNDING = 0.005
 """A run's weights may be this far past a floor or a cap, and still count as within it."""
+NO_SKILL = 0.05
+"""A mean R² on held-out runs that pure noise often reaches."""
+LEAST_GAIN = 0.1
+"""As a share of the law's usual error in the objective of a held-out run."""
 
 
 class BestRun(Record):
@@ -54,7 +57,10 @@ def answer(law: Fitted, goal: Goal) -> tuple[Mixture, trust.Gain]:
 
 def best_run(law: Fitted, goal: Goal) -> BestRun:
     """A calibrated law's larger runs count too."""
-    weights, losses = law.weights, law.carried(law.losses)
+    weights, losses = law.weights, law.losses
+    if law.clarity is not None:  # or the noise of a size that barely shows the mixture would win
+        losses = losses + np.maximum(1 - law.clarity, 0) * (law.held_out - losses)
+    losses = law.carried(losses)
     names = law.runs or [f"{run + 1} of the fit" for run in range(len(weights))]
     if large := law.calibration:
         weights, losses = np.vstack([weights, large.weights]), np.vstack([losses, large.losses])
@@ -62,21 +68,30 @@ def best_run(law: Fitted, goal: Goal) -> BestRun:
     losses = np.where(np.isnan(losses), law.mean(weights), losses)
     is_allowed = (abs(weights - weights.clip(goal.floors, goal.caps)) <= ROUNDING).all(axis=1)
     best = int(np.lexsort([goal.judge(law, weights, losses), ~is_allowed])[0])
-    size: dict[str, Any] = {}
+    parameters, run_tokens = None, None
     if law.scaling and best < len(law.weights):
-        for name, axis in [("parameters", SIZE), ("run_tokens", LENGTH)]:
-            if largest := getattr(law.scaling, name):
-                size[name] = float(f"{largest * np.exp(law.scaling.ends[best, axis]):.10g}")
+        parameters, run_tokens = law.scaling.size_of(best)
     return BestRun(
         name=names[best],
+        parameters=parameters,
+        run_tokens=run_tokens,
         weights=dict(zip(law.domains, weights[best].tolist(), strict=True)),
         losses=dict(zip(law.metrics, losses[best].tolist(), strict=True)),
         is_allowed=bool(is_allowed[best]),
-        **size,
     )
 
 
 def _beats(law: Fitted, goal: Goal, weights: Array, run: BestRun) -> bool:
-    if trust.is_poor(law, goal.importance > 0):
+    """Whether the law has shown any skill, and expects a gain over the run that is worth having.
+
+    It goes by its own prediction for the run, since the best of many noisy results was lucky.
+    """
+    if trust.explained(law, goal.importance > 0) < NO_SKILL:
         return False
-    return abs(weights - list(run.weights.values())).max() > ROUNDING
+    both = np.array([weights, list(run.weights.values())])
+    ours, theirs = goal.judge(law, both, law.mean(both))
+    observed = np.where(np.isnan(law.losses), law.held_out, law.losses)
+    errors = np.subtract(
+        *(goal.judge(law, law.weights, law.carried(one)) for one in (observed, law.held_out))
+    )
+    return theirs - ours > LEAST_GAIN * np.median(abs(errors))

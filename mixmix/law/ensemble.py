@@ -72,22 +72,29 @@ def fit_ensemble(
     runs: Runs, own: Array, repetition: Repetition, seed: int, progress: Progress
 ) -> tuple[StackedForms, Array, Array]:
     """The ensemble, and the mean and deviation that it gave each run while that was held out."""
-    (weights, lengths, losses), rng = runs, np.random.default_rng(seed)
+    (weights, lengths, losses, clarity), rng = runs, np.random.default_rng(seed)
     folds = _folds(weights, rng)
     held_out = np.empty((2, len(FORMS), *losses.shape))
     for fold in progress([*np.unique(folds), None]):
         kept, sweeps = folds != fold, SWEEPS if fold is None else SWEEPS_IN_A_FOLD
-        x, x_lengths, y = some = runs.take(kept)
+        some = runs.take(kept)
         pooled = [fit_form(form, some, own, repetition, sweeps, rng) for form in POOLED]
-        filled = np.where(np.isnan(y), pooled[0].sample(x, x_lengths).mean(axis=0), y)
+        kernel = fit_kernel(some.weights, _filled(some, pooled[0]))
         # Until held-out runs say otherwise, the pooled form that leaves less noise counts for more.
         closeness = np.array([*(1 / np.median(fit.noise) for fit in pooled), 0])
         usual = closeness / closeness.sum()
-        ensemble = StackedForms(pooled=pooled, kernel=fit_kernel(x, filled), shares=usual[:, None])
+        ensemble = StackedForms(pooled=pooled, kernel=kernel, shares=usual[:, None])
         if fold is not None:
             held_out[:, :, ~kept] = ensemble.by_form(weights[~kept], lengths[~kept])
-    shares = _shares((held_out[0] - losses)[:, ~isolated(weights)], usual)
+    shares = _shares(((held_out[0] - losses) * clarity)[:, ~isolated(weights)], usual)
     return ensemble.model_copy(update={"shares": shares}), *_combine(shares, held_out)
+
+
+def _filled(runs: Runs, fit: FormFit) -> Array:
+    """The kernel needs every loss, with equal noise. `fit` stands in for what is lacking."""
+    expected = fit.sample(runs.weights, runs.lengths).mean(axis=0)
+    losses = np.where(np.isnan(runs.losses), expected, runs.losses)
+    return losses + np.maximum(1 - runs.clarity, 0) * (expected - losses)
 
 
 def fit_quickly(runs: Runs, own: Array, repetition: Repetition, seed: int) -> Array:

@@ -26,6 +26,8 @@ class Fitted(Record):
     weights: Array
     losses: Array
     """With `weights`, the runs, brought to the largest's size and length. NaN where missing."""
+    clarity: Array | None = None
+    """Of `losses`, as in `Runs`. None if it is the same for all."""
     centre: Array
     scale: Array
     """With `centre`, what standardises sign × loss. 0 for a constant, which is not fitted."""
@@ -75,8 +77,10 @@ class Fitted(Record):
     def explained(self) -> Array:
         """(metrics,) R² on held-out runs. NaN for a constant."""
         runs = ~isolated(self.weights) if self.can_be_checked() else slice(None)
-        errors = np.ma.masked_invalid((self.held_out - self.losses)[runs] ** 2).mean(axis=0)
-        return (1 - errors / self.scale**2).filled(np.nan)
+        clarity = 1 if self.clarity is None else self.clarity
+        errors = np.ma.masked_invalid((clarity * (self.held_out - self.losses))[runs] ** 2)
+        variance = np.nanvar(clarity * (self.losses - self.signs * self.centre), axis=0)
+        return (1 - errors.mean(axis=0) / (variance * (self.scale > 0))).filled(np.nan)
 
     def can_be_checked(self) -> bool:
         """Not if nearly every run is one domain alone, since the others say nothing of it."""

@@ -56,19 +56,20 @@ def fit_law(
     passes = np.zeros(len(domains)) if sizes is None else (log.run_tokens or 0) / sizes
     repetition = Repetition.of(log.weights.round(12) * lengths, passes)
 
-    def quick_law(pooled: Array) -> Array:
-        table = _Table.of(log.weights, lengths, signs * pooled, metrics)
+    def quick_law(pooled: Array, clarity: Array) -> Array:
+        table = _Table.of(log.weights, lengths, signs * pooled, clarity, metrics)
         values = fit_quickly(table.runs, own[table.varies], repetition, seed)
         return signs * table.as_given(values)
 
     pool = Pool(log, signs)
-    table = _Table.of(log.weights, lengths, signs * pool.losses(quick_law), metrics)
+    pooled, clarity = pool.losses(quick_law), pool.clarity()
+    table = _Table.of(log.weights, lengths, signs * pooled, clarity, metrics)
     varies = table.varies
     ensemble, held_out, deviation = fit_ensemble(
         table.runs, own[varies], repetition, seed, progress
     )
     scores = np.full_like(table.losses, np.nan)
-    scores[:, varies] = (table.runs.losses - held_out) / deviation
+    scores[:, varies] = (table.runs.losses - held_out) * table.runs.clarity / deviation
     held_out, scaling = signs * table.as_given(held_out), None
     if log.parameters or log.run_tokens:
         fitted = table.as_given(ensemble.predict(table.runs.weights, table.runs.lengths)[0])
@@ -83,6 +84,7 @@ def fit_law(
         runs=[log.names[run] for run in table.order],
         weights=table.runs.weights,
         losses=table.losses * signs,
+        clarity=None if (clarity == 1).all() else clarity[table.order],
         centre=table.centre,
         scale=table.scale,
         ensemble=ensemble,
@@ -112,7 +114,9 @@ class _Table(NamedTuple):
     """How many runs there were, with or without a loss."""
 
     @classmethod
-    def of(cls, weights: Array, lengths: Array, losses: Array, metrics: Sequence[str]) -> _Table:
+    def of(
+        cls, weights: Array, lengths: Array, losses: Array, clarity: Array, metrics: Sequence[str]
+    ) -> _Table:
         # Sampling magnifies the last bit, so neither it nor the order of the runs may reach it.
         weights, losses = weights.round(12), losses.astype(np.float32).astype(float)
         order = np.lexsort(np.c_[weights, losses].T)
@@ -123,7 +127,8 @@ class _Table(NamedTuple):
         if not scale.any() or np.ptp(weights, axis=0).max() < 1e-3:
             same = "mixture" if scale.any() else "losses"
             raise InputError(f"Every run has the same {same}, so there is nothing to fit.")
-        runs = Runs(weights, lengths[order], (losses - centre)[:, scale > 0] / scale[scale > 0])
+        standardised = (losses - centre)[:, scale > 0] / scale[scale > 0]
+        runs = Runs(weights, lengths[order], standardised, clarity[order][:, scale > 0])
         return cls(order, runs, losses, centre, scale, len(lengths))
 
     @property

@@ -23,7 +23,8 @@ Metrics = str | Sequence[str] | Mapping[str, float] | None
 
 TIE_BREAK = 1e-3
 """So much of the mean is added to the worst, so that the other metrics are not left to chance."""
-CAUTION = 1.0
+CAUTION = 2.0
+"""On made-up tables, clean and noisy, anything from 1 to 3 gave about the least regret."""
 
 
 class Goal(Record):

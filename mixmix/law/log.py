@@ -20,7 +20,7 @@ WARM_UP = 0.1
 RECENCY = 4
 """A checkpoint speaks for its run in proportion to this power of its tokens."""
 SAME_MIXTURE = 0.02
-MAX_RUNGS = 80
+FEW_RUNGS, MAX_RUNGS = 12, 80
 MAX_VALUES = 8_000_000
 """Of weights and losses in all rows. Beyond it, only every so many of a run's checkpoints count."""
 
@@ -50,13 +50,18 @@ class Log(NamedTuple):
         return np.array([_weighted_median(*part) for part in parts])
 
     def rungs(self) -> Array:
-        """(rows,) a number for each group of places that are nearly the same."""
+        """(rows,) a number for each group of places that are nearly the same.
+
+        They are widened until they hold two runs on average, for only the runs within a rung can
+        tell its level from their mixtures' effects.
+        """
         size, length, remaining = self.places.T
         final_length, width = length - np.log1p(-remaining), 0.1
         while True:
             stage = np.ceil((remaining - 0.02) / max(0.2, width / 2))
             rung = _numbered(np.rint(size / width), np.rint(final_length / width), stage)
-            if rung.max() < MAX_RUNGS:
+            visits = _numbered(rung, self.run).max() + 1
+            if rung.max() < np.clip(visits // 2, FEW_RUNGS, MAX_RUNGS):
                 return rung
             width *= 1.5
 

@@ -18,6 +18,8 @@ from mixmix.law.scaling import LEAST_SLOPE, Rungs, Scaling, Units
 
 ROUNDS = 3
 RIDGE = 0.01
+SPIKE = 0.15
+"""The least height of one, in `Units`."""
 UNKNOWN = 100.0
 """The variance of what was not measured."""
 PRECISION = 1e-4
@@ -40,21 +42,24 @@ class Pool:
         self._rung_levels = np.zeros((len(self._places), len(signs)))
         self._largest_level = np.zeros(len(signs))
 
-    def losses(self, quick_law: Callable[[Array], Array]) -> Array:
+    def losses(self, quick_law: Callable[[Array, Array], Array]) -> Array:
         """(runs, metrics) what each run would have reached at the size and length of the largest.
 
-        `quick_law` fits such losses, and returns its own values for them. Runs that diverged
-        get NaN.
+        `quick_law` fits such losses, given their `clarity`, and returns its own values for them.
+        Runs that diverged get NaN.
         """
         if len(self._places) == 1:
             return self._without_diverged(self._log.by_run(self._log.losses))
-        medians = [_median(self._values[self._rung == rung]) for rung in range(len(self._places))]
-        rough = self._log.by_run(self._values - np.array(medians)[self._rung])
-        self._without_diverged(self._units.decode(rough))
+        self._forget_outliers()
         self._follow(self._linear_effects())
         for _ in range(ROUNDS):
-            self._follow(self._units.encode(quick_law(self._pooled())))
+            self._follow(self._units.encode(quick_law(self._pooled(), self.clarity())))
         return self._pooled()
+
+    def clarity(self) -> Array:
+        """(runs, metrics) about 1. A size at which mixtures hardly differ says little of them."""
+        slopes = self._slopes[self._log.last_rows()]
+        return slopes / np.sqrt((slopes**2).mean(axis=0))
 
     def scaling(self, fitted: Array, held_out: Array, order: Array) -> Scaling:
         """From the final law's values for the runs, when fitted on them and when not.
@@ -80,6 +85,15 @@ class Pool:
             scatter=scatter,
         )
 
+    def _forget_outliers(self) -> None:
+        """Runs that diverged, and the spikes in the others' curves."""
+        medians = [_median(self._values[self._rung == rung]) for rung in range(len(self._places))]
+        above_rung = self._values - np.array(medians)[self._rung]
+        usual = self._log.by_run(above_rung)
+        above_run = above_rung - usual[self._log.run]
+        self._values[above_run > np.maximum(10 * _median(abs(above_run)), SPIKE)] = np.nan
+        self._without_diverged(self._units.decode(usual))
+
     def _without_diverged(self, losses: Array) -> Array:
         """It also forgets every checkpoint of what it leaves out."""
         log, signs = self._log, self._signs
@@ -94,10 +108,10 @@ class Pool:
     def _linear_effects(self) -> Array:
         """(runs, metrics) a first guess, by ridge regression on the differences within rungs."""
         roots = np.sqrt(self._log.weights)
-        x, y = self._within_rungs(roots[self._log.run]), self._within_rungs(self._values)
-        weighted = x.T * self._members.sum(axis=0)
+        x = self._within_rungs(np.c_[roots[self._log.run], self._log.places])
+        weighted, y = x.T * self._members.sum(axis=0), self._within_rungs(self._values)
         curvature = weighted @ x + RIDGE * np.eye(x.shape[1])
-        return roots @ np.linalg.solve(curvature, weighted @ np.nan_to_num(y))
+        return roots @ np.linalg.solve(curvature, weighted @ np.nan_to_num(y))[: roots.shape[1]]
 
     def _follow(self, fitted: Array) -> None:
         """Estimate every row's level and slope again, given the runs' values under a law."""
@@ -110,8 +124,7 @@ class Pool:
         level = rungs.level_trend()
         self._levels, self._rung_levels = level.mean(places)[place], level.mean(self._places)
         self._largest_level = level.mean(np.zeros((1, 3)))[0]
-        shared, own = rungs.slope_trends()
-        self._slopes = np.maximum(1 + shared.mean(places) + own.mean(places), LEAST_SLOPE)[place]
+        self._slopes = np.maximum(1 + rungs.slope_trend().mean(places), LEAST_SLOPE)[place]
 
     def _measure(self, effects: Array, noise: Array) -> Rungs:
         """`effects` are the runs' mixtures', and `noise` is the variance of a run about them."""

@@ -32,6 +32,8 @@ class Runs(NamedTuple):
     """(runs, 1) as multiples of the length that a `Repetition` is for."""
     losses: Array
     """Standardised, and NaN where missing."""
+    clarity: Array
+    """How little noise each loss has: the usual standard deviation, divided by its own."""
 
     def take(self, rows: Array) -> Runs:
         return Runs(*(part[rows] for part in self))
@@ -48,7 +50,7 @@ def fit_form(
     """`own` is (metrics, domains): 1 where the metric is measured on the domain, and else 0."""
     precise = repetition.curves(form, runs.weights, runs.lengths)
     curves = Curves(*(part.astype(np.float32) for part in precise))
-    chain = _Chain(curves, runs.losses, Prior(form, curves, own, repetition.repeated), rng)
+    chain = _Chain(curves, runs, Prior(form, curves, own, repetition.repeated), rng)
     draws, variances = [], []
     with np.errstate(all="ignore"):  # a trajectory that overflows is rejected
         for _ in range(DESCENTS):
@@ -81,13 +83,12 @@ class _Chain:
     Here a metric's level is its mean over the runs, which makes it independent of the rest.
     """
 
-    def __init__(
-        self, curves: Curves, losses: Array, prior: Prior, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, curves: Curves, runs: Runs, prior: Prior, rng: np.random.Generator) -> None:
         self.curves, self.prior, self.rng = curves, prior, rng
-        self.seen = np.isfinite(losses).T.astype(np.float32, order="C")
-        self.losses = np.nan_to_num(losses).T.astype(np.float32, order="C")
-        self.counts = self.seen.sum(axis=1, keepdims=True)
+        seen = np.isfinite(runs.losses).T
+        self.clarity = (seen * runs.clarity.T).astype(np.float32, order="C")
+        self.losses = np.nan_to_num(runs.losses).T.astype(np.float32, order="C")
+        self.counts = seen.sum(axis=1, keepdims=True).astype(np.float32)
         self.parameters = prior.mean.copy()
         self.variance = np.full_like(self.counts, 0.5)
         self.usual_variance = NOISE**2
@@ -103,9 +104,9 @@ class _Chain:
     def at(self, parameters: Array) -> _Point:
         response = Response(self.curves, parameters)
         level = parameters[:, LEVEL, None] - response.value.mean(axis=1, keepdims=True)
-        residuals = (self.losses - response.value - level) * self.seen
+        residuals = (self.losses - response.value - level) * self.clarity
         widened = TAILS * self.variance + residuals * residuals
-        pulls = (TAILS + 1) * residuals / widened
+        pulls = (TAILS + 1) * residuals / widened * self.clarity
         gradient = -response.jacobian_times(pulls - pulls.mean(axis=1, keepdims=True))
         gradient[:, LEVEL] = -pulls.sum(axis=1)
         scores = (parameters - self.prior.mean) / self.prior.spread
@@ -118,7 +119,7 @@ class _Chain:
         jacobian = Response(self.curves, self.parameters).jacobian()
         jacobian -= jacobian.mean(axis=1, keepdims=True)
         jacobian[..., LEVEL] = 1
-        precision = self.seen * (TAILS + 1) / (TAILS * self.variance + residuals**2)
+        precision = self.clarity**2 * (TAILS + 1) / (TAILS * self.variance + residuals**2)
         scaled = jacobian * np.sqrt(precision, dtype=float)[..., None]
         curvature = scaled.mT @ scaled + np.diag(self.prior.spread**-2.0)
         self.curvature = memory * self.curvature + (1 - memory) * curvature

@@ -12,18 +12,23 @@ import numpy as np
 
 from mixmix.law.arrays import Array, Record
 from mixmix.law.calibration import Calibration, unwarped, warped
-from mixmix.law.log import REMAINING
-from mixmix.law.trend import Shape, Trend
+from mixmix.law.trend import Shape, SharedTrend
 
-DECAYS = {0.02: 1, 0.15: 3, 0.3: 3, 0.5: 2, 0.8: 1, 1.2: 0.3}
+DECAYS = {0.05: 0.3, 0.15: 1, 0.3: 3, 0.5: 3, 0.8: 1, 1.2: 0.3}
 """With their odds. Chinchilla's law (Hoffmann et al. 2022) has about 0.25, and a fall of 0.06."""
 ROUGHNESS = {0.004: 1, 0.012: 1, 0.04: 0.3}
 LEVEL_SHAPES = [
     Shape(size, length, 0.08, rough, 0.06, DECAYS[size] * DECAYS[length] * ROUGHNESS[rough])
     for size, length, rough in product(DECAYS, DECAYS, ROUGHNESS)
 ]
+OWN_LEVEL_SHAPES = [
+    Shape(decay, decay, spread, spread / 8)
+    for decay, spread in product((-0.2, 0.1, 0.5), (0.01, 0.03, 0.1, 0.3))
+]
 SLOPE_SHAPES = [Shape(0.2, 0.2, spread, spread / 2) for spread in (0.05, 0.15, 0.4)]
 LEAST_SLOPE = 0.2
+SHORTFALL = 0.2
+"""The share of the gain that a trend promises beyond the runs by which it is usually wrong."""
 REORDERING = 0.11
 """How far a mixture's effect strays from that line in a factor of e of size or length, in standard
 deviations of the effect."""
@@ -42,7 +47,10 @@ class Units(Record):
         is_logged = (signs > 0) & (np.nanmin(losses, axis=0) > 0)
         values = warped(losses, is_logged)
         low, centre, high = np.nanquantile(values, [0.05, 0.5, 0.95], axis=0)
-        unit = np.maximum(np.where(is_logged, 1, abs(centre)), 1.5 * (high - low))
+        # A perplexity's logarithm, or a score that starts near 0, moves far more than a loss does.
+        unit = np.maximum(
+            np.where(is_logged, 1, abs(centre)), np.where(is_logged, 1.5, 4) * (high - low)
+        )
         unit = np.where(unit > 0, unit, np.nanstd(values, axis=0))
         varies = np.nanmax(losses, axis=0) > np.nanmin(losses, axis=0)
         return cls(is_logged=is_logged.astype(float), centre=centre, unit=signs * unit * varies)
@@ -66,17 +74,12 @@ class Rungs(Record):
     """Less their average, which is 1."""
     slope_noise: Array
 
-    def level_trend(self) -> Trend:
-        return Trend(self.places, self.levels, self.level_noise, LEVEL_SHAPES)
+    def level_trend(self) -> SharedTrend:
+        levels, noise = self.levels, self.level_noise
+        return SharedTrend(self.places, levels, noise, LEVEL_SHAPES, OWN_LEVEL_SHAPES)
 
-    def slope_trends(self) -> tuple[Trend, Trend]:
-        """The part that all metrics share, and each one's own."""
-        precision = (1 / self.slope_noise).sum(axis=1, keepdims=True)
-        mean = (self.slopes / self.slope_noise).sum(axis=1, keepdims=True) / precision
-        alike = max(self.slopes.shape[1] / 4, 1)  # many metrics are worth about four
-        shared = Trend(self.places, mean, alike / precision, SLOPE_SHAPES)
-        own = self.slopes - shared.mean(self.places)
-        return shared, Trend(self.places, own, self.slope_noise, SLOPE_SHAPES)
+    def slope_trend(self) -> SharedTrend:
+        return SharedTrend(self.places, self.slopes, self.slope_noise, SLOPE_SHAPES, SLOPE_SHAPES)
 
 
 class Scaling(Record):
@@ -93,11 +96,25 @@ class Scaling(Record):
     scatter: Array
     """The variance of held-out runs about that law."""
 
+    def size_of(self, run: int) -> tuple[float | None, float | None]:
+        """The parameters and the tokens of a run's last checkpoint, as far as they are known."""
+        size, length, _ = np.exp(self.ends[run]).tolist()
+        parameters, tokens = (
+            largest and float(f"{largest * share:.13g}")
+            for largest, share in [(self.parameters, size), (self.run_tokens, length)]
+        )
+        return parameters, tokens
+
     def calibration(self, place: Array, domains: int) -> Calibration:
         """From the pooled law to finished runs at this place."""
-        level, level_variance = self.rungs.level_trend().predict(place)
-        shared, own = (trend.predict(place) for trend in self.rungs.slope_trends())
-        distance = abs(self.ends - place)[:, :REMAINING].sum(axis=1).min()
+        finished = self.ends * [1, 1, 0]
+        distances = abs(finished - place).sum(axis=1)
+        levels = self.rungs.level_trend()
+        level, level_variance = levels.predict(place)
+        gain = level - levels.mean(finished[[distances.argmin()]])[0]
+        change, slope_variance = self.rungs.slope_trend().predict(place)
+        slope = np.maximum(1 + change, LEAST_SLOPE)
+        misfit = self.scatter + REORDERING**2 * distances.min() * self.spread
         unit = self.units.unit
         return Calibration(
             weights=np.empty((0, domains)),
@@ -105,8 +122,8 @@ class Scaling(Record):
             is_logged=self.units.is_logged,
             centre=self.units.centre + unit * self.centre,
             level=self.units.centre + unit * level,
-            slope=np.maximum(1 + shared[0] + own[0], LEAST_SLOPE),
-            slope_variance=shared[1] + own[1],
-            noise=unit**2 * (self.scatter + REORDERING**2 * distance * self.spread),
-            level_variance=unit**2 * level_variance,
+            slope=slope,
+            slope_variance=slope_variance,
+            noise=unit**2 * np.maximum(slope, 1) ** 2 * misfit,
+            level_variance=unit**2 * (level_variance + (SHORTFALL * gain) ** 2),
         )

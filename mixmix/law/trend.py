@@ -18,6 +18,8 @@ from mixmix.law.log import LENGTH, REMAINING, SIZE
 
 REACH = 4.0
 """The distance in log parameters or log tokens over which the rough part forgets itself."""
+WORTH = 2
+"""The errors of one run's metrics are so alike that they count as this many."""
 CHUNK = 10_000
 
 
@@ -78,10 +80,8 @@ class Trend:
             coefficients.append(np.linalg.solve(covariance, surprise[..., None])[..., 0].T)
             misfit = np.vecdot(surprise, coefficients[-1].T)
             evidence.append(-(misfit + np.linalg.slogdet(covariance)[1]) / 2)
-        # The metrics of one table have similar shapes, but are far from independent.
-        others = min(values.shape[1] - 1, 2) * np.mean(evidence, axis=1, keepdims=True)
         prior = np.log([[shape.chance] for shape in shapes])
-        self._chances = softmax(np.array(evidence) + others + prior, axis=0)
+        self._chances = softmax(np.array(evidence) + prior, axis=0)
         self._coefficients = np.array(coefficients)
 
     def mean(self, places: Array) -> Array:
@@ -105,3 +105,28 @@ class Trend:
             variances.append(np.maximum(shape.covariance(place[None], place[None])[0] - known, 0))
         mean = (self._chances * means).sum(axis=0)
         return mean, (self._chances * (variances + (means - mean) ** 2)).sum(axis=0)
+
+
+class SharedTrend:
+    """A trend that all metrics share, plus each one's own. The arguments are those of `Trend`."""
+
+    def __init__(
+        self,
+        places: Array,
+        values: Array,
+        noise: Array,
+        shared: Sequence[Shape],
+        own: Sequence[Shape],
+    ) -> None:
+        precision = (1 / noise).sum(axis=1, keepdims=True)
+        mean = (values / noise).sum(axis=1, keepdims=True) / precision
+        alike = max(values.shape[1] / WORTH, 1)
+        self._shared = Trend(places, mean, alike / precision, shared)
+        self._own = Trend(places, values - self._shared.mean(places), noise, own)
+
+    def mean(self, places: Array) -> Array:
+        return self._shared.mean(places) + self._own.mean(places)
+
+    def predict(self, place: Array) -> tuple[Array, Array]:
+        shared, own = self._shared.predict(place), self._own.predict(place)
+        return shared[0] + own[0], shared[1] + own[1]

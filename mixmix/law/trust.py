@@ -50,19 +50,15 @@ def gain_of(law: Fitted, goal: Goal, weights: Array) -> Gain:
     return Gain(predicted, min(float(low), predicted), max(float(high), predicted))
 
 
-def is_poor(law: Fitted, counted: Array) -> bool:
-    return _explained(law, counted) < POOR_FIT and law.can_be_checked()
-
-
-def _explained(law: Fitted, counted: Array) -> float:
-    return float(np.fmax(law.explained()[counted], 0).mean())
+def explained(law: Fitted, counted: Array) -> float:
+    """The counted metrics' mean R² on held-out runs. NaN if the runs cannot check one another."""
+    return float(np.fmax(law.explained()[counted], 0).mean()) if law.can_be_checked() else np.nan
 
 
 def warn_if_poor(law: Fitted, counted: Array) -> None:
-    if is_poor(law, counted):
-        explained = _explained(law, counted)
+    if (share := explained(law, counted)) < POOR_FIT:
         warn(
-            f"The fit is too poor to use: it explains {explained:.0%} of the variation in held-out "
+            f"The fit is too poor to use: it explains {share:.0%} of the variation in held-out "
             "runs. Add runs whose mixtures differ more, or use metrics with less noise."
         )
 

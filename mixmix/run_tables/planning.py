@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-import csv
-import io
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from mixmix.errors import InputError
 from mixmix.law.arrays import Array
+from mixmix.law.budget import Rung, first_rungs, scaled_to
+from mixmix.law.fitted import Fitted
 from mixmix.law.goal import named_mixture, within_passes
 from mixmix.law.inputs import token_counts
 from mixmix.law.planning import first_mixtures, next_mixtures
@@ -25,10 +28,25 @@ from mixmix.runs.fit import FIT_FILE, Fit
 MAX_RUNS = 1000
 MAX_DOMAINS = 500
 DECIMALS = 5
+FLAGS_OF_A_FIT = [
+    "tokens",
+    "olmix",
+    "prior",
+    "floor",
+    "cap",
+    "parameters",
+    "token_budget",
+    "max_passes",
+]
 
 
-def plan(flags: Namespace) -> str:
-    """The plan, as CSV."""
+class Plan(NamedTuple):
+    csv: str
+    spending: str
+    """Lines that say which sizes the runs have. Empty without a budget of compute."""
+
+
+def plan(flags: Namespace) -> Plan:
     if flags.runs is not None and not 1 <= flags.runs <= MAX_RUNS:
         raise InputError(f"--runs is {flags.runs}; it must be from 1 to {MAX_RUNS:,}.")
     if len(flags.domains) == 1 and Path(flags.domains[0]).is_dir():
@@ -36,7 +54,7 @@ def plan(flags: Namespace) -> str:
     return _first(flags)
 
 
-def _first(flags: Namespace) -> str:
+def _first(flags: Namespace) -> Plan:
     options, olmix = ReadOptions(), read_olmix(flags.olmix)
     sizes = named_numbers(flags.tokens, "--tokens", options) or olmix.tokens
     prior = mixture_from(flags.prior, "--prior", options) or olmix.prior or "balanced"
@@ -46,40 +64,123 @@ def _first(flags: Namespace) -> str:
         raise InputError(f"Name 2 to {MAX_DOMAINS} domains, or the folder of a fit.")
     domains = group_names(names, len(names))
     tokens = token_counts(sizes or None, domains)
+    parameters = _positive(flags.parameters, "--parameters")
+    length = _positive(flags.token_budget, "--token-budget")
+    flops = _flops(flags.compute, parameters, length)
+    if parameters and not flops:
+        raise InputError("--parameters is for choosing the runs' sizes. Give --compute too.")
     bounds = within_passes(
         Bounds(
             domains, by_name(flags.floor, domains, "--floor"), by_name(flags.cap, domains, "--cap")
         ),
         domains,
         tokens,
-        optional(flags.token_budget, "--token-budget"),
+        None if flops and tokens is None else length or None,
         optional(flags.max_passes, "--max-passes"),
     )
     centre = named_mixture(prior, domains, tokens, "prior")
     count = flags.runs or 2 * (len(domains) + 1)
-    return _as_csv(domains, first_mixtures(centre, bounds, count, flags.seed), first=1)
+    mixtures = first_mixtures(centre, bounds, count, flags.seed)
+    if not flops:
+        return Plan(_as_csv(domains, mixtures, {}, first=1), "")
+    rungs = first_rungs(flops, count, parameters, length)
+    # A mixture that is trained again shows what the size alone changes.
+    again = np.arange(sum(rung.runs for rung in rungs[1:])) % count
+    csv = _as_csv(domains, np.vstack([mixtures, mixtures[again]]), _sizes(rungs), first=1)
+    return Plan(csv, _spending(rungs, flops))
 
 
-def _after_fit(folder: Path, flags: Namespace) -> str:
+def _after_fit(folder: Path, flags: Namespace) -> Plan:
     if not (folder / FIT_FILE).exists():
         raise InputError(f"{folder} has no {FIT_FILE}. Name the --out of `mixmix fit`, or domains.")
-    for name in ("tokens", "olmix", "prior", "floor", "cap", "token_budget", "max_passes"):
+    for name in FLAGS_OF_A_FIT:
         if getattr(flags, name):
             flag = f"--{name.replace('_', '-')}"
             raise InputError(
                 f"After a fit, the plan follows that fit. Give {flag} to `mixmix fit`."
             )
     fit = Fit.load(folder / FIT_FILE)
-    count = flags.runs or max(4, len(fit.law.domains) // 2)
-    mixtures = next_mixtures(fit.law, fit.goal, count, flags.seed)
-    return _as_csv(fit.law.domains, mixtures, first=len(fit.law.weights) + 1)
+    law, count = fit.law, flags.runs or max(4, len(fit.law.domains) // 2)
+    sizes, spending = _commonest_size(law), ""
+    if flags.compute is not None:
+        known = law.scaling
+        if not (
+            known and known.parameters and known.run_tokens and law.parameters and law.run_tokens
+        ):
+            raise InputError(
+                "--compute needs a fit that knows its runs' sizes. Give the table of runs the "
+                "columns params and tokens, and fit again."
+            )
+        flops = _flops(flags.compute, law.parameters, law.run_tokens)
+        largest = Rung(count, known.parameters, known.run_tokens)
+        rungs = scaled_to(flops, [largest], law.parameters, law.run_tokens)
+        sizes, spending = _sizes(rungs), _spending(rungs, flops)
+    mixtures = next_mixtures(law, fit.goal, count, flags.seed)
+    return Plan(_as_csv(law.domains, mixtures, sizes, first=len(law.weights) + 1), spending)
 
 
-def _as_csv(domains: Sequence[str], mixtures: Array, first: int) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["run", *(WEIGHT_PREFIX + domain for domain in domains)])
-    for run, weights in enumerate(np.round(mixtures, DECIMALS), start=first):
-        weights[weights.argmax()] += 1 - weights.sum()  # samplers check the sum
-        writer.writerow([f"run-{run:03}", *(f"{weight:.{DECIMALS}f}" for weight in weights)])
-    return text.getvalue()
+def _positive(text: str | None, flag: str) -> float:
+    """0 if the flag was not given."""
+    value = optional(text, flag)
+    if value is not None and value <= 0:
+        raise InputError(f"{flag} is {text}; it must be above 0.")
+    return value or 0.0
+
+
+def _flops(compute: str | None, parameters: float, tokens: float) -> float:
+    """From a number of FLOPs, or a share of the real run's."""
+    budget = _positive(compute, "--compute")
+    if compute is None or not (budget < 1 or compute.strip().endswith("%")):
+        return budget
+    if not (parameters and tokens):
+        raise InputError(
+            f"--compute {compute} is a share of the real run. Give its --parameters and "
+            "--token-budget, or give a number of FLOPs, such as 1e19."
+        )
+    return budget * Rung(1, parameters, tokens).flops
+
+
+def _commonest_size(law: Fitted) -> dict[str, Any]:
+    """Where a fit's runs differ in size or length, further ones need theirs stated."""
+    if not law.scaling or len(law.scaling.rungs.places) == 1:
+        return {}
+    sizes = Counter(law.scaling.size_of(run) for run in range(len(law.weights)))
+    parameters, tokens = sizes.most_common(1)[0][0]
+    columns = {"params": parameters, "tokens": law.run_tokens and tokens}
+    return {name: value for name, value in columns.items() if value}
+
+
+def _sizes(rungs: list[Rung]) -> dict[str, Any]:
+    runs, parameters, tokens = zip(*rungs, strict=True)
+    return {"params": np.repeat(parameters, runs), "tokens": np.repeat(tokens, runs)}
+
+
+def _spending(rungs: list[Rung], flops: float) -> str:
+    total = sum(rung.flops for rung in rungs)
+    lines = [
+        f"{rung.runs:>5} runs of {_short(rung.parameters)} parameters on {_short(rung.tokens)} "
+        f"tokens: {rung.flops / total:.0%}"
+        for rung in rungs
+    ]
+    return "\n".join([f"The plan spends {total:.3g} of {flops:.3g} FLOPs:", *lines])
+
+
+def _short(count: float) -> str:
+    """Such as 410M."""
+    thousands = int(np.clip(np.log10(count) // 3, 0, 4))
+    return f"{count / 1000**thousands:.4g}{['', 'k', 'M', 'B', 'T'][thousands]}"
+
+
+def _as_csv(domains: Sequence[str], mixtures: Array, sizes: dict[str, Any], first: int) -> str:
+    """`sizes` are further columns, each with a count for every run or one for all."""
+    weights = np.round(mixtures, DECIMALS)
+    largest = np.arange(len(weights)), weights.argmax(axis=1)
+    weights[largest] += 1 - weights.sum(axis=1)  # samplers check the sum
+    table = pd.DataFrame(
+        {
+            "run": [f"run-{first + run:03}" for run in range(len(weights))],
+            **{name: np.rint(counts).astype(int) for name, counts in sizes.items()},
+            **{WEIGHT_PREFIX + domain: one for domain, one in zip(domains, weights.T, strict=True)},
+        }
+    )
+    return table.to_csv(index=False, float_format=f"%.{DECIMALS}f", lineterminator="\n")

@@ -1,17 +1,21 @@
-"""`mixmix fit` on published runs, against fitting LightGBM to each metric as RegMix does."""
+"""Mixing laws: a long log against its last rows, and published runs against RegMix's LightGBM."""
 
 from __future__ import annotations
 
 import subprocess
 import sys
+import time
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
 import pandas as pd
 
-from benchmarks.measure import Row, median_seconds
+from benchmarks.measure import Row, in_new_process, median_seconds
+from mixmix import MixingLaw, MixmixWarning
 from mixmix.law.peers import fit_trees
 from mixmix.run_tables.layout import Layout
 from mixmix.run_tables.reading import read_runs
@@ -22,10 +26,45 @@ TABLES = (
 )
 TIMED_METRICS = 10
 """LightGBM fits the metrics one by one, so it is timed on this many and scaled to all."""
+RUNS, CHECKPOINTS, DOMAINS, METRICS = 500, 100, 17, 13
 
 
 def rows(data: Path | None) -> Iterator[Row]:
-    for *names, count in TABLES if data else ():
+    yield _log_row()
+    if data:
+        yield from _published_rows(data)
+
+
+def _log_row() -> Row:
+    last, _ = in_new_process(_seconds_to_fit, 1)
+    whole, peak = in_new_process(_seconds_to_fit, CHECKPOINTS)
+    return Row(
+        f"`MixingLaw` on a log: {RUNS} runs of 5 sizes and 2 lengths × {CHECKPOINTS} checkpoints × "
+        f"{DOMAINS} domains × {METRICS} metrics",
+        f"the last checkpoints alone: {last:.1f} s",
+        f"{whole:.1f} s and {peak / 1e9:.1f} GB",
+        f"{whole / last:.1f}× the time",
+    )
+
+
+def _seconds_to_fit(checkpoints: int) -> float:
+    """To fit a made-up log, and solve it for a larger run."""
+    rng, runs = np.random.default_rng(0), np.repeat(np.arange(RUNS), checkpoints)
+    weights = rng.dirichlet(np.ones(DOMAINS), RUNS)[runs]
+    parameters, final_tokens = 7e7 * 2.0 ** (runs % 5), 4e9 * 3.0 ** (runs % 2)
+    tokens = final_tokens * np.tile(np.arange(1, checkpoints + 1), RUNS) / checkpoints
+    level = 1.7 + 406 / parameters**0.34 + 411 / tokens**0.28 + 0.2 * (1 - tokens / final_tokens)
+    losses = level[:, None] * (weights @ rng.lognormal(size=(DOMAINS, METRICS))) ** -0.1
+    losses += 0.01 * rng.normal(size=losses.shape)
+    started = time.perf_counter()
+    with warnings.catch_warnings(action="ignore", category=MixmixWarning):
+        law = MixingLaw().fit(weights, losses, parameters=parameters, run_tokens=tokens, runs=runs)
+        law.at(parameters=7e9, run_tokens=1e12).solve()
+    return time.perf_counter() - started
+
+
+def _published_rows(data: Path) -> Iterator[Row]:
+    for *names, count in TABLES:
         with TemporaryDirectory() as scratch:
             paths = [Path(scratch, name) for name in ("weights.csv", "losses.csv")]
             for name, path in zip(names, paths, strict=True):

@@ -10,7 +10,7 @@ import pandas as pd
 from mixmix import InputError
 from reproduction.trials import Study
 
-AT_ONCE = 8
+AT_ONCE = 16
 """Runs that are trained side by side, and saved together."""
 
 
@@ -22,22 +22,15 @@ class Ladder(NamedTuple):
     seed: int
 
 
-TUNING = Ladder(
-    ["python_code", "spanish_quijote", "us_code_legal", "wikipedia"],
-    mixtures=16,
-    widths=(6, 10, 16, 32),
-    steps=(800, 2000),
-    seed=1,
-)
-"""Settings of the law may be chosen on this one."""
-CONFIRMING = Ladder(
-    ["english_novels", "gsm8k_math", "pubmed_abstracts", "python_code", "spanish_quijote"],
-    mixtures=32,
-    widths=(8, 14, 24, 40),
-    steps=(1000, 3000),
-    seed=2,
-)
-"""And never on this one."""
+LADDERS = {
+    "first ladder": Ladder(
+        ["english_novels", "gsm8k_math", "python_code", "spanish_quijote"],
+        mixtures=16,
+        widths=(8, 12, 18, 32),
+        steps=(800, 2000),
+        seed=3,
+    ),
+}
 
 
 def train_ladder(study: Study, ladder: Ladder) -> pd.DataFrame:

@@ -16,7 +16,7 @@ from mixmix.kernels.tiny import tiny_losses
 
 VOCABULARY = 64
 """The commonest bytes, with one token for all the others."""
-ROWS, POSITIONS = 16, 16
+ROWS, POSITIONS = 16, 8
 HELD_OUT_ROWS = 384
 CHECKPOINTS = 4
 
@@ -33,7 +33,7 @@ def train_runs(
         name: torch.stack([model[name].detach() for model in models]).requires_grad_()
         for name in models[0]
     }
-    rate = 0.05 / width**0.5
+    rate = 0.15 / width  # near the best at each width
     optimiser = torch.optim.AdamW(stacks.values(), rate, betas=(0.9, 0.98), fused=True)
     schedule = get_cosine_schedule_with_warmup(optimiser, steps // 20, steps)
 

@@ -45,26 +45,27 @@ class Runs(NamedTuple):
         return Runs(self.weights.iloc[rows], self.losses.iloc[rows])
 
 
+def _read(data: Path, mixtures: str, metrics: str, key: str, skipped: int = 0) -> Runs:
+    weights, losses = (
+        pd.read_csv(data / "runs" / name, index_col=key).iloc[:, skipped:]
+        for name in (mixtures, metrics)
+    )
+    return Runs(weights.div(weights.sum(axis=1), axis=0), losses.loc[weights.index])
+
+
+def read_regmix(data: Path, part: str, size: str) -> Runs:
+    mixtures, losses = (f"regmix/{part}_{what}_{size}.csv" for what in ("mixture", "pile_loss"))
+    return _read(data, mixtures, losses, key="index")
+
+
 @cache
 def load(data: Path, table: str) -> tuple[Runs, dict[str, Runs], np.ndarray]:
     """The runs to draw from, those to test on, and the domains' shares of all tokens."""
-
-    def read(mixtures: str, metrics: str, key: str, skipped: int = 0) -> Runs:
-        weights, losses = (
-            pd.read_csv(data / "runs" / name, index_col=key).iloc[:, skipped:]
-            for name in (mixtures, metrics)
-        )
-        return Runs(weights.div(weights.sum(axis=1), axis=0), losses.loc[weights.index])
-
     if table == "regmix":
-        pool, same, large = (
-            read(
-                f"regmix/{part}_mixture_{size}.csv", f"regmix/{part}_pile_loss_{size}.csv", "index"
-            )
-            for part, size in [("train", "1m"), ("test", "1m"), ("test", "1B")]
-        )
-        return pool, {"same": same, "1B": large}, pool.weights.mean().to_numpy()
-    runs = read(f"olmix/{table}_ratios.csv", f"olmix/{table}_metrics.csv", "run", skipped=3)
+        pool = read_regmix(data, "train", "1m")
+        tests = {"same": read_regmix(data, "test", "1m"), "1B": read_regmix(data, "test", "1B")}
+        return pool, tests, pool.weights.mean().to_numpy()
+    runs = _read(data, f"olmix/{table}_ratios.csv", f"olmix/{table}_metrics.csv", "run", skipped=3)
     priors = json.loads((data / "runs" / "olmix" / f"{table}_priors.json").read_text())["priors"]
     sizes = pd.Series(priors["token_counts"])[runs.weights.columns].to_numpy()
     is_test = np.arange(len(runs.weights)) % 3 == 0
