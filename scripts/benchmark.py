@@ -19,7 +19,7 @@ FAMILIES = {
         name: f"{name}:rows"
         for name in (
             *("text", "vocabulary", "callback", "proxies", "gptneo", "batches", "solver"),
-            *("tokenise", "tabular", "trainer", "search", "fit", "startup", "install"),
+            *("tokenise", "tabular", "trainer", "search", "keep", "fit", "startup", "install"),
         )
     },
 }

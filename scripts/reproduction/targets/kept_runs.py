@@ -10,18 +10,17 @@ from peft import LoraConfig, inject_adapter_in_model
 from transformers import AutoModelForCausalLM
 
 from mixmix.keeping.sampling import Writer
-from reproduction.targets.corpus import ANSWER, FILES, PROMPT, TEST_EXAMPLES, Corpus, corpus_for
+from reproduction.targets.corpus import ANSWER, PROMPT, TEST_EXAMPLES, Corpus, corpus_for
 from reproduction.targets.runs import STEPS, example_losses, new_trainer
 
-REPLAYED = "wikipedia"
-"""The general text that a user would replay."""
-FRESH_SAMPLES = 96
+OF_EACH_KIND, FRESH_SAMPLES = 100, 96
 
 
 def guarded(
     data: str,
     model: str,
     target: str,
+    kinds: list[str],
     weights: dict[str, float],
     rate: float,
     seed: int,
@@ -30,7 +29,7 @@ def guarded(
     shrunk_to: tuple[float, ...] = (),
     **keeping: Any,
 ) -> dict[str, Any]:
-    """The test losses on the target and on each kind of text.
+    """The test loss on the target, and its mean on some other kinds of text.
 
     Args:
         shrunk_to: also measure the model with only these shares of the change to its weights.
@@ -46,20 +45,22 @@ def guarded(
         if steps:
             trainer.train()
     tuned = trainer.model.eval()
-    outcome: dict[str, Any] = {"losses": _losses(tuned, corpus, target)}
+    outcome: dict[str, Any] = _losses(tuned, corpus, target, kinds)
     if keeping:
         outcome["drift"] = {"reported": max(trainer.drift.values()), "fresh": _drift(tuned, model)}
     change = {name: value.clone() for name, value in tuned.state_dict().items()}
     for share in shrunk_to:
         start = _start(model).state_dict()
         tuned.load_state_dict({name: start[name].lerp(change[name], share) for name in start})
-        outcome[f"{share:g}"] = {"losses": _losses(tuned, corpus, target)}
+        outcome[f"{share:g}"] = _losses(tuned, corpus, target, kinds)
     return outcome
 
 
-def _losses(model: Any, corpus: Corpus, target: str) -> dict[str, float]:
-    tests = {kind: corpus.examples(kind, "test", TEST_EXAMPLES // 2) for kind in FILES}
-    tests["target"] = corpus.target(target, "test", TEST_EXAMPLES)
+def _losses(model: Any, corpus: Corpus, target: str, kinds: list[str]) -> dict[str, float]:
+    tests = {
+        "target": corpus.target(target, "test", TEST_EXAMPLES),
+        "others": [row for kind in kinds for row in corpus.examples(kind, "test", OF_EACH_KIND)],
+    }
     return {name: example_losses(model, rows).mean().item() for name, rows in tests.items()}
 
 
