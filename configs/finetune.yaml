@@ -29,4 +29,4 @@ mixmax:
   search: experts
   target: null  # a file of examples, or several by name. With none, the weights are UniMax's
   keep: false  # true holds the model close to its start; or a file of examples or prompts to keep
-  max_drift: null  # how close, in nats a token; by default 0.15
+  max_drift: null  # how close, in nats a token; by default 0.2

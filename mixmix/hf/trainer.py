@@ -45,7 +45,7 @@ class MixMaxTrainerMixin(_Parent):
         keep: hold the model close to its start: True on samples that it writes itself, or on a
             dataset of examples or of prompts, or on several by name.
         max_drift: how close, as the KL divergence from the starting model in nats a token. By
-            default 0.15.
+            default 0.2.
         max_passes: go through no source more often than this.
         weights: the first mixture: "balanced", "natural", "temperature", "unimax", a mapping, or a
             weights.json. By default, equally many examples of each dataset: for a pretrained

@@ -37,7 +37,7 @@ class StageCallback(Callback):
         keep: hold a pretrained model close to its start: True on samples that it writes itself, or
             on a dataset of examples or of prompts, or on several by name.
         max_drift: how close, as the KL divergence from the starting model in nats a token. By
-            default 0.15.
+            default 0.2.
         tokenizer: for `keep`'s text and chat template. By default the one stored with the model.
     """
 

@@ -28,7 +28,7 @@ from mixmix.kernels.architecture import evaluating
 from mixmix.training.running import RunningFit
 
 FORMAT_VERSION = 1
-MAX_DRIFT = 0.15
+MAX_DRIFT = 0.2
 TOLERANCE = 1.2
 """A limit is held if the drift ends within this factor of it."""
 OWN_SAMPLES = "own samples"

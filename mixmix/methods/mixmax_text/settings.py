@@ -40,7 +40,7 @@ class MixMaxConfig(Section):
     """Hold every method's pretrained model close to its start: true on samples that it writes
     itself, or on a file or folder of examples or of prompts, or on several by name."""
     max_drift: Annotated[float | None, Added(before=None)] = Field(default=None, gt=0)
-    """How close, as the KL divergence from the starting model in nats a token. By default 0.15."""
+    """How close, as the KL divergence from the starting model in nats a token. By default 0.2."""
     search: SearchName | Literal["proxy"] | None = None
     """How the weights are found. `final`: they adapt while the final model trains. `law`: a mixing
     law is fitted to several proxies. `stages`: they adapt while one proxy trains. `scores`: they

@@ -23,7 +23,7 @@ GAINING = ("a blend of two", "like one source", "topics", "a blend of three")
 GENERAL = "wikipedia"
 """The text that a user would replay."""
 SHRUNK_TO = (0.8, 0.6, 0.4)
-LIMITS = (0.1, MAX_DRIFT, 0.3)
+LIMITS = (0.1, MAX_DRIFT, 0.4)
 
 
 def run(study: Study) -> None:
