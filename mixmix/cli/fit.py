@@ -29,8 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=Path,
         metavar="TABLE",
-        help="a log with each run's weights and metrics; or a table of weights, and then a table "
-        "of metrics or a folder of lm-evaluation-harness results",
+        help="logs with each run's weights and metrics; or a table of weights, and then tables "
+        "of metrics or folders of lm-evaluation-harness results",
     )
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results")
     more: dict[str, Any] = {"nargs": "+", "type": Path, "metavar": "TABLE"}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,10 @@ import pandas as pd
 from mixmix.errors import InputError
 from mixmix.run_tables.cells import ROUNDING, shares_in_names
 from mixmix.run_tables.layout import fitting, matching, typed_names
-from mixmix.run_tables.names import Role, role_of
+from mixmix.run_tables.names import METRIC_ROLES, Role, role_of
+
+if TYPE_CHECKING:  # it loads the law, which the quick look at a log does without
+    from mixmix.runs.fit import Account
 
 WEIGHT_PREFIX = "weight:"
 """Before each domain's name in a plan, so that a metric may have that name too."""
@@ -26,6 +30,11 @@ def texts(frame: pd.DataFrame) -> list[str]:
 
 def numbers(frame: pd.DataFrame) -> list[str]:
     return list(frame.select_dtypes("number"))
+
+
+def results_in(frame: pd.DataFrame) -> list[str]:
+    """The columns of numbers whose names do not rule out a metric."""
+    return [name for name in numbers(frame) if role_of(name) in METRIC_ROLES]
 
 
 def marked_weights(frame: pd.DataFrame) -> list[str]:
@@ -53,16 +62,25 @@ def marking(frame: pd.DataFrame, weights: Sequence[str]) -> pd.DataFrame:
     return frame.rename(columns={name: WEIGHT_PREFIX + domain_of(name) for name in weights})
 
 
-def with_weights(frame: pd.DataFrame, domains: Sequence[str], source: str) -> pd.DataFrame:
+def with_weights(
+    frame: pd.DataFrame, domains: Sequence[str], source: str, account: Account
+) -> pd.DataFrame:
     """The frame with its weights marked. `domains` name columns, or a list's numbers in order."""
+    if len(domains) == 1 and domains[0] in numbers(frame):  # the share of one of two domains
+        share = frame[domains[0]]
+        rest = (1 if share.max() <= 1 else 100) - share
+        return marking(frame.assign(rest=rest), [*domains, "rest"])
     try:
         if not marked_weights(frame):
             return marking(frame, _chosen(domains, frame) or weight_columns(frame, source))
     except InputError:
-        lists = (shares_in_names(frame[name]) for name in texts(frame))
-        if (shares := next((one for one in lists if one is not None), None)) is None:
+        for name in texts(frame):
+            if (shares := shares_in_names(frame[name])) is not None:
+                account.use("mixture", name)
+                frame = pd.concat([frame, shares.add_prefix(WEIGHT_PREFIX)], axis=1)
+                break
+        else:
             raise
-        frame = pd.concat([frame, shares.add_prefix(WEIGHT_PREFIX)], axis=1)
     marked, names = marked_weights(frame), typed_names(domains)
     keys = [domain_of(name) for name in marked]
     if len(names) == len(keys) and all(map(str.isdecimal, keys)) and not set(names) & {*frame}:

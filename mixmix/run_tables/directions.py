@@ -12,7 +12,7 @@ import pandas as pd
 from mixmix.errors import InputError, listed, warn
 from mixmix.law.inputs import own_domains
 from mixmix.run_tables.evidence import benefit_of_variety, growth_with_scale
-from mixmix.run_tables.names import Role, role_of, says
+from mixmix.run_tables.names import Role, ends_as_a_metric, role_of, says
 from mixmix.run_tables.runs import Runs
 
 CLEAR = 3.0
@@ -36,16 +36,16 @@ def directions(
     """
     if both := set(said_higher) & set(said_lower):
         raise InputError(f"{min(both)!r} is under both --higher-is-better and --lower-is-better.")
-    found = {}
+    found, belied = {}, _belied(runs, metrics)
     for name in metrics:
         if name in said_higher or name in said_lower:
             found[name] = Direction(name in said_higher, "as you said")
         elif name in runs.higher_is_better:
             found[name] = Direction(runs.higher_is_better[name], "as the results say")
-        elif role_of(name) in (Role.LOWER, Role.HIGHER):
+        elif role_of(name) in (Role.LOWER, Role.HIGHER) and name not in belied:
             found[name] = Direction(role_of(name) is Role.HIGHER, "by its name")
     named = sum(direction.grounds != "as you said" for direction in found.values())
-    if unknown := [name for name in metrics if name not in found]:
+    if unknown := [name for name in metrics if name not in {*found, *belied}]:
         runs = replace(runs, losses=runs.losses[unknown])
         found |= _by_values(runs, named)
     if doubtful := [name for name in metrics if name not in found]:
@@ -55,6 +55,18 @@ def directions(
             "metric with --ignore."
         )
     return found
+
+
+def _belied(runs: Runs, metrics: Sequence[str]) -> set[str]:
+    """Those like `loss_spikes` or `loss_reduction`, which count something or run the wrong way."""
+    names = [name for name in metrics if role_of(name) is Role.LOWER]
+    own = own_domains(list(runs.weights), names).any(axis=1)
+    names = [n for n, is_own in zip(names, own, strict=True) if not (is_own or ends_as_a_metric(n))]
+    if not names:
+        return set()
+    last = replace(runs, losses=runs.losses[names]).last_checkpoints()
+    worsening = np.maximum(growth_with_scale(last), benefit_of_variety(last))
+    return set(last.losses.columns[((last.losses % 1).max() == 0) | (worsening > CLEAR)])
 
 
 def _by_values(runs: Runs, named: int) -> dict[str, Direction]:

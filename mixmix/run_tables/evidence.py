@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import nnls
 from scipy.special import fdtrc
 
 from mixmix.law.arrays import Array
@@ -43,6 +44,17 @@ def moves_the_metrics(runs: Runs, column: pd.Series) -> bool:
         return False
     left = max(((after**2).sum(axis=0)[varies] / unexplained[varies]).mean(), 1e-12)
     return bool(left < 0.5 and fdtrc(added, spare, (1 / left - 1) * spare / added) < 1e-3)
+
+
+def is_an_average(column: pd.Series, others: pd.DataFrame) -> bool:
+    """Whether in most rows it is a weighted mean of several of the `others`, to their rounding."""
+    others = others[column.notna().to_numpy()].dropna(axis=1)
+    if others.shape[1] < 2 or len(others) < SPARE_ROWS:
+        return False
+    values = column.dropna().to_numpy()
+    shares = nnls(others.to_numpy(), values, maxiter=100 * others.shape[1])[0]
+    is_close = np.median(abs(others.to_numpy() @ shares - values)) < 0.005 * abs(values).mean()
+    return bool(is_close and abs(shares.sum() - 1) < 0.05 and shares.max() < 0.9)
 
 
 def follows(column: pd.Series, others: Array, closeness: float) -> bool:

@@ -144,7 +144,7 @@ def _law(
 
 def _calibrated(law: Fitted, large: Runs) -> Fitted:
     large = large.last_checkpoints()
-    if large.scales().max() > 0:
+    if large.scales.max() > 0:
         warn(
             "The runs of --large differ in size or length, and are taken as alike. To tell them "
             "apart, give them as --add."

@@ -11,10 +11,8 @@ import pandas as pd
 
 from mixmix.errors import InputError
 from mixmix.files import read_text
-from mixmix.run_tables.limits import MAX_RESULT_FILES
+from mixmix.run_tables.limits import MAX_JSON_BYTES, MAX_RESULT_FILES
 from mixmix.runs.fit import Account
-
-MAX_FILE_BYTES = 2**26
 
 
 def read_results(folder: Path, account: Account) -> tuple[pd.DataFrame, dict[str, bool]]:
@@ -60,10 +58,10 @@ def _json_files(folder: Path) -> list[Path]:
 
 
 def _load(path: Path) -> Any:
-    if path.stat().st_size > MAX_FILE_BYTES and not path.name.startswith("results"):
+    if path.stat().st_size > MAX_JSON_BYTES and not path.name.startswith("results"):
         return None  # such as a tokenizer beside a checkpoint
     try:
-        return json.loads(read_text(path, MAX_FILE_BYTES))
+        return json.loads(read_text(path, MAX_JSON_BYTES))
     except (json.JSONDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not JSON ({error}). Evaluate again, or remove it.") from error
 

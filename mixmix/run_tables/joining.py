@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,14 +12,16 @@ import pandas as pd
 from mixmix.errors import InputError, listed, suggest, warn
 from mixmix.reading.tables.cells import per_value
 from mixmix.reading.tables.expected import folded
-from mixmix.run_tables.columns import groups_of, marked_weights, numbers, texts, varies_within
-from mixmix.run_tables.names import METRIC_ROLES, Role, role_of
+from mixmix.run_tables.columns import groups_of, marked_weights, results_in, texts, varies_within
+from mixmix.run_tables.names import Role, role_of
 from mixmix.runs.fit import Account
 
 
 class Log(NamedTuple):
     path: Path
     frame: pd.DataFrame
+    higher_is_better: Mapping[str, bool] = {}
+    """For the columns of which the file says it."""
 
 
 def named_column(log: Log, name: str) -> str:
@@ -75,14 +77,14 @@ def paired(mixtures: Log, metrics: Log, given: str | None) -> tuple[str, str, pd
             "one, such as `run`, with the same names in it, or name it with --id."
         )
 
+    weights = groups_of(mixtures.frame[marked_weights(mixtures.frame)])
+
     def rank(pair: tuple[str, str, pd.Series]) -> tuple[bool, ...]:
         key, other, _ = pair
         column, is_unnamed = mixtures.frame[key], key.casefold().startswith(("column_", "unnamed"))
-        weights = groups_of(mixtures.frame[marked_weights(mixtures.frame)])
         return varies_within(weights, column), counts_rows(column), is_unnamed, key != other
 
     def rows(pair: tuple[str, str, pd.Series]) -> pd.Series:
-        weights = groups_of(mixtures.frame[marked_weights(mixtures.frame)])
         return pair[2].map(weights.groupby(mixtures.frame[pair[0]].to_numpy()).first())
 
     best, *rivals = sorted(pairs, key=lambda pair: (rank(pair), -pair[2].count()))
@@ -129,8 +131,7 @@ def joined(mixtures: Log, metrics: Log, key: str, account: Account) -> pd.DataFr
     """Each row of metrics, with its run's weights and settings. `key` is a column of both."""
     first, second = mixtures.frame, metrics.frame
     weights = marked_weights(first)
-    results = [name for name in numbers(first) if role_of(name) in METRIC_ROLES]
-    results = [name for name in results if name not in weights]
+    results = [name for name in results_in(first) if name not in weights]
     account.leave_out(f"not a weight, though in {mixtures.path.name}", *results)
     first = first.drop(columns=results)
 

@@ -20,6 +20,7 @@ from mixmix.run_tables.layout import Layout, fitting, typed_names
 from mixmix.run_tables.names import METRIC_ROLES, role_of
 
 MAX_BYTES = 2**28
+MAX_JSON_BYTES = 2**26
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 20_000
 MAX_CELLS = 25_000_000
@@ -27,6 +28,7 @@ MAX_RESULT_FILES = 100_000
 MAX_RUNS = 5000
 MAX_PRODUCT = 10**8
 """This and MAX_RUNS are the law's own limits, which it would only reach after the reading."""
+JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
 _FEW_COLUMNS = 250
 """With no more, MAX_RUNS is the nearer of the law's limits."""
 _BLOCK = 2**21
@@ -37,7 +39,7 @@ Blocks = Callable[[list[str] | None], Iterator[pd.DataFrame]]
 
 
 def check_log(paths: Sequence[Path], layout: Layout, has_chosen_metrics: bool) -> None:
-    """A quick look at one table or two. What it cannot make out is left to the reader."""
+    """A quick look at the tables. What it cannot make out is left to the reader."""
     with suppress(*_UNREADABLE):
         tables = [_measured(path) for path in paths if path.is_file()]
         if not (paths[0].is_file() and tables[0]) or layout.where:
@@ -85,7 +87,10 @@ def _check(path: Path | None, count: int, limit: int, unit: str) -> None:
 
 def _measured(path: Path) -> tuple[int, list[str], Blocks] | None:
     """The count of rows, the columns' names and the rows, if the file is text or Parquet."""
-    _check(path, path.stat().st_size, MAX_BYTES, "bytes")
+    is_json = path.suffix.lower() in JSON_SUFFIXES
+    _check(path, path.stat().st_size, MAX_JSON_BYTES if is_json else MAX_BYTES, "bytes")
+    if is_json:
+        return None
     with path.open("rb") as file, unpacked(file) as stream:
         head = stream.read(_BLOCK)
         size, lines = len(head), head.count(b"\n")

@@ -8,23 +8,26 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mixmix.errors import InputError, listed
+from mixmix.errors import InputError, listed, warn
 from mixmix.law.inputs import own_domains
-from mixmix.run_tables.columns import groups_of, varies_within
-from mixmix.run_tables.evidence import follows, moves_the_metrics
+from mixmix.run_tables.columns import groups_of, results_in, varies_within
+from mixmix.run_tables.evidence import follows, is_an_average, moves_the_metrics
 from mixmix.run_tables.layout import fitting, typed_names
 from mixmix.run_tables.names import (
     METRIC_ROLES,
     Role,
+    ends_as_a_metric,
     is_held_out,
     is_on_training_data,
     leaf,
     role_of,
+    says,
+    words,
 )
 from mixmix.run_tables.runs import Runs
 from mixmix.runs.fit import Account
 
-TRAINING_LOSS = "measured on the run's own mixture"
+TRAINING_LOSS = "measured on the run's own training data"
 """Such a loss only says which data is easy."""
 CONSTANT = "the same in every run"
 
@@ -38,11 +41,13 @@ def possible_metrics(runs: Runs, said: Sequence[str], account: Account) -> list[
     said = [*said, *typed_names(said)]
     certain = {name for word in said if "*" not in word for name in fitting(word, names)}
     likely = {name for word in said if word != "*" for name in fitting(word, names)}
-    last, training = runs.last_checkpoints(), _training_losses(runs)
+    last = runs.last_checkpoints()
+    derived = _derived(last.losses[results_in(last.losses)])
+    derived |= dict.fromkeys(_training_losses(last), TRAINING_LOSS)
     for name in names:
         reason: str | None = role_of(name).value if role_of(name) not in METRIC_ROLES else None
         reason = CONSTANT if runs.losses[name].nunique() == 1 else reason
-        reason = reason or (TRAINING_LOSS if name in training else None)
+        reason = reason or derived.get(name)
         if not reason and role_of(name) is Role.UNKNOWN and name not in likely:
             reason = _ruled_out_by_values(last, last.losses[name])
         if reason and name not in certain:
@@ -50,20 +55,40 @@ def possible_metrics(runs: Runs, said: Sequence[str], account: Account) -> list[
         else:
             kept.append(name)
     for name, column in runs.labels.items():
-        account.leave_out(CONSTANT if column.nunique() == 1 else "text", str(name))
+        reason = Role.SEED.value if role_of(str(name)) is Role.SEED else "text"
+        account.leave_out(CONSTANT if column.nunique() == 1 else reason, str(name))
     return kept
 
 
-def _training_losses(runs: Runs) -> set[str]:
-    """Those named so, a bare `loss` beside held-out ones, and the domains' losses as mixed."""
-    names = [name for name in runs.losses if role_of(name) in METRIC_ROLES]
-    own = own_domains(list(runs.weights), names)
+def _derived(results: pd.DataFrame) -> dict[str, str]:
+    """Averages of other columns, and those named after one and far smaller, like `c4_loss_se`."""
+    averages = [name for name in results if says(name, "avg|average|mean|macro|micro|overall")]
+    parts = results.drop(columns=averages)
+    found = {
+        name: "an average of others" for name in averages if is_an_average(results[name], parts)
+    }
+    levels = results.median()
+    metrics = {words(name): name for name in results if ends_as_a_metric(name)}
+    for name in results:
+        parent = metrics.get(words(name).rpartition(" ")[0])
+        if parent and 0 <= levels[name] < levels[parent] / 10:
+            found[name] = Role.SPREAD.value
+    return found
+
+
+def _training_losses(last: Runs) -> set[str]:
+    """Those named so, a bare `loss` beside held-out ones, and the domains' losses as mixed.
+
+    A training loss on one domain counts as a metric if nothing is held out.
+    """
+    names = results_in(last.losses)
+    own = own_domains(list(last.weights), names)
     general = [name for name, domain in zip(names, own, strict=True) if not domain.any()]
     found = {name for name in general if is_on_training_data(name)}
     if any(map(is_held_out, names)):
+        found |= set(filter(is_on_training_data, names))
         bare = [name for name in general if leaf(name) in ("loss", "lm loss")]
         found |= {name for name in bare if name.count("/") == 0 and not is_held_out(name)}
-    last = runs.last_checkpoints()
     if (own.sum(axis=0) == 1).all():
         by_domain = last.losses[names].to_numpy()[:, own.argmax(axis=0)]
         mixed = (last.weights.to_numpy() * by_domain).sum(axis=1)
@@ -75,7 +100,7 @@ def _training_losses(runs: Runs) -> set[str]:
 
 def _ruled_out_by_values(last: Runs, column: pd.Series) -> str | None:
     values, weights = column.dropna(), last.weights.to_numpy()
-    distinct, scales = values.nunique(), pd.Series(last.scales())
+    distinct, scales = values.nunique(), pd.Series(last.scales)
     if len(values) < 5:
         return None
     if scales.nunique() <= len(scales) / 2 and not varies_within(column, scales):
@@ -97,7 +122,13 @@ def check_pooling(runs: Runs, metrics: Sequence[str]) -> None:
         [last.labels, last.losses[unused].drop(columns=metrics, errors="ignore")], axis=1
     )
     last = replace(last, losses=last.losses[list(metrics)])
-    mixtures, scales = groups_of(last.weights), pd.Series(last.scales())
+    mixtures, scales = groups_of(last.weights), pd.Series(last.scales)
+    tables = last.scale["table"]
+    if varies_within(tables, scales) and moves_the_metrics(last, tables):
+        warn(
+            "The tables' metrics differ whatever the mixture, and are pooled. If their models "
+            "differ, give each one's size in a column or in its file's name."
+        )
     for name, column in others.items():
         kinds = pd.Series(pd.factorize(column)[0])
         if role_of(str(name)) in (Role.SEED, Role.SPREAD) or not varies_within(kinds, scales):

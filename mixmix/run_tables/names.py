@@ -46,7 +46,7 @@ _SETTING = re.compile(
 )
 _BOOKKEEPING = re.compile(
     r"(sum|total|notes?|comments?|status|state|created.*)|(.* )?"
-    r"((run|wall ?)?time(stamp)?|date|duration|elapsed|seconds|minutes|hours|cost|t?flops|mfu"
+    r"((run|wall ?)?time(stamp)?|date|duration|elapsed|seconds|minutes|hours|cost|t?flop?s|mfu"
     r"|memory|throughput|(per )?sec(ond)?|(grad|gradient|param|weight) ?norm|(z|aux) loss)"
     r"( (s|ms|h|gb))?"
 )
@@ -57,7 +57,7 @@ _AFTER_METRIC = {
 _METRIC = re.compile(
     r"(?P<lower>loss(es)?\b|ppl\b|perplexity|\b(bpb|bpc|bits|nll|cross ?entropy|xent|ce|wer|mse)\b"
     r"|\berr(or)?( rate)?$)"
-    r"|accuracy|exact match|\b(acc|f1|em|bleu|rouge\w*|auc|reward|win rate|pass at)\b"
+    r"|accuracy|exact match|\b(acc|len norm|f1|em|bleu|rouge\w*|auc|reward|win rate|pass at)\b"
 )
 
 
@@ -87,7 +87,7 @@ def role_of(name: str) -> Role:
         return Role.SETTING if _SETTING.search(said) else Role.CONFIG
     if _LOGGER.match(name):
         return Role.BOOKKEEPING
-    metric = [None, *_METRIC.finditer(said)][-1]  # the last word decides, as in acc_loss
+    metric = _metric_word(name)
     for role, pattern in _AFTER_METRIC.items():
         if pattern.search(said[metric.end() if metric else 0 :]):
             return role
@@ -97,9 +97,19 @@ def role_of(name: str) -> Role:
         return Role.SETTING
     if can_be_other and _BOOKKEEPING.fullmatch(said):
         return Role.BOOKKEEPING
-    if metric:
+    if metric and not (_BOOKKEEPING.fullmatch(said) and leaf(name) == said):  # as in loss_eval_time
         return Role.LOWER if metric["lower"] else Role.HIGHER
     return Role.UNKNOWN
+
+
+def _metric_word(name: str) -> re.Match[str] | None:
+    """The last, which decides, as in acc_loss."""
+    return [None, *_METRIC.finditer(words(name))][-1]
+
+
+def ends_as_a_metric(name: str) -> bool:
+    """Unlike `loss_arxiv` and `loss_spikes`, which only their values tell apart."""
+    return bool((metric := _metric_word(name)) and metric.end() == len(words(name)))
 
 
 def says(name: str, alternatives: str) -> bool:

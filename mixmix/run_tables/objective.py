@@ -74,6 +74,11 @@ def read_objective(
     scores = [name for name in names if ways[name].higher_is_better]
     signed = importance.mask(importance.index.isin(scores), -importance)
     shares = units.shares_of_variation(last, signed, flags.objective)
+    if flags.objective == "mean" and not is_weighted and len(names) > 2 and shares.max() > 0.9:
+        warn(
+            f"{shares.idxmax()!r} supplies {shares.max():.0%} of the mean's variation, and so "
+            "decides the answer. If that is not meant, weigh the metrics with --metrics."
+        )
     account.metrics = [
         MetricAccount(
             name=name,

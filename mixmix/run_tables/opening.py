@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -13,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mixmix.errors import InputError, warn
+from mixmix.files import read_text
 from mixmix.reading.tables.cells import Cells
 from mixmix.reading.tables.expected import folded
 from mixmix.reading.tables.numbers import EITHER_MARK, try_numbers
@@ -20,8 +22,9 @@ from mixmix.reading.tables.table import Table
 from mixmix.run_tables.cells import ROUNDING, counts, records_in, shares_in_names
 from mixmix.run_tables.columns import WEIGHT_PREFIX, domain_of, texts
 from mixmix.run_tables.layout import Layout
-from mixmix.run_tables.limits import check_columns
+from mixmix.run_tables.limits import JSON_SUFFIXES, MAX_JSON_BYTES, check_columns, check_shape
 from mixmix.run_tables.names import METRIC_ROLES, Role, leaf, role_of
+from mixmix.runs.fit import Account
 
 MAX_DEPTH = 6
 """Of records within records. What lies deeper stays text."""
@@ -31,22 +34,52 @@ NUMBER_LIKE = r"(?i)[-+−(]? ?([.,]?\d[\d.,' ]*(e[-+]?\d+)?|inf(inity)?) ?[%)]?
 PLUS_OR_MINUS = r"([\d%])\s*(±|\+/-)\s*[\d.,]+([eE][-+]?\d+)?\s*%?\s*$"
 
 
-def open_log(path: Path, layout: Layout) -> pd.DataFrame:
+def open_log(path: Path, layout: Layout, account: Account) -> pd.DataFrame:
     """The index is the line in the file. A cell of records gives columns named COLUMN.KEY."""
+    if path.suffix.lower() in JSON_SUFFIXES:
+        records = _json_records(path)
+        stored = (Cells(records[name], layout.options, path, is_typed=True) for name in records)
+        return _frame(path, stored, layout, account)
     table = Table(path, layout.options)
+    frame = _frame(path, map(table.column, table.columns), layout, account)
+    if not table.has_header and all(shares_in_names(frame[c]) is None for c in texts(frame)):
+        raise InputError(f"{path} has no header. Add a first row that names the columns.")
+    return frame
+
+
+def _json_records(path: Path) -> pd.DataFrame:
+    """From a record on each line, a list of records, or a mapping of the runs' names to them."""
+    text = read_text(path, MAX_JSON_BYTES)
+    try:
+        try:
+            content = json.loads(text)
+        except json.JSONDecodeError as error:
+            if error.msg != "Extra data":
+                raise
+            content = json.loads("[" + re.sub(r"(?<=\})(?=\s*\n\s*\{)", ",", text) + "]")
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is neither JSON nor JSON lines ({error}).") from error
+    if isinstance(content, dict) and all(isinstance(one, dict) for one in content.values()):
+        content = [{"run": name, **one} for name, one in content.items()]
+    if not (content and isinstance(content, list) and all(isinstance(c, dict) for c in content)):
+        raise InputError(f"{path} must hold a record for each run or checkpoint.")
+    check_shape(path, len(content), len(set().union(*content)))
+    return pd.DataFrame(content, range(1, len(content) + 1))
+
+
+def _frame(path: Path, stored: Iterable[Cells], layout: Layout, account: Account) -> pd.DataFrame:
     columns: dict[str, pd.Series] = {}
-    for name in table.columns:
-        found = dict(_typed(table.column(name), layout))
+    for cells in stored:
+        found, name = dict(_typed(cells, layout)), str(cells.raw.name)
+        if name not in found and any(key.startswith(WEIGHT_PREFIX) for key in found):
+            account.use("mixture", name)
         if twice := [domain_of(key) for key in found if key in columns]:
             raise InputError(
                 f"{path}: {name!r} and another column both give {twice[0]!r}. --ignore one."
             )
         columns |= found
         check_columns(path, len(columns))
-    frame = pd.DataFrame(columns, index=table.cells.index)
-    if not table.has_header and all(shares_in_names(frame[c]) is None for c in texts(frame)):
-        raise InputError(f"{path} has no header. Add a first row that names the columns.")
-    return frame
+    return pd.DataFrame(columns, index=cells.raw.index)
 
 
 def _typed(cells: Cells, layout: Layout, depth: int = 0) -> Iterator[tuple[str, pd.Series]]:

@@ -1,8 +1,8 @@
-"""One log, or a table of mixtures and one of metrics, as a row for each checkpoint."""
+"""Logs, and tables of mixtures with tables of metrics, as a row for each checkpoint."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,20 +11,21 @@ import pandas as pd
 from mixmix.errors import InputError, listed, suggest, warn
 from mixmix.law.inputs import Columns, shares_of_runs
 from mixmix.run_tables import scales
-from mixmix.run_tables.cells import counts
+from mixmix.run_tables.cells import counts, without_steps
 from mixmix.run_tables.columns import (
     domain_of,
     groups_of,
     marked_weights,
     marking,
     numbers,
+    results_in,
     with_weights,
 )
 from mixmix.run_tables.harness import read_results
 from mixmix.run_tables.joining import Log, counts_rows, joined, named_column, paired, run_column
 from mixmix.run_tables.layout import Layout, as_flags, matching
 from mixmix.run_tables.limits import check_runs
-from mixmix.run_tables.names import METRIC_ROLES, Role, is_on_training_data, role_of
+from mixmix.run_tables.names import Role, is_on_training_data, role_of
 from mixmix.run_tables.opening import open_log
 from mixmix.run_tables.reshaping import from_chart, widened
 from mixmix.run_tables.runs import Runs, gathered
@@ -42,54 +43,76 @@ def read_runs(
     Raises:
         InputError: if a table is unreadable or too large, or leaves its weights in doubt.
     """
-    account, batches = account or Account(), [paths, *more]
-    for batch in batches:
-        if len(batch) > 2:
-            raise InputError(
-                f"Runs come in one table or two, not {len(batch)}. For more, use --add."
-            )
+    account, parts, sources, headings = account or Account(), [], [], []
     with as_flags():
-        parts = [_read_batch(batch, layout, account) for batch in batches]
-    runs = gathered(parts, [batch[0] for batch in batches], account)
+        for batch in (paths, *more):
+            for mixtures, metrics in _pairs(
+                [_open(path, layout, account) for path in batch], layout
+            ):
+                headings += [*mixtures.frame, *(metrics or mixtures).frame]
+                log, key = _combined(mixtures, metrics, layout, account)
+                headings += list(log.frame)
+                log = _where(log, layout.where, account)
+                parts.append(_as_runs(log, key, mixtures.path, layout, account))
+                sources.append([log.path, mixtures.path])
+    matching(layout.ignore, headings, "--ignore")
+    matching([layout.metric_column or "*"], headings, "--metric-column")
+    runs = gathered(parts, sources, account)
     check_runs(paths[-1], runs.scale["run"].nunique())
     return runs
 
 
-def _read_batch(paths: Sequence[Path], layout: Layout, account: Account) -> Runs:
-    logs = []
-    higher_is_better: dict[str, bool] = {}
-    for path in paths:
-        if path.is_dir():
-            frame, higher_is_better = read_results(path, account)
+def _open(path: Path, layout: Layout, account: Account) -> Log:
+    return (
+        Log(path, *read_results(path, account))
+        if path.is_dir()
+        else Log(path, open_log(path, layout, account))
+    )
+
+
+def _pairs(logs: Sequence[Log], layout: Layout) -> Iterator[tuple[Log, Log | None]]:
+    """Each table that is a whole log, and each table of metrics with the mixtures before it."""
+    mixtures, *rest = logs
+    is_paired = False
+    for log in rest:
+        if _starts_anew(log, None if is_paired else mixtures, layout):
+            if not is_paired:
+                yield mixtures, None
+            mixtures, is_paired = log, False
         else:
-            frame = open_log(path, layout)
-        logs.append(Log(path, frame))
-    headings = [name for log in logs for name in log.frame]
-    first = _with_mixtures(logs[0], layout, account, is_alone=len(logs) == 1)
-    if len(logs) == 1:
-        key = run_column(first, layout.id)
-        frame = widened(_filled(first, key), key, layout, account, first.path)
-    else:
-        frame, key = _join(first, logs[1], layout, account)
-    headings += list(frame)
-    matching(layout.ignore, headings, "--ignore")
-    if layout.metric_column:
-        matching([layout.metric_column], headings, "--metric-column")
-    log = _where(Log(paths[-1], frame), layout.where, account)
-    runs = _as_runs(log, key, layout, account)
-    try:
-        given = Columns(runs.weights.to_numpy(), list(runs.weights), list(runs.weights.index))
-        runs.weights[:] = shares_of_runs(given)
-    except InputError as error:
-        raise InputError(f"{paths[0]}: {error}") from error
-    runs.higher_is_better.update(higher_is_better)
-    return runs
+            yield mixtures, log
+            is_paired = True
+    if not is_paired:
+        yield mixtures, None
 
 
-def _with_mixtures(log: Log, layout: Layout, account: Account, is_alone: bool) -> Log:
-    path, frame = log
+def _starts_anew(log: Log, unpaired: Log | None, layout: Layout) -> bool:
+    """It has mixtures of its own, and is not what a table of mixtures before it is waiting for."""
+    results = set(results_in(log.frame)) & set(results_in((unpaired or log).frame))
     try:
-        return Log(path, with_weights(frame, layout.domains, str(path)))
+        weights = marked_weights(_with_mixtures(log, layout, Account()).frame) if results else []
+    except InputError:
+        return False
+    return bool(weights) and (not unpaired or bool(results - {*weights, *map(domain_of, weights)}))
+
+
+def _combined(
+    mixtures: Log, metrics: Log | None, layout: Layout, account: Account
+) -> tuple[Log, str | None]:
+    """One table with a column for each weight and metric, and its column of the runs' names."""
+    mixtures = _with_mixtures(mixtures, layout, account, is_alone=metrics is None)
+    if metrics is None:
+        key = run_column(mixtures, layout.id)
+        frame = widened(_filled(mixtures, key), key, layout, account, mixtures.path)
+        return mixtures._replace(frame=frame), key
+    frame, key = _join(mixtures, metrics, layout, account)
+    return metrics._replace(frame=frame), key
+
+
+def _with_mixtures(log: Log, layout: Layout, account: Account, is_alone: bool = True) -> Log:
+    path, frame = log.path, log.frame
+    try:
+        return Log(path, with_weights(frame, layout.domains, str(path), account))
     except InputError:
         wide = widened(frame, run_column(log, layout.id), layout, account, path)
         if wide is not frame:  # it had a row for each run and domain
@@ -144,7 +167,7 @@ def _where(log: Log, conditions: Sequence[str], account: Account) -> Log:
             raise InputError(f"--where: no {name} is {values[0]!r}. {suggest(values[0], known)}")
         frame = frame[is_kept]
         account.use("--where", name)
-    return Log(log.path, frame)
+    return log._replace(frame=frame)
 
 
 def _names(frame: pd.DataFrame, key: str | None) -> pd.Series:
@@ -152,7 +175,8 @@ def _names(frame: pd.DataFrame, key: str | None) -> pd.Series:
     return frame[key].astype("str").fillna(lines) if key else lines
 
 
-def _as_runs(log: Log, key: str | None, layout: Layout, account: Account) -> Runs:
+def _as_runs(log: Log, key: str | None, source: Path, layout: Layout, account: Account) -> Runs:
+    """`source` is the file that the weights came from."""
     frame, names = log.frame, _names(log.frame, key)
     has_names = key is not None and not counts_rows(frame[key])
     size_column, length_column = (
@@ -170,7 +194,7 @@ def _as_runs(log: Log, key: str | None, layout: Layout, account: Account) -> Run
     seeds = [name for name in frame if role_of(name) is Role.SEED]
     scale = pd.DataFrame(
         {
-            "name": scales.without_steps(names) if has_names else "",
+            "name": without_steps(names) if has_names else "",
             "seed": groups_of(frame[seeds]),
             "size": scales.sizes_of(frame, size_column, account),
         }
@@ -178,7 +202,7 @@ def _as_runs(log: Log, key: str | None, layout: Layout, account: Account) -> Run
     runs = groups_of(pd.concat([scale, weights], axis=1))
     is_kept = scales.are_finished(frame, runs, names, account)
 
-    results = [name for name in numbers(frame) if role_of(name) in METRIC_ROLES]
+    results = results_in(frame)
     held_out = [name for name in results if not is_on_training_data(name)] or results
     is_kept &= frame[held_out].notna().any(axis=1) | ~runs.duplicated(keep=False)
     if not (results and is_kept.any()):
@@ -192,9 +216,15 @@ def _as_runs(log: Log, key: str | None, layout: Layout, account: Account) -> Run
     scale["in_tokens"] = np.where(scale["length"].notna(), in_tokens, np.nan)
     rest = frame.drop(columns=[name for name in frame if account.uses(name, besides="weights")])
     index = pd.Index(names[is_kept].to_numpy())
+    weights = weights[is_kept].set_axis(index)
+    try:
+        weights[:] = shares_of_runs(Columns(weights.to_numpy(), list(weights), list(index)))
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from error
     return Runs(
-        weights=weights[is_kept].set_axis(index),
+        weights=weights,
         losses=rest[numbers(rest)].replace([np.inf, -np.inf], np.nan).set_axis(index),
         labels=rest.drop(columns=numbers(rest)).set_axis(index),
         scale=scale.set_axis(index),
+        higher_is_better=dict(log.higher_is_better),
     )

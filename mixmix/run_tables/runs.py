@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from mixmix.errors import InputError, listed, warn
-from mixmix.run_tables.cells import counts_in_names
-from mixmix.run_tables.columns import groups_of
-from mixmix.run_tables.names import METRIC_ROLES, role_of
-from mixmix.run_tables.scales import ALIKE, differs, without_steps
+from mixmix.run_tables.cells import size_and_tokens, without_steps
+from mixmix.run_tables.columns import groups_of, results_in
+from mixmix.run_tables.names import says
+from mixmix.run_tables.scales import ALIKE, differs
 from mixmix.runs.fit import Account
 
 
@@ -45,6 +46,7 @@ class Runs:
         is_final = is_last & ~(ALIKE * ends < self.scale["final"])
         return self.rows(is_final if 2 * is_final.sum() > is_last.sum() else is_last)
 
+    @cached_property
     def scales(self) -> np.ndarray:
         """A number for each row, which rows of about the same size and length share."""
         logs = np.log(self.scale[["size", "length"]].astype(float))
@@ -52,16 +54,16 @@ class Runs:
 
     def within_scale(self, values: pd.DataFrame) -> pd.DataFrame:
         """Less their mean over the rows of the same size and length."""
-        return values - values.groupby(self.scales()).transform("mean").to_numpy()
+        return values - values.groupby(self.scales).transform("mean").to_numpy()
 
     @property
     def counts_tokens(self) -> bool:
         return bool(self.scale["in_tokens"].max() == 1)
 
 
-def gathered(parts: Sequence[Runs], paths: Sequence[Path], account: Account) -> Runs:
+def gathered(parts: Sequence[Runs], sources: Sequence[list[Path]], account: Account) -> Runs:
     """Columns are sorted, so that their order in a file cannot change the answer."""
-    parts = _sized_by_file(parts, paths, account)
+    parts = _sized_by_file(parts, sources, account)
     weights, losses, labels, scale = (
         pd.concat([getattr(part, name) for part in parts]).sort_index(axis=1)
         for name in ("weights", "losses", "labels", "scale")
@@ -77,15 +79,19 @@ def gathered(parts: Sequence[Runs], paths: Sequence[Path], account: Account) -> 
     return _without_stubs(_identified(_with_known_scales(runs)))
 
 
-def _sized_by_file(parts: Sequence[Runs], paths: Sequence[Path], account: Account) -> list[Runs]:
-    """As in `mixtures_1m.csv` and `mixtures_60m.csv`, if the tables themselves give no size."""
-    sizes = counts_in_names(pd.Series([path.name for path in paths], dtype="str"))
-    if sizes.hasnans or any(part.scale["size"].notna().any() for part in parts):
+def _sized_by_file(
+    parts: Sequence[Runs], sources: Sequence[list[Path]], account: Account
+) -> list[Runs]:
+    """As in `losses_1m.csv` and `losses_60m.csv`, if the tables themselves give no size."""
+    named = [
+        [path.name for path in paths if size_and_tokens(path.name)[0] > 0] for paths in sources
+    ]
+    if not all(named) or any(part.scale["size"].notna().any() for part in parts):
         return list(parts)
-    account.use("model size", *(f"the name {path.name}" for path in paths))
+    account.use("model size", *(f"the name {names[0]}" for names in named))
     return [
-        replace(part, scale=part.scale.assign(size=size))
-        for part, size in zip(parts, sizes, strict=True)
+        replace(part, scale=part.scale.assign(size=size_and_tokens(names[0])[0]))
+        for part, names in zip(parts, named, strict=True)
     ]
 
 
@@ -112,9 +118,8 @@ def _identified(runs: Runs) -> Runs:
     run = groups_of(pd.concat(traits, axis=1))
     checkpoint = groups_of(pd.DataFrame({"run": run, "length": scale["length"]}))
     if checkpoint.duplicated().any():
-        if differs(scale["length"]):
-            runs, is_kept = _merged(runs, checkpoint.to_numpy())
-            run, checkpoint = run[is_kept], checkpoint[is_kept]
+        runs, is_kept = _merged(runs, checkpoint.to_numpy())
+        run, checkpoint = run[is_kept], checkpoint[is_kept]
         repeat = checkpoint.groupby(checkpoint).cumcount()
         is_repeat = runs.scale.assign(at=checkpoint.to_numpy()).duplicated(["table", "at"])
         if (is_named := is_repeat & (runs.scale["name"] != "")).any():
@@ -131,10 +136,9 @@ def _identified(runs: Runs) -> Runs:
 
 
 def _merged(runs: Runs, checkpoint: np.ndarray) -> tuple[Runs, np.ndarray]:
-    """A logger may spread a checkpoint's metrics over several rows, or write a row twice."""
+    """A checkpoint's metrics may be spread over several rows or tables, or be written twice."""
     losses = runs.losses.reset_index(drop=True)
-    results = [name for name in losses if role_of(name) in METRIC_ROLES]
-    agrees = losses[results].groupby(checkpoint).transform("nunique").max(axis=1) <= 1
+    agrees = losses[results_in(losses)].groupby(checkpoint).transform("nunique").max(axis=1) <= 1
     losses.loc[agrees] = losses.groupby(checkpoint).transform("first")
     is_kept = ~(agrees & pd.Series(checkpoint).duplicated()).to_numpy()
     return replace(runs, losses=losses.set_axis(runs.losses.index)).rows(is_kept), is_kept
@@ -144,7 +148,7 @@ def _without_stubs(runs: Runs) -> Runs:
     """A run that stopped short still gives checkpoints, but one row would pass for a result."""
     if not differs(runs.scale["length"]):
         return replace(runs, scale=runs.scale.assign(final=runs.scale["length"]))
-    scale = runs.scale.assign(final=_planned_lengths(runs.scale).to_numpy())
+    scale = runs.scale.assign(final=_planned_lengths(runs).to_numpy())
     lengths = scale.groupby("run")["length"]
     is_short = ALIKE * lengths.transform("max") < scale["final"]
     scale["final"] = scale["final"].where(is_short, lengths.transform("max"))
@@ -155,11 +159,13 @@ def _without_stubs(runs: Runs) -> Runs:
     return _with_known_scales(kept)
 
 
-def _planned_lengths(scale: pd.DataFrame) -> pd.Series:
+def _planned_lengths(runs: Runs) -> pd.Series:
     """What the log says, or else the run's own end.
 
-    A run that ends before most others of its size, and where few do, stopped short of them.
+    A run that ends before most others of its size stopped short of them, if few end where it does
+    or if its learning rate has not decayed as theirs has.
     """
+    scale, rates = runs.scale, _final_rates(runs)
     ends = scale.groupby("run")[["size", "length"]].max()
     for _, peers in ends.groupby("size", dropna=False)["length"]:
         ordered = np.sort(peers)
@@ -167,5 +173,14 @@ def _planned_lengths(scale: pd.DataFrame) -> pd.Series:
         usual = peers.iloc[company.argmax()]
         if 2 * company.max() > len(peers):
             is_rare = company <= max(1, len(peers) // 8)
-            ends.loc[peers.index[is_rare & (peers < usual)], "length"] = usual
+            is_undecayed = rates[peers.index] > rates[peers.index].median() + 0.1
+            ends.loc[peers.index[(is_rare | is_undecayed) & (peers < usual)], "length"] = usual
     return scale["final"].where(scale["final"].notna(), scale["run"].map(ends["length"]).to_numpy())
+
+
+def _final_rates(runs: Runs) -> pd.Series:
+    """Each run's last learning rate as a share of its highest. NaN if the log has none."""
+    ordered = runs.rows(runs.scale["length"].argsort())
+    names = [name for name in runs.losses if says(name, "lr|learning rate")]
+    rates = ordered.losses[names].groupby(ordered.scale["run"].to_numpy())
+    return (rates.last() / rates.max()).min(axis=1)

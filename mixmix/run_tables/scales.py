@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mixmix.errors import InputError, listed, warn
-from mixmix.run_tables.cells import STEP_IN_NAME, counts, counts_in_names, steps_in_names
+from mixmix.run_tables.cells import counts, sizes_in_names, steps_in_names, tokens_in_names
 from mixmix.run_tables.columns import numbers, texts, varies_within
 from mixmix.run_tables.names import Role, leaf, role_of, says
 from mixmix.runs.fit import Account
@@ -26,7 +26,7 @@ _BROKEN = (
 def names_a_scale(column: pd.Series) -> bool:
     """Whether it is text such as `pythia-410m` or `checkpoint-2000` throughout."""
     distinct = column.drop_duplicates()
-    return any(read(distinct).notna().all() for read in (counts_in_names, steps_in_names))
+    return any(read(distinct).notna().all() for read in (sizes_in_names, steps_in_names))
 
 
 def sizes_of(frame: pd.DataFrame, given: str | None, account: Account) -> pd.Series:
@@ -56,7 +56,7 @@ def sizes_of(frame: pd.DataFrame, given: str | None, account: Account) -> pd.Ser
 def _as_sizes(column: pd.Series) -> pd.Series:
     if column.dtype == float:
         return (column * _multiple(str(column.name))).where(column > 0)
-    in_names = counts_in_names(column)
+    in_names = sizes_in_names(column)
     return in_names.fillna(counts(column)) if role_of(str(column.name)) is Role.SIZE else in_names
 
 
@@ -135,18 +135,13 @@ def _length_columns(
     if any(varies_within(values, runs) for values in found.values()):
         return found
     for name in texts(frame):
-        steps, tokens = steps_in_names(frame[name]), counts_in_names(frame[name], position=1)
-        if steps.notna().mean() > 0.5 and differs(steps):
+        steps, tokens = steps_in_names(frame[name]), tokens_in_names(frame[name])
+        if steps.notna().mean() > 0.5 and (differs(steps) or not found):
             return found | {name: steps}
         if not found and tokens.notna().all() and differs(tokens):  # as in llama-160m-3B
             return {name: tokens}
     epochs = [name for name in numbers(frame) if leaf(name) == "epoch"]
     return found | {name: frame[name] for name in epochs if varies_within(frame[name], runs)}
-
-
-def without_steps(names: pd.Series) -> pd.Series:
-    """So that `a/checkpoint-2000` and `a/checkpoint-4000` name one run."""
-    return names.astype("str").str.replace(re.compile(STEP_IN_NAME), "", regex=True)
 
 
 def are_finished(

@@ -43,8 +43,7 @@ def converted(losses: pd.DataFrame, conversions: Mapping[str, Conversion]) -> pd
 def units_of(losses: pd.DataFrame, directions: Mapping[str, Direction]) -> pd.Series:
     """A name for each metric's unit. One that is of no usual kind has a unit of its own."""
     units = {}
-    for name in losses:
-        bottom, top = losses[name].quantile([0.1, 0.9])
+    for name, bottom, top in losses.quantile([0.1, 0.9]).T.itertuples():
         if not directions[name].higher_is_better:
             units[name] = "loss" if bottom >= 0 and top <= LARGEST_LOSS else name
         elif bottom >= 0 and top <= 100:

@@ -48,6 +48,15 @@ ONE_ROW_A_RUN = {
     "pairs": [RESULTS.assign(data=pairs("{}:{}", ","))],
     "equals signs": [RESULTS.assign(data=pairs("{}={}", " "))],
     "Megatron": [RESULTS.assign(data=pairs("{1} /data/{0}", " "))],
+    "percentages": [RESULTS.assign(data=pairs("{1:.3%} {0}", ", "))],
+    "in the names": [RESULTS.assign(run=["lm-lr3-" + one for one in pairs("{}{:.5f}", "_")])],
+    "between slashes": [RESULTS.assign(data=pairs("{1:.5f}", "/"))],
+    "as NumPy prints": [RESULTS.assign(p=list(map(str, LOG[DOMAINS].to_numpy())))],
+    "runs numbered in a path": [LOG.assign(run=[f"sweep/{number + 1}" for number in range(12)])],
+    "two logs": [LOG[:7], LOG[7:]],
+    "two pairs": [MIXTURES[:7], RESULTS[:7], MIXTURES[7:], RESULTS[7:]],
+    "a plan and its results": [MIXTURES, LOG],
+    "metrics in two tables": [MIXTURES, RESULTS.iloc[:, :3], RESULTS.iloc[:, [0, 3, 4]]],
     "a list": [
         RESULTS.assign(p=[str(list(one.values())) for one in SHARES]),
         "--domains",
@@ -130,6 +139,27 @@ def test_a_history_gives_runs_with_checkpoints(read, words):
 
 def test_parquet_holds_records_as_they_are(read):
     assert_is_the_log(read(RESULTS.assign(data=SHARES), save=pd.DataFrame.to_parquet))
+
+
+@pytest.mark.parametrize(
+    "form", [{"orient": "records"}, {"orient": "records", "lines": True}, {"orient": "index"}]
+)
+def test_json_holds_a_record_for_each_run(read, tmp_path, form):
+    LOG[METRICS].assign(data=SHARES).to_json(tmp_path / "log.json", **form)
+    assert_is_the_log(runs := read(tmp_path / "log.json"))
+    assert runs.account.used["mixture"] == ["data"]
+
+
+@pytest.mark.parametrize("text", ['{"a": 1}\n{"a": ', "[1, 2]", "[]", "[" * 10**5], ids=len)
+def test_other_json_is_refused(read, tmp_path, text):
+    (tmp_path / "log.jsonl").write_text(text)
+    with pytest.raises(InputError, match=r"log\.jsonl (is neither JSON|must hold a record)"):
+        read(tmp_path / "log.jsonl")
+
+
+def test_one_column_may_give_the_share_of_one_of_two_domains(read):
+    runs = read(RESULTS.assign(code=100 * LOG.code), "--domains", "code")
+    assert runs.weights["rest"].to_numpy() == pytest.approx(1 - LOG.code.to_numpy())
 
 
 def test_a_checkpoints_path_may_say_everything(read):

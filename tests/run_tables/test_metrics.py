@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from made_up_runs import DOMAINS, make_log
-from mixmix import InputError
+from mixmix import InputError, MixmixWarning
 
 LOG = make_log(24)
 METRICS = [f"{domain}_loss" for domain in DOMAINS]
@@ -19,11 +19,13 @@ MIXED = (LOG[DOMAINS].to_numpy() * LOSSES).sum(axis=1)
     [
         ("cfg/data_seed", range(24), "a seed"),
         ("wall_time_s", HOURS, "bookkeeping"),
-        ("metrics.train/CrossEntropyLoss", HOURS, "own mixture"),
-        ("lm_loss", MIXED, "own mixture"),
+        ("metrics.train/CrossEntropyLoss", HOURS, "training data"),
+        ("lm_loss", MIXED, "training data"),
         ("loss_scale", HOURS, "a setting"),
         ("router_z_loss", HOURS, "bookkeeping"),
         ("web_loss_std", HOURS, "an error bar"),
+        ("web_loss_ci", HOURS / 500, "an error bar"),
+        ("macro_loss", LOSSES.mean(axis=1).round(3), "an average"),
         ("config.alpha", HOURS, "config"),
         ("replicate", range(1, 25), "counts the runs"),
         ("nodes", [2, 4] * 12, "a setting"),
@@ -38,7 +40,8 @@ def test_what_is_no_metric_is_left_out_with_its_reason(read, column, values, rea
 
 
 @pytest.mark.parametrize(
-    "name", ["val_loss_epoch", "loss/release_date", "eval/pretrain_loss", "train/web_bpb"]
+    "name",
+    ["val_loss_epoch", "loss/release_date", "eval/pretrain_loss", "train/web_bpb", "avg_loss"],
 )
 def test_a_loss_may_have_any_other_words_in_its_name(read, name):
     assert name in read(LOG.assign(**{name: LOG.web_loss + 1})).losses
@@ -51,6 +54,25 @@ def test_an_unknown_column_among_metrics_is_asked_about(read, values):
     with pytest.raises(InputError, match=r"higher or lower better in foo\?.*--ignore"):
         read(LOG.assign(foo=values))
     assert read(LOG.assign(foo=values), "--higher-is-better", "foo").higher_is_better == ["foo"]
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [("loss_spikes", np.arange(24) % 7), ("loss_saved", 9 - LOG.web_loss), ("loss_io_time", HOURS)],
+)
+def test_a_name_that_only_mentions_a_loss_is_not_enough(read, name, values):
+    with pytest.raises(InputError, match=f"higher or lower better in {name}"):
+        read(LOG.assign(**{name: values}))
+
+
+def test_training_losses_give_way_to_held_out_ones(read):
+    table = MIXTURES.join(LOSSES.add_prefix("val/")).join((LOSSES - 0.1).add_prefix("train/"))
+    assert list(read(table).losses) == [f"val/{name}" for name in METRICS]
+
+
+def test_a_metric_that_decides_alone_is_named(read):
+    with pytest.warns(MixmixWarning, match="'web_loss' supplies 9.% of the mean's variation"):
+        read(LOG.assign(web_loss=2 + 8 * LOG.code))
 
 
 def test_values_tell_losses_from_ratings_where_no_name_does(read):

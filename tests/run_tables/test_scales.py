@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from made_up_runs import checkpoints, make_log
+from made_up_runs import DOMAINS, checkpoints, make_log
 from mixmix import InputError, MixmixWarning
 from mixmix.run_tables.sizing import described, sizing_of
 
@@ -20,6 +20,8 @@ HISTORY = checkpoints(LOG)
         ("config.model.num_parameters", "70m", "1400000000"),
         ("params (M)", 70, 1400),
         ("model", "pythia-70m-deduped", "Qwen2.5-1.4B"),
+        ("arch", "llama70m", "llama1.4b"),
+        ("model", "pile-20B-tokens-70M", "pile-20B-tokens-1.4B"),
         ("base", "org/lm_70m", "org/lm_1p4b"),
     ],
 )
@@ -35,6 +37,20 @@ def test_a_files_name_gives_the_size_if_nothing_else_does(read, tmp_path):
     for path in paths:
         LOG.to_csv(path)
     assert described(read(paths[0], "--add", paths[1]).runs) == "24 runs; 1M, 60M parameters"
+    mixtures = LOG[["run", *DOMAINS]]
+    assert described(read(mixtures, *paths).runs) == "24 runs; 1M, 60M parameters"
+
+
+def test_tables_of_unnamed_sizes_are_not_pooled_in_silence(read):
+    larger = LOG.assign(**0.8 * LOG.filter(like="_loss"))
+    with pytest.warns(MixmixWarning, match="tables' metrics differ whatever the mixture"):
+        read(LOG, larger)
+
+
+def test_a_table_with_one_step_in_its_names_joins_one_with_several(read):
+    named = HISTORY.assign(run=HISTORY.run + "/" + HISTORY.step.astype(str)).drop(columns="step")
+    runs = read(named.assign(size="70M"), named[HISTORY.step == 1000].assign(size="1B"))
+    assert described(runs.runs) == "24 runs with 48 checkpoints; 70M, 1B parameters; 1k steps"
 
 
 def test_runs_of_two_lengths_are_not_checkpoints(read):
@@ -64,7 +80,10 @@ def test_a_run_was_running_before_it_finished(read):
     assert len(read(table).weights) == len(HISTORY)
 
 
-@pytest.mark.parametrize(("planned", "stopped"), [({}, 1), ({"max_steps": 1000}, 5)])
+@pytest.mark.parametrize(
+    ("planned", "stopped"),
+    [({}, 1), ({"max_steps": 1000}, 5), ({"train/lr": 1e-6 * (1100 - HISTORY.step)}, 5)],
+)
 def test_a_run_that_stopped_short_keeps_its_checkpoints(read, planned, stopped):
     is_lost = HISTORY.run.isin(LOG.run[:stopped]) & (HISTORY.step == 1000)
     runs = read(HISTORY[~is_lost].assign(**planned))
