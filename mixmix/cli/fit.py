@@ -87,7 +87,7 @@ def add_domain_arguments(parser: argparse.ArgumentParser) -> Any:
 
 def run(arguments: argparse.Namespace) -> None:
     from mixmix.run_tables.layout import layout_of
-    from mixmix.run_tables.limits import check_log
+    from mixmix.run_tables.logs.limits import check_log
 
     for paths in filter(None, [arguments.tables, *arguments.add, arguments.large]):
         check_log(paths, layout_of(arguments), bool(arguments.metrics or arguments.olmix))

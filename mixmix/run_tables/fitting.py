@@ -20,10 +20,10 @@ from mixmix.mixture import Bounds
 from mixmix.mixture.saturation import SAFE_PASSES
 from mixmix.report.fit_page import write_fit_report
 from mixmix.run_tables.layout import Layout, layout_of
+from mixmix.run_tables.logs.runs import Runs
+from mixmix.run_tables.logs.scales import differs
 from mixmix.run_tables.objective import Objective, read_objective
 from mixmix.run_tables.reading import read_runs
-from mixmix.run_tables.runs import Runs
-from mixmix.run_tables.scales import differs
 from mixmix.run_tables.sizing import Sizing, described, sizing_of
 from mixmix.run_tables.values import (
     OlmixConfig,

@@ -10,11 +10,11 @@ import pandas as pd
 
 from mixmix.errors import InputError, listed, warn
 from mixmix.law.fitting import MIN_RUNS
-from mixmix.run_tables import units
-from mixmix.run_tables.directions import directions
 from mixmix.run_tables.layout import matching
-from mixmix.run_tables.metrics import check_pooling, possible_metrics
-from mixmix.run_tables.runs import Runs
+from mixmix.run_tables.logs.runs import Runs
+from mixmix.run_tables.metrics import units
+from mixmix.run_tables.metrics.choosing import check_pooling, possible_metrics
+from mixmix.run_tables.metrics.directions import directions
 from mixmix.run_tables.values import OlmixConfig, by_name
 from mixmix.runs.fit import Account, MetricAccount
 

@@ -21,7 +21,7 @@ from mixmix.law.planning import first_mixtures, next_mixtures
 from mixmix.mixture import Bounds
 from mixmix.mixture.mixture import group_names
 from mixmix.reading.tables.options import ReadOptions
-from mixmix.run_tables.columns import WEIGHT_PREFIX
+from mixmix.run_tables.logs.columns import WEIGHT_PREFIX
 from mixmix.run_tables.values import by_name, mixture_from, named_numbers, optional, read_olmix
 from mixmix.runs.fit import FIT_FILE, Fit
 

@@ -10,9 +10,10 @@ import pandas as pd
 
 from mixmix.errors import InputError, listed, suggest, warn
 from mixmix.law.inputs import Columns, shares_of_runs
-from mixmix.run_tables import scales
-from mixmix.run_tables.cells import counts, without_steps
-from mixmix.run_tables.columns import (
+from mixmix.run_tables.layout import Layout, as_flags, matching
+from mixmix.run_tables.logs import scales
+from mixmix.run_tables.logs.cells import counts, without_steps
+from mixmix.run_tables.logs.columns import (
     domain_of,
     groups_of,
     marked_weights,
@@ -21,14 +22,20 @@ from mixmix.run_tables.columns import (
     results_in,
     with_weights,
 )
-from mixmix.run_tables.harness import read_results
-from mixmix.run_tables.joining import Log, counts_rows, joined, named_column, paired, run_column
-from mixmix.run_tables.layout import Layout, as_flags, matching
-from mixmix.run_tables.limits import check_runs
-from mixmix.run_tables.names import Role, is_on_training_data, role_of
-from mixmix.run_tables.opening import open_log
-from mixmix.run_tables.reshaping import from_chart, widened
-from mixmix.run_tables.runs import Runs, gathered
+from mixmix.run_tables.logs.harness import read_results
+from mixmix.run_tables.logs.joining import (
+    Log,
+    counts_rows,
+    joined,
+    named_column,
+    paired,
+    run_column,
+)
+from mixmix.run_tables.logs.limits import check_runs
+from mixmix.run_tables.logs.names import Role, is_on_training_data, role_of
+from mixmix.run_tables.logs.opening import open_log
+from mixmix.run_tables.logs.reshaping import from_chart, widened
+from mixmix.run_tables.logs.runs import Runs, gathered
 from mixmix.runs.fit import Account
 
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from mixmix.errors import InputError, listed, warn
 from mixmix.report.templating import count
-from mixmix.run_tables.runs import Runs
-from mixmix.run_tables.scales import differs
+from mixmix.run_tables.logs.runs import Runs
+from mixmix.run_tables.logs.scales import differs
 
 SMALLEST_MODEL = 1000
 """A size below this is in millions, in layers or in some other unit that the log does not name."""

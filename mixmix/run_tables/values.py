@@ -16,8 +16,8 @@ from mixmix.errors import InputError
 from mixmix.files import read_text
 from mixmix.reading.tables.options import ReadOptions
 from mixmix.reading.tables.table import Table
-from mixmix.run_tables.cells import MULTIPLES
 from mixmix.run_tables.layout import as_flags, matching
+from mixmix.run_tables.logs.cells import MULTIPLES
 from mixmix.runs.weights import read_weights
 
 _MULTIPLES = MULTIPLES | {"%": 0.01}

@@ -11,8 +11,8 @@ from made_up_runs import DOMAINS, checkpoints, make_log
 from mixmix import InputError, MixmixWarning
 from mixmix.cli import main
 from mixmix.law import fitting
-from mixmix.run_tables import limits, opening
 from mixmix.run_tables.layout import Layout
+from mixmix.run_tables.logs import limits, opening
 
 LOG = make_log(12)
 METRICS = [f"{domain}_loss" for domain in DOMAINS]

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from mixmix.errors import InputError, listed, warn
-from mixmix.run_tables.cells import size_and_tokens, without_steps
-from mixmix.run_tables.columns import groups_of, results_in
-from mixmix.run_tables.names import says
-from mixmix.run_tables.scales import ALIKE, differs
+from mixmix.run_tables.logs.cells import size_and_tokens, without_steps
+from mixmix.run_tables.logs.columns import groups_of, results_in
+from mixmix.run_tables.logs.names import says
+from mixmix.run_tables.logs.scales import ALIKE, differs
 from mixmix.runs.fit import Account
 
 

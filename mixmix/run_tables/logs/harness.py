@@ -11,7 +11,7 @@ import pandas as pd
 
 from mixmix.errors import InputError
 from mixmix.files import read_text
-from mixmix.run_tables.limits import MAX_JSON_BYTES, MAX_RESULT_FILES
+from mixmix.run_tables.logs.limits import MAX_JSON_BYTES, MAX_RESULT_FILES
 from mixmix.runs.fit import Account
 
 

@@ -9,11 +9,11 @@ from pathlib import Path
 import pandas as pd
 
 from mixmix.report.fit_page import shortened
-from mixmix.run_tables.columns import groups_of, marked_weights, numbers, texts, varies_within
 from mixmix.run_tables.layout import Layout, fitting
-from mixmix.run_tables.limits import check_shape
-from mixmix.run_tables.names import METRIC_ROLES, Role, role_of, words
-from mixmix.run_tables.scales import names_a_scale
+from mixmix.run_tables.logs.columns import groups_of, marked_weights, numbers, texts, varies_within
+from mixmix.run_tables.logs.limits import check_shape
+from mixmix.run_tables.logs.names import METRIC_ROLES, Role, role_of, words
+from mixmix.run_tables.logs.scales import names_a_scale
 from mixmix.runs.fit import Account
 
 _NAMES_METRICS = re.compile(

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from mixmix.errors import InputError
-from mixmix.run_tables.cells import ROUNDING, shares_in_names
 from mixmix.run_tables.layout import fitting, matching, typed_names
-from mixmix.run_tables.names import METRIC_ROLES, Role, role_of
+from mixmix.run_tables.logs.cells import ROUNDING, shares_in_names
+from mixmix.run_tables.logs.names import METRIC_ROLES, Role, role_of
 
 if TYPE_CHECKING:  # it loads the law, which the quick look at a log does without
     from mixmix.runs.fit import Account

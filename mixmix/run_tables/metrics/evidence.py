@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 from scipy.special import fdtrc
 
 from mixmix.law.arrays import Array
-from mixmix.run_tables.runs import Runs
+from mixmix.run_tables.logs.runs import Runs
 
 SPARE_ROWS = 3
 """A regression needs so many more rows than terms to say anything."""

@@ -11,9 +11,9 @@ import pandas as pd
 
 from mixmix.errors import InputError, listed, warn
 from mixmix.law.inputs import own_domains
-from mixmix.run_tables.evidence import benefit_of_variety, growth_with_scale
-from mixmix.run_tables.names import Role, ends_as_a_metric, role_of, says
-from mixmix.run_tables.runs import Runs
+from mixmix.run_tables.logs.names import Role, ends_as_a_metric, role_of, says
+from mixmix.run_tables.logs.runs import Runs
+from mixmix.run_tables.metrics.evidence import benefit_of_variety, growth_with_scale
 
 CLEAR = 3.0
 """A t statistic that chance does not explain."""

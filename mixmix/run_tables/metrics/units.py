@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from mixmix.errors import InputError, listed, warn
-from mixmix.run_tables.directions import LARGEST_LOSS, Direction
-from mixmix.run_tables.names import Role, role_of, says
-from mixmix.run_tables.runs import Runs
+from mixmix.run_tables.logs.names import Role, role_of, says
+from mixmix.run_tables.logs.runs import Runs
+from mixmix.run_tables.metrics.directions import LARGEST_LOSS, Direction
 from mixmix.runs.fit import Conversion
 
 

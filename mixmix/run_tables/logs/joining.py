@@ -12,8 +12,14 @@ import pandas as pd
 from mixmix.errors import InputError, listed, suggest, warn
 from mixmix.reading.tables.cells import per_value
 from mixmix.reading.tables.expected import folded
-from mixmix.run_tables.columns import groups_of, marked_weights, results_in, texts, varies_within
-from mixmix.run_tables.names import Role, role_of
+from mixmix.run_tables.logs.columns import (
+    groups_of,
+    marked_weights,
+    results_in,
+    texts,
+    varies_within,
+)
+from mixmix.run_tables.logs.names import Role, role_of
 from mixmix.runs.fit import Account
 
 

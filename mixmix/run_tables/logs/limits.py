@@ -15,9 +15,9 @@ import pyarrow.csv
 from mixmix.errors import InputError
 from mixmix.files import marked_encoding
 from mixmix.reading.compression import DAMAGE, open_text, unpacked
-from mixmix.run_tables.columns import likely_weights, marked_weights, numbers
 from mixmix.run_tables.layout import Layout, fitting, typed_names
-from mixmix.run_tables.names import METRIC_ROLES, role_of
+from mixmix.run_tables.logs.columns import likely_weights, marked_weights, numbers
+from mixmix.run_tables.logs.names import METRIC_ROLES, role_of
 
 MAX_BYTES = 2**28
 MAX_JSON_BYTES = 2**26

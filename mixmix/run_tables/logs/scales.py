@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from mixmix.errors import InputError, listed, warn
-from mixmix.run_tables.cells import counts, sizes_in_names, steps_in_names, tokens_in_names
-from mixmix.run_tables.columns import numbers, texts, varies_within
-from mixmix.run_tables.names import Role, leaf, role_of, says
+from mixmix.run_tables.logs.cells import counts, sizes_in_names, steps_in_names, tokens_in_names
+from mixmix.run_tables.logs.columns import numbers, texts, varies_within
+from mixmix.run_tables.logs.names import Role, leaf, role_of, says
 from mixmix.runs.fit import Account
 
 ALIKE = 1.05

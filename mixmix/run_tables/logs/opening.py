@@ -19,11 +19,11 @@ from mixmix.reading.tables.cells import Cells
 from mixmix.reading.tables.expected import folded
 from mixmix.reading.tables.numbers import EITHER_MARK, try_numbers
 from mixmix.reading.tables.table import Table
-from mixmix.run_tables.cells import ROUNDING, counts, records_in, shares_in_names
-from mixmix.run_tables.columns import WEIGHT_PREFIX, domain_of, texts
 from mixmix.run_tables.layout import Layout
-from mixmix.run_tables.limits import JSON_SUFFIXES, MAX_JSON_BYTES, check_columns, check_shape
-from mixmix.run_tables.names import METRIC_ROLES, Role, leaf, role_of
+from mixmix.run_tables.logs.cells import ROUNDING, counts, records_in, shares_in_names
+from mixmix.run_tables.logs.columns import WEIGHT_PREFIX, domain_of, texts
+from mixmix.run_tables.logs.limits import JSON_SUFFIXES, MAX_JSON_BYTES, check_columns, check_shape
+from mixmix.run_tables.logs.names import METRIC_ROLES, Role, leaf, role_of
 from mixmix.runs.fit import Account
 
 MAX_DEPTH = 6

@@ -10,10 +10,9 @@ import pandas as pd
 
 from mixmix.errors import InputError, listed, warn
 from mixmix.law.inputs import own_domains
-from mixmix.run_tables.columns import groups_of, results_in, varies_within
-from mixmix.run_tables.evidence import follows, is_an_average, moves_the_metrics
 from mixmix.run_tables.layout import fitting, typed_names
-from mixmix.run_tables.names import (
+from mixmix.run_tables.logs.columns import groups_of, results_in, varies_within
+from mixmix.run_tables.logs.names import (
     METRIC_ROLES,
     Role,
     ends_as_a_metric,
@@ -24,7 +23,8 @@ from mixmix.run_tables.names import (
     says,
     words,
 )
-from mixmix.run_tables.runs import Runs
+from mixmix.run_tables.logs.runs import Runs
+from mixmix.run_tables.metrics.evidence import follows, is_an_average, moves_the_metrics
 from mixmix.runs.fit import Account
 
 TRAINING_LOSS = "measured on the run's own training data"

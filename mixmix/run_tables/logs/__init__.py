@@ -1,0 +1,1 @@
+"""The steps from a log's files to its runs, which `reading` takes in turn."""

@@ -1,0 +1,1 @@
+"""The steps from a log's columns to its metrics, which `objective` takes in turn."""
