@@ -117,6 +117,7 @@ HISTORIES = {
     "by epoch": [checkpoints(LOG, "epoch", (0.5, 1, 2))],
     "under another name": [checkpoints(LOG, "t"), "--length-column", "t"],
     "W&B's chart": [MIXTURES.rename(columns={"run": "Name"}), chart()],
+    "W&B's chart, edited": [MIXTURES, chart().iloc[:, ::-1].assign(notes="-")],
     "MLflow's export": [
         MIXTURES.rename(columns={"run": "Run ID"}).assign(Duration="1.5h", Status="FINISHED"),
         long(HISTORY.drop(columns=DOMAINS), "key", "value")
@@ -216,6 +217,15 @@ def test_two_cells_with_a_mixture_are_refused(read):
     with pytest.raises(InputError, match="'seen' and another column both give 'books'"):
         read(RESULTS.assign(asked=SHARES, seen=SHARES))
     assert_is_the_log(read(RESULTS.assign(asked=SHARES, seen=SHARES), "--ignore", "seen"))
+
+
+def test_a_damaged_cell_of_weights_is_named(read):
+    with pytest.raises(InputError, match="line 2, column 'data': 'see notes' is not a mixture"):
+        read(RESULTS.assign(data=["see notes", *SHARES[1:]]))
+    table = long(LOG, "key", "value")
+    table.loc[0, "books"] = np.inf
+    with pytest.raises(InputError, match="gives 'books' the weight inf"):
+        read(table)
 
 
 def test_other_runs_in_an_export_are_named(read):

@@ -32,15 +32,20 @@ _LAST_FOLDER = re.compile(r"/(\d+)/?$")
 
 
 def records_in(column: pd.Series) -> pd.DataFrame | None:
-    """A column for each key, if the cells are JSON, Python's dicts, lists or NAME:NUMBER pairs."""
+    """A column for each key, if most cells are JSON, Python's dicts, lists or NAME:NUMBER pairs.
+
+    The other cells have no row in it.
+    """
     filled = column.dropna()
-    if filled.empty or _record(filled.iloc[0]) is None:
+    if all(_record(cell) is None for cell in filled.iloc[:: len(filled) // 4 + 1]):
         return None
     codes, distinct = pd.factorize(filled) if filled.dtype == "str" else (np.s_[:], filled)
     records = [_record(cell) for cell in distinct]
-    if None in records:
+    is_record = np.array([record is not None for record in records])[codes]
+    if is_record.mean() < 0.75:
         return None
-    return pd.DataFrame(records, dtype=object).iloc[codes].set_axis(filled.index)
+    frame = pd.DataFrame([record or {} for record in records], dtype=object)
+    return frame.iloc[codes].set_axis(filled.index)[is_record]
 
 
 def _record(cell: Any) -> dict[str, Any] | None:

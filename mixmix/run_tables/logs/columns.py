@@ -119,7 +119,8 @@ def likely_weights(frame: pd.DataFrame, source: str) -> list[str]:
 
 
 def _possible_shares(frame: pd.DataFrame) -> pd.DataFrame:
-    shares = frame[numbers(frame)].dropna(axis=1, how="all")  # an empty one is a metric to come
+    shares = frame[numbers(frame)].replace([np.inf, -np.inf], np.nan)
+    shares = shares.dropna(axis=1, how="all")  # an empty one is a metric to come
     return shares.loc[:, (shares.min() >= 0) & (shares.max() <= 100.5)].dropna(how="all")
 
 

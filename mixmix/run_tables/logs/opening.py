@@ -56,7 +56,7 @@ def _json_records(path: Path) -> pd.DataFrame:
         except json.JSONDecodeError as error:
             if error.msg != "Extra data":
                 raise
-            content = json.loads("[" + re.sub(r"(?<=\})(?=\s*\n\s*\{)", ",", text) + "]")
+            content = json.loads("[" + re.sub(r"(?<=\})(?=[ \t]*[\r\n]\s*\{)", ",", text) + "]")
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is neither JSON nor JSON lines ({error}).") from error
     if isinstance(content, dict) and all(isinstance(one, dict) for one in content.values()):
@@ -89,13 +89,18 @@ def _typed(cells: Cells, layout: Layout, depth: int = 0) -> Iterator[tuple[str, 
         yield name, plain
         return
     is_nested = cells.raw.dtype == object
-    records = records_in(cells.raw if is_nested else cells.text()) if depth < MAX_DEPTH else None
-    if records is not None and records.shape[1] and not layout.ignores(name):
+    stored = (cells.raw if is_nested else cells.text()).dropna()
+    records = records_in(stored) if depth < MAX_DEPTH and not layout.ignores(name) else None
+    if records is not None and records.shape[1]:
         check_columns(cells.path, records.shape[1])
-        if (weights := _as_weights(name, records)) is not None:
+        weights, strays = _as_weights(name, records), stored.drop(records.index).map(str)
+        if weights is not None:
+            cells.refuse(strays, "a mixture like the column's others")
             yield from weights.add_prefix(WEIGHT_PREFIX).items()
             return
-        if records.shape[1] > 1 or is_nested or cells.raw.dropna().iloc[0].startswith("{"):
+        is_json = is_nested or stored[records.index[0]].startswith("{")
+        if is_json or (records.shape[1] > 1 and strays.empty):  # and not a column of notes
+            cells.refuse(strays, "a record like the column's others")
             for key, values in records.items():
                 inner = replace(cells, raw=values.rename(f"{name}.{key}"), is_typed=True)
                 yield from _typed(inner, layout, depth + 1)

@@ -85,13 +85,14 @@ def _joined_labels(labels: pd.DataFrame) -> pd.Series:
 
 
 def from_chart(frame: pd.DataFrame) -> pd.DataFrame:
-    """W&B exports a chart with its axis first, and then a column `RUN - METRIC` for each line."""
-    axis, *lines = frame.columns
-    if len(lines) < 2 or not all(" - " in name for name in lines):
+    """W&B exports a chart with a column for its axis, and one named `RUN - METRIC` for each line."""
+    lines = [name for name in frame if " - " in name]
+    axes = [name for name in frame if name not in lines]
+    if len(lines) <= len(axes) or not axes or Role.ID in map(role_of, axes):
         return frame
     lines = [name for name in lines if not name.endswith(("__MIN", "__MAX"))]
     parts = pd.MultiIndex.from_tuples(
         [name.rsplit(" - ", 1) for name in lines], names=["run", None]
     )
-    chart = frame.set_index(axis)[lines].set_axis(parts, axis="columns")
+    chart = frame.set_index(axes)[lines].set_axis(parts, axis="columns")
     return chart.stack("run").dropna(how="all").reset_index()
