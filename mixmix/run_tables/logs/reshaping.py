@@ -85,7 +85,7 @@ def _joined_labels(labels: pd.DataFrame) -> pd.Series:
 
 
 def from_chart(frame: pd.DataFrame) -> pd.DataFrame:
-    """W&B exports a chart with a column for its axis, and one named `RUN - METRIC` for each line."""
+    """W&B exports a chart as a column for its axis, and one named `RUN - METRIC` for each line."""
     lines = [name for name in frame if " - " in name]
     axes = [name for name in frame if name not in lines]
     if len(lines) <= len(axes) or not axes or Role.ID in map(role_of, axes):

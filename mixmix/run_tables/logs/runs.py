@@ -138,7 +138,8 @@ def _identified(runs: Runs) -> Runs:
 def _merged(runs: Runs, checkpoint: np.ndarray) -> tuple[Runs, np.ndarray]:
     """A checkpoint's metrics may be spread over several rows or tables, or be written twice."""
     losses = runs.losses.reset_index(drop=True)
-    agrees = losses[results_in(losses)].groupby(checkpoint).transform("nunique").max(axis=1) <= 1
+    tally = "nunique" if differs(runs.scale["length"]) else "count"  # whole runs may be repeated
+    agrees = losses[results_in(losses)].groupby(checkpoint).transform(tally).max(axis=1) <= 1
     losses.loc[agrees] = losses.groupby(checkpoint).transform("first")
     is_kept = ~(agrees & pd.Series(checkpoint).duplicated()).to_numpy()
     return replace(runs, losses=losses.set_axis(runs.losses.index)).rows(is_kept), is_kept
