@@ -4,19 +4,21 @@
 
 The trainers disagree with mixmix about versions, so they get an environment of their own, which the
 first run builds. mixmix writes the exports here, and export_checks/readers.py reads them there.
+axolotl and ms-swift run on mixmix's own libraries, from a folder in that environment.
 """
 
 from __future__ import annotations
 
 import argparse
 import json
+import os
 import subprocess
 import sys
 import tempfile
 import venv
 from pathlib import Path
 
-from export_checks.domains import DOCUMENT_TOKENS, WEIGHTS
+from export_checks.domains import DOCUMENT_TOKENS, WEIGHTS, write_examples
 from mixmix.export import export
 from mixmix.files import default_cache, write_json
 
@@ -32,7 +34,10 @@ SETTINGS: dict[str, dict] = {
     "litdata": {},
     "torchtitan": {"samples": "packed"},
     "llama-factory": {"paths": {}},
+    "axolotl": {},
+    "ms-swift": {},
 }
+FINE_TUNERS = ("axolotl", "ms-swift")
 
 
 def main() -> int:
@@ -42,9 +47,17 @@ def main() -> int:
     arguments = parser.parse_args()
     if unknown := set(arguments.formats) - set(SETTINGS):
         parser.error(f"no reader for {', '.join(unknown)}. Choose from {', '.join(SETTINGS)}.")
-    python = python_of(arguments.environment)
     print(f"{'asked for':<16}", *(f"{share:.3f}" for share in WEIGHTS.values()))
-    return 0 if all([check(format, python) for format in arguments.formats]) else 1  # noqa: C419
+    verdicts = [check(format, arguments.environment.absolute()) for format in arguments.formats]
+    return 0 if all(verdicts) else 1
+
+
+def fine_tuners_in(folder: Path) -> Path:
+    if not (folder / "installed").exists():
+        install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-compile", "--no-deps"]
+        subprocess.run([*install, "-t", folder, "-r", CHECKS / "fine_tuners.txt"], check=True)
+        (folder / "installed").touch()
+    return folder
 
 
 def python_of(environment: Path) -> Path:
@@ -59,12 +72,19 @@ def python_of(environment: Path) -> Path:
     return python
 
 
-def check(format: str, python: Path) -> bool:
+def check(format: str, environment: Path) -> bool:
+    python, variables = Path(sys.executable), dict(os.environ)
+    if format in FINE_TUNERS:
+        variables["PYTHONPATH"] = str(fine_tuners_in(environment / "fine-tuners"))
+    else:
+        python = python_of(environment)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "export").write_text(exported(format, folder))
         command = [str(python), "-m", "export_checks.readers", format, name]
-        done = subprocess.run(command, cwd=CHECKS.parent, capture_output=True, text=True)
+        done = subprocess.run(
+            command, cwd=CHECKS.parent, env=variables, capture_output=True, text=True
+        )
         if done.returncode:
             print(f"{format:<16} failed\n{done.stderr[-3000:]}")
             return False
@@ -83,6 +103,8 @@ def exported(format: str, folder: Path) -> str:
     }
     write_json(folder / "weights.json", run)
     paths = {name: str(folder / name) for name in WEIGHTS}
+    if format in FINE_TUNERS:
+        paths = {name: str(write_examples(name, folder)) for name in WEIGHTS}
     settings: dict = {"paths": paths} | SETTINGS[format]
     return export(folder, format, **settings)
 

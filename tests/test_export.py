@@ -4,9 +4,11 @@ import json
 import shlex
 import subprocess
 import sys
+from collections import Counter
 
 import datasets
 import numpy as np
+import pandas as pd
 import pytest
 import yaml
 
@@ -18,6 +20,8 @@ from mixmix.export import FORMATS, export
 WEIGHTS = {"web": 0.5, "code": 0.3, "maths": 0.2}
 LENGTHS = {"web": 100, "code": 300, "maths": 50}
 DOCUMENT_SHARES = {"web": 0.5, "code": 0.1, "maths": 0.4}
+BY_SHARES = [name for name in FORMATS if name != "axolotl"]
+BY_DOCUMENTS = ["hf", "torchtitan", "llama-factory", "ms-swift"]
 
 
 @pytest.fixture
@@ -56,6 +60,8 @@ def read_back(format, text):
     if format == "llama-factory":
         shares = map(float, config["interleave_probs"].split(","))
         return dict(zip(config["dataset"].split(","), shares, strict=True))
+    if format == "ms-swift":
+        return dict(zip(config["dataset"], config["interleave_prob"], strict=True))
     if format == "levanter":
         return config["data"]["train_weights"]
     if format == "mosaic":
@@ -67,9 +73,9 @@ def read_back(format, text):
     return dict(zip(config["train_data_paths"], config["train_data_weights"], strict=True))
 
 
-@pytest.mark.parametrize("format", FORMATS)
+@pytest.mark.parametrize("format", BY_SHARES)
 def test_each_format_reads_back(format, run):
-    expected = dict(DOCUMENT_SHARES if format in ("hf", "torchtitan", "llama-factory") else WEIGHTS)
+    expected = dict(DOCUMENT_SHARES if format in BY_DOCUMENTS else WEIGHTS)
     assert read_back(format, export(run(), format)) == expected
     expected["/data/crawl"] = expected.pop("web")
     assert read_back(format, export(run() / "weights.json", format, {"web": "/data/crawl"})) == (
@@ -77,14 +83,14 @@ def test_each_format_reads_back(format, run):
     )
 
 
-@pytest.mark.parametrize("format", ["mosaic", "litdata", "hf", "torchtitan", "llama-factory"])
+@pytest.mark.parametrize("format", ["mosaic", "litdata", *BY_DOCUMENTS])
 def test_samples_decide_between_tokens_and_documents(format, run):
     assert read_back(format, export(run(), format, samples="packed")) == WEIGHTS
     assert read_back(format, export(run(), format, samples="documents")) == DOCUMENT_SHARES
     assert read_back(format, export(run(lengths=None, unit="rows"), format)) == WEIGHTS
 
 
-@pytest.mark.parametrize("format", FORMATS)
+@pytest.mark.parametrize("format", BY_SHARES)
 @pytest.mark.parametrize(
     "name",
     [
@@ -105,6 +111,7 @@ def test_a_name_is_quoted_or_refused(format, name, run):
     folder = run({name: 0.75, "other": 0.25}, {name: 1, "other": 1})
     refused = {"megatron": ["a: #b", "a\nb\u2028\x1b", "-x"], "mosaic": ["${x}"]}
     refused |= {"megatron-bridge": ["${x}"], "llama-factory": ["${x}"]}
+    refused["ms-swift"] = ["a: #b", "-x"]
     if name in refused.get(format, []):
         with pytest.raises(InputError, match=r"cannot be written.*--path"):
             export(folder, format)
@@ -113,7 +120,7 @@ def test_a_name_is_quoted_or_refused(format, name, run):
 
 
 @pytest.mark.filterwarnings("ignore::mixmix.errors.MixmixWarning")
-@pytest.mark.parametrize("format", FORMATS)
+@pytest.mark.parametrize("format", BY_SHARES)
 def test_tiny_weights_survive_and_zeros_go_where_they_do_harm(format, run):
     weights = {"a": 1, "b": 1, "c": 1, "tiny": 3e-7, "none": 0}
     shares = read_back(format, export(run(weights, dict.fromkeys(weights, 9)), format))
@@ -160,6 +167,48 @@ def test_mosaic_gets_a_cache_of_its_own_for_each_remote(run):
     assert len({one["local"] for one in streams.values()}) == 3
 
 
+def passes_in_axolotl(text):
+    passes = Counter()
+    for dataset in yaml.safe_load(text)["datasets"]:
+        assert 0 < dataset["weight"] <= 1
+        passes[dataset["path"]] += dataset["weight"]
+    return passes
+
+
+@pytest.mark.parametrize(
+    ("sizes", "budget", "passes"),
+    [
+        ([5000, 6000, 1000], None, [0.9, 0.45, 1.8]),  # as many rows as there are: 90
+        ([50000, 60000, 100], None, [0.02, 0.01, 4]),  # or until one is repeated too often
+        ([5000, 6000, 1000], 10_000, [1, 0.5, 2]),
+    ],
+)
+def test_axolotl_gets_the_passes_that_give_the_weights(sizes, budget, passes, run):
+    folder = run(group_sizes=dict(zip(WEIGHTS, sizes, strict=True)))
+    with pytest.warns(MixmixWarning, match="No JSON or Parquet file was read for web, code"):
+        text = export(folder, "axolotl", token_budget=budget)
+    assert list(passes_in_axolotl(text).values()) == pytest.approx(passes)
+    assert ("dataset_exact_deduplication: false" in text) == (max(passes) > 1)
+
+
+def test_axolotl_gets_the_sizes_and_forms_of_the_files_themselves(run, tmp_path):
+    web, code, maths = (tmp_path / name for name in ("web.jsonl", "code.json", "maths.parquet"))
+    web.write_text('{"content": "a"}\n\n' * 50)
+    code.write_text(json.dumps([{"conversations": [{"from": "gpt", "value": "a"}]}] * 40, indent=1))
+    pd.DataFrame([{"instruction": "a", "output": "b"}] * 10).to_parquet(maths)
+    paths = {path.stem: str(path) for path in (web, code, maths)}
+    text = export(run(group_sizes=dict.fromkeys(WEIGHTS, 7)), "axolotl", paths)
+    assert list(passes_in_axolotl(text).values()) == pytest.approx([1, 0.25, 4])
+    plain, chat, alpaca, *_ = yaml.safe_load(text)["datasets"]
+    assert (plain["type"], plain["field"], alpaca["type"]) == ("completion", "content", "alpaca")
+    assert chat["message_property_mappings"] == {"role": "from", "content": "value"}
+    with pytest.raises(InputError, match="would have to list 'web' 1,000 times"):
+        export(run(group_sizes=dict.fromkeys(WEIGHTS, 10**7)), "axolotl", paths, token_budget=1e7)
+    web.write_text('{"text": "a"}\n{"te')
+    with pytest.raises(InputError, match=r"web\.jsonl, line 2"):
+        export(run(), "axolotl", paths)
+
+
 def test_the_command_maps_paths_and_imports_no_torch(run):
     folder = run({"lang=en": 0.5, "code": 0.5})
     script = "import sys, mixmix.cli; mixmix.cli.main(); assert 'torch' not in sys.modules"
@@ -178,6 +227,7 @@ def test_the_command_maps_paths_and_imports_no_torch(run):
         ("--format doremi --path web=/a --path web=/b", "two paths"),
         ("--format doremi --path web=/a --path code=/a", "both have the path"),
         ("--format doremi --samples documents", "packs the documents itself"),
+        ("--format axolotl --samples packed", "depend on each dataset's size"),
         ("--format hf", 'no "mean_document_tokens" for'),
     ],
 )

@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("run", type=Path, help="a folder of train or fit, or a weights.json")
     trainers = (
         "megatron, megatron-bridge, gpt-neox, levanter, nanotron, olmo-core, doremi, mosaic, "
-        "litdata, hf, torchtitan or llama-factory"
+        "litdata, hf, torchtitan, llama-factory, axolotl or ms-swift"
     )
     parser.add_argument("--format", required=True, metavar="NAME", help=trainers)
     parser.add_argument(

@@ -42,15 +42,24 @@ def export(
     if token_budget is not None:
         weights = _for_budget(run, weights, token_budget)
     is_packed = _is_packed(weights, trainer, samples)
-    shares = _shares_of_samples(run, weights, is_packed)
+    per_sample, sizes = _units_per_sample(run, weights, is_packed), weights.group_sizes or {}
+    rates = {name: weight / per_sample[name] for name, weight in weights.weights.items()}
     entries = [
-        Entry(name, paths.get(name), share, _max_passes(weights, name, token_budget))
-        for name, share in _rounded(shares).items()
+        Entry(
+            name,
+            paths.get(name),
+            share,
+            _max_passes(weights, name, token_budget),
+            sizes.get(name, 0) / per_sample[name] or None,
+        )
+        for name, share in _rounded(rates).items()
     ]
     if not trainer.takes_zero and (unused := [one.domain for one in entries if not one.share]):
         warn(f"Left out, because the weight is 0: {', '.join(unused)}.")
         entries = [entry for entry in entries if entry.share]
-    return trainer.write(Blend(entries, weights.unit, is_packed))
+    budget = token_budget and token_budget * sum(rates.values())
+    is_chat = bool(weights.share_in_loss)
+    return trainer.write(Blend(entries, weights.unit, is_packed, is_chat, budget))
 
 
 def _format(name: str) -> Format:
@@ -138,12 +147,12 @@ def _is_packed(weights: WeightsFile, trainer: Format, samples: str | None) -> bo
     return (samples or trainer.samples) != "documents"
 
 
-def _shares_of_samples(run: Path, weights: WeightsFile, is_packed: bool) -> Mapping[str, float]:
-    """The numbers that make the trainer realise the weights."""
+def _units_per_sample(run: Path, weights: WeightsFile, is_packed: bool) -> Mapping[str, float]:
+    """How much of the weights' unit a sample holds; if packed, up to a common factor."""
     key = "share_in_loss" if is_packed else "mean_document_tokens"
-    per_sample = getattr(weights, key) or {}  # the tokens that count, up to a common factor
+    per_sample, ones = getattr(weights, key) or {}, dict.fromkeys(weights.weights, 1.0)
     if weights.unit != "tokens" or (is_packed and not per_sample):
-        return weights.weights
+        return ones
     used = [name for name, weight in weights.weights.items() if weight]
     for name in used:
         if not 0 < per_sample.get(name, 0) < math.inf:
@@ -152,14 +161,12 @@ def _shares_of_samples(run: Path, weights: WeightsFile, is_packed: bool) -> Mapp
                 f'{run} has no "{key}" for {name!r}, so shares of tokens cannot become shares of '
                 f"{'sequences' if is_packed else 'documents'}. {fix}"
             )
-    rates = {name: weights.weights[name] / per_sample[name] for name in used}
-    total = sum(rates.values())
-    return {name: rates.get(name, 0) / total for name in weights.weights}
+    return ones | {name: per_sample[name] for name in used}
 
 
-def _rounded(shares: Mapping[str, float]) -> dict[str, float]:
-    """Short enough to read. The largest takes up the rounding, as samplers check the sum."""
-    whole = 10**DECIMALS
-    counts = {name: round(share * whole) for name, share in shares.items()}
+def _rounded(rates: Mapping[str, float]) -> dict[str, float]:
+    """Shares, short enough to read. The largest takes up the rounding: samplers check the sum."""
+    whole, total = 10**DECIMALS, sum(rates.values())
+    counts = {name: round(rate / total * whole) for name, rate in rates.items()}
     counts[max(counts, key=counts.__getitem__)] += whole - sum(counts.values())
     return {name: count / whole for name, count in counts.items()}

@@ -11,6 +11,7 @@ from mixmix.errors import warn
 from mixmix.export.snippets import Blend, Quoted, yaml_snippet, yaml_text
 
 _LEVANTER_BLOCK = 2048
+_LONG_EPOCH = "An epoch repeats datasets until the last has been gone through, so set max_steps."
 _URL = re.compile(r"[a-zA-Z][\w+.-]+:/")  # dbfs:/ has one slash, and C:/ is no URL
 
 
@@ -25,7 +26,7 @@ def megatron(blend: Blend) -> str:
 def megatron_bridge(blend: Blend) -> str:
     _check_for_omegaconf(blend)
     words = [Quoted(word) for entry in blend.entries for word in (entry.number, entry.place)]
-    return yaml_snippet({"dataset": {"data_path": words}}, blend)
+    return yaml_snippet({"dataset": {"data_path": words}}, blend.meaning)
 
 
 def gpt_neox(blend: Blend) -> str:
@@ -46,7 +47,7 @@ def levanter(blend: Blend) -> str:
             f"draw from {', '.join(lost)}. Raise its data.mixture_block_size."
         )
     weights = {Quoted(entry.place): entry.share for entry in blend.entries}
-    return yaml_snippet({"data": {"train_weights": weights}}, blend)
+    return yaml_snippet({"data": {"train_weights": weights}}, blend.meaning)
 
 
 def nanotron(blend: Blend) -> str:
@@ -54,7 +55,7 @@ def nanotron(blend: Blend) -> str:
         "dataset_folder": [Quoted(entry.place) for entry in blend.entries],
         "dataset_weights": [entry.share for entry in blend.entries],
     }
-    return yaml_snippet({"dataset": dataset}, blend)
+    return yaml_snippet({"dataset": dataset}, blend.meaning)
 
 
 def olmo_core(blend: Blend) -> str:
@@ -67,7 +68,7 @@ def olmo_core(blend: Blend) -> str:
         }
         for entry in blend.entries
     ]
-    return yaml_snippet({"sources": sources}, blend)
+    return yaml_snippet({"sources": sources}, blend.meaning)
 
 
 def doremi(blend: Blend) -> str:
@@ -84,7 +85,7 @@ def mosaic(blend: Blend) -> str:
             cache = f"/tmp/streaming/{hashlib.sha256(entry.place.encode()).hexdigest()[:12]}"
             places = {"remote": Quoted(entry.place), "local": Quoted(cache)}
         streams[Quoted(entry.domain)] = {**places, "proportion": entry.share}
-    return yaml_snippet({"streams": streams}, blend)
+    return yaml_snippet({"streams": streams}, blend.meaning)
 
 
 def llama_factory(blend: Blend) -> str:
@@ -97,7 +98,21 @@ def llama_factory(blend: Blend) -> str:
         "mix_strategy": "interleave_over",  # the others end with the smallest domain, or drop it
         "interleave_probs": Quoted(",".join(entry.number for entry in blend.entries)),
     }
-    return yaml_snippet(settings, blend)
+    return yaml_snippet(settings, blend.meaning, _LONG_EPOCH)
+
+
+def ms_swift(blend: Blend) -> str:
+    for entry in blend.entries:
+        if entry.place.startswith("-") or entry.place != entry.place.strip():
+            raise entry.refusal("ms-swift trims its names, and reads - as a flag")
+        if entry.path is None and re.search("[#:]", entry.domain):
+            raise entry.refusal("ms-swift takes # for a number of rows, and : for a subset")
+    settings = {
+        "dataset": [Quoted(entry.place) for entry in blend.entries],
+        "interleave_prob": [entry.share for entry in blend.entries],
+        "stopping_strategy": "all_exhausted",  # the other ends with the smallest domain
+    }
+    return yaml_snippet(settings, blend.meaning, _LONG_EPOCH)
 
 
 def _check_for_omegaconf(blend: Blend) -> None:

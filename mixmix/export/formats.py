@@ -1,11 +1,11 @@
-"""The trainers' formats. A new one is a function in configs.py or programs.py, and a line here."""
+"""The trainers' formats. A new one is a function that writes it, and a line here."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
-from mixmix.export import configs, programs
+from mixmix.export import axolotl, configs, programs
 from mixmix.export.snippets import Blend
 
 
@@ -29,4 +29,6 @@ FORMATS = {
     "hf": Format(programs.hf, samples="documents"),
     "torchtitan": Format(programs.torchtitan, samples="documents"),
     "llama-factory": Format(configs.llama_factory, samples="documents"),
+    "axolotl": Format(axolotl.axolotl, samples="documents"),
+    "ms-swift": Format(configs.ms_swift, samples="documents"),
 }

@@ -18,6 +18,8 @@ class Entry(NamedTuple):
     share: float
     max_passes: float
     """How many times the trainer may have to go through the domain."""
+    samples: float | None
+    """How many of the trainer's samples the run had of it, if that is known."""
 
     @property
     def place(self) -> str:
@@ -43,6 +45,9 @@ class Blend(NamedTuple):
     """What the run's weights are shares of."""
     is_packed: bool
     """Whether the trainer draws sequences of one length, and not documents."""
+    is_chat: bool
+    budget: float | None
+    """How many samples the trainer is to draw, if the user has said."""
 
     @property
     def meaning(self) -> str:
@@ -58,7 +63,8 @@ class Quoted(str):
 
 
 class _Dumper(yaml.SafeDumper):
-    pass
+    def ignore_aliases(self, data: Any) -> bool:
+        return True  # an anchor could clash with one in the config that this is pasted into
 
 
 _Dumper.add_representer(
@@ -75,8 +81,8 @@ def yaml_text(value: Any, flow: bool = False) -> str:
     return yaml.dump(value, Dumper=_Dumper, sort_keys=False, **style).rstrip()
 
 
-def yaml_snippet(settings: dict, blend: Blend) -> str:
-    return f"# {blend.meaning}\n{yaml_text(settings)}"
+def yaml_snippet(settings: dict, *notes: str) -> str:
+    return "\n".join([*(f"# {note}" for note in notes), yaml_text(settings)])
 
 
 def python_snippet(preamble: str, blend: Blend, call: str, **arguments: str | list[str]) -> str:

@@ -1,6 +1,6 @@
 """Write the domains in a trainer's format, give it the export, and count the tokens that it draws.
 
-This runs in the trainers' environment, which has no mixmix.
+This runs in the trainers' environment, so it must not import mixmix.
 """
 
 from __future__ import annotations
@@ -188,6 +188,44 @@ def llama_factory(text: str, folder: Path) -> Samples:
     return (list(map(int, row["_prompt"][0]["content"])) for row in mixed)
 
 
+def axolotl(text: str, folder: Path) -> Samples:
+    """Through its check of a config, its loader and its tokenising. Only the labels count."""
+    from tokenizers import Tokenizer, models
+    from transformers import PreTrainedTokenizerFast
+
+    Placeholders("posthog", "numba")
+    from axolotl.utils.config import validate_config
+    from axolotl.utils.data.sft import _load_and_prepare_datasets
+    from axolotl.utils.dict import DictDefault
+
+    digits = Tokenizer(models.BPE({str(digit): digit for digit in range(8)}, [], unk_token="1"))
+    tokenizer = PreTrainedTokenizerFast(tokenizer_object=digits, eos_token="0")
+    tokenizer.chat_template = "{% for m in messages %}2{{ m.content }}0{% endfor %}"
+    rest = {"base_model": "none", "learning_rate": 1e-4, "sequence_len": 512, "seed": 0}
+    rest |= {"micro_batch_size": 1, "gradient_accumulation_steps": 1, "dataset_num_proc": 1}
+    rest["dataset_prepared_path"] = str(folder / "prepared")
+    config = validate_config(DictDefault(yaml.safe_load(text) | rest))
+    mixed, *_ = _load_and_prepare_datasets(tokenizer, config)
+    return iter(mixed["labels"])
+
+
+def ms_swift(text: str, folder: Path) -> Samples:
+    import transformers
+
+    Placeholders("cryptography")
+    from swift.arguments.base_args.data_args import DataArguments
+    from swift.cli.main import parse_yaml_args
+    from swift.dataset import load_dataset
+
+    (folder / "config.yaml").write_text(text)
+    words = [str(folder / "config.yaml")]
+    parse_yaml_args(words)
+    (data,) = transformers.HfArgumentParser(DataArguments).parse_args_into_dataclasses(words)
+    data.use_hf = data.hub_token = None  # these two belong to another of its groups of arguments
+    mixed, _ = load_dataset(data.dataset, **data.get_dataset_kwargs())
+    return (list(map(int, messages[-1]["content"])) for messages in mixed["messages"])
+
+
 def levanter(text: str, folder: Path) -> Samples:
     Placeholders("git", "humanfriendly", "aqt", "tqdm_loggable", "iris", "fray", "zephyr", "wandb")
     import draccus
@@ -210,6 +248,7 @@ def run(code: str) -> dict[str, Any]:
 
 def main(format: str, folder: Path) -> None:
     os.environ.update(HF_HUB_OFFLINE="1", HF_HOME=str(folder / "hub"), JAX_PLATFORMS="cpu")
+    os.environ.update(AXOLOTL_DO_NOT_TRACK="1", MODELSCOPE_CACHE=str(folder / "hub"))
     samples = globals()[format.replace("-", "_")]((folder / "export").read_text(), folder)
     tokens = np.concatenate([np.ravel(sample) for sample in samples])
     counts = {domain: int((tokens == token).sum()) for domain, token in TOKEN.items()}

@@ -1,0 +1,146 @@
+"""axolotl has no probabilities. It joins its datasets, each cut to a fraction of its rows."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mixmix.errors import InputError, first_line, warn
+from mixmix.export.snippets import DECIMALS, Blend, Entry, Quoted, yaml_snippet
+from mixmix.files import as_input_error
+from mixmix.reading.compression import DAMAGE, open_text
+from mixmix.reading.fields import BrokenRecordError
+from mixmix.reading.finding import format_suffix
+from mixmix.reading.forms import Fields
+from mixmix.reading.json_values import array_values, line_values, starts_array
+
+MAX_PASSES = 100
+"""Each is an entry of its own, which axolotl loads and tokenises."""
+
+
+class _Dataset(NamedTuple):
+    rows: float
+    reading: dict[str, Any]
+    """The settings that tell axolotl how to read a row."""
+
+
+def axolotl(blend: Blend) -> str:
+    entries, datasets = blend.entries, _datasets(blend)
+    # The passes over each dataset for one row of the mixture.
+    rates = [entry.share / one.rows for entry, one in zip(entries, datasets, strict=True)]
+    length = blend.budget or min(
+        sum(one.rows for one in datasets),
+        *(entry.max_passes / rate for entry, rate in zip(entries, rates, strict=True)),
+    )
+    listed = [
+        {"path": Quoted(entry.place), **one.reading, "weight": fraction}
+        for entry, one, rate in zip(entries, datasets, rates, strict=True)
+        for fraction in _fractions(entry, rate * length)
+    ]
+    settings = {"datasets": listed, "streaming": False}  # a stream ignores the weights
+    notes = ["A weight is the fraction of a dataset's rows that is kept. Train for one epoch."]
+    if len(listed) > len(entries):
+        settings |= {"dataset_exact_deduplication": False, "val_set_size": 0}
+        notes.append("Some rows repeat, so a split would leak. Validate on test_datasets.")
+    return yaml_snippet(settings, *notes)
+
+
+def _fractions(entry: Entry, passes: float) -> list[float]:
+    """No weight may exceed 1, so a dataset is listed once for each pass."""
+    whole, rest = divmod(max(round(passes * 10**DECIMALS), 1), 10**DECIMALS)
+    if whole > MAX_PASSES:
+        raise InputError(
+            f"axolotl would have to list {entry.domain!r} {whole:,} times. Give a smaller "
+            "--token-budget, and train for several epochs."
+        )
+    return [1.0] * whole + ([rest / 10**DECIMALS] if rest else [])
+
+
+def _datasets(blend: Blend) -> list[_Dataset]:
+    """From the files where they are here, since a run may have read only a part of them."""
+    datasets, unread = [], []
+    for entry in blend.entries:
+        if dataset := None if blend.is_packed else _read(Path(entry.place)):
+            datasets.append(dataset)
+        elif entry.samples:
+            unread.append(entry.domain)
+            guess = "chat_template" if blend.is_chat else "completion"
+            datasets.append(_Dataset(entry.samples, {"type": guess}))
+        else:
+            raise InputError(
+                f"axolotl's weights depend on each dataset's size, and the run does not record "
+                f"that of {entry.domain!r}. Name its JSON or Parquet file with --path DOMAIN=PATH."
+            )
+    if unread:
+        warn(
+            f"No JSON or Parquet file was read for {', '.join(unread)}. The type is a guess, and "
+            "the weight is right only if axolotl gets as much data as the run trained from."
+        )
+    return datasets
+
+
+def _read(path: Path) -> _Dataset | None:
+    is_known = format_suffix(path) in (".json", ".jsonl", ".ndjson", ".parquet")
+    if not (is_known and os.path.isfile(path)):  # noqa: PTH113 (Path's raises on a long name)
+        return None
+    with as_input_error(path):
+        count, first = _parquet(path) if path.suffix.lower() == ".parquet" else _json(path)
+    if not count:
+        raise InputError(f"{path} has no rows. Name the file that axolotl is to train on.")
+    return _Dataset(count, _reading(path, first))
+
+
+def _parquet(path: Path) -> tuple[int, Any]:
+    import pyarrow.parquet as pq  # slow to import
+
+    try:
+        file = pq.ParquetFile(path)
+        first = next((batch.to_pylist()[0] for batch in file.iter_batches(1)), None)
+    except ValueError as error:
+        raise InputError(f"{path} is cut off or damaged: {first_line(error)}") from error
+    return file.metadata.num_rows, first
+
+
+def _json(path: Path) -> tuple[int, Any]:
+    count, first = 0, None
+    try:
+        with open_text(path) as file:
+            values = array_values if starts_array(file.read(2**10)) else line_values
+        with open_text(path) as file:
+            for line, row in values(file):
+                if isinstance(row, BrokenRecordError):
+                    raise InputError(f"{path}, line {line}: {row}.")
+                count, first = count + 1, first or row
+    except DAMAGE as error:
+        raise InputError(f"{path} is cut off or damaged: {first_line(error)}") from error
+    return count, first
+
+
+def _reading(path: Path, row: Any) -> dict[str, Any]:
+    fields = Fields()
+    form = fields.form_of(row) if isinstance(row, dict) and fields.fit(row) else None
+    match form:
+        case ("tokens", ("input_ids",), _) if {"attention_mask", "labels"} <= row.keys():
+            return {}
+        case ("text", (field,), _):
+            return {"type": "completion", "field": field}
+        case ("chat", ("instruction", "output"), _):
+            return {"type": "alpaca"}
+        case ("chat", (field,), _) if row[field] and isinstance(row[field], list):
+            reading = {"type": "chat_template", "field_messages": field}
+            if "from" in row[field][0]:  # ShareGPT
+                reading["message_property_mappings"] = {"role": "from", "content": "value"}
+            return reading
+        case ("chat", (prompt, answer), _) if isinstance(row[prompt], str):
+            return {"type": _own_type(row, prompt, answer)}
+    warn(f"It is not clear how axolotl should read {path}. Add its type.")
+    return {}
+
+
+def _own_type(row: dict[str, Any], prompt: str, answer: str) -> dict[str, str]:
+    own = {"field_instruction": prompt, "field_output": answer}
+    own |= {name: Quoted("{instruction}\n") for name in ("format", "no_input_format")}
+    if beside := [name for name in ("input", "context") if name in row and name != prompt]:
+        own |= {"field_input": beside[0], "format": Quoted("{instruction}\n\n{input}\n")}
+    return own
