@@ -5,7 +5,7 @@ BIN := .venv/bin
 unexport PYTHONDONTWRITEBYTECODE
 PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 
-.PHONY: install demo test lint docs
+.PHONY: install demo test test-cluster lint docs
 
 install: .venv/installed
 
@@ -24,6 +24,14 @@ demo: install
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+
+# DeepSpeed is kept apart, since transformers would import it in every other test.
+.venv/deepspeed: .venv/installed-dev tests/cluster/requirements.txt
+	DS_ACCELERATOR=cpu $(PIP) --upgrade --no-deps --no-build-isolation --target $@ -r tests/cluster/requirements.txt
+	touch $@
+
+test-cluster: .venv/deepspeed
+	PYTHONPATH=$(abspath $<) $(BIN)/python -m pytest tests/cluster
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

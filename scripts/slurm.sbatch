@@ -15,7 +15,8 @@
 # If this shell died of a SIGTERM, SLURM would end the tasks before they had saved.
 trap : TERM
 
-srun --kill-on-bad-exit=1 --cpus-per-task="$SLURM_CPUS_PER_TASK" \
+# When one task ends, the others have five minutes to close their logs before they are killed.
+srun --kill-on-bad-exit=0 --wait=300 --cpus-per-task="$SLURM_CPUS_PER_TASK" \
   mixmix train --config multi_gpu.yaml \
   --data.path "$1" --data.tokenizer "$2" --out "$3" --cache "$3-cache" \
   --trainer.num_nodes "$SLURM_JOB_NUM_NODES" --trainer.devices "$SLURM_NTASKS_PER_NODE" "${@:4}"
