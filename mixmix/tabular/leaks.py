@@ -22,9 +22,9 @@ LEAST_SHARING = 0.05
 """The share of rows that must repeat an earlier row's key for the leak to matter."""
 _ID_NAME = re.compile(r"(?i:(^|[_ .-])([gu]?u?id|key|nbr)$|^id[_ .-])|[a-z](Id|ID)$")
 _PERSON_NAME = re.compile(
-    r"(patient|subject|subj|participant|respondent|person|user|customer|client|member|student"
-    r"|employee|speaker|household|family|account|device|session)"
-    r"[_ .-]?(id|no|num|number|code|name)?|(p|hh)id|mrn|ssn|e-?mail",
+    r"(patient|subject|subj|participant|respondent|person|user|customer|client|student|employee"
+    r"|speaker)[_ .-]?(id|no|num|number|code|name)?"
+    r"|(p|hh|household|family|member|account|device|session)[_ .-]?id|mrn|ssn|e-?mail",
     re.IGNORECASE,
 )
 

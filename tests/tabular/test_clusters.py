@@ -118,6 +118,7 @@ def test_a_group_of_a_few_clusters_is_too_small_to_measure():
         ("bore", lambda well: "B" + well.astype(str), True),
         ("bore", lambda well: well * 7919, True),
         ("pump_type_id", lambda well: well % 25, False),
+        ("family", lambda well: well % 12, False),
         ("age", lambda well: well, False),
         ("village", lambda well: "V" + (well.index % 100).astype(str), False),
         ("reading_id", lambda well: well.index, False),
