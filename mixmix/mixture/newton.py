@@ -18,9 +18,12 @@ from mixmix.mixture.objectives import Objective
 TO_BOUNDARY = 0.995
 """How much of the way to a floor or cap one step may go."""
 CENTRING = 0.1
-"""The share of the current gap that a step aims to leave."""
+"""The share of the best gap so far that a step aims to leave."""
 MODEL_ERROR = 0.7
 """How far the linear model may miss, against the gap, before a step is halved."""
+NEAR = 0.01
+"""Below this share of the first gap, the model is allowed as large a miss as there. Losses follow
+the logarithm of a tiny weight, so a stricter test would let such a weight fall only by a crawl."""
 MAX_HALVINGS = 12
 
 
@@ -46,12 +49,12 @@ def equilibrium(objective: Objective, bounds: Bounds, tolerance: float, max_step
         return point
     signs = np.array([[1.0], [-1.0]])  # the floors' side, then the caps'
     slacks = (signs * (point.weights - limits))[:, free]
-    duals = point.gap / slacks.size / slacks
+    duals, near = point.gap / slacks.size / slacks, NEAR * point.gap
 
     for _ in range(max_steps):
         if best.gap <= tolerance:
             break
-        barrier = CENTRING * point.gap / slacks.size
+        barrier = CENTRING * best.gap / slacks.size
         move = _newton_move(
             point.jacobian[np.ix_(free, free)],
             stiffness=(duals / slacks).sum(axis=0),
@@ -59,13 +62,13 @@ def equilibrium(objective: Objective, bounds: Bounds, tolerance: float, max_step
             room=slacks.min(axis=0),
         )
         dual_move = (barrier - duals * signs * move) / slacks - duals
-        length = _longest_step(slacks, signs * move)
+        length, allowed = _longest_step(slacks, signs * move), MODEL_ERROR * max(point.gap, near)
         for _ in range(MAX_HALVINGS):
             step = np.zeros_like(point.weights)
             step[free] = length * move
             trial = visit(point.weights + step)
             miss = trial.pull - point.pull - point.jacobian @ step
-            if trial.gap < point.gap or bounds.gap(trial.weights, miss) < MODEL_ERROR * point.gap:
+            if trial.gap < point.gap or bounds.gap(trial.weights, miss) < allowed:
                 break
             length /= 2
         point, slacks = trial, slacks + signs * step[free]

@@ -150,6 +150,13 @@ def test_converges_on_sampled_gaussians_in_any_order_of_rows(seed, count, spread
     )
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_separated_groups_with_a_few_rows_that_others_explain_do_not_stall_it(seed):
+    rng = np.random.default_rng(seed)
+    values, groups = separated(rng.uniform(0, 10, 8), rows=20, apart=-20.0)
+    assert solve(values + rng.normal(0, 8, values.shape), groups, max_steps=50).converged
+
+
 def test_squared_error_has_the_same_answer_in_any_unit():
     scores = TOYS["regression, third curve outside"].scores(500, np.random.default_rng(0))
     for unit in (1e-5, 1e6):
