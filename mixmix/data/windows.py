@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import mmap
 from typing import Any
 
 import numpy as np
@@ -44,11 +43,4 @@ class TokenWindows:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker that is not forked maps the file again, and is not sent a copy of it."""
-        tokens = self._tokens
-        if isinstance(tokens, np.memmap) and isinstance(tokens.base, mmap.mmap):
-            return _map, (tokens.filename, tokens.dtype, tokens.offset, len(tokens), self._length)
-        return TokenWindows, (tokens, self._length)
-
-
-def _map(path: str, dtype: np.dtype, offset: int, count: int, length: int) -> TokenWindows:
-    return TokenWindows(np.memmap(path, dtype, "r", offset, count), length)
+        return TokenWindows, (self._tokens, self._length)

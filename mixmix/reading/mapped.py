@@ -50,6 +50,10 @@ class Span:
             return np.empty(0, self.dtype)
         return np.frombuffer(_map(self.path, self.stamp), self.dtype, self.length, self.offset)
 
+    def memmap(self) -> np.memmap:
+        """A map of its own, which does not count towards those that are kept open."""
+        return np.memmap(self.path, self.dtype, "r", self.offset, (self.length,))
+
 
 def _stamp(path: Path) -> tuple[int, int]:
     status = path.stat()

@@ -10,6 +10,7 @@ from mixmix import InputError, MixMaxDataModule, MixmixWarning
 from mixmix.data.groups import PADDING, GroupedData
 from mixmix.data.ranks import Ranks
 from mixmix.data.windows import PAD, TokenWindows
+from mixmix.reading.mapped import MappedTokens, Span
 
 NUMBERS = {"a": torch.arange(100), "b": torch.arange(100, 130)}
 
@@ -77,7 +78,8 @@ def test_windows_predict_each_token_once_and_pad_a_short_text():
 
 def test_mapped_windows_reach_a_worker_without_their_tokens(tmp_path):
     np.arange(50_000, dtype=np.uint16).tofile(tmp_path / "tokens")
-    sent = pickle.dumps(TokenWindows(np.memmap(tmp_path / "tokens", np.uint16, "r"), 2))
+    mapped = MappedTokens((Span.of(tmp_path / "tokens", "<u2", 0, 50_000),))
+    sent = pickle.dumps(TokenWindows(mapped, 2))
     assert len(sent) < 1000 and pickle.loads(sent)[7].tolist() == [14, 15, 16]
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixmix.data.corpus.config import CorpusConfig, domain_of_value
-from mixmix.data.corpus.domain import SPLITS, Split, unmarked
+from mixmix.data.corpus.domain import Split, unmarked
 from mixmix.data.corpus.notices import unknown_share
 from mixmix.data.corpus.store import TokenStore
 from mixmix.errors import listed
@@ -52,7 +52,7 @@ class DomainAccount:
 
 def account_of(store: TokenStore) -> dict[str, DomainAccount]:
     reading = store.reading
-    splits = {name: {s: one.split(s) for s in SPLITS} for name, one in store.domains.items()}
+    splits = {name: domain.splits for name, domain in store.domains.items()}
     total = sum(of_domain["train"].loss_tokens for of_domain in splits.values())
     copies = _copies(splits)
     return {

@@ -1,12 +1,13 @@
-"""One domain's tokens on disk: a file for each split and an index of the documents."""
+"""A domain's tokens, and its folder in the cache: a file for each split, and an index."""
 
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xxhash
@@ -51,59 +52,101 @@ class Split:
 class Domain:
     """A domain's tokens. It holds no open file, so it is cheap to send to a worker."""
 
-    folder: Path
-    dtype: str
-    lengths: dict[str, int]
-    """Tokens in each split, the end token of each document included."""
-    bytes: dict[str, int]
-    """UTF-8 bytes of text in each split."""
-    documents: dict[str, int]
-    """Documents in each split. One that had to be cut counts in each split that has a part."""
+    splits: dict[str, Split]
+    fingerprint: str
+    """A hash of this domain's text, its tokenizer and its split."""
     mean_document_tokens: float
     """Of the documents as they are in the corpus, with their end token."""
-    answers: dict[str, int] | None = None
-    """Tokens that count in the loss in each split, if not all do."""
+    folder: Path | None = None
+    """In the cache. None if the domain has token files, or held-out files of its own."""
 
     @property
-    def fingerprint(self) -> str:
-        """A hash of this domain's text, its tokenizer and its split."""
-        return self.folder.name
+    def lengths(self) -> dict[str, int]:
+        """Tokens in each split, the end token of each document included."""
+        return {name: len(split.tokens) for name, split in self.splits.items()}
 
-    def tokens(self, split: str) -> np.ndarray:
-        """The split's documents, each followed by the end token, memory-mapped and read-only."""
-        if not self.lengths[split]:
-            return np.empty(0, self.dtype)
-        stored = np.memmap(self.file(split), self.dtype, mode="r")
-        return unmarked(stored) if self.answers else stored
+    @property
+    def bytes(self) -> dict[str, int]:
+        """UTF-8 bytes of text in each split."""
+        return {name: split.bytes for name, split in self.splits.items()}
+
+    @property
+    def documents(self) -> dict[str, int]:
+        """Documents in each split. One that had to be cut counts in each split that has a part."""
+        return {name: split.documents for name, split in self.splits.items()}
+
+    @property
+    def answers(self) -> dict[str, int] | None:
+        """Tokens that count in the loss in each split, if not all do."""
+        if all(split.answers is None for split in self.splits.values()):
+            return None
+        return {name: split.loss_tokens for name, split in self.splits.items()}
+
+    @property
+    def dtype(self) -> str:
+        return self.splits["train"].tokens.spans[0].dtype
 
     def split(self, split: str) -> Split:
-        tokens = MappedTokens((Span.of(self.file(split), self.dtype, 0, self.lengths[split]),))
-        answers = self.answers[split] if self.answers else None
-        index = partial(self.index, split)
-        return Split(tokens, self.documents[split], self.bytes[split], answers, index)
+        return self.splits[split]
+
+    def tokens(self, split: str) -> Any:
+        """A read-only array or, if the split lies in several files, something to slice one from."""
+        tokens: Any = self.splits[split].tokens
+        if len(tokens.spans) <= 1:
+            tokens = tokens.spans[0].memmap() if len(tokens) else tokens[:]
+        return tokens if self.splits[split].answers is None else unmarked(tokens)
 
     def file(self, split: str) -> Path:
-        return self.folder / f"{split}.bin"
+        assert self.folder
+        return _file(self.folder, split)
 
     def index(self, split: str | None = None) -> Iterator[np.ndarray]:
-        """The documents in reading order, in blocks of INDEX_ROW."""
-        with self.file(_INDEX).open("rb") as file:
-            while block := file.read(2**16 * INDEX_ROW.itemsize):
-                rows = np.frombuffer(block, INDEX_ROW)
-                yield rows[rows["split"] == SPLITS.index(split)] if split else rows
+        """The documents of its folder in reading order, in blocks of INDEX_ROW."""
+        assert self.folder
+        return _index(self.folder, split)
+
+    def with_held_out(self, held_out: Mapping[str, Domain]) -> Domain:
+        """With some splits taken from domains that were read whole, as training data."""
+        if not held_out:
+            return self
+        splits = self.splits | {name: one.splits["train"] for name, one in held_out.items()}
+        parts = [self.fingerprint, *(f"{s} {one.fingerprint}" for s, one in held_out.items())]
+        return Domain(splits, _hash(parts), self.mean_document_tokens)
 
     @classmethod
     def open(cls, folder: Path) -> Domain | None:
         """The domain in a folder, unless some of it has been deleted or cut short."""
         try:
-            domain = cls(folder, **read_json(folder / "domain.json"))
-            width = np.dtype(domain.dtype).itemsize
-            sizes = {split: domain.lengths[split] * width for split in SPLITS}
-            sizes[_INDEX] = sum(domain.documents.values()) * INDEX_ROW.itemsize
-            whole = all(domain.file(name).stat().st_size == size for name, size in sizes.items())
+            facts = read_json(folder / "domain.json")
+            splits = {name: _stored_split(folder, name, facts) for name in SPLITS}
+            sizes = {name: split.tokens.spans[0].end for name, split in splits.items()}
+            sizes[_INDEX] = sum(facts["documents"].values()) * INDEX_ROW.itemsize
+            if all(_file(folder, name).stat().st_size == size for name, size in sizes.items()):
+                return cls(splits, folder.name, facts["mean_document_tokens"], folder)
         except (InputError, OSError, KeyError, TypeError):
-            return None
-        return domain if whole else None
+            pass
+        return None
+
+
+def _stored_split(folder: Path, name: str, facts: Mapping[str, Any]) -> Split:
+    span = Span.of(_file(folder, name), facts["dtype"], 0, facts["lengths"][name])
+    counts = facts["documents"][name], facts["bytes"][name], facts.get("answers", {}).get(name)
+    return Split(MappedTokens((span,)), *counts, partial(_index, folder, name))
+
+
+def _index(folder: Path, split: str | None) -> Iterator[np.ndarray]:
+    with _file(folder, _INDEX).open("rb") as file:
+        while block := file.read(2**16 * INDEX_ROW.itemsize):
+            rows = np.frombuffer(block, INDEX_ROW)
+            yield rows[rows["split"] == SPLITS.index(split)] if split else rows
+
+
+def _file(folder: Path, name: str) -> Path:
+    return folder / f"{name}.bin"
+
+
+def _hash(parts: list[str]) -> str:
+    return xxhash.xxh3_128_hexdigest(" ".join(parts).encode())
 
 
 class DomainWriter:
@@ -158,7 +201,7 @@ class DomainWriter:
         content = array.tobytes()
         self._digests[name].update(content)
         # Opened each time: a corpus may have more domains than a process may have open files.
-        with (self._folder / f"{name}.bin").open("ab") as file:
+        with _file(self._folder, name).open("ab") as file:
             file.write(content)
 
     def finish(self, domains: Path, mean_document_tokens: float | None = None) -> Domain:
@@ -178,9 +221,10 @@ class DomainWriter:
             answers = (self._totals[:, 1] - self._unscored).tolist()
             facts["answers"] = dict(zip(SPLITS, answers, strict=True))
         parts = [self._tokenizer.fingerprint, *(one.hexdigest() for one in self._digests.values())]
-        folder = domains / xxhash.xxh3_128_hexdigest(" ".join(parts).encode())
-        if Domain.open(folder) is None:
-            write_json(self._folder / "domain.json", facts)
-            with atomic(folder) as draft:
-                self._folder.rename(draft)
-        return Domain(folder, **facts)
+        if domain := Domain.open(folder := domains / _hash(parts)):
+            return domain
+        write_json(self._folder / "domain.json", facts)
+        with atomic(folder) as draft:
+            self._folder.rename(draft)
+        splits = {name: _stored_split(folder, name, facts) for name in SPLITS}
+        return Domain(splits, folder.name, facts["mean_document_tokens"], folder)

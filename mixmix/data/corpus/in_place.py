@@ -14,9 +14,8 @@ from typing import NamedTuple
 import numpy as np
 import xxhash
 
-from mixmix.data.corpus.assembled import AssembledDomain
 from mixmix.data.corpus.cache import Manifest
-from mixmix.data.corpus.domain import SPLITS, Split
+from mixmix.data.corpus.domain import SPLITS, Domain, Split
 from mixmix.data.corpus.splitting import SplitShares, starved
 from mixmix.data.corpus.tokenizer import Tokenizer
 from mixmix.errors import InputError
@@ -40,7 +39,7 @@ def map_domain(
     shares: SplitShares,
     max_tokens: int | None,
     reader_version: int,
-) -> tuple[AssembledDomain, Manifest]:
+) -> tuple[Domain, Manifest]:
     size, end = (tokenizer.vocab_size, tokenizer.eos_id) if tokenizer.is_chosen else (None, None)
     files = [open_token_file(path, size, end, reader_version) for path in paths]
     total = sum(file.span.length for file in files)
@@ -69,7 +68,7 @@ def map_domain(
     by_split = zip(SPLITS, zip(*parts, strict=True), strict=True)
     splits = {name: _split(of_split, tokenizer) for name, of_split in by_split}
     mean = int(sizes.sum()) / sum(split.documents for split in splits.values())
-    return AssembledDomain(splits, digest.hexdigest(), mean), Manifest(
+    return Domain(splits, digest.hexdigest(), mean), Manifest(
         truncated=[name] if sizes.sum() < total else [],
         cut=[name] if is_cut else [],
         forms={name: ["tokens (in place)"]},

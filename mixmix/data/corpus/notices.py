@@ -9,10 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixmix.data.corpus.assembled import AnyDomain
 from mixmix.data.corpus.cache import Manifest
 from mixmix.data.corpus.config import CorpusConfig, domain_of_value
-from mixmix.data.corpus.domain import Split, unmarked
+from mixmix.data.corpus.domain import Domain, Split, unmarked
 from mixmix.data.corpus.layout import Layout
 from mixmix.data.corpus.tokenizer import Tokenizer
 from mixmix.errors import listed, suggest
@@ -37,7 +36,7 @@ class Reading:
 
 
 def warnings_about(
-    config: CorpusConfig, domains: Mapping[str, AnyDomain], reading: Reading
+    config: CorpusConfig, domains: Mapping[str, Domain], reading: Reading
 ) -> Iterator[str]:
     yield from _about_files(reading, domains)
     yield from _about_records(config, reading)
@@ -52,7 +51,7 @@ def unknown_share(split: Split, tokenizer: Tokenizer) -> float | None:
     return float(np.mean(unmarked(split.tokens.sample()) == tokenizer.unknown_id))
 
 
-def _about_files(reading: Reading, domains: Mapping[str, AnyDomain]) -> Iterator[str]:
+def _about_files(reading: Reading, domains: Mapping[str, Domain]) -> Iterator[str]:
     by_reason: dict[str, list[str]] = {}
     for path, unread in sorted(reading.layout.unread.items()):
         if not unread.is_expected:
@@ -114,7 +113,7 @@ def _about_records(config: CorpusConfig, reading: Reading) -> Iterator[str]:
             yield f"{first!r} and {name!r} are two domains. To join them, use data.domains."
 
 
-def _about_padding(domains: Mapping[str, AnyDomain], reading: Reading) -> Iterator[str]:
+def _about_padding(domains: Mapping[str, Domain], reading: Reading) -> Iterator[str]:
     """Padding that no mask points out shows as long runs of one id that is no word."""
     tokenizer = reading.tokenizer
     fillers = [0, *(tokenizer.vocab.get(token, 0) for token in tokenizer.special)]
@@ -133,7 +132,7 @@ def _about_padding(domains: Mapping[str, AnyDomain], reading: Reading) -> Iterat
             )
 
 
-def _about_tokens(domains: Mapping[str, AnyDomain], reading: Reading) -> Iterator[str]:
+def _about_tokens(domains: Mapping[str, Domain], reading: Reading) -> Iterator[str]:
     tokenizer, manifest = reading.tokenizer, reading.manifest
     if not reading.has_tokenizer:
         yield (

@@ -8,12 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from mixmix.data.corpus.assembled import AnyDomain, with_held_out
 from mixmix.data.corpus.building import Builder
 from mixmix.data.corpus.cache import Cache, Manifest
 from mixmix.data.corpus.config import CorpusConfig, named_domains
 from mixmix.data.corpus.documents import MAX_DOMAINS
-from mixmix.data.corpus.domain import SPLITS
+from mixmix.data.corpus.domain import SPLITS, Domain
 from mixmix.data.corpus.in_place import map_domain
 from mixmix.data.corpus.layout import Layout, Sources, find_layout
 from mixmix.data.corpus.notices import Reading, warnings_about
@@ -30,7 +29,7 @@ _WHOLE = SplitShares(0, 0)
 class TokenStore:
     """A tokenised corpus, split for training, validation and test."""
 
-    domains: dict[str, AnyDomain]
+    domains: dict[str, Domain]
     """In sorted order."""
     skipped: int
     """How many broken lines were left out."""
@@ -48,7 +47,14 @@ class TokenStore:
 
 
 def prepare(config: CorpusConfig, cache: Path) -> TokenStore:
-    """Tokenise a corpus into `cache`. If it is there already, nothing is read or written."""
+    """Tokenise a corpus into `cache`. If it is there already, nothing is read or written.
+
+    Returns:
+        A store whose `domains` give each split's `tokens(split)`, `lengths` and `documents`.
+
+    Raises:
+        InputError: if a file is missing or broken, or a domain is too small to split.
+    """
     shares = SplitShares(config.validation_share, config.test_share)
     domains, reading = _read(config, shares, Path(cache))
     for name, domain in domains.items():
@@ -69,7 +75,7 @@ def prepare(config: CorpusConfig, cache: Path) -> TokenStore:
     return TokenStore(domains, manifest.skipped, *facts, reading)
 
 
-def target_domain(config: CorpusConfig, path: str | Path, cache: Path) -> AnyDomain:
+def target_domain(config: CorpusConfig, path: str | Path, cache: Path) -> Domain:
     """All that is at `path`, as one training split, read as the corpus is."""
     kept = {"tokenizer", "eos_token", "text_field", "skip_broken", "format", "add_bos"}
     shared = config.model_dump(include={*kept, "reader_version"})
@@ -89,13 +95,13 @@ def prepare_target(config: CorpusConfig, path: str | Path, cache: Path) -> np.nd
 
 def _read(
     config: CorpusConfig, shares: SplitShares, cache: Path
-) -> tuple[dict[str, AnyDomain], Reading]:
+) -> tuple[dict[str, Domain], Reading]:
     layout = find_layout(config)
     _check_names(config, layout)
     tokenizer, total = load_tokenizer(config), Manifest()
     files: dict[str, dict[str, int]] = {}
 
-    def read(split: str, builder: Builder) -> dict[str, AnyDomain]:
+    def read(split: str, builder: Builder) -> dict[str, Domain]:
         domains, manifest = _domains(layout.sources.get(split, {}), builder)
         for name in domains:
             sources = layout.sources[split]
@@ -104,7 +110,7 @@ def _read(
         total.add(manifest)
         return domains
 
-    held_out: dict[str, dict[str, AnyDomain]] = {}
+    held_out: dict[str, dict[str, Domain]] = {}
     most = config.max_tokens_per_domain
     for split, share in (("validation", shares.validation), ("test", shares.test)):
         budget = most and max(round(most * share), 2)
@@ -115,18 +121,18 @@ def _read(
     given = {name: tuple(splits) for name, splits in held_out.items()}
     training = read("train", Builder(config, tokenizer, Cache(cache), shares, given))
     _check_settings(config, training)
-    domains = {n: with_held_out(training[n], held_out.get(n, {})) for n in sorted(training)}
+    domains = {n: training[n].with_held_out(held_out.get(n, {})) for n in sorted(training)}
     has_tokenizer = _has_tokenizer(tokenizer, total, domains)
     return domains, Reading(layout, total, files, tokenizer, has_tokenizer)
 
 
-def _domains(sources: Sources, builder: Builder) -> tuple[dict[str, AnyDomain], Manifest]:
+def _domains(sources: Sources, builder: Builder) -> tuple[dict[str, Domain], Manifest]:
     """Token files are mapped where they lie, and the rest is tokenised into the cache."""
     mapped = {
         name: paths for name, of in sources.items() if name and (paths := _token_files(name, of))
     }
     manifest = builder.load_or_build({n: of for n, of in sources.items() if n not in mapped})
-    domains: dict[str, AnyDomain] = dict(manifest.domains)
+    domains: dict[str, Domain] = dict(manifest.domains)
     reading = builder.config.max_tokens_per_domain, builder.config.reader_version
     for name, paths in mapped.items():
         shares = builder.shares_of(name)

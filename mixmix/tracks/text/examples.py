@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch.nn.utils.rnn import pad_sequence
 
-from mixmix.data.corpus.assembled import AnyDomain
-from mixmix.data.corpus.domain import SPLITS, Split
+from mixmix.data.corpus.domain import Domain, Split
 from mixmix.data.groups import GroupedData
 from mixmix.data.shuffle import Indices
 from mixmix.data.windows import PAD, TokenWindows
@@ -72,14 +71,9 @@ class TextRows:
         return self._windows[row][: self.mean_loss_tokens + 1]
 
 
-def _has_answers(domains: Mapping[str, AnyDomain]) -> bool:
-    """Whether any token of the corpus does not count in the loss."""
-    return any(one.split(split).answers is not None for one in domains.values() for split in SPLITS)
-
-
-def rows_of(domains: Mapping[str, AnyDomain], split: str, context: int) -> GroupedData:
+def rows_of(domains: Mapping[str, Domain], split: str, context: int) -> GroupedData:
     splits = {name: domain.split(split) for name, domain in domains.items()}
-    if not _has_answers(domains):
+    if not any(domain.answers for domain in domains.values()):
         return GroupedData({n: TokenWindows(s.tokens, context) for n, s in splits.items()})
     rows = {
         n: (TextRows if s.answers is None else AnswerRows)(s, context) for n, s in splits.items()

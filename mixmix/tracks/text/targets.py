@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixmix.data.corpus import TokenStore
-from mixmix.data.corpus.assembled import AnyDomain
+from mixmix.data.corpus import Domain, TokenStore
 from mixmix.data.corpus.store import target_domain
 from mixmix.data.groups import GroupedData
 from mixmix.data.shuffle import Indices
@@ -49,7 +48,7 @@ def read_targets(config: TextConfig, store: TokenStore, cache: Path) -> Targets:
     return Targets(steering, test, documents_of(test, splits, config.context, has_tokenizer))
 
 
-def _warn_of_overlap(path: str, target: AnyDomain, sources: Mapping[str, AnyDomain]) -> None:
+def _warn_of_overlap(path: str, target: Domain, sources: Mapping[str, Domain]) -> None:
     wanted = {document for block in _documents(target) for document in block.tolist()}
     keys = np.array([key for key, *_ in wanted], np.uint64)
     counts = {
@@ -65,7 +64,7 @@ def _warn_of_overlap(path: str, target: AnyDomain, sources: Mapping[str, AnyDoma
         )
 
 
-def _documents(domain: AnyDomain) -> Iterable[np.ndarray]:
+def _documents(domain: Domain) -> Iterable[np.ndarray]:
     """Blocks of its training documents' hashes and lengths. Token files list none."""
     index = domain.split("train").index
     return (block[["key", "tokens", "bytes"]] for block in (index() if index else ()))
