@@ -74,8 +74,7 @@ def _document(example: Any) -> str | Conversation | TokenIds:
         raise BrokenRecordError(
             f"it has the columns {listed(row)}. Give it `text`, `messages`, `prompt` or `input_ids`"
         )
-    form = _FIELDS.form_of(row)
-    return form.read(row, *form.fields)
+    return _FIELDS.read(row)
 
 
 def _of_conversation(conversation: Conversation, tokenizer: Any) -> Sample:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from mixmix.errors import InputError, suggest
+from mixmix.reading.fields import parsed
 from mixmix.reading.forms import column_of
 from mixmix.reading.records import Reader
 
 _ROWS_AT_ONCE = 256
+_ALTERING_TYPES = re.compile(r"arguments: struct<|arrow\.json")
 
 
 def table_rows(reader: Reader, path: Path) -> Iterator[dict[str, Any]]:
@@ -22,33 +25,37 @@ def table_rows(reader: Reader, path: Path) -> Iterator[dict[str, Any]]:
     try:
         for batch in _batches(reader, path):
             class_names = _class_names(batch.schema, reader.domain_field)
-            nested = [f.name for f in batch.schema if f.name == "tools" or _holds_calls(f.type)]
+            altered = list(filter(_is_altered, batch.schema)) if reader.fields.version > 2 else []
             for start in range(0, len(batch), _ROWS_AT_ONCE):
                 for row in batch.slice(start, _ROWS_AT_ONCE).to_pylist():
                     if class_names:
                         row[reader.domain_field] = class_names.get(row[reader.domain_field])
-                    for name in nested if reader.fields.version > 2 else ():
-                        row[name] = _without_added_keys(row[name])
+                    for column in altered:
+                        row[column.name] = _restored(row[column.name], column.type)
                     yield row
                     done += 1
     except (pa.ArrowException, OSError, UnicodeError) as error:
         reader.damaged(path, f"row {done + 1}", error)
 
 
-def _holds_calls(column: pa.DataType) -> bool:
-    return "arguments: struct<" in str(column)
+def _is_altered(column: pa.Field) -> bool:
+    return column.name == "tools" or bool(_ALTERING_TYPES.search(str(column.type)))
 
 
-def _without_added_keys(value: Any) -> Any:
-    """Arrow gives each tool and each call the arguments of all the others, as nulls."""
-    if isinstance(value, list):
-        return list(map(_without_added_keys, value))
+def _restored(value: Any, kind: pa.DataType) -> Any:
+    """The value as it was before it was put in a table.
+
+    Arrow keeps a value of varying shape as JSON text, and gives each tool and each call the
+    arguments of all the others, as nulls.
+    """
+    if isinstance(kind, pa.JsonType):
+        return parsed(value)
+    if isinstance(value, list) and hasattr(kind, "value_type"):
+        return [_restored(item, kind.value_type) for item in value]
     if not isinstance(value, dict):
         return value
-    kept = (
-        key for key in value if value[key] is not None or (key == "content" and "role" in value)
-    )
-    return {key: _without_added_keys(value[key]) for key in kept}
+    kept = (k for k in value if value[k] is not None or (k == "content" and "role" in value))
+    return {key: _restored(value[key], kind.field(key).type) for key in kept}
 
 
 def _batches(reader: Reader, path: Path) -> Iterator[pa.RecordBatch]:

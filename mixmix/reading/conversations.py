@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -30,6 +31,7 @@ _ROLES = {
 }
 _SHAREGPT_KEYS = ("from", "value")
 _TEXT_TYPES = (None, "text", "input_text", "output_text")
+_TEXT_KEYS = ("text", "value", "content")
 LOSS_MARKS = {
     **dict.fromkeys(["weight", "train", "training", "trainable", "loss"], 1),
     **dict.fromkeys(["loss_weight", "loss_scale", "loss_mask", "step_loss_mask"], 1),
@@ -37,18 +39,18 @@ LOSS_MARKS = {
 }
 """The keys by which trainers mark a turn, with the value that puts it in the loss."""
 _TRUTH = {"true": 1, "1": 1, "1.0": 1, "false": 0, "0": 0, "0.0": 0}
-_UNUSED_FIELDS = (
-    *("rejected", "rejected_response", "rejected_messages", "functions", "documents"),
-    *("image", "images", "audio", "audios", "video", "videos", "chat_template_kwargs"),
+UNUSED_FIELD = re.compile(
+    r"(rejected|non_preferred|images?|audios?|videos?|reasoning|thinking|train_on)(_\w+)?"
+    r"|(\w+_)?masks?|(loss_|sample_)?weights?|label|functions|documents|chat_template_kwargs"
 )
+"""The fields of a record that some trainer gives an effect, and mixmix does not."""
 _ANSWER_FIELDS = ("chosen", "completion", "response")
 """Where the answer lies if the messages end before it."""
-FURTHER_FIELDS = (
-    *("system", "system_prompt", "history", "tools", "label", "kto_tag"),
-    *_ANSWER_FIELDS,
-    *_UNUSED_FIELDS,
-)
-"""What is looked at in a record, besides the fields of its form."""
+FURTHER_FIELDS = ("system", "system_prompt", "history", "tools", "kto_tag", *_ANSWER_FIELDS)
+"""What is used of a record, besides the fields of its form."""
+
+Dialogue = tuple[list[Message], list[Message]]
+"""The turns that are only a prompt, and those that follow."""
 
 
 class Conversation(NamedTuple):
@@ -60,82 +62,79 @@ class Conversation(NamedTuple):
     """The parts of its record that have no effect here, though some trainer gives them one."""
 
 
-def from_messages(row: dict[str, Any], field: str, version: int = READER_VERSION) -> Conversation:
-    """A list of `role` and `content`, or of ShareGPT's `from` and `value`.
-
-    Raises:
-        BrokenRecordError: with the cause and the fix, if the field holds no conversation.
-    """
-    messages = _messages(field, look_up(row, field))
-    beside = [name for name in _ANSWER_FIELDS if name != field and row.get(name)]
-    if version > 2 and beside and messages and messages[-1]["role"] != "assistant":
-        return _conversation(row, *_answered(messages, row, beside[0], version), version)
-    return _conversation(row, [], messages, version)
+def from_messages(row: dict[str, Any], field: str) -> Dialogue:
+    """A list of `role` and `content`, or of ShareGPT's `from` and `value`."""
+    return [], _messages(field, look_up(row, field))
 
 
-def from_prompt(row: dict[str, Any], *fields: str, version: int = READER_VERSION) -> Conversation:
-    """The last field answers the others. Each is text, or a list of messages.
-
-    Raises:
-        BrokenRecordError: with the cause and the fix, if a field is neither.
-    """
+def from_prompt(row: dict[str, Any], *fields: str) -> Dialogue:
+    """The last field answers the others. Each is text, or a list of messages."""
     *asking, answering = fields
-    earlier = [
-        message
-        for exchange in _exchanges(row.get("history"))
-        for message in map(_said, ("user", "assistant"), exchange)
-    ]
     if isinstance(first := look_up(row, asking[0]), list):
         prompt = _messages(asking[0], first)
     elif first is None:
         raise wrong(asking[0], first, "text")
     else:
         prompt = [_said("user", paragraphs(*(as_text(f, look_up(row, f)) for f in asking)))]
-    return _conversation(row, *_answered(earlier + prompt, row, answering, version), version)
+    return prompt, _answer(row, answering)
+
+
+def conversation_of(
+    row: dict[str, Any], fields: tuple[str, ...], dialogue: Dialogue, version: int
+) -> Conversation:
+    """The dialogue that was read from some fields, with what the rest of its record adds."""
+    (prompt, rest), is_current = dialogue, version > 2
+    system, history = row.get("system") or row.get("system_prompt"), row.get("history")
+    tools = parsed(row.get("tools")) or None
+    if prompt:
+        prompt = _earlier_turns(parsed(history) if is_current else history) + prompt
+    if is_current:
+        prompt, rest = (
+            list(map(with_parsed_calls, turns)) for turns in _answered(row, fields, prompt, rest)
+        )
+        system = "".join(map(_text_of_part, system)) if isinstance(system, list) else system
+        tools = list(map(parsed, tools)) if isinstance(tools, list) else tools
+    if isinstance(system, str) and all(one["role"] != "system" for one in (*prompt, *rest)):
+        prompt = [_said("system", system), *prompt]
+    messages = _within_limit([*prompt, *rest])
+    if is_current and (verdict := _turned_down_by(row)):
+        return Conversation(messages, [], tools, (f"the answers whose {verdict!r} is false",))
+    answers = [n for n in range(len(prompt), len(messages)) if _is_answer(messages[n], version)]
+    return Conversation(messages, answers, tools, tuple(_unused(row, fields, messages)))
 
 
 def _answered(
-    prompt: list[Message], row: dict[str, Any], field: str, version: int
-) -> tuple[list[Message], list[Message]]:
-    """The prompt, and the turns that answer it."""
+    row: dict[str, Any], fields: tuple[str, ...], prompt: list[Message], rest: list[Message]
+) -> Dialogue:
+    """With the answer that lies beside the messages, as in preference pairs."""
+    field, beside = fields[-1], [f for f in _ANSWER_FIELDS if f not in fields and row.get(f)]
+    if len(fields) == 1 and beside and rest and rest[-1]["role"] != "assistant":
+        field, prompt, rest = beside[0], rest, _answer(row, beside[0])
+    if prompt and field == "chosen" and rest[1:] and rest[0]["role"] in ("system", "user"):
+        return rest[:-1], rest[-1:]  # it is the whole conversation, prompt and all
+    return prompt, rest
+
+
+def _answer(row: dict[str, Any], field: str) -> list[Message]:
     value = look_up(row, field)
-    if not isinstance(value, list | dict):
-        return prompt, [_said("assistant", as_text(field, value))]
-    turns = _messages(field, [value] if isinstance(value, dict) else value)
-    if version > 2 and field == "chosen" and turns[1:] and turns[0]["role"] in ("system", "user"):
-        return turns[:-1], turns[-1:]  # it is the whole conversation, prompt and all
-    return prompt, turns
+    if isinstance(value, list | dict):
+        return _messages(field, [value] if isinstance(value, dict) else value)
+    return [_said("assistant", as_text(field, value))]
 
 
-def _conversation(
-    row: dict[str, Any], prompt: list[Message], rest: list[Message], version: int
-) -> Conversation:
-    system = row.get("system") or row.get("system_prompt")
-    if isinstance(system, str) and all(one["role"] != "system" for one in (*prompt, *rest)):
-        prompt = [_said("system", system), *prompt]
-    if len(prompt) + len(rest) > MAX_MESSAGES:
+def _within_limit(turns: list[Any]) -> list[Any]:
+    if len(turns) > MAX_MESSAGES:
         raise BrokenRecordError(f"more than the limit of {MAX_MESSAGES:,} messages. Split it")
-    messages, tools = [*prompt, *rest], parsed(row.get("tools")) or None
-    if version > 2:
-        messages = list(map(with_parsed_calls, messages))
-        tools = list(map(parsed, tools)) if isinstance(tools, list) else tools
-    answers = [n for n in range(len(prompt), len(messages)) if _is_answer(messages[n], version)]
-    if version > 2 and (verdict := _turned_down_by(row)):
-        return Conversation(messages, [], tools, (f"the answers whose {verdict!r} is false",))
-    return Conversation(messages, answers, tools, tuple(_unused(row, messages)))
+    return turns
 
 
 def _is_answer(message: Message, version: int) -> bool:
     has_substance = message["content"].strip() or message.get("tool_calls")
     if version > 2:
-        is_masked = bool(_marks_against(message))
+        is_masked = any(_mark(message, k) == 1 - LOSS_MARKS[k] for k in message.keys() & LOSS_MARKS)
     else:
         is_masked = message.get("masked") or 0 in (message.get("weight"), message.get("train"))
     return message["role"] == "assistant" and bool(has_substance) and not is_masked
-
-
-def _marks_against(holder: dict[str, Any]) -> list[str]:
-    return [key for key in holder.keys() & LOSS_MARKS if _mark(holder, key) == 1 - LOSS_MARKS[key]]
 
 
 def _mark(holder: dict[str, Any], key: str) -> int | None:
@@ -152,8 +151,12 @@ def _turned_down_by(row: dict[str, Any]) -> str | None:
     return "label" if is_unpaired and row.get("label") is False else None
 
 
-def _unused(row: dict[str, Any], messages: list[Message]) -> Iterator[str]:
-    yield from (f"the field {name!r}" for name in _UNUSED_FIELDS if _is_filled(row.get(name)))
+def _unused(row: dict[str, Any], fields: tuple[str, ...], messages: list[Message]) -> Iterator[str]:
+    for name in filter(UNUSED_FIELD.fullmatch, row):
+        if name not in fields and _is_filled(row[name]):
+            yield f"the field {name!r}"
+    if [message["role"] for message in messages[-2:]] == ["assistant", "user"]:
+        yield "a last user turn with no answer"
     for message in messages:
         for key in message.keys() & LOSS_MARKS:
             if (mark := _mark(message, key)) is None:
@@ -163,13 +166,15 @@ def _unused(row: dict[str, Any], messages: list[Message]) -> Iterator[str]:
 
 
 def _is_filled(value: Any) -> bool:
-    """An image or an array has no truth value."""
-    return bool(value) if isinstance(value, str | list | dict) else value is not None
+    """An image or an array has no truth value. A `label` of true or false has had its say."""
+    if isinstance(value, str | list | dict):
+        return bool(value)
+    return not isinstance(value, bool | None)
 
 
 def _messages(field: str, value: Any) -> list[Message]:
     value = parsed(value)
-    turns: list[Any] = list(map(parsed, value)) if isinstance(value, list) else [None]
+    turns = list(map(parsed, _within_limit(value) if isinstance(value, list) else [None]))
     if not all(isinstance(turn, dict) for turn in turns):
         raise wrong(field, value, "a list of messages")
     return list(map(_message, turns))
@@ -190,9 +195,10 @@ def _message(stored: Message) -> Message:
     if speaker == "function_call":  # its text is a call, if the template can write one
         message["from"] = speaker
     if isinstance(content, list):
-        # A turn counts whole or not at all. The mark is kept so that it can be reported.
+        # Only a part's text is used. Its other keys are kept so that they can be reported.
         for part in (part for part in content if isinstance(part, dict)):
-            message |= {f"content.{key}": part[key] for key in _marks_against(part)}
+            others = part.keys() - {"type", *_TEXT_KEYS}
+            message |= {f"content.{key}": part[key] for key in others if part[key] is not None}
         content = "".join(map(_text_of_part, content))
     return message | _said(role, as_text("content", content))
 
@@ -201,7 +207,7 @@ def _text_of_part(part: Any) -> str:
     if isinstance(part, str):
         return part
     part = part if isinstance(part, dict) else {"type": type(part).__name__}
-    texts = [part[key] for key in ("text", "value", "content") if isinstance(part.get(key), str)]
+    texts = [part[key] for key in _TEXT_KEYS if isinstance(part.get(key), str)]
     if part.get("type") not in _TEXT_TYPES and not part.get("text"):
         raise BrokenRecordError(
             f"a message holds something other than text, of type {brief(part['type'])}. Remove it"
@@ -211,12 +217,13 @@ def _text_of_part(part: Any) -> str:
     return next(filter(None, texts), "")
 
 
-def _exchanges(history: Any) -> list[list[str]]:
+def _earlier_turns(history: Any) -> list[Message]:
     """Alpaca's `history`: the earlier pairs of a prompt and an answer."""
     pairs = history if isinstance(history, list) else []
     if not all(isinstance(pair, list) and len(pair) == 2 for pair in pairs):
         raise wrong("history", history, "pairs of a prompt and an answer")
-    return [[as_text("history", text) for text in pair] for pair in pairs]
+    turns = (turn for pair in pairs for turn in zip(("user", "assistant"), pair, strict=True))
+    return [_said(role, as_text("history", text)) for role, text in turns]
 
 
 def _said(role: str, content: str) -> Message:

@@ -13,7 +13,10 @@ import numpy as np
 from mixmix.reading.conversations import (
     FURTHER_FIELDS,
     READER_VERSION,
+    UNUSED_FIELD,
     Conversation,
+    Dialogue,
+    conversation_of,
     from_messages,
     from_prompt,
 )
@@ -49,7 +52,8 @@ class TokenIds(NamedTuple):
 class Form(NamedTuple):
     format: str
     fields: tuple[str, ...]
-    read: Callable[..., str | Conversation | TokenIds]
+    read: Callable[..., Any]
+    """From a record and the fields to text, a Dialogue or TokenIds."""
 
     def __str__(self) -> str:
         return f"{self.format} ({', '.join(self.fields)})"
@@ -63,15 +67,13 @@ def _text(row: dict[str, Any], *fields: str) -> str:
     return text
 
 
-def _instruction(
-    row: dict[str, Any], prompt: str, answer: str, version: int = READER_VERSION
-) -> Conversation:
+def _instruction(row: dict[str, Any], prompt: str, answer: str) -> Dialogue:
     """Alpaca has an `input` beside the instruction, Dolly a `context`, and others a question."""
     if isinstance(row[prompt], list):  # messages already
-        return from_prompt(row, prompt, answer, version=version)
+        return from_prompt(row, prompt, answer)
     parts = ("instruction", prompt, "input", "context")
     given = [name for name in parts if name == prompt or isinstance(row.get(name), str)]
-    return from_prompt(row, *dict.fromkeys(given), answer, version=version)
+    return from_prompt(row, *dict.fromkeys(given), answer)
 
 
 def _token_ids(row: dict[str, Any], field: str) -> TokenIds:
@@ -167,9 +169,10 @@ class Fields:
             BrokenRecordError: with the cause and the fix, if the record holds none.
         """
         form = form or self.form_of(row)
+        found = form.read(row, *form.fields)
         if form.format == "chat":
-            return form.read(row, *form.fields, version=self.version)
-        return form.read(row, *form.fields)
+            return conversation_of(row, form.fields, found, self.version)
+        return found
 
     def form_of(self, row: dict[str, Any]) -> Form:
         """The first form that fits, or else the one whose reading will say what is wrong."""
@@ -197,6 +200,8 @@ class Fields:
         # Text and ids are large, so they are read only for the form that comes first.
         wanted = [f for f in present if f.fields == present[0].fields or f.format == "chat"]
         fields = {field for form in wanted for field in (*form.fields, *_EXTRAS[form.format])}
+        if any(form.format == "chat" for form in wanted):
+            fields.update(filter(UNUSED_FIELD.fullmatch, names))
         return {column for field in fields if (column := column_of(field, names))}
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any
 
-from mixmix.reading.conversations import Conversation, from_prompt
+from mixmix.reading.conversations import Dialogue, from_prompt
 from mixmix.reading.forms import Fields, Form
 
 PROMPT_FIELDS = ("prompt", "instruction", "question", "query")
@@ -22,6 +22,6 @@ class FieldsOrPrompt(Fields):
         ]
 
 
-def _asked(row: dict[str, Any], field: str) -> Conversation:
+def _asked(row: dict[str, Any], field: str) -> Dialogue:
     beside = [name for name in ("input", "context") if isinstance(row.get(name), str)]
     return from_prompt(row | {"completion": []}, field, *beside, "completion")

@@ -119,7 +119,7 @@ class Reader:
 
 def _by_document(blocks: Iterable[str], marks: tuple[str, ...]) -> Iterator[tuple[int, str]]:
     """Blocks of whole lines, cut at the marks, each with the number of its document."""
-    ending = re.compile(rf"\n?^(?:{'|'.join(map(re.escape, marks))})$\n?", re.MULTILINE)
+    ending = re.compile(rf"\n?^(?:{'|'.join(map(re.escape, marks))})[ \t]*$\n?", re.MULTILINE)
     number, line_end = 0, ""
     for block in blocks:
         text = line_end + block  # held back, since it is no part of a document that a mark ends

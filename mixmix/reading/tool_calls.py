@@ -21,7 +21,8 @@ def with_parsed_calls(message: Message) -> Message:
     calls = list(map(parsed, calls)) if isinstance(calls, list) else [calls]
     if not all(isinstance(call, dict) and isinstance(_function(call), dict) for call in calls):
         raise wrong("tool_calls", calls, "a list of calls with a name and arguments")
-    return with_arguments(message | {"tool_calls": calls}, parsed)
+    # Some logs encode the arguments twice, and some give a call that has none an empty text.
+    return with_arguments(message | {"tool_calls": calls}, lambda a: parsed(parsed(a or {})))
 
 
 def with_text_as_calls(message: Message) -> Message:
@@ -51,6 +52,12 @@ def with_arguments(message: Message, convert: Callable[[Any], Any]) -> Message:
 def called(message: Message) -> list[str]:
     """The names of the tools that a message calls."""
     return [str(_function(call).get("name") or "") for call in message.get("tool_calls", ())]
+
+
+def arguments_of(message: Message) -> list[Any]:
+    """What a message's calls pass to their tools, under whichever key."""
+    functions = map(_function, message.get("tool_calls", ()))
+    return [one[key] for one in functions for key in one.keys() - {"name", "id", "type", "index"}]
 
 
 def _function(call: dict[str, Any]) -> Any:

@@ -21,7 +21,13 @@ from jinja2.sandbox import ImmutableSandboxedEnvironment
 from mixmix.errors import InputError
 from mixmix.reading.conversations import LOSS_MARKS, READER_VERSION, Conversation
 from mixmix.reading.fields import BrokenRecordError
-from mixmix.reading.tool_calls import Message, called, with_arguments, with_text_as_calls
+from mixmix.reading.tool_calls import (
+    Message,
+    arguments_of,
+    called,
+    with_arguments,
+    with_text_as_calls,
+)
 
 _MARK = "\0mixmix generation\0"
 _UNWRITTEN = "the chat template does not write the answer. Check the template"
@@ -29,6 +35,8 @@ _UNCALLED = "the chat template does not write its tool calls. Use a template tha
 _KNOWN_KEYS = {"role", "content", "from", "name", "id", "tool_call_id", "type", *LOSS_MARKS}
 """Keys of a message that lose nothing if a template passes them over."""
 _PROBE = {"probe": "mixmix_probe"}
+_SPELT_OTHERWISE = re.compile(r"\\.|\b(true|false|null)\b")
+"""What a template that does not write JSON may spell in its own way."""
 _ENDING = 16
 """How many of a turn's last characters are enough to find it again."""
 _TODAY = datetime(2025, 1, 1)
@@ -123,6 +131,12 @@ class ChatTemplate:
                     yield f"a turn's {key!r}"
             if not _is_written(message["content"], text):
                 yield f"the text of {message['role']} turns"
+            for arguments in arguments_of(message) if self._minds_calls else ():
+                written = _to_json(arguments, default=str)
+                if isinstance(arguments, str) and written in text:
+                    yield "tool arguments that are not JSON, except as a string in quotes"
+                elif not _is_written(_SPELT_OTHERWISE.sub(" ", written), text):
+                    yield "the arguments of tool calls"
 
     def _style_for(self, messages: list[Message], tools: Any) -> _CallStyle | None:
         """The first style in which the template writes arguments, and not as Python prints them."""

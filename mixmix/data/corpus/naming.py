@@ -32,7 +32,8 @@ _WRAPPER = re.compile(
 )
 """Folders that only hold the corpus."""
 _REJECTED = re.compile(
-    r"(\d+[-_])?(removed|rejected|rejects|excluded|dropped|discarded|filtered[-_]?out|quarantined?)"
+    r"((\d+[-_])?(removed|dropped|failed|duplicates|quarantined?)"  # pii_removed is what was kept
+    r"|(.+[-_.])?(rejected|rejects|excluded|discarded|filtered[-_]?out))"
     r"([-_](docs|documents|data|samples|records|by[-_].+|\d+))?",
     re.IGNORECASE,
 )

@@ -11,9 +11,12 @@ from transformers import AutoTokenizer
 
 from mixmix.data.corpus import CorpusConfig
 from mixmix.data.corpus.domain import unmarked
+from mixmix.data.corpus.sources import File
 from mixmix.data.corpus.store import target_domain
 from mixmix.errors import InputError, MixmixWarning
 from mixmix.reading.forms import Fields
+from mixmix.reading.prompts import FieldsOrPrompt
+from mixmix.reading.records import Reader
 
 pytestmark = pytest.mark.filterwarnings("error::mixmix.errors.MixmixWarning")
 
@@ -126,6 +129,7 @@ WRITERS = {
 CALLING = {
     "object": assistant(None, tool_calls=[call(ARGUMENTS)]),
     "text": assistant(None, tool_calls=[call(json.dumps(ARGUMENTS, separators=",:"))]),
+    "encoded twice": assistant(None, tool_calls=[call(json.dumps(json.dumps(ARGUMENTS)))]),
     "all as text": assistant("", tool_calls=json.dumps([call(json.dumps(ARGUMENTS))])),
     "older API": {"role": "assistant", "function_call": call(json.dumps(ARGUMENTS))["function"]},
     "ShareGPT": {"from": "function_call", "value": json.dumps(call(ARGUMENTS)["function"])},
@@ -183,6 +187,10 @@ def test_a_template_that_drops_the_calls_is_refused(content, read):
     ("row", "named"),
     [
         ({"images": ["cup.png"]}, "the field 'images'"),
+        ({"image_url": "cup.png"}, "the field 'image_url'"),
+        ({"loss_mask": [0, 0]}, "the field 'loss_mask'"),
+        ({"label": 0}, "the field 'label'"),
+        ({"messages": [user([{"text": "?", "image": "a"}]), assistant("Yes")]}, "content.image"),
         ({"tools": [{"name": "book"}]}, "the field 'tools'"),
         ({"system": "Answer briefly"}, "the text of system turns"),
         ({"messages": [user("Tea?"), assistant("Yes", thinking="Hm")]}, "a turn's 'thinking'"),
@@ -198,6 +206,44 @@ def test_what_is_not_used_is_named_even_from_the_cache(row, named, read):
         with pytest.warns(MixmixWarning, match=f"Not used in .*{named}"):
             text = read({"messages": [user("Tea?"), assistant("Yes")]} | row, source=source)
         assert text.endswith("⟦Yes</s>⟧")
+
+
+@pytest.mark.parametrize("suffix", [".jsonl", ".parquet"])
+def test_an_answer_in_an_unknown_field_is_missed_aloud(suffix, read):
+    with pytest.warns(MixmixWarning, match="a last user turn with no answer, the field 'video_1'"):
+        read({"messages": ASKED, "winner": "Yes", "video_1": "tea.mp4"}, suffix=suffix)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "writer", "named"),
+    [
+        (ARGUMENTS, "{{ c.function.name }}", "the arguments of tool calls"),
+        ("{'nights': 2}", WRITERS["wants an object"], "arguments that are not JSON"),
+    ],
+)
+def test_arguments_that_are_dropped_or_quoted_are_named(arguments, writer, named, read):
+    row = {"messages": [user("Go"), assistant(None, tool_calls=[call(arguments)])]}
+    with pytest.warns(MixmixWarning, match=named):
+        read(row, source=template(writer))
+
+
+def test_a_system_prompt_in_parts_and_a_history_in_json_are_used(read):
+    row = {"instruction": "Tea?", "output": "Yes", "history": json.dumps([["Hi", "Hello"]])}
+    assert read(row | {"system": [{"text": "Be kind"}]}) == f"system:Be kind</s>{ANSWERED}"
+
+
+def test_columns_of_arrows_json_type_are_decoded(tmp_path):
+    values = {"prompt": ASKED, "completion": "Yes"}
+    columns = {name: pa.array([json.dumps(value)], pa.json_()) for name, value in values.items()}
+    pq.write_table(pa.table(columns), tmp_path / "a.parquet")
+    ((_, conversation),) = File(tmp_path / "a.parquet", "table").records(Reader())
+    assert conversation.messages == [*ASKED, assistant("Yes")]
+
+
+def test_a_prompt_alone_is_read_from_a_file(tmp_path):
+    (tmp_path / "a.jsonl").write_text(json.dumps({"prompt": "Tea?"}))
+    ((_, conversation),) = File(tmp_path / "a.jsonl", "json").records(Reader(FieldsOrPrompt()))
+    assert conversation[:2] == ([user("Tea?")], [])
 
 
 def test_media_is_refused_by_its_type_even_with_an_empty_text(read):

@@ -39,7 +39,7 @@ def all_ids(domain):
 
 
 @pytest.mark.parametrize("pattern", ["", "*/**/*.jsonl"])
-@pytest.mark.parametrize("place", ["Rejected/0.jsonl", "3_dropped/a/0.jsonl", "excluded.jsonl"])
+@pytest.mark.parametrize("place", ["Rejected/0.jsonl", "3_dropped/a/0.jsonl", "a.rejected.jsonl"])
 def test_what_a_filter_threw_out_is_left_out_and_named(place, pattern, save, build):
     root = save("law/kept/0.jsonl", "maths/kept/0.jsonl", f"law/{place}")
     with pytest.warns(MixmixWarning, match=f"threw out, by the name {place.split('/')[0]}"):
