@@ -30,19 +30,27 @@ def starts_array(head: str) -> bool:
 
 
 def line_values(file: TextIO) -> Iterator[Numbered]:
-    number = 0
-    while line := file.readline(MAX_RECORD_CHARACTERS):
-        number += 1
-        if len(line) == MAX_RECORD_CHARACTERS and not line.endswith("\n"):
-            yield number, _too_long()  # first, since the rest matters only if it is to be skipped
-            while line and not line.endswith("\n"):
-                line = file.readline(2**20)
-            continue
+    for number, line in enumerate(_lines(file), 1):
         try:
             for value in _parse(line):
                 yield number, value
         except BrokenRecordError as problem:
             yield number, problem
+
+
+def _lines(file: TextIO) -> Iterator[str | None]:
+    """None stands for one past the limit. It comes before the rest of that line is read."""
+    while line := file.readline(_BLOCK):
+        held, length = bytearray(), len(line)  # as UTF-8, since one emoji makes a str four-fold
+        while line and not line.endswith("\n") and length < MAX_RECORD_CHARACTERS:
+            held += line.encode(errors="surrogatepass")
+            length += len(line := file.readline(_BLOCK))
+        if length - line.endswith("\n") < MAX_RECORD_CHARACTERS:
+            yield held.decode(errors="surrogatepass") + line if held else line
+            continue
+        yield None
+        while line and not line.endswith("\n"):
+            line = file.readline(_BLOCK)
 
 
 def array_values(file: TextIO) -> Iterator[Numbered]:
@@ -104,8 +112,10 @@ def _too_long() -> BrokenRecordError:
     )
 
 
-def _parse(line: str) -> list[Any]:
+def _parse(line: str | None) -> list[Any]:
     """The line's value, or none if it is blank."""
+    if line is None:
+        raise _too_long()
     try:
         return [from_json(line)]
     except (ValueError, TypeError):

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, is_classifier
-from sklearn.utils import Tags, check_random_state, gen_batches
+from sklearn.utils import Tags, check_array, check_random_state, gen_batches
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 from xgboost import XGBModel
 
@@ -23,10 +23,10 @@ from mixmix.tabular.fitting import TableFit, Trained
 from mixmix.tabular.groups import GroupLabels, row_labels
 from mixmix.tabular.inputs import (
     DENSE_CELLS,
-    as_array,
     as_pandas,
     as_sample_weight,
     numbers_if_possible,
+    with_gaps_kept,
     without_zeros,
 )
 from mixmix.tabular.leaks import warn_of_keys
@@ -256,7 +256,8 @@ class MixMaxEstimator(BaseEstimator):
     def _as_table(self, X: Any, y: Any = "no_validation", reset: bool = False) -> Any:
         """A DataFrame with the columns in training's order, or a sparse matrix."""
         if not isinstance(X, pd.DataFrame):
-            X = as_array(X, self)
+            X = with_gaps_kept(X)
+            X = check_array(X, "csr", dtype=None, ensure_all_finite=False, estimator=self)
         elif X.empty:
             raise InputError(f"X is empty: its shape is {X.shape}.")
         elif not reset:

@@ -18,7 +18,7 @@ from mixmix.tabular.folds import FoldBoosters, Folds
 from mixmix.tabular.learner import TableLearner
 from mixmix.tabular.merging import merge
 from mixmix.tabular.models import MIN_PROBABILITY, Fitter, Model, xgboost, xgboost_errors
-from mixmix.tabular.plan import Plan
+from mixmix.tabular.plan import BoostingPlan
 from mixmix.tabular.rounds import Grown, RoundLearner
 from mixmix.tabular.rows import EncodedRows
 from mixmix.tabular.rules import FixedWeights, NoiseScaledAscent, rule_for_rounds
@@ -55,7 +55,7 @@ class Boosting:
     ) -> None:
         self._rows, self._features, self._n_classes, self._rng = rows, features, n_classes, rng
         self._bounds = bounds or Bounds(rows.names)
-        self._plan = plan = Plan.of(len(rows.y), params, folds)
+        self._plan = plan = BoostingPlan.of(len(rows.y), params, folds)
         fold, count = rows.folds(plan.folds, rng)
         estimator = self._estimator(plan.shapes[0])
         with xgboost_errors():

@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mixmix.errors import InputError, listed, warn
-from mixmix.reading.tables.cells import Cells, Notation, Reading
+from mixmix.reading.tables.cells import Cells, Notation, Parsed
 from mixmix.reading.tables.columns import (
     MAX_CLASSES,
     is_classification,
@@ -112,8 +112,6 @@ def load(data: TableData, tables: list[Table] | None = None) -> Dataset:
         )
     groups = _read_groups(tables, group_columns)
     y, classify = _read_target(tables, target, data)
-    X, identifiers, notations = _read_features(tables, target, group_columns, keys, data)
-
     usable = (y.notna() & groups.notna()).to_numpy()
     for what, column in (f"target ({target})", y), (f"group ({', '.join(group_columns)})", groups):
         if column.isna().all():
@@ -131,6 +129,8 @@ def load(data: TableData, tables: list[Table] | None = None) -> Dataset:
         )
     warn_of_twins("the groups", map(str, names))
     values, classes = _number_classes(y[usable]) if classify else (y[usable].to_numpy(), None)
+
+    X, identifiers, notations = _read_features(tables, target, group_columns, keys, data)
     warn_of_leaks(X[usable], values, classify, target)
     clusters = None
     if keys:
@@ -153,7 +153,7 @@ def _find_all(table: Table, names: list[str]) -> list[str]:
     return list(dict.fromkeys(table.find(part.strip()) for part in parts))
 
 
-def _stack(tables: list[Table], column: str, read: Callable[[Cells], Reading]) -> Reading:
+def _stack(tables: list[Table], column: str, read: Callable[[Cells], Parsed]) -> Parsed:
     """One column of all the files. Each file is read by its own notation."""
     parts = [read(table.column(table.find(column))) for table in tables]
     filled = [part for part in parts if part.values.count()] or parts
@@ -162,7 +162,7 @@ def _stack(tables: list[Table], column: str, read: Callable[[Cells], Reading]) -
         return _stack(tables, column, _as_categories)
     values = [part.values.astype(filled[0].values.dtype) for part in parts]
     notation = Notation.shared_by([part.notation for part in filled])
-    return Reading(pd.concat(values, ignore_index=True), notation)
+    return Parsed(pd.concat(values, ignore_index=True), notation)
 
 
 def _crossed(tables: list[Table], columns: list[str]) -> pd.Series:

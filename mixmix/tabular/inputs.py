@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
-from sklearn.utils import check_array
 
 from mixmix.errors import InputError
 from mixmix.mixture import Vector
@@ -24,13 +23,13 @@ def as_pandas(X: Any) -> Any:
     return X.to_pandas() if hasattr(X, "to_pandas") and not isinstance(X, pd.DataFrame) else X
 
 
-def as_array(X: Any, estimator: Any) -> Any:
-    """A checked 2-D array, or a CSR matrix."""
+def with_gaps_kept(X: Any) -> Any:
+    """As an array of objects, where a plain conversion would lose its missing values."""
     if isinstance(X, list | tuple) and np.asarray(X).dtype.kind == "U":
         X = np.array(X, dtype=object)  # or NumPy would spell out the numbers, NaN included
     if np.ma.is_masked(X):  # or the values under the mask would be read
         X = np.where(X.mask, np.nan, X.data.astype(object))
-    return check_array(X, "csr", dtype=None, ensure_all_finite=False, estimator=estimator)
+    return X
 
 
 def numbers_if_possible(column: pd.Series) -> pd.Series:

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from pandas.api import types
-from scipy.stats import rankdata
 
 from mixmix.errors import warn
 from mixmix.reading.tables.columns import FEW_VALUES
@@ -77,7 +76,7 @@ def warn_of_leaks(X: pd.DataFrame, y: NDArray, classify: bool, target: str) -> N
     That finds a copy, a recoding, a threshold, and a column that is filled for one class only.
     """
     rows = np.random.default_rng(0).permutation(len(y))[:SAMPLE_ROWS]
-    targets = y[rows] if classify else rankdata(y[rows])
+    targets = y[rows] if classify else pd.Series(y[rows]).rank().to_numpy()
 
     def error(order: NDArray) -> float:
         steps = np.diff(targets[order])

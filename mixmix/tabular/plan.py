@@ -24,7 +24,7 @@ PROBABILITY_OBJECTIVES = ("binary:logistic", "multi:softprob", "multi:softmax")
 
 
 @dataclass(frozen=True)
-class Plan:
+class BoostingPlan:
     shapes: list[dict[str, Any]]
     """XGBoost's parameters for each kind of tree to try."""
     rounds: int | None
@@ -35,7 +35,7 @@ class Plan:
     tries_balanced: bool
 
     @classmethod
-    def of(cls, n_rows: int, params: Mapping[str, Any], folds: int | None) -> Plan:
+    def of(cls, n_rows: int, params: Mapping[str, Any], folds: int | None) -> BoostingPlan:
         given = {name: value for name, value in params.items() if value is not None}
         rounds, is_large = given.pop("n_estimators", None), n_rows >= LARGE_ROWS
         shapes = [given]  # our defaults learn slowly, which suits only an open number of rounds

@@ -63,7 +63,7 @@ class Selection:
 
 def allowed(mixture: Mixture, bounds: Bounds) -> Mixture:
     """The nearest mixture within the floors and caps."""
-    projected = bounds.project(np.log(mixture.weights))
+    projected = bounds.nearest(mixture.weights)
     is_same = np.allclose(projected, mixture.weights, rtol=1e-9, atol=0)
     return mixture if is_same else Mixture(projected, mixture.names)
 

@@ -280,6 +280,12 @@ def test_a_guess_about_a_short_header_is_named(rows, read):
         read("a,b\n" + rows)
 
 
+def test_a_table_that_is_too_wide_is_refused_by_its_first_rows(read, monkeypatch):
+    monkeypatch.delattr("mixmix.reading.tables.table.unpack")
+    with pytest.raises(InputError, match="at least 30,000 columns"):
+        read(gzip.compress((b"1;" * 29_999 + b"1\n") * 100))
+
+
 def test_the_limit_on_columns_holds_for_parquet(read, monkeypatch):
     monkeypatch.setattr(layout, "MAX_COLUMNS", 4)
     with pytest.raises(InputError, match="5 columns, and the limit is 4"):

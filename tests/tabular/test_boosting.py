@@ -9,7 +9,7 @@ from sklearn.ensemble import GradientBoostingClassifier
 from mixmix import MixMaxClassifier, MixMaxRegressor, MixmixWarning, WorstGroupScorer
 from mixmix.mixture import MixMaxRule, Mixture
 from mixmix.tabular.merging import merge
-from mixmix.tabular.plan import Plan
+from mixmix.tabular.plan import BoostingPlan
 from mixmix.tabular.stopping import HeldOutLosses, Stopping
 
 
@@ -124,7 +124,7 @@ def test_the_users_settings_reach_the_trees_and_the_estimator_is_the_model(tmp_p
 
 
 def test_a_setting_holds_for_every_shape_that_is_tried():
-    shapes = Plan.of(500, {"max_depth": 2, "subsample": None}, None).shapes
+    shapes = BoostingPlan.of(500, {"max_depth": 2, "subsample": None}, None).shapes
     assert [(shape["max_depth"], shape["subsample"]) for shape in shapes] == [(2, 0.7)] * 2
 
 

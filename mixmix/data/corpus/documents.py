@@ -96,6 +96,7 @@ class Tokenising:
 
     def _pieces(self, records: Iterable[Record]) -> Iterator[Piece]:
         wanted = set(self.domain_of.values()) if self.domain_of else None
+        met: set[str] = set()
         for label, document in records:
             domain = self.domain(label)
             if label in self.labels or len(self.labels) < _MAX_LABELS or domain is not None:
@@ -108,8 +109,16 @@ class Tokenising:
                         opened = True
                     if domain in self.full:
                         break
-                if not opened:
+                if opened:
+                    met.add(domain)
+                else:
                     self.empty[domain] += 1
+                if len(met) > MAX_DOMAINS:
+                    raise InputError(
+                        f"data.domain_field has more than {MAX_DOMAINS:,} values, such as "
+                        f"{domain[:80]!r}. Name a coarser field, or group its values with "
+                        "data.domains."
+                    )
             if self.full == wanted:
                 return
 
@@ -180,11 +189,6 @@ class Tokenising:
                 "domain of its own, or set data.format."
             )
         if domain not in self.writers:
-            if len(self.writers) == MAX_DOMAINS:
-                raise InputError(
-                    f"data.domain_field has more than {MAX_DOMAINS:,} values, such as "
-                    f"{domain[:80]!r}. Name a coarser field, or group its values with data.domains."
-                )
             dtype = self.tokenizer.dtype if kind is str else MARKED
             self.writers[domain] = DomainWriter(self.drafts, self.tokenizer, dtype)
         return self.writers[domain]

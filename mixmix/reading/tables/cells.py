@@ -61,7 +61,9 @@ class Notation:
         )
 
 
-class Reading(NamedTuple):
+class Parsed(NamedTuple):
+    """A column's values, and how they were written."""
+
     values: pd.Series
     notation: Notation = Notation()
 

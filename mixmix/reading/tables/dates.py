@@ -9,7 +9,7 @@ from functools import partial
 import pandas as pd
 from pandas.api import types
 
-from mixmix.reading.tables.cells import NO_VALUE, Cells, Notation, Reading, per_value
+from mixmix.reading.tables.cells import NO_VALUE, Cells, Notation, Parsed, per_value
 
 _MONTH_NAMES = (  # English, German, French, Spanish, Italian, Portuguese and Dutch
     "january januar janvier enero gennaio janeiro januari",
@@ -93,10 +93,10 @@ def looks_like_dates(cells: Cells) -> bool:
     return (readings[0].notna() | readings[1].notna()).mean() >= 0.9
 
 
-def read_dates(cells: Cells, trained: Notation | None = None) -> Reading:
+def read_dates(cells: Cells, trained: Notation | None = None) -> Parsed:
     if types.is_datetime64_any_dtype(cells.raw):
         dates = pd.to_datetime(cells.raw, utc=True).dt.tz_localize(None)
-        return Reading(dates, Notation(day_first=cells.options.day_first, first_year=_near(dates)))
+        return Parsed(dates, Notation(day_first=cells.options.day_first, first_year=_near(dates)))
     text = cells.text()
     text = text.mask(text.str.fullmatch(_NO_DATE))
     is_open = text.str.match(r"([A-Za-z]+\.?,? )?\d\d?[-/.] ?\d\d?[-/.]")
@@ -114,7 +114,7 @@ def read_dates(cells: Cells, trained: Notation | None = None) -> Reading:
             _refuse_year_first(cells, text[is_open])
     cells.refuse(text[text.notna() & dates.isna()], "a date")
     notation = Notation(day_first=day_first, dotted=is_dotted, first_year=_near(dates))
-    return Reading(dates, notation)
+    return Parsed(dates, notation)
 
 
 def _settle_order(

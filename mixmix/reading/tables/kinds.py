@@ -7,7 +7,7 @@ from typing import Literal
 from pandas.api import types
 
 from mixmix.errors import warn
-from mixmix.reading.tables.cells import Cells, Notation, Reading
+from mixmix.reading.tables.cells import Cells, Notation, Parsed
 from mixmix.reading.tables.columns import FEW_VALUES
 from mixmix.reading.tables.dates import looks_like_dates, read_dates
 from mixmix.reading.tables.numbers import common_unit, read_numbers, try_numbers
@@ -16,15 +16,15 @@ from mixmix.reading.tables.times import looks_like_times, read_times
 Kind = Literal["number", "date", "category"]
 
 
-def read_as(kind: Kind, cells: Cells, trained: Notation | None = None) -> Reading:
+def read_as(kind: Kind, cells: Cells, trained: Notation | None = None) -> Parsed:
     if kind == "category":
-        return Reading(cells.categories())
+        return Parsed(cells.categories())
     if trained and trained.is_time:
         return read_times(cells)
     return (read_numbers if kind == "number" else read_dates)(cells, trained)
 
 
-def infer(cells: Cells) -> Reading:
+def infer(cells: Cells) -> Parsed:
     """Numbers if the column holds numbers, dates if it holds dates, and otherwise text."""
     if types.is_datetime64_any_dtype(cells.raw):
         return read_dates(cells)
@@ -39,7 +39,7 @@ def infer(cells: Cells) -> Reading:
         # A few values with a unit, such as 36 months and 60 months, do well as categories.
         has_many = cells.options.reader_version > 1 and strays.nunique() > FEW_VALUES
         if not (has_many and (unit := common_unit(strays))):
-            return Reading(cells.categories())
+            return Parsed(cells.categories())
         reading, strays = try_numbers(cells, unit=unit)
     if strays.empty:
         return reading
@@ -49,4 +49,4 @@ def infer(cells: Cells) -> Reading:
     if is_slip and not are_codes:
         cells.refuse(strays, "a number")
     warn(f"{cells.quote(strays)} is not a number, so the column is read as categories.")
-    return Reading(cells.categories())
+    return Parsed(cells.categories())

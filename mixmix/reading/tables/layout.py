@@ -64,7 +64,9 @@ def arrange(
 
 def check_width(path: Path, width: int) -> None:
     if width > MAX_COLUMNS:
-        raise InputError(f"{path} has {width:,} columns, and the limit is {MAX_COLUMNS:,}.")
+        raise InputError(
+            f"{path} has at least {width:,} columns, and the limit is {MAX_COLUMNS:,}."
+        )
 
 
 def unique_names(path: Path, names: Iterable[str]) -> list[str]:

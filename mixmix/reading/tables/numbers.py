@@ -12,7 +12,7 @@ import pyarrow as pa
 from pandas.api import types
 
 from mixmix.errors import warn
-from mixmix.reading.tables.cells import NO_VALUE, Cells, Notation, Reading, per_value
+from mixmix.reading.tables.cells import NO_VALUE, Cells, Notation, Parsed, per_value
 
 EITHER_MARK = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 """A number whose one mark may be the decimal mark or may separate thousands."""
@@ -27,7 +27,7 @@ _MULTIPLE = r"(\d) ?([kKmMB]|bn)(\)?)$"
 _POWERS = {"k": 3, "m": 6, "b": 9, "bn": 9}
 
 
-def read_numbers(cells: Cells, trained: Notation | None = None) -> Reading:
+def read_numbers(cells: Cells, trained: Notation | None = None) -> Parsed:
     reading, strays = try_numbers(cells, trained)
     cells.refuse(strays, "a number")
     return reading
@@ -35,7 +35,7 @@ def read_numbers(cells: Cells, trained: Notation | None = None) -> Reading:
 
 def try_numbers(
     cells: Cells, trained: Notation | None = None, unit: str | None = None
-) -> tuple[Reading, pd.Series]:
+) -> tuple[Parsed, pd.Series]:
     """The column's numbers, and the text of its cells that are something else."""
     raw, is_first_version = cells.raw, cells.options.reader_version == 1
     if types.is_timedelta64_dtype(raw) and not is_first_version:
@@ -43,7 +43,7 @@ def try_numbers(
     if types.is_numeric_dtype(raw) and not types.is_bool_dtype(raw):
         numbers = raw.astype("float64")
         notation = notation_of(numbers)
-        return Reading(numbers, replace(notation, decimal=cells.options.decimal)), pd.Series()
+        return Parsed(numbers, replace(notation, decimal=cells.options.decimal)), pd.Series()
 
     text = cells.text()
     unit = trained.unit if trained else unit
@@ -81,7 +81,7 @@ def try_numbers(
         magnitudes=notation_of(numbers).magnitudes,
         percent=cells.shows_percent or bool(is_percent.any()),
     )
-    return Reading(numbers, notation), strays
+    return Parsed(numbers, notation), strays
 
 
 def notation_of(numbers: pd.Series) -> Notation:

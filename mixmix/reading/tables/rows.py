@@ -51,14 +51,25 @@ def _find_separator(text: str) -> str:
     return best if _regularity(head, best) >= 0.2 else ","
 
 
+def usual_width(text: str) -> int:
+    """How many cells most of the first rows have."""
+    widths = _widths(text, _find_separator(text))
+    return max(widths, key=widths.__getitem__, default=0)
+
+
 def _regularity(text: str, separator: str) -> float:
     """The share of the first rows that have the usual number of cells, if that is two or more."""
+    widths = _widths(text, separator)
+    regular = max((count for width, count in widths.items() if width > 1), default=0)
+    return regular / max(widths.total(), 1)
+
+
+def _widths(text: str, separator: str) -> Counter[int]:
     widths: Counter[int] = Counter()
     with suppress(csv.Error):  # `_split` reports it, with its line
         reader = csv.reader(_lines(text, separator), delimiter=separator, skipinitialspace=True)
         widths.update(len(cells) for cells in islice(filter(None, reader), SAMPLE_ROWS))
-    regular = max((count for width, count in widths.items() if width > 1), default=0)
-    return regular / max(widths.total(), 1)
+    return widths
 
 
 def _lines(text: str, separator: str) -> Iterator[str]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
@@ -11,12 +12,13 @@ import pandas as pd
 import pyarrow as pa
 
 from mixmix.errors import InputError, suggest
+from mixmix.reading.compression import DAMAGE, open_text
 from mixmix.reading.tables.cells import Cells
 from mixmix.reading.tables.expected import Expected, folded
 from mixmix.reading.tables.layout import arrange, check_width, unique_names
 from mixmix.reading.tables.numbers import EITHER_MARK, read_numbers
 from mixmix.reading.tables.options import ReadOptions
-from mixmix.reading.tables.rows import delimited_rows
+from mixmix.reading.tables.rows import delimited_rows, usual_width
 from mixmix.reading.tables.unpack import check_size, decode, is_workbook, unpack
 from mixmix.reading.tables.workbooks import read_sheet
 
@@ -37,6 +39,7 @@ class Table:
         """The row under the header that was skipped, by column."""
         self._separator: str | None = None
         self._number_formats: dict[int, set[str]] = {}
+        _check_first_rows(path)
         content = unpack(path)
         if content.startswith(b"PAR1"):
             self.cells = _read_parquet(path, content)
@@ -106,6 +109,16 @@ class Table:
         marks = text.str.extract(r"^[-+]?\d+(?:[., ]\d{3})*?([.,])(?:\d\d?|\d{3,})$")[0]
         marks = marks[~text.str.fullmatch(r"[-+]?\d+([.,]\d{3}){2,}")].dropna()
         return marks.mode().iloc[0] if len(marks) else None
+
+
+def _check_first_rows(path: Path) -> None:
+    """Refuse text that is too wide before it is held in memory. A pipe can be read only once."""
+    with suppress(*DAMAGE):
+        if path.is_file():
+            with open_text(path) as file:
+                head = file.read(2**20)
+            if not head.startswith(("PAR1", "PK\x03\x04")):
+                check_width(path, usual_width(head))
 
 
 def _read_parquet(path: Path, content: bytes) -> pd.DataFrame:

@@ -6,7 +6,7 @@ import re
 
 from pandas.api import types
 
-from mixmix.reading.tables.cells import NO_VALUE, Cells, Notation, Reading, per_value
+from mixmix.reading.tables.cells import NO_VALUE, Cells, Notation, Parsed, per_value
 from mixmix.reading.tables.columns import FEW_VALUES
 from mixmix.reading.tables.numbers import read_numbers
 
@@ -28,14 +28,14 @@ def looks_like_times(cells: Cells) -> bool:
     return bool(sample.map(_days).notna().mean() >= 0.9)
 
 
-def read_times(cells: Cells) -> Reading:
+def read_times(cells: Cells) -> Parsed:
     if types.is_numeric_dtype(cells.raw) or types.is_timedelta64_dtype(cells.raw):
-        return Reading(read_numbers(cells).values, Notation(is_time=True))
+        return Parsed(read_numbers(cells).values, Notation(is_time=True))
     text = cells.text()
     days = per_value(text, lambda distinct: distinct.map(_days).astype("float64"))
     strays = text[days.isna()].dropna()
     cells.refuse(strays[~strays.str.fullmatch(NO_VALUE)], "a time such as 15:09")
-    return Reading(days, Notation(is_time=True))
+    return Parsed(days, Notation(is_time=True))
 
 
 def _days(text: str) -> float | None:

@@ -19,12 +19,13 @@ def run(config: TabularConfig, folder: RunFolder, log: RunLog) -> Result:
     if not (data.path or data.target or data.group) and data.source == "table":
         data = _write_example(data, folder.path / "example.csv")
     tables = open_tables(data)
-    # These take seconds to load, which a file that is refused should not wait for.
+    # Each of these takes time to load, which a table that is refused should not wait for.
     from mixmix.tabular.dataset import load
-    from mixmix.tracks.tabular.comparing import compare
 
     dataset = load(data, tables)
     del tables  # their text takes more room than the values
+    from mixmix.tracks.tabular.comparing import compare
+
     return compare(dataset, data, config, folder, log)
 
 

@@ -1,5 +1,6 @@
 """Conversations give the tokens that transformers gives, and the loss counts on the answers."""
 
+import io
 import json
 import re
 from itertools import chain
@@ -226,6 +227,18 @@ def test_each_answer_token_is_predicted_in_exactly_one_row(context, read):
     assert rows.loss_tokens.tolist() == list(map(len, targets)) and rows.loss_tokens.all()
     assert max(len(rows[n]) for n in range(len(rows))) <= context + 1
     assert context < 500 or len(rows) == 12
+
+
+@pytest.mark.parametrize("block", [1, 5, 64])
+def test_lines_are_read_alike_in_blocks_of_any_size(block, monkeypatch):
+    monkeypatch.setattr(json_values, "_BLOCK", block)
+    monkeypatch.setattr(json_values, "MAX_RECORD_CHARACTERS", 20)
+    texts = ["🙂" * length for length in (17, 18, 1, 90, 17)]
+    file = io.StringIO("\n".join(f'"{text}"' for text in texts))
+    found = [
+        value if isinstance(value, str) else None for _, value in json_values.line_values(file)
+    ]
+    assert found == [text if len(text) < 18 else None for text in texts]
 
 
 @pytest.mark.parametrize("block", [1, 5, 64])
