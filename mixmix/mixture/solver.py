@@ -33,16 +33,16 @@ def solve(
     bootstrap: int = 0,
     seed: int = 0,
 ) -> Mixture:
-    """Find the hardest mixture: the one on which training gives the best worst-group model.
+    """Find the mixture on which training gives the lowest worst-group loss.
 
     Args:
         scores: (N, K) each proxy's log-likelihood of each row. Give `Scores` for group names,
             squared error or covariate shift.
         groups: (N,) each row's group, from 0 to K − 1.
-        reference: a loss per group, to level the excess over it and not the loss itself.
+        reference: a loss per group, to minimise the worst excess loss over it instead.
         floors: the least weight for every group, or for some by name.
         caps: the most weight, likewise.
-        tolerance: the gap to reach. Squared errors below 1 scale it down with them.
+        tolerance: the duality gap to reach. Squared errors below 1 scale it down with them.
         max_steps: Newton steps before the solver gives up, with a warning.
         bootstrap: resamples for a 95% interval on each weight.
         seed: for the resamples.
@@ -123,7 +123,7 @@ def solve_paper(
     errors are those of `solve`.
 
     Returns:
-        A Mixture whose `gap` and `converged` say how far from level its `group_losses` still are.
+        A Mixture whose `gap` and `converged` say how far it still is from the optimum.
     """
     if not 0 < step_size < np.inf or steps < 0 or (batch_size is not None and batch_size < 1):
         raise InputError("step_size and batch_size must be above 0, and steps 0 or more.")

@@ -116,7 +116,7 @@ class MixMaxRule:
         )
 
     def reference_for(self, history: Sequence[Mixture]) -> Vector:
-        """(K,) the losses whose excess is levelled."""
+        """(K,) the losses that excess loss is measured from."""
         if not isinstance(self.reference, str):
             return reference_losses(self.reference, history[0].names)
         if history[0].group_losses is None:

@@ -48,7 +48,7 @@ def warn_of_keys(table: pd.DataFrame, y: NDArray, clusters: NDArray | None, fix:
 
 
 def _looks_like_a_key(column: pd.Series, y: NDArray) -> bool:
-    """By its name, or as a code whose rows nearly always have one target."""
+    """By its name, or as a code whose rows have nearly the same target."""
     is_number = types.is_numeric_dtype(column)
     if column.dtype.kind in "bmM" or (is_number and (column.dropna() % 1 != 0).any()):
         return False
@@ -65,9 +65,17 @@ def _looks_like_a_key(column: pd.Series, y: NDArray) -> bool:
     if is_named_like_a_key(column.name):
         return True
     is_code = not is_number or values.max() - values.min() > 10 * len(values)
-    guessing = np.count_nonzero(y[repeats] != np.random.default_rng(0).choice(y, len(repeats)))
-    errors = np.count_nonzero(y[repeats] != y[firsts[repeats]])
-    return bool(is_code and guessing >= LEAST_ERRORS and errors <= CLASS_ERRORS_LEFT * guessing)
+    others = np.random.default_rng(0).choice(y, len(repeats))
+    if not is_code or np.count_nonzero(y[repeats] != others) < LEAST_ERRORS:
+        return False
+    guessing, errors = (_error(y[repeats], guess) for guess in (others, y[firsts[repeats]]))
+    return errors <= CLASS_ERRORS_LEFT * guessing
+
+
+def _error(y: NDArray, guesses: NDArray) -> float:
+    """The summed squared error of values, or the count of wrong classes."""
+    misses = y - guesses
+    return float(misses @ misses if y.dtype.kind == "f" else np.count_nonzero(misses))
 
 
 def warn_of_leaks(X: pd.DataFrame, y: NDArray, classify: bool, target: str) -> None:
@@ -79,8 +87,7 @@ def warn_of_leaks(X: pd.DataFrame, y: NDArray, classify: bool, target: str) -> N
     targets = y[rows] if classify else pd.Series(y[rows]).rank().to_numpy()
 
     def error(order: NDArray) -> float:
-        steps = np.diff(targets[order])
-        return float(np.count_nonzero(steps) if classify else steps @ steps)
+        return _error(targets[order][1:], targets[order][:-1])
 
     guessing = error(np.arange(len(rows)))
     if guessing < LEAST_ERRORS or len(rows) < 2 * LEAST_ERRORS:

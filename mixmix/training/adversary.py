@@ -41,12 +41,12 @@ class Adversary(MixMaxModule):
 
     @property
     def weights(self) -> Mixture:
-        """The adversary's weights now."""
+        """The groups' current weights."""
         return Mixture(self._fitted("log_weights").softmax(0).numpy(), self._names)
 
     @property
     def mixture(self) -> Mixture:
-        """Its mean weights over training: the method's answer."""
+        """The mean weights over training. Before it, this raises InputError."""
         total = self._fitted("weight_sum")
         return Mixture(total.numpy(), self._names) if total.any() else self.weights
 

@@ -163,7 +163,7 @@ class StageCallback(Callback):
 
 
 class MixMaxCallback(MixMaxRule, StageCallback):
-    """Moves the weights towards the hardest mixture between stages, in Lightning or XGBoost.
+    """Moves the weights between stages to lower the worst-group loss, in Lightning or XGBoost.
 
     With `proxies` it solves on their scores: EMixMax for true models and E²MixMax for learned
     ones. Without, it takes a step on the losses of the model in training. The other
@@ -176,14 +176,17 @@ class MixMaxCallback(MixMaxRule, StageCallback):
         step_size: how far a stage moves a log-weight per unit of loss (1 by default), or η of
             Algorithm 1 (2 by default).
         steps: run this many steps of the paper's Algorithm 1 in place of the converged solver.
-        reference: a loss per group, to level the excess over it and not the loss itself. "start"
-            takes the model's losses before it trains, and so levels the groups' progress.
+        reference: a loss per group, to minimise the worst excess loss over it instead. "start"
+            takes the model's losses before it trains, and so equalises the groups' progress.
         floors: the least weight: one share for every group, or shares for some by name.
         caps: the most weight, likewise.
         hold_back: stop favouring a group once more weight no longer helps it, because it is being
             memorised or is noise. It does not apply to evidence from proxies.
         max_passes: go through no group more often than this in the fit. XGBoost refuses it.
         adapt: False leaves the weights as they are, for a fit that only needs `keep`.
+
+    Raises:
+        InputError: if a setting is out of range, or needs other `evidence`.
     """
 
     def __init__(

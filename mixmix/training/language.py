@@ -156,7 +156,7 @@ class CausalLM(MixMaxModule):
         return is_able and keeps_sequences_apart(self.model)
 
     def check(self, tokens: Tensor) -> None:
-        """Refuse a batch that the model cannot read. Token ids are checked only on the host."""
+        """Raise InputError for too long a sequence or, on the CPU, an id outside the vocabulary."""
         self._check_length(tokens.shape[1] - 1)
         self._check_vocabulary(tokens)
 

@@ -127,7 +127,7 @@ class MixMaxController:
         self._driver.record(self.sampler.ranks.sum(sums))
 
     def step(self) -> dict[str, float]:
-        """Count a step. At a stage's end, set the weights and return figures to log."""
+        """Count a step. At a stage's end, set the weights. Returns metrics to log, or none."""
         self._done += 1
         metrics = self._driver.step(self._fit()) if self._done <= self._last_stage_end else {}
         if self._done == self._steps:

@@ -50,7 +50,7 @@ class MixMaxModule(LightningModule):
         return batch
 
     def check_on_host(self, batch: Batch) -> None:
-        """Refuse a bad batch before it is moved, where that makes no step wait."""
+        """Override it to raise on a bad batch while that is still on the CPU."""
 
     @cached_property
     def _accumulation(self) -> Accumulation:

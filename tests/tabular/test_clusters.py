@@ -134,6 +134,13 @@ def test_a_column_that_looks_like_a_key_gets_a_warning(name, values, is_key):
         warn_of_keys(X, table["dry"].to_numpy(), None, "")
 
 
+def test_a_code_whose_rows_have_nearly_one_value_gets_a_warning():
+    table = wells()
+    X = pd.DataFrame({"bore": "B" + table["well_id"].astype(str)})
+    with pytest.warns(MixmixWarning, match="'bore' looks like a key"):
+        warn_of_keys(X, (table["depth"] + table["weather"] / 10).to_numpy(), None, "")
+
+
 def loaded(table, path, **settings):
     table.to_csv(path, index=False)
     return load(TableData(path=path, target="dry", group="valley", **settings))

@@ -47,14 +47,7 @@ class TokenStore:
 
 
 def prepare(config: CorpusConfig, cache: Path) -> TokenStore:
-    """Tokenise a corpus into `cache`. If it is there already, nothing is read or written.
-
-    Returns:
-        A store whose `domains` give each split's `tokens(split)`, `lengths` and `documents`.
-
-    Raises:
-        InputError: if a file is missing or broken, or a domain is too small to split.
-    """
+    """Tokenise a corpus into `cache`. If it is there already, nothing is read or written."""
     shares = SplitShares(config.validation_share, config.test_share)
     domains, reading = _read(config, shares, Path(cache))
     for name, domain in domains.items():
