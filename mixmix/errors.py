@@ -13,27 +13,15 @@ class InputError(ValueError):
     """Something the user gave cannot be used. The message names the cause and the fix."""
 
 
-class TableError(InputError):
-    """A table cannot be read as it is. Commands differ in how they take the settings that fix it.
-
-    Args:
-        problem: the place and the cause.
-        fix: with `{prefix}` before the name of each setting that is also a flag.
-    """
+class CellError(InputError):
+    """A cell is not of its column's kind. Commands differ in the fix that they can offer."""
 
     def __init__(self, problem: str, fix: str) -> None:
         super().__init__(problem, fix)
         self.problem, self.fix = problem, fix
 
     def __str__(self) -> str:
-        return self.message(prefix="data.")
-
-    def message(self, prefix: str) -> str:
-        return f"{self.problem} {self.fix.format(prefix=prefix)}"
-
-
-class CellError(TableError):
-    """A cell is not of its column's kind."""
+        return f"{self.problem} {self.fix}"
 
 
 class MixmixWarning(UserWarning):

@@ -11,7 +11,7 @@ from typing import ClassVar
 
 from pydantic import ValidationError
 
-from mixmix.errors import CellError, InputError, TableError, suggest
+from mixmix.errors import CellError, InputError, suggest
 from mixmix.reading.tables.options import ReadOptions
 
 
@@ -57,8 +57,6 @@ def as_flags() -> Iterator[None]:
         yield
     except CellError as error:
         raise InputError(f"{error.problem} Fix the cell, or --ignore its column.") from error
-    except TableError as error:
-        raise InputError(error.message(ReadFlags.prefix)) from error
 
 
 def matching(patterns: Sequence[str], names: Sequence[str], flag: str) -> list[str]:

@@ -20,7 +20,7 @@ from mixmix.law.inputs import token_counts
 from mixmix.law.planning import first_mixtures, next_mixtures
 from mixmix.mixture import Bounds
 from mixmix.mixture.mixture import group_names
-from mixmix.reading.tables.options import ReadOptions
+from mixmix.run_tables.layout import ReadFlags
 from mixmix.run_tables.logs.columns import WEIGHT_PREFIX
 from mixmix.run_tables.values import by_name, mixture_from, named_numbers, optional, read_olmix
 from mixmix.runs.fit import FIT_FILE, Fit
@@ -55,7 +55,7 @@ def plan(flags: Namespace) -> Plan:
 
 
 def _first(flags: Namespace) -> Plan:
-    options, olmix = ReadOptions(), read_olmix(flags.olmix)
+    options, olmix = ReadFlags(), read_olmix(flags.olmix)
     sizes = named_numbers(flags.tokens, "--tokens", options) or olmix.tokens
     prior = mixture_from(flags.prior, "--prior", options) or olmix.prior or "balanced"
     typed = [name.strip() for word in flags.domains for name in word.split(",") if name.strip()]

@@ -4,7 +4,7 @@ import pytest
 
 from made_up_runs import DOMAINS, make_runs
 from mixmix import InputError, MixmixWarning
-from mixmix.reading.tables.options import ReadOptions
+from mixmix.run_tables.layout import ReadFlags
 from mixmix.run_tables.values import by_name, named_numbers, read_olmix
 
 WEIGHTS, LOSSES = make_runs(8)
@@ -105,7 +105,7 @@ def test_numbers_are_read_as_people_type_them(tmp_path):
     (tmp_path / "sizes.yaml").write_text("web: 1_500_000_000_000\ncode: 3e8\n")
     (tmp_path / "sizes.tsv").write_text("tokens\tdomain\tnote\n1.5e12\tweb\told\n3e8\tcode\t\n")
     for words in (["web=1.5T,code=3e8"], *([str(path)] for path in tmp_path.glob("sizes.*"))):
-        assert named_numbers(words, "--tokens", ReadOptions()) == {"web": 1.5e12, "code": 3e8}
+        assert named_numbers(words, "--tokens", ReadFlags()) == {"web": 1.5e12, "code": 3e8}
     with pytest.raises(InputError, match="'lots' is not a number"):
         by_name(["web=lots"], DOMAINS, "--cap")
 
@@ -138,7 +138,7 @@ def test_the_published_tables_are_read_as_they_are(read, real_data, mixtures, me
 def test_errors_name_flags_and_leave_the_name_of_the_file_alone(tmp_path, content, fix):
     (path := tmp_path / "my data.decimal {0}.csv").write_bytes(content)
     with pytest.raises(InputError, match=fix) as raised:
-        named_numbers([str(path)], "--tokens", ReadOptions())
+        named_numbers([str(path)], "--tokens", ReadFlags())
     assert str(raised.value).startswith(f"{path}, line ")
 
 

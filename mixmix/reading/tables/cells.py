@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 from pandas.api import types
 
-from mixmix.errors import CellError, TableError
+from mixmix.errors import CellError, InputError
 from mixmix.reading.tables.options import ReadOptions
 
 NO_VALUE = r"(?i)-+|[.–—]|none|null|na[nt]?|n/a|<na>|\\N|#[a-z/0]+[!?]"
@@ -99,9 +99,9 @@ class Cells:
         try:
             return per_value(self.raw, clean)
         except TypeError:
-            raise TableError(
-                f"{self.path}: column {self.raw.name!r} holds lists or records.",
-                "Add it to {prefix}ignore.",
+            raise InputError(
+                f"{self.path}: column {self.raw.name!r} holds lists or records. "
+                f"Add it to {self.options.prefix}ignore."
             ) from None
 
     def categories(self) -> pd.Series:
@@ -118,22 +118,20 @@ class Cells:
         place = f"{'line' if self.is_delimited else 'row'} {some.index[0]}"
         return f"{self.path or 'X'}, {place}, column {self.raw.name!r}: {some.iloc[0][:60]!r}"
 
-    def error(
-        self, some: pd.Series, problem: str, fix: str, kind: type[TableError] = TableError
-    ) -> TableError:
-        """`fix` is for a file. A DataFrame has no settings, and its owner has pandas."""
-        fix = fix if self.path else "Convert the column to its type first."
-        return kind(f"{self.quote(some)} {problem}.", fix)
+    def error(self, some: pd.Series, problem: str, fix: str) -> InputError:
+        return InputError(f"{self.quote(some)} {problem}. {self._advice(fix)}")
 
     def refuse(self, strays: pd.Series, expected: str) -> None:
         if len(strays):
-            raise self.error(
-                strays,
-                f"is not {expected}",
+            fix = (
                 "Fix the cell, add its text to data.missing, or add the column to "
-                "data.categorical or data.ignore.",
-                CellError,
+                "data.categorical or data.ignore."
             )
+            raise CellError(f"{self.quote(strays)} is not {expected}.", self._advice(fix))
+
+    def _advice(self, fix: str) -> str:
+        """`fix` is for a file. A DataFrame has no settings, and its owner has pandas."""
+        return fix if self.path else "Convert the column to its type first."
 
 
 def tidy(cell: str) -> str:

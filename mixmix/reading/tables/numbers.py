@@ -166,7 +166,7 @@ def _settle_mark(
 ) -> str:
     """The decimal mark for cells such as 1,234. `shown` is that of the column's other cells."""
     has_commas, learned = unsure.str.contains(",").any(), trained.decimal if trained else None
-    fix = "Set {prefix}decimal to the decimal mark, '.' or ','."
+    fix = f"Set {cells.options.prefix}decimal to the decimal mark, '.' or ','."
     if cells.is_typed and not has_commas:
         return "."
     if cells.options.decimal:

@@ -11,7 +11,7 @@ from mixmix.config.section import Added, Section
 
 
 class ReadOptions(Section):
-    prefix: ClassVar[str] = "data."  # before an option's name in a warning
+    prefix: ClassVar[str] = "data."  # before an option's name in a message
 
     header: bool | None = None
     """Whether a row names the columns. Detected by default."""

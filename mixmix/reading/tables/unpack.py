@@ -9,7 +9,7 @@ import zipfile
 from pathlib import Path
 from typing import BinaryIO
 
-from mixmix.errors import InputError, TableError, warn
+from mixmix.errors import InputError, warn
 from mixmix.files import marked_encoding
 from mixmix.reading.compression import DAMAGE, unpacked
 from mixmix.reading.tables.options import ReadOptions
@@ -96,14 +96,13 @@ def decode(path: Path, content: bytes, options: ReadOptions) -> str:
 def _decode_legacy(
     path: Path, content: bytes, options: ReadOptions, not_utf8: UnicodeDecodeError
 ) -> str:
-    fix = "Save the file as UTF-8, or name its encoding in {prefix}encoding"
+    fix = f"Save the file as UTF-8, or name its encoding in {options.prefix}encoding"
     if options.encoding is None:
         if b"\0" in content[:1024]:
             raise InputError(f"{path} is not a CSV, TSV, Parquet or xlsx file.")
         if not _looks_western(content):
             raise _undecodable(path, not_utf8, f"{fix}, such as cp1251 or shift_jis.")
-        guess = f"{path} is not UTF-8, and was read as cp1252 (Western Europe)."
-        warn(f"{guess} {fix.format(prefix=options.prefix)}.")
+        warn(f"{path} is not UTF-8, and was read as cp1252 (Western Europe). {fix}.")
     try:
         return content.decode(options.encoding or "cp1252")
     except UnicodeDecodeError as error:
@@ -115,6 +114,6 @@ def _looks_western(content: bytes) -> bool:
     return not (_UTF8_LETTER.search(content) or _NOT_WESTERN.search(content))
 
 
-def _undecodable(path: Path, error: UnicodeDecodeError, fix: str) -> TableError:
+def _undecodable(path: Path, error: UnicodeDecodeError, fix: str) -> InputError:
     line = error.object.count(b"\n", 0, error.start) + 1
-    return TableError(f"{path}, line {line}: the text is not valid {error.encoding}.", fix)
+    return InputError(f"{path}, line {line}: the text is not valid {error.encoding}. {fix}")
