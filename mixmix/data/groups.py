@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -120,17 +120,26 @@ class GroupedData:
         return self.select({n: r.astype(np.int64) for n, r in zip(self.names, rows, strict=True)})
 
     def __getitem__(self, draw: Draw | LoadedDraw) -> Batch:
-        present, starts = np.unique(draw.groups, return_index=True)
+        ends = [*(np.flatnonzero(np.diff(draw.groups)) + 1).tolist(), len(draw.groups)]
         parts = []
-        for group, rows in zip(present, np.split(draw.rows, starts[1:]), strict=True):
+        for start, end in pairwise([0, *ends]):
+            group, rows = int(draw.groups[start]), draw.rows[start:end]
             if isinstance(draw, LoadedDraw) and group in draw.examples:
-                parts.append((draw.examples[group], np.arange(len(rows))))
+                earlier = (draw.groups[:start] == group).sum()
+                parts.append((draw.examples[group], earlier + np.arange(len(rows))))
             else:
                 parts.append((self.datasets[self.names[group]], self.source_rows(group, rows)))
         return Batch(self._fetch(parts), torch.as_tensor(draw.groups))
 
+    @property
+    def collate(self) -> Collate:
+        return self._collate or _collate
+
+    def collated_by(self, collate: Collate) -> GroupedData:
+        return GroupedData(self.datasets, collate, self._rows)
+
     def collated(self, examples: list[Any]) -> Any:
-        return (self._collate or _collate)(examples)
+        return self.collate(examples)
 
     def for_worker(self, draw: Draw) -> LoadedDraw:
         examples = {

@@ -52,11 +52,11 @@ class TrainingLoader:
                 if ahead is None or expected != self._next_draw():
                     ahead = self._read_ahead()
                 batch = next(ahead)
-                stream.advance()
+                next(stream)
                 expected = self._next_draw()
             else:
                 batch = self._groups[next(stream).part(*self._ranks)]
-            self._groups.release(stream.counts)
+            self._groups.release(stream.used)
             yield batch
 
     def _next_draw(self) -> tuple[int, int, bytes]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from statistics import fmean
+from statistics import fmean, pstdev
 from typing import Any
 
 import numpy as np
@@ -12,16 +12,18 @@ import torch
 
 from mixmix.data.groups import GroupedData
 from mixmix.data.shuffle import Indices
-from mixmix.data.stream import Draw
 from mixmix.data.streamed import Streamed
 from mixmix.data.windows import PAD
-from mixmix.errors import InputError
+from mixmix.errors import InputError, warn
 
 SAMPLE = 64
 """So many examples of each group are collated, to see whether that changes their labels."""
 MEAN_SAMPLE = 1024
+MEAN_ERROR = 0.03
+"""Examples that may be slow to read are sampled only until their mean is known this well."""
+MANY_EMPTY = 0.25
 MAX_REMEMBERED = 2**17
-LABEL_COLUMNS = ("shift_labels", "labels", "label", "input_ids")
+LABEL_COLUMNS = ("shift_labels", "labels", "label", "start_positions", "input_ids")
 """The first of these that an example has is what its loss is on."""
 
 
@@ -53,43 +55,66 @@ class LossTokens:
             self._remembered[group, row] = self._count(self._groups, group, row)
         return self._remembered[group, row]
 
+    def rows_that_count(self, group: int) -> Indices | None:
+        """Those of a group that have a label, if some are known to have none."""
+        rows = np.arange(self._groups.sizes[group] if group in self._tables else 0)
+        counts = self._tables[group][self._groups.source_rows(group, rows)] if rows.size else rows
+        return None if counts.all() else rows[counts > 0]
+
     def _survey(self, group: int) -> float:
         """Choose how to count a group's rows, and return their mean count."""
-        dataset = self._groups.datasets[self._groups.names[group]]
+        name = self._groups.names[group]
+        dataset = self._groups.datasets[name]
         if hasattr(dataset, "loss_tokens"):
             self._tables[group] = dataset.loss_tokens
             return dataset.mean_loss_tokens
         groups = self._groups.sampled()
         size = groups.sizes[group]
-        plain = {row: self._count(groups, group, row) for row in _spaced(size, SAMPLE)}
-        self._need_collating.add(group)
-        if all(self._count(groups, group, row) == count for row, count in plain.items()):
-            self._need_collating.remove(group)
-            if (table := _count_column(dataset, self._is_shifted)) is not None:
-                self._tables[group] = table
-                return table[groups.source_rows(group, np.arange(size))].mean()
-        count = SAMPLE if isinstance(dataset, Streamed) else MEAN_SAMPLE
-        return fmean(self._count(groups, group, row) for row in _spaced(size, count))
+        examples = {row: _example(groups, group, row) for row in _spaced(size, SAMPLE)}
+        plain = [count_loss_tokens(one, self._is_shifted, ndim=1) for one in examples.values()]
+        counts = [self._count_collated(one, row) for row, one in examples.items()]
+        if all(count is None for count in counts):  # it is not text, so nothing need be read
+            self._tables[group] = np.broadcast_to(1, len(dataset))
+            return 1
+        if counts != plain:
+            self._need_collating.add(group)
+        elif (table := _count_column(dataset, self._is_shifted)) is not None:
+            self._tables[group] = table
+            return table[groups.source_rows(group, np.arange(size))].mean()
+        sample = [1 if count is None else count for count in counts]
+        if MANY_EMPTY < (empty := sample.count(0) / len(sample)) < 1:
+            warn(
+                f"About {empty:.0%} of the rows of {name!r} have no label that counts in the loss, "
+                "and only fill its batches. Take them out, or see if truncation has cut them off."
+            )
+        if (wanted := _sample_size(dataset, sample)) > len(sample) < size:
+            sample = [self._count(groups, group, row) for row in _spaced(size, wanted)]
+        return fmean(sample)
 
     def _count(self, groups: GroupedData, group: int, row: int) -> int:
+        example = _example(groups, group, row)
         if group in self._need_collating:
-            # A collator that masks at random must give every rank the same count.
-            with torch.random.fork_rng([]):
-                torch.default_generator.manual_seed(row)
-                batch = groups[Draw(np.array([group]), np.array([row]))].data
-            count = count_loss_tokens(batch, self._is_shifted)
+            count = self._count_collated(example, row)
         else:
-            example = groups.datasets[groups.names[group]][int(groups.source_rows(group, row))]
             count = count_loss_tokens(example, self._is_shifted, ndim=1)
         return 1 if count is None else count
 
+    def _count_collated(self, example: Any, row: int) -> int | None:
+        # A collator that masks at random must give every rank the same count.
+        with torch.random.fork_rng([]):
+            torch.default_generator.manual_seed(row)
+            return count_loss_tokens(self._groups.collated([example]), self._is_shifted, examples=1)
 
-def count_loss_tokens(data: Any, is_shifted: bool, ndim: int = 2) -> int | None:
-    """The tokens of a batch that count, or None if it is not text.
+
+def count_loss_tokens(
+    data: Any, is_shifted: bool, ndim: int = 2, examples: int | None = None
+) -> int | None:
+    """The tokens of a batch that count, or None if it is not text or its loss is by example.
 
     Args:
         is_shifted: the model predicts each next token, so a sequence's first does not count.
         ndim: 1 if `data` is a single example.
+        examples: how many it holds. More rows than that, with no labels, are pairs to be compared.
     """
     columns = data if isinstance(data, Mapping) else {"input_ids": data}
     key = next((key for key in LABEL_COLUMNS if columns.get(key) is not None), None)
@@ -101,6 +126,8 @@ def count_loss_tokens(data: Any, is_shifted: bool, ndim: int = 2) -> int | None:
     if not isinstance(labels, np.ndarray) or labels.ndim != ndim or labels.dtype.kind not in "iu":
         return None
     if columns is not data and labels.shape[-1] < 2:
+        return None
+    if key == "input_ids" and examples and len(labels) > examples:
         return None
     is_counted = labels != PAD
     if key == "input_ids" and "attention_mask" in columns:
@@ -125,6 +152,24 @@ def _count_column(dataset: Any, is_shifted: bool) -> Indices | None:
         is_counted = labels.flatten().to_numpy(zero_copy_only=False) != PAD
         counts.append(np.bincount(owners[is_counted], minlength=len(labels)).astype(np.int32))
     return np.concatenate(counts)
+
+
+def _example(groups: GroupedData, group: int, row: int) -> Any:
+    example = groups.datasets[groups.names[group]][int(groups.source_rows(group, row))]
+    return dict(example) if isinstance(example, Mapping) else example  # a collator may change it
+
+
+def _sample_size(dataset: Any, counts: list[int]) -> int:
+    """How many examples to take the mean from, given the counts of a few."""
+    if isinstance(dataset, Streamed):
+        return SAMPLE
+    is_table = hasattr(dataset, "select_columns") and dataset.format["type"] != "custom"
+    is_decoded = is_table and any(hasattr(kind, "decode") for kind in dataset.features.values())
+    if (is_table and not is_decoded) or isinstance(
+        dataset, list | tuple | np.ndarray | torch.Tensor
+    ):
+        return MEAN_SAMPLE
+    return min(round((pstdev(counts) / (fmean(counts) or 1) / MEAN_ERROR) ** 2), MEAN_SAMPLE)
 
 
 def _spaced(size: int, most: int) -> list[int]:

@@ -31,6 +31,7 @@ class Mixer:
     is_shifted = True
     _planned_examples: float | None = None
     _is_unimax = False
+    _stream_kind = MixtureStream
 
     def __init__(
         self,
@@ -66,7 +67,7 @@ class Mixer:
         tokens = LossTokens(self.train, self.is_shifted) if is_in_tokens else None
         in_order = self.train.streams
         sizes = {n: None if n in in_order else self.train.size_of(n) for n in self.names}
-        self.stream = MixtureStream(sizes, np.zeros(len(sizes)), 1, seed, tokens)
+        self.stream = self._stream_kind(sizes, np.zeros(len(sizes)), 1, seed, tokens)
         # Even shares of tokens would fill the batches with the shortest answers.
         self.mixture = (
             Mixture(self.stream.example_sizes, self.names) if weights is None else weights

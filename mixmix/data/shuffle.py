@@ -20,6 +20,9 @@ class Shuffle:
         self._start = 0
         self._block: Indices = np.empty(0, np.int64)
 
+    def __len__(self) -> int:
+        return self._size
+
     def rows(self, start: int, count: int) -> Indices:
         if not self._start <= start <= self._start + len(self._block) - count:
             self._start = start

@@ -14,7 +14,7 @@ from mixmix.mixture import Vector
 
 
 class Draw(NamedTuple):
-    """The examples of one batch, in order of group."""
+    """The examples of one batch."""
 
     groups: Indices
     rows: Indices
@@ -84,6 +84,16 @@ class MixtureStream:
     def amounts(self) -> Indices:
         """(K,) what each group has given, in the unit of the weights."""
         return self.counts if self._tokens is None else self._token_counts
+
+    @property
+    def tokens(self) -> Any:
+        """What counts each row's tokens, if the weights are shares of those."""
+        return self._tokens
+
+    @property
+    def used(self) -> Indices:
+        """(K,) how many of each group's draws will not be read again."""
+        return self.counts
 
     def __iter__(self) -> Iterator[Draw]:
         return self

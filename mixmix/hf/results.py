@@ -51,6 +51,9 @@ def save_results(
     result = _result(
         sampler, name, method, "target" if search else "excess" if is_excess else "worst"
     )
+    if not losses:  # a report is a comparison of losses
+        WeightsFile.of(result, sampler.seed).save(folder / "weights.json")
+        return
     result.verdict = judge(result, RunFolder(folder))
     result.save(folder / "result.json")
     WeightsFile.of(result, sampler.seed).save(folder / "weights.json")

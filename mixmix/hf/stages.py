@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -14,118 +13,91 @@ import torch
 from transformers import Trainer, TrainerCallback
 
 from mixmix.data.groups import GroupedData
-from mixmix.errors import warn
+from mixmix.errors import InputError, warn
 from mixmix.experts.evidence import scored_rows
 from mixmix.files import atomic
 from mixmix.hf.batches import TrainerSampler
+from mixmix.hf.controller import TrainerController, without_loss
 from mixmix.hf.likelihood import losses_in
+from mixmix.hf.parent import borrowed
 from mixmix.hf.results import save_results
 from mixmix.mixture import Mixture
 from mixmix.mixture.budget import Budget
 from mixmix.mixture.saturation import SAFE_PASSES
 from mixmix.runs.results import ByGroup, TargetSearch
 from mixmix.training.keeper import Keeper
-from mixmix.training.loop import MixMaxController
 from mixmix.training.stages import stage_metrics
 
 STATE_FILE = "mixmix_state.pt"
-
-
-class TrainerController(MixMaxController):
-    """Judges the model by the Trainer's own loss, whatever a subclass has made of that."""
-
-    def __init__(self, trainer: Any, sampler: TrainerSampler, **settings: Any) -> None:
-        self._trainer = trainer
-        super().__init__(sampler, trainer.model, trainer.state.max_steps, **settings)
-
-    def _batch_loss(self, data: Any) -> torch.Tensor:
-        trainer = self._trainer
-        # TRL collects figures as a side effect, and would report these with its next evaluation.
-        metrics = getattr(trainer, "_metrics", {})
-        before = copy.deepcopy(metrics.get("eval"))
-        with trainer.compute_loss_context_manager():
-            loss = trainer.compute_loss(trainer.model, trainer._prepare_inputs(data))
-        if before is not None:
-            metrics["eval"] = before
-        return loss.mean()
-
-    def begin_keeping(self, keeper: Keeper, saved: Mapping[str, Any] | None) -> None:
-        """Apart from the start, so that a resumed run does not sample from its checkpoint."""
-        self._driver.keeper = keeper
-        if saved is None:
-            keeper.start(self._fit())
-            return
-        if saved.get("keeper"):
-            keeper.load_state_dict(saved["keeper"])
-        keeper.go_on(self._fit())
-
-    def finish(self) -> None:
-        if self._done < self._steps and self._driver.keeper:  # it stopped early
-            self._driver.keeper.conclude(self._fit())
-
-    def skip_to(self, step: int) -> None:
-        self._done = step
-
-    def losses_on(self, groups: GroupedData) -> ByGroup:
-        totals, tokens = self._summed_losses(groups)
-        return dict(zip(groups.names, (totals / tokens.clip(1)).tolist(), strict=True))
-
-    def _examples_per_step(self) -> int:
-        return self.sampler.batch_size * self._trainer.args.gradient_accumulation_steps
-
-    def _scoring_batch(self) -> int:
-        return self._trainer.args.per_device_eval_batch_size * self.sampler.ranks.size
 
 
 class MixMaxStages(TrainerCallback):
     """Runs a controller through one call of `train`, and saves what it found."""
 
     def __init__(
-        self,
-        trainer: Any,
-        sampler: TrainerSampler,
-        settings: dict[str, Any],
-        targets: GroupedData | None,
-        is_fine_tuning: bool,
-        keeper: Keeper,
+        self, trainer: Any, settings: dict[str, Any], is_fine_tuning: bool, keeper: Keeper
     ) -> None:
-        self._trainer, self._sampler, self._is_fine_tuning = trainer, sampler, is_fine_tuning
-        self.settings, self.targets, self.keeper = settings, targets, keeper
-        self._unused = sampler.state_dict()
-        self.first_weights = sampler.mixture
+        self._trainer, self._is_fine_tuning = trainer, is_fine_tuning
+        self.settings, self.keeper = settings, keeper
+        self.has_users_weights = False
         self.is_chosen = False
         """Whether the user has set those since, in place of any search."""
         self.search: TargetSearch | None = None
         self.searched_own_model = False
         self.checkpoint: Path | None = None
-        """Where the next call of `train` resumes from."""
+        self.saved: dict[str, Any] | None = None
         self.controller: TrainerController | None = None
+
+    def use(self, sampler: TrainerSampler, targets: GroupedData | None) -> None:
+        """Take the data of the next call of `train`, or refuse it if the settings cannot work."""
+        settings, trainer = self.settings, self._trainer
+        if self.keeper.examples and splits_sequences(trainer):
+            raise InputError("`keep` cannot be used with context or sequence parallelism.")
+        wants_scores = settings["adapt"] is None and self._asks_for_stages
+        wanted = {"`adapt=True`": settings["adapt"] is True or wants_scores, "`target`": targets}
+        for what, is_wanted in (wanted | {"`keep`": self.keeper.examples}).items():
+            if is_wanted and not sampler.has_loss:
+                raise without_loss(trainer, what)
+        if not sampler.has_labels and (targets or settings["evidence"] == "training"):
+            raise InputError(
+                f"{'`target`' if targets else 'evidence=training'} needs a loss for each label, and "
+                f"the batches of {type(trainer).__name__} have no `labels`."
+            )
+        self._sampler, self.targets, self.keeper.targets = sampler, targets, targets
+        self._unused, self.first_weights = sampler.state_dict(), sampler.mixture
+
+    @property
+    def _asks_for_stages(self) -> bool:
+        asked = (self.settings[key] for key in ("every", "examples", "step_size", "proxies"))
+        return any(asked) or self.settings["evidence"] != "auto"
 
     @property
     def needs_search(self) -> bool:
-        is_saved = self.checkpoint is not None and (self.checkpoint / STATE_FILE).exists()
-        return self.targets is not None and not (self.search or self.is_chosen or is_saved)
+        return self.targets is not None and not (self.search or self.is_chosen or self.saved)
+
+    def resume_from(self, checkpoint: str | Path | None) -> None:
+        """Say where the next call of `train` begins."""
+        self.checkpoint, self.saved = Path(checkpoint) if checkpoint else None, None
+        if self.checkpoint is not None and (self.checkpoint / STATE_FILE).exists():
+            self.saved = torch.load(self.checkpoint / STATE_FILE, weights_only=True)
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        sampler, saved = self._sampler, None
-        if self.checkpoint is not None and (self.checkpoint / STATE_FILE).exists():
-            saved = torch.load(self.checkpoint / STATE_FILE, weights_only=True)
+        sampler, saved = self._sampler, self.saved
         sampler.load_state_dict(self._unused)
         sampler.mixture = self.first_weights
         self._in_force = self._with_default_rule(saved)
         self.controller = TrainerController(self._trainer, sampler, **self._in_force)
+        self._asked = sampler.mixture
         if saved:
-            self.controller.load_state_dict(saved)
-            if saved.get("search"):
-                self.search = TargetSearch(**saved["search"])
-                self.searched_own_model = saved["searched_own_model"]
+            self._resume(self.controller, saved)
         elif self.checkpoint is not None:
             self.controller.skip_to(state.global_step)
             warn(f"{self.checkpoint} has no {STATE_FILE}, so the weights and the data start anew.")
         elif self.search is None:  # a search measures how often each source can be repeated
             _warn_of_repetition(sampler.budget, sampler.mixture, args)
         self.keeper = replace(self.keeper)  # it forgets any earlier call
-        if self.keeper.examples or (self._is_fine_tuning and not splits_sequences(self._trainer)):
+        can_measure = sampler.has_loss and not splits_sequences(self._trainer)
+        if self.keeper.examples or (self._is_fine_tuning and can_measure):
             self.controller.begin_keeping(self.keeper, (saved or {}) if self.checkpoint else None)
 
     def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
@@ -164,17 +136,14 @@ class MixMaxStages(TrainerCallback):
                 kept = controller.keep_loss() / trainer.current_gradient_accumulation_steps
             backward(loss + kept.to(loss.device), **options)
 
-        trainer.accelerator.backward = with_keep_loss
-        try:
+        with borrowed(trainer.accelerator, backward=with_keep_loss):
             yield
-        finally:
-            del trainer.accelerator.backward
 
     def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         assert self.controller is not None
         self.controller.finish()
-        losses = self.controller.held_out_losses()
-        self._log(stage_metrics(self._sampler, np.array(list(losses.values()))))
+        losses = self.controller.held_out_losses() if self._sampler.has_loss else {}
+        self._log(stage_metrics(self._sampler, list(losses.values()) or None))
         self._sampler.mixture = self.controller.mixture
         on_targets = self._target_losses(self.controller)
         if args.should_save:
@@ -192,22 +161,39 @@ class MixMaxStages(TrainerCallback):
         assert self.controller is not None
         with atomic(checkpoint / STATE_FILE) as draft:
             search = self.search and self.search.model_dump(mode="json")
-            own = {"search": search, "searched_own_model": self.searched_own_model}
+            own: dict[str, Any] = {"search": search, "searched_own_model": self.searched_own_model}
+            own["asked"] = self._asked.weights.tolist()
+            own["groups_rows"] = self._sampler.loader.groups_rows
             torch.save(self.controller.state_dict() | own, draft)
+
+    def _resume(self, controller: TrainerController, saved: Mapping[str, Any]) -> None:
+        """The checkpoint's weights hold, unless the user now asks for others than at first."""
+        controller.load_state_dict(saved)
+        if saved.get("search"):
+            self.search = TargetSearch(**saved["search"])
+            self.searched_own_model = saved["searched_own_model"]
+        began = Mixture(saved.get("asked", controller.history[0].weights), self._asked.names)
+        is_limited = any(self.settings[key] for key in ("floors", "caps", "max_passes"))
+        is_users = self.has_users_weights or (is_limited and not self._in_force["adapt"])
+        is_found = self.settings["proxies"] or (self.targets is not None and not self.is_chosen)
+        if is_users and not is_found and not np.allclose(self._asked.weights, began.weights):
+            self._sampler.mixture = self._asked
+            warn("The checkpoint's run began with other weights. The new ones hold from here on.")
+        else:
+            self._asked = began
 
     def _with_default_rule(self, saved: Mapping[str, Any] | None) -> dict[str, Any]:
         """Raw losses would steer a pretrained model to what it finds hardest, junk above all."""
         settings = self.settings
         if settings["adapt"] is not None:
             return settings
-        if self.targets is not None:
+        if self.targets is not None or not self._sampler.has_loss:
             return settings | {"adapt": False}
         if saved:  # a run goes on by the rule that it began with
             return settings | {"adapt": saved["reference"] is not None}
         if not self._is_fine_tuning or settings["proxies"] or settings["reference"] is not None:
             return settings | {"adapt": True}
-        asks_for_stages = any(settings[key] for key in ("every", "examples", "step_size"))
-        if asks_for_stages or settings["evidence"] != "auto":
+        if self._asks_for_stages:
             return settings | {"adapt": True, "reference": "start"}
         return settings | {"adapt": False}
 

@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import torch
 
-from mixmix.errors import InputError, listed, warn
+from mixmix.errors import InputError
 from mixmix.experts.tuning import Tuning
 from mixmix.hf.likelihood import LabelLosses
-
-CONTENT = ("input_ids", "messages", "conversations", "text", "prompt", "completion")
-MOST_COMPARED = 100_000
-"""So many examples of a source are searched for those of the target."""
 
 
 @contextmanager
@@ -49,42 +44,6 @@ def tuning_of(trainer: Any, search_model: Any, users_optimizer: Any) -> Iterator
         finally:
             if not own:
                 model.to(home)
-
-
-def warn_of_overlap(targets: Mapping[str, Any], sources: Mapping[str, Any]) -> None:
-    """Streams are left alone, since some can be read only once."""
-    for target, examples in targets.items():
-        shared = {}
-        for name, source in sources.items():
-            if _has_rows(examples) and _has_rows(source):
-                columns = [c for c in CONTENT if c in examples[0] and c in source[0]]
-                wanted = set(_contents(examples, columns)) if columns else set()
-                shared[name] = len(wanted.intersection(_contents(source, columns))) if wanted else 0
-        if found := [f"{count} in {name!r}" for name, count in shared.items() if count]:
-            warn(
-                f"Examples of the target {target!r} are also in the sources ({listed(found)}). "
-                "They will be trained on, so those sources look better than they are. Take them "
-                "out of the sources."
-            )
-
-
-def _has_rows(dataset: Any) -> bool:
-    is_indexed = hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")
-    is_stream = isinstance(dataset, torch.utils.data.IterableDataset)
-    return is_indexed and not is_stream and len(dataset) > 0 and isinstance(dataset[0], Mapping)
-
-
-def _contents(dataset: Any, columns: list[str]) -> Iterator[str]:
-    if hasattr(dataset, "select_columns") and dataset.format["type"] != "custom":
-        batches = dataset.select_columns(columns).with_format(None).iter(1000)
-        rows: Any = (row for batch in batches for row in zip(*map(batch.get, columns), strict=True))
-    else:
-        rows = (tuple(_plain(dataset[n].get(c)) for c in columns) for n in range(len(dataset)))
-    return map(repr, islice(rows, MOST_COMPARED))
-
-
-def _plain(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _smaller_model(large: Any, small: Any) -> Any:

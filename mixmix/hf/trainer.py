@@ -2,23 +2,33 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from numbers import Real
 from pathlib import Path
+from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
-from datasets import Dataset
+from datasets import DatasetDict
 from transformers import Trainer
 from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR, get_last_checkpoint
 
 from mixmix.data.mixer import Unit, Weights
-from mixmix.errors import InputError, warn
+from mixmix.errors import InputError
 from mixmix.experts.search import search_for_targets
 from mixmix.files import default_cache
-from mixmix.hf.batches import Epoch, TrainerSampler, grouped, read_any_weights
+from mixmix.hf.batches import DataSettings, Epoch, TrainerSampler, read_any_weights
+from mixmix.hf.loader import ParentLoader
+from mixmix.hf.parent import (
+    arguments_by_name,
+    borrowed,
+    check_private_methods,
+    refuse_if_unsupported,
+)
+from mixmix.hf.preparing import Preparation, Sets
 from mixmix.hf.results import save_weights
-from mixmix.hf.stages import MixMaxStages, splits_sequences
-from mixmix.hf.target import tuning_of, warn_of_overlap
+from mixmix.hf.sources import named_sources, named_targets, together, warn_of_overlap
+from mixmix.hf.stages import MixMaxStages
+from mixmix.hf.target import tuning_of
 from mixmix.mixture import Bounds, Limits, Mixture, StageRule
 from mixmix.mixture.saturation import SAFE_PASSES
 from mixmix.mixture.stages import Evidence, StartOrReference
@@ -30,6 +40,13 @@ if TYPE_CHECKING:
 else:
     _Parent = object
 
+_SHAPING = (
+    *("seed", "data_seed", "max_steps", "num_train_epochs", "gradient_accumulation_steps"),
+    *("remove_unused_columns", "train_sampling_strategy"),
+)
+"""The training arguments that the split, the batches and the first weights depend on."""
+_TIMINGS = ("runtime", "samples_per_second", "steps_per_second", "model_preparation_time")
+
 
 class MixMaxTrainerMixin(_Parent):
     """Trains on several datasets by weight: `class Mine(MixMaxTrainerMixin, SomeTrainer)`.
@@ -38,6 +55,7 @@ class MixMaxTrainerMixin(_Parent):
 
     Args:
         train_dataset: a dataset or a stream for each source, by name.
+        source_column: or else the column of one `train_dataset` that names each row's source.
         eval_dataset: their held-out data, by the same names. What is not given is split off.
         target: examples of what the model must do well, in any form that a source may have, or
             several such sets by name. The weights are then the best for them, and stay fixed.
@@ -56,15 +74,25 @@ class MixMaxTrainerMixin(_Parent):
             given, levels its progress on the sources.
         unit: what the weights are shares of: the "tokens" that count in the loss, or "examples".
         holdout: the share to split off. By default a tenth, and at most 256 examples.
+        single_source_batches: draw each batch from one source, as a contrastive loss needs. By
+            default for sentence-transformers, and for sources that differ in their columns.
         every: steps per stage. It and the rest are as in `MixMaxController`.
     """
 
     eval_dataset: Any
     control: Any
+    train_dataset: Any
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if Trainer in cls.__mro__[: cls.__mro__.index(MixMaxTrainerMixin)]:
+            raise TypeError(f"Put MixMaxTrainerMixin first among the bases of {cls.__name__}.")
+        check_private_methods(cls)
 
     def __init__(
         self,
         *arguments: Any,
+        source_column: str | None = None,
         target: Any = None,
         search_model: Any = None,
         keep: Any = False,
@@ -74,6 +102,7 @@ class MixMaxTrainerMixin(_Parent):
         adapt: bool | StageRule | None = None,
         unit: Unit = "tokens",
         holdout: float | None = None,
+        single_source_batches: bool | None = None,
         every: int | None = None,
         examples: int | None = None,
         evidence: Evidence = "auto",
@@ -86,39 +115,28 @@ class MixMaxTrainerMixin(_Parent):
         hold_back: bool = True,
         **parents: Any,
     ) -> None:
-        arguments, parents = _by_name(super().__init__, arguments, parents)
-        sources, evaluation = parents.get("train_dataset"), parents.get("eval_dataset")
-        if not isinstance(sources, Mapping) or not sources:
-            raise InputError('Give train_dataset as a mapping, such as {"code": a, "chat": b}.')
-        self._sources = {str(name): source for name, source in sources.items()}
-        self._targets = _by_target_name(target)
+        refuse_if_unsupported(self)
         if target is None and search_model is not None:
             raise InputError("search_model finds the weights for a target. Give target= too.")
         if target is not None and adapt:
             raise InputError("The weights for a target stay fixed. Leave out `adapt` or `target`.")
-        warn_of_overlap(self._targets, self._sources)
-        # The parent is shown one dataset, and TRL sets up its chat template for that one's format.
-        self._shown = max(sources.values(), key=lambda each: "messages" in _columns(each))
-        if isinstance(evaluation, Mapping) or evaluation is None:
-            parents["eval_dataset"] = {str(k): each for k, each in (evaluation or {}).items()}
-        super().__init__(*arguments, **parents | {"train_dataset": self._shown})
+        arguments, parents = arguments_by_name(super().__init__, arguments, parents)
+        weights = None if weights is None else read_any_weights(weights, unit)
+        sources = named_sources(parents.get("train_dataset"), source_column, weights)
+        sets = Sets(sources, named_targets(target))
 
-        self.train_dataset = self._sources
-        given = self.eval_dataset if isinstance(self.eval_dataset, dict) else {}
-        held_out = {name: each for name, each in given.items() if name in self._sources}
-        self._unit = unit
-        self._sampler = TrainerSampler(self, self._sources, held_out, weights, unit, holdout)
-        self._check_arguments()
+        self._preparation = preparation = Preparation(self, parents, source_column)
+        parents["train_dataset"] = preparation.shown(sets)
+        evaluation = preparation.shown_for_evaluation(parents.get("eval_dataset"), sources)
+        if evaluation is None and getattr(parents.get("args"), "eval_strategy", "no") != "no":
+            evaluation = DatasetDict()  # to be split off
+        super().__init__(*arguments, **parents | {"eval_dataset": evaluation})
+        sources, self._targets = preparation.outcome(sets)
+        self.train_dataset = together(sources)
+
+        self._data = DataSettings(weights, unit, holdout, single_source_batches)
         self._search_model, self._users_optimizer = search_model, self.optimizer
-        self._sampler.plan_for(self.args)
-        is_fine_tuning = target is not None or bool(getattr(self.model, "name_or_path", None))
-        budget, passes = self._sampler.budget, max_passes or SAFE_PASSES
-        if weights is None and is_fine_tuning and adapt is not True:
-            self._sampler.mixture = budget.even_examples(passes)
-        elif isinstance(weights, str) and weights == "unimax":
-            self._sampler.mixture = budget.named("unimax", max_passes=passes)
-        if isinstance(self.eval_dataset, dict) and (held_out or not given):
-            self.eval_dataset = given | self._sampler.validation.as_datasets()
+        self._is_fine_tuning = target is not None or _is_pretrained(self.model)
         settings = {
             "adapt": adapt,
             "every": every,
@@ -133,12 +151,12 @@ class MixMaxTrainerMixin(_Parent):
             "hold_back": hold_back,
             "max_passes": max_passes,
         }
-        targets = grouped(self, self._targets).in_memory() if self._targets else None
         shows_progress = not self.args.disable_tqdm
-        keeper = Keeper(keep, max_drift, self.processing_class, targets, None, shows_progress)
-        if keeper.examples and splits_sequences(self):
-            raise InputError("`keep` cannot be used with context or sequence parallelism.")
-        self._stages = MixMaxStages(self, self._sampler, settings, targets, is_fine_tuning, keeper)
+        keeper = Keeper(keep, max_drift, self.processing_class, None, None, shows_progress)
+        self._stages = MixMaxStages(self, settings, self._is_fine_tuning, keeper)
+        self._stages.has_users_weights = weights is not None
+        self._split_off: dict[str, Any] = {}
+        self._take_data()
         self.add_callback(self._stages)
 
     @property
@@ -148,10 +166,10 @@ class MixMaxTrainerMixin(_Parent):
 
     @mixture.setter
     def mixture(self, weights: Weights | Path) -> None:
-        self._sampler.mixture = read_any_weights(weights, self._unit)
+        self._sampler.mixture = read_any_weights(weights, self._data.unit)
         if not self.is_in_train:
             self._stages.first_weights = self._sampler.mixture
-            self._stages.is_chosen = True
+            self._stages.is_chosen = self._stages.has_users_weights = True
 
     @property
     def history(self) -> list[Mixture]:
@@ -180,10 +198,10 @@ class MixMaxTrainerMixin(_Parent):
         Raises:
             InputError: if there is no target, or the model gives no loss for each label.
         """
+        self._follow_changes()
         stages, sampler = self._stages, self._sampler
         if stages.targets is None:
             raise InputError("find_mixture needs examples to do well on. Give the trainer target=.")
-        sampler.plan_for(self.args)
         sampler.mixture = stages.search.baseline if stages.search else stages.first_weights
         with tuning_of(self, self._search_model, self._users_optimizer) as tuning:
             mixture, stages.search = search_for_targets(
@@ -206,27 +224,41 @@ class MixMaxTrainerMixin(_Parent):
         found = resume_from_checkpoint
         if found is True:
             found = get_last_checkpoint(self.args.output_dir)
-        self._stages.checkpoint = Path(found) if found else None
+        self._stages.resume_from(found)
+        saved = self._stages.saved
+        self._follow_changes(groups_rows=saved is None or saved.get("groups_rows", False))
         if self._stages.needs_search:
             self.find_mixture()
         return super().train(resume_from_checkpoint, *arguments, **options)
 
     def evaluate(
-        self, eval_dataset: Any = None, ignore_keys: Any = None, metric_key_prefix: str = "eval"
+        self,
+        eval_dataset: Any = None,
+        ignore_keys: Any = None,
+        metric_key_prefix: str = "eval",
+        **options: Any,
     ) -> dict[str, float]:
-        """Adds `eval_loss`, the mean of the datasets' losses, and `eval_worst_loss`."""
-        metrics = super().evaluate(eval_dataset, ignore_keys, metric_key_prefix)
+        """For several datasets, adds each metric's mean, such as `eval_loss`, and `eval_worst_loss`."""
+        evaluate = super().evaluate
         sets = self.eval_dataset if eval_dataset is None else eval_dataset
-        keys = (
-            [f"{metric_key_prefix}_{name}_loss" for name in sets] if isinstance(sets, dict) else []
-        )
-        if losses := [metrics[key] for key in keys if key in metrics]:
-            overall = {"loss": sum(losses) / len(losses), "worst_loss": max(losses)}
-            overall = {f"{metric_key_prefix}_{key}": value for key, value in overall.items()}
-            metrics = overall | metrics
-            self.log(overall)
-            handler = self.callback_handler  # early stopping waits for this
-            self.control = handler.on_evaluate(self.args, self.state, self.control, metrics)
+        if not isinstance(sets, dict) or not sets:
+            return evaluate(eval_dataset, ignore_keys, metric_key_prefix, **options)
+        # Callbacks hear of one evaluation, as early stopping needs.
+        with borrowed(self.callback_handler, on_evaluate=lambda _, __, control, ___: control):
+            found = {
+                f"{metric_key_prefix}_{name}_": evaluate(
+                    name if eval_dataset is None else each,
+                    ignore_keys,
+                    f"{metric_key_prefix}_{name}",
+                    **options,
+                )
+                for name, each in sets.items()
+            }
+        overall = {f"{metric_key_prefix}_{key}": value for key, value in _overall(found).items()}
+        self.log(dict(overall))
+        metrics = overall | {key: value for each in found.values() for key, value in each.items()}
+        handler = self.callback_handler
+        self.control = handler.on_evaluate(self.args, self.state, self.control, metrics)
         return metrics
 
     def log(self, logs: dict[str, float], *arguments: Any, **options: Any) -> None:
@@ -239,8 +271,10 @@ class MixMaxTrainerMixin(_Parent):
             return super().training_step(*arguments, **options)
 
     def get_train_dataloader(self) -> Epoch:
-        self._sampler.batch_size = self._train_batch_size * self._sampler.ranks.size
-        return Epoch(self._sampler, self.args.gradient_accumulation_steps)
+        if not self.is_in_train:
+            self._follow_changes()
+        self._sampler.follow_arguments()
+        return Epoch(self._sampler, self.args, self.get_sp_size())
 
     def get_resumed_dataloader(self, dataloader: Epoch, num_batches: int) -> Epoch:
         return dataloader  # the sampler goes on from its saved state, and so skips nothing
@@ -251,65 +285,80 @@ class MixMaxTrainerMixin(_Parent):
             self._stages.save(Path(self._get_output_dir(trial), name))
         super()._save_checkpoint(model, trial)
 
-    def _prepare_dataset(self, dataset: Any, tokenizer: Any, args: Any, *rest: Any) -> Any:
-        """When a TRL trainer prepares the dataset that it was shown, prepare all of them."""
+    def _prepare_dataset(self, *arguments: Any, **named: Any) -> Any:
+        return self._preparation.repeated(super()._prepare_dataset, *arguments, **named)
 
-        def prepared(source: Any, **changed: Any) -> Any:
-            if isinstance(source, list):
-                source = Dataset.from_list(source)
-            if getattr(args, "completion_only_loss", False) is None:
-                self.completion_only_loss = {"prompt", "completion"} <= _columns(source)
-            call = inspect.signature(prepare).bind(source, tokenizer, args, *rest)
-            call.arguments |= {key: changed[key] for key in changed.keys() & call.arguments}
-            return prepare(*call.args)
+    def _precompute_ref_logps(self, *arguments: Any, **named: Any) -> Any:
+        return self._preparation.repeated(super()._precompute_ref_logps, *arguments, **named)
 
-        prepare = super()._prepare_dataset
-        if dataset is not self._shown:
-            return prepared(dataset)
-        self._shown = None
-        self._sources = {name: prepared(source) for name, source in self._sources.items()}
-        # The search tells a target's examples apart, so they are never packed.
-        self._targets = {name: prepared(one, packing=False) for name, one in self._targets.items()}
-        return next(iter(self._sources.values()))
+    def _take_data(self, groups_rows: bool = True) -> None:
+        """Make the sampler from the trainer's datasets, collator and arguments as they now are."""
+        stages, earlier = self._stages, self._split_off
+        sources = {str(name): each for name, each in self.train_dataset.items()}
+        given = self.eval_dataset if isinstance(self.eval_dataset, dict) else {}
+        # What was split off is split off again: a copy that the user has changed is in the source.
+        held_out = {n: each for n, each in given.items() if n in sources and n not in earlier}
+        loader = ParentLoader(self, super().get_train_dataloader, groups_rows)
+        sampler = TrainerSampler(self, loader, sources, held_out, self._data)
 
-    def _check_arguments(self) -> None:
-        if self._sampler.train.unsized and self.args.max_steps <= 0:
-            name = self._sampler.train.unsized[0]
-            raise InputError(f"Dataset {name!r} has no length, so set max_steps.")
-        if (strategy := self.args.train_sampling_strategy) != "random":
-            warn(f"train_sampling_strategy={strategy!r} is ignored: the weights decide the order.")
+        weights, adapt = self._data.weights, stages.settings["adapt"]
+        passes = stages.settings["max_passes"] or SAFE_PASSES
+        if stages.search or stages.is_chosen:
+            sampler.mixture = stages.first_weights
+        elif (
+            weights is None and adapt is not True and (self._is_fine_tuning or not sampler.has_loss)
+        ):
+            sampler.mixture = sampler.budget.even_examples(passes)
+        elif isinstance(weights, str) and weights == "unimax":
+            sampler.mixture = sampler.budget.named("unimax", max_passes=passes)
+        stages.use(sampler, loader.grouped(self._targets).in_memory() if self._targets else None)
+
+        if self.eval_dataset is None or self.eval_dataset == {} or held_out or earlier:
+            validation = sampler.validation.as_datasets()
+            changed = {n: each for n, each in given.items() if earlier.get(n, each) is not each}
+            others = {name: each for name, each in given.items() if name not in earlier}
+            if self.eval_dataset is None or isinstance(self.eval_dataset, dict):
+                self.eval_dataset = together(others | validation | changed)
+            self._split_off = {n: each for n, each in validation.items() if n not in held_out}
+        if adapt is not False and not self._targets:
+            for name, examples in held_out.items():
+                warn_of_overlap(f"the held-out set {name!r}", examples, {name: sources[name]})
+        self._sampler, self._taken = sampler, self._what_data_depends_on()
+
+    def _follow_changes(self, groups_rows: bool = True) -> None:
+        """Recipes often replace a dataset or the collator after the trainer is made."""
+        (objects, values), (were, had) = self._what_data_depends_on(), self._taken
+        is_same = values == had and list(map(id, objects)) == list(map(id, were))
+        if not is_same or groups_rows != self._sampler.loader.groups_rows:
+            self._take_data(groups_rows)
+
+    def _what_data_depends_on(self) -> tuple[list[Any], list[Any]]:
+        """Objects, which are compared by identity, and values."""
+        if not isinstance(sources := self.train_dataset, Mapping):
+            raise InputError("Set train_dataset to a mapping, with a dataset for each source.")
+        evaluation = self.eval_dataset if isinstance(self.eval_dataset, dict) else {}
+        values = [list(sources), self._train_batch_size, *map(vars(self.args).get, _SHAPING)]
+        return [self.data_collator, *sources.values(), *evaluation.values()], values
 
 
 class MixMaxTrainer(MixMaxTrainerMixin, Trainer):
     """`transformers.Trainer`, with the further arguments of `MixMaxTrainerMixin`."""
 
 
-def _by_target_name(target: Any) -> dict[str, Any]:
-    if target is None:
-        return {}
-    targets = (
-        {str(k): one for k, one in target.items()}
-        if isinstance(target, Mapping)
-        else {"target": target}
-    )
-    if not targets or any(isinstance(one, str | Path) for one in targets.values()):
-        raise InputError("Give target as a dataset of examples, or as several by name.")
-    return targets
+def _is_pretrained(model: Any) -> bool:
+    return any(getattr(part, "name_or_path", None) for part in model.modules())
 
 
-def _by_name(
-    function: Callable[..., Any], arguments: tuple[Any, ...], named: dict[str, Any]
-) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """The same call, with its arguments given by name if the function names them all."""
-    parameters = inspect.signature(function).parameters.values()
-    names = [each.name for each in parameters if each.kind is each.POSITIONAL_OR_KEYWORD]
-    if len(arguments) > len(names):
-        return arguments, named
-    return (), dict(**dict(zip(names, arguments, strict=False)), **named)
-
-
-def _columns(dataset: Any) -> set[str]:
-    """Those of a Hugging Face dataset. A stream may not know them until it is read."""
-    if not hasattr(dataset, "column_names"):
-        return set()
-    return set(dataset.column_names or next(iter(dataset), ()))
+def _overall(by_prefix: Mapping[str, Mapping[str, Any]]) -> dict[str, float]:
+    """The mean over datasets of each number that they all have, and the worst loss."""
+    tables = [
+        {key.removeprefix(prefix): value for key, value in found.items() if key.startswith(prefix)}
+        for prefix, found in by_prefix.items()
+    ]
+    overall = {
+        key: fmean(table[key] for table in tables)
+        for key in tables[0]
+        if key not in _TIMINGS and all(isinstance(table.get(key), Real) for table in tables)
+    }
+    losses = [table["loss"] for table in tables if "loss" in table]
+    return overall | ({"loss": fmean(losses), "worst_loss": max(losses)} if losses else {})

@@ -40,7 +40,8 @@ def ascend(
         ignored: groups that do not count towards λ·L. One that cannot be helped would make all
             the others look easy.
         noise: the unit of advantage, such as each group's standard error.
-        anchor: the weights that the result is pulled towards. By default, equal ones.
+        anchor: the weights that the result is pulled towards. By default, equal ones for the
+            groups that have any.
         pull: the share of the result that is `anchor`.
 
     Returns:
@@ -58,7 +59,7 @@ def ascend(
     reversals = (advantages[1:] * advantages[:-1] < 0).sum(axis=0)
     wanted = step_size * advantages[-1] / noise
     moved = weights * np.exp(MAX_MOVE * np.tanh(wanted / MAX_MOVE) / np.sqrt(1 + reversals))
-    pulled = pull / len(weights) if anchor is None else pull * anchor
+    pulled = pull * (weights > 0) / (weights > 0).sum() if anchor is None else pull * anchor
     return (1 - pull) * moved / moved.sum() + pulled
 
 

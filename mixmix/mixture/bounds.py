@@ -14,6 +14,8 @@ Limits = float | Mapping[str, float] | Sequence[float] | Vector | None
 """One number for every group, numbers for some groups by name, or one per group in order."""
 
 SLACK = 1e-12
+NOTHING = 1e-9
+"""A weight of 0 that bounds would raise by less than this stays 0."""
 
 
 class Bounds:
@@ -58,7 +60,8 @@ class Bounds:
 
     def nearest(self, weights: Vector) -> Vector:
         """The allowed mixture nearest to `weights`, in KL divergence."""
-        return self.project(np.log(np.maximum(weights, 1e-300)))
+        nearest = self.project(np.log(np.maximum(weights, 1e-300)))
+        return np.where((weights == 0) & (nearest < NOTHING), 0, nearest)
 
     def project(self, log_weights: Vector) -> Vector:
         """The allowed mixture nearest to softmax(`log_weights`), in KL divergence."""

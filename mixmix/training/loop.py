@@ -13,6 +13,7 @@ from lightning.fabric.utilities import move_data_to_device
 
 from mixmix.data.groups import PADDING, Batch, GroupedData
 from mixmix.data.loss_tokens import count_loss_tokens
+from mixmix.data.ranks import Ranks
 from mixmix.data.sampler import MixMaxSampler
 from mixmix.errors import InputError
 from mixmix.kernels.architecture import evaluating
@@ -86,7 +87,7 @@ class MixMaxController:
         rule = settings if adapt is True else adapt or _KeepWeights()
         stage = every or default_stage_length(math.inf, steps)
         # A forward pass is a third of a step, so this scores half as many as a stage trains on.
-        cheap = stage * self._examples_per_step() // (2 * len(sampler.names))
+        cheap = int(stage * self._examples_per_step() // (2 * len(sampler.names)))
         self._driver = StageDriver(
             StageController(rule, stage if adapt or every else steps + 1),
             settings,
@@ -166,33 +167,33 @@ class MixMaxController:
         self._last_stage_end = self._steps if state["ends_last_stage"] else self._steps - 1
 
     def _fit(self) -> RunningFit:
-        sampler, device = self.sampler, next(self._model.parameters()).device
+        sampler = self.sampler
         return RunningFit(
             sampler,
             self._done,
             self._steps,
             sampler.ranks,
-            device,
+            self._device(),
             nullcontext,
             self._summed_losses,
             self._model,
-            self._examples_per_step() // sampler.batch_size,
+            max(int(self._examples_per_step() // sampler.batch_size), 1),
         )
 
     def _summed_losses(self, groups: GroupedData) -> np.ndarray:
         """Each group has batches of its own, since a model may give only a batch's mean loss."""
-        ranks, device = self.sampler.ranks, next(self._model.parameters()).device
+        ranks, device = self.sampler.ranks, self._device()
         sums = torch.zeros(len(groups.names), 2, device=device)
         with evaluating(self._model), seeded(self.sampler.seed):
             for group, name in enumerate(groups.names):
                 for batch in groups.select({name: None}).sweep(self._scoring_batch(), ranks):
                     found = self._summed_loss(batch, device)  # every rank must call the model
                     if batch.groups[0] != PADDING:
-                        sums[group] += found
-        return ranks.sum(sums).cpu().double().numpy().T
+                        sums[group] += found.to(device)
+        return self._processes().sum(sums).cpu().double().numpy().T
 
     def _summed_loss(self, batch: Batch, device: torch.device) -> torch.Tensor:
-        tokens = count_loss_tokens(batch.data, self.sampler.is_shifted)
+        tokens = count_loss_tokens(batch.data, self.sampler.is_shifted, examples=len(batch.groups))
         answer = self._batch_loss(move_data_to_device(batch.data, device))
         losses, mask = answer if isinstance(answer, tuple) else (answer, None)
         if mask is not None:
@@ -209,7 +210,14 @@ class MixMaxController:
             raise InputError("model(**data) gives no loss here. Give the controller `loss=`.")
         return loss
 
-    def _examples_per_step(self) -> int:
+    def _device(self) -> torch.device:
+        return next(self._model.parameters()).device
+
+    def _processes(self) -> Ranks:
+        """Those whose losses are summed."""
+        return self.sampler.ranks
+
+    def _examples_per_step(self) -> float:
         return self.sampler.batch_size
 
     def _scoring_batch(self) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from mixmix.data.mixer import Mixer
-from mixmix.errors import InputError, warn
+from mixmix.errors import InputError, listed, warn
 from mixmix.mixture import Bounds, MixMaxRule, Mixture, Scores, StageController
 from mixmix.mixture.mixture import warn_if_collapsed
 from mixmix.mixture.saturation import HeldBack
@@ -57,12 +57,18 @@ class StageDriver:
         data, settings = fit.data, self.settings
         self.origin = data.stream.state_dict() if data.stream.position else None
         self.sums = self.scores = None
+        is_left_out = data.mixture.weights == 0
         if settings.floors is not None or settings.caps is not None:
             allowed = self._bounds(data.names).nearest(data.mixture.weights)
             data.mixture = Mixture(allowed, data.names)
         if settings.max_passes:
             data.budget.check(settings.max_passes)
             data.mixture = self._within_passes(data.mixture, fit)
+        if (is_raised := is_left_out & (data.mixture.weights > 0)).any():
+            warn(
+                f"{listed(map(repr, data.names), is_raised)} was given the weight 0, but gets some "
+                "because of floors, caps or max_passes. To leave it out, take it out of the data."
+            )
         self.stages.start(data.mixture)
         if not isinstance(settings.reference, str):
             reference_losses(settings.reference, data.names)  # refuses a bad one before training
