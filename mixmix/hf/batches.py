@@ -60,6 +60,7 @@ class TrainerSampler(MixMaxSampler):
         together = trainer.get_tp_size() * trainer.get_cp_size()
         self._own_ranks = Ranks(args.process_index // together, args.world_size // together)
         self.is_shifted = trainer._loss_shifts_labels
+        self.is_packed = bool(getattr(args, "packing", False))
         seed = args.seed if args.data_seed is None else args.data_seed
         groups = loader.grouped(train)
         self._layout = loader.layout(groups, self.ranks.size)
@@ -67,9 +68,8 @@ class TrainerSampler(MixMaxSampler):
         groups = groups.collated_by(steady := loader.steady(collate))
         are_alike = self._inspect_first_batches(groups, settings.single_source_batches)
 
-        holdout = settings.holdout
-        if holdout is None and not self.has_loss and args.eval_strategy == "no":
-            holdout = 0
+        self.needs_held_out = self.has_loss or args.eval_strategy != "no" or bool(settings.holdout)
+        holdout = settings.holdout if self.needs_held_out else 0
         shares = {
             name: _default_holdout(groups, name) if holdout is None else holdout
             for name in groups.names

@@ -148,8 +148,8 @@ class Preparation:
     def _stand_in(self, sets: Sets) -> Any:
         shown = sets.sources[self._lead]
         if isinstance(shown, datasets.Dataset | datasets.IterableDataset):
-            shown = copy.copy(shown)
-            vars(shown).update({step: self._on_each(sets, step) for step in STEPS})
+            shown = copy.copy(shown)  # a stream's copy shares its attributes until they are set
+            shown.__dict__ = vars(shown) | {step: self._on_each(sets, step) for step in STEPS}
         self._behind.append((shown, sets))
         return shown
 

@@ -8,7 +8,8 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from mixmix.data.sampler import MixMaxSampler
+from mixmix.hf.batches import TrainerSampler
+from mixmix.hf.controller import TrainerController
 from mixmix.mixture import Mixture
 from mixmix.mixture.saturation import HeldBack
 from mixmix.report import write_report
@@ -18,14 +19,13 @@ from mixmix.runs.folder import RunFolder
 from mixmix.runs.results import ByGroup, MethodResult, Result, TargetSearch
 from mixmix.runs.weights import WeightsFile
 from mixmix.training.keeper import Keeper
-from mixmix.training.loop import MixMaxController
 
 NO_TEST = "The losses are on the examples that training was judged on, so they are no test of it."
 
 
 def save_results(
     folder: Path,
-    controller: MixMaxController,
+    controller: TrainerController,
     losses: ByGroup,
     settings: Mapping[str, Any],
     search: TargetSearch | None,
@@ -60,7 +60,7 @@ def save_results(
     write_report(folder)
 
 
-def save_weights(folder: Path, sampler: MixMaxSampler, mixture: Mixture) -> None:
+def save_weights(folder: Path, sampler: TrainerSampler, mixture: Mixture) -> None:
     """Those that a search has found, for a trainer that may never train."""
     method = MethodResult(weights=mixture.as_dict(), test_loss={})
     WeightsFile.of(_result(sampler, "mixmax", method, "target"), sampler.seed).save(
@@ -68,7 +68,7 @@ def save_weights(folder: Path, sampler: MixMaxSampler, mixture: Mixture) -> None
     )
 
 
-def _result(sampler: MixMaxSampler, name: str, method: MethodResult, objective: Any) -> Result:
+def _result(sampler: TrainerSampler, name: str, method: MethodResult, objective: Any) -> Result:
     is_in_tokens = sampler.stream.unit == "tokens"
     means = dict(zip(sampler.names, sampler.stream.example_sizes.tolist(), strict=True))
     sizes = {group: round(mean * sampler.train.size_of(group)) for group, mean in means.items()}
@@ -83,6 +83,8 @@ def _result(sampler: MixMaxSampler, name: str, method: MethodResult, objective: 
         group_sizes=sizes,
         methods={name: method},
         objective=objective,
-        provenance={"mean_document_tokens": means} if is_in_tokens else {},
+        provenance={"mean_document_tokens": means}
+        if is_in_tokens and not sampler.is_packed
+        else {},
         warnings=warnings,
     )

@@ -59,10 +59,8 @@ class MixMaxStages(TrainerCallback):
             if is_wanted and not sampler.has_loss:
                 raise without_loss(trainer, what)
         if not sampler.has_labels and (targets or settings["evidence"] == "training"):
-            raise InputError(
-                f"{'`target`' if targets else 'evidence=training'} needs a loss for each label, and "
-                f"the batches of {type(trainer).__name__} have no `labels`."
-            )
+            what = "`target`" if targets else 'evidence="training"'
+            raise InputError(f"{what} needs `labels`, which this trainer's batches do not have.")
         self._sampler, self.targets, self.keeper.targets = sampler, targets, targets
         self._unused, self.first_weights = sampler.state_dict(), sampler.mixture
 

@@ -238,7 +238,7 @@ class MixMaxTrainerMixin(_Parent):
         metric_key_prefix: str = "eval",
         **options: Any,
     ) -> dict[str, float]:
-        """For several datasets, adds each metric's mean, such as `eval_loss`, and `eval_worst_loss`."""
+        """Adds each metric's mean over the datasets, such as `eval_loss`, and `eval_worst_loss`."""
         evaluate = super().evaluate
         sets = self.eval_dataset if eval_dataset is None else eval_dataset
         if not isinstance(sets, dict) or not sets:
@@ -313,12 +313,12 @@ class MixMaxTrainerMixin(_Parent):
             sampler.mixture = sampler.budget.named("unimax", max_passes=passes)
         stages.use(sampler, loader.grouped(self._targets).in_memory() if self._targets else None)
 
-        if self.eval_dataset is None or self.eval_dataset == {} or held_out or earlier:
+        is_named = self.eval_dataset is None or isinstance(self.eval_dataset, dict)
+        if is_named and (held_out or earlier or (sampler.needs_held_out and not given)):
             validation = sampler.validation.as_datasets()
-            changed = {n: each for n, each in given.items() if earlier.get(n, each) is not each}
             others = {name: each for name, each in given.items() if name not in earlier}
-            if self.eval_dataset is None or isinstance(self.eval_dataset, dict):
-                self.eval_dataset = together(others | validation | changed)
+            changed = {n: each for n, each in given.items() if earlier.get(n, each) is not each}
+            self.eval_dataset = together(others | validation | changed)
             self._split_off = {n: each for n, each in validation.items() if n not in held_out}
         if adapt is not False and not self._targets:
             for name, examples in held_out.items():
