@@ -33,6 +33,8 @@ class LossTokens:
     A dataset may bring its own, as the array `loss_tokens` and its mean `mean_loss_tokens`.
     """
 
+    _are_not_text = frozenset[int]()
+
     def __init__(self, groups: GroupedData, is_shifted: bool = True) -> None:
         self._groups, self._is_shifted = groups, is_shifted
         self._tables: dict[int, Indices] = {}
@@ -47,6 +49,8 @@ class LossTokens:
             )
 
     def __call__(self, group: int, row: int) -> int:
+        if group in self._are_not_text:
+            return 1
         if group in self._tables:
             return int(self._tables[group][self._groups.source_rows(group, row)])
         if (group, row) not in self._remembered:
@@ -57,8 +61,10 @@ class LossTokens:
 
     def rows_that_count(self, group: int) -> Indices | None:
         """Those of a group that have a label, if some are known to have none."""
-        rows = np.arange(self._groups.sizes[group] if group in self._tables else 0)
-        counts = self._tables[group][self._groups.source_rows(group, rows)] if rows.size else rows
+        if group not in self._tables:
+            return None
+        rows = np.arange(self._groups.sizes[group])
+        counts = self._tables[group][self._groups.source_rows(group, rows)]
         return None if counts.all() else rows[counts > 0]
 
     def _survey(self, group: int) -> float:
@@ -74,7 +80,7 @@ class LossTokens:
         plain = [count_loss_tokens(one, self._is_shifted, ndim=1) for one in examples.values()]
         counts = [self._count_collated(one, row) for row, one in examples.items()]
         if all(count is None for count in counts):  # it is not text, so nothing need be read
-            self._tables[group] = np.broadcast_to(1, len(dataset))
+            self._are_not_text |= {group}
             return 1
         if counts != plain:
             self._need_collating.add(group)

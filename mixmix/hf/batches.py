@@ -64,7 +64,7 @@ class TrainerSampler(MixMaxSampler):
         seed = args.seed if args.data_seed is None else args.data_seed
         groups = loader.grouped(train)
         self._layout = loader.layout(groups, self.ranks.size)
-        collate = groups.collate
+        self._laid_out_for, collate = trainer._train_batch_size, groups.collate
         groups = groups.collated_by(steady := loader.steady(collate))
         are_alike = self._inspect_first_batches(groups, settings.single_source_batches)
 
@@ -115,7 +115,8 @@ class TrainerSampler(MixMaxSampler):
         args = self._trainer.args
         if self.train.unsized and args.max_steps <= 0:
             raise InputError(f"Dataset {self.train.unsized[0]!r} has no length, so set max_steps.")
-        if args.auto_find_batch_size:
+        if self._laid_out_for != self._trainer._train_batch_size:  # a search may change it
+            self._laid_out_for = self._trainer._train_batch_size
             self._layout = self.loader.layout(self.train, self.ranks.size)
         self.batch_size, self.num_workers = self._layout.examples, args.dataloader_num_workers
         by_epochs = math.ceil(args.num_train_epochs * self.steps_per_epoch)

@@ -83,7 +83,8 @@ class TrainerController(MixMaxController):
     @contextmanager
     def _as_a_plain_mean(self) -> Iterator[None]:
         """Each process's loss is then the mean over its own batch, and is logged nowhere."""
-        trainer, plain = self._trainer, dict[str, Any](average_tokens_across_devices=False)
+        trainer = self._trainer
+        plain: dict[str, Any] = {"average_tokens_across_devices": False, "_n_gpu": 1}
         if getattr(trainer.args, "loss_type", None) == "dft":  # it is lower for harder text
             plain["loss_type"] = "nll"
         figures = {key: copy.deepcopy(vars(trainer)[key]) for key in vars(trainer).keys() & FIGURES}
@@ -97,7 +98,7 @@ class TrainerController(MixMaxController):
         return self._trainer.args.device  # the parameters may be offloaded
 
     def _processes(self) -> Ranks:
-        return Ranks.of()
+        return Ranks(self._trainer.args.process_index, self._trainer.args.world_size)
 
     def _examples_per_step(self) -> float:
         return self.sampler.examples_per_step
@@ -106,7 +107,8 @@ class TrainerController(MixMaxController):
         """Only a run that evaluates has shown that its evaluation batch fits."""
         args, ranks = self._trainer.args, self.sampler.ranks.size
         asked = args.per_device_eval_batch_size * ranks
-        return min(asked, self.sampler.batch_size) if args.eval_strategy == "no" else asked
+        trained = min(args.per_device_train_batch_size * ranks, self.sampler.batch_size)
+        return min(asked, trained) if args.eval_strategy == "no" else asked
 
 
 def without_loss(trainer: Any, what: str) -> InputError:

@@ -11,7 +11,7 @@ import datasets
 
 from mixmix.errors import InputError, warn
 from mixmix.hf import formats
-from mixmix.hf.parent import arguments_by_name, borrowed, is_from
+from mixmix.hf.parent import borrowed, is_from
 from mixmix.hf.sources import Named, by_column, first_row, together, warn_of_overlap
 
 STEPS = (
@@ -21,6 +21,15 @@ STEPS = (
 """The methods of a dataset that are repeated on the others."""
 NOTABLE_LOSS = 0.1
 """The share of a source that the parent may drop without a warning."""
+_SFT_PARAMETERS = (
+    "dataset",
+    "processing_class",
+    "args",
+    "packing",
+    "formatting_func",
+    "dataset_name",
+)
+"""Those of its `_prepare_dataset`, which a subclass may hide behind `*args`."""
 
 
 class Sets(NamedTuple):
@@ -45,8 +54,8 @@ class Preparation:
         self._takes_several = is_from(trainer, "sentence_transformers")
         self._is_trl, args = is_from(trainer, "trl"), parents.get("args")
         is_skipped = (getattr(args, "dataset_kwargs", None) or {}).get("skip_prepare_dataset")
-        is_sft = is_from(trainer, "trl", "SFTTrainer")
-        self._converts = is_sft and not is_skipped and not parents.get("formatting_func")
+        self._is_sft = is_from(trainer, "trl", "SFTTrainer")
+        self._converts = self._is_sft and not is_skipped and not parents.get("formatting_func")
         self._text_field = getattr(args, "dataset_text_field", "text")
         self._has_images = False
         self._behind: list[tuple[Any, Sets]] = []
@@ -103,34 +112,43 @@ class Preparation:
 
     def repeated(self, method: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
         """Call a method of the parent's on its `dataset`, or on each that is behind it."""
-        _, call = arguments_by_name(method, arguments, named)
-        prepared = partial(self._prepared, method, call)
-        if (sets := self._sets_behind(call["dataset"])) is None:
-            name = call.get("dataset_name", "eval_dataset")
-            return prepared(name, self._readable(name, call["dataset"]))
+        names = _SFT_PARAMETERS if self._is_sft else _SFT_PARAMETERS[:3]
+        given = dict(zip(names, arguments, strict=False)) | named
+
+        def call(**changed: Any) -> Any:
+            first = (changed.get(name, given[name]) for name in names[: len(arguments)])
+            rest = {name: changed.get(name, value) for name, value in named.items()}
+            return method(*first, *arguments[len(names) :], **rest)
+
+        if (sets := self._sets_behind(given.get("dataset"))) is None:
+            if not self._is_sft:
+                return call()
+            name = given.get("dataset_name", "eval_dataset")
+            return self._prepared(call, given, name, self._readable(name, given["dataset"]))
         # The search tells a target's examples apart, so they are never packed.
-        unpacked = call | {"packing": False} if "packing" in call else call
-        return self._stand_in(sets.each(prepared, partial(self._prepared, method, unpacked)))
+        for_targets = partial(self._prepared, call, given | {"packing": False})
+        return self._stand_in(sets.each(partial(self._prepared, call, given), for_targets))
 
     def _prepared(
-        self, method: Callable[..., Any], call: dict[str, Any], name: str, dataset: Any
+        self, call: Callable[..., Any], given: dict[str, Any], name: str, dataset: Any
     ) -> Any:
-        trainer, args = self._trainer, call.get("args")
-        if self._converts and not (trainer.chat_template or call["processing_class"].chat_template):
+        trainer, args, own = self._trainer, given.get("args"), {}
+        if self._converts and not (
+            trainer.chat_template or given["processing_class"].chat_template
+        ):
             dataset = formats.without_turns(dataset)
-        own = {}
         if getattr(args, "completion_only_loss", False) is None:
             own["completion_only_loss"] = formats.has_completions(dataset)
-        if own.get("completion_only_loss") and call.get("formatting_func"):
+        if own.get("completion_only_loss") and given.get("formatting_func"):
             warn(f"{name!r} has prompts and completions, so formatting_func is not applied to it.")
-            call = call | {"formatting_func": None}
+            given = given | {"formatting_func": None}
         try:
             with borrowed(trainer, **own):
-                prepared = method(**call | {"dataset": dataset})
+                prepared = call(**given | {"dataset": dataset})
         except Exception as error:
             error.add_note(f"This happened while the dataset {name!r} was being prepared.")
             raise
-        if not call.get("packing"):
+        if self._is_trl and not given.get("packing"):
             _account_for_dropped_rows(name, dataset, prepared, args)
         return prepared
 

@@ -51,8 +51,11 @@ class MixMaxStages(TrainerCallback):
     def use(self, sampler: TrainerSampler, targets: GroupedData | None) -> None:
         """Take the data of the next call of `train`, or refuse it if the settings cannot work."""
         settings, trainer = self.settings, self._trainer
-        if self.keeper.examples and splits_sequences(trainer):
-            raise InputError("`keep` cannot be used with context or sequence parallelism.")
+        if (self.keeper.examples or settings["evidence"] == "training") and splits_sequences(
+            trainer
+        ):
+            what = "`keep`" if self.keeper.examples else 'evidence="training"'
+            raise InputError(f"{what} cannot be used with context or sequence parallelism.")
         wants_scores = settings["adapt"] is None and self._asks_for_stages
         wanted = {"`adapt=True`": settings["adapt"] is True or wants_scores, "`target`": targets}
         for what, is_wanted in (wanted | {"`keep`": self.keeper.examples}).items():

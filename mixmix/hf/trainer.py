@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from statistics import fmean
@@ -239,24 +240,22 @@ class MixMaxTrainerMixin(_Parent):
         **options: Any,
     ) -> dict[str, float]:
         """Adds each metric's mean over the datasets, such as `eval_loss`, and `eval_worst_loss`."""
-        evaluate = super().evaluate
+        evaluate = partial(super().evaluate, ignore_keys=ignore_keys, **options)
         sets = self.eval_dataset if eval_dataset is None else eval_dataset
         if not isinstance(sets, dict) or not sets:
-            return evaluate(eval_dataset, ignore_keys, metric_key_prefix, **options)
+            return evaluate(eval_dataset, metric_key_prefix=metric_key_prefix)
         # Callbacks hear of one evaluation, as early stopping needs.
         with borrowed(self.callback_handler, on_evaluate=lambda _, __, control, ___: control):
             found = {
-                f"{metric_key_prefix}_{name}_": evaluate(
+                name: evaluate(
                     name if eval_dataset is None else each,
-                    ignore_keys,
-                    f"{metric_key_prefix}_{name}",
-                    **options,
+                    metric_key_prefix=f"{metric_key_prefix}_{name}",
                 )
                 for name, each in sets.items()
             }
-        overall = {f"{metric_key_prefix}_{key}": value for key, value in _overall(found).items()}
+        overall = _overall(found, metric_key_prefix)
         self.log(dict(overall))
-        metrics = overall | {key: value for each in found.values() for key, value in each.items()}
+        metrics = {key: value for each in found.values() for key, value in each.items()} | overall
         handler = self.callback_handler
         self.control = handler.on_evaluate(self.args, self.state, self.control, metrics)
         return metrics
@@ -349,16 +348,21 @@ def _is_pretrained(model: Any) -> bool:
     return any(getattr(part, "name_or_path", None) for part in model.modules())
 
 
-def _overall(by_prefix: Mapping[str, Mapping[str, Any]]) -> dict[str, float]:
+def _overall(by_name: Mapping[str, Mapping[str, Any]], prefix: str) -> dict[str, float]:
     """The mean over datasets of each number that they all have, and the worst loss."""
     tables = [
-        {key.removeprefix(prefix): value for key, value in found.items() if key.startswith(prefix)}
-        for prefix, found in by_prefix.items()
+        {  # TRL and sentence-transformers leave the dataset's name out of their own figures
+            key.removeprefix(f"{prefix}_").removeprefix(f"{name}_"): value
+            for key, value in found.items()
+            if key.startswith(f"{prefix}_")
+        }
+        for name, found in by_name.items()
     ]
     overall = {
         key: fmean(table[key] for table in tables)
         for key in tables[0]
         if key not in _TIMINGS and all(isinstance(table.get(key), Real) for table in tables)
     }
-    losses = [table["loss"] for table in tables if "loss" in table]
-    return overall | ({"loss": fmean(losses), "worst_loss": max(losses)} if losses else {})
+    if losses := [table["loss"] for table in tables if "loss" in table]:
+        overall |= {"loss": fmean(losses), "worst_loss": max(losses)}
+    return {f"{prefix}_{key}": value for key, value in overall.items()}

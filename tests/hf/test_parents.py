@@ -271,12 +271,11 @@ def installed():
 
 def test_the_table_has_every_installed_class_and_the_page_has_the_table():
     assert {path for path, _ in installed()} == set(TRAINERS)
-    rows = [
-        line for line in PAGE.read_text("utf-8").splitlines() if re.match(r"\| (agree|ref)", line)
-    ]
-    for row, are_refused in zip(rows, (False, True), strict=True):
+    page = PAGE.read_text("utf-8")
+    for result, are_refused in (("agree", False), ("refused", True)):
+        listed = re.findall(r"`(\w+)`", "".join(re.findall(rf"^\| {result}.*", page, re.M)))
         paths = [path for path, how in TRAINERS.items() if (how is REFUSED) == are_refused]
-        assert set(re.findall(r"`(\w+)`", row)) == {path.rpartition(".")[2] for path in paths}
+        assert set(listed) == {path.rpartition(".")[2] for path in paths}
 
 
 @pytest.mark.parametrize("change", [None, lambda self, trial, model: None])
