@@ -35,6 +35,8 @@ EXPERIMENTS = {
     "keep-peers": "targets.forgetting:peers",
     "keep-answers": "targets.answers:run",
     "laws": "laws:run",
+    "law-sizes": "laws_sizes:sizes",
+    "law-regret": "laws_sizes:regret",
     "law-plans": "laws_plans:run",
     "adapt": "text:adapt",
     "transfer": "transfer:run",

@@ -58,8 +58,11 @@ def answer(law: Fitted, goal: Goal) -> tuple[Mixture, trust.Gain]:
 def best_run(law: Fitted, goal: Goal) -> BestRun:
     """A calibrated law's larger runs count too."""
     weights, losses = law.weights, law.losses
-    if law.clarity is not None:  # or the noise of a size that barely shows the mixture would win
-        losses = losses + np.maximum(1 - law.clarity, 0) * (law.held_out - losses)
+    if law.scaling:
+        luck = losses - law.in_units(law.scaling.drift.expected)
+        if law.clarity is not None:  # or a size that barely shows the mixture would win by noise
+            luck *= np.minimum(law.clarity, 1)
+        losses = law.in_units(law.ensemble.mean(weights)) + luck
     losses = law.carried(losses)
     names = law.runs or [f"{run + 1} of the fit" for run in range(len(weights))]
     if large := law.calibration:

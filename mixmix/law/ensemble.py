@@ -29,6 +29,8 @@ class StackedForms(Record):
     kernel: KernelFit
     shares: Array
     """(forms, metrics)"""
+    tilt: Array | None = None
+    """What is added at one size and length. See `Drift.tilt`."""
 
     def mean(self, weights: Array, draw: int | None = None) -> Array:
         """(runs, metrics). With `draw`, by that one draw from the posterior."""
@@ -36,14 +38,15 @@ class StackedForms(Record):
         if draw is not None:
             fits = [fit.model_copy(update={"draws": fit.draws[[draw]]}) for fit in fits]
         means = [*(fit.sample(weights).mean(axis=0) for fit in fits), self.kernel.mean(weights)]
-        return np.einsum("fm,frm->rm", self.shares, means)
+        return np.einsum("fm,frm->rm", self.shares, means) + self._tilted(weights)
 
     def predict(self, weights: Array, lengths: Array | float = 1.0) -> tuple[Array, Array]:
         """The mean and the standard deviation of a new run, each (runs, metrics)."""
         lengths = np.broadcast_to(lengths, (len(weights), 1))
         chunks = np.array_split(np.arange(len(weights)), len(weights) // CHUNK + 1)
         by_form = [self.by_form(weights[rows], lengths[rows]) for rows in chunks]
-        return _combine(self.shares, np.concatenate(by_form, axis=2))
+        mean, deviation = _combine(self.shares, np.concatenate(by_form, axis=2))
+        return mean + self._tilted(weights), deviation
 
     def cautious(self, weights: Array, caution: float) -> Array:
         """The mean, plus `caution` times the variance of the posterior about it."""
@@ -63,6 +66,9 @@ class StackedForms(Record):
         repetition = repetition.model_copy(update={"passes": factor * repetition.passes})
         pooled = [fit.model_copy(update={"repetition": repetition}) for fit in self.pooled]
         return self.model_copy(update={"pooled": pooled})
+
+    def _tilted(self, weights: Array) -> Array | float:
+        return 0.0 if self.tilt is None else np.sqrt(weights) @ self.tilt[:-1] + self.tilt[-1]
 
 
 Ensemble = StackedForms  # the name in pickles of release 0.2

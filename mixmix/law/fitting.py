@@ -14,6 +14,7 @@ from mixmix.law import inputs, trust
 from mixmix.law.advice import answer as answer
 from mixmix.law.arrays import Array
 from mixmix.law.calibration import fit_calibration
+from mixmix.law.drift import fit_drift
 from mixmix.law.ensemble import Progress, fit_ensemble, fit_quickly
 from mixmix.law.fitted import Fitted
 from mixmix.law.forms import Repetition
@@ -72,8 +73,9 @@ def fit_law(
     scores[:, varies] = (table.runs.losses - held_out) * table.runs.clarity / deviation
     held_out, scaling = signs * table.as_given(held_out), None
     if log.parameters or log.run_tokens:
-        fitted = table.as_given(ensemble.predict(table.runs.weights, table.runs.lengths)[0])
-        scaling = pool.scaling(signs * fitted, held_out, table.order)
+        fitted = ensemble.predict(table.runs.weights, table.runs.lengths)[0]
+        drift = fit_drift(table.runs, fitted, *pool.ends(table.order))
+        scaling = pool.scaling(signs * table.as_given(fitted), held_out, drift)
     law = Fitted(
         domains=list(domains),
         metrics=list(metrics),
@@ -169,7 +171,7 @@ def at_size(
         calibration = None
     else:
         calibration = law.scaling.calibration(place, len(law.domains))
-    ensemble = law.ensemble
+    ensemble = law.ensemble.model_copy(update={"tilt": law.scaling.drift.tilt(place)})
     if length and law.run_tokens:
         ensemble = ensemble.lengthened(law.run_tokens / length)
     return law.model_copy(update={"calibration": calibration, "ensemble": ensemble})

@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 
 from mixmix.law.arrays import Array
 from mixmix.law.divergence import without_diverged
+from mixmix.law.drift import Drift
 from mixmix.law.log import Log
 from mixmix.law.scaling import LEAST_SLOPE, Rungs, Scaling, Units
 
@@ -61,11 +62,13 @@ class Pool:
         slopes = self._slopes[self._log.last_rows()]
         return slopes / np.sqrt((slopes**2).mean(axis=0))
 
-    def scaling(self, fitted: Array, held_out: Array, order: Array) -> Scaling:
-        """From the final law's values for the runs, when fitted on them and when not.
+    def ends(self, runs: Array) -> tuple[Array, Array]:
+        """The place and the rung of these runs' last checkpoints."""
+        last = self._log.last_rows()[runs]
+        return self._log.places[last], self._rung[last]
 
-        `order` lists the runs that the law kept.
-        """
+    def scaling(self, fitted: Array, held_out: Array, drift: Drift) -> Scaling:
+        """From the final law's values for the runs, when fitted on them and when not."""
         log, last = self._log, self._log.last_rows()
         fitted, held_out = self._units.encode(fitted), self._units.encode(held_out)
         centre = np.nanmean(fitted, axis=0)
@@ -79,7 +82,7 @@ class Pool:
             run_tokens=log.run_tokens,
             units=self._units,
             rungs=self._measure(fitted - centre, scatter),
-            ends=log.places[last][order],
+            drift=drift,
             centre=centre,
             spread=np.nanvar(fitted, axis=0),
             scatter=scatter,

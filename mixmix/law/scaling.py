@@ -1,7 +1,7 @@
 """Carrying a law between sizes and lengths: each metric's level and slope at any of them.
 
-At a place, a metric is level + slope·effect, where the effect is the mixture's and is the same
-everywhere. That holds for the logarithm of a loss, and for a score as it is.
+At a place, a metric is level + slope·effect, where the effect is the mixture's, and changes only
+by its `Drift`. That holds for the logarithm of a loss, and for a score as it is.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ import numpy as np
 
 from mixmix.law.arrays import Array, Record
 from mixmix.law.calibration import Calibration, unwarped, warped
+from mixmix.law.drift import Drift
 from mixmix.law.trend import Shape, SharedTrend
 
 DECAYS = {0.05: 0.3, 0.15: 1, 0.3: 3, 0.5: 3, 0.8: 1, 1.2: 0.3}
@@ -41,6 +42,8 @@ class Units(Record):
     centre: Array
     unit: Array
     """0 for a constant."""
+    ceiling: Array
+    """1 for a score that is a share, 100 for one that may be a percentage, and otherwise 0."""
 
     @classmethod
     def of(cls, losses: Array, signs: Array) -> Units:
@@ -53,7 +56,18 @@ class Units(Record):
         )
         unit = np.where(unit > 0, unit, np.nanstd(values, axis=0))
         varies = np.nanmax(losses, axis=0) > np.nanmin(losses, axis=0)
-        return cls(is_logged=is_logged.astype(float), centre=centre, unit=signs * unit * varies)
+        most, is_score = np.nanmax(losses, axis=0), (signs < 0) & (np.nanmin(losses, axis=0) >= 0)
+        return cls(
+            is_logged=is_logged.astype(float),
+            centre=centre,
+            unit=signs * unit * varies,
+            ceiling=np.select([most <= 1, most <= 100], [1.0, 100.0]) * (is_score & varies),
+        )
+
+    def room(self, values: Array, changes: Array) -> Array:
+        """How far each value can go in the direction of its change, for a score has two ends."""
+        ends = self.encode(np.where(changes < 0, self.ceiling, 0))
+        return np.where(self.ceiling, np.maximum((ends - values) * np.sign(changes), 1e-9), 1e6)
 
     def encode(self, losses: Array) -> Array:
         return (warped(losses, self.is_logged) - self.centre) / np.where(
@@ -88,8 +102,7 @@ class Scaling(Record):
     """With `parameters`, those of the largest run, from which places are measured."""
     units: Units
     rungs: Rungs
-    ends: Array
-    """(runs, 3) the place of each run's last checkpoint."""
+    drift: Drift
     centre: Array
     spread: Array
     """With `centre`, the mean and the variance over the runs of the pooled law, in `Units`."""
@@ -98,7 +111,7 @@ class Scaling(Record):
 
     def size_of(self, run: int) -> tuple[float | None, float | None]:
         """The parameters and the tokens of a run's last checkpoint, as far as they are known."""
-        size, length, _ = np.exp(self.ends[run]).tolist()
+        size, length, _ = np.exp(self.drift.places[run]).tolist()
         parameters, tokens = (
             largest and float(f"{largest * share:.13g}")
             for largest, share in [(self.parameters, size), (self.run_tokens, length)]
@@ -107,13 +120,16 @@ class Scaling(Record):
 
     def calibration(self, place: Array, domains: int) -> Calibration:
         """From the pooled law to finished runs at this place."""
-        finished = self.ends * [1, 1, 0]
+        finished = self.drift.places * [1, 1, 0]
         distances = abs(finished - place).sum(axis=1)
         levels = self.rungs.level_trend()
         level, level_variance = levels.predict(place)
-        gain = level - levels.mean(finished[[distances.argmin()]])[0]
+        nearest = levels.mean(finished[[distances.argmin()]])[0]
+        gain = level - nearest
+        room = self.units.room(nearest, gain)
+        used = np.tanh(gain / room)
         change, slope_variance = self.rungs.slope_trend().predict(place)
-        slope = np.maximum(1 + change, LEAST_SLOPE)
+        slope = np.maximum(1 + change, LEAST_SLOPE) * np.maximum(1 - used**2, 0.01)
         misfit = self.scatter + REORDERING**2 * distances.min() * self.spread
         unit = self.units.unit
         return Calibration(
@@ -121,7 +137,7 @@ class Scaling(Record):
             losses=np.empty((0, len(unit))),
             is_logged=self.units.is_logged,
             centre=self.units.centre + unit * self.centre,
-            level=self.units.centre + unit * level,
+            level=self.units.centre + unit * (nearest + used * room),
             slope=slope,
             slope_variance=slope_variance,
             noise=unit**2 * np.maximum(slope, 1) ** 2 * misfit,

@@ -22,15 +22,14 @@ class Ladder(NamedTuple):
     seed: int
 
 
-LADDERS = {
-    "first ladder": Ladder(
-        ["english_novels", "gsm8k_math", "python_code", "spanish_quijote"],
-        mixtures=16,
-        widths=(8, 12, 18, 32),
-        steps=(800, 2000),
-        seed=3,
-    ),
-}
+LADDER = Ladder(
+    ["english_novels", "gsm8k_math", "python_code", "spanish_quijote"],
+    mixtures=16,
+    widths=(8, 12, 18, 32),
+    steps=(800, 2000),
+    seed=3,
+)
+"""No setting of the law was chosen on it. After a change that it prompts, train another."""
 
 
 def train_ladder(study: Study, ladder: Ladder) -> pd.DataFrame:
@@ -71,8 +70,7 @@ def train_rung(
             for mixture, (weights, losses) in enumerate(zip(some, by_mixture, strict=True), first):
                 rows.append(
                     {
-                        "mixture": mixture,
-                        "run": f"{mixture}-{width}-{steps}",
+                        "runs": f"{mixture}-{width}-{steps}",
                         "parameters": trained["parameters"],
                         "run_tokens": tokens,
                         "final_tokens": trained["tokens"][-1],

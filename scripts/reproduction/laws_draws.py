@@ -2,86 +2,106 @@
 
 from __future__ import annotations
 
-import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mixmix import MixingLaw, MixmixWarning
-from reproduction.ladder import LADDERS, train_ladder
+from reproduction.ladder import LADDER, train_ladder
 from reproduction.laws import Runs, data_of, load, read_regmix
 from reproduction.trials import Study
 
 SMALLEST_RUNG, OTHER_RUNGS = 12, 6
 """How many of a ladder's mixtures are drawn at each size and length."""
+SIZE = ["parameters", "run_tokens"]
 
 
 class Draw(NamedTuple):
     small: Runs
     sizes: pd.DataFrame
     """For each of its rows, the further arguments of `MixingLaw.fit`."""
-    large: Runs
-    large_size: dict[str, float]
-    """The arguments of `MixingLaw.at`."""
+    judges: list[tuple[Runs, dict[str, float]]]
+    """Larger runs, with the arguments of `MixingLaw.at` for them."""
 
-    def fit(self, seed: int) -> MixingLaw:
-        with warnings.catch_warnings(action="ignore", category=MixmixWarning):
-            law = MixingLaw(seed=seed).fit(*self.small, **self.sizes.to_dict("list"))
-            return law.at(**self.large_size)
+    def with_large(self, count: int, rng: np.random.Generator) -> Draw:
+        """Some runs of the last judges are fitted on too, and no longer judge."""
+        large, size = self.judges[-1]
+        order = rng.permutation(len(large.weights))
+        names = [f"large-{run}" for run in range(count)]
+        rows = pd.DataFrame({**size, "final_tokens": size["run_tokens"], "runs": names})
+        return Draw(
+            _joined(self.small, large.take(order[:count])),
+            pd.concat([self.sizes, rows[self.sizes.columns]], ignore_index=True),
+            [*self.judges[:-1], (large.take(order[count:]), size)],
+        )
 
 
-def from_ladder(study: Study, name: str, seed: int) -> list[Draw]:
-    """With every checkpoint of the three smaller sizes. The largest has a draw for each length."""
-    log, rng = train_ladder(study, LADDERS[name]), np.random.default_rng(seed)
+def from_ladder(study: Study, rng: np.random.Generator) -> Draw:
+    """Every checkpoint of some runs of the smaller sizes. The largest judges, at each length."""
+    log = train_ladder(study, LADDER)
     is_largest = log.parameters == log.parameters.max()
-    rungs = [rung for _, rung in log[~is_largest].groupby(["parameters", "final_tokens"])]
     drawn: list[pd.DataFrame] = []
-    for rung in rungs:
+    for _, rung in log[~is_largest].groupby(["parameters", "final_tokens"]):
         count = OTHER_RUNGS if drawn else SMALLEST_RUNG
-        drawn.append(rung[rung.run.isin(rng.choice(rung.run.unique(), count, replace=False))])
-    small = pd.concat(drawn).rename(columns={"run": "runs"})
-    sizes = small[["parameters", "run_tokens", "final_tokens", "runs"]]
+        drawn.append(rung[rung.runs.isin(rng.choice(rung.runs.unique(), count, replace=False))])
+    small = pd.concat(drawn, ignore_index=True)
     finished = log[is_largest & (log.run_tokens == log.final_tokens)]
-    return [
-        Draw(_runs(small), sizes, _runs(large), {"parameters": size, "run_tokens": length})
-        for (size, length), large in finished.groupby(["parameters", "run_tokens"])
-    ]
+    judges = [(_runs(large), large[SIZE].iloc[0].to_dict()) for _, large in finished.groupby(SIZE)]
+    return Draw(_runs(small), small[[*SIZE, "final_tokens", "runs"]], judges)
 
 
-def regmix_to_1b(study: Study, seed: int) -> Draw:
+def regmix_to_1b(study: Study, rng: np.random.Generator) -> Draw:
     """32 runs at 1M and 8 at 60M, all of 1B tokens. The runs at 1B have 25B."""
-    data, rng = data_of(study), np.random.default_rng(seed)
-    parts = (
+    data = data_of(study)
+    small = _joined(
         _some(read_regmix(data, "train", "1m"), 32, rng),
         _some(read_regmix(data, "test", "60m"), 8, rng),
     )
-    small = Runs(*(pd.concat(tables, ignore_index=True) for tables in zip(*parts, strict=True)))
     sizes = pd.DataFrame({"parameters": np.repeat([1e6, 6e7], [32, 8]), "run_tokens": 1e9})
     large = read_regmix(data, "test", "1B")
-    return Draw(small, sizes, large, {"parameters": 1e9, "run_tokens": 25e9})
+    return Draw(small, sizes, [(large, {"parameters": 1e9, "run_tokens": 25e9})])
 
 
-def regmix_to_60m(study: Study, seed: int, noise: float = 0.0) -> Draw:
+def regmix_to_60m(study: Study, rng: np.random.Generator, noise: float = 0.0) -> Draw:
     """32 runs at 1M, whose mixtures were trained at 60M too. `noise` is in standard deviations."""
-    data, rng = data_of(study), np.random.default_rng(seed)
+    data = data_of(study)
     weights, losses = _some(read_regmix(data, "test", "1m"), 32, rng)
     losses += noise * losses.std().to_numpy() * rng.normal(size=losses.shape)
-    return Draw(Runs(weights, losses), pd.DataFrame(), read_regmix(data, "test", "60m"), {})
+    return Draw(Runs(weights, losses), pd.DataFrame(), [(read_regmix(data, "test", "60m"), {})])
 
 
-def from_olmix(study: Study, seed: int, table: str) -> Draw:
-    """Two runs for each domain, with a fifth of the metrics. With one size, all runs judge."""
+def from_olmix(study: Study, rng: np.random.Generator, table: str) -> Draw:
+    """Two runs for each domain, with a tenth of the metrics. With one size, all runs judge."""
     pool, tests, _ = load(data_of(study), table)
-    weights, losses = (pd.concat(parts) for parts in zip(pool, tests["same"], strict=True))
-    runs = Runs(weights, losses.iloc[:, seed % 5 :: 5])
-    return Draw(
-        _some(runs, 2 * weights.shape[1], np.random.default_rng(seed)), pd.DataFrame(), runs, {}
-    )
+    weights, losses = _joined(pool, tests["same"])
+    runs = Runs(weights, losses.sample(frac=0.1, axis="columns", random_state=rng))
+    return Draw(_some(runs, 2 * weights.shape[1], rng), pd.DataFrame(), [(runs, {})])
+
+
+TABLES: dict[str, Callable[[Study, np.random.Generator], Draw]] = {
+    "ladder": from_ladder,
+    "RegMix to 1B": regmix_to_1b,
+    "RegMix to 60M": regmix_to_60m,
+    "the same, noisy": partial(regmix_to_60m, noise=1.0),
+    "olmix, 24 domains": partial(from_olmix, table="dclm"),
+    "olmix, 64 domains": partial(from_olmix, table="full_recomputation"),
+}
+
+
+def draw(study: Study, table: str, seed: int, large_runs: int = 0) -> Draw:
+    rng = np.random.default_rng(seed)
+    drawn = TABLES[table](study, rng)
+    return drawn.with_large(large_runs, rng) if large_runs else drawn
 
 
 def _some(runs: Runs, count: int, rng: np.random.Generator) -> Runs:
     return runs.take(rng.permutation(len(runs.weights))[:count])
+
+
+def _joined(*parts: Runs) -> Runs:
+    return Runs(*(pd.concat(tables, ignore_index=True) for tables in zip(*parts, strict=True)))
 
 
 def _runs(log: pd.DataFrame) -> Runs:

@@ -89,14 +89,17 @@ def test_a_longer_run_repeats_a_scarce_domain_more():
         return true_losses(weights) + harm
 
     weights, tokens = make_runs(24)[0], np.repeat([3e8, 1.2e9], 12)
-    losses = pd.DataFrame(memorising(weights.to_numpy(), tokens[:, None]), columns=DOMAINS)
+    tried = weights.to_numpy()
+    losses = pd.DataFrame(memorising(tried, tokens[:, None]), columns=DOMAINS)
     law = MixingLaw(tokens={"maths": 1e7}).fit(weights, losses, run_tokens=tokens)
     for length in (3e8, 3e9):
         moved, truth = law.at(run_tokens=length), memorising(grid(), length)[:, 2]
         best, expected = grid()[[truth.argmin(), moved.predict(grid())[:, 2].argmin()]]
         assert expected[2] == pytest.approx(best[2], abs=0.15)
-        answer = moved.solve(metrics="maths").weights
-        assert memorising(answer[None], length)[0, 2] < 1.02 * truth.min()
+        answer = moved.solve(metrics="maths")
+        assert memorising(answer.weights[None], length)[0, 2] < 1.02 * truth.min()
+        seen = np.array([list(answer.notes["best_run"]["weights"].values())])
+        assert memorising(seen, length)[0, 2] < 1.01 * memorising(tried, length)[:, 2].min()
 
 
 def test_one_size_is_fitted_as_if_none_were_given_and_another_is_called_a_guess():

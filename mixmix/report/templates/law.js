@@ -1,5 +1,5 @@
 "use strict";
-// The mean prediction of a fitted law. It repeats law/forms.py, kernel.py and calibration.py.
+// The mean prediction of a fitted law. It repeats law/forms.py, kernel.py, ensemble.py and calibration.py.
 
 /** A stored record, with its arrays unpacked into nested ones. */
 function unpack(value) {
@@ -74,14 +74,18 @@ function kernelForm({ kernel, weights: runs, coefficients }) {
 
 /** The function from a mixture to every metric. */
 function predictor(law, constants) {
-  const { pooled, kernel, shares } = law.ensemble, large = law.calibration;
+  const { pooled, kernel, shares, tilt } = law.ensemble, large = law.calibration;
   const forms = [...pooled.map((fit) => pooledForm(fit, constants)), kernelForm(kernel)];
   return (weights) => {
     const byForm = forms.map((form) => form(weights));
+    const roots = [...weights.map(Math.sqrt), 1];
+    const tilted = (m) => (tilt ? dot(roots, tilt.map((row) => row[m])) : 0);
     let fitted = -1;  // constant metrics are not among the forms' outputs
     return law.scale.map((scale, m) => {
       fitted += scale > 0;
-      const standardised = scale > 0 ? sum(byForm.map((one, f) => shares[f][fitted] * one[fitted])) : 0;
+      const standardised = scale > 0
+        ? sum(byForm.map((one, f) => shares[f][fitted] * one[fitted])) + tilted(fitted)
+        : 0;
       const small = law.signs[m] * (law.centre[m] + scale * standardised);
       if (!large) return small;
       const warped = large.is_logged[m] ? Math.log(Math.max(small, 1e-9)) : small;
