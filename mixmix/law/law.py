@@ -81,7 +81,8 @@ class MixingLaw:
             run_tokens: How many tokens it had trained on, in place of the law's own `run_tokens`.
             final_tokens: The length of the run's whole schedule, by default that of its last row.
                 A row short of it has a learning rate that is yet to decay.
-            runs: The run's name, which its checkpoints share.
+            runs: The run's name, which its checkpoints share. Without it, rows of one mixture and
+                size are taken as one run if they have five lengths or more.
 
         Returns:
             The law, fitted. It predicts finished runs of the largest size, at that size's

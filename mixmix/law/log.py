@@ -20,6 +20,8 @@ WARM_UP = 0.1
 RECENCY = 4
 """A checkpoint speaks for its run in proportion to this power of its tokens."""
 SAME_MIXTURE = 0.02
+MOST_LENGTHS = 4
+"""Nobody trains most mixtures to the end at more lengths than this, for one size."""
 FEW_RUNGS, MAX_RUNGS = 12, 80
 MAX_VALUES = 8_000_000
 """Of weights and losses in all rows. Beyond it, only every so many of a run's checkpoints count."""
@@ -88,6 +90,8 @@ def read_log(
         run = _numbered(labels, size, np.nan_to_num(final))
     elif (so_far < final).any():
         run = _numbered(*shares.round(6).T, size, np.where(np.isnan(final), so_far, final))
+    elif final_tokens is None:
+        run = _unnamed_runs(shares, size, so_far)
     else:
         run = np.arange(len(shares))
     if run_tokens is None and (is_repeated := np.bincount(run)[run] > 1).any():
@@ -127,6 +131,19 @@ def read_log(
         parameters=None if parameters is None else float(largest),
         run_tokens=None if run_tokens is None else float(longest),
     )
+
+
+def _unnamed_runs(shares: Array, size: Array, so_far: Array) -> Array:
+    """(rows,) each row's run, where nothing says whether rows are checkpoints."""
+    alike = _numbered(*shares.round(6).T, size)
+    distinct = np.unique(_numbered(alike, so_far), return_index=True)[1]
+    if (lengths := np.median(np.bincount(alike[distinct])[alike])) <= MOST_LENGTHS:
+        return np.arange(len(shares))
+    warn(
+        f"A mixture has about {lengths:.0f} lengths at one size, so these rows are taken as "
+        "checkpoints of one run. Give runs to say which rows belong together."
+    )
+    return alike
 
 
 def _counts(given: Any, what: str, rows: Columns, zero: bool = False, blank: bool = False) -> Array:

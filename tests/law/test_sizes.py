@@ -138,6 +138,9 @@ def test_a_log_is_read_alike_in_any_order_and_thinned_when_huge(monkeypatch):
     shuffled = read(weights.iloc[order], losses.iloc[order], {k: v[order] for k, v in rows.items()})
     assert all(map(np.array_equal, whole, shuffled))
     assert np.array_equal(read(weights, losses, rows | {"runs": None}).run, whole.run)
+    with pytest.warns(MixmixWarning, match="about 20 lengths.*checkpoints of one run"):
+        unnamed = read(weights, losses, rows | {"runs": None, "final_tokens": None})
+    assert np.array_equal(unnamed.places, whole.places)
     monkeypatch.setattr(log, "MAX_VALUES", 1000)
     thinned = read(weights, losses, rows)
     assert len(thinned.run) <= 125 < len(whole.run)
