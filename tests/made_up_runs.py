@@ -38,7 +38,7 @@ def losses_at(weights, parameters, tokens, final_tokens=None):
     return true_losses(weights) * (0.5 + by_size + 0.2 * (tokens / 1e9) ** -0.3) * undecayed
 
 
-def make_log(rungs, checkpoints=1, seed=0, noise=0.003):
+def make_ladder(rungs, checkpoints=1, seed=0, noise=0.003):
     """Weights, losses and the other arguments of `fit`, for rungs of (runs, parameters, tokens)."""
     rng, rows = np.random.default_rng(seed), []
     for count, parameters, final in rungs:

@@ -22,7 +22,7 @@ RECENCY = 4
 SAME_MIXTURE = 0.02
 MOST_LENGTHS = 4
 """Nobody trains most mixtures to the end at more lengths than this, for one size."""
-FEW_RUNGS, MAX_RUNGS = 12, 80
+FEW_RUNGS, MAX_RUNGS = 3, 80
 MAX_VALUES = 8_000_000
 """Of weights and losses in all rows. Beyond it, only every so many of a run's checkpoints count."""
 

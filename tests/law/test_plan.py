@@ -3,7 +3,7 @@ import io
 import pandas as pd
 import pytest
 
-from made_up_runs import DOMAINS, make_log
+from made_up_runs import DOMAINS, make_ladder
 from mixmix import MixingLaw
 from mixmix.cli import main
 from mixmix.law.advice import answer
@@ -43,7 +43,7 @@ def test_no_planned_run_exceeds_the_real_one(capsys):
 
 @pytest.mark.filterwarnings("ignore:The answer lies outside")
 def test_further_runs_have_the_usual_size_or_the_largest_that_a_budget_pays_for(capsys, tmp_path):
-    weights, losses, rows = make_log([(7, 1e7, 1e9), (3, 4e7, 2e9)])
+    weights, losses, rows = make_ladder([(7, 1e7, 1e9), (3, 4e7, 2e9)])
     law = fitted(MixingLaw().fit(weights, losses, **rows).at(parameters=1e9, run_tokens=1e11))
     goal = make_goal(law)
     mixture, gain = answer(law, goal)

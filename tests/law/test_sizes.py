@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from made_up_runs import DOMAINS, grid, losses_at, make_log, make_runs, true_losses
+from made_up_runs import DOMAINS, grid, losses_at, make_ladder, make_runs, true_losses
 from mixmix import InputError, MixingLaw, MixmixWarning
 from mixmix.law import log
 from mixmix.law.fitted import Fitted
@@ -23,7 +23,7 @@ def error(law, *size):
 
 @pytest.fixture(scope="module")
 def law():
-    weights, losses, rows = make_log(RUNGS, checkpoints=4)
+    weights, losses, rows = make_ladder(RUNGS, checkpoints=4)
     return MixingLaw().fit(weights, losses, **rows)
 
 
@@ -52,7 +52,7 @@ def test_the_worst_metric_is_that_of_the_size_asked_for(law):
 
 def test_a_checkpoint_is_not_a_finished_shorter_run(law):
     """Both have trained on 1e9 tokens, and the checkpoint's losses are 7% higher."""
-    weights, losses, rows = make_log(RUNGS, checkpoints=4)
+    weights, losses, rows = make_ladder(RUNGS, checkpoints=4)
     as_finished = MixingLaw().fit(
         weights, losses, parameters=rows["parameters"], run_tokens=rows["run_tokens"]
     )
@@ -61,7 +61,7 @@ def test_a_checkpoint_is_not_a_finished_shorter_run(law):
 
 
 def test_runs_that_stopped_early_or_diverged_and_spikes_bend_nothing():
-    weights, losses, rows = make_log([(16, 1e7, 1e9)], checkpoints=10)
+    weights, losses, rows = make_ladder([(16, 1e7, 1e9)], checkpoints=10)
     losses[rows["runs"] == "run-3"] *= 4
     losses.iloc[18] *= 3
     losses.iloc[::2, 0] = np.nan
@@ -73,7 +73,7 @@ def test_runs_that_stopped_early_or_diverged_and_spikes_bend_nothing():
 
 
 def test_scores_rise_with_size_and_constants_stay():
-    weights, losses, rows = make_log(RUNGS)
+    weights, losses, rows = make_ladder(RUNGS)
     scores = (1 - losses / 5).assign(fixed=7.0)
     with pytest.warns(MixmixWarning, match="The same in every run"):
         law = MixingLaw(higher_is_better=True).fit(weights, scores, **rows)
@@ -132,7 +132,7 @@ def test_a_log_is_read_alike_in_any_order_and_thinned_when_huge(monkeypatch):
     def read(weights, losses, rows):
         return log.read_log(columns_of(weights, "weights"), columns_of(losses, "losses"), **rows)
 
-    weights, losses, rows = make_log(RUNGS, checkpoints=20)
+    weights, losses, rows = make_ladder(RUNGS, checkpoints=20)
     order = np.random.default_rng(0).permutation(len(weights))
     whole = read(weights, losses, rows)
     shuffled = read(weights.iloc[order], losses.iloc[order], {k: v[order] for k, v in rows.items()})
