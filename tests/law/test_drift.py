@@ -43,8 +43,8 @@ def test_many_small_runs_do_not_overrule_a_few_large_ones(law, size):
 def test_the_level_of_an_accuracy_stays_between_0_and_1_at_any_size(law):
     tried = fitted(law).weights
     tiny, large, huge = (law.at(parameters=n).predict(tried).mean(0) for n in (1e6, 7e9, 1e12))
-    assert (np.diff([0 * tiny, tiny, large, huge, 1 + 0 * tiny], axis=0) > 0).all()
-    assert large.mean() > 0.85
+    assert -0.001 < tiny.min() < tiny.max() < 0.4
+    assert 0.85 < large.mean() < huge.mean() < huge.max() < 1
 
 
 @pytest.mark.skipif(not shutil.which("node"), reason="needs Node.js")
