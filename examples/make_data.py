@@ -1,6 +1,8 @@
-"""Write the tutorial's data, from the files of your own Python: sources/ and target.jsonl.
+"""Write the data of the README and the tutorial: sources/, target.jsonl and loans.csv.
 
-python examples/make_sources.py
+The text is from the files of your own Python, and the loans are made up.
+
+python examples/make_data.py
 """
 
 import ast
@@ -51,3 +53,12 @@ write("sources/junk.jsonl", map(shuffled, docstrings))
 # Code with its docstrings, from packages that are in no source.
 unseen = [*documented_functions("email/*.py"), *documented_functions("logging/*.py")]
 write("target.jsonl", map(ast.unparse, unseen), most=250)
+
+# In the village, the same income and debt make a default likelier.
+rows = ["income,debt,region,default"]
+for region in rng.choices(["city", "town", "village"], weights=[7, 2, 1], k=4000):
+    income, debt = round(rng.gauss(50, 10)), round(rng.uniform(0, 40))
+    risk = debt - income + rng.gauss(0, 12) + (45 if region == "village" else 22)
+    rows.append(f"{income},{debt},{region},{'yes' if risk > 0 else 'no'}")
+Path("loans.csv").write_text("\n".join(rows) + "\n")
+print(f"loans.csv: {len(rows) - 1} rows")
