@@ -2,6 +2,7 @@ import re
 import runpy
 import shlex
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -17,9 +18,11 @@ from mixmix.tracks.config import TRACKS, load_config, schema_of
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
+FIRST_PAGES = [ROOT / "docs" / "tutorial.md", ROOT / "README.md"]
 SHORTER = {
+    "finetune.yaml": "--trainer.max_steps 4",
     "markov.yaml": "--trainer.max_steps 3 --data.max_length 4",
-    "text.yaml": "--trainer.max_steps 3 --max_held_out 8 --data.max_tokens_per_domain 20000",
+    "text.yaml": "--trainer.max_steps 3 --mixmax.stages 2 --max_held_out 64",
     "tabular.yaml": "--model.n_estimators 5",
 }
 
@@ -32,50 +35,66 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
-def the_readers_own(folder):
-    """What the README's snippets take for granted."""
-    from datasets import Dataset
-    from trl import SFTConfig
+def save_tiny_pythia(folder):
+    """A folder with the model's name is loaded in place of the Hub's model."""
+    from tokenizers import ByteLevelBPETokenizer, pre_tokenizers
+    from transformers import AutoModelForCausalLM, GPTNeoXConfig, PreTrainedTokenizerFast, set_seed
 
-    import fine_tuning
+    words = ["<|endoftext|>", *sorted(pre_tokenizers.ByteLevel.alphabet())]
+    by_byte = ByteLevelBPETokenizer({word: n for n, word in enumerate(words)}, merges=[])
+    tokenizer = PreTrainedTokenizerFast(tokenizer_object=by_byte, eos_token=words[0])
+    shape = {"hidden_size": 16, "intermediate_size": 16, "num_attention_heads": 2}
+    ids = {"vocab_size": len(words), "bos_token_id": 0, "eos_token_id": 0}
+    set_seed(0)
+    model = AutoModelForCausalLM.from_config(GPTNeoXConfig(num_hidden_layers=1, **shape, **ids))
+    for part in (tokenizer, model):
+        part.save_pretrained(folder / "EleutherAI" / "pythia-14m")
 
-    for part in (fine_tuning.model(), fine_tuning.tokenizer()):
-        part.save_pretrained(folder)
-    names = {
-        name: Dataset.from_dict({"text": fine_tuning.answers(length, 40)})
-        for name, length in (("maths", "medium"), ("code", "long"), ("examples", "short"))
-    }
-    x = np.random.default_rng(0).integers(10, size=(200, 6))
-    return names | {
-        "model": type(fine_tuning.model()).from_pretrained(folder),
-        "args": SFTConfig("tuned", **fine_tuning.QUIET, max_steps=4, bf16=False),
-        **{"web": x, "books": x // 2, "X": x, "y": x[:, 0] > 4, "region": x[:, 1] % 2},
-    }
+
+def run_python(page):
+    names = {"__name__": "example"}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), names)
+    return names
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=name_of)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python") and p not in FIRST_PAGES], ids=name_of
+)
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {"__name__": "example"}
-    if page.name == "README.md":
-        names |= the_readers_own(tmp_path / "model")
-    for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), names)
-    assert len(names) > 2
+    assert len(run_python(page)) > 2
 
 
-def test_the_readmes_commands_run(tmp_path, monkeypatch):
+def test_the_tutorial_and_the_readme_run_without_a_warning(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    lines = "".join(blocks(ROOT / "README.md", "sh")).splitlines()
-    commands = [
-        shlex.split(line, comments=True)[1:] for line in lines if line.startswith("mixmix ")
-    ]
-    assert len(commands) >= 4
-    for words in commands:
-        shorter = SHORTER[words[2]].split() if words[0] == "train" else []
-        assert main([*words, *shorter]) == 0, words
+    save_tiny_pythia(tmp_path)
+    text = "".join(block for page in FIRST_PAGES for block in blocks(page, "sh"))
+    lines = text.replace("\\\n", "").splitlines()
+    commands = dict.fromkeys(tuple(shlex.split(line, comments=True)) for line in lines)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", mixmix.MixmixWarning)
+        for program, *words in commands:
+            if program == "python" and words[0].endswith(".py"):
+                runpy.run_path(*words)
+            elif program == "mixmix":
+                shorter = SHORTER[words[2]].split() if words[0] == "train" else []
+                assert main([*words, *shorter]) == 0, words
+        tutorial, readme = map(run_python, FIRST_PAGES)
+    assert "mixmix: warning" not in capsys.readouterr().err
+    assert result_of(tmp_path / "runs" / "tuned")["methods"].keys() == {"mixmax", "unimax"}
+    assert (tmp_path / "runs" / "tuned" / "report.html").exists()
+    assert tutorial["written"].startswith("def ")
+    assert readme["trainer"].state.global_step == readme["args"].max_steps
+
+
+def test_troubleshooting_quotes_real_messages():
+    source = "".join(file.read_text() for file in ROOT.glob("mixmix/**/*.py"))
+    joined = re.sub(r'"\n +f?"', "", source)  # a message may span lines
+    quoted = re.findall(r'"(.+?)"', (ROOT / "docs" / "troubleshooting.md").read_text())
+    assert quoted and [words for words in quoted if words not in joined] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
@@ -146,7 +165,11 @@ CLAIMS = {
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "example",
+    [path for path in sorted(ROOT.glob("examples/*.py")) if path.stem != "make_data"],
+    ids=name_of,
+)
 def test_the_examples_show_what_they_claim(example, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = runpy.run_path(str(example))

@@ -39,6 +39,10 @@ class MixMaxDataModule(Mixer, LightningDataModule):
         collate_fn: turns a list of examples into `data`, as in a DataLoader.
         num_workers: processes that load training batches ahead.
         seed: decides the split and the order of examples.
+
+    Raises:
+        InputError: if a group is empty, the splits or the weights name other groups, or a setting
+            is out of range.
     """
 
     _left_by_callback: Mixture | None = None

@@ -30,6 +30,9 @@ class MixMaxSampler(Mixer):
         collate_fn: turns a list of examples into `data`, as in a DataLoader.
         num_workers: processes that load batches ahead.
         seed: decides the split and the order of examples.
+
+    Raises:
+        InputError: as `MixMaxDataModule` does.
     """
 
     def __init__(

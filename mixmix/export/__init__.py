@@ -36,6 +36,9 @@ def export(
         samples: "documents" or "packed", for a trainer that draws whatever samples it is given.
         token_budget: The length of the run that the weights are for. Domains that were found to be
             short of data are lowered so that it does not repeat them too often.
+
+    Raises:
+        InputError: for an unknown format or domain, or a path that the trainer cannot take.
     """
     trainer, weights, paths = _format(format), read_weights(Path(run)), paths or {}
     _check_paths(paths, weights.weights)

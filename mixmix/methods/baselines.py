@@ -27,7 +27,7 @@ class TemperatureSettings(Section):
 
 class UniMaxConfig(Section):
     max_passes: float = Field(default=SAFE_PASSES, gt=0)
-    """The method `unimax` is as even as it can be within so many passes over each group."""
+    """The method `unimax` is as even as it can be within this many passes over each group."""
 
 
 class UniMaxSettings(Section):

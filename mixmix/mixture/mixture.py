@@ -19,7 +19,10 @@ COLLAPSED = 0.95
 
 @dataclass(frozen=True, eq=False, init=False)
 class Mixture:
-    """A share of the training data for each group.
+    """A share of the training data for each group. The weights are scaled to sum to 1.
+
+    Raises:
+        InputError: if a weight is negative or not finite, all are 0, or a name repeats.
 
     >>> Mixture({"code": 3, "prose": 1}).as_dict()
     {'code': 0.75, 'prose': 0.25}

@@ -61,7 +61,11 @@ class MixMaxClassifier(ClassifierMixin, MixMaxEstimator):
     """
 
     def predict_proba(self, X: Any) -> NDArray:
-        """(N, C) in the order of `classes_`. No groups are needed."""
+        """(N, C) probabilities, in the order of `classes_`. No groups are needed.
+
+        Raises:
+            ValueError: if X lacks a column of training.
+        """
         return self._predict(X)
 
     def predict(self, X: Any) -> NDArray:

@@ -39,6 +39,9 @@ class StageCallback(Callback):
         max_drift: how close, as the KL divergence from the starting model in nats a token. By
             default 0.2.
         tokenizer: for `keep`'s text and chat template. By default the one stored with the model.
+
+    Raises:
+        InputError: if a count is below 1, or `max_drift` comes without `keep`.
     """
 
     _is_restored = False

@@ -45,6 +45,9 @@ class MixMaxController:
             By default the same 16 to 256, so that judging costs about a sixth of training.
         evidence: it and the rest are as in `MixMaxCallback`. For "training", call `record` too.
             For `keep`, add `keep_loss()` to the loss.
+
+    Raises:
+        InputError: if a count is below 1, or `adapt` is no rule.
     """
 
     def __init__(

@@ -61,7 +61,11 @@ class ProxyTrainer:
         self._source: GroupedData | None = None
 
     def fit(self, data: Mixer) -> ProxyTrainer:
-        """Train the proxies. Called again, it trains them further."""
+        """Train the proxies, and return itself. Called again, it trains them further.
+
+        Raises:
+            InputError: for a stream without `max_steps`, or data that needs a `factory`.
+        """
         if data.train.unsized and "max_steps" not in self.trainer:
             raise InputError(
                 f"Group {data.train.unsized[0]!r} has no length, so ProxyTrainer needs max_steps."
@@ -94,7 +98,11 @@ class ProxyTrainer:
         return self
 
     def scores(self, data: Mixer) -> Scores:
-        """Every proxy's log-likelihood of every held-out example."""
+        """The `Scores` of every proxy on every held-out example.
+
+        Raises:
+            InputError: before `fit`.
+        """
         return as_scores(self.score(data.validation, data.batch_size), data.names)
 
     def score(self, groups: GroupedData, batch_size: int) -> dict[str, Scored]:

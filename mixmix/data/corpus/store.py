@@ -47,7 +47,14 @@ class TokenStore:
 
 
 def prepare(config: CorpusConfig, cache: Path) -> TokenStore:
-    """Tokenise a corpus into `cache`. If it is there already, nothing is read or written."""
+    """Tokenise a corpus into `cache`. If it is there already, nothing is read or written.
+
+    Returns:
+        The TokenStore, with its `domains` by name.
+
+    Raises:
+        InputError: if a file cannot be read, or a domain is too small to split.
+    """
     shares = SplitShares(config.validation_share, config.test_share)
     domains, reading = _read(config, shares, Path(cache))
     for name, domain in domains.items():
