@@ -16,7 +16,7 @@ from mixmix.methods.mixmax_text.by_stages import staged_callback
 from mixmix.runs.folder import RunFolder
 from mixmix.runs.log import RunLog
 from mixmix.tracks.config import load_config
-from mixmix.tracks.text.recipe import data_of
+from mixmix.tracks.text.comparing import data_of
 from reproduction.trials import Study, spread
 
 STEPS = 160

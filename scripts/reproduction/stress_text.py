@@ -25,7 +25,7 @@ from mixmix.runs.folder import RunFolder, digest
 from mixmix.runs.log import RunLog
 from mixmix.tracks.config import load_config
 from mixmix.tracks.language import compare
-from mixmix.tracks.text.recipe import data_of
+from mixmix.tracks.text.comparing import data_of
 from reproduction.trials import Study
 
 SEVEN = (

@@ -6,7 +6,7 @@ from mixmix.engine.experiment import Experiment
 from mixmix.runs.folder import RunFolder
 from mixmix.runs.log import RunLog
 from mixmix.tracks.config import load_config
-from mixmix.tracks.text.recipe import data_of
+from mixmix.tracks.text.comparing import data_of
 
 MIXTURES = {
     "mostly digits": {"digits": 0.9, "letters": 0.1, "marks": 0.0},

@@ -1,34 +1,16 @@
-"""Tokenise a corpus and compare the methods on its domains."""
+"""A text run: tokenise the corpus, then compare the methods on its domains."""
 
 from __future__ import annotations
 
-import sys
-from pathlib import Path
-
-import numpy as np
-
-from mixmix.data.corpus import TokenStore, prepare
+from mixmix.data.corpus import prepare
 from mixmix.data.corpus.account import account_of, warnings_about_mixing
-from mixmix.data.groups import GroupedData
-from mixmix.engine.data import LanguageData
-from mixmix.engine.experiment import Experiment
-from mixmix.engine.models import is_pretrained
-from mixmix.errors import InputError, listed, warn
+from mixmix.errors import warn
 from mixmix.files import default_cache
-from mixmix.methods.mixmax_text.settings import SEARCHES, STAGE_SETTINGS
-from mixmix.mixture import Vector
-from mixmix.mixture.saturation import SAFE_PASSES
 from mixmix.report.corpus import print_summary
 from mixmix.runs.folder import RunFolder
 from mixmix.runs.log import RunLog
 from mixmix.runs.results import Result
-from mixmix.tracks.language import compare
 from mixmix.tracks.text.config import TextConfig
-from mixmix.tracks.text.examples import AnswerRows, documents_of, rows_of
-from mixmix.tracks.text.keeping import keeper_of
-from mixmix.tracks.text.targets import read_targets
-
-_MOST_TOO_LONG = 0.1
 
 
 def run(config: TextConfig, folder: RunFolder, log: RunLog) -> Result:
@@ -40,109 +22,7 @@ def run(config: TextConfig, folder: RunFolder, log: RunLog) -> Result:
         print_summary(config.data, store, account)
         for message in warnings_about_mixing(account):
             warn(message)
-        if "mixmax" in config.methods:
-            _name_the_search(config)
-    data = data_of(store, config, cache)
-    experiment = Experiment(config, data, folder, log, cache=cache / "proxies")
-    methods = compare(experiment, config.weights_only)
-    for name, method in methods.items():
-        explained = method.useful_passes or {}
-        passes = {g: n for g, n in (method.passes or {}).items() if g not in explained}
-        if method.search or name == "unimax":  # their passes are by design
-            continue
-        if repeated := [f"{g} ({n:.1f})" for g, n in passes.items() if n > SAFE_PASSES]:
-            warn(
-                f"{name} went through these domains more than {SAFE_PASSES:g} times: "
-                f"{', '.join(repeated)}. mixmax.max_passes caps that for mixmax."
-            )
-    splits = {name: domain.split("train") for name, domain in store.domains.items()}
-    in_loss = {name: split.loss_tokens / len(split.tokens) for name, split in splits.items()}
-    return Result(
-        track="text",
-        unit="tokens",
-        loss_unit=f"nats per {config.loss_per}",
-        group_sizes={name: split.loss_tokens for name, split in splits.items()},
-        methods=methods,
-        objective=config.mixmax.objective,
-        provenance={
-            # These turn shares of the tokens that count into shares of documents, or of all tokens.
-            "mean_document_tokens": {
-                name: domain.mean_document_tokens * in_loss[name]
-                for name, domain in store.domains.items()
-            },
-            **({"share_in_loss": in_loss} if min(in_loss.values()) < 1 else {}),
-            "tokenizer": store.tokenizer_name,
-            "tokenizer_fingerprint": store.tokenizer_fingerprint,
-            "vocab_size": store.vocab_size,
-            "context": config.context,
-            "found_on": config.training(proxy=config.search != "final"),
-            **({"search": config.search} if "mixmax" in methods else {}),
-            "domain_fingerprints": data.fingerprints,
-        },
-    )
+    # torch takes time to load, which a corpus that is refused should not wait for.
+    from mixmix.tracks.text.comparing import compare_on
 
-
-def _name_the_search(config: TextConfig) -> None:
-    print(f"mixmax {SEARCHES[config.search]} (mixmax.search: {config.search}).", file=sys.stderr)
-    is_by_raw_loss = config.mixmax.objective == "worst" and is_pretrained(config.model)
-    if is_by_raw_loss:
-        warn(
-            "The objective `worst` steers a pretrained model to what it finds hardest, which may "
-            "be junk. To fine-tune, start from finetune.yaml."
-        )
-    idle = config.mixmax.model_dump(include=STAGE_SETTINGS, exclude_defaults=True)
-    if idle and config.search == "law":
-        warn(f"mixmax.{min(idle)} has no effect on a law. For stages, set mixmax.search to stages.")
-
-
-def data_of(store: TokenStore, config: TextConfig, cache: Path) -> LanguageData:
-    def windows(split: str) -> GroupedData:
-        for name, domain in store.domains.items():
-            if domain.lengths[split] < 2:
-                raise InputError(f"The domain {name!r} has too little text for a {split} split.")
-        return rows_of(store.domains, split, config.context)
-
-    def tokens_per_unit(split: str) -> Vector:
-        if config.loss_per == "token":
-            return np.ones(len(store.domains))
-        if not store.reading.has_tokenizer:
-            raise InputError("loss_per: byte needs the tokenizer of the ids. Set data.tokenizer.")
-        splits = [domain.split(split) for domain in store.domains.values()]
-        return np.array([one.loss_tokens / max(one.bytes, 1) for one in splits])
-
-    train = windows("train")
-    _warn_of_long_conversations(train, config.context)
-    # With no tokenizer, the other domains have a say in the size of a proxy's vocabulary.
-    vocabulary = "" if store.reading.has_tokenizer else f" of {store.tokenizer_fingerprint}"
-    targets = read_targets(config, store, cache)
-    test = windows("test").thinned(config.max_held_out)
-    test_splits = {name: domain.split("test") for name, domain in store.domains.items()}
-    return LanguageData(
-        train=train,
-        validation=windows("validation").thinned(config.max_held_out),
-        test=test,
-        fingerprints={name: one.fingerprint + vocabulary for name, one in store.domains.items()},
-        vocab_size=store.vocab_size,
-        context=config.context,
-        target=targets.steering,
-        target_test=targets.test,
-        keeper=keeper_of(config, store, targets.steering, cache),
-        test_documents=documents_of(test, test_splits, config.context, store.reading.has_tokenizer),
-        target_documents=targets.test_documents,
-        curve_points=config.curve_points,
-        eos_id=store.eos_id,
-        loss_scale=tokens_per_unit("validation"),
-        test_sizes=lambda tokens, groups: tokens / tokens_per_unit("test")[groups],
-        save_tokenizer=store.save_tokenizer,
-    )
-
-
-def _warn_of_long_conversations(train: GroupedData, context: int) -> None:
-    shares = {n: r.share_too_long for n, r in train.datasets.items() if isinstance(r, AnswerRows)}
-    if long := [
-        f"{name} ({share:.0%})" for name, share in shares.items() if share > _MOST_TOO_LONG
-    ]:
-        warn(
-            f"Many conversations are longer than the context of {context} tokens, so answers are "
-            f"predicted from a part of their prompt: {listed(long)}. Raise context."
-        )
+    return compare_on(store, cache, config, folder, log)
