@@ -53,9 +53,8 @@ def read_runs(
     account, parts, sources, headings = account or Account(), [], [], []
     with as_flags():
         for batch in (paths, *more):
-            for mixtures, metrics in _pairs(
-                [_open(path, layout, account) for path in batch], layout
-            ):
+            logs = [_open(path, layout, account) for path in batch]
+            for mixtures, metrics in _pairs(logs, layout):
                 headings += [*mixtures.frame, *(metrics or mixtures).frame]
                 log, key = _combined(mixtures, metrics, layout, account)
                 headings += list(log.frame)
@@ -70,11 +69,9 @@ def read_runs(
 
 
 def _open(path: Path, layout: Layout, account: Account) -> Log:
-    return (
-        Log(path, *read_results(path, account))
-        if path.is_dir()
-        else Log(path, open_log(path, layout, account))
-    )
+    if path.is_dir():
+        return Log(path, *read_results(path, account))
+    return Log(path, open_log(path, layout, account))
 
 
 def _pairs(logs: Sequence[Log], layout: Layout) -> Iterator[tuple[Log, Log | None]]:
