@@ -60,8 +60,8 @@ def directions(
 def _belied(runs: Runs, metrics: Sequence[str]) -> set[str]:
     """Those like `loss_spikes` or `loss_reduction`, which count something or run the wrong way."""
     names = [name for name in metrics if role_of(name) is Role.LOWER]
-    own = own_domains(list(runs.weights), names).any(axis=1)
-    names = [n for n, is_own in zip(names, own, strict=True) if not (is_own or ends_as_a_metric(n))]
+    own = own_domains(list(runs.weights), names)
+    names = [n for n, row in zip(names, own, strict=True) if not (row.any() or ends_as_a_metric(n))]
     if not names:
         return set()
     last = replace(runs, losses=runs.losses[names]).last_checkpoints()
