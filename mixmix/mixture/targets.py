@@ -26,6 +26,8 @@ SOFTNESS = 0.01
 """Targets whose progress is within about this much of the least one's share the say with it."""
 EXPLAINS = 0.5
 """A source explains part of a target if it takes this much of an even share of whole examples."""
+DECISIVE = math.log(2)
+"""A source that gains so much a token on the examples it explains is used, whatever it harms."""
 MIN_TOKENS = 8
 """Shorter examples are joined for that, since a word or two is predicted best by luck."""
 
@@ -173,7 +175,7 @@ def _is_useful(target: TargetScores, side_effects: Vector) -> NDArray[np.bool_]:
     mixed = (likelihoods @ shares)[:, None]
     without = (mixed - likelihoods * shares).clip(1e-300) / (1 - shares).clip(1e-12)
     gains = np.log(mixed / without).sum(axis=0) / len(target.example)
-    is_worth_it = gains > shares * (side_effects - np.median(side_effects))
+    is_worth_it = gains > shares * np.minimum(side_effects - np.median(side_effects), DECISIVE)
     return (harm <= np.median(harm)) | ((shares > EXPLAINS / count) & is_worth_it)
 
 

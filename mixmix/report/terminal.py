@@ -40,9 +40,9 @@ def result_table(result: Result) -> Table:
     if not result.is_tested:
         return table
     table.add_section()
+    add_figure("target loss per token", lambda m: m.target_loss)
     add_figure("worst test loss", lambda m: m.worst_loss)
     add_figure("mean test loss", lambda m: m.mean_loss)
-    add_figure("target loss per token", lambda m: m.target_loss)
     add_figure("worst accuracy", lambda m: _pick(min, m.test_accuracy))
     best = _pick(max, optimum.exact_loss) if optimum else None
     add_figure("worst exact loss", lambda m: _pick(max, m.exact_loss), best)

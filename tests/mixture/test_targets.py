@@ -24,10 +24,10 @@ def target(shares, examples=300, seed=0, experts=EXPERTS):
     return TargetScores(np.log(experts.T[tokens]), start, np.arange(len(tokens)) // 12)
 
 
-def solved(*targets, sizes=(1e6,) * 3, lengths=(1, 1, 1), passes=np.inf):
+def solved(*targets, sizes=(1e6,) * 3, lengths=(1, 1, 1), passes=np.inf, harms=(0, 0, 0)):
     budget = Budget(tuple("abc"), 1000, np.array(sizes, float), np.array(lengths, float))
     answer = solve_for_targets(
-        targets, EVEN, budget, np.full(3, min(passes, 1e9)), np.zeros(3), 10**6
+        targets, EVEN, budget, np.full(3, min(passes, 1e9)), np.array(harms, float), 10**6
     )
     return answer, budget
 
@@ -35,6 +35,12 @@ def solved(*targets, sizes=(1e6,) * 3, lengths=(1, 1, 1), passes=np.inf):
 def test_a_target_drawn_from_a_mixture_of_the_experts_gives_that_mixture():
     answer, _ = solved(target([0.6, 0.1, 0.3]))
     assert answer.is_clear and answer.weights == pytest.approx([0.6, 0.1, 0.3], abs=0.03)
+
+
+@pytest.mark.parametrize("shares", [[1, 0, 0], [0.4, 0.6, 0]])
+def test_a_targets_own_source_is_used_however_it_harms_the_others(shares):
+    answer, _ = solved(target(shares), harms=(5, 0, 0))
+    assert answer.weights == pytest.approx(shares, abs=0.03)
 
 
 def test_passes_are_capped_in_examples_although_the_weights_are_of_tokens():

@@ -207,9 +207,9 @@ def transfer(study: Study) -> None:
 
 def smollm(study: Study) -> None:
     """A shorter run and a smaller target, on a rate that is not tuned."""
-    target, rate, steps = FEWER[0], 1e-4, 48
+    target, rate, steps = FEWER[0], 1e-4, 32
     trial, seeds = Trial(study, SMOLLM, [target]), study.seeds(quick=1, full=3)
-    settings = {"target": target, "rate": rate, "count": 100, "steps": steps}
+    settings = {"target": target, "rate": rate, "count": 50, "steps": steps}
     found = [study.once(searched, **trial.common, **settings, seed=s)["weights"] for s in seeds]
     unimax = rounded(replace(trial.budget, examples=BATCH * steps).named("unimax").as_dict())
     before, after = (
