@@ -8,10 +8,13 @@ from functools import partial
 from typing import Any
 
 import torch
+from accelerate.utils import patch_environment
+from transformers.integrations import deepspeed
 
 from mixmix.errors import InputError
 from mixmix.experts.tuning import Tuning
 from mixmix.hf.likelihood import LabelLosses
+from mixmix.hf.parent import borrowed
 
 
 @contextmanager
@@ -51,13 +54,18 @@ def _smaller_model(large: Any, small: Any) -> Any:
     base = large.get_base_model() if hasattr(large, "peft_config") else large
     if not isinstance(small, torch.nn.Module):
         head = {key: getattr(base.config, key, None) for key in ("num_labels", "pad_token_id")}
-        with torch.random.fork_rng([]):
+        with torch.random.fork_rng([]), _loading_whole():
             torch.default_generator.manual_seed(0)
             small = type(base).from_pretrained(small, dtype=base.dtype, **head)
             if base is not large:
                 from peft import get_peft_model
 
                 small = get_peft_model(small, large.active_peft_config)
+    elif any(hasattr(weight, "ds_id") for weight in small.parameters()):
+        raise InputError(
+            "ZeRO-3 has partitioned search_model, and each process needs it whole. Give its name, "
+            "or load it before the TrainingArguments are made."
+        )
     words = [each.get_input_embeddings().num_embeddings for each in (small, base)]
     if max(words) > 1.05 * min(words) + 128:  # embeddings are often padded a little
         raise InputError(
@@ -65,6 +73,16 @@ def _smaller_model(large: Any, small: Any) -> Any:
             "the same tokens, so it must be of the same family."
         )
     return small
+
+
+@contextmanager
+def _loading_whole() -> Iterator[None]:
+    """ZeRO-3 would partition a model as it loads, and FSDP may load it on one process a node."""
+    with (
+        borrowed(deepspeed, _hf_deepspeed_config_weak_ref=None),
+        patch_environment(FSDP_CPU_RAM_EFFICIENT_LOADING="false"),
+    ):
+        yield
 
 
 def _new_optimizer(trainer: Any, model: Any, users: Any) -> torch.optim.Optimizer:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mixmix.errors import InputError
 from mixmix.keeping.teacher import draw
+from mixmix.kernels.architecture import computing_device
 
 QUESTION_TOKENS = 32
 """The most in a user's turn that the model makes up."""
@@ -132,8 +133,8 @@ class Writer:
         tokens = torch.tensor([[0] * (width - len(one)) + one for one in prompts])
         is_real = torch.arange(width) >= torch.tensor([[width - len(one)] for one in prompts])
         rows = self.model.generate(
-            input_ids=tokens.to(self.model.device),
-            attention_mask=is_real.long().to(self.model.device),
+            input_ids=tokens.to(computing_device(self.model)),
+            attention_mask=is_real.long().to(computing_device(self.model)),
             logits_processor=[_Drawing(self.generator)],
             max_new_tokens=length,
             eos_token_id=ends or None,

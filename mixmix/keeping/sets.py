@@ -33,7 +33,7 @@ from mixmix.keeping.sampling import (
     positions_of,
 )
 from mixmix.keeping.teacher import Taught, taught
-from mixmix.kernels.architecture import evaluating
+from mixmix.kernels.architecture import computing_device, evaluating
 
 FORMAT_VERSION = 1
 MOST_TOKENS = 512
@@ -84,7 +84,7 @@ class SetMaker:
         with self._as_it_began():
             file = self.cache / f"{self._fingerprint(given)}.pt"
             stored = _load(file)
-            (is_missing,) = self.ranks.any([stored is None], self.model.device)
+            (is_missing,) = self.ranks.any([stored is None], computing_device(self.model))
             if stored and not is_missing:
                 return stored
             made = self._taught(name, self._answered(name, given or self._own_samples(name)))
@@ -185,7 +185,7 @@ class SetMaker:
 
     def _fingerprint(self, given: Any) -> str:
         """The model is known by what it predicts, whatever wraps or shards it."""
-        tokens = torch.arange(1, 5, device=self.model.device)[None]
+        tokens = torch.arange(1, 5, device=computing_device(self.model))[None]
         logits = self.model(input_ids=tokens, use_cache=False).logits.float().cpu()
         template = getattr(self.tokenizer, "chat_template", None)
         settings = asdict(self.plan) | {"checks": None, "seed": self.seed, "template": template}

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mixmix.errors import InputError
+from mixmix.kernels.architecture import computing_device
 
 DRAWS = 32
 """Words are drawn so many times from each prediction, and stand in for all of it."""
@@ -72,7 +73,7 @@ def draw(probabilities: Tensor, quantiles: Tensor) -> Tensor:
 
 
 def _log_probabilities(model: Any, inputs: Mapping[str, Tensor], shape: torch.Size) -> Tensor:
-    device = model.device
+    device = computing_device(model)
     options = {"use_cache": False} if model.can_generate() else {}
     output = model(**{key: value.to(device) for key, value in inputs.items()}, **options)
     logits = getattr(output, "logits", None)

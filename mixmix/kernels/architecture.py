@@ -52,3 +52,12 @@ def balancing_coefficient(config: Any) -> float:
         )
         return 0.0
     return coefficient or 0.0
+
+
+def computing_device(model: torch.nn.Module) -> torch.device:
+    """Where its inputs and losses belong. FSDP may keep the parameters on the host meanwhile."""
+    weight = next(model.parameters())
+    mesh = getattr(weight, "device_mesh", None)
+    if mesh is not None and mesh.device_type != weight.device.type:
+        return torch.device(mesh.device_type, torch.accelerator.current_device_index())
+    return getattr(model, "compute_device", weight.device)  # the first FSDP says so itself

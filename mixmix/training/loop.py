@@ -16,7 +16,7 @@ from mixmix.data.loss_tokens import count_loss_tokens
 from mixmix.data.ranks import Ranks
 from mixmix.data.sampler import MixMaxSampler
 from mixmix.errors import InputError
-from mixmix.kernels.architecture import evaluating
+from mixmix.kernels.architecture import computing_device, evaluating
 from mixmix.mixture import Learner, Limits, MixMaxRule, Mixture, StageController, StageRule
 from mixmix.mixture.controller import default_stage_length
 from mixmix.mixture.stages import Evidence, StartOrReference
@@ -214,7 +214,7 @@ class MixMaxController:
         return loss
 
     def _device(self) -> torch.device:
-        return next(self._model.parameters()).device
+        return computing_device(self._model)
 
     def _processes(self) -> Ranks:
         """Those whose losses are summed."""
