@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import socket
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import torch
@@ -31,6 +32,7 @@ def fsdp2():
         original(state, *arguments, fsdp_plugin=fsdp_plugin, **named)
         if fsdp_plugin:
             vars(state).update(distributed_type=DistributedType.FSDP, fsdp_plugin=fsdp_plugin)
+            PartialState().distributed_type = DistributedType.FSDP  # each later state copies it
 
     AcceleratorState.__init__ = keeping_the_plugin
     return {"fsdp": True, "fsdp_config": {"version": 2, "state_dict_type": "SHARDED_STATE_DICT"}}
@@ -38,9 +40,8 @@ def fsdp2():
 
 def zero3():
     """accelerate starts DeepSpeed only if it is not asked for a CPU, so it is left to find one."""
-    import deepspeed.comm.torch
-
-    deepspeed.comm.torch.build_shm_op = lambda: None  # it would call a C++ compiler
+    # It would call a C++ compiler. As an attribute, that module's name gives torch itself.
+    import_module("deepspeed.comm.torch").build_shm_op = lambda: None
     PartialState._prepare_backend = lambda *_: ("gloo", DistributedType.MULTI_CPU)
     stage = {"stage": 3, "stage3_param_persistence_threshold": 0}
     stage |= {"reduce_bucket_size": 4096, "stage3_prefetch_bucket_size": 4096}
