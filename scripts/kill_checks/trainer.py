@@ -1,4 +1,4 @@
-"""MixMaxTrainer: a run that adapts its weights, and then one that searches for a target's."""
+"""MixMaxTrainer: a run that adapts its weights, then one with a target that keeps what it knew."""
 
 from __future__ import annotations
 
@@ -53,7 +53,7 @@ def _train(folder: Path, name: str, steps: int) -> None:
         model=LlamaForCausalLM(config),
         args=arguments,
         train_dataset={"few": _rows(4, 200), "some": _rows(12, 200), "many": _rows(32, 200)},
-        **({"target": _rows(8, 24)} if name == "target" else {"every": 4}),
+        **({"target": _rows(8, 24), "keep": True} if name == "target" else {"every": 4}),
     )
     trainer.train(resume_from_checkpoint=any(folder.glob(f"{name}/checkpoint-*")))
     trainer.accelerator.wait_for_everyone()
@@ -61,6 +61,7 @@ def _train(folder: Path, name: str, steps: int) -> None:
         wandb.finish()
         found = {
             "weights": [stage.as_dict() for stage in (*trainer.history, trainer.mixture)],
+            "drift": trainer.drift,
             "shares": trainer.shares(),
             "losses": [entry["loss"] for entry in trainer.state.log_history if "loss" in entry],
             "model": [weight.double().sum().item() for weight in trainer.model.parameters()],

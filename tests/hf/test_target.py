@@ -153,6 +153,13 @@ def test_a_smaller_model_finds_the_weights(tmp_path):
     assert fit.find_mixture().as_dict()["cd"] > 0.9
 
 
+def test_a_search_model_that_deepspeed_has_partitioned_is_refused(tmp_path):
+    small = model()
+    small.lm_head.weight.ds_id = 0
+    with pytest.raises(InputError, match="ZeRO-3 has partitioned search_model"):
+        searching(tmp_path, blend(cd=9), search_model=small).find_mixture()
+
+
 @pytest.mark.parametrize("is_regression", [False, True])
 def test_a_head_learns_from_the_source_with_the_right_answers(is_regression, tmp_path):
     def labelled(seed, count, is_flipped=False):

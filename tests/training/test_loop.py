@@ -1,12 +1,14 @@
 """The sampler and the controller in a loop written by hand."""
 
 import io
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 from helpers import Mean, small_lm
 from mixmix import InputError, MixMaxController, MixMaxSampler
+from mixmix.kernels.architecture import computing_device
 
 POINTS = {"a": torch.zeros(200), "b": torch.full((200,), 0.2), "far": torch.full((200,), 2.0)}
 
@@ -69,3 +71,11 @@ def test_a_mean_loss_a_loss_per_token_and_the_models_own_give_the_same_evidence(
 def test_a_model_with_no_loss_of_its_own_asks_for_one():
     with pytest.raises(InputError, match="`loss=`"):
         MixMaxController(MixMaxSampler(POINTS), Mean(), 9).held_out_losses()
+
+
+def test_a_model_whose_parameters_are_offloaded_is_scored_where_it_computes(monkeypatch):
+    monkeypatch.setattr(torch.accelerator, "current_device_index", lambda: 3)
+    plain, fsdp, fsdp2 = Mean(), Mean(), Mean()
+    fsdp.compute_device = torch.device("cuda", 1)
+    fsdp2.value.device_mesh = SimpleNamespace(device_type="cuda")
+    assert [str(computing_device(m)) for m in (plain, fsdp, fsdp2)] == ["cpu", "cuda:1", "cuda:3"]
