@@ -128,7 +128,7 @@ def _reading(path: Path, row: Any) -> dict[str, Any]:
         case ("chat", ("instruction", "output"), _):
             return {"type": "alpaca"}
         case ("chat", (field,), _) if row[field] and isinstance(row[field], list):
-            reading = {"type": "chat_template", "field_messages": field}
+            reading: dict[str, Any] = {"type": "chat_template", "field_messages": field}
             if "from" in row[field][0]:  # ShareGPT
                 reading["message_property_mappings"] = {"role": "from", "content": "value"}
             return reading

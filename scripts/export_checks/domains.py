@@ -12,7 +12,7 @@ TOKEN = {"web": 5, "code": 6, "maths": 7}
 def write_examples(domain: str, folder: Path) -> Path:
     """The domain as a file for fine-tuning, each in another form. Returns its path."""
 
-    def example(answer: str) -> dict:
+    def example(answer: str) -> object:
         turns = [{"from": "human", "value": "?"}, {"from": "gpt", "value": answer}]
         alpaca = {"instruction": "?", "input": "", "output": answer}
         return {"web": {"text": answer}, "code": {"conversations": turns}, "maths": alpaca}[domain]

@@ -49,7 +49,7 @@ def test_the_weights_adapt_as_under_ddp(strategy, outcome):
 def test_a_target_and_keep_give_what_they_do_under_ddp(strategy, outcome):
     found = outcome(strategy, "target")
     assert_alike(found, outcome("ddp", "target"))
-    assert max(found["weights"].values()) > 0.8 and list(found["drift"]) == ["own", "texts"]
+    assert found["weights"]["cd"] > 0.8 and list(found["drift"]) == ["own", "texts"]
 
 
 def test_they_go_on_from_a_sharded_checkpoint(strategy, outcome):
