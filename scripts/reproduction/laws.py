@@ -119,7 +119,7 @@ def _carried(law: MixingLaw, large: Runs, count: int, rng: np.random.Generator) 
 
 def data_of(study: Study) -> Path:
     if study.data is None or not (study.data / "runs").is_dir():
-        raise InputError("--data needs runs/regmix and runs/olmix: see docs/how-to/mixing-laws.md.")
+        raise InputError("--data needs runs/regmix and runs/olmix: see docs/evidence/laws.md.")
     return study.data
 
 
