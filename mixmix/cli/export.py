@@ -6,6 +6,7 @@ import argparse
 from pathlib import Path
 
 from mixmix.cli.next_step import command, print_next
+from mixmix.config.amounts import optional
 
 USAGE = "RUN --format NAME [options]"
 FIRST_RUN = """\
@@ -34,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--samples", choices=["documents", "packed"], help="what the trainer draws, if it can vary"
     )
     parser.add_argument(
-        "--token-budget", type=float, metavar="N", help="the tokens that you will train on"
+        "--token-budget", metavar="N", help="the tokens that you will train on, such as 1T"
     )
 
 
@@ -42,7 +43,8 @@ def run(arguments: argparse.Namespace) -> None:
     from mixmix.export import export, parse_paths
 
     paths = parse_paths(arguments.run, arguments.path)
-    print(export(arguments.run, arguments.format, paths, arguments.samples, arguments.token_budget))
+    budget = optional(arguments.token_budget, "--token-budget")
+    print(export(arguments.run, arguments.format, paths, arguments.samples, budget))
     print_next(
         "paste that into your trainer's config, or save it",
         f"{command('mixmix', *arguments.words)} > mixture.txt",

@@ -87,7 +87,10 @@ def _for_budget(run: Path, weights: WeightsFile, tokens: float) -> WeightsFile:
         raise InputError(f"The token budget is {tokens:g}; it must be above 0.")
     sizes, useful = weights.group_sizes or {}, weights.useful_passes or {}
     if weights.unit != "tokens" or not all(sizes.get(name, 0) > 0 for name in weights.weights):
-        raise InputError(f"{run} does not record each domain's tokens, so no budget applies to it.")
+        raise InputError(
+            f"{run} does not record each domain's tokens, so no budget applies to it. Leave out "
+            "--token-budget, or give `mixmix fit` the domains' sizes as --tokens."
+        )
     shares = within_useful_passes(Mixture(weights.weights), useful, sizes, tokens).as_dict()
     passes = {name: share * tokens / sizes[name] for name, share in shares.items()}
     if not useful and (many := [f"{g} ({n:,.0f})" for g, n in passes.items() if n > SAFE_PASSES]):

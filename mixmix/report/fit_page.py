@@ -43,7 +43,7 @@ def print_account(account: Account) -> None:
 
 def print_fit(fit: Fit) -> None:
     law, best = fit.law, _best_run(fit)
-    table = new_table(["group", "weight", "best run"])
+    table = new_table(["domain", "weight", "best run"])
     for domain, weight in sorted(fit.weights.items(), key=lambda item: -item[1]):
         table.add_row(plain(domain), f"{weight:.6f}", f"{best.weights[domain]:.6f}")
     print_table(table)
@@ -64,7 +64,9 @@ def _size_predicted(fit: Fit) -> str:
     if law.calibration and (larger := len(law.calibration.weights)):
         return f"The figures are for the model of the {larger} larger runs."
     if size := _size(law.parameters, law.run_tokens):
-        return f"The figures are for a finished run of {size}."
+        seen = law.scaling and _size(law.scaling.parameters, law.scaling.run_tokens)
+        beyond = f", estimated from runs of at most {seen}" if seen and seen != size else ""
+        return f"The figures are for a finished run of {size}{beyond}."
     return "The figures are for runs like the log's own, at their end."
 
 
@@ -86,7 +88,10 @@ def _comparison(fit: Fit, best: BestRun) -> str:
     )
     at_answer, at_best = fit.goal.judge(fit.law, both, fit.law.mean(both))
     side = "better" if at_answer <= at_best else "worse"
-    return f"{run}. The answer is predicted to be {abs(at_best - at_answer):.3g} {side} than it."
+    return (
+        f"{run}. The answer is predicted to be {abs(at_best - at_answer):.3g} {side} than its "
+        "mixture, in the same run."
+    )
 
 
 def write_fit_report(folder: Path, fit: Fit) -> Path:

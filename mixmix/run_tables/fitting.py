@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mixmix.config.amounts import optional
 from mixmix.errors import InputError, warn
 from mixmix.law.advice import BestRun, answer
 from mixmix.law.ensemble import Progress
@@ -25,14 +26,7 @@ from mixmix.run_tables.logs.scales import differs
 from mixmix.run_tables.objective import Objective, read_objective
 from mixmix.run_tables.reading import read_runs
 from mixmix.run_tables.sizing import Sizing, described, sizing_of
-from mixmix.run_tables.values import (
-    OlmixConfig,
-    by_name,
-    mixture_from,
-    named_numbers,
-    optional,
-    read_olmix,
-)
+from mixmix.run_tables.values import OlmixConfig, by_name, mixture_from, named_numbers, read_olmix
 from mixmix.runs.fit import FIT_FILE, Account, Fit
 from mixmix.runs.notices import collect_warnings
 from mixmix.runs.weights import WeightsFile

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mixmix.config.amounts import optional
 from mixmix.errors import InputError
 from mixmix.law.arrays import Array
 from mixmix.law.budget import Rung, first_rungs, scaled_to
@@ -22,7 +23,7 @@ from mixmix.mixture import Bounds
 from mixmix.mixture.mixture import group_names
 from mixmix.run_tables.layout import ReadFlags
 from mixmix.run_tables.logs.columns import WEIGHT_PREFIX
-from mixmix.run_tables.values import by_name, mixture_from, named_numbers, optional, read_olmix
+from mixmix.run_tables.values import by_name, mixture_from, named_numbers, read_olmix
 from mixmix.runs.fit import FIT_FILE, Fit
 
 MAX_RUNS = 1000

@@ -65,7 +65,10 @@ def sizing_of(
             "--token-budget. Give the longest run's tokens as --run-tokens."
         )
     elif budget and parameters:
-        warn("The runs have one length, so the answer is for that and not for --token-budget.")
+        warn(
+            "The runs have one length, so the answer is for that and not for --token-budget. Add "
+            "runs of a second length. --tokens and --max-passes keep it from repeating a domain."
+        )
 
     has_lengths = in_tokens or differs(lengths)
     of_rows = {

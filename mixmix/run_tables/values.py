@@ -3,38 +3,22 @@
 from __future__ import annotations
 
 import json
-import math
-import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from mixmix.config.amounts import number
 from mixmix.config.yaml_text import parse_yaml
 from mixmix.errors import InputError
 from mixmix.files import read_text
 from mixmix.reading.tables.options import ReadOptions
 from mixmix.reading.tables.table import Table
 from mixmix.run_tables.layout import as_flags, matching
-from mixmix.run_tables.logs.cells import MULTIPLES
 from mixmix.runs.weights import read_weights
 
-_MULTIPLES = MULTIPLES | {"%": 0.01}
 _COUNT = r"(?i)[^\w]?[\d\W]*\d(e[-+]?\d+)?\W*[kmbgt]?"
-
-
-def number(text: object, where: str) -> float:
-    """0.1, 10%, 2e9 or 2B."""
-    if parts := re.fullmatch(r"(.*?) ?([%kmbgt]?)", str(text).strip().casefold()):
-        with suppress(ValueError):
-            if math.isfinite(value := float(parts[1]) * _MULTIPLES[parts[2]]):
-                return value
-    raise InputError(f"{where}: {text!r} is not a number such as 0.1, 10%, 2e9 or 2B.")
-
-
-def optional(text: object, where: str, default: float | None = None) -> float | None:
-    return default if text is None else number(text, where)
 
 
 def by_name(words: Sequence[str], names: Sequence[str], flag: str) -> dict[str, float]:

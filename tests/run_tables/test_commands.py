@@ -44,7 +44,7 @@ def test_the_answer_is_the_true_one_and_export_reads_it(folder, capsys):
     best = allowed[(true_losses(allowed) @ [1, 2, 1, 1]).argmin()]
     assert [stored["weights"][domain] for domain in DOMAINS] == pytest.approx(best, abs=0.05)
     assert stored["weights"]["maths"] == pytest.approx(0.1)
-    assert main(["export", f"{folder}/fit", "--format", "megatron", "--token-budget", "2e9"]) == 0
+    assert main(["export", f"{folder}/fit", "--format", "megatron", "--token-budget", "2B"]) == 0
     assert "0.05 maths" in capsys.readouterr().out
 
 

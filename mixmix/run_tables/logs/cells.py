@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixmix.config.amounts import MULTIPLES
 from mixmix.reading.tables.cells import per_value
 
 ROUNDING = 0.03
 """Most runs' rounded weights sum to within this of a whole."""
-MULTIPLES = {"": 1, "k": 1e3, "m": 1e6, "b": 1e9, "g": 1e9, "t": 1e12}
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _PAIR = re.compile(rf"\s*([^,;|=]+?)\s*[:=]\s*({_NUMBER})%?(?:\s*[,;|]|\s+|$)")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -66,11 +67,19 @@ def compare_on(
             "tokenizer_fingerprint": store.tokenizer_fingerprint,
             "vocab_size": store.vocab_size,
             "context": config.context,
-            "found_on": config.training(proxy=config.search != "final"),
+            "found_on": _found_on(config),
             **({"search": config.search} if "mixmax" in methods else {}),
             "domain_fingerprints": data.fingerprints,
         },
     )
+
+
+def _found_on(config: TextConfig) -> dict[str, Any]:
+    training = config.training(proxy=config.search != "final")
+    if training["model"].get("checkpoint"):  # the type and the sizes are then unused defaults
+        named = ("checkpoint", "pretrained", "config")
+        training["model"] = {key: one for key, one in training["model"].items() if key in named}
+    return training
 
 
 def _name_the_search(config: TextConfig) -> None:

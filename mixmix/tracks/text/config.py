@@ -29,7 +29,7 @@ class TextConfig(Settings, LanguageConfig):
     loss_per: Literal["token", "byte"] = "token"
     """Compare and report losses per `token`, or per `byte` if the tokenizer favours a domain."""
     max_held_out: int = Field(default=2048, ge=1)
-    """The most validation sequences, and test sequences, to use of each domain."""
+    """The most validation sequences, and test sequences, to use of each domain and target."""
     curve_points: int = Field(default=0, ge=0)
     """How many times to measure each final model's validation loss as it trains."""
     cache: UserPath | None = None
