@@ -99,7 +99,8 @@ class Response:
 
     def __init__(self, curves: Curves, parameters: Array) -> None:
         shape = parameters[:, :SHAPE].T[..., None]
-        transfer, harm = np.hsplit(parameters[:, SHAPE:], [curves.benefit.shape[2]])
+        first_harm = SHAPE + curves.benefit.shape[2]
+        transfer, harm = parameters[:, SHAPE:first_harm], parameters[:, first_harm:]
         self._benefit = CurveSum(curves.benefit, transfer, shape[BEND])
         self._harm = CurveSum(curves.harm, harm, shape[ONSET]) if harm.size else None
         self._scale, self._offset = np.exp(shape[LOG_SCALE]), np.exp(shape[LOG_OFFSET])

@@ -68,7 +68,7 @@ def regmix_to_60m(study: Study, rng: np.random.Generator, noise: float = 0.0) ->
     """32 runs at 1M, whose mixtures were trained at 60M too. `noise` is in standard deviations."""
     data = data_of(study)
     weights, losses = _some(read_regmix(data, "test", "1m"), 32, rng)
-    losses += noise * losses.std().to_numpy() * rng.normal(size=losses.shape)
+    losses *= np.exp(noise * np.log(losses.to_numpy()).std(axis=0) * rng.normal(size=losses.shape))
     return Draw(Runs(weights, losses), pd.DataFrame(), [(read_regmix(data, "test", "60m"), {})])
 
 
