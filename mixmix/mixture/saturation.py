@@ -160,6 +160,11 @@ def safety_margin(history: Sequence[Mixture], losses: Vector, learner: SamplingL
     return np.where(is_cut, np.abs(losses) * np.maximum(errors - errors.min(), MARGIN), 0)
 
 
+def repeating(passes: Vector, progress: float) -> Mask:
+    """The groups that have begun a second pass, or are on their way to a third."""
+    return (passes / progress > SAFE_PASSES / 2) | (passes > 1)
+
+
 def _memorisation(
     history: Sequence[Mixture], losses: Vector, learner: SamplingLearner
 ) -> tuple[Vector, dict[str, float]]:
@@ -170,7 +175,7 @@ def _memorisation(
     names, passes = history[-1].names, learner.passes
     first_gaps = dict((history[-1].notes or {}).get("first_gaps", {}))
     gaps = np.zeros(len(names))
-    will_repeat = (passes / learner.progress > SAFE_PASSES / 2) | (passes > 1)
+    will_repeat = repeating(passes, learner.progress)
     if will_repeat.any():
         held_out = losses[will_repeat]
         gaps[will_repeat] = (held_out - learner.training_losses(will_repeat)) / np.abs(

@@ -94,6 +94,15 @@ class StageCallback(Callback):
         self._driver.keeper = keeper
 
     @property
+    def scored_share(self) -> float | None:
+        """With "training" evidence, the held-out examples scored for each one trained on."""
+        return self._driver.scored_share
+
+    @scored_share.setter
+    def scored_share(self, share: float | None) -> None:
+        self._driver.scored_share = share
+
+    @property
     def drift(self) -> dict[str, float]:
         """For each kept set, the nats a token from the starting model, when last measured."""
         return self.keeper.drift if self.keeper else {}
@@ -175,7 +184,7 @@ class MixMaxCallback(MixMaxRule, StageCallback):
     Args:
         evidence: "proxies", or "model" for the held-out losses of the model in training. "auto"
             uses proxies if there are any. "training" is like "model", but reads the losses of the
-            training batches, which costs nothing, for as long as no group needs a second pass.
+            training batches, and scores a few held-out examples only of groups that repeat.
         step_size: how far a stage moves a log-weight per unit of loss (1 by default), or η of
             Algorithm 1 (2 by default).
         steps: run this many steps of the paper's Algorithm 1 in place of the converged solver.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
@@ -13,12 +13,15 @@ from mixmix.data.mixer import Mixer
 from mixmix.data.shuffle import Indices, Shuffle
 from mixmix.errors import InputError
 from mixmix.mixture import Mixture, Scores, Vector
-from mixmix.mixture.saturation import Mask
+from mixmix.mixture.saturation import Mask, repeating
 
 TRAINING_EXAMPLES = 256
 """The most that are scored per group and stage to see whether it is being memorised."""
 MIN_FRESH_EXAMPLES = 8
 """A group that gave fewer to a stage is scored on held-out data instead."""
+SCORED_SHARE = 0.1
+"""Held-out examples for each one trained on. That costs 3%: scoring is a third of a step."""
+LEAST_SCORED = 4
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,8 @@ class StreamLearner:
     proxy_scores: Callable[[], Scores] | None = None
     stage_sums: np.ndarray | None = None
     """(3, K) the stage's summed training losses, tokens and examples, if they are to be used."""
+    gaps: Vector | None = None
+    """(K,) how far each held-out loss is above that training loss, if it has been measured."""
 
     @property
     def mixture(self) -> Mixture:
@@ -52,10 +57,9 @@ class StreamLearner:
 
     @property
     def held_out_sizes(self) -> Vector:
-        groups = self.data.train if self._is_fresh else self.data.validation
-        return np.minimum(
-            groups.sizes, np.inf if self.rotates else self.examples or np.inf, dtype=float
-        )
+        is_fresh = (self.stage_sums is not None) & ~repeating(self.passes, self.progress)
+        sizes = np.where(is_fresh, self.data.train.sizes, self.data.validation.sizes)
+        return np.minimum(sizes, np.inf if self.rotates else self.examples or np.inf, dtype=float)
 
     @property
     def passes(self) -> Vector:
@@ -67,23 +71,54 @@ class StreamLearner:
         return self.proxy_scores()
 
     def group_losses(self) -> Vector:
-        losses, to_score = np.zeros(len(self.sizes)), np.ones(len(self.sizes), bool)
-        if self.stage_sums is not None and self._is_fresh:
-            totals, tokens, examples = self.stage_sums
-            losses = totals / tokens.clip(1)
-            to_score = (examples < MIN_FRESH_EXAMPLES) | (tokens == 0)
-        if to_score.any():
-            losses[to_score] = self._score(self.data.validation, to_score, self.examples)
+        losses, is_read = self._batch_losses()
+        if self.gaps is not None:
+            losses += self.gaps
+        if not is_read.all():
+            losses[~is_read] = self._score(self.data.validation, ~is_read, self.examples)
         return losses * self.data.loss_scale
 
     def training_losses(self, groups: Mask) -> Vector:
-        count = min(self.examples or TRAINING_EXAMPLES, TRAINING_EXAMPLES)
-        return self._score(self.data.train.sampled(), groups, count) * self.data.loss_scale[groups]
+        losses, is_read = self._batch_losses()
+        if self.gaps is not None:  # a batch's examples have been seen one time fewer than the rest
+            passes = self.passes
+            losses -= np.where(passes > 1, self.gaps / np.maximum(passes - 1, 1), 0)
+        if (to_score := groups & ~is_read).any():
+            count = min(self.examples or TRAINING_EXAMPLES, TRAINING_EXAMPLES)
+            losses[to_score] = self._score(self.data.train.sampled(), to_score, count)
+        return (losses * self.data.loss_scale)[groups]
 
-    @property
-    def _is_fresh(self) -> bool:
-        """Training examples are as good as held-out ones, so long as the model sees each once."""
-        return self.stage_sums is not None and bool((self.passes / self.progress <= 1).all())
+    def pooled_gaps(self, share: float, earlier: np.ndarray) -> tuple[Vector, np.ndarray]:
+        """The gaps of the groups that repeat, whose training batches flatter them.
+
+        They share a few held-out examples. A gap grows in proportion to the passes, so its slope
+        is fitted to the latest stages that have together scored `examples`.
+
+        Args:
+            share: the examples to score, as a share of the stage's.
+            earlier: (2, K) the sums of that fit so far, which are returned with the gaps.
+        """
+        assert self.stage_sums is not None
+        (losses, is_read), sums = self._batch_losses(), earlier.copy()
+        groups, gaps = repeating(self.passes, self.progress) & is_read, np.zeros(len(losses))
+        if groups.any():
+            validation, passes = self.data.validation, self.passes[groups]
+            wanted = np.minimum(validation.sizes, self.examples or TRAINING_EXAMPLES)[groups]
+            affordable = max(share * self.stage_sums[2].sum() / groups.sum(), LEAST_SCORED)
+            count = int(min(affordable, wanted.max()))
+            found = replace(self, rotates=True)._score(validation, groups, count) - losses[groups]
+            sums[:, groups] *= np.maximum(1 - count / wanted, 0)
+            sums[:, groups] += count * passes * np.stack([found, passes])
+            # While a model learns quickly, a stage's mean loss is above that at its end.
+            gaps[groups] = np.maximum(passes * np.divide(*sums[:, groups]), 0)
+        return gaps, sums
+
+    def _batch_losses(self) -> tuple[Vector, Mask]:
+        """The stage's mean training losses, and the groups that gave enough examples for one."""
+        totals, tokens, examples = (
+            np.zeros((3, len(self.sizes))) if self.stage_sums is None else self.stage_sums
+        )
+        return totals / tokens.clip(1), (examples >= MIN_FRESH_EXAMPLES) & (tokens > 0)
 
     def _score(self, data: GroupedData, groups: Mask, count: int | None) -> Vector:
         """The chosen groups' losses on `count` examples each, or on more if all are masked."""

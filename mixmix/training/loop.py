@@ -21,6 +21,7 @@ from mixmix.mixture import Learner, Limits, MixMaxRule, Mixture, StageController
 from mixmix.mixture.controller import default_stage_length
 from mixmix.mixture.stages import Evidence, StartOrReference
 from mixmix.training.devices import seeded
+from mixmix.training.evidence import SCORED_SHARE
 from mixmix.training.keeper import Keeper
 from mixmix.training.module import Losses, as_token_losses, batch_sums
 from mixmix.training.running import RunningFit
@@ -42,7 +43,7 @@ class MixMaxController:
             `on_stage_end(learner)`. For Algorithm 1, give `MixMaxCallback(steps=...)`.
         every: steps per stage. By default a twentieth of `steps`.
         examples: held-out examples per group to judge the model on, different ones at each stage.
-            By default the same 16 to 256, so that judging costs about a sixth of training.
+            By default the same 16 to 256, so that judging adds under 5% to a long run.
         evidence: it and the rest are as in `MixMaxCallback`. For "training", call `record` too.
             For `keep`, add `keep_loss()` to the loss.
 
@@ -89,8 +90,8 @@ class MixMaxController:
         )
         rule = settings if adapt is True else adapt or _KeepWeights()
         stage = every or default_stage_length(math.inf, steps)
-        # A forward pass is a third of a step, so this scores half as many as a stage trains on.
-        cheap = int(stage * self._examples_per_step() // (2 * len(sampler.names)))
+        # A group that repeats is also scored on as many training examples.
+        cheap = int(SCORED_SHARE * stage * self._examples_per_step() / (1.5 * len(sampler.names)))
         self._driver = StageDriver(
             StageController(rule, stage if adapt or every else steps + 1),
             settings,

@@ -16,7 +16,7 @@ from mixmix.mixture import Bounds, MixMaxRule, Mixture, Scores, StageController
 from mixmix.mixture.mixture import warn_if_collapsed
 from mixmix.mixture.saturation import HeldBack
 from mixmix.mixture.solver import reference_losses
-from mixmix.training.evidence import StreamLearner
+from mixmix.training.evidence import SCORED_SHARE, StreamLearner
 from mixmix.training.keeper import Keeper
 from mixmix.training.proxies import ProxyTrainer
 from mixmix.training.running import RunningFit
@@ -43,6 +43,9 @@ class StageDriver:
     """(3, K) the stage's summed training losses, tokens and examples so far."""
     scores: Scores | None = None
     keeper: Keeper | None = None
+    scored_share: float | None = SCORED_SHARE
+    """With training losses, what is spent on groups that repeat. None then scores all in full."""
+    gap_sums: np.ndarray | None = None
 
     @property
     def mixture(self) -> Mixture:
@@ -56,7 +59,7 @@ class StageDriver:
         """Begin a new fit on the data's weights. Returns figures to log."""
         data, settings = fit.data, self.settings
         self.origin = data.stream.state_dict() if data.stream.position else None
-        self.sums = self.scores = None
+        self.sums = self.scores = self.gap_sums = None
         is_left_out = data.mixture.weights == 0
         if settings.floors is not None or settings.caps is not None:
             allowed = self._bounds(data.names).nearest(data.mixture.weights)
@@ -120,19 +123,23 @@ class StageDriver:
     def state_dict(self) -> dict[str, Any]:
         sums = None if self.sums is None else self.sums.tolist()
         kept = {"keeper": self.keeper.state_dict()} if self.keeper else {}
-        return self.stages.state_dict() | {"origin": self.origin, "sums": sums} | kept
+        gap_sums = None if self.gap_sums is None else self.gap_sums.tolist()
+        gaps = {"scored_share": self.scored_share, "gap_sums": gap_sums}
+        return self.stages.state_dict() | {"origin": self.origin, "sums": sums} | gaps | kept
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         self.stages.load_state_dict(state)
         self.origin, self.scores = state.get("origin"), None
         self.sums = torch.tensor(state["sums"]) if state.get("sums") else None
+        self.scored_share = state.get("scored_share")  # a release's fit goes on as it began
+        self.gap_sums = np.array(state["gap_sums"]) if state.get("gap_sums") else None
         if self.keeper and state.get("keeper"):
             self.keeper.load_state_dict(state["keeper"])
 
     def _end_stage(self, fit: RunningFit) -> dict[str, float]:
         learner = self.learner(fit)
         if self.sums is not None:
-            learner, self.sums = replace(learner, stage_sums=self.sums.cpu().double().numpy()), None
+            learner, self.sums = self._reading(learner, self.sums.cpu().double().numpy()), None
         elif self.settings.evidence == "training" and fit.done:
             raise InputError(
                 'evidence="training" needs the losses of the training batches: use the training '
@@ -142,6 +149,15 @@ class StageDriver:
         fit.data.mixture = self.stages.history[-1] = mixture
         gap = {} if mixture.gap is None else {"gap": mixture.gap}
         return stage_metrics(fit.data, mixture.group_losses) | gap
+
+    def _reading(self, learner: StreamLearner, sums: np.ndarray) -> StreamLearner:
+        """The learner with the stage's training losses, as far as they are evidence."""
+        reading = replace(learner, stage_sums=sums)
+        if self.scored_share is None:
+            return reading if (learner.passes <= learner.progress).all() else learner
+        earlier = np.zeros_like(sums[:2]) if self.gap_sums is None else self.gap_sums
+        gaps, self.gap_sums = reading.pooled_gaps(self.scored_share, earlier)
+        return replace(reading, gaps=gaps)
 
     def _within_passes(self, mixture: Mixture, fit: RunningFit) -> Mixture:
         """The nearest weights that would keep to `max_passes` if they held for the whole fit."""

@@ -1,5 +1,6 @@
 """With several sources, the parent's grouping, collation, evaluation and later changes all hold."""
 
+import contextlib
 import itertools
 
 import pytest
@@ -260,3 +261,39 @@ def test_weights_that_are_changed_on_resuming_hold_and_others_go_on(tmp_path):
     assert outcome(run("natural")) == outcome(run("natural", resume=True))
     with pytest.warns(MixmixWarning, match="began with other weights"):
         assert run({"short": 1, "medium": 0, "long": 0}, resume=True).seen_shares()["short"] == 1
+
+
+@pytest.mark.parametrize(("kind", "batches"), [("sp", 2), ("cp", 1)])
+def test_ranks_share_a_batch_for_a_context_and_not_for_ulysses(
+    kind, batches, tmp_path, monkeypatch
+):
+    """Ulysses gathers the ranks' batches, and trains on each in turn."""
+
+    def first_batch(rank):
+        monkeypatch.setattr(transformers.TrainingArguments, "process_index", rank)
+        fit = mixed(parent, tmp_path, sources(20))
+        assert fit._sampler.budget.examples == 2 * 8
+        return str(next(iter(fit.get_train_dataloader()))["labels"].tolist())
+
+    parent = over(transformers.Trainer, **{f"get_{kind}_size": lambda _: 2})
+    monkeypatch.setattr(transformers.TrainingArguments, "world_size", 2)
+    assert len({first_batch(0), first_batch(1)}) == batches
+
+
+def test_scoring_is_within_the_parallel_context_and_spares_ligers_logits(tmp_path, monkeypatch):
+    def in_context(self, model, inputs):
+        return contextlib.nullcontext, inputs | {"in_context": True}
+
+    def compute_loss(self, model, inputs, **options):
+        asked.add((model.training, inputs.pop("in_context"), inputs.pop("skip_logits", False)))
+        return transformers.Trainer.compute_loss(self, model, inputs, **options)
+
+    methods, asked = (
+        {"_prepare_context_parallel_inputs": in_context, "compute_loss": compute_loss},
+        set(),
+    )
+    fit = mixed(over(transformers.Trainer, **methods), tmp_path, sources(9), adapt=False)
+    monkeypatch.setattr("transformers.trainer.apply_liger_kernel", lambda *_: None)
+    fit.args.use_liger_kernel = True
+    fit.train()
+    assert asked == {(True, True, False), (False, True, True)}

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from helpers import Mean, small_lm
-from mixmix import InputError, MixMaxController, MixMaxSampler
+from mixmix import InputError, MixMaxController, MixMaxSampler, MixmixWarning
 from mixmix.kernels.architecture import computing_device
 
 POINTS = {"a": torch.zeros(200), "b": torch.full((200,), 0.2), "far": torch.full((200,), 2.0)}
@@ -79,3 +79,32 @@ def test_a_model_whose_parameters_are_offloaded_is_scored_where_it_computes(monk
     fsdp.compute_device = torch.device("cuda", 1)
     fsdp2.value.device_mesh = SimpleNamespace(device_type="cuda")
     assert [str(computing_device(m)) for m in (plain, fsdp, fsdp2)] == ["cpu", "cuda:1", "cuda:3"]
+
+
+def test_training_losses_are_corrected_on_a_tenth_as_many_examples_of_the_groups_that_repeat():
+    """Each sighting takes 3% off an example's loss, so ten passes open the best gap."""
+
+    def held_out(rows):
+        scored.extend(rows.tolist())
+        return torch.full((len(rows),), 2.0) + 0.1 * (rows < 2000)
+
+    scored, sightings = [], torch.zeros(99_000)
+    rows = {
+        "scarce": torch.arange(100),
+        "few": torch.arange(1000, 1150),
+        "many": torch.arange(2000, 99_000),
+    }
+    sampler = MixMaxSampler(rows, {n: each[:64] for n, each in rows.items()}, batch_size=40)
+    settings = {"loss": held_out, "evidence": "training", "examples": 48}
+    controller = MixMaxController(sampler, torch.nn.Linear(1, 1), 200, **settings)
+    with pytest.warns(MixmixWarning, match="short of data"):
+        for _, batch in zip(range(200), sampler, strict=False):
+            fresh = 2 + 0.1 * (batch.data < 2000)
+            controller.record(batch, fresh * (1 - 0.03 * sightings[batch.data]))
+            sightings[batch.data] += 1
+            controller.step()
+    assert len(scored) <= 800 and max(scored) < 2000
+    assert controller.history[-1].group_losses == pytest.approx([2.1, 2.1, 2], abs=0.03)
+    assert [sampler.passes()[name] for name in ("scarce", "few")] == pytest.approx(
+        [10, 10], abs=1.5
+    )

@@ -40,7 +40,7 @@ def staged_callback(
     from mixmix.training.callback import MixMaxCallback
 
     bounds = bounds_of(experiment, settings)
-    return MixMaxCallback(
+    callback = MixMaxCallback(
         "training" if reads_training(settings) else "model",
         every=max(experiment.steps(on_proxy) // settings.stages, 1) * experiment.batches_per_step,
         examples=settings.examples,
@@ -50,6 +50,8 @@ def staged_callback(
         caps=bounds.caps,
         hold_back=settings.hold_back,
     )
+    callback.scored_share = settings.scored_share
+    return callback
 
 
 def _train_in_stages(
@@ -69,6 +71,8 @@ def _train_in_stages(
     if "proxy_loss" in details:
         _warn_if_proxies_are_beaten(held_out_losses(experiment, experiment.load(name)), reference)
     scored = np.minimum(experiment.data.validation.sizes, settings.examples).sum() * settings.stages
+    if callback.evidence == "training" and settings.scored_share:
+        scored = min(scored, settings.scored_share * experiment.sequences(on_proxy))
     if callback.evidence != "training" or max(found.passes.values()) > 1:
         flops += found.flops / 3 * scored / experiment.sequences(on_proxy)
     details["useful_passes"] = found.useful_passes

@@ -53,9 +53,11 @@ class MixMaxConfig(Section):
     stages: int = Field(default=20, ge=1)
     """How many times the weights are updated."""
     evidence: Annotated[Literal["training", "validation"], Added(before="validation")] = "training"
-    """Whose losses decide the weights. `training` examples that the model has not seen serve the
-    objective `worst` for as long as no domain needs a second pass; otherwise `validation` data is
-    scored."""
+    """Whose losses decide the weights. Those of the `training` batches serve the objective `worst`;
+    otherwise `validation` data is scored."""
+    scored_share: Annotated[float | None, Added(before=None)] = Field(default=0.1, gt=0)
+    """With `training` evidence, the validation sequences scored for each one trained on, to correct
+    the domains that repeat. null scores `examples` of every domain once one does."""
     examples: int = Field(default=48, ge=1)
     """How many validation sequences per domain an update scores, when it scores any."""
     step_size: float = Field(default=2.0, gt=0)
