@@ -37,7 +37,7 @@ class MixMaxStages(TrainerCallback):
     def __init__(
         self, trainer: Any, settings: dict[str, Any], is_fine_tuning: bool, keeper: Keeper
     ) -> None:
-        self._trainer, self._is_fine_tuning = trainer, is_fine_tuning
+        self._trainer, self.is_fine_tuning = trainer, is_fine_tuning
         self.settings, self.keeper = settings, keeper
         self.has_users_weights = False
         self.is_chosen = False
@@ -98,7 +98,7 @@ class MixMaxStages(TrainerCallback):
             _warn_of_repetition(sampler.budget, sampler.mixture, args)
         self.keeper = replace(self.keeper)  # it forgets any earlier call
         can_measure = sampler.has_loss and not splits_sequences(self._trainer)
-        if self.keeper.examples or (self._is_fine_tuning and can_measure):
+        if self.keeper.examples or (self.is_fine_tuning and can_measure):
             self.controller.begin_keeping(self.keeper, (saved or {}) if self.checkpoint else None)
 
     def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
@@ -192,7 +192,7 @@ class MixMaxStages(TrainerCallback):
             return settings | {"adapt": False}
         if saved:  # a run goes on by the rule that it began with
             return settings | {"adapt": saved["reference"] is not None}
-        if not self._is_fine_tuning or settings["proxies"] or settings["reference"] is not None:
+        if not self.is_fine_tuning or settings["proxies"] or settings["reference"] is not None:
             return settings | {"adapt": True}
         if self._asks_for_stages:
             return settings | {"adapt": True, "reference": "start"}

@@ -18,7 +18,7 @@ from mixmix.errors import InputError
 from mixmix.experts.search import search_for_targets
 from mixmix.files import default_cache
 from mixmix.hf.batches import DataSettings, Epoch, TrainerSampler, read_any_weights
-from mixmix.hf.loader import ParentLoader
+from mixmix.hf.data import TrainerData
 from mixmix.hf.parent import (
     arguments_by_name,
     borrowed,
@@ -27,11 +27,10 @@ from mixmix.hf.parent import (
 )
 from mixmix.hf.preparing import Preparation, Sets
 from mixmix.hf.results import save_weights
-from mixmix.hf.sources import named_sources, named_targets, together, warn_of_overlap
+from mixmix.hf.sources import named_sources, named_targets, together
 from mixmix.hf.stages import MixMaxStages
 from mixmix.hf.target import tuning_of
 from mixmix.mixture import Bounds, Limits, Mixture, StageRule
-from mixmix.mixture.saturation import SAFE_PASSES
 from mixmix.mixture.stages import Evidence, StartOrReference
 from mixmix.training.keeper import Keeper
 from mixmix.training.stages import ProxySource, stage_metrics
@@ -41,11 +40,6 @@ if TYPE_CHECKING:
 else:
     _Parent = object
 
-_SHAPING = (
-    *("seed", "data_seed", "max_steps", "num_train_epochs", "gradient_accumulation_steps"),
-    *("remove_unused_columns", "train_sampling_strategy"),
-)
-"""The training arguments that the split, the batches and the first weights depend on."""
 _TIMINGS = ("runtime", "samples_per_second", "steps_per_second", "model_preparation_time")
 
 
@@ -132,12 +126,11 @@ class MixMaxTrainerMixin(_Parent):
         if evaluation is None and getattr(parents.get("args"), "eval_strategy", "no") != "no":
             evaluation = DatasetDict()  # to be split off
         super().__init__(*arguments, **parents | {"eval_dataset": evaluation})
-        sources, self._targets = preparation.outcome(sets)
+        sources, targets = preparation.outcome(sets)
         self.train_dataset = together(sources)
 
-        self._data = DataSettings(weights, unit, holdout, single_source_batches)
         self._search_model, self._users_optimizer = search_model, self.optimizer
-        self._is_fine_tuning = target is not None or _is_pretrained(self.model)
+        is_fine_tuning = target is not None or _is_pretrained(self.model)
         settings = {
             "adapt": adapt,
             "every": every,
@@ -154,10 +147,10 @@ class MixMaxTrainerMixin(_Parent):
         }
         shows_progress = not self.args.disable_tqdm
         keeper = Keeper(keep, max_drift, self.processing_class, None, None, shows_progress)
-        self._stages = MixMaxStages(self, settings, self._is_fine_tuning, keeper)
+        self._stages = MixMaxStages(self, settings, is_fine_tuning, keeper)
         self._stages.has_users_weights = weights is not None
-        self._split_off: dict[str, Any] = {}
-        self._take_data()
+        of_data = DataSettings(weights, unit, holdout, single_source_batches)
+        self._data = TrainerData(self, super().get_train_dataloader, of_data, targets, self._stages)
         self.add_callback(self._stages)
 
     @property
@@ -167,7 +160,7 @@ class MixMaxTrainerMixin(_Parent):
 
     @mixture.setter
     def mixture(self, weights: Weights | Path) -> None:
-        self._sampler.mixture = read_any_weights(weights, self._data.unit)
+        self._sampler.mixture = read_any_weights(weights, self._data.settings.unit)
         if not self.is_in_train:
             self._stages.first_weights = self._sampler.mixture
             self._stages.is_chosen = self._stages.has_users_weights = True
@@ -199,7 +192,7 @@ class MixMaxTrainerMixin(_Parent):
         Raises:
             InputError: if there is no target, or the model gives no loss for each label.
         """
-        self._follow_changes()
+        self._data.follow_changes()
         stages, sampler = self._stages, self._sampler
         if stages.targets is None:
             raise InputError("find_mixture needs examples to do well on. Give the trainer target=.")
@@ -227,7 +220,7 @@ class MixMaxTrainerMixin(_Parent):
             found = get_last_checkpoint(self.args.output_dir)
         self._stages.resume_from(found)
         saved = self._stages.saved
-        self._follow_changes(groups_rows=saved is None or saved.get("groups_rows", False))
+        self._data.follow_changes(groups_rows=saved is None or saved.get("groups_rows", False))
         if self._stages.needs_search:
             self.find_mixture()
         return super().train(resume_from_checkpoint, *arguments, **options)
@@ -271,7 +264,7 @@ class MixMaxTrainerMixin(_Parent):
 
     def get_train_dataloader(self) -> Epoch:
         if not self.is_in_train:
-            self._follow_changes()
+            self._data.follow_changes()
         self._sampler.follow_arguments()
         return Epoch(self._sampler, self.args, self.get_sp_size())
 
@@ -290,54 +283,9 @@ class MixMaxTrainerMixin(_Parent):
     def _precompute_ref_logps(self, *arguments: Any, **named: Any) -> Any:
         return self._preparation.repeated(super()._precompute_ref_logps, *arguments, **named)
 
-    def _take_data(self, groups_rows: bool = True) -> None:
-        """Make the sampler from the trainer's datasets, collator and arguments as they now are."""
-        stages, earlier = self._stages, self._split_off
-        sources = {str(name): each for name, each in self.train_dataset.items()}
-        given = self.eval_dataset if isinstance(self.eval_dataset, dict) else {}
-        # What was split off is split off again: a copy that the user has changed is in the source.
-        held_out = {n: each for n, each in given.items() if n in sources and n not in earlier}
-        loader = ParentLoader(self, super().get_train_dataloader, groups_rows)
-        sampler = TrainerSampler(self, loader, sources, held_out, self._data)
-
-        weights, adapt = self._data.weights, stages.settings["adapt"]
-        passes = stages.settings["max_passes"] or SAFE_PASSES
-        if stages.search or stages.is_chosen:
-            sampler.mixture = stages.first_weights
-        elif (
-            weights is None and adapt is not True and (self._is_fine_tuning or not sampler.has_loss)
-        ):
-            sampler.mixture = sampler.budget.even_examples(passes)
-        elif isinstance(weights, str) and weights == "unimax":
-            sampler.mixture = sampler.budget.named("unimax", max_passes=passes)
-        stages.use(sampler, loader.grouped(self._targets).in_memory() if self._targets else None)
-
-        is_named = self.eval_dataset is None or isinstance(self.eval_dataset, dict)
-        if is_named and (held_out or earlier or (sampler.needs_held_out and not given)):
-            validation = sampler.validation.as_datasets()
-            others = {name: each for name, each in given.items() if name not in earlier}
-            changed = {n: each for n, each in given.items() if earlier.get(n, each) is not each}
-            self.eval_dataset = together(others | validation | changed)
-            self._split_off = {n: each for n, each in validation.items() if n not in held_out}
-        if adapt is not False and not self._targets:
-            for name, examples in held_out.items():
-                warn_of_overlap(f"the held-out set {name!r}", examples, {name: sources[name]})
-        self._sampler, self._taken = sampler, self._what_data_depends_on()
-
-    def _follow_changes(self, groups_rows: bool = True) -> None:
-        """Recipes often replace a dataset or the collator after the trainer is made."""
-        (objects, values), (were, had) = self._what_data_depends_on(), self._taken
-        is_same = values == had and list(map(id, objects)) == list(map(id, were))
-        if not is_same or groups_rows != self._sampler.loader.groups_rows:
-            self._take_data(groups_rows)
-
-    def _what_data_depends_on(self) -> tuple[list[Any], list[Any]]:
-        """Objects, which are compared by identity, and values."""
-        if not isinstance(sources := self.train_dataset, Mapping):
-            raise InputError("Set train_dataset to a mapping, with a dataset for each source.")
-        evaluation = self.eval_dataset if isinstance(self.eval_dataset, dict) else {}
-        values = [list(sources), self._train_batch_size, *map(vars(self.args).get, _SHAPING)]
-        return [self.data_collator, *sources.values(), *evaluation.values()], values
+    @property
+    def _sampler(self) -> TrainerSampler:
+        return self._data.sampler
 
 
 class MixMaxTrainer(MixMaxTrainerMixin, Trainer):

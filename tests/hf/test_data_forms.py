@@ -93,7 +93,7 @@ def test_formats_cut_from_one_table_are_each_read_as_the_command_reads_them(tmp_
         "sharegpt": ("<user> q <assistant> c <end>", "c <end>"),
         "own": ("q d <end>", "d <end>"),
     }
-    assert words(fit._targets["target"][0]["labels"]) == "e <end>"
+    assert words(fit._data.targets["target"][0]["labels"]) == "e <end>"
     assert fit.evaluate(parts[0])["eval_loss"] == pytest.approx(fit.evaluate()["eval_alpaca_loss"])
 
 
