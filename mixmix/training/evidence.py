@@ -40,8 +40,10 @@ class StreamLearner:
     proxy_scores: Callable[[], Scores] | None = None
     stage_sums: np.ndarray | None = None
     """(3, K) the stage's summed training losses, tokens and examples, if they are to be used."""
-    gaps: Vector | None = None
-    """(K,) how far each held-out loss is above that training loss, if it has been measured."""
+    to_held_out: Vector | float = 0.0
+    """What turns those means into held-out losses."""
+    to_training: Vector | float = 0.0
+    """What turns them into the losses that training examples would have now."""
 
     @property
     def mixture(self) -> Mixture:
@@ -72,34 +74,32 @@ class StreamLearner:
 
     def group_losses(self) -> Vector:
         losses, is_read = self._batch_losses()
-        if self.gaps is not None:
-            losses += self.gaps
+        losses += self.to_held_out
         if not is_read.all():
             losses[~is_read] = self._score(self.data.validation, ~is_read, self.examples)
         return losses * self.data.loss_scale
 
     def training_losses(self, groups: Mask) -> Vector:
         losses, is_read = self._batch_losses()
-        if self.gaps is not None:  # a batch's examples have been seen one time fewer than the rest
-            passes = self.passes
-            losses -= np.where(passes > 1, self.gaps / np.maximum(passes - 1, 1), 0)
+        losses += self.to_training
         if (to_score := groups & ~is_read).any():
             count = min(self.examples or TRAINING_EXAMPLES, TRAINING_EXAMPLES)
             losses[to_score] = self._score(self.data.train.sampled(), to_score, count)
         return (losses * self.data.loss_scale)[groups]
 
-    def pooled_gaps(self, share: float, earlier: np.ndarray) -> tuple[Vector, np.ndarray]:
-        """The gaps of the groups that repeat, whose training batches flatter them.
+    def corrected(self, share: float, earlier: np.ndarray) -> tuple[StreamLearner, np.ndarray]:
+        """The same, with the gap to held-out data of each group that its batches flatter.
 
-        They share a few held-out examples. A gap grows in proportion to the passes, so its slope
-        is fitted to the latest stages that have together scored `examples`.
+        The groups that repeat share a few examples. A gap grows in proportion to the passes, so its
+        slope is fitted to the latest stages that have together scored `examples`.
 
         Args:
             share: the examples to score, as a share of the stage's.
-            earlier: (2, K) the sums of that fit so far, which are returned with the gaps.
+            earlier: (3, K) that fit's two sums, and the last stage's losses. Their next values are
+                returned too.
         """
         assert self.stage_sums is not None
-        (losses, is_read), sums = self._batch_losses(), earlier.copy()
+        (losses, is_read), sums = self._batch_losses(), earlier[:2].copy()
         groups, gaps = repeating(self.passes, self.progress) & is_read, np.zeros(len(losses))
         if groups.any():
             validation, passes = self.data.validation, self.passes[groups]
@@ -111,7 +111,11 @@ class StreamLearner:
             sums[:, groups] += count * passes * np.stack([found, passes])
             # While a model learns quickly, a stage's mean loss is above that at its end.
             gaps[groups] = np.maximum(passes * np.divide(*sums[:, groups]), 0)
-        return gaps, sums
+        # A batch's examples have been seen one time fewer than the rest, and half a stage ago.
+        one_more = np.where(self.passes > 1, gaps / np.maximum(self.passes - 1, 1), 0)
+        since = np.clip((earlier[2] - losses) / 2, 0, gaps)
+        corrected = replace(self, to_held_out=gaps, to_training=-one_more - since)
+        return corrected, np.vstack([sums, losses])
 
     def _batch_losses(self) -> tuple[Vector, Mask]:
         """The stage's mean training losses, and the groups that gave enough examples for one."""

@@ -155,9 +155,9 @@ class StageDriver:
         reading = replace(learner, stage_sums=sums)
         if self.scored_share is None:
             return reading if (learner.passes <= learner.progress).all() else learner
-        earlier = np.zeros_like(sums[:2]) if self.gap_sums is None else self.gap_sums
-        gaps, self.gap_sums = reading.pooled_gaps(self.scored_share, earlier)
-        return replace(reading, gaps=gaps)
+        earlier = np.zeros_like(sums) if self.gap_sums is None else self.gap_sums
+        reading, self.gap_sums = reading.corrected(self.scored_share, earlier)
+        return reading
 
     def _within_passes(self, mixture: Mixture, fit: RunningFit) -> Mixture:
         """The nearest weights that would keep to `max_passes` if they held for the whole fit."""
