@@ -88,7 +88,7 @@ class ParentLoader:
 
     def steady(self, collate: Collate) -> Collate:
         """The collator without any generator of its own, so that torch's seed decides its masks."""
-        inner = getattr(collate, "data_collator", collate)
+        inner: Any = getattr(collate, "data_collator", collate)
         if getattr(inner, "seed", None) is None or not hasattr(inner, "generator"):
             return collate
         unseeded = copy.copy(inner)

@@ -10,7 +10,7 @@ from typing import Any
 
 from mixmix.errors import InputError
 
-PRIVATE_METHODS = {
+PRIVATE_METHODS: dict[str, dict[str, tuple[str, ...]]] = {
     "transformers.Trainer": {
         "_get_num_items_in_batch": ("batch_samples", "device"),
         "_get_output_dir": ("trial",),
