@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from mixmix.config.amounts import number
+from mixmix.config.amounts import number, optional
 from mixmix.config.yaml_text import parse_yaml
 from mixmix.errors import InputError
 from mixmix.files import read_text
