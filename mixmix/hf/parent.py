@@ -17,6 +17,7 @@ PRIVATE_METHODS: dict[str, dict[str, tuple[str, ...]]] = {
         "_prepare_context_parallel_inputs": ("model", "inputs"),
         "_prepare_inputs": ("inputs",),
         "_save_checkpoint": ("model", "trial"),
+        "_save_rng_state": ("output_dir",),
         "_set_signature_columns_if_needed": (),
     },
     "trl.SFTTrainer": {

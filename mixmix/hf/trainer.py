@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 from datasets import DatasetDict
 from transformers import Trainer
-from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR, get_last_checkpoint
+from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR
 
 from mixmix.data.mixer import Unit, Weights
 from mixmix.errors import InputError
 from mixmix.experts.search import search_for_targets
 from mixmix.files import default_cache
 from mixmix.hf.batches import DataSettings, Epoch, TrainerSampler, read_any_weights
+from mixmix.hf.checkpoints import whole_checkpoint
 from mixmix.hf.data import TrainerData
 from mixmix.hf.parent import (
     arguments_by_name,
@@ -215,15 +216,13 @@ class MixMaxTrainerMixin(_Parent):
         return mixture
 
     def train(self, resume_from_checkpoint: Any = None, *arguments: Any, **options: Any) -> Any:
-        found = resume_from_checkpoint
-        if found is True:
-            found = get_last_checkpoint(self.args.output_dir)
-        self._stages.resume_from(found)
+        found = whole_checkpoint(resume_from_checkpoint, self.args.output_dir)
+        self._stages.resume_from(None if found is True else found)  # the parent will refuse True
         saved = self._stages.saved
         self._data.follow_changes(groups_rows=saved is None or saved.get("groups_rows", False))
         if self._stages.needs_search:
             self.find_mixture()
-        return super().train(resume_from_checkpoint, *arguments, **options)
+        return super().train(found, *arguments, **options)
 
     def evaluate(
         self,
@@ -276,6 +275,10 @@ class MixMaxTrainerMixin(_Parent):
             name = f"{PREFIX_CHECKPOINT_DIR}-{self.state.global_step}"
             self._stages.save(Path(self._get_output_dir(trial), name))
         super()._save_checkpoint(model, trial)
+
+    def _save_rng_state(self, output_dir: str) -> None:
+        super()._save_rng_state(output_dir)
+        self.accelerator.wait_for_everyone()  # so that the Trainer's state marks a whole checkpoint
 
     def _prepare_dataset(self, *arguments: Any, **named: Any) -> Any:
         return self._preparation.repeated(super()._prepare_dataset, *arguments, **named)

@@ -114,6 +114,21 @@ def test_a_resumed_run_is_the_same_run(step, tmp_path):
     assert run() == run(resume=True, workers=step == 3)
 
 
+def test_a_checkpoint_that_a_kill_cut_short_is_passed_over(tmp_path):
+    def run(resume=None):
+        arguments = {"max_steps": 4, "save_strategy": "steps", "save_steps": 2, "logging_steps": 1}
+        fit = trainer(tmp_path, sources(27), arguments, every=2)
+        fit.train(resume)
+        return outcome(fit)
+
+    whole = run()
+    for cut, resume, start in [([4], True, "checkpoint-2"), ([2, 4], "checkpoint-4", "its start")]:
+        for step in cut:
+            (tmp_path / f"checkpoint-{step}" / "trainer_state.json").write_text('{"ep')
+        with pytest.warns(MixmixWarning, match=f"goes on from .*{start}"):
+            assert run(resume is True or str(tmp_path / resume)) == whole
+
+
 def test_two_processes_see_what_one_does_and_a_killed_job_resumes(tmp_path):
     with socket.socket() as spare:
         spare.bind(("127.0.0.1", 0))
