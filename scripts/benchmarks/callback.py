@@ -16,7 +16,10 @@ FIXED = "--methods balanced"
 SCARCE = "--data.max_tokens_per_domain 3000"
 ADAPTING = {
     "the callback in `text.yaml`": ("", ""),
-    "the same when every domain repeats": (SCARCE, ""),
+    "the same when every domain repeats, with `scored_share`": (
+        SCARCE,
+        "--mixmax.scored_share 0.1",
+    ),
     "the same on `evidence: validation`": ("", "--mixmax.evidence validation"),
 }
 """The words for the data, and those for the method."""
