@@ -44,7 +44,7 @@ class WandbRun:
                 id=read_json(record)["id"],
                 resume="allow" if mode == "online" else None,
                 mode=mode,
-                dir=folder,
+                dir=folder.resolve(),  # W&B's process may have started in another folder
                 config=config.model_dump(mode="json"),
                 settings=wandb.Settings(console="off", quiet=True),
             )
