@@ -232,8 +232,12 @@ class Keeper:
                 predictions = sum(batch["predictions"] for batch in kept["held_out"])
                 drifts[name] = max(float(total) / max(predictions, 1), 0.0)
         for name, weight in self._weights.items():
+            optimism = drifts[name] - float(weight.replayed)
+            worst = max(drifts[name], *(check["drift"][name] for check in self.checks))
             if self._replays(name, fit) > 1 or _is_recomputing(model):
-                weight.optimism = drifts[name] - float(weight.replayed)
+                weight.optimism = optimism
+            elif worst > TOLERANCE * self.limit:  # both are fair but noisy, so heed the higher
+                weight.optimism = max(optimism, 0.0)
         self.checks.append(
             entry := self._entry(fit, drifts, self._start_loss - self._loss_now(fit))
         )
