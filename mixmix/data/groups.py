@@ -138,9 +138,6 @@ class GroupedData:
     def collated_by(self, collate: Collate) -> GroupedData:
         return GroupedData(self.datasets, collate, self._rows)
 
-    def collated(self, examples: list[Any]) -> Any:
-        return self.collate(examples)
-
     def for_worker(self, draw: Draw) -> LoadedDraw:
         examples = {
             group: _examples(self.streams[name], draw.rows[draw.groups == group])
@@ -190,7 +187,7 @@ class GroupedData:
         if self._collate is None and kinds == {TensorDataset}:
             columns = zip(*(dataset[rows] for dataset, rows in parts), strict=True)
             return [torch.cat(column) for column in columns]
-        return self.collated([one for dataset, rows in parts for one in _examples(dataset, rows)])
+        return self.collate([one for dataset, rows in parts for one in _examples(dataset, rows)])
 
 
 def _examples(dataset: Any, rows: Indices) -> list[Any]:
@@ -215,15 +212,20 @@ def _collate(examples: list[Any]) -> Any:
         ) from error
 
 
-def _checked(name: str, dataset: Any, collate: Collate | None) -> Any:
+def is_map_style(dataset: Any) -> bool:
+    """Whether it has a length and rows by number, and is no stream."""
     is_indexed = hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")
+    return is_indexed and not isinstance(dataset, IterableDataset)
+
+
+def _checked(name: str, dataset: Any, collate: Collate | None) -> Any:
     is_unusable = isinstance(dataset, Mapping | str | bytes | DataLoader)
-    if is_unusable or not (is_indexed or isinstance(dataset, Iterable)):
+    if is_unusable or not (is_map_style(dataset) or isinstance(dataset, Iterable)):
         raise InputError(
             f"Group {name!r} is a {type(dataset).__name__}. It must be a dataset of examples: "
             "a map-style one, with a length and rows by number, or an iterable."
         )
-    if isinstance(dataset, IterableDataset) or not is_indexed:
+    if not is_map_style(dataset):
         return Streamed(name, dataset)
     if not len(dataset):
         raise InputError(f"Group {name!r} is empty. Give it examples, or leave it out.")

@@ -109,7 +109,7 @@ class LossTokens:
         # A collator that masks at random must give every rank the same count.
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(row)
-            return count_loss_tokens(self._groups.collated([example]), self._is_shifted, examples=1)
+            return count_loss_tokens(self._groups.collate([example]), self._is_shifted, examples=1)
 
 
 def count_loss_tokens(

@@ -146,7 +146,7 @@ class TrainerSampler(MixMaxSampler):
         columns = {name: read.intersection(rows.get(name, ())) for name in firsts}
         with seeded(0):
             batches = {
-                n: groups.collated([dict(rows[n]) if n in rows else firsts[n]]) for n in firsts
+                n: groups.collate([dict(rows[n]) if n in rows else firsts[n]]) for n in firsts
             }
 
         first = groups.names[0]
@@ -188,9 +188,8 @@ class Epoch:
         sampler.handed_over = self._handed_over = deque[Batch](maxlen=accumulation)
         steps = sampler.steps_per_epoch
         batches = math.ceil(steps / sequence_ranks) * accumulation
-        self.dataset = range(
-            round(steps * sampler.examples_per_step)
-        )  # the Trainer asks its length
+        # The Trainer asks for its length.
+        self.dataset = range(round(steps * sampler.examples_per_step))
         self._loader = TrainingLoader(
             sampler.train, sampler.stream, batches, sampler.num_workers, sampler.ranks
         )

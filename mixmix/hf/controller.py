@@ -62,9 +62,8 @@ class TrainerController(MixMaxController):
         """As `training_step` computes it. Many subclasses cannot run `prediction_step`."""
         trainer = self._trainer
         count = trainer._get_num_items_in_batch([data], self._device())
-        if (
-            count is not None
-        ):  # it allows for a sum over processes, of which only a context's is made
+        # It allows for a sum over processes, of which only a context's is made.
+        if count is not None:
             count = count * trainer.get_tp_size() * trainer.get_sp_size()
         in_context, data = trainer._prepare_context_parallel_inputs(trainer.model, data)
         with in_context(), trainer.compute_loss_context_manager():

@@ -12,7 +12,7 @@ import datasets
 import numpy as np
 import torch
 
-from mixmix.data.groups import MAX_HELD_OUT
+from mixmix.data.groups import MAX_HELD_OUT, is_map_style
 from mixmix.data.streamed import Streamed
 from mixmix.errors import InputError, listed, suggest, warn
 
@@ -144,9 +144,8 @@ def _training_splits(named: Mapping[Any, Any], what: str, wanted: Iterable[str] 
 
 
 def _has_rows(dataset: Any) -> bool:
-    is_indexed = hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")
-    is_other = isinstance(dataset, torch.utils.data.IterableDataset | Mapping | Streamed)
-    return is_indexed and not is_other and len(dataset) > 0 and isinstance(dataset[0], Mapping)
+    is_dataset = is_map_style(dataset) and not isinstance(dataset, Mapping | Streamed)
+    return is_dataset and len(dataset) > 0 and isinstance(dataset[0], Mapping)
 
 
 def _contents(dataset: Any, columns: list[str]) -> Iterator[str]:

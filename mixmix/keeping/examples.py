@@ -9,9 +9,9 @@ from os.path import commonprefix
 from typing import Any
 
 import numpy as np
-import torch
 from jinja2 import TemplateError
 
+from mixmix.data.groups import is_map_style
 from mixmix.data.windows import PAD
 from mixmix.errors import InputError, listed
 from mixmix.keeping.sampling import CONTEXT_TOKENS, Sample, in_template
@@ -27,8 +27,7 @@ _FIELDS = FieldsOrPrompt()
 
 def shuffled(dataset: Any, seed: int) -> Iterator[Any]:
     """A dataset's examples in a random order. Those that are never asked for are not read."""
-    is_indexed = hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")
-    if not is_indexed or isinstance(dataset, torch.utils.data.IterableDataset):
+    if not is_map_style(dataset):
         dataset = list(islice(dataset, MOST_READ))
     return (dataset[row] for row in np.random.default_rng(seed).permutation(len(dataset)).tolist())
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from mixmix.errors import InputError, listed, warn
 from mixmix.law import inputs, trust
-from mixmix.law.advice import answer as answer
 from mixmix.law.arrays import Array
 from mixmix.law.calibration import fit_calibration
 from mixmix.law.drift import fit_drift

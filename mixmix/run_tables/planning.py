@@ -21,6 +21,7 @@ from mixmix.law.inputs import token_counts
 from mixmix.law.planning import first_mixtures, next_mixtures
 from mixmix.mixture import Bounds
 from mixmix.mixture.mixture import group_names
+from mixmix.report import templating
 from mixmix.run_tables.layout import ReadFlags
 from mixmix.run_tables.logs.columns import WEIGHT_PREFIX
 from mixmix.run_tables.values import by_name, mixture_from, named_numbers, read_olmix
@@ -159,17 +160,11 @@ def _sizes(rungs: list[Rung]) -> dict[str, Any]:
 def _spending(rungs: list[Rung], flops: float) -> str:
     total = sum(rung.flops for rung in rungs)
     lines = [
-        f"{rung.runs:>5} runs of {_short(rung.parameters)} parameters on {_short(rung.tokens)} "
-        f"tokens: {rung.flops / total:.0%}"
+        f"{rung.runs:>5} runs of {templating.count(rung.parameters)} parameters on "
+        f"{templating.count(rung.tokens)} tokens: {rung.flops / total:.0%}"
         for rung in rungs
     ]
     return "\n".join([f"The plan spends {total:.3g} of {flops:.3g} FLOPs:", *lines])
-
-
-def _short(count: float) -> str:
-    """Such as 410M."""
-    thousands = int(np.clip(np.log10(count) // 3, 0, 4))
-    return f"{count / 1000**thousands:.4g}{['', 'k', 'M', 'B', 'T'][thousands]}"
 
 
 def _as_csv(domains: Sequence[str], mixtures: Array, sizes: dict[str, Any], first: int) -> str:

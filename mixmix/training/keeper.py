@@ -207,9 +207,7 @@ class Keeper:
             return
         cache = (self.cache or default_cache()) / "samples"
         shows = self.shows_progress and bool(self.examples)
-        maker = SetMaker(
-            model, tokenizer, plan, data.seed, data.train.collated, cache, ranks, shows
-        )
+        maker = SetMaker(model, tokenizer, plan, data.seed, data.train.collate, cache, ranks, shows)
         with fit.precision():
             examples = self.examples or {OWN_SAMPLES: True}
             self._sets = {n: maker.kept_set(n, e) for n, e in examples.items()}

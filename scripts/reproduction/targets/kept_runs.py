@@ -11,7 +11,7 @@ from transformers import AutoModelForCausalLM
 
 from mixmix.keeping.sampling import Writer
 from reproduction.targets.corpus import ANSWER, PROMPT, TEST_EXAMPLES, Corpus, corpus_for
-from reproduction.targets.runs import STEPS, example_losses, new_trainer
+from reproduction.targets.runs import STEPS, example_losses, on_fixed_weights
 
 OF_EACH_KIND, FRESH_SAMPLES = 100, 96
 
@@ -35,9 +35,7 @@ def guarded(
         shrunk_to: also measure the model with only these shares of the change to its weights.
     """
     corpus = corpus_for(data, model)
-    sources = {name: rows for name, rows in corpus.sources().items() if name in weights}
-    fixed: dict[str, Any] = {"weights": weights, "adapt": False, "holdout": 0, "examples": 1}
-    with new_trainer(model, sources, rate, seed, max(steps, 1), **fixed | keeping) as trainer:
+    with on_fixed_weights(model, corpus, weights, rate, seed, steps, **keeping) as trainer:
         if lora_rank:
             torch.manual_seed(seed)
             layers = LoraConfig(r=lora_rank, lora_alpha=2 * lora_rank, target_modules="all-linear")

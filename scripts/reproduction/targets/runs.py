@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from tempfile import TemporaryDirectory
 from typing import Any
 
@@ -75,6 +75,21 @@ def new_trainer(
         yield trainer
 
 
+def on_fixed_weights(
+    model: str,
+    corpus: Corpus,
+    weights: dict[str, float],
+    rate: float,
+    seed: int,
+    steps: int,
+    **settings: Any,
+) -> AbstractContextManager[MixMaxTrainer]:
+    """A trainer on the sources that `weights` names, with nothing split off."""
+    sources = {name: rows for name, rows in corpus.sources().items() if name in weights}
+    fixed: dict[str, Any] = {"weights": weights, "adapt": False, "holdout": 0, "examples": 1}
+    return new_trainer(model, sources, rate, seed, max(steps, 1), **fixed | settings)
+
+
 def fine_tuned(
     data: str,
     model: str,
@@ -86,9 +101,7 @@ def fine_tuned(
 ) -> dict[str, Any]:
     """Train on fixed shares of the examples, and measure some targets or by default all."""
     corpus = corpus_for(data, model)
-    sources = {name: rows for name, rows in corpus.sources().items() if name in weights}
-    fixed: dict[str, Any] = {"weights": weights, "adapt": False, "holdout": 0, "examples": 1}
-    with new_trainer(model, sources, rate, seed, max(steps, 1), **fixed) as trainer:
+    with on_fixed_weights(model, corpus, weights, rate, seed, steps) as trainer:
         if steps:
             trainer.train()
         return measured(trainer.model, corpus, judged_on or list(TARGETS), seed)
