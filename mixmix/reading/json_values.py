@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator
 from typing import Any, TextIO
 
+import numpy as np
 from pydantic_core import from_json
 
 from mixmix.reading.fields import BrokenRecordError
@@ -19,6 +20,8 @@ _BLOCK = 2**16
 # Joining files leaves byte-order marks inside, and DOS tools end a file with Ctrl-Z.
 _FILLER = " \t\n\ufeff\x1a"
 _GAP = re.compile(f"[{_FILLER},]*")
+_DEPTH_STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
+_NO_BRACKETS = bytes(set(range(256)) - set(b"[{]}"))
 _TOO_DEEP = "it nests too deeply or holds too long a number"
 
 Numbered = tuple[int, Any]
@@ -67,12 +70,12 @@ def array_values(file: TextIO) -> Iterator[Numbered]:
             value, end = decode(text, start)
         except (RecursionError, ValueError) as error:
             if has_more and _may_be_unfinished(error, text):
-                if len(text) - start >= MAX_RECORD_CHARACTERS:
+                begun = text[start:]
+                longer = begun + file.read(_BLOCK) if len(begun) < _BLOCK else _closed(begun, file)
+                if longer is None:
                     yield number, _too_long()
                     return
-                held = len(text) - start
-                block = file.read(min(max(_BLOCK, held), MAX_RECORD_CHARACTERS - held))
-                text, start, has_more = text[start:] + block, 0, bool(block)
+                text, start, has_more = longer, 0, len(longer) > len(begun)
             elif start < len(text):
                 yield _explained(error, text, start, number)
                 return
@@ -88,6 +91,25 @@ def array_values(file: TextIO) -> Iterator[Numbered]:
             number,
             BrokenRecordError("the array has no end, so the file is cut off. Copy it again"),
         )
+
+
+def _closed(begun: str, file: TextIO) -> str | None:
+    """Read on until a long item's brackets close. None if that is past the limit."""
+    held, length, depth, is_quoted = bytearray(), 0, 0, False
+    block = begun + file.read(_BLOCK)
+    while block and (length := length + len(block)) < MAX_RECORD_CHARACTERS + _BLOCK:
+        if (len(block) - len(block.rstrip("\\"))) % 2:  # so that no escape is cut in two
+            block += file.read(1)
+        held += (encoded := block.encode(errors="surrogatepass"))  # as in `_lines`
+        parts = encoded.replace(b"\\\\", b"").replace(b'\\"', b"").split(b'"')
+        steps = b"".join(parts[is_quoted::2]).translate(_DEPTH_STEPS, _NO_BRACKETS)
+        depths = depth + np.frombuffer(steps, np.int8).cumsum()
+        if (depths <= 0).any():
+            break
+        depth, is_quoted = depths[-1] if steps else depth, is_quoted ^ (len(parts) % 2 == 0)
+        block = file.read(_BLOCK)
+    is_past = length >= MAX_RECORD_CHARACTERS + _BLOCK
+    return None if is_past else held.decode(errors="surrogatepass")
 
 
 def _may_be_unfinished(error: Exception, text: str) -> bool:

@@ -251,6 +251,16 @@ def test_an_array_is_read_alike_in_blocks_of_any_size(block, tmp_path, monkeypat
     assert list(found) == [*values, {}] and lines[:3] == (2, 11, 20)
 
 
+@pytest.mark.parametrize("block", [1, 2, 3, 7])
+def test_a_long_item_ends_at_its_own_bracket_and_one_past_the_limit_is_refused(block, monkeypatch):
+    monkeypatch.setattr(json_values, "_BLOCK", block)
+    monkeypatch.setattr(json_values, "MAX_RECORD_CHARACTERS", 80)
+    values = [{"a": "\\" * n + '"{[', "b": [[n], "\\"]} for n in range(12)]
+    file = io.StringIO(json.dumps([*values, {"a": "}" * 200}]))
+    *found, refusal = (value for _, value in json_values.array_values(file))
+    assert found == values and "longer than the limit of 80" in str(refusal)
+
+
 @pytest.mark.parametrize(
     ("damage", "problem"),
     [
