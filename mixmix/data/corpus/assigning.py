@@ -5,13 +5,15 @@ from __future__ import annotations
 import os
 import re
 import unicodedata
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from itertools import takewhile
 from pathlib import Path
 
 from mixmix.data.corpus import naming
 from mixmix.data.corpus.naming import Named, Place
+from mixmix.data.corpus.sources import File
 from mixmix.data.corpus.walking import Found
+from mixmix.errors import listed
 from mixmix.reading.compression import without_compression
 
 _FIX = "set data.domain_field or data.domains to say what the domains are."
@@ -60,12 +62,26 @@ def literal_places(found: list[Found]) -> list[Place]:
 
 def rejected_part(found: Found, named: Collection[str]) -> str | None:
     """The name that marks a file as what a filter threw out, unless the user `named` that too."""
-    path = found.file.path
-    names = {part: part for part in path.parts[:-1]}
-    if found.file.format != "text":  # the name of a text is its title
-        names[path.name] = without_compression(path).stem
-    rejected = (part for part, name in names.items() if naming.is_rejected(name))
-    return next((part for part in rejected if part not in named), None)
+    return _part_that(naming.is_rejected, found.file, named)
+
+
+def doubts_about_leftovers(files: list[File], named: Collection[str]) -> list[str]:
+    """A name that all the files have sets none of them apart."""
+    parts = {file.path: _part_that(naming.looks_left_behind, file, named) for file in files}
+    if all(parts.values()) or not any(parts.values()):
+        return []
+    return [
+        f"Read as data, though named like a copy or like what a pipeline left behind: "
+        f"{listed(map(str, parts), parts.values())}. To leave a file out, list the others in "
+        "data.domains."
+    ]
+
+
+def _part_that(fits: Callable[[str], bool], file: File, named: Collection[str]) -> str | None:
+    names = {part: part for part in file.path.parts[:-1]}
+    if file.format != "text":  # the name of a text is its title
+        names[file.path.name] = without_compression(file.path).stem
+    return next((part for part, name in names.items() if fits(name) and part not in named), None)
 
 
 def splits_of(found: list[Found]) -> dict[Found, str]:

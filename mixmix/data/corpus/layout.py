@@ -76,6 +76,9 @@ class _Finder:
         layout, root = self.layout, fixed_part(self.root) if is_pattern(self.root) else self.root
         if self.config.path and os.path.isdir(root):  # noqa: PTH112 (is_dir raises on a long name)
             self.walker.note_unlisted(root, self.named, self.matched)
+        if self.config.reader_version > 2:
+            files = [file for _, file in self._files()]
+            layout.doubts += assigning.doubts_about_leftovers(files, self.spelt)
         owners: dict[str, list[str]] = {}
         for owner, file in self._files():
             layout.unread.pop(file.path, None)  # another place may have named it

@@ -37,6 +37,12 @@ _REJECTED = re.compile(
     r"([-_](docs|documents|data|samples|records|by[-_].+|\d+))?",
     re.IGNORECASE,
 )
+_LEFT_BEHIND = re.compile(
+    r"(.+[-_. ])?(removed|dropped|failed|errors?|duplicates|raw|unfiltered|copy|backup|bak|old)"
+    r"|.+ \(\d+\)",
+    re.IGNORECASE,
+)
+"""These may as well name real data, so they are only warned of."""
 
 
 class Named(NamedTuple):
@@ -112,6 +118,11 @@ def with_hashes_as_shards(paths: Sequence[Named]) -> list[Named]:
 def is_rejected(name: str) -> bool:
     """Whether a filter would keep what it threw out under this name."""
     return bool(_REJECTED.fullmatch(_without_shard_marks(name)))
+
+
+def looks_left_behind(name: str) -> bool:
+    """Whether it may be a copy, an earlier stage of the same documents, or a filter's refuse."""
+    return bool(_LEFT_BEHIND.fullmatch(_without_shard_marks(name)))
 
 
 def looks_held_out(path: Named) -> bool:

@@ -1,6 +1,7 @@
 """What a pipeline left behind is no data: each document counts once, with its own tokens."""
 
 import json
+import re
 import unicodedata
 
 import numpy as np
@@ -45,6 +46,20 @@ def test_what_a_filter_threw_out_is_left_out_and_named(place, pattern, save, bui
     with pytest.warns(MixmixWarning, match=f"threw out, by the name {place.split('/')[0]}"):
         assert sizes(build(root / pattern)) == {"law": 40, "maths": 40}
     assert sizes(build(root, reader_version=2)) == {"law": 80, "maths": 40}
+
+
+@pytest.mark.parametrize(
+    "place", ["a_removed.jsonl", "01_raw/0.jsonl", "logs/errors.jsonl", "a (1).jsonl"]
+)
+def test_what_may_be_a_leftover_is_read_and_named(place, save, build):
+    root = save("law/a.jsonl", "maths/a.jsonl", f"law/{place}")
+    with pytest.warns(MixmixWarning, match=f"left behind: .*{re.escape(place)}. To leave"):
+        assert sizes(build(root)) == {"law": 80, "maths": 40}
+    assert sizes(build(root, domains={"law": f"law/{place}", "maths": "maths"}))["law"] == 40
+
+
+def test_a_name_that_every_file_has_marks_no_leftover(save, build):
+    assert sizes(build(save("law/raw/a.jsonl", "maths/raw/a.jsonl"))) == {"law": 40, "maths": 40}
 
 
 def test_such_a_folder_is_read_if_it_is_asked_for(save, build):
