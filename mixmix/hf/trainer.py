@@ -232,7 +232,9 @@ class MixMaxTrainerMixin(_Parent):
         **options: Any,
     ) -> dict[str, float]:
         """Adds each metric's mean over the datasets, such as `eval_loss`, and `eval_worst_loss`."""
-        evaluate = partial(super().evaluate, ignore_keys=ignore_keys, **options)
+        evaluate: Any = partial(super().evaluate, ignore_keys=ignore_keys, **options)
+        if width := options.get("max_length"):  # Seq2SeqTrainer would pad to the model's own
+            evaluate = borrowed(self.model.generation_config, max_length=width)(evaluate)
         sets = self.eval_dataset if eval_dataset is None else eval_dataset
         if not isinstance(sets, dict) or not sets:
             return evaluate(eval_dataset, metric_key_prefix=metric_key_prefix)

@@ -160,10 +160,11 @@ def test_one_evaluation_has_every_metrics_mean_and_the_arguments_for_generation(
             heard.append(metrics)
 
     def lengths(found):
+        widths.append(found.predictions.shape[1])
         return {"written": (found.predictions > 0).sum(1).max(), "asked": len(found.predictions)}
 
     shape, heard = {"d_model": 8, "d_ff": 8, "d_kv": 4, "num_layers": 1, "num_heads": 2}, []
-    config = transformers.T5Config(vocab_size=16, decoder_start_token_id=0, **shape)
+    config, widths = transformers.T5Config(vocab_size=16, decoder_start_token_id=0, **shape), []
     fit = over(transformers.Seq2SeqTrainer)(
         transformers.T5ForConditionalGeneration(config),
         transformers.Seq2SeqTrainingArguments(str(tmp_path), **QUIET, predict_with_generate=True),
@@ -174,6 +175,8 @@ def test_one_evaluation_has_every_metrics_mean_and_the_arguments_for_generation(
     )
     metrics = fit.evaluate(max_new_tokens=3, suppress_tokens=[0, 1])
     assert heard == [metrics] and (metrics["eval_written"], metrics["eval_asked"]) == (3, 2)
+    fit.evaluate(max_length=5)
+    assert widths[-2:] == [5, 5] and fit.model.generation_config.max_length != 5
 
 
 def test_what_steers_is_the_plain_mean_loss_in_batches_that_fit(tmp_path):
