@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import zipfile
+from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -37,21 +38,19 @@ ROW_LABEL = r"\d+(\.0)?|\d.*[^\d.,eE +-].*|\d+(-\d+)+"
 """So is one of whole numbers, dates or hashes that no group is named after."""
 
 
-def solve_file(
-    path: Path, floors: Sequence[str], caps: Sequence[str], bootstrap: int, out: Path | None
-) -> Mixture:
-    """`floors` and `caps` are the words typed on the command line."""
+def solve_file(flags: Namespace) -> Mixture:
+    path, out = flags.scores, flags.out
     if out is not None and out.resolve() == path.resolve():
         raise InputError(f"--out would overwrite {path}. Name another file.")
-    arguments = _read_arrays(path) if path.suffix.lower() == ".npz" else _read_columns(path)
+    arguments = _read_arrays(path) if path.suffix.lower() == ".npz" else _read_columns(flags)
     try:
         scores = Scores(**arguments)
         _warn_if_implausible(path, scores)
         mixture = solve(
             scores,
-            floors=_limits(floors, scores.names, "--floor"),
-            caps=_limits(caps, scores.names, "--cap"),
-            bootstrap=bootstrap,
+            floors=_limits(flags.floor, scores.names, "--floor"),
+            caps=_limits(flags.cap, scores.names, "--cap"),
+            bootstrap=flags.bootstrap,
         )
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
@@ -107,10 +106,11 @@ def _read_arrays(path: Path) -> dict[str, Any]:
     return arguments
 
 
-def _read_columns(path: Path) -> dict[str, Any]:
+def _read_columns(flags: Namespace) -> dict[str, Any]:
+    from mixmix.reading.tables.options import ReadFlags
     from mixmix.reading.tables.table import Table
 
-    table = Table(path)
+    table = Table(path := flags.scores, ReadFlags.of(flags))
     labels = table.text(table.find("group"), missing=())
     if labels.hasnans:
         raise InputError(f"{path}, line {labels.isna().idxmax()}: the group is missing.")

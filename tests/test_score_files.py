@@ -74,6 +74,12 @@ def test_a_bad_table_exits_with_2(tmp_path, capsys, text, message):
     assert message in capsys.readouterr().err
 
 
+def test_numbers_that_read_both_ways_name_the_flag_that_settles_them(tmp_path, capsys):
+    (path := tmp_path / "s.csv").write_text("group\ta\tb\na\t-1,250\t-2,500\nb\t-2,500\t-1,250")
+    assert main(["solve", str(path)]) == 2 and "Set --decimal" in capsys.readouterr().err
+    assert weights_of(path, "--decimal", ",") == pytest.approx({"a": 0.5, "b": 0.5})
+
+
 @pytest.mark.parametrize(
     ("arrays", "message"),
     [

@@ -62,9 +62,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     reading.add_argument("--ignore", metavar="NAME", help="columns to leave out", **MANY)
     reading.add_argument("--higher-is-better", metavar="NAME", help="scores", **MANY)
     reading.add_argument("--lower-is-better", metavar="NAME", help="losses", **MANY)
-    reading.add_argument("--sheet", help="of a workbook")
-    reading.add_argument("--encoding", help="of a file that is not Unicode")
-    reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
+    add_file_arguments(reading)
+
+
+def add_file_arguments(group: Any) -> None:
+    """Those that `mixmix solve` has too."""
+    group.add_argument("--sheet", help="of a workbook")
+    group.add_argument("--encoding", help="of a file that is not Unicode")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
 
 
 def add_domain_arguments(parser: argparse.ArgumentParser) -> Any:

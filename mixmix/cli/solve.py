@@ -6,6 +6,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from mixmix.cli.fit import add_file_arguments
 from mixmix.cli.next_step import command, print_export_next, print_next
 
 USAGE = "SCORES [--out JSON] [options]"
@@ -24,15 +25,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--cap", help="the most weight, for one group or all", **limit)
     parser.add_argument("--bootstrap", type=int, default=0, metavar="N", help="resamples")
     parser.add_argument("--out", type=Path, metavar="JSON", help="write the weights here too")
+    add_file_arguments(parser.add_argument_group("reading a table"))
 
 
 def run(arguments: argparse.Namespace) -> None:
     from mixmix.report.terminal import mixture_table, print_table
     from mixmix.score_files import solve_file
 
-    mixture = solve_file(
-        arguments.scores, arguments.floor, arguments.cap, arguments.bootstrap, arguments.out
-    )
+    mixture = solve_file(arguments)
     print_table(mixture_table(mixture))
     print(f"{'Converged' if mixture.converged else 'Not converged'}: the gap is {mixture.gap:.2g}.")
     if arguments.out:

@@ -26,15 +26,18 @@ def is_saved(values: Mapping[str, Any]) -> bool:
     return "out" in values and isinstance(wandb, dict) and {"entity", "mode"} <= wandb.keys()
 
 
-def with_earlier_defaults(schema: type[Section], values: Mapping[str, Any]) -> dict[str, Any]:
-    """`values`, with each newer setting that they lack set as the earlier release behaved."""
+def with_earlier_defaults(
+    schema: type[Section], values: Mapping[str, Any], release: str = "0.1"
+) -> dict[str, Any]:
+    """`values`, with each newer setting that they lack set as that release behaved."""
     filled = dict(values)
     for key, field in schema.model_fields.items():
         given, section = values.get(key), section_type(field)
         if (marker := added(field)) and key not in values:
-            filled[key] = marker.before
+            if (value := marker.before if release == "0.1" else marker.in_0_2) is not ...:
+                filled[key] = value
         elif section and (isinstance(given, dict) or (given is None and field.default is not None)):
-            filled[key] = with_earlier_defaults(section, given or {})
+            filled[key] = with_earlier_defaults(section, given or {}, release)
     return filled
 
 

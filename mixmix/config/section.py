@@ -54,6 +54,8 @@ class Added:
 
     before: Any
     """The value that behaves as that release did. Runs that it started get this one."""
+    in_0_2: Any = ...
+    """The value that behaves as release 0.2 did, if that is not the default."""
 
 
 def added(field: FieldInfo) -> Added | None:

@@ -7,18 +7,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from fnmatch import fnmatchcase
-from typing import ClassVar
-
-from pydantic import ValidationError
 
 from mixmix.errors import CellError, InputError, suggest
-from mixmix.reading.tables.options import ReadOptions
-
-
-class ReadFlags(ReadOptions):
-    """The table reader's options, which these commands have as flags and not as config keys."""
-
-    prefix: ClassVar[str] = "--"
+from mixmix.reading.tables.options import ReadFlags, ReadOptions
 
 
 @dataclass(frozen=True)
@@ -40,14 +31,8 @@ class Layout:
 
 
 def layout_of(flags: Namespace) -> Layout:
-    try:
-        options = ReadFlags(sheet=flags.sheet, encoding=flags.encoding, decimal=flags.decimal)
-    except ValidationError:
-        raise InputError(
-            f"--encoding: {flags.encoding!r} is not an encoding; try cp1252."
-        ) from None
     names = (one.name for one in fields(Layout) if one.name != "options")
-    return Layout(options, **{name: getattr(flags, name) for name in names})
+    return Layout(ReadFlags.of(flags), **{name: getattr(flags, name) for name in names})
 
 
 @contextmanager

@@ -21,8 +21,8 @@ from mixmix.law.inputs import token_counts
 from mixmix.law.planning import first_mixtures, next_mixtures
 from mixmix.mixture import Bounds
 from mixmix.mixture.mixture import group_names
+from mixmix.reading.tables.options import ReadFlags
 from mixmix.report import templating
-from mixmix.run_tables.layout import ReadFlags
 from mixmix.run_tables.logs.columns import WEIGHT_PREFIX
 from mixmix.run_tables.values import by_name, mixture_from, named_numbers, read_olmix
 from mixmix.runs.fit import FIT_FILE, Fit

@@ -24,7 +24,7 @@ from mixmix.run_tables.logs.columns import (
 )
 from mixmix.run_tables.logs.harness import read_results
 from mixmix.run_tables.logs.joining import (
-    Log,
+    LogFile,
     counts_rows,
     joined,
     named_column,
@@ -68,13 +68,13 @@ def read_runs(
     return runs
 
 
-def _open(path: Path, layout: Layout, account: Account) -> Log:
+def _open(path: Path, layout: Layout, account: Account) -> LogFile:
     if path.is_dir():
-        return Log(path, *read_results(path, account))
-    return Log(path, open_log(path, layout, account))
+        return LogFile(path, *read_results(path, account))
+    return LogFile(path, open_log(path, layout, account))
 
 
-def _pairs(logs: Sequence[Log], layout: Layout) -> Iterator[tuple[Log, Log | None]]:
+def _pairs(logs: Sequence[LogFile], layout: Layout) -> Iterator[tuple[LogFile, LogFile | None]]:
     """Each table that is a whole log, and each table of metrics with the mixtures before it."""
     mixtures, *rest = logs
     is_paired = False
@@ -90,7 +90,7 @@ def _pairs(logs: Sequence[Log], layout: Layout) -> Iterator[tuple[Log, Log | Non
         yield mixtures, None
 
 
-def _starts_anew(log: Log, unpaired: Log | None, layout: Layout) -> bool:
+def _starts_anew(log: LogFile, unpaired: LogFile | None, layout: Layout) -> bool:
     """It has mixtures of its own, and is not what a table of mixtures before it is waiting for."""
     results = set(results_in(log.frame)) & set(results_in((unpaired or log).frame))
     try:
@@ -101,8 +101,8 @@ def _starts_anew(log: Log, unpaired: Log | None, layout: Layout) -> bool:
 
 
 def _combined(
-    mixtures: Log, metrics: Log | None, layout: Layout, account: Account
-) -> tuple[Log, str | None]:
+    mixtures: LogFile, metrics: LogFile | None, layout: Layout, account: Account
+) -> tuple[LogFile, str | None]:
     """One table with a column for each weight and metric, and its column of the runs' names."""
     mixtures = _with_mixtures(mixtures, layout, account, is_alone=metrics is None)
     if metrics is None:
@@ -113,23 +113,25 @@ def _combined(
     return metrics._replace(frame=frame), key
 
 
-def _with_mixtures(log: Log, layout: Layout, account: Account, is_alone: bool = True) -> Log:
+def _with_mixtures(
+    log: LogFile, layout: Layout, account: Account, is_alone: bool = True
+) -> LogFile:
     path, frame = log.path, log.frame
     try:
-        return Log(path, with_weights(frame, layout.domains, str(path), account))
+        return LogFile(path, with_weights(frame, layout.domains, str(path), account))
     except InputError:
         wide = widened(frame, run_column(log, layout.id), layout, account, path)
         if wide is not frame:  # it had a row for each run and domain
-            return _with_mixtures(Log(path, wide), layout, account, is_alone)
+            return _with_mixtures(LogFile(path, wide), layout, account, is_alone)
         amounts = [name for name in numbers(frame) if role_of(name) is Role.UNKNOWN]
         sums = frame[amounts].sum(axis=1)
         is_uneven = sums.max() > 1.06 * sums.min() and sums.median() > 1.06
         if is_alone or layout.domains or not amounts or is_uneven:
             raise
-        return Log(path, marking(frame, amounts))  # such as the tokens of each domain
+        return LogFile(path, marking(frame, amounts))  # such as the tokens of each domain
 
 
-def _filled(log: Log, key: str | None) -> pd.DataFrame:
+def _filled(log: LogFile, key: str | None) -> pd.DataFrame:
     """A history may give a run's weights on one of its rows, and an export may hold other runs."""
     frame, weights = log.frame, marked_weights(log.frame)
     if key and (is_blank := frame[weights].isna().all(axis=1)).any():
@@ -141,20 +143,20 @@ def _filled(log: Log, key: str | None) -> pd.DataFrame:
 
 
 def _join(
-    mixtures: Log, metrics: Log, layout: Layout, account: Account
+    mixtures: LogFile, metrics: LogFile, layout: Layout, account: Account
 ) -> tuple[pd.DataFrame, str]:
-    metrics = Log(metrics.path, from_chart(metrics.frame))
+    metrics = LogFile(metrics.path, from_chart(metrics.frame))
     key, other, names = paired(mixtures, metrics, layout.id)
-    mixtures = Log(mixtures.path, _filled(mixtures, key))
+    mixtures = LogFile(mixtures.path, _filled(mixtures, key))
     if (is_stray := ~names.isin(mixtures.frame[key])).any():
         strays = metrics.frame[other][is_stray].fillna("without a name").unique()
         warn(f"Left out, having no mixture: run {listed(strays)}.")
     frame = metrics.frame.assign(**{key: names})[~is_stray]
     frame = widened(frame, key, layout, account, metrics.path)
-    return joined(mixtures, Log(metrics.path, frame), key, account), key
+    return joined(mixtures, LogFile(metrics.path, frame), key, account), key
 
 
-def _where(log: Log, conditions: Sequence[str], account: Account) -> Log:
+def _where(log: LogFile, conditions: Sequence[str], account: Account) -> LogFile:
     """Only the rows that have, in each column that is named, one of the values given for it."""
     wanted: dict[str, list[str]] = {}
     for condition in conditions:
@@ -179,7 +181,7 @@ def _names(frame: pd.DataFrame, key: str | None) -> pd.Series:
     return frame[key].astype("str").fillna(lines) if key else lines
 
 
-def _as_runs(log: Log, key: str | None, source: Path, layout: Layout, account: Account) -> Runs:
+def _as_runs(log: LogFile, key: str | None, source: Path, layout: Layout, account: Account) -> Runs:
     """`source` is the file that the weights came from."""
     frame, names = log.frame, _names(log.frame, key)
     has_names = key is not None and not counts_rows(frame[key])

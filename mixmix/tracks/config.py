@@ -40,13 +40,9 @@ def load_as_released(name: str | Path, overrides: Sequence[str], release: str) -
     if path.parent == SHIPPED and (SHIPPED / release / path.name).exists():
         path = SHIPPED / release / path.name
     try:
-        config = _load(path, dict(parse_overrides(overrides)), is_first_release=release == "0.1")
+        return _load(path, dict(parse_overrides(overrides)), release).as_release_0_2_read_it()
     except InputError:
         return None
-    data = getattr(config, "data", None)
-    if data and "reader_version" in type(data).model_fields.keys() - data.model_fields_set:
-        config = config.model_copy(update={"data": data.model_copy(update={"reader_version": 2})})
-    return config.as_release_0_2_read_it()
 
 
 @cache
@@ -64,9 +60,9 @@ def schema_of(track: str) -> type[RunConfig]:
     return type(base.__name__, (KnownMethods, *reversed(brought), base), {"__module__": __name__})
 
 
-def _load(path: Path, overrides: Mapping[str, Any], is_first_release: bool = False) -> RunConfig:
+def _load(path: Path, overrides: Mapping[str, Any], release: str | None = None) -> RunConfig:
     values, version = read_values(path)
-    lacks_newer_settings = is_first_release or is_saved(values)
+    release = "0.1" if is_saved(values) else release  # it lacks only what came later
     stages = values.get("mixmax")
     is_tuned_in_file = isinstance(stages, dict) and stages.keys() & _CHOSE_STAGES
     if path.parent == SHIPPED:
@@ -76,11 +72,11 @@ def _load(path: Path, overrides: Mapping[str, Any], is_first_release: bool = Fal
     track = values["track"] = str(values.get("track") or "").lower()
     if track not in TRACKS:
         raise InputError(f"{path}: `track` is {track or 'missing'}. {suggest(track, TRACKS)}")
-    if lacks_newer_settings:
-        values = with_earlier_defaults(schema_of(track), values)
+    if release:
+        values = with_earlier_defaults(schema_of(track), values, release)
     config = validate(schema_of(track), values, path, overrides)
     released = config.as_release_0_2_read_it() if version == 1 and is_tuned_in_file else config
-    if released != config and not lacks_newer_settings:
+    if released != config and not release:
         warn(
             f"{path} changes a setting of the stages, which mixmix 0.2 took to choose them as the "
             "search. So it keeps that search. Say so with `search: stages`, or set `search: law`."

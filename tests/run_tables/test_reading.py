@@ -4,7 +4,7 @@ import pytest
 
 from made_up_runs import DOMAINS, make_runs
 from mixmix import InputError, MixmixWarning
-from mixmix.run_tables.layout import ReadFlags
+from mixmix.reading.tables.options import ReadFlags
 from mixmix.run_tables.values import by_name, named_numbers, read_olmix
 
 WEIGHTS, LOSSES = make_runs(8)

@@ -83,7 +83,7 @@ class CorpusConfig(Section):
     """Start each document of text with the tokenizer's start token. By default, if the tokenizer
     itself does."""
 
-    reader_version: Annotated[int, Added(before=1)] = Field(
+    reader_version: Annotated[int, Added(before=1, in_0_2=2)] = Field(
         default=READER_VERSION, ge=1, le=READER_VERSION
     )
     """The rules that turn files into domains and tokens. A run that release 0.2 began keeps 2,

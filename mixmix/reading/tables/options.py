@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from argparse import Namespace
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import Field, ValidationInfo, field_validator
+from pydantic import Field, ValidationError, ValidationInfo, field_validator
 
 from mixmix.config.section import Added, Section
+from mixmix.errors import InputError
 
 
 class ReadOptions(Section):
@@ -29,7 +31,7 @@ class ReadOptions(Section):
         default=["?", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"]
     )
     """What stands for a missing value, besides an empty cell."""
-    reader_version: Annotated[int, Added(before=1)] = Field(default=3, ge=1, le=3)
+    reader_version: Annotated[int, Added(before=1, in_0_2=2)] = Field(default=3, ge=1, le=3)
     """Runs of release 0.2 keep version 2, whose splits divide repeated rows. Those of release 0.1
     keep 1, which also reads 5% as 5 and knows fewer ways to write amounts and dates."""
 
@@ -41,6 +43,21 @@ class ReadOptions(Section):
         except LookupError:
             raise ValueError(f"{encoding!r} is not an encoding; try cp1252 or shift_jis") from None
         return encoding
+
+
+class ReadFlags(ReadOptions):
+    """The same, for the commands that have them as flags and not as config keys."""
+
+    prefix: ClassVar[str] = "--"
+
+    @classmethod
+    def of(cls, flags: Namespace) -> ReadFlags:
+        try:
+            return cls(sheet=flags.sheet, encoding=flags.encoding, decimal=flags.decimal)
+        except ValidationError:
+            raise InputError(
+                f"--encoding: {flags.encoding!r} is not an encoding; try cp1252."
+            ) from None
 
 
 class TableData(ReadOptions):

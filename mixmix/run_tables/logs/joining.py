@@ -23,14 +23,14 @@ from mixmix.run_tables.logs.names import Role, role_of
 from mixmix.runs.fit import Account
 
 
-class Log(NamedTuple):
+class LogFile(NamedTuple):
     path: Path
     frame: pd.DataFrame
     higher_is_better: Mapping[str, bool] = {}
     """For the columns of which the file says it."""
 
 
-def named_column(log: Log, name: str) -> str:
+def named_column(log: LogFile, name: str) -> str:
     """The column of that name, in whichever letter case, or at that position from 1."""
     columns = list(log.frame)
     if found := [column for column in columns if folded(column) == folded(name)]:
@@ -40,7 +40,7 @@ def named_column(log: Log, name: str) -> str:
     raise InputError(f"{log.path} has no column {name!r}. {suggest(name, columns)}")
 
 
-def run_column(log: Log, given: str | None) -> str | None:
+def run_column(log: LogFile, given: str | None) -> str | None:
     """The likeliest of the columns whose every value goes with one mixture."""
     if given:
         return named_column(log, given)
@@ -67,7 +67,7 @@ def counts_rows(column: pd.Series) -> bool:
     return bool(column.is_unique and column.astype("str").str.isdecimal().all())
 
 
-def paired(mixtures: Log, metrics: Log, given: str | None) -> tuple[str, str, pd.Series]:
+def paired(mixtures: LogFile, metrics: LogFile, given: str | None) -> tuple[str, str, pd.Series]:
     """A column of each table, and for each row of metrics, its run's name in the first."""
     if given:
         key = named_column(mixtures, given)
@@ -133,7 +133,7 @@ def _are_both_runs(key: str, other: str) -> bool:
     return all("run" in name.casefold() for name in (key, other))
 
 
-def joined(mixtures: Log, metrics: Log, key: str, account: Account) -> pd.DataFrame:
+def joined(mixtures: LogFile, metrics: LogFile, key: str, account: Account) -> pd.DataFrame:
     """Each row of metrics, with its run's weights and settings. `key` is a column of both."""
     first, second = mixtures.frame, metrics.frame
     weights = marked_weights(first)
