@@ -28,7 +28,7 @@ from mixmix.files import atomic
 from mixmix.mixture import Mixture
 from mixmix.mixture.saturation import HeldBack
 from mixmix.runs.notices import collect_warnings
-from mixmix.runs.results import ByGroup, Drift, ExampleLosses
+from mixmix.runs.results import ByGroup, DriftAccount, ExampleLosses
 from mixmix.training.adversary import Adversary
 from mixmix.training.callback import MixMaxCallback, StageCallback
 from mixmix.training.language import CausalLM
@@ -146,7 +146,7 @@ class Experiment(PhaseRunner):
             passes=datamodule.passes(),
             useful_passes=HeldBack.of(callback.history if callback else []).useful_passes or None,
             curve=[(examples * context, loss) for examples, loss in monitor.curve] or None,
-            drift=Drift(**account) if keeper and (account := keeper.account()) else None,
+            drift=DriftAccount(**account) if keeper and (account := keeper.account()) else None,
             seconds=seconds,
             flops=flops_per_token(model) * int(datamodule.stream.counts.sum()) * context,
             warnings=warned,

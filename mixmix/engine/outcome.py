@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic import Field
 
-from mixmix.runs.results import ByGroup, Drift, Stored
+from mixmix.runs.results import ByGroup, DriftAccount, Stored
 
 
 class Phase(Stored):
@@ -22,7 +22,7 @@ class Phase(Stored):
     useful_passes: ByGroup | None = None
     """Those of the groups that were found to be short of data."""
     curve: list[tuple[int, float]] | None = None
-    drift: Drift | None = None
+    drift: DriftAccount | None = None
     seconds: float
     flops: float
     """6 · parameters · tokens"""

@@ -19,14 +19,14 @@ POOL = (2**13, 2**19)
 HELD_OUT = (32, 128)
 """The least and the most samples that the drift is measured on."""
 CHECKS = (4, 20)
-MEASURING = 0.02
-"""The share of a run that checks may take, unless it needs them to hold a limit."""
+MEASURING = 0.015
+"""The share of a run that checks are planned to take, unless it needs them to hold a limit."""
 _WRITING = 6
 """What writing a token and recording its prediction cost, in forward passes."""
 
 
 @dataclass(frozen=True)
-class Plan:
+class KeepPlan:
     length: int
     sample_tokens: int
     """With the prompt."""
@@ -50,7 +50,7 @@ def plan_for(
     sets: int,
     is_chat: bool,
     is_on_cpu: bool,
-) -> Plan | None:
+) -> KeepPlan | None:
     """The plan for a run, or None if it keeps nothing and is too short to measure its drift.
 
     Args:
@@ -75,7 +75,7 @@ def plan_for(
     affordable = int((3 * run_tokens * MEASURING - writing) / check - 0.5)
     if not sets and affordable < 1:
         return None
-    return Plan(
+    return KeepPlan(
         length=length,
         sample_tokens=sample_tokens,
         batch_tokens=round(budget * stride),

@@ -24,7 +24,7 @@ from mixmix.data.windows import PAD
 from mixmix.errors import InputError
 from mixmix.files import atomic
 from mixmix.keeping.examples import samples_of, shuffled
-from mixmix.keeping.plan import Plan
+from mixmix.keeping.plan import KeepPlan
 from mixmix.keeping.sampling import (
     Sample,
     Writer,
@@ -67,7 +67,7 @@ class SetMaker:
 
     model: Any
     tokenizer: Any
-    plan: Plan
+    plan: KeepPlan
     seed: int
     collate: Callable[[list[Any]], Any]
     """For a model that is no language model."""

@@ -13,7 +13,7 @@ from scipy.special import logsumexp, softmax
 
 from mixmix.law.arrays import Array, Record
 from mixmix.law.log import LENGTH, SIZE
-from mixmix.law.sampling import Runs
+from mixmix.law.sampling import Observations
 from mixmix.law.trend import WORTH
 
 SPEEDS = np.geomspace(0.01, 0.5, 7)
@@ -45,7 +45,7 @@ class Drift(Record):
         return np.vstack([slopes, constant]) / self.clarity[nearest].mean(axis=0)
 
 
-def fit_drift(runs: Runs, fitted: Array, places: Array, rungs: Array) -> Drift:
+def fit_drift(runs: Observations, fitted: Array, places: Array, rungs: Array) -> Drift:
     """`fitted` are the pooled law's values for the runs, which end at `places` and in `rungs`."""
     roots = np.sqrt(runs.weights)
     still = Drift(

@@ -10,7 +10,7 @@ import numpy as np
 from mixmix.law.arrays import Array, Record
 from mixmix.law.forms import Form, FormFit, Repetition
 from mixmix.law.kernel import KernelFit, fit_kernel
-from mixmix.law.sampling import Runs, fit_form
+from mixmix.law.sampling import Observations, fit_form
 
 Progress = Callable[[Sequence[Any]], Iterable[Any]]
 """Passes on a list of steps while it shows how far they are."""
@@ -75,7 +75,7 @@ Ensemble = StackedForms  # the name in pickles of release 0.2
 
 
 def fit_ensemble(
-    runs: Runs, own: Array, repetition: Repetition, seed: int, progress: Progress
+    runs: Observations, own: Array, repetition: Repetition, seed: int, progress: Progress
 ) -> tuple[StackedForms, Array, Array]:
     """The ensemble, and the mean and deviation that it gave each run while that was held out."""
     (weights, lengths, losses, clarity), rng = runs, np.random.default_rng(seed)
@@ -96,14 +96,14 @@ def fit_ensemble(
     return ensemble.model_copy(update={"shares": shares}), *_combine(shares, held_out)
 
 
-def _filled(runs: Runs, fit: FormFit) -> Array:
+def _filled(runs: Observations, fit: FormFit) -> Array:
     """The kernel needs every loss, with equal noise. `fit` stands in for what is lacking."""
     expected = fit.sample(runs.weights, runs.lengths).mean(axis=0)
     losses = np.where(np.isnan(runs.losses), expected, runs.losses)
     return losses + np.maximum(1 - runs.clarity, 0) * (expected - losses)
 
 
-def fit_quickly(runs: Runs, own: Array, repetition: Repetition, seed: int) -> Array:
+def fit_quickly(runs: Observations, own: Array, repetition: Repetition, seed: int) -> Array:
     """(runs, metrics) one form's values for the runs that it was fitted on."""
     fit = fit_form(POOLED[0], runs, own, repetition, SWEEPS_IN_A_FOLD, np.random.default_rng(seed))
     return fit.sample(runs.weights, runs.lengths).mean(axis=0)

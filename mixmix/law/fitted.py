@@ -27,7 +27,7 @@ class Fitted(Record):
     losses: Array
     """With `weights`, the runs, brought to the largest's size and length. NaN where missing."""
     clarity: Array | None = None
-    """Of `losses`, as in `Runs`. None if it is the same for all."""
+    """Of `losses`, as in `Observations`. None if it is the same for all."""
     centre: Array
     scale: Array
     """With `centre`, what standardises sign × loss. 0 for a constant, which is not fitted."""

@@ -19,7 +19,7 @@ from mixmix.law.fitted import Fitted
 from mixmix.law.forms import Repetition
 from mixmix.law.log import LENGTH, SIZE, read_log
 from mixmix.law.pooling import Pool
-from mixmix.law.sampling import Runs
+from mixmix.law.sampling import Observations
 from mixmix.mixture import Limits
 from mixmix.mixture.mixture import group_names
 
@@ -107,7 +107,7 @@ class _Table(NamedTuple):
     """The runs that have a loss, in a fixed order. Lower is better in every metric."""
 
     order: Array
-    runs: Runs
+    runs: Observations
     losses: Array
     centre: Array
     scale: Array
@@ -129,7 +129,7 @@ class _Table(NamedTuple):
             same = "mixture" if scale.any() else "losses"
             raise InputError(f"Every run has the same {same}, so there is nothing to fit.")
         standardised = (losses - centre)[:, scale > 0] / scale[scale > 0]
-        runs = Runs(weights, lengths[order], standardised, clarity[order][:, scale > 0])
+        runs = Observations(weights, lengths[order], standardised, clarity[order][:, scale > 0])
         return cls(order, runs, losses, centre, scale, len(lengths))
 
     @property

@@ -24,7 +24,7 @@ ACCEPTANCE = 0.7
 DRAWS = 40
 
 
-class Runs(NamedTuple):
+class Observations(NamedTuple):
     """What the forms are fitted on."""
 
     weights: Array
@@ -35,13 +35,13 @@ class Runs(NamedTuple):
     clarity: Array
     """How little noise each loss has: the usual standard deviation, divided by its own."""
 
-    def take(self, rows: Array) -> Runs:
-        return Runs(*(part[rows] for part in self))
+    def take(self, rows: Array) -> Observations:
+        return Observations(*(part[rows] for part in self))
 
 
 def fit_form(
     form: Form,
-    runs: Runs,
+    runs: Observations,
     own: Array,
     repetition: Repetition,
     sweeps: int,
@@ -83,7 +83,9 @@ class _Chain:
     Here a metric's level is its mean over the runs, which makes it independent of the rest.
     """
 
-    def __init__(self, curves: Curves, runs: Runs, prior: Prior, rng: np.random.Generator) -> None:
+    def __init__(
+        self, curves: Curves, runs: Observations, prior: Prior, rng: np.random.Generator
+    ) -> None:
         self.curves, self.prior, self.rng = curves, prior, rng
         seen = np.isfinite(runs.losses).T
         self.clarity = (seen * runs.clarity.T).astype(np.float32, order="C")

@@ -13,7 +13,7 @@ from mixmix.report.charts import COLOURS, LineChart, line_chart, loss_matrix
 from mixmix.report.templating import templates
 from mixmix.report.verdict import judge
 from mixmix.runs.folder import RunFolder
-from mixmix.runs.results import Drift, MethodResult, Result, Verdict
+from mixmix.runs.results import DriftAccount, MethodResult, Result, Verdict
 
 
 def write_report(run: Path) -> Path:
@@ -72,7 +72,7 @@ def _warnings(result: Result, verdict: Verdict) -> dict[str, list[str]]:
     return raised_by
 
 
-def _drift_chart(drift: Drift) -> LineChart:
+def _drift_chart(drift: DriftAccount) -> LineChart:
     checks = drift.checks
     series = {f"gain on the {drift.gain_on}": [(check.step, check.gain) for check in checks]}
     for name in checks[0].drift:

@@ -67,9 +67,8 @@ def _measure_of(result: Result, folder: RunFolder) -> Measure:
             remedy="Add documents to the target set, or raise max_held_out.",
         )
     is_mean = result.objective == "mean"
-    split = "validation" if result.track == "trainer" else "test"
     return Measure(
-        name=f"{'mean' if is_mean else 'worst-group'} {split} loss",
+        name=f"{'mean' if is_mean else 'worst-group'} {result.judged_on} loss",
         unit=result.loss_unit,
         values={name: one.mean_loss if is_mean else one.worst_loss for name, one in methods},
         examples=folder.test_losses,

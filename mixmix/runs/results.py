@@ -104,7 +104,7 @@ class DriftCheck(BaseModel):
     """That of each kept set in the loss, beside 1 for the run's own."""
 
 
-class Drift(BaseModel):
+class DriftAccount(BaseModel):
     """How far a pretrained model moved from its start, in nats a token, and what it gained."""
 
     limit: float | None = None
@@ -142,7 +142,7 @@ class MethodResult(Stored):
     """Runs with a target set: nats per token on the part of it that chose no weight."""
     search: TargetSearch | None = None
     """Where the weights were found with an expert for each source."""
-    drift: Drift | None = None
+    drift: DriftAccount | None = None
     """Where a pretrained model was fine-tuned."""
     proposed_weights: ByGroup | None = None
     """The solver's answer, where validation data then chose `weights`."""
@@ -226,6 +226,11 @@ class Result(Stored):
     def is_tested(self) -> bool:
         """False for a run that found weights and trained no final model."""
         return all(method.test_loss for method in self.methods.values())
+
+    @property
+    def judged_on(self) -> str:
+        """The split that `test_loss` is of. A Trainer has no test split."""
+        return "validation" if self.track == "trainer" else "test"
 
     @property
     def lead(self) -> str:

@@ -19,7 +19,7 @@ from mixmix.data.mixer import Mixer
 from mixmix.data.ranks import Ranks
 from mixmix.errors import InputError, first_line, warn
 from mixmix.files import check_version, default_cache
-from mixmix.keeping.plan import Plan, plan_for
+from mixmix.keeping.plan import KeepPlan, plan_for
 from mixmix.keeping.sampling import has_chat_template, is_language_model
 from mixmix.keeping.sets import KeptSet, SetMaker, tokens_in
 from mixmix.keeping.teacher import divergence
@@ -52,7 +52,7 @@ class Keeper:
     cache: Path | None = None
     shows_progress: bool = True
 
-    plan: Plan | None = field(default=None, init=False)
+    plan: KeepPlan | None = field(default=None, init=False)
     checks: list[dict[str, Any]] = field(default_factory=list, init=False)
 
     def __post_init__(self) -> None:
@@ -150,7 +150,7 @@ class Keeper:
         ]
 
     def account(self) -> dict[str, Any] | None:
-        """The fields of a result's `Drift`, or None if it was not measured."""
+        """The fields of a result's `DriftAccount`, or None if it was not measured."""
         if self.plan is None or not self.checks:
             return None
         trained = self._batches * self._batch_tokens
@@ -182,7 +182,7 @@ class Keeper:
         check_version(Path("The checkpoint"), state.get("format_version"), FORMAT_VERSION)
         if self.examples and list(state["weights"]) != list(self.examples):
             return
-        self.plan, self._sets = Plan(**state["plan"]), state["sets"]
+        self.plan, self._sets = KeepPlan(**state["plan"]), state["sets"]
         self.checks = list(state["checks"])
         self._weights = {
             name: KeepWeight(self.limit, updates, torch.tensor(level), torch.tensor(seen), optimism)

@@ -13,7 +13,10 @@ from transformers import (
     DataCollatorForSeq2Seq,
     DataCollatorWithPadding,
     LlamaForSequenceClassification,
+    T5Config,
+    T5ForConditionalGeneration,
     TrainingArguments,
+    default_data_collator,
 )
 from trl import SFTConfig
 
@@ -211,6 +214,24 @@ def test_a_classifier_keeps_its_answers_on_the_data_that_it_is_given(tmp_path):
     assert drift(keep=rows["ef"], max_drift=0.1) < 0.12 and drift() > 0.5
     with pytest.raises(InputError, match=r"cannot write samples.*Give `keep` a dataset"):
         drift(keep=True)
+
+
+def test_an_encoder_decoder_keeps_its_predictions_of_the_answers_that_it_is_given(tmp_path):
+    def t5():
+        torch.manual_seed(0)
+        shape = {"d_model": 16, "d_ff": 16, "d_kv": 8, "num_layers": 1, "num_heads": 2}
+        config = T5Config(vocab_size=len(WORDS), decoder_start_token_id=0, **shape)
+        return T5ForConditionalGeneration(config)
+
+    def drift(**keeping):
+        args, collator = TrainingArguments(tmp_path, **QUIET | RUN), default_data_collator
+        fit = MixMaxTrainer(t5(), args, collator, TRAIN, adapt=False, **keeping)
+        fit.train()
+        rows = collator(blend(seed=4, ef=100).to_list())
+        log_p, log_q = (m.eval()(**rows).logits.log_softmax(2) for m in (t5(), fit.model))
+        return (log_p.exp() * (log_p - log_q)).sum(2)[rows["labels"] >= 0].mean()
+
+    assert drift(keep=blend(ef=600), max_drift=0.1) < 0.12 and drift() > 0.3
 
 
 def test_lightning_a_plain_loop_and_the_trainer_train_the_same_model(pretrained, tmp_path):
