@@ -103,7 +103,7 @@ def run(arguments: argparse.Namespace) -> None:
     fit = fit_folder(arguments, print_account, _show_progress)
     print_fit(fit)
     print(f"Wrote {arguments.out / 'weights.json'} and {arguments.out / 'report.html'}.")
-    if fit.gain.low > 0:
+    if fit.is_sure:
         print_export_next(arguments.out, "tokens")
     else:
         print_next(

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from mixmix.law.advice import BestRun
 from mixmix.law.fitted import Fitted
 from mixmix.law.goal import Goal
-from mixmix.law.trust import Gain
+from mixmix.law.trust import POOR_FIT, Gain, explained
 from mixmix.runs.results import ByGroup, Stored
 
 FIT_FILE = "fit.json"
@@ -80,6 +80,11 @@ class Fit(Stored):
     best_run: BestRun | None = None
     account: Account | None = None
     """Release 0.2 stored neither of these."""
+
+    @property
+    def is_sure(self) -> bool:
+        """Whether the gain is beyond the noise, by a law that is good enough to tell."""
+        return self.gain.low > 0 and not explained(self.law, self.goal.importance > 0) < POOR_FIT
 
     def verdict(self) -> str:
         """The gain, in a sentence."""

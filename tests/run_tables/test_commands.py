@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from made_up_runs import DOMAINS, grid, true_losses
+from made_up_runs import DOMAINS, grid, losses_at, make_ladder, true_losses
 from mixmix.cli import main
 from mixmix.runs.fit import Fit
 
@@ -55,6 +55,31 @@ def test_the_next_plan_follows_the_fit(folder, capsys):
     assert plan.sum(axis=1).to_numpy() == pytest.approx(1)
     answer = Fit.load(folder / "fit/fit.json").weights
     assert plan.iloc[0].to_numpy() == pytest.approx(list(answer.values()), abs=1e-4)
+
+
+def test_a_plan_for_a_budget_of_compute_gives_the_real_runs_answer(tmp_path, capsys):
+    path, real = tmp_path / "runs.csv", ["--parameters", "1B", "--token-budget", "20B"]
+    assert main(["plan", *DOMAINS, "--compute", "5%", *real, "--out", str(path)]) == 0
+    plan = pd.read_csv(path)
+    assert (6.0 * plan.params * plan.tokens).sum() <= 0.05 * 6 * 1e9 * 20e9
+    rows = zip(plan.filter(like="weight:").to_numpy(), plan.params, plan.tokens, strict=True)
+    plan[[f"{domain}_loss" for domain in DOMAINS]] = [losses_at(*row) for row in rows]
+    plan.to_csv(path, index=False)
+    assert main(["fit", str(path), *real, "--out", f"{tmp_path}/fit"]) == 0
+    assert "run of 1B parameters and 20B tokens" in capsys.readouterr().out
+    answer = list(Fit.load(tmp_path / "fit/fit.json").weights.values())
+    assert losses_at(answer, 1e9, 20e9).mean() < 1.002 * losses_at(grid(), 1e9, 20e9).mean(1).min()
+
+
+def test_steps_are_not_called_tokens_and_a_poor_fit_leads_to_more_runs(tmp_path, capsys):
+    weights, losses, sizes = make_ladder([(8, 1e7, 1e9), (4, 4e7, 1e9)], checkpoints=2, noise=0.05)
+    losses = losses.join(pd.DataFrame(np.random.default_rng(0).normal(2, 1e-3, (24, 28))))
+    columns = {"run": sizes["runs"], "params": sizes["parameters"], "step": [500, 1000] * 12}
+    weights.join(losses.add_suffix("_loss")).assign(**columns).to_csv(tmp_path / "log.csv")
+    assert main(["fit", f"{tmp_path}/log.csv", "--parameters=1B", f"--out={tmp_path}/fit"]) == 0
+    printed = capsys.readouterr()
+    assert "from runs of at most 40M parameters." in printed.out
+    assert "too poor to use" in printed.err and "mixmix plan" in printed.out
 
 
 def test_the_report_is_rebuilt_alike_and_keeps_names_as_text(folder):
