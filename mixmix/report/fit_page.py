@@ -64,8 +64,10 @@ def _size_predicted(fit: Fit) -> str:
     if law.calibration and (larger := len(law.calibration.weights)):
         return f"The figures are for the model of the {larger} larger runs."
     if size := _size(law.parameters, law.run_tokens):
-        longest = law.run_tokens and law.scaling and law.scaling.run_tokens  # or it counts steps
-        seen = law.scaling and _size(law.scaling.parameters, longest)
+        # A law has no `run_tokens` if its log counts steps.
+        seen = law.scaling and _size(
+            law.scaling.parameters, law.run_tokens and law.scaling.run_tokens
+        )
         beyond = f", estimated from runs of at most {seen}" if seen and seen != size else ""
         return f"The figures are for a finished run of {size}{beyond}."
     return "The figures are for runs like the log's own, at their end."

@@ -55,7 +55,9 @@ class MixMaxConfig(Section):
     evidence: Annotated[Literal["training", "validation"], Added(before="validation")] = "training"
     """Whose losses decide the weights. Those of the `training` batches serve the objective `worst`;
     otherwise `validation` data is scored."""
-    scored_share: Annotated[float | None, Added(before=None, in_0_2=None)] = Field(0.1, gt=0)
+    scored_share: Annotated[float | None, Added(before=None, in_0_2=None)] = Field(
+        default=0.1, gt=0
+    )
     """With `training` evidence, the domains that repeat are scored on so many validation sequences
     for each one trained on. With null, as in release 0.2, all are then scored in full."""
     examples: int = Field(default=48, ge=1)
