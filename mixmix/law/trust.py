@@ -55,11 +55,16 @@ def explained(law: Fitted, counted: Array) -> float:
     return float(np.fmax(law.explained()[counted], 0).mean()) if law.can_be_checked() else np.nan
 
 
+def is_poor(law: Fitted, counted: Array) -> bool:
+    return explained(law, counted) < POOR_FIT
+
+
 def warn_if_poor(law: Fitted, counted: Array) -> None:
-    if (share := explained(law, counted)) < POOR_FIT:
+    if is_poor(law, counted):
         warn(
-            f"The fit is too poor to use: it explains {share:.0%} of the variation in held-out "
-            "runs. Add runs whose mixtures differ more, or use metrics with less noise."
+            f"The fit is too poor to use: it explains {explained(law, counted):.0%} of the "
+            "variation in held-out runs. Add runs whose mixtures differ more, or use metrics with "
+            "less noise."
         )
 
 

@@ -97,7 +97,10 @@ def _closed(begun: str, file: TextIO) -> str | None:
     """Read on until a long item's brackets close. None if that is past the limit."""
     held, length, depth, is_quoted = bytearray(), 0, 0, False
     block = begun + file.read(_BLOCK)
-    while block and (length := length + len(block)) < MAX_RECORD_CHARACTERS + _BLOCK:
+    while block:
+        length += len(block)
+        if length >= MAX_RECORD_CHARACTERS + _BLOCK:  # the last block may run past the item
+            return None
         if (len(block) - len(block.rstrip("\\"))) % 2:  # so that no escape is cut in two
             block += file.read(1)
         held += (encoded := block.encode(errors="surrogatepass"))  # as in `_lines`
@@ -108,8 +111,7 @@ def _closed(begun: str, file: TextIO) -> str | None:
             break
         depth, is_quoted = depths[-1] if steps else depth, is_quoted ^ (len(parts) % 2 == 0)
         block = file.read(_BLOCK)
-    is_past = length >= MAX_RECORD_CHARACTERS + _BLOCK
-    return None if is_past else held.decode(errors="surrogatepass")
+    return held.decode(errors="surrogatepass")
 
 
 def _may_be_unfinished(error: Exception, text: str) -> bool:

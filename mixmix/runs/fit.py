@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from mixmix.law.advice import BestRun
 from mixmix.law.fitted import Fitted
 from mixmix.law.goal import Goal
-from mixmix.law.trust import POOR_FIT, Gain, explained
+from mixmix.law.trust import Gain, is_poor
 from mixmix.runs.results import ByGroup, Stored
 
 FIT_FILE = "fit.json"
@@ -84,7 +84,7 @@ class Fit(Stored):
     @property
     def is_sure(self) -> bool:
         """Whether the gain is beyond the noise, by a law that is good enough to tell."""
-        return self.gain.low > 0 and not explained(self.law, self.goal.importance > 0) < POOR_FIT
+        return self.gain.low > 0 and not is_poor(self.law, self.goal.importance > 0)
 
     def verdict(self) -> str:
         """The gain, in a sentence."""

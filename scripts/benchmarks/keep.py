@@ -40,7 +40,7 @@ def rows(data: Path | None) -> Iterator[Row]:
     yield Row(
         f"a step with `keep=True`: {BATCH} × {LENGTH} tokens, and an eighth more replayed",
         f"a plain one of as many tokens: {plain_step:.2f} s, {plain_peak / 1e9:.2f} GB",
-        f"{step:.2f} s, {peak / 1e9:.2f} GB at the run's peak",
+        f"{step:.2f} s, {peak / 1e9:.2f} GB at the peak of writing and two steps",
         f"{step / plain_step - 1:+.0%}",
     )
     for work, seconds, whole in (
@@ -53,7 +53,7 @@ def rows(data: Path | None) -> Iterator[Row]:
 
 def _costs(data: str, keep: bool) -> tuple[float, float, float, float, int]:
     """The seconds before the first step, of a step, of a plain step and of all the checks that the
-    run plans, and its peak bytes."""
+    run plans, and its peak bytes up to the second step's end."""
     clock = _Clock(TURNS if keep else 2, partial(_plain_step, data))
     with TemporaryDirectory() as cache:
         os.environ["MIXMIX_CACHE"] = cache

@@ -80,6 +80,8 @@ def test_steps_are_not_called_tokens_and_a_poor_fit_leads_to_more_runs(tmp_path,
     printed = capsys.readouterr()
     assert "from runs of at most 40M parameters." in printed.out
     assert "too poor to use" in printed.err and "mixmix plan" in printed.out
+    fit = Fit.load(tmp_path / "fit/fit.json")
+    assert not fit.model_copy(update={"gain": fit.gain._replace(low=1.0)}).is_sure
 
 
 def test_the_report_is_rebuilt_alike_and_keeps_names_as_text(folder):

@@ -81,7 +81,7 @@ def _part_that(fits: Callable[[str], bool], file: File, named: Collection[str]) 
     names = {part: part for part in file.path.parts[:-1]}
     if file.format != "text":  # the name of a text is its title
         names[file.path.name] = without_compression(file.path).stem
-    return next((part for part, name in names.items() if fits(name) and part not in named), None)
+    return next((part for part, name in names.items() if part not in named and fits(name)), None)
 
 
 def splits_of(found: list[Found]) -> dict[Found, str]:
