@@ -1,19 +1,23 @@
 """Make the newest release's folder here, with that release's code. It is never made again.
 
-git worktree add ../released 5370375
+git worktree add ../released 453a150
 PYTHONPATH=../released:tests OMP_NUM_THREADS=1 python tests/released/make_fixtures.py
 
-For the next release, add its scenarios and change RELEASE. 0.1/ is of commit 60f5e89.
+For the next release, add its scenarios and change RELEASE. 0.1/ is of commit 60f5e89, and 0.2/ of
+5370375.
 """
 
 import contextlib
 import io
 import json
+import os
 import pickle
+import pkgutil
 import re
 import shutil
 import signal
 import tarfile
+from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Literal, get_args, get_origin
@@ -26,6 +30,7 @@ from sklearn.ensemble import HistGradientBoostingClassifier
 import fine_tuning
 import mixmix
 from helpers import write_corpus
+from made_up_runs import make_ladder
 from made_up_runs import make_runs as made_up_runs
 from mixmix import CausalLM, MixingLaw, MixMaxCallback, MixMaxClassifier, MixMaxRegressor, cli, hf
 from mixmix.config.describe import as_yaml
@@ -36,7 +41,7 @@ from mixmix.runs.log import RunLog
 from mixmix.tracks.config import TRACKS, load_config
 from released import scenarios, surface
 
-RELEASE = "0.2"
+RELEASE = "0.3"
 ARCHIVES = Path(__file__).absolute().parent / RELEASE
 SOURCE = Path(mixmix.__file__).absolute().parents[1]
 
@@ -84,8 +89,31 @@ def write_inputs():
         Path(f"chats/{name}.jsonl").write_text("".join(lines))
 
 
+def write_texts(path, texts):
+    Path(path).write_text("".join(json.dumps({"text": text}) + "\n" for text in texts))
+
+
+def write_scarce_corpus():
+    rng = np.random.default_rng(0)
+    write_corpus(Path("scarce"), {"digits": "0123", "marks": "!?"})
+    rare = ("".join(rng.choice(list("abcdefghijklmnop"), 15)) for _ in range(14))
+    write_texts("scarce/rare.jsonl", rare)
+
+
+def write_fine_tuning_inputs():
+    fine_tuning.model(hidden_size=8, intermediate_size=8).save_pretrained("pretrained")
+    fine_tuning.tokenizer().save_pretrained("pretrained")
+    Path("sources").mkdir()
+    rng = np.random.default_rng(0)
+    files = {"sources/ab": "ab", "sources/cd": "cd", "sources/junk": "abcdefghij", "wanted": "cd"}
+    for name, letters in files.items():
+        write_texts(f"{name}.jsonl", map(" ".join, rng.choice(list(letters), (80, 15))))
+
+
 def make_runs():
     write_inputs()
+    write_scarce_corpus()
+    write_fine_tuning_inputs()
     for name, where in scenarios.INTERRUPTED[RELEASE].items():
         interrupt(name, *where)
     folders = {}
@@ -109,7 +137,14 @@ def make_objects():
         "module": make_module(),
         "loop": make_loop(),
         "estimators": make_estimators(),
+        "public": make_public_objects(),
     }
+
+
+def make_public_objects():
+    objects = scenarios.public_objects()
+    Path("public.pickle").write_bytes(pickle.dumps(objects))
+    return list(objects)
 
 
 def make_lightning():
@@ -168,7 +203,9 @@ def make_estimators():
 def make_trainers():
     fine_tuning.model(hidden_size=8, intermediate_size=8).save_pretrained("base")
     fine_tuning.tokenizer().save_pretrained("base")
-    outcomes = {name: scenarios.fine_tune(name) for name in scenarios.TRAINERS}
+    names = [*scenarios.TRAINERS, *scenarios.TRAINER_FEATURES]
+    with patch.dict(os.environ, MIXMIX_CACHE="cache"):
+        outcomes = {name: scenarios.fine_tune(name) for name in names}
     for name in outcomes:
         shutil.rmtree(f"{name}/checkpoint-8")
     return {"outcomes": outcomes, "export": run("export defaults --format hf")}
@@ -187,9 +224,24 @@ def make_laws():
     for name, law in laws.items():
         Path(f"{name}.pickle").write_bytes(pickle.dumps(law))
     return {
+        "sizes": make_law_over_sizes(few),
         "plan": run("plan fit --runs 2"),
         "export": run("export fit --format megatron"),
         "laws": {n: scenarios.law_answers(law, few, 0.7 * their_losses) for n, law in laws.items()},
+    }
+
+
+def make_law_over_sizes(mixtures):
+    weights, losses, rows = make_ladder([(8, 1e7, 1e9), (3, 3e7, 1e9), (3, 1e8, 4e9)], 2)
+    law = MixingLaw().fit(weights, losses, **rows)
+    Path("sizes.pickle").write_bytes(pickle.dumps(law))
+    sizes = {"run": rows["runs"], "n_params": rows["parameters"], "tokens": rows["run_tokens"]}
+    weights.join(losses).assign(**sizes).to_csv("ladder.csv", index=False)
+    run(f"fit {scenarios.SIZES_FIT}")
+    return {
+        "law": scenarios.sized_law_answers(law, mixtures),
+        "plan": run("plan sizes --runs 2"),
+        "export": run("export sizes --format megatron"),
     }
 
 
@@ -236,6 +288,15 @@ def settings(schema, values, prefix=""):
             )
 
 
+def classes_by_module():
+    """Every module, with the classes that it defines, since a pickle may name any of them."""
+    for module in pkgutil.walk_packages(mixmix.__path__, "mixmix."):
+        if module.name != "mixmix.__main__":
+            members = vars(import_module(module.name)).items()
+            classes = {name: member for name, member in members if isinstance(member, type)}
+            yield module.name, [n for n, c in classes.items() if c.__module__ == module.name]
+
+
 def record():
     listed, attributes = listed_in_the_reference()
     exported = {"mixmix": mixmix.__all__, "mixmix.hf": hf.__all__}
@@ -253,6 +314,7 @@ def record():
         "attributes": attributes,
         "choices": surface.flags(),
         "settings": keys,
+        "modules": dict(classes_by_module()),
         "formats": {"export": list(FORMATS)},
         "configs": {"shipped": sorted(path.name for path in SOURCE.glob("configs/*.yaml"))},
     }

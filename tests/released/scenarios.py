@@ -38,6 +38,11 @@ SMALL_TEXT = (  # with no setting of the stages, since those chose the search in
     "--max_held_out 8 --model.hidden_size 4 --model.num_layers 1 --model.num_heads 1 "
     f"--trainer.max_steps 9 --trainer.log_every_n_steps 1 {QUIET} --methods mixmax"
 )
+FINETUNE = (
+    "--config finetune.yaml --data.path sources --cache cache --model.checkpoint pretrained "
+    "--context 16 --max_held_out 16 --optim.learning_rate 0.02 --trainer.max_steps 12 "
+    f"--trainer.log_every_n_steps 1 {QUIET} --methods mixmax"
+)
 COMMANDS = {
     "0.1": {
         "markov": f"{MARKOV} --methods mixmax,mixmax-paper,balanced,groupdro,doremi "
@@ -55,6 +60,18 @@ COMMANDS = {
         "--mixmax.target target.txt",
         "file": "--config own.yaml",
         "chat": f"{SMALL_TEXT} --data.path chats --data.tokenizer tokenizer --mixmax.stages 3",
+        "tabular": f"{TABULAR} --methods mixmax,mixmax-paper,balanced",
+    },
+    "0.3": {
+        "markov": f"{MARKOV} --methods mixmax,groupdro --batch_size 48 --model.num_layers 1",
+        "text": f"{SMALL_TEXT},balanced",
+        "scarce": f"{SMALL_TEXT} --data.path scarce --model.hidden_size 16 --trainer.max_steps 40 "
+        "--mixmax.stages 10",
+        "law": f"{SMALL_TEXT} --proxy.steps 4 --mixmax.search law",
+        "file": "--config own.yaml",
+        "chat": f"{SMALL_TEXT} --data.path chats --data.tokenizer tokenizer",
+        "search": f"{FINETUNE},unimax --mixmax.target wanted.jsonl",
+        "keep": f"{FINETUNE} --mixmax.keep true --mixmax.max_drift 0.1",
         "tabular": f"{TABULAR} --methods mixmax,mixmax-paper,balanced",
     },
 }
@@ -75,6 +92,15 @@ INTERRUPTED = {
         "staged-in-search": ("staged", "mixmax-search", 4),
         "target-in-proxies": ("target", "proxy-1", 1),
         "file-in-search": ("file", "mixmax-search", 4),
+        "tabular-in-balanced": ("tabular", "balanced", 0),
+    },
+    "0.3": {
+        "markov-in-proxies": ("markov", "proxy-0-1-2", 1),
+        "text-in-mixmax": ("text", "mixmax", 4),
+        "scarce-in-mixmax": ("scarce", "mixmax", 22),
+        "law-in-mixmax": ("law", "mixmax", 4),
+        "search-in-mixmax": ("search", "mixmax", 5),
+        "keep-in-mixmax": ("keep", "mixmax", 5),
         "tabular-in-balanced": ("tabular", "balanced", 0),
     },
 }
@@ -100,13 +126,20 @@ CORPORA = {
     "chats": {"path": "chats", "tokenizer": "tokenizer"},
     "chats as bytes": {"path": "chats"},
 }
-LIGHTNING = {"0.1": ("callback", "groupdro"), "0.2": ("callback", "training", "groupdro")}
+SIZES_FIT = "ladder.csv --objective worst --out sizes"
+LIGHTNING = {
+    "0.1": ("callback", "groupdro"),
+    "0.2": ("callback", "training", "groupdro"),
+    "0.3": ("callback", "training", "groupdro"),
+}
 TRAINERS = {
     "defaults": {},
     "reference": {"reference": "start", "examples": 6, "every": 2},
     "examples": {"examples": 6},
 }
 """The Trainer's arguments. Each source has 20 held-out examples."""
+TRAINER_FEATURES = ("target", "keep", "lora")
+"""Trainers' runs that need release 0.3. "lora" has a target and `keep` as well."""
 
 
 def table(rows=400, seed=0):
@@ -217,6 +250,7 @@ def own_loop(stop=60, saved=None):
 def fine_tune(name, checkpoint=None):
     """A Trainer's run on the model in the folder "base". It saves at step 5 of 8."""
     from datasets import Dataset
+    from peft import LoraConfig, get_peft_model
     from transformers import (
         AutoModelForCausalLM,
         AutoTokenizer,
@@ -232,14 +266,24 @@ def fine_tune(name, checkpoint=None):
         rows = [{"input_ids": [2, 5, 3, *ids], "labels": [-100] * 3 + ids} for ids in answers]
         sources[source] = Dataset.from_list(rows)
     arguments = {"max_steps": 8, "save_steps": 5, "logging_steps": 1, "learning_rate": 0.03}
+    model, settings = AutoModelForCausalLM.from_pretrained("base"), dict(TRAINERS.get(name, {}))
+    if name in ("target", "lora"):
+        answers = rng.integers(7, 11, (30, 4)).tolist()
+        rows = [{"input_ids": [2, 5, 3, *ids], "labels": [-100] * 3 + ids} for ids in answers]
+        settings["target"] = Dataset.from_list(rows)
+    if name in ("keep", "lora"):
+        settings |= {"keep": True, "max_drift": 0.05}
+    if name == "lora":
+        torch.manual_seed(0)
+        model = get_peft_model(model, LoraConfig(r=2, target_modules=["v_proj", "down_proj"]))
     trainer = MixMaxTrainer(
-        model=AutoModelForCausalLM.from_pretrained("base"),
+        model=model,
         args=TrainingArguments(
             name, use_cpu=True, report_to="none", disable_tqdm=True, **arguments
         ),
         train_dataset=sources,
         data_collator=DataCollatorForSeq2Seq(AutoTokenizer.from_pretrained("base")),
-        **TRAINERS[name],
+        **settings,
     )
     trainer.train(resume_from_checkpoint=checkpoint)
     losses = [entry["loss"] for entry in trainer.state.log_history if "loss" in entry]
@@ -254,4 +298,61 @@ def law_answers(law, weights, losses):
         "mean": law.solve().weights.tolist(),
         "worst": law.solve("worst", metrics=law.metrics[:2], floors=0.05).weights.tolist(),
         "calibrated": law.calibrate(weights, losses).predict(weights).tolist(),
+    }
+
+
+def sized_law_answers(law, weights):
+    """What a law over sizes says of a few mixtures, at its own size and at a larger one."""
+    larger = law.at(parameters=4e8, run_tokens=1e10)
+    return {
+        "predict": law.predict(weights).tolist(),
+        "larger": larger.predict(weights).tolist(),
+        "interval": np.array(larger.predict_interval(weights)).tolist(),
+        "worst": larger.solve("worst").weights.tolist(),
+    }
+
+
+def public_objects():
+    """One object of each public class that the other scenarios do not pickle."""
+    import mixmix
+
+    torch.manual_seed(0)
+    _, data, _ = lightning_parts("callback")
+    models = [CausalLM.gptneo(6, 8, hidden_size=4, num_layers=1, num_heads=1) for _ in range(3)]
+    scores = mixmix.Scores(np.log([[0.9, 0.2], [0.1, 0.8]])[[0, 0, 1, 1, 1, 0]], [0] * 3 + [1] * 3)
+    sampler = MixMaxSampler({"a": list(range(20)), "b": list(range(20, 50))}, batch_size=4)
+    return {
+        "corpus": CorpusConfig(path="corpus", tokenizer="tokenizer"),
+        "data": data,
+        "doremi": mixmix.DoReMi(models[0], models[1]),
+        "ensemble": mixmix.Ensemble(
+            dict(zip("abc", models, strict=True)), {"a": 1, "b": 2, "c": 1}
+        ),
+        "groupdro": GroupDRO(models[0]),
+        "keeping callback": MixMaxCallback(keep=True, max_drift=0.3),
+        "metrics": [mixmix.GroupMean(2), mixmix.WorstGroup(2)],
+        "mixture": mixmix.solve(scores),
+        "proxy trainer": mixmix.ProxyTrainer(max_steps=2),
+        "sampler": sampler,
+        "scores": scores,
+    }
+
+
+def public_answers(objects):
+    """Use each of `public_objects`, and return the numbers that it gives."""
+    import mixmix
+
+    data, tokens = objects["data"], torch.arange(12).view(2, 6) % 6
+    values, groups = torch.tensor([1.0, 3.0, 5.0]), torch.tensor([0, 0, 1])
+    return {
+        "doremi": objects["doremi"].losses(tokens)[0].tolist(),
+        "ensemble": objects["ensemble"].losses(tokens)[0].tolist(),
+        "groupdro": objects["groupdro"].losses(tokens)[0].tolist(),
+        "limit": objects["keeping callback"].keeper.limit,
+        "mean": objects["metrics"][0](values, groups).tolist(),
+        "worst": objects["metrics"][1](values, groups).item(),
+        "mixture": objects["mixture"].weights,
+        "proxies": objects["proxy trainer"].fit(data).scores(data).values,
+        "batch": next(iter(objects["sampler"])).data.tolist(),
+        "solved": mixmix.solve(objects["scores"]).weights,
     }

@@ -23,6 +23,7 @@ ROUNDING = 2e-4  # another processor adds in another order
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 every_release = pytest.mark.parametrize("release", scenarios.COMMANDS)
+since_0_2 = pytest.mark.parametrize("release", ["0.2", "0.3"])
 
 
 def each(by_release):
@@ -32,8 +33,8 @@ def each(by_release):
 
 @pytest.fixture
 def release():
-    """For what release 0.1 did not have."""
-    return "0.2"
+    """Name the newest release, for tests of what no earlier one had."""
+    return "0.3"
 
 
 @pytest.fixture
@@ -47,6 +48,11 @@ def unpack(release, tmp_path, monkeypatch):
         return json.loads(Path("expected.json").read_text())
 
     return unpacked
+
+
+def expected_of(release, name):
+    with tarfile.open(FIXTURES / release / f"{name}.tar.xz") as archive:
+        return json.load(archive.extractfile("./expected.json"))
 
 
 @pytest.fixture
@@ -94,6 +100,8 @@ def decimals(text):
 
 def stamps(*patterns):
     files = [path for pattern in patterns for path in Path("cache").glob(pattern)]
+    # A lock and the description of a search are written by every run. They are not cached work.
+    files = [path for path in files if path.suffix != ".lock" and path.name != "trunk.json"]
     assert files
     return {path: path.stat().st_mtime_ns for path in files}
 
@@ -130,6 +138,7 @@ def test_a_stored_config_gives_the_same_numbers_again(name, runs):
     assert_same_answers("again", runs["folders"][name])
 
 
+@since_0_2
 def test_a_config_written_for_a_release_gives_its_numbers_afresh(runs):
     Path(runs["folders"]["file"]).rename("finished")
     shutil.rmtree("cache")
@@ -166,6 +175,7 @@ def test_an_interrupted_run_goes_on_from_its_checkpoint(release, name, runs, fit
     {
         "0.1": ["text-in-mixmax"],
         "0.2": sorted({*scenarios.INTERRUPTED["0.2"]} - {"markov-in-groupdro", "law-in-mixmax"}),
+        "0.3": ["scarce-in-mixmax", "search-in-mixmax", "keep-in-mixmax"],
     }
 )
 def test_the_command_that_started_a_run_finds_and_continues_it(release, name, runs, fits):
@@ -174,14 +184,14 @@ def test_the_command_that_started_a_run_finds_and_continues_it(release, name, ru
     assert_continued(folder, fits, *where)
 
 
-@each({"0.1": ["text-in-mixmax"], "0.2": ["staged-in-search"]})
+@each({"0.1": ["text-in-mixmax"], "0.2": ["staged-in-search"], "0.3": ["text-in-mixmax"]})
 def test_a_command_with_its_own_folder_continues_it_as_it_was_started(release, name, runs):
     command = scenarios.INTERRUPTED[release][name][0]
     run(f"train {scenarios.COMMANDS[release][command]} --out interrupted/{name}")
     assert_same_answers(f"interrupted/{name}", runs["folders"][command])
 
 
-@pytest.mark.parametrize(("release", "steps"), [("0.1", 12), ("0.2", 9)])
+@pytest.mark.parametrize(("release", "steps"), [("0.1", 12), ("0.2", 9), ("0.3", 9)])
 def test_a_method_added_to_a_released_run_is_all_that_trains(runs, fits, steps):
     folder = Path(runs["folders"]["text"])
     before = answers(folder)
@@ -197,6 +207,14 @@ def test_cached_proxies_are_used_as_they_are(name, steps, runs, fits):
     before = stamps("proxies/*/*.safetensors", "proxies/*/scores/*")
     run(f"train --config {runs['folders'][name]}/config.yaml --out again")
     assert fits == steps and stamps("proxies/*/*.safetensors", "proxies/*/scores/*") == before
+
+
+@pytest.mark.parametrize(("name", "kind"), [("search", "experts"), ("keep", "samples")])
+def test_cached_experts_and_samples_are_used_as_they_are(name, kind, runs):
+    before = stamps(f"{kind}/**/*.*")
+    run(f"train --config {runs['folders'][name]}/config.yaml --out again")
+    assert stamps(f"{kind}/**/*.*") == before
+    assert_same_answers("again", runs["folders"][name])
 
 
 @every_release
@@ -225,36 +243,59 @@ def test_a_lightning_checkpoint_resumes_as_it_did(name, objects):
     assert outcome == pytest.approx(objects["lightning"][name], abs=ROUNDING)
 
 
+@since_0_2
 def test_a_pickled_callback_and_data_module_fit_as_they_did(objects):
     unused, used = (pickle.loads(Path(f"{n}.pickle").read_bytes()) for n in ("unused", "used"))
     assert_close(scenarios.outcome(*used[:2], []), objects["pickled"]["held"])
     _, outcome = scenarios.lightning_fit("callback", parts=unused)
     assert outcome == pytest.approx(objects["lightning"]["callback"], abs=ROUNDING)
 
-    ours, released = scenarios.second_fit(used), objects["pickled"]["second fit"]
-    # The release's own tests for noise held "of 6" back in the last stage, and today's test does
-    # not yet. So those weights may differ, but no earlier ones, and none of the losses.
-    del ours["weights"][-1], released["weights"][-1]
-    assert_close(ours, released)
+    # A second fit is a new fit. In its last stage, release 0.2 wrongly took a group for noise,
+    # so that stage must match release 0.3, which ran the same scenario with the test corrected.
+    expected = objects["pickled"]["second fit"]
+    expected["weights"][-1] = expected_of("0.3", "objects")["pickled"]["second fit"]["weights"][-1]
+    assert_close(scenarios.second_fit(used), expected)
 
 
-def test_a_pickled_module_has_its_losses_and_learns_as_it_did(objects):
-    assert b"FastLinear" in Path("module.pt").read_bytes()
+def test_pickled_objects_of_every_public_class_still_work(objects):
+    loaded, fresh = pickle.loads(Path("public.pickle").read_bytes()), scenarios.public_objects()
+    assert list(loaded) == objects["public"]
+    ours = scenarios.public_answers(loaded)
+    assert_close(ours, scenarios.public_answers(fresh))
+    assert loaded["corpus"] == fresh["corpus"]
+
+
+@since_0_2
+def test_a_pickled_module_has_its_losses_and_learns_as_it_did(release, objects):
+    old_address = {"0.2": b"mixmix.training.linear", "0.3": b"mixmix.kernels.gptneo"}[release]
+    assert old_address in Path("module.pt").read_bytes()
     module = torch.load("module.pt", weights_only=False)
     assert_close(scenarios.losses_around_a_step(module), objects["module"])
 
 
+@since_0_2
 def test_a_controllers_state_resumes_as_it_did(objects):
     _, outcome = scenarios.own_loop(saved=torch.load("loop.pt", weights_only=True))
     assert_close(outcome, objects["loop"])
 
 
-@pytest.mark.parametrize("name", scenarios.TRAINERS)
+@each({"0.2": scenarios.TRAINERS, "0.3": [*scenarios.TRAINERS, *scenarios.TRAINER_FEATURES]})
 def test_a_trainers_checkpoint_resumes_as_it_did(name, unpack):
     expected = unpack("trainers")["outcomes"][name]
     assert_close(scenarios.fine_tune(name, f"{name}/checkpoint-5"), expected)
 
 
+@pytest.mark.parametrize("name", scenarios.TRAINER_FEATURES)
+def test_a_trainers_cached_experts_and_samples_are_used_as_they_are(name, unpack, monkeypatch):
+    expected = unpack("trainers")["outcomes"][name]
+    monkeypatch.setenv("MIXMIX_CACHE", "cache")
+    shutil.rmtree(name)
+    before = stamps("**/*.*")
+    assert_close(scenarios.fine_tune(name), expected)
+    assert stamps("**/*.*") == before
+
+
+@since_0_2
 def test_a_trainers_folder_opens(unpack, capsys):
     expected = decimals(unpack("trainers")["export"])
     run("export defaults --format hf")
@@ -276,6 +317,7 @@ def test_a_pickled_estimator_predicts_as_it_did_and_can_be_fitted_again(objects)
 
 
 @pytest.mark.parametrize("name", ["plain", "repeating", "calibrated"])
+@since_0_2
 def test_a_pickled_law_answers_as_it_did_and_can_be_calibrated(name, unpack):
     expected = unpack("laws")["laws"][name]
     law, large = pickle.loads(Path(f"{name}.pickle").read_bytes()), pd.read_csv("large.csv")
@@ -283,6 +325,7 @@ def test_a_pickled_law_answers_as_it_did_and_can_be_calibrated(name, unpack):
     assert_close(ours, expected)
 
 
+@since_0_2
 def test_the_folder_of_a_fit_reports_plans_and_exports_as_it_did(unpack, capsys):
     expected, report = unpack("laws"), Path("fit/report.html")
     numbers = set(decimals(report.read_text()))
@@ -295,5 +338,17 @@ def test_the_folder_of_a_fit_reports_plans_and_exports_as_it_did(unpack, capsys)
     }.items():
         capsys.readouterr()
         run(words)
+        ours = decimals(capsys.readouterr().out)
+        assert ours and ours == pytest.approx(decimals(expected[key]), abs=ROUNDING)
+
+
+def test_a_law_over_sizes_answers_as_it_did_from_a_pickle_and_from_its_folder(unpack, capsys):
+    expected, law = unpack("laws")["sizes"], pickle.loads(Path("sizes.pickle").read_bytes())
+    mixtures = pd.read_csv("large.csv")[list(law.domains)]
+    assert_close(scenarios.sized_law_answers(law, mixtures), expected["law"])
+    run("report sizes")
+    for key, words in {"plan": "--runs 2", "export": "--format megatron"}.items():
+        capsys.readouterr()
+        run(f"{key} sizes {words}")
         ours = decimals(capsys.readouterr().out)
         assert ours and ours == pytest.approx(decimals(expected[key]), abs=ROUNDING)

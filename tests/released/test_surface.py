@@ -30,6 +30,13 @@ def test_released_names_are_still_exported():
         assert set(names) <= set(import_module(module).__all__)
 
 
+def test_every_released_module_and_class_is_found_at_its_old_address():
+    for module, classes in recorded("modules"):
+        for name in classes:
+            assert isinstance(getattr(import_module(module), name), type), (module, name)
+        assert import_module(module).__name__ == module
+
+
 def test_released_calls_still_bind():
     for name, released in recorded("callables"):
         now = surface.parameters(surface.find(name))
