@@ -12,7 +12,7 @@ install: .venv/installed
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(PIP) --editable .
-	$(BIN)/python -c "import mixmix.tracks.text.comparing, mixmix.tracks.tabular.comparing, mixmix.report"
+	$(BIN)/python -c "import mixmix.experiments.text.text_comparison, mixmix.experiments.tables.table_comparison, mixmix.report"
 	touch $@
 
 .venv/installed-dev: .venv/installed

@@ -8,6 +8,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from mixmix import old_addresses
 from mixmix.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -26,10 +27,10 @@ if TYPE_CHECKING:
     from mixmix.tabular.scoring import WorstGroupScorer as WorstGroupScorer
     from mixmix.training.callback import MixMaxCallback as MixMaxCallback
     from mixmix.training.callback import StageCallback as StageCallback
+    from mixmix.training.causal_lm import CausalLM as CausalLM
     from mixmix.training.doremi import DoReMi as DoReMi
     from mixmix.training.ensemble import Ensemble as Ensemble
     from mixmix.training.groupdro import GroupDRO as GroupDRO
-    from mixmix.training.language import CausalLM as CausalLM
     from mixmix.training.loop import MixMaxController as MixMaxController
     from mixmix.training.metrics import GroupMean as GroupMean
     from mixmix.training.metrics import WorstGroup as WorstGroup
@@ -37,7 +38,7 @@ if TYPE_CHECKING:
     from mixmix.training.proxies import ProxyTrainer as ProxyTrainer
 
 _HOMES = {
-    "CausalLM": "training.language",
+    "CausalLM": "training.causal_lm",
     "DoReMi": "training.doremi",
     "Ensemble": "training.ensemble",
     "GroupDRO": "training.groupdro",
@@ -63,6 +64,8 @@ _HOMES = {
     "solve_target": "mixture",
 }
 __all__ = list(_HOMES)
+
+old_addresses.install()
 
 
 def __getattr__(name: str) -> Any:

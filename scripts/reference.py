@@ -13,9 +13,9 @@ from typing import Any
 import mixmix
 from mixmix import hf
 from mixmix.config.describe import as_yaml, list_settings
-from mixmix.data.corpus import prepare
-from mixmix.runs.export import export
-from mixmix.tracks.config import TRACKS, load_config
+from mixmix.corpus import prepare
+from mixmix.experiments.run_config import TRACKS, load_config
+from mixmix.export import export
 
 DOCS = Path(__file__).parents[1] / "docs" / "reference"
 NOTICE = "<!-- Written by scripts/reference.py. Edit the docstrings, and run `make docs`. -->"
@@ -32,7 +32,7 @@ SECTIONS = {
     "Tables": "MixMaxClassifier MixMaxRegressor WorstGroupScorer",
     "Errors": "InputError MixmixWarning",
 }
-ELSEWHERE = {"mixmix.data.corpus.prepare": prepare, "mixmix.runs.export.export": export}
+ELSEWHERE = {"mixmix.corpus.prepare": prepare, "mixmix.export.export": export}
 HOOKS = re.compile(r"_|on_(?!stage_end)|configure_|.*_(step|dataloader|request)$|forward$")
 """What Lightning and scikit-learn call, and document."""
 

@@ -10,9 +10,9 @@ import torch
 from lightning import Trainer
 
 from mixmix import CausalLM, MixMaxModule
-from mixmix.engine.config import ModelConfig
-from mixmix.engine.models import transformers_config
-from mixmix.kernels.gptneo import from_config
+from mixmix.experiments.language_models.model_building import transformers_config
+from mixmix.experiments.language_models.training_config import ModelConfig
+from mixmix.training.kernels.gptneo import from_config
 from mixmix.training.proxies import QUIET
 
 TINY_TEXT = [

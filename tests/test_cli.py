@@ -9,8 +9,8 @@ import pytest
 import mixmix
 from mixmix.cli import COMMANDS, main
 from mixmix.config.describe import list_settings
+from mixmix.experiments.run_config import TRACKS, schema_of
 from mixmix.runs.weights import WeightsFile
-from mixmix.tracks.config import TRACKS, schema_of
 
 
 @pytest.mark.parametrize(

@@ -11,10 +11,10 @@ import pytest
 import mixmix
 import reference
 from helpers import TINY_TEXT, answers, result_of, write_corpus
-from mixmix import methods
 from mixmix.cli import main
 from mixmix.config.describe import list_settings
-from mixmix.tracks.config import TRACKS, load_config, schema_of
+from mixmix.experiments import methods
+from mixmix.experiments.run_config import TRACKS, load_config, schema_of
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]

@@ -13,7 +13,7 @@ import pytest
 import yaml
 
 from mixmix.cli import main
-from mixmix.data.corpus import CorpusConfig, prepare
+from mixmix.corpus import CorpusConfig, prepare
 from mixmix.errors import InputError, MixmixWarning
 from mixmix.export import FORMATS, export
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from mixmix.cli import main
-from mixmix.data.corpus import CorpusConfig, prepare
+from mixmix.corpus import CorpusConfig, prepare
 from mixmix.report.verdict import Measure, judge
 from mixmix.runs.folder import RunFolder
 from mixmix.runs.results import ExampleLosses, MethodResult, Result
@@ -128,7 +128,7 @@ def test_a_small_group_withholds_the_claim_unless_it_cannot_matter(rows, objecti
 
 
 def test_each_window_is_traced_to_its_document(tmp_path):
-    from mixmix.tracks.text.examples import documents_of, rows_of
+    from mixmix.experiments.text.text_rows import documents_of, rows_of
 
     texts = [letter * (40 + 7 * place) for place, letter in enumerate("abcdefghijklmnopqrst")]
     (tmp_path / "a.jsonl").write_text("".join(json.dumps({"text": t}) + "\n" for t in texts))

@@ -91,14 +91,14 @@ def add_domain_arguments(parser: argparse.ArgumentParser) -> Any:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from mixmix.run_tables.layout import layout_of
-    from mixmix.run_tables.logs.limits import check_log
+    from mixmix.logs.log_options import layout_of
+    from mixmix.logs.parsing.limits import check_log
 
     for paths in filter(None, [arguments.tables, *arguments.add, arguments.large]):
         check_log(paths, layout_of(arguments), bool(arguments.metrics or arguments.olmix))
 
+    from mixmix.logs.fit_logs import fit_folder
     from mixmix.report.fit_page import print_account, print_fit
-    from mixmix.run_tables.fitting import fit_folder
 
     fit = fit_folder(arguments, print_account, _show_progress)
     print_fit(fit)

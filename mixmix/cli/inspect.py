@@ -32,13 +32,13 @@ def run(arguments: argparse.Namespace) -> None:
     if not (arguments.overrides or arguments.config):
         arguments.parser.error("give a PATH or --config")
 
-    from mixmix.data.corpus import prepare
-    from mixmix.data.corpus.account import account_of, warnings_about_mixing
+    from mixmix.corpus import prepare
+    from mixmix.corpus.account import account_of, warnings_about_mixing
     from mixmix.errors import InputError, warn
+    from mixmix.experiments.run_config import load_config
+    from mixmix.experiments.text.text_config import TextConfig
     from mixmix.files import default_cache
-    from mixmix.report.corpus import print_account
-    from mixmix.tracks.config import load_config
-    from mixmix.tracks.text.config import TextConfig
+    from mixmix.report.corpus_summary import print_account
 
     file, settings = arguments.config or "text.yaml", _as_settings(arguments.overrides)
     config = load_config(file, settings)

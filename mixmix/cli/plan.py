@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from mixmix.run_tables.planning import plan
+    from mixmix.logs.plan_runs import plan
 
     out = arguments.out
     if out is not None and out.exists():

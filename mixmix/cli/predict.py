@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from mixmix.tracks.tabular.predict import predict
+    from mixmix.experiments.tables.prediction import predict
 
     given = {name: value for name, value in vars(arguments).items() if name in _OPTIONS and value}
     predict(arguments.run, arguments.file, arguments.out, given)

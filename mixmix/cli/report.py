@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from mixmix.report import write_report
     from mixmix.report.fit_page import write_fit_report
-    from mixmix.runs.fit import FIT_FILE, Fit
+    from mixmix.runs.fit_file import FIT_FILE, Fit
 
     folder = arguments.run
     if (folder / FIT_FILE).exists():

@@ -29,8 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from mixmix.cli.score_files import solve_file
     from mixmix.report.terminal import mixture_table, print_table
-    from mixmix.score_files import solve_file
 
     mixture = solve_file(arguments)
     print_table(mixture_table(mixture))

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NoReturn
 from mixmix.cli.next_step import command, print_export_next, print_next, print_open_next
 
 if TYPE_CHECKING:
-    from mixmix.runs.config import RunConfig
+    from mixmix.runs.base_config import RunConfig
     from mixmix.runs.results import Result
 
 USAGE = "--config FILE [--KEY VALUE ...]"
@@ -55,8 +55,8 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.config is None:
         arguments.parser.error("the following arguments are required: --config")
 
+    from mixmix.experiments.continuing import config_of_command
     from mixmix.runs.folder import is_first_process
-    from mixmix.tracks.continuing import config_of_command
 
     if not is_first_process():
         warnings.showwarning = lambda *_, **__: None
@@ -65,8 +65,8 @@ def run(arguments: argparse.Namespace) -> None:
         # XGBoost's threads would spin while they wait, which doubles its time on a busy machine.
         os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 
+    from mixmix.experiments.run import train
     from mixmix.report.terminal import conclusions, print_table, result_table
-    from mixmix.tracks.train import train
 
     result, folder = train(config)
     if is_first_process():
@@ -114,8 +114,8 @@ def _show_help(arguments: argparse.Namespace) -> NoReturn:
         listing = "Add --config to list that config's settings and their values."
     else:
         from mixmix.config.describe import describe
-        from mixmix.methods import built_in
-        from mixmix.tracks.config import load_config
+        from mixmix.experiments.methods import built_in
+        from mixmix.experiments.run_config import load_config
 
         config = load_config(arguments.config, arguments.overrides)
         first = describe(

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from mixmix.data.shuffle import Indices
-from mixmix.reading.mapped import MappedTokens
+from mixmix.readers.mapped import MappedTokens
 
 PAD = -100
 """Fills the end of a short sequence. No loss is counted on it."""

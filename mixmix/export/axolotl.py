@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 from mixmix.errors import InputError, first_line, warn
 from mixmix.export.snippets import DECIMALS, Blend, Entry, Quoted, yaml_snippet
 from mixmix.files import as_input_error
-from mixmix.reading.compression import DAMAGE, open_text
-from mixmix.reading.fields import BrokenRecordError
-from mixmix.reading.finding import format_suffix
-from mixmix.reading.forms import Fields
-from mixmix.reading.json_values import array_values, line_values, starts_array
+from mixmix.readers.compression import DAMAGE, open_text
+from mixmix.readers.fields import BrokenRecordError
+from mixmix.readers.finding import format_suffix
+from mixmix.readers.json_values import array_values, line_values, starts_array
+from mixmix.readers.record_forms import Fields
 
 MAX_PASSES = 100
 """Each is an entry of its own, which axolotl loads and tokenises."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
-from mixmix.export import axolotl, configs, programs
+from mixmix.export import axolotl, config_formats, python_formats
 from mixmix.export.snippets import Blend
 
 
@@ -17,18 +17,18 @@ class Format(NamedTuple):
 
 
 FORMATS = {
-    "megatron": Format(configs.megatron),
-    "megatron-bridge": Format(configs.megatron_bridge),
-    "gpt-neox": Format(configs.gpt_neox),
-    "levanter": Format(configs.levanter, takes_zero=True),
-    "nanotron": Format(configs.nanotron),
-    "olmo-core": Format(configs.olmo_core),
-    "doremi": Format(configs.doremi, takes_zero=True),
-    "mosaic": Format(configs.mosaic, samples="packed"),
-    "litdata": Format(programs.litdata, samples="packed"),
-    "hf": Format(programs.hf, samples="documents"),
-    "torchtitan": Format(programs.torchtitan, samples="documents"),
-    "llama-factory": Format(configs.llama_factory, samples="documents"),
+    "megatron": Format(config_formats.megatron),
+    "megatron-bridge": Format(config_formats.megatron_bridge),
+    "gpt-neox": Format(config_formats.gpt_neox),
+    "levanter": Format(config_formats.levanter, takes_zero=True),
+    "nanotron": Format(config_formats.nanotron),
+    "olmo-core": Format(config_formats.olmo_core),
+    "doremi": Format(config_formats.doremi, takes_zero=True),
+    "mosaic": Format(config_formats.mosaic, samples="packed"),
+    "litdata": Format(python_formats.litdata, samples="packed"),
+    "hf": Format(python_formats.hf, samples="documents"),
+    "torchtitan": Format(python_formats.torchtitan, samples="documents"),
+    "llama-factory": Format(config_formats.llama_factory, samples="documents"),
     "axolotl": Format(axolotl.axolotl, samples="documents"),
-    "ms-swift": Format(configs.ms_swift, samples="documents"),
+    "ms-swift": Format(config_formats.ms_swift, samples="documents"),
 }

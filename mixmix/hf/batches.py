@@ -19,10 +19,10 @@ from mixmix.data.ranks import Ranks
 from mixmix.data.sampler import MixMaxSampler
 from mixmix.data.stream import Draw
 from mixmix.errors import InputError, warn
+from mixmix.hf.length_grouping import TrainerStream
 from mixmix.hf.loader import ParentLoader, form_of
+from mixmix.hf.named_datasets import Named
 from mixmix.hf.parent import is_from
-from mixmix.hf.rounds import TrainerStream
-from mixmix.hf.sources import Named
 from mixmix.mixture.budget import NAMED_WEIGHTS
 from mixmix.runs.weights import read_weights
 from mixmix.training.devices import seeded

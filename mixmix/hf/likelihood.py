@@ -12,8 +12,8 @@ from torch.nn import functional
 
 from mixmix.data.windows import PAD
 from mixmix.errors import InputError
-from mixmix.kernels.cross_entropy import LogitMap
-from mixmix.kernels.output_layer import can_fuse, find_logit_map, fused_losses
+from mixmix.training.kernels.cross_entropy import LogitMap
+from mixmix.training.kernels.output_layer import can_fuse, find_logit_map, fused_losses
 
 
 class LabelLosses:

@@ -13,9 +13,9 @@ from torch.utils.data import DataLoader
 from mixmix.data.groups import Collate, GroupedData
 from mixmix.data.streamed import Streamed
 from mixmix.errors import InputError, warn
-from mixmix.hf.formats import as_table
+from mixmix.hf.named_datasets import Named
 from mixmix.hf.parent import borrowed, is_from
-from mixmix.hf.sources import Named
+from mixmix.hf.trl_formats import as_table
 
 Grouping = Literal["none", "repeats", "sorts"]
 SAMPLERS: dict[str, Grouping] = {

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import datasets
 
 from mixmix.errors import InputError, warn
-from mixmix.hf import formats
+from mixmix.hf import trl_formats
+from mixmix.hf.named_datasets import Named, by_column, first_row, together, warn_of_overlap
 from mixmix.hf.parent import borrowed, is_from
-from mixmix.hf.sources import Named, by_column, first_row, together, warn_of_overlap
 
 STEPS = (
     *("map", "filter", "shuffle", "sort", "flatten", "cast", "cast_column", "with_format"),
@@ -67,14 +67,14 @@ class Preparation:
             warn_of_overlap(f"the target {name!r}", examples, sets.sources)
         if self._takes_several:
             return datasets.DatasetDict(sets.sources)
-        self._has_images = self._is_trl and any(map(formats.has_images, sets.sources.values()))
+        self._has_images = self._is_trl and any(map(trl_formats.has_images, sets.sources.values()))
         if self._has_images:
-            sets = Sets(*map(formats.with_images, sets))
+            sets = Sets(*map(trl_formats.with_images, sets))
 
         # From the one that it sees, TRL sets up its chat template and checks its settings.
         def suitability(name: str) -> tuple[bool, bool]:
             source = sets.sources[name]
-            return formats.has_turns(source), not formats.has_completions(source)
+            return trl_formats.has_turns(source), not trl_formats.has_completions(source)
 
         self._lead = (
             max(sets.sources, key=suitability) if self._is_trl else next(iter(sets.sources))
@@ -89,7 +89,7 @@ class Preparation:
             return None
         named = given if isinstance(given, Mapping) else {"eval_dataset": given}
         named = {str(name): self._readable(str(name), each) for name, each in named.items()}
-        named = formats.with_images(named) if self._has_images else named
+        named = trl_formats.with_images(named) if self._has_images else named
         return together(named) if isinstance(given, Mapping) else named["eval_dataset"]
 
     def outcome(self, sets: Sets) -> Sets:
@@ -97,9 +97,11 @@ class Preparation:
         trainer, made = self._trainer, self._trainer.train_dataset
         found, self._behind = self._sets_behind(made), []
         if self._has_images and getattr(trainer.args, "completion_only_loss", False) is None:
-            has_both = len(set(map(formats.has_completions, (found or sets).sources.values()))) > 1
+            has_both = (
+                len(set(map(trl_formats.has_completions, (found or sets).sources.values()))) > 1
+            )
             if has_both and hasattr(trainer.data_collator, "completion_only_loss"):
-                trainer.data_collator = formats.EitherFormat(trainer.data_collator)
+                trainer.data_collator = trl_formats.EitherFormat(trainer.data_collator)
         if self._takes_several:
             return Sets(dict(made), sets.targets)
         if found is None and (len(sets.sources) > 1 or sets.targets):
@@ -136,9 +138,9 @@ class Preparation:
         if self._converts and not (
             trainer.chat_template or given["processing_class"].chat_template
         ):
-            dataset = formats.without_turns(dataset)
+            dataset = trl_formats.without_turns(dataset)
         if getattr(args, "completion_only_loss", False) is None:
-            own["completion_only_loss"] = formats.has_completions(dataset)
+            own["completion_only_loss"] = trl_formats.has_completions(dataset)
         if own.get("completion_only_loss") and given.get("formatting_func"):
             warn(f"{name!r} has prompts and completions, so formatting_func is not applied to it.")
             given = given | {"formatting_func": None}
@@ -155,13 +157,13 @@ class Preparation:
     def _readable(self, name: str, dataset: Any) -> Any:
         if not (self._is_trl or self._takes_several):
             return dataset
-        dataset = formats.as_table(dataset)
+        dataset = trl_formats.as_table(dataset)
         if self._takes_several:  # it trains on every column
             row = first_row(dataset)
             idle = [key for key, value in row.items() if key == self._column or value is None]
             return dataset.remove_columns(idle) if idle and self._column else dataset
-        dataset = formats.without_empty_columns(dataset)
-        return formats.for_sft(name, dataset, self._text_field) if self._converts else dataset
+        dataset = trl_formats.without_empty_columns(dataset)
+        return trl_formats.for_sft(name, dataset, self._text_field) if self._converts else dataset
 
     def _stand_in(self, sets: Sets) -> Any:
         shown = sets.sources[self._lead]

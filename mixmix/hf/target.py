@@ -12,9 +12,9 @@ from accelerate.utils import patch_environment
 from transformers.integrations import deepspeed
 
 from mixmix.errors import InputError
-from mixmix.experts.tuning import Tuning
 from mixmix.hf.likelihood import LabelLosses
 from mixmix.hf.parent import borrowed
+from mixmix.search.short_fine_tunes import Tuning
 
 
 @contextmanager

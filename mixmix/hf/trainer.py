@@ -15,26 +15,26 @@ from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR
 
 from mixmix.data.mixer import Unit, Weights
 from mixmix.errors import InputError
-from mixmix.experts.search import search_for_targets
 from mixmix.files import default_cache
 from mixmix.hf.batches import DataSettings, Epoch, TrainerSampler, read_any_weights
-from mixmix.hf.checkpoints import whole_checkpoint
-from mixmix.hf.data import TrainerData
+from mixmix.hf.named_datasets import named_sources, named_targets, together
+from mixmix.hf.output_files import save_weights
 from mixmix.hf.parent import (
     arguments_by_name,
     borrowed,
     check_private_methods,
     refuse_if_unsupported,
 )
+from mixmix.hf.partial_checkpoints import whole_checkpoint
 from mixmix.hf.preparing import Preparation, Sets
-from mixmix.hf.results import save_weights
-from mixmix.hf.sources import named_sources, named_targets, together
-from mixmix.hf.stages import MixMaxStages
 from mixmix.hf.target import tuning_of
+from mixmix.hf.trainer_data import TrainerData
+from mixmix.hf.trainer_stages import MixMaxStages
 from mixmix.mixture import Bounds, Limits, Mixture, StageRule
 from mixmix.mixture.stages import Evidence, StartOrReference
-from mixmix.training.keeper import Keeper
-from mixmix.training.stages import ProxySource, stage_metrics
+from mixmix.search.target_search import search_for_targets
+from mixmix.training.keep.keeper import Keeper
+from mixmix.training.stage_driver import ProxySource, stage_metrics
 
 if TYPE_CHECKING:
     from transformers import Trainer as _Parent

@@ -7,7 +7,7 @@ from scipy import stats
 
 from mixmix.law.arrays import Array, Record
 from mixmix.law.calibration import Calibration
-from mixmix.law.ensemble import StackedForms, isolated
+from mixmix.law.model_average import StackedForms, isolated
 from mixmix.law.sampling import TAILS
 from mixmix.law.scaling import Scaling
 

@@ -13,13 +13,13 @@ from mixmix.errors import InputError, listed, warn
 from mixmix.law import inputs, trust
 from mixmix.law.arrays import Array
 from mixmix.law.calibration import fit_calibration
-from mixmix.law.drift import fit_drift
-from mixmix.law.ensemble import Progress, fit_ensemble, fit_quickly
+from mixmix.law.checkpoint_rows import LENGTH, SIZE, read_log
 from mixmix.law.fitted import Fitted
 from mixmix.law.forms import Repetition
-from mixmix.law.log import LENGTH, SIZE, read_log
+from mixmix.law.model_average import Progress, fit_ensemble, fit_quickly
 from mixmix.law.pooling import Pool
 from mixmix.law.sampling import Observations
+from mixmix.law.size_effects import fit_drift
 from mixmix.mixture import Limits
 from mixmix.mixture.mixture import group_names
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from mixmix.law.arrays import Array, Record
 from mixmix.law.calibration import Calibration, unwarped, warped
-from mixmix.law.drift import Drift
+from mixmix.law.size_effects import Drift
 from mixmix.law.trend import Shape, SharedTrend
 
 DECAYS = {0.05: 0.3, 0.15: 1, 0.3: 3, 0.5: 3, 0.8: 1, 1.2: 0.3}

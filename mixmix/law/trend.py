@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import softmax
 
 from mixmix.law.arrays import Array
-from mixmix.law.log import LENGTH, REMAINING, SIZE
+from mixmix.law.checkpoint_rows import LENGTH, REMAINING, SIZE
 
 REACH = 4.0
 """The distance in log parameters or log tokens over which the rough part forgets itself."""

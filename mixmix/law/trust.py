@@ -9,9 +9,9 @@ from scipy.optimize import nnls
 
 from mixmix.errors import listed, warn
 from mixmix.law.arrays import Array
+from mixmix.law.checkpoint_rows import LENGTH, SIZE
 from mixmix.law.fitted import Fitted
 from mixmix.law.goal import Goal
-from mixmix.law.log import LENGTH, SIZE
 from mixmix.law.scaling import Scaling
 
 POOR_FIT = 0.2

@@ -17,11 +17,11 @@ from mixmix.files import write_text
 from mixmix.law import forms
 from mixmix.law.advice import BestRun, best_run
 from mixmix.law.arrays import Array
-from mixmix.law.ensemble import FORMS
 from mixmix.law.fitted import Fitted
+from mixmix.law.model_average import FORMS
 from mixmix.report.templating import count, percent, templates
 from mixmix.report.terminal import new_table, plain, print_table, printable
-from mixmix.runs.fit import Account, Fit
+from mixmix.runs.fit_file import Account, Fit
 
 MOST_LISTED = 30
 """Columns of one role in the terminal. The page and fit.json have them all."""

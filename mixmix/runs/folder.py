@@ -17,8 +17,8 @@ from filelock import FileLock, Timeout
 from mixmix.config.loading import FORMAT_VERSION
 from mixmix.errors import InputError
 from mixmix.files import read_json, remove_drafts, write_json, write_text
-from mixmix.runs.config import RunConfig
-from mixmix.runs.notices import collect_warnings
+from mixmix.runs.base_config import RunConfig
+from mixmix.runs.kept_warnings import collect_warnings
 from mixmix.runs.results import ExampleLosses, MethodResult, Result
 
 LOCK_PATIENCE = 6.0

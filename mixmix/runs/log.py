@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mixmix.files import spreadsheet_safe, write_text
-from mixmix.runs.config import RunConfig
+from mixmix.runs.base_config import RunConfig
 from mixmix.runs.folder import RunFolder, file_stem
 from mixmix.runs.results import Result
 

@@ -17,7 +17,7 @@ from wandb.sdk.mailbox import HandleAbandonedError, MailboxClosedError
 
 from mixmix.errors import InputError, warn
 from mixmix.files import read_json, write_json
-from mixmix.runs.config import RunConfig
+from mixmix.runs.base_config import RunConfig
 from mixmix.runs.results import Result
 
 _SERVICE_GONE = (ConnectionError, HandleAbandonedError, MailboxClosedError)

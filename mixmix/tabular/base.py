@@ -19,9 +19,8 @@ from mixmix.mixture import MixMaxRule, StageRule
 from mixmix.tabular.clusters import Clusters, find_clusters
 from mixmix.tabular.explaining import contributions, name_columns
 from mixmix.tabular.features import Feature, Labels, decode, describe, encode
-from mixmix.tabular.fitting import TableFit, Trained
-from mixmix.tabular.groups import GroupLabels, row_labels
-from mixmix.tabular.inputs import (
+from mixmix.tabular.fit_and_select import TableFit, Trained
+from mixmix.tabular.frames import (
     DENSE_CELLS,
     as_pandas,
     as_sample_weight,
@@ -29,13 +28,14 @@ from mixmix.tabular.inputs import (
     with_gaps_kept,
     without_zeros,
 )
+from mixmix.tabular.group_labels import GroupLabels, row_labels
+from mixmix.tabular.group_models import ProxyEnsemble
 from mixmix.tabular.leaks import warn_of_keys
-from mixmix.tabular.models import Fitter, Model, weight_argument
 from mixmix.tabular.parameters import checked
-from mixmix.tabular.proxies import ProxyEnsemble
 from mixmix.tabular.rows import EncodedRows
 from mixmix.tabular.scoring import Metric, check_metric
 from mixmix.tabular.threads import threads_for
+from mixmix.tabular.weighted_fit import Fitter, Model, weight_argument
 
 METHODS = ("mixmax", "mixmax-paper", "balanced", "natural")
 

@@ -13,17 +13,17 @@ from numpy.typing import NDArray
 from scipy.special import softmax
 
 from mixmix.mixture import Bounds, Mixture, Scores, StageController, StageRule
+from mixmix.tabular.boosting_plan import BoostingPlan
 from mixmix.tabular.features import Feature
 from mixmix.tabular.folds import FoldBoosters, Folds
 from mixmix.tabular.learner import TableLearner
 from mixmix.tabular.merging import merge
-from mixmix.tabular.models import MIN_PROBABILITY, Fitter, Model, xgboost, xgboost_errors
-from mixmix.tabular.plan import BoostingPlan
 from mixmix.tabular.rounds import Grown, RoundLearner
 from mixmix.tabular.rows import EncodedRows
 from mixmix.tabular.rules import FixedWeights, NoiseScaledAscent, rule_for_rounds
 from mixmix.tabular.selection import Selection, allowed, compare_candidates
 from mixmix.tabular.stopping import TOLERANCE, Stopping
+from mixmix.tabular.weighted_fit import MIN_PROBABILITY, Fitter, Model, xgboost, xgboost_errors
 
 WeightedFits = list[tuple[Grown, float]]
 """Fits, and each one's share of the final model's margin."""

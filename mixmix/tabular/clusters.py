@@ -12,7 +12,7 @@ from pandas.util import hash_array, hash_pandas_object
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from mixmix.reading.tables.columns import FEW_VALUES
+from mixmix.readers.tables.columns import FEW_VALUES
 from mixmix.tabular.rows import MIN_GROUP_ROWS
 
 

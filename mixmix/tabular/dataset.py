@@ -13,20 +13,20 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mixmix.errors import InputError, listed, warn
-from mixmix.reading.tables.cells import Cells, Notation, Parsed
-from mixmix.reading.tables.columns import (
+from mixmix.readers.tables.cells import Cells, Notation, Parsed
+from mixmix.readers.tables.columns import (
     MAX_CLASSES,
     is_classification,
     is_identifier,
     warn_of_twins,
 )
-from mixmix.reading.tables.files import open_tables, short_names
-from mixmix.reading.tables.kinds import infer, read_as
-from mixmix.reading.tables.numbers import read_numbers
-from mixmix.reading.tables.options import TableData
-from mixmix.reading.tables.table import Table
+from mixmix.readers.tables.kinds import infer, read_as
+from mixmix.readers.tables.numbers import read_numbers
+from mixmix.readers.tables.options import TableData
+from mixmix.readers.tables.table import Table
+from mixmix.readers.tables.table_paths import open_tables, short_names
 from mixmix.tabular.clusters import find_clusters
-from mixmix.tabular.groups import MAX_GROUPS, cross, least_size, number_groups
+from mixmix.tabular.group_labels import MAX_GROUPS, cross, least_size, number_groups
 from mixmix.tabular.leaks import is_named_like_a_key, warn_of_keys, warn_of_leaks
 from mixmix.tabular.rows import hold_out, measurable
 

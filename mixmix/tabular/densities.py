@@ -15,8 +15,8 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from mixmix.errors import InputError
 from mixmix.tabular.features import Feature
-from mixmix.tabular.models import MIN_PROBABILITY, Fitter, xgboost
 from mixmix.tabular.rows import EncodedRows
+from mixmix.tabular.weighted_fit import MIN_PROBABILITY, Fitter, xgboost
 
 KDE_ROWS = 4000
 """The most rows of a group that carry a kernel, and that are scored. The cost is quadratic."""

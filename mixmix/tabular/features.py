@@ -15,12 +15,12 @@ from numpy.typing import NDArray
 from pandas.api import types
 
 from mixmix.errors import InputError, warn
-from mixmix.reading.tables.cells import Cells, Notation, tidy
-from mixmix.reading.tables.columns import FEW_VALUES
-from mixmix.reading.tables.dates import looks_like_dates, read_dates
-from mixmix.reading.tables.kinds import Kind, read_as
-from mixmix.reading.tables.numbers import notation_of, try_numbers
-from mixmix.reading.tables.times import looks_like_times, read_times
+from mixmix.readers.tables.cells import Cells, Notation, tidy
+from mixmix.readers.tables.columns import FEW_VALUES
+from mixmix.readers.tables.dates import looks_like_dates, read_dates
+from mixmix.readers.tables.kinds import Kind, read_as
+from mixmix.readers.tables.numbers import notation_of, try_numbers
+from mixmix.readers.tables.times import looks_like_times, read_times
 
 MAX_CATEGORIES = 1000
 

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from xgboost import Booster, DMatrix, QuantileDMatrix
 
 from mixmix.mixture import Mixture
-from mixmix.tabular.models import constant_prediction
 from mixmix.tabular.rows import UNWEIGHTED, EncodedRows
+from mixmix.tabular.weighted_fit import constant_prediction
 
 
 class Folds:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pandas.api import types
 
 from mixmix.errors import warn
-from mixmix.reading.tables.columns import FEW_VALUES
+from mixmix.readers.tables.columns import FEW_VALUES
 
 SAMPLE_ROWS = 5000
 LEAST_ERRORS = 15

@@ -11,9 +11,9 @@ from mixmix.mixture import Mixture, Scores, StageRule, Vector
 from mixmix.mixture.stages import next_mixture
 from mixmix.tabular.densities import KDE_ROWS, GaussianKernels, GroupClassifier
 from mixmix.tabular.features import Feature
-from mixmix.tabular.models import Fitter, row_losses
-from mixmix.tabular.proxies import Proxies, score
+from mixmix.tabular.group_models import Proxies, score
 from mixmix.tabular.rows import EncodedRows
+from mixmix.tabular.weighted_fit import Fitter, row_losses
 
 
 class TableLearner:

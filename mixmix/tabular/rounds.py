@@ -12,8 +12,8 @@ from xgboost import Booster
 from mixmix.mixture import Mixture, Scores, StageController, Vector
 from mixmix.mixture.ascent import settled
 from mixmix.tabular.folds import FoldBoosters, Folds
-from mixmix.tabular.models import constant_prediction, row_losses
 from mixmix.tabular.stopping import HeldOutLosses, Lowest, Stopping
+from mixmix.tabular.weighted_fit import constant_prediction, row_losses
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from mixmix.errors import InputError
 from mixmix.mixture import Vector
-from mixmix.tabular.groups import ROUTING_HINT, number_groups
-from mixmix.tabular.inputs import as_sample_weight
-from mixmix.tabular.models import MIN_PROBABILITY, row_losses
+from mixmix.tabular.frames import as_sample_weight
+from mixmix.tabular.group_labels import ROUTING_HINT, number_groups
 from mixmix.tabular.rows import group_means
+from mixmix.tabular.weighted_fit import MIN_PROBABILITY, row_losses
 
 Metric = Literal["loss", "accuracy"]
 

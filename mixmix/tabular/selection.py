@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 
 from mixmix.errors import warn
 from mixmix.mixture import Bounds, Mixture, Vector
-from mixmix.tabular.models import constant_prediction, row_losses
 from mixmix.tabular.rows import EncodedRows
 from mixmix.tabular.scoring import Metric, row_scores
+from mixmix.tabular.weighted_fit import constant_prediction, row_losses
 
 DRAWS = 2000
 SAME_WEIGHTS = 0.1

@@ -15,11 +15,11 @@ from mixmix.errors import InputError, warn
 from mixmix.mixture import Learner, Limits, MixMaxRule, Mixture
 from mixmix.mixture.controller import StageController, default_stage_length
 from mixmix.mixture.stages import Evidence, StageRule, StartOrReference
-from mixmix.training.keeper import Keeper
+from mixmix.training.example_losses import score
+from mixmix.training.keep.keeper import Keeper
 from mixmix.training.module import attached_data
-from mixmix.training.running import RunningFit
-from mixmix.training.scoring import score
-from mixmix.training.stages import ProxySource, StageDriver
+from mixmix.training.stage_driver import ProxySource, StageDriver
+from mixmix.training.stream_learner import RunningFit
 
 
 class StageCallback(Callback):

@@ -16,16 +16,15 @@ from mixmix.data.loss_tokens import count_loss_tokens
 from mixmix.data.ranks import Ranks
 from mixmix.data.sampler import MixMaxSampler
 from mixmix.errors import InputError
-from mixmix.kernels.architecture import computing_device, evaluating
 from mixmix.mixture import Learner, Limits, MixMaxRule, Mixture, StageController, StageRule
 from mixmix.mixture.controller import default_stage_length
 from mixmix.mixture.stages import Evidence, StartOrReference
 from mixmix.training.devices import seeded
-from mixmix.training.evidence import SCORED_SHARE
-from mixmix.training.keeper import Keeper
+from mixmix.training.keep.keeper import Keeper
+from mixmix.training.kernels.architecture import computing_device, evaluating
 from mixmix.training.module import Losses, as_token_losses, batch_sums
-from mixmix.training.running import RunningFit
-from mixmix.training.stages import ProxySource, StageDriver
+from mixmix.training.stage_driver import ProxySource, StageDriver
+from mixmix.training.stream_learner import SCORED_SHARE, RunningFit
 
 MIN_EXAMPLES, MAX_EXAMPLES = 16, 256
 

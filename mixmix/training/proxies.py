@@ -18,7 +18,7 @@ from mixmix.data.ranks import Ranks
 from mixmix.errors import InputError, warn
 from mixmix.mixture import Scores
 from mixmix.training.devices import in_precision, own_device, seeded
-from mixmix.training.scoring import Scored, as_scores, score
+from mixmix.training.example_losses import Scored, as_scores, score
 from mixmix.training.small_models import Job, train_small_models
 from mixmix.training.token_batch import as_tokens
 
@@ -139,7 +139,7 @@ class ProxyTrainer:
 
 
 def _gptneo_for(data: Mixer) -> Callable[[], LightningModule]:
-    from mixmix.training.language import CausalLM
+    from mixmix.training.causal_lm import CausalLM
 
     vocab_size = context = 1
     for groups in (data.train.sampled(), data.validation):

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from mixmix.data.groups import Batch
 from mixmix.data.windows import PAD
-from mixmix.kernels.tiny import tiny_losses
-from mixmix.training.language import CausalLM
+from mixmix.training.causal_lm import CausalLM
+from mixmix.training.kernels.tiny import tiny_losses
 from mixmix.training.module import MixMaxModule, token_losses
 from mixmix.training.token_batch import as_tokens
 

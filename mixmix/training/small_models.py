@@ -131,7 +131,7 @@ def _can_share_steps(
 
 def _trains_as_usual(module: Any) -> bool:
     """Side by side, models are trained by CausalLM's own loss under AdamW."""
-    from mixmix.training.language import CausalLM
+    from mixmix.training.causal_lm import CausalLM
 
     hooks = ("forward", "losses", "training_step", "configure_optimizers")
     is_plain = all(getattr(type(module), hook) is getattr(CausalLM, hook) for hook in hooks)

@@ -17,8 +17,8 @@ import pandas as pd
 from benchmarks.measure import Row, in_new_process, median_seconds
 from mixmix import MixingLaw, MixmixWarning
 from mixmix.law.peers import fit_trees
-from mixmix.run_tables.layout import Layout
-from mixmix.run_tables.reading import read_runs
+from mixmix.logs.log_options import Layout
+from mixmix.logs.read_logs import read_runs
 
 TABLES = (
     ("regmix/train_mixture_1m.csv", "regmix/train_pile_loss_1m.csv", 32),

@@ -11,7 +11,7 @@ from lightning import Trainer
 from benchmarks.measure import Row, median_seconds
 from benchmarks.stock import PLAIN, Stock
 from mixmix import CausalLM, MixMaxDataModule
-from mixmix.kernels.gptneo import gptneo_config
+from mixmix.training.kernels.gptneo import gptneo_config
 
 VOCABULARY, CONTEXT, WIDTH, LAYERS, BATCH_SIZE, STEPS = 257, 256, 128, 2, 16, 20
 

@@ -17,8 +17,8 @@ from transformers import TrainerCallback
 
 from benchmarks.measure import Row, in_new_process, peak_bytes
 from mixmix.hf import MixMaxTrainer
-from mixmix.keeping.plan import REPLAYED
-from mixmix.training.keeper import Keeper
+from mixmix.training.keep.keeper import Keeper
+from mixmix.training.keep.sample_budget import REPLAYED
 from reproduction.targets.corpus import corpus_for
 from reproduction.targets.runs import BATCH, new_trainer
 

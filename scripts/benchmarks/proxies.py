@@ -12,9 +12,9 @@ import torch
 from benchmarks.measure import Row, median_seconds
 from benchmarks.stock import PLAIN, Stock
 from mixmix import CausalLM, MixMaxDataModule, ProxyTrainer
-from mixmix.kernels.gptneo import gptneo_config
-from mixmix.tracks.markov.config import ChainsConfig
-from mixmix.tracks.markov.recipe import draw_data
+from mixmix.experiments.markov.markov_config import ChainsConfig
+from mixmix.experiments.markov.markov_run import draw_data
+from mixmix.training.kernels.gptneo import gptneo_config
 
 SHAPE: dict[str, Any] = {"hidden_size": 6, "num_heads": 2, "intermediate_size": 8}
 BATCH_SIZE, EPOCHS, RATE = 100, 10, 0.01

@@ -9,7 +9,7 @@ import torch
 from lightning import LightningModule, Trainer
 from torch.utils.data import DataLoader
 
-from mixmix.kernels.gptneo import AutoModelForCausalLM
+from mixmix.training.kernels.gptneo import AutoModelForCausalLM
 from mixmix.training.proxies import QUIET
 
 logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)

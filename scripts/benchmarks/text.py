@@ -8,9 +8,9 @@ from tempfile import TemporaryDirectory
 
 from benchmarks.measure import Row
 from mixmix.config.loading import SHIPPED
+from mixmix.experiments.run import train
+from mixmix.experiments.run_config import load_config
 from mixmix.runs.results import MethodResult
-from mixmix.tracks.config import load_config
-from mixmix.tracks.train import train
 
 RELEASED = str(SHIPPED / "0.1" / "text.yaml")
 ADAMW = "--optim.name adamw --optim.learning_rate 0.003 --trainer.max_steps 800"

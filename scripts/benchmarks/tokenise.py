@@ -12,8 +12,8 @@ from pathlib import Path
 import tokenizers
 
 from benchmarks.measure import Row, in_new_process, median_seconds
-from mixmix.data.corpus import CorpusConfig, prepare
-from mixmix.data.corpus.builtin import BUILTIN_DOMAINS
+from mixmix.corpus import CorpusConfig, prepare
+from mixmix.corpus.builtin import BUILTIN_DOMAINS
 
 LARGE_BYTES = 2 * 10**9
 Texts = dict[str, list[str]]

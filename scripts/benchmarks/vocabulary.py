@@ -14,10 +14,10 @@ from lightning import Callback, Trainer
 from benchmarks.measure import Row, in_new_process
 from benchmarks.stock import PLAIN, Stock
 from mixmix import CausalLM, MixMaxDataModule
-from mixmix.data.corpus import CorpusConfig, prepare
+from mixmix.corpus import CorpusConfig, prepare
 from mixmix.data.windows import TokenWindows
 from mixmix.files import default_cache
-from mixmix.kernels.gptneo import AutoModelForCausalLM
+from mixmix.training.kernels.gptneo import AutoModelForCausalLM
 
 WORDS, CONTEXT, BATCH_SIZE, STEPS, TURNS = 50_277, 256, 8, 4, 3
 KINDS = ("stock", "fused", "sampled")

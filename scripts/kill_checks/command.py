@@ -8,7 +8,7 @@ from typing import Any
 
 from mixmix import cli
 
-PRELOAD = ["mixmix.tracks.text.comparing", "mixmix.runs.wandb_run", "mixmix.report"]
+PRELOAD = ["mixmix.experiments.text.text_comparison", "mixmix.runs.wandb_run", "mixmix.report"]
 TRAIN = """
     train --config text.yaml --methods mixmax,groupdro,doremi
     --data.max_tokens_per_domain 20000 --context 16 --max_held_out 16

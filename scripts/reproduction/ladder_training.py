@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from transformers import GPTNeoConfig, GPTNeoModel, get_cosine_schedule_with_warmup
 
-from mixmix.kernels.tiny import tiny_losses
+from mixmix.training.kernels.tiny import tiny_losses
 
 VOCABULARY = 64
 """The commonest bytes, with one token for all the others."""

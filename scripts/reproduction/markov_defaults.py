@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from mixmix import Ensemble, MixmixWarning, Mixture, solve
-from mixmix.data.markov import ExactLosses
-from mixmix.engine.experiment import Experiment
-from mixmix.methods import find_method
+from mixmix.data.markov_chains import ExactLosses
+from mixmix.experiments.language_models.language_experiment import Experiment
+from mixmix.experiments.markov.markov_run import draw_data
+from mixmix.experiments.methods import find_method
+from mixmix.experiments.run_config import load_config
 from mixmix.runs.folder import RunFolder
 from mixmix.runs.log import RunLog
-from mixmix.tracks.config import load_config
-from mixmix.tracks.markov.recipe import draw_data
-from mixmix.training.scoring import as_scores, score_all
+from mixmix.training.example_losses import as_scores, score_all
 from reproduction.markov import MAGNITUDES
 from reproduction.trials import Study, spread
 

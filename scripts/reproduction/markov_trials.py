@@ -21,12 +21,12 @@ from mixmix import (
     solve_paper,
 )
 from mixmix.data.groups import GroupedData
-from mixmix.data.markov import ExactLosses
+from mixmix.data.markov_chains import ExactLosses
 from mixmix.data.ranks import Ranks
-from mixmix.tracks.markov.config import ChainsConfig
-from mixmix.tracks.markov.recipe import draw_data
+from mixmix.experiments.markov.markov_config import ChainsConfig
+from mixmix.experiments.markov.markov_run import draw_data
+from mixmix.training.example_losses import score, score_all
 from mixmix.training.proxies import QUIET
-from mixmix.training.scoring import score, score_all
 
 EPOCHS = 20
 ALGORITHM_1: dict[str, Any] = {"step_size": 2.0, "steps": 10}

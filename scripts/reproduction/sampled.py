@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from mixmix.data.corpus import prepare
-from mixmix.engine.experiment import Experiment
+from mixmix.corpus import prepare
 from mixmix.errors import InputError
+from mixmix.experiments.language_models.language_experiment import Experiment
+from mixmix.experiments.methods.mixmax_text.by_stages import staged_callback
+from mixmix.experiments.run_config import load_config
+from mixmix.experiments.text.text_comparison import data_of
 from mixmix.files import default_cache
-from mixmix.methods.mixmax_text.by_stages import staged_callback
 from mixmix.runs.folder import RunFolder
 from mixmix.runs.log import RunLog
-from mixmix.tracks.config import load_config
-from mixmix.tracks.text.comparing import data_of
 from reproduction.trials import Study, spread
 
 STEPS = 160

@@ -17,11 +17,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mixmix.errors import MixmixWarning
-from mixmix.reading.tables.options import TableData
+from mixmix.readers.tables.options import TableData
 from mixmix.tabular.dataset import Dataset, load
-from mixmix.tabular.experiment import fit, predictions_of
-from mixmix.tabular.models import row_losses
 from mixmix.tabular.rows import MIN_GROUP_ROWS
+from mixmix.tabular.table_experiment import fit, predictions_of
+from mixmix.tabular.weighted_fit import row_losses
 from reproduction.tabular_peers import Peers
 from reproduction.trials import Study
 

@@ -16,16 +16,16 @@ from numpy.typing import NDArray
 from tokenizers import ByteLevelBPETokenizer
 
 from mixmix import MixmixWarning
-from mixmix.data.corpus import SPLITS, TokenStore, prepare
+from mixmix.corpus import SPLITS, TokenStore, prepare
 from mixmix.data.groups import GroupedData
 from mixmix.data.windows import TokenWindows
-from mixmix.engine.experiment import Experiment
+from mixmix.experiments.language_comparison import compare
+from mixmix.experiments.language_models.language_experiment import Experiment
+from mixmix.experiments.run_config import load_config
+from mixmix.experiments.text.text_comparison import data_of
 from mixmix.files import default_cache
 from mixmix.runs.folder import RunFolder, digest
 from mixmix.runs.log import RunLog
-from mixmix.tracks.config import load_config
-from mixmix.tracks.language import compare
-from mixmix.tracks.text.comparing import data_of
 from reproduction.trials import Study
 
 SEVEN = (

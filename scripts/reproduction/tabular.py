@@ -15,18 +15,17 @@ from typing import Any
 from numpy.typing import NDArray
 
 from mixmix.errors import InputError, MixmixWarning
+from mixmix.experiments.run_config import load_config
+from mixmix.experiments.tables.table_comparison import measure
+from mixmix.experiments.tables.table_config import TabularConfig
 from mixmix.mixture import Learner, Mixture, solve_paper
 from mixmix.tabular.base import generator_for
 from mixmix.tabular.boosting import Boosting
 from mixmix.tabular.dataset import Dataset, load
-from mixmix.tabular.experiment import PAPER_TREES, fit, predictions_of
 from mixmix.tabular.features import describe, encode
-from mixmix.tabular.oracle import oracle_predictions
 from mixmix.tabular.rows import EncodedRows
 from mixmix.tabular.rules import FixedWeights
-from mixmix.tracks.config import load_config
-from mixmix.tracks.tabular.config import TabularConfig
-from mixmix.tracks.tabular.measure import measure
+from mixmix.tabular.table_experiment import PAPER_TREES, fit, oracle_predictions, predictions_of
 from reproduction.tabular_paper import SETTINGS, STEPS, Setting
 from reproduction.tabular_results import Outcome, publish
 from reproduction.trials import Study

@@ -9,8 +9,8 @@ from scipy.special import softmax
 
 from mixmix.tabular.dataset import Dataset
 from mixmix.tabular.features import describe, encode
-from mixmix.tabular.models import row_losses
 from mixmix.tabular.rows import MIN_GROUP_ROWS, hold_out
+from mixmix.tabular.weighted_fit import row_losses
 
 DEPTHS = (3, 6)
 MINIMAX_ROUNDS = 10

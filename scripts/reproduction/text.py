@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.figure import Figure
 
+from mixmix.experiments.run import train
+from mixmix.experiments.run_config import load_config
 from mixmix.runs.results import MethodResult
-from mixmix.tracks.config import load_config
-from mixmix.tracks.train import train
 from reproduction.trials import Study, spread
 
 HEADER = ("method", "worst test loss by seed", "its mean", "mean test loss")

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from mixmix.errors import InputError
-from mixmix.tracks.config import load_config
-from mixmix.tracks.train import train
+from mixmix.experiments.run import train
+from mixmix.experiments.run_config import load_config
 from reproduction import stress_text
 from reproduction.trials import Study, spread
 

@@ -8,7 +8,7 @@ from cluster.slurm import wait_until
 from fine_tuning import model, tokenizer
 from helpers import TINY_MARKOV, answers, result_of, write_corpus
 from mixmix.cli import main
-from mixmix.engine.checkpoints import Checkpoints
+from mixmix.experiments.language_models.phase_checkpoints import Checkpoints
 
 SCRIPT = Path(__file__).parents[2] / "scripts" / "slurm.sbatch"
 WITHOUT_GPUS = ["--gpus-per-node=0", "--ntasks-per-node=1", "--cpus-per-task=2"]

@@ -10,7 +10,7 @@ from mixmix import InputError, MixMaxDataModule, MixmixWarning
 from mixmix.data.groups import PADDING, GroupedData
 from mixmix.data.ranks import Ranks
 from mixmix.data.windows import PAD, TokenWindows
-from mixmix.reading.mapped import MappedTokens, Span
+from mixmix.readers.mapped import MappedTokens, Span
 
 NUMBERS = {"a": torch.arange(100), "b": torch.arange(100, 130)}
 

@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
-from mixmix.data.markov import ExactLosses, MarkovChain
+from mixmix.data.markov_chains import ExactLosses, MarkovChain
 from mixmix.data.windows import PAD
 
 CHAINS = [MarkovChain.random(3, 1.0, np.random.default_rng(seed)) for seed in range(3)]

@@ -15,9 +15,9 @@ from trl import SFTConfig
 import fine_tuning
 from fine_tuning import QUIET, blend, letters, model, tokenizer, trainer
 from mixmix import InputError, MixmixWarning
-from mixmix.experts.tuning import Tuning
+from mixmix.export import export
 from mixmix.hf import MixMaxSFTTrainer
-from mixmix.runs.export import export
+from mixmix.search.short_fine_tunes import Tuning
 
 RUN = {"max_steps": 60, "per_device_train_batch_size": 16}
 

@@ -18,9 +18,9 @@ from transformers import (
 import fine_tuning
 from fine_tuning import ANSWERS, model, outcome, shared_job, sources, tokenizer, trainer
 from mixmix import InputError, MixmixWarning
+from mixmix.export import export
 from mixmix.hf import MixMaxTrainer
 from mixmix.mixture.saturation import SamplingLearner
-from mixmix.runs.export import export
 
 ASKED = {"short": 0.1, "medium": 0.3, "long": 0.6}
 

@@ -9,7 +9,7 @@ from mixmix.cli import main
 from mixmix.law.advice import answer
 from mixmix.law.goal import make_goal
 from mixmix.law.law import fitted
-from mixmix.runs.fit import FIT_FILE, Fit
+from mixmix.runs.fit_file import FIT_FILE, Fit
 
 
 def plan(capsys, words):

@@ -6,7 +6,7 @@ import pytest
 
 from made_up_runs import DOMAINS, grid, losses_at, make_ladder, make_runs, true_losses
 from mixmix import InputError, MixingLaw, MixmixWarning
-from mixmix.law import log
+from mixmix.law import checkpoint_rows
 from mixmix.law.fitted import Fitted
 from mixmix.law.inputs import columns_of
 from mixmix.law.law import fitted
@@ -130,7 +130,9 @@ def test_a_moved_law_is_stored_whole_and_can_be_calibrated(law):
 
 def test_a_log_is_read_alike_in_any_order_and_thinned_when_huge(monkeypatch):
     def read(weights, losses, rows):
-        return log.read_log(columns_of(weights, "weights"), columns_of(losses, "losses"), **rows)
+        return checkpoint_rows.read_log(
+            columns_of(weights, "weights"), columns_of(losses, "losses"), **rows
+        )
 
     weights, losses, rows = make_ladder(RUNGS, checkpoints=20)
     order = np.random.default_rng(0).permutation(len(weights))
@@ -141,7 +143,7 @@ def test_a_log_is_read_alike_in_any_order_and_thinned_when_huge(monkeypatch):
     with pytest.warns(MixmixWarning, match="about 20 lengths.*checkpoints of one run"):
         unnamed = read(weights, losses, rows | {"runs": None, "final_tokens": None})
     assert np.array_equal(unnamed.places, whole.places)
-    monkeypatch.setattr(log, "MAX_VALUES", 1000)
+    monkeypatch.setattr(checkpoint_rows, "MAX_VALUES", 1000)
     thinned = read(weights, losses, rows)
     assert len(thinned.run) <= 125 < len(whole.run)
     assert np.array_equal(thinned.losses[thinned.last_rows()], whole.losses[whole.last_rows()])

@@ -35,10 +35,10 @@ from made_up_runs import make_runs as made_up_runs
 from mixmix import CausalLM, MixingLaw, MixMaxCallback, MixMaxClassifier, MixMaxRegressor, cli, hf
 from mixmix.config.describe import as_yaml
 from mixmix.config.section import section_type
+from mixmix.experiments.methods import built_in
+from mixmix.experiments.run_config import TRACKS, load_config
 from mixmix.export.formats import FORMATS
-from mixmix.methods import built_in
 from mixmix.runs.log import RunLog
-from mixmix.tracks.config import TRACKS, load_config
 from released import scenarios, surface
 
 RELEASE = "0.3"

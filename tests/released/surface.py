@@ -4,8 +4,9 @@ import argparse
 import inspect
 import pkgutil
 
-from mixmix import cli
 from mixmix.tracks.config import load_config
+
+from mixmix import cli
 
 ADDRESSES = {
     "CorpusConfig": "mixmix.data.corpus.CorpusConfig",

@@ -12,10 +12,10 @@ import pandas as pd
 import pytest
 import torch
 from lightning import Trainer
+from mixmix.runs.export import export
 
 from helpers import answers, result_of
 from mixmix.cli import main
-from mixmix.runs.export import export
 from released import scenarios
 
 FIXTURES = Path(__file__).parent

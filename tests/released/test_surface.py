@@ -8,8 +8,8 @@ import pytest
 
 import mixmix
 from mixmix.config.describe import list_settings
+from mixmix.experiments.run_config import load_config, schema_of
 from mixmix.export.formats import FORMATS
-from mixmix.tracks.config import load_config, schema_of
 from released import scenarios, surface
 
 RECORDS = sorted(Path(__file__).parent.glob("*/surface.jsonl"))

@@ -2,7 +2,7 @@ from functools import partial
 
 import pytest
 
-from mixmix.tracks.markov.config import ChainsConfig
+from mixmix.experiments.markov.markov_config import ChainsConfig
 from reproduction import markov, markov_trials, toys
 from reproduction.trials import Study
 

@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mixmix.tabular.experiment import fit, predictions_of
-from mixmix.tracks.tabular.measure import measure
+from mixmix.experiments.tables.table_comparison import measure
+from mixmix.tabular.table_experiment import fit, predictions_of
 from reproduction import tabular
 from reproduction.tabular_paper import Setting
 from reproduction.trials import Study

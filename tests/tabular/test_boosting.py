@@ -8,8 +8,8 @@ from sklearn.ensemble import GradientBoostingClassifier
 
 from mixmix import MixMaxClassifier, MixMaxRegressor, MixmixWarning, WorstGroupScorer
 from mixmix.mixture import MixMaxRule, Mixture
+from mixmix.tabular.boosting_plan import BoostingPlan
 from mixmix.tabular.merging import merge
-from mixmix.tabular.plan import BoostingPlan
 from mixmix.tabular.stopping import HeldOutLosses, Stopping
 
 

@@ -13,7 +13,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 from mixmix import InputError, MixMaxClassifier, MixmixWarning
 from mixmix.cli import main
-from mixmix.reading.tables.options import TableData
+from mixmix.readers.tables.options import TableData
 from mixmix.tabular.clusters import find_clusters
 from mixmix.tabular.dataset import load
 from mixmix.tabular.leaks import warn_of_keys

@@ -11,9 +11,9 @@ from sklearn.tree import DecisionTreeRegressor
 from mixmix.tabular.densities import GaussianKernels, GroupClassifier
 from mixmix.tabular.features import Feature
 from mixmix.tabular.learner import PaperLearner, TableLearner
-from mixmix.tabular.models import Fitter
 from mixmix.tabular.rows import EncodedRows, deal, hold_out
 from mixmix.tabular.selection import compare
+from mixmix.tabular.weighted_fit import Fitter
 
 FEATURES = [Feature("a", "number"), Feature("b", "number")]
 

@@ -11,7 +11,7 @@ from xgboost import XGBClassifier
 from mixmix import InputError, MixMaxClassifier, MixMaxRegressor, MixmixWarning
 from mixmix.tabular import base
 from mixmix.tabular.dataset import Dataset
-from mixmix.tabular.oracle import oracle_predictions
+from mixmix.tabular.table_experiment import oracle_predictions
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model overfits")
 TREES = {"n_estimators": 8, "max_depth": 3, "folds": 2, "random_state": 0}

@@ -14,7 +14,7 @@ from mixmix import (
     ProxyTrainer,
     WorstGroup,
 )
-from mixmix.data.markov import ExactLosses, MarkovChain
+from mixmix.data.markov_chains import ExactLosses, MarkovChain
 
 CHAINS = {f"c{s}": MarkovChain.random(4, 1.0, np.random.default_rng(s)) for s in range(3)}
 EXACT = ExactLosses(list(CHAINS.values()), 5)

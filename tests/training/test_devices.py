@@ -7,7 +7,7 @@ import torch
 
 from helpers import python, small_lm, trainer
 from mixmix import MixMaxDataModule, ProxyTrainer
-from mixmix.engine import threads
+from mixmix.experiments.language_models import phases
 
 HERE = Path(__file__).parent
 
@@ -41,11 +41,11 @@ def test_clipping_in_mixed_precision_leaves_torch_its_next_best_adamw():
 
 def test_threads_follow_the_models_size_unless_the_user_has_set_them(monkeypatch):
     def chosen(width):
-        with threads.threads_for(2048, width):
+        with phases.threads_for(2048, width):
             return torch.get_num_threads()
 
     before = torch.get_num_threads()
-    monkeypatch.setattr(threads, "_TORCHS_DEFAULT", 3)
+    monkeypatch.setattr(phases, "_TORCHS_DEFAULT", 3)
     torch.set_num_threads(3)
     try:
         assert chosen(64) == 3  # the tests set OMP_NUM_THREADS

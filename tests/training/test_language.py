@@ -7,10 +7,10 @@ import torch
 
 from helpers import tiny_lm, trainer
 from mixmix import CausalLM, Ensemble, InputError, MixMaxDataModule, ProxyTrainer
-from mixmix.data.markov import MarkovChain
+from mixmix.data.markov_chains import MarkovChain
 from mixmix.data.windows import PAD
-from mixmix.training import language
-from mixmix.training.optim import Schedule
+from mixmix.training import causal_lm
+from mixmix.training.causal_lm import Schedule
 
 
 def stock_twin(module, folder):
@@ -65,7 +65,7 @@ def test_a_fused_model_still_generates_from_padded_prompts(tmp_path):
 def test_scoring_through_a_hooked_output_layer_holds_few_logits_at_a_time(monkeypatch):
     module, batch, sizes = CausalLM.gptneo(50_000, 8, hidden_size=8), tokens(8), []
     whole = module.losses(batch)[0]
-    monkeypatch.setattr(language, "MAX_SCORING_LOGITS", 10**6)
+    monkeypatch.setattr(causal_lm, "MAX_SCORING_LOGITS", 10**6)
     module.model.lm_head.register_forward_hook(lambda _, __, logits: sizes.append(logits.numel()))
     with torch.no_grad():
         torch.testing.assert_close(module.losses(batch)[0], whole)

@@ -8,7 +8,7 @@ import torch
 
 from helpers import Mean, small_lm
 from mixmix import InputError, MixMaxController, MixMaxSampler, MixmixWarning
-from mixmix.kernels.architecture import computing_device
+from mixmix.training.kernels.architecture import computing_device
 
 POINTS = {"a": torch.zeros(200), "b": torch.full((200,), 0.2), "far": torch.full((200,), 2.0)}
 

@@ -9,7 +9,7 @@ from helpers import small_lm, tiny_lm, trainer
 from mixmix import Ensemble, InputError, MixMaxCallback, MixMaxDataModule, MixmixWarning
 from mixmix.data.groups import GroupedData
 from mixmix.data.ranks import Ranks
-from mixmix.training.scoring import score
+from mixmix.training.example_losses import score
 
 SHARP = {"initializer_range": 0.4}
 MODELS = {

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from mixmix.keeping.plan import REPLAYED
-from mixmix.training.keeper import MAX_DRIFT
+from mixmix.training.keep.keeper import MAX_DRIFT
+from mixmix.training.keep.sample_budget import REPLAYED
 from reproduction.targets.corpus import FILES, TARGETS, TOPICS
 from reproduction.targets.kept_runs import guarded
 from reproduction.targets.runs import STEPS

@@ -9,7 +9,7 @@ import torch
 from peft import LoraConfig, inject_adapter_in_model
 from transformers import AutoModelForCausalLM
 
-from mixmix.keeping.sampling import Writer
+from mixmix.training.keep.generation import Writer
 from reproduction.targets.corpus import ANSWER, PROMPT, TEST_EXAMPLES, Corpus, corpus_for
 from reproduction.targets.runs import STEPS, example_losses, on_fixed_weights
 

@@ -18,7 +18,7 @@ from transformers import (
 
 from mixmix import MixmixWarning
 from mixmix.hf import MixMaxTrainer
-from mixmix.kernels.cross_entropy import LogitMap, linear_cross_entropy
+from mixmix.training.kernels.cross_entropy import LogitMap, linear_cross_entropy
 from reproduction.finetune_setup import QUIET
 from reproduction.targets.corpus import (
     SIZES,

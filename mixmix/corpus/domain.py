@@ -1,0 +1,230 @@
+"""A domain's tokens, and its folder in the cache: a file for each split, and an index."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xxhash
+
+from mixmix.corpus.tokenizer import Tokenizer
+from mixmix.errors import InputError
+from mixmix.files import atomic, read_json, write_json
+from mixmix.readers.mapped import MappedTokens, Span
+
+SPLITS = ("train", "validation", "test")
+INDEX_ROW = np.dtype([("key", "<u8"), ("split", "u1"), ("tokens", "<i8"), ("bytes", "<i8")])
+"""A document: the hash of its text, its place in SPLITS, and its lengths without the end token."""
+MARKED = np.dtype("<i4")
+"""The type of tokens that may not all count in the loss. One that does not is stored as ~id."""
+_INDEX = "documents"
+
+
+def unmarked(tokens: np.ndarray) -> np.ndarray:
+    return np.where(tokens < 0, ~tokens, tokens)
+
+
+@dataclass(frozen=True)
+class Split:
+    """A domain's training, validation or test data, wherever it lies."""
+
+    tokens: MappedTokens
+    """As they are stored, so perhaps MARKED."""
+    documents: int
+    bytes: int
+    """UTF-8 bytes of the text that counts in the loss."""
+    answers: int | None = None
+    """How many tokens count in the loss, if not all do."""
+    index: Callable[[], Iterator[np.ndarray]] | None = field(default=None, compare=False)
+    """Its documents, in blocks of INDEX_ROW. Tokens that are read in place have no such list."""
+
+    @property
+    def loss_tokens(self) -> int:
+        return len(self.tokens) if self.answers is None else self.answers
+
+
+@dataclass(frozen=True)
+class Domain:
+    """A domain's tokens. It holds no open file, so it is cheap to send to a worker."""
+
+    splits: dict[str, Split]
+    fingerprint: str
+    """A hash of this domain's text, its tokenizer and its split."""
+    mean_document_tokens: float
+    """Of the documents as they are in the corpus, with their end token."""
+    folder: Path | None = None
+    """In the cache. None if the domain has token files, or held-out files of its own."""
+
+    @property
+    def lengths(self) -> dict[str, int]:
+        """Tokens in each split, the end token of each document included."""
+        return {name: len(split.tokens) for name, split in self.splits.items()}
+
+    @property
+    def bytes(self) -> dict[str, int]:
+        """UTF-8 bytes of text in each split."""
+        return {name: split.bytes for name, split in self.splits.items()}
+
+    @property
+    def documents(self) -> dict[str, int]:
+        """Documents in each split. One that had to be cut counts in each split that has a part."""
+        return {name: split.documents for name, split in self.splits.items()}
+
+    @property
+    def answers(self) -> dict[str, int] | None:
+        """Tokens that count in the loss in each split, if not all do."""
+        if all(split.answers is None for split in self.splits.values()):
+            return None
+        return {name: split.loss_tokens for name, split in self.splits.items()}
+
+    @property
+    def dtype(self) -> str:
+        return self.splits["train"].tokens.spans[0].dtype
+
+    def split(self, split: str) -> Split:
+        return self.splits[split]
+
+    def tokens(self, split: str) -> Any:
+        """A read-only array or, if the split lies in several files, something to slice one from."""
+        tokens: Any = self.splits[split].tokens
+        if len(tokens.spans) <= 1:
+            tokens = tokens.spans[0].memmap() if len(tokens) else tokens[:]
+        return tokens if self.splits[split].answers is None else unmarked(tokens)
+
+    def file(self, split: str) -> Path:
+        assert self.folder
+        return _file(self.folder, split)
+
+    def index(self, split: str | None = None) -> Iterator[np.ndarray]:
+        """The documents of its folder in reading order, in blocks of INDEX_ROW."""
+        assert self.folder
+        return _index(self.folder, split)
+
+    def with_held_out(self, held_out: Mapping[str, Domain]) -> Domain:
+        """With some splits taken from domains that were read whole, as training data."""
+        if not held_out:
+            return self
+        splits = self.splits | {name: one.splits["train"] for name, one in held_out.items()}
+        parts = [self.fingerprint, *(f"{s} {one.fingerprint}" for s, one in held_out.items())]
+        return Domain(splits, _hash(parts), self.mean_document_tokens)
+
+    @classmethod
+    def open(cls, folder: Path) -> Domain | None:
+        """The domain in a folder, unless some of it has been deleted or cut short."""
+        try:
+            facts = read_json(folder / "domain.json")
+            splits = {name: _stored_split(folder, name, facts) for name in SPLITS}
+            sizes = {name: split.tokens.spans[0].end for name, split in splits.items()}
+            sizes[_INDEX] = sum(facts["documents"].values()) * INDEX_ROW.itemsize
+            if all(_file(folder, name).stat().st_size == size for name, size in sizes.items()):
+                return cls(splits, folder.name, facts["mean_document_tokens"], folder)
+        except (InputError, OSError, KeyError, TypeError):
+            pass
+        return None
+
+
+def _stored_split(folder: Path, name: str, facts: Mapping[str, Any]) -> Split:
+    span = Span.of(_file(folder, name), facts["dtype"], 0, facts["lengths"][name])
+    counts = facts["documents"][name], facts["bytes"][name], facts.get("answers", {}).get(name)
+    return Split(MappedTokens((span,)), *counts, partial(_index, folder, name))
+
+
+def _index(folder: Path, split: str | None) -> Iterator[np.ndarray]:
+    with _file(folder, _INDEX).open("rb") as file:
+        while block := file.read(2**16 * INDEX_ROW.itemsize):
+            rows = np.frombuffer(block, INDEX_ROW)
+            yield rows[rows["split"] == SPLITS.index(split)] if split else rows
+
+
+def _file(folder: Path, name: str) -> Path:
+    return folder / f"{name}.bin"
+
+
+def _hash(parts: list[str]) -> str:
+    return xxhash.xxh3_128_hexdigest(" ".join(parts).encode())
+
+
+class DomainWriter:
+    """Collects documents in a draft folder, then moves it to where its fingerprint says."""
+
+    def __init__(self, drafts: Path, tokenizer: Tokenizer, dtype: np.dtype) -> None:
+        self.length = 0
+        """Tokens so far, with the end token that the open document will get."""
+        self._folder = drafts / uuid.uuid4().hex
+        self._folder.mkdir()  # not mkdtemp's, which nobody else could clear up after a kill
+        self._tokenizer = tokenizer
+        self._eos = np.array([tokenizer.eos_id], dtype)
+        self._unscored = np.zeros(len(SPLITS), np.int64)
+        self._digests = {name: xxhash.xxh3_128() for name in (*SPLITS, _INDEX)}
+        self._totals = np.zeros((len(SPLITS), 3), np.int64)  # documents, tokens, bytes
+        self._tokens: list[list[np.ndarray]] = [[] for _ in SPLITS]
+        self._rows: list[tuple[int, ...]] = []
+        self._open: list[int] = []
+
+    def start_document(self, key: int, split: int) -> None:
+        self.end_with(self._eos)
+        self._open = [key, split, 0, 0]
+        self.length += 1
+
+    def extend(self, tokens: np.ndarray, text_bytes: int) -> None:
+        self._tokens[self._open[1]].append(tokens)
+        self._open[2] += len(tokens)
+        self._open[3] += text_bytes
+        self.length += len(tokens)
+
+    def end_with(self, token: np.ndarray) -> None:
+        """End the open document. A conversation or a row of ids brings its own last token."""
+        if self._open:
+            self._tokens[self._open[1]].append(token)
+            self._rows.append(tuple(self._open))
+            self._open = []
+
+    def flush(self) -> None:
+        for split, waiting in zip(SPLITS, self._tokens, strict=True):
+            tokens = np.concatenate([self._eos[:0], *waiting])
+            self._append(split, tokens)
+            if tokens.dtype == MARKED:
+                self._unscored[SPLITS.index(split)] += np.count_nonzero(tokens < 0)
+            waiting.clear()
+        rows = np.array(self._rows, INDEX_ROW)
+        self._append(_INDEX, rows)
+        amounts = np.stack([np.ones(len(rows), np.int64), rows["tokens"] + 1, rows["bytes"]], 1)
+        np.add.at(self._totals, rows["split"], amounts)
+        self._rows.clear()
+
+    def _append(self, name: str, array: np.ndarray) -> None:
+        content = array.tobytes()
+        self._digests[name].update(content)
+        # Opened each time: a corpus may have more domains than a process may have open files.
+        with _file(self._folder, name).open("ab") as file:
+            file.write(content)
+
+    def finish(self, domains: Path, mean_document_tokens: float | None = None) -> Domain:
+        self.end_with(self._eos)
+        self.flush()
+        documents, lengths, text_bytes = (
+            dict(zip(SPLITS, column, strict=True)) for column in self._totals.T.tolist()
+        )
+        facts: dict = {
+            "dtype": self._eos.dtype.str,
+            "lengths": lengths,
+            "bytes": text_bytes,
+            "documents": documents,
+            "mean_document_tokens": mean_document_tokens or self.length / sum(documents.values()),
+        }
+        if self._unscored.any():
+            answers = (self._totals[:, 1] - self._unscored).tolist()
+            facts["answers"] = dict(zip(SPLITS, answers, strict=True))
+        parts = [self._tokenizer.fingerprint, *(one.hexdigest() for one in self._digests.values())]
+        if domain := Domain.open(folder := domains / _hash(parts)):
+            return domain
+        write_json(self._folder / "domain.json", facts)
+        with atomic(folder) as draft:
+            self._folder.rename(draft)
+        splits = {name: _stored_split(folder, name, facts) for name in SPLITS}
+        return Domain(splits, folder.name, facts["mean_document_tokens"], folder)

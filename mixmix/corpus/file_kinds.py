@@ -1,0 +1,214 @@
+"""What a file is, by its name and its first bytes, or why it is not read."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+from mixmix.corpus.sources import File
+from mixmix.errors import InputError
+from mixmix.readers.compression import DAMAGE, open_text, without_compression
+from mixmix.readers.finding import format_suffix, is_paperwork
+from mixmix.readers.json_values import starts_array
+from mixmix.readers.record_forms import BESIDE_IDS, Fields
+from mixmix.readers.token_files import chunks_in, index_of, is_chunk, is_padded
+
+READABLE = "JSON Lines, JSON arrays, Parquet, Arrow, text or token ids"
+_FORMATS = {
+    **dict.fromkeys([".jsonl", ".ndjson", ".json"], "json"),
+    **dict.fromkeys([".parquet", ".arrow", ".feather"], "table"),
+    **dict.fromkeys([".txt", ".text", ".md", ".rst"], "text"),
+}
+_NOT_PLAIN_TEXT = {".csv", ".tsv", ".xlsx", ".docx", ".pdf", ".zip", ".tar", ".tgz"}
+_TOKEN_SUFFIXES = {".bin", ".npy", ".ds"}
+_COMPANIONS = {".idx": ".bin", ".csv.gz": ".npy", ".ds.index": ".ds", ".ds.metadata": ".ds"}
+_NO_SUFFIX = re.compile(r"(\.(\d[\w-]*|a[a-z]))?")
+"""Or the one that `split` adds."""
+_LABELS = re.compile(r"^labels?([-_.\d]|$)|(labels?|loss)_mask|_label_document$|_mask$")
+_ABOUT_IDS = re.compile(
+    r"(^|[-_.])(masks?|labels|(token_type|position|segment)_ids|offsets|len(gth)?s)([-_.]\d+)*$"
+)
+_ANNOTATIONS = {"attributes", "quality_signals", "minhash", "duplicates"}
+_SCRATCH = {"_temporary", "_delta_log"}
+_HEAD_CHARACTERS = 2**16
+_DAMAGED = "\0"
+"""The head of a file that cannot be opened. It is read all the same, to say what is wrong."""
+
+
+class Unread(NamedTuple):
+    reason: str
+    is_expected: bool = False
+    """Whether nobody would want it read, so that it deserves no warning."""
+
+
+_COMPANION = Unread("belongs to a file of tokens", is_expected=True)
+
+
+@dataclass(frozen=True)
+class Recogniser:
+    fields: Collection[Fields]
+    """Those of every domain that the file may belong to."""
+    reader_version: int
+
+    def recognise(self, path: Path, folders: Collection[str], chosen: bool) -> File | Unread:
+        """`folders` lie between the root and the file. One that the user chose is always read."""
+        suffix = format_suffix(path)
+        if not chosen and is_paperwork(path) and not self._is_named_like_paperwork(path):
+            return Unread("is about the data", is_expected=True)
+        if self.reader_version > 1 and (found := self._by_content(path, folders, chosen)):
+            return found
+        if chosen and suffix in _NOT_PLAIN_TEXT:
+            raise InputError(f"{path} is not {READABLE}. Convert it to one of those.")
+        if not chosen and suffix not in _FORMATS:
+            return Unread("is of no known format")
+        # Version 1 does not look inside compressed files.
+        is_json = (suffix if self.reader_version > 1 else path.suffix.lower()) == ".json"
+        if is_json and not chosen and not self._has_records(head := _head(path)):
+            is_other = not head.lstrip().startswith(("{", "["))
+            return Unread("does not start as JSON does") if is_other else self._no_records
+        return File(path, _FORMATS.get(suffix, "text"))
+
+    def _by_content(
+        self, path: Path, folders: Collection[str], chosen: bool
+    ) -> File | Unread | None:
+        suffix = format_suffix(path)
+        if _SCRATCH.intersection(folders):
+            return Unread("was left by the job that wrote the table")
+        if unread := companion(path):
+            return unread
+        if self.reader_version > 2 and _is_read_with_ids(path):
+            return _COMPANION
+        if suffix in _TOKEN_SUFFIXES | {".idx", ".mds"}:
+            return self._tokens(path, chosen)
+        if _ANNOTATIONS.intersection(folders) and not self._holds_documents(path):
+            return Unread("annotates documents, and holds none")
+        kind = _FORMATS.get(suffix)
+        if kind == "table" or suffix in _NOT_PLAIN_TEXT:
+            return None
+        if not (kind or chosen or _NO_SUFFIX.fullmatch(suffix)):
+            return None
+        head = _head(path, 2**12)
+        if head.startswith("version https://git-lfs"):
+            raise InputError(f"{path} is only a Git LFS pointer. Run `git lfs pull` there.")
+        if kind != "json" and all(fields.format == "text" for fields in self.fields):
+            return None
+        if not kind and head.startswith(("PAR1\x15", "ARROW1")):
+            return File(path, "table", is_sniffed=True)
+        is_meant = kind == "json" and (chosen or suffix != ".json")
+        if starts_array(head) and kind != "text":
+            is_read = is_meant or self._has_records(_head(path))
+            return File(path, "array", is_sniffed=True) if is_read else None
+        if is_meant and re.match(r"\s*\{ *\n", head):  # indented, as jq writes records
+            return File(path, "array", is_sniffed=True)
+        if kind != "json" and suffix not in (".md", ".rst") and self._is_json_lines(path, head):
+            return File(path, "json", is_sniffed=True)
+        return None
+
+    def _tokens(self, path: Path, chosen: bool) -> File | Unread:
+        suffix = format_suffix(path)
+        is_asked = chosen or any(fields.format == "tokens" for fields in self.fields)
+        is_current = self.reader_version > 2
+        is_asked = is_asked or (is_current and is_chunk(path))
+        if suffix == ".mds":
+            reason = "is a Mosaic shard, which must be converted to Parquet"
+        elif suffix == ".idx":
+            reason = "is an index with no .bin beside it"
+        elif without_compression(path) != path:
+            reason = "must be unpacked to be read in place"
+        elif _LABELS.search(path.stem):
+            return Unread("holds labels, which are read only beside rows named input_ids")
+        elif is_current and not chosen and _ABOUT_IDS.search(path.stem):
+            return Unread("is named like an array about token ids, and not of them")
+        elif is_current and is_padded(path):
+            return File(path, "padded", is_sniffed=True)
+        elif suffix == ".bin" and not (is_asked or index_of(path).exists()):
+            reason = "has no .idx. If it is bare token ids, set data.format to tokens"
+        else:
+            return File(path, "tokens", is_sniffed=True)
+        if chosen:
+            raise InputError(f"{path} {reason}.")
+        return Unread(reason)
+
+    @cached_property
+    def _no_records(self) -> Unread:
+        names = dict.fromkeys(repr(name) for fields in self.fields for name in fields.names)
+        return Unread(f"has no records with the field {' or '.join(names)} (data.text_field)")
+
+    def _has_records(self, head: str) -> bool:
+        """Tells records saved as .json from the manifests and statistics beside them."""
+        names = {name for fields in self.fields for name in fields.names}
+        keys = {f'"{key}"' for name in names for key in (name, name.partition(".")[0])}
+        is_array = self.reader_version > 1 and starts_array(head)
+        lines = [] if is_array else [ln for ln in head.split("\n") if ln.lstrip().startswith("{")]
+        if head == _DAMAGED or any(key in line for line in lines for key in keys):
+            return True
+        if self.reader_version == 1:
+            return False
+        first = head.partition("[")[2].lstrip() if is_array else "".join(lines[:1]).lstrip()
+        try:
+            row = json.JSONDecoder().raw_decode(first)[0]
+        except (RecursionError, ValueError):
+            return len(first) > _HEAD_CHARACTERS // 2 and self._opens_record(first)
+        return isinstance(row, dict) and any(fields.fit(row) for fields in self.fields)
+
+    def _opens_record(self, start: str) -> bool:
+        """Whether a record that is longer than the head has a known field, or a long string."""
+        names = {name for fields in self.fields for form in fields.forms for name in form.fields}
+        has_field = any(f'"{name}"' in start for name in names - {"content"})  # tokenizers have it
+        return has_field or max(map(len, re.split(r'(?<!\\)"', start))) > _HEAD_CHARACTERS // 4
+
+    def _is_json_lines(self, path: Path, head: str) -> bool:
+        if not re.match(r'\s*\{ ?"', head):
+            return False
+        first = _head(path).lstrip().partition("\n")
+        try:
+            json.loads(first[0])
+        except (RecursionError, ValueError):
+            return not first[1] and len(first[0]) > _HEAD_CHARACTERS // 2
+        # One object alone may be a file of settings in a tree of code.
+        return self._has_records(first[0]) or first[2].startswith("{")
+
+    def _holds_documents(self, path: Path) -> bool:
+        if _FORMATS.get(format_suffix(path)) != "table":
+            return _FORMATS.get(format_suffix(path)) == "text" or self._has_records(_head(path))
+        from mixmix.readers.arrow_records import column_names  # pyarrow is slow to import
+
+        return any(fields.columns(column_names(path)) for fields in self.fields)
+
+    def _is_named_like_paperwork(self, path: Path) -> bool:
+        """Such as a domain of licences in license.json.gz."""
+        is_json = format_suffix(path) == ".json" and not path.name.startswith("dataset_")
+        return self.reader_version > 1 and is_json and self._has_records(_head(path))
+
+
+def _head(path: Path, characters: int = _HEAD_CHARACTERS) -> str:
+    try:
+        with open_text(path) as file:
+            return file.read(characters)
+    except DAMAGE:
+        return _DAMAGED
+
+
+def companion(path: Path) -> Unread | None:
+    for ending, owner in _COMPANIONS.items():
+        if path.name.endswith(ending) and Path(str(path).removesuffix(ending) + owner).exists():
+            return _COMPANION
+    return None
+
+
+def _is_read_with_ids(path: Path) -> bool:
+    if path.name == "index.json":
+        return bool(chunks_in(path))
+    masks = (name for name in BESIDE_IDS if name in path.name)
+    owners = (path.with_name(path.name.replace(name, "input_ids")) for name in masks)
+    return any(owner.is_file() and is_padded(owner) for owner in owners)
+
+
+def holds_records(path: Path) -> bool:
+    """By its name alone."""
+    return _FORMATS.get(format_suffix(path)) in ("json", "table") and not is_paperwork(path)

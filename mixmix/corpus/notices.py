@@ -1,0 +1,160 @@
+"""What the reading of a corpus came across that its user should hear of."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixmix.corpus.cache import Manifest
+from mixmix.corpus.corpus_config import CorpusConfig, domain_of_value
+from mixmix.corpus.domain import Domain, Split, unmarked
+from mixmix.corpus.layout import Layout
+from mixmix.corpus.tokenizer import Tokenizer
+from mixmix.errors import listed, suggest
+
+_MOST_UNKNOWN = 0.05
+_MOST_PADDING = 0.05
+_LEAST_KEPT = 0.5
+"""Of a text's bytes. A normaliser changes a few, but a tokenizer that loses half drops letters."""
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a corpus became its domains."""
+
+    layout: Layout
+    manifest: Manifest
+    files: dict[str, dict[str, int]]
+    """How many files each domain has, by the split that they were given for."""
+    tokenizer: Tokenizer
+    has_tokenizer: bool
+    """False if the corpus is all token ids, and nothing says what they stand for."""
+
+
+def warnings_about(
+    config: CorpusConfig, domains: Mapping[str, Domain], reading: Reading
+) -> Iterator[str]:
+    yield from _about_files(reading, domains)
+    yield from _about_records(config, reading)
+    yield from _about_padding(domains, reading)
+    yield from _about_tokens(domains, reading)
+
+
+def unknown_share(split: Split, tokenizer: Tokenizer) -> float | None:
+    """Of a sample of its tokens. None if the tokenizer has no token for what it does not know."""
+    if tokenizer.unknown_id in (None, tokenizer.eos_id):  # GPT-2 names its end token for both
+        return None
+    return float(np.mean(unmarked(split.tokens.sample()) == tokenizer.unknown_id))
+
+
+def _about_files(reading: Reading, domains: Mapping[str, Domain]) -> Iterator[str]:
+    by_reason: dict[str, list[str]] = {}
+    for path, unread in sorted(reading.layout.unread.items()):
+        if not unread.is_expected:
+            by_reason.setdefault(unread.reason, []).append(str(path))
+    if by_reason:
+        kinds = (f"{listed(paths)} ({reason})" for reason, paths in by_reason.items())
+        left_out = listed(kinds, separator="; ")
+        yield f"Left out of the corpus: {left_out}. To read one, name it in data.domains."
+    yield from reading.layout.doubts
+    if orphans := sorted(reading.files.keys() - domains.keys()):
+        yield f"Left out of the corpus, with held-out data but none to train on: {listed(orphans)}."
+
+
+def _about_records(config: CorpusConfig, reading: Reading) -> Iterator[str]:
+    manifest = reading.manifest
+    if manifest.skipped:
+        lines = "line" if manifest.skipped == 1 else "lines"
+        yield f"Skipped {manifest.skipped:,} broken {lines}, starting at {manifest.first_skipped}"
+    if manifest.truncated:
+        yield (
+            f"Only the first {config.max_tokens_per_domain:,} tokens were read of "
+            f"{listed(manifest.truncated)}. Natural shares and passes refer to that part."
+        )
+    if manifest.cut:
+        yield (
+            f"Too few documents to hold out whole ones in {listed(manifest.cut)}. The end of the "
+            "longest is held out instead, so the held-out loss there may be too low."
+        )
+    for name, form in manifest.unread_chats.items():
+        yield (
+            f"The records of {name} hold both text and {form}. The text is read, with the loss on "
+            f"all of it. For the answers alone, set data.format.{name} to chat; to keep to the "
+            "text, set it to text."
+        )
+    for name, parts in manifest.unused.items():
+        yield (
+            f"Not used in the conversations of {name}, by mixmix or by the chat template: "
+            f"{listed(parts, most=12)}. `mixmix inspect` shows what is trained on."
+        )
+    for name, count in manifest.spelt_ends.items():
+        if 2 * count > sum(manifest.domains[name].documents.values()):
+            yield (
+                f"The text of {name} spells out the end token ({count:,} in all), which is read as "
+                "plain text. Remove it, or in a text file give it a line of its own."
+            )
+    seen = reading.layout.partition_values or set(manifest.labels)
+    wanted = domain_of_value(config) or {}
+    for value, domain in wanted.items() if seen else ():
+        if value and value not in seen:
+            others = sorted(seen - set(wanted))
+            yield (
+                f"No record that was read has {config.domain_field} = {value!r}, which "
+                f"data.domains lists for {domain}. {suggest(value, others) if others else ''}"
+            ).rstrip()
+    spellings: dict[str, str] = {}
+    for name in manifest.domains:
+        plain = re.sub(r"[\s\u200b-\u200f\ufeff]", "", unicodedata.normalize("NFKC", name))
+        if (first := spellings.setdefault(plain.casefold(), name)) != name:
+            yield f"{first!r} and {name!r} are two domains. To join them, use data.domains."
+
+
+def _about_padding(domains: Mapping[str, Domain], reading: Reading) -> Iterator[str]:
+    """Padding that no mask points out shows as long runs of one id that is no word."""
+    tokenizer = reading.tokenizer
+    fillers = [0, *(tokenizer.vocab.get(token, 0) for token in tokenizer.special)]
+    fillers.append(tokenizer.vocab.get(tokenizer.settings.get("pad_token", ""), 0))
+    for name, domain in domains.items():
+        if not reading.manifest.forms.get(name, ["text"])[0].startswith("tokens"):
+            continue
+        sample = domain.split("train").tokens.sample(blocks=16)
+        repeats = sample[1:][(sample[1:] == sample[:-1]) & (sample[1:] >= 0)]
+        repeats = repeats[np.isin(repeats, fillers)] if reading.has_tokenizer else repeats
+        ids, counts = np.unique(repeats, return_counts=True)
+        if (share := counts.max(initial=0) / len(sample)) > _MOST_PADDING:
+            yield (
+                f"{share:.0%} of {name} is runs of the id {ids[counts.argmax()]}. If that is "
+                "padding, it is trained on and counted. Give the rows an attention_mask."
+            )
+
+
+def _about_tokens(domains: Mapping[str, Domain], reading: Reading) -> Iterator[str]:
+    tokenizer, manifest = reading.tokenizer, reading.manifest
+    if not reading.has_tokenizer:
+        yield (
+            f"The token ids came with no tokenizer, so they are taken to go up to "
+            f"{manifest.highest_id:,}, and none is saved with the models. Set data.tokenizer."
+        )
+    if not tokenizer.is_chosen:
+        return
+    if manifest.template and "chat_template" not in tokenizer.settings:
+        yield (
+            f"{tokenizer.name} has no chat template, so turns are written as 'User:' and "
+            "'Assistant:'. For your trainer's, put a chat_template.jinja beside tokenizer.json."
+        )
+    fix = "so its loss is too low and its weight means little. Use a tokenizer that covers it."
+    for name, domain in domains.items():
+        train = domain.split("train")
+        if (share := unknown_share(train, tokenizer) or 0) > _MOST_UNKNOWN:
+            unknown = tokenizer.decode(np.array([tokenizer.unknown_id]))
+            yield f"{share:.0%} of the tokens of {name} are the unknown token {unknown}, {fix}"
+        elif train.answers is None and len(sample := train.tokens.sample(blocks=4)):
+            text = sample[sample != tokenizer.eos_id]
+            kept = tokenizer.count_bytes(text) / len(sample) * len(train.tokens)
+            if kept < _LEAST_KEPT * train.bytes:
+                lost = 1 - kept / train.bytes
+                yield f"The tokenizer drops {lost:.0%} of the text of {name}, {fix}"

@@ -1,0 +1,190 @@
+"""A corpus as tokens: built once, then found again in the cache."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from mixmix.corpus.building import Builder
+from mixmix.corpus.cache import Cache, Manifest
+from mixmix.corpus.corpus_config import CorpusConfig, named_domains
+from mixmix.corpus.documents import MAX_DOMAINS
+from mixmix.corpus.domain import SPLITS, Domain
+from mixmix.corpus.in_place import map_domain
+from mixmix.corpus.layout import Layout, Sources, find_layout
+from mixmix.corpus.notices import Reading, warnings_about
+from mixmix.corpus.sources import File, Source
+from mixmix.corpus.splitting import SplitShares
+from mixmix.corpus.tokenizer import Tokenizer
+from mixmix.corpus.tokenizer_files import load_tokenizer
+from mixmix.errors import InputError, suggest, warn
+
+_WHOLE = SplitShares(0, 0)
+
+
+@dataclass(frozen=True)
+class TokenStore:
+    """A tokenised corpus, split for training, validation and test."""
+
+    domains: dict[str, Domain]
+    """In sorted order."""
+    skipped: int
+    """How many broken lines were left out."""
+    vocab_size: int
+    eos_id: int | None
+    """None for token ids that came with no tokenizer."""
+    tokenizer_name: str
+    tokenizer_fingerprint: str
+    reading: Reading = field(repr=False, compare=False)
+
+    def save_tokenizer(self, folder: Path) -> None:
+        """Write the files that `AutoTokenizer.from_pretrained(folder)` loads."""
+        if self.reading.has_tokenizer:
+            self.reading.tokenizer.save(Path(folder))
+
+
+def prepare(config: CorpusConfig, cache: Path) -> TokenStore:
+    """Tokenise a corpus into `cache`. If it is there already, nothing is read or written.
+
+    Returns:
+        The TokenStore, with its `domains` by name.
+
+    Raises:
+        InputError: if a file cannot be read, or a domain is too small to split.
+    """
+    shares = SplitShares(config.validation_share, config.test_share)
+    domains, reading = _read(config, shares, Path(cache))
+    for name, domain in domains.items():
+        if empty := [split for split in SPLITS if not domain.split(split).loss_tokens]:
+            raise InputError(
+                f"The domain {name!r} has too little text of its own to give a {empty[0]} "
+                f"split ({sum(domain.lengths.values()):,} tokens). Add text or leave it out."
+            )
+    for message in warnings_about(config, domains, reading):
+        warn(message)
+    tokenizer, manifest = reading.tokenizer, reading.manifest
+    if manifest.template:  # so that a saved model is prompted as it was trained
+        tokenizer.settings["chat_template"] = manifest.template
+    if not reading.has_tokenizer:
+        size = (manifest.highest_id or 0) + 1
+        return TokenStore(domains, manifest.skipped, size, None, "none", f"{size} ids", reading)
+    facts = tokenizer.vocab_size, tokenizer.eos_id, tokenizer.name, tokenizer.fingerprint
+    return TokenStore(domains, manifest.skipped, *facts, reading)
+
+
+def target_domain(config: CorpusConfig, path: str | Path, cache: Path) -> Domain:
+    """All that is at `path`, as one training split, read as the corpus is."""
+    kept = {"tokenizer", "eos_token", "text_field", "skip_broken", "format", "add_bos"}
+    shared = config.model_dump(include={*kept, "reader_version"})
+    for key in [key for key, value in shared.items() if isinstance(value, dict)]:
+        shared[key] = shared[key].get("target", CorpusConfig.model_fields[key].default)
+    target = CorpusConfig(domains={"target": [str(path)]}, keep_splits=False, **shared)
+    domains, reading = _read(target, _WHOLE, Path(cache))
+    for message in warnings_about(target, domains, reading):
+        warn(message)
+    return domains["target"]
+
+
+def prepare_target(config: CorpusConfig, path: str | Path, cache: Path) -> np.ndarray:
+    """All the tokens at `path`, unsplit, read with the corpus's tokenizer and text field."""
+    return np.asanyarray(target_domain(config, path, cache).tokens("train"))
+
+
+def _read(
+    config: CorpusConfig, shares: SplitShares, cache: Path
+) -> tuple[dict[str, Domain], Reading]:
+    layout = find_layout(config)
+    _check_names(config, layout)
+    tokenizer, total = load_tokenizer(config), Manifest()
+    files: dict[str, dict[str, int]] = {}
+
+    def read(split: str, builder: Builder) -> dict[str, Domain]:
+        domains, manifest = _domains(layout.sources.get(split, {}), builder)
+        for name in domains:
+            sources = layout.sources[split]
+            count = manifest.files.get(name) or len(sources.get(name) or sources[None])
+            files.setdefault(name, {})[split] = count
+        total.add(manifest)
+        return domains
+
+    held_out: dict[str, dict[str, Domain]] = {}
+    most = config.max_tokens_per_domain
+    for split, share in (("validation", shares.validation), ("test", shares.test)):
+        budget = most and max(round(most * share), 2)
+        settings = config.model_copy(update={"max_tokens_per_domain": budget})
+        for name, domain in read(split, Builder(settings, tokenizer, Cache(cache), _WHOLE)).items():
+            held_out.setdefault(name, {})[split] = domain
+    total.truncated = []  # only that of the training data changes the natural shares
+    given = {name: tuple(splits) for name, splits in held_out.items()}
+    training = read("train", Builder(config, tokenizer, Cache(cache), shares, given))
+    _check_settings(config, training)
+    domains = {n: training[n].with_held_out(held_out.get(n, {})) for n in sorted(training)}
+    has_tokenizer = _has_tokenizer(tokenizer, total, domains)
+    return domains, Reading(layout, total, files, tokenizer, has_tokenizer)
+
+
+def _domains(sources: Sources, builder: Builder) -> tuple[dict[str, Domain], Manifest]:
+    """Token files are mapped where they lie, and the rest is tokenised into the cache."""
+    mapped = {
+        name: paths for name, of in sources.items() if name and (paths := _token_files(name, of))
+    }
+    manifest = builder.load_or_build({n: of for n, of in sources.items() if n not in mapped})
+    domains: dict[str, Domain] = dict(manifest.domains)
+    reading = builder.config.max_tokens_per_domain, builder.config.reader_version
+    for name, paths in mapped.items():
+        shares = builder.shares_of(name)
+        domains[name], facts = map_domain(name, paths, builder.tokenizer, shares, *reading)
+        manifest.add(facts)
+    return domains, manifest
+
+
+def _token_files(name: str, sources: list[Source]) -> list[Path]:
+    files = {one: one.path for one in sources if isinstance(one, File) and one.format == "tokens"}
+    if files and (other := next((one for one in sources if one not in files), None)):
+        raise InputError(
+            f"The domain {name!r} has both {next(iter(files))} and {other}. If the tokens were "
+            "made from that text, reading both would count it twice. Choose with data.domains."
+        )
+    return list(files.values())
+
+
+def _check_names(config: CorpusConfig, layout: Layout) -> None:
+    names = [name for name in layout.sources.get("train", {}) if name]
+    if len(names) > MAX_DOMAINS:
+        raise InputError(
+            f"{config.path or 'data.domains'} makes {len(names):,} domains, and the limit is "
+            f"{MAX_DOMAINS:,}. Put each domain's files in a sub-folder of its own."
+        )
+    absent = [(name, of[0]) for name, of in (config.domains or {}).items() if name not in names]
+    if absent and layout.partition_values is not None:
+        domain, value = absent[0]
+        hint = suggest(value, sorted(layout.partition_values))
+        raise InputError(f"No folder has the value {value!r} for the domain {domain!r}. {hint}")
+    if names:  # before the reading, which may take hours
+        _check_settings(config, names)
+
+
+def _check_settings(config: CorpusConfig, names: Collection[str]) -> None:
+    for name, setting in named_domains(config).items():
+        if name not in (*names, "target"):
+            raise InputError(
+                f"{setting} names {name!r}, which is no domain. {suggest(name, names)}"
+            )
+
+
+def _has_tokenizer(tokenizer: Tokenizer, manifest: Manifest, names: Collection[str]) -> bool:
+    """With none named, text is read as bytes, but ids are only numbers."""
+    if tokenizer.is_chosen or manifest.highest_id is None:
+        return True
+    forms = [form for name in names for form in manifest.forms.get(name, ["text"])]
+    if all(form.startswith("tokens") for form in forms):
+        return False
+    if manifest.highest_id >= tokenizer.vocab_size:
+        raise InputError(
+            "Some of the corpus is token ids and some is text. Set data.tokenizer to the one that "
+            "made the ids, so that the text becomes the same tokens."
+        )
+    return True

@@ -1,0 +1,177 @@
+"""Going through the files at a place, and keeping the reason for each that is not read."""
+
+from __future__ import annotations
+
+import glob
+import json
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import islice, takewhile
+from pathlib import Path
+from typing import NamedTuple
+
+import xxhash
+
+from mixmix.corpus.file_kinds import Recogniser, Unread, companion, holds_records
+from mixmix.corpus.sources import File
+from mixmix.errors import InputError
+from mixmix.files import read_text
+from mixmix.readers.compression import without_compression
+from mixmix.readers.finding import entries, expand
+from mixmix.readers.records import Reader
+from mixmix.readers.token_files import index_of
+
+_COMPARED = 8
+"""Records, or blocks of a text file."""
+
+
+class Found(NamedTuple):
+    file: File
+    match: Path
+    """The file or folder that it was found at."""
+
+
+@dataclass
+class Walker:
+    reader_version: int
+    unread: dict[Path, Unread] = field(default_factory=dict)
+
+    def matches(self, place: str, root: str | None = None) -> list[Path]:
+        paths = expand(place, root)
+        path = Path(root or "").expanduser() / Path(place).expanduser()
+        if not paths and (prefixed := expand(f"{place}.bin", root)):  # as Megatron names a pair
+            paths = [one for one in prefixed if index_of(one).exists()]
+        if not paths:
+            on_hub = re.fullmatch(r"\w[\w.-]*/[\w.-]+", str(path)) and not path.parent.exists()
+            hint = f"For a dataset on the Hub, write hf:{path}." if on_hub else "Check the path."
+            raise InputError(f"{path}: no such file or folder. {hint}")
+        if self.reader_version == 1:
+            return paths
+        if len(paths) == 1 and paths[0].suffix == ".idx" and paths[0].with_suffix(".bin").exists():
+            return [paths[0].with_suffix(".bin")]
+        return [_snapshot(paths[0]) or paths[0]] if len(paths) == 1 else paths
+
+    def children(self, folder: Path) -> list[Path]:
+        if kept := saved_shards(folder):
+            reason = "is no shard of the saved dataset"
+        elif self.reader_version > 1 and (snapshot := _snapshot(folder)):
+            kept, reason = [snapshot], "is part of the Hub's cache, whose main revision is read"
+        else:
+            kept, reason = entries(folder), "is hidden"
+        for other in set(folder.iterdir()).difference(kept, [kept[0].parent] if kept else []):
+            self.unread[other] = Unread(reason, is_expected=True)
+        return kept
+
+    def files(self, match: Path, recogniser: Recogniser, chosen: bool = True) -> list[Found]:
+        """The files at or below `match`. One that the user chose is read whatever its suffix."""
+        found = []
+        for path in self._walk(match) if match.is_dir() else [match]:
+            folders = path.relative_to(match.parent).parts[:-1]
+            what = recogniser.recognise(path, folders, chosen and path == match)
+            if isinstance(what, Unread):
+                self.unread[path] = what
+            else:
+                found.append(Found(what, match))
+        return found
+
+    def without_notes(self, found: list[Found]) -> list[Found]:
+        """Text files among one domain's shards are notes about them."""
+        with_records = {one.match for one in found if one.file.format != "text"}
+        notes = {f.file.path for f in found if f.file.format == "text" and f.match in with_records}
+        self.unread |= dict.fromkeys(notes, Unread("is plain text among shards"))
+        return [one for one in found if one.file.path not in notes]
+
+    def without_copies(self, found: list[Found], reader: Reader) -> list[Found]:
+        """Leaves out a file that is reached twice, or that lies beside itself in another form."""
+        if self.reader_version == 1:
+            return found
+        kept: dict[str, Found] = {}
+        namesakes: dict[Path, list[File]] = {}
+        for one in found:
+            path, first = one.file.path, kept.setdefault(os.path.realpath(one.file.path), one)
+            if first is one and one.file.format != "tokens":
+                namesakes.setdefault(without_compression(path).with_suffix(""), []).append(one.file)
+            elif first.file.path != path:
+                self.unread[path] = Unread(f"is the same file as {first.file}")
+        copies = {}
+        for files in (files for files in namesakes.values() if len(files) > 1):
+            by_start: dict[object, File] = {}
+            # The largest is kept: an unpacked file that is smaller than its archive is not whole.
+            for file in sorted(files, key=lambda file: -file.stamp()[1]):
+                if (twin := by_start.setdefault(_start(file, reader), file)) is not file:
+                    copies[file.path] = Unread(f"is taken for a copy of {twin.path.name}")
+        self.unread |= copies
+        return [one for one in kept.values() if one.file.path not in copies]
+
+    def note_unlisted(self, root: Path, named: set[Path], matched: set[Path]) -> None:
+        """Account for what lies under `root` beside the places that were named or matched."""
+        places = named | matched
+        inside = (
+            path
+            for path in places
+            if path.is_relative_to(root) and ".." not in path.relative_to(root).parts
+        )
+        above = {
+            folder for path in inside for folder in path.parents if folder.is_relative_to(root)
+        }
+        # A pattern that misses some of its own shards, by their suffix say, is likely a mistake.
+        families = {_family(path, root) for path in matched}
+        for folder in (one for one in above if places.isdisjoint([one, *one.parents])):
+            for path in set(self.children(folder)) - places - above:
+                unread = companion(path) or Unread("is not listed", is_expected=True)
+                if holds_records(path) and _family(path, root) in families:
+                    unread = Unread("is not matched, though files beside it are")
+                self.unread.setdefault(path, unread)
+
+    def _walk(self, folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
+        if (real := folder.resolve()) in above:
+            self.unread[folder] = Unread("links back up the tree", is_expected=True)
+            return
+        for path in self.children(folder):
+            yield from self._walk(path, above | {real}) if path.is_dir() else [path]
+
+
+def is_pattern(place: str | Path) -> bool:
+    return glob.has_magic(str(place)) and not os.path.exists(place)  # noqa: PTH110
+
+
+def fixed_part(pattern: Path) -> Path:
+    """The folder that a pattern searches."""
+    return Path(*takewhile(lambda part: not glob.has_magic(part), pattern.parts[:-1]))
+
+
+def saved_shards(folder: Path) -> list[Path]:
+    """The shards of a dataset from `save_to_disk`, whose folder may also hold cached copies."""
+    try:
+        state = json.loads(read_text(folder / "state.json", max_bytes=2**24))
+        return [folder / shard["filename"] for shard in state["_data_files"]]
+    except (KeyError, TypeError, ValueError):
+        return []
+
+
+def _snapshot(path: Path) -> Path | None:
+    """The Hub's cache holds a dataset once for each revision. Its main one stands for it."""
+    if not ((path / "snapshots").is_dir() and (path / "blobs").is_dir()):
+        return None
+    revisions = entries(path / "snapshots")
+    if (main := path / "refs" / "main").is_file():
+        revisions = [one for one in revisions if one.name == read_text(main, 2**10).strip()]
+    if len(revisions) != 1:
+        raise InputError(f"{path} has no main revision. Name one of the folders in its snapshots.")
+    return revisions[0]
+
+
+def _family(path: Path, root: Path) -> tuple[Path, str]:
+    return path.parent, re.split(r"[\d.]", path.name)[0] if path.parent == root else ""
+
+
+def _start(file: File, reader: Reader) -> object:
+    """Something that is equal for files whose first records are."""
+    try:
+        documents = (document for _, document in file.records(reader))
+        start = list(islice(next(documents) if file.format == "text" else documents, _COMPARED))
+    except InputError:  # reading it will say what is wrong
+        return file
+    return xxhash.xxh3_128_digest(ascii(start).encode()) if start else file

@@ -1,0 +1,105 @@
+"""The loop that trains and tests each method of the Markov and text tracks."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+
+from transformers.utils import logging as transformers_logging
+
+from mixmix.data.ranks import Ranks
+from mixmix.errors import InputError
+from mixmix.experiments.language_models.language_experiment import Experiment
+from mixmix.experiments.language_models.model_checks import check_model
+from mixmix.experiments.language_models.process_group import launched, new_trainer
+from mixmix.experiments.method_checks import checked_methods
+from mixmix.experiments.methods.method import Method
+from mixmix.runs.folder import digest
+from mixmix.runs.results import ExampleLosses, MethodResult
+
+
+def compare(experiment: Experiment, weights_only: bool = False) -> dict[str, MethodResult]:
+    """Check what is left to check, start the ranks, then train and test each chosen method."""
+    config, data, folder = experiment.config, experiment.data, experiment.folder
+    with _quiet_libraries():
+        trainer = new_trainer(config.trainer_arguments(), may_shard=not weights_only)
+        check_model(config.model, data)
+        if config.proxy.model:
+            check_model(config.proxy.model, data)
+        inputs = {f"group {name}": value for name, value in data.fingerprints.items()}
+        if data.target:
+            inputs["the target set"] = data.target.fingerprint()
+        if data.keeper and data.keeper.examples:
+            inputs["what is kept"] = digest(repr(data.keeper.examples))
+        methods = checked_methods(experiment, config, folder, inputs)
+        if weights_only and not any(method.search for method in methods):
+            raise InputError("weights_only needs a method that searches, such as mixmax.")
+        with launched(config, trainer, folder.path):
+            if weights_only:
+                return {m.name: _search(experiment, m) for m in methods if m.search}
+            return {m.name: folder.method(m.name, partial(_run, experiment, m)) for m in methods}
+
+
+def _search(experiment: Experiment, method: Method) -> MethodResult:
+    if experiment.folder.has_finished(method.name):
+        return experiment.folder.method(method.name, partial(_run, experiment, method))
+    assert method.search is not None
+    found = method.search(experiment, experiment.config)
+    return MethodResult(weights=found.weights, test_loss={}).with_details(found.details)
+
+
+def _run(experiment: Experiment, method: Method) -> tuple[MethodResult, ExampleLosses]:
+    outcome = method.train(experiment, experiment.config)
+    final, phases = outcome.final, (*outcome.search, outcome.final)
+    model, data = experiment.load(final.name), experiment.data
+    losses = replace(experiment.test(model), document=data.test_documents)
+    target_loss = None
+    if data.target_test:
+        scored = experiment.score(model, data.target_test)
+        target_loss = scored.group_losses().mean()
+        on_target = ExampleLosses(scored.loss, scored.size, scored.group, data.target_documents)
+        experiment.folder.save_target_losses(method.name, on_target)
+    result = MethodResult(
+        weights=final.weights,
+        test_loss=losses.by_group(data.names),
+        target_loss=target_loss,
+        history=next((phase.history for phase in reversed(phases) if phase.history), None),
+        shares=final.shares,
+        passes=final.passes,
+        curve=final.curve,
+        drift=final.drift,
+        search_flops=sum(phase.flops for phase in outcome.search) + outcome.other_flops,
+        final_flops=final.flops,
+        seconds=sum(phase.seconds for phase in phases),
+        warnings=[text for phase in phases for text in phase.warnings],
+    ).with_details(outcome.details)
+    tables = {"final_weight": result.weights, "test_loss": result.test_loss}
+    tables |= {"final_share": final.shares, "final_passes": final.passes}
+    metrics = {f"{key}/{group}": v for key, table in tables.items() for group, v in table.items()}
+    if result.gap is not None:
+        metrics["final_gap"] = result.gap
+    experiment.log.begin(f"{method.name}-result")
+    experiment.log.log(f"{method.name}-result", experiment.steps(), metrics)
+    Ranks.of().barrier()  # so that no rank finds this result stored while another computes it
+    return result, losses
+
+
+@contextmanager
+def _quiet_libraries() -> Iterator[None]:
+    """Every phase has a Trainer of its own, and each would introduce itself."""
+    loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    transformers_logging.disable_progress_bar()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(LeafSpec|in eval mode at the start|srun).*")
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)

@@ -1,0 +1,171 @@
+"""Small models on given mixtures, and their scores, kept so that no run makes them twice."""
+
+from __future__ import annotations
+
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from filelock import FileLock
+
+from mixmix.data.groups import GroupedData
+from mixmix.data.ranks import Ranks
+from mixmix.experiments.language_models.model_building import (
+    flops_per_token,
+    load_module,
+    new_module,
+    save_model,
+)
+from mixmix.experiments.language_models.phases import PhaseRunner
+from mixmix.files import atomic, read_json, write_json
+from mixmix.runs.folder import digest
+from mixmix.training.causal_lm import CausalLM
+from mixmix.training.example_losses import Scored
+from mixmix.training.small_models import Job, Shares, train_small_models
+
+FORMAT_VERSION = 1
+
+
+class CachedModels:
+    """Models of the proxy's size and length, each trained on a fixed mixture.
+
+    A model's folder in the cache is named after its settings and the content of the groups that it
+    trains on, so a run with one more group finds the others' proxies there.
+
+    Args:
+        runner: trains and scores them.
+        cache: the folder to keep them in.
+        mixtures: what each trains on, by the model's name.
+        holdout: the share of the training data to keep from them, as validation data.
+    """
+
+    def __init__(
+        self, runner: PhaseRunner, cache: Path, mixtures: Mapping[str, Shares], holdout: float = 0
+    ) -> None:
+        self._runner, self._cache, self._holdout = runner, cache, float(holdout)
+        self._training = runner.config.training(proxy=True)
+        self.mixtures = {
+            name: {group: share for group, share in weights.items() if share}
+            for name, weights in mixtures.items()
+        }
+        self.datamodule = runner.datamodule(holdout=holdout)
+        self.folders = {name: cache / self._key(weights) for name, weights in self.mixtures.items()}
+
+    def train(self) -> Self:
+        """Train the models that are not in the cache, spread over the ranks."""
+        runner, seconds = self._runner, dict[str, float]()
+
+        def fit(job: Job, module: CausalLM) -> None:
+            phase, placement = self._phase_name(job), job.placement(runner.accelerator)
+            _, spent = runner.fit(
+                phase, module, job.datamodule(self.datamodule), placement, proxy=True
+            )
+            seconds.update(dict.fromkeys(job.mixtures, spent / len(job.mixtures)))
+
+        with runner.stop.deferred():
+            for job, models in train_small_models(
+                self.mixtures,
+                self.datamodule,
+                model=lambda _: new_module(self._training, runner.data),
+                fit=fit,
+                trainer=runner.config.trainer_arguments(proxy=True),
+                spread=runner.config.proxy.spread,
+                seed=runner.config.seed,
+                is_trained=lambda name: self.folders[name].exists(),
+            ):
+                if runner.folder.writes or job.rank is not None:
+                    for name, module in models.items():
+                        self._save(name, module, seconds[name])
+                    runner.checkpoints(self._phase_name(job)).clear()
+        return self
+
+    def load(self, name: str) -> CausalLM:
+        return load_module(self.folders[name])
+
+    def score(self, groups: GroupedData) -> dict[str, Scored]:
+        """Each model's loss on every example. Spread models are scored by one rank each."""
+        world, names = Ranks.of(), list(self.mixtures)
+        if not self._runner.config.proxy.spread:
+            return {name: self._score(name, groups, world) for name in names}
+        own = {n: self._score(n, groups, Ranks()) for n in names[world.rank :: world.size]}
+        scored = {name: one for part in world.gather(own) for name, one in part.items()}
+        return {name: scored[name] for name in names}
+
+    def group_losses(self, groups: GroupedData | None = None) -> dict[str, dict[str, float]]:
+        """Each model's loss on each group: on its validation data, unless other rows are given."""
+        data = self._runner.data
+        scored = self.score(groups or data.validation)
+        return {name: data.by_domain(examples) for name, examples in scored.items()}
+
+    @property
+    def flops(self) -> float:
+        """What training all the models costs, whether or not this run had to."""
+        jobs = (Job({name: weights}, None) for name, weights in self.mixtures.items())
+        sequences = sum(self._runner.sequences(True, j.datamodule(self.datamodule)) for j in jobs)
+        example = new_module(self._training, self._runner.data)
+        return flops_per_token(example) * sequences * self._runner.data.context
+
+    @property
+    def seconds(self) -> float:
+        """How long that took. Release 0.1 did not record it."""
+        return sum(read_json(f / "proxy.json").get("seconds", 0.0) for f in self.folders.values())
+
+    def _key(self, weights: Shares) -> str:
+        data, start = self._runner.data, _stamp(self._training["model"]["checkpoint"])
+        recipe = [FORMAT_VERSION, self._training, start, data.context, self._holdout]
+        if len(weights) == 1:
+            (group,) = weights
+            return digest([recipe, group, data.fingerprints[group]])
+        return digest([recipe, [[g, data.fingerprints[g], share] for g, share in weights.items()]])
+
+    def _phase_name(self, job: Job) -> str:
+        """A proxy goes by its group's number, since a group's name may not suit a file."""
+        names, groups = list(job.mixtures), self.datamodule.names
+        if list(job.mixtures[names[0]]) != names[:1]:
+            return names[0]
+        numbers = "-".join(str(groups.index(name)) for name in names[:3])
+        return f"proxy-{numbers}" + (f"-holdout-{self._holdout:g}" if self._holdout else "")
+
+    def _save(self, name: str, module: CausalLM, seconds: float) -> None:
+        self._cache.mkdir(parents=True, exist_ok=True)
+        with FileLock(self._cache / ".lock"):  # another run may have trained the same model
+            if self.folders[name].exists():
+                return
+            with atomic(self.folders[name]) as draft:
+                save_model(module.model, draft)
+                self._runner.data.save_tokenizer(draft)
+                record = {"weights": self.mixtures[name], "seconds": seconds}
+                write_json(draft / "proxy.json", record, FORMAT_VERSION)
+
+    def _score(self, name: str, groups: GroupedData, ranks: Ranks) -> Scored:
+        """Scores are kept by group, so that a new group leaves the others' as they are."""
+        model, parts = None, []
+        for group in (groups.select({g: None}) for g in groups.names):
+            path = self.folders[name] / "scores" / f"{group.fingerprint()}.npz"
+            stored = ranks.broadcast(_read_scores(path) if ranks.rank == 0 else None)
+            if stored is None:
+                model = model or self.load(name)
+                stored = np.stack(self._runner.score(model, group, ranks)[:2])
+                if ranks.rank == 0:
+                    with atomic(path) as draft:
+                        np.savez(draft, format_version=FORMAT_VERSION, loss_and_size=stored)
+            parts.append(stored)
+        loss, size = np.concatenate(parts, axis=1)
+        return Scored(loss, size, np.repeat(np.arange(len(parts)), groups.sizes))
+
+
+def _read_scores(path: Path) -> np.ndarray | None:
+    try:
+        with np.load(path) as stored:
+            return stored["loss_and_size"] if stored["format_version"] == FORMAT_VERSION else None
+    except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
+        return None
+
+
+def _stamp(checkpoint: str | None) -> list[tuple[str, int, int]]:
+    """Tells a local checkpoint from a later one saved under the same name."""
+    path = Path(checkpoint or "")
+    files = sorted(path.glob("*")) if checkpoint and path.is_dir() else [path]
+    return [(f.name, f.stat().st_size, f.stat().st_mtime_ns) for f in files if f.is_file()]

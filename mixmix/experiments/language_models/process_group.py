@@ -1,0 +1,172 @@
+"""One process group for all of a run's phases, whoever started the processes."""
+
+from __future__ import annotations
+
+import inspect
+import os
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from datetime import timedelta
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import torch
+from lightning import Fabric, Trainer
+from lightning.fabric.strategies import DDPStrategy
+from lightning.pytorch.strategies import ModelParallelStrategy
+
+from mixmix.errors import InputError, suggest
+from mixmix.experiments.language_models.launchers import (
+    check_tasks,
+    environment_plugins,
+    started_tasks,
+)
+from mixmix.experiments.language_models.signals import passed_on_to
+from mixmix.experiments.language_models.training_config import LanguageConfig
+from mixmix.files import write_json
+from mixmix.training.proxies import QUIET
+
+PATIENCE = timedelta(hours=12)
+"""How long a rank waits for the others within a step, or at the start, when they may tokenise."""
+SHARDED_PRECISIONS = ("32-true", "bf16-mixed", "bf16-true", "16-true")
+PARENT = "MIXMIX_PARENT_PID"
+
+
+def placement(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Where to train: on one device, unless the config or a launcher says more."""
+    per_node, nodes = started_tasks()
+    defaults = {"accelerator": "auto", "devices": per_node, "num_nodes": nodes}
+    chosen = {key: arguments.get(key, default) for key, default in defaults.items()}
+    return chosen | {"plugins": environment_plugins()}
+
+
+def new_trainer(arguments: dict[str, Any], may_shard: bool, **ours: Any) -> Trainer:
+    """A Trainer from a config's arguments. Only the final models are worth sharding."""
+    known = inspect.signature(Trainer.__init__).parameters
+    for key in arguments.keys() - known.keys():
+        raise InputError(f"trainer.{key} is not a Trainer argument. {suggest(key, known)}")
+    settings = QUIET | arguments | placement(arguments) | ours
+    settings["enable_progress_bar"] = False  # the phase draws its own
+    strategy = settings.get("strategy", "auto")
+    if strategy not in ("auto", "ddp", "ddp_find_unused_parameters_true", "fsdp2"):
+        raise InputError(f"trainer.strategy is {strategy!r}; choose auto, ddp or fsdp2.")
+    trainer = _trainer(settings | {"strategy": "auto" if strategy == "fsdp2" else strategy})
+    if strategy == "fsdp2" and may_shard and trainer.world_size > 1:
+        _check_sharded_precision(settings.get("precision"))
+        sharded = ModelParallelStrategy(trainer.world_size, tensor_parallel_size=1)
+        trainer = _trainer(settings | {"strategy": sharded})
+    # Lightning's handlers would end a fit without our checkpoint, or save one of their own.
+    trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
+    return trainer
+
+
+def _check_sharded_precision(precision: Any) -> None:
+    if str(precision) not in ("None", "32", "bf16", *SHARDED_PRECISIONS):
+        raise InputError(
+            f"trainer.strategy fsdp2 cannot train in trainer.precision {precision}. Choose from "
+            f"{', '.join(SHARDED_PRECISIONS)}, or use the strategy ddp."
+        )
+
+
+def _trainer(settings: dict[str, Any]) -> Trainer:
+    try:
+        return Trainer(**settings)
+    except Exception as error:  # Lightning refuses settings with errors of many kinds
+        raise InputError(f"trainer: {error}") from error
+
+
+@contextmanager
+def launched(config: LanguageConfig, trainer: Trainer, out: Path) -> Iterator[None]:
+    """Join the job's other ranks, first starting this node's if no launcher has.
+
+    `trainer` is one with the config's arguments, and says how many ranks there are to be.
+    """
+    check_tasks(trainer.num_devices, trainer.num_nodes, trainer.world_size)
+    if config.batch_size < trainer.world_size:
+        raise InputError(f"batch_size is too small to share among {trainer.world_size} ranks.")
+    if trainer.world_size == 1:
+        yield
+        return
+    cluster = trainer.strategy.cluster_environment  # type: ignore[attr-defined]
+    with ExitStack() as stack:
+        if PARENT in os.environ:
+            _in_background(_exit_with_parent, int(os.environ[PARENT]))
+        elif not cluster.creates_processes_externally:
+            stack.enter_context(_own_ranks(config, out, cluster, trainer))
+        # Made only now, since Fabric decides whether to start processes when it is made.
+        fabric = Fabric(
+            **placement(config.trainer_arguments()), strategy=DDPStrategy(timeout=PATIENCE)
+        )
+        try:
+            fabric.launch()
+        except ValueError as error:  # the launcher's ranks are not the ones in the config
+            raise InputError(f"trainer: {error}") from error
+        yield
+        fabric.barrier()
+        torch.distributed.destroy_process_group()
+
+
+@contextmanager
+def _own_ranks(config: LanguageConfig, out: Path, cluster: Any, trainer: Trainer) -> Iterator[None]:
+    """Start this node's other ranks, and take them down again whatever happens.
+
+    Lightning's own launcher would kill this process as soon as one of them stopped, before it had
+    said why or closed its logs.
+    """
+    environment, threads = dict(os.environ), torch.get_num_threads()
+    os.environ.update(
+        MASTER_ADDR=cluster.main_address,
+        MASTER_PORT=str(cluster.main_port),
+        NODE_RANK=str(cluster.node_rank()),
+        WORLD_SIZE=str(trainer.world_size),
+        LOCAL_RANK="0",
+    )
+    os.environ.setdefault("OMP_NUM_THREADS", str(max(threads // trainer.num_devices, 1)))
+    torch.set_num_threads(int(os.environ["OMP_NUM_THREADS"]))
+    inherited = {key: value for key, value in os.environ.items() if key != "RANK"}
+    children: list[subprocess.Popen] = []
+    leaving = threading.Event()
+    with TemporaryDirectory() as scratch:
+        settings = Path(scratch) / "config.yaml"
+        write_json(settings, config.model_dump(mode="json") | {"out": str(out)})
+        try:
+            for rank in range(1, trainer.num_devices):
+                child = subprocess.Popen(
+                    [sys.executable, "-m", "mixmix", "train", "--config", str(settings)],
+                    env=inherited | {"LOCAL_RANK": str(rank), PARENT: str(os.getpid())},
+                    start_new_session=True,  # Ctrl-C goes to this process, which passes it on
+                )
+                children.append(child)
+                _in_background(_exit_if_it_fails, child, rank, leaving)
+            with passed_on_to(children):
+                yield
+        finally:
+            leaving.set()
+            for child in children:
+                child.kill()
+                child.wait()
+            torch.set_num_threads(threads)
+            os.environ.clear()
+            os.environ.update(environment)
+
+
+def _exit_if_it_fails(child: subprocess.Popen, rank: int, leaving: threading.Event) -> None:
+    # The wait lets this rank meet the same error and report it in the usual way.
+    if (status := child.wait()) and not leaving.wait(10):
+        print(f"mixmix: error: rank {rank} ended with status {status}.", file=sys.stderr)
+        os._exit(1)  # the main thread is stuck waiting for that rank
+
+
+def _exit_with_parent(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(0.2)
+    os._exit(1)
+
+
+def _in_background(function: Any, *arguments: Any) -> None:
+    threading.Thread(target=function, args=arguments, daemon=True).start()

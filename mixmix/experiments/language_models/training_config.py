@@ -1,0 +1,136 @@
+"""The settings that the Markov and text tracks share."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import Field, model_validator
+
+from mixmix.config.earlier import without_unused_additions
+from mixmix.config.section import Added, Arguments, PathOrName, Section
+from mixmix.runs.base_config import RunConfig
+
+PLACEMENT = ("accelerator", "devices", "num_nodes", "strategy", "enable_progress_bar")
+"""Trainer arguments that say where a run goes on, and leave its results alone."""
+
+MANAGED = {
+    "callbacks": "use the Python classes to add callbacks",
+    "logger": "CSV logs are always written, and wandb.project adds W&B",
+    "enable_checkpointing": "set checkpoint_seconds",
+    "default_root_dir": "set out",
+    **dict.fromkeys(
+        ("max_time", "min_steps", "min_epochs", "fast_dev_run", "overfit_batches"),
+        "every method must train equally long, so set max_steps or max_epochs",
+    ),
+    "limit_train_batches": "set max_steps",
+}
+
+
+Beta = Annotated[float, Field(ge=0, lt=1)]
+
+
+class ModelConfig(Section):
+    type: str = "gpt_neo"
+    """Any causal model type of transformers, such as gpt2 or llama."""
+    hidden_size: int = Field(default=64, ge=1)
+    """The model's width."""
+    num_layers: int = Field(default=2, ge=1)
+    """How many layers it has."""
+    num_heads: int = Field(default=4, ge=1)
+    """How many attention heads each layer has."""
+    mlp_ratio: Annotated[float, Added(before=4.0)] = Field(default=4.0, gt=0)
+    """The width of its feed-forward layers, as a multiple of its own."""
+    checkpoint: PathOrName | None = None
+    """A model folder, a config.json or a Hub name. It takes the place of the type and the sizes."""
+    pretrained: bool = True
+    """Start from the checkpoint's weights, unless it is a bare config.json."""
+    config: Arguments = Field(default={})
+    """Further fields of the transformers config."""
+
+
+class OptimConfig(Section):
+    name: Annotated[Literal["adamw", "muon"], Added(before="adamw")] = "adamw"
+    """`adamw`, or `muon` for the hidden matrices with AdamW for the rest. Every model of a run
+    gets the same one."""
+    learning_rate: float = Field(default=1e-3, gt=0)
+    """The peak learning rate."""
+    weight_decay: float = Field(default=0.01, ge=0)
+    """The decoupled weight decay."""
+    betas: Annotated[tuple[Beta, Beta], Added(before=(0.9, 0.999))] = (0.9, 0.999)
+    """How slowly AdamW's means of the gradient and of its square change."""
+    warmup: float = Field(default=0.0, ge=0, lt=1)
+    """The share of the steps over which the rate rises from 0."""
+    decay_to: float = Field(default=1.0, ge=0, le=1)
+    """The share of the peak at which its cosine decay ends. 1 means no decay."""
+
+
+class ProxyConfig(Section):
+    """Every model that is trained only to find weights, for mixmax and DoReMi alike."""
+
+    model: ModelConfig | None = None
+    """By default they are like the final model."""
+    steps: int | None = Field(default=None, ge=1)
+    """Optimiser steps for each model that only finds weights. By default the final model's."""
+    runs: Annotated[int | None, Added(before=None)] = Field(default=None, ge=3)
+    """How many of them a mixing law, regmix and olmix are fitted on. By default one more than
+    there are domains, which is also the least that the law takes."""
+    learning_rate: float | None = Field(default=None, gt=0)
+    """Their peak learning rate. By default the final model's."""
+    sampled_softmax: Annotated[bool, Added(before=False)] = True
+    """Let the one model of mixmax's search by stages estimate its loss from a sample of a large
+    vocabulary, which is several times quicker. A law's runs always use the whole vocabulary."""
+    spread: bool = True
+    """Give each rank its own per-group proxies. Otherwise all ranks train each one together."""
+
+
+class LanguageConfig(RunConfig):
+    LENGTH: ClassVar[dict[str, int]] = {}
+    """How long the track trains if `trainer` does not say."""
+
+    batch_size: int = Field(default=32, ge=1)
+    """Sequences per batch, over all ranks together."""
+    num_workers: int = Field(default=0, ge=0)
+    """Processes per rank that load batches ahead."""
+    model: ModelConfig = ModelConfig()
+    optim: OptimConfig = OptimConfig()
+    trainer: Arguments = Field(default={})
+    """Arguments of Lightning's Trainer, such as max_steps, devices and precision."""
+    proxy: ProxyConfig = ProxyConfig()
+    checkpoint_seconds: float = Field(default=300, ge=0)
+    """The time between checkpoints within a phase."""
+
+    @model_validator(mode="after")
+    def _check_training(self) -> Self:
+        if key := min(MANAGED.keys() & self.trainer.keys(), default=None):
+            raise ValueError(f"trainer.{key} cannot be set: {MANAGED[key]}.")
+        for key in ("max_steps", "max_epochs", "accumulate_grad_batches", "num_nodes"):
+            value = self.trainer.get(key)
+            if value is not None and (type(value) is not int or value < 1):
+                raise ValueError(f"trainer.{key} must be a whole number above 0, not {value!r}.")
+        return self
+
+    def trainer_arguments(self, proxy: bool = False) -> dict[str, Any]:
+        arguments = {key: value for key, value in self.trainer.items() if value is not None}
+        if proxy and self.proxy.steps:
+            arguments.pop("max_epochs", None)
+            arguments["max_steps"] = self.proxy.steps
+        has_length = arguments.keys() & {"max_steps", "max_epochs"}
+        return arguments if has_length else arguments | self.LENGTH
+
+    def training(self, proxy: bool = False) -> dict[str, Any]:
+        """All that decides how the final model, or a proxy, is trained on given data."""
+        rate = self.proxy.learning_rate if proxy else None
+        arguments = self.trainer_arguments(proxy)
+        return {
+            "model": without_unused_additions((proxy and self.proxy.model) or self.model),
+            "optim": without_unused_additions(self.optim)
+            | ({"learning_rate": rate} if rate else {}),
+            "trainer": {key: value for key, value in arguments.items() if key not in PLACEMENT},
+            "batch_size": self.batch_size,
+            "seed": self.seed,
+        }
+
+    def identity(self) -> dict[str, Any]:
+        settings = super().identity()
+        del settings["num_workers"], settings["checkpoint_seconds"], settings["proxy"]["spread"]
+        return settings | {"trainer": self.training()["trainer"]}

@@ -1,0 +1,73 @@
+"""mixmax on Markov chains: solve on the proxies' or the true chains' scores, then retrain."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Literal
+
+from pydantic import Field
+
+from mixmix.config.section import Section, ShareLimits
+from mixmix.experiments.language_models.outcome import Outcome
+from mixmix.experiments.methods.method import Method
+from mixmix.mixture import Bounds, Mixture, Scores, solve
+
+if TYPE_CHECKING:
+    from mixmix.experiments.language_models.language_experiment import Experiment
+
+
+class MixMaxConfig(Section):
+    evidence: Literal["proxies", "chains"] = "proxies"
+    """Solve on trained `proxies` (E²MixMax) or on the true `chains` (EMixMax)."""
+    holdout: float = Field(default=0.0, ge=0, lt=1)
+    """The share of the training data to solve on, kept from the proxies. 0 reuses all of it."""
+    floors: ShareLimits = None
+    """The least weight: one share for every group, or shares for some by name."""
+    caps: ShareLimits = None
+    """The most weight: one share for every group, or shares for some by name."""
+
+
+class Settings(Section):
+    mixmax: MixMaxConfig = MixMaxConfig()
+
+
+def train(experiment: Experiment, config: Settings) -> Outcome:
+    from mixmix.training.example_losses import score_all
+
+    settings = config.mixmax
+    solver = partial(solve, floors=settings.floors, caps=settings.caps)
+    if settings.evidence == "proxies":
+        return train_from_proxies(experiment, "mixmax", solver, settings.holdout)
+    sample = experiment.datamodule(holdout=settings.holdout).validation
+    mixture = solver(score_all(experiment.data.true_models, sample, 4096))
+    return Outcome(experiment.train("mixmax", mixture), details={"gap": mixture.gap})
+
+
+def check(experiment: Experiment, config: Settings) -> None:
+    Bounds(experiment.data.names, config.mixmax.floors, config.mixmax.caps)
+
+
+def train_from_proxies(
+    experiment: Experiment, name: str, solver: Callable[[Scores], Mixture], holdout: float
+) -> Outcome:
+    """Retrain on the solver's weights, and test the proxies' ensemble by them too."""
+    from mixmix.training.ensemble import Ensemble
+    from mixmix.training.example_losses import as_scores
+
+    proxies, names = experiment.proxies(holdout), experiment.data.names
+    scored = proxies.score(proxies.datamodule.validation)
+    mixture = solver(as_scores(scored, names))
+    ensemble = Ensemble({group: proxies.load(group) for group in names}, mixture)
+    details = {
+        "gap": mixture.gap,
+        "ensemble_test_loss": experiment.test(ensemble).by_group(names),
+        "proxy_loss": {
+            proxy: {group: float(s.loss[s.group == g].mean()) for g, group in enumerate(names)}
+            for proxy, s in scored.items()
+        },
+    }
+    return Outcome(experiment.train(name, mixture), other_flops=proxies.flops, details=details)
+
+
+METHODS = [Method("mixmax", ("markov",), train, Settings, check)]

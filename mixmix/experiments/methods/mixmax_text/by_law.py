@@ -1,0 +1,214 @@
+"""Weights from a mixing law, which is fitted on a near-pure run per domain and a balanced one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mixmix.data.ranks import Ranks
+from mixmix.errors import InputError, warn
+from mixmix.experiments.language_models.language_experiment import Experiment
+from mixmix.experiments.language_models.outcome import Search
+from mixmix.experiments.methods.mixmax_text.references import given_reference
+from mixmix.experiments.methods.mixmax_text.settings import (
+    MixMaxConfig,
+    bounds_of,
+    budget_of,
+    reads_training,
+)
+from mixmix.files import read_json, write_json
+from mixmix.mixture import Bounds, Mixture, Vector
+from mixmix.mixture.mixture import in_order
+from mixmix.mixture.saturation import (
+    NEGLIGIBLE,
+    SAFE_PASSES,
+    HeldBack,
+    Saturation,
+    is_noise,
+    lead_over_others,
+)
+from mixmix.runs.folder import digest
+from mixmix.runs.results import ByGroup
+
+if TYPE_CHECKING:
+    from mixmix.experiments.language_models.language_experiment import Experiment
+    from mixmix.experiments.methods.mixmax_text.small_runs import SmallRuns
+    from mixmix.law.fitted import Fitted
+    from mixmix.law.goal import Goal
+
+NEAR_PURE = 0.94
+"""A model that never sees the other domains has losses on them that tell little about mixtures."""
+MIN_OVERLAP = 2 / 3
+"""An earlier search is taken up if it had at least this share of the domains, and no others."""
+
+
+class Design:
+    """The cache keeps each search's mixtures, by the proxies' settings and the domains' content."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        self._domains, self._writes = experiment.data.fingerprints, experiment.folder.writes
+        recipe = digest([experiment.config.training(proxy=True), experiment.data.context])
+        self._path = experiment.cache / "searches" / recipe / f"{digest(self._domains)}.json"
+        self._first = Ranks.of().broadcast(self._plan())
+
+    def first_mixtures(self) -> np.ndarray:
+        return np.array([[run.get(name, 0.0) for name in self._domains] for run in self._first])
+
+    def remember(self, trained: list[ByGroup]) -> None:
+        if self._writes:
+            record = {"domains": self._domains, "first": self._first, "trained": trained}
+            write_json(self._path, record)
+
+    def _plan(self) -> list[ByGroup]:
+        earlier = max(self._earlier(), key=lambda record: len(record["domains"]), default=None)
+        if earlier and earlier["domains"] == self._domains:
+            return earlier["first"]
+        names, rest = list(self._domains), (1 - NEAR_PURE) / (len(self._domains) - 1)
+        new = [name for name in names if not earlier or name not in earlier["domains"]]
+        return [
+            *(earlier["trained"] if earlier else []),
+            *(dict.fromkeys(names, rest) | {name: NEAR_PURE} for name in new),
+            dict.fromkeys(names, 1 / len(names)),
+        ]
+
+    def _earlier(self) -> list[dict[str, Any]]:
+        records = []
+        for path in sorted(self._path.parent.glob("*.json")):
+            try:
+                records.append(read_json(path))
+            except InputError:  # a damaged record only costs its runs
+                continue
+        least, ours = MIN_OVERLAP * len(self._domains), self._domains.items()
+        return [r for r in records if r["domains"].items() <= ours and len(r["domains"]) >= least]
+
+
+HEDGE = 0.04
+"""Domains' losses shift against one another as a model grows, by about this share of the loss."""
+
+
+def search(experiment: Experiment, settings: MixMaxConfig) -> Search:
+    return experiment.searched("mixmax", partial(_search, experiment, settings))
+
+
+def runs_for(method: str, experiment: Experiment, settings: MixMaxConfig) -> SmallRuns:
+    """An empty table of runs, made alike for the law and for its peers."""
+    from mixmix.experiments.methods.mixmax_text.small_runs import SmallRuns
+
+    return SmallRuns(experiment, method, budget_of(experiment, settings), reads_training(settings))
+
+
+def reference_for(runs: SmallRuns, experiment: Experiment, settings: MixMaxConfig) -> Vector:
+    """(metrics,) what to take off the runs' losses. An excess is by default over the best run's."""
+    if settings.objective != "excess":
+        return np.zeros(len(runs.metrics))
+    if settings.reference is None:
+        return runs.losses.min(axis=0)
+    return in_order(given_reference(experiment, settings), runs.domains, "mixmax.reference")
+
+
+def hedge_for(runs: SmallRuns, experiment: Experiment, settings: MixMaxConfig) -> float:
+    """In nats. It is 0 where the runs are like the real one, or the levels do not matter."""
+    config = experiment.config
+    is_alike = config.training(proxy=True) == config.training()
+    if settings.objective != "worst" or (is_alike and runs.budget == experiment.final_tokens):
+        return 0.0
+    return HEDGE * float(np.median(runs.losses, axis=1).min())
+
+
+def _search(experiment: Experiment, settings: MixMaxConfig) -> Search:
+    from mixmix.data.ranks import Ranks
+
+    if len(experiment.data.names) == 1:
+        return Search(weights=dict.fromkeys(experiment.data.names, 1.0))
+    runs = runs_for("mixmax", experiment, settings)
+    design = Design(runs.experiment)
+    runs.add(design.first_mixtures())
+    reference, bounds = reference_for(runs, experiment, settings), bounds_of(experiment, settings)
+    objective = "worst" if settings.objective in ("worst", "excess") else "mean"
+    saturation = _saturation(runs, reference) if settings.hold_back else None
+    solver = _Solver(runs, objective, bounds, hedge_for(runs, experiment, settings), saturation)
+    while (left := runs.allowed - len(runs.weights)) > 0:
+        count = min(left, len(runs.domains))
+        runs.add(Ranks.of().broadcast(solver.next_mixtures(_fit(runs, reference), count)))
+    design.remember(runs.mixtures)
+    mixture, held = solver.solve(_fit(runs, reference))
+    for sentence in held.sentences():
+        warn(sentence)
+    return runs.found(mixture, useful_passes=held.useful_passes or None)
+
+
+def _fit(runs: SmallRuns, reference: Vector) -> Fitted:
+    from mixmix.law.law import MixingLaw, fitted
+
+    law = MixingLaw(tokens=runs.tokens, run_tokens=runs.budget, seed=runs.seed)
+    law.fit(
+        dict(zip(runs.domains, runs.weights.T, strict=True)),
+        dict(zip(runs.metrics, (runs.losses - reference).T, strict=True)),
+    )
+    return fitted(law)
+
+
+def _saturation(runs: SmallRuns, reference: Vector) -> Saturation:
+    """The evidence is what a domain gains from a run of its own, over the balanced run."""
+    count = len(runs.domains)
+    even = np.full(count, 1 / count)
+    balanced = runs.losses[np.abs(runs.weights - even).sum(axis=1).argmin(), :count]
+    gain = balanced - runs.losses[runs.weights.argmax(axis=0), np.arange(count)]
+    lead = lead_over_others(balanced - reference[:count])
+    one_pass = np.array(list(runs.tokens.values())) / runs.budget
+    is_memorised = (gain < NEGLIGIBLE * np.maximum(lead, 0)) & (SAFE_PASSES * one_pass < 1)
+    useful_passes = np.where(is_memorised, np.maximum(SAFE_PASSES, even / one_pass), np.inf)
+    noise = is_noise(balanced, lead, gain) & ~is_memorised
+    return Saturation.of(useful_passes, noise, one_pass, first_weights=even)
+
+
+class _Solver:
+    """What the law is solved for, and the domains that more weight would not help."""
+
+    def __init__(
+        self,
+        runs: SmallRuns,
+        objective: str,
+        bounds: Bounds,
+        hedge: float,
+        saturation: Saturation | None,
+    ) -> None:
+        self._runs, self._objective, self._bounds, self._hedge = runs, objective, bounds, hedge
+        self._metrics = runs.metrics[len(runs.domains) :] or runs.domains  # a target, if any
+        self._is_scarce = self._is_noise = np.zeros(len(runs.domains), bool)
+        if saturation:
+            self._bounds, self._is_noise = bounds.lowered(saturation.caps), saturation.is_noise
+            self._is_scarce = np.isfinite(saturation.useful_passes)
+
+    def next_mixtures(self, law: Fitted, count: int) -> np.ndarray:
+        from mixmix.law.planning import next_mixtures
+
+        goal = self._goal(law, self._metrics, self._bounds.floors)
+        return next_mixtures(law, goal, count, self._runs.seed)
+
+    def solve(self, law: Fitted) -> tuple[Mixture, HeldBack]:
+        """Domains at their cap keep it, and the rest of the budget then serves the others."""
+        from mixmix.law.advice import answer
+
+        names, floors, caps = self._runs.domains, self._bounds.floors, self._bounds.caps
+        weights = self._goal(law, self._metrics, floors).best(law)
+        is_held = (self._is_scarce | self._is_noise) & (weights > 0.98 * caps)
+        held = [name for name, is_one in zip(names, is_held, strict=True) if is_one]
+        others = [m for m in self._metrics if m not in held or self._objective == "mean"]
+        floors = np.where(is_held, np.minimum(weights, caps), floors)
+        mixture, _ = answer(law, self._goal(law, others or self._metrics, floors))
+        scarce = [name for name in held if self._is_scarce[names.index(name)]]
+        shares, runs = mixture.as_dict(), self._runs
+        passes = {name: shares[name] * runs.budget / runs.tokens[name] for name in scarce}
+        return mixture, HeldBack(passes, {}, [name for name in held if name not in scarce])
+
+    def _goal(self, law: Fitted, metrics: Sequence[str], floors: Vector) -> Goal:
+        from mixmix.law.goal import make_goal
+
+        caps = self._bounds.caps
+        goal = make_goal(law, self._objective, metrics=metrics, floors=floors, caps=caps)
+        # The answer lies between near-pure runs, where caution would only favour the balanced one.
+        return goal.model_copy(update={"hedge": self._hedge, "caution": 0.0})

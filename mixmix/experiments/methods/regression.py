@@ -1,0 +1,75 @@
+"""regmix and olmix: a regression on small runs of random mixtures, then a new model on its best.
+
+They get as many runs as mixmax's law does, and its objective, evidence, hedge, floors and caps.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mixmix.errors import InputError
+from mixmix.experiments.language_models.outcome import Outcome, Search
+from mixmix.experiments.methods.method import Method
+from mixmix.experiments.methods.mixmax_text.by_law import hedge_for, reference_for, runs_for
+from mixmix.experiments.methods.mixmax_text.settings import (
+    MixMaxConfig,
+    Settings,
+    bounds_of,
+    share_for_passes,
+)
+from mixmix.mixture import Mixture
+from mixmix.mixture.saturation import SAFE_PASSES
+
+if TYPE_CHECKING:
+    from mixmix.experiments.language_models.language_experiment import Experiment
+
+SHARED = {"objective", "reference", "evidence", "floors", "caps", "max_passes", "token_budget"}
+
+
+def check(name: str, experiment: Experiment, config: Settings) -> str:
+    if name == "regmix" and not find_spec("lightgbm"):
+        raise InputError("The method regmix needs LightGBM: pip install lightgbm.")
+    bounds_of(experiment, config.mixmax)
+    return config.mixmax.model_dump_json(include=SHARED)
+
+
+def search(name: str, experiment: Experiment, config: Settings) -> Search:
+    return experiment.searched(name, partial(_search, name, experiment, config.mixmax))
+
+
+def train(name: str, experiment: Experiment, config: Settings) -> Outcome:
+    return experiment.train_on(name, search(name, experiment, config))
+
+
+def _search(name: str, experiment: Experiment, settings: MixMaxConfig) -> Search:
+    from mixmix.law import peers
+    from mixmix.law.optimise import soft_worst
+
+    runs = runs_for(name, experiment, settings)
+    natural, bounds = Mixture(runs.tokens).weights, bounds_of(experiment, settings)
+    runs.add(peers.dirichlet_mixtures(natural, runs.allowed, runs.seed))
+    reference = reference_for(runs, experiment, settings)
+    hedge = hedge_for(runs, experiment, settings)
+
+    def score(losses: np.ndarray) -> np.ndarray:
+        if settings.objective == "target":
+            return losses[:, -1:]
+        if settings.objective == "mean":
+            return peers.mean_score(losses)
+        return soft_worst(losses - reference, hedge)
+
+    if name == "olmix" and not settings.max_passes:  # its own limit on repetition
+        bounds = bounds.lowered(share_for_passes(experiment, settings, SAFE_PASSES))
+    solver = peers.regmix_weights if name == "regmix" else peers.olmix_weights
+    weights = solver(runs.weights, runs.losses, natural, bounds, score, runs.seed)
+    return runs.found(Mixture(weights, runs.domains))
+
+
+METHODS = [
+    Method(n, ("text",), partial(train, n), check=partial(check, n), search=partial(search, n))
+    for n in ("regmix", "olmix")
+]

@@ -1,0 +1,126 @@
+"""Splitting a table, then training and testing each method."""
+
+from __future__ import annotations
+
+import warnings
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mixmix.errors import InputError, MixmixWarning, warn
+from mixmix.experiments.method_checks import checked_methods
+from mixmix.experiments.methods.method import Method
+from mixmix.experiments.tables.saved_model import SavedModel
+from mixmix.experiments.tables.table_config import TableData, TabularConfig
+from mixmix.runs.folder import RunFolder
+from mixmix.runs.log import RunLog
+from mixmix.runs.results import ByGroup, ExampleLosses, MethodResult, Result
+from mixmix.tabular.dataset import Dataset
+from mixmix.tabular.features import describe, encode
+from mixmix.tabular.parameters import checked
+from mixmix.tabular.scoring import check_metric
+from mixmix.tabular.table_experiment import TableExperiment, TableOutcome
+from mixmix.tabular.weighted_fit import Fitter, row_losses, xgboost
+
+
+def measure(
+    predictions: NDArray, test: Dataset, weights: ByGroup
+) -> tuple[MethodResult, ExampleLosses]:
+    def per_row(values: NDArray) -> ExampleLosses:
+        return ExampleLosses(values, np.ones(len(values)), test.groups, test.clusters)
+
+    losses = per_row(row_losses(predictions, test.y))
+    result = MethodResult(weights=weights, test_loss=losses.by_group(test.names))
+    if test.classes is not None:
+        result.test_accuracy = per_row(predictions.argmax(axis=1) == test.y).by_group(test.names)
+    return result, losses
+
+
+def compare(
+    dataset: Dataset, data: TableData, config: TabularConfig, folder: RunFolder, log: RunLog
+) -> Result:
+    train, test = dataset.split(data.test_share, config.seed)
+    _check_settings(config, train)
+    _warn_of_missing_classes(train)
+    selection = {"select_by": config.select_by, "stages": config.stages, "folds": config.folds}
+    trees = {"random_state": config.seed} | checked(config.model, train.classes is not None)
+    experiment = TableExperiment(train, test, selection, trees)
+    methods = checked_methods(experiment, config, folder, {"table": dataset.fingerprint()})
+
+    def compute(method: Method) -> tuple[MethodResult, ExampleLosses]:
+        log.begin(method.name)
+        outcome = method.train(experiment, config)
+        result, losses = _evaluate(outcome, test)
+        if outcome.model is not None and folder.writes:
+            saved = SavedModel.of(outcome.model, train, data)
+            saved.save_with(outcome.model.estimator_, folder.model(method.name))
+        _log(log, method.name, result)
+        return result, losses
+
+    return Result(
+        track="tabular",
+        unit="rows",
+        loss_unit="squared error" if train.classes is None else "nats per row",
+        group_sizes=dict(zip(train.names, np.bincount(train.groups).tolist(), strict=True)),
+        methods={m.name: folder.method(m.name, partial(compute, m)) for m in methods},
+        provenance={
+            "target": train.target,
+            "task": "regression" if train.classes is None else "classification",
+            "features": list(train.X),
+            "select_by": config.select_by,
+            "model": {"kind": "xgboost", **config.model},
+        },
+    )
+
+
+def _check_settings(config: TabularConfig, train: Dataset) -> None:
+    """Refuse now what would fail later, while the folder can still take other settings."""
+    classify = train.classes is not None
+    check_metric(config.select_by, classify, "select_by")
+    with warnings.catch_warnings(action="ignore", category=MixmixWarning):
+        sample = train[np.unique(train.y, return_index=True)[1][:100]]
+        features = describe(sample.X)
+        fitter = Fitter(
+            xgboost(features, classify, checked(config.model, classify)),
+            len(sample.y) if classify else None,
+        )
+        try:
+            fitter.fit(encode(features, sample.X), sample.y)
+        except (TypeError, ValueError, AttributeError) as error:
+            raise InputError(f"model: XGBoost cannot train with {config.model}. {error}") from error
+
+
+def _warn_of_missing_classes(train: Dataset) -> None:
+    if train.classes is None:
+        return
+    counts = np.zeros((len(train.names), len(train.classes)), int)
+    np.add.at(counts, (train.groups, train.y), 1)
+    for group, label in np.argwhere(counts == 0)[:10]:
+        warn(
+            f"Group {train.names[group]!r} has no training row of class "
+            f"{train.classes[label]!r}. Its own model takes that class to be rare, not impossible."
+        )
+
+
+def _evaluate(outcome: TableOutcome, test: Dataset) -> tuple[MethodResult, ExampleLosses]:
+    model = outcome.model
+    weights = {} if model is None else {str(g): share for g, share in model.weights_.items()}
+    result, losses = measure(outcome.predictions, test, weights)
+    if model is not None and len(model.history_) > 1:
+        result.history = [dict.fromkeys(test.names, 0.0) | m.as_dict() for m in model.history_]
+        result.gap = model.history_[-1].gap
+    return result.model_copy(update=outcome.details), losses
+
+
+def _log(log: RunLog, method: str, result: MethodResult) -> None:
+    stages = result.history or []
+    for stage, weights in enumerate(stages):
+        log.log(method, stage, {f"weight/{group}": share for group, share in weights.items()})
+    final = {
+        "weight": result.weights,
+        "test_loss": result.test_loss,
+        "test_accuracy": result.test_accuracy or {},
+    }
+    metrics = {f"{k}/{group}": v for k, values in final.items() for group, v in values.items()}
+    log.log(method, len(stages), metrics | ({} if result.gap is None else {"gap": result.gap}))

@@ -1,0 +1,28 @@
+"""A text run: tokenise the corpus, then compare the methods on its domains."""
+
+from __future__ import annotations
+
+from mixmix.corpus import prepare
+from mixmix.corpus.account import account_of, warnings_about_mixing
+from mixmix.errors import warn
+from mixmix.experiments.text.text_config import TextConfig
+from mixmix.files import default_cache
+from mixmix.report.corpus_summary import print_summary
+from mixmix.runs.folder import RunFolder
+from mixmix.runs.log import RunLog
+from mixmix.runs.results import Result
+
+
+def run(config: TextConfig, folder: RunFolder, log: RunLog) -> Result:
+    cache = config.cache or default_cache()
+    config = config.with_own_tokenizer()
+    store = prepare(config.data, cache)
+    if folder.writes:
+        account = account_of(store)
+        print_summary(config.data, store, account)
+        for message in warnings_about_mixing(account):
+            warn(message)
+    # torch takes time to load, which a corpus that is refused should not wait for.
+    from mixmix.experiments.text.text_comparison import compare_on
+
+    return compare_on(store, cache, config, folder, log)

@@ -1,0 +1,90 @@
+"""weights.json, result.json and report.html, in a Trainer's output folder."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+from mixmix.hf.batches import TrainerSampler
+from mixmix.hf.trainer_controller import TrainerController
+from mixmix.mixture import Mixture
+from mixmix.mixture.saturation import HeldBack
+from mixmix.report import write_report
+from mixmix.report.terminal import printable
+from mixmix.report.verdict import judge
+from mixmix.runs.folder import RunFolder
+from mixmix.runs.results import ByGroup, MethodResult, Result, TargetSearch
+from mixmix.runs.weights import WeightsFile
+from mixmix.training.keep.keeper import Keeper
+
+NO_TEST = "The losses are on the examples that training was judged on, so they are no test of it."
+
+
+def save_results(
+    folder: Path,
+    controller: TrainerController,
+    losses: ByGroup,
+    settings: Mapping[str, Any],
+    search: TargetSearch | None,
+    target_losses: ByGroup,
+    keeper: Keeper,
+) -> None:
+    sampler, adapt, held = controller.sampler, settings["adapt"], HeldBack.of(controller.history)
+    method = MethodResult(
+        weights=controller.mixture.as_dict(),
+        test_loss=losses,
+        target_loss=fmean(target_losses.values()) if target_losses else None,
+        search=search,
+        history=[stage.as_dict() for stage in controller.history] if adapt else None,
+        shares=sampler.shares(),
+        passes=sampler.passes(),
+        useful_passes=(search.useful_passes if search else held.useful_passes) or None,
+        warnings=held.sentences() + keeper.misses(),
+    ).with_details({"drift": keeper.account()})
+    if method.drift and keeper.shows_progress:
+        print(printable(method.drift.summary()), file=sys.stderr)
+    name = "mixmax" if search or adapt is True else type(adapt).__name__ if adapt else "fixed"
+    is_excess = adapt is True and settings["reference"] is not None
+    result = _result(
+        sampler, name, method, "target" if search else "excess" if is_excess else "worst"
+    )
+    if not losses:  # a report is a comparison of losses
+        WeightsFile.of(result, sampler.seed).save(folder / "weights.json")
+        return
+    result.verdict = judge(result, RunFolder(folder))
+    result.save(folder / "result.json")
+    WeightsFile.of(result, sampler.seed).save(folder / "weights.json")
+    write_report(folder)
+
+
+def save_weights(folder: Path, sampler: TrainerSampler, mixture: Mixture) -> None:
+    """Those that a search has found, for a trainer that may never train."""
+    method = MethodResult(weights=mixture.as_dict(), test_loss={})
+    WeightsFile.of(_result(sampler, "mixmax", method, "target"), sampler.seed).save(
+        folder / "weights.json"
+    )
+
+
+def _result(sampler: TrainerSampler, name: str, method: MethodResult, objective: Any) -> Result:
+    is_in_tokens = sampler.stream.unit == "tokens"
+    means = dict(zip(sampler.names, sampler.stream.example_sizes.tolist(), strict=True))
+    sizes = {group: round(mean * sampler.train.size_of(group)) for group, mean in means.items()}
+    warnings = [NO_TEST]
+    for group in sampler.train.unsized:
+        sizes[group] = int(sampler.stream.amounts[sampler.names.index(group)])
+        warnings.append(f"Dataset {group!r} has no length, so its size is what was read of it.")
+    return Result(
+        track="trainer",
+        unit="tokens" if is_in_tokens else "sequences",
+        loss_unit="units of the Trainer's loss",
+        group_sizes=sizes,
+        methods={name: method},
+        objective=objective,
+        provenance={"mean_document_tokens": means}
+        if is_in_tokens and not sampler.is_packed
+        else {},
+        warnings=warnings,
+    )

@@ -1,0 +1,237 @@
+"""The Trainer's adapter for the stage driver."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from transformers import Trainer, TrainerCallback
+
+from mixmix.data.groups import GroupedData
+from mixmix.errors import InputError, warn
+from mixmix.files import atomic
+from mixmix.hf.batches import TrainerSampler
+from mixmix.hf.likelihood import losses_in
+from mixmix.hf.output_files import save_results
+from mixmix.hf.parent import borrowed
+from mixmix.hf.trainer_controller import TrainerController, without_loss
+from mixmix.mixture import Mixture
+from mixmix.mixture.budget import Budget
+from mixmix.mixture.saturation import SAFE_PASSES
+from mixmix.runs.results import ByGroup, TargetSearch
+from mixmix.search.experts import scored_rows
+from mixmix.training.keep.keeper import Keeper
+from mixmix.training.stage_driver import stage_metrics
+
+STATE_FILE = "mixmix_state.pt"
+
+
+class MixMaxStages(TrainerCallback):
+    """Runs a controller through one call of `train`, and saves what it found."""
+
+    def __init__(
+        self, trainer: Any, settings: dict[str, Any], is_fine_tuning: bool, keeper: Keeper
+    ) -> None:
+        self._trainer, self.is_fine_tuning = trainer, is_fine_tuning
+        self.settings, self.keeper = settings, keeper
+        self.has_users_weights = False
+        self.is_chosen = False
+        """Whether the user has set those since, in place of any search."""
+        self.search: TargetSearch | None = None
+        self.searched_own_model = False
+        self.checkpoint: Path | None = None
+        self.saved: dict[str, Any] | None = None
+        self.controller: TrainerController | None = None
+
+    def use(self, sampler: TrainerSampler, targets: GroupedData | None) -> None:
+        """Take the data of the next call of `train`, or refuse it if the settings cannot work."""
+        settings, trainer = self.settings, self._trainer
+        if (self.keeper.examples or settings["evidence"] == "training") and splits_sequences(
+            trainer
+        ):
+            what = "`keep`" if self.keeper.examples else 'evidence="training"'
+            raise InputError(f"{what} cannot be used with context or sequence parallelism.")
+        wants_scores = settings["adapt"] is None and self._asks_for_stages
+        wanted = {"`adapt=True`": settings["adapt"] is True or wants_scores, "`target`": targets}
+        for what, is_wanted in (wanted | {"`keep`": self.keeper.examples}).items():
+            if is_wanted and not sampler.has_loss:
+                raise without_loss(trainer, what)
+        if not sampler.has_labels and (targets or settings["evidence"] == "training"):
+            what = "`target`" if targets else 'evidence="training"'
+            raise InputError(f"{what} needs `labels`, which this trainer's batches do not have.")
+        self._sampler, self.targets, self.keeper.targets = sampler, targets, targets
+        self._unused, self.first_weights = sampler.state_dict(), sampler.mixture
+
+    @property
+    def _asks_for_stages(self) -> bool:
+        asked = (self.settings[key] for key in ("every", "examples", "step_size", "proxies"))
+        return any(asked) or self.settings["evidence"] != "auto"
+
+    @property
+    def needs_search(self) -> bool:
+        return self.targets is not None and not (self.search or self.is_chosen or self.saved)
+
+    def resume_from(self, checkpoint: str | Path | None) -> None:
+        """Say where the next call of `train` begins."""
+        self.checkpoint, self.saved = Path(checkpoint) if checkpoint else None, None
+        if self.checkpoint is not None and (self.checkpoint / STATE_FILE).exists():
+            self.saved = torch.load(self.checkpoint / STATE_FILE, weights_only=True)
+
+    def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        sampler, saved = self._sampler, self.saved
+        sampler.load_state_dict(self._unused)
+        sampler.mixture = self.first_weights
+        self._in_force = self._with_default_rule(saved)
+        self.controller = TrainerController(self._trainer, sampler, **self._in_force)
+        self._asked = sampler.mixture
+        if saved:
+            self._resume(self.controller, saved)
+        elif self.checkpoint is not None:
+            self.controller.skip_to(state.global_step)
+            warn(f"{self.checkpoint} has no {STATE_FILE}, so the weights and the data start anew.")
+        elif self.search is None:  # a search measures how often each source can be repeated
+            _warn_of_repetition(sampler.budget, sampler.mixture, args)
+        self.keeper = replace(self.keeper)  # it forgets any earlier call
+        can_measure = sampler.has_loss and not splits_sequences(self._trainer)
+        if self.keeper.examples or (self.is_fine_tuning and can_measure):
+            self.controller.begin_keeping(self.keeper, (saved or {}) if self.checkpoint else None)
+
+    def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        assert self.controller is not None
+        if (metrics := self.controller.step()) and state.global_step < state.max_steps:
+            self._log(metrics)  # the last stage is logged with the end of training
+
+    @contextmanager
+    def recording_losses(self) -> Iterator[None]:
+        """For evidence="training", read the losses off the model's output for the next batch."""
+        if self.settings["evidence"] != "training" or self.controller is None:
+            yield
+            return
+        batch, record = self._sampler.handed_over.popleft(), self.controller.record
+        labels = batch.data.get("labels")
+
+        def read(model: Any, inputs: Any, output: Any) -> None:
+            hook.remove()  # a trainer may call the model twice
+            with torch.no_grad():
+                record(batch, losses_in(output, labels, self._sampler.is_shifted))
+
+        with self._trainer.model.register_forward_hook(read) as hook:
+            yield
+
+    @contextmanager
+    def adding_keep_loss(self) -> Iterator[None]:
+        """At the backward pass, so that it joins any subclass's loss and is not logged with it."""
+        trainer, controller = self._trainer, self.controller
+        if not self.keeper.examples or controller is None:
+            yield
+            return
+        backward = trainer.accelerator.backward
+
+        def with_keep_loss(loss: torch.Tensor, **options: Any) -> None:
+            with trainer.compute_loss_context_manager():
+                kept = controller.keep_loss() / trainer.current_gradient_accumulation_steps
+            backward(loss + kept.to(loss.device), **options)
+
+        with borrowed(trainer.accelerator, backward=with_keep_loss):
+            yield
+
+    def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        assert self.controller is not None
+        self.controller.finish()
+        losses = self.controller.held_out_losses() if self._sampler.has_loss else {}
+        self._log(stage_metrics(self._sampler, list(losses.values()) or None))
+        self._sampler.mixture = self.controller.mixture
+        on_targets = self._target_losses(self.controller)
+        if args.should_save:
+            save_results(
+                Path(args.output_dir),
+                self.controller,
+                losses,
+                self._in_force,
+                self.search,
+                on_targets,
+                self.keeper,
+            )
+
+    def save(self, checkpoint: Path) -> None:
+        assert self.controller is not None
+        with atomic(checkpoint / STATE_FILE) as draft:
+            search = self.search and self.search.model_dump(mode="json")
+            own: dict[str, Any] = {"search": search, "searched_own_model": self.searched_own_model}
+            own["asked"] = self._asked.weights.tolist()
+            own["groups_rows"] = self._sampler.loader.groups_rows
+            torch.save(self.controller.state_dict() | own, draft)
+
+    def _resume(self, controller: TrainerController, saved: Mapping[str, Any]) -> None:
+        """The checkpoint's weights hold, unless the user now asks for others than at first."""
+        controller.load_state_dict(saved)
+        if saved.get("search"):
+            self.search = TargetSearch(**saved["search"])
+            self.searched_own_model = saved["searched_own_model"]
+        began = Mixture(saved.get("asked", controller.history[0].weights), self._asked.names)
+        is_limited = any(self.settings[key] for key in ("floors", "caps", "max_passes"))
+        is_users = self.has_users_weights or (is_limited and not self._in_force["adapt"])
+        is_found = self.settings["proxies"] or (self.targets is not None and not self.is_chosen)
+        if is_users and not is_found and not np.allclose(self._asked.weights, began.weights):
+            self._sampler.mixture = self._asked
+            warn("The checkpoint's run began with other weights. The new ones hold from here on.")
+        else:
+            self._asked = began
+
+    def _with_default_rule(self, saved: Mapping[str, Any] | None) -> dict[str, Any]:
+        """Raw losses would steer a pretrained model to what it finds hardest, junk above all."""
+        settings = self.settings
+        if settings["adapt"] is not None:
+            return settings
+        if self.targets is not None or not self._sampler.has_loss:
+            return settings | {"adapt": False}
+        if saved:  # a run goes on by the rule that it began with
+            return settings | {"adapt": saved["reference"] is not None}
+        if not self.is_fine_tuning or settings["proxies"] or settings["reference"] is not None:
+            return settings | {"adapt": True}
+        if self._asks_for_stages:
+            return settings | {"adapt": True, "reference": "start"}
+        return settings | {"adapt": False}
+
+    def _target_losses(self, controller: TrainerController) -> ByGroup:
+        """On the examples that the search has scored."""
+        if self.targets is None or self.search is None:
+            return {}
+        accounts, size = self.search.targets, self.targets.size_of
+        rows = {
+            n: scored_rows(size(n), accounts[n].scored) for n in self.targets.names if n in accounts
+        }
+        losses = controller.losses_on(self.targets.select(rows)) if rows else {}
+        self._log({f"target_loss/{name}": loss for name, loss in losses.items()})
+        for name in losses if self.searched_own_model else ():
+            accounts[name].final_loss = losses[name]
+        return losses
+
+    def _log(self, metrics: dict[str, float]) -> None:
+        """Log beside the step's own entry. TRL's `log` would empty its averages into this one."""
+        control = self._trainer.control
+        is_due = control.should_log
+        Trainer.log(self._trainer, metrics)
+        control.should_log = is_due
+
+
+def splits_sequences(trainer: Any) -> bool:
+    """Whether each process has only a part of each sequence."""
+    return trainer.get_cp_size() * trainer.get_sp_size() > 1
+
+
+def _warn_of_repetition(budget: Budget, mixture: Mixture, args: Any) -> None:
+    passes, epochs = budget.passes(mixture.weights), budget.examples / budget.sizes.sum()
+    run = "This run" if args.max_steps > 0 else f"A run of {args.num_train_epochs:g} epoch(s)"
+    for group in np.flatnonzero(passes > max(SAFE_PASSES, 2 * epochs) + 1e-6):
+        warn(
+            f"{run} goes through dataset {budget.names[group]!r} about {passes[group]:.0f} times "
+            "on its first weights, so the model may memorise it. An epoch is as many examples as "
+            "all the datasets hold, and not one pass over each. Set max_passes, or "
+            'weights="unimax".'
+        )

@@ -1,0 +1,104 @@
+"""Putting metrics on one scale, so that none decides the answer by its unit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from mixmix.errors import InputError, listed, warn
+from mixmix.logs.metrics.directions import LARGEST_LOSS, Direction
+from mixmix.logs.parsing.column_names import Role, role_of, says
+from mixmix.logs.parsing.run_rows import Runs
+from mixmix.runs.fit_file import Conversion
+
+
+def conversions(losses: pd.DataFrame) -> dict[str, Conversion]:
+    """A perplexity becomes the loss that it stands for, and a percentage joins the fractions."""
+    found: dict[str, Conversion] = {
+        name: "logarithm"
+        for name in losses
+        if says(name, r"\w*ppl|perplexity") and not says(name, "log|ln") and losses[name].min() >= 1
+    }
+    proportions = [name for name in losses if _is_proportion(name)]
+    tops = losses[proportions].max()
+    if (tops <= 1).any():
+        found |= dict.fromkeys(tops.index[tops.between(1, 100, inclusive="right")], "fraction")
+    return found
+
+
+def _is_proportion(name: str) -> bool:
+    return role_of(name) is Role.HIGHER and not says(name, "reward")
+
+
+def converted(losses: pd.DataFrame, conversions: Mapping[str, Conversion]) -> pd.DataFrame:
+    losses = losses.copy()
+    for name, how in conversions.items():
+        column = losses[name]
+        losses[name] = np.log(column.where(column > 0)) if how == "logarithm" else column / 100
+    return losses
+
+
+def units_of(losses: pd.DataFrame, directions: Mapping[str, Direction]) -> pd.Series:
+    """A name for each metric's unit. One that is of no usual kind has a unit of its own."""
+    units = {}
+    for name, bottom, top in losses.quantile([0.1, 0.9]).T.itertuples():
+        if not directions[name].higher_is_better:
+            units[name] = "loss" if bottom >= 0 and top <= LARGEST_LOSS else name
+        elif bottom >= 0 and top <= 100:
+            units[name] = "fraction" if top <= 1 else "points"
+        else:
+            units[name] = "log-likelihood" if bottom >= -LARGEST_LOSS and top <= 0 else name
+    units = pd.Series(units)
+    if (units == "points").mean() >= 0.8:  # a hard task may score under 1 point in 100
+        units = units.replace("fraction", "points")
+    return units
+
+
+def equalisers(last: Runs, units: pd.Series, objective: str, is_weighted: bool) -> pd.Series:
+    """A factor for each metric, under which each unit's metrics vary as much as the commonest's.
+
+    Raises:
+        InputError: if the objective is the worst, which one unit would always supply.
+    """
+    ones = pd.Series(1.0, units.index)
+    if units.nunique() == 1:
+        return ones
+    examples = listed(units.drop_duplicates().index)
+    if is_weighted:
+        warn(f"{examples} are in unlike units, and count as --metrics weighs them.")
+        return ones
+    if objective == "worst":
+        bottoms, tops = (
+            last.losses.min().groupby(units).min(),
+            last.losses.max().groupby(units).max(),
+        )
+        if bottoms.max() > tops.min():
+            raise InputError(
+                f"{examples} are in unlike units, so the worst of them has no meaning. Choose "
+                "--metrics of one kind, or --objective excess."
+            )
+        return ones
+    spreads = last.within_scale(last.losses).var().groupby(units).mean() ** 0.5
+    factors = units.map(spreads[units.mode()[0]] / spreads)
+    return factors.where(np.isfinite(factors) & (factors > 0), 1.0)
+
+
+def shares_of_variation(last: Runs, factors: pd.Series, objective: str) -> pd.Series:
+    """How much of the objective's variation among like runs each metric supplies.
+
+    `factors` are the metrics' weights in the objective, negated for scores. In a mean, each has its
+    variance. In a worst, each has the runs in which it is the worst.
+    """
+    terms = last.losses * factors
+    if objective == "mean":
+        parts = last.within_scale(terms).var()
+    else:
+        terms = (last.within_scale(terms) if objective == "excess" else terms).fillna(-np.inf)
+        terms.loc[:, factors == 0] = -np.inf
+        worst = terms.max(axis=1).replace(-np.inf, np.nan).to_frame()
+        squares = last.within_scale(worst).iloc[:, 0] ** 2
+        parts = squares.groupby(terms.columns[terms.to_numpy().argmax(axis=1)]).sum()
+    parts = parts.reindex(factors.index).fillna(0)
+    return parts / (parts.sum() or 1)

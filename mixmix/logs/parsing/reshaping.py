@@ -1,0 +1,104 @@
+"""Long tables and charts, turned into a column for each metric."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from mixmix.logs.log_options import Layout, fitting
+from mixmix.logs.parsing.column_names import METRIC_ROLES, Role, role_of, words
+from mixmix.logs.parsing.limits import check_shape
+from mixmix.logs.parsing.scales import names_a_scale
+from mixmix.logs.parsing.weight_columns import (
+    groups_of,
+    marked_weights,
+    numbers,
+    texts,
+    varies_within,
+)
+from mixmix.report.fit_page import shortened
+from mixmix.runs.fit_file import Account
+
+_NAMES_METRICS = re.compile(
+    r"(eval |val )?(metric|task|benchmark|variable|key|domain|dataset|source)( name)?"
+)
+_HOLDS_ANY_METRIC = re.compile(r"(metric )?(value|result|score)|weight|ratio|share|column \d+")
+_OF_A_CHECKPOINT = (Role.SIZE, Role.TOKENS, Role.STEPS, Role.SEED)
+
+
+def widened(
+    frame: pd.DataFrame, key: str | None, layout: Layout, account: Account, path: Path
+) -> pd.DataFrame:
+    """A row for each checkpoint, if the frame has one for each metric. Otherwise the same frame."""
+    weights = marked_weights(frame)
+    labels = [name for name in texts(frame) if name != key and not layout.ignores(name)]
+    anchor = [name for name in frame if role_of(name) in _OF_A_CHECKPOINT and name not in weights]
+    anchor += [*weights, *(name for name in labels if names_a_scale(frame[name]))]
+    anchor += [
+        name for name in (layout.size_column, layout.length_column) if name and name in frame
+    ]
+    anchor += [key] if key and not frame[key].is_unique else []
+    groups = groups_of(frame[anchor])
+    if not anchor or groups.duplicated(keep=False).mean() < 0.5:
+        return frame
+    values = [name for name in numbers(frame) if name not in anchor and not layout.ignores(name)]
+    values = [name for name in values if role_of(name) in METRIC_ROLES]
+    values = [name for name in values if varies_within(frame[name], groups)]
+    labels = [name for name in labels if _tells_rows_apart(frame[name], groups)]
+    headings = [name for name in labels if _names_metrics(frame[name], values, layout)]
+    if not (headings and values):
+        return frame
+
+    account.use("names in a long table", *headings)
+    heading = _joined_labels(frame[headings])
+    repeat = heading.groupby([groups.to_numpy(), heading.to_numpy()]).cumcount()
+    row = groups_of(pd.DataFrame({"group": groups, "repeat": repeat})).to_numpy()
+    check_shape(path, row.max() + 1, heading.nunique() * len(values))
+    wide = frame[values].set_index([row, heading.to_numpy()]).unstack()
+    is_bare = len(values) == 1 and _HOLDS_ANY_METRIC.fullmatch(words(values[0]))
+    wide.columns = [label if is_bare else f"{label}/{value}" for value, label in wide.columns]
+    rest = frame.drop(columns=[*values, *headings, *wide.columns], errors="ignore")
+    wide = pd.concat([rest.groupby(row).first(), wide.dropna(axis=1, how="all")], axis=1)
+    return wide.set_axis(frame.index[~pd.Index(row).duplicated()])
+
+
+def _tells_rows_apart(column: pd.Series, groups: pd.Series) -> bool:
+    """Its values differ between the rows of a checkpoint, and recur from one to the next."""
+    is_open = role_of(str(column.name)) in (*METRIC_ROLES, Role.ID)
+    return is_open and 2 * column.nunique() <= len(column) and varies_within(column, groups)
+
+
+def _names_metrics(column: pd.Series, values: Sequence[str], layout: Layout) -> bool:
+    name = str(column.name)
+    if layout.metric_column:
+        return bool(fitting(layout.metric_column, [name]))
+    has_metric_words = any(
+        role_of(one) in (Role.LOWER, Role.HIGHER) for one in column.dropna().unique()
+    )
+    return len(values) == 1 or has_metric_words or bool(_NAMES_METRICS.fullmatch(words(name)))
+
+
+def _joined_labels(labels: pd.DataFrame) -> pd.Series:
+    first, *others = (labels[name].fillna("") for name in labels)
+    joined = first.str.cat(others, sep="/") if others else first
+    distinct = list(joined.unique())
+    if all(label.startswith("/") for label in distinct):  # the paths of validation sets
+        return joined.map(dict(zip(distinct, shortened(distinct), strict=True)))
+    return joined
+
+
+def from_chart(frame: pd.DataFrame) -> pd.DataFrame:
+    """W&B exports a chart as a column for its axis, and one named `RUN - METRIC` for each line."""
+    lines = [name for name in frame if " - " in name]
+    axes = [name for name in frame if name not in lines]
+    if len(lines) <= len(axes) or not axes or Role.ID in map(role_of, axes):
+        return frame
+    lines = [name for name in lines if not name.endswith(("__MIN", "__MAX"))]
+    parts = pd.MultiIndex.from_tuples(
+        [name.rsplit(" - ", 1) for name in lines], names=["run", None]
+    )
+    chart = frame.set_index(axes)[lines].set_axis(parts, axis="columns")
+    return chart.stack("run").dropna(how="all").reset_index()

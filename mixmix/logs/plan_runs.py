@@ -1,0 +1,182 @@
+"""`mixmix plan`: mixtures to train, as a table that `mixmix fit` reads once it has losses."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mixmix.config.amounts import optional
+from mixmix.errors import InputError
+from mixmix.law.arrays import Array
+from mixmix.law.compute_budget import Rung, first_rungs, scaled_to
+from mixmix.law.fitted import Fitted
+from mixmix.law.goal import named_mixture, within_passes
+from mixmix.law.inputs import token_counts
+from mixmix.law.planning import first_mixtures, next_mixtures
+from mixmix.logs.parsing.weight_columns import WEIGHT_PREFIX
+from mixmix.logs.values import by_name, mixture_from, named_numbers, read_olmix
+from mixmix.mixture import Bounds
+from mixmix.mixture.mixture import group_names
+from mixmix.readers.tables.options import ReadFlags
+from mixmix.report import templating
+from mixmix.runs.fit_file import FIT_FILE, Fit
+
+MAX_RUNS = 1000
+MAX_DOMAINS = 500
+DECIMALS = 5
+FLAGS_OF_A_FIT = [
+    "tokens",
+    "olmix",
+    "prior",
+    "floor",
+    "cap",
+    "parameters",
+    "token_budget",
+    "max_passes",
+]
+
+
+class Plan(NamedTuple):
+    csv: str
+    spending: str
+    """Lines that say which sizes the runs have. Empty without a budget of compute."""
+
+
+def plan(flags: Namespace) -> Plan:
+    if flags.runs is not None and not 1 <= flags.runs <= MAX_RUNS:
+        raise InputError(f"--runs is {flags.runs}; it must be from 1 to {MAX_RUNS:,}.")
+    if len(flags.domains) == 1 and Path(flags.domains[0]).is_dir():
+        return _after_fit(Path(flags.domains[0]), flags)
+    return _first(flags)
+
+
+def _first(flags: Namespace) -> Plan:
+    options, olmix = ReadFlags(), read_olmix(flags.olmix)
+    sizes = named_numbers(flags.tokens, "--tokens", options) or olmix.tokens
+    prior = mixture_from(flags.prior, "--prior", options) or olmix.prior or "balanced"
+    typed = [name.strip() for word in flags.domains for name in word.split(",") if name.strip()]
+    names = typed or list(sizes or (prior if isinstance(prior, dict) else ()))
+    if not 2 <= len(names) <= MAX_DOMAINS:
+        raise InputError(f"Name 2 to {MAX_DOMAINS} domains, or the folder of a fit.")
+    domains = group_names(names, len(names))
+    tokens = token_counts(sizes or None, domains)
+    parameters = _positive(flags.parameters, "--parameters")
+    length = _positive(flags.token_budget, "--token-budget")
+    flops = _flops(flags.compute, parameters, length)
+    if parameters and not flops:
+        raise InputError("--parameters is for choosing the runs' sizes. Give --compute too.")
+    bounds = within_passes(
+        Bounds(
+            domains, by_name(flags.floor, domains, "--floor"), by_name(flags.cap, domains, "--cap")
+        ),
+        domains,
+        tokens,
+        None if flops and tokens is None else length or None,
+        optional(flags.max_passes, "--max-passes"),
+    )
+    centre = named_mixture(prior, domains, tokens, "prior")
+    count = flags.runs or 2 * (len(domains) + 1)
+    mixtures = first_mixtures(centre, bounds, count, flags.seed)
+    if not flops:
+        return Plan(_as_csv(domains, mixtures, {}, first=1), "")
+    rungs = first_rungs(flops, count, parameters, length)
+    # A mixture that is trained again shows what the size alone changes.
+    again = np.arange(sum(rung.runs for rung in rungs[1:])) % count
+    csv = _as_csv(domains, np.vstack([mixtures, mixtures[again]]), _sizes(rungs), first=1)
+    return Plan(csv, _spending(rungs, flops))
+
+
+def _after_fit(folder: Path, flags: Namespace) -> Plan:
+    if not (folder / FIT_FILE).exists():
+        raise InputError(f"{folder} has no {FIT_FILE}. Name the --out of `mixmix fit`, or domains.")
+    for name in FLAGS_OF_A_FIT:
+        if getattr(flags, name):
+            flag = f"--{name.replace('_', '-')}"
+            raise InputError(
+                f"After a fit, the plan follows that fit. Give {flag} to `mixmix fit`."
+            )
+    fit = Fit.load(folder / FIT_FILE)
+    law, count = fit.law, flags.runs or max(4, len(fit.law.domains) // 2)
+    sizes, spending = _commonest_size(law), ""
+    if flags.compute is not None:
+        known = law.scaling
+        if not (
+            known and known.parameters and known.run_tokens and law.parameters and law.run_tokens
+        ):
+            raise InputError(
+                "--compute needs a fit that knows its runs' sizes. Give the table of runs the "
+                "columns params and tokens, and fit again."
+            )
+        flops = _flops(flags.compute, law.parameters, law.run_tokens)
+        largest = Rung(count, known.parameters, known.run_tokens)
+        rungs = scaled_to(flops, [largest], law.parameters, law.run_tokens)
+        sizes, spending = _sizes(rungs), _spending(rungs, flops)
+    mixtures = next_mixtures(law, fit.goal, count, flags.seed)
+    return Plan(_as_csv(law.domains, mixtures, sizes, first=len(law.weights) + 1), spending)
+
+
+def _positive(text: str | None, flag: str) -> float:
+    """0 if the flag was not given."""
+    value = optional(text, flag)
+    if value is not None and value <= 0:
+        raise InputError(f"{flag} is {text}; it must be above 0.")
+    return value or 0.0
+
+
+def _flops(compute: str | None, parameters: float, tokens: float) -> float:
+    """From a number of FLOPs, or a share of the real run's."""
+    budget = _positive(compute, "--compute")
+    if compute is None or not (budget < 1 or compute.strip().endswith("%")):
+        return budget
+    if not (parameters and tokens):
+        raise InputError(
+            f"--compute {compute} is a share of the real run. Give its --parameters and "
+            "--token-budget, or give a number of FLOPs, such as 1e19."
+        )
+    return budget * Rung(1, parameters, tokens).flops
+
+
+def _commonest_size(law: Fitted) -> dict[str, Any]:
+    """Where a fit's runs differ in size or length, further ones need theirs stated."""
+    if not law.scaling or len(law.scaling.rungs.places) == 1:
+        return {}
+    sizes = Counter(law.scaling.size_of(run) for run in range(len(law.weights)))
+    parameters, tokens = sizes.most_common(1)[0][0]
+    columns = {"params": parameters, "tokens": law.run_tokens and tokens}
+    return {name: value for name, value in columns.items() if value}
+
+
+def _sizes(rungs: list[Rung]) -> dict[str, Any]:
+    runs, parameters, tokens = zip(*rungs, strict=True)
+    return {"params": np.repeat(parameters, runs), "tokens": np.repeat(tokens, runs)}
+
+
+def _spending(rungs: list[Rung], flops: float) -> str:
+    total = sum(rung.flops for rung in rungs)
+    lines = [
+        f"{rung.runs:>5} runs of {templating.count(rung.parameters)} parameters on "
+        f"{templating.count(rung.tokens)} tokens: {rung.flops / total:.0%}"
+        for rung in rungs
+    ]
+    return "\n".join([f"The plan spends {total:.3g} of {flops:.3g} FLOPs:", *lines])
+
+
+def _as_csv(domains: Sequence[str], mixtures: Array, sizes: dict[str, Any], first: int) -> str:
+    """`sizes` are further columns, each with a count for every run or one for all."""
+    weights = np.round(mixtures, DECIMALS)
+    largest = np.arange(len(weights)), weights.argmax(axis=1)
+    weights[largest] += 1 - weights.sum(axis=1)  # samplers check the sum
+    table = pd.DataFrame(
+        {
+            "run": [f"run-{first + run:03}" for run in range(len(weights))],
+            **{name: np.rint(counts).astype(int) for name, counts in sizes.items()},
+            **{WEIGHT_PREFIX + domain: one for domain, one in zip(domains, weights.T, strict=True)},
+        }
+    )
+    return table.to_csv(index=False, float_format=f"%.{DECIMALS}f", lineterminator="\n")

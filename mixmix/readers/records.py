@@ -1,0 +1,144 @@
+"""Reading the records of JSON, Parquet, Arrow and text files, a few at a time."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import groupby
+from operator import itemgetter
+from pathlib import Path
+from typing import Any
+
+from mixmix.errors import InputError, first_line
+from mixmix.readers.compression import DAMAGE, open_text
+from mixmix.readers.fields import BrokenRecordError, brief, required, wrong
+from mixmix.readers.json_values import NOT_UTF8, ONE_PER_LINE, array_values, line_values
+from mixmix.readers.record_forms import Fields, Form
+
+_TEXT_BLOCK_CHARACTERS = 2**13
+_NOT_TEXT = re.compile("[\0\ud800-\udfff]")
+
+Record = tuple[str | None, Any]
+"""The value of the domain field, and the document. Text comes whole, or in blocks if it may not
+fit in memory. Anything else is what `Reader.convert` makes of it."""
+
+
+@dataclass
+class Reader:
+    """Turns files into records and keeps count of the broken ones."""
+
+    fields: Fields = field(default_factory=Fields)
+    domain_field: str | None = None
+    skip_broken: bool = False
+    fields_by_label: dict[str | None, Fields] = field(default_factory=dict)
+    """For the values of the domain field whose records differ from the rest."""
+    convert: Callable[[Any], Any] = lambda document: document
+    """Applied to conversations and token ids here, where a fault can be named by its line."""
+    end_marks: tuple[str, ...] = ()
+    """A line of a text file that holds only one of these ends a document."""
+    skipped: int = 0
+    first_skipped: str | None = None
+    forms: dict[tuple[str | None, Form], Form | None] = field(default_factory=dict)
+    """Each label and form that was met, and the conversation that its first record had beside."""
+
+    def broken(self, place: str, problem: object) -> None:
+        if not self.skip_broken:
+            raise InputError(f"{place}: {problem}, or set data.skip_broken to true to skip it.")
+        self.skipped += 1
+        self.first_skipped = self.first_skipped or f"{place}: {problem}."
+
+    def record(self, row: Any) -> Record:
+        if isinstance(row, BrokenRecordError):
+            raise row
+        if not isinstance(row, dict):
+            raise BrokenRecordError(f"{brief(row)} is not a record. {ONE_PER_LINE}")
+        label = None if self.domain_field is None else _label(row, self.domain_field)
+        label = label and one_spelling(label, self.fields.version)
+        fields = self.fields_by_label.get(label, self.fields)
+        form = fields.form_of(row)
+        document = fields.read(row, form)
+        if form.format != "text":
+            document = self.convert(document)
+        if document and (label, form) not in self.forms:
+            self.forms[label, form] = fields.other_form(row) if form.format == "text" else None
+        return label, document
+
+    def rows(self, name: object, rows: Iterable[Any]) -> Iterator[Record]:
+        for number, row in enumerate(rows, 1):
+            try:
+                yield self.record(row)
+            except BrokenRecordError as problem:
+                self.broken(f"{name}, row {number}", problem)
+
+    def json(self, path: Path, is_array: bool) -> Iterator[Record]:
+        number = 0
+        try:
+            with open_text(path) as file:
+                for number, row in (array_values if is_array else line_values)(file):
+                    try:
+                        yield self.record(row)
+                    except BrokenRecordError as problem:
+                        self.broken(f"{path}, line {number}", problem)
+        except DAMAGE as error:
+            self.damaged(path, f"line {number + 1}", error)
+
+    def text(self, path: Path) -> Iterator[Record]:
+        blocks = _by_document(self._text_blocks(path), self.end_marks)
+        for _, of_document in groupby(blocks, key=itemgetter(0)):
+            yield None, map(itemgetter(1), of_document)
+
+    def _text_blocks(self, path: Path) -> Iterator[str]:
+        number = 1
+        try:
+            with open_text(path) as file:
+                while block := file.read(_TEXT_BLOCK_CHARACTERS) + file.readline(2**20):
+                    if _NOT_TEXT.search(block):
+                        yield from self._sound_lines(block, path, number)
+                    else:
+                        yield block
+                    number += block.count("\n")
+        except DAMAGE as error:
+            self.damaged(path, f"from line {number}", error)
+
+    def _sound_lines(self, block: str, path: Path, first_number: int) -> Iterator[str]:
+        for number, line in enumerate(re.findall(".*\n|.+", block), first_number):
+            if found := _NOT_TEXT.search(line):
+                problem = "a NUL byte is not text. Remove it" if found[0] == "\0" else NOT_UTF8
+                self.broken(f"{path}, line {number}", problem)
+            else:
+                yield line
+
+    def damaged(self, path: Path, place: str, error: Exception) -> None:
+        if isinstance(error, OSError) and error.errno:  # the system's fault, not the content's
+            raise InputError(f"{path}: {error.strerror}.") from error
+        cause = first_line(error).rstrip(".")
+        self.broken(f"{path}, {place}", f"the file is cut off or damaged ({cause}). Copy it again")
+
+
+def _by_document(blocks: Iterable[str], marks: tuple[str, ...]) -> Iterator[tuple[int, str]]:
+    """Blocks of whole lines, cut at the marks, each with the number of its document."""
+    ending = re.compile(rf"\n?^(?:{'|'.join(map(re.escape, marks))})[ \t]*$\n?", re.MULTILINE)
+    number, line_end = 0, ""
+    for block in blocks:
+        text = line_end + block  # held back, since it is no part of a document that a mark ends
+        *ended, rest = ending.split(text) if any(mark in text for mark in marks) else [text]
+        yield from enumerate(ended, number)
+        number, line_end = number + len(ended), "\n" * rest.endswith("\n")
+        if rest:
+            yield number, rest.removesuffix("\n")
+    if line_end or not number:
+        yield number, line_end
+
+
+def one_spelling(name: str, version: int) -> str:
+    """An accent may be stored with its letter or after it."""
+    return unicodedata.normalize("NFC", name) if version > 2 else name
+
+
+def _label(row: dict[str, Any], domain_field: str) -> str:
+    label = required(row, domain_field, "data.domain_field")
+    if not isinstance(label, str | int) or not (name := str(label).strip()):
+        raise wrong(domain_field, label, "a domain's name")
+    return name

@@ -1,0 +1,139 @@
+"""One file's columns, found by name and read as text, numbers or dates."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+
+from mixmix.errors import InputError, suggest
+from mixmix.readers.compression import DAMAGE, open_text
+from mixmix.readers.tables.cells import Cells
+from mixmix.readers.tables.delimited_text import delimited_rows, usual_width
+from mixmix.readers.tables.expected import Expected, folded
+from mixmix.readers.tables.numbers import EITHER_MARK, read_numbers
+from mixmix.readers.tables.options import ReadOptions
+from mixmix.readers.tables.table_layout import arrange, check_width, unique_names
+from mixmix.readers.tables.unpack import check_size, decode, is_workbook, unpack
+from mixmix.readers.tables.workbooks import read_sheet
+
+
+class Table:
+    """A CSV, TSV, Parquet or xlsx file. Its content decides which, not its name.
+
+    Columns are read on request, so that one that nobody uses can cause no error. Each comes as a
+    Series whose index is the line (in Parquet and xlsx, the row) in the file.
+    """
+
+    def __init__(
+        self, path: Path, options: ReadOptions | None = None, expected: Expected | None = None
+    ) -> None:
+        self.path, self.options = path, options or ReadOptions()
+        self.has_header = True
+        self.units: dict[str, str] = {}
+        """The row under the header that was skipped, by column."""
+        self._separator: str | None = None
+        self._number_formats: dict[int, set[str]] = {}
+        _check_first_rows(path)
+        content = unpack(path)
+        if content.startswith(b"PAR1"):
+            self.cells = _read_parquet(path, content)
+            return
+        if is_workbook(content):
+            sheet = read_sheet(path, content, self.options)
+            rows, self._number_formats = iter(sheet.padded_rows()), sheet.formats
+        else:
+            text = decode(path, content, self.options)
+            rows, self._separator = delimited_rows(path, text, expected)
+        self.cells, self.has_header, self.units = arrange(path, rows, self.options, expected)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.cells.columns)
+
+    def match(self, name: str) -> str | None:
+        """The column of that name, in whichever letter case and spacing."""
+        if name in self.cells:
+            return name
+        matches = [column for column in self.columns if folded(column) == folded(name)]
+        return matches[0] if len(matches) == 1 else None
+
+    def find(self, name: str) -> str:
+        """The column of that name, or else at that position: 1 is the first and -1 the last."""
+        if column := self.match(name):
+            return column
+        if re.fullmatch(r"-?[1-9]\d{0,5}", name) and abs(int(name)) <= len(self.columns):
+            return self.columns[int(name) - (int(name) > 0)]
+        if self.has_header or self.columns == self.options.columns:
+            raise InputError(f"{self.path} has no column {name!r}. {suggest(name, self.columns)}")
+        raise InputError(
+            f"{self.path} seems to have no header, so no column is named {name!r}. Give its "
+            f"position, from 1 to {len(self.columns)}; or list all the names in data.columns; "
+            "or set data.header to true."
+        )
+
+    def column(self, name: str) -> Cells:
+        raw, formats = self.cells[name], self._number_formats.get(self.cells.columns.get_loc(name))
+        return Cells(
+            raw,
+            self.options,
+            self.path,
+            is_delimited=self._separator is not None,
+            separator=self._separator if self.cells.shape[1] > 1 else None,
+            is_typed=bool(formats) or raw.dtype == object,  # Parquet's decimals are objects
+            shows_percent=any(re.search(r'(?<![\\"])%', shown_as) for shown_as in formats or ()),
+            decimal_elsewhere=lambda: self._decimal_mark,
+        )
+
+    def text(self, column: str, missing: Collection[str] | None = None) -> pd.Series:
+        """Trimmed text. `missing` replaces the options' marks for a missing value."""
+        return self.column(column).text(missing)
+
+    def numbers(self, column: str) -> pd.Series:
+        return read_numbers(self.column(column)).values
+
+    @cached_property
+    def _decimal_mark(self) -> str | None:
+        """The one that most of the first cells show, in whichever column."""
+        columns = self.cells.select_dtypes("str")
+        if columns.empty:
+            return None
+        text = pd.Series(columns.head(min(2000, 10**6 // columns.shape[1])).to_numpy().ravel())
+        text = text.astype("str").str.strip()
+        text = text[text.str.contains("[.,]") & ~text.str.fullmatch(EITHER_MARK)]
+        marks = text.str.extract(r"^[-+]?\d+(?:[., ]\d{3})*?([.,])(?:\d\d?|\d{3,})$")[0]
+        marks = marks[~text.str.fullmatch(r"[-+]?\d+([.,]\d{3}){2,}")].dropna()
+        return marks.mode().iloc[0] if len(marks) else None
+
+
+def _check_first_rows(path: Path) -> None:
+    """Refuse text that is too wide before it is held in memory. A pipe can be read only once."""
+    with suppress(*DAMAGE):
+        if path.is_file():
+            with open_text(path) as file:
+                head = file.read(2**20)
+            if not head.startswith(("PAR1", "PK\x03\x04")):
+                check_width(path, usual_width(head))
+
+
+def _read_parquet(path: Path, content: bytes) -> pd.DataFrame:
+    import pyarrow.parquet
+
+    try:
+        file = pyarrow.parquet.ParquetFile(pa.BufferReader(content))
+        check_width(path, len(file.schema_arrow))
+        parts = map(file.metadata.row_group, range(file.num_row_groups))
+        check_size(path, sum(part.total_byte_size for part in parts))
+        cells = file.read().to_pandas()
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{path}: the Parquet file is damaged ({error}).") from error
+    if cells.empty:
+        raise InputError(f"{path} has no rows.")
+    cells = cells.reset_index(drop=not any(cells.index.names))
+    cells.index += 1
+    return cells.set_axis(unique_names(path, map(str, cells.columns)), axis="columns")

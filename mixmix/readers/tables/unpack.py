@@ -1,0 +1,119 @@
+"""From a path to bytes, and from bytes to text."""
+
+from __future__ import annotations
+
+import bz2
+import io
+import re
+import zipfile
+from pathlib import Path
+from typing import BinaryIO
+
+from mixmix.errors import InputError, warn
+from mixmix.files import marked_encoding
+from mixmix.readers.compression import DAMAGE, unpacked
+from mixmix.readers.tables.options import ReadOptions
+
+MAX_BYTES = 2**31
+_SAMPLE_BYTES = 2**26
+"""An archive that unpacks to more than this is measured before it is held in memory."""
+_UTF8_LETTER = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
+_NOT_WESTERN = re.compile(
+    rb"[\x80-\xff]{4}|(?<![a-zA-Z\x80-\xff])[\xa1-\xff]{2,3}(?![a-zA-Z\x80-\xff])|[\x81-\x83\x88]"
+)
+
+
+def unpack(path: Path) -> bytes:
+    """A file's content, decompressed if its first bytes call for it."""
+    try:
+        check_size(path, path.stat().st_size)
+        with path.open("rb") as file, unpacked(file) as stream:
+            if stream is file:
+                return _out_of_archive(path, file.read())
+            is_slow = isinstance(stream, bz2.BZ2File)
+            content = stream.read(sample := _SAMPLE_BYTES // (4 if is_slow else 1))
+            _measure(path, stream, file, len(content))
+        if len(content) == sample:
+            with path.open("rb") as file, unpacked(file) as stream:
+                content = stream.read()
+        return _out_of_archive(path, content)
+    except (*DAMAGE, zipfile.BadZipFile) as error:
+        reason = getattr(error, "strerror", None) or f"damaged or cut short ({error})"
+        raise InputError(f"{path}: {reason}.") from error
+
+
+def _measure(path: Path, stream: BinaryIO, packed: BinaryIO, size: int) -> None:
+    """Unpacking as far as the limit can take a minute, so the rest is judged by what is done."""
+    check_size(path, size)
+    while block := stream.read(2**22):
+        size += len(block)
+        check_size(path, size * path.stat().st_size // packed.tell())
+
+
+def is_workbook(content: bytes) -> bool:
+    return content.startswith(b"PK\x03\x04") and b"xl/workbook.xml" in content
+
+
+def _out_of_archive(path: Path, content: bytes) -> bytes:
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old or locked Excel file. Save it as .xlsx or .csv.")
+    if not content.startswith(b"PK\x03\x04"):
+        return content
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        check_size(path, sum(member.file_size for member in archive.infolist()))
+        if is_workbook(content):
+            return content
+        names = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.|__)", name)]
+        if len(names) != 1:
+            raise InputError(
+                f"{path} holds {len(names)} files, not one table. Unpack it, or save it as .csv."
+            )
+        try:
+            return archive.read(names[0])
+        except RuntimeError as error:  # a password, or a method that Python lacks
+            raise InputError(f"{path} cannot be opened ({error}). Unpack it first.") from error
+
+
+def check_size(path: Path, size: int) -> None:
+    if size > MAX_BYTES:
+        raise InputError(
+            f"{path} holds more than the limit of {MAX_BYTES:,} bytes. Split it into several files."
+        )
+
+
+def decode(path: Path, content: bytes, options: ReadOptions) -> str:
+    """Text with plain line ends. `options.encoding` applies only to what is not Unicode."""
+    marked = marked_encoding(content)
+    try:
+        text = content.decode(marked or "utf-8")
+    except UnicodeDecodeError as error:
+        if marked:
+            raise _undecodable(path, error, "Fix that line, or export the file again.") from error
+        text = _decode_legacy(path, content, options, error)
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "")
+
+
+def _decode_legacy(
+    path: Path, content: bytes, options: ReadOptions, not_utf8: UnicodeDecodeError
+) -> str:
+    fix = f"Save the file as UTF-8, or name its encoding in {options.prefix}encoding"
+    if options.encoding is None:
+        if b"\0" in content[:1024]:
+            raise InputError(f"{path} is not a CSV, TSV, Parquet or xlsx file.")
+        if not _looks_western(content):
+            raise _undecodable(path, not_utf8, f"{fix}, such as cp1251 or shift_jis.")
+        warn(f"{path} is not UTF-8, and was read as cp1252 (Western Europe). {fix}.")
+    try:
+        return content.decode(options.encoding or "cp1252")
+    except UnicodeDecodeError as error:
+        raise _undecodable(path, error, f"{fix}.") from error
+
+
+def _looks_western(content: bytes) -> bool:
+    """Accents stand alone among plain letters, whereas other scripts fill whole words."""
+    return not (_UTF8_LETTER.search(content) or _NOT_WESTERN.search(content))
+
+
+def _undecodable(path: Path, error: UnicodeDecodeError, fix: str) -> InputError:
+    line = error.object.count(b"\n", 0, error.start) + 1
+    return InputError(f"{path}, line {line}: the text is not valid {error.encoding}. {fix}")

@@ -1,0 +1,106 @@
+"""The account of a corpus, for the terminal."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+
+from rich import box
+from rich.table import Table
+
+from mixmix.corpus import SPLITS, CorpusConfig, TokenStore
+from mixmix.corpus.account import DomainAccount, dropped_records
+from mixmix.report.terminal import MAX_GROUPS, plain, print_table, printable
+
+Account = Mapping[str, DomainAccount]
+_LISTED_FILES = 3
+_OPENING_CHARACTERS = 300
+
+
+def print_summary(config: CorpusConfig, store: TokenStore, account: Account) -> None:
+    """The short form, for the start of a run."""
+    largest = set(sorted(account, key=lambda name: -account[name].natural_share)[:MAX_GROUPS])
+    table = _table({name: domain for name, domain in account.items() if name in largest})
+    if len(account) > len(largest):
+        table.add_row(f"and {len(account) - len(largest)} smaller domains")
+    print_table(table)
+    lines = list(dropped_records(config, store))
+    if unread := len(store.reading.layout.unread):
+        lines.append(f"Files or folders not read: {unread:,}. `mixmix inspect` names them.")
+    _print(lines)
+
+
+def print_account(config: CorpusConfig, store: TokenStore, account: Account, every: bool) -> None:
+    """The long form. Unless `every` is set, a long list of files is cut short."""
+    print_table(_table(account, in_full=True))
+    _print([f"Tokenizer: {store.tokenizer_name}, with {store.vocab_size:,} tokens."])
+    sources = store.reading.layout.sources
+    for name, domain in account.items():
+        _print(["", name, f"  read as     {', '.join(domain.forms)}"])
+        for split in SPLITS:
+            files = [str(source) for source in sources.get(split, {}).get(name, ())]
+            origin = "" if split in domain.files else ", split off the training files"
+            one = domain.splits[split]
+            _print(
+                [f"  {split:<11} {one.documents:,} documents, {len(one.tokens):,} tokens{origin}"]
+            )
+            _print(_listed(files, every, indent=16))
+        opening = domain.opening.replace("\n", "\\n")
+        _print([f"  starts      {opening[:_OPENING_CHARACTERS]}"])
+    for split in SPLITS:
+        if shared := sources.get(split, {}).get(None):
+            _print(["", f"Files for {split}, whose records name their domains:"])
+            _print(_listed(list(map(str, shared)), every))
+    by_reason: dict[str, list[str]] = {}
+    for path, unread in sorted(store.reading.layout.unread.items()):
+        by_reason.setdefault(unread.reason, []).append(str(path))
+    for reason, paths in by_reason.items():
+        _print(["", f"Not read, because it {reason}:", *_listed(paths, every)])
+    if dropped := list(dropped_records(config, store)):
+        _print(["", *dropped])
+
+
+def _table(account: Account, in_full: bool = False) -> Table:
+    rows = {name: _cells(domain, in_full) for name, domain in account.items()}
+    table = Table(box=box.HORIZONTALS, pad_edge=False)
+    table.add_column("domain", overflow="fold")
+    headings = [key for key in next(iter(rows.values())) if any(row[key] for row in rows.values())]
+    if all(domain.splits["train"].answers is None for domain in account.values()):
+        headings.remove("in the loss")
+    for heading in headings:
+        table.add_column(heading, justify="right", overflow="fold")
+    for name, cells in rows.items():
+        table.add_row(*(plain(cell) for cell in (name, *map(cells.__getitem__, headings))))
+    return table
+
+
+def _cells(domain: DomainAccount, in_full: bool) -> dict[str, str]:
+    splits, copies = domain.splits.values(), domain.copies
+    cells = {
+        "holds": ", ".join(dict.fromkeys(form.split()[0] for form in domain.forms)),
+        "files": f"{sum(domain.files.values()):,}",
+        "documents": f"{sum(split.documents for split in splits):,}",
+        "tokens": f"{sum(len(split.tokens) for split in splits):,}",
+        "in the loss": f"{sum(split.loss_tokens for split in splits):,}",
+        "natural share": f"{domain.natural_share:.1%}",
+    }
+    if not in_full:
+        own = [split for split in SPLITS[1:] if split in domain.files]
+        return cells | {"own files for": ", ".join(own)}
+    partner = f" ({copies.partner})" if copies and copies.partner else ""
+    return cells | {
+        "unknown tokens": f"{domain.unknown_share or 0:.1%}",
+        "repeats": f"{copies.repeated:.1%}" if copies else "?",
+        "overlap": f"{copies.shared:.1%}{partner}" if copies else "?",
+    }
+
+
+def _listed(paths: list[str], every: bool, indent: int = 2) -> Iterator[str]:
+    shown = paths if every or len(paths) <= _LISTED_FILES + 1 else paths[:_LISTED_FILES]
+    yield from (" " * indent + path for path in shown)
+    if len(shown) < len(paths):
+        yield f"{' ' * indent}and {len(paths) - len(shown):,} more, which --all-files lists"
+
+
+def _print(lines: Iterable[str]) -> None:
+    for line in lines:
+        print(printable(line))

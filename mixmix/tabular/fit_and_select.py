@@ -1,0 +1,130 @@
+"""From encoded rows to a model: propose weights, check them on validation data, and train."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mixmix.errors import MixmixWarning
+from mixmix.mixture import Bounds, MixMaxRule, Mixture, StageRule
+from mixmix.tabular.boosting import Boosting, mixture_of
+from mixmix.tabular.boosting_plan import FOLDS, SMALL_ROWS, can_boost
+from mixmix.tabular.features import Feature
+from mixmix.tabular.group_models import ProxyEnsemble
+from mixmix.tabular.learner import PaperLearner, TableLearner
+from mixmix.tabular.rows import EncodedRows
+from mixmix.tabular.scoring import Metric
+from mixmix.tabular.selection import Selection, candidates, compare_candidates, warn_if_overfit
+from mixmix.tabular.weighted_fit import Fitter, Model, xgboost
+
+
+@dataclass(frozen=True)
+class Trained:
+    model: Model | ProxyEnsemble
+    history: list[Mixture]
+    proposed: Mixture
+    chosen: Mixture
+    selection: Selection | None
+    """None if the proposed weights were not checked."""
+
+
+@dataclass(frozen=True)
+class TableFit:
+    """One fit of one table. From `method` on, the fields are the estimators' arguments."""
+
+    rows: EncodedRows
+    features: list[Feature]
+    n_classes: int | None
+    rng: np.random.Generator
+    method: str
+    select_by: Metric | None
+    ensemble: bool
+    callback: StageRule | None
+    stages: int | None
+    folds: int | None
+
+    def with_xgboost(self, params: Mapping[str, Any]) -> Trained:
+        """By rounds where the parameters allow it, and otherwise with whole models."""
+        is_fixed = self.stages is not None or self.method == "mixmax-paper"
+        if is_fixed or not can_boost(self.rows, self.n_classes, params):
+            trees = xgboost(self.features, self.n_classes is not None, params)
+            return self.with_whole_models(Fitter(trees, self.n_classes))
+        boosting = Boosting(
+            self.rows, self.features, self.n_classes, params, self.folds, self.rng, self._bounds()
+        )
+        if self.ensemble and self._has_groups:
+            return self.with_whole_models(boosting.proxy_fitter())
+        return self._by_rounds(boosting, is_stopped=not params.get("n_estimators"))
+
+    def _by_rounds(self, boosting: Boosting, is_stopped: bool) -> Trained:
+        """The weights move while the trees grow."""
+        if self.method != "mixmax" or not self._has_groups:
+            fit = boosting.balanced if self.method == "balanced" else boosting.natural
+            history = [Mixture.balanced(self.rows.names)]
+            return Trained(boosting.model([(fit, 1.0)]), history, fit.mixture, fit.mixture, None)
+        with _quiet_about_collapse(self.select_by is not None):
+            proposed = boosting.adapt(self.callback)
+        chosen, selection = [(proposed, 1.0)], None
+        if self.select_by is not None:
+            selection, options = boosting.select(proposed)
+            chosen = options[selection.best(self.select_by)]
+            if not is_stopped:
+                advice = "Leave n_estimators unset, so that validation stops the trees."
+                warn_if_overfit(selection, boosting.folds.held_out, self.n_classes, advice)
+        model = boosting.model(chosen)
+        return Trained(model, proposed.history, proposed.mixture, mixture_of(chosen), selection)
+
+    def with_whole_models(self, fitter: Fitter) -> Trained:
+        """The weights are settled first, and then one model is trained on all the rows."""
+        rows, is_paper = self.rows, self.method == "mixmax-paper"
+        is_small = len(rows.y) < SMALL_ROWS and self.stages is None and not is_paper
+        folds = self.folds or (FOLDS if is_small else 2)
+        kind = PaperLearner if is_paper else TableLearner
+        learner, selection = kind(rows, self.features, fitter, folds, self.rng), None
+        if self.method == "natural" or not self._has_groups:
+            proposed = chosen = rows.natural()
+        elif self.method == "balanced":
+            proposed = chosen = learner.mixture
+        else:
+            default = MixMaxRule(steps=20, step_size=0.1) if is_paper else MixMaxRule()
+            select_by = None if is_paper else self.select_by
+            with _quiet_about_collapse(select_by is not None):
+                proposed = chosen = learner.run(self.callback or default, self.stages or 1)
+            if select_by is not None:
+                options = candidates(rows.natural(), proposed, self._bounds())
+                # Cross-validated, so that every row of a small group helps to judge them.
+                predictions = map(learner.cross_validate, options.values())
+                selection = compare_candidates(options, predictions, rows, self.rng)
+                chosen = options[selection.best(select_by)]
+                warn_if_overfit(selection, rows, self.n_classes, "Use a simpler model.")
+        model = (
+            ProxyEnsemble(learner.proxies, chosen)
+            if self.ensemble and self._has_groups
+            else fitter.fit(rows.X, rows.y, rows.weights_for(chosen))
+        )
+        return Trained(model, learner.history, proposed, chosen, selection)
+
+    @property
+    def _has_groups(self) -> bool:
+        return len(self.rows.names) > 1
+
+    def _bounds(self) -> Bounds:
+        """The callback's floors and caps, where the callback is used."""
+        rule = self.callback
+        if isinstance(rule, MixMaxRule) and self.method == "mixmax" and self._has_groups:
+            return Bounds(self.rows.names, rule.floors, rule.caps)
+        return Bounds(self.rows.names)
+
+
+@contextmanager
+def _quiet_about_collapse(is_tested: bool) -> Iterator[None]:
+    """A proposal may collapse onto one group, so long as it is tested before it is used."""
+    with warnings.catch_warnings():
+        if is_tested:
+            warnings.filterwarnings("ignore", "The weights have collapsed", MixmixWarning)
+        yield
