@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 from lightning import Callback, Trainer
+from mixmix.data.corpus import CorpusConfig, prepare
 
 from mixmix import (
     CausalLM,
@@ -16,7 +17,6 @@ from mixmix import (
     MixMaxDataModule,
     MixMaxSampler,
 )
-from mixmix.data.corpus import CorpusConfig, prepare
 
 QUIET = "--trainer.enable_progress_bar false"
 MARKOV = (

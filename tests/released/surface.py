@@ -17,7 +17,7 @@ ADDRESSES = {
 COMPANIONS = {
     ("methods", "fixed"): ["--weights", "weights.json"],
     ("mixmax.objective", "target"): ["--mixmax.target", "target.txt"],
-    ("mixmax.search", "scores"): ["--mixmax.target", "target.txt"],
+    ("mixmax.search", "scores"): ["--mixmax.objective", "target", "--mixmax.target", "target.txt"],
 }
 """Values that are refused unless another setting comes with them."""
 
