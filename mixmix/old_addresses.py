@@ -149,6 +149,8 @@ def _new_module(old: str) -> str | None:
 
 
 def _look_up(old_module: str, new_module: str, name: str) -> Any:
+    if name.startswith("__") and name != "__all__":
+        raise AttributeError(name)  # `inspect` probes every module, which must not start an import
     if address := MOVED.get(f"{old_module.removeprefix('mixmix.')}:{name}"):
         return resolve_name(address)
     return getattr(import_module(new_module), name)

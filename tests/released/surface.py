@@ -18,6 +18,7 @@ COMPANIONS = {
     ("methods", "fixed"): ["--weights", "weights.json"],
     ("mixmax.objective", "target"): ["--mixmax.target", "target.txt"],
     ("mixmax.search", "scores"): ["--mixmax.objective", "target", "--mixmax.target", "target.txt"],
+    ("mixmax.search", "experts"): ["--mixmax.objective", "mean"],
 }
 """Values that are refused unless another setting comes with them."""
 
