@@ -2,7 +2,7 @@
 #   mixmix train --config finetune.yaml --data.path SOURCES --mixmax.target EXAMPLES
 format_version: 2
 track: text
-methods: [mixmax, unimax]
+methods: [mixmax, unimax]  # unimax: equal shares of tokens, within 4 passes over each source
 seed: 0
 
 data:
@@ -10,7 +10,7 @@ data:
 own_tokenizer: true
 
 model:
-  # Small enough for a CPU. Name your own model on the Hub, or its folder, and tune the rate for it.
+  # Small enough for a CPU. For your own model, give its Hub name or folder, and tune learning_rate.
   checkpoint: EleutherAI/pythia-14m
 
 context: 256
@@ -27,6 +27,8 @@ trainer:  # any argument of Lightning's Trainer
 
 mixmax:
   search: experts
-  target: null  # a file of examples, or several by name. With none, the weights are UniMax's
-  keep: false  # true holds the model close to its start; or a file of examples or prompts to keep
-  max_drift: null  # how close, in nats a token; by default 0.2
+  # A file of examples, or a mapping from names to files. With no target, mixmax gives the sources
+  # equal shares of examples, within 4 passes. That differs from unimax if example lengths differ.
+  target: null
+  keep: false  # true keeps the model close to its start; or give a file of examples or prompts
+  max_drift: null  # limit for keep, as KL divergence in nats per token; by default 0.2

@@ -17,7 +17,7 @@ model:
   num_heads: 2
   config: {intermediate_size: 8, max_position_embeddings: 12, initializer_range: 0.1}
 
-# So small a model stays on plateaus unless it starts larger and its optimiser forgets quickly.
+# A model this small gets stuck on plateaus without a large initializer_range and low betas.
 batch_size: 200
 optim:
   learning_rate: 0.03
@@ -25,5 +25,5 @@ optim:
   warmup: 0.05
   decay_to: 0.02
 trainer:  # any argument of Lightning's Trainer
-  max_epochs: 8  # for every method: the three proxies together see what one final model does
+  max_epochs: 8  # for every model, so the three proxies together cost as much as a final model
   gradient_clip_val: 1.0

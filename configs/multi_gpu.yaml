@@ -22,7 +22,7 @@ mixmax:
 trainer:
   accelerator: gpu
   devices: 8
-  strategy: fsdp2  # shards the final model; a proxy is whole on each device that trains it
+  strategy: fsdp2  # shards the final model; proxies are never sharded
   precision: bf16-mixed
   max_steps: 40000
   accumulate_grad_batches: 8

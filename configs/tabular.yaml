@@ -8,6 +8,6 @@ select_by: loss  # or accuracy
 data:
   path: null  # a file, a list of files, a folder or a pattern
   target: null
-  group: null  # a column, or a list to cross; without one, each file is a group
+  group: null  # a column, or a list of columns to combine; with null, each file is a group
   test_share: 0.2
 model: {}  # any of XGBoost's parameters. Without n_estimators, validation decides when to stop

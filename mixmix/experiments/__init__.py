@@ -1,1 +1,6 @@
-"""From a config to a finished run. A track is a kind of data, with its `config` and `recipe`."""
+"""Turn a config into a finished run folder, for `mixmix train`.
+
+`run.train` is the entry point. A track is a kind of run, and each has a package with its config
+class and its `run` function: `markov`, `text` and `tables`. `methods` holds the weighting methods
+that a run compares, and `language_models` the training code that the Markov and text tracks share.
+"""

@@ -1,4 +1,4 @@
-"""Which stored run a command continues, and what it may change about it."""
+"""Find the stored run that a command resumes, and check that their settings agree."""
 
 from __future__ import annotations
 
@@ -17,7 +17,11 @@ RUNS = Path("runs")
 
 
 def config_of_command(name: str | Path, overrides: Sequence[str] = ()) -> RunConfig:
-    """The command's config, or its earlier meaning if only that continues a stored run."""
+    """Load the config for a `mixmix train` command.
+
+    If the command matches a stored run only under an earlier release's defaults, use those defaults
+    and warn, so that the run can resume.
+    """
     config = load_config(name, overrides)
     if _stored_run(config):
         return config
@@ -33,13 +37,17 @@ def config_of_command(name: str | Path, overrides: Sequence[str] = ()) -> RunCon
 
 
 def folder_for(config: RunConfig) -> Path:
-    """`out` if it is set, or else a stored run with these settings, or else a new folder."""
+    """Return `config.out`, else the folder of a stored run with these settings, else a new one."""
     name = f"{config.track}-{digest([config.identity(), config.methods])[:8]}"
     return config.out or _stored_run(config) or RUNS / name
 
 
-def joined(config: RunConfig, folder: RunFolder) -> RunConfig:
-    """`config`, plus the methods that the folder has finished. Other changes are refused."""
+def merge_with_stored(config: RunConfig, folder: RunFolder) -> RunConfig:
+    """Merge `config` with the config of the run already in `folder`, if there is one.
+
+    The result also lists the methods that the folder has finished. Raises InputError if the two
+    configs differ in a setting that affects stored work.
+    """
     if not folder.has_begun:
         return config
     stored = load_config(folder.path / "config.yaml")
@@ -54,31 +62,39 @@ def joined(config: RunConfig, folder: RunFolder) -> RunConfig:
 
 
 def _stored_run(config: RunConfig) -> Path | None:
-    """Folders are compared by their settings, since a name's digest changes with each release."""
+    """Return the folder of the stored run that `config` can resume, or None.
+
+    Folders are matched by their saved settings, because the digest in a folder's name changes with
+    each release. Of several matches, the one with the most methods wins.
+    """
     paths = [config.out] if config.out else sorted(RUNS.glob(f"{config.track}-{'[0-9a-f]' * 8}"))
-    found: dict[Path, int] = {}
-    for folder in filter(lambda folder: folder.has_begun, map(RunFolder, paths)):
+    method_counts: dict[Path, int] = {}
+    for folder in map(RunFolder, paths):
+        if not folder.has_begun:
+            continue
         try:
-            stored, ours = load_config(folder.path / "config.yaml"), joined(config, folder)
+            stored, merged = (
+                load_config(folder.path / "config.yaml"),
+                merge_with_stored(config, folder),
+            )
         except InputError:
             continue
-        # An unfinished run of fewer methods may be another job's, so it is left alone.
-        may_grow = set(ours.methods) == set(config.methods)
-        may_grow = may_grow and all(map(folder.has_finished, stored.methods))
-        if config.out or set(stored.methods) == set(config.methods) or may_grow:
-            found[folder.path] = len(stored.methods)
-    return max(found, key=found.__getitem__, default=None)
+        # Add methods only to a finished run: an unfinished one may belong to another job.
+        covers_stored = set(merged.methods) == set(config.methods)
+        can_extend = covers_stored and all(map(folder.has_finished, stored.methods))
+        if config.out or set(stored.methods) == set(config.methods) or can_extend:
+            method_counts[folder.path] = len(stored.methods)
+    return max(method_counts, key=method_counts.__getitem__, default=None)
 
 
 def _with_stored_methods(config: RunConfig, stored: RunConfig, folder: RunFolder) -> RunConfig:
-    """Methods that the command leaves out keep their results and their settings."""
+    """Add to `config` the finished methods that it leaves out, with their stored settings."""
     if config.track != stored.track:
         return config
     kept = [name for name in stored.methods if name in config.methods or folder.has_finished(name)]
-    is_same = set(kept) <= set(config.methods)
-    update: dict[str, Any] = {
-        "methods": config.methods if is_same else _union(kept, config.methods)
-    }
+    lists_all = set(kept) <= set(config.methods)
+    methods = config.methods if lists_all else _union(kept, config.methods)
+    update: dict[str, Any] = {"methods": methods}
     for name, method in built_in(config.track).items():
         for key, field in method.settings.model_fields.items():
             is_unset = name not in config.methods and getattr(config, key) == field.default
@@ -90,11 +106,14 @@ def _with_stored_methods(config: RunConfig, stored: RunConfig, folder: RunFolder
 def _conflicts(
     config: RunConfig, stored: RunConfig, folder: RunFolder
 ) -> Iterator[tuple[str, Any, Any]]:
-    """A method's own settings may change until it has something stored."""
-    idle = [m for name, m in built_in(config.track).items() if not folder.has_work_of(name)]
-    free = {key for method in idle for key in method.settings.model_fields}
+    """Yield (key, stored value, new value) for each changed setting that prevents resuming.
+
+    A method's settings are free to change until the folder holds some work of that method.
+    """
+    unstarted = [m for name, m in built_in(config.track).items() if not folder.has_work_of(name)]
+    changeable = {key for method in unstarted for key in method.settings.model_fields}
     changes = differences(stored.identity(), config.identity())
-    return (change for change in changes if change[0].split(".")[0] not in free)
+    return (change for change in changes if change[0].split(".")[0] not in changeable)
 
 
 def _union(first: list[str], second: list[str]) -> list[str]:

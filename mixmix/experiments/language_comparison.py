@@ -1,4 +1,4 @@
-"""The loop that trains and tests each method of the Markov and text tracks."""
+"""Train and test each method of a Markov or text run."""
 
 from __future__ import annotations
 
@@ -15,15 +15,18 @@ from mixmix.data.ranks import Ranks
 from mixmix.errors import InputError
 from mixmix.experiments.language_models.language_experiment import Experiment
 from mixmix.experiments.language_models.model_checks import check_model
-from mixmix.experiments.language_models.process_group import launched, new_trainer
-from mixmix.experiments.method_checks import checked_methods
+from mixmix.experiments.language_models.process_group import launch_ranks, new_trainer
+from mixmix.experiments.method_checks import check_methods
 from mixmix.experiments.methods.method import Method
 from mixmix.runs.folder import digest
 from mixmix.runs.results import ExampleLosses, MethodResult
 
 
 def compare(experiment: Experiment, weights_only: bool = False) -> dict[str, MethodResult]:
-    """Check what is left to check, start the ranks, then train and test each chosen method."""
+    """Check the models and methods, start the ranks, then train and test each method.
+
+    With `weights_only`, only run each method's search for weights, and skip methods without one.
+    """
     config, data, folder = experiment.config, experiment.data, experiment.folder
     with _quiet_libraries():
         trainer = new_trainer(config.trainer_arguments(), may_shard=not weights_only)
@@ -35,16 +38,17 @@ def compare(experiment: Experiment, weights_only: bool = False) -> dict[str, Met
             inputs["the target set"] = data.target.fingerprint()
         if data.keeper and data.keeper.examples:
             inputs["what is kept"] = digest(repr(data.keeper.examples))
-        methods = checked_methods(experiment, config, folder, inputs)
+        methods = check_methods(experiment, config, folder, inputs)
         if weights_only and not any(method.search for method in methods):
             raise InputError("weights_only needs a method that searches, such as mixmax.")
-        with launched(config, trainer, folder.path):
+        with launch_ranks(config, trainer, folder.path):
             if weights_only:
                 return {m.name: _search(experiment, m) for m in methods if m.search}
             return {m.name: folder.method(m.name, partial(_run, experiment, m)) for m in methods}
 
 
 def _search(experiment: Experiment, method: Method) -> MethodResult:
+    """Find a method's weights without training its final model, or load its finished result."""
     if experiment.folder.has_finished(method.name):
         return experiment.folder.method(method.name, partial(_run, experiment, method))
     assert method.search is not None
@@ -53,6 +57,7 @@ def _search(experiment: Experiment, method: Method) -> MethodResult:
 
 
 def _run(experiment: Experiment, method: Method) -> tuple[MethodResult, ExampleLosses]:
+    """Train a method's final model, then measure and log its test losses."""
     outcome = method.train(experiment, experiment.config)
     final, phases = outcome.final, (*outcome.search, outcome.final)
     model, data = experiment.load(final.name), experiment.data
@@ -79,18 +84,20 @@ def _run(experiment: Experiment, method: Method) -> tuple[MethodResult, ExampleL
     ).with_details(outcome.details)
     tables = {"final_weight": result.weights, "test_loss": result.test_loss}
     tables |= {"final_share": final.shares, "final_passes": final.passes}
-    metrics = {f"{key}/{group}": v for key, table in tables.items() for group, v in table.items()}
+    metrics = {
+        f"{key}/{group}": value for key, table in tables.items() for group, value in table.items()
+    }
     if result.gap is not None:
         metrics["final_gap"] = result.gap
     experiment.log.begin(f"{method.name}-result")
     experiment.log.log(f"{method.name}-result", experiment.steps(), metrics)
-    Ranks.of().barrier()  # so that no rank finds this result stored while another computes it
+    Ranks.of().barrier()  # no rank may see a stored result that another is still computing
     return result, losses
 
 
 @contextmanager
 def _quiet_libraries() -> Iterator[None]:
-    """Every phase has a Trainer of its own, and each would introduce itself."""
+    """Silence Lightning's and transformers' start-up output, which would repeat for every phase."""
     loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
     levels = [logger.level for logger in loggers]
     transformers_logging.disable_progress_bar()

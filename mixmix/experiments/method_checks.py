@@ -1,4 +1,4 @@
-"""The checks that every track makes before its methods train."""
+"""Check a run's methods and input data before anything trains."""
 
 from __future__ import annotations
 
@@ -11,14 +11,16 @@ from mixmix.runs.base_config import RunConfig
 from mixmix.runs.folder import RunFolder
 
 
-def checked_methods(
+def check_methods(
     experiment: Any, config: RunConfig, folder: RunFolder, fingerprints: Mapping[str, str]
 ) -> list[Method]:
-    """The run's methods, once each has accepted its settings and the folder has accepted the data.
+    """Run each configured method's `check`, and return the methods.
 
-    A recipe calls this when its own input has passed every check, and before it trains.
+    Also records the input `fingerprints` in the run folder, or raises InputError if they differ
+    from those recorded earlier. A track calls this after checking its own input, and before it
+    trains.
     """
     methods = [find_method(config.track, name) for name in config.methods]
-    own = {method.name: method.check(experiment, config) for method in methods}
-    folder.check_inputs(fingerprints, {name: value for name, value in own.items() if value})
+    by_method = {method.name: method.check(experiment, config) for method in methods}
+    folder.check_inputs(fingerprints, {name: value for name, value in by_method.items() if value})
     return methods

@@ -1,4 +1,4 @@
-"""A run's config: the track's settings together with those that its methods bring."""
+"""Load a run's config, which combines the settings of its track and of that track's methods."""
 
 from __future__ import annotations
 
@@ -26,12 +26,12 @@ from mixmix.runs.base_config import RunConfig
 
 
 class Track(NamedTuple):
-    """One kind of experiment. Its parts are named, and imported only when a run needs them."""
+    """Import paths for one kind of run. They are strings, so only the track in use is imported."""
 
     config: str
-    """The class of its settings."""
+    """Config class, as "module:name" within `mixmix.experiments`."""
     run: str
-    """The function that runs it."""
+    """Function that runs the track, as "module:name" within `mixmix.experiments`."""
 
 
 TRACKS = {
@@ -39,16 +39,17 @@ TRACKS = {
     "text": Track("text.text_config:TextConfig", "text.text_run:run"),
     "tabular": Track("tables.table_config:TabularConfig", "tables.table_run:run"),
 }
-_CHOSE_STAGES = {"stages", "evidence", "examples", "step_size"}
+_STAGE_KEYS_IN_0_2 = {"stages", "evidence", "examples", "step_size"}
+"""Keys under `mixmax` that, when changed, also selected the search `stages` in release 0.2."""
 
 
 def load_config(name: str | Path, overrides: Sequence[str] = ()) -> RunConfig:
-    """Read a config file, or a shipped one by its bare name, and apply `--a.b VALUE` words."""
+    """Load a config from a path or a shipped config's name, and apply `--a.b VALUE` overrides."""
     return _load(find_config(Path(name)), dict(parse_overrides(overrides)))
 
 
 def load_as_released(name: str | Path, overrides: Sequence[str], release: str) -> RunConfig | None:
-    """What the same command meant in an earlier release, if it meant anything."""
+    """Load a config with an earlier release's defaults. Return None if it is then invalid."""
     path = find_config(Path(name))
     if path.parent == SHIPPED and (SHIPPED / release / path.name).exists():
         path = SHIPPED / release / path.name
@@ -60,9 +61,10 @@ def load_as_released(name: str | Path, overrides: Sequence[str], release: str) -
 
 @cache
 def schema_of(track: str) -> type[RunConfig]:
-    """The track's config class, extended with the settings of each of its methods."""
+    """Build the track's config class, extended with the settings of each of its methods."""
     base = resolve_name(f"mixmix.experiments.{TRACKS[track].config}")
-    brought = [m.settings for m in built_in(track).values() if not issubclass(base, m.settings)]
+    methods = built_in(track).values()
+    method_settings = [m.settings for m in methods if not issubclass(base, m.settings)]
 
     class KnownMethods(Section):
         @field_validator("methods", check_fields=False)
@@ -70,14 +72,17 @@ def schema_of(track: str) -> type[RunConfig]:
         def _check_methods(cls, names: list[str]) -> list[str]:
             return [find_method(track, name).name for name in names]
 
-    return type(base.__name__, (KnownMethods, *reversed(brought), base), {"__module__": __name__})
+    bases = (KnownMethods, *reversed(method_settings), base)
+    return type(base.__name__, bases, {"__module__": __name__})
 
 
 def _load(path: Path, overrides: Mapping[str, Any], release: str | None = None) -> RunConfig:
     values, version = read_values(path)
-    release = "0.1" if is_saved(values) else release  # it lacks only what came later
-    stages = values.get("mixmax")
-    is_tuned_in_file = isinstance(stages, dict) and stages.keys() & _CHOSE_STAGES
+    if is_saved(values):
+        # A run saves every setting, so any that is missing was added after that run started.
+        release = "0.1"
+    mixmax = values.get("mixmax")
+    sets_stage_keys = isinstance(mixmax, dict) and mixmax.keys() & _STAGE_KEYS_IN_0_2
     if path.parent == SHIPPED:
         keep_flags_working(values, overrides)
     for key, value in overrides.items():
@@ -88,10 +93,11 @@ def _load(path: Path, overrides: Mapping[str, Any], release: str | None = None) 
     if release:
         values = with_earlier_defaults(schema_of(track), values, release)
     config = validate(schema_of(track), values, path, overrides)
-    released = config.as_release_0_2_read_it() if version == 1 and is_tuned_in_file else config
+    released = config.as_release_0_2_read_it() if version == 1 and sets_stage_keys else config
     if released != config and not release:
         warn(
-            f"{path} changes a setting of the stages, which mixmix 0.2 took to choose them as the "
-            "search. So it keeps that search. Say so with `search: stages`, or set `search: law`."
+            f"{path} changes mixmax.stages, evidence, examples or step_size. In mixmix 0.2 that "
+            "also selected the search by stages, so this run uses that search. To choose one "
+            "explicitly, set `search: stages` or `search: law` under `mixmax`."
         )
     return released

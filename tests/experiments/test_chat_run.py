@@ -27,7 +27,7 @@ def chats(tmp_path):
         (tmp_path / "corpus" / f"{name}.json").write_text(json.dumps(rows, indent=1))
 
 
-def test_weights_and_losses_are_of_the_tokens_that_count(chats, tmp_path, capsys):
+def test_weights_and_losses_count_only_the_tokens_in_the_loss(chats, tmp_path, capsys):
     result = train(tmp_path, "--context", 48, "--trainer.max_steps", 60, "--methods", "balanced")
     found = result["methods"]["balanced"]
     assert "in the loss" in capsys.readouterr().out

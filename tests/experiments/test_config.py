@@ -108,7 +108,7 @@ def test_one_setting_chooses_the_search(words, search):
     assert load_config("text.yaml", words.split()).search == search
 
 
-def test_a_file_that_chose_the_stages_by_tuning_them_keeps_them_and_is_told(tmp_path):
+def test_an_old_file_with_stage_settings_keeps_the_staged_search_and_warns(tmp_path):
     file = tmp_path / "mine.yaml"
     file.write_text("track: text\nproxy: {steps: 9}\nmixmax: {stages: 21}")
     with pytest.warns(UserWarning, match="search: stages"):

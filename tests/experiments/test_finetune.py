@@ -100,7 +100,7 @@ def test_the_shipped_config_fine_tunes_its_model_from_the_hub(tmp_path):
     assert result_of(tmp_path / "run")["methods"]["mixmax"]["weights"]["cd"] > 0.8
 
 
-def test_with_no_target_the_weights_are_unimaxs(train):
+def test_with_no_target_and_equally_long_examples_mixmax_matches_unimax(train):
     ours, unimax = train()["methods"].values()
     assert ours["test_loss"] == pytest.approx(unimax["test_loss"])
 

@@ -1,4 +1,4 @@
-"""The command under the variables that launchers set. tests/cluster/ has a real SLURM."""
+"""Test `mixmix train` under simulated launcher variables. tests/cluster/ uses a real SLURM."""
 
 import pytest
 import torch

@@ -1,4 +1,4 @@
-"""The search by a mixing law, its peers, and runs that only find weights."""
+"""Test the search by a mixing law, the regmix and olmix baselines, and `weights_only` runs."""
 
 import csv
 import json
@@ -33,7 +33,7 @@ def mixtures_of(run, method="mixmax"):
 
 @pytest.fixture
 def trained(monkeypatch):
-    """The mixture and the training rows of each small model that is really trained."""
+    """Record the mixture and group sizes of each proxy that is trained, not found in the cache."""
     jobs, save = [], CachedModels._save
 
     def recorded(self, name, *rest):
@@ -95,7 +95,7 @@ def test_small_runs_are_scored_on_rows_that_none_has_trained_on(
         return losses(self, tokens)
 
     monkeypatch.setattr(CausalLM, "losses", recorded)
-    monkeypatch.setattr(small_runs, "SCORED", 20)
+    monkeypatch.setattr(small_runs, "MAX_SCORED_SEQUENCES", 20)
     corpus = write_corpus(tmp_path / "corpus", {"digits": "0123456789", "letters": "abcdefghij"})
     assert train(corpus, tmp_path / "run", f"--weights_only true {words}") == 0
     store = prepare(CorpusConfig(path=corpus), default_cache())
@@ -117,14 +117,14 @@ def test_the_answer_for_a_longer_run_is_hedged_towards_the_domains_that_look_eas
     assert found[1] > found[0] + 0.05
 
 
-def test_the_peers_get_as_many_runs_and_the_same_limits(tmp_path, trained):
+def test_regmix_and_olmix_get_as_many_runs_and_the_same_limits(tmp_path, trained):
     run, words = tmp_path / "run", "--proxy.runs 6 --mixmax.caps 0.5 --mixmax.objective excess"
     corpus = write_corpus(tmp_path / "corpus")
     assert train(corpus, run, f"{words} --methods mixmax,regmix,olmix") == 0
     for name, method in result_of(run)["methods"].items():
         assert len(mixtures_of(run, name)) == 6
         assert max(method["weights"].values()) <= 0.5 + 1e-9
-    assert len(trained) == 12  # the two peers share their runs
+    assert len(trained) == 12  # regmix and olmix share their runs
 
 
 def test_the_run_names_its_search_and_only_one_setting_changes_it(tmp_path, trained, capsys):

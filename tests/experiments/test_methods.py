@@ -89,7 +89,7 @@ def test_a_rule_that_cannot_be_used_is_refused_before_anything_trains(name, mess
     assert message in capsys.readouterr().err and not Path("run/models").exists()
 
 
-def test_an_edited_rule_is_not_shown_its_old_result(capsys):
+def test_an_edited_rule_cannot_reuse_its_old_result(capsys):
     assert train("markov", "my_rules:Ramp", "--out", "run") == 0
     del sys.modules["my_rules"]
     Path("my_rules.py").write_text(RULES.replace("range(1,", "range( 1,"))

@@ -51,7 +51,7 @@ def test_a_model_that_cannot_work_is_refused(architecture, problem):
 
 
 @pytest.mark.parametrize("architecture", ["bert", "gemma3_text", "gpt_neo", "llama", "mixtral"])
-def test_one_that_can_is_let_through_and_no_random_number_is_drawn(architecture, recwarn):
+def test_a_working_model_passes_without_changing_the_random_state(architecture, recwarn):
     config = {"is_decoder": True} if architecture == "bert" else {}
     state = torch.get_rng_state()
     check_model(ModelConfig(type=architecture, hidden_size=16, config=config), data_with())
@@ -70,7 +70,7 @@ def test_a_tokenizer_is_compared_by_its_tokens_and_not_by_their_number(tmp_path)
 
 def test_a_model_saved_without_its_tokenizer_is_judged_by_its_end_token(tmp_path):
     model = save_model(tmp_path / "model", eos_token_id=1)
-    with pytest.warns(MixmixWarning, match="Nothing shows"):
+    with pytest.warns(MixmixWarning, match="Cannot verify that"):
         check_model(model, save_tokenizer(tmp_path / "same", WORDS))
     with pytest.raises(InputError, match="trained with another tokenizer"):
         check_model(model, save_tokenizer(tmp_path / "other", WORDS[::-1]))

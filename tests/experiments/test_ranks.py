@@ -1,4 +1,4 @@
-"""Real CPU ranks over gloo on loopback, held to what one rank does."""
+"""Check that several real CPU ranks (gloo on loopback) give the same results as one rank."""
 
 import csv
 import json

@@ -35,7 +35,7 @@ def command(tmp_path):
 
 @pytest.fixture
 def stop_at(monkeypatch):
-    """As a run logs a given step, have another process signal it and all that it has started."""
+    """Return a function that has this process and its children signalled at a given step."""
 
     def arrange(step, number=signal.SIGINT):
         log, pending = RunLog.log, [number]
@@ -54,15 +54,15 @@ def stop_at(monkeypatch):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGUSR1])
-def test_a_signal_saves_and_the_same_command_goes_on(command, stop_at, tmp_path, capsys, number):
+def test_a_signal_saves_and_the_same_command_resumes(command, stop_at, tmp_path, capsys, number):
     words = ("--checkpoint_seconds", "1000", "--model.config.resid_dropout", "0.2")
     assert main(command("whole", *words)) == 0
     wandb.teardown()  # so that the run starts a service of its own
     helpers = ("--num_workers", "2", "--wandb.project", "p")
     stop_at(4, number)
     assert main(command("stopped", *words, *helpers)) == 128 + number
-    said = capsys.readouterr().err
-    assert "Repeat the command" in said and "Traceback" not in said
+    errors = capsys.readouterr().err
+    assert "Repeat the command" in errors and "Traceback" not in errors
     assert (tmp_path / "stopped" / "checkpoints" / "mixmax.safetensors").exists()
     assert main(command("stopped", *words)) == 0
     assert answers(tmp_path / "stopped") == answers(tmp_path / "whole")

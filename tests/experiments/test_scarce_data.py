@@ -1,4 +1,4 @@
-"""A domain that a real model memorises, from the rule to the report and the export."""
+"""Check that memorised or noisy groups are held back, and that reports and exports say so."""
 
 import json
 import re

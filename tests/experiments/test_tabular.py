@@ -122,7 +122,7 @@ def test_awkward_rows_and_columns_are_handled_and_reported(table):
     table.loc[table.index[table["clinic"] == "city"][-1], "relapsed"] = "unclear"
     table.to_csv("t.csv", index=False)
     result = run("mixmax,oracle")
-    said = " ".join(result.warnings + result.methods["mixmax"].warnings)
+    messages = " ".join(result.warnings + result.methods["mixmax"].warnings)
     for notice in (
         "4 of 1,500 rows, which have no group (clinic)",
         "rows, which have no target (relapsed)",
@@ -133,7 +133,7 @@ def test_awkward_rows_and_columns_are_handled_and_reported(table):
         "keep their natural share: 'trio' (3)",
         "'village' has no training row of class 'yes'",
     ):
-        assert notice in said
+        assert notice in messages
     assert result.provenance["features"] == ["age", "dose", "smoker"]
     assert result.methods["oracle"].test_accuracy["village"] == 1
     assert "trio" not in result.methods["mixmax"].test_loss

@@ -26,7 +26,7 @@ FEATURES = ["town", "postcode", "rent", "ratio", "rate", "signed", "insured"]
 
 
 def leases(rows=240):
-    """Every column moves the target, and most cells could be misread on their own."""
+    """Generate a table where every column affects the target, and most cells are ambiguous."""
     rng = np.random.default_rng(0)
     table = pd.DataFrame(
         {
@@ -53,7 +53,7 @@ BATCHES = st.lists(st.integers(0, 59), min_size=1, max_size=6)
 
 
 def written(table, marks, date):
-    """The table as text, with these thousands and decimal marks."""
+    """Format the table's cells as text, with these thousands and decimal marks and date format."""
     local = str.maketrans(",.", marks)
     styles = {
         "rent": lambda value: f"{value:,g} €".translate(local),
@@ -257,7 +257,7 @@ def test_columns_that_give_the_target_away_are_named_and_no_others(tmp_path, cla
     honest = {"strong": score + 0.3 * rng.normal(size=400), "constant": 1}
     table = pd.DataFrame(leaks | honest | {"site": rng.choice(["a", "b"], 400), "y": y})
     table.to_csv(tmp_path / "t.csv", index=False)
-    with warnings.catch_warnings(record=True, action="always") as said:
+    with warnings.catch_warnings(record=True, action="always") as caught:
         load(TableData(path=Path(tmp_path / "t.csv"), target="y", group="site"))
-    (message,) = (str(warning.message) for warning in said)
+    (message,) = (str(warning.message) for warning in caught)
     assert {name for name in table if f"{name!r}" in message} == {*leaks, "y"}

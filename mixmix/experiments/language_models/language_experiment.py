@@ -1,4 +1,8 @@
-"""What a method of the Markov and text tracks works with. Finished work is never redone."""
+"""Train, save, load and test a run's language models, whole or sharded across ranks.
+
+Methods of the Markov and text tracks do all of this through `Experiment`, which loads finished work
+from the run folder instead of redoing it.
+"""
 
 from __future__ import annotations
 
@@ -37,51 +41,16 @@ from mixmix.training.causal_lm import CausalLM
 from mixmix.training.kernels.gptneo import from_config
 from mixmix.training.module import MixMaxModule
 
-
-def build_sharded(
-    build: Callable[[], CausalLM], device: torch.device, precision: Any = None, **optim: Any
-) -> CausalLM:
-    """Rank 0 calls `build` in its host's memory, and hands the weights out one tensor at a time."""
-    ranks = Ranks.of()
-    whole = build().model if ranks.rank == 0 else None
-    with torch.device("meta"):
-        module = CausalLM(from_config(ranks.broadcast(whole and whole.config)), **optim)
-    module.shard(init_device_mesh(device.type, (ranks.size,)), precision)
-    module.to_empty(device=device)
-    options = state_dict.StateDictOptions(full_state_dict=True, broadcast_from_rank0=True)
-    state_dict.set_model_state_dict(
-        module.model, whole.state_dict() if whole else {}, options=options
-    )
-    # Masks and rotary frequencies are in no state dict.
-    buffers = ranks.broadcast(whole and dict(whole.named_buffers()))
-    for name, buffer in module.model.named_buffers():
-        buffer.copy_(buffers[name])
-    return module
-
-
-def gathered(module: CausalLM) -> Any:
-    """The transformers model, whole in rank 0's host memory. Other ranks help, and get None."""
-    options = state_dict.StateDictOptions(full_state_dict=True, cpu_offload=True)
-    state = state_dict.get_model_state_dict(module.model, options=options)
-    if Ranks.of().rank:
-        return None
-    with torch.device("meta"):
-        model = from_config(module.model.config)
-    model.load_state_dict(state, assign=True)
-    model.tie_weights()
-    return model
-
-
 Wrapper = Callable[[CausalLM], MixMaxModule]
-"""Wraps a model in another way to train it, such as GroupDRO."""
+"""Function that wraps a model in a module with another training step, such as GroupDRO."""
 
 
 @dataclass(frozen=True)
 class Experiment(PhaseRunner):
-    """Trains named models into the run folder, and small ones into a cache."""
+    """Trains a run's named models into its run folder, and proxies into a shared cache."""
 
     cache: Path
-    """Where small models are kept."""
+    """Folder of cached proxies."""
 
     def train(
         self,
@@ -96,9 +65,9 @@ class Experiment(PhaseRunner):
 
         Args:
             weights: the mixture to train on or, with a callback, to start from.
-            proxy: give it the proxy's size and length, not the final model's.
-            wrapper: changes its training step.
-            callback: changes its weights between stages.
+            proxy: use the proxy's size and training length, not the final model's.
+            wrapper: wraps the model to change its training step.
+            callback: updates the mixture weights between stages.
         """
         record = self.folder.model(name) / "phase.json"
         if not Ranks.of().broadcast(record.exists()):
@@ -117,8 +86,11 @@ class Experiment(PhaseRunner):
         details = {"seconds": seconds, **search.details}
         return Outcome(final, search.phases, search.other_flops, details)
 
-    def searched(self, name: str, search: Callable[[], Search]) -> Search:
-        """What `search` finds, stored so that the run keeps it whatever becomes of the cache."""
+    def search_once(self, name: str, search: Callable[[], Search]) -> Search:
+        """Call `search` and store its result in the run folder, or load the result stored earlier.
+
+        A resumed run therefore keeps its weights even if the cache has been cleared.
+        """
         record = self.folder.search(name) / "search.json"
         if Ranks.of().broadcast(record.exists()):
             found = Search.load(record)
@@ -132,15 +104,15 @@ class Experiment(PhaseRunner):
         return found
 
     def small_models(self, mixtures: dict[str, ByGroup], holdout: float = 0) -> CachedModels:
-        """A trained model of the proxy's size for each mixture."""
+        """Train a proxy-sized model on each named mixture, or find it in the cache."""
         return CachedModels(self, self.cache, mixtures, holdout).train()
 
     def proxies(self, holdout: float = 0) -> CachedModels:
-        """A trained proxy for each group, by the group's name."""
+        """Train a proxy on each group alone, or find it in the cache. Each has its group's name."""
         return self.small_models({group: {group: 1.0} for group in self.data.names}, holdout)
 
     def build(self, training: dict[str, Any], may_shard: bool = True) -> CausalLM:
-        """The untrained module that `LanguageConfig.training` describes."""
+        """Build an untrained module from the settings that `LanguageConfig.training` returns."""
         new = partial(new_module, training, self.data)
         if may_shard and self.is_sharded:
             precision = training["trainer"].get("precision")
@@ -168,23 +140,25 @@ class Experiment(PhaseRunner):
         model.samples_softmax = bool(proxy and callback and self.config.proxy.sampled_softmax)
         module = wrapper(model) if wrapper else model
         datamodule, callbacks = self.datamodule(weights=weights), [callback] if callback else []
-        if keeper := self.data.keeper and not proxy and replace(self.data.keeper):
+        keeper = replace(self.data.keeper) if self.data.keeper and not proxy else None
+        if keeper:
             callbacks = callbacks or [MixMaxCallback(adapt=False)]
             callbacks[0].keeper = keeper
         with collect_warnings() as warned:
             monitor, seconds = self.fit(name, module, datamodule, proxy=proxy, callbacks=callbacks)
-        found = callback or (module if isinstance(module, Adversary) else datamodule)
+        weight_source = callback or (module if isinstance(module, Adversary) else datamodule)
         history = [m.as_dict() for m in callback.history] if callback else monitor.adversary
+        drift = keeper.account() if keeper else None
         context = self.data.context
         phase = Phase(
             name=name,
-            weights=found.mixture.as_dict(),
+            weights=weight_source.mixture.as_dict(),
             history=history or None,
             shares=datamodule.shares(),
             passes=datamodule.passes(),
             useful_passes=HeldBack.of(callback.history if callback else []).useful_passes or None,
             curve=[(examples * context, loss) for examples, loss in monitor.curve] or None,
-            drift=DriftAccount(**account) if keeper and (account := keeper.account()) else None,
+            drift=DriftAccount(**drift) if drift else None,
             seconds=seconds,
             flops=flops_per_token(model) * int(datamodule.stream.counts.sum()) * context,
             warnings=warned,
@@ -192,12 +166,13 @@ class Experiment(PhaseRunner):
         self._save(model, phase)
 
     def _train_small(self, name: str, weights: Mixture | ByGroup | str) -> None:
+        """Train a proxy on fixed weights through the cache, and copy it into the run folder."""
         datamodule = self.datamodule(weights=weights)
         trained = self.small_models({name: datamodule.mixture.as_dict()})
         if not self.folder.writes:
             return
         for _ in range(self.steps(proxy=True) * self.batches_per_step):
-            datamodule.stream.advance()  # to count what the model was fed
+            datamodule.stream.advance()  # replay the stream, to count each group's examples
         phase = Phase(
             name=name,
             weights=datamodule.mixture.as_dict(),
@@ -212,10 +187,50 @@ class Experiment(PhaseRunner):
             phase.save(draft / "phase.json")
 
     def _save(self, trained: CausalLM, phase: Phase) -> None:
-        model = gathered(trained) if trained.is_sharded else trained.model
+        model = gather_model(trained) if trained.is_sharded else trained.model
         if self.folder.writes:
             with atomic(self.folder.model(phase.name)) as draft:
                 save_model(model, draft)
                 self.data.save_tokenizer(draft)
                 phase.save(draft / "phase.json")
             self.checkpoints(phase.name).clear()
+
+
+def build_sharded(
+    build: Callable[[], CausalLM], device: torch.device, precision: Any = None, **optim: Any
+) -> CausalLM:
+    """Build a model on rank 0 and shard it across all ranks with FSDP2.
+
+    Only rank 0 calls `build`, in host memory. It broadcasts the weights one tensor at a time.
+    """
+    ranks = Ranks.of()
+    whole = build().model if ranks.rank == 0 else None
+    with torch.device("meta"):
+        module = CausalLM(from_config(ranks.broadcast(whole and whole.config)), **optim)
+    module.shard(init_device_mesh(device.type, (ranks.size,)), precision)
+    module.to_empty(device=device)
+    options = state_dict.StateDictOptions(full_state_dict=True, broadcast_from_rank0=True)
+    state_dict.set_model_state_dict(
+        module.model, whole.state_dict() if whole else {}, options=options
+    )
+    # Non-persistent buffers, such as masks and rotary frequencies, are not in the state dict.
+    buffers = ranks.broadcast(whole and dict(whole.named_buffers()))
+    for name, buffer in module.model.named_buffers():
+        buffer.copy_(buffers[name])
+    return module
+
+
+def gather_model(module: CausalLM) -> Any:
+    """Gather a sharded module into a whole transformers model in rank 0's host memory.
+
+    Every rank must call this. The other ranks get None.
+    """
+    options = state_dict.StateDictOptions(full_state_dict=True, cpu_offload=True)
+    state = state_dict.get_model_state_dict(module.model, options=options)
+    if Ranks.of().rank:
+        return None
+    with torch.device("meta"):
+        model = from_config(module.model.config)
+    model.load_state_dict(state, assign=True)
+    model.tie_weights()
+    return model

@@ -1,4 +1,4 @@
-"""What torchrun or srun has started, read from the environment."""
+"""Detect the processes that torchrun or srun has started, from environment variables."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ class Tasks(NamedTuple):
 
 
 def started_tasks() -> Tasks:
-    """The processes that a launcher has started for this command."""
+    """Return the number of processes per node, and of nodes, that the launcher has started."""
     if "LOCAL_WORLD_SIZE" in os.environ:
         per_node = int(os.environ["LOCAL_WORLD_SIZE"])
         # Lightning may remove WORLD_SIZE when a fit ends.
@@ -33,10 +33,12 @@ def started_tasks() -> Tasks:
 
 
 def check_tasks(devices: int, nodes: int, ranks: int) -> None:
-    """Refuse a config that would leave tasks to train alone, or to wait for ever.
+    """Raise InputError if the configured devices and nodes do not match the launcher's tasks.
+
+    Otherwise tasks would each train alone, or wait for ever for missing ranks.
 
     Args:
-        ranks: how many there are by Lightning's count.
+        ranks: the world size according to Lightning.
     """
     tasks = started_tasks()
     if (
@@ -57,15 +59,18 @@ def check_tasks(devices: int, nodes: int, ranks: int) -> None:
 
 
 def environment_plugins() -> list[ClusterEnvironment]:
-    """The `plugins` of a Trainer or a Fabric. With none, Lightning finds the launcher itself."""
+    """Return the `plugins` for a Trainer or Fabric: our SLURM environment, if SLURM is in use.
+
+    Otherwise the list is empty, and Lightning detects the launcher itself.
+    """
     return [_Slurm()] if _is_slurm_in_charge() else []
 
 
 class _Slurm(LightningEnvironment):
-    """Follows srun where it has started several tasks. A lone task starts its node's ranks.
+    """Cluster environment that uses srun's tasks as ranks, or lets a node's only task spawn them.
 
-    Lightning's own refuses --ntasks, ignores the tasks of an interactive job, and in a script
-    without srun waits for tasks that were never started.
+    It replaces Lightning's SLURMEnvironment, which rejects --ntasks, ignores the tasks of an
+    interactive job, and in a script without srun waits for tasks that were never started.
     """
 
     def __init__(self) -> None:
@@ -94,7 +99,7 @@ class _Slurm(LightningEnvironment):
     def main_port(self) -> int:
         if "MASTER_PORT" in os.environ or self._tasks == Tasks():
             return super().main_port
-        # All tasks must find the same one, and jobs or steps that share a node different ones.
+        # The port must be equal for a step's tasks, and differ between steps that share a node.
         job, step = (int(os.environ[f"SLURM_{name}_ID"]) for name in ("JOB", "STEP"))
         return SLURM_PORTS[(job + 1009 * step) % len(SLURM_PORTS)]
 
@@ -104,7 +109,10 @@ def _is_slurm_in_charge() -> bool:
 
 
 def _srun_tasks() -> Tasks:
-    """Only the step's variables count: the job's say what was reserved, not what was started."""
+    """Read the tasks that srun started from the SLURM_STEP_* variables.
+
+    The job's variables are ignored: they say what was reserved, not what was started.
+    """
     if "SLURM_STEP_NUM_TASKS" not in os.environ or _is_typed_in_srun_shell():
         return Tasks()
     tasks, nodes = (int(os.environ[f"SLURM_STEP_NUM_{name}"]) for name in ("TASKS", "NODES"))
@@ -117,11 +125,14 @@ def _srun_tasks() -> Tasks:
 
 
 def _is_typed_in_srun_shell() -> bool:
-    """Under `srun --pty bash` only one task has the terminal, and the rest run nothing."""
+    """Return True if the command was typed in an `srun --pty bash` shell.
+
+    Only the task with the terminal runs the command there, so the others are not ranks.
+    """
     if "SLURM_PTY_PORT" not in os.environ:
         return False
     try:
         os.close(os.open(os.ctermid(), os.O_RDONLY))
-    except OSError:  # a task of a further srun, which only inherited the variable
+    except OSError:  # a task of a nested srun, which only inherited the variable
         return False
     return True

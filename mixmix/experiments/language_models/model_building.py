@@ -1,4 +1,4 @@
-"""From a model's settings to a module, and to a folder that `from_pretrained` loads."""
+"""Build transformers models from a run's settings, and save and load them."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ with offline():
 
 
 def new_module(training: dict[str, Any], data: LanguageData) -> CausalLM:
-    """The untrained module that `LanguageConfig.training` describes."""
+    """Build a seeded, untrained module from the settings that `LanguageConfig.training` returns."""
     settings = ModelConfig(**training["model"])
     config = transformers_config(settings, data)
     torch.manual_seed(training["seed"])
@@ -34,7 +34,7 @@ def new_module(training: dict[str, Any], data: LanguageData) -> CausalLM:
 
 
 def optim_arguments(training: dict[str, Any]) -> dict[str, Any]:
-    """CausalLM's arguments for the optimiser."""
+    """Convert the `optim` settings to keyword arguments of `CausalLM`."""
     return {"optimizer" if key == "name" else key: v for key, v in training["optim"].items()}
 
 
@@ -43,7 +43,7 @@ def load_module(folder: Path) -> CausalLM:
 
 
 def flops_per_token(module: CausalLM) -> int:
-    """The usual estimate of the cost of training: six for each parameter."""
+    """Estimate the training FLOPs per token as 6 × parameters."""
     return 6 * module.model.num_parameters()
 
 
@@ -56,13 +56,16 @@ def save_model(model: Any, folder: Path) -> None:
 
 
 def as_os_error(error: SafetensorError) -> OSError:
-    """safetensors reports a full disk as its own error, with the number in the text."""
+    """Convert a safetensors error, such as a full disk, to an OSError with the right errno."""
     number = str(error).rpartition("os error ")[2].partition(")")[0]
     return OSError(int(number) if number.isdigit() else None, str(error))
 
 
 def transformers_config(settings: ModelConfig, data: LanguageData) -> Any:
-    """The model's config, refused if it cannot be built or is too short for the run's data."""
+    """Build the model's transformers config.
+
+    Raises InputError if the model cannot be built, or has fewer positions than the run's context.
+    """
     name = settings.checkpoint or settings.type
     if not settings.checkpoint and name not in MODEL_FOR_CAUSAL_LM_MAPPING_NAMES:
         known = suggest(name, MODEL_FOR_CAUSAL_LM_MAPPING_NAMES)
@@ -76,7 +79,7 @@ def transformers_config(settings: ModelConfig, data: LanguageData) -> Any:
             from_config(config)
     except InputError:
         raise
-    except Exception as error:  # each architecture has its own ways to refuse a config
+    except Exception as error:  # architectures raise many kinds of error for a bad config
         raise InputError(f"The model {name} cannot be built: {error}") from error
     text = config.get_text_config()
     if (getattr(text, "max_position_embeddings", None) or data.context) < data.context:
@@ -88,6 +91,7 @@ def transformers_config(settings: ModelConfig, data: LanguageData) -> Any:
 
 
 def is_pretrained(settings: ModelConfig) -> bool:
+    """Return True if the model starts from a checkpoint's weights, not from random ones."""
     checkpoint = settings.checkpoint
     return bool(checkpoint and settings.pretrained and not Path(checkpoint).is_file())
 
@@ -143,9 +147,11 @@ def _from_pretrained(source: str, **arguments: Any) -> Any:
 
 
 def may_be_on_the_hub(name: str) -> bool:
+    """Return True if `name` could be a Hugging Face Hub name, and is not a local path."""
     is_path = name.startswith((".", "/", "~")) or name.endswith(".json") or name.count("/") > 1
     return not is_path and not Path(Path(name).parts[0]).exists()
 
 
 def network_for(source: str | None) -> AbstractContextManager[None]:
+    """Return a context that keeps the Hub client offline, unless `source` may be a Hub name."""
     return nullcontext() if source and may_be_on_the_hub(source) else offline()

@@ -1,4 +1,4 @@
-"""Small models on given mixtures, and their scores, kept so that no run makes them twice."""
+"""Train proxies on fixed mixtures, and cache them and their scores across runs."""
 
 from __future__ import annotations
 
@@ -29,16 +29,16 @@ FORMAT_VERSION = 1
 
 
 class CachedModels:
-    """Models of the proxy's size and length, each trained on a fixed mixture.
+    """A set of proxy-sized models, each trained on a fixed mixture and stored in a cache.
 
-    A model's folder in the cache is named after its settings and the content of the groups that it
-    trains on, so a run with one more group finds the others' proxies there.
+    A model's cache key covers its training settings and the content of only the groups that it
+    trains on. A run that adds a group therefore reuses the other groups' proxies.
 
     Args:
-        runner: trains and scores them.
-        cache: the folder to keep them in.
-        mixtures: what each trains on, by the model's name.
-        holdout: the share of the training data to keep from them, as validation data.
+        runner: trains and scores the models.
+        cache: the cache folder.
+        mixtures: each model's training weights, by model name.
+        holdout: the share of the training data to hold out as validation data.
     """
 
     def __init__(
@@ -85,23 +85,27 @@ class CachedModels:
         return load_module(self.folders[name])
 
     def score(self, groups: GroupedData) -> dict[str, Scored]:
-        """Each model's loss on every example. Spread models are scored by one rank each."""
+        """Return each model's loss on every example of `groups`.
+
+        With `proxy.spread`, the models are divided among the ranks.
+        """
         world, names = Ranks.of(), list(self.mixtures)
         if not self._runner.config.proxy.spread:
             return {name: self._score(name, groups, world) for name in names}
-        own = {n: self._score(n, groups, Ranks()) for n in names[world.rank :: world.size]}
-        scored = {name: one for part in world.gather(own) for name, one in part.items()}
+        local_names = names[world.rank :: world.size]
+        local = {name: self._score(name, groups, Ranks()) for name in local_names}
+        scored = {name: scores for part in world.gather(local) for name, scores in part.items()}
         return {name: scored[name] for name in names}
 
     def group_losses(self, groups: GroupedData | None = None) -> dict[str, dict[str, float]]:
-        """Each model's loss on each group: on its validation data, unless other rows are given."""
+        """Return each model's mean loss on each group of `groups`, by default validation data."""
         data = self._runner.data
         scored = self.score(groups or data.validation)
         return {name: data.by_domain(examples) for name, examples in scored.items()}
 
     @property
     def flops(self) -> float:
-        """What training all the models costs, whether or not this run had to."""
+        """Total FLOPs to train the models, including those that came from the cache."""
         jobs = (Job({name: weights}, None) for name, weights in self.mixtures.items())
         sequences = sum(self._runner.sequences(True, j.datamodule(self.datamodule)) for j in jobs)
         example = new_module(self._training, self._runner.data)
@@ -109,11 +113,11 @@ class CachedModels:
 
     @property
     def seconds(self) -> float:
-        """How long that took. Release 0.1 did not record it."""
+        """Total training time of the models. One cached by release 0.1 counts as 0."""
         return sum(read_json(f / "proxy.json").get("seconds", 0.0) for f in self.folders.values())
 
     def _key(self, weights: Shares) -> str:
-        data, start = self._runner.data, _stamp(self._training["model"]["checkpoint"])
+        data, start = self._runner.data, _file_stamps(self._training["model"]["checkpoint"])
         recipe = [FORMAT_VERSION, self._training, start, data.context, self._holdout]
         if len(weights) == 1:
             (group,) = weights
@@ -121,9 +125,14 @@ class CachedModels:
         return digest([recipe, [[g, data.fingerprints[g], share] for g, share in weights.items()]])
 
     def _phase_name(self, job: Job) -> str:
-        """A proxy goes by its group's number, since a group's name may not suit a file."""
+        """Name a training job for its logs and checkpoints.
+
+        A per-group proxy is named by its group's index, since a group's name may not be a valid
+        file name.
+        """
         names, groups = list(job.mixtures), self.datamodule.names
-        if list(job.mixtures[names[0]]) != names[:1]:
+        is_group_proxy = list(job.mixtures[names[0]]) == names[:1]
+        if not is_group_proxy:
             return names[0]
         numbers = "-".join(str(groups.index(name)) for name in names[:3])
         return f"proxy-{numbers}" + (f"-holdout-{self._holdout:g}" if self._holdout else "")
@@ -140,7 +149,7 @@ class CachedModels:
                 write_json(draft / "proxy.json", record, FORMAT_VERSION)
 
     def _score(self, name: str, groups: GroupedData, ranks: Ranks) -> Scored:
-        """Scores are kept by group, so that a new group leaves the others' as they are."""
+        """Score one model on `groups`, caching each group's scores in a file of its own."""
         model, parts = None, []
         for group in (groups.select({g: None}) for g in groups.names):
             path = self.folders[name] / "scores" / f"{group.fingerprint()}.npz"
@@ -164,8 +173,11 @@ def _read_scores(path: Path) -> np.ndarray | None:
         return None
 
 
-def _stamp(checkpoint: str | None) -> list[tuple[str, int, int]]:
-    """Tells a local checkpoint from a later one saved under the same name."""
+def _file_stamps(checkpoint: str | None) -> list[tuple[str, int, int]]:
+    """Return the name, size and modification time of each file of a local checkpoint.
+
+    They go into the cache key, so overwriting the checkpoint invalidates its proxies.
+    """
     path = Path(checkpoint or "")
     files = sorted(path.glob("*")) if checkpoint and path.is_dir() else [path]
     return [(f.name, f.stat().st_size, f.stat().st_mtime_ns) for f in files if f.is_file()]

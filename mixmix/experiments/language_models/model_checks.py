@@ -1,4 +1,4 @@
-"""Refusing, before any training, a model that would give a wrong answer or a raw error."""
+"""Reject, before any training, a model that would give wrong losses or fail obscurely."""
 
 from __future__ import annotations
 
@@ -24,12 +24,13 @@ from mixmix.experiments.language_models.training_config import ModelConfig
 from mixmix.training.kernels.gptneo import from_config
 
 MAX_TRIED_PARAMETERS = 200_000_000
-"""A larger model is not built only to be tried."""
+"""Maximum size of a model that is built for a trial forward pass."""
 _WEIGHT_FILES = ("*.safetensors", "pytorch_model*.bin")
 _TOKENIZER_FILES = ("tokenizer.json", "vocab.json", "vocab.txt", "*.model", "tokenizer_config.json")
 
 
 def check_model(settings: ModelConfig, data: LanguageData) -> None:
+    """Raise InputError unless the model is causal, and suits the run's context and tokenizer."""
     name, config = settings.checkpoint or settings.type, transformers_config(settings, data)
     with torch.device("meta"):
         parameters = from_config(config).num_parameters()
@@ -39,13 +40,13 @@ def check_model(settings: ModelConfig, data: LanguageData) -> None:
     if parameters <= MAX_TRIED_PARAMETERS:
         with torch.random.fork_rng(devices=[]), torch.no_grad():
             torch.default_generator.manual_seed(0)
-            _try(name, from_config(config).eval(), data)
+            _check_forward_pass(name, from_config(config).eval(), data)
     elif getattr(config, "is_decoder", None) is False and hasattr(config, "type_vocab_size"):
-        raise _sees_the_future(name, config)  # BERT's family
+        raise _not_causal_error(name, config)  # BERT's family
 
 
 def check_reference(checkpoint: str, data: LanguageData) -> None:
-    """A model whose losses are to be measured must come with its weights."""
+    """Raise InputError unless the `mixmax.reference` model has weights and suits the run's data."""
     path = Path(checkpoint)
     if path.exists() and not any(any(path.glob(pattern)) for pattern in _WEIGHT_FILES):
         raise InputError(
@@ -56,50 +57,50 @@ def check_reference(checkpoint: str, data: LanguageData) -> None:
 
 
 def _check_size(settings: ModelConfig, config: Any, parameters: int, data: LanguageData) -> None:
-    """Some architectures keep sizes of their own, whatever width and depth they are given."""
+    """Warn or raise if the architecture ignores the configured width and depth for some parts."""
     width, text = settings.hidden_size, config.get_text_config()
     layers = settings.num_layers * (4 + 3 * settings.mlp_ratio) * width**2
     expected = layers + (2 * data.vocab_size + data.context) * width
-    said = (
+    mismatch = (
         f"The model {settings.type} has {parameters:,} parameters, where its width and depth "
         f"suggest about {expected:,.0f}."
     )
     if text is not config and "text_config" not in settings.config:
         raise InputError(
-            f"{said} It wraps a language model that those settings do not reach. Set model.type "
-            f"to {text.model_type}."
+            f"{mismatch} It wraps an inner language model, to which the size settings do not "
+            f"apply. Set model.type to {text.model_type}."
         )
     if parameters > 10 * expected + 10**6 and not settings.config:
         fix = "Set its other sizes, such as those of its experts, under model.config."
         if parameters > MAX_TRIED_PARAMETERS:
-            raise InputError(f"{said} {fix}")
-        warn(f"{said} {fix}")
+            raise InputError(f"{mismatch} {fix}")
+        warn(f"{mismatch} {fix}")
 
 
-def _try(name: str, model: Any, data: LanguageData) -> None:
-    """One pass at full length, and then whether a later token changes an earlier prediction."""
+def _check_forward_pass(name: str, model: Any, data: LanguageData) -> None:
+    """Check that the model runs at full context length, and that it is causal."""
     vocabulary = min(data.vocab_size, model.config.get_text_config().vocab_size)
     tokens = torch.randint(vocabulary, (1, data.context))
     short = tokens[:, :8]
     changed = torch.cat([short[:, :-1], (short[:, -1:] + 1) % vocabulary], 1)
-    takes = inspect.signature(model.forward).parameters
-    few_logits = {"logits_to_keep": 1} if "logits_to_keep" in takes else {}
+    accepted = inspect.signature(model.forward).parameters
+    few_logits = {"logits_to_keep": 1} if "logits_to_keep" in accepted else {}
     try:
         model(input_ids=tokens, use_cache=False, **few_logits)
         before, after = (model(input_ids=t, use_cache=False).logits for t in (short, changed))
-    except Exception as error:  # each architecture has its own ways to fail
+    except Exception as error:  # architectures raise many kinds of error
         cause = first_line(error)
         raise InputError(
             f"The model {name} fails on a sequence of {data.context} tokens ({cause}). Its own "
             "settings may not suit these sizes: set them under model.config, or use another type."
         ) from error
-    if not torch.allclose(
-        before[:, :-1], after[:, :-1], rtol=0, atol=1e-5 * float(before.abs().max())
-    ):
-        raise _sees_the_future(name, model.config)
+    # Changing the last token must leave all earlier predictions unchanged.
+    tolerance = 1e-5 * float(before.abs().max())
+    if not torch.allclose(before[:, :-1], after[:, :-1], rtol=0, atol=tolerance):
+        raise _not_causal_error(name, model.config)
 
 
-def _sees_the_future(name: str, config: Any) -> InputError:
+def _not_causal_error(name: str, config: Any) -> InputError:
     fix = "Set model.config.is_decoder to true, or use" if hasattr(config, "is_decoder") else "Use"
     return InputError(
         f"The model {name} sees the tokens that it is to predict, so its loss would mean nothing. "
@@ -108,16 +109,17 @@ def _sees_the_future(name: str, config: Any) -> InputError:
 
 
 def _check_tokenizer(settings: ModelConfig, config: Any, data: LanguageData) -> None:
+    """Raise InputError if the model's vocabulary is too small, or is another tokenizer's."""
     name, size = settings.checkpoint or settings.type, config.get_text_config().vocab_size
     if size >= data.vocab_size and not is_pretrained(settings):
         return
     with TemporaryDirectory() as scratch:
         data.save_tokenizer(Path(scratch))
         ours = _tokenizer_of(scratch)
-    # Gemma 3's last added token has no embedding, and no text turns into it.
+    # Added tokens other than EOS may lack an embedding, as Gemma 3's last does: no text has them.
     beyond = {token for token, number in ours.vocab.items() if number >= size} if ours else set()
-    is_spare = ours and beyond <= ours.added - {ours.settings["eos_token"]}
-    if size < data.vocab_size and not is_spare:
+    only_unused_missing = ours and beyond <= ours.added - {ours.settings["eos_token"]}
+    if size < data.vocab_size and not only_unused_missing:
         raise InputError(
             f"The model {name} has a vocabulary of {size}, but the data has {data.vocab_size} "
             "tokens. Use the model's own tokenizer."
@@ -130,6 +132,11 @@ def _check_tokenizer(settings: ModelConfig, config: Any, data: LanguageData) -> 
 
 
 def _was_trained_with(ours: Tokenizer | None, name: str, config: Any, data: LanguageData) -> bool:
+    """Return False if the pretrained model evidently used another tokenizer than `ours`.
+
+    Compares the two vocabularies. If either tokenizer is missing, it compares only the vocabulary
+    size and the end token, and warns when those agree.
+    """
     if ours and (theirs := _tokenizer_of(name)):
         # Either may have added a few tokens of its own, such as one for padding.
         mine, other = ours.vocab, theirs.vocab
@@ -143,11 +150,15 @@ def _was_trained_with(ours: Tokenizer | None, name: str, config: Any, data: Lang
         special = {ours.vocab.get(token) for token in ours.special}
         if special.isdisjoint(ends if isinstance(ends, list) else [ends]):
             return False
-    warn(f"Nothing shows that {name} was trained on this run's tokens: one has no tokenizer.")
+    warn(
+        f"Cannot verify that {name} was trained with this run's tokenizer, because the model or "
+        "the data comes without one. Check that their token ids mean the same."
+    )
     return True
 
 
 def _tokenizer_of(source: str) -> Tokenizer | None:
+    """Load the tokenizer of a model folder or a Hub name, or return None if there is none."""
     has_files = any(any(Path(source).glob(pattern)) for pattern in _TOKENIZER_FILES)
     if not has_files and not may_be_on_the_hub(source):
         return None

@@ -1,4 +1,4 @@
-"""What a phase shows and logs as it trains."""
+"""Show a progress bar and log metrics while a phase trains."""
 
 from __future__ import annotations
 
@@ -18,13 +18,13 @@ from mixmix.training.example_losses import score
 from mixmix.training.module import MixMaxModule, attached_data
 
 STAGES = 20
-"""How often an adversary's weights are recorded."""
+"""Number of times per phase that an adversary's weights are recorded."""
 CURVE_EXAMPLES = 512
-"""The most validation examples per group that a point of the curve is measured on."""
+"""Maximum validation examples per group for each point of the validation curve."""
 
 
 class PhaseLogger(Logger):
-    """Hands Lightning's metrics to the run's log, on the phase's own count of steps."""
+    """Forwards Lightning's metrics to the run's log, with step numbers that survive a resume."""
 
     name = version = ""
 
@@ -37,7 +37,7 @@ class PhaseLogger(Logger):
         self._log.log(self._phase, step, {k: v for k, v in metrics.items() if k != "epoch"})
 
     def log_hyperparams(self, *_: Any, **__: Any) -> None:
-        """The run's config is logged once, not per phase."""
+        """Do nothing: the run's config is logged once, not per phase."""
 
 
 class Monitor(Callback):
@@ -47,7 +47,7 @@ class Monitor(Callback):
         self._phase = phase
         self._curve_points = curve_points
         self.curve: list[tuple[int, float]] = []
-        """(examples trained on, worst validation loss)"""
+        """Validation curve, as (examples trained on, worst group's loss) pairs."""
         self.adversary: list[dict[str, float]] = []
         self._bar = progress.Progress(
             progress.TextColumn("{task.description:<22}", markup=False),
@@ -73,7 +73,8 @@ class Monitor(Callback):
         if partial:
             return
 
-        def is_one_of(count: int) -> bool:
+        def is_due(count: int) -> bool:
+            """Return True on `count` evenly spaced steps of the phase."""
             return step * count % trainer.max_steps < count
 
         metrics: dict[str, float] = {}
@@ -81,10 +82,10 @@ class Monitor(Callback):
         if step % (trainer.log_every_n_steps or 50) == 0:  # type: ignore[attr-defined]
             assert isinstance(pl_module, MixMaxModule)
             self._bar.update(self._task, loss=f"loss {pl_module.batch_loss.item():.3f}")
-        if is_one_of(STAGES) and isinstance(pl_module, Adversary):
+        if is_due(STAGES) and isinstance(pl_module, Adversary):
             self.adversary.append(pl_module.weights.as_dict())
             metrics |= {f"weight/{group}": value for group, value in self.adversary[-1].items()}
-        if is_one_of(self._curve_points):
+        if is_due(self._curve_points):
             held_out = data.validation.thinned(CURVE_EXAMPLES)
             with trainer.precision_plugin.val_step_context():
                 scored = score(pl_module, held_out, data.batch_size, Ranks.of(trainer))

@@ -1,4 +1,4 @@
-"""What training a model leaves, and what a method hands back."""
+"""Define the records of a trained model, of a search for weights, and of a method's outcome."""
 
 from __future__ import annotations
 
@@ -11,33 +11,39 @@ from mixmix.runs.results import ByGroup, DriftAccount, Stored
 
 
 class Phase(Stored):
-    """phase.json, beside each trained model."""
+    """Record of one model's training, saved as phase.json beside the model."""
 
     name: str
     weights: ByGroup
-    """What it was trained on or, if that changed as it trained, the mixture that it found."""
+    """Weights that the model was trained on or, if they adapted during training, the weights
+    found."""
     history: list[ByGroup] | None = None
+    """Weights at each stage, if they adapted."""
     shares: ByGroup
+    """Each group's actual share of the training."""
     passes: ByGroup
+    """Number of passes made over each group."""
     useful_passes: ByGroup | None = None
-    """Those of the groups that were found to be short of data."""
+    """For each group found to be short of data, the passes beyond which it is only memorised."""
     curve: list[tuple[int, float]] | None = None
+    """Validation curve, as (tokens trained on, worst group's loss) pairs."""
     drift: DriftAccount | None = None
     seconds: float
     flops: float
-    """6 · parameters · tokens"""
+    """Training cost, estimated as 6 × parameters × tokens."""
     warnings: list[str]
 
 
 class Search(Stored):
-    """Weights that were found before the final model trains, and what that took."""
+    """Weights found before the final model trains, with the cost of finding them."""
 
     weights: ByGroup
     phases: tuple[Phase, ...] = ()
-    """The models of the run folder that were trained to find them."""
+    """Models in the run folder that were trained to find the weights."""
     other_flops: float = 0.0
+    """FLOPs spent outside `phases`, such as on cached proxies and on scoring."""
     other_seconds: float = 0.0
-    """The cost beyond those, such as that of cached small models and of scoring."""
+    """Time spent outside `phases`."""
     details: dict[str, Any] = Field(default_factory=dict)
     """Further fields of the method's `MethodResult`."""
     warnings: list[str] = Field(default_factory=list)
@@ -45,12 +51,13 @@ class Search(Stored):
 
 @dataclass(frozen=True)
 class Outcome:
-    """A method's final model, and what it took to find the weights for it."""
+    """A method's final model, with the cost of finding its weights."""
 
     final: Phase
     search: tuple[Phase, ...] = ()
-    """The models that were trained only to find the weights."""
+    """Models that were trained only to find the weights."""
     other_flops: float = 0.0
-    """The search's cost beyond those, such as that of proxies and of scoring."""
+    """FLOPs of the search beyond training the `search` models, such as cached proxies and
+    scoring."""
     details: dict[str, Any] = field(default_factory=dict)
     """Further fields of the method's `MethodResult`."""

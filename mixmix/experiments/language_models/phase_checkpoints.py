@@ -1,4 +1,4 @@
-"""A phase's checkpoint: tensors and JSON in one safetensors file, with a checksum and no pickle."""
+"""Save and load a phase's training state as one checksummed safetensors file, without pickle."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ TENSOR = "$tensor"
 
 
 class Checkpoints:
-    """The latest state of a phase and the one before it, in case the latest is damaged."""
+    """A phase's two checkpoint files: the latest, and the previous one as a fallback."""
 
     def __init__(self, folder: Path, phase: str) -> None:
         self._latest = folder / f"{phase}.safetensors"
@@ -30,12 +30,12 @@ class Checkpoints:
     def save(self, state: dict[str, Any]) -> None:
         tensors: dict[str, torch.Tensor] = {}
 
-        def set_aside(tensor: torch.Tensor) -> dict[str, str]:
+        def extract_tensor(tensor: torch.Tensor) -> dict[str, str]:
             key = str(len(tensors))
             tensors[key] = tensor.detach().to("cpu", copy=True).contiguous()
             return {TENSOR: key}
 
-        text = json.dumps(state, default=set_aside)
+        text = json.dumps(state, default=extract_tensor)
         header = {"format_version": str(FORMAT_VERSION), "state": text}
         with atomic(self._latest) as draft:
             try:
@@ -47,7 +47,10 @@ class Checkpoints:
         self._latest_is_damaged = False
 
     def load(self) -> dict[str, Any] | None:
-        """The newest whole state, or None if the phase has saved nothing."""
+        """Return the newest undamaged state, or None if the phase has no checkpoint.
+
+        Raises InputError if every checkpoint is damaged.
+        """
         found = [path for path in (self._latest, self._previous) if path.exists()]
         for path in found:
             if (state := _read(path)) is not None:
@@ -68,6 +71,7 @@ class Checkpoints:
 
 
 def _read(path: Path) -> dict[str, Any] | None:
+    """Read a checkpoint file, or return None if it is damaged."""
     try:
         with safe_open(path, "pt") as file:
             header = file.metadata() or {}

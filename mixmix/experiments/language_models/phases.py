@@ -1,4 +1,7 @@
-"""A phase: one Lightning fit with a name, which is logged and can be resumed."""
+"""Run phases (named Lightning fits that are logged and resumable), and score models.
+
+Both use only as many CPU threads as the model can keep busy.
+"""
 
 from __future__ import annotations
 
@@ -31,28 +34,15 @@ from mixmix.training.example_losses import Scored, score
 from mixmix.training.module import MixMaxModule
 
 WORK_PER_THREAD = 2**26
-"""Tokens in a batch × width². On less, a thread spends its time waiting for the others, and one
-that another process has displaced holds up every operation."""
+"""Minimum work for each CPU thread, as tokens per batch × width². With less, threads mostly wait
+for each other, and one that another process preempts stalls every operation."""
 
 _TORCHS_DEFAULT = torch.get_num_threads()
 
 
-@contextmanager
-def threads_for(tokens: int, width: int) -> Iterator[None]:
-    """Use as many threads as the model can keep busy, unless the user has set their number."""
-    before = torch.get_num_threads()
-    is_set = {"OMP_NUM_THREADS", "MKL_NUM_THREADS"} & os.environ.keys() or before != _TORCHS_DEFAULT
-    if not is_set:
-        torch.set_num_threads(min(max(tokens * width**2 // WORK_PER_THREAD, 1), before))
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
-
-
 @dataclass(frozen=True)
 class PhaseRunner:
-    """Trains and scores modules as a run's config says."""
+    """Trains and scores modules with a run's config, data, folder and log."""
 
     config: LanguageConfig
     data: LanguageData
@@ -70,7 +60,7 @@ class PhaseRunner:
 
     @property
     def is_sharded(self) -> bool:
-        """Whether final models are."""
+        """True if final models are sharded across ranks with FSDP2."""
         return self.config.trainer.get("strategy") == "fsdp2" and Ranks.of().size > 1
 
     @property
@@ -83,16 +73,16 @@ class PhaseRunner:
 
     @property
     def final_tokens(self) -> float:
-        """About how many tokens count in a final model's loss."""
+        """Approximate number of tokens in the loss over a final model's whole training."""
         return self.sequences() / float(np.mean(1 / self.data.tokens_per_row))
 
     @property
     def budget(self) -> Budget:
-        """That of a final model."""
+        """Training length of a final model, with the sizes of the groups that it draws on."""
         return replace(self.datamodule().budget, examples=self.sequences())
 
     def datamodule(self, **settings: Any) -> MixMaxDataModule:
-        """A new data module over the run's groups. `settings` are further arguments of it."""
+        """Create a data module over the run's groups, passing `settings` to its constructor."""
         datamodule = MixMaxDataModule(
             self.data.train,
             None if settings.get("holdout") else self.data.validation,
@@ -106,14 +96,17 @@ class PhaseRunner:
         return datamodule
 
     def steps(self, proxy: bool = False, datamodule: MixMaxDataModule | None = None) -> int:
-        """How many optimiser steps a model gets, on all the groups or on `datamodule`."""
+        """Return the number of optimiser steps for a final model or a proxy.
+
+        A length in epochs is measured on `datamodule`, by default on all the groups.
+        """
         length = self.config.trainer_arguments(proxy)
         batches = (datamodule or self.datamodule()).batches_per_epoch
         by_epochs = length.get("max_epochs", math.inf) * batches / self.batches_per_step
         return math.ceil(min(length.get("max_steps", math.inf), by_epochs))
 
     def sequences(self, proxy: bool = False, datamodule: MixMaxDataModule | None = None) -> int:
-        """How many sequences a model is trained on."""
+        """Return the number of sequences that a final model or a proxy is trained on."""
         return self.steps(proxy, datamodule) * self.batches_per_step * self.config.batch_size
 
     def fit(
@@ -126,10 +119,13 @@ class PhaseRunner:
         proxy: bool,
         callbacks: Sequence[Callback] = (),
     ) -> tuple[Monitor, float]:
-        """Run the phase, or the rest of it. Returns its records and its duration.
+        """Train `module` as the phase `name`, resuming from its checkpoint if there is one.
 
         Args:
-            placement: Trainer arguments that confine it to this rank's device.
+            placement: Trainer arguments that confine the fit to this rank's device.
+
+        Returns:
+            The monitor that holds the phase's records, and the seconds spent over all attempts.
         """
         arguments = self.config.trainer_arguments(proxy) | (placement or {})
         steps, per_step = self.steps(proxy, datamodule), self.batches_per_step
@@ -162,7 +158,7 @@ class PhaseRunner:
         return Checkpoints(self.folder.path / "checkpoints", file_stem(phase))
 
     def score(self, model: Any, groups: GroupedData, ranks: Ranks | None = None) -> Scored:
-        """Each example's loss, with the work shared among `ranks`: by default all of them."""
+        """Return each example's loss, sharing the work among `ranks` (by default all ranks)."""
         precision = self.config.trainer.get("precision")
         with in_precision(model.to(self.device), precision), self.threads_for(model):
             return score(model, groups, self.config.batch_size, ranks or Ranks.of())
@@ -171,3 +167,17 @@ class PhaseRunner:
         tables = [part for part in module.modules() if isinstance(part, torch.nn.Embedding)]
         width = max((table.embedding_dim for table in tables), default=1)
         return threads_for(self.config.batch_size * self.data.context, width)
+
+
+@contextmanager
+def threads_for(tokens: int, width: int) -> Iterator[None]:
+    """Limit torch to the CPU threads that a batch can keep busy, unless the user set a number."""
+    before = torch.get_num_threads()
+    set_in_environment = "OMP_NUM_THREADS" in os.environ or "MKL_NUM_THREADS" in os.environ
+    set_in_code = before != _TORCHS_DEFAULT
+    if not (set_in_environment or set_in_code):
+        torch.set_num_threads(min(max(tokens * width**2 // WORK_PER_THREAD, 1), before))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

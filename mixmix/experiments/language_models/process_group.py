@@ -1,4 +1,4 @@
-"""One process group for all of a run's phases, whoever started the processes."""
+"""Create Trainers, and set up the one distributed process group that all of a run's phases use."""
 
 from __future__ import annotations
 
@@ -26,31 +26,35 @@ from mixmix.experiments.language_models.launchers import (
     environment_plugins,
     started_tasks,
 )
-from mixmix.experiments.language_models.signals import passed_on_to
+from mixmix.experiments.language_models.signals import forward_signals_to
 from mixmix.experiments.language_models.training_config import LanguageConfig
 from mixmix.files import write_json
 from mixmix.training.proxies import QUIET
 
-PATIENCE = timedelta(hours=12)
-"""How long a rank waits for the others within a step, or at the start, when they may tokenise."""
+RANK_TIMEOUT = timedelta(hours=12)
+"""Time that a rank waits for the others. It is long because they may be tokenising at the start."""
 SHARDED_PRECISIONS = ("32-true", "bf16-mixed", "bf16-true", "16-true")
 PARENT = "MIXMIX_PARENT_PID"
+"""Environment variable that gives a spawned rank the id of the process that spawned it."""
 
 
 def placement(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Where to train: on one device, unless the config or a launcher says more."""
+    """Return the Trainer's hardware arguments: one device, unless config or launcher set more."""
     per_node, nodes = started_tasks()
     defaults = {"accelerator": "auto", "devices": per_node, "num_nodes": nodes}
     chosen = {key: arguments.get(key, default) for key, default in defaults.items()}
     return chosen | {"plugins": environment_plugins()}
 
 
-def new_trainer(arguments: dict[str, Any], may_shard: bool, **ours: Any) -> Trainer:
-    """A Trainer from a config's arguments. Only the final models are worth sharding."""
+def new_trainer(arguments: dict[str, Any], may_shard: bool, **overrides: Any) -> Trainer:
+    """Create a Trainer from the config's `arguments`, with `overrides` taking priority.
+
+    The strategy fsdp2 applies only with `may_shard`, since only final models are worth sharding.
+    """
     known = inspect.signature(Trainer.__init__).parameters
     for key in arguments.keys() - known.keys():
         raise InputError(f"trainer.{key} is not a Trainer argument. {suggest(key, known)}")
-    settings = QUIET | arguments | placement(arguments) | ours
+    settings = QUIET | arguments | placement(arguments) | overrides
     settings["enable_progress_bar"] = False  # the phase draws its own
     strategy = settings.get("strategy", "auto")
     if strategy not in ("auto", "ddp", "ddp_find_unused_parameters_true", "fsdp2"):
@@ -81,14 +85,14 @@ def _trainer(settings: dict[str, Any]) -> Trainer:
 
 
 @contextmanager
-def launched(config: LanguageConfig, trainer: Trainer, out: Path) -> Iterator[None]:
-    """Join the job's other ranks, first starting this node's if no launcher has.
+def launch_ranks(config: LanguageConfig, trainer: Trainer, out: Path) -> Iterator[None]:
+    """Join the job's process group, first spawning this node's ranks if no launcher has.
 
-    `trainer` is one with the config's arguments, and says how many ranks there are to be.
+    `trainer` must have the config's arguments. It only supplies the layout of the ranks.
     """
     check_tasks(trainer.num_devices, trainer.num_nodes, trainer.world_size)
     if config.batch_size < trainer.world_size:
-        raise InputError(f"batch_size is too small to share among {trainer.world_size} ranks.")
+        raise InputError(f"batch_size must be at least the number of ranks, {trainer.world_size}.")
     if trainer.world_size == 1:
         yield
         return
@@ -97,10 +101,10 @@ def launched(config: LanguageConfig, trainer: Trainer, out: Path) -> Iterator[No
         if PARENT in os.environ:
             _in_background(_exit_with_parent, int(os.environ[PARENT]))
         elif not cluster.creates_processes_externally:
-            stack.enter_context(_own_ranks(config, out, cluster, trainer))
+            stack.enter_context(_spawn_local_ranks(config, out, cluster, trainer))
         # Made only now, since Fabric decides whether to start processes when it is made.
         fabric = Fabric(
-            **placement(config.trainer_arguments()), strategy=DDPStrategy(timeout=PATIENCE)
+            **placement(config.trainer_arguments()), strategy=DDPStrategy(timeout=RANK_TIMEOUT)
         )
         try:
             fabric.launch()
@@ -112,11 +116,13 @@ def launched(config: LanguageConfig, trainer: Trainer, out: Path) -> Iterator[No
 
 
 @contextmanager
-def _own_ranks(config: LanguageConfig, out: Path, cluster: Any, trainer: Trainer) -> Iterator[None]:
-    """Start this node's other ranks, and take them down again whatever happens.
+def _spawn_local_ranks(
+    config: LanguageConfig, out: Path, cluster: Any, trainer: Trainer
+) -> Iterator[None]:
+    """Spawn this node's other ranks as subprocesses, and kill them on exit, even after an error.
 
-    Lightning's own launcher would kill this process as soon as one of them stopped, before it had
-    said why or closed its logs.
+    Lightning's launcher is not used: it would kill this process as soon as one of them stopped,
+    before it could report the cause or close its logs.
     """
     environment, threads = dict(os.environ), torch.get_num_threads()
     os.environ.update(
@@ -143,7 +149,7 @@ def _own_ranks(config: LanguageConfig, out: Path, cluster: Any, trainer: Trainer
                 )
                 children.append(child)
                 _in_background(_exit_if_it_fails, child, rank, leaving)
-            with passed_on_to(children):
+            with forward_signals_to(children):
                 yield
         finally:
             leaving.set()
@@ -156,6 +162,7 @@ def _own_ranks(config: LanguageConfig, out: Path, cluster: Any, trainer: Trainer
 
 
 def _exit_if_it_fails(child: subprocess.Popen, rank: int, leaving: threading.Event) -> None:
+    """Wait for a spawned rank, and end this process if that rank fails."""
     # The wait lets this rank meet the same error and report it in the usual way.
     if (status := child.wait()) and not leaving.wait(10):
         print(f"mixmix: error: rank {rank} ended with status {status}.", file=sys.stderr)

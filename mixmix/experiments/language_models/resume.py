@@ -1,4 +1,4 @@
-"""The callback that lets a phase be killed at any moment and go on exactly."""
+"""Checkpoint a phase, so that it can be killed at any moment and resume with identical results."""
 
 from __future__ import annotations
 
@@ -16,11 +16,11 @@ from mixmix.training.module import attached_data
 
 
 class Resume(Callback):
-    """Restores a phase's state, saves it now and then, and saves it before stopping on a signal.
+    """Restores a phase's state, and saves it periodically and before stopping on a signal.
 
-    The state is unsharded and named by parameter, so any number of ranks and any strategy can take
-    it up. The Trainer counts its steps from 0 again; the stream's position is the true count.
-    This must be the last callback, to save what the others did with the same batch.
+    The state is unsharded and keyed by parameter name, so it loads with any number of ranks and any
+    strategy. A resumed Trainer counts steps from 0 again; the data stream's position is the true
+    count. This must be the last callback, so that it saves the others' state after the same batch.
     """
 
     def __init__(
@@ -33,13 +33,13 @@ class Resume(Callback):
         self._stop = stop
         self.was_stopped = False
         self.position: int = self._state["data"]["stream"]["position"] if self._state else 0
-        """The batch that the phase goes on from."""
+        """Index of the batch at which the phase resumes."""
         self._earlier_seconds = self._state["seconds"] if self._state else 0.0
         self._started = self._saved = time.monotonic()
 
     @property
     def seconds(self) -> float:
-        """The time spent on the phase, over all attempts."""
+        """Time spent on the phase, including earlier attempts."""
         return self._earlier_seconds + time.monotonic() - self._started
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -86,8 +86,8 @@ class Resume(Callback):
                 self.was_stopped = trainer.should_stop = True
 
     def _save(self, trainer: Trainer, module: Any) -> None:
-        module.divergence_watch.check(attached_data(trainer).names)  # or ruin would be saved
-        # Offloading leaves the state with the job's first process, even if another trains alone.
+        module.divergence_watch.check(attached_data(trainer).names)  # never save a diverged model
+        # Offloading leaves the state only on global rank 0, so a rank training alone must not.
         options = whole.StateDictOptions(full_state_dict=True, cpu_offload=self._ranks.size > 1)
         model, optimizer = whole.get_state_dict(module, trainer.optimizers[0], options=options)
         state: dict[str, Any] = {
@@ -108,7 +108,10 @@ class Resume(Callback):
 
 
 def _load(checkpoints: Checkpoints, ranks: Ranks) -> tuple[dict[str, Any], Any]:
-    """The model's and optimiser's state, which only rank 0 holds, and the rest or None."""
+    """Load a checkpoint, and return (model and optimiser state, all other state).
+
+    Only rank 0 gets the first part. Every rank gets the second, which is None with no checkpoint.
+    """
     state = checkpoints.load() if ranks.rank == 0 else None
     weights = {key: state.pop(key) for key in ("model", "optimizer")} if state else {}
     return weights, ranks.broadcast(state)
@@ -119,8 +122,10 @@ def _callbacks(trainer: Any) -> list[Callback]:
 
 
 def _random_state(device: torch.device) -> dict[str, torch.Tensor]:
-    own = {} if device.type == "cpu" else {device.type: _backend(device).get_rng_state(device)}
-    return {"cpu": torch.get_rng_state(), **own}
+    state = {"cpu": torch.get_rng_state()}
+    if device.type != "cpu":
+        state[device.type] = _backend(device).get_rng_state(device)
+    return state
 
 
 def _set_random_state(state: dict[str, torch.Tensor], device: torch.device) -> None:

@@ -1,4 +1,4 @@
-"""The data of a run, in the form that every method trains and is evaluated on."""
+"""Hold the data that every method of a Markov or text run trains and is evaluated on."""
 
 from __future__ import annotations
 
@@ -24,25 +24,27 @@ class LanguageData:
     """A hash of each group's content."""
     vocab_size: int
     context: int
-    """The most tokens that one example predicts."""
+    """Maximum number of tokens that one example predicts."""
     target: GroupedData | None = None
-    """A group for each target set, to choose weights for."""
+    """Target examples that the weights are chosen for, with one group per target set."""
     target_test: GroupedData | None = None
-    """The rest of them, to report on."""
+    """Target examples held out from the search, for the reported target loss."""
     keeper: Keeper | None = None
-    """For a pretrained model, what it must keep. Each final model gets a copy."""
+    """Measures and limits a pretrained model's drift. Each final model gets its own copy."""
     test_documents: Indices | None = None
-    """For text, the document that each test example is cut from."""
+    """For text, the index of the document that each `test` example comes from."""
     target_documents: Indices | None = None
-    """The same for `target_test`."""
+    """For text, the index of the document that each `target_test` example comes from."""
     true_models: Mapping[str, Callable[[Indices], Vector]] = field(default_factory=dict)
-    """For made-up data, each group's exact log-likelihood of a batch."""
+    """For synthetic data, each group's function from a batch to its exact log-likelihoods."""
     curve_points: int = 0
     eos_id: int | None = None
     loss_scale: Vector | None = None
-    """Each group's tokens per byte on held-out data, where losses are compared per byte."""
+    """Factor on each group's validation loss: its tokens per byte, if losses are compared per
+    byte."""
     test_sizes: Callable[[Vector, Indices], Vector] = lambda tokens, groups: tokens
-    """What the test examples' losses are divided by, given their token counts and groups."""
+    """Function from the test examples' token counts and groups to the sizes that their losses are
+    divided by: tokens, bytes or 1 per sequence."""
     save_tokenizer: Callable[[Path], None] = lambda folder: None
 
     @property
@@ -51,16 +53,16 @@ class LanguageData:
 
     @property
     def tokens_per_row(self) -> Vector:
-        """How many tokens of each group's training examples count in the loss, on average."""
-        rows = self.train.datasets.values()
-        return np.array([getattr(of_group, "mean_loss_tokens", self.context) for of_group in rows])
+        """Mean number of tokens in the loss per training example, for each group."""
+        datasets = self.train.datasets.values()
+        return np.array([getattr(rows, "mean_loss_tokens", self.context) for rows in datasets])
 
     @property
     def tokens(self) -> dict[str, float]:
-        """How many tokens of each group's training data count in the loss."""
+        """Total number of training tokens that count in the loss, for each group."""
         return dict(zip(self.names, (self.tokens_per_row * self.train.sizes).tolist(), strict=True))
 
     def by_domain(self, scored: Scored) -> dict[str, float]:
-        """Each group's mean validation loss, in the unit that the run compares them in."""
+        """Average validation scores into a loss per group, per token or per byte as configured."""
         losses = scored.group_losses() * (1 if self.loss_scale is None else self.loss_scale)
         return dict(zip(self.names, losses.tolist(), strict=True))

@@ -1,4 +1,4 @@
-"""Ctrl-C and a scheduler's signals, put off until the work in hand is saved."""
+"""Defer Ctrl-C and a scheduler's stop signals until the current work is saved."""
 
 from __future__ import annotations
 
@@ -15,19 +15,20 @@ from mixmix.data.workers import STOP_SIGNALS
 
 
 class Stopped(Exception):
-    """A phase has saved its state, and ends early."""
+    """Raised when a phase has saved a checkpoint and stops early because of a signal."""
 
 
 class StopSignal:
     def __init__(self) -> None:
         self.number = 0
-        """The signal that has come, or 0."""
+        """Number of the signal received, or 0 if there has been none."""
 
     @contextmanager
     def deferred(self) -> Iterator[None]:
-        """Only note signals inside. At the end the ranks meet, and all stop if one had a signal.
+        """Record stop signals during the block, and raise KeyboardInterrupt only at its end.
 
-        None leaves before that, since a launcher would then kill those that are still saving.
+        The ranks synchronise there, and all stop if any had a signal. No rank exits earlier,
+        because a launcher would then kill those that are still saving.
         """
         before = self._listen()
         try:
@@ -44,7 +45,7 @@ class StopSignal:
             raise KeyboardInterrupt(self.number)
 
     def _listen(self) -> dict[int, Any]:
-        """Start to note the signals. Returns the handlers that they had."""
+        """Install handlers that record stop signals, and return the previous handlers."""
 
         def note(number: int, _frame: object) -> None:
             self.number = number
@@ -55,10 +56,11 @@ class StopSignal:
 
 
 @contextmanager
-def passed_on_to(children: Sequence[subprocess.Popen]) -> Iterator[None]:
-    """Send them the signals to stop that this process gets.
+def forward_signals_to(children: Sequence[subprocess.Popen]) -> Iterator[None]:
+    """Forward to `children` every stop signal that this process receives during the block.
 
-    A handler would not do: it runs only once the main thread has stopped waiting for them.
+    A thread does this, because a signal handler would not run while the main thread is blocked
+    waiting for the children.
     """
     if not _may_handle_signals():
         yield
@@ -69,8 +71,9 @@ def passed_on_to(children: Sequence[subprocess.Popen]) -> Iterator[None]:
     def pass_on() -> None:
         with reader:
             while received := reader.recv(1):
-                for child in children if received[0] in STOP_SIGNALS else ():
-                    child.send_signal(received[0])
+                if received[0] in STOP_SIGNALS:
+                    for child in children:
+                        child.send_signal(received[0])
 
     threading.Thread(target=pass_on, daemon=True).start()
     before = signal.set_wakeup_fd(writer.fileno())

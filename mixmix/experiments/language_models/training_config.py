@@ -1,4 +1,4 @@
-"""The settings that the Markov and text tracks share."""
+"""Define the model, optimiser and training settings that the Markov and text tracks share."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from mixmix.config.section import Added, Arguments, PathOrName, Section
 from mixmix.runs.base_config import RunConfig
 
 PLACEMENT = ("accelerator", "devices", "num_nodes", "strategy", "enable_progress_bar")
-"""Trainer arguments that say where a run goes on, and leave its results alone."""
+"""Trainer arguments that do not affect results, and so may change when a run resumes."""
 
 MANAGED = {
     "callbacks": "use the Python classes to add callbacks",
@@ -24,6 +24,7 @@ MANAGED = {
     ),
     "limit_train_batches": "set max_steps",
 }
+"""Trainer arguments that a config may not set, each with the advice for its error message."""
 
 
 Beta = Annotated[float, Field(ge=0, lt=1)]
@@ -33,15 +34,15 @@ class ModelConfig(Section):
     type: str = "gpt_neo"
     """Any causal model type of transformers, such as gpt2 or llama."""
     hidden_size: int = Field(default=64, ge=1)
-    """The model's width."""
+    """Width of the model's hidden states."""
     num_layers: int = Field(default=2, ge=1)
-    """How many layers it has."""
+    """Number of transformer layers."""
     num_heads: int = Field(default=4, ge=1)
-    """How many attention heads each layer has."""
+    """Number of attention heads per layer."""
     mlp_ratio: Annotated[float, Added(before=4.0)] = Field(default=4.0, gt=0)
-    """The width of its feed-forward layers, as a multiple of its own."""
+    """Width of the feed-forward layers, as a multiple of `hidden_size`."""
     checkpoint: PathOrName | None = None
-    """A model folder, a config.json or a Hub name. It takes the place of the type and the sizes."""
+    """A model folder, a config.json or a Hub name. It overrides `type` and the size settings."""
     pretrained: bool = True
     """Start from the checkpoint's weights, unless it is a bare config.json."""
     config: Arguments = Field(default={})
@@ -50,54 +51,55 @@ class ModelConfig(Section):
 
 class OptimConfig(Section):
     name: Annotated[Literal["adamw", "muon"], Added(before="adamw")] = "adamw"
-    """`adamw`, or `muon` for the hidden matrices with AdamW for the rest. Every model of a run
-    gets the same one."""
+    """Optimiser for every model of the run: `adamw`, or `muon` for the hidden matrices with AdamW
+    for the rest."""
     learning_rate: float = Field(default=1e-3, gt=0)
-    """The peak learning rate."""
+    """Peak learning rate."""
     weight_decay: float = Field(default=0.01, ge=0)
-    """The decoupled weight decay."""
+    """Decoupled weight decay."""
     betas: Annotated[tuple[Beta, Beta], Added(before=(0.9, 0.999))] = (0.9, 0.999)
-    """How slowly AdamW's means of the gradient and of its square change."""
+    """Decay rates of AdamW's running means of the gradient and of its square."""
     warmup: float = Field(default=0.0, ge=0, lt=1)
-    """The share of the steps over which the rate rises from 0."""
+    """Share of the steps over which the learning rate rises from 0."""
     decay_to: float = Field(default=1.0, ge=0, le=1)
-    """The share of the peak at which its cosine decay ends. 1 means no decay."""
+    """Final learning rate of the cosine decay, as a share of the peak. 1 means no decay."""
 
 
 class ProxyConfig(Section):
-    """Every model that is trained only to find weights, for mixmax and DoReMi alike."""
+    """Settings of proxies: the models that any method trains only to find weights."""
 
     model: ModelConfig | None = None
-    """By default they are like the final model."""
+    """Architecture of the proxies. By default that of the final model."""
     steps: int | None = Field(default=None, ge=1)
     """Optimiser steps for each model that only finds weights. By default the final model's."""
     runs: Annotated[int | None, Added(before=None)] = Field(default=None, ge=3)
-    """How many of them a mixing law, regmix and olmix are fitted on. By default one more than
-    there are domains, which is also the least that the law takes."""
+    """Number of proxy runs that a mixing law, regmix and olmix are fitted on. By default the number
+    of domains plus one, which is also the minimum for the law."""
     learning_rate: float | None = Field(default=None, gt=0)
-    """Their peak learning rate. By default the final model's."""
+    """Peak learning rate of the proxies. By default the final model's."""
     sampled_softmax: Annotated[bool, Added(before=False)] = True
-    """Let the one model of mixmax's search by stages estimate its loss from a sample of a large
-    vocabulary, which is several times quicker. A law's runs always use the whole vocabulary."""
+    """Estimate the loss from a sample of a large vocabulary, which is several times faster. It
+    applies to the proxy of mixmax's search `stages`; a law's runs always use the whole
+    vocabulary."""
     spread: bool = True
     """Give each rank its own per-group proxies. Otherwise all ranks train each one together."""
 
 
 class LanguageConfig(RunConfig):
     LENGTH: ClassVar[dict[str, int]] = {}
-    """How long the track trains if `trainer` does not say."""
+    """Default training length of the track, if `trainer` sets neither max_steps nor max_epochs."""
 
     batch_size: int = Field(default=32, ge=1)
     """Sequences per batch, over all ranks together."""
     num_workers: int = Field(default=0, ge=0)
-    """Processes per rank that load batches ahead."""
+    """Data loader processes per rank."""
     model: ModelConfig = ModelConfig()
     optim: OptimConfig = OptimConfig()
     trainer: Arguments = Field(default={})
     """Arguments of Lightning's Trainer, such as max_steps, devices and precision."""
     proxy: ProxyConfig = ProxyConfig()
     checkpoint_seconds: float = Field(default=300, ge=0)
-    """The time between checkpoints within a phase."""
+    """Seconds between checkpoints while a model trains."""
 
     @model_validator(mode="after")
     def _check_training(self) -> Self:
@@ -110,6 +112,7 @@ class LanguageConfig(RunConfig):
         return self
 
     def trainer_arguments(self, proxy: bool = False) -> dict[str, Any]:
+        """Return the Trainer arguments for the final model or a proxy, including its length."""
         arguments = {key: value for key, value in self.trainer.items() if value is not None}
         if proxy and self.proxy.steps:
             arguments.pop("max_epochs", None)
@@ -118,13 +121,15 @@ class LanguageConfig(RunConfig):
         return arguments if has_length else arguments | self.LENGTH
 
     def training(self, proxy: bool = False) -> dict[str, Any]:
-        """All that decides how the final model, or a proxy, is trained on given data."""
-        rate = self.proxy.learning_rate if proxy else None
+        """Return all settings that affect how the final model, or a proxy, is trained."""
+        model = self.proxy.model if proxy and self.proxy.model else self.model
+        optim = without_unused_additions(self.optim)
+        if proxy and self.proxy.learning_rate:
+            optim["learning_rate"] = self.proxy.learning_rate
         arguments = self.trainer_arguments(proxy)
         return {
-            "model": without_unused_additions((proxy and self.proxy.model) or self.model),
-            "optim": without_unused_additions(self.optim)
-            | ({"learning_rate": rate} if rate else {}),
+            "model": without_unused_additions(model),
+            "optim": optim,
             "trainer": {key: value for key, value in arguments.items() if key not in PLACEMENT},
             "batch_size": self.batch_size,
             "seed": self.seed,

@@ -1,1 +1,1 @@
-"""The Markov track: the paper's sequence task."""
+"""Run the Markov track, the paper's task on synthetic sequences: its config and its `run`."""

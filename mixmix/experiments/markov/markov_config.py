@@ -1,4 +1,4 @@
-"""The settings of markov.yaml."""
+"""Define the settings of the Markov track (markov.yaml)."""
 
 from __future__ import annotations
 
@@ -14,18 +14,19 @@ from mixmix.experiments.language_models.training_config import (
 )
 
 MAX_ENUMERATED = 50_000_000
-"""Sequences times chains squared: the size of the exact problem."""
+"""Limit on possible sequences × chains², since the exact optimum enumerates every sequence."""
 
 
 class ChainsConfig(Section):
     chains: int = Field(default=3, ge=1)
-    """How many groups there are."""
+    """Number of Markov chains. Each chain is one group."""
     states: int = Field(default=4, ge=2)
-    """How many states each chain has."""
+    """Number of states in each chain."""
     magnitude: float = Field(default=1.0, gt=0)
-    """The parameter of the transitions' Dirichlet. Higher makes the chains more alike."""
+    """Dirichlet concentration of the transition probabilities. Higher makes the chains more
+    alike."""
     max_length: int = Field(default=10, ge=1, le=64)
-    """Sequences have every length up to this, equally often."""
+    """Maximum sequence length. All lengths from 1 to this are equally frequent."""
     train_per_length: int = Field(default=800, ge=1)
     """Training sequences per chain and length."""
     test_per_length: int = Field(default=200, ge=1)
@@ -36,8 +37,9 @@ class ChainsConfig(Section):
         sequences = sum(self.states**length for length in range(1, self.max_length + 1))
         if sequences * self.chains**2 > MAX_ENUMERATED:
             raise ValueError(
-                f"the exact optimum needs sequences × chains² within {MAX_ENUMERATED:,}, and "
-                f"there are {sequences:,} sequences. Lower max_length, states or chains."
+                f"there are {sequences:,} possible sequences, too many to compute the exact "
+                f"optimum: sequences × chains² must be at most {MAX_ENUMERATED:,}. "
+                "Lower max_length, states or chains."
             )
         return self
 

@@ -1,4 +1,4 @@
-"""Draw Markov chains, compare the methods on them, and set each beside the exact optimum."""
+"""Sample Markov chains, and compare the methods on them with the exact optimum."""
 
 from __future__ import annotations
 
@@ -35,8 +35,8 @@ def run(config: MarkovConfig, folder: RunFolder, log: RunLog) -> Result:
             name: {"start": chain.start.tolist(), "transitions": chain.transitions.tolist()}
             for name, chain in chains.items()
         }
-        facts = {"groups": groups, "max_length": config.data.max_length}
-        write_json(folder.path / "chains.json", facts)
+        record = {"groups": groups, "max_length": config.data.max_length}
+        write_json(folder.path / "chains.json", record)
     return Result(
         track="markov",
         unit="sequences",
@@ -49,7 +49,10 @@ def run(config: MarkovConfig, folder: RunFolder, log: RunLog) -> Result:
 
 
 def draw_data(settings: ChainsConfig, seed: int) -> tuple[Chains, LanguageData]:
-    """The chains depend on the seed and magnitude alone, not on how much is sampled from them."""
+    """Draw random Markov chains, and sample training and test sequences from each.
+
+    The chains have a random stream of their own, so the sample sizes do not change them.
+    """
     for_chains, for_training, for_test = np.random.default_rng(seed).spawn(3)
     chains = {
         f"chain_{number}": MarkovChain.random(settings.states, settings.magnitude, for_chains)

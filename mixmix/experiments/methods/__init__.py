@@ -1,4 +1,7 @@
-"""The registry of methods. A built-in one is a module here that defines `METHODS`."""
+"""Define and look up the weighting methods that a run can compare: mixmax and its baselines.
+
+To add a built-in method, write a module here that defines `METHODS`, and list it in `MODULES`.
+"""
 
 from __future__ import annotations
 
@@ -22,17 +25,20 @@ MODULES = (
 
 
 def built_in(track: str) -> dict[str, Method]:
-    """The track's methods, by name."""
+    """Return the built-in methods that support `track`, by name."""
     modules = (import_module(f"{__name__}.{name}") for name in MODULES)
     return {m.name: m for module in modules for m in module.METHODS if track in m.tracks}
 
 
 def find_method(track: str, name: str) -> Method:
-    """A built-in method, or a user's rule given as MODULE:CLASS. Nothing of theirs is run yet."""
+    """Look up a built-in method, or wrap a user's rule named as MODULE:CLASS.
+
+    The user's module is not imported until the method is checked.
+    """
     if is_user_rule(name):
         return user_method(track, name)
     known = built_in(track)
     if name not in known:
-        own = " A rule of your own is written MODULE:CLASS." if {".", ":"} & set(name) else ""
-        raise InputError(f"this track has no method {name!r}. {suggest(name, known)}{own}")
+        hint = " A rule of your own is written MODULE:CLASS." if {".", ":"} & set(name) else ""
+        raise InputError(f"this track has no method {name!r}. {suggest(name, known)}{hint}")
     return known[name]

@@ -1,4 +1,8 @@
-"""Weights that need no search, and the yardstick of one model per group."""
+"""Define the baselines: balanced, natural, temperature, unimax and the tabular oracle.
+
+The first four have weights that follow from the groups' sizes. The oracle trains one model per
+group.
+"""
 
 from __future__ import annotations
 
@@ -22,12 +26,12 @@ if TYPE_CHECKING:
 
 class TemperatureSettings(Section):
     temperature: float = Field(default=TEMPERATURE, gt=0)
-    """The method `temperature` weighs each group by its size to the power 1 / this."""
+    """Temperature T of the method `temperature`, which weights each group by its size^(1/T)."""
 
 
 class UniMaxConfig(Section):
     max_passes: float = Field(default=SAFE_PASSES, gt=0)
-    """The method `unimax` is as even as it can be within this many passes over each group."""
+    """Maximum passes over any group for the method `unimax`, whose weights are otherwise equal."""
 
 
 class UniMaxSettings(Section):
@@ -35,11 +39,16 @@ class UniMaxSettings(Section):
 
 
 def train(name: str, experiment: Experiment, config: Any) -> Outcome:
+    """Train a language model on the fixed weights of the baseline `name`."""
     return Outcome(experiment.train(name, _weights(name, experiment.budget, config)))
 
 
 def train_table(name: str, table: TableExperiment, config: Any) -> TableOutcome:
-    """A row's weight over its natural one takes the place of passes."""
+    """Train XGBoost on the fixed weights of the baseline `name`.
+
+    Trees make no passes, so `unimax.max_passes` limits a group's weight divided by its share of the
+    rows.
+    """
     from mixmix.tabular.rules import FixedWeights
 
     rows = table.training_rows
@@ -55,8 +64,8 @@ def _weights(name: str, budget: Budget, config: Any) -> Mixture:
 _SETTINGS: dict[str, type[Section]] = {"temperature": TemperatureSettings, "unimax": UniMaxSettings}
 METHODS = [
     *(Method(name, LANGUAGE_TRACKS, partial(train, name)) for name in ("balanced", "natural")),
-    *(Method(n, LANGUAGE_TRACKS, partial(train, n), own) for n, own in _SETTINGS.items()),
-    *(Method(n, ("tabular",), partial(train_table, n), own) for n, own in _SETTINGS.items()),
+    *(Method(n, LANGUAGE_TRACKS, partial(train, n), cls) for n, cls in _SETTINGS.items()),
+    *(Method(n, ("tabular",), partial(train_table, n), cls) for n, cls in _SETTINGS.items()),
     Method("balanced", ("tabular",), lambda table, _: table.train(method="balanced")),
     Method("natural", ("tabular",), lambda table, _: table.train(method="natural")),
     Method("oracle", ("tabular",), lambda table, _: table.train_per_group()),

@@ -1,4 +1,4 @@
-"""doremi: weights from a proxy's excess loss over a reference model, then a new model on them."""
+"""Define `doremi`: find weights from a proxy's excess loss over a reference, then retrain."""
 
 from __future__ import annotations
 
@@ -17,11 +17,12 @@ if TYPE_CHECKING:
 
 class DoReMiConfig(Section):
     step_size: float = Field(default=1.0, ge=0)
-    """How fast the adversary moves the weights: η."""
+    """Step size η of DoReMi's weight updates."""
     smoothing: float = Field(default=1e-3, ge=0, lt=1)
-    """The share of the weight that is spread evenly at every step: ε."""
+    """Share ε of the total weight that is spread evenly over the groups at every step."""
     rounds: int = Field(default=1, ge=1)
-    """Above 1, iterated DoReMi: each round's reference trains on the last round's weights."""
+    """Rounds of iterated DoReMi. Each round's reference model trains on the previous round's
+    weights."""
 
 
 class Settings(Section):
@@ -33,13 +34,14 @@ class MarkovSettings(Settings):
 
 
 def search(experiment: Experiment, config: Settings) -> Search:
+    """Train a reference model and a DoReMi proxy in each round, and return the last weights."""
     from mixmix.training.doremi import DoReMi
 
     settings, training = config.doremi, experiment.config.training
     phases: list[Phase] = []
     for number in range(1, settings.rounds + 1):
         if number == 1 and training(proxy=True) == training():
-            reference = experiment.train("balanced")  # the baseline is this very model
+            reference = experiment.train("balanced")  # same model as the baseline, so share it
         else:
             weights = phases[-1].weights if phases else "balanced"
             reference = experiment.train(f"doremi-reference-{number}", weights, proxy=True)
@@ -51,8 +53,9 @@ def search(experiment: Experiment, config: Settings) -> Search:
         )
         proxy = experiment.train(f"doremi-proxy-{number}", proxy=True, wrapper=wrapper)
         phases += [reference, proxy]
-    reference_passes = sum(proxy.flops for proxy in phases[1::2]) / 3
-    return Search(weights=phases[-1].weights, phases=tuple(phases), other_flops=reference_passes)
+    # The reference runs a forward pass on each proxy batch: a third of a training step's cost.
+    reference_flops = sum(proxy.flops for proxy in phases[1::2]) / 3
+    return Search(weights=phases[-1].weights, phases=tuple(phases), other_flops=reference_flops)
 
 
 def train(experiment: Experiment, config: Settings) -> Outcome:

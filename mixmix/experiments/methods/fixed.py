@@ -1,4 +1,4 @@
-"""fixed: a model on weights that the user already has."""
+"""Define `fixed`: train a model on weights that the user supplies."""
 
 from __future__ import annotations
 
@@ -19,12 +19,15 @@ if TYPE_CHECKING:
 
 class Settings(Section):
     weights: UserPath | None = None
-    """A weights.json or a run folder, to train on as the method `fixed`."""
+    """Path of the weights.json, or of the run folder, whose weights the method `fixed` trains
+    on."""
 
     @model_validator(mode="after")
     def _check_weights(self) -> Self:
         if ("fixed" in vars(self)["methods"]) != (self.weights is not None):
-            raise ValueError("the method `fixed` and the setting `weights` go together.")
+            raise ValueError(
+                "the method `fixed` and the setting `weights` go together: set both or neither."
+            )
         return self
 
 
@@ -33,6 +36,7 @@ def train(experiment: Experiment, config: Settings) -> Outcome:
 
 
 def check(experiment: Experiment, config: Settings) -> str:
+    """Validate the weights file, and return its weights as text to serve as a fingerprint."""
     return str(_read(experiment, config).as_dict())
 
 
@@ -40,12 +44,16 @@ def _read(experiment: Experiment, config: Settings) -> Mixture:
     assert config.weights is not None
     saved, data = read_weights(config.weights), experiment.data
     if saved.unit == "rows":
-        raise InputError(f"{config.weights} holds shares of a table's rows, not of sequences.")
+        raise InputError(
+            f"{config.weights} holds shares of a table's rows, not of sequences. Use the weights "
+            "of a text or Markov run."
+        )
     found_with = (saved.model_extra or {}).get("vocab_size", data.vocab_size)
     if found_with != data.vocab_size:
         warn(
-            f"{config.weights} was found with a vocabulary of {found_with}, and this run has "
-            f"{data.vocab_size}. Token shares differ between tokenizers."
+            f"The weights in {config.weights} were found with a vocabulary of {found_with}, but "
+            f"this run has {data.vocab_size}. They are shares of tokens, so they may not carry "
+            "over to another tokenizer."
         )
     try:
         return Mixture(saved.weights, data.names)

@@ -1,4 +1,4 @@
-"""groupdro: one model, trained against an adversary that reweights the groups at every step."""
+"""Define `groupdro`: train one model against an adversary that reweights groups at each step."""
 
 from __future__ import annotations
 
@@ -17,10 +17,10 @@ if TYPE_CHECKING:
 
 class GroupDROConfig(Section):
     step_size: float = Field(default=0.1, ge=0)
-    """How fast the adversary moves the weights: η."""
+    """Step size η of GroupDRO's weight updates."""
     adjustment: float = Field(default=0.0, ge=0)
-    """How much small groups are favoured: a group of n examples has this over √n added to its
-    loss."""
+    """Constant C that favours small groups: C / √n is added to the loss of a group of n
+    examples."""
 
 
 class Settings(Section):

@@ -1,4 +1,4 @@
-"""What the registry knows of a method."""
+"""Define `Method`, the record by which a weighting method is registered."""
 
 from __future__ import annotations
 
@@ -13,20 +13,21 @@ LANGUAGE_TRACKS = ("markov", "text")
 
 @dataclass(frozen=True)
 class Method:
-    """One way to choose weights, on some tracks.
+    """A way to choose mixture weights, and the tracks that it supports.
 
-    Its functions take the track's experiment and the run's config. Its module is imported by every
-    `mixmix train`, even for --help, so torch and XGBoost are imported inside the functions.
+    Each function takes the track's experiment and the run's config. Every `mixmix train` imports
+    all method modules, even for --help, so import torch and XGBoost only inside the functions.
     """
 
     name: str
     tracks: tuple[str, ...]
     train: Callable[[Any, Any], Any]
-    """Finds the weights, trains the final model and returns the track's kind of outcome."""
+    """Find the weights, train the final model, and return an `Outcome` or a `TableOutcome`."""
     settings: type[Section] = Section
-    """Its fields become settings of the tracks' configs."""
+    """Config section whose fields are added to the config of each supported track."""
     check: Callable[[Any, Any], str | None] = lambda experiment, config: None
-    """Refuses bad settings before any method trains. If the method has an input of its own, this
-    returns its fingerprint, so that a run cannot go on with another."""
+    """Raise on bad settings, before any method trains. If the method reads an input of its own,
+    return its fingerprint, so that the run cannot resume after that input changes."""
     search: Callable[[Any, Any], Any] | None = None
-    """Finds the weights alone, as a `Search`, if the method can do so without the final model."""
+    """Find only the weights, and return a `Search`. None if the method cannot do that without
+    training the final model."""

@@ -1,4 +1,4 @@
-"""mixmax on Markov chains: solve on the proxies' or the true chains' scores, then retrain."""
+"""Define `mixmax` for Markov chains: solve on proxy or exact likelihoods, then retrain."""
 
 from __future__ import annotations
 
@@ -19,13 +19,14 @@ if TYPE_CHECKING:
 
 class MixMaxConfig(Section):
     evidence: Literal["proxies", "chains"] = "proxies"
-    """Solve on trained `proxies` (E²MixMax) or on the true `chains` (EMixMax)."""
+    """Likelihoods to solve on: from trained `proxies` (E²MixMax) or the true `chains` (EMixMax)."""
     holdout: float = Field(default=0.0, ge=0, lt=1)
-    """The share of the training data to solve on, kept from the proxies. 0 reuses all of it."""
+    """Share of the training data that is held out from the proxies and used to solve for the
+    weights. With 0, both use all of it."""
     floors: ShareLimits = None
-    """The least weight: one share for every group, or shares for some by name."""
+    """Minimum weight: one number for all groups, or a mapping from group name to number."""
     caps: ShareLimits = None
-    """The most weight: one share for every group, or shares for some by name."""
+    """Maximum weight: one number for all groups, or a mapping from group name to number."""
 
 
 class Settings(Section):
@@ -45,13 +46,17 @@ def train(experiment: Experiment, config: Settings) -> Outcome:
 
 
 def check(experiment: Experiment, config: Settings) -> None:
+    """Raise InputError if the floors and caps cannot be met."""
     Bounds(experiment.data.names, config.mixmax.floors, config.mixmax.caps)
 
 
 def train_from_proxies(
     experiment: Experiment, name: str, solver: Callable[[Scores], Mixture], holdout: float
 ) -> Outcome:
-    """Retrain on the solver's weights, and test the proxies' ensemble by them too."""
+    """Train a proxy per group, solve for weights on their scores, and train the final model.
+
+    Also tests the ensemble of the proxies, mixed with the same weights.
+    """
     from mixmix.training.ensemble import Ensemble
     from mixmix.training.example_losses import as_scores
 

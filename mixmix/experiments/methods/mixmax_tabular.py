@@ -1,4 +1,4 @@
-"""mixmax on tables."""
+"""Define `mixmax` for tables."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 
 def train(experiment: TableExperiment, config: Any) -> TableOutcome:
+    """Fit a MixMax estimator, and warn if validation chose plain training over its weights."""
     from mixmix.tabular.rules import ReportingRule
 
     rule = ReportingRule()

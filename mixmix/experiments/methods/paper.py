@@ -1,4 +1,4 @@
-"""mixmax-paper: a few steps of the paper's Algorithm 1, on a proxy per group."""
+"""Define `mixmax-paper`: a few steps of the paper's Algorithm 1, on one proxy per group."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from mixmix.config.section import Section
 from mixmix.experiments.language_models.outcome import Outcome, Search
 from mixmix.experiments.methods import mixmax_markov
 from mixmix.experiments.methods.method import Method
-from mixmix.experiments.methods.mixmax_text.by_scores import solved_on
+from mixmix.experiments.methods.mixmax_text.by_scores import as_search
 from mixmix.mixture import solve_paper
 
 if TYPE_CHECKING:
@@ -22,14 +22,15 @@ NAME = "mixmax-paper"
 
 class PaperConfig(Section):
     step_size: float = Field(default=2.0, gt=0)
-    """The size of a step of Algorithm 1: η."""
+    """Step size η of the paper's Algorithm 1."""
     steps: int = Field(default=10, ge=0)
-    """How many steps Algorithm 1 takes."""
+    """Number of steps of the paper's Algorithm 1."""
 
 
 class MarkovPaperConfig(PaperConfig):
     holdout: float = Field(default=0.25, ge=0, lt=1)
-    """The share of the training data to solve on, kept from the proxies. 0 reuses all of it."""
+    """Share of the training data that is held out from the proxies and used to solve for the
+    weights. With 0, both use all of it."""
 
 
 class TextSettings(Section):
@@ -50,7 +51,7 @@ def search_text(experiment: Experiment, config: TextSettings) -> Search:
 
     proxies, data = experiment.proxies(), experiment.data
     scores = as_scores(proxies.score(data.validation), data.names)
-    return solved_on(proxies, solve_paper(scores, **dict(config.paper)))
+    return as_search(proxies, solve_paper(scores, **dict(config.paper)))
 
 
 def train_text(experiment: Experiment, config: TextSettings) -> Outcome:

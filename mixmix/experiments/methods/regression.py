@@ -1,6 +1,7 @@
-"""regmix and olmix: a regression on small runs of random mixtures, then a new model on its best.
+"""Define `regmix` and `olmix`: regress loss on random mixtures, then train on the best mixture.
 
-They get as many runs as mixmax's law does, and its objective, evidence, hedge, floors and caps.
+For a fair comparison they get as many proxy runs as mixmax's search `law`, and the same objective,
+evidence, hedge, floors and caps.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ import numpy as np
 from mixmix.errors import InputError
 from mixmix.experiments.language_models.outcome import Outcome, Search
 from mixmix.experiments.methods.method import Method
-from mixmix.experiments.methods.mixmax_text.by_law import hedge_for, reference_for, runs_for
+from mixmix.experiments.methods.mixmax_text.by_law import hedge_for, new_runs, reference_losses
 from mixmix.experiments.methods.mixmax_text.settings import (
     MixMaxConfig,
     Settings,
@@ -28,9 +29,11 @@ if TYPE_CHECKING:
     from mixmix.experiments.language_models.language_experiment import Experiment
 
 SHARED = {"objective", "reference", "evidence", "floors", "caps", "max_passes", "token_budget"}
+"""Settings under `mixmax` that regmix and olmix also use."""
 
 
 def check(name: str, experiment: Experiment, config: Settings) -> str:
+    """Check dependencies and bounds, and return the shared mixmax settings as a fingerprint."""
     if name == "regmix" and not find_spec("lightgbm"):
         raise InputError("The method regmix needs LightGBM: pip install lightgbm.")
     bounds_of(experiment, config.mixmax)
@@ -38,7 +41,7 @@ def check(name: str, experiment: Experiment, config: Settings) -> str:
 
 
 def search(name: str, experiment: Experiment, config: Settings) -> Search:
-    return experiment.searched(name, partial(_search, name, experiment, config.mixmax))
+    return experiment.search_once(name, partial(_search, name, experiment, config.mixmax))
 
 
 def train(name: str, experiment: Experiment, config: Settings) -> Outcome:
@@ -49,10 +52,10 @@ def _search(name: str, experiment: Experiment, settings: MixMaxConfig) -> Search
     from mixmix.law import peers
     from mixmix.law.optimise import soft_worst
 
-    runs = runs_for(name, experiment, settings)
+    runs = new_runs(name, experiment, settings)
     natural, bounds = Mixture(runs.tokens).weights, bounds_of(experiment, settings)
     runs.add(peers.dirichlet_mixtures(natural, runs.allowed, runs.seed))
-    reference = reference_for(runs, experiment, settings)
+    reference = reference_losses(runs, experiment, settings)
     hedge = hedge_for(runs, experiment, settings)
 
     def score(losses: np.ndarray) -> np.ndarray:
@@ -62,11 +65,11 @@ def _search(name: str, experiment: Experiment, settings: MixMaxConfig) -> Search
             return peers.mean_score(losses)
         return soft_worst(losses - reference, hedge)
 
-    if name == "olmix" and not settings.max_passes:  # its own limit on repetition
+    if name == "olmix" and not settings.max_passes:  # olmix limits repetition by default
         bounds = bounds.lowered(share_for_passes(experiment, settings, SAFE_PASSES))
     solver = peers.regmix_weights if name == "regmix" else peers.olmix_weights
     weights = solver(runs.weights, runs.losses, natural, bounds, score, runs.seed)
-    return runs.found(Mixture(weights, runs.domains))
+    return runs.finish(Mixture(weights, runs.domains))
 
 
 METHODS = [

@@ -1,4 +1,4 @@
-"""A user's own stage rule, named as MODULE:CLASS, as a method of any track."""
+"""Turn a user's weight-update rule, named as MODULE:CLASS, into a method of any track."""
 
 from __future__ import annotations
 
@@ -41,6 +41,7 @@ def _train_tabular(name: str, experiment: TableExperiment, config: Any) -> Table
 
 
 def _check(name: str, experiment: Any, config: Any) -> str | None:
+    """Check that the rule can be created, and return a hash of its class's source code."""
     try:
         return digest(inspect.getsource(type(_new_rule(name))))
     except (OSError, TypeError):  # a class with no source file
@@ -48,6 +49,7 @@ def _check(name: str, experiment: Any, config: Any) -> str | None:
 
 
 def _new_rule(name: str) -> Any:
+    """Import the class that `name` (MODULE:CLASS) refers to, and return an instance of it."""
     module_name, class_name = name.split(":")
     module = _import_from_here(module_name.removesuffix(".py"), name)
     rules = {k: v for k, v in vars(module).items() if inspect.isclass(v) and _is_rule(v)}
@@ -59,7 +61,10 @@ def _new_rule(name: str) -> Any:
     try:
         inspect.signature(rules[class_name]).bind()
     except TypeError as error:
-        raise InputError(f"{name} is made with no arguments, but is {error}.") from error
+        raise InputError(
+            f"mixmix creates {name} with no arguments, but that call is {error}. Give every "
+            "argument of its constructor a default."
+        ) from error
     return rules[class_name]()
 
 
@@ -68,6 +73,7 @@ def _is_rule(kind: type) -> bool:
 
 
 def _import_from_here(module: str, name: str) -> Any:
+    """Import `module`, looking in the current folder first. `name` is for the error message."""
     here = str(Path.cwd())
     sys.path.insert(0, here)  # an installed command does not look in the current folder
     try:

@@ -1,1 +1,1 @@
-"""The tabular track: XGBoost on a table with groups."""
+"""Run the tabular track, XGBoost on a table with groups, and predict with its saved models."""

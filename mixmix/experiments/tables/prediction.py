@@ -1,4 +1,4 @@
-"""`mixmix predict`: a run's model on a new file."""
+"""Apply a tabular run's saved model to a new file, for `mixmix predict`."""
 
 from __future__ import annotations
 
@@ -25,9 +25,9 @@ from mixmix.tabular.features import Feature
 
 
 def predict(run: Path, file: Path, out: Path, options: Mapping[str, Any] | None = None) -> None:
-    """Write a row for each row of `file`: its identifiers, its prediction and its probabilities.
+    """Write a CSV with the identifiers, prediction and class probabilities of each row of `file`.
 
-    `options` say how this file differs from the one that was trained on, such as its `decimal`.
+    `options` override the reading settings saved from the training file, such as `decimal`.
     """
     if out.exists() and file.exists() and out.samefile(file):
         raise InputError(f"--out would overwrite {file}. Name another file.")
@@ -39,36 +39,40 @@ def predict(run: Path, file: Path, out: Path, options: Mapping[str, Any] | None 
     outputs = model.predict(folder, X)
 
     columns = [
-        (name, table.text(found, missing=()).fillna("").map(_cell))
+        (name, table.text(found, missing=()).fillna("").map(_escape_cell))
         for name in model.identifiers
         if (found := table.match(name))
     ]
     if model.classes is None:
         columns.append(("prediction", outputs))
     else:
-        labels = np.array([_cell(label) for label in model.classes])
+        labels = np.array([_escape_cell(label) for label in model.classes])
         columns.append(("prediction", labels[outputs.argmax(axis=1)]))
         columns += zip((f"probability_{label}" for label in model.classes), outputs.T, strict=True)
     with atomic(out) as draft, draft.open("w", encoding="utf-8", newline="") as stream:
         writer = csv.writer(stream)
-        writer.writerow(_cell(name) for name, _ in columns)
+        writer.writerow(_escape_cell(name) for name, _ in columns)
         writer.writerows(zip(*(values for _, values in columns), strict=True))
 
 
 def _load(run: Path) -> tuple[Path, SavedModel]:
+    """Return the model folder and the saved description of the run's lead method."""
     result = RunFolder(run).result()
     if result.track != "tabular":
-        raise InputError(f"{run} is a {result.track} run. predict needs a tabular one.")
+        raise InputError(f"{run} is a {result.track} run, but predict needs a tabular run.")
     if result.lead == "oracle":
-        raise InputError(f"{run} has only the oracle, which saves no model. Train with mixmax.")
+        raise InputError(
+            f"{run} ran only the method `oracle`, which saves no model. Train it with mixmax."
+        )
     folder = RunFolder(run).model(result.lead)
     model = SavedModel.load(folder / DESCRIPTION)
-    if model.missing is None:  # release 0.1 kept it only with the results
+    if model.missing is None:  # release 0.1 stored it only in the run's result
         model.missing = result.provenance.get("model", {}).get("missing")
     return folder, model
 
 
 def _open(file: Path, model: SavedModel, options: Mapping[str, Any]) -> Table:
+    """Open `file` with the training file's settings, and its column names if it has no header."""
     try:
         data = TableData.model_validate({**model.data.model_dump(), **options})
     except ValidationError as error:
@@ -93,6 +97,7 @@ def _open(file: Path, model: SavedModel, options: Mapping[str, Any]) -> Table:
 
 
 def _read(table: Table, feature: Feature) -> pd.Series:
+    """Parse a feature's column the same way as in training."""
     column = table.match(feature.name)
     if column is None:
         hint = suggest(feature.name, table.columns)
@@ -100,6 +105,6 @@ def _read(table: Table, feature: Feature) -> pd.Series:
     return read_as(feature.kind, table.column(column), feature.notation).values
 
 
-def _cell(text: str) -> str:
-    """A label such as -1 is harmless, and must still equal the one in the user's file."""
+def _escape_cell(text: str) -> str:
+    """Escape text that a spreadsheet would run as a formula, but keep numbers such as -1 as is."""
     return text if re.fullmatch(r"[-+]?\d+(\.\d+)?", text) else spreadsheet_safe(text)

@@ -1,4 +1,4 @@
-"""A trained model on disk: XGBoost's own file, and what it takes to read a table for it."""
+"""Save and load a tabular model: XGBoost's own file, and a JSON description of its input."""
 
 from __future__ import annotations
 
@@ -26,47 +26,51 @@ DESCRIPTION, TREES = "model.json", "xgboost.ubj"
 
 
 class SavedModel(Stored):
+    """Contents of model.json: all that is needed to read a new table as training read its own."""
+
     features: list[Feature]
     target: str
     classes: list[str] | None = None
     columns: list[str]
-    """The training file's, for reading a file with no header."""
+    """Column names of the training file, used to read a file that has no header."""
     identifiers: list[str]
     data: TableData
-    """How the training file was read."""
+    """Settings with which the training file was read."""
     missing: float | None = None
-    """XGBoost's mark for a missing number, which its own file does not keep."""
+    """Value that XGBoost treats as missing. XGBoost's own file does not store it."""
     units: dict[str, str] | None = None
-    """The row of units under the training file's header, which a later file may have too."""
+    """Row of units under the training file's header, so that a new file's can be skipped too."""
 
     @field_validator("data", mode="before")
     @classmethod
-    def _as_it_was_read(cls, data: Any) -> Any:
+    def _fill_earlier_defaults(cls, data: Any) -> Any:
         return with_earlier_defaults(TableData, data) if isinstance(data, dict) else data
 
     @classmethod
     def of(cls, model: MixMaxEstimator, train: Dataset, data: TableData) -> SavedModel:
+        """Describe a fitted estimator and the table that it was trained on."""
         missing = model.get_params().get("missing")
-        # The notations hold these, and can tell a file to which they do not apply.
-        settled = {"decimal": None, "day_first": None} if data.reader_version > 1 else {}
+        # Each feature's notation records these, and can detect a file that is written differently.
+        cleared = {"decimal": None, "day_first": None} if data.reader_version > 1 else {}
         return cls(
             features=[replace(f, notation=train.notations[f.name]) for f in model.features_],
             target=train.target,
             classes=train.classes,
             columns=train.columns,
             identifiers=train.identifiers,
-            data=data.model_copy(update={"path": [], **settled}),
+            data=data.model_copy(update={"path": [], **cleared}),
             missing=None if pd.isna(missing) else missing,
             units=train.units or None,
         )
 
     def save_with(self, trees: Any, folder: Path) -> None:
+        """Write this description and the XGBoost model `trees` to `folder`, atomically."""
         with atomic(folder) as draft:
             self.save(draft / DESCRIPTION)
             (draft / TREES).write_bytes(trees.get_booster().save_raw("ubj"))
 
     def predict(self, folder: Path, X: pd.DataFrame) -> NDArray:
-        """(N, C) probabilities, or (N,) values, from the trees in `folder`."""
+        """Load the XGBoost model in `folder`, and return (N, C) probabilities or (N,) values."""
         trees: Any = XGBRegressor() if self.classes is None else XGBClassifier()
         trees.set_params(missing=np.nan if self.missing is None else self.missing)
         try:

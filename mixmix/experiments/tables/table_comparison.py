@@ -1,4 +1,4 @@
-"""Splitting a table, then training and testing each method."""
+"""Split a table, then train each method on one part and measure it on the other."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mixmix.errors import InputError, MixmixWarning, warn
-from mixmix.experiments.method_checks import checked_methods
+from mixmix.experiments.method_checks import check_methods
 from mixmix.experiments.methods.method import Method
 from mixmix.experiments.tables.saved_model import SavedModel
 from mixmix.experiments.tables.table_config import TableData, TabularConfig
@@ -24,29 +24,17 @@ from mixmix.tabular.table_experiment import TableExperiment, TableOutcome
 from mixmix.tabular.weighted_fit import Fitter, row_losses, xgboost
 
 
-def measure(
-    predictions: NDArray, test: Dataset, weights: ByGroup
-) -> tuple[MethodResult, ExampleLosses]:
-    def per_row(values: NDArray) -> ExampleLosses:
-        return ExampleLosses(values, np.ones(len(values)), test.groups, test.clusters)
-
-    losses = per_row(row_losses(predictions, test.y))
-    result = MethodResult(weights=weights, test_loss=losses.by_group(test.names))
-    if test.classes is not None:
-        result.test_accuracy = per_row(predictions.argmax(axis=1) == test.y).by_group(test.names)
-    return result, losses
-
-
 def compare(
     dataset: Dataset, data: TableData, config: TabularConfig, folder: RunFolder, log: RunLog
 ) -> Result:
+    """Split `dataset` into training and test rows, then train, test and save each method."""
     train, test = dataset.split(data.test_share, config.seed)
     _check_settings(config, train)
     _warn_of_missing_classes(train)
     selection = {"select_by": config.select_by, "stages": config.stages, "folds": config.folds}
     trees = {"random_state": config.seed} | checked(config.model, train.classes is not None)
     experiment = TableExperiment(train, test, selection, trees)
-    methods = checked_methods(experiment, config, folder, {"table": dataset.fingerprint()})
+    methods = check_methods(experiment, config, folder, {"table": dataset.fingerprint()})
 
     def compute(method: Method) -> tuple[MethodResult, ExampleLosses]:
         log.begin(method.name)
@@ -74,12 +62,28 @@ def compare(
     )
 
 
+def measure(
+    predictions: NDArray, test: Dataset, weights: ByGroup
+) -> tuple[MethodResult, ExampleLosses]:
+    """Compute the test loss of `predictions` by group and by row, and a classifier's accuracy."""
+
+    def per_row(values: NDArray) -> ExampleLosses:
+        return ExampleLosses(values, np.ones(len(values)), test.groups, test.clusters)
+
+    losses = per_row(row_losses(predictions, test.y))
+    result = MethodResult(weights=weights, test_loss=losses.by_group(test.names))
+    if test.classes is not None:
+        result.test_accuracy = per_row(predictions.argmax(axis=1) == test.y).by_group(test.names)
+    return result, losses
+
+
 def _check_settings(config: TabularConfig, train: Dataset) -> None:
-    """Refuse now what would fail later, while the folder can still take other settings."""
+    """Try the settings in a tiny fit, so that bad ones fail before the run folder records them."""
     classify = train.classes is not None
     check_metric(config.select_by, classify, "select_by")
     with warnings.catch_warnings(action="ignore", category=MixmixWarning):
-        sample = train[np.unique(train.y, return_index=True)[1][:100]]
+        _, first_row_per_value = np.unique(train.y, return_index=True)
+        sample = train[first_row_per_value[:100]]
         features = describe(sample.X)
         fitter = Fitter(
             xgboost(features, classify, checked(config.model, classify)),
@@ -99,11 +103,13 @@ def _warn_of_missing_classes(train: Dataset) -> None:
     for group, label in np.argwhere(counts == 0)[:10]:
         warn(
             f"Group {train.names[group]!r} has no training row of class "
-            f"{train.classes[label]!r}. Its own model takes that class to be rare, not impossible."
+            f"{train.classes[label]!r}. The model for that group will treat the class as rare, "
+            "not as impossible."
         )
 
 
 def _evaluate(outcome: TableOutcome, test: Dataset) -> tuple[MethodResult, ExampleLosses]:
+    """Build a method's result from its test predictions and its history of weights."""
     model = outcome.model
     weights = {} if model is None else {str(g): share for g, share in model.weights_.items()}
     result, losses = measure(outcome.predictions, test, weights)
@@ -123,4 +129,6 @@ def _log(log: RunLog, method: str, result: MethodResult) -> None:
         "test_accuracy": result.test_accuracy or {},
     }
     metrics = {f"{k}/{group}": v for k, values in final.items() for group, v in values.items()}
-    log.log(method, len(stages), metrics | ({} if result.gap is None else {"gap": result.gap}))
+    if result.gap is not None:
+        metrics["gap"] = result.gap
+    log.log(method, len(stages), metrics)

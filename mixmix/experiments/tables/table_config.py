@@ -1,4 +1,4 @@
-"""The settings of a tabular run."""
+"""Define the settings of the tabular track (tabular.yaml)."""
 
 from __future__ import annotations
 
@@ -13,16 +13,18 @@ from mixmix.runs.base_config import RunConfig
 
 class TabularConfig(RunConfig):
     methods: list[str] = Field(["mixmax", "balanced", "natural", "oracle"], min_length=1)
-    """The methods to compare. The oracle has a model per group, and is told each row's group."""
+    """Methods to compare. `oracle` trains one model per group, and is told each test row's
+    group."""
     data: TableData = TableData()
     select_by: Literal["loss", "accuracy"] = "loss"
-    """What mixmax compares on validation data, for the worst group."""
+    """Metric by which mixmax selects its model: the worst group's validation `loss` or
+    `accuracy`."""
     stages: Annotated[int | None, Added(before=1)] = Field(None, ge=1)
-    """By default the weights move while the trees grow. With a number, they are updated that many
-    times from whole models, and one model is then trained without early stopping."""
+    """Number of weight updates, each from fully trained models; one model is then trained without
+    early stopping. By default the weights are instead updated during boosting."""
     folds: Annotated[int | None, Added(before=2)] = Field(None, ge=2, le=100)
-    """How many parts the training rows are cut into for validation. By default it suits the
-    table's size."""
+    """Number of validation folds that the training rows are split into. By default it depends on
+    the table's size."""
     model: Arguments = Field(default={})
-    """XGBoost's parameters, the same for every method. Without `n_estimators`, validation decides
-    when to stop."""
+    """XGBoost parameters, shared by all methods. Without `n_estimators`, training stops early on
+    validation data."""

@@ -1,4 +1,4 @@
-"""A tabular run: read the table, then compare the methods on it."""
+"""Run the tabular track on the user's table, or on a synthetic example if none is given."""
 
 from __future__ import annotations
 
@@ -19,8 +19,27 @@ TARGET, GROUP = "relapsed", "clinic"
 _PATIENTS = {"city": 28_000, "town": 8000, "village": 4000}
 
 
+def run(config: TabularConfig, folder: RunFolder, log: RunLog) -> Result:
+    """Read the table, and compare the methods on it."""
+    data = config.data
+    if not (data.path or data.target or data.group) and data.source == "table":
+        data = _write_example(data, folder.path / "example.csv")
+    tables = open_tables(data)
+    # The imports below are slow, so they come late: a bad table should fail quickly.
+    from mixmix.tabular.dataset import load
+
+    dataset = load(data, tables)
+    del tables  # the raw text takes more memory than the parsed values
+    from mixmix.experiments.tables.table_comparison import compare
+
+    return compare(dataset, data, config, folder, log)
+
+
 def example_table() -> pd.DataFrame:
-    """Patients of three clinics. A higher dose helps in the city, and harms in the village."""
+    """Generate synthetic patients of three clinics, on which the groups conflict.
+
+    A higher dose helps in the city, and harms in the village.
+    """
     rng = np.random.default_rng(0)
     clinic = rng.permutation(np.repeat(list(_PATIENTS), list(_PATIENTS.values())))
     age = rng.normal(np.where(clinic == "village", 58, 52), 12).round()
@@ -36,22 +55,8 @@ def example_table() -> pd.DataFrame:
     )
 
 
-def run(config: TabularConfig, folder: RunFolder, log: RunLog) -> Result:
-    data = config.data
-    if not (data.path or data.target or data.group) and data.source == "table":
-        data = _write_example(data, folder.path / "example.csv")
-    tables = open_tables(data)
-    # Each of these takes time to load, which a table that is refused should not wait for.
-    from mixmix.tabular.dataset import load
-
-    dataset = load(data, tables)
-    del tables  # their text takes more room than the values
-    from mixmix.experiments.tables.table_comparison import compare
-
-    return compare(dataset, data, config, folder, log)
-
-
 def _write_example(data: TableData, path: Path) -> TableData:
+    """Write the example table to `path`, and return `data` set up to read it."""
     write_text(path, example_table().to_csv(index=False))
     warn(f"No data.path was given, so this run uses a made-up table, {path.name} in its folder.")
     settings = {"path": [path], "target": TARGET, "group": [GROUP]}

@@ -17,36 +17,30 @@ from mixmix.experiments.language_models.model_building import is_pretrained
 from mixmix.experiments.language_models.run_data import LanguageData
 from mixmix.experiments.methods.mixmax_text.settings import SEARCHES, STAGE_SETTINGS
 from mixmix.experiments.text.text_config import TextConfig
-from mixmix.experiments.text.text_kept_sets import keeper_of
+from mixmix.experiments.text.text_kept_sets import new_keeper
 from mixmix.experiments.text.text_rows import AnswerRows, documents_of, rows_of
 from mixmix.experiments.text.text_targets import read_targets
 from mixmix.mixture import Vector
 from mixmix.mixture.saturation import SAFE_PASSES
 from mixmix.runs.folder import RunFolder
 from mixmix.runs.log import RunLog
-from mixmix.runs.results import Result
+from mixmix.runs.results import MethodResult, Result
 
-_MOST_TOO_LONG = 0.1
+_MAX_SHARE_TOO_LONG = 0.1
+"""Share of a domain's conversations that may exceed the context without a warning."""
 
 
 def compare_on(
     store: TokenStore, cache: Path, config: TextConfig, folder: RunFolder, log: RunLog
 ) -> Result:
+    """Train and test each method on the corpus in `store`, and return the run's result."""
     if folder.writes and "mixmax" in config.methods:
-        _name_the_search(config)
+        _announce_search(config)
     data = data_of(store, config, cache)
     experiment = Experiment(config, data, folder, log, cache=cache / "proxies")
     methods = compare(experiment, config.weights_only)
     for name, method in methods.items():
-        explained = method.useful_passes or {}
-        passes = {g: n for g, n in (method.passes or {}).items() if g not in explained}
-        if method.search or name == "unimax":  # their passes are by design
-            continue
-        if repeated := [f"{g} ({n:.1f})" for g, n in passes.items() if n > SAFE_PASSES]:
-            warn(
-                f"{name} went through these domains more than {SAFE_PASSES:g} times: "
-                f"{', '.join(repeated)}. mixmax.max_passes caps that for mixmax."
-            )
+        _warn_of_repeated_domains(name, method)
     splits = {name: domain.split("train") for name, domain in store.domains.items()}
     in_loss = {name: split.loss_tokens / len(split.tokens) for name, split in splits.items()}
     return Result(
@@ -57,7 +51,7 @@ def compare_on(
         methods=methods,
         objective=config.mixmax.objective,
         provenance={
-            # These turn shares of the tokens that count into shares of documents, or of all tokens.
+            # Exports need these to convert shares of loss tokens to documents or to all tokens.
             "mean_document_tokens": {
                 name: domain.mean_document_tokens * in_loss[name]
                 for name, domain in store.domains.items()
@@ -67,35 +61,57 @@ def compare_on(
             "tokenizer_fingerprint": store.tokenizer_fingerprint,
             "vocab_size": store.vocab_size,
             "context": config.context,
-            "found_on": _found_on(config),
+            "found_on": _search_model_settings(config),
             **({"search": config.search} if "mixmax" in methods else {}),
             "domain_fingerprints": data.fingerprints,
         },
     )
 
 
-def _found_on(config: TextConfig) -> dict[str, Any]:
+def _warn_of_repeated_domains(name: str, result: MethodResult) -> None:
+    if result.search or name == "unimax":  # these limit repetition themselves
+        return
+    already_reported = result.useful_passes or {}
+    repeated = [
+        f"{domain} ({passes:.1f})"
+        for domain, passes in (result.passes or {}).items()
+        if passes > SAFE_PASSES and domain not in already_reported
+    ]
+    if repeated:
+        warn(
+            f"{name} went through these domains more than {SAFE_PASSES:g} times: "
+            f"{', '.join(repeated)}. Set mixmax.max_passes to limit that for the method mixmax."
+        )
+
+
+def _search_model_settings(config: TextConfig) -> dict[str, Any]:
+    """Return the training settings of the model that the weights are found on."""
     training = config.training(proxy=config.search != "final")
     if training["model"].get("checkpoint"):  # the type and the sizes are then unused defaults
-        named = ("checkpoint", "pretrained", "config")
-        training["model"] = {key: one for key, one in training["model"].items() if key in named}
+        used = ("checkpoint", "pretrained", "config")
+        training["model"] = {key: value for key, value in training["model"].items() if key in used}
     return training
 
 
-def _name_the_search(config: TextConfig) -> None:
+def _announce_search(config: TextConfig) -> None:
+    """Print which search mixmax uses, and warn of settings that do not suit the run."""
     print(f"mixmax {SEARCHES[config.search]} (mixmax.search: {config.search}).", file=sys.stderr)
-    is_by_raw_loss = config.mixmax.objective == "worst" and is_pretrained(config.model)
-    if is_by_raw_loss:
+    if config.mixmax.objective == "worst" and is_pretrained(config.model):
         warn(
-            "The objective `worst` steers a pretrained model to what it finds hardest, which may "
-            "be junk. To fine-tune, start from finetune.yaml."
+            "The objective `worst` steers a pretrained model to the data that it finds hardest, "
+            "which may be junk. To fine-tune, start from finetune.yaml."
         )
-    idle = config.mixmax.model_dump(include=STAGE_SETTINGS, exclude_defaults=True)
-    if idle and config.search == "law":
-        warn(f"mixmax.{min(idle)} has no effect on a law. For stages, set mixmax.search to stages.")
+    stage_settings = config.mixmax.model_dump(include=STAGE_SETTINGS, exclude_defaults=True)
+    if stage_settings and config.search == "law":
+        warn(
+            f"mixmax.{min(stage_settings)} has no effect with the search `law`. To use it, set "
+            "mixmax.search to stages."
+        )
 
 
 def data_of(store: TokenStore, config: TextConfig, cache: Path) -> LanguageData:
+    """Build a run's training, validation, test and target rows from a tokenised corpus."""
+
     def windows(split: str) -> GroupedData:
         for name, domain in store.domains.items():
             if domain.lengths[split] < 2:
@@ -106,13 +122,16 @@ def data_of(store: TokenStore, config: TextConfig, cache: Path) -> LanguageData:
         if config.loss_per == "token":
             return np.ones(len(store.domains))
         if not store.reading.has_tokenizer:
-            raise InputError("loss_per: byte needs the tokenizer of the ids. Set data.tokenizer.")
+            raise InputError(
+                "`loss_per: byte` needs the tokenizer that produced the token ids, to count their "
+                "bytes. Set data.tokenizer."
+            )
         splits = [domain.split(split) for domain in store.domains.values()]
         return np.array([one.loss_tokens / max(one.bytes, 1) for one in splits])
 
     train = windows("train")
     _warn_of_long_conversations(train, config.context)
-    # With no tokenizer, the other domains have a say in the size of a proxy's vocabulary.
+    # With no tokenizer, a proxy's vocabulary size depends on all domains, so its cache key must.
     vocabulary = "" if store.reading.has_tokenizer else f" of {store.tokenizer_fingerprint}"
     targets = read_targets(config, store, cache)
     test = windows("test").thinned(config.max_held_out)
@@ -126,7 +145,7 @@ def data_of(store: TokenStore, config: TextConfig, cache: Path) -> LanguageData:
         context=config.context,
         target=targets.steering,
         target_test=targets.test,
-        keeper=keeper_of(config, store, targets.steering, cache),
+        keeper=new_keeper(config, store, targets.steering, cache),
         test_documents=documents_of(test, test_splits, config.context, store.reading.has_tokenizer),
         target_documents=targets.test_documents,
         curve_points=config.curve_points,
@@ -138,11 +157,13 @@ def data_of(store: TokenStore, config: TextConfig, cache: Path) -> LanguageData:
 
 
 def _warn_of_long_conversations(train: GroupedData, context: int) -> None:
-    shares = {n: r.share_too_long for n, r in train.datasets.items() if isinstance(r, AnswerRows)}
-    if long := [
-        f"{name} ({share:.0%})" for name, share in shares.items() if share > _MOST_TOO_LONG
-    ]:
+    long = [
+        f"{name} ({rows.share_too_long:.0%})"
+        for name, rows in train.datasets.items()
+        if isinstance(rows, AnswerRows) and rows.share_too_long > _MAX_SHARE_TOO_LONG
+    ]
+    if long:
         warn(
             f"Many conversations are longer than the context of {context} tokens, so answers are "
-            f"predicted from a part of their prompt: {listed(long)}. Raise context."
+            f"predicted from only part of their prompt: {listed(long)}. Raise context."
         )

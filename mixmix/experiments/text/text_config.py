@@ -1,4 +1,4 @@
-"""The settings of text.yaml."""
+"""Define the settings of the text track (text.yaml and finetune.yaml)."""
 
 from __future__ import annotations
 
@@ -29,23 +29,24 @@ class TextConfig(Settings, LanguageConfig):
     loss_per: Literal["token", "byte"] = "token"
     """Compare and report losses per `token`, or per `byte` if the tokenizer favours a domain."""
     max_held_out: int = Field(default=2048, ge=1)
-    """The most validation sequences, and test sequences, to use of each domain and target."""
+    """Maximum validation sequences, and maximum test sequences, for each domain and target."""
     curve_points: int = Field(default=0, ge=0)
-    """How many times to measure each final model's validation loss as it trains."""
+    """Number of times to measure each final model's validation loss during training."""
     cache: UserPath | None = None
-    """Where tokens, proxies and scores are kept. By default $MIXMIX_CACHE or ~/.cache/mixmix."""
+    """Folder for cached tokens, proxies and scores. By default $MIXMIX_CACHE or ~/.cache/mixmix."""
     weights_only: bool = False
     """Find the weights on proxies, and train no final model."""
     optim: OptimConfig = OptimConfig(learning_rate=5e-3, warmup=0.05, decay_to=0.1)
 
     @property
     def search(self) -> SearchName:
-        """How mixmax finds its weights in this run."""
+        """Name of the search that mixmax uses in this run, with defaults resolved."""
         if self.weights_only:
             return search_on_proxies(self.mixmax)
         return search_of(self.mixmax, self.proxy)
 
     def with_own_tokenizer(self) -> Self:
+        """Return a copy whose `data.tokenizer` is the checkpoint's, if `own_tokenizer` applies."""
         if not self.own_tokenizer or self.data.tokenizer:
             return self
         data = self.data.model_copy(update={"tokenizer": self.model.checkpoint})
@@ -54,18 +55,21 @@ class TextConfig(Settings, LanguageConfig):
     def identity(self) -> dict[str, Any]:
         settings = super().identity()
         del settings["cache"], settings["weights_only"], settings["mixmax"]["law"]
-        searches = (search_of(self.mixmax, self.proxy), search_on_proxies(self.mixmax))
-        settings["mixmax"]["search"] = searches[0] if searches[0] != "final" else list(searches)
+        search = search_of(self.mixmax, self.proxy)
+        proxy_search = search_on_proxies(self.mixmax)  # `weights_only` uses it in place of `final`
+        settings["mixmax"]["search"] = [search, proxy_search] if search == "final" else search
         return settings
 
     def as_release_0_2_read_it(self) -> Self:
-        """There, changing a setting of the stages also chose them over the default law."""
+        """Return this config with the search that release 0.2 would have chosen.
+
+        In 0.2, changing any stage setting also selected the search `stages` over the default `law`.
+        """
         changed = self.mixmax.model_dump(
             include={*STAGE_SETTINGS, "evidence"}, exclude_defaults=True
         )
-        is_by_default = self.mixmax.law is None and self.mixmax.search != "law"
-        if not (
-            changed and is_by_default and (self.search, self.mixmax.objective) == ("law", "worst")
-        ):
+        law_is_explicit = self.mixmax.law is not None or self.mixmax.search == "law"
+        defaults_to_law = self.search == "law" and not law_is_explicit
+        if not (changed and defaults_to_law and self.mixmax.objective == "worst"):
             return self
         return self.model_copy(update={"mixmax": self.mixmax.model_copy(update={"law": False})})

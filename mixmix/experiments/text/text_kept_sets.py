@@ -1,4 +1,4 @@
-"""What a run's final models must keep, read from the user's files."""
+"""Read the `mixmax.keep` examples, on which a fine-tuned model must stay close to its start."""
 
 from __future__ import annotations
 
@@ -22,10 +22,13 @@ from mixmix.training.keep.keeper import Keeper
 from mixmix.training.keep.kept_examples import MOST_READ
 
 
-def keeper_of(
+def new_keeper(
     config: TextConfig, store: TokenStore, targets: GroupedData | None, cache: Path
 ) -> Keeper | None:
-    """None for a model that is not pretrained, which has no start worth measuring from."""
+    """Build the `Keeper` that measures a final model's drift, and limits it under `mixmax.keep`.
+
+    Returns None if the model is not pretrained: drift from random weights means nothing.
+    """
     given = config.mixmax.keep
     if not is_pretrained(config.model):
         if given:
@@ -33,7 +36,11 @@ def keeper_of(
         return None
     keep: Any = given
     if isinstance(given, dict):
-        keep = {name: one is True or _examples(one, config) for name, one in given.items() if one}
+        keep = {
+            name: True if source is True else _examples(source, config)
+            for name, source in given.items()
+            if source
+        }
     elif isinstance(given, str):
         keep = _examples(given, config)
     shows_progress = config.trainer.get("enable_progress_bar", True)
@@ -41,13 +48,18 @@ def keeper_of(
 
 
 def _examples(path: Any, config: TextConfig) -> list[Any]:
+    """Read about `MOST_READ` examples at most, shared evenly among the files at `path`."""
     reader = Reader(FieldsOrPrompt(), skip_broken=config.data.skip_broken is True)
     layout = find_layout(CorpusConfig(domains={"keep": [path]}, keep_splits=False))
     sources = layout.sources["train"]["keep"]
     if any(getattr(source, "format", None) == "tokens" for source in sources):
-        raise InputError(f"mixmax.keep reads text, prompts or conversations, and {path} is tokens.")
-    most = -(-MOST_READ // len(sources))
-    examples = [one for source in sources for one in islice(_documents(source, reader), most)]
+        raise InputError(
+            f"mixmax.keep needs text, prompts or conversations, but {path} holds token ids."
+        )
+    per_source = -(-MOST_READ // len(sources))  # rounded up
+    examples: list[Any] = []
+    for source in sources:
+        examples += islice(_documents(source, reader), per_source)
     if reader.first_skipped:
         warn(f"{reader.skipped} broken records were skipped. The first: {reader.first_skipped}")
     return examples
@@ -63,7 +75,7 @@ def _documents(source: Any, reader: Reader) -> Iterator[Any]:
 
 
 def _tokenizer(store: TokenStore) -> Any:
-    """The corpus's own, as transformers loads it."""
+    """Load the corpus's tokenizer as a transformers tokenizer, or return None if it has none."""
     if not store.reading.has_tokenizer:
         return None
     from transformers import AutoTokenizer

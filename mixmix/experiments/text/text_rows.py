@@ -1,4 +1,4 @@
-"""A corpus's splits as the rows that a model is trained and scored on."""
+"""Cut a corpus's splits into the token sequences (rows) that a model is trained and scored on."""
 
 from __future__ import annotations
 
@@ -17,10 +17,12 @@ _DOCUMENTS_AT_ONCE = 1024
 
 
 class AnswerRows:
-    """A row for each conversation, with its tokens marked as they are stored.
+    """Dataset of conversations, one per row, in which only answer tokens count in the loss.
 
-    One that is longer than `context` is cut from its end, so that the last answer sees as much of
-    its prompt as fits. A row with no answer in it is dropped, and each answer token is in one row.
+    A token outside the loss keeps its stored form, the negative `~id`. A conversation longer than
+    `context` is cut into several rows, working back from its end, so that the last answer sees as
+    much of its prompt as fits. Rows with no answer token are dropped, and each answer token is
+    predicted in exactly one row.
     """
 
     def __init__(self, split: Split, context: int) -> None:
@@ -36,8 +38,8 @@ class AnswerRows:
         self.share_too_long = float(np.mean(lengths > context + 1))
 
     def _rows(self, ends: np.ndarray, lengths: np.ndarray, context: int) -> np.ndarray:
-        """The start, the stop and the tokens that count of every row of these documents."""
-        counts = -(-(lengths - 1) // context)
+        """Cut the given documents into rows, and return (3, rows): start, stop and loss tokens."""
+        counts = -(-(lengths - 1) // context)  # rows per document, rounded up
         document = np.repeat(np.arange(len(ends)), counts)
         rows_after = np.cumsum(counts)[document] - 1 - np.arange(len(document))
         stops = ends[document] - rows_after * context
@@ -54,7 +56,7 @@ class AnswerRows:
 
 
 class TextRows:
-    """Plain text beside conversations. Every token counts."""
+    """Dataset of plain text in a corpus that also has conversations. Every token is in the loss."""
 
     def __init__(self, split: Split, context: int) -> None:
         self._windows = TokenWindows(split.tokens, context)
@@ -72,11 +74,13 @@ class TextRows:
 
 
 def rows_of(domains: Mapping[str, Domain], split: str, context: int) -> GroupedData:
+    """Cut one split of every domain into rows that predict at most `context` tokens."""
     splits = {name: domain.split(split) for name, domain in domains.items()}
     if not any(domain.answers for domain in domains.values()):
         return GroupedData({n: TokenWindows(s.tokens, context) for n, s in splits.items()})
     rows = {
-        n: (TextRows if s.answers is None else AnswerRows)(s, context) for n, s in splits.items()
+        name: TextRows(part, context) if part.answers is None else AnswerRows(part, context)
+        for name, part in splits.items()
     }
     return GroupedData(rows, _with_labels)
 
@@ -84,7 +88,10 @@ def rows_of(domains: Mapping[str, Domain], split: str, context: int) -> GroupedD
 def documents_of(
     rows: GroupedData, splits: Mapping[str, Split], context: int, has_tokenizer: bool
 ) -> Indices:
-    """Which document of its group each row starts in, in order of group and then of row."""
+    """Return the index, within its group, of the document that each row starts in.
+
+    The result is ordered by group and then by row.
+    """
     documents = []
     for group, name in enumerate(rows.names):
         split, dataset = splits[name], rows.datasets[name]
@@ -94,15 +101,18 @@ def documents_of(
             ends = np.cumsum(np.concatenate([block["tokens"] + 1 for block in split.index()]))
             documents.append(np.searchsorted(ends, starts, side="right"))
         elif has_tokenizer or split.documents > len(split.tokens.spans):
-            # Token files only have a count, so their documents are taken to be equally long.
+            # Token files record only how many documents they hold, so assume equal lengths.
             documents.append((starts / len(split.tokens) * split.documents).astype(np.int64))
         else:
-            documents.append(chosen)  # nothing marks where documents end
+            documents.append(chosen)  # no document boundaries, so each row counts as a document
     return np.concatenate(documents)
 
 
 def _with_labels(rows: list[np.ndarray]) -> dict[str, torch.Tensor]:
-    """Padded on the right, where a causal model needs no attention mask."""
+    """Collate rows into `input_ids` and `labels`, masking the labels of tokens outside the loss.
+
+    Padding goes on the right, where a causal model needs no attention mask.
+    """
     tokens = pad_sequence([torch.from_numpy(row) for row in rows], True, padding_value=~0)
     return {
         "input_ids": tokens.where(tokens >= 0, ~tokens),

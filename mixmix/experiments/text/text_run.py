@@ -1,4 +1,4 @@
-"""A text run: tokenise the corpus, then compare the methods on its domains."""
+"""Run the text track: tokenise the corpus, then compare the methods on its domains."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ def run(config: TextConfig, folder: RunFolder, log: RunLog) -> Result:
         print_summary(config.data, store, account)
         for message in warnings_about_mixing(account):
             warn(message)
-    # torch takes time to load, which a corpus that is refused should not wait for.
+    # Importing torch is slow, so it comes late: a bad corpus should fail quickly.
     from mixmix.experiments.text.text_comparison import compare_on
 
     return compare_on(store, cache, config, folder, log)

@@ -1,4 +1,4 @@
-"""A run's target sets, as rows to choose weights on and rows to report on."""
+"""Read a run's target sets, and split each into rows for the search and rows for testing."""
 
 from __future__ import annotations
 
@@ -16,47 +16,56 @@ from mixmix.errors import InputError, listed, warn
 from mixmix.experiments.text.text_config import TextConfig
 from mixmix.experiments.text.text_rows import documents_of, rows_of
 
-EVERY = 5
-"""One part in so many is kept back to report on."""
+TEST_EVERY = 5
+"""One in this many of a target's rows, or of its documents, is held out for testing."""
 
 
 class Targets(NamedTuple):
     steering: GroupedData | None = None
+    """Target rows that the search chooses weights on."""
     test: GroupedData | None = None
+    """Target rows held out for the reported loss."""
     test_documents: Indices | None = None
+    """Document that each test row starts in."""
 
 
 def read_targets(config: TextConfig, store: TokenStore, cache: Path) -> Targets:
+    """Tokenise and split the files in `mixmax.target`. All fields are None without a target."""
     if (given := config.mixmax.target) is None:
         return Targets()
     paths = given if isinstance(given, dict) else {"target": given}
     domains = {name: target_domain(config.data, path, cache) for name, path in paths.items()}
     splits = {name: domain.split("train") for name, domain in domains.items()}
     whole, has_tokenizer = rows_of(domains, "train", config.context), store.reading.has_tokenizer
-    kept, held = {}, {}
+    search_rows, test_rows = {}, {}
     for name, size in zip(whole.names, whole.sizes, strict=True):
         if size < 2:
             raise InputError(f"The target set {paths[name]} is shorter than two sequences.")
         _warn_of_overlap(paths[name], domains[name], store.domains)
-        parts = np.arange(size)
-        if config.search == "experts":  # the earlier searches keep their released split
-            own = documents_of(whole.select({name: None}), splits, config.context, has_tokenizer)
-            numbers = np.unique(own, return_inverse=True)[1]
-            parts = numbers if numbers.max() + 1 >= EVERY else parts
-        kept[name], held[name] = np.flatnonzero(parts % EVERY), np.flatnonzero(parts % EVERY == 0)
-    steering, test = (whole.select(rows).thinned(config.max_held_out) for rows in (kept, held))
+        units = np.arange(size)
+        # Split by document if there are enough. Other searches split by row, as they were released.
+        if config.search == "experts":
+            rows = whole.select({name: None})
+            documents = documents_of(rows, splits, config.context, has_tokenizer)
+            document_numbers = np.unique(documents, return_inverse=True)[1]
+            if document_numbers.max() + 1 >= TEST_EVERY:
+                units = document_numbers
+        is_test = units % TEST_EVERY == 0
+        search_rows[name], test_rows[name] = np.flatnonzero(~is_test), np.flatnonzero(is_test)
+    steering = whole.select(search_rows).thinned(config.max_held_out)
+    test = whole.select(test_rows).thinned(config.max_held_out)
     return Targets(steering, test, documents_of(test, splits, config.context, has_tokenizer))
 
 
 def _warn_of_overlap(path: str, target: Domain, sources: Mapping[str, Domain]) -> None:
+    """Warn if documents of the target also occur in the training data."""
     wanted = {document for block in _documents(target) for document in block.tolist()}
     keys = np.array([key for key, *_ in wanted], np.uint64)
-    counts = {
-        name: sum(
-            len(wanted & set(b[np.isin(b["key"], keys)].tolist())) for b in _documents(source)
-        )
-        for name, source in sources.items()
-    }
+    counts = dict.fromkeys(sources, 0)
+    for name, source in sources.items():
+        for block in _documents(source):
+            same_hash = block[np.isin(block["key"], keys)]
+            counts[name] += len(wanted & set(same_hash.tolist()))
     if found := [f"{count} in {name}" for name, count in counts.items() if count]:
         warn(
             f"Documents of the target {path} are also in the training data ({listed(found)}), so "
@@ -65,6 +74,9 @@ def _warn_of_overlap(path: str, target: Domain, sources: Mapping[str, Domain]) -
 
 
 def _documents(domain: Domain) -> Iterable[np.ndarray]:
-    """Blocks of its training documents' hashes and lengths. Token files list none."""
+    """Yield the hashes and lengths of a domain's training documents, in blocks.
+
+    Token files have no index of documents, and yield nothing.
+    """
     index = domain.split("train").index
     return (block[["key", "tokens", "bytes"]] for block in (index() if index else ()))

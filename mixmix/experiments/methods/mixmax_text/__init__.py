@@ -1,4 +1,8 @@
-"""mixmax on text: the weights adapt as the final model trains, or are found first on proxies."""
+"""Define `mixmax` for text, with its settings and its searches for weights.
+
+`by_stages` adapts the weights while the final model or one proxy trains. `by_law`, `by_scores` and
+`by_experts` find fixed weights on small models first. `mixmax.search` chooses among them.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +24,7 @@ if TYPE_CHECKING:
 
 
 def check(experiment: Experiment, config: Settings) -> None:
+    """Raise InputError if the bounds or `mixmax.reference` do not fit the run's data."""
     from mixmix.experiments.language_models.model_checks import check_reference
 
     reference = config.mixmax.reference
@@ -31,8 +36,9 @@ def check(experiment: Experiment, config: Settings) -> None:
 
 
 def search(experiment: Experiment, config: Settings) -> Search:
-    way = {"law": by_law, "stages": by_stages, "scores": by_scores, "experts": by_experts}
-    return way[search_on_proxies(config.mixmax)].search(experiment, config.mixmax)
+    """Find weights on small models, with the search that the settings select."""
+    modules = {"law": by_law, "stages": by_stages, "scores": by_scores, "experts": by_experts}
+    return modules[search_on_proxies(config.mixmax)].search(experiment, config.mixmax)
 
 
 def train(experiment: Experiment, config: Settings) -> Outcome:

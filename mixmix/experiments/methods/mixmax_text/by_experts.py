@@ -1,4 +1,4 @@
-"""Weights for a target, from a short fine-tune of the pretrained model on each domain."""
+"""Find weights for a target from a short fine-tune (an expert) on each domain."""
 
 from __future__ import annotations
 
@@ -15,9 +15,13 @@ if TYPE_CHECKING:
 
 
 def search(experiment: Experiment, settings: MixMaxConfig) -> Search:
+    """Search for the target's weights. With no target, return UniMax weights over examples."""
     if experiment.data.target:
-        return experiment.searched("mixmax", partial(_search, experiment, settings))
-    warn("With no mixmax.target there is nothing to search for, so the weights are UniMax's.")
+        return experiment.search_once("mixmax", partial(_search, experiment, settings))
+    warn(
+        "With no mixmax.target there is nothing to search for, so each domain gets an equal share "
+        "of the examples, as far as its size allows (UniMax over examples)."
+    )
     unimax = experiment.budget.even_examples()
     weights = bounds_of(experiment, settings).nearest(unimax.weights)
     return Search(weights=Mixture(weights, unimax.names).as_dict())

@@ -1,4 +1,8 @@
-"""Weights from a mixing law, which is fitted on a near-pure run per domain and a balanced one."""
+"""Find weights by fitting a mixing law to small proxy runs.
+
+The first runs are a near-pure mixture for each domain and a balanced one, which `Design` chooses so
+as to reuse cached runs. The fitted law picks any further mixtures, and then the final weights.
+"""
 
 from __future__ import annotations
 
@@ -8,16 +12,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mixmix.data.ranks import Ranks
 from mixmix.errors import InputError, warn
-from mixmix.experiments.language_models.language_experiment import Experiment
 from mixmix.experiments.language_models.outcome import Search
 from mixmix.experiments.methods.mixmax_text.references import given_reference
 from mixmix.experiments.methods.mixmax_text.settings import (
     MixMaxConfig,
     bounds_of,
     budget_of,
-    reads_training,
+    uses_training_losses,
 )
 from mixmix.files import read_json, write_json
 from mixmix.mixture import Bounds, Mixture, Vector
@@ -40,68 +42,34 @@ if TYPE_CHECKING:
     from mixmix.law.goal import Goal
 
 NEAR_PURE = 0.94
-"""A model that never sees the other domains has losses on them that tell little about mixtures."""
+"""Weight of the main domain in a near-pure run. It is below 1 because a model's loss on a domain
+that it never saw says little about mixtures."""
 MIN_OVERLAP = 2 / 3
-"""An earlier search is taken up if it had at least this share of the domains, and no others."""
-
-
-class Design:
-    """The cache keeps each search's mixtures, by the proxies' settings and the domains' content."""
-
-    def __init__(self, experiment: Experiment) -> None:
-        self._domains, self._writes = experiment.data.fingerprints, experiment.folder.writes
-        recipe = digest([experiment.config.training(proxy=True), experiment.data.context])
-        self._path = experiment.cache / "searches" / recipe / f"{digest(self._domains)}.json"
-        self._first = Ranks.of().broadcast(self._plan())
-
-    def first_mixtures(self) -> np.ndarray:
-        return np.array([[run.get(name, 0.0) for name in self._domains] for run in self._first])
-
-    def remember(self, trained: list[ByGroup]) -> None:
-        if self._writes:
-            record = {"domains": self._domains, "first": self._first, "trained": trained}
-            write_json(self._path, record)
-
-    def _plan(self) -> list[ByGroup]:
-        earlier = max(self._earlier(), key=lambda record: len(record["domains"]), default=None)
-        if earlier and earlier["domains"] == self._domains:
-            return earlier["first"]
-        names, rest = list(self._domains), (1 - NEAR_PURE) / (len(self._domains) - 1)
-        new = [name for name in names if not earlier or name not in earlier["domains"]]
-        return [
-            *(earlier["trained"] if earlier else []),
-            *(dict.fromkeys(names, rest) | {name: NEAR_PURE} for name in new),
-            dict.fromkeys(names, 1 / len(names)),
-        ]
-
-    def _earlier(self) -> list[dict[str, Any]]:
-        records = []
-        for path in sorted(self._path.parent.glob("*.json")):
-            try:
-                records.append(read_json(path))
-            except InputError:  # a damaged record only costs its runs
-                continue
-        least, ours = MIN_OVERLAP * len(self._domains), self._domains.items()
-        return [r for r in records if r["domains"].items() <= ours and len(r["domains"]) >= least]
-
-
+"""Minimum share of this run's domains that a cached search must cover for its runs to be reused. It
+must have no other domains."""
 HEDGE = 0.04
-"""Domains' losses shift against one another as a model grows, by about this share of the loss."""
+"""Expected shift between the domains' losses when the model grows, as a share of the loss."""
 
 
 def search(experiment: Experiment, settings: MixMaxConfig) -> Search:
-    return experiment.searched("mixmax", partial(_search, experiment, settings))
+    return experiment.search_once("mixmax", partial(_search, experiment, settings))
 
 
-def runs_for(method: str, experiment: Experiment, settings: MixMaxConfig) -> SmallRuns:
-    """An empty table of runs, made alike for the law and for its peers."""
+def new_runs(method: str, experiment: Experiment, settings: MixMaxConfig) -> SmallRuns:
+    """Create an empty set of proxy runs, configured alike for mixmax, regmix and olmix."""
     from mixmix.experiments.methods.mixmax_text.small_runs import SmallRuns
 
-    return SmallRuns(experiment, method, budget_of(experiment, settings), reads_training(settings))
+    return SmallRuns(
+        experiment, method, budget_of(experiment, settings), uses_training_losses(settings)
+    )
 
 
-def reference_for(runs: SmallRuns, experiment: Experiment, settings: MixMaxConfig) -> Vector:
-    """(metrics,) what to take off the runs' losses. An excess is by default over the best run's."""
+def reference_losses(runs: SmallRuns, experiment: Experiment, settings: MixMaxConfig) -> Vector:
+    """Return the (metrics,) reference losses to subtract from each run's losses.
+
+    They are zero unless the objective is `excess`. That uses `mixmax.reference`, or by default each
+    domain's lowest loss in any run.
+    """
     if settings.objective != "excess":
         return np.zeros(len(runs.metrics))
     if settings.reference is None:
@@ -110,7 +78,11 @@ def reference_for(runs: SmallRuns, experiment: Experiment, settings: MixMaxConfi
 
 
 def hedge_for(runs: SmallRuns, experiment: Experiment, settings: MixMaxConfig) -> float:
-    """In nats. It is 0 where the runs are like the real one, or the levels do not matter."""
+    """Return the temperature, in nats, that softens the maximum over the domains' losses.
+
+    It allows for the losses shifting between the proxies and the real run. It is 0 if the proxies
+    are trained just like that run, or if the objective is not `worst`.
+    """
     config = experiment.config
     is_alike = config.training(proxy=True) == config.training()
     if settings.objective != "worst" or (is_alike and runs.budget == experiment.final_tokens):
@@ -123,10 +95,13 @@ def _search(experiment: Experiment, settings: MixMaxConfig) -> Search:
 
     if len(experiment.data.names) == 1:
         return Search(weights=dict.fromkeys(experiment.data.names, 1.0))
-    runs = runs_for("mixmax", experiment, settings)
+    runs = new_runs("mixmax", experiment, settings)
     design = Design(runs.experiment)
     runs.add(design.first_mixtures())
-    reference, bounds = reference_for(runs, experiment, settings), bounds_of(experiment, settings)
+    reference, bounds = (
+        reference_losses(runs, experiment, settings),
+        bounds_of(experiment, settings),
+    )
     objective = "worst" if settings.objective in ("worst", "excess") else "mean"
     saturation = _saturation(runs, reference) if settings.hold_back else None
     solver = _Solver(runs, objective, bounds, hedge_for(runs, experiment, settings), saturation)
@@ -137,10 +112,11 @@ def _search(experiment: Experiment, settings: MixMaxConfig) -> Search:
     mixture, held = solver.solve(_fit(runs, reference))
     for sentence in held.sentences():
         warn(sentence)
-    return runs.found(mixture, useful_passes=held.useful_passes or None)
+    return runs.finish(mixture, useful_passes=held.useful_passes or None)
 
 
 def _fit(runs: SmallRuns, reference: Vector) -> Fitted:
+    """Fit a mixing law that predicts the runs' losses, less `reference`, from their weights."""
     from mixmix.law.law import MixingLaw, fitted
 
     law = MixingLaw(tokens=runs.tokens, run_tokens=runs.budget, seed=runs.seed)
@@ -152,11 +128,17 @@ def _fit(runs: SmallRuns, reference: Vector) -> Fitted:
 
 
 def _saturation(runs: SmallRuns, reference: Vector) -> Saturation:
-    """The evidence is what a domain gains from a run of its own, over the balanced run."""
+    """Find the domains that more weight would not help (memorised, or noise), and cap them.
+
+    Each domain is judged by how much lower its loss is in its near-pure run than in the balanced
+    run.
+    """
     count = len(runs.domains)
     even = np.full(count, 1 / count)
-    balanced = runs.losses[np.abs(runs.weights - even).sum(axis=1).argmin(), :count]
-    gain = balanced - runs.losses[runs.weights.argmax(axis=0), np.arange(count)]
+    balanced_run = np.abs(runs.weights - even).sum(axis=1).argmin()
+    purest_runs = runs.weights.argmax(axis=0)
+    balanced = runs.losses[balanced_run, :count]
+    gain = balanced - runs.losses[purest_runs, np.arange(count)]
     lead = lead_over_others(balanced - reference[:count])
     one_pass = np.array(list(runs.tokens.values())) / runs.budget
     is_memorised = (gain < NEGLIGIBLE * np.maximum(lead, 0)) & (SAFE_PASSES * one_pass < 1)
@@ -165,8 +147,59 @@ def _saturation(runs: SmallRuns, reference: Vector) -> Saturation:
     return Saturation.of(useful_passes, noise, one_pass, first_weights=even)
 
 
+class Design:
+    """Chooses the first mixtures of a search, reusing those of an earlier search where it can.
+
+    Each search's mixtures are recorded in the cache, keyed by the proxies' training settings and
+    the domains' content. After a domain is added, only its near-pure run and a balanced run are
+    new.
+    """
+
+    def __init__(self, experiment: Experiment) -> None:
+        from mixmix.data.ranks import Ranks
+
+        self._domains, self._writes = experiment.data.fingerprints, experiment.folder.writes
+        recipe = digest([experiment.config.training(proxy=True), experiment.data.context])
+        self._path = experiment.cache / "searches" / recipe / f"{digest(self._domains)}.json"
+        self._first = Ranks.of().broadcast(self._plan())
+
+    def first_mixtures(self) -> np.ndarray:
+        """Return the (runs, K) mixtures to train before the law is first fitted."""
+        return np.array([[run.get(name, 0.0) for name in self._domains] for run in self._first])
+
+    def remember(self, trained: list[ByGroup]) -> None:
+        """Record this search's mixtures in the cache, for later searches to reuse."""
+        if self._writes:
+            record = {"domains": self._domains, "first": self._first, "trained": trained}
+            write_json(self._path, record)
+
+    def _plan(self) -> list[ByGroup]:
+        earlier = max(self._earlier(), key=lambda record: len(record["domains"]), default=None)
+        if earlier and earlier["domains"] == self._domains:
+            return earlier["first"]
+        names = list(self._domains)
+        rest = (1 - NEAR_PURE) / (len(names) - 1)
+        new = [name for name in names if not earlier or name not in earlier["domains"]]
+        return [
+            *(earlier["trained"] if earlier else []),
+            *(dict.fromkeys(names, rest) | {name: NEAR_PURE} for name in new),
+            dict.fromkeys(names, 1 / len(names)),
+        ]
+
+    def _earlier(self) -> list[dict[str, Any]]:
+        """Return the cached searches whose domains are a large enough subset of this run's."""
+        records = []
+        for path in sorted(self._path.parent.glob("*.json")):
+            try:
+                records.append(read_json(path))
+            except InputError:  # a damaged record only means that its runs are not reused
+                continue
+        subsets = [r for r in records if r["domains"].items() <= self._domains.items()]
+        return [r for r in subsets if len(r["domains"]) >= MIN_OVERLAP * len(self._domains)]
+
+
 class _Solver:
-    """What the law is solved for, and the domains that more weight would not help."""
+    """Optimises the weights on a fitted law, within the user's bounds and the saturation caps."""
 
     def __init__(
         self,
@@ -184,13 +217,18 @@ class _Solver:
             self._is_scarce = np.isfinite(saturation.useful_passes)
 
     def next_mixtures(self, law: Fitted, count: int) -> np.ndarray:
+        """Choose the next `count` mixtures to train proxies on."""
         from mixmix.law.planning import next_mixtures
 
         goal = self._goal(law, self._metrics, self._bounds.floors)
         return next_mixtures(law, goal, count, self._runs.seed)
 
     def solve(self, law: Fitted) -> tuple[Mixture, HeldBack]:
-        """Domains at their cap keep it, and the rest of the budget then serves the others."""
+        """Return the best mixture under the law, and the domains that were held back.
+
+        A memorised or noisy domain that reaches its cap is fixed there. The remaining weight is
+        then optimised again, for the worst of the other domains or for the mean.
+        """
         from mixmix.law.advice import answer
 
         names, floors, caps = self._runs.domains, self._bounds.floors, self._bounds.caps
@@ -210,5 +248,5 @@ class _Solver:
 
         caps = self._bounds.caps
         goal = make_goal(law, self._objective, metrics=metrics, floors=floors, caps=caps)
-        # The answer lies between near-pure runs, where caution would only favour the balanced one.
+        # Between near-pure runs, a penalty on uncertainty would only favour the balanced mixture.
         return goal.model_copy(update={"hedge": self._hedge, "caution": 0.0})

@@ -1,4 +1,4 @@
-"""Weights that are solved for on the scores of a proxy per domain."""
+"""Find weights for a target from the likelihood that each domain's proxy gives its examples."""
 
 from __future__ import annotations
 
@@ -21,9 +21,10 @@ def search(experiment: Experiment, settings: MixMaxConfig) -> Search:
     scored = proxies.score(experiment.data.target)
     scores = -np.stack([column.loss for column in scored.values()], axis=1)
     mixture = solve_target(scores, names=scored, floors=bounds.floors, caps=bounds.caps)
-    return solved_on(proxies, mixture)
+    return as_search(proxies, mixture)
 
 
-def solved_on(proxies: CachedModels, mixture: Mixture) -> Search:
+def as_search(proxies: CachedModels, mixture: Mixture) -> Search:
+    """Package a mixture that was solved on `proxies` as a `Search`, with their losses and cost."""
     details = {"gap": mixture.gap, "proxy_loss": proxies.group_losses()}
     return Search(weights=mixture.as_dict(), other_flops=proxies.flops, details=details)

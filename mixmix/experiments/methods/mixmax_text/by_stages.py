@@ -1,4 +1,4 @@
-"""The staged rule, on the final model or on one proxy."""
+"""Update the weights in stages while one model trains: the final model, or a proxy."""
 
 from __future__ import annotations
 
@@ -9,7 +9,11 @@ import numpy as np
 from mixmix.errors import warn
 from mixmix.experiments.language_models.outcome import Outcome, Search
 from mixmix.experiments.methods.mixmax_text.references import given_reference, held_out_losses
-from mixmix.experiments.methods.mixmax_text.settings import MixMaxConfig, bounds_of, reads_training
+from mixmix.experiments.methods.mixmax_text.settings import (
+    MixMaxConfig,
+    bounds_of,
+    uses_training_losses,
+)
 from mixmix.mixture import Mixture
 from mixmix.mixture.budget import within_useful_passes
 from mixmix.runs.results import ByGroup
@@ -20,15 +24,18 @@ if TYPE_CHECKING:
     from mixmix.training.callback import MixMaxCallback
 
 MARGIN = 0.05
-"""Nats by which a model must beat a proxy for that to be more than chance."""
+"""Nats by which the mixed model must beat a domain's proxy before that counts as more than
+noise."""
 
 
 def adapt(experiment: Experiment, settings: MixMaxConfig) -> Outcome:
+    """Train the final model, updating its weights after each stage."""
     found, flops, details = _train_in_stages(experiment, settings, on_proxy=False)
     return Outcome(found, (), flops, details)
 
 
 def search(experiment: Experiment, settings: MixMaxConfig) -> Search:
+    """Train one proxy in stages, and return its weights, limited for the final model's length."""
     found, flops, details = _train_in_stages(experiment, settings, on_proxy=True)
     weights = _weights_for(experiment, settings, found, experiment.final_tokens)
     return Search(weights=weights, phases=(found,), other_flops=flops, details=details)
@@ -37,11 +44,12 @@ def search(experiment: Experiment, settings: MixMaxConfig) -> Search:
 def staged_callback(
     experiment: Experiment, settings: MixMaxConfig, reference: ByGroup | None, on_proxy: bool
 ) -> MixMaxCallback:
+    """Build the `MixMaxCallback` that `settings` describe, for the final model or a proxy."""
     from mixmix.training.callback import MixMaxCallback
 
     bounds = bounds_of(experiment, settings)
     callback = MixMaxCallback(
-        "training" if reads_training(settings) else "model",
+        "training" if uses_training_losses(settings) else "model",
         every=max(experiment.steps(on_proxy) // settings.stages, 1) * experiment.batches_per_step,
         examples=settings.examples,
         step_size=settings.step_size,
@@ -57,7 +65,11 @@ def staged_callback(
 def _train_in_stages(
     experiment: Experiment, settings: MixMaxConfig, on_proxy: bool
 ) -> tuple[Phase, float, dict[str, Any]]:
-    """The trained model, the cost beyond training it, and what goes into the result."""
+    """Train a model with the MixMax callback.
+
+    Returns its phase record, the extra FLOPs spent on proxies and scoring, and further fields for
+    the method's result.
+    """
     flops, details = 0.0, dict[str, Any]()
     if settings.objective == "excess" and settings.reference is None:
         proxies = experiment.proxies()
@@ -74,6 +86,7 @@ def _train_in_stages(
     if callback.evidence == "training" and settings.scored_share:
         scored = min(scored, settings.scored_share * experiment.sequences(on_proxy))
     if callback.evidence != "training" or max(found.passes.values()) > 1:
+        # Scoring is a forward pass: a third of the cost of training on the same sequences.
         flops += found.flops / 3 * scored / experiment.sequences(on_proxy)
     details["useful_passes"] = found.useful_passes
     if found.useful_passes and settings.token_budget:
@@ -84,6 +97,7 @@ def _train_in_stages(
 def _weights_for(
     experiment: Experiment, settings: MixMaxConfig, found: Phase, tokens: float
 ) -> ByGroup:
+    """Adjust the found weights so that a run of `tokens` does not over-repeat a scarce domain."""
     mixture, passes = Mixture(found.weights), found.useful_passes or {}
     bounds = bounds_of(experiment, settings)
     return within_useful_passes(mixture, passes, experiment.data.tokens, tokens, bounds).as_dict()
@@ -92,7 +106,8 @@ def _weights_for(
 def _warn_if_proxies_are_beaten(losses: ByGroup, reference: ByGroup) -> None:
     if beaten := [domain for domain, loss in losses.items() if loss < reference[domain] - MARGIN]:
         warn(
-            f"The mixed model beats the own proxy of {', '.join(beaten)}, so the excess there "
-            "is too low and a noisy domain may gain. Such a proxy is too small, or trained "
-            "too briefly or on too many passes. Change `proxy`, or give mixmax.reference."
+            f"On {', '.join(beaten)}, the mixed model has a lower loss than the proxy trained on "
+            "that domain alone. The excess loss there is underestimated, so a noisy domain may get "
+            "too much weight. The proxy is too small, trained too briefly, or overfitted by too "
+            "many passes. Change the `proxy` settings, or set mixmax.reference."
         )

@@ -1,4 +1,4 @@
-"""The losses that an excess is measured from."""
+"""Compute the reference losses that the objective `excess` subtracts."""
 
 from __future__ import annotations
 
@@ -12,7 +12,10 @@ if TYPE_CHECKING:
 
 
 def given_reference(experiment: Experiment, settings: MixMaxConfig) -> ByGroup:
-    """The user's losses or those of their model, and otherwise zeros."""
+    """Return each domain's reference loss from `mixmax.reference`, or zeros if it is unset.
+
+    If the setting names a model, that model is scored on the validation data.
+    """
     if not isinstance(settings.reference, str):
         return settings.reference or dict.fromkeys(experiment.data.names, 0.0)
     training = experiment.config.training() | {"model": {"checkpoint": settings.reference}}
@@ -20,4 +23,5 @@ def given_reference(experiment: Experiment, settings: MixMaxConfig) -> ByGroup:
 
 
 def held_out_losses(experiment: Experiment, model: Any) -> ByGroup:
+    """Return the model's mean validation loss on each domain."""
     return experiment.data.by_domain(experiment.score(model, experiment.data.validation))

@@ -1,4 +1,4 @@
-"""The settings of mixmax on text, and what follows from them before any training."""
+"""Define the settings of `mixmax` on text, and derive the search and weight bounds from them."""
 
 from __future__ import annotations
 
@@ -32,49 +32,53 @@ class MixMaxConfig(Section):
     """Minimise the `worst` domain's loss, the `mean` loss, the worst `excess` over a reference,
     or the loss on a `target` set."""
     reference: dict[str, float] | PathOrName | None = None
-    """For `excess`: a loss per domain, or a model to measure. By default each domain's proxy."""
+    """Reference for the objective `excess`: a loss per domain, or a model whose losses to use. By
+    default each domain's own proxy."""
     target: dict[str, PathOrName] | PathOrName | None = None
-    """The file or folder of examples to do well on. It implies that objective. The search
-    `experts` takes several by name."""
+    """File or folder of examples to do well on. It implies `objective: target`. The search
+    `experts` also takes a mapping from names to several targets."""
     keep: Annotated[dict[str, Kept] | Kept, Added(before=False)] = False
-    """Hold every method's pretrained model close to its start: true on samples that it writes
-    itself, or on a file or folder of examples or of prompts, or on several by name."""
+    """Keep every method's pretrained model close to its starting predictions. True does so on text
+    that the model generates itself. Or give a file or folder of examples or prompts, or a mapping
+    from names to several of these."""
     max_drift: Annotated[float | None, Added(before=None)] = Field(default=None, gt=0)
-    """How close, as the KL divergence from the starting model in nats a token. By default 0.2."""
+    """Limit for `keep`: the KL divergence from the starting model, in nats per token. By default
+    0.2."""
     search: SearchName | Literal["proxy"] | None = None
-    """How the weights are found. `final`: they adapt while the final model trains. `law`: a mixing
-    law is fitted to several proxies. `stages`: they adapt while one proxy trains. `scores`: they
-    are solved for on a proxy per domain, for a target. `experts`: the same on short fine-tunes
-    of a pretrained model, token by token. By default `final`, unless `proxy` is set
-    or the objective needs proxies: then `stages` for `excess`, `scores` for `target`, and
-    otherwise `law`. `proxy` means the default among those."""
+    """Way to find the weights. `final`: adapt them while the final model trains. `law`: fit a
+    mixing law to several proxies. `stages`: adapt them while one proxy trains. `scores`: solve for
+    a target on one proxy per domain. `experts`: solve for a target, token by token, on short
+    fine-tunes of a pretrained model. `proxy`: use `stages` for the objective `excess`, `scores` for
+    `target`, and otherwise `law`. The default is `final`, or `proxy` if a proxy is configured or
+    the objective needs proxies."""
     law: Annotated[bool | None, Added(before=False)] = None
-    """An earlier way to choose: true is `search: law`, and false rules the law out."""
+    """Older alternative to `search`: true means `search: law`, and false avoids the law."""
     stages: int = Field(default=20, ge=1)
-    """How many times the weights are updated."""
+    """Number of weight updates during training."""
     evidence: Annotated[Literal["training", "validation"], Added(before="validation")] = "training"
-    """Whose losses decide the weights. Those of the `training` batches serve the objective `worst`;
-    otherwise `validation` data is scored."""
+    """Losses that decide the weights: those on `training` or on `validation` data. Objectives other
+    than `worst` always use validation data."""
     scored_share: Annotated[float | None, Added(before=None, in_0_2=None)] = Field(
         default=0.1, gt=0
     )
-    """With `training` evidence, the domains that repeat are scored on so many validation sequences
-    for each one trained on. With null, as in release 0.2, all are then scored in full."""
+    """Validation sequences scored per sequence trained on, to correct the `training` evidence of
+    domains that repeat. With null, as in release 0.2, every domain is scored in full if any
+    repeats."""
     examples: int = Field(default=48, ge=1)
-    """How many validation sequences per domain an update scores, when it scores any."""
+    """Validation sequences per domain for each weight update that scores validation data."""
     step_size: float = Field(default=2.0, gt=0)
-    """The change in a log-weight per nat of loss, before it is damped."""
+    """Change in a log-weight per nat of loss, before damping."""
     hold_back: Annotated[bool, Added(before=False)] = True
     """Stop favouring a domain once more weight no longer helps it, because it is being memorised
     or is noise."""
     floors: ShareLimits = None
-    """The least weight: one share for every domain, or shares for some by name."""
+    """Minimum weight: one number for all domains, or a mapping from domain name to number."""
     caps: ShareLimits = None
-    """The most weight: one share for every domain, or shares for some by name."""
+    """Maximum weight: one number for all domains, or a mapping from domain name to number."""
     max_passes: float | None = Field(default=None, gt=0)
-    """Cap each domain so that `token_budget` goes through it at most this many times."""
+    """Maximum passes over any domain in a run of `token_budget` tokens. It caps the weights."""
     token_budget: float | None = Field(default=None, gt=0)
-    """The tokens of the run that the weights are for. By default those of the final model."""
+    """Length in tokens of the run that the weights are meant for. By default the final model's."""
 
     @model_validator(mode="before")
     @classmethod
@@ -88,32 +92,35 @@ class MixMaxConfig(Section):
     @model_validator(mode="after")
     def _check_objective(self) -> Self:
         if (self.objective == "target") != (self.target is not None):
-            raise ValueError("`objective: target` and `target` go together.")
+            raise ValueError("`objective: target` and `target` go together: set both or neither.")
         if isinstance(self.target, dict) and (self.search != "experts" or not self.target):
-            raise ValueError("`target` by name needs one or more, and `search: experts`.")
+            raise ValueError(
+                "a mapping of named targets in `target` must have at least one entry, and needs "
+                "`search: experts`."
+            )
         if self.max_drift and not self.keep:
-            raise ValueError("`max_drift` is the limit of `keep`. Set that too.")
+            raise ValueError("`max_drift` only applies with `keep`. Set `keep` too.")
         if self.reference is not None and self.objective != "excess":
             raise ValueError("`reference` needs `objective: excess`.")
-        if self.search in SEARCHES and self.search not in self.able_searches:
+        if self.search in SEARCHES and self.search not in self.supported_searches:
             raise ValueError(
-                f"`objective: {self.objective}` needs a search on proxies, or another of "
-                f"{' or '.join(self.able_searches)}, and not `search: {self.search}`."
+                f"`objective: {self.objective}` needs a search on proxies that supports it, and "
+                f"`search: {self.search}` does not. Choose {' or '.join(self.supported_searches)}."
             )
         if self.law and self.search in ("stages", "scores", "experts"):
             raise ValueError(f"`law: true` contradicts `search: {self.search}`. Leave `law` out.")
         return self
 
     @property
-    def able_searches(self) -> tuple[SearchName, ...]:
-        """Those that can serve the objective, with the default on proxies first."""
-        able: dict[str, tuple[SearchName, ...]] = {
+    def supported_searches(self) -> tuple[SearchName, ...]:
+        """Searches that support the objective. The first is the default search on proxies."""
+        by_objective: dict[str, tuple[SearchName, ...]] = {
             "worst": ("law", "stages", "final"),
             "excess": ("stages", "law", "final"),
             "mean": ("law", "experts"),
             "target": ("scores", "law", "experts"),
         }
-        return able[self.objective]
+        return by_objective[self.objective]
 
 
 class Settings(Section):
@@ -121,7 +128,7 @@ class Settings(Section):
 
 
 def search_of(settings: MixMaxConfig, proxy: ProxyConfig) -> SearchName:
-    """The search that a run with a final model uses."""
+    """Return the search that a run uses when it also trains a final model."""
     # Excess over a domain's own proxy only means something for a model of the same size.
     needs_proxies = settings.objective != "worst" and settings.reference is None
     has_proxies = needs_proxies or settings.law or proxy.model or proxy.steps
@@ -131,33 +138,35 @@ def search_of(settings: MixMaxConfig, proxy: ProxyConfig) -> SearchName:
 
 
 def search_on_proxies(settings: MixMaxConfig) -> SearchName:
+    """Return the search to use when the weights must be found without the final model."""
     if settings.search not in (None, "final", "proxy"):
         return settings.search
     if settings.law:
         return "law"
     is_ruled_out = settings.law is False and settings.objective == "worst"
-    return "stages" if is_ruled_out else settings.able_searches[0]
+    return "stages" if is_ruled_out else settings.supported_searches[0]
 
 
-def reads_training(settings: MixMaxConfig) -> bool:
+def uses_training_losses(settings: MixMaxConfig) -> bool:
+    """Return True if the weights are decided by losses on training data, not validation data."""
     # A reference is measured on validation data, so the excess over it must be too.
     return settings.evidence == "training" and settings.objective == "worst"
 
 
 def budget_of(experiment: Experiment, settings: MixMaxConfig) -> float:
-    """The tokens of the run that the weights are for."""
+    """Return the length in tokens of the run that the weights are meant for."""
     return settings.token_budget or experiment.final_tokens
 
 
 def share_for_passes(experiment: Experiment, settings: MixMaxConfig, passes: float) -> Vector:
-    """(K,) the weight at which the budget goes through each domain so many times."""
+    """Return the (K,) weight at which the token budget makes `passes` passes over each domain."""
     # The stream may run one sequence ahead of a domain's share.
     rows = np.maximum(np.floor(passes * np.array(experiment.data.train.sizes)) - 1, 1e-6)
     return rows / (budget_of(experiment, settings) / experiment.data.tokens_per_row)
 
 
 def bounds_of(experiment: Experiment, settings: MixMaxConfig) -> Bounds:
-    """The floors, and the caps as far as `max_passes` lowers them."""
+    """Return the weights' floors and caps, with the caps lowered to respect `max_passes`."""
     names = experiment.data.names
     bounds = Bounds(names, settings.floors, settings.caps)
     if not settings.max_passes:

@@ -1,4 +1,4 @@
-"""A table of small runs, which stand for a longer one: their mixtures and held-out losses."""
+"""Train proxies on given mixtures, and collect their held-out losses for a regression."""
 
 from __future__ import annotations
 
@@ -20,40 +20,45 @@ from mixmix.runs.folder import digest
 from mixmix.runs.results import ByGroup
 
 TARGET = "the target set"
-SCORED = 512
-"""The most sequences of a domain that a run is scored on."""
+"""Name of the target's column in the table of losses."""
+MAX_SCORED_SEQUENCES = 512
+"""Maximum sequences per domain that a proxy run is scored on."""
 
 
 class SmallRuns:
-    """Runs of the proxy's size, trained as they are added unless they are in the cache.
+    """A growing table of proxy runs: each one's mixture and held-out losses.
 
     Args:
-        method: the name that their phases and their table go by.
-        budget: the tokens of the run that they stand for. They repeat a domain as often as it will.
-        reads_training: score them on training rows that none of them reaches, if there are enough.
+        method: name of the method, used to name the runs' phases and the saved table.
+        budget: tokens of the real run that the proxies stand in for. They repeat each domain as
+            often as that run would.
+        uses_training_losses: score on training rows that no proxy reaches, if there are enough,
+            in place of validation data.
     """
 
     def __init__(
-        self, experiment: Experiment, method: str, budget: float, reads_training: bool
+        self, experiment: Experiment, method: str, budget: float, uses_training_losses: bool
     ) -> None:
         data, config = experiment.data, experiment.config
-        self.experiment, self.budget, self._method = _repeating(experiment, budget), budget, method
+        self.experiment = _subsample_for_budget(experiment, budget)
+        self.budget, self._method = budget, method
         self.domains, self.tokens, self.seed = data.names, data.tokens, config.seed
         self.metrics = (*data.names, TARGET) if data.target else data.names
         self.allowed = config.proxy.runs or len(data.names) + 1
-        """How many runs a method may train."""
+        """Number of proxy runs that the method may train."""
         self.weights = np.empty((0, len(self.domains)))
         self.losses = np.empty((0, len(self.metrics)))
         self._flops = self._seconds = 0.0
-        unreached = _unreached(self.experiment) if reads_training else None
-        self._held_out = unreached or data.validation.thinned(SCORED)
+        unseen = _unseen_training_rows(self.experiment) if uses_training_losses else None
+        self._held_out = unseen or data.validation.thinned(MAX_SCORED_SEQUENCES)
 
     @property
     def mixtures(self) -> list[ByGroup]:
         return [dict(zip(self.domains, row, strict=True)) for row in self.weights.tolist()]
 
     def add(self, mixtures: Iterable[Vector]) -> None:
-        rows = np.round(list(mixtures), 4)  # so that no last bit changes a model's key
+        """Train a proxy on each mixture, unless it is cached, and add its losses to the table."""
+        rows = np.round(list(mixtures), 4)  # so that float noise cannot change a cache key
         shares = [dict(zip(self.domains, row, strict=True)) for row in rows.tolist()]
         names = [f"{self._method}-run-{digest(weights)[:6]}" for weights in shares]
         models = self.experiment.small_models(dict(zip(names, shares, strict=True)))
@@ -65,8 +70,8 @@ class SmallRuns:
         self._flops += models.flops
         self._seconds += models.seconds
 
-    def found(self, mixture: Mixture, **details: Any) -> Search:
-        """The search's answer, as rank 0 has it. The table is saved for `mixmix fit`."""
+    def finish(self, mixture: Mixture, **details: Any) -> Search:
+        """Save the table for `mixmix fit`, and return rank 0's `mixture` as the search's result."""
         folder = self.experiment.folder
         if folder.writes:
             for file, names, values in (
@@ -80,10 +85,11 @@ class SmallRuns:
         )
 
 
-def _repeating(experiment: Experiment, budget: float) -> Experiment:
-    """The experiment with a part of each domain that `budget` could repeat.
+def _subsample_for_budget(experiment: Experiment, budget: float) -> Experiment:
+    """Return the experiment with scarce domains subsampled, to mimic the real run's repetition.
 
-    The part is as much smaller as a proxy's run is shorter, so equal weights make equal passes.
+    A domain smaller than `budget` shrinks by the ratio of a proxy's length to `budget`. The same
+    weight then gives the same number of passes in both runs.
     """
     data = experiment.data
     ratio = experiment.sequences(proxy=True) / experiment.sequences()
@@ -98,16 +104,20 @@ def _repeating(experiment: Experiment, budget: float) -> Experiment:
     return replace(experiment, data=part)
 
 
-def _unreached(experiment: Experiment) -> GroupedData | None:
-    """The training rows that each domain's first pass ends with, unless a small run may get there.
+def _unseen_training_rows(experiment: Experiment) -> GroupedData | None:
+    """Return training rows that no proxy will see, or None if a domain has too few.
 
-    They come from many more documents than validation data does. Where a domain has few, the luck
-    of that split moves its loss by as much as the weights do.
+    These are the last rows of each domain's first pass. They come from many more documents than
+    validation data does. With few documents, the luck of the validation split moves a domain's loss
+    as much as the weights do.
     """
     train, stream = experiment.data.train, experiment.datamodule().stream
-    if min(train.sizes) < experiment.sequences(proxy=True) + SCORED:
+    if min(train.sizes) < experiment.sequences(proxy=True) + MAX_SCORED_SEQUENCES:
         return None
-    last = (stream.rows(group, size - SCORED, SCORED) for group, size in enumerate(train.sizes))
+    last = (
+        stream.rows(group, size - MAX_SCORED_SEQUENCES, MAX_SCORED_SEQUENCES)
+        for group, size in enumerate(train.sizes)
+    )
     return train.select(dict(zip(train.names, last, strict=True)))
 
 
