@@ -1,9 +1,13 @@
-"""Holding a group back once more of it has stopped helping.
+"""Cap the weight of a group once more training on it no longer helps ("holding it back").
 
-Its loss stays the highest, so a search would give it ever more. The rule has two cases. A group
-that is being memorised gets the share that spreads its useful passes over the run. A group whose
-loss is far above the others', and does not fall when its training doubles, is noise and gets an
-even share. A search supplies the evidence, from its stages or from its small runs.
+Such a group keeps the highest loss, so a search would give it ever more weight. Two cases count:
+
+- A *scarce* group is being memorised. It gets the weight that spreads its *useful passes*, those
+  that still lower its held-out loss, over the whole run.
+- A *noise* group has a loss far above the others' that does not fall when its training doubles.
+  It gets at most a uniform share.
+
+The losses come from a search's stages or from its small runs.
 """
 
 from __future__ import annotations
@@ -18,60 +22,62 @@ from numpy.typing import NDArray
 from mixmix.mixture.mixture import Mixture, Vector
 
 BEST_GAP = 0.3
-"""Held-out loss is near its lowest when a run ends with the training loss this share below it."""
+"""Final gap, (held-out − training loss) / held-out loss, at which held-out loss is about lowest."""
 SAFE_PASSES = 4.0
-"""So many passes are nearly as good as fresh data (Muennighoff et al. 2023)."""
-FAR_ABOVE = 0.1
-"""Only a group whose loss is this share above the others' can be taken for noise."""
+"""Passes up to which repeated data is nearly as good as fresh data (Muennighoff et al. 2023)."""
+MIN_NOISE_LEAD = 0.1
+"""Minimum lead over the other groups' losses, as a fraction of its own, for a group to be noise."""
 NEGLIGIBLE = 0.05
-"""A fall in loss that is less than this share of the group's lead is no gain."""
-FAVOURED = 1.2
-"""A group has extra weight when it has this many times an even share."""
-SPREAD = 0.5
-"""The standard deviation of one example's loss, as a share of the mean, is taken to be this."""
+"""Fraction of a group's lead over the others below which a fall in its loss counts as no gain."""
+UPWEIGHTED_RATIO = 1.2
+"""Multiple of the uniform share above which a group counts as upweighted."""
+LOSS_RELATIVE_STD = 0.5
+"""Assumed standard deviation of one example's loss, as a fraction of the mean loss."""
 MARGIN = 0.02
-"""A group is cut only as far as leaves its loss this share below the others'. That costs them
-little, since a group with little weight gains much from a little more."""
+"""Fraction by which a downweighted group's loss must stay below the other groups' losses.
+
+The margin costs the others little, since a group with little weight gains much from a little more.
+"""
 
 Mask = NDArray[np.bool_]
 
 
 @runtime_checkable
 class SamplingLearner(Protocol):
-    """What a learner that draws examples from a stream knows beyond their held-out losses."""
+    """Extra information from a learner that samples its examples, needed to hold groups back."""
 
     @property
     def sizes(self) -> Vector:
-        """(K,) each group's training examples."""
+        """(K,) size of each group's training data, in the unit of the weights."""
 
     @property
     def held_out_sizes(self) -> Vector:
-        """(K,) each group's held-out examples."""
+        """(K,) number of held-out examples in each group."""
 
     @property
     def passes(self) -> Vector:
-        """(K,) how many times each group has been gone through."""
+        """(K,) passes made so far over each group's training data."""
 
     @property
     def progress(self) -> float:
-        """The share of the fit that is done."""
+        """Fraction of the fit that is complete."""
 
     def training_losses(self, groups: Mask) -> Vector:
-        """The losses on training examples of some of the groups, in order."""
+        """Return the loss on training examples of each group that the (K,) mask selects."""
 
 
 @dataclass(frozen=True)
 class Saturation:
-    """(K,) arrays that say how much of each group is worth training on."""
+    """Per-group limits on how much more training is useful. Every field has shape (K,)."""
 
     caps: Vector
-    """The most weight from now on."""
+    """Maximum weight for the rest of the run."""
     is_noise: Mask
-    """Whether a cap is for noise, and not for repetition."""
+    """True where a group is capped as noise and not for being repeated."""
     useful_passes: Vector
-    """Over the whole run. Infinite where no memorisation has been seen."""
+    """Passes over the whole run that still help. Infinite where no memorisation was seen."""
     pace: Vector
-    """The fixed weight that would make those passes."""
+    """Constant weight at which the whole run would make exactly the useful passes."""
 
     @classmethod
     def of(
@@ -83,25 +89,28 @@ class Saturation:
         passes: Vector | float = 0.0,
         progress: float = 0.0,
     ) -> Saturation:
-        """The caps for a run, or for the rest of one that has made `passes` by `progress`.
+        """Compute the caps for a whole run, or for the rest of a run in progress.
 
         Args:
-            one_pass: the weight at which the whole run goes through each group once.
-            first_weights: what to keep to if every group is being memorised.
+            one_pass: (K,) the weight at which the whole run makes one pass over each group.
+            first_weights: (K,) the weights to fall back on if every group is being memorised.
+            passes: passes already made over each group.
+            progress: fraction of the run that is complete.
         """
-        natural, even = one_pass / one_pass.sum(), 1 / len(one_pass)
+        natural, uniform = one_pass / one_pass.sum(), 1 / len(one_pass)
         pace = np.maximum(useful_passes * one_pass, natural)
-        # What is left is spread over the rest of the run, gently: a model forgets what is cut off.
-        left = (useful_passes - passes) * one_pass / max(1 - progress, 1e-9)
-        caps = np.maximum(np.clip(left, pace / 2, 2 * pace), natural)
+        # Spread the remaining passes over the rest of the run, but stay within a factor of 2 of
+        # the pace, because a model forgets a group that is cut off.
+        remaining = (useful_passes - passes) * one_pass / max(1 - progress, 1e-9)
+        caps = np.maximum(np.clip(remaining, pace / 2, 2 * pace), natural)
         if pace.sum() < 1 + 1e-9 or useful_passes @ one_pass < 1:
-            caps = pace = first_weights  # none can use another's share
-        is_noise = is_noise & (caps > even)
-        caps = np.where(is_noise, even, caps)
+            caps = pace = first_weights  # no group could use the weight that another frees
+        is_noise = is_noise & (caps > uniform)
+        caps = np.where(is_noise, uniform, caps)
         return cls(np.minimum(caps, 1), is_noise, useful_passes, np.minimum(pace, 1))
 
     def notes(self, names: Sequence[str], is_held: Mask) -> dict[str, Any]:
-        """What a stage's Mixture keeps of this, given the groups that their caps hold back."""
+        """Describe the held-back groups for `Mixture.notes`. `is_held` marks the caps that bind."""
         scarce = np.flatnonzero(is_held & ~self.is_noise).tolist()
         noise = np.flatnonzero(is_held & self.is_noise).tolist()
         return {
@@ -113,20 +122,27 @@ class Saturation:
 
 
 def is_noise(losses: Vector, lead: Vector, gain: Vector) -> Mask:
-    """Whether a loss is far above the others', by `lead`, and twice the training gains nothing."""
-    return (lead > FAR_ABOVE * np.abs(losses)) & (gain < NEGLIGIBLE * lead)
+    """Flag the groups whose loss is far above the others' and hardly falls with more training.
+
+    Args:
+        lead: (K,) how far each group's loss is above the other groups'.
+        gain: (K,) how much each group's loss falls when its training doubles.
+    """
+    return (lead > MIN_NOISE_LEAD * np.abs(losses)) & (gain < NEGLIGIBLE * lead)
 
 
 def lead_over_others(losses: NDArray) -> NDArray:
-    """How far each group is above the median of the others, along the last axis."""
+    """Return each group's loss minus the median loss of the other groups, along the last axis."""
     others = (np.delete(losses, group, axis=-1) for group in range(losses.shape[-1]))
     return losses - np.stack([np.median(rest, axis=-1) for rest in others], axis=-1)
 
 
 def useful_passes_for(gaps: Vector, passes: Vector | float, least: float = SAFE_PASSES) -> Vector:
-    """(K,) from the share by which `passes` have put the training loss below the held-out loss.
+    """Estimate how many passes over each group are useful, from its memorisation gap.
 
-    That gap grows about in proportion to the passes.
+    `gaps` is the (K,) relative gap of training loss below held-out loss after `passes`. It grows
+    about in proportion to the passes, so the result is where it would reach `BEST_GAP`, but at
+    least `least`. A group with no gap gets infinity.
     """
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(gaps > 0, np.maximum(passes * BEST_GAP / gaps, least), np.inf)
@@ -135,9 +151,13 @@ def useful_passes_for(gaps: Vector, passes: Vector | float, least: float = SAFE_
 def saturation_in_stages(
     history: Sequence[Mixture], losses: Vector, reference: Vector, learner: SamplingLearner
 ) -> tuple[Saturation, dict[str, float]]:
-    """The caps that follow from the stages so far, and the gaps to remember for the next stage."""
+    """Compute the weight caps from the stages so far.
+
+    Returns:
+        The caps, and each group's first-pass gap, which the next stage needs in its `history`.
+    """
     passes, progress = learner.passes, learner.progress
-    gaps, first_gaps = _memorisation(history, losses, learner)
+    gaps, first_gaps = _memorisation_gaps(history, losses, learner)
     saturation = Saturation.of(
         useful_passes_for(gaps, passes),
         _noise_in_stages(history, losses, reference),
@@ -150,37 +170,38 @@ def saturation_in_stages(
 
 
 def safety_margin(history: Sequence[Mixture], losses: Vector, learner: SamplingLearner) -> Vector:
-    """(K,) what to add to the loss of a group that has less than it began with.
+    """Return a (K,) margin to add to the loss of each group that is below its initial weight.
 
-    A small held-out set may be easy by chance, and must not starve its group. Nor does a large one
-    speak exactly for new documents.
+    A small held-out set may be easy by chance, which must not starve its group. A large one still
+    gets `MARGIN`, because it does not predict the loss on new documents exactly.
     """
-    errors = SPREAD / np.sqrt(learner.held_out_sizes)
+    errors = LOSS_RELATIVE_STD / np.sqrt(learner.held_out_sizes)
     is_cut = history[-1].weights < history[0].weights
     return np.where(is_cut, np.abs(losses) * np.maximum(errors - errors.min(), MARGIN), 0)
 
 
-def repeating(passes: Vector, progress: float) -> Mask:
-    """The groups that have begun a second pass, or are on their way to a third."""
+def is_repeating(passes: Vector, progress: float) -> Mask:
+    """Flag the groups that have begun a second pass, or are on course for more than two passes."""
     return (passes / progress > SAFE_PASSES / 2) | (passes > 1)
 
 
-def _memorisation(
+def _memorisation_gaps(
     history: Sequence[Mixture], losses: Vector, learner: SamplingLearner
 ) -> tuple[Vector, dict[str, float]]:
-    """How far each group's training loss is below its held-out loss, as a share of that.
+    """Measure the relative gap of each group's training loss below its held-out loss.
 
-    A small held-out set may simply be harder, so the gap seen in the first pass is taken off.
+    A small held-out set may simply be harder, so the gap seen in the first pass is subtracted.
+
+    Returns:
+        The (K,) gaps, which are 0 during a group's first pass, and the first-pass gaps by name.
     """
     names, passes = history[-1].names, learner.passes
     first_gaps = dict((history[-1].notes or {}).get("first_gaps", {}))
     gaps = np.zeros(len(names))
-    will_repeat = repeating(passes, learner.progress)
+    will_repeat = is_repeating(passes, learner.progress)
     if will_repeat.any():
-        held_out = losses[will_repeat]
-        gaps[will_repeat] = (held_out - learner.training_losses(will_repeat)) / np.abs(
-            held_out
-        ).clip(1e-12)
+        held_out, training = losses[will_repeat], learner.training_losses(will_repeat)
+        gaps[will_repeat] = (held_out - training) / np.abs(held_out).clip(1e-12)
     for group in np.flatnonzero(will_repeat & (passes <= 1)):
         first_gaps[names[group]] = float(gaps[group])
     gaps -= [first_gaps.get(name, 0.0) for name in names]
@@ -188,39 +209,50 @@ def _memorisation(
 
 
 def _noise_in_stages(history: Sequence[Mixture], losses: Vector, reference: Vector) -> Mask:
-    """Judged on the later stages, since a model takes a while to learn even that text is noise."""
-    seen = np.array([m.group_losses for m in history[1:] if m.group_losses is not None] + [losses])
-    if len(seen) < 4 or len(losses) == 1:  # a slope needs two later stages
-        return np.zeros(len(losses), bool)
-    later = np.arange(len(seen) // 2, len(seen))
-    # The lead must have lasted longer: a group that its weight has brought level stops gaining too.
-    lead = lead_over_others(seen[max(len(seen) // 3 - 1, 1) :] - reference).min(axis=0)
-    best_so_far = np.minimum.accumulate(seen)
-    gain = -np.polyfit(np.log2(later + 1), best_so_far[later], 1)[0]
-    is_favoured = np.array([m.weights for m in history[-len(seen) :]]) > FAVOURED / len(losses)
-    has_relapsed = _relapse(seen, is_favoured) > 2 * NEGLIGIBLE * lead
-    return is_noise(losses, lead, gain) & is_favoured.any(axis=0) & ~has_relapsed
+    """Flag the groups that look like noise, from the trend of their losses over the stages.
 
-
-def _relapse(seen: NDArray, is_favoured: Mask) -> Vector:
-    """(K,) how much higher the loss has been since a group lost its extra weight.
-
-    A rise shows that the weight did help, and undoes a wrong call.
+    Only the later stages count, because the loss falls at first even on noise.
     """
-    is_after = np.logical_or.accumulate(is_favoured) & ~is_favoured
-    after, during = ((seen * when).sum(0) / when.sum(0).clip(1) for when in (is_after, is_favoured))
+    stage_losses = np.array(
+        [m.group_losses for m in history[1:] if m.group_losses is not None] + [losses]
+    )
+    if len(stage_losses) < 4 or len(losses) == 1:  # a slope needs two later stages
+        return np.zeros(len(losses), bool)
+    later = np.arange(len(stage_losses) // 2, len(stage_losses))
+    # Take the smallest lead over a longer window, because a group whose extra weight has brought
+    # its loss level with the others' also stops improving.
+    window_start = max(len(stage_losses) // 3 - 1, 1)
+    lead = lead_over_others(stage_losses[window_start:] - reference).min(axis=0)
+    best_so_far = np.minimum.accumulate(stage_losses)
+    gain = -np.polyfit(np.log2(later + 1), best_so_far[later], 1)[0]
+    stage_weights = np.array([m.weights for m in history[-len(stage_losses) :]])
+    is_upweighted = stage_weights > UPWEIGHTED_RATIO / len(losses)
+    has_risen = _rise_after_upweighting(stage_losses, is_upweighted) > 2 * NEGLIGIBLE * lead
+    return is_noise(losses, lead, gain) & is_upweighted.any(axis=0) & ~has_risen
+
+
+def _rise_after_upweighting(stage_losses: NDArray, is_upweighted: Mask) -> Vector:
+    """Return how much each group's mean loss rose after it stopped being upweighted, as (K,).
+
+    A rise shows that the weight did help, so the group is not noise after all. Both arguments
+    have shape (stages, K).
+    """
+    is_after = np.logical_or.accumulate(is_upweighted) & ~is_upweighted
+    after = (stage_losses * is_after).sum(0) / is_after.sum(0).clip(1)
+    during = (stage_losses * is_upweighted).sum(0) / is_upweighted.sum(0).clip(1)
     return np.where(is_after.any(axis=0), after - during, 0)
 
 
 @dataclass(frozen=True)
 class HeldBack:
-    """The groups that were held back for much of the later half of a fit."""
+    """Summary of the groups whose weight was capped in at least a third of a fit's later stages."""
 
     useful_passes: dict[str, float]
-    """Those of each scarce group."""
+    """Passes over each scarce group beyond which the model only memorises it."""
     pace: dict[str, float]
-    """The fixed weight that makes them in a fit of the same length."""
+    """Constant weight that gives each scarce group its useful passes in an equally long fit."""
     noise: list[str]
+    """Names of the groups that look like noise."""
 
     @classmethod
     def of(cls, history: Sequence[Mixture]) -> HeldBack:
@@ -238,7 +270,7 @@ class HeldBack:
         return held
 
     def applied_to(self, mixture: Mixture) -> Vector:
-        """The weights with each scarce group at its even pace, not at what the stages left it."""
+        """Set each scarce group's weight to its `pace`, and rescale the others to sum to 1."""
         paces = np.array([self.pace.get(name, 0.0) for name in mixture.names])
         others = np.where(paces > 0, 0, mixture.weights)
         if not others.any() or paces.sum() >= 1:
@@ -246,15 +278,16 @@ class HeldBack:
         return paces + others / others.sum() * (1 - paces.sum())
 
     def sentences(self) -> list[str]:
+        """Return a warning message for each held-back group."""
         scarce = (
             f"Group {name!r} is short of data: beyond about {passes:.0f} passes the model only "
-            "memorises it, so its weight was held down. The fix is more data, not more weight."
+            "memorises it, so its weight was capped. The fix is more data, not more weight."
             for name, passes in self.useful_passes.items()
         )
         noise = (
             f"Group {name!r} looks like noise: its loss is far above the others' and more weight "
-            "stopped lowering it, so it was held to an even share. It may only be harder, but "
-            "check its data."
+            "stopped lowering it, so its weight was capped at an equal share. Check its data, "
+            "though it may just be harder than the others."
             for name in self.noise
         )
         return [*scarce, *noise]

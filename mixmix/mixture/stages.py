@@ -1,6 +1,7 @@
-"""The stage interface: at a stage's end, a rule asks a learner for evidence and returns weights.
+"""Define the interface between a fit and a rule that changes its weights, and the MixMax rule.
 
-A Lightning fit and an XGBoost fit are both learners, so one rule serves both.
+At the end of each stage, a `StageRule` reads losses from a `Learner` and returns the next weights.
+Lightning fits and XGBoost fits both provide a `Learner`, so one rule serves both.
 """
 
 from __future__ import annotations
@@ -24,47 +25,47 @@ StartOrReference = Literal["start"] | Reference
 
 
 class Learner(Protocol):
-    """What a rule may ask of a fit. No evidence comes from test data."""
+    """View of a fit in progress that a stage rule reads. It never exposes test data."""
 
     @property
     def mixture(self) -> Mixture:
-        """The weights of the stage that has just ended."""
+        """Weights of the stage that has just ended."""
 
     @property
     def history(self) -> Sequence[Mixture]:
-        """The weights of every stage so far, ending with `mixture`."""
+        """Weights of every stage so far, ending with `mixture`."""
 
     @property
     def has_proxies(self) -> bool: ...
 
     def scores(self) -> Scores:
-        """Every proxy's scores on every group."""
+        """Return every proxy's scores on every group's held-out examples."""
 
     def group_losses(self) -> Vector:
-        """(K,) the held-out losses of the model in training."""
+        """Return the (K,) held-out losses of the model being trained."""
 
 
 class StageRule(Protocol):
     def on_stage_end(self, learner: Learner) -> Mixture:
-        """The weights for the next stage."""
+        """Return the weights for the next stage."""
 
 
 def next_mixture(rule: StageRule, learner: Learner) -> Mixture:
-    """Ask a rule for weights, and put its answer in the learner's order of groups."""
-    answer = rule.on_stage_end(learner)
-    if answer is None:
+    """Ask a rule for the next weights, and reorder them to match the learner's groups."""
+    weights = rule.on_stage_end(learner)
+    if weights is None:
         raise InputError(f"{type(rule).__name__}.on_stage_end must return a Mixture.")
-    return mixture_over(learner.mixture.names, answer)
+    return mixture_over(learner.mixture.names, weights)
 
 
 class MixMaxRule:
-    """Move the weights towards the hardest mixture.
+    """Stage rule that moves the weights towards the mixture with the highest loss.
 
-    It keeps no state of its own, so resuming the learner's history resumes the rule.
-    Its arguments are described under `MixMaxCallback`.
+    It keeps no state of its own, so restoring the learner's history is enough to resume it.
+    See `MixMaxCallback` for its arguments.
     """
 
-    # For a rule that an earlier release pickled.
+    # Defaults for instances pickled by releases that lacked these attributes.
     hold_back = False
     max_passes: float | None = None
 
@@ -86,7 +87,10 @@ class MixMaxRule:
             if value is not None and not 0 < value < np.inf:
                 raise InputError(f"{name} is {value}; it must be above 0.")
         if evidence in ("model", "training") and steps is not None:
-            raise InputError("`steps` is for Algorithm 1, whose evidence is proxies.")
+            raise InputError(
+                "`steps` runs the paper's Algorithm 1, which needs proxies, so it cannot be used "
+                f"with evidence={evidence!r}. Remove `steps`, or use evidence='proxies'."
+            )
         if isinstance(reference, str) and reference != "start":
             raise InputError(f"reference is {reference!r}; give 'start', None or a loss per group.")
         self.evidence = evidence
@@ -100,10 +104,14 @@ class MixMaxRule:
 
     def on_stage_end(self, learner: Learner) -> Mixture:
         wants_proxies = learner.has_proxies or self.steps is not None
-        if self.evidence != "proxies" and not (self.evidence == "auto" and wants_proxies):
+        uses_proxies = self.evidence == "proxies" or (self.evidence == "auto" and wants_proxies)
+        if not uses_proxies:
             return self._from_model(learner)
         if isinstance(self.reference, str):
-            raise InputError('reference="start" needs the model in training, and not proxies.')
+            raise InputError(
+                'reference="start" uses the losses of the model being trained, so it does not '
+                'work with proxies. Use evidence="model", or give a reference loss per group.'
+            )
         limits: dict[str, Any] = {"floors": self.floors, "caps": self.caps}
         if self.steps is None:
             return solve(learner.scores(), reference=self.reference, **limits)
@@ -116,18 +124,35 @@ class MixMaxRule:
         )
 
     def reference_for(self, history: Sequence[Mixture]) -> Vector:
-        """(K,) the losses that excess loss is measured from."""
+        """Return the reference loss of each group, from which excess loss is measured.
+
+        Args:
+            history: the mixtures of the stages so far.
+
+        Returns:
+            A (K,) array, which is all zeros if there is no `reference`.
+
+        Raises:
+            InputError: if `reference` is "start" and no losses were measured before training.
+        """
         if not isinstance(self.reference, str):
             return reference_losses(self.reference, history[0].names)
         if history[0].group_losses is None:
-            raise InputError('reference="start" needs a model that has losses before it trains.')
+            raise InputError(
+                'reference="start" needs the losses of the model before training, but this fit '
+                "did not measure them. Give a reference loss per group instead."
+            )
         return history[0].group_losses
 
     def _from_model(self, learner: Learner) -> Mixture:
+        """Take a mirror ascent step on the model's group losses, within the weight limits."""
         names, history, losses = learner.mixture.names, learner.history, learner.group_losses()
         if not np.isfinite(losses).all():
             group = np.isfinite(losses).argmin()
-            raise InputError(f"The held-out loss of group {names[group]!r} is {losses[group]}.")
+            raise InputError(
+                f"The held-out loss of group {names[group]!r} is {losses[group]}. "
+                "Lower the learning rate, or check that group's data."
+            )
         bounds, reference = Bounds(names, self.floors, self.caps), self.reference_for(history)
         gap = bounds.gap(learner.mixture.weights, losses - reference)
         step = partial(ascend, history, losses, step_size=self.step_size or 1.0)

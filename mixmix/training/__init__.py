@@ -1,1 +1,1 @@
-"""The framework: Lightning modules, the stage driver and its adapters, proxies and baselines."""
+"""Train on data mixtures: Lightning modules and callbacks, proxy models and baselines."""

@@ -1,4 +1,4 @@
-"""What GroupDRO and DoReMi share: weights that an adversary moves at every step."""
+"""Define the base class of GroupDRO and DoReMi, which update group weights at every step."""
 
 from __future__ import annotations
 
@@ -20,16 +20,16 @@ FORMAT_VERSION = 1
 
 
 class Adversary(MixMaxModule):
-    """Trains another module, with that module's losses and optimiser, on reweighted groups.
+    """Wraps a module, and trains it with its own losses and optimiser on reweighted groups.
 
-    The weights are plain attributes and not buffers, which DDP would overwrite with rank 0's and
-    half precision would round.
+    The group weights are plain attributes and not buffers, because DDP would overwrite buffers
+    with rank 0's and half precision would round them.
     """
 
     def __init__(self, module: LightningModule, step_size: float) -> None:
         super().__init__()
         self.module: Any = module
-        # Not methods of this class, or Lightning would warn that they are overridden.
+        # Set on the instance: as methods, Lightning would warn that they are overridden.
         for hook in ("on_before_batch_transfer", "on_after_batch_transfer"):
             setattr(self, hook, getattr(module, hook))
         if not 0 <= step_size < torch.inf:
@@ -41,13 +41,13 @@ class Adversary(MixMaxModule):
 
     @property
     def weights(self) -> Mixture:
-        """The groups' current weights."""
-        return Mixture(self._fitted("log_weights").softmax(0).numpy(), self._names)
+        """Current group weights. Raises InputError before training."""
+        return Mixture(self._trained_state("log_weights").softmax(0).numpy(), self._names)
 
     @property
     def mixture(self) -> Mixture:
-        """The mean weights over training. Before it, this raises InputError."""
-        total = self._fitted("weight_sum")
+        """Group weights averaged over all training steps. Raises InputError before training."""
+        total = self._trained_state("weight_sum")
         return Mixture(total.numpy(), self._names) if total.any() else self.weights
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
@@ -70,28 +70,34 @@ class Adversary(MixMaxModule):
         self._constants = {}
 
     def _on_device(self, values: Any) -> Tensor:
-        """`values` where the model is, in the highest precision that is sure to exist there."""
+        """Move `values` to the model's device, as float64 on CPU or CUDA and float32 elsewhere."""
         dtype = torch.float64 if self.device.type in ("cpu", "cuda") else torch.float32
         return torch.as_tensor(values).to(dtype).to(self.device)
 
     def _constant(self, values: ArrayLike) -> Tensor:
-        """The same, but copied only once: a copy makes the host wait for the device."""
+        """Return a cached copy of `values` on the model's device, since each copy forces a sync."""
         key = np.asarray(values, float).tobytes()
         if key not in self._constants:
             self._constants[key] = self._on_device(np.array(values, float))
         return self._constants[key]
 
     def _scores_or_last(self, scores: Tensor, is_present: Tensor) -> Tensor:
+        """Replace the score of each group that is absent from the batch with its previous score."""
         return scores.where(is_present, self._on_device(self._state["scores"]))
 
     def _ascend(self, scores: Tensor, smoothing: float = 0.0) -> Tensor:
-        """One exponentiated-gradient step, shared out among the batches of an optimiser step."""
+        """Take an exponentiated-gradient step on the group weights, and return the new weights.
+
+        Under gradient accumulation, each batch takes an equal fraction of the step.
+        """
         share = 1 / self.trainer.accumulate_grad_batches
         state = {key: self._on_device(values) for key, values in self._state.items()}
         log_weights = (state["log_weights"] + share * self.step_size * scores).log_softmax(0)
         if smoothing:
-            even = share * smoothing
-            log_weights = ((1 - even) * log_weights.exp() + even / len(scores)).log()
+            uniform_share = share * smoothing
+            log_weights = (
+                (1 - uniform_share) * log_weights.exp() + uniform_share / len(scores)
+            ).log()
         self._state = {
             "log_weights": log_weights,
             "weight_sum": state["weight_sum"] + log_weights.exp(),
@@ -99,9 +105,9 @@ class Adversary(MixMaxModule):
         }
         return log_weights.exp()
 
-    def _fitted(self, key: str) -> Tensor:
+    def _trained_state(self, key: str) -> Tensor:
         if not self._state:
-            raise InputError(f"{type(self).__name__} has no weights until it is trained.")
+            raise InputError(f"{type(self).__name__} has no weights yet. Train it first.")
         return self._state[key].cpu().double()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

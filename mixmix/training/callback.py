@@ -1,4 +1,4 @@
-"""Lightning's adapter for the stage driver."""
+"""Change the mixture weights during a Lightning fit, with callbacks that wrap `StageDriver`."""
 
 from __future__ import annotations
 
@@ -23,25 +23,29 @@ from mixmix.training.stream_learner import RunningFit
 
 
 class StageCallback(Callback):
-    """Changes the data module's weights between stages. Subclasses implement `on_stage_end`.
+    """Base callback that changes the data module's weights between stages of training.
+
+    Subclasses implement `on_stage_end(learner)`, which returns the next stage's `Mixture`.
 
     Args:
         every: batches per stage. By default an epoch, or a twentieth of the fit if that is less.
-        examples: held-out examples per group to judge the model in training on, different ones at
-            each stage. By default all of them.
-        proxies: a ProxyTrainer, which is fitted if it is not yet; or for each group a module with
-            `losses`, or a function from a batch's data to log-likelihoods. With proxies, the
-            weights are also set before the first batch.
-        keep_training: the proxies are still learning, so score them again at every stage. A
-            ProxyTrainer is fitted further each time.
-        keep: hold a pretrained model close to its start: True on samples that it writes itself, or
-            on a dataset of examples or of prompts, or on several by name.
-        max_drift: how close, as the KL divergence from the starting model in nats a token. By
-            default 0.2.
-        tokenizer: for `keep`'s text and chat template. By default the one stored with the model.
+        examples: held-out examples per group on which to evaluate the model being trained. Each
+            stage uses a different sample. By default all are used.
+        proxies: a ProxyTrainer, which is fitted first if necessary; or a mapping from each group
+            to a module with `losses`, or to a function from a batch's data to log-likelihoods.
+            With proxies, the weights are also set before the first batch.
+        keep_training: True if the proxies are still learning, so that every stage must score them
+            again. A ProxyTrainer is trained further each time.
+        keep: data on which to hold a pretrained model close to its initial predictions: True for
+            samples that the model generates, a dataset of examples or prompts, or a mapping of
+            named datasets.
+        max_drift: the limit for `keep` on the KL divergence from the initial model, in nats per
+            token. By default 0.2.
+        tokenizer: tokenizer for `keep`'s text and chat template. By default the one stored with
+            the model.
 
     Raises:
-        InputError: if a count is below 1, or `max_drift` comes without `keep`.
+        InputError: if `every` or `examples` is below 1, or `max_drift` is given without `keep`.
     """
 
     _is_restored = False
@@ -72,7 +76,7 @@ class StageCallback(Callback):
 
     @property
     def history(self) -> list[Mixture]:
-        """The weights of every stage so far."""
+        """Mixture weights of every stage so far, oldest first."""
         return self._driver.stages.history
 
     @history.setter
@@ -81,8 +85,11 @@ class StageCallback(Callback):
 
     @property
     def mixture(self) -> Mixture:
-        """Fixed weights for another fit as long: the mean of the later half of the stages, with a
-        group that is short of data at the share that makes its useful passes."""
+        """Fixed weights to use for another fit of the same length.
+
+        They are the mean over the later half of the stages, except that a group that is short of
+        data gets the weight at which it is repeated only as often as still helps.
+        """
         return self._driver.mixture
 
     @property
@@ -95,7 +102,7 @@ class StageCallback(Callback):
 
     @property
     def scored_share(self) -> float | None:
-        """With "training" evidence, the held-out examples scored for each one trained on."""
+        """Held-out examples evaluated per training example, with `evidence="training"`."""
         return self._driver.scored_share
 
     @scored_share.setter
@@ -104,41 +111,55 @@ class StageCallback(Callback):
 
     @property
     def drift(self) -> dict[str, float]:
-        """For each kept set, the nats a token from the starting model, when last measured."""
+        """Latest KL divergence from the initial model on each `keep` dataset, in nats per token."""
         return self.keeper.drift if self.keeper else {}
 
     def keep_loss(self, module: LightningModule) -> torch.Tensor:
-        """What a training step of your own adds to its loss for `keep`. MixMaxModule's does so."""
-        return (
-            self.keeper.loss(self._fit(module.trainer, module)) if self.keeper else torch.zeros(())
-        )
+        """Compute the `keep` penalty, to add to the loss in a custom `training_step`.
+
+        The training step of `MixMaxModule` already adds it.
+
+        Args:
+            module: the module being trained.
+
+        Returns:
+            A scalar tensor, which is 0 without `keep`.
+        """
+        if not self.keeper:
+            return torch.zeros(())
+        return self.keeper.loss(self._running_fit(module.trainer, module))
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         driver, stream = self._driver, attached_data(trainer).stream
-        default = default_stage_length(trainer.num_training_batches, _batches_in(trainer))
+        default = default_stage_length(trainer.num_training_batches, _total_batches(trainer))
         driver.stages.every = (self.every or default) if self.adapt else sys.maxsize
         driver.examples = self.examples
-        driver.proxies, driver.keep_training, driver.scores = self.proxies, self.keep_training, None
+        driver.proxies, driver.keep_training = self.proxies, self.keep_training
+        driver.scores = None
         if not (self.history and stream.position):
-            _log(trainer, driver.start(self._fit(trainer, pl_module)._replace(done=0)))
-        elif not (trainer.global_step or self._is_restored):  # a further fit keeps the history
+            _log(trainer, driver.start(self._running_fit(trainer, pl_module)._replace(done=0)))
+        elif not (trainer.global_step or self._is_restored):  # a second fit keeps the history
             driver.origin = stream.state_dict()
         if self.keeper:
-            self.keeper.go_on(self._fit(trainer, pl_module))
+            self.keeper.go_on(self._running_fit(trainer, pl_module))
         self._is_restored = False
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        # Not at the epoch's end: Lightning skips that hook when it resumes from a last batch.
+        # Stages end here because Lightning skips the epoch-end hook when it resumes from a
+        # checkpoint of an epoch's last batch.
         if self._driver.settings.evidence == "training" and hasattr(pl_module, "batch_sums"):
             self._driver.record(pl_module.batch_sums)  # type: ignore[arg-type]
-        _log(trainer, self._driver.step(self._fit(trainer, pl_module)))
+        _log(trainer, self._driver.step(self._running_fit(trainer, pl_module)))
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if len(self.history) > 1 or self.proxies is not None:
             attached_data(trainer).note_adapted()
         elif self.adapt and not trainer.should_stop:
-            warn("The fit ended in its first stage, so the weights never moved. Lower `every`.")
-        self._driver.conclude(self._fit(trainer, pl_module))
+            warn(
+                "Training ended before the first stage did, so the mixture weights never moved. "
+                "Lower `every`, the number of batches per stage."
+            )
+        self._driver.conclude(self._running_fit(trainer, pl_module))
 
     def state_dict(self) -> dict[str, Any]:
         return self._driver.state_dict()
@@ -151,7 +172,8 @@ class StageCallback(Callback):
         settings = self if isinstance(self, MixMaxRule) else MixMaxRule()
         return StageDriver(StageController(self), settings, rotates=True)
 
-    def _fit(self, trainer: Trainer, module: LightningModule) -> RunningFit:
+    def _running_fit(self, trainer: Trainer, module: LightningModule) -> RunningFit:
+        """Describe the trainer's current state to the stage driver."""
         data, ranks, origin = attached_data(trainer), Ranks.of(trainer), self._driver.origin
         precision = trainer.precision_plugin.val_step_context
 
@@ -161,7 +183,7 @@ class StageCallback(Callback):
 
         done = data.stream.position - (origin["position"] if origin else 0)
         device = trainer.strategy.root_device
-        length, per_step = _batches_in(trainer), trainer.accumulate_grad_batches
+        length, per_step = _total_batches(trainer), trainer.accumulate_grad_batches
         return RunningFit(
             data, done, length, ranks, device, precision, summed_losses, module, per_step
         )
@@ -175,30 +197,32 @@ class StageCallback(Callback):
 
 
 class MixMaxCallback(MixMaxRule, StageCallback):
-    """Moves the weights between stages to lower the worst-group loss, in Lightning or XGBoost.
+    """Callback that adapts the mixture weights to lower the worst-group loss.
 
-    With `proxies` it solves on their scores: EMixMax for true models and E²MixMax for learned
-    ones. Without, it takes a step on the losses of the model in training. The other
-    arguments are as in `StageCallback`.
+    It works in Lightning and in XGBoost. With `proxies`, each stage solves for the weights on the
+    proxies' scores: the paper's EMixMax for true models, and E²MixMax for learned ones. Without,
+    each stage shifts weight towards the groups on which the model being trained has a higher loss.
+    Arguments that are not listed here are as in `StageCallback`.
 
     Args:
-        evidence: "proxies", or "model" for the held-out losses of the model in training. "auto"
-            uses proxies if there are any. "training" is like "model", but reads the losses of the
-            training batches, and scores a few held-out examples only of groups that repeat.
-        step_size: how far a stage moves a log-weight per unit of loss (1 by default), or η of
-            Algorithm 1 (2 by default).
-        steps: run this many steps of the paper's Algorithm 1 in place of the converged solver.
-        reference: a loss per group, to minimise the worst excess loss over it instead. "start"
-            takes the model's losses before it trains, and so equalises the groups' progress.
-        floors: the least weight: one share for every group, or shares for some by name.
-        caps: the most weight, likewise.
-        hold_back: stop favouring a group once more weight no longer helps it, because it is being
-            memorised or is noise. It does not apply to evidence from proxies.
-        max_passes: go through no group more often than this in the fit. XGBoost refuses it.
-        adapt: False leaves the weights as they are, for a fit that only needs `keep`.
+        evidence: which losses decide the weights. "proxies" uses the proxies' scores, and "model"
+            the held-out losses of the model being trained. "auto" uses proxies if there are any.
+            "training" is like "model", but reuses the losses of the training batches, and
+            evaluates only a few held-out examples of the groups that repeat.
+        step_size: change in a group's log-weight per unit of loss in one stage (1 by default), or
+            η of the paper's Algorithm 1 (2 by default).
+        steps: run this many steps of Algorithm 1 instead of solving to convergence.
+        reference: a loss per group. If given, minimise the worst excess loss over it. "start"
+            uses the model's losses before training, and so equalises the groups' progress.
+        floors: minimum weights: one number for all groups, or a mapping for some by name.
+        caps: maximum weights, in the same forms as `floors`.
+        hold_back: cap a group's weight once more of it no longer helps, because the group is
+            being memorised or is noise. It does not apply to evidence from proxies.
+        max_passes: maximum passes over any one group during the fit. Not supported in XGBoost.
+        adapt: False leaves the weights unchanged, for a fit that only needs `keep`.
 
     Raises:
-        InputError: if a setting is out of range, or needs other `evidence`.
+        InputError: if a setting is out of range, or does not apply to the chosen `evidence`.
     """
 
     def __init__(
@@ -249,7 +273,7 @@ class MixMaxCallback(MixMaxRule, StageCallback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
-        # A fit that release 0.1 began goes on by the rule that it began with.
+        # Release 0.1 had no hold-back, so its checkpoints resume without it.
         self.hold_back = self.hold_back and state_dict.get("hold_back", False)
 
 
@@ -258,12 +282,12 @@ def _log(trainer: Trainer, metrics: dict[str, float]) -> None:
         logger.log_metrics(metrics, step=trainer.global_step)
 
 
-def _batches_in(trainer: Trainer) -> float:
+def _total_batches(trainer: Trainer) -> float:
     return trainer.estimated_stepping_batches * trainer.accumulate_grad_batches
 
 
 def as_callback(rule: StageRule) -> StageCallback:
-    """Any object with `on_stage_end`, as a Lightning callback."""
+    """Wrap any object that has `on_stage_end` as a Lightning callback, unless it is one already."""
     return rule if isinstance(rule, StageCallback) else _RuleCallback(rule)
 
 

@@ -1,4 +1,8 @@
-"""The base LightningModule: it asks a subclass only for losses."""
+"""Define `MixMaxModule`, the base LightningModule, whose subclasses only compute losses.
+
+The helpers below it sum losses by group, weight accumulated batches by their size, and detect
+non-finite losses without synchronising with the device at every step.
+"""
 
 from __future__ import annotations
 
@@ -18,79 +22,26 @@ from mixmix.errors import InputError, warn
 from mixmix.training.metrics import GroupMean, group_sums
 from mixmix.training.token_batch import example_masks, is_flattened
 
-
-class Accumulation:
-    """Lightning averages a step's batches evenly, though their sizes may differ.
-
-    A batch's size is known only once its losses are. So each loss is divided by the mean size so
-    far, and the gradients from before are rescaled to that mean. Equal sizes change nothing.
-    """
-
-    def __init__(self) -> None:
-        self._batches = 0
-        self._total: Any = 0
-
-    def divisor(self, size: Tensor, batch_index: int, trainer: Any) -> Tensor:
-        """What to divide the summed loss of a batch of `size` tokens by."""
-        strategy = trainer.strategy
-        hides_gradients = strategy.handles_gradient_accumulation or isinstance(
-            strategy, FSDPStrategy
-        )
-        if batch_index % trainer.accumulate_grad_batches == 0 or hides_gradients:
-            self._batches, self._total = 0, 0
-        before = self._mean() if self._batches else None
-        self._batches, self._total = self._batches + 1, self._total + size
-        mean = self._mean()
-        if before is not None and not (mean.is_cpu and before == mean):
-            _scale_gradients(trainer.optimizers[0], before / mean)
-        return mean
-
-    def _mean(self) -> Tensor:
-        return self._total.clamp(min=1) / self._batches
-
-
-def _scale_gradients(optimizer: torch.optim.Optimizer, factor: Tensor) -> None:
-    weights = (weight for group in optimizer.param_groups for weight in group["params"])
-    with torch.no_grad():
-        for gradient in (weight.grad for weight in weights if weight.grad is not None):
-            getattr(gradient, "to_local", gradient.detach)().mul_(factor)  # a shard, under FSDP2
-
-
-class DivergenceWatch:
-    """Keeps the first bad losses on the device until the host asks for them."""
-
-    def __init__(self) -> None:
-        self._first: Tensor | None = None
-        """The groups' summed losses, then the batch's number."""
-
-    def note(self, totals: Tensor, batch: int) -> None:
-        now = torch.cat([totals, totals.new_full((1,), batch)])
-        before = self._first
-        self._first = now if before is None else now.where(before.isfinite().all(), before)
-
-    def check(self, names: Sequence[str]) -> None:
-        first, self._first = self._first, None
-        if first is None or (first := first.cpu()).isfinite().all():
-            return
-        group = int(first.isfinite().int().argmin())
-        raise InputError(
-            f"The training loss of group {names[group]!r} became {first[group].item()} at step "
-            f"{int(first[-1])}. Lower the learning rate, or check that group's data."
-        )
-
-
 Losses = Tensor | tuple[Tensor, Tensor]
 
 
 class MixMaxModule(LightningModule):
-    """Trains on a MixMaxDataModule, and logs each group's held-out loss and the worst one.
+    """Base LightningModule for training on a `MixMaxDataModule`.
 
-    Implement `losses`. The optimiser is AdamW at its defaults until you override
-    `configure_optimizers`.
+    Subclasses implement `losses`. Validation and testing log each group's loss and the worst of
+    them. The optimiser is AdamW with default settings unless you override `configure_optimizers`.
     """
 
     def losses(self, data: Any) -> Losses:
-        """A loss per example (B,) or per token (B, T), or the pair (losses, mask of real ones)."""
+        """Compute the unreduced losses of a batch. Subclasses must implement this.
+
+        Args:
+            data: the batch's collated examples, without their group numbers.
+
+        Returns:
+            One loss per example (B,) or per token (B, T), or a pair (losses, mask) whose mask
+            is true where a loss counts.
+        """
         raise NotImplementedError(f"{type(self).__name__} must implement losses(data).")
 
     def configure_optimizers(self) -> Any:
@@ -103,15 +54,23 @@ class MixMaxModule(LightningModule):
         return self._combine(local, totals, torch.ones_like(sizes) / divisor, mean)
 
     def _on_before_batch_transfer(self, batch: Any, dataloader_idx: int = 0) -> Any:
-        """Not the public hook, which Lightning warns of whenever there is a data module."""
+        """Call `check_on_host` before a batch moves to the device.
+
+        This overrides the private hook because Lightning warns about an override of the public
+        one whenever there is a data module.
+        """
         batch = super()._on_before_batch_transfer(batch, dataloader_idx)
-        for module in (self, *self.children()):  # GroupDRO's and DoReMi's too
+        for module in (self, *self.children()):  # GroupDRO and DoReMi wrap a child module
             if isinstance(module, MixMaxModule) and isinstance(batch, Batch):
                 module.check_on_host(batch)
         return batch
 
     def check_on_host(self, batch: Batch) -> None:
-        """Override it to raise on a bad batch while that is still on the CPU."""
+        """Validate a batch while it is still on the CPU. Does nothing unless overridden.
+
+        Args:
+            batch: the pair (data, groups). Raise an exception to reject it.
+        """
 
     @cached_property
     def _accumulation(self) -> Accumulation:
@@ -122,7 +81,12 @@ class MixMaxModule(LightningModule):
         return DivergenceWatch()
 
     def _sum_by_group(self, losses: Tensor, mask: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
-        """(K,) this rank's summed losses, and (2, K) all ranks' summed losses and sizes."""
+        """Sum the losses by group, and record the sums for the check on non-finite losses.
+
+        Returns:
+            This rank's (K,) summed losses, and the (2, K) summed losses and token counts of all
+            ranks.
+        """
         names = attached_data(self.trainer).names
         local = batch_sums(losses, mask, groups, len(names))
         self.batch_sums = overall = Ranks.of(self.trainer).sum(local)
@@ -132,16 +96,22 @@ class MixMaxModule(LightningModule):
         return local[0], overall[:2]
 
     def _combine(
-        self, local: Tensor, totals: Tensor, weights: Tensor, shown: Tensor | None = None
+        self, local: Tensor, totals: Tensor, weights: Tensor, logged_loss: Tensor | None = None
     ) -> Tensor:
-        """This rank's part of Σ weights · totals, scaled because DDP averages gradients."""
-        self.batch_loss = (weights * totals).sum() if shown is None else shown
+        """Log the batch loss Σ weights · totals, and return this rank's term to backpropagate.
+
+        The term is multiplied by the world size because DDP averages gradients, and includes any
+        `keep` penalty. `logged_loss`, if given, is logged in place of the weighted sum.
+        """
+        self.batch_loss = (weights * totals).sum() if logged_loss is None else logged_loss
         trainer: Any = self.trainer
         if trainer.loggers and (trainer.global_step + 1) % max(trainer.log_every_n_steps, 1) == 0:
             self.log("train_loss", self.batch_loss, prog_bar=True, batch_size=1)
-        keeping = (each for each in trainer.callbacks if getattr(each, "keeper", None))
-        own = (weights * local).sum() * trainer.world_size
-        return sum((callback.keep_loss(self) for callback in keeping), own)
+        loss = (weights * local).sum() * trainer.world_size
+        for callback in trainer.callbacks:
+            if getattr(callback, "keeper", None):
+                loss = loss + callback.keep_loss(self)
+        return loss
 
     def on_validation_epoch_start(self) -> None:
         self._held_out = GroupMean(len(attached_data(self.trainer).names)).to(self.device)
@@ -167,29 +137,111 @@ class MixMaxModule(LightningModule):
         losses = self._held_out.compute().reshape(-1)  # torchmetrics squeezes a single group's
         is_seen = Ranks.of(self.trainer).sum(self._held_out.totals[1]) > 0
         if not is_seen.all() and not self.trainer.sanity_checking:
+            missed = names[int(is_seen.int().argmin())]
             warn(
-                f"{prefix}_worst_loss leaves out group {names[int(is_seen.int().argmin())]!r}. "
-                "Groups are evaluated one after another, so do not limit the batches."
+                f"{prefix}_worst_loss leaves out group {missed!r}, because none of its examples "
+                "was evaluated. Groups are evaluated one after another, so do not set "
+                f"limit_{prefix}_batches."
             )
         metrics = {f"{prefix}_loss/{n}": losses[g] for g, n in enumerate(names) if is_seen[g]}
         self.log_dict({f"{prefix}_worst_loss": losses[is_seen].max(), **metrics}, sync_dist=True)
 
 
+class Accumulation:
+    """Weights the batches of a gradient accumulation step by their token counts.
+
+    Lightning averages those batches evenly, although their sizes may differ, and a batch's size is
+    known only after its forward pass. So each summed loss is divided by the mean size so far, and
+    the gradients already accumulated are rescaled to that mean. Equal sizes need no rescaling.
+    """
+
+    def __init__(self) -> None:
+        self._batches = 0
+        self._total: Any = 0
+
+    def divisor(self, size: Tensor, batch_index: int, trainer: Any) -> Tensor:
+        """Return the divisor for a batch's summed loss, and rescale earlier gradients to match."""
+        strategy = trainer.strategy
+        hides_gradients = strategy.handles_gradient_accumulation or isinstance(
+            strategy, FSDPStrategy
+        )
+        if batch_index % trainer.accumulate_grad_batches == 0 or hides_gradients:
+            self._batches, self._total = 0, 0
+        previous = self._mean() if self._batches else None
+        self._batches, self._total = self._batches + 1, self._total + size
+        mean = self._mean()
+        # Compare only on the CPU: on an accelerator the comparison would force a sync.
+        if previous is not None and not (mean.is_cpu and previous == mean):
+            _scale_gradients(trainer.optimizers[0], previous / mean)
+        return mean
+
+    def _mean(self) -> Tensor:
+        return self._total.clamp(min=1) / self._batches
+
+
+def _scale_gradients(optimizer: torch.optim.Optimizer, factor: Tensor) -> None:
+    weights = (weight for group in optimizer.param_groups for weight in group["params"])
+    with torch.no_grad():
+        for gradient in (weight.grad for weight in weights if weight.grad is not None):
+            # Under FSDP2 a gradient is a DTensor, and only its local shard is scaled.
+            getattr(gradient, "to_local", gradient.detach)().mul_(factor)
+
+
+class DivergenceWatch:
+    """Records the first non-finite training loss on the device, to be checked later on the CPU."""
+
+    def __init__(self) -> None:
+        self._first: Tensor | None = None
+        """(K + 1,) a batch's summed loss per group, followed by the batch's number."""
+
+    def note(self, totals: Tensor, batch: int) -> None:
+        """Record a batch's (K,) summed losses, unless a non-finite batch is already recorded."""
+        latest = torch.cat([totals, totals.new_full((1,), batch)])
+        previous = self._first
+        self._first = (
+            latest if previous is None else latest.where(previous.isfinite().all(), previous)
+        )
+
+    def check(self, names: Sequence[str]) -> None:
+        """Raise InputError, naming the group, if any loss since the last check was not finite."""
+        first, self._first = self._first, None
+        if first is None:
+            return
+        first = first.cpu()
+        if first.isfinite().all():
+            return
+        group = int(first.isfinite().int().argmin())
+        raise InputError(
+            f"The training loss of group {names[group]!r} became {first[group].item()} at step "
+            f"{int(first[-1])}. Lower the learning rate, or check that group's data."
+        )
+
+
 def token_losses(module: Any, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
-    """Any module's `losses` as (B, T), with 0 where masked; their mask; and the (B,) groups."""
+    """Call `module.losses` on a batch, and return (losses, mask, groups).
+
+    The losses and the mask are (B, T), with a loss of 0 where masked. The groups are (B,).
+    """
     if not hasattr(module, "losses"):
-        raise InputError(f"{type(module).__name__} needs a method losses(data), per example.")
+        raise InputError(
+            f"{type(module).__name__} needs a method losses(data) that returns a loss per example."
+        )
     return as_token_losses(module.losses(batch[0]), batch, f"{type(module).__name__}.losses")
 
 
-def as_token_losses(answer: Losses, batch: Batch, origin: str) -> tuple[Tensor, Tensor, Tensor]:
-    """The same, from what `origin` has returned for the batch."""
+def as_token_losses(result: Losses, batch: Batch, origin: str) -> tuple[Tensor, Tensor, Tensor]:
+    """Convert the result of a loss function to (B, T) losses, their mask and the (B,) groups.
+
+    Masked losses become 0, and a padding-free row is split into one row per example. `origin`
+    names the loss function in the error for a wrong shape.
+    """
     data, groups = batch
-    losses, mask = answer if isinstance(answer, tuple) else (answer, None)
+    losses, mask = result if isinstance(result, tuple) else (result, None)
     rows = len(groups)
     if losses.shape[:1] == (1,) and losses.ndim == 2 and is_flattened(data, rows):
-        own = example_masks(data["position_ids"], rows, losses.shape[1])
-        losses, mask = losses.expand_as(own), own if mask is None else own & mask.bool()
+        in_example = example_masks(data["position_ids"], rows, losses.shape[1])
+        losses = losses.expand_as(in_example)
+        mask = in_example if mask is None else in_example & mask.bool()
     if losses.shape[:1] != (rows,):
         raise InputError(
             f"{origin} returned shape {tuple(losses.shape)} for {rows} "
@@ -203,19 +255,23 @@ def as_token_losses(answer: Losses, batch: Batch, origin: str) -> tuple[Tensor, 
 
 
 def batch_sums(losses: Tensor, mask: Tensor, groups: Tensor, count: int) -> Tensor:
-    """(3, K) each group's summed loss, its tokens that count, and its examples."""
+    """Return each group's summed loss, unmasked token count and example count, as (3, K)."""
     columns = [losses.sum(1), mask.sum(1), torch.ones_like(mask[:, 0])]
     return group_sums(torch.stack(columns), groups.to(losses.device), count)
 
 
 def is_report_step(trainer: Any) -> bool:
-    """Whether this batch may wait for the device: it ends a logged step, an epoch or the fit."""
+    """Return True if this batch ends a logged step, an epoch or the fit.
+
+    Only these batches may synchronise with the device.
+    """
     step, batches = trainer.global_step + 1, attached_data(trainer).stream.position
     is_due = step % (trainer.log_every_n_steps or 50) == 0 or step == trainer.max_steps
     return trainer.is_last_batch or (is_due and batches % trainer.accumulate_grad_batches == 0)
 
 
 def attached_data(trainer: Trainer) -> MixMaxDataModule:
+    """Return the trainer's `MixMaxDataModule`, or raise InputError if it has none."""
     data = getattr(trainer, "datamodule", None)
     if not isinstance(data, MixMaxDataModule):
         raise InputError("Give the Trainer a MixMaxDataModule: trainer.fit(model, datamodule=...).")

@@ -1,4 +1,4 @@
-"""One model per group, and every group scored by every one of them."""
+"""Train one proxy model per group, and evaluate every proxy on every group."""
 
 from __future__ import annotations
 
@@ -31,13 +31,13 @@ QUIET: dict[str, Any] = {
 
 
 class ProxyTrainer:
-    """Trains a proxy on each group's training data, and scores the held-out data with them all.
+    """Trains one proxy model on each group, and evaluates all of them on the held-out data.
 
     Args:
-        factory: makes a new module whose `losses` are negative log-likelihoods. By default a small
-            GPTNeo that fits the data's tokens.
-        spread: in a job of several ranks, give each rank its own proxies to train. Otherwise all
-            ranks train each proxy together.
+        factory: function that builds a new module whose `losses` are negative log-likelihoods. By
+            default a small GPTNeo, sized to the data's vocabulary and sequence length.
+        spread: in a distributed job, divide the proxies among the ranks. With False, all ranks
+            train each proxy together.
         **trainer: arguments for each proxy's Lightning Trainer. By default one epoch on one
             device.
     """
@@ -61,10 +61,17 @@ class ProxyTrainer:
         self._source: GroupedData | None = None
 
     def fit(self, data: Mixer) -> ProxyTrainer:
-        """Train the proxies, and return itself. Called again, it trains them further.
+        """Train the proxies. A further call continues their training.
+
+        Args:
+            data: a `MixMaxDataModule` or `MixMaxSampler`, whose training split is used.
+
+        Returns:
+            This ProxyTrainer.
 
         Raises:
-            InputError: for a stream without `max_steps`, or data that needs a `factory`.
+            InputError: if a group has no length and `max_steps` is not set, or if the examples
+                are not tokens and there is no `factory`.
         """
         if data.train.unsized and "max_steps" not in self.trainer:
             raise InputError(
@@ -74,39 +81,60 @@ class ProxyTrainer:
         world = Ranks.of()
         if self.spread and world.size == 1 and int(os.environ.get("WORLD_SIZE", 1)) > 1:
             warn(
-                "The ranks have not met yet, so each trains every proxy. To share the work, "
-                "leave the fit to MixMaxCallback(proxies=...)."
+                "torch.distributed is not initialised yet, so every rank trains all the proxies. "
+                "To divide the work, pass the unfitted ProxyTrainer to MixMaxCallback(proxies=...)."
             )
         if data.train is not self._source:
             self._datamodules, self._source = {}, data.train
-        done = train_small_models(
+        finished_jobs = train_small_models(
             {name: {name: 1.0} for name in data.names},
             data,
-            model=lambda name: self.models[name] if name in self.models else self._new(data.seed),
+            model=lambda name: (
+                self.models[name] if name in self.models else self._new_model(data.seed)
+            ),
             fit=partial(self._fit, data),
             trainer=self.trainer,
             spread=self.spread,
             seed=data.seed + self.fits,
         )
-        trained = {name: model for _, models in done for name, model in models.items()}
+        trained = {name: model for _, models in finished_jobs for name, model in models.items()}
         if len(trained) < len(data.names):  # the other ranks have the rest
-            # On the CPU, or each tensor would be rebuilt on the device of the rank that sent it.
+            # Send CPU tensors, or each would be rebuilt on the device of the rank that sent it.
             parts = world.gather({name: m.cpu().state_dict() for name, m in trained.items()})
-            trained = {n: self._new(data.seed, state) for of in parts for n, state in of.items()}
+            states = {name: state for part in parts for name, state in part.items()}
+            trained = {name: self._new_model(data.seed, state) for name, state in states.items()}
         self.models.update({name: trained[name] for name in data.names})
         self.fits += 1
         return self
 
     def scores(self, data: Mixer) -> Scores:
-        """The `Scores` of every proxy on every held-out example.
+        """Evaluate every proxy on every held-out example.
+
+        Args:
+            data: a `MixMaxDataModule` or `MixMaxSampler`, whose validation split is used.
+
+        Returns:
+            The log-likelihoods as `Scores`, ready for `solve`.
 
         Raises:
-            InputError: before `fit`.
+            InputError: if `fit` has not been called.
         """
         return as_scores(self.score(data.validation, data.batch_size), data.names)
 
     def score(self, groups: GroupedData, batch_size: int) -> dict[str, Scored]:
-        """Each proxy's losses on any examples, such as a target set."""
+        """Evaluate every proxy on the given examples, such as a target set.
+
+        Args:
+            groups: the examples, as a `GroupedData`.
+            batch_size: examples per evaluation batch.
+
+        Returns:
+            For each proxy by name, the arrays `loss`, `size` and `group`, with one entry per
+            example.
+
+        Raises:
+            InputError: if `fit` has not been called.
+        """
         if not self.fits:
             raise InputError("There are no proxies yet. Call fit(data) first.")
         return {name: self._score(name, groups, batch_size) for name in self.models}
@@ -119,17 +147,17 @@ class ProxyTrainer:
         return scored
 
     def _fit(self, data: Mixer, job: Job, module: Any) -> None:
-        # Kept, so that a further fit goes on to the examples that this one did not reach.
-        own = self._datamodules.setdefault(tuple(job.mixtures), job.datamodule(data))
+        # Cache the data module, so that a further fit continues where this one stopped.
+        datamodule = self._datamodules.setdefault(tuple(job.mixtures), job.datamodule(data))
         placement = job.placement(self.trainer.get("accelerator", "auto"))
         arguments = self.trainer | placement
-        with TemporaryDirectory() as empty:
+        with TemporaryDirectory() as empty_folder:
             if not (arguments["logger"] or arguments["enable_checkpointing"]):
                 # Under SLURM, Lightning would start from any hpc_ckpt file in the working folder.
-                arguments["default_root_dir"] = empty
-            Trainer(**arguments).fit(module, datamodule=own)
+                arguments["default_root_dir"] = empty_folder
+            Trainer(**arguments).fit(module, datamodule=datamodule)
 
-    def _new(self, seed: int, state: dict[str, Any] | None = None) -> Any:
+    def _new_model(self, seed: int, state: dict[str, Any] | None = None) -> Any:
         assert self.factory is not None
         with seeded(seed):
             model = self.factory()
@@ -139,18 +167,22 @@ class ProxyTrainer:
 
 
 def _gptneo_for(data: Mixer) -> Callable[[], LightningModule]:
+    """Return a factory of GPTNeo models sized to the data's vocabulary and longest sequence."""
     from mixmix.training.causal_lm import CausalLM
 
     vocab_size = context = 1
     for groups in (data.train.sampled(), data.validation):
         for batch in groups.sweep(1024, Ranks()):
             is_text = "input_ids" in getattr(batch.data, "keys", tuple)()
-            if not is_text and (not torch.is_tensor(batch.data) or batch.data.is_floating_point()):
-                raise InputError("These examples are not tokens, so ProxyTrainer needs a factory.")
+            is_integer_tensor = torch.is_tensor(batch.data) and not batch.data.is_floating_point()
+            if not (is_text or is_integer_tensor):
+                raise InputError(
+                    "The default proxy is a language model, but these examples are not token ids. "
+                    "ProxyTrainer needs a factory that builds a model for them."
+                )
             tokens = as_tokens(batch.data)
             vocab_size = max(vocab_size, int(tokens.max()) + 1)
             positions = batch.data.get("position_ids") if is_text else None
-            context = max(
-                context, tokens.shape[1] if positions is None else int(positions.max()) + 1
-            )
+            length = tokens.shape[1] if positions is None else int(positions.max()) + 1
+            context = max(context, length)
     return lambda: CausalLM.gptneo(vocab_size, context)

@@ -1,4 +1,8 @@
-"""The one driver of a fit's stages. Each trainer's adapter only says how to score its model."""
+"""Run the stages of a fit: evaluate the model, ask a rule for new weights, and apply them.
+
+The Lightning callback, `MixMaxController` and the transformers Trainer all use this driver. Each
+supplies a `RunningFit`, which says how to evaluate its model.
+"""
 
 from __future__ import annotations
 
@@ -26,36 +30,41 @@ ProxySource = ProxyTrainer | Mapping[str, Any] | None
 
 @dataclass
 class StageDriver:
-    """Gathers the evidence that a rule asks for, and applies the weights that it returns."""
+    """Gives a stage rule the losses that it asks for, and applies the weights that it returns."""
 
     stages: StageController
     settings: MixMaxRule
-    """The evidence, reference and limits. It is the rule too, unless the user gave one."""
+    """Evidence, reference and weight limits. Also the stage rule, unless the user gave another."""
     examples: int | None = None
     rotates: bool = False
-    """Whether each stage scores other examples. Progress from the start needs the same ones."""
+    """True if each stage evaluates a different sample. Ignored with `reference="start"`."""
     proxies: ProxySource = None
     keep_training: bool = False
     origin: dict[str, Any] | None = None
-    """Where the stream stood when the fit began, if an earlier fit had drawn on it."""
+    """Stream state at the start of this fit, or None if no earlier fit drew from the stream."""
     sums: torch.Tensor | None = None
-    """(3, K) the stage's summed training losses, tokens and examples so far."""
+    """(3, K) summed training loss, token count and example count of the current stage."""
     scores: Scores | None = None
     keeper: Keeper | None = None
     scored_share: float | None = SCORED_SHARE
-    """With training losses, what is spent on groups that repeat. None then scores all in full."""
+    """Held-out examples of repeated groups to evaluate per training example.
+
+    Applies to `evidence="training"`. With None, every group is evaluated on held-out data as soon
+    as any group is on course to repeat.
+    """
     gap_sums: np.ndarray | None = None
+    """(3, K) state that `StreamLearner.with_gap_correction` carries from stage to stage."""
 
     @property
     def mixture(self) -> Mixture:
-        """The later stages' mean, with each scarce group at the pace of its useful passes."""
+        """Mean weights of the later stages, with scarce groups set to make their useful passes."""
         mean, held = self.stages.settled, HeldBack.of(self.stages.history)
         if not held.pace:
             return mean
         return Mixture(self._bounds(mean.names).nearest(held.applied_to(mean)), mean.names)
 
     def start(self, fit: RunningFit) -> dict[str, float]:
-        """Begin a new fit on the data's weights. Returns figures to log."""
+        """Start a new fit from the data's current weights, and return metrics to log."""
         data, settings = fit.data, self.settings
         self.origin = data.stream.state_dict() if data.stream.position else None
         self.sums = self.scores = self.gap_sums = None
@@ -66,14 +75,15 @@ class StageDriver:
         if settings.max_passes:
             data.budget.check(settings.max_passes)
             data.mixture = self._within_passes(data.mixture, fit)
-        if (is_raised := is_left_out & (data.mixture.weights > 0)).any():
+        is_raised = is_left_out & (data.mixture.weights > 0)
+        if is_raised.any():
             warn(
-                f"{listed(map(repr, data.names), is_raised)} was given the weight 0, but gets some "
-                "because of floors, caps or max_passes. To leave it out, take it out of the data."
+                f"{listed(map(repr, data.names), is_raised)} was given the weight 0, but floors, "
+                "caps or max_passes raise it above 0. To exclude a group, remove it from the data."
             )
         self.stages.start(data.mixture)
         if not isinstance(settings.reference, str):
-            reference_losses(settings.reference, data.names)  # refuses a bad one before training
+            reference_losses(settings.reference, data.names)  # validate it before training
         elif self.stages.rule is settings:
             self.stages.start(replace(data.mixture, group_losses=self.learner(fit).group_losses()))
         if self.proxies is None:
@@ -86,31 +96,33 @@ class StageDriver:
         return metrics
 
     def record(self, sums: torch.Tensor) -> None:
-        """Add a training batch's sums over all ranks, without waiting for the device."""
+        """Add a training batch's (3, K) sums over all ranks to the stage's, with no device sync."""
         self.sums = sums if self.sums is None else self.sums.to(sums) + sums
 
     def step(self, fit: RunningFit) -> dict[str, float]:
-        """At a stage's end, set the weights. Returns any figures to log."""
+        """Update the weights if this step ends a stage, run `keep`, and return metrics to log."""
         metrics = self._end_stage(fit) if self.stages.is_stage_end(fit.done) else {}
         return metrics | (self.keeper.step(fit) if self.keeper else {})
 
     def conclude(self, fit: RunningFit) -> None:
-        """Warn of what the finished fit has shown."""
+        """Warn after the fit about excess drift, collapsed weights and held-back groups."""
         if self.keeper:
             self.keeper.conclude(fit)
         has_moved = self.stages.rule is self.settings and len(self.stages.history) > 1
-        if has_moved and self.proxies is None:  # a solver warns by itself
+        if has_moved and self.proxies is None:  # with proxies, the solver has already warned
             warn_if_collapsed(self.mixture)
         for sentence in HeldBack.of(self.stages.history).sentences():
             warn(sentence)
 
     def learner(self, fit: RunningFit) -> StreamLearner:
-        data, (*earlier, latest) = fit.data, self.stages.history
+        """Build the `Learner` through which a stage rule reads the fit's losses and progress."""
+        data = fit.data
+        *earlier, latest = self.stages.history
         return StreamLearner(
             data,
             # The user may have set the weights since the stage began.
             history=[*earlier, replace(latest, weights=data.mixture.weights)],
-            # A fit with no set end is taken to be halfway.
+            # A fit of unknown length is assumed to be half done.
             progress=min(fit.done / fit.length, 1) if 0 < fit.length < np.inf else 0.5,
             drawn=data.stream.counts - (self.origin["counts"] if self.origin else 0),
             summed_losses=fit.summed_losses,
@@ -121,16 +133,16 @@ class StageDriver:
 
     def state_dict(self) -> dict[str, Any]:
         sums = None if self.sums is None else self.sums.tolist()
-        kept = {"keeper": self.keeper.state_dict()} if self.keeper else {}
+        keeper = {"keeper": self.keeper.state_dict()} if self.keeper else {}
         gap_sums = None if self.gap_sums is None else self.gap_sums.tolist()
         gaps = {"scored_share": self.scored_share, "gap_sums": gap_sums}
-        return self.stages.state_dict() | {"origin": self.origin, "sums": sums} | gaps | kept
+        return self.stages.state_dict() | {"origin": self.origin, "sums": sums} | gaps | keeper
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         self.stages.load_state_dict(state)
         self.origin, self.scores = state.get("origin"), None
         self.sums = torch.tensor(state["sums"]) if state.get("sums") else None
-        self.scored_share = state.get("scored_share")  # a release's fit goes on as it began
+        self.scored_share = state.get("scored_share")  # None in older checkpoints
         self.gap_sums = np.array(state["gap_sums"]) if state.get("gap_sums") else None
         if self.keeper and state.get("keeper"):
             self.keeper.load_state_dict(state["keeper"])
@@ -138,28 +150,35 @@ class StageDriver:
     def _end_stage(self, fit: RunningFit) -> dict[str, float]:
         learner = self.learner(fit)
         if self.sums is not None:
-            learner, self.sums = self._reading(learner, self.sums.cpu().double().numpy()), None
+            learner = self._with_training_losses(learner, self.sums.cpu().double().numpy())
+            self.sums = None
         elif self.settings.evidence == "training" and fit.done:
             raise InputError(
                 'evidence="training" needs the losses of the training batches: use the training '
                 "step of a MixMaxModule, or call the controller's `record` for each batch."
             )
-        mixture = self._within_passes(self.stages.end_stage(learner, fit.ranks.broadcast), fit)
+        mixture = self.stages.end_stage(learner, fit.ranks.broadcast)
+        mixture = self._within_passes(mixture, fit)
         fit.data.mixture = self.stages.history[-1] = mixture
         gap = {} if mixture.gap is None else {"gap": mixture.gap}
         return stage_metrics(fit.data, mixture.group_losses) | gap
 
-    def _reading(self, learner: StreamLearner, sums: np.ndarray) -> StreamLearner:
-        """The learner with the stage's training losses, as far as they are evidence."""
-        reading = replace(learner, stage_sums=sums)
+    def _with_training_losses(self, learner: StreamLearner, sums: np.ndarray) -> StreamLearner:
+        """Return a learner that uses the stage's training losses in place of held-out ones.
+
+        Repeated groups are corrected for memorisation. If `scored_share` is None and any group is
+        on course to repeat, return `learner` unchanged instead.
+        """
+        with_sums = replace(learner, stage_sums=sums)
         if self.scored_share is None:
-            return reading if (learner.passes <= learner.progress).all() else learner
+            is_single_pass = (learner.passes <= learner.progress).all()
+            return with_sums if is_single_pass else learner
         earlier = np.zeros_like(sums) if self.gap_sums is None else self.gap_sums
-        reading, self.gap_sums = reading.corrected(self.scored_share, earlier)
-        return reading
+        corrected, self.gap_sums = with_sums.with_gap_correction(self.scored_share, earlier)
+        return corrected
 
     def _within_passes(self, mixture: Mixture, fit: RunningFit) -> Mixture:
-        """The nearest weights that would keep to `max_passes` if they held for the whole fit."""
+        """Return the nearest mixture that would respect `max_passes` if used for the whole fit."""
         if not (passes := self.settings.max_passes):
             return mixture
         return replace(mixture, weights=fit.data.budget.limited(mixture.weights, passes))
@@ -170,7 +189,8 @@ class StageDriver:
             return self.scores
         if isinstance(proxies, ProxyTrainer):
             # After a resume this replays the earlier fits, which gives the same proxies again.
-            while proxies.fits <= fit.done // self.stages.every * self.keep_training:
+            refits = fit.done // self.stages.every if self.keep_training else 0
+            while proxies.fits <= refits:
                 proxies.fit(data)
             self.scores = proxies.scores(data)
         else:
@@ -185,7 +205,7 @@ class StageDriver:
 
 
 def stage_metrics(data: Mixer, held_out_losses: Any = None) -> dict[str, float]:
-    """What every trainer logs of each group."""
+    """Return each group's weight, share drawn, passes and any held-out loss, for logging."""
     tables = {"weight": data.mixture.as_dict(), "share": data.shares(), "passes": data.passes()}
     if held_out_losses is not None:
         tables["held_out_loss"] = dict(zip(data.names, held_out_losses, strict=True))

@@ -1,4 +1,8 @@
-"""A fit on a stream of groups as a `Learner`: the evidence that a stage rule may ask for."""
+"""Measure a model's per-group losses during training, for a stage rule to read.
+
+`StreamLearner` implements the `Learner` protocol for a fit on a sampled stream of examples.
+`RunningFit` is the snapshot of a trainer's state from which the stage driver builds one.
+"""
 
 from __future__ import annotations
 
@@ -17,57 +21,43 @@ from mixmix.data.ranks import Ranks
 from mixmix.data.shuffle import Indices, Shuffle
 from mixmix.errors import InputError
 from mixmix.mixture import Mixture, Scores, Vector
-from mixmix.mixture.saturation import Mask, repeating
-
-
-class RunningFit(NamedTuple):
-    """A fit as its adapter sees it at this moment."""
-
-    data: Mixer
-    done: int
-    """The trainer's own steps so far."""
-    length: float
-    """Those of the whole fit, or infinity."""
-    ranks: Ranks
-    device: torch.device
-    precision: Callable[[], AbstractContextManager[Any]]
-    """What models are scored within."""
-    summed_losses: Callable[[GroupedData], np.ndarray]
-    """(2, G) the model's summed loss on each of some groups, and the tokens that count in it."""
-    model: torch.nn.Module
-    batches_per_step: int = 1
-    """Of the optimiser."""
-
+from mixmix.mixture.saturation import Mask, is_repeating
 
 TRAINING_EXAMPLES = 256
-"""The most that are scored per group and stage to see whether it is being memorised."""
+"""Maximum training examples evaluated per group and stage to detect memorisation."""
 MIN_FRESH_EXAMPLES = 8
-"""A group that gave fewer to a stage is scored on held-out data instead."""
+"""Minimum examples of a group in a stage for its training loss to replace its held-out loss."""
 SCORED_SHARE = 0.1
-"""Held-out examples for each one trained on. That costs 3%: scoring is a third of a step."""
-LEAST_SCORED = 4
+"""Held-out examples evaluated per training example.
+
+This adds 3% to the run time, since evaluating an example costs a third of training on it.
+"""
+MIN_SCORED = 4
+"""Minimum held-out examples evaluated per repeated group and stage."""
 
 
 @dataclass(frozen=True)
 class StreamLearner:
+    """Gives a stage rule the losses, passes and progress of a fit on a sampled stream."""
+
     data: Mixer
     history: Sequence[Mixture]
     progress: float
     drawn: Indices
-    """(K,) the examples that this fit has drawn."""
+    """(K,) number of examples that this fit has drawn from each group."""
     summed_losses: Callable[[GroupedData], np.ndarray]
-    """(2, G) the model's summed loss on each of some groups, and the tokens that count in it."""
+    """Function from G groups to the model's (2, G) summed losses and token counts on them."""
     examples: int | None
-    """How many held-out examples per group to score, or None for all."""
+    """Held-out examples to evaluate per group, or None for all."""
     rotates: bool = True
-    """Whether each stage scores different examples."""
+    """True if each stage evaluates a different sample."""
     proxy_scores: Callable[[], Scores] | None = None
     stage_sums: np.ndarray | None = None
-    """(3, K) the stage's summed training losses, tokens and examples, if they are to be used."""
+    """(3, K) summed training loss, token count and example count of the stage. None if unused."""
     to_held_out: Vector | float = 0.0
-    """What turns those means into held-out losses."""
+    """Offset added to the stage's mean batch losses to estimate the held-out losses."""
     to_training: Vector | float = 0.0
-    """What turns them into the losses that training examples would have now."""
+    """Offset added to the stage's mean batch losses to estimate the current training-set losses."""
 
     @property
     def mixture(self) -> Mixture:
@@ -83,9 +73,12 @@ class StreamLearner:
 
     @property
     def held_out_sizes(self) -> Vector:
-        is_fresh = (self.stage_sums is not None) & ~repeating(self.passes, self.progress)
+        """(K,) number of unseen examples behind each group's loss estimate."""
+        # The training batches of a group that does not repeat are unseen data too.
+        is_fresh = (self.stage_sums is not None) & ~is_repeating(self.passes, self.progress)
         sizes = np.where(is_fresh, self.data.train.sizes, self.data.validation.sizes)
-        return np.minimum(sizes, np.inf if self.rotates else self.examples or np.inf, dtype=float)
+        limit = self.examples if self.examples and not self.rotates else np.inf
+        return np.minimum(sizes, limit, dtype=float)
 
     @property
     def passes(self) -> Vector:
@@ -93,64 +86,84 @@ class StreamLearner:
 
     def scores(self) -> Scores:
         if self.proxy_scores is None:
-            raise InputError("Evidence from proxies needs `proxies=`.")
+            raise InputError(
+                "The stage rule needs proxy scores, but there are no proxies. Pass `proxies=`."
+            )
         return self.proxy_scores()
 
     def group_losses(self) -> Vector:
-        losses, is_read = self._batch_losses()
+        losses, has_batch_loss = self._batch_losses()
         losses += self.to_held_out
-        if not is_read.all():
-            losses[~is_read] = self._score(self.data.validation, ~is_read, self.examples)
+        if not has_batch_loss.all():
+            losses[~has_batch_loss] = self._score(
+                self.data.validation, ~has_batch_loss, self.examples
+            )
         return losses * self.data.loss_scale
 
     def training_losses(self, groups: Mask) -> Vector:
-        losses, is_read = self._batch_losses()
+        losses, has_batch_loss = self._batch_losses()
         losses += self.to_training
-        if (to_score := groups & ~is_read).any():
+        if (to_score := groups & ~has_batch_loss).any():
             count = min(self.examples or TRAINING_EXAMPLES, TRAINING_EXAMPLES)
             losses[to_score] = self._score(self.data.train.sampled(), to_score, count)
         return (losses * self.data.loss_scale)[groups]
 
-    def corrected(self, share: float, earlier: np.ndarray) -> tuple[StreamLearner, np.ndarray]:
-        """The same, with the gap to held-out data of each group that its batches flatter.
+    def with_gap_correction(
+        self, share: float, earlier: np.ndarray
+    ) -> tuple[StreamLearner, np.ndarray]:
+        """Correct the training loss of repeated groups by their gap to the held-out loss.
 
-        The groups that repeat share a few examples. A gap grows in proportion to the passes, so its
-        slope is fitted to the latest stages that have together scored `examples`.
+        The gap is measured on a small held-out sample, divided among the repeated groups. It grows
+        in proportion to the passes, so its slope is fitted by least squares over the latest stages
+        that have together evaluated `examples` examples.
 
         Args:
-            share: the examples to score, as a share of the stage's.
-            earlier: (3, K) that fit's two sums, and the last stage's losses. Their next values are
-                returned too.
+            share: held-out examples to evaluate per training example of the stage.
+            earlier: (3, K) state from the previous stage: the slope's numerator and denominator,
+                and that stage's batch losses.
+
+        Returns:
+            The corrected learner, and the state for the next stage.
         """
         assert self.stage_sums is not None
-        (losses, is_read), sums = self._batch_losses(), earlier[:2].copy()
-        groups, gaps = repeating(self.passes, self.progress) & is_read, np.zeros(len(losses))
+        losses, has_batch_loss = self._batch_losses()
+        sums, gaps = earlier[:2].copy(), np.zeros(len(losses))
+        groups = is_repeating(self.passes, self.progress) & has_batch_loss
         if groups.any():
             validation, passes = self.data.validation, self.passes[groups]
             wanted = np.minimum(validation.sizes, self.examples or TRAINING_EXAMPLES)[groups]
-            affordable = max(share * self.stage_sums[2].sum() / groups.sum(), LEAST_SCORED)
+            affordable = max(share * self.stage_sums[2].sum() / groups.sum(), MIN_SCORED)
             count = int(min(affordable, wanted.max()))
-            found = replace(self, rotates=True)._score(validation, groups, count) - losses[groups]
+            held_out = replace(self, rotates=True)._score(validation, groups, count)
+            measured_gaps = held_out - losses[groups]
             sums[:, groups] *= np.maximum(1 - count / wanted, 0)
-            sums[:, groups] += count * passes * np.stack([found, passes])
-            # While a model learns quickly, a stage's mean loss is above that at its end.
+            sums[:, groups] += count * passes * np.stack([measured_gaps, passes])
+            # Clip at 0: while a model learns quickly, a stage's mean loss exceeds its final one.
             gaps[groups] = np.maximum(passes * np.divide(*sums[:, groups]), 0)
-        # A batch's examples have been seen one time fewer than the rest, and half a stage ago.
-        one_more = np.where(self.passes > 1, gaps / np.maximum(self.passes - 1, 1), 0)
-        since = np.clip((earlier[2] - losses) / 2, 0, gaps)
-        corrected = replace(self, to_held_out=gaps, to_training=-one_more - since)
+        # Batch losses overstate the current training loss: they were measured one pass earlier
+        # for those examples, and on average half a stage ago.
+        gap_per_pass = np.where(self.passes > 1, gaps / np.maximum(self.passes - 1, 1), 0)
+        recent_fall = np.clip((earlier[2] - losses) / 2, 0, gaps)
+        corrected = replace(self, to_held_out=gaps, to_training=-gap_per_pass - recent_fall)
         return corrected, np.vstack([sums, losses])
 
     def _batch_losses(self) -> tuple[Vector, Mask]:
-        """The stage's mean training losses, and the groups that gave enough examples for one."""
+        """Return the stage's mean training loss per group, and a mask of the usable means.
+
+        A mean is usable if the stage drew at least `MIN_FRESH_EXAMPLES` of the group.
+        """
         totals, tokens, examples = (
             np.zeros((3, len(self.sizes))) if self.stage_sums is None else self.stage_sums
         )
         return totals / tokens.clip(1), (examples >= MIN_FRESH_EXAMPLES) & (tokens > 0)
 
     def _score(self, data: GroupedData, groups: Mask, count: int | None) -> Vector:
-        """The chosen groups' losses on `count` examples each, or on more if all are masked."""
-        start, rows = (len(self.history) - 1) * (count or 0) * self.rotates, {}
+        """Return the mean loss of each selected group on a sample of `count` examples.
+
+        A sample whose tokens are all masked is enlarged. None evaluates every example.
+        """
+        start = (len(self.history) - 1) * count if count and self.rotates else 0
+        rows = {}
         for group in np.flatnonzero(groups):
             size, shuffle = data.sizes[group], Shuffle(data.sizes[group], self.data.seed)
             rows[data.names[group]] = shuffle.rows(start, count) if count and size > count else None
@@ -159,9 +172,28 @@ class StreamLearner:
         is_masked[groups] = tokens == 0
         if all_masked := [n for n in compress(data.names, is_masked) if rows[n] is None]:
             raise InputError(
-                f"Every token of group {all_masked[0]!r} is masked, so it has no loss to judge it "
-                "by. Check its labels, and that truncation has not cut off its answers."
+                f"Every token of group {all_masked[0]!r} is masked, so its loss cannot be "
+                "measured. Check its labels, and that truncation has not cut off its answers."
             )
         if count and is_masked.any():
             losses[tokens == 0] = self._score(data, is_masked, 8 * count)
         return losses
+
+
+class RunningFit(NamedTuple):
+    """Snapshot of a fit in progress, which each kind of trainer passes to the stage driver."""
+
+    data: Mixer
+    done: int
+    """Steps completed, in the trainer's own unit: batches or optimiser steps."""
+    length: float
+    """Total steps of the fit, in the unit of `done`, or infinity if unknown."""
+    ranks: Ranks
+    device: torch.device
+    precision: Callable[[], AbstractContextManager[Any]]
+    """Factory of the precision context, such as autocast, in which to evaluate models."""
+    summed_losses: Callable[[GroupedData], np.ndarray]
+    """Function from G groups to the model's (2, G) summed losses and token counts on them."""
+    model: torch.nn.Module
+    batches_per_step: int = 1
+    """Gradient accumulation steps."""
