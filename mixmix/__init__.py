@@ -1,6 +1,6 @@
-"""How much of each data source should I train on?
+"""Find how much of each data source to train on.
 
-Names load on first use, so that `import mixmix` and the parts that need no torch stay quick.
+Public names are imported on first use, so `import mixmix` is fast and does not load torch.
 """
 
 from __future__ import annotations
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from mixmix.training.module import MixMaxModule as MixMaxModule
     from mixmix.training.proxies import ProxyTrainer as ProxyTrainer
 
-_HOMES = {
+_MODULE_OF_NAME = {
     "CausalLM": "training.causal_lm",
     "DoReMi": "training.doremi",
     "Ensemble": "training.ensemble",
@@ -63,15 +63,15 @@ _HOMES = {
     "solve_paper": "mixture",
     "solve_target": "mixture",
 }
-__all__ = list(_HOMES)
+__all__ = list(_MODULE_OF_NAME)
 
 old_addresses.install()
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULE_OF_NAME:
         raise AttributeError(f"module 'mixmix' has no attribute {name!r}")
-    return getattr(import_module(f"mixmix.{_HOMES[name]}"), name)
+    return getattr(import_module(f"mixmix.{_MODULE_OF_NAME[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -1,4 +1,4 @@
-"""Reading what people save, and writing so that a kill or a full disk loses nothing."""
+"""Read text and JSON files, and write atomically so that a kill or a full disk loses nothing."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from typing import Any
 from mixmix.errors import InputError
 
 _REPLACED = ".replaced-"
-# UTF-32 comes first: its little-endian mark starts with UTF-16's.
+# UTF-32 comes first: its little-endian byte-order mark starts with UTF-16's.
 _MARKED_ENCODINGS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -25,7 +25,7 @@ _MARKED_ENCODINGS = (
 
 
 def marked_encoding(head: bytes) -> str | None:
-    """The encoding that a file's first bytes declare, if they do."""
+    """Detect a Unicode encoding from a byte-order mark or UTF-16's zero bytes, or return None."""
     for mark, encoding in _MARKED_ENCODINGS:
         if head.startswith(mark):
             return encoding
@@ -36,7 +36,7 @@ def marked_encoding(head: bytes) -> str | None:
 
 @contextmanager
 def as_input_error(path: Path) -> Iterator[None]:
-    """A file that the system cannot read is for the user to fix, unlike a failed write."""
+    """Re-raise an OSError from reading `path` as an InputError. Do not use this around writes."""
     try:
         yield
     except OSError as error:
@@ -44,7 +44,7 @@ def as_input_error(path: Path) -> Iterator[None]:
 
 
 def read_text(path: Path, max_bytes: int) -> str:
-    """A small Unicode text file, whichever encoding of Unicode it was saved in."""
+    """Read a UTF-8, UTF-16 or UTF-32 text file. Raise InputError if it exceeds `max_bytes`."""
     with as_input_error(path), path.open("rb") as file:
         content = file.read(max_bytes + 1)
     if len(content) > max_bytes:
@@ -58,18 +58,18 @@ def read_text(path: Path, max_bytes: int) -> str:
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """Yield a place to write a file or a folder, which becomes `path` only once it is whole."""
+    """Yield a temporary path for a file or folder, and move it to `path` if the block succeeds."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".partial-{os.getpid()}-{path.name}")
     try:
-        draft.touch()  # to learn what the umask and the folder's ACL give a new file
-        usual = draft.stat().st_mode & 0o777
+        draft.touch()  # to learn which permissions the umask and the folder's ACL give a new file
+        default_mode = draft.stat().st_mode & 0o777
         draft.unlink()
         yield draft
         for file in draft.rglob("*") if draft.is_dir() else [draft]:
             if file.is_file():
-                with suppress(PermissionError):  # some mounts have no modes
-                    file.chmod(usual)  # safetensors would keep its files from the rest of a team
+                with suppress(PermissionError):  # some mounts do not support chmod
+                    file.chmod(default_mode)  # safetensors makes its files owner-only
                 with file.open("r+b") as written:
                     os.fsync(written.fileno())
         if path.is_dir() and draft.is_dir():
@@ -83,7 +83,10 @@ def atomic(path: Path) -> Iterator[Path]:
 
 
 def _replace_folder(path: Path, draft: Path) -> None:
-    """No system call does this in one step, so the old folder is kept until the new one stands."""
+    """Replace the folder `path` with `draft`, keeping a backup until the new one is in place.
+
+    No system call swaps a non-empty folder in one step.
+    """
     old = path.with_name(f"{_REPLACED}{path.name}")
     remove(old)
     path.rename(old)
@@ -94,7 +97,7 @@ def _replace_folder(path: Path, draft: Path) -> None:
 
 
 def _clear_replaced(old: Path) -> None:
-    """Delete a folder that was set aside, or put it back if nothing took its place."""
+    """Delete the backup of a replaced folder, or restore it if the replacement is missing."""
     path = old.with_name(old.name.removeprefix(_REPLACED))
     if path.exists():
         remove(old)
@@ -103,7 +106,7 @@ def _clear_replaced(old: Path) -> None:
 
 
 def remove_drafts(folder: Path) -> None:
-    """Clear up after killed writers. Only the folder's one writer may call this."""
+    """Clean up after interrupted `atomic` writes. Only the folder's sole writer may call this."""
     for old in list(folder.rglob(f"{_REPLACED}*")):
         _clear_replaced(old)
     for draft in list(folder.rglob(".partial-*")):
@@ -128,7 +131,7 @@ def write_json(path: Path, content: Mapping[str, Any], version: int = 1) -> None
 
 
 def read_json(path: Path, version: int = 1) -> dict[str, Any]:
-    """What `write_json` wrote, without its version."""
+    """Read a file from `write_json`, check its format version, and return the other keys."""
     try:
         content = json.loads(read_text(path, max_bytes=2**28))
     except json.JSONDecodeError as error:
@@ -156,5 +159,5 @@ def default_cache() -> Path:
 
 
 def spreadsheet_safe(text: str) -> str:
-    """Text for a CSV cell that a spreadsheet will not run as a formula."""
+    """Escape the text of a CSV cell so that a spreadsheet will not run it as a formula."""
     return f"'{text}" if text.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")) else text

@@ -36,7 +36,7 @@ def test_a_kill_while_a_folder_is_replaced_leaves_a_whole_one(tmp_path, renames,
 
 
 @pytest.mark.parametrize(("umask", "mode"), [(0o002, 0o664), (0o077, 0o600)])
-def test_the_umask_decides_who_may_read_whatever_wrote_the_file(tmp_path, umask, mode):
+def test_file_permissions_follow_the_umask_for_every_writer(tmp_path, umask, mode):
     before = os.umask(umask)
     try:
         with atomic(tmp_path / "model") as draft:

@@ -1,1 +1,1 @@
-"""How settings are declared, read from YAML and the command line, and described."""
+"""Declare settings, read them from YAML and the command line, and list them for --help."""

@@ -1,4 +1,4 @@
-"""Listing a config's settings, for --help and for the manual."""
+"""List a config's settings, for --help and for the manual."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from mixmix.config.section import Section, section_type
 
 class Setting(NamedTuple):
     key: str
-    """The dotted name, such as optim.learning_rate."""
+    """Dotted name of the setting, such as optim.learning_rate."""
     value: Any
     meaning: str
 
@@ -21,18 +21,19 @@ class Setting(NamedTuple):
 def list_settings(
     schema: type[Section], values: Mapping[str, Any] | None = None, prefix: str = ""
 ) -> Iterator[Setting]:
-    """Every setting of `schema`, with its entry in the nested `values` if it has one."""
+    """Yield every setting of `schema`, with its value in the nested `values` (None if absent)."""
     for name, field in schema.model_fields.items():
         value = (values or {}).get(name)
         if section := section_type(field):
             yield from list_settings(section, value, f"{prefix}{name}.")
         else:
-            yield Setting(prefix + name, value, _meaning(schema, name))
+            yield Setting(prefix + name, value, _field_description(schema, name))
 
 
 def describe(config: Section, keys: Sequence[str] | None = None) -> str:
-    """Each setting, or those in `keys`, as a flag with its value and its meaning underneath."""
-    settings = {one.key: one for one in list_settings(type(config), config.model_dump(mode="json"))}
+    """Format all settings, or only `keys`, as help text: `--key value`, then its description."""
+    values = config.model_dump(mode="json")
+    settings = {setting.key: setting for setting in list_settings(type(config), values)}
     lines = []
     for key in keys or settings:
         _, value, meaning = settings[key]
@@ -42,10 +43,11 @@ def describe(config: Section, keys: Sequence[str] | None = None) -> str:
 
 
 def as_yaml(value: Any) -> str:
+    """Format a value as one line of YAML."""
     return yaml.safe_dump([value], default_flow_style=True, width=1000).strip()[1:-1]
 
 
-def _meaning(schema: type[Section], name: str) -> str:
-    """A field that only changes a default has the docstring of the one that it overrides."""
+def _field_description(schema: type[Section], name: str) -> str:
+    """Return a field's docstring, or the base class's if the field overrides it without one."""
     fields = (getattr(base, "model_fields", {}).get(name) for base in schema.__mro__)
     return next((" ".join(f.description.split()) for f in fields if f and f.description), "")

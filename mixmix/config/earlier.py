@@ -1,9 +1,9 @@
-"""Reading settings as earlier releases did, so that their runs keep the behaviour they began with.
+"""Read settings as earlier releases did, so that their runs keep the behaviour they began with.
 
 Two rules keep that true:
 
 - A new setting is declared with `Added(before=...)`, the value that gives the old behaviour.
-- A shipped config whose values change leaves its released text in configs/RELEASE/.
+- When a shipped config's values change, its released version is kept in configs/RELEASE/.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from mixmix.config.section import Section, added, section_type
+from mixmix.config.section import Section, added_marker, section_type
 
 RELEASES = ("0.2", "0.1")
 _GPTNEO_FIELDS = {
@@ -21,7 +21,10 @@ _GPTNEO_FIELDS = {
 
 
 def is_saved(values: Mapping[str, Any]) -> bool:
-    """Whether a run wrote these settings. A run spells out every one, even the unset ones."""
+    """Return True if `values` is a config that a run saved, not one that a user wrote.
+
+    A saved config lists every setting, even the unset ones.
+    """
     wandb = values.get("wandb")
     return "out" in values and isinstance(wandb, dict) and {"entity", "mode"} <= wandb.keys()
 
@@ -29,12 +32,13 @@ def is_saved(values: Mapping[str, Any]) -> bool:
 def with_earlier_defaults(
     schema: type[Section], values: Mapping[str, Any], release: str = "0.1"
 ) -> dict[str, Any]:
-    """`values`, with each newer setting that they lack set as that release behaved."""
+    """Return a copy of `values` with missing newer settings set to behave as `release` did."""
     filled = dict(values)
     for key, field in schema.model_fields.items():
         given, section = values.get(key), section_type(field)
-        if (marker := added(field)) and key not in values:
-            if (value := marker.before if release == "0.1" else marker.in_0_2) is not ...:
+        if (marker := added_marker(field)) and key not in values:
+            value = marker.before if release == "0.1" else marker.in_0_2
+            if value is not ...:
                 filled[key] = value
         elif section and (isinstance(given, dict) or (given is None and field.default is not None)):
             filled[key] = with_earlier_defaults(section, given or {}, release)
@@ -42,19 +46,27 @@ def with_earlier_defaults(
 
 
 def without_unused_additions(settings: Section) -> dict[str, Any]:
-    """The settings as the earlier release spelt them, where it could. This keeps cache keys."""
+    """Dump `settings`, omitting newer settings that have their release 0.1 value.
+
+    This keeps cache keys the same when a release adds a setting.
+    """
     fields = type(settings).model_fields
-    return {
-        key: value
-        for key, value in settings.model_dump().items()
-        if not ((marker := added(fields[key])) and value == marker.before)
-    }
+    kept = {}
+    for key, value in settings.model_dump().items():
+        marker = added_marker(fields[key])
+        if not (marker and value == marker.before):
+            kept[key] = value
+    return kept
 
 
 def keep_flags_working(shipped: dict[str, Any], overrides: Mapping[str, Any]) -> None:
-    """Drop a shipped config's newer choices where a flag counts on the earlier ones."""
+    """Remove the values in a shipped config that would conflict with the user's flags, in place.
+
+    A flag for either training limit removes both limits. A flag for a GPT-Neo field removes
+    `model.type`. Command lines written for earlier releases then still work.
+    """
     if overrides.keys() & {"trainer.max_epochs", "trainer.max_steps"}:
-        for key in ("max_epochs", "max_steps"):  # the other would cut the run short
+        for key in ("max_epochs", "max_steps"):  # the config's other limit could end the run early
             (shipped.get("trainer") or {}).pop(key, None)
     fields = {key.removeprefix("model.config.") for key in overrides}
     if isinstance(overrides.get("model.config"), dict):

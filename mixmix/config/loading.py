@@ -1,4 +1,4 @@
-"""From a YAML file and dotted overrides to checked settings."""
+"""Load a YAML config, apply dotted overrides such as `--a.b VALUE`, and validate the result."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from mixmix.errors import InputError, suggest
 from mixmix.files import check_version, read_text
 
 FORMAT_VERSION = 2
-"""In version 1, a setting of the stages also chose them as the search."""
+"""Version of the config format. In version 1, any stage setting also chose search by stages."""
 MAX_BYTES = 2**20
 
 _PACKAGE = Path(__file__).parents[1]
@@ -25,7 +25,7 @@ SectionT = TypeVar("SectionT", bound=Section)
 
 
 def read_values(path: Path) -> tuple[dict[str, Any], int]:
-    """A config file's settings, still as text, and its format's version."""
+    """Read a config file. Return its settings, still as strings, and its format version."""
     values = parse_yaml(read_text(path, MAX_BYTES), str(path))
     if not isinstance(values, dict):
         raise InputError(f"{path} must hold `key: value` lines, starting with `track:`.")
@@ -38,26 +38,34 @@ def read_values(path: Path) -> tuple[dict[str, Any], int]:
 def validate(
     schema: type[SectionT], values: dict[str, Any], path: Path, overridden: Collection[str]
 ) -> SectionT:
-    """Typed settings. An error names the file, or the flag if its key is among `overridden`."""
+    """Validate `values` against `schema` and return the typed settings.
+
+    Raises:
+        InputError: if a value is invalid. The message names the flag if its key is in `overridden`,
+            and otherwise the file at `path`.
+    """
     try:
         return schema.model_validate(values)
     except ValidationError as error:
-        raise InputError(_explain(error, schema, path, overridden)) from error
+        raise InputError(_validation_message(error, schema, path, overridden)) from error
 
 
 def find_config(path: Path) -> Path:
-    """The file itself or, for a bare name that is no file here, the shipped config."""
+    """Return `path`, or the shipped config of that name if it is a bare name and not a file."""
     if path.is_file() or len(path.parts) > 1:
         return path
     shipped = sorted(file.name for file in SHIPPED.glob("*.yaml"))
     for name in (path.name, f"{path.name}.yaml"):
         if name in shipped:
             return SHIPPED / name
-    raise InputError(f"{path} is no file here and no shipped config. {suggest(path.name, shipped)}")
+    raise InputError(
+        f"{path} is neither a file in this folder nor a config that ships with mixmix. "
+        f"{suggest(path.name, shipped)}"
+    )
 
 
 def parse_overrides(words: Sequence[str]) -> Iterator[tuple[str, Any]]:
-    """The dotted key and the value of each `--a.b VALUE` on a command line."""
+    """Yield (dotted key, value) for each `--a.b VALUE` or `--a.b=VALUE` on a command line."""
     remaining = iter(words)
     for word in remaining:
         if not word.startswith("--"):
@@ -71,6 +79,7 @@ def parse_overrides(words: Sequence[str]) -> Iterator[tuple[str, Any]]:
 
 
 def assign(values: dict[str, Any], key: str, value: Any) -> None:
+    """Set a dotted key in nested dicts, creating the sections that are missing."""
     *sections, last = key.split(".")
     for section in sections:
         if not isinstance(values.get(section), dict):
@@ -79,17 +88,19 @@ def assign(values: dict[str, Any], key: str, value: Any) -> None:
     values[last] = value
 
 
-def _explain(
+def _validation_message(
     error: ValidationError, schema: type[Section], path: Path, overridden: Collection[str]
 ) -> str:
+    """Turn one of pydantic's validation errors into a message. Unknown keys are reported first."""
     problem = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
     # Pydantic adds the member of a union that it tried, such as `dict[str,float]` or `float`.
     parts = [str(p) for p in problem["loc"] if "[" not in str(p) and p not in ("float", "str")]
     key = ".".join(parts)
     flag = next((o for o in overridden if key and f"{o}.".startswith(f"{key}.")), None)
-    place = f"--{flag}" if flag else f"{path}: {key}" if key else str(path)
+    place_in_file = f"{path}: {key}" if key else str(path)
+    place = f"--{flag}" if flag else place_in_file
     if problem["type"] == "extra_forbidden":
-        return f"{place} is not a setting. {_nearest_key(flag or key, schema)}"
+        return f"{place} is not a setting. {_suggest_key(flag or key, schema)}"
     if problem["type"] == "value_error":
         return f"{place}: {problem['msg'].removeprefix('Value error, ')}"
     if problem["type"] == "model_type":
@@ -99,7 +110,7 @@ def _explain(
     return f"{place}: {problem['msg']}, but it is {problem['input']!r}."
 
 
-def _nearest_key(key: str, schema: type[Section]) -> str:
+def _suggest_key(key: str, schema: type[Section]) -> str:
     keys = [setting.key for setting in list_settings(schema)]
     misplaced = [known for known in keys if known.split(".")[-1] == key.split(".")[-1]]
     return f"Did you mean {misplaced[0]!r}?" if misplaced else suggest(key, keys)

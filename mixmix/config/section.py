@@ -1,4 +1,4 @@
-"""The base of every typed group of settings."""
+"""Define `Section`, the base class of every typed group of settings."""
 
 from __future__ import annotations
 
@@ -11,16 +11,16 @@ from typing import Annotated, Any, get_args
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, model_validator
 from pydantic.fields import FieldInfo
 
-_TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _INTEGER = re.compile(r"[-+]?\d+(_\d+)*")
 _DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
 class Section(BaseModel):
-    """Settings with a docstring under each field.
+    """Base class for a frozen group of settings. Each field's docstring is its help text.
 
-    Values reach a section as the text the user typed and each field's type decides what they
-    mean, so a column named `no` or `2018` stays a name.
+    Values arrive as the strings that the user typed, and each field's type decides how they are
+    converted. So a column named `no` or `2018` stays a string.
     """
 
     model_config = ConfigDict(
@@ -35,7 +35,7 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _keep_section_defaults(cls, given: Any) -> Any:
-        """Setting one key of a nested section leaves its other keys at this class's defaults."""
+        """Merge a partly given nested section with the defaults that this class sets for it."""
         if not isinstance(given, dict):
             return given
         merged = dict(given)
@@ -53,22 +53,23 @@ class Added:
     """Marks a setting that release 0.1 lacked, as in `Annotated[bool, Added(before=False)]`."""
 
     before: Any
-    """The value that behaves as that release did. Runs that it started get this one."""
+    """Value that reproduces release 0.1's behaviour. Runs started by 0.1 get this value."""
     in_0_2: Any = ...
-    """The value that behaves as release 0.2 did, if that is not the default."""
+    """Value that reproduces release 0.2's behaviour, if that differs from the default."""
 
 
-def added(field: FieldInfo) -> Added | None:
+def added_marker(field: FieldInfo) -> Added | None:
     return next((marker for marker in field.metadata if isinstance(marker, Added)), None)
 
 
 def section_type(field: FieldInfo) -> type[Section] | None:
-    """The class of a field that holds a nested section."""
+    """Return the `Section` subclass that a field holds, or None if it is a plain setting."""
     kinds = (field.annotation, *get_args(field.annotation))
     return next((k for k in kinds if isinstance(k, type) and issubclass(k, Section)), None)
 
 
 def _infer_types(value: Any) -> Any:
+    """Convert strings that look like numbers or booleans, in nested dicts and lists too."""
     if isinstance(value, dict):
         return {key: _infer_types(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -79,15 +80,15 @@ def _infer_types(value: Any) -> Any:
         return int(value)
     if _DECIMAL.fullmatch(value):
         return float(value)
-    return _TRUTH.get(value.lower(), value)
+    return _BOOLEANS.get(value.lower(), value)
 
 
 Arguments = Annotated[dict[str, Any], BeforeValidator(_infer_types)]
-"""Keyword arguments for another library. They have no declared types, so those are inferred."""
+"""Keyword arguments for another library. Numbers and booleans are inferred from their text."""
 
 UserPath = Annotated[Path, AfterValidator(Path.expanduser)]
 PathOrName = Annotated[str, AfterValidator(lambda text: os.path.expanduser(text))]  # noqa: PTH111
-"""A local path, or a name on the Hub."""
+"""A local path, or the name of a repository on the Hugging Face Hub."""
 
 ShareLimits = float | dict[str, float] | None
-"""Floors or caps: one share for every group, or shares for some groups by name."""
+"""Minimum or maximum weights: one number for all groups, or a number per named group."""

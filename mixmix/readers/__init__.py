@@ -1,1 +1,1 @@
-"""Users' files: finding them, unpacking and decoding them, and reading records and tables."""
+"""Find, decompress and decode users' files, and read them as records and tables."""

@@ -1,4 +1,4 @@
-"""Reading the rows of Parquet and Arrow files, a few at a time."""
+"""Stream the rows of Parquet and Arrow files in small batches."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from mixmix.errors import InputError, suggest
-from mixmix.readers.fields import parsed
+from mixmix.readers.fields import parse_if_json
 from mixmix.readers.record_forms import column_of
 from mixmix.readers.records import Reader
 
@@ -21,41 +21,45 @@ _ALTERING_TYPES = re.compile(r"arguments: struct<|arrow\.json")
 
 
 def table_rows(reader: Reader, path: Path) -> Iterator[dict[str, Any]]:
-    done = 0
+    """Yield each row of a Parquet or Arrow file as a dict of the columns that `reader` needs."""
+    rows_read = 0
     try:
         for batch in _batches(reader, path):
             class_names = _class_names(batch.schema, reader.domain_field)
-            altered = list(filter(_is_altered, batch.schema)) if reader.fields.version > 2 else []
+            altered = []
+            if reader.fields.version > 2:
+                altered = list(filter(_is_altered_by_arrow, batch.schema))
             for start in range(0, len(batch), _ROWS_AT_ONCE):
                 for row in batch.slice(start, _ROWS_AT_ONCE).to_pylist():
                     if class_names:
                         row[reader.domain_field] = class_names.get(row[reader.domain_field])
                     for column in altered:
-                        row[column.name] = _restored(row[column.name], column.type)
+                        row[column.name] = _restore_value(row[column.name], column.type)
                     yield row
-                    done += 1
+                    rows_read += 1
     except (pa.ArrowException, OSError, UnicodeError) as error:
-        reader.damaged(path, f"row {done + 1}", error)
+        reader.damaged(path, f"row {rows_read + 1}", error)
 
 
-def _is_altered(column: pa.Field) -> bool:
+def _is_altered_by_arrow(column: pa.Field) -> bool:
     return column.name == "tools" or bool(_ALTERING_TYPES.search(str(column.type)))
 
 
-def _restored(value: Any, kind: pa.DataType) -> Any:
-    """The value as it was before it was put in a table.
+def _restore_value(value: Any, kind: pa.DataType) -> Any:
+    """Undo the changes that Arrow made to a nested value when it was stored.
 
-    Arrow keeps a value of varying shape as JSON text, and gives each tool and each call the
+    Arrow stores values of varying shape as JSON text. It also gives every tool and tool call the
     arguments of all the others, as nulls.
     """
     if isinstance(kind, pa.JsonType):
-        return parsed(value)
+        return parse_if_json(value)
     if isinstance(value, list) and hasattr(kind, "value_type"):
-        return [_restored(item, kind.value_type) for item in value]
+        return [_restore_value(item, kind.value_type) for item in value]
     if not isinstance(value, dict):
         return value
-    kept = (k for k in value if value[k] is not None or (k == "content" and "role" in value))
-    return {key: _restored(value[key], kind.field(key).type) for key in kept}
+    is_message = "role" in value
+    kept = (key for key in value if value[key] is not None or (is_message and key == "content"))
+    return {key: _restore_value(value[key], kind.field(key).type) for key in kept}
 
 
 def _batches(reader: Reader, path: Path) -> Iterator[pa.RecordBatch]:
@@ -65,7 +69,7 @@ def _batches(reader: Reader, path: Path) -> Iterator[pa.RecordBatch]:
         if magic.startswith(b"PAR1"):
             # Without these two settings a whole row group is read at once.
             parquet = pq.ParquetFile(file, buffer_size=2**20, pre_buffer=False)
-            columns = _columns(reader, path, parquet.schema_arrow.names)
+            columns = _needed_columns(reader, path, parquet.schema_arrow.names)
             yield from parquet.iter_batches(_ROWS_AT_ONCE, columns=columns, use_threads=False)
             return
         if magic == b"ARROW1":
@@ -73,29 +77,32 @@ def _batches(reader: Reader, path: Path) -> Iterator[pa.RecordBatch]:
             batches = map(arrow.get_batch, range(arrow.num_record_batches))
         else:
             batches = arrow = pa.ipc.open_stream(file)
-        columns = _columns(reader, path, arrow.schema.names)
+        columns = _needed_columns(reader, path, arrow.schema.names)
         yield from (batch.select(columns) for batch in batches)
 
 
-def _columns(reader: Reader, path: Path, names: list[str]) -> list[str]:
-    def lacking(fields: Iterable[str], setting: str) -> InputError:
+def _needed_columns(reader: Reader, path: Path, names: list[str]) -> list[str]:
+    """Return the columns that `reader` needs. Raise InputError if one is not among `names`."""
+
+    def missing_column_error(fields: Iterable[str], setting: str) -> InputError:
         column = next(field for field in fields if not column_of(field, names)).partition(".")[0]
         return InputError(
             f"{path} has no column {column!r}. {suggest(column, names)} Set {setting}."
         )
 
-    every = (reader.fields, *reader.fields_by_label.values())
-    if not (columns := {column for fields in every for column in fields.columns(names)}):
-        raise lacking(reader.fields.forms[0].fields, reader.fields.setting)
+    all_fields = (reader.fields, *reader.fields_by_label.values())
+    columns = {column for fields in all_fields for column in fields.columns(names)}
+    if not columns:
+        raise missing_column_error(reader.fields.forms[0].fields, reader.fields.setting)
     if reader.domain_field:
         if not (column := column_of(reader.domain_field, names)):
-            raise lacking([reader.domain_field], "data.domain_field")
+            raise missing_column_error([reader.domain_field], "data.domain_field")
         columns.add(column)
     return sorted(columns)
 
 
 def _class_names(schema: pa.Schema, column: str | None) -> dict[int, str]:
-    """`datasets` stores a ClassLabel column as numbers, and their names in the schema."""
+    """Map a `datasets` ClassLabel column's numbers to the class names stored in the schema."""
     try:
         features = json.loads(schema.metadata[b"huggingface"])["info"]["features"]
         return dict(enumerate(features[column]["names"]))
@@ -104,7 +111,7 @@ def _class_names(schema: pa.Schema, column: str | None) -> dict[int, str]:
 
 
 def column_names(path: Path) -> list[str]:
-    """Empty if the file is not Parquet."""
+    """Return a Parquet file's column names, or an empty list if the file is not Parquet."""
     try:
         return pq.read_schema(path).names
     except (pa.ArrowException, OSError):

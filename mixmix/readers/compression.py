@@ -1,4 +1,4 @@
-"""Opening a file, however it was compressed."""
+"""Open a file that may be compressed with gzip, zstd, bzip2 or xz."""
 
 from __future__ import annotations
 
@@ -20,11 +20,11 @@ from mixmix.files import marked_encoding
 COMPRESSED_SUFFIXES = (".gz", ".zst", ".zstd", ".bz2", ".xz")
 
 DAMAGE = (EOFError, OSError, UnicodeError, zlib.error, lzma.LZMAError, zstandard.ZstdError)
-"""What reading raises when a file is cut off or corrupt."""
+"""Exceptions that reading a truncated or corrupt file can raise."""
 
 
 class _ZstdFrames(io.RawIOBase):
-    """Decompresses frame after frame. The library's own reader takes a cut for the end."""
+    """Reads every frame of a zstd file. Unlike zstandard's reader, it raises if one is cut off."""
 
     def __init__(self, file: BinaryIO) -> None:
         self._blocks = self._decompress(file)
@@ -34,7 +34,7 @@ class _ZstdFrames(io.RawIOBase):
     def _decompress(file: BinaryIO) -> Iterator[bytes]:
         decompressor = zstandard.ZstdDecompressor(max_window_size=2**31)  # for `zstd --long`
         frame = decompressor.decompressobj()
-        while compressed := file.read(2**10):  # which may unpack to 32 MiB
+        while compressed := file.read(2**10):  # 1 KiB can decompress to 32 MiB
             while compressed:
                 if frame.eof:
                     frame = decompressor.decompressobj()
@@ -54,7 +54,7 @@ class _ZstdFrames(io.RawIOBase):
         return size
 
 
-# By first bytes and not by suffix: browsers unpack downloads and keep the name.
+# Keyed by magic bytes, not by suffix: browsers may decompress a download but keep its name.
 _DECOMPRESSORS: dict[bytes, Callable[[BinaryIO], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": lambda file: io.BufferedReader(_ZstdFrames(file)),
@@ -64,15 +64,17 @@ _DECOMPRESSORS: dict[bytes, Callable[[BinaryIO], Any]] = {
 
 
 def unpacked(file: io.BufferedReader) -> Any:
-    """The file's bytes as a stream, decompressed if its first bytes call for it."""
+    """Wrap `file` in a decompressor if its magic bytes match one, or else return it unchanged."""
     head = file.peek(10)
-    fitting = (unpack for magic, unpack in _DECOMPRESSORS.items() if re.match(magic, head))
-    return next(fitting, lambda same: same)(file)
+    for magic, decompress in _DECOMPRESSORS.items():
+        if re.match(magic, head):
+            return decompress(file)
+    return file
 
 
 @contextmanager
 def open_text(path: Path) -> Iterator[TextIO]:
-    """The file as Unicode text, in which every kind of line end reads as "\\n".
+    """Open a file as Unicode text, decompressing it and converting all line endings to LF.
 
     Bytes that are not UTF-8 read as lone surrogates, so that the caller can name their line.
     """
@@ -83,5 +85,5 @@ def open_text(path: Path) -> Iterator[TextIO]:
 
 
 def without_compression(path: Path) -> Path:
-    """The name that the file would have if it were unpacked."""
+    """Return `path` without its compression suffix: web.jsonl for web.jsonl.gz."""
     return path.with_suffix("") if path.suffix.lower() in COMPRESSED_SUFFIXES else path

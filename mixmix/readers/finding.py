@@ -1,4 +1,4 @@
-"""The files that a path, a folder or a pattern stands for."""
+"""List the files that a path, a folder or a glob pattern refers to."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from pathlib import Path
 from mixmix.files import as_input_error
 from mixmix.readers.compression import without_compression
 
-_PAPERWORK = re.compile(
+_METADATA_NAME = re.compile(
     r"(readme|licen[cs]e|copying|notice|changelog|citation|(md5|sha\d+)sums|checksums)(\.\w+)?"
     r"|dataset_(infos?|dict)\.json|_success|thumbs\.db|desktop\.ini",
     re.IGNORECASE,
@@ -19,37 +19,43 @@ _DATA_SUFFIXES = {".jsonl", ".ndjson", ".parquet", ".arrow", ".feather", ".csv",
 
 
 def expand(place: str, root: str | None = None) -> list[Path]:
-    """The file or folder at `place`, or else those that match it as a pattern. Perhaps none."""
+    """Return `[place]` if that path exists, or else its matches as a glob pattern, if any.
+
+    A relative `place` is resolved against `root`. Matches such as a README are left out.
+    """
     base = Path(root or "").expanduser()
     path = base / Path(place).expanduser()
     if os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a name that is too long)
         return [path]
     matches = glob.glob(str(Path(place).expanduser()), root_dir=base, recursive=True)  # noqa: PTH207
-    if "**" in place:  # it matches each folder and also the files in it
+    if "**" in place:  # `**` matches both a folder and its files, which would list them twice
         matches = [match for match in matches if not (base / match).is_dir()]
     paths = [base / match for match in matches if not is_paperwork(base / match)]
     return sorted(paths, key=_natural_order)
 
 
 def entries(folder: Path) -> list[Path]:
-    """What a folder holds, less hidden files and the lock files of office programs."""
+    """List a folder in natural order, without hidden files and office programs' lock files."""
     with as_input_error(folder):
         found = [path for path in folder.iterdir() if not path.name.startswith((".", "__", "~$"))]
     return sorted(found, key=_natural_order)
 
 
 def is_paperwork(path: Path) -> bool:
-    """A README, say. A folder or a data file with such a name is a group's own."""
+    """Return True for a README, licence, checksum or similar file that holds no data.
+
+    A folder or a data file with such a name, like license.jsonl, counts as data.
+    """
     is_data = format_suffix(path) in _DATA_SUFFIXES or path.is_dir()
-    return bool(_PAPERWORK.fullmatch(path.name)) and not is_data
+    return bool(_METADATA_NAME.fullmatch(path.name)) and not is_data
 
 
 def format_suffix(path: Path) -> str:
-    """The suffix that names the file's format: .jsonl for web.JSONL.gz."""
+    """Return the lower-case suffix that names a file's format: .jsonl for web.JSONL.gz."""
     return without_compression(path).suffix.lower()
 
 
 def _natural_order(path: Path) -> tuple[list[str | int], str]:
-    """Puts part-2 before part-10."""
-    runs = re.split("([0-9]+)", str(path))
-    return [int(run) if place % 2 else run for place, run in enumerate(runs)], str(path)
+    """Return a sort key that puts part-2 before part-10."""
+    parts = re.split("([0-9]+)", str(path))  # digits are at the odd indices
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], str(path)

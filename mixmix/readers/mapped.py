@@ -1,4 +1,4 @@
-"""Parts of files seen as one run of tokens, through memory maps."""
+"""Present parts of several memory-mapped files as one sequence of tokens."""
 
 from __future__ import annotations
 
@@ -16,19 +16,19 @@ from mixmix.errors import InputError
 
 SAMPLE_BLOCK = 2**12
 _OPEN_FILES = 256
-"""Each map holds a file open, and a corpus may have more than a process is allowed."""
+"""Maximum cached memory maps. Each holds a file open, and a process may open only so many."""
 
 
 @dataclass(frozen=True)
 class Span:
-    """`length` numbers in a file, from the byte at `offset`."""
+    """An array of `length` numbers stored in a file, starting at byte `offset`."""
 
     path: Path
     dtype: str
     offset: int
     length: int
     stamp: tuple[int, int]
-    """The file's size and time when it was found."""
+    """Size and modification time of the file when the span was made, to detect changes."""
 
     @classmethod
     def of(cls, path: Path, dtype: str, offset: int, length: int) -> Span:
@@ -51,7 +51,7 @@ class Span:
         return np.frombuffer(_map(self.path, self.stamp), self.dtype, self.length, self.offset)
 
     def memmap(self) -> np.memmap:
-        """A map of its own, which does not count towards those that are kept open."""
+        """Open a separate memory map of the span, outside the cache of open maps."""
         return np.memmap(self.path, self.dtype, "r", self.offset, (self.length,))
 
 
@@ -66,14 +66,14 @@ def _map(path: Path, stamp: tuple[int, int]) -> mmap.mmap:
         raise InputError(f"{path} changed while it was in use. Restore it, or start a new run.")
     with path.open("rb") as file:
         mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-    if hasattr(mmap, "MADV_RANDOM"):  # or the system reads megabytes around each row
+    if hasattr(mmap, "MADV_RANDOM"):  # avoids megabytes of read-ahead for each row
         mapped.madvise(mmap.MADV_RANDOM)
     return mapped
 
 
 @dataclass(frozen=True)
 class MappedTokens:
-    """Spans end to end. A slice of it is an array, and `np.asarray` reads all of it."""
+    """Concatenated spans, read lazily. Slicing gives an array; `np.asarray` reads every token."""
 
     spans: tuple[Span, ...]
 
@@ -84,20 +84,20 @@ class MappedTokens:
     def __len__(self) -> int:
         return self._starts[-1]
 
-    def __getitem__(self, places: int | slice) -> Any:
-        chosen = range(len(self))[places]
-        if isinstance(chosen, int):
-            return self._read(chosen, chosen + 1)[0]
-        if not chosen:
+    def __getitem__(self, key: int | slice) -> Any:
+        indices = range(len(self))[key]
+        if isinstance(indices, int):
+            return self._read(indices, indices + 1)[0]
+        if not indices:
             return np.empty(0, np.int64)
-        first, last = sorted((chosen[0], chosen[-1]))
-        return self._read(first, last + 1)[:: chosen.step]
+        first, last = sorted((indices[0], indices[-1]))
+        return self._read(first, last + 1)[:: indices.step]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[:], dtype)
 
     def sample(self, blocks: int = 256) -> np.ndarray:
-        """Evenly spaced blocks, from the first token to the last. All of it if it is that short."""
+        """Return `blocks` evenly spaced blocks of tokens, joined, or all if there are too few."""
         if len(self) <= blocks * SAMPLE_BLOCK:
             return self[:]
         starts = (n * (len(self) - SAMPLE_BLOCK) // (blocks - 1) for n in range(blocks))
@@ -106,8 +106,8 @@ class MappedTokens:
     def _read(self, start: int, stop: int) -> np.ndarray:
         parts = []
         while start < stop:
-            place = bisect_right(self._starts, start) - 1
-            first = self._starts[place]
-            parts.append(self.spans[place].array()[start - first : stop - first].astype(np.int64))
+            index = bisect_right(self._starts, start) - 1
+            first = self._starts[index]
+            parts.append(self.spans[index].array()[start - first : stop - first].astype(np.int64))
             start += len(parts[-1])
         return np.concatenate(parts)

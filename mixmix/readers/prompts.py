@@ -1,4 +1,4 @@
-"""Records that may hold only a prompt, for a model to answer."""
+"""Read records that may hold only a prompt, which a model is to answer."""
 
 from __future__ import annotations
 
@@ -12,16 +12,16 @@ PROMPT_FIELDS = ("prompt", "instruction", "question", "query")
 
 
 class FieldsOrPrompt(Fields):
-    """The usual forms, and after them a prompt alone. That is a conversation with no answer."""
+    """`Fields` that also accept a record with only a prompt, as a conversation with no answer."""
 
     @cached_property
     def forms(self) -> list[Form]:
         return [
             *Fields(self.names).forms,
-            *(Form("chat", (name,), _asked) for name in PROMPT_FIELDS),
+            *(Form("chat", (name,), _prompt_only) for name in PROMPT_FIELDS),
         ]
 
 
-def _asked(row: dict[str, Any], field: str) -> Dialogue:
-    beside = [name for name in ("input", "context") if isinstance(row.get(name), str)]
-    return from_prompt(row | {"completion": []}, field, *beside, "completion")
+def _prompt_only(row: dict[str, Any], field: str) -> Dialogue:
+    context_fields = [name for name in ("input", "context") if isinstance(row.get(name), str)]
+    return from_prompt(row | {"completion": []}, field, *context_fields, "completion")

@@ -1,4 +1,4 @@
-"""What a record holds: text, a conversation or token ids."""
+"""Detect whether a record holds text, a conversation or token ids, and read it."""
 
 from __future__ import annotations
 
@@ -24,11 +24,11 @@ from mixmix.readers.fields import (
     MISSING,
     BrokenRecordError,
     as_text,
-    brief,
+    describe_value,
+    join_paragraphs,
     look_up,
-    paragraphs,
-    required,
-    wrong,
+    require_field,
+    wrong_value_error,
 )
 
 Format = Literal["auto", "text", "chat", "tokens"]
@@ -40,20 +40,22 @@ _EXTRAS = {
     "chat": (*FURTHER_FIELDS, "instruction", "input", "context"),
     "tokens": BESIDE_IDS,
 }
-"""The further fields that are read if they are there."""
+"""Optional fields that are read when present, for each format."""
 
 
 class TokenIds(NamedTuple):
     ids: np.ndarray
     counts: np.ndarray
-    """Whether each token counts in the loss."""
+    """Boolean mask that is True for the tokens that count in the loss."""
 
 
 class Form(NamedTuple):
+    """One layout of a record: its format, the fields that it needs, and how to read them."""
+
     format: str
     fields: tuple[str, ...]
     read: Callable[..., Any]
-    """From a record and the fields to text, a Dialogue or TokenIds."""
+    """Function of a record and its field names that returns text, a Dialogue or TokenIds."""
 
     def __str__(self) -> str:
         return f"{self.format} ({', '.join(self.fields)})"
@@ -61,15 +63,19 @@ class Form(NamedTuple):
 
 def _text(row: dict[str, Any], *fields: str) -> str:
     if len(fields) > 1:
-        return paragraphs(*(as_text(field, look_up(row, field)) for field in fields))
+        return join_paragraphs(*(as_text(field, look_up(row, field)) for field in fields))
     if not isinstance(text := look_up(row, fields[0]), str):
-        raise wrong(fields[0], text, "text")
+        raise wrong_value_error(fields[0], text, "text")
     return text
 
 
 def _instruction(row: dict[str, Any], prompt: str, answer: str) -> Dialogue:
-    """Alpaca has an `input` beside the instruction, Dolly a `context`, and others a question."""
-    if isinstance(row[prompt], list):  # messages already
+    """Read a prompt and an answer, adding any `instruction`, `input` or `context` to the prompt.
+
+    Alpaca has `input` and Dolly has `context`. Other datasets have both an instruction and a
+    question.
+    """
+    if isinstance(row[prompt], list):  # the prompt is already a list of messages
         return from_prompt(row, prompt, answer)
     parts = ("instruction", prompt, "input", "context")
     given = [name for name in parts if name == prompt or isinstance(row.get(name), str)]
@@ -78,36 +84,39 @@ def _instruction(row: dict[str, Any], prompt: str, answer: str) -> Dialogue:
 
 def _token_ids(row: dict[str, Any], field: str) -> TokenIds:
     ids = _integers(field, look_up(row, field))
-    # A `labels` that is one number is a class, and has no say in the loss.
-    beside = {n: _integers(n, row[n]) for n in BESIDE_IDS if isinstance(row.get(n), list)}
-    for name, values in beside.items():
+    # A scalar `labels` is a class label, not a loss mask, so only lists are read.
+    masks = {n: _integers(n, row[n]) for n in BESIDE_IDS if isinstance(row.get(n), list)}
+    for name, values in masks.items():
         if len(values) != len(ids):
             raise BrokenRecordError(
                 f"{name!r} has {len(values):,} entries for {len(ids):,} tokens. Fix it"
             )
-    labels = beside.get("labels", ids)
+    labels = masks.get("labels", ids)
     counts = labels != -100
     if (labels != ids)[counts].any():
         raise BrokenRecordError(
-            f"'labels' is not {field!r} with -100 where no loss counts. Leave it unshifted"
+            f"'labels' must equal {field!r}, except for -100 at tokens with no loss. "
+            "Leave it unshifted"
         )
-    for name in beside.keys() & _LOSS_MASKS:
-        counts &= beside[name] != 0
-    real = beside["attention_mask"] != 0 if "attention_mask" in beside else ids != -100
-    return TokenIds(ids[real], counts[real])
+    for name in masks.keys() & _LOSS_MASKS:
+        counts &= masks[name] != 0
+    not_padding = masks["attention_mask"] != 0 if "attention_mask" in masks else ids != -100
+    return TokenIds(ids[not_padding], counts[not_padding])
 
 
 def _integers(name: str, value: Any) -> np.ndarray:
     if not isinstance(value, list):
-        raise wrong(name, value, "a list of whole numbers")
-    if len(value) == 1 and isinstance(value[0], list):  # as return_tensors leaves one example
+        raise wrong_value_error(name, value, "a list of whole numbers")
+    if len(value) == 1 and isinstance(value[0], list):  # return_tensors adds a batch axis
         value = value[0]
     with suppress(ValueError):  # if it is ragged
         if (array := np.array(value)).ndim == 1 and array.dtype.kind in "ib":
             return array.astype(np.int64)
     for entry in value:
         if not (isinstance(entry, int | float) and abs(entry) < 2**53 and entry == int(entry)):
-            raise BrokenRecordError(f"{name!r} holds {brief(entry)}, not a token's id. Fix it")
+            raise BrokenRecordError(
+                f"{name!r} holds {describe_value(entry)}, not a token's id. Fix it"
+            )
     return np.array(value, np.int64)
 
 
@@ -127,7 +136,7 @@ _USUAL_FORMS = (
     *(Form("chat", (name, "response"), _instruction) for name in ("question", "query")),
     Form("chat", ("inputs", "targets"), from_prompt),
 )
-"""In order of preference."""
+"""Record layouts that are detected automatically, in order of preference."""
 _PREFERENCE_FORMS = (
     *(
         Form("chat", (name, "chosen"), _instruction)
@@ -140,17 +149,17 @@ _PREFERENCE_FORMS = (
 
 @dataclass(frozen=True)
 class Fields:
-    """Where a domain's records keep their documents, as far as the user has said."""
+    """Reads a domain's records, using the field names and format that the user configured."""
 
     names: tuple[str, ...] = (TEXT_FIELD,)
     format: Format = "auto"
     setting: str = "data.text_field"
-    """What to tell the user to change."""
+    """Name of the setting that error messages tell the user to change."""
     version: int = READER_VERSION
 
     @cached_property
     def forms(self) -> list[Form]:
-        """The forms that a record may have, in order of preference."""
+        """Layouts that a record may have, in order of preference."""
         if self.names == (TEXT_FIELD,) and self.format != "text":
             forms = [*_USUAL_FORMS, *(_PREFERENCE_FORMS if self.version > 2 else ())]
         else:
@@ -159,14 +168,15 @@ class Fields:
                 Form("chat", self.names, from_prompt if len(self.names) > 1 else from_messages),
                 Form("tokens", self.names[:1], _token_ids),
             ]
-            forms = forms[:2] if len(self.names) > 1 and self.format == "auto" else forms
+            if len(self.names) > 1 and self.format == "auto":
+                forms = forms[:2]
         return [form for form in forms if self.format in ("auto", form.format)]
 
     def read(self, row: dict[str, Any], form: Form | None = None) -> str | Conversation | TokenIds:
-        """A record's document, in its own form unless one is given.
+        """Read a record's document with `form`, or with the form detected from the record.
 
         Raises:
-            BrokenRecordError: with the cause and the fix, if the record holds none.
+            BrokenRecordError: with the cause and the fix, if the record holds no document.
         """
         form = form or self.form_of(row)
         found = form.read(row, *form.fields)
@@ -175,27 +185,28 @@ class Fields:
         return found
 
     def form_of(self, row: dict[str, Any]) -> Form:
-        """The first form that fits, or else the one whose reading will say what is wrong."""
+        """Return the first form that fits `row`, or else the one that will give the best error."""
         for form in self.forms:
-            if form is _PLAIN and type(row.get(TEXT_FIELD)) is str:  # most records, so quickly
+            if form is _PLAIN and type(row.get(TEXT_FIELD)) is str:  # fast path for plain text
                 return form
             if _fits(row, form):
                 return form
         form = next((form for form in self.forms if _has_fields(row, form)), self.forms[0])
         for name in form.fields:
-            required(row, name, self.setting)
+            require_field(row, name, self.setting)
         return form
 
     def fit(self, row: dict[str, Any]) -> bool:
+        """Return True if `row` fits any of the forms."""
         return any(_fits(row, form) for form in self.forms)
 
     def other_form(self, row: dict[str, Any]) -> Form | None:
-        """A conversation that the record holds beside its text."""
+        """Return a chat form whose fields the record has in addition to its text, or None."""
         chats = (form for form in self.forms if form.format == "chat" and form.fields != self.names)
         return next((form for form in chats if _has_fields(row, form)), None)
 
     def columns(self, names: Collection[str]) -> set[str]:
-        """Those of a table's columns that reading its rows may need. Empty if no form fits."""
+        """Return the columns among `names` needed to read a table's rows. Empty if no form fits."""
         present = [form for form in self.forms if all(column_of(f, names) for f in form.fields)]
         # Text and ids are large, so they are read only for the form that comes first.
         wanted = [f for f in present if f.fields == present[0].fields or f.format == "chat"]
@@ -206,7 +217,7 @@ class Fields:
 
 
 def column_of(field: str, names: Collection[str]) -> str | None:
-    """The column that holds a field, which may be nested."""
+    """Return the column that holds `field`, such as meta for meta.source, or None."""
     return next((name for name in (field, field.partition(".")[0]) if name in names), None)
 
 
@@ -222,4 +233,6 @@ def _fits(row: dict[str, Any], form: Form) -> bool:
         return isinstance(value, str) or len(form.fields) > 1
     if form.format == "tokens" or len(form.fields) > 1:
         return value is not None
-    return isinstance(value, str) or (isinstance(value, list) and isinstance([*value, {}][0], dict))
+    if isinstance(value, list):
+        return not value or isinstance(value[0], dict)
+    return isinstance(value, str)

@@ -1,4 +1,4 @@
-"""Reading the records of JSON, Parquet, Arrow and text files, a few at a time."""
+"""Stream records from JSON, Parquet, Arrow and text files."""
 
 from __future__ import annotations
 
@@ -13,7 +13,12 @@ from typing import Any
 
 from mixmix.errors import InputError, first_line
 from mixmix.readers.compression import DAMAGE, open_text
-from mixmix.readers.fields import BrokenRecordError, brief, required, wrong
+from mixmix.readers.fields import (
+    BrokenRecordError,
+    describe_value,
+    require_field,
+    wrong_value_error,
+)
 from mixmix.readers.json_values import NOT_UTF8, ONE_PER_LINE, array_values, line_values
 from mixmix.readers.record_forms import Fields, Form
 
@@ -21,8 +26,11 @@ _TEXT_BLOCK_CHARACTERS = 2**13
 _NOT_TEXT = re.compile("[\0\ud800-\udfff]")
 
 Record = tuple[str | None, Any]
-"""The value of the domain field, and the document. Text comes whole, or in blocks if it may not
-fit in memory. Anything else is what `Reader.convert` makes of it."""
+"""Pair of the domain field's value and the document.
+
+Text is one string, or an iterator of blocks if it may not fit in memory. Conversations and token
+ids are the output of `Reader.convert`.
+"""
 
 
 @dataclass
@@ -33,17 +41,18 @@ class Reader:
     domain_field: str | None = None
     skip_broken: bool = False
     fields_by_label: dict[str | None, Fields] = field(default_factory=dict)
-    """For the values of the domain field whose records differ from the rest."""
+    """Overrides of `fields` for particular values of the domain field."""
     convert: Callable[[Any], Any] = lambda document: document
-    """Applied to conversations and token ids here, where a fault can be named by its line."""
+    """Function applied to conversations and token ids on reading, so that errors name the line."""
     end_marks: tuple[str, ...] = ()
-    """A line of a text file that holds only one of these ends a document."""
+    """Document separators in text files. A line that holds only one of them ends a document."""
     skipped: int = 0
     first_skipped: str | None = None
     forms: dict[tuple[str | None, Form], Form | None] = field(default_factory=dict)
-    """Each label and form that was met, and the conversation that its first record had beside."""
+    """Each (label, form) seen, mapped to the unused chat form that its first record had, if any."""
 
     def broken(self, place: str, problem: object) -> None:
+        """Raise InputError for an invalid record, or count it as skipped if `skip_broken`."""
         if not self.skip_broken:
             raise InputError(f"{place}: {problem}, or set data.skip_broken to true to skip it.")
         self.skipped += 1
@@ -53,7 +62,7 @@ class Reader:
         if isinstance(row, BrokenRecordError):
             raise row
         if not isinstance(row, dict):
-            raise BrokenRecordError(f"{brief(row)} is not a record. {ONE_PER_LINE}")
+            raise BrokenRecordError(f"{describe_value(row)} is not a record. {ONE_PER_LINE}")
         label = None if self.domain_field is None else _label(row, self.domain_field)
         label = label and one_spelling(label, self.fields.version)
         fields = self.fields_by_label.get(label, self.fields)
@@ -76,7 +85,8 @@ class Reader:
         number = 0
         try:
             with open_text(path) as file:
-                for number, row in (array_values if is_array else line_values)(file):
+                values = array_values(file) if is_array else line_values(file)
+                for number, row in values:
                     try:
                         yield self.record(row)
                     except BrokenRecordError as problem:
@@ -85,9 +95,9 @@ class Reader:
             self.damaged(path, f"line {number + 1}", error)
 
     def text(self, path: Path) -> Iterator[Record]:
-        blocks = _by_document(self._text_blocks(path), self.end_marks)
-        for _, of_document in groupby(blocks, key=itemgetter(0)):
-            yield None, map(itemgetter(1), of_document)
+        blocks = _split_documents(self._text_blocks(path), self.end_marks)
+        for _, document_blocks in groupby(blocks, key=itemgetter(0)):
+            yield None, map(itemgetter(1), document_blocks)
 
     def _text_blocks(self, path: Path) -> Iterator[str]:
         number = 1
@@ -95,14 +105,14 @@ class Reader:
             with open_text(path) as file:
                 while block := file.read(_TEXT_BLOCK_CHARACTERS) + file.readline(2**20):
                     if _NOT_TEXT.search(block):
-                        yield from self._sound_lines(block, path, number)
+                        yield from self._valid_lines(block, path, number)
                     else:
                         yield block
                     number += block.count("\n")
         except DAMAGE as error:
             self.damaged(path, f"from line {number}", error)
 
-    def _sound_lines(self, block: str, path: Path, first_number: int) -> Iterator[str]:
+    def _valid_lines(self, block: str, path: Path, first_number: int) -> Iterator[str]:
         for number, line in enumerate(re.findall(".*\n|.+", block), first_number):
             if found := _NOT_TEXT.search(line):
                 problem = "a NUL byte is not text. Remove it" if found[0] == "\0" else NOT_UTF8
@@ -111,21 +121,24 @@ class Reader:
                 yield line
 
     def damaged(self, path: Path, place: str, error: Exception) -> None:
-        if isinstance(error, OSError) and error.errno:  # the system's fault, not the content's
+        """Report a failed read. `skip_broken` can skip corrupt content, but not an I/O error."""
+        if isinstance(error, OSError) and error.errno:  # an I/O error, not corrupt content
             raise InputError(f"{path}: {error.strerror}.") from error
         cause = first_line(error).rstrip(".")
         self.broken(f"{path}, {place}", f"the file is cut off or damaged ({cause}). Copy it again")
 
 
-def _by_document(blocks: Iterable[str], marks: tuple[str, ...]) -> Iterator[tuple[int, str]]:
-    """Blocks of whole lines, cut at the marks, each with the number of its document."""
+def _split_documents(blocks: Iterable[str], marks: tuple[str, ...]) -> Iterator[tuple[int, str]]:
+    """Split blocks of whole lines at the end `marks`, and yield (document number, text)."""
     ending = re.compile(rf"\n?^(?:{'|'.join(map(re.escape, marks))})[ \t]*$\n?", re.MULTILINE)
     number, line_end = 0, ""
     for block in blocks:
-        text = line_end + block  # held back, since it is no part of a document that a mark ends
+        # A block's last newline is held back, because it is dropped if an end mark follows.
+        text = line_end + block
         *ended, rest = ending.split(text) if any(mark in text for mark in marks) else [text]
         yield from enumerate(ended, number)
-        number, line_end = number + len(ended), "\n" * rest.endswith("\n")
+        number += len(ended)
+        line_end = "\n" if rest.endswith("\n") else ""
         if rest:
             yield number, rest.removesuffix("\n")
     if line_end or not number:
@@ -133,12 +146,12 @@ def _by_document(blocks: Iterable[str], marks: tuple[str, ...]) -> Iterator[tupl
 
 
 def one_spelling(name: str, version: int) -> str:
-    """An accent may be stored with its letter or after it."""
+    """Normalise a name to Unicode NFC, so that equal accents compare equal (reader version 3+)."""
     return unicodedata.normalize("NFC", name) if version > 2 else name
 
 
 def _label(row: dict[str, Any], domain_field: str) -> str:
-    label = required(row, domain_field, "data.domain_field")
+    label = require_field(row, domain_field, "data.domain_field")
     if not isinstance(label, str | int) or not (name := str(label).strip()):
-        raise wrong(domain_field, label, "a domain's name")
+        raise wrong_value_error(domain_field, label, "a domain's name")
     return name

@@ -1,35 +1,41 @@
-"""A turn's tool calls, as APIs log them and as chat templates read them."""
+"""Convert tool calls from the formats that APIs log to the one that chat templates read."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Any
 
-from mixmix.readers.fields import parsed, wrong
+from mixmix.readers.fields import parse_if_json, wrong_value_error
 
 Message = dict[str, Any]
 
 
 def with_parsed_calls(message: Message) -> Message:
-    """The message with its calls as a list in `tool_calls`, and their arguments as objects."""
+    """Return a copy of `message` with its calls listed in `tool_calls` and their JSON parsed."""
     message = dict(message)
-    calls = parsed(message.pop("tool_calls", None))
-    if not calls and (only := parsed(message.pop("function_call", None))):  # the older API's key
-        calls = [{"type": "function", "function": only}]
+    calls = parse_if_json(message.pop("tool_calls", None))
+    # OpenAI's older API stores a single call under `function_call`.
+    if not calls and (function := parse_if_json(message.pop("function_call", None))):
+        calls = [{"type": "function", "function": function}]
     if not calls:
         return message
-    calls = list(map(parsed, calls)) if isinstance(calls, list) else [calls]
+    calls = list(map(parse_if_json, calls)) if isinstance(calls, list) else [calls]
     if not all(isinstance(call, dict) and isinstance(_function(call), dict) for call in calls):
-        raise wrong("tool_calls", calls, "a list of calls with a name and arguments")
-    # Some logs encode the arguments twice, and some give a call that has none an empty text.
-    return with_arguments(message | {"tool_calls": calls}, lambda a: parsed(parsed(a or {})))
+        raise wrong_value_error("tool_calls", calls, "a list of calls with a name and arguments")
+    # Some logs JSON-encode the arguments twice, and some write "" for no arguments.
+    return with_arguments(
+        message | {"tool_calls": calls}, lambda a: parse_if_json(parse_if_json(a or {}))
+    )
 
 
 def with_text_as_calls(message: Message) -> Message:
-    """ShareGPT keeps calls as the JSON text of a turn from `function_call`."""
+    """Convert a ShareGPT `function_call` turn, whose text is JSON, to a message with tool calls.
+
+    Any other message is returned unchanged.
+    """
     if message.get("from") != "function_call":
         return message
-    found = parsed(message["content"])
+    found = parse_if_json(message["content"])
     found = found if isinstance(found, list) else [found]
     if not all(isinstance(one, dict) and "name" in one for one in found):
         return message
@@ -38,26 +44,29 @@ def with_text_as_calls(message: Message) -> Message:
 
 
 def with_arguments(message: Message, convert: Callable[[Any], Any]) -> Message:
-    """The message with `convert` applied to the arguments of each of its calls."""
+    """Return `message` with `convert` applied to the arguments of each of its tool calls."""
 
-    def converted(call: dict[str, Any]) -> dict[str, Any]:
+    def convert_call(call: dict[str, Any]) -> dict[str, Any]:
         if "function" in call:
-            return call | {"function": converted(call["function"])}
-        return call | {"arguments": convert(call["arguments"])} if "arguments" in call else call
+            return call | {"function": convert_call(call["function"])}
+        if "arguments" in call:
+            return call | {"arguments": convert(call["arguments"])}
+        return call
 
     calls = message.get("tool_calls")
-    return message | {"tool_calls": list(map(converted, calls))} if calls else message
+    return message | {"tool_calls": list(map(convert_call, calls))} if calls else message
 
 
 def called(message: Message) -> list[str]:
-    """The names of the tools that a message calls."""
+    """Return the names of the tools that a message calls."""
     return [str(_function(call).get("name") or "") for call in message.get("tool_calls", ())]
 
 
 def arguments_of(message: Message) -> list[Any]:
-    """What a message's calls pass to their tools, under whichever key."""
+    """Return the arguments of a message's tool calls, whichever key they are stored under."""
     functions = map(_function, message.get("tool_calls", ()))
-    return [one[key] for one in functions for key in one.keys() - {"name", "id", "type", "index"}]
+    metadata_keys = {"name", "id", "type", "index"}
+    return [function[key] for function in functions for key in function.keys() - metadata_keys]
 
 
 def _function(call: dict[str, Any]) -> Any:

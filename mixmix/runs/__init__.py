@@ -1,1 +1,1 @@
-"""The run folder and what is stored in it: settings, results, weights and logs."""
+"""Manage the run folder and what is stored in it: settings, results, weights and logs."""

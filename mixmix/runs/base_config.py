@@ -1,4 +1,4 @@
-"""The settings that every run has."""
+"""Define the settings that every run has."""
 
 from __future__ import annotations
 
@@ -13,22 +13,22 @@ class WandbConfig(Section):
     project: str | None = None
     """Log to this Weights & Biases project. Without one, W&B is not used."""
     entity: str | None = None
-    """The team or user that owns the project."""
+    """W&B team or user that owns the project."""
     mode: Literal["online", "offline"] | None = None
-    """By default online if you are logged in, and offline if not."""
+    """W&B logging mode. By default online if you are logged in, and offline if not."""
 
 
 class RunConfig(Section):
-    """What the configs of all tracks share."""
+    """Settings shared by the configs of all tracks."""
 
     track: str
-    """markov, text or tabular."""
+    """Kind of run: markov, text or tabular."""
     out: UserPath | None = None
-    """The run folder. By default runs/TRACK-ID, where ID follows from the other settings."""
+    """Output folder of the run. By default runs/TRACK-ID, where ID hashes the other settings."""
     seed: int = Field(default=0, ge=0, lt=2**32)
-    """Seeds every random choice of the run."""
+    """Seed for every random choice in the run."""
     methods: list[str] = Field(default=["mixmax", "balanced"], min_length=1)
-    """The methods to compare: built-in names, or MODULE:CLASS for a rule of your own."""
+    """Methods to compare: built-in names, or MODULE:CLASS for a rule of your own."""
     wandb: WandbConfig = WandbConfig()
 
     @field_validator("methods", mode="before")
@@ -42,9 +42,9 @@ class RunConfig(Section):
         return list(dict.fromkeys(methods))
 
     def as_release_0_2_read_it(self) -> Self:
-        """The same settings, with whatever they implied in that release spelt out."""
+        """Return this config with the values that release 0.2 inferred from it set explicitly."""
         return self
 
     def identity(self) -> dict[str, Any]:
-        """The settings that decide the results. A run may continue with the others changed."""
+        """Return the settings that affect results. Only the others may change on resuming."""
         return self.model_dump(mode="json", exclude={"out", "wandb", "methods"})

@@ -1,4 +1,4 @@
-"""fit.json: a mixing law, what it was solved for, and the answer."""
+"""Define fit.json, which stores a fitted mixing law, its objective and the best weights."""
 
 from __future__ import annotations
 
@@ -17,20 +17,22 @@ Conversion = Literal["logarithm", "fraction"]
 
 
 class MetricAccount(BaseModel):
+    """Record of how one logged metric enters the fit's objective."""
+
     name: str
     higher_is_better: bool
     grounds: str
-    """For that direction."""
+    """Reason for the value of `higher_is_better`, such as "by its name"."""
     conversion: Conversion | None = None
-    """What was done to its values before the fit."""
+    """Transformation applied to the metric's values before the fit."""
     weight: float
-    """In the objective."""
+    """Weight of the metric in the objective."""
     share: float
-    """Of the objective's variation among the runs."""
+    """Fraction of the objective's variation across runs that is due to this metric."""
 
     @property
     def label(self) -> str:
-        """Its name in the law."""
+        """Name of the metric in the law, including its conversion, such as "log(ppl)"."""
         forms = {None: "{}", "logarithm": "log({})", "fraction": "{} / 100"}
         return forms[self.conversion].format(self.name)
 
@@ -40,37 +42,40 @@ class MetricAccount(BaseModel):
 
 
 class Account(BaseModel):
-    """What was made of each column of the log."""
+    """Record of how each column of a run log was used, or why it was left out."""
 
     runs: str = ""
-    """How many there are, and of which sizes and lengths."""
+    """Description of the runs: their number, model sizes and training lengths."""
     used: dict[str, list[str]] = {}
-    """By role, the columns that say what each row is."""
+    """Columns that describe the runs, keyed by role, such as "weights" or "model size"."""
     metrics: list[MetricAccount] = []
     left_out: dict[str, list[str]] = {}
-    """By reason."""
+    """Unused columns, keyed by the reason that they were left out."""
 
     def use(self, role: str, *columns: str) -> None:
-        _extend(self.used, role, columns)
+        _extend_unique(self.used, role, columns)
 
     def leave_out(self, reason: str, *columns: str) -> None:
-        _extend(self.left_out, reason, columns)
+        _extend_unique(self.left_out, reason, columns)
 
     def other_columns(self) -> list[tuple[str, list[str]]]:
-        """Those that are not metrics, under titles."""
+        """Return (heading, columns) pairs for all columns that are not metrics, for display."""
         left_out = [(f"left out ({why})", columns) for why, columns in self.left_out.items()]
         return [*self.used.items(), *left_out]
 
     def uses(self, column: str, besides: str) -> bool:
+        """Return True if `column` is used in any role other than `besides`."""
         return any(column in columns for role, columns in self.used.items() if role != besides)
 
 
-def _extend(lists: dict[str, list[str]], key: str, names: tuple[str, ...]) -> None:
+def _extend_unique(lists: dict[str, list[str]], key: str, names: tuple[str, ...]) -> None:
     if names:
         lists[key] = list(dict.fromkeys([*lists.get(key, ()), *names]))
 
 
 class Fit(Stored):
+    """Contents of fit.json."""
+
     weights: ByGroup
     gain: Gain
     baseline_name: str
@@ -79,15 +84,15 @@ class Fit(Stored):
     law: Fitted
     best_run: BestRun | None = None
     account: Account | None = None
-    """Release 0.2 stored neither of these."""
+    """Record of how the log's columns were used. Files from 0.2 lack it and `best_run`."""
 
     @property
     def is_sure(self) -> bool:
-        """Whether the gain is beyond the noise, by a law that is good enough to tell."""
+        """True if the gain's interval is above zero and the law predicts well enough to trust."""
         return self.gain.low > 0 and not is_poor(self.law, self.goal.importance > 0)
 
     def verdict(self) -> str:
-        """The gain, in a sentence."""
+        """Return a sentence that states the predicted gain over the baseline, with its interval."""
         counted = self.goal.importance > 0
         subject = f"the {self.goal.objective} of {counted.sum()} metrics"
         if self.goal.objective == "excess":

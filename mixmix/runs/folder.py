@@ -1,4 +1,4 @@
-"""The run folder: where everything goes, who may write, and what is already done."""
+"""Manage a run's folder: its file layout, its lock, and which methods have finished."""
 
 from __future__ import annotations
 
@@ -22,11 +22,11 @@ from mixmix.runs.kept_warnings import collect_warnings
 from mixmix.runs.results import ExampleLosses, MethodResult, Result
 
 LOCK_PATIENCE = 6.0
-"""Seconds. The loader workers of a killed run hold its lock for up to five."""
+"""Seconds to wait for the folder's lock. A killed run's loader workers hold it for up to five."""
 
 
 class RunFolder:
-    """Every rank reads the folder; only the first, for which `writes` is true, changes it."""
+    """A run's output folder. All ranks read it; only rank 0, where `writes` is True, writes."""
 
     def __init__(self, path: Path, writes: bool = False) -> None:
         self.path = path
@@ -35,13 +35,13 @@ class RunFolder:
     @classmethod
     @contextmanager
     def open(cls, path: Path) -> Iterator[RunFolder]:
-        """Make the folder if need be, and be the only job in it."""
+        """Create the folder if needed, and lock it against other jobs while the block runs."""
         folder = cls(path, writes=is_first_process())
         if not folder.writes:
             yield folder
             return
         if path.exists() and not (path / "config.yaml").exists() and _holds_files(path):
-            raise InputError(f"{path} holds files that are not a run. Choose another --out.")
+            raise InputError(f"{path} is not empty and is not a run folder. Choose another --out.")
         path.mkdir(parents=True, exist_ok=True)
         lock = FileLock(path / ".lock")
         try:
@@ -58,14 +58,14 @@ class RunFolder:
 
     @property
     def has_begun(self) -> bool:
-        """A run that was refused before it read its data has nothing to protect."""
+        """True once a run here has read its data. Before that, there is no work to protect."""
         return (self.path / "config.yaml").exists() and (self.path / "data.json").exists()
 
     def has_finished(self, method: str) -> bool:
         return self._method_file(method, ".json").exists()
 
     def has_work_of(self, method: str) -> bool:
-        """Whether a result, a search, a model or a checkpoint of the method is stored."""
+        """Return True if the folder holds a result, search, model or checkpoint of `method`."""
         stem = file_stem(method)
         patterns = [f"models/{stem}", f"models/{stem}-*", f"checkpoints/{stem}[.-]*"]
         patterns.append(f"search/{stem}")
@@ -75,27 +75,28 @@ class RunFolder:
         if not self.writes:
             return
         settings = {"format_version": FORMAT_VERSION, **config.model_dump(mode="json")}
-        settings["out"] = None  # so that a copy of the file starts a run of its own
+        settings["out"] = None  # so that running a copy of this file uses a new folder
         text = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
         write_text(self.path / "config.yaml", text)
 
     def check_inputs(self, data: Mapping[str, str], of_methods: Mapping[str, str]) -> None:
-        """Record fingerprints of what the run is made from, or refuse to go on from anything else.
+        """Record fingerprints of the run's inputs, and refuse to resume if they have changed.
 
         Args:
-            data: those of the data that all methods share.
-            of_methods: by method, that of an input of its own, such as a file of weights.
+            data: fingerprints of the data that all methods share.
+            of_methods: by method name, the fingerprint of an input that only that method reads,
+                such as a file of weights.
         """
         path = self.path / "data.json"
         stored = read_json(path) if path.exists() else {"fingerprints": dict(data)}
-        own = stored.setdefault("methods", {})
+        method_inputs = stored.setdefault("methods", {})
         if "weights" in stored["fingerprints"]:  # where release 0.1 kept it
-            own["fixed"] = stored["fingerprints"].pop("weights")
+            method_inputs["fixed"] = stored["fingerprints"].pop("weights")
         changed = [f"input data ({key})" for key, *_ in differences(stored["fingerprints"], data)]
         changed += [
             f"input of the method {name}"
             for name, fingerprint in of_methods.items()
-            if own.get(name, fingerprint) != fingerprint and self.has_work_of(name)
+            if method_inputs.get(name, fingerprint) != fingerprint and self.has_work_of(name)
         ]
         if changed:
             raise InputError(
@@ -103,18 +104,20 @@ class RunFolder:
                 "Restore it to continue, or choose another --out."
             )
         if self.writes:
-            write_json(path, stored | {"methods": own | dict(of_methods)})
+            write_json(path, stored | {"methods": method_inputs | dict(of_methods)})
 
     def model(self, name: str) -> Path:
+        """Return the folder in which the model `name` is saved."""
         return self.path / "models" / file_stem(name)
 
     def search(self, method: str) -> Path:
+        """Return the folder in which a method saves its search for weights."""
         return self.path / "search" / file_stem(method)
 
     def method(
         self, name: str, compute: Callable[[], tuple[MethodResult, ExampleLosses]]
     ) -> MethodResult:
-        """A method's stored result. If there is none, compute it, time it and store it."""
+        """Return a method's stored result, or else run and time `compute` and save its result."""
         path = self._method_file(name, ".json")
         if path.exists():
             return MethodResult.load(path)
@@ -149,12 +152,12 @@ class RunFolder:
 
 
 def file_stem(name: str) -> str:
-    """A method's or a phase's name as a file's. Windows allows no colon."""
+    """Convert a method or phase name to a file name, replacing colons, which Windows forbids."""
     return name.replace(":", ".")
 
 
 def is_first_process() -> bool:
-    """Whether this is rank 0, by what torchrun, SLURM and Lightning put in the environment."""
+    """Return True on rank 0, by the environment variables of torchrun, SLURM and Lightning."""
     if "RANK" in os.environ:
         return os.environ["RANK"] == "0"
     ranks = ("SLURM_PROCID", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK")
@@ -162,6 +165,7 @@ def is_first_process() -> bool:
 
 
 def digest(content: object) -> str:
+    """Return the SHA-256 hex digest of `content` as JSON with sorted keys."""
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
@@ -172,7 +176,7 @@ def _holds_files(path: Path) -> bool:
 def differences(
     old: Mapping[str, Any], new: Mapping[str, Any], prefix: str = ""
 ) -> Iterator[tuple[str, Any, Any]]:
-    """The dotted key, the old value and the new one, wherever two nested mappings differ."""
+    """Yield (dotted key, old value, new value) for each difference between two nested mappings."""
     for key in dict.fromkeys([*old, *new]):
         before, after = old.get(key), new.get(key)
         if isinstance(before, dict) and isinstance(after, dict):

@@ -1,4 +1,4 @@
-"""Keeping mixmix's warnings, so that a report can repeat them."""
+"""Collect mixmix's warnings, so that a report can repeat them."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from mixmix.errors import MixmixWarning
 
 @contextmanager
 def collect_warnings() -> Iterator[list[str]]:
-    """List each distinct MixmixWarning raised inside. They are still shown as usual."""
+    """Yield a list that collects each distinct MixmixWarning's text. Each is still shown once."""
     messages: list[str] = []
     with warnings.catch_warnings():
         warnings.simplefilter("always", MixmixWarning)

@@ -1,4 +1,4 @@
-"""A run's metrics: a CSV file per phase always, and Weights & Biases when asked."""
+"""Log a run's metrics to one CSV file per phase, and optionally to Weights & Biases."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ FORMAT_VERSION = 1
 
 
 class RunLog:
-    """Metrics are named `metric` or `metric/group`. Ranks that do not write log nothing."""
+    """Logger for a run's metrics, named `metric` or `metric/group`. Only rank 0 writes."""
 
     def __init__(self, folder: RunFolder, wandb: WandbRun | None = None) -> None:
         self._folder = folder
@@ -40,7 +40,7 @@ class RunLog:
             yield cls(folder, wandb)
 
     def begin(self, phase: str, step: int = 0) -> None:
-        """Start a phase at `step`, forgetting what an interrupted attempt logged after it."""
+        """Start or resume a phase's log at `step`, dropping any rows logged after that step."""
         if not self._folder.writes:
             return
         path, kept = self._path(phase), io.StringIO()

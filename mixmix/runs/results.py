@@ -1,4 +1,4 @@
-"""result.json: how every method of a run did."""
+"""Define result.json, which stores the weights and losses of every method in a run."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ Unit = Literal["tokens", "sequences", "rows"]
 
 
 class Stored(BaseModel):
-    """A record kept as versioned JSON. Fields that do not apply are left out of the file."""
+    """Base class for records saved as versioned JSON. Fields that are None are not written."""
 
     def save(self, path: Path) -> None:
         write_json(path, self.model_dump(mode="json", exclude_none=True))
@@ -36,51 +36,51 @@ class Stored(BaseModel):
 
 
 class TargetAccount(BaseModel):
-    """What the search for a target has found out about one target."""
+    """Results of the weight search for one target."""
 
     examples: int
     scored: int
-    """How many of them it used."""
+    """Number of the target's examples that the search scored."""
     start_loss: float
-    """Before any training, of the model that searched."""
+    """Target loss of the search's model before any training."""
     effects: ByGroup
-    """The change in its loss from a short fine-tune on each source alone."""
+    """Change in target loss from a short fine-tune on each source alone."""
     gain: float
-    """By how much the experts, mixed by the weights found, beat the baseline on examples that did
-    not choose those."""
+    """Reduction in the expert ensemble's loss from baseline to found weights, on held-out data."""
     error: float | None = None
-    """The standard error of that. One example gives none."""
+    """Standard error of `gain`. None if there is only one example."""
     final_loss: float | None = None
-    """After the real run, on the examples that steered it."""
+    """Target loss after the full training run, on the examples that the search used."""
 
 
 class TargetSearch(BaseModel):
-    """How the weights for some targets were found."""
+    """Summary of a search for the weights that suit one or more targets."""
 
     targets: dict[str, TargetAccount]
     baseline: ByGroup
     interval: dict[str, tuple[float, float]]
-    """A 95% interval for each weight, over resamples of the targets' examples."""
+    """95% interval for each weight, from resampling the target examples."""
     is_clear: bool
-    """Whether the targets can tell mixtures apart."""
+    """True if the target examples can tell the mixtures apart."""
     useful_passes: ByGroup
-    """Of the sources that would have had more weight if they were larger."""
+    """Maximum useful epochs of each source whose weight was limited by its small size."""
     share_of_run: float
-    """Its cost in examples, with a scored one counted as a third."""
+    """Search cost as a fraction of the run's training examples. Scoring one counts as a third."""
     seconds: float
     experts_reused: int
 
     def certainty(self) -> str:
-        """How sure the search is, in a sentence."""
+        """Return a sentence that says how strongly the target examples support the weights."""
         count = sum(target.scored for target in self.targets.values())
         examples = f"The {count:,} target example{'s' if count > 1 else ''}"
         if not self.is_clear:
             return (
                 f"{examples} cannot tell the mixtures apart, so the weights stay near the "
-                "baseline. More examples may, unless the sources are alike for this target."
+                "baseline. More examples may help, unless the sources are alike for this target."
             )
-        if any(one.error is not None and one.gain > 2 * one.error for one in self.targets.values()):
-            return f"{examples} favour these weights over the baseline by more than their noise."
+        targets = self.targets.values()
+        if any(target.error is not None and target.gain > 2 * target.error for target in targets):
+            return f"{examples} favour these weights over the baseline by over two standard errors."
         return (
             f"{examples} tell helpful sources from unhelpful ones, but not how best to weigh the "
             "helpful ones, so those stay near the baseline's proportions."
@@ -89,37 +89,39 @@ class TargetSearch(BaseModel):
     def cost(self) -> str:
         reused = f" It reused {self.experts_reused} saved experts." if self.experts_reused else ""
         return (
-            f"The search took {self.seconds:,.0f} s, and {self.share_of_run:.0%} of the run's "
-            f"examples.{reused}"
+            f"The search took {self.seconds:,.0f} s, and cost as much as {self.share_of_run:.0%} "
+            f"of the run's training examples.{reused}"
         )
 
 
 class DriftCheck(BaseModel):
+    """One measurement of gain and drift during fine-tuning."""
+
     step: int
     gain: float
-    """The fall in the loss since the start."""
+    """Decrease in loss since the start of training."""
     drift: ByGroup
-    """By kept set, the KL divergence from the starting model on samples that are not replayed."""
+    """KL divergence from the starting model for each kept set, on samples not trained on."""
     weight: ByGroup
-    """That of each kept set in the loss, beside 1 for the run's own."""
+    """Loss weight of each kept set. The main training loss has weight 1."""
 
 
 class DriftAccount(BaseModel):
-    """How far a pretrained model moved from its start, in nats a token, and what it gained."""
+    """Record of a fine-tuned model's drift from its start, in nats per token, and its gain."""
 
     limit: float | None = None
-    """None if the drift was only measured."""
+    """Maximum allowed drift. None if drift was measured but not limited."""
     gain_on: Literal["target", "sources"]
     share_of_tokens: float
-    """What the kept samples took of all that the model trained on."""
+    """Fraction of all training tokens that came from the kept sets."""
     checks: list[DriftCheck]
 
     def summary(self) -> str:
         last = self.checks[-1]
         drifts = " and ".join(f"{drift:.3f} on {name}" for name, drift in last.drift.items())
         sentence = (
-            f"The model gained {last.gain:.3f} on a sample of the {self.gain_on}, and drifted from "
-            f"its start by {drifts}, in nats a token."
+            f"The loss fell by {last.gain:.3f} on a sample of the {self.gain_on}, and the model "
+            f"drifted from its start by {drifts}, in nats per token."
         )
         if self.limit is None:
             return f"{sentence} To limit the drift, set keep."
@@ -130,43 +132,45 @@ class DriftAccount(BaseModel):
 
 
 class MethodResult(Stored):
+    """Weights, losses and costs of one method in a run."""
+
     weights: ByGroup
-    """The method's answer. Empty for the oracle, which mixes nothing."""
+    """Mixture weights that the method chose. Empty for the oracle, which mixes nothing."""
     test_loss: ByGroup
     test_accuracy: ByGroup | None = None
     exact_loss: ByGroup | None = None
     """Markov runs: each group's exact loss under the best possible model for `weights`."""
     ensemble_test_loss: ByGroup | None = None
-    """The proxies ensembled by `weights`, in place of a retrained model."""
+    """Test loss of the proxies ensembled with `weights`, with no retraining."""
     target_loss: float | None = None
-    """Runs with a target set: nats per token on the part of it that chose no weight."""
+    """Loss in nats per token on the target's held-out part. None if the run has no target."""
     search: TargetSearch | None = None
-    """Where the weights were found with an expert for each source."""
+    """Summary of the search, if the weights were found with one expert per source."""
     drift: DriftAccount | None = None
-    """Where a pretrained model was fine-tuned."""
+    """Drift from the starting model, if a pretrained model was fine-tuned."""
     proposed_weights: ByGroup | None = None
-    """The solver's answer, where validation data then chose `weights`."""
+    """Weights that the solver proposed, if validation data then chose the final `weights`."""
     gap: float | None = None
     history: list[ByGroup] | None = None
-    """The weights of each stage of the search."""
+    """Weights in each stage of the search."""
     shares: ByGroup | None = None
-    """What the final model was really fed."""
+    """Each group's actual share of the data that the final model trained on."""
     passes: ByGroup | None = None
-    """How many times it went through each group."""
+    """Number of epochs of each group that the final model trained on."""
     useful_passes: ByGroup | None = None
-    """For each group that is short of data, the passes beyond which it is only memorised."""
+    """For each group that is short of data, the epochs after which the model only memorises it."""
     proxy_loss: dict[str, ByGroup] | None = None
-    """proxy_loss[proxy][group], on held-out data."""
+    """Held-out loss of each proxy on each group, as proxy_loss[proxy][group]."""
     curve: list[tuple[int, float]] | None = None
-    """(tokens trained on, worst-group validation loss) as the final model trains."""
+    """Learning curve of the final model: (tokens trained on, worst-group validation loss)."""
     seconds: float | None = None
     search_flops: float | None = None
-    """What finding the weights cost, beyond `final_flops`."""
+    """FLOPs spent on finding the weights, not counting `final_flops`."""
     final_flops: float | None = None
     warnings: list[str] = []
 
     def with_details(self, details: Mapping[str, Any]) -> Self:
-        """Further fields, which may have been read back from JSON."""
+        """Return a validated copy with the fields in `details`, which may be plain JSON values."""
         return self.model_validate(dict(self) | dict(details))
 
     @property
@@ -184,42 +188,44 @@ class Optimum(BaseModel):
 
 
 class Verdict(BaseModel):
-    """What may be claimed about a run's lead method, beside the best baseline."""
+    """Comparison of a run's lead method with its best baseline, allowing for noise."""
 
     outcome: Literal["ahead", "behind", "within_noise", "unknown"] = "unknown"
-    """On the run's objective. Only the first two name a winner."""
+    """Standing of the lead method on the run's objective. Only ahead and behind are conclusive."""
     sentence: str = ""
     evidence: str | None = None
-    """The gain and its interval, in words."""
+    """Sentence that states the gain and its interval."""
     measure: str
-    """What the figures below are of."""
+    """Name of the quantity that `loss`, `baseline_loss` and `gain` measure."""
     method: str
     loss: float
     baseline: str | None = None
     baseline_loss: float | None = None
     gain: float | None = None
-    """The baseline's loss minus the method's."""
+    """Baseline's loss minus the method's loss."""
     interval: tuple[float, float] | None = None
     """A 95% interval for `gain`, if the test data can give one."""
     warnings: list[str] = []
 
 
 class Result(Stored):
+    """Contents of result.json."""
+
     track: str
     unit: Unit
-    """What the weights are shares of."""
+    """Unit of data that the weights are shares of: tokens, sequences or rows."""
     loss_unit: str
     group_sizes: dict[str, int]
-    """Each group's training data, in `unit`. Its order is the run's order of groups."""
+    """Size of each group's training data, in `unit`. Its key order is the run's group order."""
     methods: dict[str, MethodResult]
     optimum: Optimum | None = None
-    """Markov runs: the exact answer."""
+    """Exact optimal weights and their losses. Only Markov runs have them."""
     objective: Literal["worst", "mean", "excess", "target"] = "worst"
-    """What mixmax minimised."""
+    """Objective that the mixmax method minimised."""
     provenance: dict[str, Any] = {}
-    """Where the weights came from. It is copied into weights.json."""
+    """Details of how the weights were produced, which are copied into weights.json."""
     warnings: list[str] = []
-    """About the run as a whole. Each method has its own too."""
+    """Warnings about the run as a whole. Each method has its own list too."""
     verdict: Verdict | None = None
 
     @property
@@ -229,33 +235,33 @@ class Result(Stored):
 
     @property
     def judged_on(self) -> str:
-        """The split that `test_loss` is of. A Trainer has no test split."""
+        """Split that `test_loss` was measured on: "validation" for a Trainer, else "test"."""
         return "validation" if self.track == "trainer" else "test"
 
     @property
     def lead(self) -> str:
-        """The method whose weights are the run's answer."""
+        """Name of the method whose weights the run reports and exports."""
         weighted = [name for name, method in self.methods.items() if method.weights]
         preferred = [name for name in ("mixmax", "mixmax-paper") if name in self.methods]
-        users_own = [name for name in self.methods if ":" in name]
-        return [*preferred, *users_own, *weighted, *self.methods][0]
+        user_rules = [name for name in self.methods if ":" in name]
+        return [*preferred, *user_rules, *weighted, *self.methods][0]
 
 
 @dataclass(frozen=True)
 class ExampleLosses:
-    """One method's test losses. All methods of a run list the same examples in the same order."""
+    """Per-example test losses of one method. A run's methods all use the same example order."""
 
     loss: NDArray[np.floating]
     """(N,) each example's summed loss."""
     size: NDArray[np.floating]
-    """(N,) its tokens or bytes, or 1 where the loss is counted per example."""
+    """(N,) each example's length in tokens or bytes, or 1 if the loss is per example."""
     group: NDArray[np.integer]
-    """(N,) its group, as a position in `Result.group_sizes`."""
+    """(N,) each example's group, as an index into `Result.group_sizes`."""
     document: NDArray[np.integer] | None = None
-    """(N,) where examples are cut from documents, which one of its group each is from."""
+    """(N,) index, within its group, of the document that each example was cut from, if any."""
 
     def by_group(self, names: Sequence[str]) -> ByGroup:
-        """Each group's mean loss, leaving out groups with no test example."""
+        """Return each group's mean loss, leaving out groups with no test example."""
         losses = np.bincount(self.group, self.loss, len(names))
         sizes = np.bincount(self.group, self.size, len(names))
         return {name: float(losses[g] / sizes[g]) for g, name in enumerate(names) if sizes[g]}

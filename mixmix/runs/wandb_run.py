@@ -1,4 +1,4 @@
-"""One Weights & Biases run for a whole job, continued when the job is."""
+"""Log a whole job to one Weights & Biases run, which is resumed when the job is."""
 
 from __future__ import annotations
 
@@ -55,15 +55,15 @@ class WandbRun:
             yield opened
             status = 0
         finally:
-            with opened._outliving_service():
+            with opened._tolerate_dead_service():
                 run.finish(exit_code=status)
             if opened._has_lost_service:
                 with suppress(*_SERVICE_GONE):
-                    wandb.teardown()  # or it would be tried at exit, with a traceback
+                    wandb.teardown()  # otherwise it fails at exit, with a traceback
 
     def log(self, phase: str, step: int, metrics: Mapping[str, float]) -> None:
         named = {f"{phase}/{name}": value for name, value in metrics.items()}
-        with self._outliving_service():
+        with self._tolerate_dead_service():
             # Every phase counts from 0, so each needs its own axis or their curves would overlap.
             if phase not in self._phases:
                 self._phases.add(phase)
@@ -72,7 +72,7 @@ class WandbRun:
             self._run.log({f"{phase}/step": step, **named})
 
     def summarise(self, result: Result, weights_file: Path) -> None:
-        with self._outliving_service():
+        with self._tolerate_dead_service():
             self._summarise(result, weights_file)
 
     def _summarise(self, result: Result, weights_file: Path) -> None:
@@ -90,20 +90,23 @@ class WandbRun:
             self._run.log_artifact(artifact)
 
     @contextmanager
-    def _outliving_service(self) -> Iterator[None]:
-        """A scheduler's SIGTERM ends W&B's own process at once, while the run has yet to save."""
+    def _tolerate_dead_service(self) -> Iterator[None]:
+        """Ignore errors from a dead W&B service process, and report the first one.
+
+        A scheduler's SIGTERM kills that process at once, while the run still has to save.
+        """
         try:
             yield
         except _SERVICE_GONE:
             if not self._has_lost_service:  # not a warning, which would become part of the result
-                print("mixmix: W&B has stopped. metrics/ still gets the log.", file=sys.stderr)
+                print("mixmix: W&B has stopped. Metrics still go to metrics/.", file=sys.stderr)
             self._has_lost_service = True
 
 
 def _mode(asked: str | None) -> Any:
-    """The config's mode, or else W&B's own, which `wandb offline` and WANDB_MODE set.
+    """Choose the W&B mode: `asked`, or else the one that `wandb offline` or WANDB_MODE set.
 
-    It is never online without a login: the client would stop the job to ask for one.
+    The mode is never online without a login, because the client would block to ask for one.
     """
     settings = wandb_setup.singleton().settings
     mode = asked or settings.mode

@@ -1,4 +1,4 @@
-"""weights.json: a run's answer, and where it came from."""
+"""Define weights.json, which stores a run's final weights and how they were produced."""
 
 from __future__ import annotations
 
@@ -18,13 +18,13 @@ class WeightsFile(Stored):
     unit: Unit
     weights: ByGroup
     mean_document_tokens: ByGroup | None = None
-    """Text runs: what turns a share of tokens into a share of documents."""
+    """Mean tokens per document of each group, to convert token shares to document shares."""
     share_in_loss: ByGroup | None = None
-    """Runs on conversations: each group's answers, which the weights count, over all its tokens."""
+    """Fraction of each group's tokens that count in the loss. The weights are shares of those."""
     useful_passes: ByGroup | None = None
-    """For each group that is short of data, the passes beyond which it is only memorised."""
+    """For each group that is short of data, the epochs after which a model only memorises it."""
     group_sizes: dict[str, int] | None = None
-    """Each group's training data, in `unit`."""
+    """Size of each group's training data, in `unit`."""
 
     @field_validator("weights")
     @classmethod
@@ -33,6 +33,7 @@ class WeightsFile(Stored):
 
     @classmethod
     def of(cls, result: Result, seed: int) -> WeightsFile:
+        """Build the file's contents from the lead method of a run's result."""
         return cls.model_validate(
             {
                 "unit": result.unit,
@@ -50,7 +51,7 @@ class WeightsFile(Stored):
 
 
 def read_weights(run: Path) -> WeightsFile:
-    """The weights of a run folder, or of a weights.json itself."""
+    """Load weights.json, given either the file or the run folder that holds it."""
     path = run / "weights.json" if run.is_dir() else run
     if run.is_dir() and not path.exists():
         raise InputError(f"{run} has no weights.json. Name the folder of a finished run.")

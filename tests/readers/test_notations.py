@@ -1,4 +1,4 @@
-"""Amounts and dates as people and databases write them, and as training remembers them."""
+"""Test the parsing of amounts and dates, and the reuse of the training data's notation."""
 
 from itertools import product
 
@@ -63,13 +63,13 @@ def test_dates_come_back_as_they_were_written(column, layout, resolution):
         ("9999-12-31", "9999-12-31"),
     ],
 )
-def test_words_and_zones(column, cell, moment):
+def test_month_names_and_time_zones(column, cell, moment):
     first, *gaps = infer(column([cell, "0000-00-00", "None"])).values
     assert first == pd.Timestamp(moment) and pd.isna(gaps).all()
 
 
 @pytest.mark.parametrize("years", [range(1938, 2007), range(2021, 2056), range(1995, 2026)])
-def test_two_digit_years_stay_in_one_piece(column, years):
+def test_two_digit_years_fall_in_one_contiguous_range(column, years):
     trained = infer(column([f"7/{13 + year % 15}/{year % 100:02}" for year in years]))
     assert trained.values.dt.year.tolist() == list(years)
     alone = read_as("date", column([f"7/4/{years[0] % 100}"]), trained.notation)
@@ -134,10 +134,11 @@ def test_times_and_durations_are_days_from_a_file_and_from_a_data_frame(column, 
 
 
 @pytest.mark.parametrize(
-    ("cells", "then"), [(["5%", "7%"], [5, 7]), (["5/28/23", "6/1/23"], None), (["USD 5"], None)]
+    ("cells", "expected"),
+    [(["5%", "7%"], [5, 7]), (["5/28/23", "6/1/23"], None), (["USD 5"], None)],
 )
-def test_runs_of_the_first_release_read_as_they_did(column, cells, then):
-    assert infer(column(cells, reader_version=1)).values.tolist() == (then or cells)
+def test_runs_of_the_first_release_read_as_they_did(column, cells, expected):
+    assert infer(column(cells, reader_version=1)).values.tolist() == (expected or cells)
 
 
 @pytest.mark.parametrize(
@@ -150,7 +151,7 @@ def test_runs_of_the_first_release_read_as_they_did(column, cells, then):
         (["2,500.75", "980"], "\t\t", ["1,234"], [1234]),
         (["2.5", "0.75"], ",;", ["1,234"], [1.234]),
         (["2.5", "7500"], ",;", ["1,234", "0,5"], [1.234, 0.5]),
-        (["2.5", "7500"], ",;", ["1,234"], "a decimal or a number of thousands"),
+        (["2.5", "7500"], ",;", ["1,234"], "a decimal mark or a thousands separator"),
         (["2,5", "7500"], ";;", ["1.234", "0.5"], "training's decimal mark is ','"),
         (["2,5", "7500"], ";,", ["3.185E+03"], [3185]),
         (["1.5", "2"], ",,", ["12:30"], "is not a number"),
@@ -184,7 +185,7 @@ def test_a_later_cell_is_read_as_in_training_or_refused(
     ("training", "cell", "message"),
     [(["4.5", "31"], "20%", "read without its percent sign"), (["4.5%", "31%"], "20", "1 is 100%")],
 )
-def test_a_percent_sign_that_comes_or_goes_is_named(column, training, cell, message):
+def test_a_percent_sign_that_differs_from_training_warns(column, training, cell, message):
     trained = infer(column(training)).notation
     with pytest.warns(MixmixWarning, match=message):
         assert read_as("number", column([cell]), trained).values.tolist() == [20]

@@ -27,7 +27,7 @@ from mixmix.readers.tables.table import Table
 
 
 def read_table(path, text=(), options=None):
-    """Every column as its inferred type, or as it is if named in `text`."""
+    """Read every column as its inferred type, except that those in `text` stay text."""
     table = Table(path, options)
     verbatim = {table.match(name) for name in text}
     return pd.DataFrame(
@@ -132,7 +132,7 @@ def test_a_file_as_people_save_it_gives_the_clean_table(read, form):
 
 
 @pytest.mark.parametrize("form", SAVED_WITH_A_NOTICE)
-def test_what_is_skipped_or_assumed_is_said(read, form):
+def test_skipped_rows_and_assumed_encodings_warn(read, form):
     content, notice = SAVED_WITH_A_NOTICE[form]
     with pytest.warns(MixmixWarning, match=notice):
         pd.testing.assert_frame_equal(read(content), EXPECTED)
@@ -211,7 +211,7 @@ def test_other_columns_tell_the_decimal_mark(read, other, value):
         (",a,b\n0,5,7\n1,2,1\n", ["column_1", "a", "b"]),
     ],
 )
-def test_the_header_is_found_or_found_missing(read, content, names):
+def test_a_header_or_its_absence_is_detected(read, content, names):
     assert list(read(content)) == names
 
 
@@ -230,7 +230,7 @@ def test_text_columns_are_kept_as_they_are(read):
 
 
 @given(st.lists(st.floats(allow_nan=False), min_size=2), st.sampled_from([",", ";", "\t"]))
-def test_numbers_come_back_to_the_last_bit(tmp_path_factory, numbers, separator):
+def test_floats_round_trip_exactly(tmp_path_factory, numbers, separator):
     path = tmp_path_factory.getbasetemp() / "numbers.csv"
     decimal = "," if separator == ";" else "."
     table = pd.DataFrame({"x": numbers, "half": 0.5})
@@ -275,7 +275,7 @@ def test_a_header_that_does_not_fit_is_refused_with_the_true_counts(header, name
 
 
 @pytest.mark.parametrize("rows", ["1,2,3\n4,5,6\n", "1,7,3,4\n5,2,7,8\n"])
-def test_a_guess_about_a_short_header_is_named(rows, read):
+def test_a_header_shorter_than_the_rows_warns(rows, read):
     with pytest.warns(MixmixWarning, match="the header names 2 columns, and the rows have [34]"):
         read("a,b\n" + rows)
 
@@ -292,7 +292,7 @@ def test_the_limit_on_columns_holds_for_parquet(read, monkeypatch):
         read(EXPECTED.to_parquet())
 
 
-def test_a_first_row_of_amounts_is_no_row_of_units(read):
+def test_a_first_row_of_amounts_is_not_taken_for_units(read):
     assert read("a,b\n$5,.5\n$6,.25\n$7,1\n")["a"].tolist() == [5, 6, 7]
 
 
@@ -307,7 +307,7 @@ assert "torch" not in sys.modules
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-def test_an_error_comes_back_whole_from_another_process(tmp_path):
+def test_a_cell_error_survives_pickling(tmp_path):
     (tmp_path / "t.csv").write_text("a,b\n1,x\n2,y\n{3},z\n")
     with pytest.raises(InputError, match=r"'\{3\}' is not a number. Fix the cell, add") as raised:
         Table(tmp_path / "t.csv").numbers("a")

@@ -1,4 +1,4 @@
-"""Which mode a run would start in, by the real client's settings. No run is started."""
+"""Test which W&B mode a run would use, with the real client's settings. No run is started."""
 
 import pytest
 import wandb
@@ -12,7 +12,7 @@ from mixmix.runs.wandb_run import _mode
 MADE_UP_KEY = "0" * 40
 
 
-def forget():
+def reset_wandb():
     wbauth.unauthenticate_session(update_settings=False)
     wandb.teardown()
 
@@ -25,16 +25,16 @@ def new_user(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setenv("WANDB_CONFIG_DIR", str(tmp_path / "settings"))
     monkeypatch.setenv("WANDB_BASE_URL", "http://localhost:8080")
-    forget()
+    reset_wandb()
     yield
-    forget()
+    reset_wandb()
 
 
 def test_wandb_offline_holds_for_a_user_who_is_logged_in(monkeypatch):
     monkeypatch.setenv("WANDB_API_KEY", MADE_UP_KEY)
     assert _mode(None) == "online"
     assert CliRunner().invoke(offline).exit_code == 0
-    forget()
+    reset_wandb()
     assert _mode(None) == "offline"
     assert _mode("online") == "online"
 
@@ -43,7 +43,7 @@ def test_wandb_offline_holds_for_a_user_who_is_logged_in(monkeypatch):
     ("file", "entry"),
     [(".netrc", "machine localhost:8080"), (".netrc", "default"), ("_netrc", "default")],
 )
-def test_a_login_that_wandb_accepts_is_one(tmp_path, file, entry):
+def test_a_netrc_login_counts_as_logged_in(tmp_path, file, entry):
     (tmp_path / file).write_text(f"{entry}\n  login user\n  password {MADE_UP_KEY}\n")
     assert _mode(None) == "online"
 

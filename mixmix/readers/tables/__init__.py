@@ -1,1 +1,1 @@
-"""Tables as people save them. `table.Table` reads one: its `rows`, `layout`, then `values`."""
+"""Read CSV, TSV, Parquet and xlsx tables. The entry point is `table.Table`."""

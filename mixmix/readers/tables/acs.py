@@ -1,4 +1,4 @@
-"""ACSIncome (Ding et al. 2021) from the US Census Bureau's person files."""
+"""Build ACSIncome (Ding et al. 2021) from the US Census Bureau's person files."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _RELP = dict(enumerate([0, 1, 13, 1, 13, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 14, 15,
 
 
 def fetch() -> list[Path]:
-    """The files of the paper's ten states, downloaded once."""
+    """Return the Census files of the paper's ten states, downloading those not yet cached."""
     try:
         from folktables.load_acs import initialize_and_download
     except ImportError:
@@ -36,6 +36,7 @@ def fetch() -> list[Path]:
 
 
 def use_2018_columns(table: Table) -> None:
+    """Add the 2018 columns RELP and ST to a table from a later year, which renamed them."""
     if (relation := table.match("RELSHIPP")) and not table.match("RELP"):
         table.cells["RELP"] = table.numbers(relation).map(_RELP)
     if (state := table.match("STATE")) and not table.match("ST"):
@@ -43,7 +44,7 @@ def use_2018_columns(table: Table) -> None:
 
 
 def prepare(table: Table) -> None:
-    """Keep the working adults of a raw file and ask whether each earns over $50,000."""
+    """Filter a raw Census table to working adults, and make the target "earns over $50,000"."""
     use_2018_columns(table)
     income = table.find("PINCP")
     if table.text(income).nunique() <= 2:

@@ -1,4 +1,4 @@
-"""One column's cells, and what training learns about how they are written."""
+"""Hold a column's raw cells, and the number and date notation learned from training data."""
 
 from __future__ import annotations
 
@@ -15,43 +15,43 @@ from mixmix.errors import CellError, InputError
 from mixmix.readers.tables.options import ReadOptions
 
 NO_VALUE = r"(?i)-+|[.–—]|none|null|na[nt]?|n/a|<na>|\\N|#[a-z/0]+[!?]"
-"""Among numbers or dates, these can only mean that there is none."""
+"""Pattern for placeholders that mean "missing" in a column of numbers or dates."""
 
 
 @dataclass(frozen=True)
 class Notation:
-    """How a column was written in training. Later cells that leave doubt are read alike."""
+    """Number and date format of a training column, used to read ambiguous cells in later files."""
 
     decimal: str | None = None
     separator: str | None = None
-    """The file's. A file with another one may have another decimal mark too."""
+    """Field separator of the training file. A file with another may use another decimal mark."""
     magnitudes: tuple[float, float] | None = None
-    """The smallest and the largest number other than 0, without their signs."""
+    """Smallest and largest absolute value in the column, not counting 0."""
     percent: bool = False
-    """Whether the numbers were shown as percentages."""
+    """True if the numbers were shown as percentages."""
     in_points: bool = False
-    """Whether there were plain numbers above 1, among which 5% is 5 and not 0.05."""
+    """True if the column had plain numbers above 1, so that 5% is read as 5 and not as 0.05."""
     unit: str | None = None
-    """What followed each number, such as kg."""
+    """Unit that followed each number, such as kg."""
     is_time: bool = False
-    """Whether the numbers were times of day or durations."""
+    """True if the values were times of day or durations."""
     day_first: bool | None = None
     dotted: bool = False
-    """Whether dates were written as 31.01.2024."""
+    """True if dates were written with dots, as in 31.01.2024."""
     first_year: int | None = None
-    """The start of the hundred years in which a two-digit year lies."""
+    """First year of the 100-year window in which two-digit years are placed."""
 
     @classmethod
     def shared_by(cls, files: list[Notation]) -> Notation:
-        """That of one column in several files. What they disagree on is left open."""
+        """Merge one column's notations from several files, with None where they conflict."""
 
-        def agreed(name: str) -> Any:
+        def common_value(name: str) -> Any:
             found = {getattr(file, name) for file in files} - {None}
             return found.pop() if len(found) == 1 else None
 
         sizes = [size for file in files for size in file.magnitudes or ()]
         return cls(
-            **{name: agreed(name) for name in ("decimal", "separator", "unit", "day_first")},
+            **{name: common_value(name) for name in ("decimal", "separator", "unit", "day_first")},
             magnitudes=(min(sizes), max(sizes)) if sizes else None,
             percent=any(file.percent for file in files),
             in_points=any(file.in_points for file in files),
@@ -62,7 +62,7 @@ class Notation:
 
 
 class Parsed(NamedTuple):
-    """A column's values, and how they were written."""
+    """A column's parsed values, and the notation that they were written in."""
 
     values: pd.Series
     notation: Notation = Notation()
@@ -70,23 +70,23 @@ class Parsed(NamedTuple):
 
 @dataclass(frozen=True)
 class Cells:
-    """A column of a file or of a DataFrame, as it is stored."""
+    """One unparsed column of a file or DataFrame, with the context needed to parse it."""
 
     raw: pd.Series
     options: ReadOptions = field(default_factory=ReadOptions)
     path: Path | None = None
     is_delimited: bool = False
     separator: str | None = None
-    """None unless the file is text with several columns."""
+    """Field separator of the file. None unless it is a text file with several columns."""
     is_typed: bool = False
-    """Whether the file stores numbers as numbers, so that their text has a decimal point."""
+    """True if the file stores numbers in a numeric type, so their decimal mark is a point."""
     shows_percent: bool = False
-    """Whether a workbook displays those numbers as percentages."""
+    """True if a workbook formats the column's numbers as percentages."""
     decimal_elsewhere: Callable[[], str | None] = lambda: None
-    """The decimal mark that the file's columns show between them."""
+    """Function that returns the most common decimal mark across the file's columns, or None."""
 
     def text(self, missing: Collection[str] | None = None) -> pd.Series:
-        """Trimmed text. `missing` replaces the options' marks for a missing value."""
+        """Return the cells as trimmed text, NaN if missing. `missing` overrides that option."""
         marks = ["", *(self.options.missing if missing is None else missing)]
 
         def clean(distinct: pd.Series) -> pd.Series:
@@ -105,7 +105,7 @@ class Cells:
             ) from None
 
     def categories(self) -> pd.Series:
-        """Text, with one spelling for 1 and 1.0, and one for true and TRUE."""
+        """Return the cells as category labels, merging 1 with 1.0 and true with TRUE."""
 
         def respell(text: pd.Series) -> pd.Series:
             text = text.mask(text.str.fullmatch("(?i)true|false"), text.str.capitalize())
@@ -114,7 +114,7 @@ class Cells:
         return per_value(self.text(), respell)
 
     def quote(self, some: pd.Series) -> str:
-        """The first of some cells, and where it stands."""
+        """Format the first cell of `some` with its file, line and column, for a message."""
         place = f"{'line' if self.is_delimited else 'row'} {some.index[0]}"
         return f"{self.path or 'X'}, {place}, column {self.raw.name!r}: {some.iloc[0][:60]!r}"
 
@@ -122,6 +122,7 @@ class Cells:
         return InputError(f"{self.quote(some)} {problem}. {self._advice(fix)}")
 
     def refuse(self, strays: pd.Series, expected: str) -> None:
+        """Raise CellError if there are any `strays`: cells that are not of the `expected` kind."""
         if len(strays):
             fix = (
                 "Fix the cell, add its text to data.missing, or add the column to "
@@ -130,16 +131,17 @@ class Cells:
             raise CellError(f"{self.quote(strays)} is not {expected}.", self._advice(fix))
 
     def _advice(self, fix: str) -> str:
-        """`fix` is for a file. A DataFrame has no settings, and its owner has pandas."""
+        """Return `fix` for a file, or generic advice for a DataFrame, which has no settings."""
         return fix if self.path else "Convert the column to its type first."
 
 
 def tidy(cell: str) -> str:
+    """Normalise a cell's Unicode, no-break spaces and byte-order marks, and trim it."""
     return unicodedata.normalize("NFC", cell).replace("\xa0", " ").replace("\ufeff", "").strip()
 
 
 def per_value(column: pd.Series, convert: Callable[[pd.Series], pd.Series]) -> pd.Series:
-    """`convert(column)`, worked out once for each distinct value."""
+    """Return `convert(column)`, but compute it only once for each distinct value."""
     codes, distinct = pd.factorize(column)
     converted = convert(pd.Series(distinct)).array
     return pd.Series(converted.take(codes, allow_fill=True), column.index, name=column.name)

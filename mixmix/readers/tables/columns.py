@@ -1,4 +1,4 @@
-"""What a column's values say: the task of a target, identifiers, and likely misspellings."""
+"""Inspect a column's values to infer the task, detect identifiers and warn of misspellings."""
 
 from __future__ import annotations
 
@@ -18,7 +18,11 @@ _ID_NAME = re.compile(r"(?i:(^|[_ .-])(id|key|nbr|no|number|index))$|[a-z](Id|ID
 
 
 def is_classification(target: pd.Series) -> bool:
-    """Text, two values, or a few codes that count up from -1, 0 or 1 are classes."""
+    """Return True if a target column holds classes, not quantities.
+
+    It does if it is not numeric, has at most two values, or has a few consecutive integers that
+    start at -1, 0 or 1.
+    """
     values = target.dropna().drop_duplicates()
     if not types.is_numeric_dtype(values) or len(values) <= 2:
         return True
@@ -28,13 +32,13 @@ def is_classification(target: pd.Series) -> bool:
     warn(
         f"The target {target.name!r} has {len(values)} whole numbers, from {values.min():g} to "
         f"{values.max():g}, and is treated as {'classes' if are_codes else 'a quantity'}. "
-        f"Otherwise set data.task to {'regression' if are_codes else 'classification'}."
+        f"If that is wrong, set data.task to {'regression' if are_codes else 'classification'}."
     )
     return bool(are_codes)
 
 
 def is_identifier(column: pd.Series) -> bool:
-    """Trees would learn such a column by heart, or learn the order of the file from it."""
+    """Return True if a column looks like an id. Trees would memorise it, or learn the row order."""
     distinct, filled = column.nunique(), column.count()
     if distinct <= max(FEW_VALUES, filled / 2) or types.is_datetime64_any_dtype(column):
         return False
@@ -47,13 +51,16 @@ def is_identifier(column: pd.Series) -> bool:
 
 
 def warn_of_twins(place: str, values: Iterable[str]) -> None:
-    """Two spellings may be two things, as with mW and MW, so they are not merged."""
+    """Warn if two values differ only in case or punctuation.
+
+    They are not merged, because they may mean different things, as mW and MW do.
+    """
     seen: dict[str, str] = {}
     for value in values:
         plain = unicodedata.normalize("NFKC", value).casefold().translate(_PLAIN_MARKS).rstrip(".")
-        if (twin := seen.setdefault(plain, value)) != value:
+        if (earlier := seen.setdefault(plain, value)) != value:
             warn(
-                f"In {place}, {twin!r} and {value!r} differ only in letter case or punctuation, "
+                f"In {place}, {earlier!r} and {value!r} differ only in letter case or punctuation, "
                 "and are kept apart. If they mean the same, spell them alike."
             )
             return

@@ -1,4 +1,4 @@
-"""Dates and times in the ways they are written. Times with a zone become UTC."""
+"""Parse dates and times in many written formats. Times with a time zone are converted to UTC."""
 
 from __future__ import annotations
 
@@ -73,7 +73,7 @@ _RESPELLINGS = (
 )
 _ISO = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d:?\d\d)?)?"
 _NO_DATE = rf"{NO_VALUE}|0000-00-00( 00:00:00)?"
-_FIRST_VERSION = (
+_VERSION_1_DATE = (
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?[ -][A-Za-z]{3,9}[ -]\d{4}"
     r"|[A-Za-z]{3,9} \d\d?, \d{4})"
     r"([ T]\d{1,2}:\d\d(:\d\d(\.\d+)?)?( ?[AP]M)?(Z| UTC| ?[-+]\d\d:?\d\d)?)?"
@@ -83,7 +83,7 @@ _FIRST_VERSION = (
 def looks_like_dates(cells: Cells) -> bool:
     sample = cells.text().head(100_000).dropna().head(1000)
     if cells.options.reader_version == 1:
-        return len(sample) > 0 and sample.str.fullmatch(_FIRST_VERSION).mean() >= 0.9
+        return len(sample) > 0 and sample.str.fullmatch(_VERSION_1_DATE).mean() >= 0.9
     sample = sample[~sample.str.fullmatch(_NO_DATE)]
     if sample.empty or sample.str.contains(r"\d").mean() < 0.9:
         return False
@@ -94,50 +94,65 @@ def looks_like_dates(cells: Cells) -> bool:
 
 
 def read_dates(cells: Cells, trained: Notation | None = None) -> Parsed:
+    """Parse a column as dates. `trained` resolves ambiguous cells as in the training data."""
     if types.is_datetime64_any_dtype(cells.raw):
         dates = pd.to_datetime(cells.raw, utc=True).dt.tz_localize(None)
-        return Parsed(dates, Notation(day_first=cells.options.day_first, first_year=_near(dates)))
+        return Parsed(
+            dates, Notation(day_first=cells.options.day_first, first_year=_century_around(dates))
+        )
     text = cells.text()
     text = text.mask(text.str.fullmatch(_NO_DATE))
-    is_open = text.str.match(r"([A-Za-z]+\.?,? )?\d\d?[-/.] ?\d\d?[-/.]")
-    is_dotted = bool(text[is_open].str.contains(r"\d\. ?\d\d?\.").any())
+    may_be_ambiguous = text.str.match(r"([A-Za-z]+\.?,? )?\d\d?[-/.] ?\d\d?[-/.]")
+    is_dotted = bool(text[may_be_ambiguous].str.contains(r"\d\. ?\d\d?\.").any())
     first_year = (trained and trained.first_year) or _century_start(text)
     day_first, dates = cells.options.day_first, _parse(text, False, first_year)
-    if is_open.any():
+    if may_be_ambiguous.any():
         readings = {True: _parse(text, True, first_year), False: dates}
-        # A file with dots where training had 1/31/2024 comes from another country.
+        # Dotted dates where training had 1/31/2024 suggest another locale, so decide afresh.
         is_foreign = trained and is_dotted and not (trained.dotted or trained.day_first)
         learned = trained.day_first if trained and not is_foreign else None
-        day_first = _settle_order(cells, text, readings, learned)
+        day_first = _infer_day_first(cells, text, readings, learned)
         dates = readings[bool(day_first)]
         if trained is None and cells.options.day_first is None:
-            _refuse_year_first(cells, text[is_open])
+            _refuse_year_first(cells, text[may_be_ambiguous])
     cells.refuse(text[text.notna() & dates.isna()], "a date")
-    notation = Notation(day_first=day_first, dotted=is_dotted, first_year=_near(dates))
+    notation = Notation(day_first=day_first, dotted=is_dotted, first_year=_century_around(dates))
     return Parsed(dates, notation)
 
 
-def _settle_order(
+def _infer_day_first(
     cells: Cells, text: pd.Series, readings: dict[bool, pd.Series], learned: bool | None
 ) -> bool | None:
-    """Whether the day comes first. None if it makes no difference and nobody has said."""
+    """Decide whether dates have the day first. Return None if it does not matter and is not set.
+
+    `readings` maps day-first (True) and month-first (False) to the dates parsed that way. `learned`
+    is the order in the training data. Raise InputError if the order is ambiguous.
+    """
     by_day, by_month = readings[True], readings[False]
-    shown = None if by_day.count() == by_month.count() else bool(by_day.count() > by_month.count())
-    unsure = text[by_day.notna() & by_month.notna() & (by_day != by_month)]
+    inferred = None
+    if by_day.count() != by_month.count():
+        inferred = bool(by_day.count() > by_month.count())
+    ambiguous = text[by_day.notna() & by_month.notna() & (by_day != by_month)]
     given = cells.options.day_first
-    if len(unsure) and given is None:
+    if len(ambiguous) and given is None:
         fix = "Write dates as 2024-01-31, or set data.day_first to true or false."
         problem = "can be a date with the day or the month first"
-        if shown is None and learned is None:
-            raise cells.error(unsure, problem, fix)
-        if {shown, learned} == {True, False}:
-            problem += f": training had the {'day' if learned else 'month'} first, but other cells "
-            raise cells.error(unsure, f"{problem}here do not", fix)
-    return next((order for order in (shown, given, learned) if order is not None), None)
+        if inferred is None and learned is None:
+            raise cells.error(ambiguous, problem, fix)
+        if {inferred, learned} == {True, False}:
+            problem += (
+                f": training had the {'day' if learned else 'month'} first, but other cells in "
+                "this column have the opposite order"
+            )
+            raise cells.error(ambiguous, problem, fix)
+    return next((order for order in (inferred, given, learned) if order is not None), None)
 
 
 def _refuse_year_first(cells: Cells, text: pd.Series) -> None:
-    """23-05-28 reads well as a day in 2028, but then a few days recur over many years."""
+    """Raise InputError if dates such as 23-05-28 seem to have a two-digit year first.
+
+    They parse without error as day-first, but then a few days recur across many years.
+    """
     parts = text.drop_duplicates().str.extract(r"^(\d\d)[-/.]\d\d[-/.](\d\d)(?!\d)").astype(float)
     first, last = parts[0], parts[1]
     if last.between(1, 31).all() and first.min() > 12 and last.nunique() > 2 * first.nunique():
@@ -146,22 +161,25 @@ def _refuse_year_first(cells: Cells, text: pd.Series) -> None:
 
 
 def _century_start(text: pd.Series) -> int:
-    """The year from 1930 to 1969 that is furthest from the column's two-digit years."""
+    """Choose the first year of the 100-year window for the column's two-digit years.
+
+    It is the year from 1930 to 1969 that is furthest from all of them.
+    """
     sample = text.dropna().drop_duplicates().head(5000)
     dates = pd.concat([_parse(sample, day_first, 2000) for day_first in (True, False)])
     years = set(dates.dropna().dt.year % 100) or {0}
     return 1900 + max(range(30, 70), key=lambda cut: min(abs(cut - 0.5 - year) for year in years))
 
 
-def _near(dates: pd.Series) -> int | None:
-    """The start of the hundred years around these dates."""
+def _century_around(dates: pd.Series) -> int | None:
+    """Return the first year of the 100-year window centred on `dates`, or None if empty."""
     years = dates.dt.year
-    years = years[years.between(1850, 2150)]  # not a database's stand-in for "never"
+    years = years[years.between(1850, 2150)]  # skip placeholders such as 9999-12-31
     return int(years.min() + years.max() + 1) // 2 - 50 if len(years) else None
 
 
 def _parse(text: pd.Series, day_first: bool, first_year: int) -> pd.Series:
-    """What cannot be read comes back missing."""
+    """Parse text as dates, with NaT for cells that cannot be parsed."""
 
     def parse(distinct: pd.Series) -> pd.Series:
         iso = distinct.where(distinct.str.fullmatch(_ISO))
@@ -170,19 +188,19 @@ def _parse(text: pd.Series, day_first: bool, first_year: int) -> pd.Series:
         others = distinct[dates.isna()].str.normalize("NFKC").str.lower()
         for pattern, replacement in _RESPELLINGS:
             others = others.str.replace(pattern, replacement, regex=True)
-        # Apart, days and times have few distinct values, so Python is fast enough for them.
+        # Taken separately, days and times have few distinct values, so a Python loop is fast.
         days = others.str.replace(_BEFORE_TIME, "", regex=True)
         times = others.str.replace(rf"^.*?{_BEFORE_TIME}", r"\1", regex=True).where(days != others)
-        read_day = partial(_day, day_first=day_first, first_year=first_year)
+        read_day = partial(_parse_day, day_first=day_first, first_year=first_year)
         days = per_value(days, lambda some: pd.Series(map(read_day, some), dtype="M8[us]"))
         times = times.fillna("0:00")
-        times = per_value(times, lambda some: pd.Series(map(_time, some), dtype="m8[us]"))
+        times = per_value(times, lambda some: pd.Series(map(_parse_time, some), dtype="m8[us]"))
         return dates.fillna(days + times)
 
     return per_value(text, parse)
 
 
-def _day(text: str, day_first: bool, first_year: int) -> datetime.datetime | None:
+def _parse_day(text: str, day_first: bool, first_year: int) -> datetime.datetime | None:
     match = next(filter(None, (pattern.fullmatch(text) for pattern in _DAYS)), None)
     if match is None:
         return None
@@ -191,7 +209,8 @@ def _day(text: str, day_first: bool, first_year: int) -> datetime.datetime | Non
     if len(parts["year"]) == 2:
         year = first_year + (year - first_year) % 100
     if "first" in parts:
-        day, month = (parts["first"], parts["second"])[:: 1 if day_first else -1]
+        first, second = parts["first"], parts["second"]
+        day, month = (first, second) if day_first else (second, first)
     elif "quarter" in parts:
         month = str(3 * int(parts["quarter"]) - 2)
     try:
@@ -200,8 +219,8 @@ def _day(text: str, day_first: bool, first_year: int) -> datetime.datetime | Non
         return None
 
 
-def _time(text: str) -> datetime.timedelta | None:
-    """How long after midnight in UTC."""
+def _parse_time(text: str) -> datetime.timedelta | None:
+    """Parse a time of day into its offset from midnight UTC, or return None if it is invalid."""
     if not (match := _TIME.fullmatch(text)):
         return None
     hour, minute, second, hours, minutes = (
@@ -210,11 +229,11 @@ def _time(text: str) -> datetime.timedelta | None:
     if hour > 24 or minute > 59 or second > 60:
         return None
     if match["half"]:
-        hour = hour % 12 + 12 * (match["half"] == "p")
-    ahead = (60 * hours + minutes) * (-1 if match["sign"] == "-" else 1)
+        hour = hour % 12 + (12 if match["half"] == "p" else 0)
+    offset_minutes = (60 * hours + minutes) * (-1 if match["sign"] == "-" else 1)
     return datetime.timedelta(
         hours=hour - _ZONES.get(match["zone"], 0),
-        minutes=minute - ahead,
+        minutes=minute - offset_minutes,
         seconds=second,
         microseconds=int(f"{match['fraction'] or ''}000000"[:6]),
     )

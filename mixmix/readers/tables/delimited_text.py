@@ -1,4 +1,4 @@
-"""Delimited text as numbered rows of cells."""
+"""Split CSV-like text into rows of cells with line numbers, detecting the separator."""
 
 from __future__ import annotations
 
@@ -16,13 +16,13 @@ from mixmix.readers.tables.expected import Expected
 Row = tuple[int, list[str]]
 
 SAMPLE_ROWS = 300
-# A tie goes to the first: commas also occur inside numbers and text, the others hardly do.
+# Ties go to the earlier one. The comma is last because it also occurs inside numbers and text.
 _SEPARATORS = "\t;|,"
 _NO_SEPARATOR = "\x1f"  # keeps 1,5 and New York whole in a file of one column
 
 
 def delimited_rows(path: Path, text: str, expected: Expected | None) -> tuple[Iterator[Row], str]:
-    """The rows, and the separator between their cells."""
+    """Split text into (line number, cells) rows. Return them and the detected separator."""
     if re.match(r'\s*(\[\s*\{|\{\s*"|<[!?a-z]+[ >]\S*\s*[<a-z])', text[:200], re.IGNORECASE):
         raise InputError(f"{path} holds JSON or markup, not a table. Save it as CSV or Parquet.")
     if declared := re.match(r'"?sep=(.)"?\n', text):
@@ -33,7 +33,10 @@ def delimited_rows(path: Path, text: str, expected: Expected | None) -> tuple[It
 
 
 def _separator_of_header(text: str, expected: Expected) -> str | None:
-    """The one that splits a line into the expected names. A few rows alone could mislead."""
+    """Return the separator that splits some line into the expected column names, or None.
+
+    This is more reliable than guessing from a file that may have only a few rows.
+    """
     for line in islice(_lines(text, ","), SAMPLE_ROWS):
         for separator in (_NO_SEPARATOR, *_SEPARATORS):
             with suppress(csv.Error):
@@ -52,13 +55,13 @@ def _find_separator(text: str) -> str:
 
 
 def usual_width(text: str) -> int:
-    """How many cells most of the first rows have."""
+    """Return the most common number of cells in the first rows of `text`."""
     widths = _widths(text, _find_separator(text))
     return max(widths, key=widths.__getitem__, default=0)
 
 
 def _regularity(text: str, separator: str) -> float:
-    """The share of the first rows that have the usual number of cells, if that is two or more."""
+    """Return the share of the first rows that have the most common cell count of two or more."""
     widths = _widths(text, separator)
     regular = max((count for width, count in widths.items() if width > 1), default=0)
     return regular / max(widths.total(), 1)
@@ -73,7 +76,7 @@ def _widths(text: str, separator: str) -> Counter[int]:
 
 
 def _lines(text: str, separator: str) -> Iterator[str]:
-    lines = (line[0] for line in re.finditer(r".*\n|.+", text))  # StringIO would take 4× the room
+    lines = (line[0] for line in re.finditer(r".*\n|.+", text))  # StringIO takes 4× the memory
     return (f"{line.strip()}\n" for line in lines) if separator == " " else lines
 
 

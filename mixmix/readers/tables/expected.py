@@ -1,4 +1,4 @@
-"""What training knows about a later file, so that its layout need not be guessed from its rows."""
+"""Recognise the header, units and data in a new file by comparing it with the training data."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from mixmix.readers.tables.cells import tidy
 
 
 class Expected:
-    """The names of the features, the categories of them all, and the columns' units."""
+    """Feature names, category values and column units that were seen in training."""
 
     def __init__(
         self, names: Iterable[str], categories: Iterable[str], units: Mapping[str, str]
@@ -18,22 +18,23 @@ class Expected:
         self._units = {folded(name): folded(unit) for name, unit in units.items()}
 
     def is_header(self, cells: list[str]) -> bool:
+        """Return True if a row has most of the training data's feature names."""
         # Names such as 0 and 1 could as well be data, so they count only if all are there.
         found = self.names.intersection(map(folded, cells))
         words = [name for name in found if not name.isdecimal()]
         return 2 * len(words) > len(self.names) or found == self.names
 
     def is_units(self, header: list[str], cells: list[str]) -> bool:
-        """Whether a row repeats the training file's units. The target's may have been cleared."""
+        """Return True if a row repeats the training file's units. The target's may be blank."""
         row = dict(zip(map(folded, header), map(folded, cells), strict=False))
         shown = [name for name in self._units if name in self.names or row.get(name)]
         return bool(shown) and all(row.get(name) == self._units[name] for name in shown)
 
     def is_value(self, cell: str) -> bool:
-        """Whether a cell that reads like a remark, such as Total, is data after all."""
+        """Return True if a note-like cell is data: a known category, or starting with a digit."""
         return tidy(cell) in self.categories or cell.strip()[:1].isdigit()
 
 
 def folded(name: str) -> str:
-    """A column's name, whatever its letter case and spacing."""
+    """Normalise a column name for comparison, ignoring case, spacing and underscores."""
     return re.sub(r"[\s_]+", " ", tidy(name).casefold())

@@ -1,4 +1,4 @@
-"""Whether a column holds numbers, dates or categories."""
+"""Infer whether a column holds numbers, dates or categories, and parse it."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ Kind = Literal["number", "date", "category"]
 
 
 def read_as(kind: Kind, cells: Cells, trained: Notation | None = None) -> Parsed:
+    """Parse a column as `kind`. `trained` resolves ambiguous cells as in the training data."""
     if kind == "category":
         return Parsed(cells.categories())
     if trained and trained.is_time:
@@ -25,28 +26,28 @@ def read_as(kind: Kind, cells: Cells, trained: Notation | None = None) -> Parsed
 
 
 def infer(cells: Cells) -> Parsed:
-    """Numbers if the column holds numbers, dates if it holds dates, and otherwise text."""
+    """Parse a column as numbers, dates or times if its cells fit, and otherwise as categories."""
     if types.is_datetime64_any_dtype(cells.raw):
         return read_dates(cells)
     if types.is_timedelta64_dtype(cells.raw) and cells.options.reader_version > 1:
         return read_times(cells)
-    reading, strays = try_numbers(cells)
-    if len(strays) and reading.values.count() <= len(strays):
+    reading, unparsed = try_numbers(cells)
+    if len(unparsed) and reading.values.count() <= len(unparsed):
         if looks_like_dates(cells):
             return read_dates(cells)
         if looks_like_times(cells):
             return read_times(cells)
-        # A few values with a unit, such as 36 months and 60 months, do well as categories.
-        has_many = cells.options.reader_version > 1 and strays.nunique() > FEW_VALUES
-        if not (has_many and (unit := common_unit(strays))):
+        # A few values with a unit, such as 36 months and 60 months, work better as categories.
+        has_many = cells.options.reader_version > 1 and unparsed.nunique() > FEW_VALUES
+        if not (has_many and (unit := common_unit(unparsed))):
             return Parsed(cells.categories())
-        reading, strays = try_numbers(cells, unit=unit)
-    if strays.empty:
+        reading, unparsed = try_numbers(cells, unit=unit)
+    if unparsed.empty:
         return reading
     numbers = reading.values
-    are_codes = strays.str.fullmatch(r"[A-Z]+[\d.]+").all()  # such as V57 among diagnoses
-    is_slip = len(strays) == 1 or (len(strays) < numbers.count() / 9 and numbers.nunique() > 10)
-    if is_slip and not are_codes:
-        cells.refuse(strays, "a number")
-    warn(f"{cells.quote(strays)} is not a number, so the column is read as categories.")
+    are_codes = unparsed.str.fullmatch(r"[A-Z]+[\d.]+").all()  # such as V57 among diagnoses
+    is_typo = len(unparsed) == 1 or (len(unparsed) < numbers.count() / 9 and numbers.nunique() > 10)
+    if is_typo and not are_codes:
+        cells.refuse(unparsed, "a number")
+    warn(f"{cells.quote(unparsed)} is not a number, so the column is read as categories.")
     return Parsed(cells.categories())

@@ -1,4 +1,4 @@
-"""Numbers and amounts in the ways they are written."""
+"""Parse numbers written with thousands separators, currencies, percent signs or units."""
 
 from __future__ import annotations
 
@@ -15,9 +15,9 @@ from mixmix.errors import warn
 from mixmix.readers.tables.cells import NO_VALUE, Cells, Notation, Parsed, per_value
 
 EITHER_MARK = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
-"""A number whose one mark may be the decimal mark or may separate thousands."""
+"""Pattern for numbers such as 1,234, whose mark may be a decimal mark or a thousands separator."""
 MARGIN = 10
-"""A number is plausible within this factor of those that training saw."""
+"""Factor by which a number may lie outside the training range and still be plausible."""
 
 _CURRENCY = (
     r"(?:[A-Z]{0,3}\$|[€£¥₹₩₽₺₪₫฿₴₦₱元円]|kr\.?|zł|Kč|Rs\.?|Rp|USD|EUR|GBP|JPY|CNY|RMB|CHF|CAD|AUD"
@@ -28,17 +28,18 @@ _POWERS = {"k": 3, "m": 6, "b": 9, "bn": 9}
 
 
 def read_numbers(cells: Cells, trained: Notation | None = None) -> Parsed:
-    reading, strays = try_numbers(cells, trained)
-    cells.refuse(strays, "a number")
+    """Parse a column as numbers, and raise CellError if any cell is not one."""
+    reading, unparsed = try_numbers(cells, trained)
+    cells.refuse(unparsed, "a number")
     return reading
 
 
 def try_numbers(
     cells: Cells, trained: Notation | None = None, unit: str | None = None
 ) -> tuple[Parsed, pd.Series]:
-    """The column's numbers, and the text of its cells that are something else."""
-    raw, is_first_version = cells.raw, cells.options.reader_version == 1
-    if types.is_timedelta64_dtype(raw) and not is_first_version:
+    """Parse a column as numbers. Return them, and the text of the cells that are not numbers."""
+    raw, is_version_1 = cells.raw, cells.options.reader_version == 1
+    if types.is_timedelta64_dtype(raw) and not is_version_1:
         raw = raw / pd.Timedelta(days=1)
     if types.is_numeric_dtype(raw) and not types.is_bool_dtype(raw):
         numbers = raw.astype("float64")
@@ -50,42 +51,43 @@ def try_numbers(
     bare, numbers = text, _plain_numbers(text)
     is_plain = numbers is not None
     if numbers is None:
-        bare = per_value(text, lambda distinct: _bare(distinct, unit, is_first_version))
-        if trained:  # another program may write 0 and 1 as truth values
+        bare = per_value(text, lambda distinct: _strip_symbols(distinct, unit, is_version_1))
+        if trained:  # a later file may write 0 and 1 as booleans
             bare = bare.replace({r"(?i)^true$": "1", r"(?i)^false$": "0"}, regex=True)
-        numbers = _parse(bare, ".", is_first_version)
-    decimal = _shown_mark(bare, numbers, is_first_version)
+        numbers = _parse(bare, ".", is_version_1)
+    decimal = _evident_decimal_mark(bare, numbers, is_version_1)
     if decimal is None or (trained and trained.decimal not in (None, decimal)):
-        unsure = bare[bare.str.fullmatch(EITHER_MARK)]
-        decimal = _settle_mark(cells, unsure, decimal, trained) if len(unsure) else decimal
+        ambiguous = bare[bare.str.fullmatch(EITHER_MARK)]
+        if len(ambiguous):
+            decimal = _choose_decimal_mark(cells, ambiguous, decimal, trained)
     if decimal == ",":
-        numbers = _parse(bare, ",", is_first_version)
-    strays = text[numbers.isna()].dropna()
-    strays = strays[~strays.str.fullmatch(NO_VALUE)]
+        numbers = _parse(bare, ",", is_version_1)
+    unparsed = text[numbers.isna()].dropna()
+    unparsed = unparsed[~unparsed.str.fullmatch(NO_VALUE)]
 
     is_percent = pd.Series(False, text.index) if is_plain else text.str.contains("[%％]")
     notation = replace(notation_of(numbers[~is_percent]), unit=unit, separator=cells.separator)
     if cells.shows_percent:
         notation = replace(notation, in_points=False)
-    if not (is_plain or is_first_version) and numbers.count():
+    if not (is_plain or is_version_1) and numbers.count():
         numbers = numbers * 10.0 ** per_value(text, lambda distinct: _powers(distinct, unit))
         if not (trained or notation).in_points:
             numbers = numbers.mask(is_percent, numbers / 100)
     if trained and trained.magnitudes and not cells.shows_percent:
         _warn_of_other_scale(cells, numbers, is_percent, trained)
-    if numbers.count() > len(strays):
-        decimal = decimal or cells.options.decimal or _usual_mark(cells)
+    if numbers.count() > len(unparsed):
+        decimal = decimal or cells.options.decimal or _default_decimal_mark(cells)
     notation = replace(
         notation,
         decimal=cells.options.decimal if cells.is_typed else decimal,
         magnitudes=notation_of(numbers).magnitudes,
         percent=cells.shows_percent or bool(is_percent.any()),
     )
-    return Parsed(numbers, notation), strays
+    return Parsed(numbers, notation), unparsed
 
 
 def notation_of(numbers: pd.Series) -> Notation:
-    """What numbers tell that were never text."""
+    """Return the notation implied by numeric values alone: their range, and if any exceeds 1."""
     sizes = np.abs(numbers.to_numpy(np.float64, na_value=np.nan))
     sizes = sizes[(sizes > 0) & (sizes < np.inf)]
     if not sizes.size:
@@ -95,13 +97,14 @@ def notation_of(numbers: pd.Series) -> Notation:
 
 
 def common_unit(text: pd.Series) -> str | None:
-    """The word that follows the number in nearly every cell, as in 70 kg."""
+    """Return the unit that follows the number in at least 90% of cells, as in 70 kg, or None."""
     sample = text.dropna().head(1000)
     units = sample.str.extract(r"^[-+−]?[\d.,' ]*\d ?([^\d\s.,][^\s]{0,11})$")[0].value_counts()
     return units.index[0] if len(units) and units.iloc[0] >= 0.9 * len(sample) else None
 
 
 def _plain_numbers(text: pd.Series) -> pd.Series | None:
+    """Parse a column of plain float literals quickly. Return None if any cell is something else."""
     with suppress(pa.ArrowInvalid):
         _to_float(text.head(100))  # Arrow is slow to give up on a long column of words
         return _to_float(text)
@@ -109,16 +112,16 @@ def _plain_numbers(text: pd.Series) -> pd.Series | None:
 
 
 def _to_float(text: pd.Series) -> pd.Series:
-    """Arrow rounds correctly, whereas pandas can lose the last digit."""
+    """Convert text to floats with Arrow, which rounds correctly; pandas can lose the last digit."""
     numbers = pa.array(text).cast(pa.float64()).to_numpy(zero_copy_only=False)
     return pd.Series(np.array(numbers), text.index, name=text.name)
 
 
-def _bare(text: pd.Series, unit: str | None, is_first_version: bool) -> pd.Series:
-    """Only the sign, the digits and the marks between them."""
+def _strip_symbols(text: pd.Series, unit: str | None, is_version_1: bool) -> pd.Series:
+    """Strip units, currencies and percent signs, leaving the sign, digits and separators."""
     text = text.str.removesuffix(unit).str.rstrip() if unit else text
     text = text.str.normalize("NFKC").str.replace("−", "-")
-    if not is_first_version:
+    if not is_version_1:
         ends = rf"^([-+(]?) ?{_CURRENCY} ?| ?{_CURRENCY}([-)]?)$"
         amounts = text.str.replace(ends, r"\1\2", regex=True)
         text = amounts.mask(amounts != text, amounts.str.replace(_MULTIPLE, r"\1\3", regex=True))
@@ -129,43 +132,46 @@ def _bare(text: pd.Series, unit: str | None, is_first_version: bool) -> pd.Serie
 
 
 def _powers(text: pd.Series, unit: str | None) -> pd.Series:
-    """The power of ten in amounts such as $1.2M."""
+    """Return the power of ten that each amount's suffix stands for, such as 6 for $1.2M."""
     text = text.str.removesuffix(unit) if unit else text
     letters = text.str.replace(rf"^.*\d ?| ?{_CURRENCY}|[-)]", "", regex=True)
     return letters.str.lower().map(_POWERS).fillna(0).astype("float64")
 
 
-def _parse(bare: pd.Series, decimal: str, is_first_version: bool) -> pd.Series:
-    """What is no number with this decimal mark comes back missing."""
+def _parse(bare: pd.Series, decimal: str, is_version_1: bool) -> pd.Series:
+    """Parse stripped text with the given decimal mark, with NaN for cells that are not numbers."""
     mark, thousands = re.escape(decimal), "[, '’]" if decimal == "." else "[. '’]"
-    lakhs = "" if is_first_version or decimal == "," else r"|[1-9][0-9]?(,[0-9]{2})+,[0-9]{3}"
+    lakhs = "" if is_version_1 or decimal == "," else r"|[1-9][0-9]?(,[0-9]{2})+,[0-9]{3}"
     whole = rf"([0-9]+|[1-9][0-9]{{0,2}}({thousands}[0-9]{{3}})+{lakhs})"
     number = rf"(?i)[-+]?(({whole}({mark}[0-9]*)?|{mark}[0-9]+)(e[-+]?[0-9]+)?|inf|infinity)"
 
     def parse(text: pd.Series) -> pd.Series:
         text = text.where(text.str.fullmatch(number))
-        if not is_first_version:  # the mark in 3,185E+03 can only be the decimal one
+        if not is_version_1:  # the mark in 3,185E+03 can only be the decimal one
             text = text.mask(text.str.contains(rf"{thousands}.*[eE]"))
         return _to_float(text.str.replace(thousands, "", regex=True).str.replace(decimal, "."))
 
     return per_value(bare, parse)
 
 
-def _shown_mark(bare: pd.Series, with_point: pd.Series, is_first_version: bool) -> str | None:
-    """The decimal mark, if some cell leaves no doubt about it."""
+def _evident_decimal_mark(bare: pd.Series, with_point: pd.Series, is_version_1: bool) -> str | None:
+    """Return the column's decimal mark if some cell shows it unambiguously, or else None."""
     marked = bare[bare.str.contains(r"\d[.,]|[.,]\d")]
     if marked.str.fullmatch(EITHER_MARK).all():
         return None
     if not bare[with_point.isna()].str.contains(r",\d|\d\.\d{3}\.\d").any():
         return "."
-    return "," if _parse(bare, ",", is_first_version).count() > with_point.count() else "."
+    return "," if _parse(bare, ",", is_version_1).count() > with_point.count() else "."
 
 
-def _settle_mark(
-    cells: Cells, unsure: pd.Series, shown: str | None, trained: Notation | None
+def _choose_decimal_mark(
+    cells: Cells, ambiguous: pd.Series, shown: str | None, trained: Notation | None
 ) -> str:
-    """The decimal mark for cells such as 1,234. `shown` is that of the column's other cells."""
-    has_commas, learned = unsure.str.contains(",").any(), trained.decimal if trained else None
+    """Choose the decimal mark for ambiguous cells such as 1,234, or raise InputError.
+
+    `shown` is the mark that the column's unambiguous cells use, if any.
+    """
+    has_commas, learned = ambiguous.str.contains(",").any(), trained.decimal if trained else None
     fix = f"Set {cells.options.prefix}decimal to the decimal mark, '.' or ','."
     if cells.is_typed and not has_commas:
         return "."
@@ -174,7 +180,7 @@ def _settle_mark(
     if trained and learned and cells.separator in (None, trained.separator):
         if shown:
             problem = f"can be read two ways: training's decimal mark is {learned!r}, but other "
-            raise cells.error(unsure, f"{problem}cells here have {shown!r}", fix)
+            raise cells.error(ambiguous, f"{problem}cells here have {shown!r}", fix)
         return learned
 
     elsewhere = cells.decimal_elsewhere()
@@ -185,14 +191,18 @@ def _settle_mark(
         return "."
     if trained and trained.magnitudes:
         low, high = trained.magnitudes[0] / MARGIN, trained.magnitudes[1] * MARGIN
-        fits = [mark for mark in ".," if _parse(unsure, mark, False).abs().between(low, high).all()]
+        fits = [
+            mark for mark in ".," if _parse(ambiguous, mark, False).abs().between(low, high).all()
+        ]
         if len(fits) == 1:
             return fits[0]
-    raise cells.error(unsure, "can be a decimal or a number of thousands", fix)
+    raise cells.error(
+        ambiguous, "is ambiguous: its mark can be a decimal mark or a thousands separator", fix
+    )
 
 
-def _usual_mark(cells: Cells) -> str | None:
-    """For a column of whole numbers, which may have fractions or thousands later."""
+def _default_decimal_mark(cells: Cells) -> str | None:
+    """Guess the decimal mark for a column of integers, in case a later file has fractions."""
     return "." if cells.separator == "," else cells.decimal_elsewhere()
 
 
@@ -202,12 +212,12 @@ def _warn_of_other_scale(
     assert trained.magnitudes
     if trained.in_points and not trained.percent and is_percent.any():
         warn(
-            f"{cells.quote(cells.text()[is_percent])} is read without its percent sign, because "
-            "training saw plain numbers above 1 there."
+            f"{cells.quote(cells.text()[is_percent])} is read without its percent sign (5% as 5), "
+            "because the training data had plain numbers above 1 in this column."
         )
     is_large = ~is_percent & (numbers.abs() > max(1, trained.magnitudes[1]))
     if trained.percent and not trained.in_points and is_large.any():
         warn(
-            f"{cells.quote(cells.text()[is_large])} has no percent sign, and training saw "
-            "percentages there. It is read as it stands, so 1 is 100%."
+            f"{cells.quote(cells.text()[is_large])} has no percent sign, but the training data had "
+            "percentages in this column. It is not divided by 100, so 1 is 100%."
         )

@@ -1,4 +1,4 @@
-"""What a user can say about a file that does not say it itself."""
+"""Define the settings for reading tables and for assigning roles to their columns."""
 
 from __future__ import annotations
 
@@ -13,27 +13,30 @@ from mixmix.errors import InputError
 
 
 class ReadOptions(Section):
-    prefix: ClassVar[str] = "data."  # before an option's name in a message
+    """Settings for the details of a table file that cannot always be detected."""
+
+    prefix: ClassVar[str] = "data."  # put before an option's name in messages
 
     header: bool | None = None
-    """Whether a row names the columns. Detected by default."""
+    """True if the file has a header row. Detected by default."""
     columns: list[str] | None = None
     """Names for the columns of a file with no header. By default column_1, column_2, ..."""
     sheet: str | None = None
-    """The sheet of a workbook. By default the one with the most rows."""
+    """Name of the workbook sheet to read. By default the one with the most rows."""
     encoding: str | None = None
-    """The encoding of a file that is not Unicode, such as cp1251."""
+    """Text encoding of a file that is not Unicode, such as cp1251."""
     decimal: Literal[".", ","] | None = None
-    """The decimal mark, for numbers such as 1,234 that can be read both ways."""
+    """Decimal mark for ambiguous numbers such as 1,234."""
     day_first: bool | None = None
-    """Whether 01/02/2024 is in February, for dates that can be read both ways."""
+    """True to read ambiguous dates such as 01/02/2024 as day/month, false for month/day."""
     missing: list[str] = Field(
         default=["?", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"]
     )
-    """What stands for a missing value, besides an empty cell."""
+    """Cell texts that mean a missing value. An empty cell always does."""
     reader_version: Annotated[int, Added(before=1, in_0_2=2)] = Field(default=3, ge=1, le=3)
-    """Runs of release 0.2 keep version 2, whose splits divide repeated rows. Those of release 0.1
-    keep 1, which also reads 5% as 5 and knows fewer ways to write amounts and dates."""
+    """Version of the rules for reading tables, kept so that old runs can resume. Version 2 (release
+    0.2) may put duplicate rows in different splits. Version 1 (release 0.1) also reads 5% as 5 and
+    knows fewer formats of amounts and dates."""
 
     @field_validator("encoding")
     @classmethod
@@ -46,7 +49,7 @@ class ReadOptions(Section):
 
 
 class ReadFlags(ReadOptions):
-    """The same, for the commands that have them as flags and not as config keys."""
+    """Read options for commands that take them as flags, so that messages name `--flag`."""
 
     prefix: ClassVar[str] = "--"
 
@@ -61,29 +64,30 @@ class ReadFlags(ReadOptions):
 
 
 class TableData(ReadOptions):
-    """Which files to read, and the part that each of their columns plays."""
+    """Settings that choose the table files to read and the role of each column."""
 
     path: list[Path] = Field(default=[])
-    """A table, several, a folder of them or a pattern such as wine-*.csv."""
+    """Table file, list of files, folder, or glob pattern such as wine-*.csv."""
     target: str | None = None
-    """The column to predict, by name or by position from 1."""
+    """Column to predict, by name or by position from 1."""
     group: list[str] = Field(default=[])
-    """The column of groups, or several to cross. Without one, each file is a group."""
+    """Column that defines the groups, or several to combine. By default each file is a group."""
     keep_together: Annotated[list[str], Added(before=[])] = Field(default=[])
-    """A key such as patient_id, or several columns that make one. Rows that share its value stay
-    on one side of every split."""
+    """Key column such as patient_id, or several that form a key. Rows with the same key always go
+    to the same split."""
     task: Literal["classification", "regression"] | None = None
-    """Inferred from the target by default."""
+    """Prediction task. Inferred from the target column by default."""
     features: list[str] = Field(default=[])
-    """The columns to learn from. By default all but the target, the groups and identifiers."""
+    """Columns to learn from. By default all but the target, the groups and identifiers."""
     ignore: list[str] = Field(default=[])
     """Columns to leave out."""
     categorical: list[str] = Field(default=[])
-    """Columns whose numbers are only codes."""
+    """Numeric columns to treat as categories, such as postcodes."""
     test_share: float = Field(default=0.2, gt=0, le=0.5)
-    """The share of each group that is kept for the test."""
+    """Share of each group's rows that is held out for testing."""
     source: Literal["table", "acs_income"] = "table"
-    """acs_income also takes raw Census files, and without a path fetches them with folktables."""
+    """Kind of data. acs_income also accepts raw Census files, and downloads them with folktables if
+    no path is set."""
 
     @field_validator(
         *("path", "group", "keep_together", "features", "ignore", "categorical"),

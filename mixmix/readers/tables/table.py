@@ -1,4 +1,4 @@
-"""One file's columns, found by name and read as text, numbers or dates."""
+"""Open one table file, find its columns by name, and read them as text or numbers."""
 
 from __future__ import annotations
 
@@ -24,10 +24,10 @@ from mixmix.readers.tables.workbooks import read_sheet
 
 
 class Table:
-    """A CSV, TSV, Parquet or xlsx file. Its content decides which, not its name.
+    """A CSV, TSV, Parquet or xlsx file. The format is detected from the content, not the name.
 
-    Columns are read on request, so that one that nobody uses can cause no error. Each comes as a
-    Series whose index is the line (in Parquet and xlsx, the row) in the file.
+    Columns are parsed on request, so an unused column cannot cause an error. Each is a Series
+    indexed by line number (row number in Parquet and xlsx).
     """
 
     def __init__(
@@ -36,7 +36,7 @@ class Table:
         self.path, self.options = path, options or ReadOptions()
         self.has_header = True
         self.units: dict[str, str] = {}
-        """The row under the header that was skipped, by column."""
+        """Cells of the skipped row of units under the header, by column name."""
         self._separator: str | None = None
         self._number_formats: dict[int, set[str]] = {}
         _check_first_rows(path)
@@ -57,18 +57,19 @@ class Table:
         return list(self.cells.columns)
 
     def match(self, name: str) -> str | None:
-        """The column of that name, in whichever letter case and spacing."""
+        """Return the one column that matches `name`, ignoring case and spacing, or None."""
         if name in self.cells:
             return name
         matches = [column for column in self.columns if folded(column) == folded(name)]
         return matches[0] if len(matches) == 1 else None
 
     def find(self, name: str) -> str:
-        """The column of that name, or else at that position: 1 is the first and -1 the last."""
+        """Return the column with this name, or else this position: 1 is the first, -1 the last."""
         if column := self.match(name):
             return column
         if re.fullmatch(r"-?[1-9]\d{0,5}", name) and abs(int(name)) <= len(self.columns):
-            return self.columns[int(name) - (int(name) > 0)]
+            position = int(name)
+            return self.columns[position - 1 if position > 0 else position]
         if self.has_header or self.columns == self.options.columns:
             raise InputError(f"{self.path} has no column {name!r}. {suggest(name, self.columns)}")
         raise InputError(
@@ -78,7 +79,8 @@ class Table:
         )
 
     def column(self, name: str) -> Cells:
-        raw, formats = self.cells[name], self._number_formats.get(self.cells.columns.get_loc(name))
+        raw = self.cells[name]
+        formats = self._number_formats.get(self.cells.columns.get_loc(name))
         return Cells(
             raw,
             self.options,
@@ -91,7 +93,7 @@ class Table:
         )
 
     def text(self, column: str, missing: Collection[str] | None = None) -> pd.Series:
-        """Trimmed text. `missing` replaces the options' marks for a missing value."""
+        """Return a column as trimmed text, NaN if missing. `missing` overrides that option."""
         return self.column(column).text(missing)
 
     def numbers(self, column: str) -> pd.Series:
@@ -99,7 +101,7 @@ class Table:
 
     @cached_property
     def _decimal_mark(self) -> str | None:
-        """The one that most of the first cells show, in whichever column."""
+        """Most common unambiguous decimal mark in the first rows, across all text columns."""
         columns = self.cells.select_dtypes("str")
         if columns.empty:
             return None
@@ -112,7 +114,10 @@ class Table:
 
 
 def _check_first_rows(path: Path) -> None:
-    """Refuse text that is too wide before it is held in memory. A pipe can be read only once."""
+    """Reject a text file with too many columns before loading it all into memory.
+
+    Pipes are skipped, because they can be read only once.
+    """
     with suppress(*DAMAGE):
         if path.is_file():
             with open_text(path) as file:

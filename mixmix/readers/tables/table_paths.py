@@ -1,4 +1,4 @@
-"""The files that `data.path` stands for."""
+"""Find and open the table files that `data.path` refers to."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def open_tables(data: TableData) -> list[Table]:
         if data.columns and not table.has_header and table.columns != data.columns:
             raise InputError(
                 f"{table.path} has {len(table.columns)} columns, and data.columns must give each "
-                f"a name of its own, but it lists {len(data.columns)}."
+                f"a unique name, but it lists {len(data.columns)}."
             )
     return tables
 
@@ -35,11 +35,10 @@ def table_files(places: list[Path]) -> list[Path]:
     files = []
     for place in places:
         is_folder = place.expanduser().is_dir()
-        found = (
-            list(filter(_is_table, entries(place.expanduser())))
-            if is_folder
-            else expand(str(place))
-        )
+        if is_folder:
+            found = list(filter(_is_table, entries(place.expanduser())))
+        else:
+            found = expand(str(place))
         if not found:
             what = "holds no table" if is_folder else "does not exist"
             raise InputError(f"{place} {what}. Set data.path to a CSV, TSV, Parquet or xlsx file.")
@@ -53,7 +52,7 @@ def _is_table(file: Path) -> bool:
 
 
 def short_names(files: list[Path]) -> list[str]:
-    """Each file's name without its suffix, with as much of its path as tells them apart."""
+    """Name each file by its stem, or by its path below their common folder if stems collide."""
     root = os.path.commonpath([file.absolute().parent for file in files])
     paths = [file.absolute().relative_to(root).as_posix() for file in files]
     stems = [_SUFFIX.sub("", file.name) for file in files]

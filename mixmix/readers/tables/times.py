@@ -1,4 +1,4 @@
-"""Times of day and durations, as numbers of days. That is how workbooks store both."""
+"""Parse times of day and durations into numbers of days, as workbooks store them."""
 
 from __future__ import annotations
 
@@ -18,27 +18,30 @@ _TIME = re.compile(
 
 
 def looks_like_times(cells: Cells) -> bool:
-    """A few values, such as shifts or the ratios 4:30 and 16:10, do well as categories."""
+    """Return True if a column has many distinct values and at least 90% are times or durations.
+
+    A few distinct values, such as shifts or the ratios 4:30 and 16:10, work better as categories.
+    """
     if cells.options.reader_version == 1:
         return False
     sample = cells.text().head(100_000).dropna()
     sample = sample[~sample.str.fullmatch(NO_VALUE)].drop_duplicates().head(1000)
     if len(sample) <= FEW_VALUES or not sample.str.contains(":").any():
         return False
-    return bool(sample.map(_days).notna().mean() >= 0.9)
+    return bool(sample.map(_parse_days).notna().mean() >= 0.9)
 
 
 def read_times(cells: Cells) -> Parsed:
     if types.is_numeric_dtype(cells.raw) or types.is_timedelta64_dtype(cells.raw):
         return Parsed(read_numbers(cells).values, Notation(is_time=True))
     text = cells.text()
-    days = per_value(text, lambda distinct: distinct.map(_days).astype("float64"))
-    strays = text[days.isna()].dropna()
-    cells.refuse(strays[~strays.str.fullmatch(NO_VALUE)], "a time such as 15:09")
+    days = per_value(text, lambda distinct: distinct.map(_parse_days).astype("float64"))
+    unparsed = text[days.isna()].dropna()
+    cells.refuse(unparsed[~unparsed.str.fullmatch(NO_VALUE)], "a time such as 15:09")
     return Parsed(days, Notation(is_time=True))
 
 
-def _days(text: str) -> float | None:
+def _parse_days(text: str) -> float | None:
     if not (match := _TIME.fullmatch(text)):
         return None
     days, whole, hours, minutes, seconds = (
@@ -46,6 +49,6 @@ def _days(text: str) -> float | None:
         for part in ("days", "whole", "hours", "minutes", "seconds")
     )
     if match["half"]:
-        hours = hours % 12 + 12 * (match["half"].lower() == "p")
+        hours = hours % 12 + (12 if match["half"].lower() == "p" else 0)
     sign = -1 if match["minus"] else 1
     return days + whole + sign * (3600 * hours + 60 * minutes + seconds) / 86_400

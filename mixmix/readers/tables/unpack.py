@@ -1,4 +1,4 @@
-"""From a path to bytes, and from bytes to text."""
+"""Read a table file's bytes, decompressing them if needed, and decode them to text."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from mixmix.readers.tables.options import ReadOptions
 
 MAX_BYTES = 2**31
 _SAMPLE_BYTES = 2**26
-"""An archive that unpacks to more than this is measured before it is held in memory."""
+"""Decompressed size above which an archive's full size is checked before it is loaded."""
 _UTF8_LETTER = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
 _NOT_WESTERN = re.compile(
     rb"[\x80-\xff]{4}|(?<![a-zA-Z\x80-\xff])[\xa1-\xff]{2,3}(?![a-zA-Z\x80-\xff])|[\x81-\x83\x88]"
@@ -24,26 +24,31 @@ _NOT_WESTERN = re.compile(
 
 
 def unpack(path: Path) -> bytes:
-    """A file's content, decompressed if its first bytes call for it."""
+    """Return a file's bytes, decompressed or unzipped if needed. Enforce the size limit."""
     try:
         check_size(path, path.stat().st_size)
         with path.open("rb") as file, unpacked(file) as stream:
             if stream is file:
-                return _out_of_archive(path, file.read())
+                return _extract_zip(path, file.read())
             is_slow = isinstance(stream, bz2.BZ2File)
-            content = stream.read(sample := _SAMPLE_BYTES // (4 if is_slow else 1))
-            _measure(path, stream, file, len(content))
-        if len(content) == sample:
+            sample_size = _SAMPLE_BYTES // (4 if is_slow else 1)
+            content = stream.read(sample_size)
+            _check_unpacked_size(path, stream, file, len(content))
+        if len(content) == sample_size:
             with path.open("rb") as file, unpacked(file) as stream:
                 content = stream.read()
-        return _out_of_archive(path, content)
+        return _extract_zip(path, content)
     except (*DAMAGE, zipfile.BadZipFile) as error:
         reason = getattr(error, "strerror", None) or f"damaged or cut short ({error})"
         raise InputError(f"{path}: {reason}.") from error
 
 
-def _measure(path: Path, stream: BinaryIO, packed: BinaryIO, size: int) -> None:
-    """Unpacking as far as the limit can take a minute, so the rest is judged by what is done."""
+def _check_unpacked_size(path: Path, stream: BinaryIO, packed: BinaryIO, size: int) -> None:
+    """Raise InputError if the rest of `stream` would decompress to more than the size limit.
+
+    Decompressing up to the limit can take a minute, so the total is extrapolated from the
+    compression ratio so far.
+    """
     check_size(path, size)
     while block := stream.read(2**22):
         size += len(block)
@@ -54,7 +59,8 @@ def is_workbook(content: bytes) -> bool:
     return content.startswith(b"PK\x03\x04") and b"xl/workbook.xml" in content
 
 
-def _out_of_archive(path: Path, content: bytes) -> bytes:
+def _extract_zip(path: Path, content: bytes) -> bytes:
+    """Return the single file inside a zip archive. Return workbooks and other content unchanged."""
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or locked Excel file. Save it as .xlsx or .csv.")
     if not content.startswith(b"PK\x03\x04"):
@@ -82,13 +88,13 @@ def check_size(path: Path, size: int) -> None:
 
 
 def decode(path: Path, content: bytes, options: ReadOptions) -> str:
-    """Text with plain line ends. `options.encoding` applies only to what is not Unicode."""
+    """Decode bytes and normalise line endings. `options.encoding` applies only to non-Unicode."""
     marked = marked_encoding(content)
     try:
         text = content.decode(marked or "utf-8")
     except UnicodeDecodeError as error:
         if marked:
-            raise _undecodable(path, error, "Fix that line, or export the file again.") from error
+            raise _decode_error(path, error, "Fix that line, or export the file again.") from error
         text = _decode_legacy(path, content, options, error)
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "")
 
@@ -101,19 +107,23 @@ def _decode_legacy(
         if b"\0" in content[:1024]:
             raise InputError(f"{path} is not a CSV, TSV, Parquet or xlsx file.")
         if not _looks_western(content):
-            raise _undecodable(path, not_utf8, f"{fix}, such as cp1251 or shift_jis.")
+            raise _decode_error(path, not_utf8, f"{fix}, such as cp1251 or shift_jis.")
         warn(f"{path} is not UTF-8, and was read as cp1252 (Western Europe). {fix}.")
     try:
         return content.decode(options.encoding or "cp1252")
     except UnicodeDecodeError as error:
-        raise _undecodable(path, error, f"{fix}.") from error
+        raise _decode_error(path, error, f"{fix}.") from error
 
 
 def _looks_western(content: bytes) -> bool:
-    """Accents stand alone among plain letters, whereas other scripts fill whole words."""
+    """Return True if the bytes look like cp1252 text.
+
+    There, non-ASCII bytes are single accents among plain letters. In other scripts they fill whole
+    words.
+    """
     return not (_UTF8_LETTER.search(content) or _NOT_WESTERN.search(content))
 
 
-def _undecodable(path: Path, error: UnicodeDecodeError, fix: str) -> InputError:
+def _decode_error(path: Path, error: UnicodeDecodeError, fix: str) -> InputError:
     line = error.object.count(b"\n", 0, error.start) + 1
     return InputError(f"{path}, line {line}: the text is not valid {error.encoding}. {fix}")

@@ -1,4 +1,4 @@
-"""A workbook's sheet as numbered rows of text cells."""
+"""Read a sheet of an xlsx workbook as numbered rows of text cells."""
 
 from __future__ import annotations
 
@@ -18,12 +18,12 @@ from mixmix.readers.tables.options import ReadOptions
 @dataclass
 class Sheet:
     rows: list[Row] = field(default_factory=list)
-    """Those that are not blank."""
+    """Rows that are not blank, with their row numbers."""
     formats: dict[int, set[str]] = field(default_factory=dict)
-    """By a column's position, how its numbers are displayed. A column of text has no entry."""
+    """Excel number formats used in each column, by position. Text columns have no entry."""
 
     def padded_rows(self) -> list[Row]:
-        """Every row down to the last that is filled, all of one width."""
+        """Return all rows up to the last filled one, blanks included, padded to equal width."""
         filled = dict(self.rows)
         width = max(map(len, filled.values()), default=0)
         rows = ((line, filled.get(line, [])) for line in range(1, max(filled, default=0) + 1))
@@ -40,7 +40,7 @@ def read_sheet(path: Path, content: bytes, options: ReadOptions) -> Sheet:
     elif name not in sheets:
         if len(sheets) != 1:
             raise InputError(f"{path} has no sheet {name!r} with data. {suggest(name, sheets)}")
-        warn(f"{path} has no sheet {name!r}. Read its only one, {next(iter(sheets))!r}.")
+        warn(f"{path} has no sheet {name!r}. Read its only sheet, {next(iter(sheets))!r}.")
         name = next(iter(sheets))
     return sheets.get(name, Sheet())
 
@@ -49,7 +49,7 @@ def _read_sheets(path: Path, content: bytes, pads_codes: bool) -> dict[str, Shee
     import openpyxl  # slow to load, and most tables are not workbooks
 
     try:
-        with warnings.catch_warnings(action="ignore"):  # about styles
+        with warnings.catch_warnings(action="ignore"):  # openpyxl warns about styles
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             visible = (sheet for sheet in book.worksheets if sheet.sheet_state == "visible")
             sheets = {sheet.title: _read_cells(sheet, pads_codes) for sheet in visible}
@@ -83,7 +83,7 @@ def _cell_text(value: object) -> str:
 
 
 def _as_code(digits: str, shown_as: str) -> str:
-    """A postcode or the like as it is displayed: 2134 in the format 00000 is 02134."""
+    """Zero-pad a code such as a postcode as Excel displays it: 2134 in format 00000 is 02134."""
     mask = re.sub(r'[\\"]|;@$', "", shown_as)
     if not re.fullmatch(r"[0 -]+", mask) or len(digits) > mask.count("0"):
         return digits
