@@ -1,1 +1,1 @@
-"""MixMax for tables. Nothing is imported here, so that the reader loads without XGBoost."""
+"""Run MixMax on tables. This file imports nothing, so tables can be loaded without XGBoost."""

@@ -1,4 +1,4 @@
-"""What the classifier and the regressor share: scikit-learn's interface, and reading X."""
+"""Implement the scikit-learn interface and input handling that both estimators share."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from mixmix.tabular.frames import (
     as_pandas,
     as_sample_weight,
     numbers_if_possible,
-    with_gaps_kept,
+    preserve_missing,
     without_zeros,
 )
 from mixmix.tabular.group_labels import GroupLabels, row_labels
@@ -41,17 +41,19 @@ METHODS = ("mixmax", "mixmax-paper", "balanced", "natural")
 
 
 class MixMaxEstimator(BaseEstimator):
+    """Base class of `MixMaxClassifier` and `MixMaxRegressor`."""
+
     __metadata_request__fit: ClassVar[dict[str, bool]] = {
         "groups": True,
         "sample_weight": True,
         "keep_together": True,
     }
     _is_sparse = False
-    """Whether the model was trained on a sparse matrix, and so is asked with one."""
+    """True if training used a sparse matrix. Prediction inputs are then made sparse too."""
     _is_frame = False
-    """scikit-learn keeps a DataFrame's names only if they are text."""
+    """True if X was a DataFrame. scikit-learn only records that if the column names are strings."""
     _labels: Labels | None = None
-    """The names and categories that XGBoost knows the columns by."""
+    """Column names and categories as stored in the XGBoost model."""
 
     def __init__(
         self,
@@ -80,10 +82,12 @@ class MixMaxEstimator(BaseEstimator):
         return super().get_params(deep) | self._xgboost_params
 
     def set_params(self, **params: Any) -> Self:
-        own = self._get_param_names()
-        passed_on = {k: v for k, v in params.items() if k not in own and "__" not in k}
-        self._xgboost_params = self._xgboost_params | passed_on
-        return super().set_params(**{k: v for k, v in params.items() if k not in passed_on})
+        constructor_params = self._get_param_names()
+        for_xgboost = {
+            k: v for k, v in params.items() if k not in constructor_params and "__" not in k
+        }
+        self._xgboost_params = self._xgboost_params | for_xgboost
+        return super().set_params(**{k: v for k, v in params.items() if k not in for_xgboost})
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -101,29 +105,34 @@ class MixMaxEstimator(BaseEstimator):
         sample_weight: ArrayLike | None = None,
         keep_together: ArrayLike | Clusters | None = None,
     ) -> Self:
-        """Choose the weights and train on them.
+        """Choose the group weights and train a model on them.
 
-        `X` is an array, a sparse matrix, or a pandas or polars DataFrame with numbers, text,
-        categories, dates and gaps. `groups` has each row's group, or several columns to cross.
-        `sample_weight` says how much each row counts, in training and in its group's loss, as
-        survey weights do. Only their ratios matter. `keep_together` has a key for each row, such as
-        its patient. Rows that share one stay in one validation fold, as repeated rows always do.
+        Args:
+            X: an array, a sparse matrix, or a pandas or polars DataFrame. Columns may hold numbers,
+                text, categories, dates and missing values.
+            y: (N,) class labels or regression targets.
+            groups: each row's group. With several columns, each combination of values is a group.
+            sample_weight: (N,) row weights, such as survey weights. They apply both in training and
+                in each group's loss. Only their ratios matter.
+            keep_together: a key for each row, such as a patient ID. Rows that share a key stay in
+                the same validation fold. Duplicate rows always do.
 
         Returns:
-            The estimator, fitted.
+            The fitted estimator.
 
         Raises:
             InputError: if a parameter is unknown or out of range, a target or a group is missing,
                 or a sample weight is negative.
         """
-        self.__dict__.pop("_model", None)  # a fit that fails must not leave the last one half alive
+        self.__dict__.pop("_model", None)  # if this fit fails, the estimator must count as unfitted
         self._check_params()
         X = as_pandas(X)
         table = self._as_table(X, y, reset=True)
         targets, n_classes = self._encode_targets(y)
         check_consistent_length(table, targets)
         weights = as_sample_weight(sample_weight, len(targets))
-        n_rows, kept = len(targets), slice(None) if weights is None else weights > 0
+        n_rows = len(targets)
+        kept = slice(None) if weights is None else weights > 0
         table, targets = table[kept], targets[kept]
         self._is_sparse, self._is_frame = issparse(table), isinstance(X, pd.DataFrame)
         if self._is_sparse:
@@ -140,14 +149,14 @@ class MixMaxEstimator(BaseEstimator):
             clusters = find_clusters(matrix, targets)
             if self._is_frame:
                 warn_of_keys(table, targets, clusters, "pass it to fit as keep_together")
-        known, numbers = GroupLabels.of(groups, n_rows, weights, clusters)
+        group_labels, group_ids = GroupLabels.of(groups, n_rows, weights, clusters)
         weights = None if weights is None else weights[kept]
-        rows = EncodedRows(matrix, targets, numbers, known.names, weights, clusters)
+        rows = EncodedRows(matrix, targets, group_ids, group_labels.names, weights, clusters)
 
         trained = self._train(rows, n_classes)
         self.history_ = trained.history
-        self.weights_ = known.shares(trained.chosen)
-        self.proposed_weights_ = known.shares(trained.proposed)
+        self.weights_ = group_labels.shares(trained.chosen)
+        self.proposed_weights_ = group_labels.shares(trained.proposed)
         self.candidates_: pd.DataFrame | None = None
         self.verdict_: str | None = None
         if trained.selection and self.select_by:
@@ -161,43 +170,56 @@ class MixMaxEstimator(BaseEstimator):
 
     @property
     def feature_importances_(self) -> pd.Series:
-        """The final model's importances, under the columns' names."""
+        """Feature importances of the final model, as a Series indexed by column name."""
         check_is_fitted(self)
         if self.estimator_ is None:
-            raise AttributeError("There is no single final model, so there are no importances.")
+            raise AttributeError(
+                "There is no single final model (e.g. ensemble=True), so there are no importances."
+            )
         return pd.Series(self.estimator_.feature_importances_, self._columns(), name="importance")
 
     def shap_values(self, X: Any) -> pd.DataFrame:
-        """How much each column adds to each row's prediction, for XGBoost.
+        """Compute each column's contribution to each row's prediction, with XGBoost's TreeSHAP.
 
-        With the last column, "(bias)", a row sums to the prediction, or to its log-odds for the
-        second of two classes. With more classes, `values[label]` sums to that class's logit.
+        Each row, including the last column "(bias)", sums to the prediction. For two classes, it
+        sums to the log-odds of the second class. For more, `values[label]` sums to that class's
+        logit.
+
+        Args:
+            X: rows to explain, with the same columns as in `fit`.
 
         Returns:
             A DataFrame with a row for each row of X.
 
         Raises:
-            InputError: for an ensemble, or an estimator of your own.
+            InputError: if the model is an ensemble, or uses a custom `estimator`.
         """
         check_is_fitted(self)
         if self.estimator is not None or not isinstance(self.estimator_, XGBModel):
             raise InputError(
-                "shap_values needs the default XGBoost, and no ensemble. Give another explainer "
-                "estimator_ and encode(X)."
+                "shap_values needs the default XGBoost model: no ensemble and no custom estimator. "
+                "For a custom estimator, pass estimator_ and encode(X) to another explainer."
             )
         table, classes = self._as_table(as_pandas(X)), getattr(self, "classes_", None)
         values = contributions(self.estimator_, self._encode(table), self._columns(), classes)
         return values if issparse(table) else values.set_axis(table.index)
 
     def encode(self, X: Any) -> Any:
-        """X as `estimator_` takes it: dates as days since 1970, and categories as in training."""
+        """Convert X to the input format of `estimator_`.
+
+        Args:
+            X: rows with the same columns as in `fit`.
+
+        Returns:
+            The rows, with dates as days since 1970 and categories coded as in training.
+        """
         check_is_fitted(self)
         table = self._as_table(as_pandas(X))
         rows = self._encode(table)
         if self._labels:
             rows = decode(self._labels, rows)
         elif isinstance(self._model, Model):
-            rows = self._model.fitter.present(rows)
+            rows = self._model.fitter.to_input(rows)
         return rows.set_axis(table.index) if isinstance(rows, pd.DataFrame) else rows
 
     def _train(self, rows: EncodedRows, n_classes: int | None) -> Trained:
@@ -227,23 +249,27 @@ class MixMaxEstimator(BaseEstimator):
             raise InputError(f"method is {self.method!r}. {suggest(str(self.method), METHODS)}")
         if self.select_by is not None:
             check_metric(self.select_by, is_classifier(self), "select_by")
-        for name, least in ("stages", 1), ("folds", 2):
+        for name, minimum in ("stages", 1), ("folds", 2):
             value = getattr(self, name)
-            if value is not None and (not isinstance(value, Integral) or value < least):
-                raise InputError(f"{name} is {value!r}; it must be a whole number from {least}.")
+            if value is not None and (not isinstance(value, Integral) or value < minimum):
+                raise InputError(
+                    f"{name} is {value!r}; it must be an integer of at least {minimum}."
+                )
         rule = self.callback
         if isinstance(rule, MixMaxRule) and (rule.max_passes or isinstance(rule.reference, str)):
             raise InputError('max_passes and reference="start" are for torch models, not trees.')
         if getattr(rule, "keeper", None) or not getattr(rule, "adapt", True):
             raise InputError("`keep` and adapt=False are for torch models, not trees.")
         if self.estimator is not None:
-            weight_argument(self.estimator)
+            weight_argument(self.estimator)  # raises if it takes no sample weights
             if self._xgboost_params:
                 name = next(iter(self._xgboost_params))
-                raise InputError(f"{name} is for the default XGBoost. Set it on your estimator.")
+                raise InputError(
+                    f"{name} applies only to the default XGBoost model. Set it on your estimator."
+                )
 
     def _encode_targets(self, y: ArrayLike) -> tuple[NDArray, int | None]:
-        """The targets as numbers, and how many classes there are."""
+        """Return the targets as numbers, and the number of classes (None for regression)."""
         raise NotImplementedError
 
     def _encode(self, table: Any) -> Any:
@@ -254,14 +280,14 @@ class MixMaxEstimator(BaseEstimator):
         return without_zeros(matrix, dtype) if self._is_sparse else matrix
 
     def _as_table(self, X: Any, y: Any = "no_validation", reset: bool = False) -> Any:
-        """A DataFrame with the columns in training's order, or a sparse matrix."""
+        """Validate X. Return a sparse matrix, or a DataFrame in training's column order."""
         if not isinstance(X, pd.DataFrame):
-            X = with_gaps_kept(X)
+            X = preserve_missing(X)
             X = check_array(X, "csr", dtype=None, ensure_all_finite=False, estimator=self)
         elif X.empty:
             raise InputError(f"X is empty: its shape is {X.shape}.")
         elif not reset:
-            X = self._in_order(X)
+            X = self._reorder_columns(X)
         validate_data(self, X, y, reset=reset, skip_check_array=True)
         if issparse(X) and reset and X.shape[0] * X.shape[1] <= DENSE_CELLS:
             X = X.toarray()
@@ -270,13 +296,13 @@ class MixMaxEstimator(BaseEstimator):
         table = pd.DataFrame(X, copy=False)
         return table.apply(numbers_if_possible) if reset else table
 
-    def _in_order(self, X: pd.DataFrame) -> pd.DataFrame:
-        """By name if training's columns had names, and X has them all."""
+    def _reorder_columns(self, X: pd.DataFrame) -> pd.DataFrame:
+        """Select the training columns by name if X has them all. Otherwise return X unchanged."""
         by_name, names = {str(column): column for column in X.columns}, self._columns()
         return X[[by_name[name] for name in names]] if {*names} <= by_name.keys() else X
 
     def _columns(self) -> pd.Index:
-        """Training's columns: their names, or their positions if they had none."""
+        """Return the names of the training columns, or their positions if they had no names."""
         names = [feature.name for feature in self.features_]
         is_named = hasattr(self, "feature_names_in_") or self._is_frame
         return pd.Index(names) if is_named else pd.RangeIndex(len(names))
@@ -285,11 +311,12 @@ class MixMaxEstimator(BaseEstimator):
         check_is_fitted(self)
         table = self._as_table(as_pandas(X))
         parts = [table]
-        if issparse(table) and not self._is_sparse:  # as an array, it might not fit in memory
+        if issparse(table) and not self._is_sparse:  # densify in batches, to bound memory
             rows, width = table.shape
             parts = [table[batch] for batch in gen_batches(rows, max(1, DENSE_CELLS // width))]
         return np.concatenate([self._model.predict(self._encode(part)) for part in parts])
 
 
 def generator_for(random_state: int | np.random.RandomState | None) -> np.random.Generator:
+    """Convert a scikit-learn `random_state` to a NumPy generator."""
     return np.random.default_rng(check_random_state(random_state).randint(2**31))

@@ -1,4 +1,4 @@
-"""The default fit: XGBoost grown on folds, stopped by validation and averaged."""
+"""Run the default fit: train an XGBoost booster per fold, stop early, and average them."""
 
 from __future__ import annotations
 
@@ -21,26 +21,26 @@ from mixmix.tabular.merging import merge
 from mixmix.tabular.rounds import Grown, RoundLearner
 from mixmix.tabular.rows import EncodedRows
 from mixmix.tabular.rules import FixedWeights, NoiseScaledAscent, rule_for_rounds
-from mixmix.tabular.selection import Selection, allowed, compare_candidates
+from mixmix.tabular.selection import Selection, compare_candidates, within_bounds
 from mixmix.tabular.stopping import TOLERANCE, Stopping
 from mixmix.tabular.weighted_fit import MIN_PROBABILITY, Fitter, Model, xgboost, xgboost_errors
 
 WeightedFits = list[tuple[Grown, float]]
-"""Fits, and each one's share of the final model's margin."""
+"""A blend: pairs of a fit and its share of the final model's margin (raw score)."""
 
 ONCE = 10**9
-"""A stage length that no fit reaches."""
+"""Stage length that no fit reaches, so the rule is called only before the first round."""
 CAUTION = 0.5
-"""Standard errors taken off each gain. A blend can go part of the way, so it risks less."""
+"""Standard errors subtracted from each gain. Below 1, since partial blends lower the risk."""
 
 
 class Boosting:
-    """Fits of one table on different weights. They share folds and seeds, to be compared fairly.
+    """Train one table on different group weights, with shared folds and seeds for fair comparison.
 
     Args:
-        params: the XGBoost parameters that the user has set.
-        folds: the user's number of folds, if any.
-        bounds: floors and caps, which hold for natural and balanced weights too.
+        params: XGBoost parameters set by the user.
+        folds: number of folds set by the user, if any.
+        bounds: floors and caps. They also apply to the natural and balanced weights.
     """
 
     def __init__(
@@ -67,24 +67,28 @@ class Boosting:
 
     @cached_property
     def balanced(self) -> Grown:
-        mixture = allowed(Mixture.balanced(self._rows.names), self._bounds)
-        if np.allclose(mixture.weights, allowed(self._rows.natural(), self._bounds).weights):
+        mixture = within_bounds(Mixture.balanced(self._rows.names), self._bounds)
+        if np.allclose(mixture.weights, within_bounds(self._rows.natural(), self._bounds).weights):
             return self.natural
         return self._grow_on(mixture, self._shape)
 
     def adapt(self, callback: StageRule | None) -> Grown:
-        """A fit whose weights the callback sets before the first round and after every stage."""
+        """Train while the callback sets the weights, at the start and after each stage."""
         rule, is_constant = rule_for_rounds(callback)
-        every = ONCE if is_constant else getattr(callback, "every", None) or self._plan.stage_length
+        stage_length = getattr(callback, "every", None) or self._plan.stage_length
+        every = ONCE if is_constant else stage_length
         start = Mixture.balanced(self._rows.names)
         if isinstance(rule, NoiseScaledAscent):
-            start = allowed(self._rows.natural(), self._bounds)
+            start = within_bounds(self._rows.natural(), self._bounds)
         controller = StageController(rule, every)
         controller.start(start)
         return self._grow(controller, self._shape)
 
     def select(self, proposed: Grown) -> tuple[Selection, dict[str, WeightedFits]]:
-        """Compare the proposed fit with the baselines, and with their blends in quarters."""
+        """Compare the proposed fit, the baselines, and their blends in steps of 25%.
+
+        Return the comparison, and each candidate's blend by name.
+        """
         fits = {"natural": self.natural}
         if self._plan.tries_balanced:
             fits["balanced"] = self.balanced
@@ -97,13 +101,13 @@ class Boosting:
                 shares = {name: q / 4 for name, q in zip(fits, quarters, strict=True) if q}
                 label = ", ".join(f"{share:.0%} {name}" for name, share in shares.items())
                 blends[label] = [(fits[name], share) for name, share in shares.items()]
-        mixtures = {name: mixture_of(blend) for name, blend in blends.items()}
-        predictions = map(predictions_of, blends.values())
+        mixtures = {name: blend_mixture(blend) for name, blend in blends.items()}
+        predictions = map(blend_predictions, blends.values())
         selection = compare_candidates(mixtures, predictions, self.folds.held_out, self._rng)
         return replace(selection, caution=CAUTION, negligible=TOLERANCE), blends
 
     def model(self, blend: WeightedFits) -> Model:
-        """One XGBoost estimator that predicts the blend's mean over the folds."""
+        """Merge all the blend's fold boosters into one XGBoost model of their weighted mean."""
         boosters = [booster for fit, _ in blend for booster in fit.boosters]
         shares = [share / len(fit.boosters) for fit, share in blend for _ in fit.boosters]
         rounds = max(fit.rounds for fit, _ in blend)
@@ -113,7 +117,7 @@ class Boosting:
         return Model(self._fitter(rounds), trees, seen, len(self._rows.y))
 
     def proxy_fitter(self) -> Fitter:
-        """Single models of the shape and length that give the lowest mean held-out loss."""
+        """Return a `Fitter` with the tree settings and rounds that minimise mean held-out loss."""
         if self._plan.rounds:
             return self._fitter(self._plan.rounds)
         fit = self._grow_on(self._rows.natural(), self._shape, waits_for_mean=True)
@@ -121,9 +125,10 @@ class Boosting:
 
     @cached_property
     def _pilot(self) -> tuple[dict[str, Any], Grown]:
-        """The shape of tree with the lowest mean held-out loss on natural weights, and its fit."""
-        natural, shapes = allowed(self._rows.natural(), self._bounds), self._plan.shapes
-        fits = ((s, self._grow_on(natural, s, waits_for_mean=len(shapes) > 1)) for s in shapes)
+        """Tree settings with the lowest mean held-out loss on natural weights, and their fit."""
+        natural, shapes = within_bounds(self._rows.natural(), self._bounds), self._plan.shapes
+        waits_for_mean = len(shapes) > 1
+        fits = ((shape, self._grow_on(natural, shape, waits_for_mean)) for shape in shapes)
         return min(fits, key=lambda pair: pair[1].mean_loss.value)
 
     @property
@@ -152,7 +157,7 @@ class Boosting:
 
     @cached_property
     def _proxy_learner(self) -> TableLearner:
-        # Its own generator, so that asking for proxies does not change the rest of the fit.
+        # A separate generator, so that fitting proxies does not change the rest of the fit.
         rng = self._rng.spawn(1)[0]
         return TableLearner(self._rows, self._features, self.proxy_fitter(), 2, rng)
 
@@ -163,8 +168,11 @@ class Boosting:
         return xgboost(self._features, self._n_classes is not None, params)
 
 
-def predictions_of(blend: WeightedFits) -> NDArray:
-    """For the held-out rows. A mean of margins is a geometric mean of probabilities."""
+def blend_predictions(blend: WeightedFits) -> NDArray:
+    """Return a blend's predictions for the held-out rows.
+
+    Blends average margins, so class probabilities are combined by a weighted geometric mean.
+    """
     first = blend[0][0].predictions
     if len(blend) == 1:
         return first
@@ -174,6 +182,7 @@ def predictions_of(blend: WeightedFits) -> NDArray:
     return softmax(sum(logs), axis=1)
 
 
-def mixture_of(blend: WeightedFits) -> Mixture:
+def blend_mixture(blend: WeightedFits) -> Mixture:
+    """Average the group weights of a blend's fits, weighted by their shares."""
     weights = sum(share * fit.mixture.weights for fit, share in blend)
     return Mixture(weights, blend[0][0].mixture.names)

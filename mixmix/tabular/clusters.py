@@ -1,4 +1,4 @@
-"""Rows that must stay on one side of every split: those that share a key, and repeats."""
+"""Find clusters: rows that no split may separate, because they share a key or are duplicates."""
 
 from __future__ import annotations
 
@@ -18,21 +18,27 @@ from mixmix.tabular.rows import MIN_GROUP_ROWS
 
 @dataclass(frozen=True)
 class Clusters:
-    """As `keep_together`, clusters that were found on a whole table and are used as they are."""
+    """Precomputed cluster IDs for each row. Passed as `keep_together`, they are used unchanged."""
 
     numbers: NDArray[np.intp] | None
 
 
 def find_clusters(X: Any, y: NDArray, keys: NDArray | None = None) -> NDArray[np.intp] | None:
-    """Each row's cluster, or None if every row stands alone.
+    """Return a cluster ID for each row, linking duplicate rows and rows that share a key.
+
+    Return None if no two rows are linked.
 
     Args:
         X: a DataFrame, an array or a CSR matrix.
-        keys: a number for each row's key, or -1 if it has none.
+        keys: (N,) each row's key as an integer, or -1 if it has none.
     """
     X = X if sparse.issparse(X) else pd.DataFrame(X, copy=False)
+    labellings = [_duplicate_ids(X, y)]
+    if keys is not None:
+        labellings.append(keys)
+    # Link each row to the first row with the same label.
     starts, ends = [], []
-    for labels in (_repeats(X, y), *([] if keys is None else [keys])):
+    for labels in labellings:
         rows = np.flatnonzero(labels >= 0)
         _, first, label = np.unique(labels[rows], return_index=True, return_inverse=True)
         starts.append(rows)
@@ -43,25 +49,26 @@ def find_clusters(X: Any, y: NDArray, keys: NDArray | None = None) -> NDArray[np
     return clusters.astype(np.intp) if count < len(y) else None
 
 
-def _repeats(X: Any, y: NDArray) -> NDArray[np.intp]:
-    """A number that the copies of a row share, or -1.
+def _duplicate_ids(X: Any, y: NDArray) -> NDArray[np.intp]:
+    """Return an ID for each row that its duplicates share, or -1 for a row to leave unlinked.
 
-    Coarse columns make different people's rows equal. New rows will equal them too, so keeping
-    those together would hide from validation what the model rightly learns.
+    With coarse columns, unrelated rows are often equal by chance. They get -1: new rows will equal
+    them too, so keeping them together would hide from validation what the model rightly learns.
     """
-    same, targets = pd.factorize(_row_hashes(X))[0], pd.factorize(y)[0]
-    whole = pd.factorize(same * (targets.max() + 1) + targets)[0]
-    distinct = whole.max() + 1
-    if distinct == len(y) or distinct <= FEW_VALUES:
+    feature_ids, target_ids = pd.factorize(_row_hashes(X))[0], pd.factorize(y)[0]
+    row_ids = pd.factorize(feature_ids * (target_ids.max() + 1) + target_ids)[0]
+    n_distinct = row_ids.max() + 1
+    if n_distinct == len(y) or n_distinct <= FEW_VALUES:
         return np.full(len(y), -1)
-    by_chance = len(y) * _probabilities(X)
-    # A target that is nearly every row's own tells rows apart. A class must not: the only
-    # look-alikes left in training would then be those of another class.
-    if 2 * (targets.max() + 1) > distinct:
-        return np.where(by_chance * _shares(targets) < 1, whole, -1)
-    sizes = np.bincount(same)[same]
-    is_crowd = (sizes >= MIN_GROUP_ROWS) & (sizes > np.bincount(whole)[whole])
-    return np.where((by_chance < 1) & ~is_crowd, same, -1)
+    expected_copies = len(y) * _row_probabilities(X)
+    # Compare targets too if most rows have a unique one. Never compare class labels: the only
+    # rows with equal features left in training would then belong to another class.
+    if 2 * (target_ids.max() + 1) > n_distinct:
+        return np.where(expected_copies * _frequencies(target_ids) < 1, row_ids, -1)
+    sizes = np.bincount(feature_ids)[feature_ids]
+    has_mixed_targets = sizes > np.bincount(row_ids)[row_ids]
+    is_coincidence = (sizes >= MIN_GROUP_ROWS) & has_mixed_targets
+    return np.where((expected_copies < 1) & ~is_coincidence, feature_ids, -1)
 
 
 def _row_hashes(X: Any) -> NDArray[np.uint64]:
@@ -70,16 +77,16 @@ def _row_hashes(X: Any) -> NDArray[np.uint64]:
     return _row_sums(X, _entry_hashes(X))
 
 
-def _probabilities(X: Any) -> NDArray:
-    """Of drawing each row, if its columns were independent."""
+def _row_probabilities(X: Any) -> NDArray:
+    """Estimate the probability of drawing each row, assuming independent columns."""
     if not sparse.issparse(X):
-        return np.exp(sum(np.log(_shares(column)) for _, column in X.items()))
-    shares = _shares(_entry_hashes(X)) * X.nnz / X.shape[0]
-    return np.exp(_row_sums(X, np.log(shares)))
+        return np.exp(sum(np.log(_frequencies(column)) for _, column in X.items()))
+    frequencies = _frequencies(_entry_hashes(X)) * X.nnz / X.shape[0]
+    return np.exp(_row_sums(X, np.log(frequencies)))
 
 
-def _shares(values: Any) -> NDArray:
-    """For each value, the share of all the values that equal it."""
+def _frequencies(values: Any) -> NDArray:
+    """Return each value's relative frequency among `values`."""
     codes = pd.factorize(values, use_na_sentinel=False)[0]
     return np.bincount(codes)[codes] / len(codes)
 

@@ -1,4 +1,4 @@
-"""log p_k(x) for every group k, up to a term that is the same for all groups."""
+"""Estimate each group's input density log p_k(x), up to a term shared by all groups."""
 
 from __future__ import annotations
 
@@ -19,11 +19,14 @@ from mixmix.tabular.rows import EncodedRows
 from mixmix.tabular.weighted_fit import MIN_PROBABILITY, Fitter, xgboost
 
 KDE_ROWS = 4000
-"""The most rows of a group that carry a kernel, and that are scored. The cost is quadratic."""
+"""Maximum rows per group used as kernel centres and for scoring. The cost is quadratic."""
 
 
 class GroupClassifier:
-    """p_k(x) ∝ P(k | x) / P(k). Only ratios matter to f_λ, so one small classifier is enough."""
+    """Estimate group densities with a classifier of groups, as p_k(x) ∝ P(k | x) / P(k).
+
+    The mixed model f_λ needs only density ratios, so one small classifier is enough.
+    """
 
     def __init__(
         self,
@@ -44,9 +47,9 @@ class GroupClassifier:
 
 
 class GaussianKernels:
-    """The paper's estimate: a Gaussian on every row, as wide as Scott's rule says.
+    """Estimate group densities as the paper does: Gaussian KDE with Scott's bandwidth.
 
-    Columns are scaled by their spread over all groups, since one may be constant within a group.
+    Columns are standardised over all groups together, since one may be constant within a group.
     """
 
     _weights: list[NDArray] | None = None
@@ -54,8 +57,8 @@ class GaussianKernels:
     def __init__(self, rows: EncodedRows, features: list[Feature]) -> None:
         if issparse(rows.X):
             raise InputError(
-                "mixmax-paper puts a kernel on every row, which needs dense features. Use the "
-                "default method, or fewer columns."
+                "mixmax-paper uses kernel density estimates, which need dense features, and X is "
+                "a large sparse matrix. Use the default method, or fewer columns."
             )
         self._scale = make_column_transformer(
             (
@@ -66,9 +69,9 @@ class GaussianKernels:
         ).set_output(transform="default")
         points = self._scale.fit_transform(rows.X.astype(np.float64))
         members = [rows.groups == group for group in range(len(rows.names))]
-        self._centres = [points[own] for own in members]
+        self._centres = [points[in_group] for in_group in members]
         if rows.sample_weight is not None:
-            self._weights = [rows.sample_weight[own] for own in members]
+            self._weights = [rows.sample_weight[in_group] for in_group in members]
 
     def log_density(self, X: NDArray) -> NDArray:
         points = self._scale.transform(X.astype(np.float64))
@@ -78,22 +81,23 @@ class GaussianKernels:
 
 
 def _log_kde(points: NDArray, centres: NDArray, weights: NDArray | None = None) -> NDArray:
+    """Evaluate the log density of a Gaussian KDE with these centres at each point."""
     count, dimensions = centres.shape
     variance = count ** (-2 / (dimensions + 4))
-    centres, owners = np.unique(centres, axis=0, return_inverse=True)
-    repeats = np.bincount(owners, weights)
+    centres, centre_ids = np.unique(centres, axis=0, return_inverse=True)
+    centre_weights = np.bincount(centre_ids, weights)
 
     def log_sum(squared: NDArray, _start: int) -> NDArray:
         nearest = squared.min(axis=1)
         squared -= nearest[:, None]
         squared /= -2 * variance
-        return np.log(np.exp(squared, out=squared) @ repeats) - nearest / (2 * variance)
+        return np.log(np.exp(squared, out=squared) @ centre_weights) - nearest / (2 * variance)
 
     sums = pairwise_distances_chunked(
         points, centres, reduce_func=log_sum, working_memory=8, squared=True
     )
     return (
         np.concatenate(list(sums))
-        - np.log(repeats.sum())
+        - np.log(centre_weights.sum())
         - dimensions / 2 * np.log(2 * np.pi * variance)
     )

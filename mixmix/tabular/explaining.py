@@ -1,4 +1,4 @@
-"""A fitted model under its columns' names: XGBoost's own file, importances and SHAP values."""
+"""Store column names and categories in a fitted XGBoost model, and compute its SHAP values."""
 
 from __future__ import annotations
 
@@ -15,18 +15,18 @@ from xgboost import DMatrix, XGBModel
 from mixmix.tabular.features import Feature, Labels
 
 BIAS = "(bias)"
-_BRACKETS = str.maketrans("[]<", "()‹")  # XGBoost allows these in no name
-_INT64 = 15  # XGBoost's number for that type
+_BRACKETS = str.maketrans("[]<", "()‹")  # XGBoost forbids these in feature names
+_INT64 = 15  # XGBoost's type code for int64
 
 
 def name_columns(trees: Any, features: list[Feature], table: pd.DataFrame) -> Labels | None:
-    """Store names and categories in the trees, as if XGBoost had been fitted on `table` itself.
+    """Store column names and categories in `trees`, as if it had been fitted on `table` itself.
 
-    It then matches a DataFrame's categories by value. Otherwise it would go by their codes, which
-    differ from one DataFrame to the next. Returns what was stored, if the model can hold it.
+    XGBoost then matches a DataFrame's categories by value. Otherwise it would use their codes,
+    which differ between DataFrames. Return what was stored, or None if the model cannot hold it.
     """
     labels = {
-        feature.name.translate(_BRACKETS): _labels(feature, dtype)
+        feature.name.translate(_BRACKETS): _category_labels(feature, dtype)
         for feature, dtype in zip(features, table.dtypes, strict=True)
     }
     if trees is None or trees.booster == "gblinear" or len(labels) < len(features):
@@ -41,7 +41,7 @@ def name_columns(trees: Any, features: list[Feature], table: pd.DataFrame) -> La
     return labels
 
 
-def _labels(feature: Feature, dtype: Any) -> list[Any]:
+def _category_labels(feature: Feature, dtype: Any) -> list[Any]:
     if isinstance(dtype, pd.CategoricalDtype) and types.is_integer_dtype(dtype.categories):
         return list(map(int, feature.categories))
     # XGBoost 3.2 cuts a DataFrame's labels at the wrong bytes unless all are ASCII.
@@ -49,25 +49,25 @@ def _labels(feature: Feature, dtype: Any) -> list[Any]:
 
 
 def _vocabulary(columns: list[list[Any]]) -> dict[str, list]:
-    """Each column's categories in XGBoost's JSON format."""
+    """Encode each column's categories in XGBoost's JSON model format."""
 
-    def stored(labels: list[Any]) -> dict[str, Any]:
+    def encode_column(labels: list[Any]) -> dict[str, Any]:
         if labels and isinstance(labels[0], int):
             return {"type": _INT64, "values": labels}
         offsets = list(accumulate(map(len, labels), initial=0)) if labels else []
         return {"offsets": offsets, "values": list("".join(labels).encode())}
 
     return {
-        "enc": list(map(stored, columns)),
+        "enc": list(map(encode_column, columns)),
         "feature_segments": list(accumulate(map(len, columns), initial=0)),
-        "sorted_idx": [int(place) for labels in columns for place in np.argsort(labels)],
+        "sorted_idx": [int(index) for labels in columns for index in np.argsort(labels)],
     }
 
 
 def contributions(
     trees: XGBModel, matrix: Any, columns: pd.Index, classes: NDArray | None
 ) -> pd.DataFrame:
-    """XGBoost's exact TreeSHAP. With more than two classes, each has a block of columns."""
+    """Compute exact TreeSHAP values. With over two classes, each class gets a block of columns."""
     booster = trees.get_booster()
     rows = DMatrix(
         matrix,

@@ -1,4 +1,4 @@
-"""A table's schema: what training found each column to be, by which every later table is read."""
+"""Infer each column's type from the training table, and encode later tables the same way."""
 
 from __future__ import annotations
 
@@ -25,11 +25,13 @@ from mixmix.readers.tables.times import looks_like_times, read_times
 MAX_CATEGORIES = 1000
 
 Labels = Mapping[str, Sequence[Any]]
-"""Each column's name, with its categories if it has any."""
+"""Mapping from each column's name to its categories (empty if it is not categorical)."""
 
 
 @dataclass(frozen=True)
 class Feature:
+    """Schema of one column, inferred at training time."""
+
     name: str
     kind: Kind
     categories: tuple[str, ...] = ()
@@ -39,13 +41,13 @@ class Feature:
     def of(cls, name: str, column: pd.Series) -> Feature:
         if column.infer_objects().dtype.kind == "m":
             return cls(name, "number", notation=Notation(is_time=True))
-        column = _with_own_type(column)
+        column = _to_native_dtype(column)
         if types.is_datetime64_any_dtype(column):
             return cls(name, "date", notation=read_dates(Cells(column)).notation)
         if types.is_numeric_dtype(column):
             return cls(name, "number", notation=notation_of(column))
         is_text = not isinstance(column.dtype, pd.CategoricalDtype)
-        if is_text and (feature := cls._written_as_text(name, column)):
+        if is_text and (feature := cls._infer_from_text(name, column)):
             return feature
         counts = _as_text(column).value_counts().sort_index()
         if len(counts) > MAX_CATEGORIES:
@@ -56,8 +58,11 @@ class Feature:
         return cls(name, "category", tuple(sorted(counts.nlargest(MAX_CATEGORIES).index)))
 
     @classmethod
-    def _written_as_text(cls, name: str, column: pd.Series) -> Feature | None:
-        """Dates, times and amounts that `read_csv` left as text. Text of digits alone is a code."""
+    def _infer_from_text(cls, name: str, column: pd.Series) -> Feature | None:
+        """Detect dates, times or amounts in a text column, or return None if it is categorical.
+
+        Text made only of digits is treated as a categorical code, such as a postcode.
+        """
         first = _cells(name, column.dropna().head(1000))
         text = first.text().dropna()
         if text.str.isdecimal().all() or text.str.contains(r"\d").mean() < 0.5:
@@ -67,18 +72,18 @@ class Feature:
                 return cls(name, "date", notation=read_dates(_cells(name, column)).notation)
             if looks_like_times(first):
                 return cls(name, "number", notation=read_times(_cells(name, column)).notation)
-            reading, strays = try_numbers(_cells(name, column))
+            reading, unparsed = try_numbers(_cells(name, column))
         except InputError as error:
-            warn(f"{error} As it is, it is read as categories.")
+            warn(f"{error} For now, the column is read as categories.")
             return None
-        is_amount = strays.empty and reading.values.nunique() > FEW_VALUES
+        is_amount = unparsed.empty and reading.values.nunique() > FEW_VALUES
         return cls(name, "number", notation=reading.notation) if is_amount else None
 
     def encode(self, column: pd.Series) -> NDArray[np.float64]:
-        """Numbers as they are, dates as days since 1970, categories as their position."""
+        """Encode a column as floats: dates as days since 1970, and categories as their index."""
         if self.kind == "category":
             return self._codes(column)
-        column = _with_own_type(column)
+        column = _to_native_dtype(column)
         if self.kind == "date" or not types.is_numeric_dtype(column):
             column = read_as(self.kind, _cells(self.name, column), self.notation).values
         if self.kind == "date":
@@ -86,15 +91,18 @@ class Feature:
         return column.to_numpy(np.float64, na_value=np.nan)
 
     def _codes(self, column: pd.Series) -> NDArray[np.float64]:
+        """Return each value's category index, or NaN if it is missing or new."""
         text = _as_text(column)
         codes = pd.Index(self.categories).get_indexer(text)
-        if (is_unseen := (codes < 0) & text.notna()).any():
-            meanings = [_meaning(category) for category in self.categories]
-            counts = Counter(meanings)
-            code_of = {
-                meaning: code for code, meaning in enumerate(meanings) if counts[meaning] == 1
+        is_unseen = (codes < 0) & text.notna()
+        if is_unseen.any():
+            # Try again by canonical form, where that identifies a single category.
+            forms = [_canonical_form(category) for category in self.categories]
+            counts = Counter(forms)
+            code_of = {form: code for code, form in enumerate(forms) if counts[form] == 1}
+            found = {
+                value: code_of.get(_canonical_form(value), -1) for value in text[is_unseen].unique()
             }
-            found = {one: code_of.get(_meaning(one), -1) for one in text[is_unseen].unique()}
             codes[is_unseen] = text[is_unseen].map(found)
         unseen = text[(codes < 0) & text.notna()]
         if len(unseen) and len(self.categories) < MAX_CATEGORIES:
@@ -105,19 +113,18 @@ class Feature:
         return np.where(codes < 0, np.nan, codes)
 
 
-def _with_own_type(column: pd.Series) -> pd.Series:
-    """Numbers and dates, however pandas, Arrow or a database's driver holds them."""
+def _to_native_dtype(column: pd.Series) -> pd.Series:
+    """Convert numbers and dates held as Python, Arrow or database objects to native dtypes."""
     column = column.infer_objects()
     if isinstance(column.dtype, pd.PeriodDtype):
         return column.dt.to_timestamp()
     if column.dtype.kind == "m":
         return column.astype("m8[us]") / pd.Timedelta(days=1)
-    held = types.infer_dtype(column) if column.dtype == object else None
-    if held in ("date", "datetime") or (
-        isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind == "M"
-    ):
+    inferred = types.infer_dtype(column) if column.dtype == object else None
+    is_arrow_date = isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind == "M"
+    if inferred in ("date", "datetime") or is_arrow_date:
         return pd.to_datetime(column.astype(object), utc=True)
-    if held in ("decimal", "floating", "mixed-integer-float"):
+    if inferred in ("decimal", "floating", "mixed-integer-float"):
         return column.where(column.notna()).astype(np.float64)
     return column
 
@@ -127,8 +134,8 @@ def _cells(name: str, column: pd.Series) -> Cells:
     return Cells(column.rename(name), is_typed=is_typed)
 
 
-def _meaning(category: str) -> object:
-    """What stays the same when a program saves 02134 as 2134, 1.50 as 1,5 or True as 1."""
+def _canonical_form(category: str) -> object:
+    """Normalise a category, so that 02134 matches 2134, 1.50 matches 1,5 and True matches 1."""
     text = tidy(category).removesuffix(" 00:00:00")
     with suppress(InvalidOperation):
         if "_" not in text and (number := Decimal(text.replace(",", "."))).is_finite():
@@ -137,22 +144,27 @@ def _meaning(category: str) -> object:
 
 
 def _as_text(column: pd.Series) -> pd.Series:
-    """One missing value turns a column's 1 into 1.0, which must stay the same category."""
+    """Convert a column to strings, writing whole floats as integers.
+
+    One missing value turns a column's 1 into 1.0, which must remain the same category.
+    """
     codes, distinct = pd.factorize(column)
     text = [str(int(v) if isinstance(v, float) and v.is_integer() else v) for v in distinct]
     return pd.Series(pd.array(text, "str").take(codes, allow_fill=True))
 
 
 def describe(table: pd.DataFrame) -> list[Feature]:
+    """Infer the schema of each column."""
     return [Feature.of(str(name), column) for name, column in table.items()]
 
 
 def encode(features: list[Feature], table: pd.DataFrame, dtype: type = np.float32) -> NDArray:
-    """(N, D) from a table whose columns are `features`, in that order."""
+    """Encode a table as an (N, D) float matrix. Its columns must match `features`, in order."""
     matrix: NDArray = np.empty(table.shape, dtype)
     for position, (feature, (_, column)) in enumerate(zip(features, table.items(), strict=True)):
         values = feature.encode(column)
-        if (too_large := np.abs(values) > np.finfo(np.float32).max).any():
+        too_large = np.abs(values) > np.finfo(np.float32).max
+        if too_large.any():
             warn(f"Column {feature.name!r} has infinite values. They count as missing.")
             values = np.where(too_large, np.nan, values)
         matrix[:, position] = values
@@ -160,12 +172,12 @@ def encode(features: list[Feature], table: pd.DataFrame, dtype: type = np.float3
 
 
 def decode(labels: Labels, matrix: NDArray) -> pd.DataFrame:
-    """The matrix with its names and categories, for estimators that use them."""
-    return pd.DataFrame(
-        {
-            name: pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), categories)
-            if categories
-            else values
-            for (name, categories), values in zip(labels.items(), matrix.T, strict=True)
-        }
-    )
+    """Convert an encoded matrix to a DataFrame with column names and categorical dtypes."""
+    columns: dict[str, Any] = {}
+    for (name, categories), values in zip(labels.items(), matrix.T, strict=True):
+        if categories:
+            codes = np.nan_to_num(values, nan=-1).astype(int)
+            columns[name] = pd.Categorical.from_codes(codes, categories)
+        else:
+            columns[name] = values
+    return pd.DataFrame(columns)

@@ -1,4 +1,4 @@
-"""From encoded rows to a model: propose weights, check them on validation data, and train."""
+"""Propose group weights, check them on validation data, and train the final model."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from mixmix.errors import MixmixWarning
 from mixmix.mixture import Bounds, MixMaxRule, Mixture, StageRule
-from mixmix.tabular.boosting import Boosting, mixture_of
+from mixmix.tabular.boosting import Boosting, blend_mixture
 from mixmix.tabular.boosting_plan import FOLDS, SMALL_ROWS, can_boost
 from mixmix.tabular.features import Feature
 from mixmix.tabular.group_models import ProxyEnsemble
@@ -30,12 +30,12 @@ class Trained:
     proposed: Mixture
     chosen: Mixture
     selection: Selection | None
-    """None if the proposed weights were not checked."""
+    """Validation comparison of the candidate weights. None if the check was skipped."""
 
 
 @dataclass(frozen=True)
 class TableFit:
-    """One fit of one table. From `method` on, the fields are the estimators' arguments."""
+    """One training run on a table. Fields from `method` on are `MixMaxClassifier`'s arguments."""
 
     rows: EncodedRows
     features: list[Feature]
@@ -49,9 +49,12 @@ class TableFit:
     folds: int | None
 
     def with_xgboost(self, params: Mapping[str, Any]) -> Trained:
-        """By rounds where the parameters allow it, and otherwise with whole models."""
-        is_fixed = self.stages is not None or self.method == "mixmax-paper"
-        if is_fixed or not can_boost(self.rows, self.n_classes, params):
+        """Train XGBoost, updating the weights between boosting rounds if the settings allow it.
+
+        Otherwise fall back to `with_whole_models`.
+        """
+        needs_whole_models = self.stages is not None or self.method == "mixmax-paper"
+        if needs_whole_models or not can_boost(self.rows, self.n_classes, params):
             trees = xgboost(self.features, self.n_classes is not None, params)
             return self.with_whole_models(Fitter(trees, self.n_classes))
         boosting = Boosting(
@@ -59,33 +62,34 @@ class TableFit:
         )
         if self.ensemble and self._has_groups:
             return self.with_whole_models(boosting.proxy_fitter())
-        return self._by_rounds(boosting, is_stopped=not params.get("n_estimators"))
+        return self._by_rounds(boosting, stops_early=not params.get("n_estimators"))
 
-    def _by_rounds(self, boosting: Boosting, is_stopped: bool) -> Trained:
-        """The weights move while the trees grow."""
+    def _by_rounds(self, boosting: Boosting, stops_early: bool) -> Trained:
+        """Train a booster per fold, updating the group weights between boosting rounds."""
         if self.method != "mixmax" or not self._has_groups:
             fit = boosting.balanced if self.method == "balanced" else boosting.natural
             history = [Mixture.balanced(self.rows.names)]
             return Trained(boosting.model([(fit, 1.0)]), history, fit.mixture, fit.mixture, None)
-        with _quiet_about_collapse(self.select_by is not None):
+        with _ignore_collapse_warning(self.select_by is not None):
             proposed = boosting.adapt(self.callback)
         chosen, selection = [(proposed, 1.0)], None
         if self.select_by is not None:
             selection, options = boosting.select(proposed)
             chosen = options[selection.best(self.select_by)]
-            if not is_stopped:
+            if not stops_early:
                 advice = "Leave n_estimators unset, so that validation stops the trees."
                 warn_if_overfit(selection, boosting.folds.held_out, self.n_classes, advice)
         model = boosting.model(chosen)
-        return Trained(model, proposed.history, proposed.mixture, mixture_of(chosen), selection)
+        return Trained(model, proposed.history, proposed.mixture, blend_mixture(chosen), selection)
 
     def with_whole_models(self, fitter: Fitter) -> Trained:
-        """The weights are settled first, and then one model is trained on all the rows."""
+        """Choose the weights with fully trained models, then train the final model on all rows."""
         rows, is_paper = self.rows, self.method == "mixmax-paper"
         is_small = len(rows.y) < SMALL_ROWS and self.stages is None and not is_paper
         folds = self.folds or (FOLDS if is_small else 2)
-        kind = PaperLearner if is_paper else TableLearner
-        learner, selection = kind(rows, self.features, fitter, folds, self.rng), None
+        learner_class = PaperLearner if is_paper else TableLearner
+        learner = learner_class(rows, self.features, fitter, folds, self.rng)
+        selection = None
         if self.method == "natural" or not self._has_groups:
             proposed = chosen = rows.natural()
         elif self.method == "balanced":
@@ -93,7 +97,7 @@ class TableFit:
         else:
             default = MixMaxRule(steps=20, step_size=0.1) if is_paper else MixMaxRule()
             select_by = None if is_paper else self.select_by
-            with _quiet_about_collapse(select_by is not None):
+            with _ignore_collapse_warning(select_by is not None):
                 proposed = chosen = learner.run(self.callback or default, self.stages or 1)
             if select_by is not None:
                 options = candidates(rows.natural(), proposed, self._bounds())
@@ -114,7 +118,7 @@ class TableFit:
         return len(self.rows.names) > 1
 
     def _bounds(self) -> Bounds:
-        """The callback's floors and caps, where the callback is used."""
+        """Return the callback's floors and caps, or no limits if the callback is not used."""
         rule = self.callback
         if isinstance(rule, MixMaxRule) and self.method == "mixmax" and self._has_groups:
             return Bounds(self.rows.names, rule.floors, rule.caps)
@@ -122,9 +126,9 @@ class TableFit:
 
 
 @contextmanager
-def _quiet_about_collapse(is_tested: bool) -> Iterator[None]:
-    """A proposal may collapse onto one group, so long as it is tested before it is used."""
+def _ignore_collapse_warning(will_validate: bool) -> Iterator[None]:
+    """Silence the warning that the weights collapsed onto one group, if they will be validated."""
     with warnings.catch_warnings():
-        if is_tested:
+        if will_validate:
             warnings.filterwarnings("ignore", "The weights have collapsed", MixmixWarning)
         yield

@@ -1,4 +1,4 @@
-"""One XGBoost booster per fold, advanced together."""
+"""Train one XGBoost booster per fold, all in lockstep."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ from mixmix.tabular.weighted_fit import constant_prediction
 
 
 class Folds:
-    """A table's folds in XGBoost's own format, built once for all the boosters that use them.
+    """Training and validation DMatrices for each fold, built once and shared by all fits.
 
     Args:
         fold: (N,) each row's fold.
-        count: how many of the folds are held out. Rows of the others are always trained on.
-        estimator: an unfitted XGBoost estimator, whose parameters say how to read the rows.
+        count: number of folds to hold out. Rows in the other folds are always trained on.
+        estimator: an unfitted XGBoost estimator, whose parameters configure the DMatrices.
     """
 
     def __init__(
@@ -27,28 +27,33 @@ class Folds:
     ) -> None:
         self.rows, self.n_classes = rows, n_classes
         self.trained_on = [fold != number for number in range(count)]
-        measured = rows.groups != UNWEIGHTED
-        held = [np.flatnonzero((fold == number) & measured) for number in range(count)]
-        self.held_out = rows[np.concatenate(held)]
+        is_weighted = rows.groups != UNWEIGHTED
+        held_rows = [np.flatnonzero((fold == number) & is_weighted) for number in range(count)]
+        self.held_out = rows[np.concatenate(held_rows)]
 
-        reading = {
+        options = {
             "feature_types": estimator.feature_types,
             "enable_categorical": True,
             "missing": estimator.missing,
             "nthread": estimator.n_jobs,
         }
-        self.validation = [DMatrix(rows.X[part], **reading) for part in held]
-        kind: type[DMatrix] = DMatrix
+        self.validation = [DMatrix(rows.X[part], **options) for part in held_rows]
+        matrix_class: type[DMatrix] = DMatrix
         if estimator.tree_method in (None, "auto", "hist"):
-            kind, reading["max_bin"] = QuantileDMatrix, estimator.max_bin
+            matrix_class, options["max_bin"] = QuantileDMatrix, estimator.max_bin
         self.training = [
-            kind(rows.X[part], rows.y[part], feature_weights=estimator.feature_weights, **reading)
+            matrix_class(
+                rows.X[part], rows.y[part], feature_weights=estimator.feature_weights, **options
+            )
             for part in self.trained_on
         ]
 
 
 class FoldBoosters:
-    """The boosters of one fit. Row weights are stored in the folds, so fits must take turns."""
+    """One fit's boosters, one per fold.
+
+    Row weights are stored in the shared `Folds`, so two fits must not run at the same time.
+    """
 
     def __init__(self, folds: Folds, estimator: Any) -> None:
         self.boosters: list[Booster] = []
@@ -56,7 +61,7 @@ class FoldBoosters:
         self._folds, self._estimator = folds, estimator
 
     def advance(self, rounds: int, mixture: Mixture) -> NDArray:
-        """Add rounds on these weights, and return the predictions for the held-out rows."""
+        """Boost for `rounds` more rounds on this mixture, and return the held-out predictions."""
         folds = self._folds
         weights = folds.rows.weights_for(mixture)
         # Uneven weights carry less evidence. Scaling them to their effective sample size lets
@@ -82,7 +87,7 @@ class FoldBoosters:
         params = {name: value for name, value in params.items() if value is not None}
         params.pop("eval_metric", None)
         if folds.n_classes is not None:
-            # From all the rows, since a fold that lacks a rare class would rule it out.
+            # Use all rows for the prior: a fold that lacks a rare class would rule that class out.
             prior = constant_prediction(folds.rows.y, folds.n_classes, weights)
             if folds.n_classes == 2:
                 params = {"base_score": prior[1]} | params | {"objective": "binary:logistic"}

@@ -1,4 +1,4 @@
-"""Whatever an estimator is given as X, as a DataFrame or a sparse matrix."""
+"""Convert an estimator's inputs to DataFrames, sparse matrices and normalised weights."""
 
 from __future__ import annotations
 
@@ -13,27 +13,30 @@ from mixmix.errors import InputError
 from mixmix.mixture import Vector
 
 DENSE_CELLS = 2**24
-"""A sparse matrix of up to this many cells is trained on as the array that it stands for."""
+"""Sparse matrices with at most this many cells are converted to dense arrays for training."""
 
 
 def as_pandas(X: Any) -> Any:
-    """A polars or Arrow table with its names and types. Anything else comes back as it is."""
+    """Convert a polars or Arrow table to pandas, and return any other input unchanged."""
     if hasattr(X, "collect_schema") and hasattr(X, "collect"):
         X = X.collect()
     return X.to_pandas() if hasattr(X, "to_pandas") and not isinstance(X, pd.DataFrame) else X
 
 
-def with_gaps_kept(X: Any) -> Any:
-    """As an array of objects, where a plain conversion would lose its missing values."""
+def preserve_missing(X: Any) -> Any:
+    """Convert X to an object array if a plain NumPy conversion would lose its missing values."""
     if isinstance(X, list | tuple) and np.asarray(X).dtype.kind == "U":
-        X = np.array(X, dtype=object)  # or NumPy would spell out the numbers, NaN included
-    if np.ma.is_masked(X):  # or the values under the mask would be read
+        X = np.array(X, dtype=object)  # otherwise NumPy turns numbers and NaN into strings
+    if np.ma.is_masked(X):  # otherwise the values under the mask would be used
         X = np.where(X.mask, np.nan, X.data.astype(object))
     return X
 
 
 def numbers_if_possible(column: pd.Series) -> pd.Series:
-    """An array has one type for all its columns, so text in one hides the numbers in another."""
+    """Convert a text or object column to floats if all its values are numeric.
+
+    An array has one dtype, so a single text column makes its numeric columns non-numeric too.
+    """
     if column.dtype.kind in "biufmM":
         return column
     try:
@@ -47,7 +50,10 @@ def numbers_if_possible(column: pd.Series) -> pd.Series:
 
 
 def without_zeros(matrix: Any, dtype: type) -> sparse.csr_matrix:
-    """XGBoost tells a stored 0 from one that is left out, so none is stored."""
+    """Copy a matrix to CSR format, dropping explicit zeros and turning infinities into NaN.
+
+    XGBoost treats a stored 0 differently from an absent entry, so storage must be consistent.
+    """
     stored = sparse.csr_matrix(matrix, dtype=dtype, copy=True)
     stored.sum_duplicates()
     stored.eliminate_zeros()
@@ -56,7 +62,10 @@ def without_zeros(matrix: Any, dtype: type) -> sparse.csr_matrix:
 
 
 def as_sample_weight(given: ArrayLike | None, n_rows: int) -> Vector | None:
-    """Scaled so that those above 0 average 1: XGBoost would take a weight of 100 for 100 rows."""
+    """Validate sample weights, and scale them so that the positive ones average 1.
+
+    Without scaling, XGBoost would treat a weight of 100 as 100 rows.
+    """
     if given is None:
         return None
     try:
@@ -71,5 +80,5 @@ def as_sample_weight(given: ArrayLike | None, n_rows: int) -> Vector | None:
         row = is_valid.argmin()
         raise InputError(f"sample_weight is {weights[row]} in row {row}; it must be 0 or more.")
     if not weights.any():
-        raise InputError("Every sample_weight is zero.")
+        raise InputError("Every sample_weight is zero. At least one must be positive.")
     return weights / weights[weights > 0].mean()

@@ -1,4 +1,4 @@
-"""From the user's group labels to group numbers."""
+"""Convert the user's group labels to group indices."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from mixmix.errors import InputError, warn
 from mixmix.mixture import Mixture
 from mixmix.mixture.mixture import group_names
 from mixmix.tabular.frames import as_pandas
-from mixmix.tabular.rows import MIN_GROUP_CLUSTERS, MIN_GROUP_ROWS, UNWEIGHTED, measurable
+from mixmix.tabular.rows import MIN_GROUP_CLUSTERS, MIN_GROUP_ROWS, UNWEIGHTED, measurable_groups
 
 MAX_GROUPS = 200
 ROUTING_HINT = (
@@ -23,23 +23,24 @@ ROUTING_HINT = (
 )
 
 
-def cross(columns: pd.DataFrame) -> pd.Series:
-    """One label for each combination of the columns' values; missing where any is missing."""
+def combine_labels(columns: pd.DataFrame) -> pd.Series:
+    """Join the columns' values into one label per row. It is missing if any value is missing."""
     first, *others = (column.astype("str") for _, column in columns.items())
     return first.str.cat(others, sep=" & ") if others else columns.iloc[:, 0]
 
 
 def row_labels(given: Any, n_rows: int, argument: str) -> pd.Series:
-    """An argument that has one label for each row, or several columns to cross."""
+    """Return one label per row from a `fit` argument, combining its columns if it has several."""
     if np.ndim(given) == 0 or len(given) != n_rows:
         raise InputError(f"{argument} must hold one label for each of the {n_rows:,} rows.")
-    return cross(pd.DataFrame(as_pandas(given)))
+    return combine_labels(pd.DataFrame(as_pandas(given)))
 
 
 def number_groups(groups: Any, n_rows: int) -> tuple[NDArray[np.intp], list[Hashable]]:
-    """Each row's position among the sorted labels, and those labels."""
+    """Return each row's index into the sorted group labels, and those labels."""
     numbers, labels = pd.factorize(row_labels(groups, n_rows, "groups"), sort=True)
-    if (missing := np.flatnonzero(numbers < 0)).size:
+    missing = np.flatnonzero(numbers < 0)
+    if missing.size:
         raise InputError(
             f"The group is missing in {missing.size:,} rows, first in row {missing[0]}. "
             "Drop those rows, or give them a label such as 'unknown'."
@@ -47,28 +48,30 @@ def number_groups(groups: Any, n_rows: int) -> tuple[NDArray[np.intp], list[Hash
     return numbers, labels.tolist()
 
 
-def least_size(clusters: NDArray | None) -> str:
-    """What a group needs in order to be measured, for a message."""
-    sets = f" in {MIN_GROUP_CLUSTERS} sets that are kept together (by a key, or as repeats)"
-    return f"{MIN_GROUP_ROWS} training rows{'' if clusters is None else sets}"
+def describe_min_size(clusters: NDArray | None) -> str:
+    """Describe the minimum size of a measurable group, for use in a message."""
+    rows = f"{MIN_GROUP_ROWS} training rows"
+    if clusters is None:
+        return rows
+    return f"{rows} in {MIN_GROUP_CLUSTERS} sets that are kept together (by a key, or as repeats)"
 
 
 @dataclass(frozen=True)
 class GroupLabels:
-    """All the groups, and which of them are large enough to be weighted."""
+    """Labels and sizes of all groups, with a mask of those large enough to be reweighted."""
 
     labels: list[Hashable]
     sizes: NDArray
-    """Each one's rows, or the sum of their sample weights."""
+    """Row count of each group, or the sum of its sample weights."""
     weighted: NDArray[np.bool_]
 
     @classmethod
     def of(
         cls, groups: Any, n_rows: int, sample_weight: NDArray | None, clusters: NDArray | None
     ) -> tuple[GroupLabels, NDArray[np.intp]]:
-        """The groups, and each row's number among the weighted ones.
+        """Return the groups, and each row's index among the reweighted groups (or UNWEIGHTED).
 
-        A weight of 0 drops a row. `clusters` are those of the rows that are left.
+        Rows with a sample weight of 0 are dropped. `clusters` must cover only the remaining rows.
         """
         if groups is None:
             warn(f"No groups were given, so this is plain training. {ROUTING_HINT}")
@@ -83,12 +86,13 @@ class GroupLabels:
                 "Merge the small ones, or bin the column if it is continuous."
             )
         sizes = np.bincount(numbers)
-        weighted = measurable(numbers, len(labels), clusters)
+        weighted = measurable_groups(numbers, len(labels), clusters)
         if len(labels) > 1 and not weighted.all():
             small = ", ".join(f"{labels[k]!r} ({sizes[k]})" for k in np.flatnonzero(~weighted)[:10])
             warn(
-                f"Groups with under {least_size(clusters)} are too small to measure, and keep "
-                f"their natural share: {small}. Merge them with others to protect them."
+                f"Groups with under {describe_min_size(clusters)} are too small to measure, and "
+                f"keep their natural share: {small}. Merge them with other groups to have them "
+                "reweighted."
             )
         if not weighted.any():
             weighted[sizes.argmax()] = True
@@ -97,12 +101,12 @@ class GroupLabels:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Those of the weighted groups: what a stage's Mixture is over."""
+        """Names of the groups that are large enough to be reweighted. Mixtures cover only these."""
         names = group_names(self.labels, len(self.labels))
         return tuple(names[k] for k in np.flatnonzero(self.weighted))
 
     def shares(self, mixture: Mixture) -> dict[Hashable, float]:
-        """Every group's share of the training weight, under its own label."""
+        """Return every group's share of training by label. Tiny groups keep their natural one."""
         shares = self.sizes / self.sizes.sum()
         shares[self.weighted] = mixture.weights * (1 - shares[~self.weighted].sum())
         return dict(zip(self.labels, shares.tolist(), strict=True))

@@ -1,4 +1,4 @@
-"""One model per group, and the model f_λ that they make together."""
+"""Fit one proxy model per group, and combine the proxies into the mixed model f_λ."""
 
 from __future__ import annotations
 
@@ -18,18 +18,29 @@ Density = GroupClassifier | GaussianKernels
 
 @dataclass(frozen=True)
 class Proxies:
+    """One fitted model per group, with an estimate of each group's input density."""
+
     models: list[Model]
     density: Density
 
     @classmethod
     def fit(cls, fitter: Fitter, rows: EncodedRows, density: Density) -> Proxies:
         members = (rows[rows.groups == group] for group in range(len(rows.names)))
-        return cls([fitter.fit(own.X, own.y, own.sample_weight) for own in members], density)
+        return cls(
+            [
+                fitter.fit(group_rows.X, group_rows.y, group_rows.sample_weight)
+                for group_rows in members
+            ],
+            density,
+        )
 
 
 @dataclass(frozen=True)
 class ProxyEnsemble:
-    """f_λ(x) = Σ λ_k p_k(x) f_k(x) / Σ λ_k p_k(x)"""
+    """Mix the per-group models f_k as f_λ(x) = Σ λ_k p_k(x) f_k(x) / Σ λ_k p_k(x).
+
+    λ_k is group k's weight, and p_k its input density.
+    """
 
     proxies: Proxies
     mixture: Mixture
@@ -37,19 +48,19 @@ class ProxyEnsemble:
     def predict(self, X: NDArray) -> NDArray:
         with np.errstate(divide="ignore"):
             log_weights = np.log(self.mixture.weights)
-        says = softmax(self.proxies.density.log_density(X) + log_weights, axis=1)
-        parts = zip(says.T, self.proxies.models, strict=True)
-        return np.transpose(sum(say * model.predict(X).T for say, model in parts))
+        posteriors = softmax(self.proxies.density.log_density(X) + log_weights, axis=1)
+        parts = zip(posteriors.T, self.proxies.models, strict=True)
+        return np.transpose(sum(posterior * model.predict(X).T for posterior, model in parts))
 
 
-def score(parts: list[tuple[Proxies, EncodedRows]]) -> Scores:
-    """Each part's proxies on that part's rows, as one set of scores."""
+def score_proxies(parts: list[tuple[Proxies, EncodedRows]]) -> Scores:
+    """Score each set of proxies on the rows paired with it, and concatenate the results."""
     values, log_density = [], []
     for proxies, rows in parts:
         outputs = (model.predict(rows.X) for model in proxies.models)
-        values.append(
-            np.column_stack([o if o.ndim == 1 else -row_losses(o, rows.y) for o in outputs])
-        )
+        # Predictions for regression, log-likelihoods for classification.
+        columns = [out if out.ndim == 1 else -row_losses(out, rows.y) for out in outputs]
+        values.append(np.column_stack(columns))
         log_density.append(proxies.density.log_density(rows.X))
     is_regression = proxies.models[0].fitter.n_classes is None
     weights = [rows.sample_weight for _, rows in parts if rows.sample_weight is not None]

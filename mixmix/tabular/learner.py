@@ -1,4 +1,4 @@
-"""A table's side of the stage interface: the evidence that a rule may ask for."""
+"""Implement the `Learner` interface for tables, giving stage rules losses and proxy scores."""
 
 from __future__ import annotations
 
@@ -11,13 +11,13 @@ from mixmix.mixture import Mixture, Scores, StageRule, Vector
 from mixmix.mixture.stages import next_mixture
 from mixmix.tabular.densities import KDE_ROWS, GaussianKernels, GroupClassifier
 from mixmix.tabular.features import Feature
-from mixmix.tabular.group_models import Proxies, score
+from mixmix.tabular.group_models import Proxies, score_proxies
 from mixmix.tabular.rows import EncodedRows
 from mixmix.tabular.weighted_fit import Fitter, row_losses
 
 
 class TableLearner:
-    """Evidence from rows that the models have not seen. Nothing is fitted until a rule asks."""
+    """Compute group losses and proxy scores by cross-validation, fitting models only on demand."""
 
     has_proxies = True
 
@@ -51,7 +51,7 @@ class TableLearner:
         return self.mixture
 
     def cross_validate(self, mixture: Mixture) -> NDArray:
-        """Each row's prediction by a model trained, on this mixture, without the row's fold."""
+        """Return out-of-fold predictions for every row, from models trained on this mixture."""
         X, y, classes = self.rows.X, self.rows.y, self.fitter.n_classes
         weights = self.rows.weights_for(mixture)
         predictions = np.empty((len(y),) if classes is None else (len(y), classes))
@@ -62,7 +62,7 @@ class TableLearner:
 
     @cached_property
     def proxies(self) -> Proxies:
-        """Proxies trained on all the rows."""
+        """Per-group proxy models, trained on all rows."""
         return self._fit_proxies(self.rows)
 
     def _fit_proxies(self, rows: EncodedRows) -> Proxies:
@@ -79,11 +79,11 @@ class TableLearner:
             unseen = self.rows[held]
             sample = unseen[unseen.sample(per_group, self._rng)]
             parts.append((self._fit_proxies(self.rows[~held]), sample))
-        return score(parts)
+        return score_proxies(parts)
 
 
 class PaperLearner(TableLearner):
-    """The paper's evidence: kernel densities, and proxies scored on the rows they learned from."""
+    """Score proxies as the paper does: on their own training rows, with kernel densities."""
 
     @cached_property
     def proxies(self) -> Proxies:
@@ -95,4 +95,4 @@ class PaperLearner(TableLearner):
 
     @cached_property
     def _scores(self) -> Scores:
-        return score([(self.proxies, self._sample)])
+        return score_proxies([(self.proxies, self._sample)])

@@ -1,4 +1,4 @@
-"""A weighted mean of boosters, written as one ordinary XGBoost model."""
+"""Merge boosters into one ordinary XGBoost model that predicts their weighted mean."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ Tree = dict[str, Any]
 
 
 def merge(boosters: Sequence[Booster], shares: Sequence[float]) -> bytearray:
-    """A saved model whose margin is Σ share × margin, for shares that sum to 1.
+    """Serialise one model whose margin is Σ share × booster margin. Shares must sum to 1.
 
     Round i of the result holds round i of every booster, as parallel trees. A booster that stopped
     earlier is padded with empty trees, because explainers expect rounds of equal size.
@@ -31,9 +31,9 @@ def merge(boosters: Sequence[Booster], shares: Sequence[float]) -> bytearray:
             _change_leaves(tree, scale=share)
 
     trees: list[Tree] = []
-    for place in range(rounds * outputs):
+    for slot in range(rounds * outputs):
         for forest, width in zip(forests, widths, strict=True):
-            trees += forest["trees"][place * width : (place + 1) * width] or [empty] * width
+            trees += forest["trees"][slot * width : (slot + 1) * width] or [empty] * width
     width = sum(widths)
     # The result keeps the first booster's intercept, so its first trees make up the difference.
     for output, shift in enumerate(np.asarray(shares) @ intercepts - intercepts[0]):
@@ -49,11 +49,16 @@ def merge(boosters: Sequence[Booster], shares: Sequence[float]) -> bytearray:
 
 
 def _intercept(booster: Booster) -> NDArray:
-    """(outputs,) the margin before any tree. The saved `base_score` is on the objective's scale."""
+    """Return the (outputs,) margin before any tree is added.
+
+    It is found by predicting, because the saved `base_score` is on the objective's scale.
+    """
     row = np.full((1, booster.num_features()), np.nan)
-    whole = booster.inplace_predict(row, predict_type="margin")
-    of_trees = booster.inplace_predict(row, predict_type="margin", base_margin=np.zeros_like(whole))
-    return np.ravel(whole.astype(np.float64) - of_trees)
+    with_intercept = booster.inplace_predict(row, predict_type="margin")
+    trees_only = booster.inplace_predict(
+        row, predict_type="margin", base_margin=np.zeros_like(with_intercept)
+    )
+    return np.ravel(with_intercept.astype(np.float64) - trees_only)
 
 
 def _change_leaves(tree: Tree, scale: float = 1.0, shift: float = 0.0) -> None:
@@ -65,8 +70,10 @@ def _change_leaves(tree: Tree, scale: float = 1.0, shift: float = 0.0) -> None:
 
 
 def _empty_tree(like: Tree) -> Tree:
-    """A single leaf of value 0."""
-    root = {key: [] if key.startswith("categories") else value[:1] for key, value in _lists(like)}
+    """Build a tree with a single leaf of value 0, in the same format as `like`."""
+    root = {
+        key: [] if key.startswith("categories") else value[:1] for key, value in _list_fields(like)
+    }
     return root | {
         "tree_param": like["tree_param"] | {"num_nodes": "1", "num_deleted": "0"},
         **{key: [-1] for key in ("left_children", "right_children")},
@@ -75,5 +82,5 @@ def _empty_tree(like: Tree) -> Tree:
     }
 
 
-def _lists(tree: Tree) -> list[tuple[str, list]]:
+def _list_fields(tree: Tree) -> list[tuple[str, list]]:
     return [(key, value) for key, value in tree.items() if isinstance(value, list)]

@@ -1,4 +1,4 @@
-"""A user's XGBoost parameters: their names checked, and columns' names turned into positions."""
+"""Validate the user's XGBoost parameters, and convert column names in them to positions."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from xgboost import XGBClassifier
 from mixmix.errors import InputError, suggest, warn
 from mixmix.tabular.features import Feature
 
-_OTHER_NAMES = {
+_ALIASES = {
     "alpha": "reg_alpha",
     "eta": "learning_rate",
     "lambda": "reg_lambda",
@@ -22,35 +22,38 @@ _OTHER_NAMES = {
     "nthread": "n_jobs",
     "num_boost_round": "n_estimators",
 }
-_OF_THE_BOOSTER = {  # XGBoost's scikit-learn estimators pass these on without naming them
+_BOOSTER_ONLY = {  # valid, but not listed by get_params() of XGBoost's scikit-learn estimators
     *("aft_loss_distribution", "aft_loss_distribution_scale", "disable_default_eval_metric"),
     *("feature_selector", "huber_slope", "max_cached_hist_node", "normalize_type", "one_drop"),
     *("process_type", "quantile_alpha", "rate_drop", "refresh_leaf", "sample_type", "skip_drop"),
     *("seed_per_iteration", "top_k", "tweedie_variance_power", "updater", "use_rmm"),
 }
-_REFUSED = {
-    "early_stopping_rounds": "By default the trees stop by themselves; set n_estimators to fix "
-    "their number.",
+_UNSUPPORTED = {
+    "early_stopping_rounds": "Early stopping is already on by default. For a fixed number of "
+    "rounds, set n_estimators.",
     "seed": "Set random_state, which seeds the folds too.",
 }
 _NO_PROBABILITIES = ("binary:logitraw", "binary:hinge", "rank:", "reg:squarederror")
 
 
 def checked(params: Mapping[str, Any], classify: bool) -> dict[str, Any]:
-    """The parameters under their scikit-learn names. XGBoost itself ignores a misspelt one."""
-    known = XGBClassifier().get_params().keys() | _OF_THE_BOOSTER
+    """Validate XGBoost parameters, and return them under their scikit-learn names.
+
+    Unknown names raise InputError, because XGBoost itself would ignore a misspelt one.
+    """
+    known = XGBClassifier().get_params().keys() | _BOOSTER_ONLY
     renamed: dict[str, Any] = {}
     for name, value in params.items():
-        own = _OTHER_NAMES.get(name, name)
-        if name in _REFUSED and value is not None:
-            raise InputError(f"{name} is not supported. {_REFUSED[name]}")
-        if name in (*_REFUSED, "num_class", "use_label_encoder"):
+        canonical = _ALIASES.get(name, name)
+        if name in _UNSUPPORTED and value is not None:
+            raise InputError(f"{name} is not supported. {_UNSUPPORTED[name]}")
+        if name in (*_UNSUPPORTED, "num_class", "use_label_encoder"):
             continue  # the classes are counted for each fit, since a group may lack some
-        if own not in known:
+        if canonical not in known:
             raise InputError(f"XGBoost has no parameter {name!r}. {suggest(name, sorted(known))}")
-        if value is not None and renamed.get(own) is not None:
-            raise InputError(f"{own} is given twice, under two of its names. Keep one.")
-        renamed[own] = renamed.get(own) if value is None else value
+        if value is not None and renamed.get(canonical) is not None:
+            raise InputError(f"{canonical} is given twice, under two of its names. Keep one.")
+        renamed[canonical] = renamed.get(canonical) if value is None else value
     _check_objective(renamed, classify)
     return renamed
 
@@ -60,13 +63,15 @@ def _check_objective(params: Mapping[str, Any], classify: bool) -> None:
     if np.size(params.get("quantile_alpha", 0)) > 1:
         raise InputError("quantile_alpha takes one value here. Fit a model for each quantile.")
     if classify and objective.startswith(_NO_PROBABILITIES):
-        warn(f"The objective {objective} gives no probabilities, so the losses mean little.")
+        warn(
+            f"The objective {objective} gives no probabilities, so the group losses are unreliable."
+        )
     if objective == "reg:quantileerror":
         warn("The trees fit a quantile, but the group weights still go by squared error.")
 
 
 def by_position(features: list[Feature], params: Mapping[str, Any]) -> dict[str, Any]:
-    """The parameters for a matrix without names, with each column's type."""
+    """Replace column names in the parameters with positions, and add each column's feature type."""
     names = [feature.name for feature in features]
 
     def position(column: object, parameter: str) -> int:
@@ -76,12 +81,16 @@ def by_position(features: list[Feature], params: Mapping[str, Any]) -> dict[str,
             return int(column)
         raise InputError(f"{parameter}: no column {column!r}. {suggest(str(column), names)}")
 
-    settings = {**params, "enable_categorical": True, "feature_types": _types(features, params)}
+    settings = {
+        **params,
+        "enable_categorical": True,
+        "feature_types": _feature_types(features, params),
+    }
     for parameter, default in ("monotone_constraints", 0), ("feature_weights", 1.0):
         given = params.get(parameter)
         if isinstance(given, Mapping | pd.Series):
-            at = {position(column, parameter): value for column, value in given.items()}
-            given = [at.get(i, default) for i in range(len(names))]
+            by_index = {position(column, parameter): value for column, value in given.items()}
+            given = [by_index.get(i, default) for i in range(len(names))]
         if isinstance(given, list):
             settings[parameter] = np.array(given) if default else tuple(given)
     if isinstance(sets := params.get("interaction_constraints"), list | tuple):
@@ -90,7 +99,8 @@ def by_position(features: list[Feature], params: Mapping[str, Any]) -> dict[str,
     return settings
 
 
-def _types(features: list[Feature], params: Mapping[str, Any]) -> list[str]:
+def _feature_types(features: list[Feature], params: Mapping[str, Any]) -> list[str]:
+    """Return XGBoost's `feature_types`: the user's after validation, or else the inferred ones."""
     given = params.get("feature_types")
     if given is None:
         return ["c" if feature.categories else "q" for feature in features]

@@ -1,4 +1,4 @@
-"""Boosting rounds as stages: a rule moves the weights while the trees grow."""
+"""Treat boosting rounds as stages, so that a rule can update the weights during training."""
 
 from __future__ import annotations
 
@@ -18,14 +18,14 @@ from mixmix.tabular.weighted_fit import constant_prediction, row_losses
 
 @dataclass(frozen=True)
 class Grown:
-    """The fold boosters of one finished fit."""
+    """Result of one boosting run: a booster per fold, held-out predictions and weight history."""
 
     boosters: list[Booster]
     predictions: NDArray
-    """For the held-out rows, each by the booster that did not see it."""
+    """Predictions for the held-out rows, each from the booster that did not train on it."""
     history: list[Mixture]
     mean_loss: Lowest
-    """The lowest mean held-out loss at any stage."""
+    """Lowest mean held-out loss reached during training, and the round that reached it."""
 
     @property
     def rounds(self) -> int:
@@ -33,12 +33,12 @@ class Grown:
 
     @property
     def mixture(self) -> Mixture:
-        """The mean weights of the later stages. Later trees correct earlier ones."""
+        """Group weights averaged over the later stages, since later trees correct earlier ones."""
         return settled(self.history)
 
 
 class RoundLearner:
-    """A growing fit as a `Learner`. Before the first round, the model is a constant."""
+    """Expose a boosting run as a `Learner`. Before the first round, the model is a constant."""
 
     has_proxies = True
 
@@ -62,7 +62,7 @@ class RoundLearner:
     def grow(self, boosters: FoldBoosters, step: int, stopping: Stopping) -> Grown:
         """Boost until `stopping` says to stop, measuring at least every `step` rounds."""
         every, rounds = self._controller.every, stopping.fixed_rounds
-        while not stopping.is_over(boosters.rounds):
+        while not stopping.should_stop(boosters.rounds):
             if self._controller.is_stage_end(boosters.rounds):
                 self._controller.end_stage(self)
             count = min(step, every - boosters.rounds % every)
@@ -70,11 +70,11 @@ class RoundLearner:
             predictions = boosters.advance(count, self.mixture)
             self._measure(predictions)
             stopping.record(boosters.rounds, self.losses)
-            if stopping.keeps(boosters.rounds):
+            if stopping.should_keep(boosters.rounds):
                 kept, kept_predictions, stages = boosters.rounds, predictions, len(self.history)
         cut = [booster[:kept] for booster in boosters.boosters]
         return Grown(cut, kept_predictions, self.history[:stages], stopping.mean)
 
     def _measure(self, predictions: NDArray) -> None:
         rows = self._folds.held_out
-        self.losses = HeldOutLosses.of(*rows.independent(row_losses(predictions, rows.y)))
+        self.losses = HeldOutLosses.of(*rows.cluster_means(row_losses(predictions, rows.y)))

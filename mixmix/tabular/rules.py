@@ -1,4 +1,4 @@
-"""The stage rules of boosting."""
+"""Define the rules that update group weights between boosting rounds."""
 
 from __future__ import annotations
 
@@ -14,19 +14,19 @@ from mixmix.tabular.rounds import RoundLearner
 from mixmix.tabular.rows import group_means
 
 STEP = 0.15
-"""The change in a group's log-weight per standard error of advantage."""
+"""Change in a group's log-weight per standard error by which its loss exceeds the mixture's."""
 RESOLUTION = 0.02
-"""This share of the loss is added to each standard error, so that large tables move smoothly."""
+"""Share of the loss added to each standard error, so that weights move smoothly on large tables."""
 PULL, PULL_ROWS = 0.05, 5000
-"""Each stage moves this far back to natural weights; less on a table with more rows than this."""
+"""Each stage moves PULL of the way back to natural weights, or less above PULL_ROWS rows."""
 
 
 class NoiseScaledAscent(MixMaxRule):
-    """Raises the weight of groups whose held-out loss is above the mixture's.
+    """Raise the weight of groups whose held-out loss is above the mixture's mean loss.
 
-    An advantage counts in standard errors, so a small group's luck moves little and the target's
-    unit does not matter. The pull towards natural weights keeps the trees from fitting one group.
-    Where the stages are whole models, it solves on the proxies as `MixMaxRule` does.
+    Differences are measured in standard errors, so noise in a small group has little effect and the
+    target's unit does not matter. A pull towards natural weights keeps the trees from fitting only
+    one group. If stages are fully trained models, this solves on proxies as `MixMaxRule` does.
     """
 
     def on_stage_end(self, learner: Learner) -> Mixture:
@@ -38,7 +38,7 @@ class NoiseScaledAscent(MixMaxRule):
             name = names[is_finite.argmin()]
             raise InputError(f"The held-out loss of group {name!r} is not finite.")
         reference = reference_losses(self.reference, names)
-        wanted = ascend(
+        proposed = ascend(
             learner.history,
             losses.means,
             reference,
@@ -49,11 +49,11 @@ class NoiseScaledAscent(MixMaxRule):
         )
         bounds = Bounds(names, self.floors, self.caps)
         gap = bounds.gap(weights, losses.means - reference)
-        return Mixture(bounds.project(np.log(wanted)), names, group_losses=losses.means, gap=gap)
+        return Mixture(bounds.project(np.log(proposed)), names, group_losses=losses.means, gap=gap)
 
 
 class ReportingRule(NoiseScaledAscent):
-    """The default rule, keeping each proxy's loss on each group for the report."""
+    """Apply the default rule, and record each proxy's loss on each group for the report."""
 
     proxy_loss: dict[str, dict[str, float]] | None = None
 
@@ -66,8 +66,8 @@ def _proxy_losses(scores: Scores) -> dict[str, dict[str, float]]:
     names, values = scores.names, scores.values.T
     losses = -values if scores.targets is None else (values - scores.targets) ** 2
     return {
-        proxy: dict(zip(names, group_means(own, scores.groups, len(names)), strict=True))
-        for proxy, own in zip(names, losses, strict=True)
+        proxy: dict(zip(names, group_means(row_losses, scores.groups, len(names)), strict=True))
+        for proxy, row_losses in zip(names, losses, strict=True)
     }
 
 
@@ -80,16 +80,16 @@ class FixedWeights:
 
 
 def rule_for_rounds(callback: StageRule | None) -> tuple[StageRule, bool]:
-    """The rule that a callback stands for in boosting, and whether one answer is enough.
+    """Return the rule to run between boosting rounds, and True if one call to it is enough.
 
-    A plain `MixMaxCallback` means the default rule, with the callback's settings. If it asks for
-    proxies, its answer never changes.
+    A plain `MixMaxCallback` becomes the default rule with the callback's settings. If it solves on
+    proxies, it is kept, and its weights never change after the first call.
     """
     if callback is None:
         return NoiseScaledAscent(), False
-    if not isinstance(callback, MixMaxRule) or (
-        type(callback).on_stage_end is not MixMaxRule.on_stage_end
-    ):
+    if not isinstance(callback, MixMaxRule):
+        return callback, False
+    if type(callback).on_stage_end is not MixMaxRule.on_stage_end:  # a subclass's own rule
         return callback, False
     if callback.evidence == "proxies" or callback.steps is not None:
         return callback, True

@@ -1,4 +1,4 @@
-"""Loss and accuracy per group, and the worst of them as a scikit-learn scorer."""
+"""Score a model by its worst group's loss or accuracy."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ Metric = Literal["loss", "accuracy"]
 
 
 def row_scores(metric: Metric, predictions: NDArray, y: NDArray) -> Vector:
-    """Higher is better: the negated loss, or whether the likeliest class is right."""
+    """Score each row so that higher is better: the negated loss, or 1 for a correct class."""
     if metric == "loss":
         return -row_losses(predictions, y)
     return (predictions.argmax(axis=1) == y).astype(np.float64)
@@ -37,13 +37,17 @@ def check_metric(metric: object, classify: bool, name: str) -> None:
 
 @dataclass(frozen=True)
 class WorstGroupScorer:
-    """A `scoring=` for scikit-learn: the worst group's accuracy, or its negated loss.
+    """A scikit-learn scorer that returns the worst group's accuracy or negated loss.
 
-    The loss is cross-entropy for a classifier and squared error for a regressor. It scores any
-    estimator, and asks for `groups` and any `sample_weight` through metadata routing.
+    Pass it as `scoring=`. It scores any estimator, and requests `groups` and `sample_weight`
+    through metadata routing.
+
+    Args:
+        metric: "loss" or "accuracy". The loss is cross-entropy for a classifier and squared error
+            for a regressor.
 
     Raises:
-        InputError: when it is called without groups, or for a regressor's accuracy.
+        InputError: if it is called without groups, or asked for a regressor's accuracy.
     """
 
     metric: Metric = "loss"
@@ -70,8 +74,8 @@ class WorstGroupScorer:
         else:
             scores = row_scores("loss", estimator.predict(X), targets)
         weights = as_sample_weight(sample_weight, len(targets))
-        counts = np.bincount(numbers, weights) > 0
-        return float(group_means(scores, numbers, len(labels), weights)[counts].min())
+        has_weight = np.bincount(numbers, weights) > 0
+        return float(group_means(scores, numbers, len(labels), weights)[has_weight].min())
 
     def get_metadata_routing(self) -> MetadataRequest:
         request = MetadataRequest(owner=type(self).__name__)

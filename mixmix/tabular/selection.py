@@ -1,7 +1,7 @@
-"""The choice between the proposed weights, the usual ones and points between.
+"""Choose among the proposed weights, the baselines and interpolations, on validation data.
 
 The theory assumes a model that fits any mixture perfectly. Real trees can overfit a small group
-that λ lands on, so λ is a proposal, and has to beat plain training on rows that it has not seen.
+that gets a high weight, so the proposed weights must beat plain training on held-out rows.
 """
 
 from __future__ import annotations
@@ -21,29 +21,32 @@ from mixmix.tabular.weighted_fit import constant_prediction, row_losses
 
 DRAWS = 2000
 SAME_WEIGHTS = 0.1
-"""A point is not worth a fit if each weight is within this fraction of another candidate's."""
+"""Skip a candidate if all its weights are within this relative tolerance of another's."""
 OVERFIT = 1.05
-"""A held-out loss of this multiple of a constant prediction's gets a warning."""
+"""Warn of overfitting if held-out loss exceeds this multiple of a constant prediction's loss."""
 
 
 @dataclass(frozen=True)
 class Selection:
+    """Validation results of the candidate mixtures, and the rule for picking one."""
+
     candidates: dict[str, Mixture]
     tables: dict[Metric, pd.DataFrame]
-    """For each metric, a row per candidate: `worst`, `gain` over natural, and its `noise`."""
+    """Results by metric. Each row has a candidate's `worst`, `gain` over natural and `noise`."""
     caution: float = 1.0
-    """How many standard errors are taken off each gain."""
+    """Number of standard errors subtracted from each gain before ranking."""
     negligible: float = 0.0
-    """A gain below this share of the worst group's score counts as none."""
+    """Gains below this fraction of the worst group's score count as zero."""
 
     def best(self, metric: Metric) -> str:
-        """The largest gain less its share of noise. Natural has neither, so it wins ties."""
+        """Name the candidate with the highest `gain - caution * noise`. Natural wins ties."""
         table = self.tables[metric]
-        gain = table["gain"].mask(table["gain"].between(0, self.negligible * table["worst"]), 0)
+        is_negligible = table["gain"].between(0, self.negligible * table["worst"])
+        gain = table["gain"].mask(is_negligible, 0)
         return str((gain - self.caution * table["noise"]).idxmax())
 
     def table(self, metric: Metric) -> pd.DataFrame:
-        """The metric's table, with whether each candidate is `chosen`."""
+        """Return the results for `metric`, with a `chosen` column that marks the winner."""
         table = self.tables[metric]
         return table.assign(chosen=table.index == self.best(metric))
 
@@ -61,23 +64,29 @@ class Selection:
         )
 
 
-def allowed(mixture: Mixture, bounds: Bounds) -> Mixture:
-    """The nearest mixture within the floors and caps."""
+def within_bounds(mixture: Mixture, bounds: Bounds) -> Mixture:
+    """Return the nearest mixture that satisfies the floors and caps."""
     projected = bounds.nearest(mixture.weights)
     is_same = np.allclose(projected, mixture.weights, rtol=1e-9, atol=0)
     return mixture if is_same else Mixture(projected, mixture.names)
 
 
 def candidates(natural: Mixture, proposed: Mixture, bounds: Bounds) -> dict[str, Mixture]:
+    """Return the mixtures to validate: natural, balanced, proposed, and up to four in between."""
     found = {
-        "natural": allowed(natural, bounds),
-        "balanced": allowed(Mixture.balanced(natural.names), bounds),
+        "natural": within_bounds(natural, bounds),
+        "balanced": within_bounds(Mixture.balanced(natural.names), bounds),
         "proposed": proposed,
     }
-    for start, way in ("natural", 0.5), ("natural", 0.25), ("natural", 0.75), ("balanced", 0.5):
-        weights = (1 - way) * found[start].weights + way * proposed.weights
+    for start, fraction in (
+        ("natural", 0.5),
+        ("natural", 0.25),
+        ("natural", 0.75),
+        ("balanced", 0.5),
+    ):
+        weights = (1 - fraction) * found[start].weights + fraction * proposed.weights
         if not any(np.allclose(weights, m.weights, SAME_WEIGHTS, 0) for m in found.values()):
-            found[f"{way:.0%} from {start} to proposed"] = Mixture(weights, natural.names)
+            found[f"{fraction:.0%} from {start} to proposed"] = Mixture(weights, natural.names)
     return found
 
 
@@ -87,7 +96,10 @@ def compare_candidates(
     rows: EncodedRows,
     rng: np.random.Generator,
 ) -> Selection:
-    """From each candidate's out-of-fold predictions for `rows`. The first is natural weights."""
+    """Compare candidates by their out-of-fold predictions for `rows`.
+
+    The first candidate must be the natural weights, from which gains are measured.
+    """
     names = list(mixtures)
     metrics: list[Metric] = ["loss"] if rows.y.dtype.kind == "f" else ["loss", "accuracy"]
     scores = {metric: np.empty((len(rows.y), len(names))) for metric in metrics}
@@ -96,10 +108,12 @@ def compare_candidates(
             scores[metric][:, column] = row_scores(metric, predicted, rows.y)
     tables = {}
     for metric in metrics:
-        values, groups, weights = rows.independent(scores[metric])
+        values, groups, weights = rows.cluster_means(scores[metric])
         members = [groups == group for group in range(len(rows.names))]
-        shares = None if weights is None else [weights[own] for own in members]
-        tables[metric] = compare([values[own] for own in members], rng, shares).set_axis(names)
+        shares = None if weights is None else [weights[in_group] for in_group in members]
+        tables[metric] = compare([values[in_group] for in_group in members], rng, shares).set_axis(
+            names
+        )
     return Selection(mixtures, tables)
 
 
@@ -121,13 +135,14 @@ def warn_if_overfit(
 def compare(
     per_group: list[NDArray], rng: np.random.Generator, weights: list[Vector] | None = None
 ) -> pd.DataFrame:
-    """How much each column's worst group gains over the first column's.
+    """Estimate each candidate's gain in worst-group score over the first candidate, and its noise.
 
-    `per_group` holds each group's (rows, candidates) scores. The group means are redrawn from
-    their sampling distribution, jointly since all candidates saw the same rows. A small group
-    is then the worst in some draws only, and its luck shows as noise, not as gain.
+    `per_group` holds each group's (rows, candidates) scores. Group means are redrawn from their
+    sampling distribution, jointly because all candidates saw the same rows. A small group is then
+    the worst in only some draws, so its chance variation shows up as noise and not as gain.
     """
-    shares = [w / w.sum() for w in weights or (np.ones(len(scores)) for scores in per_group)]
+    weights = weights or [np.ones(len(scores)) for scores in per_group]
+    shares = [row_weights / row_weights.sum() for row_weights in weights]
     means = [share @ scores for share, scores in zip(shares, per_group, strict=True)]
     worst = np.full((DRAWS, len(means[0])), np.inf)
     for mean, share, scores in zip(means, shares, per_group, strict=True):

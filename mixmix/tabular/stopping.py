@@ -1,4 +1,4 @@
-"""When to stop boosting, judged by noisy held-out losses."""
+"""Decide when to stop boosting, from noisy held-out losses."""
 
 from __future__ import annotations
 
@@ -12,32 +12,37 @@ from mixmix.mixture import Vector
 PATIENCE = 15
 """Rounds without progress before boosting stops."""
 OVERRUN = 1.15
-"""A mean of boosters overfits later than each one does, so it keeps this multiple of the rounds."""
+"""Keep this multiple of the best round count, since averaged boosters overfit later than one."""
 MEAN_SHARE = 0.2
-"""The mean loss's part in the score, so that a group of pure noise cannot stop the others."""
+"""Weight of the mean loss in the stopping score, so a pure-noise group cannot stop training."""
 TOLERANCE = 2e-4
-"""A relative fall in the score that is smaller than this is not progress."""
+"""Minimum relative decrease of the stopping score that counts as progress."""
 PRIOR_ROWS = 10
-"""A group's variance is shrunk towards the pooled one, as if by this many rows."""
+"""Pseudo-count of rows with which each group's variance is shrunk towards the pooled variance."""
 SPREAD, SPREAD_ERRORS = 0.2, 8
-"""How far groups' true losses are expected to lie from the overall loss: this share of it, and
-this many of its standard errors, so that a table whose groups are all small still has a worst."""
+"""Prior spread of the groups' true losses around the overall loss.
+
+It combines SPREAD times the overall loss with SPREAD_ERRORS of its standard errors. The second term
+keeps groups distinguishable when all of them are small.
+"""
 
 
 @dataclass(frozen=True)
 class HeldOutLosses:
+    """Mean held-out loss of each group, with standard errors and shrunken estimates."""
+
     means: Vector
     errors: Vector
     """(K,) the standard error of each mean."""
     overall: float
     credible: Vector
-    """(K,) the means, each shrunk towards the overall loss as far as it is uncertain."""
+    """(K,) group means shrunk towards the overall loss. Noisier means are shrunk more."""
 
     @classmethod
     def of(cls, losses: Vector, groups: NDArray, weights: Vector | None = None) -> HeldOutLosses:
         weights = np.ones(len(losses)) if weights is None else weights
         totals = np.bincount(groups, weights)
-        sizes = totals**2 / np.bincount(groups, weights**2)  # as many equal rows tell as much
+        sizes = totals**2 / np.bincount(groups, weights**2)  # effective sample sizes
         means = np.bincount(groups, weights * losses) / totals
         squares = np.bincount(groups, weights * (losses - means[groups]) ** 2) * (sizes / totals)
         variances = (squares + PRIOR_ROWS * squares.sum() / sizes.sum()) / (sizes + PRIOR_ROWS)
@@ -49,7 +54,7 @@ class HeldOutLosses:
 
 @dataclass
 class Lowest:
-    """The lowest value of a loss so far, and the rounds that it took."""
+    """Track the lowest loss so far, and the round at which it was reached."""
 
     value: float = np.inf
     rounds: int = 0
@@ -60,12 +65,14 @@ class Lowest:
 
 
 class Stopping:
-    """Follows the worst credible loss. The plain maximum would follow a tiny group's bad luck.
+    """Stop boosting when the worst group's shrunken loss, mixed with the mean, stops falling.
+
+    The raw maximum would follow the noise of a tiny group.
 
     Args:
-        rounds: a fixed number of rounds, which overrules the losses.
-        limit: the most rounds otherwise.
-        waits_for_mean: also go on while the mean loss falls, to find how low it gets.
+        rounds: a fixed number of rounds, which turns early stopping off.
+        limit: maximum number of rounds with early stopping.
+        waits_for_mean: also continue while the mean loss falls, to find its minimum.
     """
 
     def __init__(self, rounds: int | None, limit: int, waits_for_mean: bool = False) -> None:
@@ -77,11 +84,11 @@ class Stopping:
         self.score.record(rounds, (1 - MEAN_SHARE) * worst + MEAN_SHARE * losses.overall)
         self.mean.record(rounds, losses.overall)
 
-    def keeps(self, rounds: int) -> bool:
-        """Whether a model of this many rounds is the one to keep, on what has been recorded."""
+    def should_keep(self, rounds: int) -> bool:
+        """Return True if the model after `rounds` rounds should replace the one kept so far."""
         return self.fixed_rounds is not None or rounds <= OVERRUN * self.score.rounds
 
-    def is_over(self, rounds: int) -> bool:
+    def should_stop(self, rounds: int) -> bool:
         if self.fixed_rounds is not None:
             return rounds >= self.fixed_rounds
         best = max(self.score.rounds, self.mean.rounds if self._waits_for_mean else 0)

@@ -1,4 +1,4 @@
-"""What a method of the tabular track works with."""
+"""Give the tabular track's methods one way to train on a split and predict its test rows."""
 
 from __future__ import annotations
 
@@ -27,21 +27,23 @@ def oracle_predictions(
     folds: int | None = None,
     **params: Any,
 ) -> NDArray:
-    """Each test row's prediction by a model trained on the row's own group alone.
+    """Predict each test row with a model trained only on that row's group.
 
-    The arguments are the estimators', so each model is stopped and averaged as theirs are.
+    The arguments are those of `MixMaxClassifier`, and each model is stopped and averaged likewise.
     """
     features, n_classes = describe(train.X), len(train.classes) if train.classes else None
     fitter = Fitter(xgboost(features, n_classes is not None, params), n_classes)
-    seen, unseen = encode(features, train.X), encode(features, test.X)
-    all_rows = EncodedRows(seen, train.y, train.groups, tuple(train.names), None, train.clusters)
+    train_matrix, test_matrix = encode(features, train.X), encode(features, test.X)
+    all_rows = EncodedRows(
+        train_matrix, train.y, train.groups, tuple(train.names), None, train.clusters
+    )
     predictions = np.empty((len(test.y), n_classes) if n_classes else len(test.y))
     for group in np.unique(test.groups):
-        own, tested = train.groups == group, test.groups == group
-        rows = replace(all_rows[own], groups=np.zeros(own.sum(), np.intp), names=("all",))
+        in_train, in_test = train.groups == group, test.groups == group
+        rows = replace(all_rows[in_train], groups=np.zeros(in_train.sum(), np.intp), names=("all",))
         with threads_for(rows.X.size):
             model = _fit_group(rows, features, fitter, params, stages, folds)
-            predictions[tested] = model.predict(unseen[tested])
+            predictions[in_test] = model.predict(test_matrix[in_test])
     return predictions
 
 
@@ -53,7 +55,7 @@ def _fit_group(
     stages: int | None,
     folds: int | None,
 ) -> Model:
-    """A model of one group's rows, which may lack some of the classes."""
+    """Fit a model on one group's rows, which may lack some of the classes."""
     seen, targets, n_seen = None, rows.y, None
     if fitter.n_classes is not None:
         seen, targets = np.unique(rows.y, return_inverse=True)
@@ -66,31 +68,31 @@ def _fit_group(
 
 
 PAPER_TREES = {"n_estimators": 100, "max_depth": 6, "learning_rate": 0.1}
-"""One point of the paper's grid. Its method has no early stopping, so it needs a size."""
+"""Default XGBoost settings for mixmax-paper, which has no early stopping. From the paper's grid."""
 
 
 @dataclass(frozen=True)
 class TableOutcome:
     predictions: NDArray
-    """For the test rows."""
+    """Predictions for the test rows."""
     model: MixMaxEstimator | None = None
-    """None where a method has no single model to save."""
+    """Fitted estimator, or None if the method has no single model to save."""
     details: dict[str, Any] = field(default_factory=dict)
-    """Further fields of the method's `MethodResult`."""
+    """Extra fields to set on the method's `MethodResult`."""
 
 
 @dataclass(frozen=True)
 class TableExperiment:
-    """Trains on one split of a table, with the settings that all of a run's methods share."""
+    """Train on one split of a table, with the settings that all of a run's methods share."""
 
     training_rows: Dataset
     test_rows: Dataset
     selection: dict[str, Any]
-    """The estimators' own arguments, such as `folds`."""
+    """Estimator arguments that are not XGBoost parameters, such as `folds`."""
     xgboost: dict[str, Any]
 
     def train(self, **arguments: Any) -> TableOutcome:
-        """Fit a MixMax estimator with these further arguments."""
+        """Fit a MixMax estimator with these extra arguments, and predict the test rows."""
         settings = self.selection | self.xgboost | arguments
         if settings.get("method") == "mixmax-paper" and settings["stages"] is None:
             settings = PAPER_TREES | settings
@@ -103,9 +105,11 @@ class TableExperiment:
 
 
 def fit(train: Dataset, **settings: Any) -> MixMaxEstimator:
-    kind = MixMaxRegressor if train.classes is None else MixMaxClassifier
+    estimator_class = MixMaxRegressor if train.classes is None else MixMaxClassifier
     together = Clusters(train.clusters)
-    return kind(**settings).fit(train.X, train.y, groups=train.labels, keep_together=together)
+    return estimator_class(**settings).fit(
+        train.X, train.y, groups=train.labels, keep_together=together
+    )
 
 
 def predictions_of(model: Any, test: Dataset) -> NDArray:

@@ -1,4 +1,4 @@
-"""How many threads XGBoost gets for a table."""
+"""Choose the number of XGBoost threads from the size of the table."""
 
 from __future__ import annotations
 
@@ -9,12 +9,15 @@ from contextlib import contextmanager
 from threadpoolctl import ThreadpoolController
 
 CELLS_PER_THREAD = 2**19
-"""On fewer, a thread gains little, and one that another process displaces holds up every tree."""
+"""Minimum table cells per thread. With fewer, threads gain little and stall on a busy machine."""
 
 
 @contextmanager
 def threads_for(cells: int) -> Iterator[None]:
-    """Use as many threads as the table can keep busy. `n_jobs` and OMP_NUM_THREADS overrule it."""
+    """Limit OpenMP threads to what a table of this many cells can keep busy.
+
+    `n_jobs` and OMP_NUM_THREADS override the limit.
+    """
     pools = ThreadpoolController().select(user_api="openmp")
     wanted = max(cells // CELLS_PER_THREAD, 1)
     limit = min([wanted, *(pool["num_threads"] for pool in pools.info())])

@@ -1,4 +1,4 @@
-"""One weighted fit of XGBoost or of the user's estimator, whichever classes its rows lack."""
+"""Fit XGBoost or a custom estimator with row weights, even if the rows lack some classes."""
 
 from __future__ import annotations
 
@@ -26,13 +26,13 @@ MIN_PROBABILITY = 1e-7  # about where float32 rounds to 0
 
 @dataclass(frozen=True)
 class Fitter:
-    """What every fit of one table shares."""
+    """Fit fresh clones of one estimator on subsets of a table."""
 
     estimator: BaseEstimator
     n_classes: int | None
-    """None for a regression."""
+    """Number of classes in the whole table, or None for regression."""
     frame_of: list[Feature] | None = None
-    """Set for an estimator that is handed DataFrames."""
+    """Column schema, if the estimator takes DataFrames. None if it takes the encoded matrix."""
 
     def fit(self, X: NDArray, y: NDArray, weights: Vector | None = None) -> Model:
         seen, estimator = None, clone(self.estimator)
@@ -40,13 +40,14 @@ class Fitter:
             seen, y = np.unique(y, return_inverse=True)
             if len(seen) == 1:
                 return Model(self, None, seen, len(y))
-            _suit_classes(estimator, len(seen))
+            _adapt_to_class_count(estimator, len(seen))
         arguments = {} if weights is None else {weight_argument(self.estimator): weights}
         with xgboost_errors(), config_context(enable_metadata_routing=False):
-            fitted = estimator.fit(self.present(X), y, **arguments)
+            fitted = estimator.fit(self.to_input(X), y, **arguments)
         return Model(self, fitted, seen, len(y))
 
-    def present(self, X: NDArray) -> Any:
+    def to_input(self, X: NDArray) -> Any:
+        """Convert an encoded matrix to the estimator's input format."""
         if self.frame_of is None:
             return X
         return decode({feature.name: feature.categories for feature in self.frame_of}, X)
@@ -54,16 +55,18 @@ class Fitter:
 
 @dataclass(frozen=True)
 class Model:
+    """A fitted estimator that predicts over all the table's classes, even ones it never saw."""
+
     fitter: Fitter
     estimator: Any
-    """None if the rows had one class."""
+    """Fitted estimator, or None if the training rows had only one class."""
     seen: NDArray | None
-    """The classes among the rows, which the estimator knows as 0, 1, ..."""
+    """Classes present in the training rows. The estimator numbers them 0, 1, ..."""
     n_rows: int
 
     def predict(self, X: NDArray) -> NDArray:
-        """(N, C) probabilities, or (N,) values."""
-        X, n_classes = self.fitter.present(X), self.fitter.n_classes
+        """Predict (N, C) class probabilities, or (N,) regression values."""
+        X, n_classes = self.fitter.to_input(X), self.fitter.n_classes
         if self.seen is None or n_classes is None:
             return np.asarray(self.estimator.predict(X), np.float64)
         # A class that these rows lack is rare, not impossible: Laplace's rule of succession.
@@ -74,8 +77,8 @@ class Model:
         return probabilities / probabilities.sum(axis=1, keepdims=True)
 
 
-def _suit_classes(estimator: BaseEstimator, count: int) -> None:
-    """XGBoost's settings for many classes fail on rows that have fewer."""
+def _adapt_to_class_count(estimator: BaseEstimator, count: int) -> None:
+    """Adapt an XGBoost classifier's multiclass settings to rows that have only `count` classes."""
     if not isinstance(estimator, XGBClassifier):
         return
     (getattr(estimator, "kwargs", None) or {}).pop("num_class", None)
@@ -84,7 +87,7 @@ def _suit_classes(estimator: BaseEstimator, count: int) -> None:
 
 
 def row_losses(predictions: NDArray, y: NDArray) -> Vector:
-    """Cross-entropy in nats of (N, C) probabilities, or squared error of (N,) values."""
+    """Compute each row's loss: cross-entropy (nats) for (N, C) predictions, else squared error."""
     if predictions.ndim == 1:
         return (predictions - y) ** 2
     return -np.log(np.maximum(predictions[np.arange(len(y)), y], MIN_PROBABILITY))
@@ -93,7 +96,7 @@ def row_losses(predictions: NDArray, y: NDArray) -> Vector:
 def constant_prediction(
     y: NDArray, n_classes: int | None, weights: Vector | None = None
 ) -> NDArray:
-    """The best prediction that ignores the features: (C,) class shares, or the mean."""
+    """Return the best prediction that ignores the features: (C,) class shares, or the mean."""
     if n_classes is None:
         return np.asarray(np.average(y, weights=weights))
     counts = np.bincount(y, weights, minlength=n_classes) + 0.5  # no class is impossible
@@ -102,7 +105,7 @@ def constant_prediction(
 
 @contextmanager
 def xgboost_errors() -> Iterator[None]:
-    """Report XGBoost's refusals as input errors, without its stack trace."""
+    """Re-raise XGBoost errors as InputError, without XGBoost's stack trace."""
     try:
         yield
     except XGBoostError as error:
@@ -111,6 +114,7 @@ def xgboost_errors() -> Iterator[None]:
 
 
 def weight_argument(estimator: BaseEstimator) -> str:
+    """Return the name of the `fit` argument for sample weights, or raise InputError if none."""
     if isinstance(estimator, Pipeline):
         name, last = estimator.steps[-1]
         return f"{name}__{weight_argument(last)}"
@@ -123,6 +127,6 @@ def weight_argument(estimator: BaseEstimator) -> str:
 
 
 def xgboost(features: list[Feature], classify: bool, params: Mapping[str, Any]) -> BaseEstimator:
-    """An unfitted XGBoost for the matrix that `features` encode."""
-    kind = XGBClassifier if classify else XGBRegressor
-    return kind(**by_position(features, params))
+    """Create an unfitted XGBoost estimator for a matrix encoded with `features`."""
+    estimator_class = XGBClassifier if classify else XGBRegressor
+    return estimator_class(**by_position(features, params))

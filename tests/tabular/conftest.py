@@ -5,12 +5,12 @@ from mixmix.tabular.selection import Selection
 
 @pytest.fixture
 def selections(monkeypatch):
-    """Each comparison of candidates that a fit makes."""
-    made, table = [], Selection.table
+    """Record each comparison of candidate weights that a fit makes."""
+    records, table = [], Selection.table
 
-    def recorded(selection, metric):
-        made.append(selection)
+    def record_table(selection, metric):
+        records.append(selection)
         return table(selection, metric)
 
-    monkeypatch.setattr(Selection, "table", recorded)
-    return made
+    monkeypatch.setattr(Selection, "table", record_table)
+    return records

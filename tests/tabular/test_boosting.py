@@ -1,4 +1,4 @@
-"""Boosting rounds as stages: stopping, averaging, the moving weights and the guard."""
+"""Test the default fit: early stopping, averaging, weight updates and the validation check."""
 
 import numpy as np
 import pytest
@@ -14,14 +14,14 @@ from mixmix.tabular.stopping import HeldOutLosses, Stopping
 
 
 def noisy(rows, seed=0):
-    """A weak signal in one of two columns, alike in both groups. The best loss is about 0.6."""
+    """Make a table with a weak signal, the same in both groups. The best loss is about 0.6."""
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(rows, 2))
     return X, (rng.random(rows) < expit(X[:, 0])).astype(int), rng.choice(["a", "b"], rows)
 
 
 def offsets(sizes=(1800, 200)):
-    """y = x in the large group and x + 2 in the small. Equal shares give the best fit, x + 1."""
+    """Make y = x in the large group and x + 2 in the small. Equal weights are best: x + 1."""
     groups = np.repeat(["large", "small"], sizes)
     x = np.arange(len(groups)) % 2
     return x[:, None], x + 2.0 * (groups == "small"), groups
@@ -77,7 +77,7 @@ def test_a_small_noisy_table_is_not_overfitted(settings):
     "settings",
     [{"n_estimators": 60}, {"estimator": GradientBoostingClassifier(max_depth=8, n_estimators=40)}],
 )
-def test_a_model_of_the_users_that_loses_to_a_constant_gets_a_warning(settings):
+def test_a_custom_model_worse_than_a_constant_gets_a_warning(settings):
     with pytest.warns(MixmixWarning, match="The model overfits"):
         MixMaxClassifier(random_state=0, folds=2, **settings).fit(*noisy(200))
 
@@ -190,11 +190,11 @@ def test_harmful_weights_are_refused_and_the_result_is_the_natural_model():
 
 def test_stopping_keeps_a_little_more_than_the_best_round():
     stopping, rounds = Stopping(None, 1000), 0
-    while not stopping.is_over(rounds):
+    while not stopping.should_stop(rounds):
         rounds += 1
         loss = 1 + abs(rounds - 100) / 100
         stopping.record(rounds, HeldOutLosses.of(np.full(4, loss), np.arange(4) % 2))
-    assert rounds == 130 and stopping.keeps(114) and not stopping.keeps(116)
+    assert rounds == 130 and stopping.should_keep(114) and not stopping.should_keep(116)
 
 
 @pytest.mark.parametrize(("rows", "is_believed"), [(10, False), (10_000, True)])

@@ -1,4 +1,4 @@
-"""One callback drives a Lightning fit and an XGBoost fit to the same weights."""
+"""Test that one callback gives the same weights in a Lightning fit and an XGBoost fit."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""What belongs together stays on one side of every split."""
+"""Test that no split separates duplicate rows, or rows that share a key."""
 
 import json
 
@@ -17,7 +17,7 @@ from mixmix.readers.tables.options import TableData
 from mixmix.tabular.clusters import find_clusters
 from mixmix.tabular.dataset import load
 from mixmix.tabular.leaks import warn_of_keys
-from mixmix.tabular.rows import EncodedRows, deal
+from mixmix.tabular.rows import EncodedRows, assign_folds
 from mixmix.tabular.stopping import HeldOutLosses
 
 FEATURES = ["width", "depth", "weather"]
@@ -25,7 +25,7 @@ strict = pytest.mark.filterwarnings("error::mixmix.errors.MixmixWarning")
 
 
 def wells(count=120, readings=8, seed=0):
-    """Whether a well is dry is a coin's toss, so a loss below log 2 is learnt by heart."""
+    """Make repeated readings of wells with random labels. A loss below log 2 means memorisation."""
     rng = np.random.default_rng(seed)
     table = pd.DataFrame(rng.normal(size=(count, 2)), columns=FEATURES[:2])
     table = table.assign(well_id=rng.permutation(count), dry=rng.integers(2, size=count))
@@ -70,7 +70,7 @@ def test_repeats_and_keys_join_into_clusters(form):
     assert same_partition(find_clusters(form(X), np.zeros(40, int), keys), expected)
 
 
-def test_rows_that_coincide_by_chance_stay_free():
+def test_rows_that_are_equal_by_chance_are_not_clustered():
     rng = np.random.default_rng(0)
     coarse, y = rng.integers(6, size=(3000, 3)), rng.integers(2, size=3000)
     assert find_clusters(coarse, y) is None
@@ -87,7 +87,7 @@ def test_clusters_that_span_groups_leave_every_group_in_the_first_two_folds(seed
     rng = np.random.default_rng(seed)
     clusters = np.r_[np.arange(60), rng.choice(60, 5, replace=False).repeat(20)]
     groups = np.r_[np.zeros(60, int), np.ones(100, int)]
-    fold = deal(groups, rng.integers(2, size=160), 5, rng, clusters)
+    fold = assign_folds(groups, rng.integers(2, size=160), 5, rng, clusters)
     assert (pd.Series(fold).groupby(clusters).nunique() == 1).all()
     assert {*groups[fold == 0]} == {*groups[fold == 1]} == {0, 1}
 
@@ -96,7 +96,7 @@ def test_copies_do_not_shrink_a_standard_error():
     losses, groups = np.random.default_rng(0).random(50), np.arange(50) % 2
     copies = np.arange(50).repeat(9)
     rows = EncodedRows(copies, copies, groups[copies], ("a", "b"), None, copies)
-    ours = HeldOutLosses.of(*rows.independent(losses[copies]))
+    ours = HeldOutLosses.of(*rows.cluster_means(losses[copies]))
     assert ours.errors == pytest.approx(HeldOutLosses.of(losses, groups).errors)
 
 

@@ -24,7 +24,7 @@ TREES = {"n_estimators": 15, "max_depth": 2, "learning_rate": 0.6, "random_state
 
 
 def coins(heads=(0.9, 0.3), sizes=(3600, 400)):
-    """Groups that differ only in P(y = 1). The hardest mixture is the one that is a fair coin."""
+    """Make groups that differ only in P(y = 1). The hardest mixture of them is a fair coin."""
     y = np.concatenate([np.arange(n) < p * n for p, n in zip(heads, sizes, strict=True)])
     return np.zeros((len(y), 1)), y.astype(int), np.repeat(["large", "small"], sizes)
 

@@ -1,4 +1,4 @@
-"""The parts behind a fit: folds, densities, scores and the comparison of candidates."""
+"""Test the parts of a fit: folds, densities, scores and the comparison of candidates."""
 
 import numpy as np
 import pytest
@@ -11,7 +11,7 @@ from sklearn.tree import DecisionTreeRegressor
 from mixmix.tabular.densities import GaussianKernels, GroupClassifier
 from mixmix.tabular.features import Feature
 from mixmix.tabular.learner import PaperLearner, TableLearner
-from mixmix.tabular.rows import EncodedRows, deal, hold_out
+from mixmix.tabular.rows import EncodedRows, assign_folds, hold_out
 from mixmix.tabular.selection import compare
 from mixmix.tabular.weighted_fit import Fitter
 
@@ -21,7 +21,7 @@ FEATURES = [Feature("a", "number"), Feature("b", "number")]
 @given(st.lists(st.tuples(st.integers(0, 3), st.integers(0, 2)), min_size=1), st.integers(2, 5))
 def test_folds_and_the_test_set_get_their_share_of_each_group_and_class(pairs, folds):
     groups, y = np.array(pairs).T
-    fold = deal(groups, y, folds, np.random.default_rng(0))
+    fold = assign_folds(groups, y, folds, np.random.default_rng(0))
     is_test = hold_out(groups, y, 1 / folds, np.random.default_rng(0))
     for group, label in pairs:
         for members in groups == group, (groups == group) & (y == label):

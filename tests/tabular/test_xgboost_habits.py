@@ -210,7 +210,7 @@ def test_a_multiclass_objective_allows_a_group_without_some_class(model):
         ({"quantile_alpha": [0.1, 0.9]}, "one value"),
     ],
 )
-def test_a_refusal_tells_the_truth(params, message):
+def test_bad_parameters_get_an_accurate_error(params, message):
     with pytest.raises(InputError, match=message):
         MixMaxRegressor(**params).fit(X, SCORE, GROUPS)
 
