@@ -35,7 +35,7 @@ def run(tmp_path):
 
 
 def read_back(format, text):
-    """{place: share}, by the parser that the trainer would use."""
+    """Parse an export as its trainer would, and return {path or name: share}."""
     if format == "megatron":
         parser = argparse.ArgumentParser()
         parser.add_argument("--data-path", nargs="*")
@@ -265,7 +265,7 @@ def test_interleave_datasets_gives_the_token_shares(run, tmp_path):
     assert shares == pytest.approx(list(WEIGHTS.values()), rel=0.02)
 
 
-def test_and_so_it_does_on_the_real_domains(real_data, run, tmp_path):
+def test_interleave_datasets_gives_the_token_shares_on_real_domains(real_data, run, tmp_path):
     names = sorted(path.stem for path in (real_data / "text").glob("*.jsonl"))
     asked = np.arange(3, len(names) + 3) / np.arange(3, len(names) + 3).sum()
     weights = dict(zip(names, asked, strict=True))

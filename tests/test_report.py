@@ -24,7 +24,7 @@ AWKWARD_NAMES = [
 
 
 class Page(HTMLParser):
-    """The tags of a page, and the text and table rows under each id."""
+    """Parse a page into its tags, and the text and table rows under each id."""
 
     def __init__(self, path):
         super().__init__()
@@ -55,7 +55,7 @@ class Page(HTMLParser):
 
 
 def make_run(folder, groups=("code", "prose"), offsets=None, noise=0.01, **settings):
-    """A finished run in which each method's losses are shifted by its offset."""
+    """Write a finished run in which each method's losses are shifted by its offset."""
     random = np.random.default_rng(0)
     count = len(groups)
     group = np.repeat(np.arange(count), 64)

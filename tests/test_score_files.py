@@ -94,8 +94,8 @@ def test_numbers_that_read_both_ways_name_the_flag_that_settles_them(tmp_path, c
 def test_numbers_of_the_wrong_kind_are_questioned(tmp_path, capsys, arrays, message):
     np.savez(tmp_path / "s.npz", groups=GROUPS, **arrays)
     main(["solve", str(tmp_path / "s.npz")])
-    said = capsys.readouterr().err
-    assert message in said if message else "s.npz" not in said
+    stderr = capsys.readouterr().err
+    assert message in stderr if message else "s.npz" not in stderr
 
 
 def test_pickled_arrays_are_not_loaded(tmp_path, capsys):

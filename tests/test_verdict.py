@@ -19,7 +19,7 @@ class InMemory:
 
 
 def run_of(ours, theirs, group=None, document=None, names=None, **settings):
-    """The result and the folder of a run in which mixmax and balanced had these losses."""
+    """Build the result and folder of a run in which mixmax and balanced had these losses."""
     group = np.zeros(len(ours), int) if group is None else group
     names = names or list("abc")[: group.max() + 1]
     losses = {
@@ -39,7 +39,7 @@ def run_of(ours, theirs, group=None, document=None, names=None, **settings):
 
 
 def outcomes(gain, objective="worst", groups=1, windows=1, trials=300):
-    """Two models on 40 documents a group, where a document's windows share their luck."""
+    """Simulate verdicts on 40 documents per group, whose windows share the same noise."""
     random, found = np.random.default_rng(0), Counter()
     group = np.repeat(np.arange(groups), 40 * windows)
     document = np.repeat(np.arange(40 * groups), windows)

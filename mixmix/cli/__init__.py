@@ -1,8 +1,7 @@
-"""The `mixmix` command.
+"""Implement the `mixmix` command.
 
-Each of COMMANDS is a module here, with `add_arguments` and `run`, and with the `USAGE` and
-`FIRST_RUN` that its help opens with. It imports what it needs inside `run`, so that the others stay
-quick.
+Each name in COMMANDS is a module here. It defines `add_arguments`, `run`, and the `USAGE` and
+`FIRST_RUN` texts that open its help. Heavy imports go inside `run`, to keep startup fast.
 """
 
 from __future__ import annotations
@@ -23,7 +22,11 @@ COMMANDS = ("train", "inspect", "plan", "fit", "solve", "export", "predict", "re
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit with 0 on success, 2 on bad input, 1 if the system fails us, 128 + N on signal N."""
+    """Run a command, and return its exit status.
+
+    The status is 0 on success, 2 on bad input, 1 on an operating-system error, and 128 + N on
+    signal N.
+    """
     words = list(sys.argv[1:] if argv is None else argv)
     parser = _parser()
     arguments, overrides = parser.parse_known_args(words)
@@ -38,15 +41,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         return _fail(f"error: {error}", 2)
     except OSError as error:
-        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        fix = " Free some space and repeat the command: nothing saved is lost." if is_full else ""
+        is_disk_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        advice = " Free some space and repeat the command: nothing saved is lost."
+        fix = advice if is_disk_full else ""
         place = f"{error.filename}: " if error.filename else ""
         return _fail(f"error: {place}{error.strerror or error}.{fix}", 1)
     except KeyboardInterrupt as stop:
         from mixmix.runs.folder import is_first_process
 
         if not is_first_process():
-            return 0  # rank 0 speaks for the job
+            return 0  # only rank 0 reports the interruption
         number = stop.args[0] if stop.args else signal.SIGINT
         return _fail("stopped. Repeat the command to continue.", 128 + number)
     finally:
@@ -88,10 +92,12 @@ def _interrupt(number: int, _frame: object) -> None:
 def _show_our_warnings_plainly() -> None:
     show = warnings.showwarning
 
-    def plainly(message: Warning | str, category: type[Warning], *args: Any, **kw: Any) -> None:
+    def show_plainly(
+        message: Warning | str, category: type[Warning], *args: Any, **kw: Any
+    ) -> None:
         if issubclass(category, MixmixWarning):
             print(f"mixmix: warning: {message}", file=sys.stderr)
         else:
             show(message, category, *args, **kw)
 
-    warnings.showwarning = plainly
+    warnings.showwarning = show_plainly

@@ -1,4 +1,4 @@
-"""Print a run's weights in another trainer's syntax."""
+"""Print a run's weights in another trainer's config syntax."""
 
 from __future__ import annotations
 
@@ -12,13 +12,15 @@ USAGE = "RUN --format NAME [options]"
 FIRST_RUN = """\
   mixmix export runs/text --format megatron --path 'data/{domain}'
 
-  RUN       the folder of `mixmix train` or `mixmix fit`
+  RUN       the output folder of `mixmix train` or `mixmix fit`
   --format  the trainer, such as megatron, olmo-core or hf
-  --path    where that trainer finds each domain"""
+  --path    the path at which that trainer finds each domain's data"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("run", type=Path, help="a folder of train or fit, or a weights.json")
+    parser.add_argument(
+        "run", type=Path, help="the output folder of train or fit, or a weights.json"
+    )
     trainers = (
         "megatron, megatron-bridge, gpt-neox, levanter, nanotron, olmo-core, doremi, mosaic, "
         "litdata, hf, torchtitan, llama-factory, axolotl or ms-swift"
@@ -29,13 +31,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="[DOMAIN=]PATH",
-        help="where the trainer finds one domain, or all if the path holds {domain}",
+        help="the trainer's path to one domain's data, or to all if PATH contains {domain}",
     )
     parser.add_argument(
-        "--samples", choices=["documents", "packed"], help="what the trainer draws, if it can vary"
+        "--samples",
+        choices=["documents", "packed"],
+        help="whether the trainer samples whole documents or packed sequences, if it can do either",
     )
     parser.add_argument(
-        "--token-budget", metavar="N", help="the tokens that you will train on, such as 1T"
+        "--token-budget",
+        metavar="N",
+        help="the number of tokens that you will train on, such as 1T",
     )
 
 

@@ -1,4 +1,4 @@
-"""Say what a corpus holds, before any training."""
+"""Summarise a corpus's domains, files and token counts, without training."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ FIRST_RUN = """\
 
   PATH                 a folder, a file, a pattern or hf:owner/name
   --data.tokenizer     a tokenizer.json, a folder or a Hub name; by default a byte is a token
-  --data.text_field    the field that holds a document, if it is not found
+  --data.text_field    the field that holds a document, if it is not detected automatically
   --data.domain_field  the field that names a record's domain; by default each file is one"""
 
 EPILOG = """\
@@ -25,7 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = EPILOG
     parser.set_defaults(takes_overrides=True)
     parser.add_argument("--config", metavar="FILE", help="take the settings from a text config")
-    parser.add_argument("--all-files", action="store_true", help="cut no list of files short")
+    parser.add_argument(
+        "--all-files", action="store_true", help="list every file, not only the first few"
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -53,9 +55,10 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _as_settings(words: list[str]) -> list[str]:
-    """The words, with the first that is no flag and no flag's value made into --data.path."""
-    for place, word in enumerate(words):
-        is_value = place and words[place - 1].startswith("--") and "=" not in words[place - 1]
-        if not word.startswith("--") and not is_value:
-            return [f"--data.path={word}", *words[:place], *words[place + 1 :]]
+    """Rewrite the first positional argument, if there is one, as `--data.path=PATH`."""
+    for index, word in enumerate(words):
+        previous = words[index - 1] if index else ""
+        is_flag_value = previous.startswith("--") and "=" not in previous
+        if not word.startswith("--") and not is_flag_value:
+            return [f"--data.path={word}", *words[:index], *words[index + 1 :]]
     return words

@@ -1,4 +1,4 @@
-"""The lines with which every command ends."""
+"""Print the suggested next command with which every command's output ends."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from pathlib import Path
 
 
 def command(*words: str | Path) -> str:
-    """The words as a shell would take them."""
+    """Join the arguments into a command line that is quoted for the shell."""
     # A relative path that starts with a dash would be read as a flag.
     return shlex.join(
         f"./{word}" if isinstance(word, Path) and str(word).startswith("-") else str(word)
@@ -17,7 +17,7 @@ def command(*words: str | Path) -> str:
 
 
 def print_next(purpose: str, line: str, *, after_data: bool = False) -> None:
-    """Name the next step. After output that may be piped, it goes to stderr."""
+    """Print a suggested next command. `after_data` sends it to stderr, out of piped output."""
     sys.stdout.flush()
     print(f"Next, {purpose}:\n  {line}", file=sys.stderr if after_data else sys.stdout)
 

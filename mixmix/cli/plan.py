@@ -1,4 +1,4 @@
-"""Write the mixtures to train for `mixmix fit`: the first ones, or the most useful next ones."""
+"""Plan which mixtures to train for `mixmix fit`: a first batch, or the most useful next ones."""
 
 from __future__ import annotations
 
@@ -26,15 +26,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "domains", nargs="*", metavar="DOMAIN", help="the domains' names, or the folder of a fit"
     )
     parser.add_argument(
-        "--runs", type=int, metavar="N", help="for K domains, by default 2(K + 1), and later K / 2"
+        "--runs",
+        type=int,
+        metavar="N",
+        help="the number of runs (default for K domains: 2(K + 1) at first, K / 2 after a fit)",
     )
-    parser.add_argument("--out", type=Path, metavar="CSV", help="by default it is printed")
+    parser.add_argument(
+        "--out", type=Path, metavar="CSV", help="the table to write; by default it is printed"
+    )
     parser.add_argument(
         "--compute",
         metavar="FLOPS",
-        help="choose sizes and lengths for this budget: 1e19, or 1%% of the real run",
+        help="choose run sizes and lengths for this budget, such as 1e19, or 1%% of the real run",
     )
-    parser.add_argument("--parameters", metavar="N", help="the size of the real model")
+    parser.add_argument(
+        "--parameters", metavar="N", help="the real run's model size, in parameters"
+    )
     add_domain_arguments(parser)
 
 
@@ -61,16 +68,17 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _print_fit_next(arguments: argparse.Namespace, table: Path) -> None:
-    purpose, domains = (
-        "train each row, add a column for each metric, and fit a law",
-        arguments.domains,
-    )
+    purpose = "train each row, add a column for each metric, and fit a law"
+    domains = arguments.domains
     if len(domains) == 1 and Path(domains[0]).is_dir():
         print_next(
-            f"{purpose}, with your earlier table for runs.csv",
+            f"{purpose}, with your earlier table in place of runs.csv",
             command("mixmix", "fit", "runs.csv", "--add", table, "--out", Path(domains[0])),
         )
         return
     real_run = {"--parameters": arguments.parameters, "--token-budget": arguments.token_budget}
-    words = [word for pair in real_run.items() if arguments.compute and pair[1] for word in pair]
+    words: list[str] = []
+    for flag, value in real_run.items():
+        if arguments.compute and value:
+            words += [flag, value]
     print_next(purpose, command("mixmix", "fit", table, *words, "--out", table.parent / "fit"))

@@ -17,18 +17,18 @@ FIRST_RUN = """\
 
 _OPTIONS = {
     "decimal": ("MARK", "the decimal mark, . or ,"),
-    "day_first": ("BOOL", "whether 01/02/2024 is in February"),
-    "encoding": ("NAME", "such as cp1251"),
-    "header": ("BOOL", "whether a row names the columns"),
-    "sheet": ("NAME", "the sheet of a workbook"),
+    "day_first": ("BOOL", "true if 01/02/2024 means 1 February"),
+    "encoding": ("NAME", "the file's encoding, such as cp1251"),
+    "header": ("BOOL", "true if the file has a header row"),
+    "sheet": ("NAME", "the sheet to read from a workbook"),
 }
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("run", type=Path, help="the folder of a tabular run")
     parser.add_argument("file", type=Path, help="a table with the same feature columns")
-    parser.add_argument("--out", type=Path, required=True, metavar="CSV")
-    group = parser.add_argument_group("where the file is written otherwise than the training file")
+    parser.add_argument("--out", type=Path, required=True, metavar="CSV", help="the table to write")
+    group = parser.add_argument_group("if the file's format differs from the training file's")
     for name, (metavar, meaning) in _OPTIONS.items():
         group.add_argument(f"--data.{name}", dest=name, metavar=metavar, help=meaning)
 

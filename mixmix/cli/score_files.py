@@ -1,4 +1,4 @@
-"""`mixmix solve`: weights from scores that were computed elsewhere."""
+"""Read a file of precomputed scores and solve for the weights, for `mixmix solve`."""
 
 from __future__ import annotations
 
@@ -27,15 +27,15 @@ ARRAYS = {
     "lengths": "lengths",
     "row_weights": "row_weights",
 }
-"""The arrays that an .npz file may hold, and the argument of `Scores` that each one is."""
+"""Mapping from each array name allowed in an .npz file to its `Scores` argument."""
 
 COLUMNS = {"target": "targets", "length": "lengths", "row_weight": "row_weights"}
-"""The same for a table's optional columns."""
+"""Mapping from each optional column of a score table to its `Scores` argument."""
 
 NUMBER_LIKE = r"[-+−]?[.,]?\d"
-"""A column with no such cell is a remark or a label, and is passed over."""
+"""Pattern for a cell that starts like a number. Columns with no such cell are ignored."""
 ROW_LABEL = r"\d+(\.0)?|\d.*[^\d.,eE +-].*|\d+(-\d+)+"
-"""So is one of whole numbers, dates or hashes that no group is named after."""
+"""Pattern for an integer, date or hash. A column of these is ignored unless it names a group."""
 
 
 def solve_file(flags: Namespace) -> Mixture:
@@ -48,8 +48,8 @@ def solve_file(flags: Namespace) -> Mixture:
         _warn_if_implausible(path, scores)
         mixture = solve(
             scores,
-            floors=_limits(flags.floor, scores.names, "--floor"),
-            caps=_limits(flags.cap, scores.names, "--cap"),
+            floors=_parse_limits(flags.floor, scores.names, "--floor"),
+            caps=_parse_limits(flags.cap, scores.names, "--cap"),
             bootstrap=flags.bootstrap,
         )
     except InputError as error:
@@ -63,7 +63,10 @@ def solve_file(flags: Namespace) -> Mixture:
 
 
 def _warn_if_implausible(path: Path, scores: Scores) -> None:
-    """The solver takes any numbers, so numbers of the wrong kind would give wrong weights."""
+    """Warn if the scores do not look like log-likelihoods, or the columns look mismatched.
+
+    The solver accepts any numbers, so such mistakes would silently give wrong weights.
+    """
     values, densities = scores.values, scores.log_density
     if densities is not None and 0 <= densities.min() < densities.max() <= 1:
         warn(f"{path}: every log_density is from 0 to 1. If they are probabilities, take the log.")
@@ -110,7 +113,8 @@ def _read_columns(flags: Namespace) -> dict[str, Any]:
     from mixmix.readers.tables.options import ReadFlags
     from mixmix.readers.tables.table import Table
 
-    table = Table(path := flags.scores, ReadFlags.of(flags))
+    path = flags.scores
+    table = Table(path, ReadFlags.of(flags))
     labels = table.text(table.find("group"), missing=())
     if labels.hasnans:
         raise InputError(f"{path}, line {labels.isna().idxmax()}: the group is missing.")
@@ -118,7 +122,7 @@ def _read_columns(flags: Namespace) -> dict[str, Any]:
     def numbers(column: str) -> np.ndarray:
         try:
             values = table.numbers(column)
-        except CellError as error:  # its fix speaks of config keys, which `solve` does not have
+        except CellError as error:  # its advice names config keys, which `solve` does not have
             raise InputError(error.problem) from error
         if values.hasnans:
             line = values.isna().idxmax()
@@ -127,7 +131,7 @@ def _read_columns(flags: Namespace) -> dict[str, Any]:
 
     arguments: dict[str, Any] = {}
     column_of = {label: table.match(label) for label in labels.unique()}
-    others = [
+    numeric_columns = [
         column
         for column in table.columns
         if column != table.find("group")
@@ -136,8 +140,8 @@ def _read_columns(flags: Namespace) -> dict[str, Any]:
     for name, argument in COLUMNS.items():
         if (column := table.match(name)) and column not in column_of.values():
             arguments[argument] = numbers(column)
-            others.remove(column)
-    names = [column for column in others if not column.lower().startswith("log_density")]
+            numeric_columns.remove(column)
+    names = [column for column in numeric_columns if not column.lower().startswith("log_density")]
     names = _without_row_labels(table, names, column_of)
     if all(column_of.values()):
         groups = labels.map(column_of).to_numpy(str)
@@ -148,7 +152,7 @@ def _read_columns(flags: Namespace) -> dict[str, Any]:
         raise InputError(f"{path}: group {label!r} has no column. {suggest(label, names)}")
     if not names:
         raise InputError(f"{path} needs a column of scores for each group.")
-    if any(column.lower().startswith("log_density") for column in others):
+    if any(column.lower().startswith("log_density") for column in numeric_columns):
         densities = [numbers(table.find(f"log_density_{name}")) for name in names]
         arguments["log_density"] = np.stack(densities, axis=1)
     values = np.stack([numbers(name) for name in names], axis=1)
@@ -158,17 +162,19 @@ def _read_columns(flags: Namespace) -> dict[str, Any]:
 def _without_row_labels(
     table: Table, names: list[str], column_of: Mapping[str, str | None]
 ) -> list[str]:
-    """Leave out what only numbers the rows, such as the index that pandas and R write."""
+    """Drop columns that only identify rows, such as the index that pandas and R write."""
     if len(names) <= len(column_of):
         return names
     spare = [name for name in names if name not in column_of.values()]
     labels = [name for name in spare if table.text(name).dropna().str.fullmatch(ROW_LABEL).all()]
-    if named := [name for name in labels if not name.startswith(("column_", "Unnamed: "))]:
-        warn(f"{table.path}: passed over {', '.join(named)}, as labels of rows and not scores.")
+    named = [name for name in labels if not name.startswith(("column_", "Unnamed: "))]
+    if named:
+        warn(f"{table.path}: ignored {', '.join(named)}, which look like row labels, not scores.")
     return [name for name in names if name not in labels]
 
 
-def _limits(words: Sequence[str], names: Sequence[str], flag: str) -> Mapping[str, float]:
+def _parse_limits(words: Sequence[str], names: Sequence[str], flag: str) -> Mapping[str, float]:
+    """Parse `[GROUP=]SHARE` arguments into a limit by group. A bare SHARE applies to all."""
     limits: dict[str, float] = {}
     for word in sorted(words, key=lambda word: "=" in word):  # a group's own limit wins
         group, _, share = word.rpartition("=")

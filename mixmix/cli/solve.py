@@ -19,12 +19,20 @@ FIRST_RUN = """\
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("scores", type=Path, help=".npz, CSV or Parquet")
+    parser.add_argument("scores", type=Path, help="a .npz, CSV or Parquet file of scores")
     limit: dict[str, Any] = {"action": "append", "default": [], "metavar": "[GROUP=]SHARE"}
-    parser.add_argument("--floor", help="the least weight, for one group or all", **limit)
-    parser.add_argument("--cap", help="the most weight, for one group or all", **limit)
-    parser.add_argument("--bootstrap", type=int, default=0, metavar="N", help="resamples")
-    parser.add_argument("--out", type=Path, metavar="JSON", help="write the weights here too")
+    parser.add_argument("--floor", help="the minimum weight, for one group or all", **limit)
+    parser.add_argument("--cap", help="the maximum weight, for one group or all", **limit)
+    parser.add_argument(
+        "--bootstrap",
+        type=int,
+        default=0,
+        metavar="N",
+        help="resamples for an interval on each weight",
+    )
+    parser.add_argument(
+        "--out", type=Path, metavar="JSON", help="also save the weights to this file"
+    )
     add_file_arguments(parser.add_argument_group("reading a table"))
 
 

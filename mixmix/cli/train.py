@@ -25,7 +25,7 @@ FIRST_RUN = """\
   --config     finetune.yaml for a pretrained model, text.yaml for a corpus, tabular.yaml for a
                table, markov.yaml for the paper's task
   --data.path  your data; without it, the run makes a small example
-  --methods    those to compare, such as mixmax,balanced,natural
+  --methods    the methods to compare, such as mixmax,balanced,natural
   --out        the run folder; by default a new one under runs/"""
 FIRST_SETTINGS = {
     "text": ("data.path", "data.tokenizer", "mixmax.objective", "context", "methods", "out"),
@@ -33,20 +33,22 @@ FIRST_SETTINGS = {
     "tabular": ("data.path", "data.target", "data.group", "select_by", "methods", "out"),
     "markov": ("data.chains", "data.magnitude", "seed", "methods", "out"),
 }
-"""What the help opens with, once --config has named the track or the search."""
+"""Settings listed first by `--config FILE --help`, for each track or kind of search."""
 
 EPILOG = """\
 Any setting of the config can be overridden by its dotted name:
   --out DIR   --seed 1   --methods "[mixmax,balanced]"   --data.path PATH   --trainer.devices 2
-The same command again continues an interrupted run. With more methods, it trains the new ones."""
+Repeat a command to continue an interrupted run. If you add methods, only those are trained."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = EPILOG
     parser.set_defaults(takes_overrides=True)
-    # In place of argparse's own help, which would not wait for --config.
-    parser.add_argument("-h", "--help", action="store_true", help="show this and the settings")
-    parser.add_argument("--config", help="a YAML file, or the name of a shipped one")
+    # Replace argparse's help, which would print and exit before --config is parsed.
+    parser.add_argument(
+        "-h", "--help", action="store_true", help="show this help and the config's settings"
+    )
+    parser.add_argument("--config", help="a YAML file, or the name of a built-in config")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -71,8 +73,8 @@ def run(arguments: argparse.Namespace) -> None:
     result, folder = train(config)
     if is_first_process():
         print_table(result_table(result))
-        file = "Open report.html there for the rest" if result.is_tested else "See weights.json"
-        print(f"Saved in {folder}. {file}.")
+        hint = "Open report.html there for the rest" if result.is_tested else "See weights.json"
+        print(f"Saved in {folder}. {hint}.")
         print(f"Weights are shares of {result.unit}; losses are {result.loss_unit}.")
         for sentence in conclusions(result):
             print(sentence)
@@ -85,12 +87,12 @@ def _print_next_step(config: RunConfig, result: Result, folder: Path) -> None:
     if not result.methods[result.lead].weights:
         print_open_next(folder / "report.html")
     elif result.track == "tabular":
-        table, out = _table_of(config, folder), folder / "predictions.csv"
+        table, out = _example_table(config, folder), folder / "predictions.csv"
         print_next(
-            f"apply the model, with your new rows for {table.name}",
+            f"apply the model, with your new rows in place of {table.name}",
             command("mixmix", "predict", folder, table, "--out", out),
         )
-    elif result.track == "markov":  # made-up chains have no trainer to export to
+    elif result.track == "markov":  # synthetic chains have no trainer to export to
         seed = str(config.seed + 1)
         print_next(
             "see whether the result holds on another seed",
@@ -102,8 +104,8 @@ def _print_next_step(config: RunConfig, result: Result, folder: Path) -> None:
         print_export_next(folder, result.unit, result.provenance.get("search") == "experts")
 
 
-def _table_of(config: RunConfig, folder: Path) -> Path:
-    """A file that the run read, so that the command works as it stands."""
+def _example_table(config: RunConfig, folder: Path) -> Path:
+    """Return a table that the run read, so that the suggested `predict` command works as is."""
     paths = [*config.model_dump()["data"]["path"], folder / "example.csv"]
     return next((path for path in paths if path.is_file()), Path("new.csv"))
 
@@ -118,13 +120,13 @@ def _show_help(arguments: argparse.Namespace) -> NoReturn:
         from mixmix.experiments.run_config import load_config
 
         config = load_config(arguments.config, arguments.overrides)
-        first = describe(
-            config, FIRST_SETTINGS.get(getattr(config, "search", ""), FIRST_SETTINGS[config.track])
-        )
+        keys = FIRST_SETTINGS.get(getattr(config, "search", ""), FIRST_SETTINGS[config.track])
+        first = describe(config, keys)
         parser.description = f"{__doc__}\n\na first run:\n{first}"
         listing = (
             f"methods of the {config.track} track: {', '.join(built_in(config.track))}\n\n"
             f"all settings, with their values in {arguments.config}:\n{describe(config)}"
         )
-    sys.stdout.write(f"{parser.format_help()}\n{listing}\n")  # at once, or `| head` breaks the pipe
+    # Write once, or `| head` breaks the pipe.
+    sys.stdout.write(f"{parser.format_help()}\n{listing}\n")
     sys.exit(0)

@@ -1,4 +1,4 @@
-"""A run's weights in the syntax of another trainer."""
+"""Export a run's weights in another trainer's config syntax."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from mixmix.runs.weights import WeightsFile, read_weights
 __all__ = ["FORMATS", "export", "parse_paths"]
 
 _PLACEHOLDER = "{domain}"
-_ROOM = 1.25
+_TOKENIZER_MARGIN = 1.25
 
 
 def export(
@@ -28,24 +28,32 @@ def export(
     samples: str | None = None,
     token_budget: float | None = None,
 ) -> str:
-    """The weights of a run folder or a weights.json, ready to paste into a trainer's config.
+    """Format a run's weights as a snippet to paste into another trainer's config.
 
     Args:
-        format: One of FORMATS.
-        paths: What the trainer calls each domain. One that is left out keeps its name.
-        samples: "documents" or "packed", for a trainer that draws whatever samples it is given.
-        token_budget: The length of the run that the weights are for. Domains that were found to be
-            short of data are lowered so that it does not repeat them too often.
+        run: The output folder of a run or a fit, or a weights.json.
+        format: A key of `FORMATS`, such as "megatron" or "hf".
+        paths: The trainer's path or name for each domain. Domains left out keep their own names.
+        samples: "documents" or "packed": whether the trainer samples whole documents or packed
+            sequences. Only for trainers that can do either.
+        token_budget: The number of tokens that you will train on. Domains that the run found to be
+            short of data get lower weights, so that they are not repeated too often.
+
+    Returns:
+        The snippet: YAML, JSON, Python or command-line flags, depending on the format.
 
     Raises:
-        InputError: for an unknown format or domain, or a path that the trainer cannot take.
+        InputError: for an unknown format or domain, or a path that the trainer cannot parse.
     """
-    trainer, weights, paths = _format(format), read_weights(Path(run)), paths or {}
+    trainer = _find_format(format)
+    weights = read_weights(Path(run))
+    paths = paths or {}
     _check_paths(paths, weights.weights)
     if token_budget is not None:
-        weights = _for_budget(run, weights, token_budget)
+        weights = _limit_repetition(run, weights, token_budget)
     is_packed = _is_packed(weights, trainer, samples)
-    per_sample, sizes = _units_per_sample(run, weights, is_packed), weights.group_sizes or {}
+    per_sample = _units_per_sample(run, weights, is_packed)
+    sizes = weights.group_sizes or {}
     rates = {name: weight / per_sample[name] for name, weight in weights.weights.items()}
     entries = [
         Entry(
@@ -55,18 +63,19 @@ def export(
             _max_passes(weights, name, token_budget),
             sizes.get(name, 0) / per_sample[name] or None,
         )
-        for name, share in _rounded(rates).items()
+        for name, share in _rounded_shares(rates).items()
     ]
-    if not trainer.takes_zero and (unused := [one.domain for one in entries if not one.share]):
+    unused = [entry.domain for entry in entries if not entry.share]
+    if unused and not trainer.takes_zero:
         warn(f"Left out, because the weight is 0: {', '.join(unused)}.")
         entries = [entry for entry in entries if entry.share]
-    budget = token_budget and token_budget * sum(rates.values())
+    sample_budget = None if token_budget is None else token_budget * sum(rates.values())
     is_chat = bool(weights.share_in_loss)
-    return trainer.write(Blend(entries, weights.unit, is_packed, is_chat, budget))
+    return trainer.write(Blend(entries, weights.unit, is_packed, is_chat, sample_budget))
 
 
-def _format(name: str) -> Format:
-    """A trainer's format, also as its makers spell it: OLMo-core, llamafactory."""
+def _find_format(name: str) -> Format:
+    """Look up a format, ignoring case, hyphens and underscores (OLMo-core, llamafactory)."""
     for known, trainer in FORMATS.items():
         if known.replace("-", "") == re.sub(r"[-_]", "", name.lower()):
             return trainer
@@ -74,35 +83,44 @@ def _format(name: str) -> Format:
 
 
 def _max_passes(weights: WeightsFile, domain: str, budget: float | None) -> float:
-    """With a budget, what it takes, with room for another tokenizer. Without, what is useful."""
+    """Return how many passes over `domain` the trainer should allow.
+
+    With a token budget, that is the passes it needs, plus a margin for a different tokenizer.
+    Without one, it is the number of passes that the run found useful, or a safe default.
+    """
     if budget is None or weights.group_sizes is None:
         passes = (weights.useful_passes or {}).get(domain, SAFE_PASSES)
     else:
-        passes = _ROOM * weights.weights[domain] * budget / weights.group_sizes[domain]
+        passes = _TOKENIZER_MARGIN * weights.weights[domain] * budget / weights.group_sizes[domain]
     return float(max(1, math.ceil(passes)))
 
 
-def _for_budget(run: Path, weights: WeightsFile, tokens: float) -> WeightsFile:
+def _limit_repetition(run: Path, weights: WeightsFile, tokens: float) -> WeightsFile:
+    """Lower the weights of scarce domains, so a run of `tokens` does not over-repeat them."""
     if not 0 < tokens < math.inf:
         raise InputError(f"The token budget is {tokens:g}; it must be above 0.")
     sizes, useful = weights.group_sizes or {}, weights.useful_passes or {}
     if weights.unit != "tokens" or not all(sizes.get(name, 0) > 0 for name in weights.weights):
         raise InputError(
-            f"{run} does not record each domain's tokens, so no budget applies to it. Leave out "
-            "--token-budget, or give `mixmix fit` the domains' sizes as --tokens."
+            f"{run} does not record each domain's tokens, so a token budget cannot be applied. "
+            "Leave out --token-budget, or give `mixmix fit` the domains' sizes as --tokens."
         )
     shares = within_useful_passes(Mixture(weights.weights), useful, sizes, tokens).as_dict()
     passes = {name: share * tokens / sizes[name] for name, share in shares.items()}
-    if not useful and (many := [f"{g} ({n:,.0f})" for g, n in passes.items() if n > SAFE_PASSES]):
+    many = [f"{name} ({count:,.0f})" for name, count in passes.items() if count > SAFE_PASSES]
+    if many and not useful:
         warn(
-            f"That budget makes many passes over {', '.join(many)}, and the run saw no domain "
-            "memorised, so it cannot say how many are too many. mixmax.max_passes sets a limit."
+            f"That budget makes many passes over {', '.join(many)}. No domain was memorised in "
+            "the run, so the safe number of passes is unknown. Set mixmax.max_passes to limit them."
         )
     return weights.model_copy(update={"weights": shares})
 
 
 def parse_paths(run: Path, arguments: Iterable[str]) -> dict[str, str]:
-    """Paths from `DOMAIN=PATH` arguments, and for the other domains from one with `{domain}`."""
+    """Parse `--path` arguments into a path for each domain.
+
+    `DOMAIN=PATH` sets one domain's path. A path containing `{domain}` covers all the others.
+    """
     domains = read_weights(run).weights
     named: dict[str, str] = {}
     patterned: dict[str, str] = {}
@@ -131,7 +149,7 @@ def _check_paths(paths: Mapping[str, str], domains: Mapping[str, float]) -> None
             raise InputError(f"The run has no domain {name!r}. {suggest(name, domains)}")
         if not path.strip():
             raise InputError(f"The path of {name!r} is empty. Write --path DOMAIN=PATH.")
-    owners: dict[str, str] = {}
+    owners: dict[str, str] = {}  # path -> first domain that has it
     for name in domains:
         path = paths.get(name, name)
         if owners.setdefault(path, name) != name:
@@ -141,6 +159,7 @@ def _check_paths(paths: Mapping[str, str], domains: Mapping[str, float]) -> None
 
 
 def _is_packed(weights: WeightsFile, trainer: Format, samples: str | None) -> bool:
+    """Return True if the trainer samples packed sequences, and False if whole documents."""
     if samples not in (None, "documents", "packed"):
         raise InputError(f"--samples is 'documents' or 'packed', not {samples!r}.")
     if samples == "documents" and trainer.samples is None:
@@ -154,9 +173,13 @@ def _is_packed(weights: WeightsFile, trainer: Format, samples: str | None) -> bo
 
 
 def _units_per_sample(run: Path, weights: WeightsFile, is_packed: bool) -> Mapping[str, float]:
-    """How much of the weights' unit a sample holds; if packed, up to a common factor."""
+    """Return each domain's units (e.g. tokens) per sample, to turn weights into sample rates.
+
+    For packed samples, the values are known only up to a factor that all domains share.
+    """
     key = "share_in_loss" if is_packed else "mean_document_tokens"
-    per_sample, ones = getattr(weights, key) or {}, dict.fromkeys(weights.weights, 1.0)
+    per_sample = getattr(weights, key) or {}
+    ones = dict.fromkeys(weights.weights, 1.0)
     if weights.unit != "tokens" or (is_packed and not per_sample):
         return ones
     used = [name for name, weight in weights.weights.items() if weight]
@@ -170,8 +193,11 @@ def _units_per_sample(run: Path, weights: WeightsFile, is_packed: bool) -> Mappi
     return ones | {name: per_sample[name] for name in used}
 
 
-def _rounded(rates: Mapping[str, float]) -> dict[str, float]:
-    """Shares, short enough to read. The largest takes up the rounding: samplers check the sum."""
+def _rounded_shares(rates: Mapping[str, float]) -> dict[str, float]:
+    """Normalise rates to shares with DECIMALS decimal places.
+
+    The largest share absorbs the rounding error, because samplers check that shares sum to 1.
+    """
     whole, total = 10**DECIMALS, sum(rates.values())
     counts = {name: round(rate / total * whole) for name, rate in rates.items()}
     counts[max(counts, key=counts.__getitem__)] += whole - sum(counts.values())

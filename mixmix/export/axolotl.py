@@ -1,4 +1,7 @@
-"""axolotl has no probabilities. It joins its datasets, each cut to a fraction of its rows."""
+"""Export to axolotl, which has no sampling probabilities.
+
+It concatenates datasets, each cut to a fraction of its rows, so weights become those fractions.
+"""
 
 from __future__ import annotations
 
@@ -16,27 +19,27 @@ from mixmix.readers.json_values import array_values, line_values, starts_array
 from mixmix.readers.record_forms import Fields
 
 MAX_PASSES = 100
-"""Each is an entry of its own, which axolotl loads and tokenises."""
+"""Maximum passes over a dataset. Each is a separate entry that axolotl loads and tokenises."""
 
 
 class _Dataset(NamedTuple):
     rows: float
     reading: dict[str, Any]
-    """The settings that tell axolotl how to read a row."""
+    """Dataset settings, such as `type`, that tell axolotl how to read a row."""
 
 
 def axolotl(blend: Blend) -> str:
     entries, datasets = blend.entries, _datasets(blend)
-    # The passes over each dataset for one row of the mixture.
-    rates = [entry.share / one.rows for entry, one in zip(entries, datasets, strict=True)]
-    length = blend.budget or min(
-        sum(one.rows for one in datasets),
+    # Passes over each dataset, per row of the mixed dataset.
+    rates = [entry.share / dataset.rows for entry, dataset in zip(entries, datasets, strict=True)]
+    total_rows = blend.budget or min(
+        sum(dataset.rows for dataset in datasets),
         *(entry.max_passes / rate for entry, rate in zip(entries, rates, strict=True)),
     )
     listed = [
-        {"path": Quoted(entry.place), **one.reading, "weight": fraction}
-        for entry, one, rate in zip(entries, datasets, rates, strict=True)
-        for fraction in _fractions(entry, rate * length)
+        {"path": Quoted(entry.place), **dataset.reading, "weight": fraction}
+        for entry, dataset, rate in zip(entries, datasets, rates, strict=True)
+        for fraction in _fractions(entry, rate * total_rows)
     ]
     settings = {"datasets": listed, "streaming": False}  # a stream ignores the weights
     notes = ["A weight is the fraction of a dataset's rows that is kept. Train for one epoch."]
@@ -47,7 +50,7 @@ def axolotl(blend: Blend) -> str:
 
 
 def _fractions(entry: Entry, passes: float) -> list[float]:
-    """No weight may exceed 1, so a dataset is listed once for each pass."""
+    """Split `passes` into weights of at most 1, axolotl's limit: 2.5 gives [1, 1, 0.5]."""
     whole, rest = divmod(max(round(passes * 10**DECIMALS), 1), 10**DECIMALS)
     if whole > MAX_PASSES:
         raise InputError(
@@ -58,10 +61,14 @@ def _fractions(entry: Entry, passes: float) -> list[float]:
 
 
 def _datasets(blend: Blend) -> list[_Dataset]:
-    """From the files where they are here, since a run may have read only a part of them."""
+    """Find each domain's row count and reading settings.
+
+    Local files are preferred to the run's record, since a run may have read only part of them.
+    """
     datasets, unread = [], []
     for entry in blend.entries:
-        if dataset := None if blend.is_packed else _read(Path(entry.place)):
+        dataset = None if blend.is_packed else _read(Path(entry.place))
+        if dataset:
             datasets.append(dataset)
         elif entry.samples:
             unread.append(entry.domain)
@@ -70,28 +77,30 @@ def _datasets(blend: Blend) -> list[_Dataset]:
         else:
             raise InputError(
                 f"axolotl's weights depend on each dataset's size, and the run does not record "
-                f"that of {entry.domain!r}. Name its JSON or Parquet file with --path DOMAIN=PATH."
+                f"the size of {entry.domain!r}. Name its JSON or Parquet file with "
+                "--path DOMAIN=PATH."
             )
     if unread:
         warn(
-            f"No JSON or Parquet file was read for {', '.join(unread)}. The type is a guess, and "
-            "the weight is right only if axolotl gets as much data as the run trained from."
+            f"No JSON or Parquet file was read for {', '.join(unread)}. The dataset type is a "
+            "guess, and the weight is right only if axolotl gets as much data as the run had."
         )
     return datasets
 
 
 def _read(path: Path) -> _Dataset | None:
     is_known = format_suffix(path) in (".json", ".jsonl", ".ndjson", ".parquet")
-    if not (is_known and os.path.isfile(path)):  # noqa: PTH113 (Path's raises on a long name)
+    if not (is_known and os.path.isfile(path)):  # noqa: PTH113 (Path.is_file raises on long names)
         return None
     with as_input_error(path):
         count, first = _parquet(path) if path.suffix.lower() == ".parquet" else _json(path)
     if not count:
         raise InputError(f"{path} has no rows. Name the file that axolotl is to train on.")
-    return _Dataset(count, _reading(path, first))
+    return _Dataset(count, _infer_settings(path, first))
 
 
 def _parquet(path: Path) -> tuple[int, Any]:
+    """Return the row count and the first row of a Parquet file."""
     import pyarrow.parquet as pq  # slow to import
 
     try:
@@ -103,6 +112,7 @@ def _parquet(path: Path) -> tuple[int, Any]:
 
 
 def _json(path: Path) -> tuple[int, Any]:
+    """Return the row count and the first row of a JSON or JSON Lines file."""
     count, first = 0, None
     try:
         with open_text(path) as file:
@@ -117,7 +127,8 @@ def _json(path: Path) -> tuple[int, Any]:
     return count, first
 
 
-def _reading(path: Path, row: Any) -> dict[str, Any]:
+def _infer_settings(path: Path, row: Any) -> dict[str, Any]:
+    """Infer axolotl's dataset settings from an example row."""
     fields = Fields()
     form = fields.form_of(row) if isinstance(row, dict) and fields.fit(row) else None
     match form:
@@ -133,14 +144,16 @@ def _reading(path: Path, row: Any) -> dict[str, Any]:
                 reading["message_property_mappings"] = {"role": "from", "content": "value"}
             return reading
         case ("chat", (prompt, answer), _) if isinstance(row[prompt], str):
-            return {"type": _own_type(row, prompt, answer)}
-    warn(f"It is not clear how axolotl should read {path}. Add its type.")
+            return {"type": _custom_type(row, prompt, answer)}
+    warn(f"It is not clear how axolotl should read {path}. Add its `type` to the exported config.")
     return {}
 
 
-def _own_type(row: dict[str, Any], prompt: str, answer: str) -> dict[str, str]:
-    own = {"field_instruction": prompt, "field_output": answer}
-    own |= {name: Quoted("{instruction}\n") for name in ("format", "no_input_format")}
-    if beside := [name for name in ("input", "context") if name in row and name != prompt]:
-        own |= {"field_input": beside[0], "format": Quoted("{instruction}\n\n{input}\n")}
-    return own
+def _custom_type(row: dict[str, Any], prompt: str, answer: str) -> dict[str, str]:
+    """Build axolotl's custom dataset type for rows with these prompt and answer fields."""
+    fields = {"field_instruction": prompt, "field_output": answer}
+    fields |= {name: Quoted("{instruction}\n") for name in ("format", "no_input_format")}
+    inputs = [name for name in ("input", "context") if name in row and name != prompt]
+    if inputs:
+        fields |= {"field_input": inputs[0], "format": Quoted("{instruction}\n\n{input}\n")}
+    return fields

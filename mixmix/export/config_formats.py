@@ -1,4 +1,4 @@
-"""The trainers that take a mixture from a config file or a command line."""
+"""Export to trainers that take a mixture from a config file or the command line."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ def megatron_bridge(blend: Blend) -> str:
 
 
 def gpt_neox(blend: Blend) -> str:
-    """In braces, like its own configs: a whole file, whose inner lines can be pasted too."""
+    """Write a GPT-NeoX config in braces, usable as a whole file or by pasting its inner lines."""
     settings = {
         "train_data_paths": yaml_text([Quoted(one.place) for one in blend.entries], flow=True),
         "train_data_weights": f"[{', '.join(entry.number for entry in blend.entries)}]",
@@ -41,7 +41,8 @@ def gpt_neox(blend: Blend) -> str:
 
 
 def levanter(blend: Blend) -> str:
-    if lost := [entry.domain for entry in blend.entries if 0 < entry.share < 1 / _LEVANTER_BLOCK]:
+    lost = [entry.domain for entry in blend.entries if 0 < entry.share < 1 / _LEVANTER_BLOCK]
+    if lost:
         warn(
             f"Levanter rounds weights down to multiples of 1/{_LEVANTER_BLOCK} and would never "
             f"draw from {', '.join(lost)}. Raise its data.mixture_block_size."
@@ -72,7 +73,8 @@ def olmo_core(blend: Blend) -> str:
 
 
 def doremi(blend: Blend) -> str:
-    weights = dict(sorted((one.place, one.share) for one in blend.entries))  # its ids are by name
+    # DoReMi numbers its domains in alphabetical order.
+    weights = dict(sorted((entry.place, entry.share) for entry in blend.entries))
     return json.dumps({"train_domain_weights": weights, "eval_domain_weights": weights}, indent=2)
 
 
@@ -81,7 +83,7 @@ def mosaic(blend: Blend) -> str:
     streams = {}
     for entry in blend.entries:
         places = {"local": Quoted(entry.place)}
-        if _URL.match(entry.place):  # without a cache of its own, a node's second launch fails
+        if _URL.match(entry.place):  # without its own cache folder, a second launch on a node fails
             cache = f"/tmp/streaming/{hashlib.sha256(entry.place.encode()).hexdigest()[:12]}"
             places = {"remote": Quoted(entry.place), "local": Quoted(cache)}
         streams[Quoted(entry.domain)] = {**places, "proportion": entry.share}
@@ -95,7 +97,7 @@ def llama_factory(blend: Blend) -> str:
             raise entry.refusal("LLaMA-Factory splits its names at commas, and trims them")
     settings = {
         "dataset": Quoted(",".join(entry.place for entry in blend.entries)),
-        "mix_strategy": "interleave_over",  # the others end with the smallest domain, or drop it
+        "mix_strategy": "interleave_over",  # other modes stop at, or drop, the smallest domain
         "interleave_probs": Quoted(",".join(entry.number for entry in blend.entries)),
     }
     return yaml_snippet(settings, blend.meaning, _LONG_EPOCH)
@@ -106,11 +108,11 @@ def ms_swift(blend: Blend) -> str:
         if entry.place.startswith("-") or entry.place != entry.place.strip():
             raise entry.refusal("ms-swift trims its names, and reads - as a flag")
         if entry.path is None and re.search("[#:]", entry.domain):
-            raise entry.refusal("ms-swift takes # for a number of rows, and : for a subset")
+            raise entry.refusal("ms-swift reads # as a number of rows, and : as a subset")
     settings = {
         "dataset": [Quoted(entry.place) for entry in blend.entries],
         "interleave_prob": [entry.share for entry in blend.entries],
-        "stopping_strategy": "all_exhausted",  # the other ends with the smallest domain
+        "stopping_strategy": "all_exhausted",  # or it stops when the smallest domain runs out
     }
     return yaml_snippet(settings, blend.meaning, _LONG_EPOCH)
 
@@ -118,4 +120,4 @@ def ms_swift(blend: Blend) -> str:
 def _check_for_omegaconf(blend: Blend) -> None:
     for entry in blend.entries:
         if "${" in entry.place:
-            raise entry.refusal("OmegaConf, which reads the config, takes ${ for a variable")
+            raise entry.refusal("OmegaConf, which parses the config, reads ${ as a variable")

@@ -1,4 +1,4 @@
-"""The trainers' formats. A new one is a function that writes it, and a line here."""
+"""Register the export formats. To add one, write its function and list it in FORMATS."""
 
 from __future__ import annotations
 
@@ -12,8 +12,9 @@ from mixmix.export.snippets import Blend
 class Format(NamedTuple):
     write: Callable[[Blend], str]
     samples: Literal["documents", "packed"] | None = None
-    """What the samples usually are. None if the trainer always mixes packed tokens."""
+    """Default kind of sample. None if the trainer always packs and mixes tokens itself."""
     takes_zero: bool = False
+    """True if the trainer accepts a weight of 0. Otherwise such domains are left out."""
 
 
 FORMATS = {

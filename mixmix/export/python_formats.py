@@ -1,4 +1,4 @@
-"""The loaders that take a mixture as Python."""
+"""Export to data loaders that are configured in Python."""
 
 from __future__ import annotations
 
@@ -64,19 +64,19 @@ def hf(blend: Blend) -> str:
 
 
 def _hf_dataset(entry: Entry) -> str:
-    if entry.path is None:  # loading by the domain's name would fetch a stranger's dataset
+    if entry.path is None:  # load_dataset(domain) would fetch an unrelated Hub dataset
         return f"sources[{entry.domain!r}]"
     suffixes = reversed(PurePosixPath(entry.path).suffixes[-2:])
-    loader = next(filter(None, map(_HF_LOADERS.get, suffixes)), None)
+    loader = next((_HF_LOADERS[suffix] for suffix in suffixes if suffix in _HF_LOADERS), None)
     source = f"{loader!r}, data_files={entry.path!r}" if loader else repr(entry.path)
     whole_files = ", sample_by='document'" if loader == "text" else ""
     return f"load_dataset({source}{whole_files}, split='train', streaming=True)"
 
 
 def litdata(blend: Blend) -> str:
-    of_tokens = [_holds_tokens(entry.place, blend) for entry in blend.entries]
+    holds_tokens = [_holds_tokens(entry.place, blend) for entry in blend.entries]
     preamble = _LITDATA.format("")
-    if any(of_tokens):
+    if any(holds_tokens):
         block_size = "block_size = 2048 + 1  # your context length, and one token to predict"
         preamble = _LITDATA.format(f", TokensLoader\n\n{block_size}")
     loader = ", item_loader=TokensLoader(block_size=block_size)"
@@ -86,7 +86,7 @@ def litdata(blend: Blend) -> str:
         "dataset = CombinedStreamingDataset",
         datasets=[
             f"StreamingDataset({entry.place!r}{loader if is_tokens else ''}, shuffle=True)"
-            for entry, is_tokens in zip(blend.entries, of_tokens, strict=True)
+            for entry, is_tokens in zip(blend.entries, holds_tokens, strict=True)
         ],
         weights=[entry.number for entry in blend.entries],
         iterate_over_all="False",
@@ -94,7 +94,10 @@ def litdata(blend: Blend) -> str:
 
 
 def _holds_tokens(folder: str, blend: Blend) -> bool:
-    """Whether litdata wrote the folder as one stream of tokens. One that is here says so itself."""
+    """Return True if the litdata folder is one stream of tokens.
+
+    Read that from its index.json if the folder is local, and otherwise guess from the blend.
+    """
     with suppress(OSError, ValueError, LookupError, TypeError):
         index = json.loads((Path(folder) / "index.json").read_bytes())
         return index["config"]["item_loader"] == "TokensLoader"

@@ -1,4 +1,4 @@
-"""What a format is given, and the writing of YAML and Python in which users' names stay text."""
+"""Define the input to export formats, and write YAML and Python with names safely quoted."""
 
 from __future__ import annotations
 
@@ -13,44 +13,50 @@ DECIMALS = 9
 
 
 class Entry(NamedTuple):
+    """One domain of an exported mixture."""
+
     domain: str
     path: str | None
     share: float
     max_passes: float
-    """How many times the trainer may have to go through the domain."""
+    """Maximum passes over the domain that the trainer should allow."""
     samples: float | None
-    """How many of the trainer's samples the run had of it, if that is known."""
+    """Size of the domain in the run, counted in the trainer's samples. None if unknown."""
 
     @property
     def place(self) -> str:
-        """What the trainer knows the domain by."""
+        """Identifier that the trainer uses: the domain's path if given, or else its name."""
         return self.path or self.domain
 
     @property
     def number(self) -> str:
-        """The share with no exponent, which some parsers take for a word."""
+        """Share in fixed-point notation, since some parsers read 1e-07 as a string."""
         digits = f"{self.share:.{DECIMALS}f}".rstrip("0")
         return f"{digits}0" if digits.endswith(".") else digits
 
     def refusal(self, reason: str) -> InputError:
+        """Build the error for a path or name that this format cannot express."""
         return InputError(
-            f"{self.place!r} cannot be written: {reason}. "
+            f"{self.place!r} cannot be written in this format: {reason}. "
             f"Give the domain {self.domain!r} another path with --path DOMAIN=PATH."
         )
 
 
 class Blend(NamedTuple):
+    """A mixture to export, with what a format needs to know about the trainer's samples."""
+
     entries: list[Entry]
     unit: str
-    """What the run's weights are shares of."""
+    """Unit that the run's weights are shares of, such as "tokens" or "rows"."""
     is_packed: bool
-    """Whether the trainer draws sequences of one length, and not documents."""
+    """True if the trainer samples fixed-length sequences, and False if whole documents."""
     is_chat: bool
     budget: float | None
-    """How many samples the trainer is to draw, if the user has said."""
+    """Number of samples that the trainer will draw, if the user gave a token budget."""
 
     @property
     def meaning(self) -> str:
+        """Sentence for the snippet's comment, saying what the exported numbers are shares of."""
         if self.unit != "tokens":
             return f"Shares of {self.unit}."
         if self.is_packed:
@@ -59,7 +65,7 @@ class Blend(NamedTuple):
 
 
 class Quoted(str):
-    """A user's words. YAML parsers disagree on which bare words are numbers or truth values."""
+    """A string that is always quoted in YAML, so no parser reads it as a number or boolean."""
 
 
 class _Dumper(yaml.SafeDumper):
@@ -86,7 +92,10 @@ def yaml_snippet(settings: dict, *notes: str) -> str:
 
 
 def python_snippet(preamble: str, blend: Blend, call: str, **arguments: str | list[str]) -> str:
-    """`call` is the start of the last statement, such as `dataset = interleave`."""
+    """Write Python source that ends in one call with these keyword arguments.
+
+    `call` is the text before the opening parenthesis, such as `dataset = interleave`.
+    """
     lines = [preamble, "", f"# {blend.meaning}", f"{call}("]
     for name, value in arguments.items():
         if isinstance(value, list):

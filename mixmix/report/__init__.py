@@ -1,4 +1,4 @@
-"""report.html: one page about a run or a fit, which opens offline."""
+"""Write report.html, a self-contained page about a run or a fit."""
 
 from mixmix.report.page import write_report
 

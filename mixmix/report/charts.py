@@ -1,4 +1,4 @@
-"""The geometry of the report's pictures. The browser draws them, so names in any script show."""
+"""Compute coordinates for the report's charts. The browser draws them, so any alphabet works."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 COLOURS = 8
-"""How many lines get a colour and a legend entry. The style sheet has the colours."""
+"""Number of lines that get their own colour and legend entry. The colours are in report.css."""
 _MAX_POINTS = 200
 _MAX_MATRIX_GROUPS = 100
 
@@ -18,13 +18,13 @@ _MAX_MATRIX_GROUPS = 100
 class Line(NamedTuple):
     name: str
     points: str
-    """For an SVG polyline in a box of 100 by 100."""
+    """Value for the `points` attribute of an SVG polyline, in a 100 by 100 box."""
 
 
 class Tick(NamedTuple):
     value: float
     position: float
-    """From 0 to 100, rightwards or downwards."""
+    """Position along the axis from 0 to 100, measured from the left or from the top."""
 
 
 @dataclass(frozen=True)
@@ -35,13 +35,13 @@ class LineChart:
 
 
 def line_chart(series: Mapping[str, Sequence[tuple[float, float]]], from_zero: bool) -> LineChart:
-    """Lines through (x, y) points, where x counts something."""
+    """Lay out one line per series of (x, y) points. x is a count, so its ticks are integers."""
     arrays = {name: np.array(points, dtype=float) for name, points in series.items()}
     everything = np.concatenate(list(arrays.values()))
     (left, low), (right, high) = everything.min(axis=0), everything.max(axis=0)
     right = max(right, left + 1)
-    x_values = [x for x in _round_values(left, right) if left <= x <= right and x == int(x)]
-    y_values = _round_values(0 if from_zero else low, high)
+    x_values = [x for x in _tick_values(left, right) if left <= x <= right and x == int(x)]
+    y_values = _tick_values(0 if from_zero else low, high)
     bottom, top = y_values[0], y_values[-1]
     origin, extent = np.array([left, top]), np.array([right - left, bottom - top]) / 100
 
@@ -57,8 +57,8 @@ def line_chart(series: Mapping[str, Sequence[tuple[float, float]]], from_zero: b
     )
 
 
-def _round_values(low: float, high: float) -> list[float]:
-    """A few evenly spaced round numbers that span the range."""
+def _tick_values(low: float, high: float) -> list[float]:
+    """Return a few evenly spaced, round tick values that cover `low` to `high`."""
     span = max(high - low, abs(high) * 1e-3) or 1
     power = 10.0 ** math.floor(math.log10(span / 5))
     step = next(power * factor for factor in (1, 2, 5, 10) if power * factor >= span / 6)
@@ -70,25 +70,30 @@ def _round_values(low: float, high: float) -> list[float]:
 class Cell(NamedTuple):
     loss: float | None
     shade: int
-    """From 0 for the column's lowest loss to 9 for its highest."""
+    """Shading level, from 0 for the column's lowest loss to 9 for its highest."""
 
 
 @dataclass(frozen=True)
 class Matrix:
     groups: list[str]
     rows: dict[str, list[Cell]]
-    """By proxy."""
+    """Cells for each proxy model, in the order of `groups`."""
 
 
 def loss_matrix(proxy_loss: Mapping[str, Mapping[str, float]], groups: Sequence[str]) -> Matrix:
-    """Shaded column by column, since groups differ more among themselves than proxies do."""
+    """Build the heat map of each proxy's loss on each group.
+
+    Each group's column is shaded separately, since losses differ more by group than by proxy.
+    """
     shown = list(groups[:_MAX_MATRIX_GROUPS])
     proxies = [name for name in shown if name in proxy_loss] or list(proxy_loss)
     rows: dict[str, list[Cell]] = {proxy: [] for proxy in proxies}
     for group in shown:
         column = [proxy_loss[proxy].get(group) for proxy in proxies]
         known = [loss for loss in column if loss is not None and math.isfinite(loss)] or [0]
-        low, span = min(known), max(known) - min(known) or 1
+        low = min(known)
+        span = max(known) - low or 1
         for proxy, loss in zip(proxies, column, strict=True):
-            rows[proxy].append(Cell(loss, round(9 * min(1, (loss - low) / span)) if loss else 0))
+            shade = round(9 * min(1, (loss - low) / span)) if loss else 0
+            rows[proxy].append(Cell(loss, shade))
     return Matrix(shown, rows)

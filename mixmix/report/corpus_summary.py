@@ -1,4 +1,4 @@
-"""The account of a corpus, for the terminal."""
+"""Print a corpus's domains, sizes and files in the terminal."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _OPENING_CHARACTERS = 300
 
 
 def print_summary(config: CorpusConfig, store: TokenStore, account: Account) -> None:
-    """The short form, for the start of a run."""
+    """Print the short table of the corpus's largest domains that opens a run."""
     largest = set(sorted(account, key=lambda name: -account[name].natural_share)[:MAX_GROUPS])
     table = _table({name: domain for name, domain in account.items() if name in largest})
     if len(account) > len(largest):
@@ -30,7 +30,7 @@ def print_summary(config: CorpusConfig, store: TokenStore, account: Account) -> 
 
 
 def print_account(config: CorpusConfig, store: TokenStore, account: Account, every: bool) -> None:
-    """The long form. Unless `every` is set, a long list of files is cut short."""
+    """Print the full corpus report of `mixmix inspect`. `every` lists all files, not a few."""
     print_table(_table(account, in_full=True))
     _print([f"Tokenizer: {store.tokenizer_name}, with {store.vocab_size:,} tokens."])
     sources = store.reading.layout.sources
@@ -39,22 +39,21 @@ def print_account(config: CorpusConfig, store: TokenStore, account: Account, eve
         for split in SPLITS:
             files = [str(source) for source in sources.get(split, {}).get(name, ())]
             origin = "" if split in domain.files else ", split off the training files"
-            one = domain.splits[split]
-            _print(
-                [f"  {split:<11} {one.documents:,} documents, {len(one.tokens):,} tokens{origin}"]
-            )
-            _print(_listed(files, every, indent=16))
+            part = domain.splits[split]
+            size = f"{part.documents:,} documents, {len(part.tokens):,} tokens"
+            _print([f"  {split:<11} {size}{origin}"])
+            _print(_file_lines(files, every, indent=16))
         opening = domain.opening.replace("\n", "\\n")
         _print([f"  starts      {opening[:_OPENING_CHARACTERS]}"])
     for split in SPLITS:
         if shared := sources.get(split, {}).get(None):
             _print(["", f"Files for {split}, whose records name their domains:"])
-            _print(_listed(list(map(str, shared)), every))
+            _print(_file_lines(list(map(str, shared)), every))
     by_reason: dict[str, list[str]] = {}
     for path, unread in sorted(store.reading.layout.unread.items()):
         by_reason.setdefault(unread.reason, []).append(str(path))
     for reason, paths in by_reason.items():
-        _print(["", f"Not read, because it {reason}:", *_listed(paths, every)])
+        _print(["", f"Not read, because it {reason}:", *_file_lines(paths, every)])
     if dropped := list(dropped_records(config, store)):
         _print(["", *dropped])
 
@@ -63,13 +62,14 @@ def _table(account: Account, in_full: bool = False) -> Table:
     rows = {name: _cells(domain, in_full) for name, domain in account.items()}
     table = Table(box=box.HORIZONTALS, pad_edge=False)
     table.add_column("domain", overflow="fold")
-    headings = [key for key in next(iter(rows.values())) if any(row[key] for row in rows.values())]
+    first_row = next(iter(rows.values()))
+    headings = [key for key in first_row if any(row[key] for row in rows.values())]
     if all(domain.splits["train"].answers is None for domain in account.values()):
         headings.remove("in the loss")
     for heading in headings:
         table.add_column(heading, justify="right", overflow="fold")
     for name, cells in rows.items():
-        table.add_row(*(plain(cell) for cell in (name, *map(cells.__getitem__, headings))))
+        table.add_row(plain(name), *(plain(cells[heading]) for heading in headings))
     return table
 
 
@@ -84,8 +84,8 @@ def _cells(domain: DomainAccount, in_full: bool) -> dict[str, str]:
         "natural share": f"{domain.natural_share:.1%}",
     }
     if not in_full:
-        own = [split for split in SPLITS[1:] if split in domain.files]
-        return cells | {"own files for": ", ".join(own)}
+        splits_with_files = [split for split in SPLITS[1:] if split in domain.files]
+        return cells | {"own files for": ", ".join(splits_with_files)}
     partner = f" ({copies.partner})" if copies and copies.partner else ""
     return cells | {
         "unknown tokens": f"{domain.unknown_share or 0:.1%}",
@@ -94,7 +94,7 @@ def _cells(domain: DomainAccount, in_full: bool) -> dict[str, str]:
     }
 
 
-def _listed(paths: list[str], every: bool, indent: int = 2) -> Iterator[str]:
+def _file_lines(paths: list[str], every: bool, indent: int = 2) -> Iterator[str]:
     shown = paths if every or len(paths) <= _LISTED_FILES + 1 else paths[:_LISTED_FILES]
     yield from (" " * indent + path for path in shown)
     if len(shown) < len(paths):

@@ -1,4 +1,4 @@
-"""A fit's report.html, and its summary for the terminal."""
+"""Present a fitted mixing law as report.html and as a terminal summary."""
 
 from __future__ import annotations
 
@@ -23,21 +23,24 @@ from mixmix.report.templating import count, percent, templates
 from mixmix.report.terminal import new_table, plain, print_table, printable
 from mixmix.runs.fit_file import Account, Fit
 
-MOST_LISTED = 30
-"""Columns of one role in the terminal. The page and fit.json have them all."""
+MAX_LISTED = 30
+"""Maximum column names printed per role in the terminal. The page and fit.json list them all."""
 NUDGE = 0.1
-"""The share of the baseline that is handed to a domain, to see which metrics that helps."""
+"""Share of the baseline mixture moved to one domain, to show which metrics that domain helps."""
 CURVE = np.linspace(0, 0.95, 20) ** 2
-"""The weights at which a domain's response is drawn, closer together where it is steep."""
+"""Weights at which each domain's response curve is evaluated, denser near 0 where it is steep."""
 
 
 def print_account(account: Account) -> None:
+    """Print how the log was read: its runs, the role of each column, and the metrics."""
     print(printable(f"Read {account.runs}."))
     for title, columns in account.other_columns():
-        print(printable(f"  {title}: {listed(columns, most=MOST_LISTED)}"))
+        print(printable(f"  {title}: {listed(columns, most=MAX_LISTED)}"))
     table = new_table(["metric", "better", "weight", "share of variation"])
-    for one in sorted(account.metrics, key=lambda metric: -metric.share):
-        table.add_row(plain(one.label), one.direction, f"{one.weight:.3g}", percent(one.share))
+    for metric in sorted(account.metrics, key=lambda metric: -metric.share):
+        table.add_row(
+            plain(metric.label), metric.direction, f"{metric.weight:.3g}", percent(metric.share)
+        )
     print_table(table)
 
 
@@ -48,10 +51,14 @@ def print_fit(fit: Fit) -> None:
         table.add_row(plain(domain), f"{weight:.6f}", f"{best.weights[domain]:.6f}")
     print_table(table)
     print(
-        f"From {len(law.weights)} runs, the law explains {_explained(law):.0%} of the variation "
-        "in held-out runs."
+        f"From {len(law.weights)} runs, the law explains {_mean_r_squared(law):.0%} of the "
+        "variation in held-out runs."
     )
-    for sentence in (_size_predicted(fit), _comparison(fit, best), fit.verdict()):
+    for sentence in (
+        _describe_predicted_size(fit),
+        _compare_with_best_run(fit, best),
+        fit.verdict(),
+    ):
         print(printable(sentence))
 
 
@@ -59,15 +66,18 @@ def _best_run(fit: Fit) -> BestRun:
     return fit.best_run or best_run(fit.law, fit.goal)
 
 
-def _size_predicted(fit: Fit) -> str:
+def _describe_predicted_size(fit: Fit) -> str:
+    """Return a sentence that says which model size and run length the predictions are for."""
     law = fit.law
-    if law.calibration and (larger := len(law.calibration.weights)):
+    larger = len(law.calibration.weights) if law.calibration else 0
+    if larger:
         return f"The figures are for the model of the {larger} larger runs."
     if size := _size(law.parameters, law.run_tokens):
-        # A law has no `run_tokens` if its log counts steps.
-        seen = law.scaling and _size(
-            law.scaling.parameters, law.run_tokens and law.scaling.run_tokens
-        )
+        seen = ""
+        if law.scaling:
+            # A law has no `run_tokens` if its log counts steps.
+            tokens = law.scaling.run_tokens if law.run_tokens else None
+            seen = _size(law.scaling.parameters, tokens)
         beyond = f", estimated from runs of at most {seen}" if seen and seen != size else ""
         return f"The figures are for a finished run of {size}{beyond}."
     return "The figures are for runs like the log's own, at their end."
@@ -78,17 +88,16 @@ def _size(parameters: float | None, tokens: float | None) -> str:
     return " and ".join(f"{count(amount)} {unit}" for unit, amount in amounts.items() if amount)
 
 
-def _comparison(fit: Fit, best: BestRun) -> str:
-    """The answer against the best run seen, both as the law predicts them."""
+def _compare_with_best_run(fit: Fit, best: BestRun) -> str:
+    """Return a sentence comparing the recommended mixture with the best run's, as predicted."""
     size = _size(best.parameters, best.run_tokens)
     run = f"The best run seen is {best.name}{f' ({size})' if size else ''}"
     if best.is_recommended:
         return f"{run}. The law cannot beat it, so its mixture is the answer."
     if not best.is_allowed:
         return f"{run}, but every run lies outside the floors and caps."
-    both = np.array(
-        [[one[name] for name in fit.law.domains] for one in (fit.weights, best.weights)]
-    )
+    mixtures = fit.weights, best.weights
+    both = np.array([[weights[name] for name in fit.law.domains] for weights in mixtures])
     at_answer, at_best = fit.goal.judge(fit.law, both, fit.law.mean(both))
     side = "better" if at_answer <= at_best else "worse"
     return (
@@ -109,8 +118,8 @@ def write_fit_report(folder: Path, fit: Fit) -> Path:
         law=law,
         answer=answer,
         best=best,
-        size_predicted=_size_predicted(fit),
-        comparison=_comparison(fit, best),
+        size_predicted=_describe_predicted_size(fit),
+        comparison=_compare_with_best_run(fit, best),
         short_domains=shortened(law.domains),
         short_metrics=shortened(law.metrics),
         order=np.argsort(-answer, kind="stable").tolist(),
@@ -120,11 +129,11 @@ def write_fit_report(folder: Path, fit: Fit) -> Path:
         reach=law.half_width(0.9) * deviation,
         at_baseline=at_baseline,
         explained=law.explained(),
-        mean_explained=_explained(law),
+        mean_explained=_mean_r_squared(law),
         forms=dict(zip(FORMS, law.ensemble.shares.mean(axis=1), strict=True)),
         nudge=NUDGE,
         effects=_effects(law, goal.baseline),
-        data=_data(fit, answer) | {"bestRun": [best.weights[name] for name in law.domains]},
+        data=_script_data(fit, answer) | {"bestRun": [best.weights[name] for name in law.domains]},
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
@@ -133,24 +142,28 @@ def write_fit_report(folder: Path, fit: Fit) -> Path:
 
 
 def shortened(names: list[str]) -> list[str]:
-    """Without the words that all of them begin or end with, for where room is scarce."""
+    """Shorten names by removing the leading and trailing words that all of them share."""
 
-    def shared(words: list[list[str]]) -> int:
+    def shared_length(words: list[list[str]]) -> int:
         alike = takewhile(lambda column: len(set(column)) == 1, zip(*words, strict=False))
         return sum(len(column[0]) for column in alike)
 
-    start = shared([re.split(r"(?<=[_/:. -])", name) for name in names])
-    end = shared([re.split(r"(?=[_/:. -])", name[start:])[::-1] for name in names])
+    start = shared_length([re.split(r"(?<=[_/:. -])", name) for name in names])
+    end = shared_length([re.split(r"(?=[_/:. -])", name[start:])[::-1] for name in names])
     short = [name[start : len(name) - end] for name in names]
     return short if all(short) else names
 
 
-def _explained(law: Fitted) -> float:
+def _mean_r_squared(law: Fitted) -> float:
+    """Return the law's held-out R², clipped at 0 and averaged over the metrics."""
     return float(np.nanmean(np.maximum(law.explained(), 0)))
 
 
 def _effects(law: Fitted, baseline: Array) -> list[list[tuple[float, str]]]:
-    """For each metric and domain, the change and the style of its cell."""
+    """Predict each metric's change when NUDGE of the baseline moves to each domain.
+
+    Return (change, CSS class) pairs, indexed by metric and then by domain.
+    """
     nudged = (1 - NUDGE) * baseline + NUDGE * np.eye(len(baseline))
     changes = (law.mean(nudged) - law.mean(baseline[None])).T
     shades = np.rint(5 * abs(changes) / np.maximum(abs(changes).max(axis=1, keepdims=True), 1e-12))
@@ -161,13 +174,13 @@ def _effects(law: Fitted, baseline: Array) -> list[list[tuple[float, str]]]:
     ]
 
 
-def _data(fit: Fit, answer: Array) -> dict[str, Any]:
-    """What the page's script works with."""
+def _script_data(fit: Fit, answer: Array) -> dict[str, Any]:
+    """Collect the JSON data that the page's sliders and charts need."""
     law, curves = fit.law, []
-    for is_own in np.eye(len(answer)):
-        others = (answer + 1e-9) * (1 - is_own)
+    for one_hot in np.eye(len(answer)):
+        others = (answer + 1e-9) * (1 - one_hot)
         curves.append(
-            law.mean(np.outer(CURVE, is_own) + np.outer(1 - CURVE, others / others.sum()))
+            law.mean(np.outer(CURVE, one_hot) + np.outer(1 - CURVE, others / others.sum()))
         )
     unused: Any = {"scores": True, "scaling": True, "ensemble": {"kernel": {"basis"}}}
     return {

@@ -1,4 +1,4 @@
-"""How much of the difference between two models' test losses may be chance."""
+"""Estimate, by a paired bootstrap, the noise in the difference between two test losses."""
 
 from __future__ import annotations
 
@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from mixmix.runs.results import ExampleLosses
 
 Combine = Callable[..., NDArray]
-"""np.max or np.mean: what makes one figure of the groups' losses."""
+"""Function that reduces the groups' losses to one number: np.max or np.mean."""
 
 MIN_DOCUMENTS = 20
-"""With fewer, a bootstrap's 95% interval misses the truth far more often than 5% of the time."""
+"""Minimum test documents per group. With fewer, a 95% bootstrap interval misses far too often."""
 
 _RESAMPLES = 2000
 _TEXT_BLOCKS = 32
@@ -26,18 +26,18 @@ class ResampledGroup:
     """Two models' losses on one group, under the same resamples of its test set."""
 
     losses: NDArray
-    """(2, resamples), ours and then theirs."""
+    """(2, resamples) mean losses: first our model's, then the baseline's."""
     documents: int
-    """Its independent parts: documents where they are known, and otherwise examples."""
+    """Number of independent test units: documents if they are known, and otherwise examples."""
     effective_documents: float
-    """How many of equal length would tell as much (Kish's effective sample size)."""
+    """Kish's effective sample size: the equivalent number of documents of equal length."""
 
     @property
     def is_too_small(self) -> bool:
         return round(self.effective_documents) < MIN_DOCUMENTS
 
     def may_reach(self, losses: NDArray) -> bool:
-        """Whether either model's true loss here may be as high as its entry in `losses`."""
+        """Return True if either model's true loss on this group may reach its entry in `losses`."""
         from scipy.special import stdtrit  # slow to import, and few runs need it
 
         freedom = self.effective_documents - 1
@@ -51,16 +51,17 @@ class ResampledGroup:
 def resample(
     ours: ExampleLosses, theirs: ExampleLosses, in_runs: bool
 ) -> dict[int, ResampledGroup]:
-    """A paired bootstrap within each group. It is empty if the two were not tested alike.
+    """Run a paired bootstrap of two models' test losses, separately within each group.
 
-    It draws blocks of whole documents, so a large test set costs no more than a small one. With
-    `in_runs` a block is a run of neighbours, since neighbours in a corpus tend to be alike.
+    Return {} if the models were tested on different examples, or a loss is not finite. The
+    bootstrap draws blocks of whole documents, so a large test set costs no more than a small one.
+    With `in_runs`, blocks are consecutive documents, since neighbours in a corpus tend to be alike.
     """
     if not len(ours.group) or not np.array_equal(ours.group, theirs.group):
         return {}
     if not np.isfinite([ours.loss, theirs.loss]).all():
         return {}
-    known = [one.document for one in (ours, theirs) if one.document is not None]
+    known = [model.document for model in (ours, theirs) if model.document is not None]
     documents = known[0] if known else np.arange(len(ours.group))
     random = np.random.default_rng(0)
     groups = {}
@@ -87,7 +88,7 @@ def resample(
 
 
 def gain_interval(groups: dict[int, ResampledGroup], combine: Combine) -> tuple[float, float]:
-    """A 95% interval for their combined loss minus ours."""
+    """Return a 95% interval for the baseline's combined loss minus our model's."""
     ours, theirs = combine([group.losses for group in groups.values()], axis=0)
     low, high = np.quantile(theirs - ours, [0.025, 0.975])
     return float(low), float(high)

@@ -1,4 +1,4 @@
-"""Filling the report's template from a run folder."""
+"""Render a run's report.html from the results in its folder."""
 
 from __future__ import annotations
 
@@ -51,7 +51,9 @@ def _contents(result: Result, folder: RunFolder) -> dict[str, Any]:
             if len(method.history or ()) > 1 and len(groups) > 1
         },
         "curves": line_chart(curves, from_zero=False) if curves else None,
-        "drifts": {name: _drift_chart(one) for name, one in _by_method(methods, "drift").items()},
+        "drifts": {
+            name: _drift_chart(drift) for name, drift in _by_method(methods, "drift").items()
+        },
         "matrix": next((loss_matrix(losses, groups) for losses in proxy_losses.values()), None),
         "colours": COLOURS,
         "by_method": lambda field: _by_method(methods, field),
@@ -59,12 +61,12 @@ def _contents(result: Result, folder: RunFolder) -> dict[str, Any]:
 
 
 def _by_method(methods: Mapping[str, MethodResult], field: str) -> dict[str, Any]:
-    """A field of each method that has it."""
-    return {name: value for name, one in methods.items() if (value := getattr(one, field))}
+    """Return {method name: value of `field`}, for the methods where that value is not empty."""
+    return {name: value for name, method in methods.items() if (value := getattr(method, field))}
 
 
 def _warnings(result: Result, verdict: Verdict) -> dict[str, list[str]]:
-    """Each warning once, with the methods that raised it."""
+    """Map each distinct warning to the methods that raised it."""
     raised_by: dict[str, list[str]] = {text: [] for text in verdict.warnings + result.warnings}
     for name, method in result.methods.items():
         for text in method.warnings:

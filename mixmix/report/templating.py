@@ -1,4 +1,4 @@
-"""The reports' templates, and how they write numbers."""
+"""Set up the reports' Jinja templates and number formatting."""
 
 from __future__ import annotations
 
@@ -24,6 +24,7 @@ def percent(share: float | None) -> str:
 
 
 def figure(value: float | None, decimals: int = 4) -> str:
+    """Format a number with fixed decimals, or in scientific notation if it is tiny or huge."""
     if value is None:
         return "–"
     if value and not 10.0**-decimals <= abs(value) < 1e9:
@@ -32,6 +33,7 @@ def figure(value: float | None, decimals: int = 4) -> str:
 
 
 def count(value: float) -> str:
+    """Abbreviate a count with k, M, B or T, such as 1.5B."""
     for size, letter in ((1e12, "T"), (1e9, "B"), (1e6, "M"), (1e3, "k")):
         if value >= size:
             return f"{value / size:.4g}{letter}"

@@ -1,4 +1,4 @@
-"""Results as tables for the terminal."""
+"""Format results as tables and sentences for the terminal."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ MAX_GROUPS = 30
 
 
 def result_table(result: Result) -> Table:
-    """One column per model: its weights, then its losses."""
+    """Build a table with one column per model, showing its weights and then its losses."""
     methods, optimum = _models(result), result.optimum
     table = new_table(["", *methods, *(["optimum"] if optimum else [])])
 
@@ -32,7 +32,8 @@ def result_table(result: Result) -> Table:
 
     lead = methods[result.lead].weights
     heaviest = sorted(result.group_sizes, key=lambda group: -lead.get(group, 0))[:MAX_GROUPS]
-    for group in filter(heaviest.__contains__, result.group_sizes):
+    shown = [group for group in result.group_sizes if group in heaviest]
+    for group in shown:
         weights = (method.weights.get(group) for method in methods.values())
         add(f"weight: {group}", weights, ".3f", optimum.weights[group] if optimum else None)
     if hidden := len(result.group_sizes) - len(heaviest):
@@ -50,7 +51,7 @@ def result_table(result: Result) -> Table:
 
 
 def conclusions(result: Result) -> Iterator[str]:
-    """Which groups are short of data, and then the verdict."""
+    """Yield a run's closing sentences: scarce groups, search and drift summaries, the verdict."""
     for group in result.methods[result.lead].useful_passes or ():
         yield f"{plain(group)} is short of data: it needs more data, not more weight."
     if search := result.methods[result.lead].search:
@@ -64,15 +65,18 @@ def conclusions(result: Result) -> Iterator[str]:
 
 
 def _models(result: Result) -> dict[str, MethodResult]:
-    """Each method's final model and, before GroupDRO's if there is one, each proxy ensemble."""
+    """Return the table's columns: each method's final model, plus each proxy ensemble.
+
+    Ensembles go just before GroupDRO if it was run, and otherwise last.
+    """
     ensembles = {
         f"{name} ensemble": MethodResult(weights=method.weights, test_loss=losses)
         for name, method in result.methods.items()
         if (losses := method.ensemble_test_loss)
     }
     listed = list(result.methods.items())
-    place = list(result.methods).index("groupdro") if "groupdro" in result.methods else len(listed)
-    return dict([*listed[:place], *ensembles.items(), *listed[place:]])
+    index = list(result.methods).index("groupdro") if "groupdro" in result.methods else len(listed)
+    return dict([*listed[:index], *ensembles.items(), *listed[index:]])
 
 
 def mixture_table(mixture: Mixture) -> Table:
@@ -100,17 +104,17 @@ def new_table(headings: list[str]) -> Table:
 
 
 def printable(text: str) -> str:
-    """A user's words, with no terminal code taking effect."""
+    """Replace control characters with spaces, so user text cannot inject terminal escape codes."""
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
 def plain(text: str) -> Text:
-    """The same, with no markup taking effect either."""
+    """Wrap user text for Rich, so that neither escape codes nor Rich markup take effect."""
     return Text(printable(text))
 
 
 def print_table(table: Table) -> None:
     console = Console()
     if not console.is_terminal:
-        console.width = 200  # a log file has no edge to fold at
+        console.width = 200  # avoid wrapping lines in a log file
     console.print(table)

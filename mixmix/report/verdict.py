@@ -1,4 +1,7 @@
-"""What may be claimed about a run. The terminal, report.html and result.json all quote it."""
+"""Decide whether a run's lead method beat the best baseline by more than the test noise.
+
+The terminal, report.html and result.json all quote this verdict.
+"""
 
 from __future__ import annotations
 
@@ -26,37 +29,41 @@ _EXCESS = (
 
 @dataclass(frozen=True)
 class Measure:
-    """A figure that methods are compared on, of which less is better."""
+    """A metric on which methods are compared. Lower is better."""
 
     name: str
     unit: str
     values: Mapping[str, float]
-    """By method."""
+    """Value of the metric for each method, by name."""
     examples: Callable[[str], ExampleLosses]
-    """Reads the losses that a method's value was computed from."""
+    """Function from a method's name to the per-example losses behind its value."""
     groups: Sequence[str]
-    """The names of those examples' groups: domains, say, or targets."""
+    """Names of the groups that the examples belong to, such as domains or targets."""
     combine: Combine
     remedy: str
-    """What to do about too little test data."""
+    """Advice to show if there is too little test data."""
 
 
 def judge(result: Result, folder: RunFolder, measure: Measure | None = None) -> Verdict:
-    """Set the run's lead method against the best baseline, by default on the run's objective."""
+    """Compare the run's lead method with the best baseline, by default on the run's objective."""
     if measure is not None:
         return _compare(result, measure)
     verdict = _compare(result, _measure_of(result, folder))
     if result.objective == "excess" and verdict.baseline:
-        # The references that an excess is counted from are never scored on the test set.
+        # Excess loss needs reference losses, which are never measured on the test set.
         verdict.outcome, verdict.sentence = "unknown", _EXCESS + verdict.sentence
     return verdict
 
 
 def _measure_of(result: Result, folder: RunFolder) -> Measure:
+    """Return the measure that matches the run's objective: target, mean or worst-group loss."""
     methods = result.methods.items()
-    on_target = {name: one.target_loss for name, one in methods if one.target_loss is not None}
+    on_target = {
+        name: method.target_loss for name, method in methods if method.target_loss is not None
+    }
     if result.objective == "target" and result.lead in on_target:
-        is_held_out, search = result.track != "trainer", result.methods[result.lead].search
+        is_held_out = result.track != "trainer"
+        search = result.methods[result.lead].search
         return Measure(
             name=f"loss on the {'held-out part of the target' if is_held_out else 'target'}",
             unit="nats per token" if is_held_out else result.loss_unit,
@@ -70,7 +77,9 @@ def _measure_of(result: Result, folder: RunFolder) -> Measure:
     return Measure(
         name=f"{'mean' if is_mean else 'worst-group'} {result.judged_on} loss",
         unit=result.loss_unit,
-        values={name: one.mean_loss if is_mean else one.worst_loss for name, one in methods},
+        values={
+            name: method.mean_loss if is_mean else method.worst_loss for name, method in methods
+        },
         examples=folder.test_losses,
         groups=list(result.group_sizes),
         combine=np.mean if is_mean else np.max,
@@ -87,9 +96,9 @@ def _compare(result: Result, measure: Measure) -> Verdict:
         verdict.sentence = f"{opening}, and no baseline was run to compare it with."
         return verdict
 
-    theirs = measure.values[baseline]
-    gain = theirs - loss
-    verdict.baseline, verdict.baseline_loss, verdict.gain = baseline, theirs, gain
+    baseline_loss = measure.values[baseline]
+    gain = baseline_loss - loss
+    verdict.baseline, verdict.baseline_loss, verdict.gain = baseline, baseline_loss, gain
     try:
         examples = measure.examples(lead), measure.examples(baseline)
         groups = resample(*examples, in_runs=result.unit == "tokens")
@@ -105,7 +114,9 @@ def _compare(result: Result, measure: Measure) -> Verdict:
             if result.unit == "tokens" and all(one.document is None for one in examples):
                 noun = "sequences"
             verdict.warnings = [_warning(small, noun, measure.remedy)]
-        if in_doubt := _in_doubt(small, measure.combine, np.array([loss, theirs])):
+        if in_doubt := _groups_that_may_matter(
+            small, measure.combine, np.array([loss, baseline_loss])
+        ):
             ending = f"but {listed(in_doubt)} had too little test data to tell who is ahead"
         else:
             low, high = verdict.interval = gain_interval(groups, measure.combine)
@@ -119,17 +130,17 @@ def _compare(result: Result, measure: Measure) -> Verdict:
     if gain == 0:
         verdict.sentence = f"{opening}, the same as the best baseline's ({baseline})."
         return verdict
-    size = percent(abs(gain) / theirs) if theirs > 0 else _number(abs(gain))
+    size = percent(abs(gain) / baseline_loss) if baseline_loss > 0 else _number(abs(gain))
     verdict.sentence = (
         f"{opening}, {size} {'below' if gain > 0 else 'above'} the best baseline's "
-        f"({baseline}, {_number(theirs)}), {ending}."
+        f"({baseline}, {_number(baseline_loss)}), {ending}."
     )
     verdict.evidence = _evidence(gain, verdict.interval)
     return verdict
 
 
 def _best_baseline(result: Result, measure: Measure) -> str | None:
-    """A baseline is any other method that has weights and is no form of MixMax."""
+    """Name the lowest-loss baseline: any other method that has weights and is not MixMax."""
     baselines = [
         name
         for name in measure.values
@@ -139,16 +150,19 @@ def _best_baseline(result: Result, measure: Measure) -> str | None:
 
 
 SmallGroups = dict[str, ResampledGroup | None]
-"""The groups with too little test data. One with none at all has None."""
+"""Groups with too little test data, by name. A group with no test data at all maps to None."""
 
 
 def _small_groups(measure: Measure, groups: Mapping[int, ResampledGroup]) -> SmallGroups:
-    named = {name: groups.get(place) for place, name in enumerate(measure.groups)}
+    named = {name: groups.get(index) for index, name in enumerate(measure.groups)}
     return {name: group for name, group in named.items() if group is None or group.is_too_small}
 
 
-def _in_doubt(small: SmallGroups, combine: Combine, losses: np.ndarray) -> list[str]:
-    """The small groups that the figure may rest on. A clearly easier one is never the worst."""
+def _groups_that_may_matter(small: SmallGroups, combine: Combine, losses: np.ndarray) -> list[str]:
+    """Return the small groups that could affect the combined loss.
+
+    For the mean, that is all of them. For the maximum, clearly easier groups are excluded.
+    """
     return [
         name
         for name, group in small.items()
@@ -166,7 +180,7 @@ def _warning(small: SmallGroups, noun: str, remedy: str) -> str:
             counts.append(f"{name} ({group.documents if group else 0})")
     return (
         f"Too few test {noun} to measure the noise of {listed(counts)}: "
-        f"that takes {MIN_DOCUMENTS} in a group. {remedy}"
+        f"each group needs at least {MIN_DOCUMENTS}. {remedy}"
     )
 
 
@@ -181,5 +195,5 @@ def _evidence(gain: float, interval: tuple[float, float] | None) -> str | None:
 
 
 def _number(value: float) -> str:
-    """With a minus sign that any terminal can print."""
+    """Format a number with an ASCII minus sign, which any terminal can print."""
     return figure(value).replace("−", "-")

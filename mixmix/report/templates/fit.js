@@ -1,4 +1,4 @@
-// The sliders and the two charts of a fit's report.
+// Run the sliders and the two charts of a fit's report.
 
 const all = (selector, parent = document) => [...parent.querySelectorAll(selector)];
 const { law, goal, constants, answer, bestRun, curveWeights, curves } =
@@ -13,7 +13,7 @@ const figure = (x) => (Math.abs(x) >= 1000 ? x.toFixed(0) : x.toFixed(4)).replac
 const signed = (x) => (Math.abs(x) < 5e-5 ? "0" : (x > 0 ? "+" : "") + figure(x));
 const percent = (share) => `${(100 * share).toFixed(1)}%`;
 
-/** As in law/goal.py, so lower is better. `base` is what the excess is measured from. */
+/** Compute the objective as law/goal.py does; lower is better. Excess is measured from `base`. */
 function objective(losses, base = atBaseline) {
   const terms = counted.map((m) =>
     goal.importance[m] * law.signs[m] * (losses[m] - (goal.objective === "excess" ? base[m] : 0)));
@@ -51,7 +51,7 @@ function show(mixture, dragged) {
 for (const slider of sliders) {
   slider.addEventListener("input", () => {
     const j = +slider.dataset.domain, share = slider.value ** 2;
-    // The others' proportions are remembered, so that they survive a trip to 100%.
+    // Remember the other domains' proportions, so they survive dragging this slider to 100% and back.
     if (others?.slider !== slider) {
       others = { slider, sizes: weights.map((weight, i) => (i === j ? 0 : weight + 1e-12)) };
     }
@@ -73,7 +73,7 @@ function draw(svg, tag, attributes, text = "") {
   return svg.appendChild(shape);
 }
 
-/** Places values from `start` to `end`, and has round `ticks` for them. */
+/** Return a function that maps the range of `values` onto [start, end], with round `.ticks`. */
 function axis(values, start, end, count) {
   const low = values.reduce((a, b) => Math.min(a, b)), high = values.reduce((a, b) => Math.max(a, b));
   const span = high - low || 1, power = 10 ** Math.floor(Math.log10(span / count));
@@ -83,7 +83,7 @@ function axis(values, start, end, count) {
   return Object.assign((value) => start + (end - start) * (value - low) / span, { ticks });
 }
 
-/** Calls `redraw` now and on every choice, with what picks the chosen value from all metrics. */
+/** Call `redraw` now and whenever the menu changes, passing a function that picks the chosen metric. */
 function onChoice(section, redraw) {
   const menu = document.querySelector(`${section} select`);
   const update = () => redraw(menu.value === "" ? objective : (losses) => losses[+menu.value]);

@@ -1,7 +1,7 @@
 "use strict";
-// The mean prediction of a fitted law. It repeats law/forms.py, kernel.py, ensemble.py and calibration.py.
+// Compute a fitted law's mean prediction. This mirrors law/forms.py, kernel.py, model_average.py and calibration.py.
 
-/** A stored record, with its arrays unpacked into nested ones. */
+/** Decode the base64 arrays in a stored record into nested JavaScript arrays. */
 function unpack(value) {
   if (Array.isArray(value)) return value.map(unpack);
   if (value === null || typeof value !== "object") return value;
@@ -72,7 +72,7 @@ function kernelForm({ kernel, weights: runs, coefficients }) {
   };
 }
 
-/** The function from a mixture to every metric. */
+/** Return a function that predicts every metric from a mixture's weights. */
 function predictor(law, constants) {
   const { pooled, kernel, shares, tilt } = law.ensemble, large = law.calibration;
   const forms = [...pooled.map((fit) => pooledForm(fit, constants)), kernelForm(kernel)];
