@@ -10,6 +10,7 @@ import mixmix
 from mixmix.cli import COMMANDS, main
 from mixmix.config.describe import list_settings
 from mixmix.experiments.run_config import TRACKS, schema_of
+from mixmix.export import FORMATS
 from mixmix.runs.weights import WeightsFile
 
 
@@ -65,6 +66,18 @@ def test_help_opens_with_a_first_run_whose_flags_exist(name, capsys):
 )
 def test_a_configs_help_opens_with_its_own_track(track, first, capsys):
     assert help_of(capsys, "train", "--config", track)[5].startswith(f"  --{first} ")
+
+
+def test_export_help_lists_every_registered_format(capsys, monkeypatch):
+    monkeypatch.setitem(FORMATS, "new-trainer", FORMATS["hf"])
+    listed = " ".join(help_of(capsys, "export")).split("formats: ")[1]
+    assert listed.replace(",", " ").split() == list(FORMATS)
+
+
+def test_building_the_parser_imports_no_heavy_library():
+    script = "import sys, mixmix.cli; mixmix.cli._parser(); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert not {"numpy", "pydantic", "yaml"} & set(loaded)
 
 
 def next_step(text):

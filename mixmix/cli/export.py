@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import textwrap
 from pathlib import Path
+from typing import Any
 
 from mixmix.cli.next_step import command, print_next
 from mixmix.config.amounts import optional
@@ -17,15 +19,28 @@ FIRST_RUN = """\
   --path    the path at which that trainer finds each domain's data"""
 
 
+class _HelpWithFormats(argparse.Action):
+    """Print the help, followed by the names of all export formats."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        # Imported only here: it loads NumPy and pydantic, and every command builds this parser.
+        from mixmix.export.formats import FORMATS
+
+        parser.epilog = textwrap.fill(
+            f"formats: {', '.join(FORMATS)}", subsequent_indent="  ", break_on_hyphens=False
+        )
+        parser.print_help()
+        parser.exit()
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-h", "--help", action=_HelpWithFormats, nargs=0, help="show this help and the formats"
+    )
     parser.add_argument(
         "run", type=Path, help="the output folder of train or fit, or a weights.json"
     )
-    trainers = (
-        "megatron, megatron-bridge, gpt-neox, levanter, nanotron, olmo-core, doremi, mosaic, "
-        "litdata, hf, torchtitan, llama-factory, axolotl or ms-swift"
-    )
-    parser.add_argument("--format", required=True, metavar="NAME", help=trainers)
+    parser.add_argument("--format", required=True, metavar="NAME", help="one of the formats below")
     parser.add_argument(
         "--path",
         action="append",
