@@ -1,4 +1,4 @@
-"""The mathematics, in NumPy alone."""
+"""Compute mixture weights with NumPy and SciPy, independently of any training framework."""
 
 from mixmix.mixture.bounds import Bounds, Limits
 from mixmix.mixture.controller import StageController

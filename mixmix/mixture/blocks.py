@@ -1,4 +1,4 @@
-"""Score matrices, read a block at a time so that no step needs a second full copy."""
+"""Process score matrices in blocks of rows, so that no step needs a second full copy."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ RELEASE_EVERY = 64
 
 
 def blocks(start: int, stop: int, columns: int) -> Iterator[slice]:
+    """Split rows `start` to `stop` into slices of about `BLOCK_VALUES` matrix entries each."""
     size = max(BLOCK_VALUES // columns, 1)
     return (slice(row, min(row + size, stop)) for row in range(start, stop, size))
 
@@ -23,14 +24,18 @@ def blocks(start: int, stop: int, columns: int) -> Iterator[slice]:
 def exponentiate(
     terms: Sequence[NDArray], places: NDArray[np.intp], names: Sequence[str], what: str
 ) -> tuple[NDArray, Vector]:
-    """exp of the summed `terms` with each row scaled to peak at 1, and the log of that scale.
+    """Exponentiate the sum of (N, K) log matrices, scaling each row to a maximum of 1.
 
-    Row i lands in row `places[i]`. Scaling keeps log-likelihoods near −10,000 exact, and doing
-    it once makes every later evaluation two matrix-vector products.
+    Scaling keeps log-likelihoods near −10,000 from underflowing, and exponentiating once makes
+    every later evaluation two matrix-vector products. Row i is written to row `places[i]`. `what`
+    names the input in error messages.
+
+    Returns:
+        The (N, K) scaled matrix, and the (N,) log of the factor that each row was divided by.
     """
     rows, columns = terms[0].shape
-    is_single = terms[0].dtype in (np.float16, np.float32)
-    dtype: type[np.floating] = np.float32 if is_single else np.float64
+    fits_float32 = terms[0].dtype in (np.float16, np.float32)
+    dtype: type[np.floating] = np.float32 if fits_float32 else np.float64
     scaled = np.empty((rows, columns), dtype)
     log_scale = np.empty(rows)
     for number, block in enumerate(blocks(0, rows, columns)):
@@ -41,7 +46,7 @@ def exponentiate(
         peak = logs.max(axis=0)
         if not np.isfinite(peak).all():
             row = int(np.isfinite(peak).argmin())
-            raise InputError(_describe(logs[:, row], block.start + row, names, what))
+            raise InputError(_bad_row_message(logs[:, row], block.start + row, names, what))
         logs -= peak
         np.exp(logs, out=logs)
         scaled[places[block]] = logs.T
@@ -52,16 +57,19 @@ def exponentiate(
     return scaled, log_scale
 
 
-def _describe(logs: NDArray, row: int, names: Sequence[str], what: str) -> str:
+def _bad_row_message(logs: NDArray, row: int, names: Sequence[str], what: str) -> str:
     if (is_invalid := np.isnan(logs) | np.isposinf(logs)).any():
         column = int(is_invalid.argmax())
         value = "NaN" if np.isnan(logs[column]) else "+inf"
-        return f"{what}: row {row} is {value} for group {names[column]!r}. Score it again."
-    return f"{what}: row {row} is -inf for every group, so no mixture can explain it. Drop it."
+        return f"{what}: row {row} is {value} for group {names[column]!r}. Recompute it."
+    return (
+        f"{what}: row {row} is -inf for every group, so every mixture gives it probability 0. "
+        "Drop that row."
+    )
 
 
 def _release_pages(matrix: NDArray) -> None:
-    """Let go of the pages read from a read-only memory map, or they count as memory in use."""
+    """Release the pages read from a read-only memory map, which count as memory in use."""
     if isinstance(matrix, np.memmap) and matrix.mode == "r" and hasattr(mmap, "MADV_DONTNEED"):
         source: object = matrix
         while isinstance(source, np.ndarray):

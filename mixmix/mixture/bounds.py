@@ -1,4 +1,4 @@
-"""Floors and caps on the weights."""
+"""Keep mixture weights between per-group minimums (floors) and maximums (caps)."""
 
 from __future__ import annotations
 
@@ -11,15 +11,15 @@ from mixmix.errors import InputError
 from mixmix.mixture.mixture import Vector, in_order
 
 Limits = float | Mapping[str, float] | Sequence[float] | Vector | None
-"""One number for every group, numbers for some groups by name, or one per group in order."""
+"""Floors or caps: one number for all groups, a mapping for some by name, or one per group."""
 
 SLACK = 1e-12
-NOTHING = 1e-9
-"""A weight of 0 that bounds would raise by less than this stays 0."""
+ZERO_THRESHOLD = 1e-9
+"""Threshold below which a weight that was 0 stays 0 after projection onto the bounds."""
 
 
 class Bounds:
-    """The mixtures whose every weight lies between its floor and its cap."""
+    """Set of allowed mixtures: those with every weight between its floor and its cap."""
 
     def __init__(self, names: Sequence[str], floors: Limits = None, caps: Limits = None) -> None:
         self.floors = in_order(0.0 if floors is None else floors, names, "floors", default=0.0)
@@ -27,8 +27,8 @@ class Bounds:
         for name, floor, cap in zip(names, self.floors, self.caps, strict=True):
             if not 0 <= floor <= 1 or not 0 < cap <= 1:
                 raise InputError(
-                    f"Group {name!r} has floor {floor:g} and cap {cap:g}. Both are shares from "
-                    "0 to 1, and a cap is above 0: to drop a group, leave it out of the data."
+                    f"Group {name!r} has floor {floor:g} and cap {cap:g}. Both must be from 0 to "
+                    "1, and the cap must be above 0. To drop a group, leave it out of the data."
                 )
             if floor > cap:
                 raise InputError(f"Group {name!r} has floor {floor:g}, above its cap {cap:g}.")
@@ -38,20 +38,20 @@ class Bounds:
             raise InputError(f"The caps add up to {self.caps.sum():g}, less than 1.")
 
     def centre(self) -> Vector:
-        """The mixture that lies equally far along every group's range."""
+        """Return the mixture with every weight the same fraction of the way from floor to cap."""
         room = self.caps - self.floors
         return self.floors + room * max(1 - self.floors.sum(), 0) / max(room.sum(), SLACK)
 
     def lowered(self, caps: Vector) -> Bounds:
-        """These bounds with further caps, which give way as far as a mixture needs them to."""
-        lowered = copy.copy(self)
-        lowered.caps = np.clip(caps, np.maximum(self.floors, SLACK), self.caps)
-        if lowered.caps.sum() < 1:
-            lowered.caps = self.nearest(lowered.caps)
-        return lowered
+        """Return a copy with extra caps, relaxed as needed to respect the floors and sum to 1."""
+        bounds = copy.copy(self)
+        bounds.caps = np.clip(caps, np.maximum(self.floors, SLACK), self.caps)
+        if bounds.caps.sum() < 1:
+            bounds.caps = self.nearest(bounds.caps)
+        return bounds
 
     def gap(self, weights: Vector, losses: Vector) -> float:
-        """How much harder than `weights` an allowed mixture is, for a model with these losses."""
+        """Return the duality gap: the highest λ·losses of any allowed λ, minus weights·losses."""
         order = np.argsort(-losses)
         filled = np.minimum(np.cumsum((self.caps - self.floors)[order]), 1 - self.floors.sum())
         hardest = self.floors.copy()
@@ -59,12 +59,12 @@ class Bounds:
         return max(float((hardest - weights) @ (losses - weights @ losses)), 0.0)
 
     def nearest(self, weights: Vector) -> Vector:
-        """The allowed mixture nearest to `weights`, in KL divergence."""
+        """Return the allowed mixture nearest to `weights` in KL divergence."""
         nearest = self.project(np.log(np.maximum(weights, 1e-300)))
-        return np.where((weights == 0) & (nearest < NOTHING), 0, nearest)
+        return np.where((weights == 0) & (nearest < ZERO_THRESHOLD), 0, nearest)
 
     def project(self, log_weights: Vector) -> Vector:
-        """The allowed mixture nearest to softmax(`log_weights`), in KL divergence."""
+        """Return the allowed mixture nearest to softmax(`log_weights`) in KL divergence."""
         log_weights = log_weights - log_weights.max()
         weights = np.exp(log_weights) / np.exp(log_weights).sum()
         if np.all((self.floors <= weights) & (weights <= self.caps)):
@@ -74,6 +74,7 @@ class Bounds:
             scaled = np.exp(np.minimum(log_weights + log_scale, 0))
             return np.clip(scaled, self.floors, self.caps)
 
+        # Bisect for the scale at which the clipped weights sum to 1.
         low, high = -50.0, -float(log_weights.min())
         for _ in range(100):
             middle = (low + high) / 2

@@ -1,4 +1,4 @@
-"""Weights for a run of a given length, when groups bear only so many passes."""
+"""Fit weights to a run of a given length, so that no group is repeated too often."""
 
 from __future__ import annotations
 
@@ -16,34 +16,40 @@ TEMPERATURE = 3.0
 
 @dataclass(frozen=True)
 class Budget:
-    """A run's length, and the data that it draws on."""
+    """Length of a run and sizes of its groups, for converting between weights and passes."""
 
     names: tuple[str, ...]
     examples: float
-    """How many the run draws."""
+    """Total examples that the run draws."""
     sizes: Vector
-    """(K,) each group's training examples."""
+    """(K,) number of training examples in each group."""
     example_sizes: Vector
-    """(K,) each group's mean example, in the unit of the weights."""
+    """(K,) mean size of each group's examples, in the unit of the weights, such as tokens."""
 
     def passes(self, weights: Vector) -> Vector:
-        """(K,) how many times the run goes through each group."""
+        """Return the (K,) passes that the run makes over each group with these weights."""
         return self.examples * self.shares_of_examples(weights) / self.sizes
 
     def shares_of_examples(self, weights: Vector) -> Vector:
-        return _normalised(weights / self.example_sizes)
+        """Convert weights, which may be shares of tokens, to shares of examples."""
+        return _normalise(weights / self.example_sizes)
 
     def weights_of(self, shares_of_examples: Vector) -> Vector:
-        return _normalised(shares_of_examples * self.example_sizes)
+        """Convert shares of examples to weights, which may be shares of tokens."""
+        return _normalise(shares_of_examples * self.example_sizes)
 
     def limited(self, weights: Vector, passes: Vector | float) -> Vector:
-        """The nearest weights within `passes`, which give way if the data cannot fill the run."""
+        """Return the nearest weights that make at most `passes` passes over each group.
+
+        The limits are relaxed if the data cannot otherwise fill the run.
+        """
         if (self.passes(weights) <= passes).all():
             return weights
         allowed = Bounds(self.names).lowered(passes * self.sizes / self.examples)
         return self.weights_of(allowed.nearest(self.shares_of_examples(weights)))
 
     def check(self, max_passes: float) -> None:
+        """Raise InputError if the run needs more than `max_passes` passes over all the data."""
         if (needed := self.examples / self.sizes.sum()) > max_passes * (1 + 1e-9):
             raise InputError(
                 f"max_passes = {max_passes:g} cannot be met: the run draws {self.examples:,.0f} "
@@ -52,21 +58,27 @@ class Budget:
             )
 
     def even_examples(self, max_passes: float = SAFE_PASSES) -> Mixture:
-        """UniMax over examples. Even shares of tokens would fill batches with short answers."""
-        return Mixture(self.limited(_normalised(self.example_sizes), max_passes), self.names)
+        """Return the mixture that draws examples as evenly as `max_passes` allows.
+
+        This is UniMax over examples. Even shares of tokens would fill batches with short answers.
+        """
+        return Mixture(self.limited(_normalise(self.example_sizes), max_passes), self.names)
 
     def named(
         self, name: str, temperature: float = TEMPERATURE, max_passes: float = SAFE_PASSES
     ) -> Mixture:
-        """One of `NAMED_WEIGHTS`. UniMax (Chung et al. 2023) is as even as `max_passes` allows."""
+        """Compute the baseline mixture called `name`, one of `NAMED_WEIGHTS`.
+
+        "unimax" (Chung et al. 2023) is as close to uniform as `max_passes` allows.
+        """
         exponents = {"balanced": 0, "natural": 1, "temperature": 1 / temperature, "unimax": 0}
-        weights = _normalised((self.sizes * self.example_sizes) ** exponents[name])
-        return Mixture(
-            self.limited(weights, max_passes) if name == "unimax" else weights, self.names
-        )
+        weights = _normalise((self.sizes * self.example_sizes) ** exponents[name])
+        if name == "unimax":
+            weights = self.limited(weights, max_passes)
+        return Mixture(weights, self.names)
 
 
-def _normalised(amounts: Vector) -> Vector:
+def _normalise(amounts: Vector) -> Vector:
     return amounts / amounts.sum()
 
 
@@ -77,12 +89,12 @@ def within_useful_passes(
     budget: float,
     bounds: Bounds | None = None,
 ) -> Mixture:
-    """The nearest mixture with which `budget` repeats no scarce group more than is useful.
+    """Adjust a mixture so that a run of size `budget` repeats no group beyond its useful passes.
 
     Args:
-        useful_passes: those of the groups that were found to be scarce. Any other group that the
-            budget would repeat is allowed as many as the most tolerant of them.
-        sizes: each group's training data, in the unit of `budget`.
+        useful_passes: the maximum passes for each group that was found to be scarce. Every other
+            group is limited to the largest of these.
+        sizes: size of each group's training data, in the unit of `budget`.
     """
     if not useful_passes:
         return mixture
@@ -91,8 +103,9 @@ def within_useful_passes(
     caps = passes * in_order(sizes, names, "sizes") / budget
     if caps.sum() < 1:
         warn(
-            f"A budget of {budget:,.0f} is {1 / caps.sum():.1f} times what the data is worth "
-            "repeating for, so every group is repeated too often alike. It needs more data."
+            f"A budget of {budget:,.0f} is {1 / caps.sum():.1f} times what the data supplies "
+            "before repeating it stops helping, so every group will be repeated too often. "
+            "The run needs more data or a smaller budget."
         )
     allowed = (bounds or Bounds(names)).lowered(caps)
     weights = allowed.nearest(mixture.weights)

@@ -1,4 +1,4 @@
-"""The life of a fit's stages, whichever trainer runs it."""
+"""Track the stages of a fit and their weights, independently of the trainer that runs it."""
 
 from __future__ import annotations
 
@@ -17,13 +17,13 @@ FORMAT_VERSION = 1
 DEFAULT_STAGES = 20
 
 Broadcast = Callable[[Any], Any]
-"""Returns rank 0's value on every rank."""
+"""Function that returns rank 0's value on every rank."""
 
 
 class StageController:
-    """Says when a stage ends, asks a rule for the next weights, and keeps their history.
+    """Decides when a stage ends, asks a rule for the next weights, and keeps their history.
 
-    A trainer's adapter supplies the evidence, as a `Learner`, and applies the weights.
+    The caller supplies the losses, as a `Learner`, and applies the weights.
 
     Args:
         rule: any object with `on_stage_end(learner)`.
@@ -37,22 +37,22 @@ class StageController:
 
     @property
     def settled(self) -> Mixture:
-        """The mean weights of the later half of the stages, for training another model."""
+        """Mean weights of the later half of the stages, for training another model."""
         if not self.history:
             raise InputError(f"{type(self.rule).__name__} has no weights until a fit has begun.")
         return settled(self.history)
 
     def start(self, mixture: Mixture) -> None:
-        """Begin a new fit on these weights."""
+        """Start a new fit from these weights, discarding any earlier history."""
         self.history = [mixture]
 
     def is_stage_end(self, steps_done: int) -> bool:
         return steps_done % self.every == 0
 
     def end_stage(self, learner: Learner, broadcast: Broadcast | None = None) -> Mixture:
-        """Record and return the next stage's weights."""
+        """Ask the rule for the next stage's weights, add them to the history and return them."""
         mixture = next_mixture(self.rule, learner)
-        if broadcast:  # so that a rule with randomness in it cannot split the ranks
+        if broadcast:  # so that all ranks agree even if the rule is random
             mixture = Mixture.from_state(broadcast(mixture.to_state()))
         self.history.append(mixture)
         return mixture
@@ -66,6 +66,6 @@ class StageController:
 
 
 def default_stage_length(steps_per_epoch: float, total_steps: float) -> int:
-    """An epoch, or a twentieth of the fit if that is less."""
+    """Return the steps in an epoch, or in a twentieth of the fit if that is fewer."""
     part = max(total_steps // DEFAULT_STAGES, 1) if 0 < total_steps < math.inf else math.inf
     return int(min(steps_per_epoch, part))

@@ -1,4 +1,4 @@
-"""Weights on named groups, and the evidence they came from."""
+"""Define `Mixture`, the weights of named groups, and read per-group values from user input."""
 
 from __future__ import annotations
 
@@ -15,11 +15,21 @@ from mixmix.errors import InputError, suggest, warn
 Vector = NDArray[np.float64]
 
 COLLAPSED = 0.95
+"""Weight of a single group at or above which a mixture counts as collapsed."""
 
 
 @dataclass(frozen=True, eq=False, init=False)
 class Mixture:
-    """A share of the training data for each group. The weights are scaled to sum to 1.
+    """Each group's share of the training data, normalised to sum to 1.
+
+    Args:
+        weights: non-negative weights, as a mapping by group name or as a (K,) sequence.
+        names: the group names, in order. By default the mapping's keys, or "0", "1" and so on.
+        group_losses: (K,) the losses from which the weights were computed.
+        gap: the duality gap, max L − λ·L, which is 0 at the optimum.
+        converged: True if a solver brought `gap` within its tolerance.
+        interval: (K, 2) a 95% bootstrap interval for each weight.
+        notes: state that a stage rule needs at the next stage, as plain Python values.
 
     Raises:
         InputError: if a weight is negative or not finite, all are 0, or a name repeats.
@@ -32,15 +42,10 @@ class Mixture:
     """(K,) shares that sum to 1, in the order of `names`."""
     names: tuple[str, ...]
     group_losses: Vector | None
-    """(K,) the losses that the weights were chosen on."""
     gap: float | None
-    """max L − λ·L: how much harder an allowed mixture could still be for this model."""
     converged: bool | None
-    """Whether a solver brought `gap` within its tolerance."""
     interval: Vector | None
-    """(K, 2) a 95% bootstrap interval for each weight."""
     notes: dict[str, Any] | None = None
-    """Whatever else a stage rule needs to remember, as plain Python values."""
 
     def __init__(
         self,
@@ -60,14 +65,15 @@ class Mixture:
         if shares.ndim != 1 or not shares.size:
             raise InputError("A mixture needs one weight per group, and at least one group.")
         names = group_names(names, len(shares))
-        if not (is_valid := np.isfinite(shares) & (shares >= 0)).all():
+        is_valid = np.isfinite(shares) & (shares >= 0)
+        if not is_valid.all():
             position = is_valid.argmin()
             raise InputError(
                 f"Group {names[position]!r} has weight {shares[position]}; it must be 0 or more."
             )
         if not shares.any():
             raise InputError("Every weight is 0. Give at least one group some weight.")
-        if abs(shares.sum() - 1) > 1e-12:  # so that saved weights come back to the last bit
+        if abs(shares.sum() - 1) > 1e-12:  # otherwise leave them, so saved weights reload exactly
             shares /= shares.sum()
         shares.flags.writeable = False
         vars(self).update(
@@ -82,15 +88,30 @@ class Mixture:
 
     @classmethod
     def balanced(cls, names: Iterable[str]) -> Mixture:
-        """The same weight for every group."""
+        """Build a mixture with equal weights.
+
+        Args:
+            names: the group names.
+
+        Returns:
+            A Mixture that gives each of the K groups 1 / K.
+        """
         return cls(dict.fromkeys(names, 1.0))
 
     def as_dict(self) -> dict[str, float]:
-        """Each group's share, by name. `weights` has them as an array, in the order of `names`."""
+        """Pair each group's name with its weight.
+
+        Returns:
+            A dict from name to weight, in the order of `names`.
+        """
         return dict(zip(self.names, self.weights.tolist(), strict=True))
 
     def to_state(self) -> dict[str, Any]:
-        """Plain Python values, for a checkpoint or a JSON file."""
+        """Convert the mixture to plain Python values, for a checkpoint or a JSON file.
+
+        Returns:
+            A dict of all its fields, which `Mixture.from_state` reads back.
+        """
         return {
             key: value.tolist() if isinstance(value, np.ndarray) else value
             for key, value in vars(self).items()
@@ -98,12 +119,13 @@ class Mixture:
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> Mixture:
-        arrays = ("group_losses", "interval")
-        return cls(**{**state, **{k: np.array(state[k]) for k in arrays if state[k] is not None}})
+        keys = ("group_losses", "interval")
+        arrays = {key: np.array(state[key]) for key in keys if state[key] is not None}
+        return cls(**{**state, **arrays})
 
 
 def mixture_over(names: Sequence[str], weights: Mixture | Mapping[str, float] | Any) -> Mixture:
-    """Read weights, given in any form, as a mixture of the groups `names` in that order."""
+    """Convert a Mixture, mapping or sequence of weights to a Mixture in the order of `names`."""
     if not isinstance(weights, Mixture):
         return Mixture(weights, names)
     if weights.names == tuple(names):
@@ -115,7 +137,7 @@ def mixture_over(names: Sequence[str], weights: Mixture | Mapping[str, float] | 
 
 
 def group_names(names: Iterable[object] | None, count: int) -> tuple[str, ...]:
-    """`count` distinct names; groups without names go by their numbers."""
+    """Check that `names` are `count` distinct names, and return them. None gives "0", "1", ..."""
     texts = tuple(str(name) for name in (range(count) if names is None else names))
     if len(texts) != count:
         raise InputError(f"There are {len(texts)} group names for {count} groups.")
@@ -130,7 +152,10 @@ def in_order(
     what: str,
     default: float | None = None,
 ) -> Vector:
-    """One number per group, from a mapping by name, a sequence, or one number for all."""
+    """Convert a mapping by name, a sequence or a single number to a (K,) array in `names` order.
+
+    `default` fills in groups that a mapping leaves out. `what` names the setting in errors.
+    """
     if isinstance(values, Mapping):
         given = {str(name): value for name, value in values.items()}
         if unknown := given.keys() - set(names):

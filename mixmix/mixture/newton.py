@@ -1,8 +1,8 @@
-"""Find the mixture at which no group can gain weight from another.
+"""Solve for the equilibrium mixture, at which all groups inside their bounds have equal loss.
 
 With exact proxies that is the maximum of a concave function. With learned ones the group losses
-are the gradient of nothing, so this solves the equilibrium conditions themselves, by a
-primal-dual interior-point method with a Jacobian that need not be symmetric.
+are not the gradient of any function, so this solves the equilibrium conditions directly, by a
+primal-dual interior-point method whose Jacobian need not be symmetric.
 """
 
 from __future__ import annotations
@@ -16,18 +16,22 @@ from mixmix.mixture.mixture import Vector
 from mixmix.mixture.objectives import Objective
 
 TO_BOUNDARY = 0.995
-"""How much of the way to a floor or cap one step may go."""
+"""Maximum fraction of the distance to a floor or cap that one step may cover."""
 CENTRING = 0.1
-"""The share of the best gap so far that a step aims to leave."""
+"""Duality gap that a step aims for, as a fraction of the best gap so far."""
 MODEL_ERROR = 0.7
-"""How far the linear model may miss, against the gap, before a step is halved."""
+"""Maximum error of the linearised losses, as a fraction of the gap, before a step is halved."""
 NEAR = 0.01
-"""Below this share of the first gap, the model is allowed as large a miss as there. Losses follow
-the logarithm of a tiny weight, so a stricter test would let such a weight fall only by a crawl."""
+"""Fraction of the initial gap below which the allowed linearisation error stops shrinking.
+
+Losses follow the logarithm of a tiny weight, so a stricter test would let it fall only very slowly.
+"""
 MAX_HALVINGS = 12
 
 
 class Point(NamedTuple):
+    """One iterate of the solver. `pull` and `jacobian` are the result of `Objective.evaluate`."""
+
     weights: Vector
     pull: Vector
     jacobian: Vector
@@ -35,13 +39,13 @@ class Point(NamedTuple):
 
 
 def equilibrium(objective: Objective, bounds: Bounds, tolerance: float, max_steps: int) -> Point:
-    """The first point whose gap is within `tolerance`, or else the best one seen."""
+    """Run Newton steps until the gap is within `tolerance`, and return the best point found."""
 
-    def visit(weights: Vector) -> Point:
+    def evaluate_at(weights: Vector) -> Point:
         pull, jacobian = objective.evaluate(weights)
         return Point(weights, pull, jacobian, bounds.gap(weights, pull))
 
-    point = best = visit(bounds.centre())
+    point = best = evaluate_at(bounds.centre())
     # A cap of 1 follows from the floors, so its barrier is moved out of the way.
     limits = np.stack([bounds.floors, np.where(bounds.caps < 1, bounds.caps, 2.0)])
     free = np.abs(point.weights - limits).min(axis=0) > SLACK
@@ -49,7 +53,8 @@ def equilibrium(objective: Objective, bounds: Bounds, tolerance: float, max_step
         return point
     signs = np.array([[1.0], [-1.0]])  # the floors' side, then the caps'
     slacks = (signs * (point.weights - limits))[:, free]
-    duals, near = point.gap / slacks.size / slacks, NEAR * point.gap
+    duals = point.gap / slacks.size / slacks
+    near = NEAR * point.gap
 
     for _ in range(max_steps):
         if best.gap <= tolerance:
@@ -62,13 +67,14 @@ def equilibrium(objective: Objective, bounds: Bounds, tolerance: float, max_step
             room=slacks.min(axis=0),
         )
         dual_move = (barrier - duals * signs * move) / slacks - duals
-        length, allowed = _longest_step(slacks, signs * move), MODEL_ERROR * max(point.gap, near)
+        length = _longest_step(slacks, signs * move)
+        allowed_error = MODEL_ERROR * max(point.gap, near)
         for _ in range(MAX_HALVINGS):
             step = np.zeros_like(point.weights)
             step[free] = length * move
-            trial = visit(point.weights + step)
-            miss = trial.pull - point.pull - point.jacobian @ step
-            if trial.gap < point.gap or bounds.gap(trial.weights, miss) < allowed:
+            trial = evaluate_at(point.weights + step)
+            linear_error = trial.pull - point.pull - point.jacobian @ step
+            if trial.gap < point.gap or bounds.gap(trial.weights, linear_error) < allowed_error:
                 break
             length /= 2
         point, slacks = trial, slacks + signs * step[free]
@@ -100,5 +106,5 @@ def _is_positive_definite(matrix: Vector) -> bool:
 
 
 def _longest_step(values: Vector, change: Vector) -> float:
-    """The longest step, up to 1, that keeps `values` positive."""
+    """Return the longest step along `change`, up to 1, that keeps `values` positive."""
     return TO_BOUNDARY / max(float((-change / values).max()), TO_BOUNDARY)

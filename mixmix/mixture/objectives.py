@@ -1,4 +1,4 @@
-"""The losses of the mixed model f_λ, and their derivatives in λ.
+"""Compute the group losses of the mixed model f_λ, and their derivatives in λ.
 
     f_λ(x) = Σ λ_k p_k(x) f_k(x) / Σ λ_k p_k(x)
 
@@ -23,34 +23,40 @@ from mixmix.mixture.scores import Scores
 
 class Objective(Protocol):
     def evaluate(self, weights: Vector) -> tuple[Vector, Vector]:
-        """(K,) how strongly each group pulls weight towards itself, and its (K, K) Jacobian."""
+        """Return a (K,) score per group, such as its loss, and the (K, K) Jacobian in `weights`.
+
+        The solver moves weight towards the groups with higher scores.
+        """
 
 
 class SampledObjective(Objective, Protocol):
     def resample(self, rng: np.random.Generator) -> Self:
-        """The same objective on rows drawn with replacement."""
+        """Return a bootstrap copy of the objective, on rows drawn with replacement."""
 
 
 @dataclass(frozen=True)
 class GroupLosses:
-    """Each group's loss under f_λ, less its reference. Rows are stored in order of group."""
+    """Worst-group objective: each group's loss under f_λ, minus its reference loss.
+
+    Rows are stored sorted by group.
+    """
 
     numerator: NDArray
-    """(N, K) p_k(x) times proxy k's likelihood, or times its residual."""
+    """(N, K) p_k(x) times proxy k's likelihood, or times its residual for squared error."""
     denominator: NDArray | None
-    """(N, K) p_k(x), or None without covariate shift."""
+    """(N, K) input densities p_k(x), or None without covariate shift."""
     log_scale: Vector | None
-    """(N,) log of the factor taken out of the likelihood ratio. None marks squared error."""
+    """(N,) log of the factor divided out of each row's likelihood. None means squared error."""
     row_weights: Vector
     lengths: Vector
     edges: NDArray[np.intp]
-    """(K + 1,) where each group's rows start and end."""
+    """(K + 1,) row offsets: group g occupies rows `edges[g]` to `edges[g + 1]`."""
     reference: Vector
 
     @classmethod
     def of(cls, scores: Scores, reference: Vector) -> GroupLosses:
         rows, names = len(scores.groups), scores.names
-        # Small integers get a radix sort.
+        # The narrowest integer type lets NumPy use a radix sort.
         order = np.argsort(scores.groups.astype(np.min_scalar_type(len(names))), kind="stable")
         places = np.empty_like(order)
         places[order] = np.arange(rows)
@@ -89,23 +95,24 @@ class GroupLosses:
         return losses - self.reference, jacobian
 
     def _block(self, rows: slice, weights: Vector, share: Vector) -> tuple[float, Vector]:
+        """Return the loss of a block of rows, weighted by `share`, and its (K,) gradient in λ."""
         numerator = self.numerator[rows]
         denominator = None if self.denominator is None else self.denominator[rows]
         top = _mix(numerator, weights)
         bottom = np.ones(1) if denominator is None else _mix(denominator, weights)
         if self.log_scale is None:
             error = top / bottom
-            loss, by_top, by_bottom = error**2, 2 * error / bottom, -2 * error**2 / bottom
+            loss, d_top, d_bottom = error**2, 2 * error / bottom, -2 * error**2 / bottom
         else:
-            loss, by_top = -np.log(top / bottom) - self.log_scale[rows], -1 / top
-            by_bottom = 1 / bottom
-        slope = _weigh(share * by_top, numerator)
+            loss, d_top = -np.log(top / bottom) - self.log_scale[rows], -1 / top
+            d_bottom = 1 / bottom
+        slope = _weighted_row_sum(share * d_top, numerator)
         if denominator is None:
-            return float(share @ loss), slope + (share * by_bottom).sum()
-        return float(share @ loss), slope + _weigh(share * by_bottom, denominator)
+            return float(share @ loss), slope + (share * d_bottom).sum()
+        return float(share @ loss), slope + _weighted_row_sum(share * d_bottom, denominator)
 
     def resample(self, rng: np.random.Generator, size: int | None = None) -> GroupLosses:
-        """Each group's rows drawn with replacement: `size` of them, or as many as it has."""
+        """Return a bootstrap copy with `size` rows per group, by default as many as each has."""
         draws = [rng.integers(a, b, size or b - a) for a, b in pairwise(self.edges)]
         rows = np.concatenate(draws)
         return replace(
@@ -121,7 +128,7 @@ class GroupLosses:
 
 @dataclass(frozen=True)
 class TargetLoss:
-    """The negated gradient of a target set's cross-entropy under Σ λ_k p_k (MixMin)."""
+    """Target objective (MixMin): negated gradient of a target's cross-entropy under Σ λ_k p_k."""
 
     likelihoods: NDArray
 
@@ -144,7 +151,7 @@ def _mix(matrix: NDArray, weights: Vector) -> Vector:
     return (matrix @ np.maximum(weights, smallest).astype(matrix.dtype)).astype(float, copy=False)
 
 
-def _weigh(row_factors: Vector, matrix: NDArray) -> Vector:
+def _weighted_row_sum(row_factors: Vector, matrix: NDArray) -> Vector:
     return (row_factors.astype(matrix.dtype, copy=False) @ matrix).astype(float, copy=False)
 
 

@@ -77,7 +77,7 @@ class Saturation:
     useful_passes: Vector
     """Passes over the whole run that still help. Infinite where no memorisation was seen."""
     pace: Vector
-    """Constant weight at which the whole run would make exactly the useful passes."""
+    """Constant weight that makes the useful passes in a whole run; at least the natural share."""
 
     @classmethod
     def of(

@@ -1,4 +1,4 @@
-"""What the per-group proxies say about a sample of every group."""
+"""Hold and validate the scores that each group's proxy gives to examples from every group."""
 
 from __future__ import annotations
 
@@ -12,18 +12,19 @@ from mixmix.mixture.mixture import Vector, group_names
 
 
 class Scores:
-    """N rows, each from one of K groups and each scored by all K proxies.
+    """Input to `solve`: N examples (rows), each from one of K groups and scored by all K proxies.
 
     Args:
         values: (N, K) the log-likelihood that each proxy gives the row's outcome, for
             cross-entropy. With `targets`, each proxy's prediction, for squared error.
         groups: (N,) each row's group, as a column number or as one of `names`.
-        names: (K,) the groups, in column order.
-        targets: (N,) the true values of a regression.
-        log_density: (N, K) log p_k(x), under covariate shift. Only differences within a row count.
-        lengths: (N,) each row's size, to count a group's loss per token or byte. The weights
-            are still shares of rows.
-        row_weights: (N,) how much each row counts within its group.
+        names: (K,) the group names, in column order.
+        targets: (N,) the true values, for regression.
+        log_density: (N, K) log p_k(x), each group's log-density of the row's input, for covariate
+            shift. Only differences within a row matter.
+        lengths: (N,) each row's size, to measure a group's loss per token or byte. The mixture
+            weights are still shares of rows.
+        row_weights: (N,) each row's sample weight within its group.
 
     Raises:
         InputError: if the shapes differ, a row's group has no column, or a group has no rows.
@@ -60,7 +61,11 @@ class Scores:
             )
 
     def group_sizes(self) -> Vector:
-        """(K,) what each group's summed loss is divided by."""
+        """Compute each group's total size, by which its summed loss is divided.
+
+        Returns:
+            (K,) row counts, weighted by `lengths` and `row_weights` if they are given.
+        """
         sizes = self.lengths
         if self.row_weights is not None:
             sizes = self.row_weights if sizes is None else sizes * self.row_weights
@@ -90,7 +95,7 @@ class Scores:
 
 
 def as_matrix(values: ArrayLike, what: str) -> NDArray:
-    """A 2-D array of numbers. A memory map stays one, and nothing is read from it yet."""
+    """Convert `values` to a non-empty 2-D numeric array. A memory map is returned unread."""
     try:
         matrix = values if isinstance(values, np.memmap) else np.asarray(values)
         if matrix.dtype.kind not in "fiu":

@@ -1,4 +1,4 @@
-"""From scores to weights."""
+"""Solve for mixture weights from the proxies' scores."""
 
 from __future__ import annotations
 
@@ -36,23 +36,24 @@ def solve(
     """Find the mixture on which training gives the lowest worst-group loss.
 
     Args:
-        scores: (N, K) each proxy's log-likelihood of each row. Give `Scores` for group names,
+        scores: (N, K) each proxy's log-likelihood of each row. Pass a `Scores` for group names,
             squared error or covariate shift.
-        groups: (N,) each row's group, from 0 to K − 1.
-        reference: a loss per group, to minimise the worst excess loss over it instead.
-        floors: the least weight for every group, or for some by name.
-        caps: the most weight, likewise.
-        tolerance: the duality gap to reach. Squared errors below 1 scale it down with them.
+        groups: (N,) each row's group, from 0 to K − 1. Omit it when passing a `Scores`.
+        reference: a loss per group. If given, minimise the worst excess loss over it.
+        floors: minimum weights: one number for all groups, or a mapping for some by name.
+        caps: maximum weights, in the same forms as `floors`.
+        tolerance: the duality gap at which to stop. For squared error, it is scaled down by the
+            size of the losses if they are below 1.
         max_steps: Newton steps before the solver gives up, with a warning.
-        bootstrap: resamples for a 95% interval on each weight.
-        seed: for the resamples.
+        bootstrap: number of resamples for a 95% interval on each weight, or 0 for no interval.
+        seed: random seed for the resamples.
 
     Returns:
         A Mixture with its `group_losses`, its `gap`, whether it `converged`, and any `interval`.
 
     Raises:
-        InputError: if a score is NaN or +inf, a group has no rows, or the floors and caps leave
-            no mixture.
+        InputError: if a score is NaN or +inf, a group has no rows, or no mixture satisfies the
+            floors and caps.
 
     >>> rolls = np.log([[0.9, 0.2], [0.1, 0.8]])  # two coins' probabilities of heads and of tails
     >>> solve(rolls[[0] * 9 + [1] * 9 + [0] * 2], [0] * 10 + [1] * 10).weights.round(3)
@@ -72,7 +73,7 @@ def solve(
         group_losses=excess + objective.reference,
         gap=gap,
         converged=gap <= tolerance,
-        interval=_interval(objective, bounds, tolerance, bootstrap, seed),
+        interval=_bootstrap_interval(objective, bounds, tolerance, bootstrap, seed),
     )
     warn_if_collapsed(mixture)
     return mixture
@@ -90,18 +91,27 @@ def solve_target(
 ) -> Mixture:
     """Find the mixture with the lowest loss on a target set (MixMin, Thudi et al. 2025).
 
-    `scores` is (N, K): each proxy's log-likelihood of each target row. The other arguments and
-    the errors are those of `solve`.
+    Args:
+        scores: (N, K) each proxy's log-likelihood of each target row.
+        names: (K,) the group names, in column order.
+        floors: minimum weights: one number for all groups, or a mapping for some by name.
+        caps: maximum weights, in the same forms as `floors`.
+        tolerance: the duality gap at which to stop.
+        bootstrap: number of resamples for a 95% interval on each weight, or 0 for no interval.
+        seed: random seed for the resamples.
 
     Returns:
         A Mixture with its `gap`, whether it `converged`, and any `interval`.
+
+    Raises:
+        InputError: if a score is NaN or +inf, or no mixture satisfies the floors and caps.
     """
     values = as_matrix(scores, "scores")
     names = group_names(names, values.shape[1])
     bounds = Bounds(names, floors, caps)
     objective = TargetLoss(exponentiate([values], np.arange(len(values)), names, "scores")[0])
     weights, _, gap = _converge(objective, bounds, tolerance, MAX_STEPS)
-    interval = _interval(objective, bounds, tolerance, bootstrap, seed)
+    interval = _bootstrap_interval(objective, bounds, tolerance, bootstrap, seed)
     return Mixture(weights, names, gap=gap, converged=gap <= tolerance, interval=interval)
 
 
@@ -117,13 +127,23 @@ def solve_paper(
     caps: Limits = None,
     seed: int = 0,
 ) -> Mixture:
-    """Algorithm 1 of the paper: `steps` of mirror ascent on the objective's full derivative.
+    """Run the paper's Algorithm 1: a fixed number of mirror ascent steps on the MixMax objective.
 
-    With `batch_size`, each step sees that many rows of every group. The other arguments and the
-    errors are those of `solve`.
+    Each step uses the full gradient, including the effect of the weights on the mixed model.
+    `scores`, `groups`, `reference`, `floors` and `caps` are as in `solve`.
+
+    Args:
+        step_size: η, the step size of mirror ascent.
+        steps: number of steps.
+        batch_size: rows to sample from every group for each step. By default all rows are used.
+        seed: random seed for those samples.
 
     Returns:
         A Mixture whose `gap` and `converged` say how far it still is from the optimum.
+
+    Raises:
+        InputError: if `step_size`, `steps` or `batch_size` is out of range, or for any input that
+            `solve` refuses.
     """
     if not 0 < step_size < np.inf or steps < 0 or (batch_size is not None and batch_size < 1):
         raise InputError("step_size and batch_size must be above 0, and steps 0 or more.")
@@ -143,7 +163,7 @@ def solve_paper(
     if steps and gap > max(0.99 * first_gap, 0.1):
         warn(
             f"Algorithm 1 has not converged: its gap went from {first_gap:.2g} to {gap:.2g}. "
-            "Its step size may not suit these losses; the default solver needs none."
+            "Try another step size, or use the default solver, which needs no step size."
         )
     mixture = Mixture(
         weights,
@@ -157,10 +177,13 @@ def solve_paper(
 
 
 def reference_losses(reference: Reference, names: Sequence[str]) -> Vector:
+    """Convert `reference` to a (K,) array of finite losses, which are all 0 if it is None."""
     losses = in_order(0.0 if reference is None else reference, names, "reference")
     if not (is_finite := np.isfinite(losses)).all():
         group = int(is_finite.argmin())
-        raise InputError(f"reference: group {names[group]!r} has the loss {losses[group]}.")
+        raise InputError(
+            f"reference: group {names[group]!r} has the loss {losses[group]}; it must be finite."
+        )
     return losses
 
 
@@ -186,7 +209,7 @@ def _converge(
     return point.weights, point.pull, point.gap
 
 
-def _interval(
+def _bootstrap_interval(
     objective: SampledObjective, bounds: Bounds, tolerance: float, resamples: int, seed: int
 ) -> Vector | None:
     if resamples < 0:

@@ -1,7 +1,8 @@
-"""The mixture for some targets, from how an expert for each source predicts their tokens.
+"""Solve for the best mixture for target sets, from each source's expert's token likelihoods.
 
 The experts' predictions are mixed token by token, as in MixMin (Thudi et al. 2025). With several
-targets, the one that makes the least progress decides.
+targets, the solver maximises the progress of the one that progresses least. Progress is the
+fraction of a target's achievable loss reduction that a mixture achieves.
 """
 
 from __future__ import annotations
@@ -23,59 +24,71 @@ from mixmix.mixture.objectives import TargetLoss
 
 RESAMPLES = 40
 SOFTNESS = 0.01
-"""Targets whose progress is within about this much of the least one's share the say with it."""
-EXPLAINS = 0.5
-"""A source explains part of a target if it takes this much of an even share of whole examples."""
-DECISIVE = math.log(2)
-"""A source that gains so much a token on the examples it explains is used, whatever it harms."""
+"""Temperature of the soft minimum over the targets' progress."""
+MIN_RELATIVE_SHARE = 0.5
+"""Minimum weight in the whole-example mixture for a source to matter, in uniform shares (1 / K)."""
+DECISIVE_GAIN = math.log(2)
+"""Gain in nats per token above which a source is used whatever it does to the other sources.
+
+The gain is counted on the target examples that the source accounts for.
+"""
 MIN_TOKENS = 8
-"""Shorter examples are joined for that, since a word or two is predicted best by luck."""
+"""Minimum mean tokens per example in the whole-example mixture.
+
+Shorter examples are joined, because the best expert for a word or two is a matter of luck.
+"""
 
 
 @dataclass(frozen=True)
 class TargetScores:
-    """The log-likelihood of each of a target's N tokens."""
+    """Log-likelihoods of a target's N tokens under each expert and under the initial model."""
 
     experts: NDArray
-    """(N, K)"""
+    """(N, K) log-likelihood of each token under each source's expert."""
     start: Vector
-    """(N,) under the model before any training."""
+    """(N,) log-likelihood of each token under the model before any training."""
     example: NDArray[np.integer]
-    """(N,) which example each token is from, counted from 0."""
+    """(N,) index of the example that each token belongs to."""
 
     @property
     def tokens(self) -> Vector:
-        """How many each example has."""
+        """Number of tokens in each example."""
         return np.bincount(self.example).astype(float)
 
     def by_example(self, values: Vector) -> Vector:
+        """Sum (N,) per-token values within each example."""
         return np.bincount(self.example, values).astype(float)
 
     def losses(self, weights: Vector) -> Vector:
-        """Each example's summed loss under the mixed experts."""
+        """Return each example's summed loss under the experts mixed by `weights`."""
         return self.by_example(-logsumexp(self.experts, axis=1, b=weights))
 
     def cautious_losses(self, weights: Vector) -> Vector:
-        """Halfway to those of one expert drawn by the weights. Mixed experts shrug off a bad
-        source, and a model that is trained on it does not."""
+        """Average each example's mixed-expert loss with the weighted mean of its expert losses.
+
+        The mixed loss alone is too optimistic: a bad source hardly hurts a mixture of experts, but
+        it does hurt a model that is trained on it.
+        """
         return (self.losses(weights) - self.by_example(self.experts @ weights)) / 2
 
     def loss(self, weights: Vector) -> float:
+        """Return the target's loss per token under the experts mixed by `weights`."""
         return float(self.losses(weights).sum() / len(self.example))
 
 
 class TargetAnswer(NamedTuple):
+    """Result of `solve_for_targets`, for K sources, T targets and B bootstrap resamples."""
+
     weights: Vector
-    """Shares of the tokens."""
+    """(K,) each source's share of the training tokens."""
     draws: NDArray
-    """(B, K) the same for each resample of the targets' examples."""
+    """(B, K) best weights for each bootstrap resample of the targets' examples."""
     gains: Vector
-    """(T,) the mixed experts' loss at the baseline, less that at the weights found, on examples
-    that did not choose them."""
+    """(T,) fall in each target's loss per token from the baseline, on out-of-bag examples."""
     errors: Vector
-    """(T,) the standard errors of those."""
+    """(T,) standard errors of `gains`."""
     is_clear: bool
-    """Whether the targets can tell the mixtures apart. If not, `weights` is the baseline."""
+    """True if the targets can tell the mixtures apart. If False, `weights` is the baseline."""
 
 
 def solve_for_targets(
@@ -88,18 +101,24 @@ def solve_for_targets(
     max_passes: float = np.inf,
     seed: int = 0,
 ) -> TargetAnswer:
-    """The best shares of the tokens that repeat no source more than `most_passes`.
+    """Find the token shares that best serve the targets, within a limit on passes per source.
+
+    The result is the mean solution over bootstrap resamples, shrunk towards `baseline` as far as
+    the gain is uncertain.
 
     Args:
-        baseline: the shares to stay near unless the targets say otherwise.
+        baseline: (K,) the token shares to fall back on.
+        most_passes: (K,) the maximum passes over each source, raised if they cannot fill the run.
         side_effects: (K,) the change that each expert makes in the loss on the other sources.
-        expert_examples: how many each expert was trained on. Their luck adds to the noise.
-        max_passes: the user's limit, for where `most_passes` cannot fill the run.
+        expert_examples: examples that each expert was trained on. Their sampling noise is added
+            to the standard errors.
+        max_passes: the user's limit on passes, which applies when `most_passes` is raised.
     """
     baseline = budget.limited(baseline, most_passes)
     most_passes = _passes_to_use(targets, side_effects, budget, most_passes, max_passes)
-    solver, rng = _Solver(targets, baseline, budget, most_passes), np.random.default_rng(seed)
-    resamples = [[_resampled(target, rng) for target in targets] for _ in range(RESAMPLES)]
+    solver = _Solver(targets, baseline, budget, most_passes)
+    rng = np.random.default_rng(seed)
+    resamples = [[_bootstrap_counts(target, rng) for target in targets] for _ in range(RESAMPLES)]
     draws = np.array([solver.solve(counts) for counts in resamples])
     gains, errors = np.zeros((2, len(targets)))
     for place, target in enumerate(targets):
@@ -108,13 +127,13 @@ def solve_for_targets(
         held_out = (changes * is_left_out).sum(axis=0) / is_left_out.sum(axis=0).clip(1)
         gains[place], errors[place] = _mean_and_error(held_out, target.tokens, expert_examples)
 
-    # Levelling several targets may cost one of them something, so the clearest one decides.
-    doubt = float(np.min(errors / np.maximum(gains, 1e-300), initial=1, where=gains > 0))
-    if doubt > 0.5 and not _experts_differ(targets, baseline, expert_examples):
+    # Balancing several targets may make one of them worse, so use the most significant gain.
+    relative_error = float(np.min(errors / np.maximum(gains, 1e-300), initial=1, where=gains > 0))
+    if relative_error > 0.5 and not _experts_differ(targets, baseline, expert_examples):
         return TargetAnswer(baseline, draws, gains, errors, is_clear=False)
-    among_used = baseline * (most_passes > 0)
-    among_used = budget.limited(among_used / among_used.sum(), most_passes)
-    weights = (1 - doubt**2) * draws.mean(axis=0) + doubt**2 * among_used
+    fallback = baseline * (most_passes > 0)
+    fallback = budget.limited(fallback / fallback.sum(), most_passes)
+    weights = (1 - relative_error**2) * draws.mean(axis=0) + relative_error**2 * fallback
     return TargetAnswer(weights, draws, gains, errors, is_clear=True)
 
 
@@ -125,9 +144,10 @@ def _passes_to_use(
     most_passes: Vector,
     max_passes: float,
 ) -> Vector:
-    """None over the sources that are of no use, unless the run cannot be filled without them.
+    """Return the (K,) pass limits, which are 0 for sources that help no target.
 
-    The others are first repeated more, up to twice as often as plain training would.
+    If the useful sources cannot fill the run, they are first repeated more, up to twice as often as
+    in plain training. If that is not enough, other sources are added, least harmful first.
     """
     is_used = np.any([_is_useful(target, side_effects) for target in targets], axis=0)
     stretched = np.maximum(most_passes, min(2 * budget.examples / budget.sizes.sum(), max_passes))
@@ -139,18 +159,21 @@ def _passes_to_use(
 
 
 def _harm(target: TargetScores, side_effects: Vector) -> Vector:
-    """(K,) each expert's loss on the target, and what it adds to that on the other sources."""
+    """Return each expert's loss on the target plus the loss that it adds on other sources."""
     return side_effects - target.experts.mean(axis=0)
 
 
-def _resampled(target: TargetScores, rng: np.random.Generator) -> NDArray:
-    """How often each example is drawn."""
+def _bootstrap_counts(target: TargetScores, rng: np.random.Generator) -> NDArray:
+    """Resample the target's examples with replacement, and return how often each is drawn."""
     count = len(target.tokens)
     return rng.multinomial(count, np.full(count, 1 / count))
 
 
 def _experts_differ(targets: Sequence[TargetScores], baseline: Vector, examples: int) -> bool:
-    """Whether any expert is better or worse than the average one, at the 5% level overall."""
+    """Test whether any expert's target loss differs from the baseline-weighted mean of all.
+
+    This is a two-sided t-test at the 5% level, with a Bonferroni correction.
+    """
     level = 0.025 / len(targets) / len(baseline)
     for target in targets:
         threshold = -stdtrit(max(len(target.tokens) - 1, 1), level)
@@ -163,24 +186,34 @@ def _experts_differ(targets: Sequence[TargetScores], baseline: Vector, examples:
 
 
 def _is_useful(target: TargetScores, side_effects: Vector) -> NDArray[np.bool_]:
-    """The half of the sources that does the least harm, and any that explains some examples.
+    """Flag the sources that are worth training on for a target.
 
-    Junk earns weight token by token, since it hedges the other experts' worst guesses. It gains
-    less on whole examples than it costs the other sources.
+    Token by token, even a junk source earns weight, because it hedges the other experts' worst
+    guesses. So the experts are also mixed by whole examples, giving shares s. A source k is useful
+    if condition 1 holds, or both 2 and 3:
+
+    1. Its `_harm` is at most the median over the sources.
+    2. s_k > MIN_RELATIVE_SHARE / K.
+    3. Removing it from that mixture would raise the target's loss per token by more than
+       s_k · min(side_effect_k − median side effect, DECISIVE_GAIN).
     """
     harm, count = _harm(target, side_effects), len(side_effects)
-    whole = target.example // math.ceil(MIN_TOKENS / target.tokens.mean())
-    likelihoods = softmax(np.stack([np.bincount(whole, c) for c in target.experts.T], 1), axis=1)
+    joined_example = target.example // math.ceil(MIN_TOKENS / target.tokens.mean())
+    by_expert = [np.bincount(joined_example, column) for column in target.experts.T]
+    likelihoods = softmax(np.stack(by_expert, 1), axis=1)
     shares = equilibrium(TargetLoss(likelihoods), Bounds([""] * count), 1e-4, 100).weights
     mixed = (likelihoods @ shares)[:, None]
     without = (mixed - likelihoods * shares).clip(1e-300) / (1 - shares).clip(1e-12)
     gains = np.log(mixed / without).sum(axis=0) / len(target.example)
-    is_worth_it = gains > shares * np.minimum(side_effects - np.median(side_effects), DECISIVE)
-    return (harm <= np.median(harm)) | ((shares > EXPLAINS / count) & is_worth_it)
+    is_worth_it = gains > shares * np.minimum(side_effects - np.median(side_effects), DECISIVE_GAIN)
+    return (harm <= np.median(harm)) | ((shares > MIN_RELATIVE_SHARE / count) & is_worth_it)
 
 
 def _mean_and_error(totals: Vector, tokens: Vector, expert_examples: int) -> tuple[float, float]:
-    """A mean per token. An expert's examples are taken to add as much noise as the target's."""
+    """Return the mean per token of per-example totals, and its standard error.
+
+    An expert's training example is assumed to add as much variance as a target example.
+    """
     mean, count = totals.sum() / tokens.sum(), len(tokens)
     if count < 2:
         return mean, np.inf
@@ -189,7 +222,7 @@ def _mean_and_error(totals: Vector, tokens: Vector, expert_examples: int) -> tup
 
 
 class _Solver:
-    """Solves among the sources that may be used, for any resample of the targets' examples."""
+    """Solves for the weights of the allowed sources, on any resample of the targets' examples."""
 
     def __init__(
         self, targets: Sequence[TargetScores], baseline: Vector, budget: Budget, most_passes: Vector
@@ -197,34 +230,41 @@ class _Solver:
         self._targets, self._budget, self._most_passes = targets, budget, most_passes
         self._is_used = most_passes > 0
         self._likelihoods = [softmax(t.experts[:, self._is_used], axis=1) for t in targets]
-        whole = [_LeastProgress([each], np.ones(1), np.zeros(1)) for each in self._likelihoods]
-        self._best = [self._within_passes(alone, baseline) for alone in whole]
-        # Progress counts from the start. Where training only harms, it counts from the baseline.
+        per_target = [_LeastProgress([each], np.ones(1), np.zeros(1)) for each in self._likelihoods]
+        self._best = [self._solve_within_passes(objective, baseline) for objective in per_target]
+        # Measure progress from the initial model's loss, or from the baseline's if that is higher.
         reach = [
             max(-target.start.mean(), target.loss(baseline)) - target.loss(best)
             for target, best in zip(targets, self._best, strict=True)
         ]
         self._reach = np.maximum(reach, 1e-6) if len(targets) > 1 else np.ones(1)
-        self._guess = self._within_passes(self._objective(self._likelihoods), baseline)
+        self._guess = self._solve_within_passes(self._objective(self._likelihoods), baseline)
 
     def solve(self, counts: Sequence[NDArray]) -> Vector:
-        """Given how often each example of each target is drawn."""
+        """Return the best weights for a resample, given as each target's count of every example."""
         parts = zip(self._likelihoods, counts, self._targets, strict=True)
         rows = [np.repeat(each, count[target.example], axis=0) for each, count, target in parts]
-        return self._within_passes(self._objective(rows), self._guess, rounds=1)
+        return self._solve_within_passes(self._objective(rows), self._guess, rounds=1)
 
     def _objective(self, rows: Sequence[NDArray]) -> _LeastProgress:
         pairs = zip(rows, self._best, strict=True)
         lowest = [-np.log(each @ best[self._is_used]).mean() for each, best in pairs]
         return _LeastProgress(rows, self._reach, np.array(lowest))
 
-    def _within_passes(self, objective: _LeastProgress, guess: Vector, rounds: int = 3) -> Vector:
-        """The run's tokens, and so the caps, depend on the mixture. A few rounds settle them."""
+    def _solve_within_passes(
+        self, objective: _LeastProgress, guess: Vector, rounds: int = 3
+    ) -> Vector:
+        """Solve `objective` within the pass limits, starting from the weights `guess`.
+
+        The caps on the weights depend on the run's token count, which depends on the weights, so
+        the two are updated in turn for a few rounds.
+        """
         budget, used = self._budget, self._is_used
         for _ in range(rounds):
             tokens = budget.examples * budget.shares_of_examples(guess) @ budget.example_sizes
             caps = self._most_passes * budget.sizes * budget.example_sizes / tokens
-            bounds, guess = Bounds([""] * used.sum()).lowered(caps[used]), np.zeros(len(used))
+            bounds = Bounds([""] * used.sum()).lowered(caps[used])
+            guess = np.zeros(len(used))
             guess[used] = equilibrium(objective, bounds, 1e-5, 100).weights
             guess = budget.limited(guess, self._most_passes)
         return guess
@@ -232,18 +272,23 @@ class _Solver:
 
 @dataclass(frozen=True)
 class _LeastProgress:
-    """The negated gradient of a soft maximum, over the targets, of the progress left to make."""
+    """Objective for several targets: the negated gradient of their worst remaining progress.
+
+    A target's remaining progress is (loss − lowest) / reach, and the worst is a soft maximum.
+    """
 
     likelihoods: Sequence[NDArray]
     reach: Vector
+    """(T,) achievable loss reduction of each target."""
     lowest: Vector
+    """(T,) loss of each target under the mixture that is best for it alone."""
 
     def evaluate(self, weights: Vector) -> tuple[Vector, Vector]:
         losses = np.array([-np.log(each @ weights).mean() for each in self.likelihoods])
-        say = softmax((losses - self.lowest) / self.reach / SOFTNESS)
-        each = (TargetLoss(rows).evaluate(weights) for rows in self.likelihoods)
-        pulls, jacobians = map(np.array, zip(*each, strict=True))
+        target_weights = softmax((losses - self.lowest) / self.reach / SOFTNESS)
+        per_target = (TargetLoss(rows).evaluate(weights) for rows in self.likelihoods)
+        pulls, jacobians = map(np.array, zip(*per_target, strict=True))
         pulls, jacobians = pulls / self.reach[:, None], jacobians / self.reach[:, None, None]
-        pull = say @ pulls
-        spread = (pulls - pull).T * say @ (pulls - pull)
-        return pull, np.tensordot(say, jacobians, 1) - spread / SOFTNESS
+        pull = target_weights @ pulls
+        covariance = (pulls - pull).T * target_weights @ (pulls - pull)
+        return pull, np.tensordot(target_weights, jacobians, 1) - covariance / SOFTNESS

@@ -1,4 +1,8 @@
-"""Any transformers causal language model as a MixMaxModule."""
+"""Train any transformers causal language model as a `MixMaxModule`.
+
+`CausalLM` computes the next-token losses, and `Schedule` builds its optimiser and learning-rate
+schedule.
+"""
 
 from __future__ import annotations
 
@@ -29,82 +33,33 @@ from mixmix.training.token_batch import BOUNDARY_KEYS, TokenBatch, is_flattened
 
 OptimizerName = Literal["adamw", "muon"]
 
-
-class Schedule(NamedTuple):
-    learning_rate: float
-    weight_decay: float
-    warmup: float
-    decay_to: float
-    optimizer: OptimizerName = "adamw"
-    betas: tuple[float, float] = (0.9, 0.999)
-
-    def build(self, module: torch.nn.Module, trainer: Trainer) -> dict[str, Any]:
-        """What `configure_optimizers` returns."""
-        # Lightning refuses to clip a fused optimiser's gradients in mixed precision.
-        can_fuse = not (trainer.gradient_clip_val and "mixed" in trainer.precision)
-        optimizer = self.new_optimizer(module, can_fuse)
-        if (self.warmup, self.decay_to) == (0, 1):
-            return {"optimizer": optimizer}
-        steps = trainer.estimated_stepping_batches
-        if not 0 < steps < math.inf:
-            return {"optimizer": optimizer}
-        rates = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self.factor(step, steps))
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": rates, "interval": "step"}}
-
-    def factor(self, step: int, steps: float) -> float:
-        rising = math.ceil(self.warmup * steps)
-        if step < rising:
-            return (step + 1) / rising
-        progress = min((step - rising) / max(steps - rising, 1), 1)
-        return self.decay_to + (1 - self.decay_to) * (1 + math.cos(math.pi * progress)) / 2
-
-    def new_optimizer(
-        self, module: torch.nn.Module, can_fuse: bool = True
-    ) -> torch.optim.Optimizer:
-        if self.optimizer == "muon":
-            return self._muon(module)
-        return torch.optim.AdamW(
-            module.parameters(),
-            lr=self.learning_rate,
-            betas=self.betas,
-            weight_decay=self.weight_decay,
-            fused=can_fuse or None,  # False would also turn off the next best way
-        )
-
-    def _muon(self, module: Any) -> torch.optim.Optimizer:
-        tables = [part for part in module.modules() if isinstance(part, torch.nn.Embedding)]
-        tables += filter(None, [module.model.get_output_embeddings()])
-        by_token = {id(weight) for table in tables for weight in table.parameters()}
-        matrices: list[torch.Tensor] = []
-        others: list[torch.Tensor] = []
-        for weight in module.parameters():
-            (matrices if weight.ndim == 2 and id(weight) not in by_token else others).append(weight)
-        return Muon(matrices, others, self.learning_rate, self.weight_decay, self.betas)
-
-
 MAX_SCORING_LOGITS = 2**24
-"""Where the output layer cannot be fused, scoring holds this many logits, or one sequence's."""
+"""Maximum logits in memory when evaluating with an unfused output layer; at least one sequence."""
 
 
 class CausalLM(MixMaxModule):
-    """Next-token prediction. Every token of an example but the first is predicted.
+    """Module that trains a transformers causal language model on next-token prediction.
 
-    An example is a row of token ids, with −100 after its end, or a mapping with `input_ids` as in
-    transformers: `attention_mask` marks padding on the right, `labels` are unshifted with −100
-    where no loss counts, and `position_ids` start again at each sequence of a packed row.
+    An example is a row of token ids, padded at its end with −100, or a mapping with `input_ids` as
+    in transformers: `attention_mask` marks padding on the right, `labels` are unshifted with −100
+    where no loss counts, and `position_ids` restart at each sequence of a packed row. Every token
+    of an example but the first is predicted.
 
     Args:
         model: a transformers causal language model.
         learning_rate: the peak learning rate.
         weight_decay: the decoupled weight decay.
-        warmup: the share of the steps over which the rate rises from 0.
-        decay_to: the share of the peak at which its cosine decay ends.
+        warmup: the fraction of the steps over which the learning rate rises from 0.
+        decay_to: the final learning rate of the cosine decay, as a fraction of the peak.
         optimizer: "adamw", or "muon" for the hidden matrices and AdamW for the rest. Muon's
-            updates are scaled to the size of AdamW's, so the two take similar rates.
-        betas: how slowly AdamW's means of the gradient and of its square change.
+            updates are scaled to the size of AdamW's, so the two take similar learning rates.
+        betas: AdamW's decay rates for its running means of the gradient and of its square.
+
+    Raises:
+        InputError: if `optimizer` is neither "adamw" nor "muon".
     """
 
-    samples_softmax = False  # on the class, since a module that release 0.2 pickled lacks it
+    samples_softmax = False  # a class default, because modules pickled by release 0.2 lack it
 
     def __init__(
         self,
@@ -131,11 +86,21 @@ class CausalLM(MixMaxModule):
     def gptneo(
         cls, vocab_size: int, context: int, *, learning_rate: float = 3e-3, **config: Any
     ) -> CausalLM:
-        """A new GPTNeo, 64 wide with 2 layers unless GPTNeoConfig's arguments say otherwise."""
+        """Build a randomly initialised GPTNeo, by default with 2 layers of width 64.
+
+        Args:
+            vocab_size: number of distinct token ids.
+            context: maximum sequence length.
+            learning_rate: the peak learning rate.
+            **config: arguments of `transformers.GPTNeoConfig`, which override the defaults.
+
+        Returns:
+            A CausalLM that wraps the new model.
+        """
         return cls(from_config(gptneo_config(vocab_size, context, **config)), learning_rate)
 
     def forward(self, input_ids: Tensor) -> Tensor:
-        """(B, T, V) logits."""
+        """Return the (B, T, V) logits for (B, T) token ids."""
         self._check_length(input_ids.shape[1])
         with unpacked_positions(input_ids.device):
             return self.model(input_ids=input_ids, use_cache=False).logits
@@ -153,6 +118,7 @@ class CausalLM(MixMaxModule):
         return losses, batch.targets != PAD
 
     def _losses(self, batch: TokenBatch, packing: dict[str, Any]) -> Tensor:
+        """Compute the (B, T) token losses. `packing` holds model arguments for packed rows."""
         self._check(batch)
         tokens, targets = batch.tokens, batch.targets
         if self.is_tiny and not self.is_sharded and not batch.has_labels:
@@ -160,25 +126,25 @@ class CausalLM(MixMaxModule):
             return tiny_losses(weights, self._config, tokens[None])[0]
         inputs = {"input_ids": tokens[:, :-1].clamp(min=0)}
         is_balancing = bool(self._balancing) and self.model.training and torch.is_grad_enabled()
-        if packing or is_balancing:  # both speak of the whole row, with its last token
-            inputs = {"input_ids": tokens.clamp(min=0)} | (
-                packing or {"attention_mask": tokens != PAD}
-            )
+        # Packing arguments and the MoE balancing loss cover the whole row, so keep its last token.
+        if packing or is_balancing:
+            extra_inputs = packing or {"attention_mask": tokens != PAD}
+            inputs = {"input_ids": tokens.clamp(min=0)} | extra_inputs
             targets = functional.pad(targets, (0, 1), value=PAD)
         with nullcontext() if packing else unpacked_positions(tokens.device):
             losses, output = self._run(inputs, targets)
         if is_balancing and torch.is_tensor(balance := getattr(output, "aux_loss", None)):
-            # Each loss keeps its value, and any mean of them gains the balancing loss's gradient.
+            # Add the balancing loss's gradient to any mean of the losses, but not its value.
             losses = losses + self._balancing * (balance - balance.detach())
         return losses[:, : tokens.shape[1] - 1]
 
     def _run(self, inputs: dict[str, Any], targets: Tensor) -> tuple[Tensor, Any]:
-        """The losses, and the model's own output where there is one."""
-        is_own = type(self).forward is CausalLM.forward
-        if is_own and can_fuse(self.model) and self._logit_map:
-            how = (self._logit_map, self._is_averaging, self.samples_softmax)
-            return fused_losses(self.model, inputs, targets, *how)
-        if is_own and len(inputs) > 1:
+        """Run the model, and return the token losses and its output object, which may be None."""
+        has_default_forward = type(self).forward is CausalLM.forward
+        if has_default_forward and can_fuse(self.model) and self._logit_map:
+            options = (self._logit_map, self._is_averaging, self.samples_softmax)
+            return fused_losses(self.model, inputs, targets, *options)
+        if has_default_forward and len(inputs) > 1:
             output = self.model(**inputs, use_cache=False)
             return _cross_entropy(output.logits, targets), output
         tokens = inputs["input_ids"]
@@ -186,11 +152,12 @@ class CausalLM(MixMaxModule):
         if torch.is_grad_enabled() or self.is_sharded:
             return _cross_entropy(self(tokens), targets), None
         rows = max(MAX_SCORING_LOGITS // ((tokens.shape[1] + 1) * self._config.vocab_size), 1)
-        parts = zip(tokens.split(rows), targets.split(rows), strict=True)
-        return torch.cat([_cross_entropy(self(part), wanted) for part, wanted in parts]), None
+        chunks = zip(tokens.split(rows), targets.split(rows), strict=True)
+        return torch.cat([_cross_entropy(self(ids), labels) for ids, labels in chunks]), None
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        self._is_averaging = type(self).losses is CausalLM.losses  # a subclass may weight them
+        # The fused loss may assume a plain mean, unless a subclass can reweight the losses.
+        self._is_averaging = type(self).losses is CausalLM.losses
         try:
             return super().training_step(batch, batch_idx)
         finally:
@@ -198,7 +165,7 @@ class CausalLM(MixMaxModule):
 
     def check_on_host(self, batch: Batch) -> None:
         if type(self).losses is CausalLM.losses:
-            is_flattened(batch.data, len(batch.groups))
+            is_flattened(batch.data, len(batch.groups))  # raises on a malformed padding-free row
             if self.model.device.type != "cpu":
                 self._check(TokenBatch.of(batch.data))
 
@@ -208,12 +175,20 @@ class CausalLM(MixMaxModule):
 
     @cached_property
     def _reads_packed_rows(self) -> bool:
+        """True if the model keeps the sequences of a packed row from attending to each other."""
         # GPTNeo's causal mask is only as long as one sequence.
-        is_able = type(self).forward is CausalLM.forward and self._config.model_type != "gpt_neo"
-        return is_able and keeps_sequences_apart(self.model)
+        may_pack = type(self).forward is CausalLM.forward and self._config.model_type != "gpt_neo"
+        return may_pack and keeps_sequences_apart(self.model)
 
     def check(self, tokens: Tensor) -> None:
-        """Raise InputError for too long a sequence or, on the CPU, an id outside the vocabulary."""
+        """Check that the model can read a batch of tokens.
+
+        Args:
+            tokens: (B, T + 1) token ids. Their values are checked only if they are on the CPU.
+
+        Raises:
+            InputError: if the sequences are too long, or an id is outside the vocabulary.
+        """
         self._check_length(tokens.shape[1] - 1)
         self._check_vocabulary(tokens)
 
@@ -229,7 +204,8 @@ class CausalLM(MixMaxModule):
     def _check_vocabulary(self, tokens: Tensor) -> None:
         if tokens.is_cpu and (highest := int(tokens.max())) >= self._config.vocab_size:
             raise InputError(
-                f"Token {highest} is outside the model's vocabulary of {self._config.vocab_size}."
+                f"Token {highest} is outside the model's vocabulary of {self._config.vocab_size}. "
+                "Check that the data was tokenised with this model's tokenizer."
             )
 
     def _check_length(self, length: int) -> None:
@@ -250,17 +226,82 @@ class CausalLM(MixMaxModule):
             self.shard(strategy.device_mesh["data_parallel"], self.trainer.precision)
 
     def shard(self, mesh: Any, precision: Any = None) -> None:
-        """Shard the model over `mesh`, to be trained in a Trainer's `precision`."""
+        """Shard the model with FSDP2, block by block.
+
+        Args:
+            mesh: the device mesh to shard over.
+            precision: the Trainer's precision. With "bf16-mixed", parameters are gathered in
+                bfloat16 and gradients are reduced in float32.
+        """
         from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 
         policy = MixedPrecisionPolicy()
         if precision in ("bf16-mixed", "bf16"):  # autocast alone would gather twice the bytes
             policy = MixedPrecisionPolicy(param_dtype=torch.bfloat16, reduce_dtype=torch.float32)
-        # Gradients are reduced after every batch: to put that off, each rank would hold them whole.
+        # Gradients are reduced after every batch, or each rank would have to hold them unsharded.
         for part in reversed(list(self.model.modules())):  # inner blocks must come first
             if part is self.model or type(part).__name__ in (self.model._no_split_modules or ()):
                 fully_shard(part, mesh=mesh, mp_policy=policy)
         self.is_sharded = True
+
+
+class Schedule(NamedTuple):
+    """Optimiser settings, with a linear warmup and cosine decay of the learning rate."""
+
+    learning_rate: float
+    weight_decay: float
+    warmup: float
+    decay_to: float
+    optimizer: OptimizerName = "adamw"
+    betas: tuple[float, float] = (0.9, 0.999)
+
+    def build(self, module: torch.nn.Module, trainer: Trainer) -> dict[str, Any]:
+        """Build the optimiser and any scheduler, as the result of `configure_optimizers`."""
+        # Lightning refuses to clip a fused optimiser's gradients in mixed precision.
+        can_fuse = not (trainer.gradient_clip_val and "mixed" in trainer.precision)
+        optimizer = self.new_optimizer(module, can_fuse)
+        if (self.warmup, self.decay_to) == (0, 1):
+            return {"optimizer": optimizer}
+        steps = trainer.estimated_stepping_batches
+        if not 0 < steps < math.inf:
+            return {"optimizer": optimizer}
+        rates = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self.factor(step, steps))
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": rates, "interval": "step"}}
+
+    def factor(self, step: int, steps: float) -> float:
+        """Return the learning rate at `step` of `steps`, as a fraction of the peak."""
+        warmup_steps = math.ceil(self.warmup * steps)
+        if step < warmup_steps:
+            return (step + 1) / warmup_steps
+        progress = min((step - warmup_steps) / max(steps - warmup_steps, 1), 1)
+        return self.decay_to + (1 - self.decay_to) * (1 + math.cos(math.pi * progress)) / 2
+
+    def new_optimizer(
+        self, module: torch.nn.Module, can_fuse: bool = True
+    ) -> torch.optim.Optimizer:
+        if self.optimizer == "muon":
+            return self._muon(module)
+        return torch.optim.AdamW(
+            module.parameters(),
+            lr=self.learning_rate,
+            betas=self.betas,
+            weight_decay=self.weight_decay,
+            fused=can_fuse or None,  # False would also disable the foreach implementation
+        )
+
+    def _muon(self, module: Any) -> torch.optim.Optimizer:
+        """Build Muon for the hidden matrices, with AdamW for embeddings and all other weights."""
+        tables = [part for part in module.modules() if isinstance(part, torch.nn.Embedding)]
+        tables += filter(None, [module.model.get_output_embeddings()])
+        embedding_ids = {id(weight) for table in tables for weight in table.parameters()}
+        matrices: list[torch.Tensor] = []
+        others: list[torch.Tensor] = []
+        for weight in module.parameters():
+            if weight.ndim == 2 and id(weight) not in embedding_ids:
+                matrices.append(weight)
+            else:
+                others.append(weight)
+        return Muon(matrices, others, self.learning_rate, self.weight_decay, self.betas)
 
 
 def _cross_entropy(logits: Tensor, targets: Tensor) -> Tensor:

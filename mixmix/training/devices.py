@@ -1,4 +1,4 @@
-"""The device that this rank works on, and its random numbers."""
+"""Choose this rank's device, and run code with a given seed or precision."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ _DTYPES = {"16": torch.float16, "bf16": torch.bfloat16, "64": torch.float64}
 
 
 def own_device(accelerator: str) -> torch.device:
-    """The device that this rank works on."""
+    """Return this rank's current accelerator, or the CPU if there is none or "cpu" is asked for."""
     found = torch.accelerator.current_accelerator(check_available=True)
     if found is None or accelerator == "cpu":
         return torch.device("cpu")
@@ -20,7 +20,7 @@ def own_device(accelerator: str) -> torch.device:
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """Draw from `seed` inside, and leave the caller's random numbers as they were."""
+    """Seed torch's random generators within the block, and restore their state afterwards."""
     device = own_device("auto")
     devices = [] if device.type == "cpu" else [device.index]
     with torch.random.fork_rng(devices, device_type=device.type if devices else "cuda"):
@@ -30,7 +30,10 @@ def seeded(seed: int) -> Iterator[None]:
 
 @contextmanager
 def in_precision(model: torch.nn.Module, precision: str | int | None) -> Iterator[None]:
-    """Run a model that no Trainer holds as one would, given the Trainer's `precision`."""
+    """Run a model outside a Trainer in the given Lightning `precision`.
+
+    Mixed precision autocasts within the block. True precision converts the model permanently.
+    """
     name, device = str(precision), next(model.parameters()).device.type
     dtype = _DTYPES.get(name.partition("-")[0])
     if name in ("64", "64-true", "16-true", "bf16-true"):

@@ -1,4 +1,4 @@
-"""DoReMi (Xie et al. 2023)."""
+"""Implement the DoReMi baseline (Xie et al. 2023)."""
 
 from __future__ import annotations
 
@@ -12,17 +12,21 @@ from mixmix.training.module import attached_data, token_losses
 
 
 class DoReMi(Adversary):
-    """Trains the proxy `module` against weights α that follow its excess loss over `reference`.
+    """DoReMi baseline: trains a proxy while upweighting the groups where it lags a reference model.
 
     A group's score is the mean over its tokens of max(proxy loss − reference loss, 0), or its last
-    score if it is absent from the batch. Then α ← (1 − ε) softmax(log α + η · score) + ε / K.
-    `mixture` is the mean α: train the final model on it, or the next reference to iterate.
+    score if it is absent from the batch. Each step updates the group weights to
+    α ← (1 − ε) softmax(log α + η · score) + ε / K. `mixture` is the mean α over training. Train the
+    final model on it, or train a new reference on it to iterate.
 
     Args:
-        module: any LightningModule with a `losses` method.
-        reference: a trained one. It is frozen.
-        step_size: η.
-        smoothing: ε.
+        module: the proxy to train: any LightningModule with a `losses` method.
+        reference: a trained module with a `losses` method. Its parameters are frozen.
+        step_size: η, the step size of the weight update.
+        smoothing: ε, the fraction of the weight that is spread uniformly.
+
+    Raises:
+        InputError: if `step_size` is negative or not finite.
     """
 
     def __init__(
@@ -45,6 +49,7 @@ class DoReMi(Adversary):
         scores = self._scores_or_last(excesses / sizes, sizes > 0)
         alpha = self._ascend(scores, self.smoothing)
 
+        # Importance weights: the batch was sampled by the data's mixture and not by α.
         sampled = self._constant(attached_data(self.trainer).mixture.weights)
         weights = (alpha / sampled).where(sampled > 0, 0)
         return self._combine(local, overall[0], (weights / (weights @ sizes)).to(local))

@@ -1,4 +1,4 @@
-"""Every example's loss under a model, with the work spread over ranks."""
+"""Evaluate a model's loss on every example, dividing the work among the ranks."""
 
 from __future__ import annotations
 
@@ -20,18 +20,18 @@ from mixmix.training.kernels.architecture import evaluating
 from mixmix.training.module import MixMaxModule, token_losses
 
 TINY_BATCH = 1024
-"""For a tiny model, a batch of this size costs little more than calling it at all."""
+"""Minimum evaluation batch size for a tiny model, whose cost is mostly per-call overhead."""
 
 
 class Scored(NamedTuple):
-    """(N,) arrays, in order of group and then of row."""
+    """Each example's summed loss, token count and group, as (N,) arrays sorted by group and row."""
 
     loss: Vector
     size: Vector
     group: Indices
 
     def group_sums(self) -> np.ndarray:
-        """(2, K) each group's summed loss and size."""
+        """Return each group's summed loss and token count, as (2, K)."""
         return np.stack([np.bincount(self.group, self.loss), np.bincount(self.group, self.size)])
 
     def group_losses(self) -> Vector:
@@ -39,23 +39,30 @@ class Scored(NamedTuple):
 
 
 def score(model: Any, groups: GroupedData, batch_size: int, ranks: Ranks) -> Scored:
-    """Score with a module that has `losses`, or with a function from data to log-likelihoods."""
-    found, are_real = [], []
+    """Evaluate every example of `groups`, and return the full result on every rank.
+
+    `model` is a module with `losses`, or a function from a batch's data to log-likelihoods.
+    """
+    results, are_real = [], []
     if getattr(model, "is_tiny", False):
         batch_size = max(batch_size, TINY_BATCH)
     weight = _typical_weight(model)
     with evaluating(model):
         for batch in groups.sweep(batch_size, ranks):
-            found.append(_losses_and_sizes(model, _prepared(batch, model, weight)))
+            results.append(_losses_and_sizes(model, _prepare_batch(batch, model, weight)))
             are_real.append(batch.groups.numpy() != PADDING)
-    parts = [f.cpu().double().numpy()[:, real] for f, real in zip(found, are_real, strict=True)]
-    whole = []
+    parts = [
+        result.cpu().double().numpy()[:, is_real]
+        for result, is_real in zip(results, are_real, strict=True)
+    ]
+    # Each rank took every ranks.size-th example of a batch, so interleave them again.
+    batches = []
     for pieces in zip(*ranks.gather(parts), strict=True):
         merged = np.empty((2, sum(piece.shape[1] for piece in pieces)))
         for rank, piece in enumerate(pieces):
             merged[:, rank :: ranks.size] = piece
-        whole.append(merged)
-    loss, size = np.concatenate(whole, axis=1)
+        batches.append(merged)
+    loss, size = np.concatenate(batches, axis=1)
     return Scored(loss, size, np.repeat(np.arange(len(groups.names)), groups.sizes))
 
 
@@ -66,23 +73,26 @@ def score_all(
     ranks: Ranks | None = None,
     device: torch.device | None = None,
 ) -> Scores:
-    """Score with each proxy in turn. Given a `device`, a module visits it while it scores."""
+    """Evaluate every proxy on every example of `groups`.
+
+    If `device` is given, each module is moved there for its turn, and moved back afterwards.
+    """
     scored = {}
     for name, proxy in proxies.items():
         is_module = isinstance(proxy, torch.nn.Module)
         if device and device.type != "cpu" and not (is_module or hasattr(proxy, "losses")):
             proxy = _on_host_or_device(proxy, device)
         weight = next(proxy.parameters(), None) if is_module else None
-        home = None if weight is None or device is None else weight.device
-        visitor = proxy.to(device) if home else proxy
-        scored[name] = score(visitor, groups, batch_size, ranks or Ranks())
-        if home:
-            proxy.to(home)
+        original_device = None if weight is None or device is None else weight.device
+        moved = proxy.to(device) if original_device else proxy
+        scored[name] = score(moved, groups, batch_size, ranks or Ranks())
+        if original_device:
+            proxy.to(original_device)
     return as_scores(scored, groups.names)
 
 
 def as_scores(by_proxy: Mapping[str, Scored], names: Sequence[str]) -> Scores:
-    """Whole examples' log-likelihoods, with the columns in the order of the groups `names`."""
+    """Stack the proxies' losses into `Scores` of per-example log-likelihoods, in `names` order."""
     if unpaired := set(by_proxy) ^ set(names):
         raise InputError(f"Group {min(unpaired)!r} must have both data and a proxy.")
     losses = np.stack([by_proxy[name].loss for name in names], axis=1)
@@ -90,7 +100,10 @@ def as_scores(by_proxy: Mapping[str, Scored], names: Sequence[str]) -> Scores:
 
 
 def _on_host_or_device(function: Callable[[Any], Any], device: torch.device) -> Callable:
-    """A function does not say where it wants its data, so the host is tried first."""
+    """Wrap a function so that it gets CPU data, or data on `device` once CPU data has failed.
+
+    A plain function, unlike a module, does not reveal which device it needs.
+    """
     wants_device = False
 
     def call(data: Any) -> Any:
@@ -112,16 +125,16 @@ def _losses_and_sizes(model: Any, batch: Batch) -> torch.Tensor:
     return torch.stack([losses, torch.ones_like(losses)])
 
 
-def _prepared(batch: Batch, model: Any, like: torch.Tensor) -> Batch:
-    """The batch as a Trainer would hand it to a model with weights `like` this."""
-    if like.dtype != torch.float32:  # the Trainer's precision is a "true" one
-        batch = _in_dtype(batch, like.dtype)
+def _prepare_batch(batch: Batch, model: Any, weight: torch.Tensor) -> Batch:
+    """Convert a batch to the dtype and device of `weight`, with the hooks that a Trainer runs."""
+    if weight.dtype != torch.float32:  # a precision such as "bf16-true" converts inputs too
+        batch = _in_dtype(batch, weight.dtype)
     if not isinstance(model, LightningModule):
-        return move_data_to_device(batch, like.device)
+        return move_data_to_device(batch, weight.device)
     batch = model.on_before_batch_transfer(batch, 0)
     if isinstance(model, MixMaxModule):
         model.check_on_host(batch)
-    return model.on_after_batch_transfer(model.transfer_batch_to_device(batch, like.device, 0), 0)
+    return model.on_after_batch_transfer(model.transfer_batch_to_device(batch, weight.device, 0), 0)
 
 
 def _in_dtype(batch: Batch, dtype: torch.dtype) -> Batch:
@@ -131,7 +144,7 @@ def _in_dtype(batch: Batch, dtype: torch.dtype) -> Batch:
 
 
 def _typical_weight(model: Any) -> torch.Tensor:
-    """One of the model's weights, for its device and type."""
+    """Return a parameter that shows the model's device and dtype, preferring a float32 one."""
     weights = list(model.parameters()) if isinstance(model, torch.nn.Module) else []
-    plain = (weight for weight in weights if weight.dtype == torch.float32)
-    return next(plain, weights[0] if weights else torch.empty(0))
+    float32_weights = (weight for weight in weights if weight.dtype == torch.float32)
+    return next(float32_weights, weights[0] if weights else torch.empty(0))

@@ -1,4 +1,4 @@
-"""Group DRO (Sagawa et al. 2020)."""
+"""Implement the Group DRO baseline (Sagawa et al. 2020)."""
 
 from __future__ import annotations
 
@@ -11,15 +11,19 @@ from mixmix.training.module import attached_data, token_losses
 
 
 class GroupDRO(Adversary):
-    """Trains `module` on Σ q_g L_g, after the update q_g ∝ q_g · exp(η (L_g + C / √n_g)).
+    """Group DRO baseline: trains a module on a loss that upweights the groups with high loss.
 
-    Give it a data module with balanced weights. A group that is absent from a batch keeps its
-    last loss. `mixture` is the mean q, and `module` is the trained model.
+    Each step updates the group weights to q_g ∝ q_g · exp(η (L_g + C / √n_g)), and then descends
+    Σ q_g L_g. A group that is absent from a batch keeps its last loss. Use a data module with
+    balanced weights. After training, `mixture` is the mean q and `module` is the trained model.
 
     Args:
         module: any LightningModule with a `losses` method.
-        step_size: η.
+        step_size: η, the step size of the weight update.
         adjustment: C, which favours small groups; n_g is the group's training size.
+
+    Raises:
+        InputError: if `step_size` is negative or not finite.
     """
 
     def __init__(

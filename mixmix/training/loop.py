@@ -1,4 +1,4 @@
-"""The stage driver's adapter for a training loop of your own."""
+"""Adapt the mixture weights from inside a plain PyTorch training loop."""
 
 from __future__ import annotations
 
@@ -30,24 +30,28 @@ MIN_EXAMPLES, MAX_EXAMPLES = 16, 256
 
 
 class MixMaxController:
-    """Moves a sampler's weights between stages. Call `step` after each step of the optimiser.
+    """Adapts a sampler's weights in your own training loop. Call `step` after each optimiser step.
+
+    Arguments that are not listed here are as in `MixMaxCallback`. With `keep`, add `keep_loss()` to
+    the training loss.
 
     Args:
-        sampler: a MixMaxSampler.
-        model: the module in training, already on its device.
-        steps: how many steps the whole loop will take.
-        loss: from a batch's data to its mean loss, or to what `MixMaxModule.losses` returns. By
-            default `model(**data).loss`.
-        adapt: True for the MixMax rule, False to keep the weights, or any object with
-            `on_stage_end(learner)`. For Algorithm 1, give `MixMaxCallback(steps=...)`.
+        sampler: the MixMaxSampler that the loop draws its batches from.
+        model: the module being trained, already on its device.
+        steps: total optimiser steps of the loop.
+        loss: function from a batch's data to its mean loss, or to unreduced losses as
+            `MixMaxModule.losses` returns them. By default `model(**data).loss`.
+        adapt: True for the MixMax rule, False for fixed weights, or any object with
+            `on_stage_end(learner)`. For the paper's Algorithm 1, pass `MixMaxCallback(steps=...)`.
         every: steps per stage. By default a twentieth of `steps`.
-        examples: held-out examples per group to judge the model on, different ones at each stage.
-            By default the same 16 to 256, so that judging adds under 5% to a long run.
-        evidence: it and the rest are as in `MixMaxCallback`. For "training", call `record` too.
-            For `keep`, add `keep_loss()` to the loss.
+        examples: held-out examples per group on which to evaluate the model. If given, each stage
+            uses a different sample. By default every stage uses the same 16 to 256, so that
+            evaluation adds under 5% to a long run.
+        evidence: as in `MixMaxCallback`. With "training", also call `record` for every batch.
 
     Raises:
-        InputError: if a count is below 1, or `adapt` is no rule.
+        InputError: if `steps`, `every` or `examples` is below 1, or `adapt` is neither a bool nor
+            a rule.
     """
 
     def __init__(
@@ -87,14 +91,15 @@ class MixMaxController:
             hold_back=hold_back,
             max_passes=max_passes,
         )
-        rule = settings if adapt is True else adapt or _KeepWeights()
+        rule = settings if adapt is True else (adapt or _KeepWeights())
         stage = every or default_stage_length(math.inf, steps)
-        # A group that repeats is also scored on as many training examples.
-        cheap = int(SCORED_SHARE * stage * self._examples_per_step() / (1.5 * len(sampler.names)))
+        # The 1.5 allows for repeated groups, which are evaluated on training examples too.
+        per_stage = SCORED_SHARE * stage * self._examples_per_step()
+        affordable = int(per_stage / (1.5 * len(sampler.names)))
         self._driver = StageDriver(
             StageController(rule, stage if adapt or every else steps + 1),
             settings,
-            examples=examples or min(max(cheap, MIN_EXAMPLES), MAX_EXAMPLES),
+            examples=examples or min(max(affordable, MIN_EXAMPLES), MAX_EXAMPLES),
             rotates=examples is not None,
             proxies=proxies,
             keep_training=keep_training,
@@ -106,32 +111,48 @@ class MixMaxController:
 
     @property
     def history(self) -> list[Mixture]:
-        """The weights of every stage so far."""
+        """Mixture weights of every stage so far, oldest first."""
         return self._driver.stages.history
 
     @property
     def mixture(self) -> Mixture:
-        """Fixed weights for another run as long, as `MixMaxCallback.mixture` gives them."""
+        """Fixed weights to use for another run of the same length. See `StageCallback.mixture`."""
         is_fixed = isinstance(self._driver.stages.rule, _KeepWeights)
         return self.sampler.mixture if is_fixed else self._driver.mixture
 
     @property
     def drift(self) -> dict[str, float]:
-        """For each kept set, the nats a token from the starting model, when last measured."""
+        """Latest KL divergence from the initial model on each `keep` dataset, in nats per token."""
         return self._driver.keeper.drift if self._driver.keeper else {}
 
     def keep_loss(self) -> torch.Tensor:
-        """What to add to a batch's mean loss before the backward pass. Without `keep`, 0."""
+        """Compute the `keep` penalty, to add to a batch's mean loss before the backward pass.
+
+        Returns:
+            A scalar tensor, which is 0 without `keep`.
+        """
         keeper = self._driver.keeper
         return keeper.loss(self._fit()) if keeper else torch.zeros(())
 
     def record(self, batch: Batch, losses: Losses) -> None:
-        """For evidence="training": a batch of the sampler, and its losses by example or token."""
+        """Record a training batch's losses, as `evidence="training"` requires.
+
+        Args:
+            batch: the pair (data, groups) that the sampler yielded.
+            losses: its unreduced losses, per example or per token, or the pair (losses, mask).
+
+        Raises:
+            InputError: if `losses` does not have one row per example.
+        """
         sums = batch_sums(*as_token_losses(losses, batch, "The loss"), len(self.sampler.names))
         self._driver.record(self.sampler.ranks.sum(sums))
 
     def step(self) -> dict[str, float]:
-        """Count a step. At a stage's end, set the weights. Returns metrics to log, or none."""
+        """Count one optimiser step, and update the sampler's weights if it ends a stage.
+
+        Returns:
+            Metrics to log, by name. On most steps there are none.
+        """
         self._done += 1
         metrics = self._driver.step(self._fit()) if self._done <= self._last_stage_end else {}
         if self._done == self._steps:
@@ -139,28 +160,35 @@ class MixMaxController:
         return metrics
 
     def held_out_losses(self) -> dict[str, float]:
-        """Each group's loss now, on the examples that the stages are judged on."""
+        """Evaluate the model on the held-out examples that decide the weights.
+
+        Returns:
+            Each group's mean loss, by name.
+        """
         losses = self._driver.learner(self._fit()).group_losses()
         return dict(zip(self.sampler.names, losses.tolist(), strict=True))
 
     def state_dict(self) -> dict[str, Any]:
-        """Its own state and the sampler's. It is the same on every rank."""
+        """Collect the state of the controller and its sampler, for a checkpoint.
+
+        Returns:
+            A dict for `load_state_dict`. It is the same on every rank.
+        """
         driver = self._driver
         is_adapting = driver.stages.rule is driver.settings
+        reference = driver.settings.reference_for(self.history).tolist() if is_adapting else None
         return driver.state_dict() | {
             "sampler": self.sampler.state_dict(),
             "steps_done": self._done,
             "examples": driver.examples,
             "rotates": driver.rotates and not isinstance(driver.settings.reference, str),
             "ends_last_stage": self._last_stage_end == self._steps,
-            "reference": driver.settings.reference_for(self.history).tolist()
-            if is_adapting
-            else None,
+            "reference": reference,
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         driver = self._driver
-        if "drawn_before" in state:  # a loop that release 0.2 began goes on as it would have
+        if "drawn_before" in state:  # a checkpoint of release 0.2 resumes with that behaviour
             origin = {"counts": state["drawn_before"]}
             state = {**state, "origin": origin, "rotates": False, "ends_last_stage": False}
         driver.load_state_dict(state)
@@ -184,24 +212,31 @@ class MixMaxController:
         )
 
     def _summed_losses(self, groups: GroupedData) -> np.ndarray:
-        """Each group has batches of its own, since a model may give only a batch's mean loss."""
+        """Return the model's (2, G) summed losses and token counts on G groups.
+
+        Each group is batched separately, because a model may return only a batch's mean loss.
+        """
         ranks, device = self.sampler.ranks, self._device()
         sums = torch.zeros(len(groups.names), 2, device=device)
         with evaluating(self._model), seeded(self.sampler.seed):
             for group, name in enumerate(groups.names):
                 for batch in groups.select({name: None}).sweep(self._scoring_batch(), ranks):
-                    found = self._summed_loss(batch, device)  # every rank must call the model
+                    # Every rank must call the model, even on a batch of padding.
+                    batch_totals = self._summed_loss(batch, device)
                     if batch.groups[0] != PADDING:
-                        sums[group] += found.to(device)
+                        sums[group] += batch_totals.to(device)
         return self._processes().sum(sums).cpu().double().numpy().T
 
     def _summed_loss(self, batch: Batch, device: torch.device) -> torch.Tensor:
+        """Return a batch's summed loss and the number of tokens or examples in it, as (2,)."""
         tokens = count_loss_tokens(batch.data, self.sampler.is_shifted, examples=len(batch.groups))
-        answer = self._batch_loss(move_data_to_device(batch.data, device))
-        losses, mask = answer if isinstance(answer, tuple) else (answer, None)
+        result = self._batch_loss(move_data_to_device(batch.data, device))
+        losses, mask = result if isinstance(result, tuple) else (result, None)
         if mask is not None:
             return torch.stack([losses.float().where(mask.bool(), 0).sum(), mask.bool().sum()])
-        count = losses.numel() if losses.ndim else len(batch.groups) if tokens is None else tokens
+        # A scalar loss is a mean over the batch's tokens, or over its examples if it has none.
+        batch_count = len(batch.groups) if tokens is None else tokens
+        count = losses.numel() if losses.ndim else batch_count
         total = losses.float().mean() * count if count else losses.new_zeros(())
         return torch.stack([total, torch.full_like(total, count)])
 
@@ -210,14 +245,17 @@ class MixMaxController:
             return self._loss(data)
         output = self._model(**data) if isinstance(data, Mapping) else None
         if (loss := getattr(output, "loss", None)) is None:
-            raise InputError("model(**data) gives no loss here. Give the controller `loss=`.")
+            raise InputError(
+                "The controller could not get a loss from model(**data).loss. "
+                "Pass `loss=`, a function from a batch's data to its loss."
+            )
         return loss
 
     def _device(self) -> torch.device:
         return computing_device(self._model)
 
     def _processes(self) -> Ranks:
-        """Those whose losses are summed."""
+        """Return the ranks over which evaluation losses are summed."""
         return self.sampler.ranks
 
     def _examples_per_step(self) -> float:
@@ -228,6 +266,8 @@ class MixMaxController:
 
 
 class _KeepWeights:
+    """Stage rule for `adapt=False`: it records the losses and leaves the weights unchanged."""
+
     def on_stage_end(self, learner: Learner) -> Mixture:
         weights, names = learner.mixture.weights, learner.mixture.names
         return Mixture(weights, names, group_losses=learner.group_losses())

@@ -1,4 +1,4 @@
-"""Several tiny GPTNeos trained as one module, each on its own group."""
+"""Train several tiny GPTNeo models as one batched module, each on its own group."""
 
 from __future__ import annotations
 
@@ -17,13 +17,14 @@ from mixmix.training.token_batch import as_tokens
 
 
 class SideBySide(MixMaxModule):
-    """Each model gets the updates it would get alone, since AdamW treats every weight apart.
+    """Trains several tiny models in one forward pass, with their weights in one flat parameter.
 
-    Batches must hold equally many rows of every group, in order: a balanced data module's do.
+    Each model gets the updates that it would get alone, since AdamW works element by element.
+    Batches must hold equally many rows of every group, in order, as a balanced data module's do.
     """
 
     owners: Tensor
-    """Which model each of the flat parameter's numbers belongs to."""
+    """Index of the model that each element of the flat parameter belongs to."""
 
     def __init__(self, models: Sequence[CausalLM]) -> None:
         super().__init__()
@@ -37,6 +38,7 @@ class SideBySide(MixMaxModule):
         self.register_buffer("owners", torch.cat(owners), persistent=False)
 
     def _stacks(self) -> dict[str, Tensor]:
+        """Return views of the flat parameter by weight name, each with a leading model axis."""
         pieces = self.weights.split([shape.numel() for shape in self._shapes.values()])
         return {
             n: piece.view(s) for (n, s), piece in zip(self._shapes.items(), pieces, strict=True)
@@ -66,7 +68,7 @@ class SideBySide(MixMaxModule):
         gradient_clip_val: float | None = None,
         gradient_clip_algorithm: str | None = None,
     ) -> None:
-        """Clip each model's own norm, not their joint one."""
+        """Clip each model's gradient norm separately, not the norm of all models together."""
         gradient = self.weights.grad
         if gradient is None or not gradient_clip_val or gradient_clip_algorithm == "value":
             self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)

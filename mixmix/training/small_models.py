@@ -1,4 +1,4 @@
-"""Training many small models, each on its own mixture, in as few Lightning fits as will do."""
+"""Train many small models, each on its own mixture, in as few Lightning fits as possible."""
 
 from __future__ import annotations
 
@@ -16,27 +16,27 @@ from mixmix.data.ranks import Ranks
 from mixmix.training.devices import own_device, seeded
 
 Shares = Mapping[str, float]
-"""A share for each group that a model trains on. A group's proxy has `{group: 1}`."""
+"""Weight of each group that a model trains on. A group's proxy has `{group: 1}`."""
 
 
 @dataclass(frozen=True)
 class Job:
-    """One Lightning fit: a model, or several tiny proxies side by side."""
+    """One Lightning fit, which trains a single model or several tiny proxies side by side."""
 
     mixtures: dict[str, Shares]
-    """What each of its models trains on, by the model's name."""
+    """Training mixture of each model in the job, by model name."""
     rank: int | None
-    """The rank that does it alone, or None if all do it together."""
+    """Rank that runs the job alone, or None if all ranks run it together."""
 
     def placement(self, accelerator: str) -> dict[str, Any]:
-        """The Trainer arguments that confine it to this rank's device, if it is this rank's."""
+        """Return the Trainer arguments that confine a single-rank job to this rank's device."""
         if self.rank is None:
             return {}
         index = own_device(accelerator).index
         return {"devices": 1 if index is None else [index], "num_nodes": 1, "strategy": "auto"}
 
     def datamodule(self, data: Mixer) -> MixMaxDataModule:
-        """The part of `data` that the job trains on. Each model gets batches of the usual size."""
+        """Build a data module of the job's groups, with `data.batch_size` examples per model."""
         weights = {g: w for mixture in self.mixtures.values() for g, w in mixture.items()}
         first = data.train.select(dict.fromkeys(next(iter(self.mixtures.values()))))
         return MixMaxDataModule(
@@ -61,25 +61,25 @@ def train_small_models(
     seed: int,
     is_trained: Callable[[str], bool] = lambda name: False,
 ) -> Iterator[tuple[Job, dict[str, Any]]]:
-    """Do this rank's jobs, and yield each with its trained models by name.
+    """Run this rank's training jobs, and yield each job with its trained models by name.
 
     Args:
-        mixtures: what each model trains on, by the model's name.
-        data: holds every group.
-        model: the module to train under a name.
-        fit: runs a job's Lightning fit on a module.
-        trainer: the arguments of their Trainer.
-        spread: give each rank its own models.
-        is_trained: whether a model is there already.
+        mixtures: each model's training mixture, by model name.
+        data: the data of all groups.
+        model: function that returns the module to train for a model name.
+        fit: function that runs a job's Lightning fit on a module.
+        trainer: the Trainer arguments that `fit` uses.
+        spread: divide the models among the ranks, instead of training each on all ranks.
+        is_trained: function that says whether the named model is already trained.
     """
-    jobs = _plan(mixtures, data, model(next(iter(mixtures))), trainer, spread)
-    # A job is redone whole or not at all, so that its results never depend on a kill.
+    jobs = _plan_jobs(mixtures, data, model(next(iter(mixtures))), trainer, spread)
+    # Redo a partly finished job in full, so that an interruption never changes the results.
     missing = [job for job in jobs if not all(map(is_trained, job.mixtures))]
     for job in Ranks.of().broadcast(missing):
         if job.rank in (None, Ranks.of().rank):
             models = {name: model(name) for name in job.mixtures}
             module = _as_one_module(list(models.values()))
-            with seeded(seed), _keeping_rank():
+            with seeded(seed), _restore_rank_afterwards():
                 fit(job, module)
             yield job, models
 
@@ -92,18 +92,18 @@ def _as_one_module(models: Sequence[Any]) -> Any:
     return SideBySide(models)
 
 
-def _plan(
+def _plan_jobs(
     mixtures: Mapping[str, Shares],
     data: Mixer,
     example: Any,
     trainer: Mapping[str, Any],
     spread: bool,
 ) -> list[Job]:
-    """One job per model, unless they are proxies that are tiny enough to train side by side."""
+    """Plan one job per model, or one per rank if the models can be trained side by side."""
     names, ranks = list(mixtures), Ranks.of().size
     workers = ranks if spread and len(names) > 1 else 1
     is_on_one_device = workers > 1 or (ranks == 1 and trainer.get("devices", 1) == 1)
-    if is_on_one_device and _can_share_steps(mixtures, data, example, trainer):
+    if is_on_one_device and _can_train_side_by_side(mixtures, data, example, trainer):
         parts = [names[rank::workers] for rank in range(min(workers, len(names)))]
     else:
         parts = [[name] for name in names]
@@ -113,7 +113,7 @@ def _plan(
     ]
 
 
-def _can_share_steps(
+def _can_train_side_by_side(
     mixtures: Mapping[str, Shares], data: Mixer, example: Any, trainer: Mapping
 ) -> bool:
     groups = [group for mixture in mixtures.values() for group in mixture]
@@ -125,12 +125,12 @@ def _can_share_steps(
         and len(widths) == 1
         and (len(epochs) == 1 or "max_epochs" not in trainer)
         and getattr(example, "is_tiny", False)
-        and _trains_as_usual(example)
+        and _uses_default_training(example)
     )
 
 
-def _trains_as_usual(module: Any) -> bool:
-    """Side by side, models are trained by CausalLM's own loss under AdamW."""
+def _uses_default_training(module: Any) -> bool:
+    """Return True if the module uses CausalLM's unmodified loss and AdamW, as `SideBySide` does."""
     from mixmix.training.causal_lm import CausalLM
 
     hooks = ("forward", "losses", "training_step", "configure_optimizers")
@@ -139,8 +139,8 @@ def _trains_as_usual(module: Any) -> bool:
 
 
 @contextmanager
-def _keeping_rank() -> Iterator[None]:
-    """A one-device Trainer declares its process to be rank zero, even inside a larger job."""
+def _restore_rank_afterwards() -> Iterator[None]:
+    """Restore Lightning's record of this rank, which a one-device Trainer resets to zero."""
     rank = vars(rank_zero_only)["rank"]
     try:
         yield

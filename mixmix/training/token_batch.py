@@ -1,4 +1,4 @@
-"""A language model's batch, in any of the forms that transformers' collators make."""
+"""Read a language model's batch in any of the forms that transformers' collators produce."""
 
 from __future__ import annotations
 
@@ -12,18 +12,20 @@ from mixmix.data.windows import PAD
 from mixmix.errors import InputError
 
 BOUNDARY_KEYS = ("cu_seq_lens_q", "cu_seq_lens_k", "max_length_q", "max_length_k", "seq_idx")
-"""What a padding-free collator may add for the attention kernels."""
+"""Sequence-boundary keys that a padding-free collator may add for the attention kernels."""
 
 
 class TokenBatch(NamedTuple):
+    """Input tokens and next-token targets of a batch, with positions if its rows are packed."""
+
     tokens: Tensor
     """(B, T + 1) token ids, with PAD after a row's end."""
     targets: Tensor
-    """(B, T) what follows each token but the last, or PAD where no loss counts."""
+    """(B, T) next token to predict at each position, or PAD where no loss counts."""
     has_labels: bool = False
-    """Whether the targets may differ from the tokens."""
+    """True if the batch came with `labels`, so that the targets may differ from the tokens."""
     positions: Tensor | None = None
-    """(B, T + 1) where these do not rise by one, another sequence starts within the row."""
+    """(B, T + 1) position ids. A new sequence starts wherever they do not rise by one."""
 
     @classmethod
     def of(cls, data: Any) -> TokenBatch:
@@ -45,7 +47,11 @@ class TokenBatch(NamedTuple):
         return cls(tokens, targets, labels is not None, positions)
 
     def unpacked(self) -> tuple[TokenBatch, tuple[Tensor, Tensor]]:
-        """A padded row for each sequence, and the index that puts their losses back in place."""
+        """Split packed rows into one padded row per sequence.
+
+        Returns:
+            The new batch, and an index that maps its losses back to the packed (B, T) layout.
+        """
         assert self.positions is not None
         starts = (sequence_starts(self.positions) & (self.tokens != PAD)).flatten()
         rows = starts.cumsum(0) - 1
@@ -61,7 +67,7 @@ class TokenBatch(NamedTuple):
 
 
 def as_tokens(data: Any) -> Tensor:
-    """(B, T + 1) a batch's token ids, with PAD after a row's end."""
+    """Extract a batch's (B, T + 1) token ids, with PAD after each row's end."""
     if isinstance(data, list | tuple) and len(data) == 1:  # from a TensorDataset
         (data,) = data
     tokens = data.get("input_ids") if isinstance(data, Mapping) else data
@@ -84,12 +90,15 @@ def as_tokens(data: Any) -> Tensor:
 
 
 def sequence_starts(positions: Tensor) -> Tensor:
-    """Whether each token is the first of a sequence, by transformers' rule."""
+    """Mark the first token of each sequence, where the position id does not rise by one."""
     return positions.diff(dim=1, prepend=positions[:, :1]) != 1
 
 
 def is_flattened(data: Any, examples: int) -> bool:
-    """Whether a padding-free collator has joined several examples into one row."""
+    """Return True if a padding-free collator has joined several examples into one row.
+
+    Raise InputError if the row's `position_ids` do not mark where each example starts.
+    """
     if examples == 1 or not isinstance(data, Mapping) or not torch.is_tensor(data.get("input_ids")):
         return False
     if len(data["input_ids"]) != 1:
@@ -98,12 +107,15 @@ def is_flattened(data: Any, examples: int) -> bool:
     if positions is None or (positions.is_cpu and sequence_starts(positions).sum() != examples):
         raise InputError(
             f"The collator joined {examples} examples into one row. It must either keep one row "
-            "for each example, or give position_ids that start again at each, and only there."
+            "for each example, or give position_ids that restart exactly where each example begins."
         )
     return True
 
 
 def example_masks(positions: Tensor, examples: int, length: int) -> Tensor:
-    """(examples, length) which example each of a flattened row's last `length` tokens is from."""
+    """Return an (examples, length) mask of each example's tokens in a padding-free row.
+
+    Only the last `length` tokens of the row are covered.
+    """
     owners = sequence_starts(positions).cumsum(1)[:, -length:] - 1
     return owners == torch.arange(examples, device=owners.device)[:, None]

@@ -1,4 +1,4 @@
-"""The staged rule on simulated learners, whose best weights are known."""
+"""Test the staged rule on simulated learners whose best weights are known."""
 
 import numpy as np
 import pytest
@@ -13,7 +13,7 @@ STAGES, EXAMPLES = 20, 10_000
 
 
 class Simulation:
-    """Loss falls with a group's examples, and each pass takes 3% off its training loss."""
+    """Simulated fit: loss falls with the examples seen, and each pass cuts training loss by 3%."""
 
     has_proxies = False
 
@@ -29,7 +29,7 @@ class Simulation:
             self.seen = self.seen + self.mixture.weights * EXAMPLES / STAGES
             self.passes = self.seen / self.sizes
             controller.end_stage(self)
-        self.verdict, self.shares = HeldBack.of(self.history), self.seen / EXAMPLES
+        self.held_back, self.shares = HeldBack.of(self.history), self.seen / EXAMPLES
 
     def group_losses(self):
         return self.floor + self.learnable * 6 * (self.seen + 0.1 * self.seen.sum()) ** -0.3
@@ -40,21 +40,21 @@ class Simulation:
 
 
 def best_worst_loss(losses_at):
-    """By brute force, over the fixed mixtures of three groups."""
+    """Find the lowest worst-group loss of any fixed three-group mixture, by grid search."""
     grid = np.linspace(0.002, 1, 500)
     mixtures = np.array([(a, b, 1 - a - b) for a in grid for b in grid if a + b < 1])
     return losses_at(mixtures * EXAMPLES).max(axis=1).min()
 
 
-def test_plentiful_groups_end_within_the_margin_of_the_optimum_and_cost_no_further_scoring():
+def test_large_groups_end_near_the_optimum_without_evaluating_training_losses():
     run = Simulation([1, 1.1, 1.2])
     best = best_worst_loss(lambda seen: run.floor + 6 * (seen + 0.1 * EXAMPLES) ** -0.3)
     balanced = 1.2 + 6 * (EXAMPLES / 3 + 0.1 * EXAMPLES) ** -0.3
     assert run.group_losses().max() < 1.02 * best < balanced
-    assert not run.scored and not run.verdict.sentences()
+    assert not run.scored and not run.held_back.sentences()
 
 
-def test_the_margin_is_all_that_holding_back_changes_for_plentiful_groups():
+def test_hold_back_only_adds_the_safety_margin_for_large_groups():
     run = Simulation([1, 1.2, 1.8])
     for stage in range(1, STAGES + 1):
         before, losses = run.history[:stage], run.history[stage].group_losses
@@ -79,12 +79,12 @@ def test_a_group_that_is_memorised_ends_near_the_best_of_its_held_out_loss():
 
 
 @pytest.mark.parametrize("size", [30, 100, 400])
-def test_a_scarce_group_gets_the_passes_that_open_the_best_gap(size):
+def test_a_scarce_group_gets_its_useful_passes(size):
     run = Simulation([1, 1, 1.1, 2], sizes=[1e9, 1e9, 1e9, size])
-    assert run.verdict.useful_passes == pytest.approx({"d": 10}, rel=0.15)
+    assert run.held_back.useful_passes == pytest.approx({"d": 10}, rel=0.15)
     assert 9 < run.passes[3] < 12.5
     assert min(m.weights[3] for m in run.history) > 0.4 * 10 * size / EXAMPLES  # never cut off
-    assert run.shares[2] > 1.3 * run.shares[0]  # the others are still levelled
+    assert run.shares[2] > 1.3 * run.shares[0]  # the other groups still adapt
     assert Simulation([1, 1, 1.1, 2], sizes=[1e9, 1e9, 1e9, size], hold_back=False).passes[3] > 18
 
 
@@ -93,7 +93,7 @@ def test_a_held_out_set_that_is_merely_harder_is_not_taken_for_memorisation():
     assert run.passes[2] > 9
 
 
-def test_a_group_is_not_starved_on_the_word_of_a_small_held_out_set():
+def test_a_small_easy_held_out_set_does_not_starve_its_group():
     shares = [Simulation([2, 2, 1.84], sizes=[1e9, 1e9, size]).shares[2] for size in (300, 1e9)]
     assert shares[0] > 0.3 > 0.2 > shares[1]
 
@@ -103,9 +103,9 @@ def test_a_group_that_is_only_a_little_easier_keeps_its_share():
     assert ours.shares[2] > 0.31 > 0.29 > plain.shares[2]
 
 
-def test_noise_is_held_to_an_even_share_and_stops_steering():
+def test_noise_is_capped_at_a_uniform_share_and_the_other_groups_still_adapt():
     run = Simulation([1, 1, 1.15, 4.5], learnable=np.array([1, 1, 1, 0]))
-    assert run.verdict.noise == ["d"] and "looks like noise" in run.verdict.sentences()[0]
+    assert run.held_back.noise == ["d"] and "looks like noise" in run.held_back.sentences()[0]
     assert run.history[-1].weights[3] == pytest.approx(0.25) and run.shares[3] < 0.33
     assert run.shares[2] > 1.5 * run.shares[0]
 
@@ -117,7 +117,7 @@ def test_noise_is_noticed_although_it_improves_at_first_and_has_starved_the_othe
             return np.r_[2.7 - self.mixture.weights[:3], 4.55 + 0.6 * stage**-2.0]
 
     run = Starved([0, 0, 0, 0])
-    assert run.verdict.noise == ["d"] and run.shares[3] < 0.35
+    assert run.held_back.noise == ["d"] and run.shares[3] < 0.35
 
 
 def test_a_group_is_no_longer_taken_for_noise_once_less_weight_raises_its_loss():
@@ -128,7 +128,7 @@ def test_a_group_is_no_longer_taken_for_noise_once_less_weight_raises_its_loss()
     run = Forgetful([0, 0, 0])
     calls = [bool(stage.notes["noise"]) for stage in run.history[1:]]
     assert any(calls) and not calls[calls.index(True) + 1]
-    assert run.shares[2] > 0.6 and not run.verdict.noise
+    assert run.shares[2] > 0.6 and not run.held_back.noise
 
 
 def test_a_group_that_overshot_and_then_settled_is_not_taken_for_noise():
@@ -142,7 +142,7 @@ def test_a_group_that_overshot_and_then_settled_is_not_taken_for_noise():
     assert not any("c" in stage.notes["noise"] for stage in run.history[1:])
 
 
-def test_a_hard_group_is_not_taken_for_noise_beside_one_that_improves_by_leaps():
+def test_a_hard_group_is_not_taken_for_noise_beside_one_that_improves_quickly():
     run = Simulation([1, 1, 2, -3], learnable=np.array([1, 1, 1, 10]))
     assert not any(stage.notes["noise"] for stage in run.history[1:])
     assert run.history[-1].weights[2] > 0.7
@@ -158,7 +158,7 @@ def test_the_users_floors_and_caps_win():
     assert all(m.weights[2] > 0.2 - 1e-9 and m.weights[0] < 0.35 + 1e-9 for m in run.history[1:])
 
 
-def test_a_longer_budget_lowers_only_what_it_would_repeat_too_often():
+def test_a_larger_budget_lowers_only_the_weights_of_over_repeated_groups():
     mixture, sizes = Mixture({"a": 0.2, "b": 0.6, "c": 0.2}), {"a": 1e6, "b": 1e6, "c": 100}
 
     def weights(budget):

@@ -18,7 +18,7 @@ KINDS = list(itertools.product(["cross-entropy", "squared"], [False, True]))
 
 
 def enumerable(seed, loss, shift):
-    """Three groups over 4 inputs and 3 outcomes: exact Scores, and L(λ) worked out directly."""
+    """Build three groups over 4 inputs and 3 outcomes. Return exact Scores and a function L(λ)."""
     rng = np.random.default_rng(seed)
     p_x = rng.dirichlet(np.ones(4), 3) if shift else np.tile(rng.dirichlet(np.ones(4)), (3, 1))
     p_y = rng.dirichlet(np.ones(3), (3, 4))
@@ -40,10 +40,10 @@ def enumerable(seed, loss, shift):
 
 
 def separated(entropies, rows=5, apart=-np.inf):
-    """Groups that no other proxy can explain, for which λ = softmax(entropies)."""
+    """Build scores in which only a group's own proxy fits its rows, so λ = softmax(entropies)."""
     groups = np.repeat(np.arange(len(entropies)), rows)
-    own = np.eye(len(entropies), dtype=bool)[groups]
-    return np.where(own, 0, apart) - np.asarray(entropies)[groups, None], groups
+    is_own_proxy = np.eye(len(entropies), dtype=bool)[groups]
+    return np.where(is_own_proxy, 0, apart) - np.asarray(entropies)[groups, None], groups
 
 
 @pytest.mark.parametrize(("loss", "shift"), KINDS)
@@ -112,7 +112,7 @@ def test_mini_batches_are_seeded_and_end_near_the_full_answer():
         ("regression, third curve outside", [0, 0.5, 0.5]),
     ],
 )
-def test_toys_balance_their_extremes(name, answer):
+def test_toy_problems_split_the_weight_between_their_extreme_groups(name, answer):
     found = solve(TOYS[name].scores(10_000, np.random.default_rng(0)))
     np.testing.assert_allclose(found.weights, answer, atol=0.01)
 
@@ -151,7 +151,7 @@ def test_converges_on_sampled_gaussians_in_any_order_of_rows(seed, count, spread
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_separated_groups_with_a_few_rows_that_others_explain_do_not_stall_it(seed):
+def test_converges_on_separated_groups_with_a_few_overlapping_rows(seed):
     rng = np.random.default_rng(seed)
     values, groups = separated(rng.uniform(0, 10, 8), rows=20, apart=-20.0)
     assert solve(values + rng.normal(0, 8, values.shape), groups, max_steps=50).converged
@@ -165,7 +165,7 @@ def test_squared_error_has_the_same_answer_in_any_unit():
         np.testing.assert_allclose(found.weights, [0, 0.5, 0.5], atol=1e-4)
 
 
-def test_reference_levels_the_excess_and_lengths_set_the_unit():
+def test_reference_equalises_excess_losses_and_lengths_give_losses_per_token():
     values, groups = separated([1.0, 3.0])
     np.testing.assert_allclose(solve(values, groups, reference=[1, 3]).weights, 0.5, atol=1e-5)
     per_token = solve(Scores(values, groups, lengths=np.where(groups, 2, 1)))

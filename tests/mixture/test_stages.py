@@ -11,7 +11,7 @@ from mixmix.mixture.ascent import settled
 
 
 def simulate(rule, difficulty, stages=20):
-    """A model whose loss on a group falls with a running mean of that group's weight."""
+    """Run a rule on a model whose group losses fall with a running mean of the groups' weights."""
     history = [Mixture.balanced("abc")]
     exposure = history[0].weights
     for _ in range(stages):
@@ -25,7 +25,7 @@ def simulate(rule, difficulty, stages=20):
 
 
 @pytest.mark.parametrize("spread", [0.1, 1.0])
-def test_staged_rule_levels_the_losses_whatever_their_spread(spread):
+def test_staged_rule_equalises_the_losses_whatever_their_spread(spread):
     difficulty = np.array([0, 0.5, 1]) * spread
     best = np.exp(difficulty / 0.4) / np.exp(difficulty / 0.4).sum()
     history = simulate(MixMaxRule(), difficulty)

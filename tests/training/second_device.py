@@ -1,7 +1,7 @@
-"""A stand-in accelerator, for a CPU build of torch. Run as a script, since it cannot be undone.
+"""Simulate an accelerator on a CPU build of torch, and count host-device synchronisations.
 
-Its tensors hold real numbers. Like a GPU it refuses to mix with the host's tensors, and it counts
-each time that the host would have to wait for it.
+Its tensors hold real values. Like a GPU's, they cannot be mixed with CPU tensors. Run this as a
+script, because registering the device cannot be undone.
 """
 
 import json
@@ -88,7 +88,7 @@ class Factories(TorchDispatchMode):
 
 
 class FromPython(TorchFunctionMode):
-    """`torch.tensor` fills its memory directly, so it is made on the host and then moved."""
+    """Builds `torch.tensor` results on the CPU and moves them, since they bypass dispatch."""
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs = kwargs or {}
@@ -110,7 +110,7 @@ class Strategy(SingleDeviceStrategy):
 
 
 class OrdinarySteps(Callback):
-    """Collects the waits of the second and third batch, and of what comes between them."""
+    """Collects the device syncs from the start of the second batch to the start of the fourth."""
 
     def on_train_batch_start(self, trainer, module, batch, index):
         if index == 1:
@@ -160,20 +160,20 @@ def sampled():
     return fit(module, vocabulary=11_000)
 
 
-def refusal(module, **settings):
+def error_message(module, **settings):
     try:
         fit(module, **settings)
     except InputError as error:
         return str(error)
 
 
-class Impatient(Callback):
+class SyncEveryBatch(Callback):
     def on_train_batch_end(self, trainer, module, *_):
         module.batch_loss.item()
 
 
 CASES = {
-    "control": lambda: fit(llama(), Impatient()),
+    "control": lambda: fit(llama(), SyncEveryBatch()),
     "callback": lambda: fit(llama(), MixMaxCallback(every=4, examples=2)),
     "gptneo": lambda: fit(unfused(small_lm("gpt_neo", vocab_size=6))),
     "fused output layer": lambda: fit(llama(vocab_size=2100), vocabulary=2100),
@@ -183,8 +183,8 @@ CASES = {
     "doremi": lambda: fit(DoReMi(llama(), llama())),
     "module proxies": module_proxies,
     "function proxies": function_proxies,
-    "unknown token": lambda: refusal(llama(), vocabulary=9),
-    "diverged": lambda: refusal(llama(learning_rate=1e30)),
+    "unknown token": lambda: error_message(llama(), vocabulary=9),
+    "diverged": lambda: error_message(llama(learning_rate=1e30)),
 }
 
 if __name__ == "__main__":

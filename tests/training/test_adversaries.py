@@ -12,7 +12,7 @@ def constant(batch_size=2, **settings):
     return MixMaxDataModule(groups, holdout=0, batch_size=batch_size, **settings)
 
 
-def test_groupdro_by_hand():
+def test_groupdro_matches_a_manual_calculation():
     module = GroupDRO(Mean(), step_size=0.1, adjustment=2.0)
     trainer(max_steps=2).fit(module, datamodule=constant())
 
@@ -27,7 +27,7 @@ def test_groupdro_by_hand():
     assert module.module.value.item() == pytest.approx(value)
 
 
-def test_doremi_by_hand_clips_per_token_and_corrects_for_sampling():
+def test_doremi_clips_per_token_and_corrects_for_sampling():
     groups = {
         "a": torch.tensor([[2.0, -1.0]] * 3).double(),
         "b": torch.tensor([[1.0, 1.0]]).double(),
@@ -55,7 +55,7 @@ def test_a_domain_absent_from_a_batch_keeps_its_last_score():
     assert module.weights.as_dict()["a"] == pytest.approx(exp(total) / (exp(total) + 1))
 
 
-def test_accumulation_does_not_speed_the_adversary_up():
+def test_gradient_accumulation_does_not_speed_up_the_weight_updates():
     whole, split = GroupDRO(Mean(rate=0.0)), GroupDRO(Mean(rate=0.0))
     trainer(max_steps=2).fit(whole, datamodule=constant(4))
     trainer(max_steps=2, accumulate_grad_batches=2).fit(split, datamodule=constant(2))

@@ -31,7 +31,7 @@ def points(**settings):
     return MixMaxDataModule(groups, batch_size=9, **settings)
 
 
-def share_of_the_way(mixture):
+def fraction_of_optimal_gain(mixture):
     balanced, best = (
         EXACT.group_losses(w).max() for w in (np.ones(3) / 3, EXACT.optimum().weights)
     )
@@ -42,7 +42,7 @@ def test_true_models_set_the_weights_before_the_first_batch():
     data = markov(holdout=0, batch_size=100)
     callback = MixMaxCallback(proxies={n: c.log_likelihood for n, c in CHAINS.items()})
     trainer(max_steps=1, callbacks=callback).fit(tiny_lm(0), datamodule=data)
-    assert share_of_the_way(callback.mixture) > 0.8
+    assert fraction_of_optimal_gain(callback.mixture) > 0.8
     assert data.shares() == pytest.approx(callback.mixture.as_dict(), abs=0.01)
 
 
@@ -53,7 +53,7 @@ def test_weights_are_found_again_as_the_proxies_keep_training():
     assert proxies.fits == 3
     first, _, last = callback.history
     assert last.group_losses.max() < first.group_losses.max()
-    assert share_of_the_way(last) > 0.6
+    assert fraction_of_optimal_gain(last) > 0.6
 
 
 def test_the_staged_rule_finds_the_point_between_the_extremes():
@@ -120,7 +120,7 @@ def test_a_reduced_loss_and_impossible_bounds_are_refused():
     assert data.stream.position == 0
 
 
-def test_a_fit_shorter_than_an_epoch_still_has_stages_or_says_that_it_had_none():
+def test_a_fit_shorter_than_an_epoch_has_stages_or_warns():
     callback = MixMaxCallback()
     trainer(max_steps=40, callbacks=callback).fit(Mean(), datamodule=points(batches_per_epoch=900))
     assert len(callback.history) == 21
@@ -129,7 +129,7 @@ def test_a_fit_shorter_than_an_epoch_still_has_stages_or_says_that_it_had_none()
 
 
 @pytest.mark.parametrize("precision", ["32-true", "64-true"])
-def test_the_callback_sees_the_batches_that_validation_does(precision):
+def test_the_callback_applies_the_same_batch_hooks_as_validation(precision):
     class Scaled(Mean):
         def __init__(self):
             super().__init__()

@@ -12,7 +12,7 @@ from mixmix.experiments.language_models import phases
 HERE = Path(__file__).parent
 
 
-def test_no_ordinary_step_waits_for_a_second_device_and_faults_are_still_named():
+def test_ordinary_steps_never_sync_with_the_device_and_errors_are_still_reported():
     search = os.pathsep.join([str(HERE.parent), os.environ.get("PYTHONPATH", "")])
     found = json.loads(python(HERE / "second_device.py", env=os.environ | {"PYTHONPATH": search}))
     assert "outside the model's vocabulary" in found.pop("unknown token")
@@ -33,7 +33,7 @@ def test_proxies_are_scored_in_the_precision_that_they_trained_in(precision, dty
     assert seen == {dtype}
 
 
-def test_clipping_in_mixed_precision_leaves_torch_its_next_best_adamw():
+def test_clipping_in_mixed_precision_lets_torch_choose_the_adamw_implementation():
     fit = trainer(max_steps=1, precision="bf16-mixed", gradient_clip_val=1.0)
     fit.fit(small_lm("llama"), datamodule=MixMaxDataModule({"a": torch.randint(6, (20, 5))}))
     assert fit.optimizers[0].defaults["fused"] is fit.optimizers[0].defaults["foreach"] is None

@@ -13,7 +13,7 @@ from mixmix.training import causal_lm
 from mixmix.training.causal_lm import Schedule
 
 
-def stock_twin(module, folder):
+def reload_in_transformers(module, folder):
     from transformers import AutoModelForCausalLM
 
     module.model.save_pretrained(folder)
@@ -41,7 +41,7 @@ def test_the_papers_model_has_688_parameters():
 )
 def test_tuned_paths_have_stock_gptneos_loss_and_gradients(config, tmp_path):
     ours = CausalLM.gptneo(6, 12, **{"initializer_range": 0.5} | config)
-    stock, batch = stock_twin(ours, tmp_path), tokens()
+    stock, batch = reload_in_transformers(ours, tmp_path), tokens()
     assert type(stock.transformer.h[0].attn.attention).__name__ == "GPTNeoSelfAttention"
     losses, mask = ours.losses(batch)
     loss, expected = losses[mask].mean(), stock(batch.clamp(min=0), labels=batch).loss
@@ -59,7 +59,9 @@ def test_a_fused_model_still_generates_from_padded_prompts(tmp_path):
         "max_new_tokens": 6,
         "pad_token_id": 0,
     }
-    assert torch.equal(ours.model.generate(**prompt), stock_twin(ours, tmp_path).generate(**prompt))
+    assert torch.equal(
+        ours.model.generate(**prompt), reload_in_transformers(ours, tmp_path).generate(**prompt)
+    )
 
 
 def test_scoring_through_a_hooked_output_layer_holds_few_logits_at_a_time(monkeypatch):
@@ -79,7 +81,7 @@ def test_a_mapping_with_a_mask_equals_padding():
     torch.testing.assert_close(module.losses([batch]), module.losses(batch))
 
 
-def test_what_the_model_cannot_read_is_refused():
+def test_overlong_sequences_and_unknown_tokens_are_refused():
     with pytest.raises(InputError, match="13 tokens is longer than the model's 12 positions"):
         tiny_lm().losses(tokens(length=14))
     with pytest.raises(InputError, match="outside the model's vocabulary"):
@@ -142,8 +144,8 @@ def test_the_ensemble_mixes_whole_sequences():
     proxies = {n: CausalLM.gptneo(3, 4, hidden_size=8, initializer_range=0.6) for n in "ab"}
     ensemble = Ensemble(copy.deepcopy(proxies), {"b": 0.7, "a": 0.3})
     every = torch.tensor([(0, *rest) for rest in itertools.product(range(3), repeat=3)])
-    own = {name: (-proxy.losses(every)[0].sum(1)).exp() for name, proxy in proxies.items()}
-    expected = (0.3 * own["a"] + 0.7 * own["b"]).detach()
+    likelihoods = {name: (-proxy.losses(every)[0].sum(1)).exp() for name, proxy in proxies.items()}
+    expected = (0.3 * likelihoods["a"] + 0.7 * likelihoods["b"]).detach()
     torch.testing.assert_close(ensemble.log_likelihood(every).exp(), expected)
 
     last = expected.view(9, 3) / expected.view(9, 3).sum(1, keepdim=True)

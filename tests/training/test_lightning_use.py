@@ -1,4 +1,4 @@
-"""What people do with any LightningDataModule."""
+"""Test that standard Lightning workflows, such as checkpoints and the tuner, work with mixmix."""
 
 import warnings
 
@@ -69,7 +69,7 @@ def test_the_tuners_batch_size_is_used_and_it_leaves_the_stream_unread(tmp_path)
     assert data.stream.counts.sum() == found * fit.global_step == found * -(-270 // found)
 
 
-def test_a_second_fit_says_whose_weights_it_has_and_counts_its_own_progress():
+def test_a_second_fit_warns_of_inherited_weights_and_counts_its_own_progress():
     class Watching(MixMaxCallback):
         def on_stage_end(self, learner):
             seen.append((learner.progress, learner.passes.sum()))
@@ -92,7 +92,7 @@ def test_accumulated_batches_make_the_step_of_one_large_batch():
             return super().losses(data[0]), data[1]
 
     def value(batch_size, batches):
-        counted = torch.arange(6) < torch.arange(12)[:, None] % 7  # some rows count for nothing
+        counted = torch.arange(6) < torch.arange(12)[:, None] % 7  # some rows are fully masked
         rows = TensorDataset(torch.arange(72.0).view(12, 6), counted)
         data, model = MixMaxDataModule({"a": rows}, batch_size=batch_size, holdout=0), Masked()
         trainer(max_steps=3, accumulate_grad_batches=batches).fit(model, datamodule=data)
@@ -101,7 +101,7 @@ def test_accumulated_batches_make_the_step_of_one_large_batch():
     assert [value(1, 6), value(2, 3)] == pytest.approx([value(6, 1)] * 2, rel=1e-5)
 
 
-def test_a_masked_sample_is_widened_and_a_masked_group_is_named():
+def test_a_fully_masked_sample_is_enlarged_and_a_fully_masked_group_is_refused():
     def fit(counted):
         rows = [{"input_ids": ids, "labels": ids * 0 - 100} for ids in TOKENS["b"]]
         rows[:counted] = [{"input_ids": ids, "labels": ids} for ids in TOKENS["b"][:counted]]
@@ -138,7 +138,7 @@ def test_the_trainers_flags_work_with_more_groups_than_a_batch_holds(arguments, 
     assert fit.callback_metrics["val_worst_loss"] >= fit.callback_metrics["val_loss/site/0"] > 0
 
 
-def test_what_cannot_work_is_refused_by_name():
+def test_unsupported_trainer_setups_are_refused_with_the_cause():
     import pytorch_lightning as old
 
     data = MixMaxDataModule(POINTS)

@@ -1,4 +1,4 @@
-"""The sampler and the controller in a loop written by hand."""
+"""Test `MixMaxSampler` and `MixMaxController` in a plain PyTorch training loop."""
 
 import io
 from types import SimpleNamespace
@@ -22,7 +22,7 @@ def fit(model, controller, steps):
         controller.step()
 
 
-def controlled(model, steps=300, **settings):
+def make_controller(model, steps=300, **settings):
     sampler = MixMaxSampler(POINTS, batch_size=16)
     return MixMaxController(sampler, model, steps, loss=model.losses, **settings)
 
@@ -39,24 +39,24 @@ def controlled(model, steps=300, **settings):
 )
 def test_the_loop_reaches_the_optimum(settings, best):
     model = Mean(0.5, rate=0.05)
-    fit(model, controlled(model, **{"reference": None, "every": 10} | settings), 300)
+    fit(model, make_controller(model, **{"reference": None, "every": 10} | settings), 300)
     assert model.value.item() == pytest.approx(best, abs=0.08)
 
 
 def test_its_state_dict_resumes_it_exactly():
     whole, parts, file = Mean(), Mean(), io.BytesIO()
-    first, second = (controlled(m, 60, reference="start") for m in (whole, parts))
+    first, second = (make_controller(m, 60, reference="start") for m in (whole, parts))
     fit(whole, first, 60)
     fit(parts, second, 23)
     torch.save(second.state_dict(), file)
     file.seek(0)
-    resumed = controlled(parts, 60, reference="start")
+    resumed = make_controller(parts, 60, reference="start")
     resumed.load_state_dict(torch.load(file))
     fit(parts, resumed, 37)
     assert parts.value == whole.value and resumed.mixture.as_dict() == first.mixture.as_dict()
 
 
-def test_a_mean_loss_a_loss_per_token_and_the_models_own_give_the_same_evidence():
+def test_every_form_of_loss_function_gives_the_same_held_out_losses():
     module, ids = small_lm("llama"), torch.randint(6, (40, 8))
     labels = ids.masked_fill(torch.arange(8) < torch.arange(40)[:, None] % 9, -100)
     rows = [{"input_ids": i, "labels": each} for i, each in zip(ids, labels, strict=True)]
@@ -81,14 +81,14 @@ def test_a_model_whose_parameters_are_offloaded_is_scored_where_it_computes(monk
     assert [str(computing_device(m)) for m in (plain, fsdp, fsdp2)] == ["cpu", "cuda:1", "cuda:3"]
 
 
-def test_training_losses_are_corrected_on_a_tenth_as_many_examples_of_the_groups_that_repeat():
-    """Each sighting takes 3% off an example's loss, so ten passes open the best gap."""
+def test_training_losses_of_repeated_groups_are_corrected_on_a_small_held_out_sample():
+    """Each time an example is seen its loss falls by 3%, so ten passes reach BEST_GAP (30%)."""
 
     def held_out(rows):
         scored.extend(rows.tolist())
         return torch.full((len(rows),), 2.0) + 0.1 * (rows < 2000)
 
-    scored, sightings = [], torch.zeros(99_000)
+    scored, times_seen = [], torch.zeros(99_000)
     rows = {
         "scarce": torch.arange(100),
         "few": torch.arange(1000, 1150),
@@ -100,8 +100,8 @@ def test_training_losses_are_corrected_on_a_tenth_as_many_examples_of_the_groups
     with pytest.warns(MixmixWarning, match="short of data"):
         for _, batch in zip(range(200), sampler, strict=False):
             fresh = 2 + 0.1 * (batch.data < 2000)
-            controller.record(batch, fresh * (1 - 0.03 * sightings[batch.data]))
-            sightings[batch.data] += 1
+            controller.record(batch, fresh * (1 - 0.03 * times_seen[batch.data]))
+            times_seen[batch.data] += 1
             controller.step()
     assert len(scored) <= 800 and max(scored) < 2000
     assert controller.history[-1].group_losses == pytest.approx([2.1, 2.1, 2], abs=0.03)

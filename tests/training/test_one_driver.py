@@ -1,4 +1,4 @@
-"""The callback, the controller and the Trainer give the same weights, whatever the options."""
+"""Test that the callback, the controller and the transformers Trainer give the same weights."""
 
 import numpy as np
 import pytest
@@ -77,11 +77,9 @@ OPTIONS = {
 def agreed_weights(train, folder, **settings):
     start = {"short": 0.1, "medium": 0.3, "long": 0.6}
     settings = {"every": 2, "examples": 20} | settings
-    found = [
-        np.array([mixture.weights for mixture in (*fit.history, fit.mixture)])
-        for way in (in_lightning, in_a_loop, in_the_trainer)
-        for fit in [way(train, start, folder, **settings)]
-    ]
+    trainers = (in_lightning, in_a_loop, in_the_trainer)
+    fits = (run(train, start, folder, **settings) for run in trainers)
+    found = [np.array([mixture.weights for mixture in (*fit.history, fit.mixture)]) for fit in fits]
     np.testing.assert_allclose(found[1], found[0], atol=1e-4)
     np.testing.assert_allclose(found[2], found[0], atol=1e-4)
     return found[0]
@@ -104,10 +102,10 @@ def test_holding_back_is_the_same_in_every_trainer(tmp_path):
     ("settings", "rotates"),
     [({"examples": 5}, True), ({"examples": 5, "reference": "start"}, False), ({}, False)],
 )
-def test_only_a_sample_that_was_asked_for_changes_between_stages(settings, rotates):
+def test_the_held_out_sample_rotates_only_when_examples_is_given(settings, rotates):
     sampler = MixMaxSampler(**data_arguments(sources(20)))
     controller = MixMaxController(sampler, fine_tuning.model(), STEPS, every=1, **settings)
-    for _ in range(2):  # the model does not train, so only other examples give other losses
+    for _ in range(2):  # the model does not train, so the losses change only with the sample
         next(iter(sampler))
         controller.step()
     first, second = (stage.group_losses for stage in controller.history[1:])

@@ -1,4 +1,4 @@
-"""Labels, packed rows and padding-free batches, against transformers' own loss."""
+"""Test labels, packed rows and padding-free batches against the loss of transformers."""
 
 import numpy as np
 import pytest
@@ -94,7 +94,7 @@ def test_a_mixture_of_experts_keeps_its_balancing_loss(words):
     torch.testing.assert_close(ours, gradients(stock.loss, module), atol=1e-4, rtol=1e-3)
 
 
-def test_experts_with_their_balancing_loss_turned_off_are_named():
+def test_a_mixture_of_experts_without_its_balancing_loss_warns():
     with pytest.warns(MixmixWarning, match="output_router_logits"):
         small_lm("mixtral", **EXPERTS)
 
