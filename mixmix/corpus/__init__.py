@@ -1,7 +1,10 @@
-"""Corpora as people keep them, tokenised once into a memory-mapped store.
+"""Tokenise a corpus of any common layout, once, into a memory-mapped store.
 
-`layout` gives each file a domain and a split, `building` reads them into the cache, `in_place` maps
-those that are tokens already, `store` puts the domains together, and `account` describes them.
+- `layout` assigns each file to a domain and a split.
+- `building` tokenises the files into the cache.
+- `in_place` maps the files that already hold tokens.
+- `store` collects the domains in a `TokenStore`.
+- `account` computes the statistics that `mixmix inspect` prints.
 """
 
 from mixmix.corpus.corpus_config import CorpusConfig

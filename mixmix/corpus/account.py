@@ -1,4 +1,4 @@
-"""One account of a corpus: what each domain holds, and what became of everything else."""
+"""Summarise a corpus: each domain's sizes and duplicates, and the records that were dropped."""
 
 from __future__ import annotations
 
@@ -16,61 +16,65 @@ from mixmix.corpus.store import TokenStore
 from mixmix.errors import listed
 
 MAX_COMPARED = 2**21
-"""The most documents to compare. More are sampled by hash, which keeps copies together."""
-_MOST_SHARED = 0.1
-_MOST_REPEATED = 0.3
-_MOST_LEAKED = 0.01
-_OPENING_TOKENS = 400
+"""Maximum documents checked for duplicates. A larger corpus is sampled by document hash, so that
+all copies of a document are either in the sample or out of it."""
+_MAX_SHARED = 0.1
+_MAX_REPEATED = 0.3
+_MAX_LEAKED = 0.01
+_PREVIEW_TOKENS = 400
 
 
 class Copies(NamedTuple):
-    """Shares of a domain's documents that have an exact copy."""
+    """Exact-duplicate statistics of one domain."""
 
     repeated: float
-    """Earlier in the same domain."""
+    """Fraction of its documents that repeat an earlier document of the same domain."""
     shared: float
-    """In another domain."""
+    """Fraction of its documents that also occur in another domain."""
     partner: str | None
-    """The domain that has most of those."""
+    """Name of the other domain with which it shares the most documents."""
     leaked: float
-    """Of the held-out ones, in any domain's training data."""
+    """Fraction of its held-out documents that also occur in any domain's training data."""
 
 
 @dataclass(frozen=True)
 class DomainAccount:
+    """Statistics of one domain, as `mixmix inspect` and the report show them."""
+
     forms: list[str]
     files: dict[str, int]
-    """By the split that they were given for."""
+    """Number of source files, by the split that they were assigned to."""
     splits: dict[str, Split]
     natural_share: float
     unknown_share: float | None
     copies: Copies | None
-    """None for token files, whose documents are not hashed."""
+    """Duplicate statistics. None for token files, whose documents are not hashed."""
     opening: str
-    """The start of its first training document, with each answer between ⟦ and ⟧."""
+    """Preview of the first training document, with each answer between ⟦ and ⟧."""
 
 
 def account_of(store: TokenStore) -> dict[str, DomainAccount]:
+    """Compute the statistics of every domain in `store`, by domain name."""
     reading = store.reading
     splits = {name: domain.splits for name, domain in store.domains.items()}
-    total = sum(of_domain["train"].loss_tokens for of_domain in splits.values())
-    copies = _copies(splits)
+    total = sum(by_split["train"].loss_tokens for by_split in splits.values())
+    copies = _count_copies(splits)
     return {
         name: DomainAccount(
             forms=reading.manifest.forms.get(name, ["text"]),
             files=reading.files[name],
-            splits=of_domain,
-            natural_share=of_domain["train"].loss_tokens / total,
-            unknown_share=unknown_share(of_domain["train"], reading.tokenizer),
+            splits=by_split,
+            natural_share=by_split["train"].loss_tokens / total,
+            unknown_share=unknown_share(by_split["train"], reading.tokenizer),
             copies=copies.get(name),
-            opening=_opening(of_domain["train"], store),
+            opening=_preview(by_split["train"], store),
         )
-        for name, of_domain in splits.items()
+        for name, by_split in splits.items()
     }
 
 
 def warnings_about_mixing(account: Mapping[str, DomainAccount]) -> Iterator[str]:
-    """What would make the weights mean less than they seem to."""
+    """Yield warnings about a single domain or duplicates, which make weights misleading."""
     if len(account) == 1:
         yield (
             f"The corpus is one domain, {next(iter(account))}, which leaves nothing to mix. If its "
@@ -78,28 +82,31 @@ def warnings_about_mixing(account: Mapping[str, DomainAccount]) -> Iterator[str]
             "or a folder, or list them in data.domains."
         )
     copies = {name: domain.copies for name, domain in account.items() if domain.copies}
-    if shared := [
-        f"{n} ({c.shared:.0%}, most in {c.partner})"
-        for n, c in copies.items()
-        if c.shared > _MOST_SHARED
-    ]:
+    shared, repeated, leaked = [], [], []
+    for name, rates in copies.items():
+        if rates.shared > _MAX_SHARED:
+            shared.append(f"{name} ({rates.shared:.0%}, most in {rates.partner})")
+        if rates.repeated > _MAX_REPEATED:
+            repeated.append(f"{name} ({rates.repeated:.0%})")
+        if rates.leaked > _MAX_LEAKED:
+            leaked.append(f"{name} ({rates.leaked:.0%})")
+    if shared:
         yield f"Many documents are also in another domain, and count in both: {listed(shared)}."
-    if repeated := [
-        f"{n} ({c.repeated:.0%})" for n, c in copies.items() if c.repeated > _MOST_REPEATED
-    ]:
+    if repeated:
         yield (
             f"Many documents are copies of others in their domain: {listed(repeated)}. They count "
-            "in its natural share. See that no file is there twice."
+            "in its natural (size-based) share. Check that no file is included twice."
         )
-    if leaked := [f"{n} ({c.leaked:.0%})" for n, c in copies.items() if c.leaked > _MOST_LEAKED]:
+    if leaked:
         yield (
             f"Held-out documents are also in the training data, so these losses will be too low: "
-            f"{listed(leaked)}. With data.keep_splits false, copies share a split."
+            f"{listed(leaked)}. Remove the copies, or set data.keep_splits to false, which puts "
+            "all copies of a document in the same split."
         )
 
 
 def dropped_records(config: CorpusConfig, store: TokenStore) -> Iterator[str]:
-    """A sentence for each kind of record that is in no domain."""
+    """Yield one sentence, with counts, for each reason why records were dropped."""
     manifest = store.reading.manifest
     wanted = domain_of_value(config)
     unlisted = Counter({v: n for v, n in manifest.labels.items() if wanted and v not in wanted})
@@ -113,46 +120,52 @@ def dropped_records(config: CorpusConfig, store: TokenStore) -> Iterator[str]:
             yield f"Records left out that {reason}: {listed(largest)}."
 
 
-def _copies(splits: Mapping[str, Mapping[str, Split]]) -> dict[str, Copies]:
+def _count_copies(splits: Mapping[str, Mapping[str, Split]]) -> dict[str, Copies]:
+    """Compute each domain's exact-duplicate statistics from its documents' hashes."""
     names = list(splits)
     hashed = [
-        (n, s, one) for n, name in enumerate(names) for s, one in splits[name].items() if one.index
+        (number, split_name, split)
+        for number, name in enumerate(names)
+        for split_name, split in splits[name].items()
+        if split.index
     ]
-    step = -(-sum(one.documents for _, _, one in hashed) // MAX_COMPARED)
+    documents = sum(split.documents for _, _, split in hashed)
+    step = -(-documents // MAX_COMPARED)  # rounded up; one hash in `step` is sampled
     blocks = [
-        (rows["key"][rows["key"] % step == 0], number, split == "train")
-        for number, split, one in hashed
-        for rows in one.index()  # type: ignore[misc]
+        (rows["key"][rows["key"] % step == 0], number, split_name == "train")
+        for number, split_name, split in hashed
+        for rows in split.index()  # type: ignore[misc]
     ]
     if not blocks:
         return {}
     keys, owners, is_training = zip(*blocks, strict=True)
     sizes = list(map(len, keys))
-    owner, trains = np.repeat(owners, sizes), np.repeat(is_training, sizes)
-    distinct, text = np.unique(np.concatenate(keys), return_inverse=True)
-    # The first and the last domain that has each text.
+    owner, in_training = np.repeat(owners, sizes), np.repeat(is_training, sizes)
+    distinct, text_id = np.unique(np.concatenate(keys), return_inverse=True)
+    # A text is shared if the first and the last domain that contain it differ.
     first, last = np.full(len(distinct), len(names)), np.zeros(len(distinct), int)
-    np.minimum.at(first, text, owner)
-    np.maximum.at(last, text, owner)
-    other = np.where(first[text] == owner, last[text], first[text])
-    is_trained_on = np.bincount(text, trains) > 0
+    np.minimum.at(first, text_id, owner)
+    np.maximum.at(last, text_id, owner)
+    other = np.where(first[text_id] == owner, last[text_id], first[text_id])
+    is_trained_on = np.bincount(text_id, in_training) > 0
 
     copies = {}
     for number in np.unique(owner).tolist():
-        own = slice(*np.searchsorted(owner, [number, number + 1]))
-        elsewhere = other[own][other[own] != number]
-        leaks = is_trained_on[text[own][~trains[own]]]
+        members = slice(*np.searchsorted(owner, [number, number + 1]))
+        elsewhere = other[members][other[members] != number]
+        leaks = is_trained_on[text_id[members][~in_training[members]]]
         copies[names[number]] = Copies(
-            repeated=1 - len(np.unique(text[own])) / len(text[own]),
-            shared=len(elsewhere) / len(text[own]),
+            repeated=1 - len(np.unique(text_id[members])) / len(text_id[members]),
+            shared=len(elsewhere) / len(text_id[members]),
             partner=names[np.bincount(elsewhere).argmax()] if len(elsewhere) else None,
             leaked=float(leaks.mean()) if len(leaks) else 0.0,
         )
     return copies
 
 
-def _opening(split: Split, store: TokenStore) -> str:
-    tokens = split.tokens[:_OPENING_TOKENS]
+def _preview(split: Split, store: TokenStore) -> str:
+    """Decode the start of the split's first document, with each answer between ⟦ and ⟧."""
+    tokens = split.tokens[:_PREVIEW_TOKENS]
     if split.index:
         tokens = tokens[: next(rows for rows in split.index() if len(rows))["tokens"][0] + 1]
     if not store.reading.has_tokenizer:

@@ -1,4 +1,4 @@
-"""Reading sources into domains of the cache, unless that has been done before."""
+"""Tokenise sources into cached domains, reusing whatever the cache already holds."""
 
 from __future__ import annotations
 
@@ -24,69 +24,75 @@ from mixmix.readers.conversations import Conversation
 from mixmix.readers.record_forms import TokenIds
 from mixmix.readers.records import Reader, Record
 
-_KEYED = {
+_CACHE_KEY_SETTINGS = {
     *("text_field", "domain_field", "max_tokens_per_domain"),
     *("validation_share", "test_share", "skip_broken"),
 }
-"""The settings in every cache key. Others join it only when set, so that old keys still fit."""
+"""Settings that are part of every cache key. Other settings are added only when set, so that the
+keys of older caches stay valid."""
 
 
 @dataclass
 class Builder:
+    """Loader of tokenised domains, which builds those that the cache lacks."""
+
     config: CorpusConfig
     tokenizer: Tokenizer
     cache: Cache
     shares: SplitShares
-    """With none to hold out, a domain is read whole, as its training split."""
+    """Shares to hold out. If both are 0, the whole domain becomes its training split."""
     given: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    """The splits that a domain has files of its own for."""
+    """Held-out splits for which a domain has separate files, by domain name."""
 
     def shares_of(self, domain: str) -> SplitShares:
         given = self.given.get(domain)
         return replace(self.shares, given=given) if given else self.shares
 
     def load_or_build(self, sources: Sources) -> Manifest:
+        """Return the manifest of `sources` from the cache, tokenising them first if needed."""
         if not sources:
             return Manifest()
-        stamps = [[name, [one.stamp() for one in of]] for name, of in sources.items()]
+        stamps = [[name, [file.stamp() for file in files]] for name, files in sources.items()]
         inputs = ["corpus", self._settings(None), stamps]
         if (manifest := self._load(inputs)) is None:
             with _progress() as on_progress, self.cache.writing():
                 manifest = Manifest(is_version_3=self.config.reader_version > 2)
-                for name, of_domain in sources.items():
-                    manifest.add(self._load_or_tokenise(name, of_domain, on_progress))
+                for name, domain_sources in sources.items():
+                    manifest.add(self._load_or_tokenise(name, domain_sources, on_progress))
                 if self.shares.test:
-                    self._feed_starved_splits(manifest)
+                    self._rebalance_splits(manifest)
                 self.cache.save(inputs, manifest)
         return manifest
 
     def _load(self, inputs: object) -> Manifest | None:
+        """Return the cached manifest, if it is valid for this chat template and reader version."""
         manifest = self.cache.load(inputs)
-        reading = self.tokenizer.chat_template, self.config.reader_version
-        return manifest if manifest and manifest.holds_for(*reading) else None
+        template, version = self.tokenizer.chat_template, self.config.reader_version
+        return manifest if manifest and manifest.is_valid_for(template, version) else None
 
     def _settings(self, name: str | None) -> list[object]:
-        """All that decides the tokens of a domain, or with None of any."""
+        """Return the settings in the cache key of domain `name`, or of all domains for None."""
         config = self.config
-        keyed = config.model_dump(include=_KEYED)
+        keyed = config.model_dump(include=_CACHE_KEY_SETTINGS)
         if name and isinstance(config.text_field, dict):
             keyed["text_field"] = config.text_field.get(name, "text")
         shares = {"validation": self.shares.validation, "test": self.shares.test}
         values = config.domains if config.domain_field else None
-        further = {
+        optional = {
             "format": config.format != "auto" and config.format,
             "given": self.given.get(name) if name else dict(self.given),
-            # Version 1 skips records that version 2 reads, and does not count the values.
+            # Version 1 skips records that version 2 reads, and does not count domain labels.
             "reader_version": config.reader_version > 1 and bool(config.skip_broken or values),
         }
-        further = {key: value for key, value in further.items() if value}
-        return [self.tokenizer.fingerprint, shares, keyed, values, *further.items()]
+        optional = {key: value for key, value in optional.items() if value}
+        return [self.tokenizer.fingerprint, shares, keyed, values, *optional.items()]
 
     def _load_or_tokenise(
         self, name: str | None, sources: list[Source], on_progress: Callable[[int], None]
     ) -> Manifest:
+        """Load or tokenise one domain's sources. With no `name`, records name their domains."""
         config = self.config
-        # Hashing all of a corpus to read a budget's worth of it would cost more than it saves.
+        # Under a token budget only part of the corpus is read, so hashing all of it is too slow.
         content = [one.stamp() if config.max_tokens_per_domain else one.digest() for one in sources]
         inputs = ["sources", self._settings(name), name, content]
         if manifest := self._load(inputs):
@@ -97,38 +103,40 @@ class Builder:
         unused: set[str] = set()
         reader = self._reader(name, domain_of, manifest, unused)
         budget = config.max_tokens_per_domain
-        work = Tokenising(
+        tokenising = Tokenising(
             self.tokenizer, domain_of, self.shares_of, budget, self.cache.drafts, on_progress
         )
         files: Counter[str | None] = Counter()
 
         def records() -> Generator[Record]:
             for source in sources:
-                before = work.labels.copy()
+                before = tokenising.labels.copy()
                 try:
                     yield from source.records(reader)
-                finally:  # also where a budget ends the reading
-                    files.update({work.domain(label) for label in work.labels - before})
+                finally:  # also runs when the token budget stops the reading
+                    files.update({tokenising.domain(label) for label in tokenising.labels - before})
 
         with closing(records()) as stream:
-            work.run(stream)
-        written = {name: writer for name, writer in work.writers.items() if writer.length}
-        # Held-out files that name their domains may well lack a rare one.
+            tokenising.run(stream)
+        written = {name: writer for name, writer in tokenising.writers.items() if writer.length}
+        # Held-out files whose records name their domains may lack a rare domain.
         expected = set(domain_of.values()) if domain_of and (name or self.shares.test) else set()
-        if (missing := sorted(expected - set(written))) or not written:
-            raise InputError(_no_text(missing, sources, reader, work, config))
+        missing = sorted(expected - set(written))
+        if missing or not written:
+            raise InputError(_no_text_message(missing, sources, reader, tokenising, config))
 
         manifest.domains = {name: one.finish(self.cache.domains) for name, one in written.items()}
         manifest.skipped, manifest.first_skipped = reader.skipped, reader.first_skipped
-        manifest.truncated, manifest.empty = sorted(work.full), dict(work.empty)
+        manifest.truncated, manifest.empty = sorted(tokenising.full), dict(tokenising.empty)
         manifest.unused = {name or str(sources[0]): sorted(unused)} if unused else {}
-        manifest.spelt_ends = dict(+work.spelt_ends)
+        manifest.spelt_ends = dict(+tokenising.spelt_ends)
         manifest.files = {name: files[name] for name in written}
-        manifest.labels = {label: count for label, count in work.labels.items() if label}
-        for (label, form), beside in reader.forms.items():
-            if (owner := work.domain(label)) in written:
+        manifest.labels = {label: count for label, count in tokenising.labels.items() if label}
+        for (label, form), unread_chat in reader.forms.items():
+            if (owner := tokenising.domain(label)) in written:
                 manifest.forms[owner] = sorted({str(form), *manifest.forms.get(owner, ())})
-                manifest.unread_chats |= {owner: str(beside)} if beside else {}
+                if unread_chat:
+                    manifest.unread_chats[owner] = str(unread_chat)
         self.cache.save(inputs, manifest)
         return manifest
 
@@ -139,6 +147,11 @@ class Builder:
         manifest: Manifest,
         unused: set[str],
     ) -> Reader:
+        """Create the record reader, which also renders conversations and checks token ids.
+
+        While reading, it updates `manifest` and adds the unused parts of conversations to `unused`.
+        """
+
         def convert(document: Conversation | TokenIds) -> Turns | TokenIds | None:
             if isinstance(document, Conversation):
                 manifest.template = self.tokenizer.chat_template
@@ -146,7 +159,7 @@ class Builder:
                 if not document.answers:
                     return None
                 parts = self._chat.parts(document)
-                unused.update(self._chat.unwritten(document, "".join(parts)))
+                unused.update(self._chat.unused_parts(document, "".join(parts)))
                 return parts
             self.tokenizer.check_ids(document.ids)
             manifest.highest_id = int(document.ids.max(initial=manifest.highest_id or 0))
@@ -170,7 +183,8 @@ class Builder:
         tokenizer, version = self.tokenizer, self.config.reader_version
         return ChatTemplate(tokenizer.chat_template, tokenizer.settings, tokenizer.special, version)
 
-    def _feed_starved_splits(self, manifest: Manifest) -> None:
+    def _rebalance_splits(self, manifest: Manifest) -> None:
+        """Move documents into splits that are far too small, and update `manifest` in place."""
         for shares in dict.fromkeys(map(self.shares_of, manifest.domains)):
             names = sorted(name for name in manifest.domains if self.shares_of(name) == shares)
             plan = make_plan([manifest.domains[name] for name in names], shares)
@@ -183,18 +197,21 @@ class Builder:
                     manifest.domains[name] = writer.finish(self.cache.domains, mean)
 
 
-def _no_text(
+def _no_text_message(
     missing: list[str],
     sources: list[Source],
     reader: Reader,
-    work: Tokenising,
+    tokenising: Tokenising,
     config: CorpusConfig,
 ) -> str:
+    """Compose the error message for sources that gave a domain no text."""
     what = f"the domain {missing[0]!r}" if missing else "any domain"
-    where = f"{sources[0]}" + (f" or {len(sources) - 1} more files" * (len(sources) > 1))
+    where = f"{sources[0]}"
+    if len(sources) > 1:
+        where += f" or {len(sources) - 1} more files"
     fix = "Give it documents or leave it out."
-    labels = [label for label in work.labels if label]
-    if missing and work.empty[missing[0]]:
+    labels = [label for label in tokenising.labels if label]
+    if missing and tokenising.empty[missing[0]]:
         fix = f"Its records are blank, or have no answer. {fix}"
     elif missing and labels and config.domains:
         value = config.domains[missing[0]][0]
@@ -204,6 +221,7 @@ def _no_text(
 
 @contextmanager
 def _progress() -> Iterator[Callable[[int], None]]:
+    """Show a spinner with a token count, and yield the function that advances it."""
     from rich.console import Console
     from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
 

@@ -1,4 +1,4 @@
-"""A small real corpus, made of files that come with Python and with mixmix's dependencies."""
+"""Build a small demo corpus from files that ship with Python and mixmix's dependencies."""
 
 from __future__ import annotations
 
@@ -20,25 +20,28 @@ _PACKAGES = (
 )
 _DOMAIN_CHARACTERS = 2_000_000
 _SECTION_CHARACTERS = {1: 16_000, 2: 2000, 3: 2000}
-"""By the reader's version. A long file becomes several documents, since a held-out split of a few
-dozen can be harder or easier than the rest by more than any weights gain."""
+"""Maximum characters per document, by reader version. Long files are cut up because a held-out
+split of a few dozen documents can differ from the rest by more than any mixture gains."""
 
 
 @dataclass(frozen=True)
 class InstalledText:
+    """Source for one built-in domain. The name of `documents` is part of the cache key."""
+
     documents: Callable[[], Iterable[str]]
     reader_version: int
 
     def records(self, reader: Reader) -> Iterator[Record]:
+        """Yield distinct sections of the files, up to about two million characters in all."""
         seen: set[str] = set()
-        room, most = _DOMAIN_CHARACTERS, _SECTION_CHARACTERS[self.reader_version]
-        sections = re.compile(rf".{{1,{most}}}(?:\n\n|\Z)|.{{1,{most}}}", re.DOTALL).findall
+        remaining, limit = _DOMAIN_CHARACTERS, _SECTION_CHARACTERS[self.reader_version]
+        sections = re.compile(rf".{{1,{limit}}}(?:\n\n|\Z)|.{{1,{limit}}}", re.DOTALL).findall
         for text in (section for file in self.documents() for section in sections(file)):
-            if room <= 0:
+            if remaining <= 0:
                 return
             if text not in seen:
                 seen.add(text)
-                room -= len(text)
+                remaining -= len(text)
                 yield None, text
 
     def stamp(self) -> object:
@@ -63,7 +66,7 @@ def _python() -> Iterator[str]:
 
 def _cpp() -> Iterator[str]:
     for header in _read(_folder("pyarrow", "pyarrow/include/arrow").rglob("*.h")):
-        yield header.partition("#pragma once")[2].lstrip()  # above it is the same licence each time
+        yield header.partition("#pragma once")[2].lstrip()  # drops the repeated licence text
 
 
 def _documentation() -> Iterator[str]:

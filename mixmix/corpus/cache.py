@@ -1,4 +1,4 @@
-"""The folder of tokenised domains, and the manifests that say which came from what."""
+"""Cache tokenised domains on disk, with manifests that map sources and settings to them."""
 
 from __future__ import annotations
 
@@ -18,49 +18,57 @@ from mixmix.errors import InputError
 from mixmix.files import read_json, remove, remove_drafts, write_json
 
 STORE_VERSION = 1
-"""Raise it when the same files and settings would give other tokens, splits or bytes on disk."""
+"""Cache format version. Increase it when the same files and settings would give different tokens,
+splits or bytes on disk."""
 
 
 @dataclass
 class Manifest:
-    """The outcome of reading some sources."""
+    """Result of reading some sources: the domains, and statistics for warnings and reports."""
 
     domains: dict[str, Domain] = field(default_factory=dict)
     skipped: int = 0
     first_skipped: str | None = None
     truncated: list[str] = field(default_factory=list)
-    """The domains that were read only as far as the token budget."""
+    """Names of the domains that were read only up to the token budget."""
     cut: list[str] = field(default_factory=list)
-    """The domains in which a document lies across splits."""
+    """Names of the domains in which a document had to be cut across splits."""
     files: dict[str, int] = field(default_factory=dict)
-    """How many of the sources had records of each domain."""
+    """Number of sources that held records of each domain."""
     forms: dict[str, list[str]] = field(default_factory=dict)
-    """What each domain's records were read as."""
+    """Record formats detected in each domain, such as text, chat or tokens."""
     unread_chats: dict[str, str] = field(default_factory=dict)
-    """The conversation that a domain's records have beside the text that was read."""
+    """Conversation fields that were ignored because the records also have text, by domain."""
     empty: dict[str, int] = field(default_factory=dict)
-    """How many of each domain's records had no text, or no answer."""
+    """Number of records with no text or no answer, by domain."""
     labels: dict[str, int] = field(default_factory=dict)
-    """How many records had each value of the domain field."""
+    """Number of records with each value of the domain field."""
     highest_id: int | None = None
-    """Among the token ids that were given as such."""
+    """Highest token id in the data that was already tokenised. None if there was no such data."""
     template: str | None = None
-    """The chat template, if conversations went through it."""
+    """Chat template that rendered the conversations. None if there were no conversations."""
     unused: dict[str, list[str]] = field(default_factory=dict)
-    """The parts of a domain's conversations that neither the reader nor the template uses."""
+    """Parts of conversations that neither the reader nor the chat template uses, by domain."""
     spelt_ends: dict[str, int] = field(default_factory=dict)
-    """How often a domain's text spells out the end token."""
+    """Number of literal end tokens, such as <|endoftext|>, in each domain's text."""
     is_version_3: bool = False
-    """Whether the reader's version was 3 or later."""
+    """True if reader version 3 or later made this manifest."""
 
-    def holds_for(self, template: str, reader_version: int) -> bool:
-        """Records of plain text or ids are read alike by versions 2 and 3, so they are kept."""
-        is_alike = not (self.template or self.skipped) and self.forms.keys() >= self.domains.keys()
-        is_alike = is_alike and all(unicodedata.is_normalized("NFC", one) for one in self.labels)
+    def is_valid_for(self, template: str, reader_version: int) -> bool:
+        """Return True if this cached result is valid for a chat template and reader version.
+
+        Versions 2 and 3 read records of plain text or token ids identically, so they share those.
+        """
+        suits_any_reader = (
+            not (self.template or self.skipped)
+            and self.forms.keys() >= self.domains.keys()
+            and all(unicodedata.is_normalized("NFC", label) for label in self.labels)
+        )
         is_same_reader = self.is_version_3 == (reader_version > 2)
-        return self.template in (None, template) and (is_same_reader or is_alike)
+        return self.template in (None, template) and (is_same_reader or suits_any_reader)
 
     def add(self, other: Manifest) -> None:
+        """Merge another manifest into this one, in place."""
         self.domains |= other.domains
         self.skipped += other.skipped
         self.first_skipped = self.first_skipped or other.first_skipped
@@ -90,7 +98,7 @@ class Cache:
         return self._folder / "manifests" / f"{key}.json"
 
     def load(self, inputs: object) -> Manifest | None:
-        """What was saved for these inputs, if all of it is still there."""
+        """Return the manifest saved for `inputs`, or None if it or any of its domains is gone."""
         try:
             manifest = read_json(self._path(inputs))
             domains = {
@@ -98,8 +106,8 @@ class Cache:
                 for name, fingerprint in manifest["domains"].items()
                 if (domain := Domain.open(self.domains / fingerprint))
             }
-            whole = len(domains) == len(manifest["domains"])
-            return replace(Manifest(**manifest), domains=domains) if whole else None
+            is_complete = len(domains) == len(manifest["domains"])
+            return replace(Manifest(**manifest), domains=domains) if is_complete else None
         except (InputError, KeyError, TypeError):
             return None
 
@@ -109,15 +117,15 @@ class Cache:
 
     @contextmanager
     def writing(self) -> Iterator[None]:
-        """Be the only writer, with an empty folder for drafts."""
+        """Lock the cache against other writers, and provide an empty folder for drafts."""
         self._folder.mkdir(parents=True, exist_ok=True)
         with FileLock(self._folder / "lock"):
-            remove(self.drafts)  # a kill may have left both kinds
+            remove(self.drafts)  # a killed process may have left drafts here or in the parent
             remove_drafts(self._folder)
             self.drafts.mkdir()
             try:
                 yield
-            except OSError as error:  # a failed write does not say where
+            except OSError as error:  # a failed write's error names no path
                 raise OSError(error.errno, error.strerror, str(self._folder)) from error
             finally:
                 remove(self.drafts)

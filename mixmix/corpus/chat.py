@@ -1,6 +1,6 @@
-"""A conversation as its chat template writes it, cut into prompts and answers.
+"""Render a conversation with its chat template, and cut the text into prompts and answers.
 
-It renders what transformers renders, without importing it, which would import torch.
+The text equals what transformers renders. That library is not used, as it would import torch.
 """
 
 from __future__ import annotations
@@ -30,28 +30,29 @@ from mixmix.readers.tool_calls import (
 )
 
 _MARK = "\0mixmix generation\0"
-_UNWRITTEN = "the chat template does not write the answer. Check the template"
-_UNCALLED = "the chat template does not write its tool calls. Use a template that does"
+_ANSWER_MISSING = "the chat template does not write the answer. Check the template"
+_TOOL_CALLS_MISSING = "the chat template does not write its tool calls. Use a template that does"
 _KNOWN_KEYS = {"role", "content", "from", "name", "id", "tool_call_id", "type", *LOSS_MARKS}
-"""Keys of a message that lose nothing if a template passes them over."""
+"""Message keys that a template can ignore without losing content."""
 _PROBE = {"probe": "mixmix_probe"}
-_SPELT_OTHERWISE = re.compile(r"\\.|\b(true|false|null)\b")
-"""What a template that does not write JSON may spell in its own way."""
-_ENDING = 16
-"""How many of a turn's last characters are enough to find it again."""
+_JSON_SPECIFIC = re.compile(r"\\.|\b(true|false|null)\b")
+"""JSON escapes and literals, which a template that does not write JSON may spell differently."""
+_ENDING_CHARACTERS = 16
+"""Number of trailing characters by which the end of a turn is located in the rendered text."""
 _TODAY = datetime(2025, 1, 1)
-"""For templates that write the date. The real one would give other tokens every day."""
+"""Fixed date for templates that write one. The real date would change the tokens every day."""
 
 
 class _CallStyle(NamedTuple):
-    """How a template wants a turn that calls tools."""
+    """Message format that a template expects for a turn with tool calls."""
 
     silence: str | None
-    """Its content, if it says nothing else."""
+    """Value of `content` in a turn that has tool calls but no text: "" or None."""
     has_json_text: bool
-    """Whether the arguments are JSON text, and not an object."""
+    """True if the arguments are a JSON string, False if they are an object."""
 
-    def applied(self, message: Message) -> Message:
+    def apply(self, message: Message) -> Message:
+        """Return `message` in this format. A message with no tool calls is unchanged."""
         if not called(message):
             return message
         message = message | {"content": message["content"] or self.silence}
@@ -62,7 +63,7 @@ _STYLES = [_CallStyle(silence, as_text) for silence in ("", None) for as_text in
 
 
 class _Generation(Extension):
-    """transformers' tag for the text that the model is to write."""
+    """Jinja extension for transformers' `{% generation %}` tag, which marks the answers."""
 
     tags = {"generation"}  # noqa: RUF012 (Jinja declares it so)
 
@@ -76,13 +77,16 @@ class _Generation(Extension):
 
 
 class ChatTemplate:
-    """An answer is what the template marks as one, or else what it adds to its prompt for it.
+    """Jinja chat template that renders conversations and locates the answers in them.
+
+    An answer is the text in a `{% generation %}` block. In a template without those, it is the text
+    that an assistant turn adds after the generation prompt.
 
     Args:
-        source: the Jinja text.
+        source: the template's Jinja text.
         variables: the special tokens by role, such as `eos_token`.
         special: every token that may end a turn.
-        version: the reader's. Up to 2, tool calls go to the template as they were stored.
+        version: the reader version. Up to 2, tool calls reach the template as they were stored.
     """
 
     def __init__(
@@ -92,13 +96,15 @@ class ChatTemplate:
         special: Collection[str],
         version: int = READER_VERSION,
     ) -> None:
-        self._minds_calls, self._names = version > 2, set(re.findall(r"\w+", source))
+        self._handles_tool_calls, self._names = version > 2, set(re.findall(r"\w+", source))
         self._style: _CallStyle | None = None
         environment = ImmutableSandboxedEnvironment(
             trim_blocks=True, lstrip_blocks=True, extensions=[_Generation, loopcontrols]
         )
         environment.filters["tojson"] = _to_json
-        environment.globals.update(raise_exception=_refuse, strftime_now=_TODAY.strftime)
+        environment.globals.update(
+            raise_exception=_raise_template_error, strftime_now=_TODAY.strftime
+        )
         try:
             self._template = environment.from_string(source, dict(variables))
         except jinja2.TemplateError as error:
@@ -107,22 +113,23 @@ class ChatTemplate:
         self._end_of_turn = re.compile(rf"(\s*({self._special})\n?)?")
 
     def parts(self, conversation: Conversation) -> list[str]:
-        """Its text in parts, of which every second one is an answer."""
+        """Render a conversation as alternating parts: prompt, answer, prompt, answer and so on."""
         messages, answers, tools, _ = conversation
-        if self._minds_calls and "tool_calls" in self._names:
+        if self._handles_tool_calls and "tool_calls" in self._names:
             messages = list(map(with_text_as_calls, messages))
-            self._style = self._style or self._style_for(messages, tools)
+            self._style = self._style or self._detect_call_style(messages, tools)
         parts = self._cut(messages, answers, tools)
-        # A template for images skips, without a word, any content that is plain text.
+        # A multimodal template may silently skip content that is a plain string.
         if not _is_written(messages[answers[-1]]["content"], "".join(parts)):
-            raise BrokenRecordError(_UNWRITTEN)
-        names = (name for place in answers for name in called(messages[place]))
-        if self._minds_calls and not all(any(name in p for p in parts[1::2]) for name in names):
-            raise BrokenRecordError(_UNCALLED)
+            raise BrokenRecordError(_ANSWER_MISSING)
+        if self._handles_tool_calls:
+            tool_names = (name for place in answers for name in called(messages[place]))
+            if not all(any(name in answer for answer in parts[1::2]) for name in tool_names):
+                raise BrokenRecordError(_TOOL_CALLS_MISSING)
         return parts
 
-    def unwritten(self, conversation: Conversation, text: str) -> Iterator[str]:
-        """What a conversation has that the template, which made `text` of it, passes over."""
+    def unused_parts(self, conversation: Conversation, text: str) -> Iterator[str]:
+        """Describe each part of `conversation` that the template left out of its `text`."""
         if conversation.tools and "tools" not in self._names:
             yield "the field 'tools'"
         for message in conversation.messages:
@@ -131,67 +138,83 @@ class ChatTemplate:
                     yield f"a turn's {key!r}"
             if not _is_written(message["content"], text):
                 yield f"the text of {message['role']} turns"
-            for arguments in arguments_of(message) if self._minds_calls else ():
+            for arguments in arguments_of(message) if self._handles_tool_calls else ():
                 written = _to_json(arguments, default=str)
                 if isinstance(arguments, str) and written in text:
-                    yield "tool arguments that are not JSON, except as a string in quotes"
-                elif not _is_written(_SPELT_OTHERWISE.sub(" ", written), text):
+                    yield "tool arguments that are not JSON (they are written as a quoted string)"
+                elif not _is_written(_JSON_SPECIFIC.sub(" ", written), text):
                     yield "the arguments of tool calls"
 
-    def _style_for(self, messages: list[Message], tools: Any) -> _CallStyle | None:
-        """The first style in which the template writes arguments, and not as Python prints them."""
+    def _detect_call_style(self, messages: list[Message], tools: Any) -> _CallStyle | None:
+        """Find the tool-call format that the template expects, by rendering a probe in each.
+
+        Return the first format in which the arguments appear, other than as a Python repr, or None.
+        """
         probing = [with_arguments(message, lambda _: _PROBE) for message in messages]
-        for style in _STYLES if probing != messages else ():
+        if probing == messages:  # there are no arguments to probe with
+            return None
+        for style in _STYLES:
             with suppress(BrokenRecordError):
-                text = self._write(list(map(style.applied, probing)), tools)
+                text = self._render_as_given(list(map(style.apply, probing)), tools)
                 if _PROBE["probe"] in text and str(_PROBE) not in text:
                     return style
         return None
 
     def _cut(self, messages: list[Message], answers: list[int], tools: Any) -> list[str]:
+        """Render `messages`, and cut the text at the start and the end of each answer."""
         marked = self._render(messages, tools).split(_MARK)
         replies = sum(message["role"] == "assistant" for message in messages)
         if len(marked) > 1 and len(answers) == replies:
             return marked
         text, cuts = "".join(marked), [0]
         for place in answers:
-            cuts += self._answer(text, cuts[-1], messages[: place + 1], tools)
+            cuts += self._locate_answer(text, cuts[-1], messages[: place + 1], tools)
         return [text[start:end] for start, end in pairwise([*cuts, len(text)])]
 
-    def _answer(self, text: str, after: int, messages: list[Message], tools: Any) -> list[int]:
-        """Where the last of `messages` lies in the whole conversation's text."""
+    def _locate_answer(
+        self, text: str, after: int, messages: list[Message], tools: Any
+    ) -> list[int]:
+        """Return the [start, end] offsets of the last of `messages` in the rendered `text`.
+
+        `text` is the whole conversation, and the search begins at the offset `after`.
+        """
         *earlier, answer = messages
         prompt = self._render(earlier, tools, prompting=True).replace(_MARK, "") if earlier else ""
-        through = self._render(messages, tools).replace(_MARK, "")
-        start = max(len(commonprefix([prompt, text])), after)  # noqa: RUF071 (these are no paths)
-        if earlier and start == len(prompt) < len(through) and text.startswith(through):
-            return [start, len(through)]
+        with_answer = self._render(messages, tools).replace(_MARK, "")
+        start = max(len(commonprefix([prompt, text])), after)  # noqa: RUF071 (not paths)
+        if earlier and start == len(prompt) < len(with_answer) and text.startswith(with_answer):
+            return [start, len(with_answer)]
         # Some templates rewrite a turn once another follows it, or drop its reasoning.
-        asked = earlier[-1]["content"].strip() if earlier else ""
-        if not text.startswith(prompt) and (found := text.find(asked, after)) >= 0:
-            start = max(start, found + len(asked))
+        question = earlier[-1]["content"].strip() if earlier else ""
+        if not text.startswith(prompt) and (found := text.find(question, after)) >= 0:
+            start = max(start, found + len(question))
         # A tool call has no text to look for, but it ends as any turn does.
-        content = "" if self._minds_calls and called(answer) else answer["content"].strip()
+        is_tool_call = self._handles_tool_calls and called(answer)
+        content = "" if is_tool_call else answer["content"].strip()
         for written in filter(None, (content, content.rpartition("</think>")[2].strip())):
             if (found := text.find(written, start)) >= 0:
                 return [found, self._end_of_turn.match(text, found + len(written)).end()]  # type: ignore[union-attr]
-        if not content and (ending := self._ending_of(through).search(text, start)):
+        if not content and (ending := self._ending_pattern(with_answer).search(text, start)):
             return [start, ending.end()]
-        raise BrokenRecordError(_UNCALLED if self._minds_calls and called(answer) else _UNWRITTEN)
+        raise BrokenRecordError(_TOOL_CALLS_MISSING if is_tool_call else _ANSWER_MISSING)
 
-    def _ending_of(self, text: str) -> re.Pattern[str]:
-        """Its last characters. Its last token may be another one once a turn follows."""
-        endings = [re.escape(text.rstrip()[-_ENDING:])]
-        if self._minds_calls:
+    def _ending_pattern(self, text: str) -> re.Pattern[str]:
+        """Return a pattern that matches the last few characters of `text`.
+
+        Any special token may stand in for the last, since a template may change it once a turn
+        follows.
+        """
+        endings = [re.escape(text.rstrip()[-_ENDING_CHARACTERS:])]
+        if self._handles_tool_calls:
             before = re.sub(f"({self._special})$", "", text.rstrip())
-            endings.append(f"{re.escape(before[-_ENDING:])}({self._special})")
+            endings.append(f"{re.escape(before[-_ENDING_CHARACTERS:])}({self._special})")
         return re.compile("|".join(endings))
 
     def _render(self, messages: list[Message], tools: Any, prompting: bool = False) -> str:
-        styled = list(map(self._style.applied, messages)) if self._style else messages
-        return self._write(styled, tools, prompting)
+        styled = list(map(self._style.apply, messages)) if self._style else messages
+        return self._render_as_given(styled, tools, prompting)
 
-    def _write(self, messages: list[Message], tools: Any, prompting: bool = False) -> str:
+    def _render_as_given(self, messages: list[Message], tools: Any, prompting: bool = False) -> str:
         try:
             return self._template.render(
                 messages=messages, tools=tools, documents=None, add_generation_prompt=prompting
@@ -202,7 +225,10 @@ class ChatTemplate:
 
 
 def _is_written(content: str, text: str) -> bool:
-    """Judged by its last word, since a template may trim a turn or drop its reasoning."""
+    """Return True if the last word of a turn's `content` occurs in the rendered `text`.
+
+    Only that word is checked, because a template may trim a turn or drop its reasoning.
+    """
     words = re.findall(r"[^\W_]+", content[-200:])
     return not words or words[-1] in text
 
@@ -211,10 +237,10 @@ def _as_json_text(arguments: Any) -> str:
     return arguments if isinstance(arguments, str) else _to_json(arguments)
 
 
-def _refuse(message: str) -> NoReturn:
+def _raise_template_error(message: str) -> NoReturn:
     raise jinja2.TemplateError(message)
 
 
 def _to_json(value: Any, ensure_ascii: bool = False, **options: Any) -> str:
-    """Jinja's own filter escapes HTML."""
+    """Serialise `value` as JSON, without the HTML escaping of Jinja's own `tojson` filter."""
     return json.dumps(value, ensure_ascii=ensure_ascii, **options)

@@ -1,4 +1,4 @@
-"""The settings that say where a corpus is and how to read it."""
+"""Define the settings that locate a corpus and control how it is read."""
 
 from __future__ import annotations
 
@@ -27,68 +27,72 @@ Names = Annotated[list[Name], Field(min_length=1), BeforeValidator(_as_list)]
 
 
 class CorpusConfig(Section):
-    """Where a corpus is, and how it becomes domains of tokens."""
+    """Settings that locate a corpus, and turn it into tokenised domains."""
 
     path: Name | None = None
-    """A folder, a file, a pattern such as `data/*.jsonl`, or `hf:owner/name` for a Hub dataset.
-    With no path and no `domains`, a small corpus is made from the files of this installation."""
+    """Location of the corpus: a folder, a file, a pattern such as `data/*.jsonl`, or
+    `hf:owner/name` for a Hub dataset. With no path and no `domains`, a small demo corpus is built
+    from installed packages."""
 
     tokenizer: Name | None = None
-    """A tokenizer.json, a tokenizer's folder or a Hub name. With none, each byte is a token."""
+    """Tokenizer to use: a tokenizer.json, its folder or a Hub name. By default each byte is a
+    token."""
 
     eos_token: Name | None = None
-    """The token that ends a document, for a tokenizer that does not say."""
+    """Token that ends each document. Needed if the tokenizer does not declare one."""
 
     text_field: Name | Names | dict[Name, Name | Names] = TEXT_FIELD
-    """The field or column that holds a document, or several to join, or those of some domains by
-    name. Dots reach into nested fields. A record with no `text` is searched for the usual fields
-    of conversations, token ids and code."""
+    """Field or column that holds a record's text. Give a list to join several fields, or a mapping
+    to set it per domain. Dots reach into nested fields. A record with no `text` is searched for the
+    usual fields of conversations, token ids and code."""
 
     domain_field: Name | None = None
-    """The field that names a record's domain, such as `meta.pile_set_name`. With none, each
-    file or sub-folder of `path` is a domain."""
+    """Field that names each record's domain, such as `meta.pile_set_name`. By default each file or
+    sub-folder of `path` is a domain."""
 
     domains: dict[Name, Names] | None = Field(default=None, min_length=1)
-    """Each domain's files, folders or patterns, relative to `path`. With `domain_field`, each
-    domain's values of that field instead. What is not listed is left out."""
+    """Mapping from each domain's name to its files, folders or patterns, relative to `path`. With
+    `domain_field`, it maps to values of that field instead. Unlisted data is left out."""
 
     max_tokens_per_domain: int | None = Field(default=None, ge=100)
     """Stop reading a domain at this many tokens, held-out ones included."""
 
     validation_share: float = Field(default=0.1, gt=0, lt=1)
-    """The share of each domain that is held out to choose the weights."""
+    """Fraction of each domain that is held out to choose the weights."""
 
     test_share: float = Field(default=0.1, gt=0, lt=1)
-    """The share of each domain that is held out for the final scores."""
+    """Fraction of each domain that is held out for the final scores."""
 
     skip_broken: bool = False
-    """Count and skip broken lines, where otherwise the first one is an error."""
+    """Skip and count malformed lines, instead of failing at the first one."""
 
     format: Format | dict[Name, Format] = "auto"
-    """What records hold, for all domains or for some by name: `text`, `chat` or `tokens`. With
-    `auto`, their fields decide."""
+    """Kind of record: `text`, `chat` or `tokens`, or a mapping to set it per domain. `auto` detects
+    it from the records' fields."""
 
     validation_files: Names | dict[Name, Names] | None = None
-    """Validation data of your own for some domains by name, relative to `path`. With
-    `domain_field`, it may be one list for all."""
+    """Files to use as validation data, by domain name, relative to `path`. With `domain_field`, one
+    list may serve all domains."""
 
     test_files: Names | dict[Name, Names] | None = None
-    """The same for test data."""
+    """Files to use as test data, by domain name, relative to `path`. With `domain_field`, one list
+    may serve all domains."""
 
     keep_splits: Annotated[bool, Added(before=False)] = True
-    """Hold out the files that are named as validation or test data. Otherwise they are pooled with
-    the rest and split anew."""
+    """Hold out the files that are named as validation or test data. If false, they are pooled with
+    the rest and split again."""
 
     add_bos: Annotated[bool | None, Added(before=False)] = None
-    """Start each document of text with the tokenizer's start token. By default, if the tokenizer
-    itself does."""
+    """Start each text document with the tokenizer's start token. By default this is done if the
+    tokenizer itself adds one."""
 
     reader_version: Annotated[int, Added(before=1, in_0_2=2)] = Field(
         default=READER_VERSION, ge=1, le=READER_VERSION
     )
-    """The rules that turn files into domains and tokens. A run that release 0.2 began keeps 2,
-    which knows fewer marks in conversations and fewer of the files that pipelines leave. One of
-    release 0.1 keeps 1, which takes names literally and reads only plain text."""
+    """Version of the rules that turn files into domains and tokens. Runs started by release 0.2
+    keep version 2, which recognises fewer loss flags in conversations and fewer pipeline leftovers.
+    Runs of release 0.1 keep version 1, which takes file names literally and reads only plain
+    text."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -103,21 +107,23 @@ class CorpusConfig(Section):
 
 
 def fields_of(config: CorpusConfig, domain: str | None) -> Fields:
-    """Where a domain's records keep their documents. None stands for any that is not named."""
+    """Return the text fields and format for reading `domain`, or the defaults for None."""
     names, form = config.text_field, config.format
-    names = names.get(domain or "", TEXT_FIELD) if isinstance(names, dict) else names
-    form = form.get(domain or "", "auto") if isinstance(form, dict) else form
-    alone = f", or data.text_field.{domain} for this domain alone" if domain else ""
+    if isinstance(names, dict):
+        names = names.get(domain or "", TEXT_FIELD)
+    if isinstance(form, dict):
+        form = form.get(domain or "", "auto")
+    hint = f", or data.text_field.{domain} for this domain alone" if domain else ""
     return Fields(
         tuple(_as_list(names)),
         "text" if config.reader_version == 1 and form == "auto" else form,
-        f"data.text_field{alone}",
+        f"data.text_field{hint}",
         config.reader_version,
     )
 
 
 def named_domains(config: CorpusConfig) -> dict[str, str]:
-    """Each domain that has a setting of its own, with the name of one such setting."""
+    """Map each domain named in a per-domain setting to the name of one such setting."""
     return {
         domain: f"data.{setting}"
         for setting in ("text_field", "format", "validation_files", "test_files")
@@ -127,7 +133,10 @@ def named_domains(config: CorpusConfig) -> dict[str, str]:
 
 
 def domain_of_value(config: CorpusConfig) -> dict[str | None, str] | None:
-    """The domain of each value of the domain field that is kept. None if each is its own."""
+    """Map each value of the domain field that `config.domains` lists to its domain.
+
+    Return None if there is no such list, in which case each value is a domain of its own.
+    """
     if not config.domain_field:
         return None
     domain_of: dict[str | None, str] = {}

@@ -1,4 +1,4 @@
-"""Tokenising a stream of records into domains, a bounded batch at a time."""
+"""Tokenise a stream of records into domains, in batches of bounded size."""
 
 from __future__ import annotations
 
@@ -21,13 +21,14 @@ from mixmix.readers.records import Record
 
 MAX_DOMAINS = 1000
 _MAX_LABELS = 10_000
-"""The most values of the domain field to keep count of, where most are left out."""
+"""Maximum distinct values of the domain field to count, apart from those of the kept domains."""
 _KINDS = {str: "plain text", list: "conversations", TokenIds: "token ids"}
 PIECE_CHARACTERS = 2**18
-"""A longer document is tokenised in pieces. Copies are recognised by the first piece."""
+"""Maximum characters tokenised at once. A longer document is cut into pieces, and only its first
+piece is hashed to detect duplicates."""
 _BATCH_CHARACTERS = 2**22
 _PIECE_OVERHEAD = 200
-"""What a piece costs in memory beyond its text, so that tiny documents make no huge batch."""
+"""Memory overhead of a piece, in characters. It keeps batches of tiny documents small."""
 _LAST_WORD_END = re.compile(r".*\S(?= \S)", re.DOTALL)
 
 
@@ -35,13 +36,19 @@ Content = str | Turns | TokenIds
 
 
 class Piece(NamedTuple):
+    """Unit of tokenisation: part of a text, a whole conversation, or a row of token ids."""
+
     domain: str
     content: Any
     opens_document: bool
 
 
 def cut_into_pieces(blocks: Iterable[str]) -> Iterator[str]:
-    """The same pieces however the text arrives, cut between words where tokenizers cut too."""
+    """Regroup blocks of text into pieces of at most PIECE_CHARACTERS.
+
+    The cuts do not depend on the block sizes. They fall between words where possible, because
+    tokenizers cut there too.
+    """
     rest = ""
     for block in blocks:
         text, start = rest + block, 0
@@ -57,32 +64,32 @@ def cut_into_pieces(blocks: Iterable[str]) -> Iterator[str]:
 
 @dataclass
 class Tokenising:
-    """One pass over records. The tokenizer works on a batch while the next one is read."""
+    """One tokenisation pass over records. A thread encodes a batch while the next is read."""
 
     tokenizer: Tokenizer
     domain_of: dict[str | None, str] | None
-    """The domain of each label that is kept. With None, each label is a domain."""
+    """Domain for each kept label (value of the domain field). If None, each label is a domain."""
     shares_of: Callable[[str], SplitShares]
     max_tokens: int | None
     drafts: Path
     on_progress: Callable[[int], None]
-    """Told how many more tokens have been written."""
+    """Callback that receives the number of newly written tokens."""
     writers: dict[str, DomainWriter] = field(default_factory=dict)
     full: set[str] = field(default_factory=set)
-    """The domains that had more tokens than `max_tokens`."""
+    """Names of the domains that had more than `max_tokens` tokens."""
     labels: Counter[str | None] = field(default_factory=Counter)
-    """How many records had each label."""
+    """Number of records with each label."""
     empty: Counter[str] = field(default_factory=Counter)
-    """How many records of each domain had nothing to learn from."""
+    """Number of records with no text or no answer, by domain."""
     spelt_ends: Counter[str] = field(default_factory=Counter)
-    """How often each domain's text spells out the end token."""
+    """Number of literal end tokens, such as <|endoftext|>, in each domain's text."""
     _kinds: dict[str, type] = field(default_factory=dict)
 
     def domain(self, label: str | None) -> str | None:
         return self.domain_of.get(label) if self.domain_of else label
 
     def run(self, records: Iterable[Record]) -> None:
-        # Small batches leave cores idle, but under a budget they keep us from reading far past it.
+        # Small batches leave cores idle, but avoid reading far past a token budget.
         first_size = PIECE_CHARACTERS if self.max_tokens else _BATCH_CHARACTERS
         with ThreadPoolExecutor(max_workers=1) as pool:
             pending = None
@@ -95,25 +102,27 @@ class Tokenising:
                 self._write(pending[0], pending[1].result())
 
     def _pieces(self, records: Iterable[Record]) -> Iterator[Piece]:
+        """Yield the non-blank pieces of the kept records, until every domain is full."""
         wanted = set(self.domain_of.values()) if self.domain_of else None
-        met: set[str] = set()
+        seen_domains: set[str] = set()
         for label, document in records:
             domain = self.domain(label)
             if label in self.labels or len(self.labels) < _MAX_LABELS or domain is not None:
                 self.labels[label] += 1
             if domain is not None and domain not in self.full:
-                opened = False
+                is_started = False
                 for content in _contents(document):
-                    if opened or (content and not (type(content) is str and content.isspace())):
-                        yield Piece(domain, content, not opened)
-                        opened = True
+                    is_blank = not content or (type(content) is str and content.isspace())
+                    if is_started or not is_blank:
+                        yield Piece(domain, content, not is_started)
+                        is_started = True
                     if domain in self.full:
                         break
-                if opened:
-                    met.add(domain)
+                if is_started:
+                    seen_domains.add(domain)
                 else:
                     self.empty[domain] += 1
-                if len(met) > MAX_DOMAINS:
+                if len(seen_domains) > MAX_DOMAINS:
                     raise InputError(
                         f"data.domain_field has more than {MAX_DOMAINS:,} values, such as "
                         f"{domain[:80]!r}. Name a coarser field, or group its values with "
@@ -123,9 +132,9 @@ class Tokenising:
                 return
 
     def _encode(self, contents: list[Content]) -> list[Any]:
-        """The tokens of text, and the TokenIds of the rest."""
+        """Encode texts as token arrays and conversations as TokenIds. Pass TokenIds through."""
         texts = self.tokenizer.encode([one for one in contents if isinstance(one, str)])
-        if len(texts) == len(contents):  # conversations need a second copy of the tokenizer
+        if len(texts) == len(contents):  # avoids copying the tokenizer for conversations
             return texts
         chats = self.tokenizer.encode_turns([one for one in contents if isinstance(one, list)])
         encoded: dict[type, Iterator] = {str: iter(texts), list: iter(chats)}
@@ -163,21 +172,22 @@ class Tokenising:
         writer.extend(tokens, text_bytes)
 
     def _write_ids(self, piece: Piece, tokens: TokenIds, writer: DomainWriter) -> None:
-        """A conversation or a row of ids is stored whole, with nothing added."""
-        ids, counts = tokens.ids.astype(MARKED), tokens.counts.copy()
-        if not counts[1:].any():
+        """Write a conversation or a row of ids as one document, adding no start or end token."""
+        ids, in_loss = tokens.ids.astype(MARKED), tokens.counts.copy()
+        if not in_loss[1:].any():
             self.empty[piece.domain] += 1
             return
         key = document_key(ids.tobytes())
         if self.max_tokens and len(ids) > (room := self.max_tokens - writer.length):
             self.full.add(piece.domain)
-            ids, counts = ids[:room], counts[:room]
-            if not counts[1:].any():
+            ids, in_loss = ids[:room], in_loss[:room]
+            if not in_loss[1:].any():
                 return
-        counts[0] = counts.all()  # nothing predicts it, unless documents are joined end to end
-        stored = np.where(counts, ids, ~ids)
+        # The first token is predicted only in unmasked documents, which are joined end to end.
+        in_loss[0] = in_loss.all()
+        stored = np.where(in_loss, ids, ~ids)
         writer.start_document(key, self.shares_of(piece.domain).split_of(key))
-        text = ids[counts & (ids != self.tokenizer.eos_id)]
+        text = ids[in_loss & (ids != self.tokenizer.eos_id)]
         writer.extend(stored[:-1], self.tokenizer.count_bytes(text))
         writer.end_with(stored[-1:])
 
@@ -201,14 +211,14 @@ def _contents(document: Any) -> Iterable[Content]:
 
 
 def _size(content: Content) -> int:
-    """About how many characters would take as much memory."""
+    """Estimate the memory that `content` takes, in characters of text."""
     if isinstance(content, str):
         return len(content)
     return 4 * (sum(map(len, content)) if isinstance(content, list) else len(content.ids))
 
 
 def _batches(pieces: Iterable[Piece], limit: int) -> Iterator[list[Piece]]:
-    """The first holds `limit` characters, and each twice as many, up to the full size."""
+    """Group pieces into batches that start at `limit` characters and double up to a maximum."""
     batch: list[Piece] = []
     size = 0
     for piece in pieces:

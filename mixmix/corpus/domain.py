@@ -1,4 +1,4 @@
-"""A domain's tokens, and its folder in the cache: a file for each split, and an index."""
+"""Represent a domain's tokens, and store them in the cache as a file per split and an index."""
 
 from __future__ import annotations
 
@@ -19,29 +19,32 @@ from mixmix.readers.mapped import MappedTokens, Span
 
 SPLITS = ("train", "validation", "test")
 INDEX_ROW = np.dtype([("key", "<u8"), ("split", "u1"), ("tokens", "<i8"), ("bytes", "<i8")])
-"""A document: the hash of its text, its place in SPLITS, and its lengths without the end token."""
+"""Index entry of one document: the hash of its text, its split as an index into SPLITS, and its
+length in tokens and in bytes, without the end token."""
 MARKED = np.dtype("<i4")
-"""The type of tokens that may not all count in the loss. One that does not is stored as ~id."""
+"""Dtype of tokens that carry a loss mask. A token outside the loss is stored as ~id (negative)."""
 _INDEX = "documents"
 
 
 def unmarked(tokens: np.ndarray) -> np.ndarray:
+    """Return plain token ids, undoing the ~id encoding of the tokens outside the loss."""
     return np.where(tokens < 0, ~tokens, tokens)
 
 
 @dataclass(frozen=True)
 class Split:
-    """A domain's training, validation or test data, wherever it lies."""
+    """Training, validation or test data of one domain, in the cache or in the user's files."""
 
     tokens: MappedTokens
-    """As they are stored, so perhaps MARKED."""
+    """Tokens as stored. With the dtype MARKED, those outside the loss are negative."""
     documents: int
     bytes: int
     """UTF-8 bytes of the text that counts in the loss."""
     answers: int | None = None
-    """How many tokens count in the loss, if not all do."""
+    """Number of tokens that count in the loss. None if all of them do."""
     index: Callable[[], Iterator[np.ndarray]] | None = field(default=None, compare=False)
-    """Its documents, in blocks of INDEX_ROW. Tokens that are read in place have no such list."""
+    """Function that yields the documents' INDEX_ROW entries in blocks. None for token files that
+    are mapped in place."""
 
     @property
     def loss_tokens(self) -> int:
@@ -50,19 +53,19 @@ class Split:
 
 @dataclass(frozen=True)
 class Domain:
-    """A domain's tokens. It holds no open file, so it is cheap to send to a worker."""
+    """Tokens of one domain, by split. It holds no open file, so it is cheap to send to a worker."""
 
     splits: dict[str, Split]
     fingerprint: str
-    """A hash of this domain's text, its tokenizer and its split."""
+    """Hash of the domain's text, its tokenizer and its division into splits."""
     mean_document_tokens: float
-    """Of the documents as they are in the corpus, with their end token."""
+    """Mean tokens per document, end token included, before any document is cut across splits."""
     folder: Path | None = None
-    """In the cache. None if the domain has token files, or held-out files of its own."""
+    """Folder of the domain in the cache. None if it has token files or separate held-out files."""
 
     @property
     def lengths(self) -> dict[str, int]:
-        """Tokens in each split, the end token of each document included."""
+        """Number of tokens in each split, including each document's end token."""
         return {name: len(split.tokens) for name, split in self.splits.items()}
 
     @property
@@ -72,12 +75,12 @@ class Domain:
 
     @property
     def documents(self) -> dict[str, int]:
-        """Documents in each split. One that had to be cut counts in each split that has a part."""
+        """Number of documents in each split. A cut document counts in every split that it spans."""
         return {name: split.documents for name, split in self.splits.items()}
 
     @property
     def answers(self) -> dict[str, int] | None:
-        """Tokens that count in the loss in each split, if not all do."""
+        """Number of tokens that count in the loss, by split. None if all tokens count."""
         if all(split.answers is None for split in self.splits.values()):
             return None
         return {name: split.loss_tokens for name, split in self.splits.items()}
@@ -90,7 +93,10 @@ class Domain:
         return self.splits[split]
 
     def tokens(self, split: str) -> Any:
-        """A read-only array or, if the split lies in several files, something to slice one from."""
+        """Return a split's token ids as an array, or as a sliceable view if it spans files.
+
+        Treat the result as read-only.
+        """
         tokens: Any = self.splits[split].tokens
         if len(tokens.spans) <= 1:
             tokens = tokens.spans[0].memmap() if len(tokens) else tokens[:]
@@ -101,12 +107,16 @@ class Domain:
         return _file(self.folder, split)
 
     def index(self, split: str | None = None) -> Iterator[np.ndarray]:
-        """The documents of its folder in reading order, in blocks of INDEX_ROW."""
+        """Yield the INDEX_ROW entries of one split, or of all, in blocks and in reading order."""
         assert self.folder
         return _index(self.folder, split)
 
     def with_held_out(self, held_out: Mapping[str, Domain]) -> Domain:
-        """With some splits taken from domains that were read whole, as training data."""
+        """Return a copy whose held-out splits come from separately read files.
+
+        `held_out` maps a split's name to a domain that holds all of that data as its training
+        split.
+        """
         if not held_out:
             return self
         splits = self.splits | {name: one.splits["train"] for name, one in held_out.items()}
@@ -115,22 +125,26 @@ class Domain:
 
     @classmethod
     def open(cls, folder: Path) -> Domain | None:
-        """The domain in a folder, unless some of it has been deleted or cut short."""
+        """Open the cached domain in `folder`. Return None if a file is missing or truncated."""
         try:
-            facts = read_json(folder / "domain.json")
-            splits = {name: _stored_split(folder, name, facts) for name in SPLITS}
+            metadata = read_json(folder / "domain.json")
+            splits = {name: _stored_split(folder, name, metadata) for name in SPLITS}
             sizes = {name: split.tokens.spans[0].end for name, split in splits.items()}
-            sizes[_INDEX] = sum(facts["documents"].values()) * INDEX_ROW.itemsize
+            sizes[_INDEX] = sum(metadata["documents"].values()) * INDEX_ROW.itemsize
             if all(_file(folder, name).stat().st_size == size for name, size in sizes.items()):
-                return cls(splits, folder.name, facts["mean_document_tokens"], folder)
+                return cls(splits, folder.name, metadata["mean_document_tokens"], folder)
         except (InputError, OSError, KeyError, TypeError):
             pass
         return None
 
 
-def _stored_split(folder: Path, name: str, facts: Mapping[str, Any]) -> Split:
-    span = Span.of(_file(folder, name), facts["dtype"], 0, facts["lengths"][name])
-    counts = facts["documents"][name], facts["bytes"][name], facts.get("answers", {}).get(name)
+def _stored_split(folder: Path, name: str, metadata: Mapping[str, Any]) -> Split:
+    span = Span.of(_file(folder, name), metadata["dtype"], 0, metadata["lengths"][name])
+    counts = (
+        metadata["documents"][name],
+        metadata["bytes"][name],
+        metadata.get("answers", {}).get(name),
+    )
     return Split(MappedTokens((span,)), *counts, partial(_index, folder, name))
 
 
@@ -150,13 +164,13 @@ def _hash(parts: list[str]) -> str:
 
 
 class DomainWriter:
-    """Collects documents in a draft folder, then moves it to where its fingerprint says."""
+    """Writer of one domain, to a draft folder that `finish` renames to its fingerprint."""
 
     def __init__(self, drafts: Path, tokenizer: Tokenizer, dtype: np.dtype) -> None:
         self.length = 0
-        """Tokens so far, with the end token that the open document will get."""
+        """Number of tokens so far, including the end token that the open document will get."""
         self._folder = drafts / uuid.uuid4().hex
-        self._folder.mkdir()  # not mkdtemp's, which nobody else could clear up after a kill
+        self._folder.mkdir()  # other users could not clean up mkdtemp's private folder
         self._tokenizer = tokenizer
         self._eos = np.array([tokenizer.eos_id], dtype)
         self._unscored = np.zeros(len(SPLITS), np.int64)
@@ -164,7 +178,7 @@ class DomainWriter:
         self._totals = np.zeros((len(SPLITS), 3), np.int64)  # documents, tokens, bytes
         self._tokens: list[list[np.ndarray]] = [[] for _ in SPLITS]
         self._rows: list[tuple[int, ...]] = []
-        self._open: list[int] = []
+        self._open: list[int] = []  # the open document's INDEX_ROW fields
 
     def start_document(self, key: int, split: int) -> None:
         self.end_with(self._eos)
@@ -178,13 +192,17 @@ class DomainWriter:
         self.length += len(tokens)
 
     def end_with(self, token: np.ndarray) -> None:
-        """End the open document. A conversation or a row of ids brings its own last token."""
+        """Close the open document, if any, with `token`.
+
+        That is the end token for text. A conversation or a row of ids supplies its own last token.
+        """
         if self._open:
             self._tokens[self._open[1]].append(token)
             self._rows.append(tuple(self._open))
             self._open = []
 
     def flush(self) -> None:
+        """Append the buffered tokens and index entries to the draft's files."""
         for split, waiting in zip(SPLITS, self._tokens, strict=True):
             tokens = np.concatenate([self._eos[:0], *waiting])
             self._append(split, tokens)
@@ -205,12 +223,13 @@ class DomainWriter:
             file.write(content)
 
     def finish(self, domains: Path, mean_document_tokens: float | None = None) -> Domain:
+        """Move the draft into the folder `domains`, unless an identical domain is there."""
         self.end_with(self._eos)
         self.flush()
         documents, lengths, text_bytes = (
             dict(zip(SPLITS, column, strict=True)) for column in self._totals.T.tolist()
         )
-        facts: dict = {
+        metadata: dict = {
             "dtype": self._eos.dtype.str,
             "lengths": lengths,
             "bytes": text_bytes,
@@ -219,12 +238,13 @@ class DomainWriter:
         }
         if self._unscored.any():
             answers = (self._totals[:, 1] - self._unscored).tolist()
-            facts["answers"] = dict(zip(SPLITS, answers, strict=True))
+            metadata["answers"] = dict(zip(SPLITS, answers, strict=True))
         parts = [self._tokenizer.fingerprint, *(one.hexdigest() for one in self._digests.values())]
-        if domain := Domain.open(folder := domains / _hash(parts)):
+        folder = domains / _hash(parts)
+        if domain := Domain.open(folder):
             return domain
-        write_json(self._folder / "domain.json", facts)
+        write_json(self._folder / "domain.json", metadata)
         with atomic(folder) as draft:
             self._folder.rename(draft)
-        splits = {name: _stored_split(folder, name, facts) for name in SPLITS}
-        return Domain(splits, folder.name, facts["mean_document_tokens"], folder)
+        splits = {name: _stored_split(folder, name, metadata) for name in SPLITS}
+        return Domain(splits, folder.name, metadata["mean_document_tokens"], folder)

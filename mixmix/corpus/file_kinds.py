@@ -1,4 +1,4 @@
-"""What a file is, by its name and its first bytes, or why it is not read."""
+"""Detect a file's format from its name and first bytes, or give the reason to skip it."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _NOT_PLAIN_TEXT = {".csv", ".tsv", ".xlsx", ".docx", ".pdf", ".zip", ".tar", ".t
 _TOKEN_SUFFIXES = {".bin", ".npy", ".ds"}
 _COMPANIONS = {".idx": ".bin", ".csv.gz": ".npy", ".ds.index": ".ds", ".ds.metadata": ".ds"}
 _NO_SUFFIX = re.compile(r"(\.(\d[\w-]*|a[a-z]))?")
-"""Or the one that `split` adds."""
+"""Pattern for an empty suffix, or one that the Unix `split` command adds, such as .00 or .aa."""
 _LABELS = re.compile(r"^labels?([-_.\d]|$)|(labels?|loss)_mask|_label_document$|_mask$")
 _ABOUT_IDS = re.compile(
     r"(^|[-_.])(masks?|labels|(token_type|position|segment)_ids|offsets|len(gth)?s)([-_.]\d+)*$"
@@ -37,56 +37,69 @@ _ANNOTATIONS = {"attributes", "quality_signals", "minhash", "duplicates"}
 _SCRATCH = {"_temporary", "_delta_log"}
 _HEAD_CHARACTERS = 2**16
 _DAMAGED = "\0"
-"""The head of a file that cannot be opened. It is read all the same, to say what is wrong."""
+"""Stand-in for the start of a file that cannot be opened. Such a file is still handed to the
+reader, which reports what is wrong with it."""
 
 
 class Unread(NamedTuple):
+    """Reason why a file is skipped, worded to follow the file's name."""
+
     reason: str
     is_expected: bool = False
-    """Whether nobody would want it read, so that it deserves no warning."""
+    """True if nobody would want the file read, so skipping it needs no warning."""
 
 
-_COMPANION = Unread("belongs to a file of tokens", is_expected=True)
+_COMPANION = Unread("is an index, mask or metadata of a token file", is_expected=True)
 
 
 @dataclass(frozen=True)
 class Recogniser:
+    """Detector of the formats of corpus files."""
+
     fields: Collection[Fields]
-    """Those of every domain that the file may belong to."""
+    """Record fields of every domain that the file may belong to."""
     reader_version: int
 
     def recognise(self, path: Path, folders: Collection[str], chosen: bool) -> File | Unread:
-        """`folders` lie between the root and the file. One that the user chose is always read."""
+        """Return the file with its format, or the reason why it is skipped.
+
+        Args:
+            folders: the names of the folders between the corpus's root and the file.
+            chosen: True if the user named this file, which is then read whatever its suffix.
+        """
         suffix = format_suffix(path)
-        if not chosen and is_paperwork(path) and not self._is_named_like_paperwork(path):
-            return Unread("is about the data", is_expected=True)
-        if self.reader_version > 1 and (found := self._by_content(path, folders, chosen)):
+        if not chosen and is_paperwork(path) and not self._is_data_despite_its_name(path):
+            return Unread("is documentation or metadata", is_expected=True)
+        if self.reader_version > 1 and (found := self._recognise_by_content(path, folders, chosen)):
             return found
         if chosen and suffix in _NOT_PLAIN_TEXT:
             raise InputError(f"{path} is not {READABLE}. Convert it to one of those.")
         if not chosen and suffix not in _FORMATS:
-            return Unread("is of no known format")
+            return Unread("has no known format")
         # Version 1 does not look inside compressed files.
         is_json = (suffix if self.reader_version > 1 else path.suffix.lower()) == ".json"
-        if is_json and not chosen and not self._has_records(head := _head(path)):
-            is_other = not head.lstrip().startswith(("{", "["))
-            return Unread("does not start as JSON does") if is_other else self._no_records
+        if is_json and not chosen:
+            head = _head(path)
+            if not self._has_records(head):
+                starts_like_json = head.lstrip().startswith(("{", "["))
+                return self._no_records if starts_like_json else Unread("does not start like JSON")
         return File(path, _FORMATS.get(suffix, "text"))
 
-    def _by_content(
+    def _recognise_by_content(
         self, path: Path, folders: Collection[str], chosen: bool
     ) -> File | Unread | None:
+        """Classify a file by its content and neighbours. Return None to let its suffix decide."""
         suffix = format_suffix(path)
         if _SCRATCH.intersection(folders):
-            return Unread("was left by the job that wrote the table")
-        if unread := companion(path):
+            return Unread("is a temporary or log file of the job that wrote the table")
+        if unread := as_companion(path):
             return unread
         if self.reader_version > 2 and _is_read_with_ids(path):
             return _COMPANION
         if suffix in _TOKEN_SUFFIXES | {".idx", ".mds"}:
-            return self._tokens(path, chosen)
+            return self._recognise_tokens(path, chosen)
         if _ANNOTATIONS.intersection(folders) and not self._holds_documents(path):
-            return Unread("annotates documents, and holds none")
+            return Unread("holds annotations, not documents")
         kind = _FORMATS.get(suffix)
         if kind == "table" or suffix in _NOT_PLAIN_TEXT:
             return None
@@ -99,35 +112,36 @@ class Recogniser:
             return None
         if not kind and head.startswith(("PAR1\x15", "ARROW1")):
             return File(path, "table", is_sniffed=True)
-        is_meant = kind == "json" and (chosen or suffix != ".json")
+        expects_records = kind == "json" and (chosen or suffix != ".json")
         if starts_array(head) and kind != "text":
-            is_read = is_meant or self._has_records(_head(path))
+            is_read = expects_records or self._has_records(_head(path))
             return File(path, "array", is_sniffed=True) if is_read else None
-        if is_meant and re.match(r"\s*\{ *\n", head):  # indented, as jq writes records
+        if expects_records and re.match(r"\s*\{ *\n", head):  # indented, as jq writes records
             return File(path, "array", is_sniffed=True)
         if kind != "json" and suffix not in (".md", ".rst") and self._is_json_lines(path, head):
             return File(path, "json", is_sniffed=True)
         return None
 
-    def _tokens(self, path: Path, chosen: bool) -> File | Unread:
+    def _recognise_tokens(self, path: Path, chosen: bool) -> File | Unread:
+        """Classify a file with a token-file suffix. Raise if the user chose an unreadable one."""
         suffix = format_suffix(path)
-        is_asked = chosen or any(fields.format == "tokens" for fields in self.fields)
-        is_current = self.reader_version > 2
-        is_asked = is_asked or (is_current and is_chunk(path))
+        expects_tokens = chosen or any(fields.format == "tokens" for fields in self.fields)
+        is_version_3 = self.reader_version > 2
+        expects_tokens = expects_tokens or (is_version_3 and is_chunk(path))
         if suffix == ".mds":
             reason = "is a Mosaic shard, which must be converted to Parquet"
         elif suffix == ".idx":
             reason = "is an index with no .bin beside it"
         elif without_compression(path) != path:
-            reason = "must be unpacked to be read in place"
+            reason = "is a compressed token file, which must be unpacked first"
         elif _LABELS.search(path.stem):
-            return Unread("holds labels, which are read only beside rows named input_ids")
-        elif is_current and not chosen and _ABOUT_IDS.search(path.stem):
-            return Unread("is named like an array about token ids, and not of them")
-        elif is_current and is_padded(path):
+            return Unread("holds labels or a mask, which are read only with an input_ids file")
+        elif is_version_3 and not chosen and _ABOUT_IDS.search(path.stem):
+            return Unread("is named like masks, positions or lengths, not like token ids")
+        elif is_version_3 and is_padded(path):
             return File(path, "padded", is_sniffed=True)
-        elif suffix == ".bin" and not (is_asked or index_of(path).exists()):
-            reason = "has no .idx. If it is bare token ids, set data.format to tokens"
+        elif suffix == ".bin" and not (expects_tokens or index_of(path).exists()):
+            reason = "has no .idx file. If it holds raw token ids, set data.format to tokens"
         else:
             return File(path, "tokens", is_sniffed=True)
         if chosen:
@@ -140,7 +154,7 @@ class Recogniser:
         return Unread(f"has no records with the field {' or '.join(names)} (data.text_field)")
 
     def _has_records(self, head: str) -> bool:
-        """Tells records saved as .json from the manifests and statistics beside them."""
+        """Return True if JSON that starts with `head` holds records, not metadata or statistics."""
         names = {name for fields in self.fields for name in fields.names}
         keys = {f'"{key}"' for name in names for key in (name, name.partition(".")[0])}
         is_array = self.reader_version > 1 and starts_array(head)
@@ -153,25 +167,26 @@ class Recogniser:
         try:
             row = json.JSONDecoder().raw_decode(first)[0]
         except (RecursionError, ValueError):
-            return len(first) > _HEAD_CHARACTERS // 2 and self._opens_record(first)
+            return len(first) > _HEAD_CHARACTERS // 2 and self._looks_like_long_record(first)
         return isinstance(row, dict) and any(fields.fit(row) for fields in self.fields)
 
-    def _opens_record(self, start: str) -> bool:
-        """Whether a record that is longer than the head has a known field, or a long string."""
+    def _looks_like_long_record(self, start: str) -> bool:
+        """Return True if the start of a long JSON value has a known field or a long string."""
         names = {name for fields in self.fields for form in fields.forms for name in form.fields}
-        has_field = any(f'"{name}"' in start for name in names - {"content"})  # tokenizers have it
+        names.discard("content")  # a tokenizer.json has that field too
+        has_field = any(f'"{name}"' in start for name in names)
         return has_field or max(map(len, re.split(r'(?<!\\)"', start))) > _HEAD_CHARACTERS // 4
 
     def _is_json_lines(self, path: Path, head: str) -> bool:
         if not re.match(r'\s*\{ ?"', head):
             return False
-        first = _head(path).lstrip().partition("\n")
+        first_line, newline, rest = _head(path).lstrip().partition("\n")
         try:
-            json.loads(first[0])
+            json.loads(first_line)
         except (RecursionError, ValueError):
-            return not first[1] and len(first[0]) > _HEAD_CHARACTERS // 2
-        # One object alone may be a file of settings in a tree of code.
-        return self._has_records(first[0]) or first[2].startswith("{")
+            return not newline and len(first_line) > _HEAD_CHARACTERS // 2
+        # A single object may be a settings file in a source tree.
+        return self._has_records(first_line) or rest.startswith("{")
 
     def _holds_documents(self, path: Path) -> bool:
         if _FORMATS.get(format_suffix(path)) != "table":
@@ -180,8 +195,8 @@ class Recogniser:
 
         return any(fields.columns(column_names(path)) for fields in self.fields)
 
-    def _is_named_like_paperwork(self, path: Path) -> bool:
-        """Such as a domain of licences in license.json.gz."""
+    def _is_data_despite_its_name(self, path: Path) -> bool:
+        """Return True if a file named like documentation (license.json.gz) holds records."""
         is_json = format_suffix(path) == ".json" and not path.name.startswith("dataset_")
         return self.reader_version > 1 and is_json and self._has_records(_head(path))
 
@@ -194,7 +209,8 @@ def _head(path: Path, characters: int = _HEAD_CHARACTERS) -> str:
         return _DAMAGED
 
 
-def companion(path: Path) -> Unread | None:
+def as_companion(path: Path) -> Unread | None:
+    """Return the reason to skip `path` if it is a token file's index or metadata, else None."""
     for ending, owner in _COMPANIONS.items():
         if path.name.endswith(ending) and Path(str(path).removesuffix(ending) + owner).exists():
             return _COMPANION
@@ -202,6 +218,7 @@ def companion(path: Path) -> Unread | None:
 
 
 def _is_read_with_ids(path: Path) -> bool:
+    """Return True if `path` is a litdata index, or a mask that is read with an input_ids file."""
     if path.name == "index.json":
         return bool(chunks_in(path))
     masks = (name for name in BESIDE_IDS if name in path.name)
@@ -210,5 +227,5 @@ def _is_read_with_ids(path: Path) -> bool:
 
 
 def holds_records(path: Path) -> bool:
-    """By its name alone."""
+    """Return True if the file's name alone suggests JSON or table records."""
     return _FORMATS.get(format_suffix(path)) in ("json", "table") and not is_paperwork(path)

@@ -1,7 +1,8 @@
-"""A domain of token files, which stay where they are.
+"""Build a domain from token files by memory-mapping them, with no copy in the cache.
 
-Hashing its documents would mean reading all of them. So each file is split by position, as
-Megatron splits it: its start is for training and its end is held out. The rest is sampled.
+Splitting by document hash would mean reading every file. So each file is split by position, as in
+Megatron: its start is for training and its end is held out. The fingerprint and the statistics are
+computed from samples.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ import xxhash
 
 from mixmix.corpus.cache import Manifest
 from mixmix.corpus.domain import SPLITS, Domain, Split
-from mixmix.corpus.splitting import SplitShares, starved
+from mixmix.corpus.splitting import SplitShares, is_starved
 from mixmix.corpus.tokenizer import Tokenizer
 from mixmix.errors import InputError
 from mixmix.readers.fields import BrokenRecordError
@@ -28,6 +29,8 @@ _DECODED_BLOCKS = 16
 
 
 class _Part(NamedTuple):
+    """Contiguous range of one token file, and its number of documents (None if unknown)."""
+
     span: Span
     documents: int | None
 
@@ -40,12 +43,13 @@ def map_domain(
     max_tokens: int | None,
     reader_version: int,
 ) -> tuple[Domain, Manifest]:
+    """Map token files as one domain with three splits, and return it with its manifest."""
     size, end = (tokenizer.vocab_size, tokenizer.eos_id) if tokenizer.is_chosen else (None, None)
     files = [open_token_file(path, size, end, reader_version) for path in paths]
     total = sum(file.span.length for file in files)
     if not total:
-        raise InputError(f"There are no tokens in {paths[0]}. Leave it out.")
-    used = _within(files, max_tokens or total)
+        raise InputError(f"There are no tokens in {paths[0]}. Leave it out of the corpus.")
+    used = _files_within_budget(files, max_tokens or total)
 
     digest, highest = xxhash.xxh3_128(f"{tokenizer.fingerprint} in place".encode()), 0
     for file, length in used:
@@ -56,17 +60,22 @@ def map_domain(
         except BrokenRecordError as problem:
             raise InputError(f"{file.span.path}: {problem}.") from None
         digest.update(sample.tobytes())
-        seen = int(sample.max())  # of a mere sample, it is rounded up
-        highest = max(highest, seen if len(sample) == length else 2 ** seen.bit_length() - 1)
+        file_highest = int(sample.max())
+        if len(sample) != length:  # the sample may miss the highest id, so round up
+            file_highest = 2 ** file_highest.bit_length() - 1
+        highest = max(highest, file_highest)
 
-    parts = [_parts(file, length, shares, whole_documents=True) for file, length in used]
-    sizes = np.array([[part.span.length for part in of_file] for of_file in parts]).sum(0)
-    if is_cut := bool(starved(sizes, shares.targets(sizes.sum())).any()):
-        parts = [_parts(file, length, shares, whole_documents=False) for file, length in used]
-    digest.update(repr([[part.span.length for part in of_file] for of_file in parts]).encode())
+    parts = [_split_file(file, length, shares, whole_documents=True) for file, length in used]
+    sizes = np.array([[part.span.length for part in file_parts] for file_parts in parts]).sum(0)
+    is_cut = bool(is_starved(sizes, shares.targets(sizes.sum())).any())
+    if is_cut:
+        parts = [_split_file(file, length, shares, whole_documents=False) for file, length in used]
+    digest.update(
+        repr([[part.span.length for part in file_parts] for file_parts in parts]).encode()
+    )
 
     by_split = zip(SPLITS, zip(*parts, strict=True), strict=True)
-    splits = {name: _split(of_split, tokenizer) for name, of_split in by_split}
+    splits = {name: _join_parts(split_parts, tokenizer) for name, split_parts in by_split}
     mean = int(sizes.sum()) / sum(split.documents for split in splits.values())
     return Domain(splits, digest.hexdigest(), mean), Manifest(
         truncated=[name] if sizes.sum() < total else [],
@@ -76,8 +85,8 @@ def map_domain(
     )
 
 
-def _within(files: list[TokenFile], budget: int) -> list[tuple[TokenFile, int]]:
-    """The first files, and how many tokens of each fit in the budget."""
+def _files_within_budget(files: list[TokenFile], budget: int) -> list[tuple[TokenFile, int]]:
+    """Return the leading files that `budget` tokens cover, each with its tokens to use."""
     used = []
     for file in files:
         if length := min(file.span.length, budget):
@@ -86,28 +95,33 @@ def _within(files: list[TokenFile], budget: int) -> list[tuple[TokenFile, int]]:
     return used
 
 
-def _parts(file: TokenFile, length: int, shares: SplitShares, whole_documents: bool) -> list[_Part]:
-    """The file's part of each split."""
+def _split_file(
+    file: TokenFile, length: int, shares: SplitShares, whole_documents: bool
+) -> list[_Part]:
+    """Divide a file's first `length` tokens into training, validation and test parts.
+
+    With `whole_documents`, each boundary moves forward to the start of the next document.
+    """
     _, validation, test = shares.targets(length).round().astype(int).tolist()
-    marks = []
+    boundaries = []
     for position in (0, length - validation - test, length - test, length):
         start, number = file.next_document(position)
-        marks.append(
-            (min(start, length) if whole_documents and position < length else position, number)
-        )
+        boundary = min(start, length) if whole_documents and position < length else position
+        boundaries.append((boundary, number))
     return [
         _Part(file.span.part(start, stop), None if first is None or last is None else last - first)
-        for (start, first), (stop, last) in pairwise(marks)
+        for (start, first), (stop, last) in pairwise(boundaries)
     ]
 
 
-def _split(parts: Sequence[_Part], tokenizer: Tokenizer) -> Split:
+def _join_parts(parts: Sequence[_Part], tokenizer: Tokenizer) -> Split:
+    """Join parts of files into one split, estimating bytes and unindexed documents by sampling."""
     parts = [part for part in parts if part.span.length]
     tokens = MappedTokens(tuple(part.span for part in parts))
     documents = sum(part.documents or 0 for part in parts)
-    unlisted = MappedTokens(tuple(part.span for part in parts if part.documents is None))
-    if len(unlisted) and tokenizer.is_chosen:
-        documents += round(len(unlisted) * np.mean(unlisted.sample() == tokenizer.eos_id))
+    unindexed = MappedTokens(tuple(part.span for part in parts if part.documents is None))
+    if len(unindexed) and tokenizer.is_chosen:
+        documents += round(len(unindexed) * np.mean(unindexed.sample() == tokenizer.eos_id))
     sample = tokens.sample(_DECODED_BLOCKS)
     text_bytes = tokenizer.count_bytes(sample[sample != tokenizer.eos_id])
     text_bytes = round(text_bytes * len(tokens) / max(len(sample), 1))

@@ -1,4 +1,4 @@
-"""Which domain and split each file of a corpus goes to, or why it goes to none."""
+"""Assign each file of a corpus to a domain and a split, or record why it is skipped."""
 
 from __future__ import annotations
 
@@ -17,19 +17,22 @@ from mixmix.errors import InputError
 from mixmix.readers.records import Reader, one_spelling
 
 Sources = dict[str | None, list[Source]]
-"""Each domain's sources in reading order, or under None those whose records name theirs."""
+"""Sources of each domain, in reading order. The key None holds the sources whose records name their
+own domain."""
 _NO_FIELDS = ("text", "tokens", "padded")
 
 
 @dataclass
 class Layout:
+    """Assignment of a corpus's files to splits and domains."""
+
     sources: dict[str, Sources] = field(default_factory=dict)
-    """By split. Those for training also feed each split that a domain has no files for."""
+    """Sources by split. A domain with no files for a held-out split takes it from "train"."""
     unread: dict[Path, Unread] = field(default_factory=dict)
     doubts: list[str] = field(default_factory=list)
-    """Warnings about names that may have been misunderstood."""
+    """Warnings about file or folder names that may have been misinterpreted."""
     partition_values: set[str] | None = None
-    """The values of the domain field, if it is in the folders' names and not in the records."""
+    """Values of the domain field, if they come from folder names such as lang=en. Else None."""
 
 
 def find_layout(config: CorpusConfig) -> Layout:
@@ -44,10 +47,10 @@ class _Finder:
         self.layout = Layout(unread=self.walker.unread)
         self.named: set[Path] = set()
         self.matched: set[Path] = set()
-        self.spelt: set[str] = set()
-        """The names of files and folders in the places that the user gave."""
+        self.given_names: set[str] = set()
+        """File and folder names that occur in the paths that the user gave."""
         self.held_out: set[str] = set()
-        """The real paths of the files that the settings hold out."""
+        """Resolved paths of the files in data.validation_files and data.test_files."""
         self.root = Path(config.path or "").expanduser()
 
     def find(self) -> Layout:
@@ -69,16 +72,18 @@ class _Finder:
             self._add_by_name(config.path)
         for split, sources in layout.sources.items():
             layout.sources[split] = dict(sorted(sources.items(), key=lambda item: item[0] or ""))
-        self._account_for_the_rest()
+        self._explain_other_files()
         return layout
 
-    def _account_for_the_rest(self) -> None:
-        layout, root = self.layout, fixed_part(self.root) if is_pattern(self.root) else self.root
+    def _explain_other_files(self) -> None:
+        """Record why the other files are skipped, and warn of leftovers and shared files."""
+        layout = self.layout
+        root = fixed_part(self.root) if is_pattern(self.root) else self.root
         if self.config.path and os.path.isdir(root):  # noqa: PTH112 (is_dir raises on a long name)
             self.walker.note_unlisted(root, self.named, self.matched)
         if self.config.reader_version > 2:
             files = [file for _, file in self._files()]
-            layout.doubts += assigning.doubts_about_leftovers(files, self.spelt)
+            layout.doubts += assigning.doubts_about_leftovers(files, self.given_names)
         owners: dict[str, list[str]] = {}
         for owner, file in self._files():
             layout.unread.pop(file.path, None)  # another place may have named it
@@ -87,13 +92,13 @@ class _Finder:
             more = f", and so are {len(shared) - 1:,} more files" if len(shared) > 1 else ""
             layout.doubts.append(
                 f"{shared[0][0]} is in more than one domain ({', '.join(shared[0][1])}){more}. "
-                "Keep each file in one, or the weights will not say how much of it is trained on."
+                "Put each file in one domain, or the weights will misstate how much it is used."
             )
 
     def _files(self) -> Iterator[tuple[str | None, File]]:
         for sources in self.layout.sources.values():
-            for name, of_domain in sources.items():
-                yield from ((name, one) for one in of_domain if isinstance(one, File))
+            for name, domain_sources in sources.items():
+                yield from ((name, one) for one in domain_sources if isinstance(one, File))
 
     def _add_held_out_files(self) -> None:
         root = self.config.path if os.path.isdir(self.root) else None  # noqa: PTH112
@@ -106,7 +111,10 @@ class _Finder:
     def _add_places(
         self, name: str | None, places: list[str], root: str | None, split: str | None = None
     ) -> None:
-        """One domain's places, or with None those whose records name their domains."""
+        """Add the sources at `places` (paths, patterns or Hub addresses) to the domain `name`.
+
+        With no `name`, the records or the partition folders name their domains.
+        """
         found: list[Found | HubDataset] = []
         for place in places:
             if place.startswith(HUB_PREFIX):
@@ -115,15 +123,15 @@ class _Finder:
             matches = self._matches(place, root)
             files = [one for match in matches for one in self._files_at(match, name)]
             if not files:
-                raise self._nothing_at(place)
+                raise self._no_files_error(place)
             found += files
-        local = self._sifted([one for one in found if isinstance(one, Found)], name)
+        local = self._filter_files([one for one in found if isinstance(one, Found)], name)
         by_source = dict.fromkeys(local, split or "train")
         if self.config.keep_splits and not split:
             by_source = assigning.splits_of(local)
             if any(one.file.path not in self.named for one in local):
                 self.layout.doubts += assigning.doubts_about_splits(by_source)
-        names = self._by_partition(local) if name is None else {}
+        names = self._domains_from_partitions(local) if name is None else {}
         for one in found if self.is_literal else dict.fromkeys(found):
             if isinstance(one, HubDataset):
                 self._add(name, split or "train", one)
@@ -131,55 +139,61 @@ class _Finder:
                 self._add(names.get(one, name), by_source[one], one.file)
         if not split and not self.layout.sources.get("train", {}).get(name) and not names:
             raise InputError(
-                f"Every file of {name or places[0]} is held out. Keep some to train on."
+                f"Every file of {name or places[0]} is held out. Leave some for training."
             )
 
     def _add_by_name(self, place: str) -> None:
-        """A domain for each file and folder that `place` holds or matches."""
+        """Add the files that `place` holds or matches, inferring their domains from their paths."""
         matches = self._matches(place, None)
-        is_listed = len(matches) == 1 and matches[0].is_dir() and not saved_shards(matches[0])
-        root = matches[0] if is_listed else fixed_part(self.root)
+        is_parent_folder = (
+            len(matches) == 1 and matches[0].is_dir() and not saved_shards(matches[0])
+        )
+        root = matches[0] if is_parent_folder else fixed_part(self.root)
         found = []
-        for match in self.walker.children(root) if is_listed else matches:
-            known = len(self.walker.unread)
-            found += (files := self._files_at(match, None, chosen=not is_listed))
-            if not files and match.is_dir() and known == len(self.walker.unread):
+        for match in self.walker.children(root) if is_parent_folder else matches:
+            unread_before = len(self.walker.unread)
+            files = self._files_at(match, None, chosen=not is_parent_folder)
+            found += files
+            if not files and match.is_dir() and unread_before == len(self.walker.unread):
                 self.walker.unread[match] = Unread("is empty")
         if not found:
-            raise self._nothing_at(place)
+            raise self._no_files_error(place)
 
         doubts: list[str] = []
-        if self.is_literal or (len(matches) == 1 and not is_listed):
+        if self.is_literal or (len(matches) == 1 and not is_parent_folder):
             places = assigning.literal_places(found)
         else:
-            rules = self.config.keep_splits, self.config.reader_version
-            places, doubts = assigning.places_of(found, root, *rules)
+            places, doubts = assigning.places_of(
+                found, root, self.config.keep_splits, self.config.reader_version
+            )
         by_domain: dict[str, dict[Found, str]] = {}
         for one, (name, split) in zip(found, places, strict=True):
             if name is None:
-                reason = f"is {split} data of no domain (data.{split}_files can give it one)"
+                reason = f"is {split} data that matches no domain (assign it in data.{split}_files)"
                 self.walker.unread[one.file.path] = Unread(reason)
             else:
                 by_domain.setdefault(name, {})[one] = split
         for name, splits in by_domain.items():
-            kept = {one: splits[one] for one in self._sifted(list(splits), name)}
+            kept = {one: splits[one] for one in self._filter_files(list(splits), name)}
             if self.config.keep_splits and len(found) > 1:
                 doubts += assigning.doubts_about_splits(kept, root)
             for one, split in kept.items():
                 self._add(name, split, one.file)
         if "train" not in self.layout.sources:
-            raise InputError(f"Every file of {place} is held out. Keep some to train on.")
+            raise InputError(f"Every file of {place} is held out. Leave some for training.")
         self.layout.doubts += [*doubts, *assigning.doubts_about_names(list(by_domain))]
 
-    def _by_partition(self, local: list[Found]) -> Mapping[Found, str | None]:
-        """Each file's domain, if the domain field is in the folders' names."""
+    def _domains_from_partitions(self, local: list[Found]) -> Mapping[Found, str | None]:
+        """Map each file to its domain if folder names hold the domain field. Else return {}."""
         column = self.config.domain_field or ""
         found = {one: naming.partitions(one.file.path.parts).get(column, "") for one in local}
         values = {one: one_spelling(v, self.config.reader_version) for one, v in found.items()}
         if self.is_literal or not all(values.values()):
-            if flat := [one.file for one in local if one.file.format in _NO_FIELDS]:
-                what = "plain text" if flat[0].format == "text" else "bare tokens"
-                raise InputError(f"{flat[0]} is {what} and has no fields. Unset data.domain_field.")
+            if without_fields := [one.file for one in local if one.file.format in _NO_FIELDS]:
+                what = "plain text" if without_fields[0].format == "text" else "raw token ids"
+                raise InputError(
+                    f"{without_fields[0]} is {what} and has no fields. Unset data.domain_field."
+                )
             return {}
         self.layout.partition_values = set(values.values())
         domain_of = domain_of_value(self.config)
@@ -190,23 +204,25 @@ class _Finder:
 
     def _matches(self, place: str, root: str | None) -> list[Path]:
         matches = self.walker.matches(place, root)
-        self.spelt.update(*(Path(one).expanduser().parts for one in (place, root or "")))
+        self.given_names.update(*(Path(one).expanduser().parts for one in (place, root or "")))
         (self.matched if is_pattern(place) else self.named).update(matches)
         return matches
 
     def _files_at(self, match: Path, name: str | None, chosen: bool = True) -> list[Found]:
+        """Return the readable files at or below `match`, except a data filter's rejects."""
         names = [name] if name else [None, *named_domains(self.config)]
         fields = [fields_of(self.config, one) for one in names]
         version, kept = self.config.reader_version, []
         for one in self.walker.files(match, Recogniser(fields, version), chosen):
-            if version > 2 and (name := assigning.rejected_part(one, self.spelt)):
-                reason = f"is taken for what a filter threw out, by the name {name}"
+            if version > 2 and (name := assigning.rejected_part(one, self.given_names)):
+                reason = f"looks like what a filter threw out, judging by the name {name}"
                 self.walker.unread[one.file.path] = Unread(reason)
             else:
                 kept.append(one)
         return kept
 
-    def _sifted(self, found: list[Found], name: str | None) -> list[Found]:
+    def _filter_files(self, found: list[Found], name: str | None) -> list[Found]:
+        """Drop held-out files, text notes among shards, and duplicate files from `found`."""
         if self.held_out:
             found = [one for one in found if os.path.realpath(one.file.path) not in self.held_out]
         reader = Reader(fields_of(self.config, name), skip_broken=True)
@@ -215,7 +231,8 @@ class _Finder:
     def _add(self, name: str | None, split: str, source: Source) -> None:
         self.layout.sources.setdefault(split, {}).setdefault(name, []).append(source)
 
-    def _nothing_at(self, place: str) -> InputError:
+    def _no_files_error(self, place: str) -> InputError:
+        """Return the error for a path or pattern that has no readable file."""
         message = f"{place} holds no {READABLE}."
         for path, unread in self.walker.unread.items():
             if not unread.is_expected:

@@ -1,4 +1,4 @@
-"""What the reading of a corpus came across that its user should hear of."""
+"""Generate warnings about problems found while reading a corpus."""
 
 from __future__ import annotations
 
@@ -16,23 +16,24 @@ from mixmix.corpus.layout import Layout
 from mixmix.corpus.tokenizer import Tokenizer
 from mixmix.errors import listed, suggest
 
-_MOST_UNKNOWN = 0.05
-_MOST_PADDING = 0.05
-_LEAST_KEPT = 0.5
-"""Of a text's bytes. A normaliser changes a few, but a tokenizer that loses half drops letters."""
+_MAX_UNKNOWN = 0.05
+_MAX_PADDING = 0.05
+_MIN_BYTES_KEPT = 0.5
+"""Minimum fraction of a text's bytes that must survive tokenising. A normaliser changes a few
+bytes, but a tokenizer that loses half is dropping letters."""
 
 
 @dataclass(frozen=True)
 class Reading:
-    """How a corpus became its domains."""
+    """Record of how a corpus was read: its file layout, statistics and tokenizer."""
 
     layout: Layout
     manifest: Manifest
     files: dict[str, dict[str, int]]
-    """How many files each domain has, by the split that they were given for."""
+    """Number of files, by domain and then by the split that they were assigned to."""
     tokenizer: Tokenizer
     has_tokenizer: bool
-    """False if the corpus is all token ids, and nothing says what they stand for."""
+    """False if the corpus is all token ids and the user named no tokenizer."""
 
 
 def warnings_about(
@@ -45,8 +46,8 @@ def warnings_about(
 
 
 def unknown_share(split: Split, tokenizer: Tokenizer) -> float | None:
-    """Of a sample of its tokens. None if the tokenizer has no token for what it does not know."""
-    if tokenizer.unknown_id in (None, tokenizer.eos_id):  # GPT-2 names its end token for both
+    """Estimate the unknown token's share of a split, or None if the tokenizer has no such token."""
+    if tokenizer.unknown_id in (None, tokenizer.eos_id):  # GPT-2 uses one token for both
         return None
     return float(np.mean(unmarked(split.tokens.sample()) == tokenizer.unknown_id))
 
@@ -62,7 +63,10 @@ def _about_files(reading: Reading, domains: Mapping[str, Domain]) -> Iterator[st
         yield f"Left out of the corpus: {left_out}. To read one, name it in data.domains."
     yield from reading.layout.doubts
     if orphans := sorted(reading.files.keys() - domains.keys()):
-        yield f"Left out of the corpus, with held-out data but none to train on: {listed(orphans)}."
+        yield (
+            "Left out of the corpus, because these domains have held-out data but no training "
+            f"data: {listed(orphans)}."
+        )
 
 
 def _about_records(config: CorpusConfig, reading: Reading) -> Iterator[str]:
@@ -73,18 +77,19 @@ def _about_records(config: CorpusConfig, reading: Reading) -> Iterator[str]:
     if manifest.truncated:
         yield (
             f"Only the first {config.max_tokens_per_domain:,} tokens were read of "
-            f"{listed(manifest.truncated)}. Natural shares and passes refer to that part."
+            f"{listed(manifest.truncated)}. Size-based weights and passes refer to that part."
         )
     if manifest.cut:
         yield (
             f"Too few documents to hold out whole ones in {listed(manifest.cut)}. The end of the "
-            "longest is held out instead, so the held-out loss there may be too low."
+            "longest document is held out instead, and its start is trained on, so the held-out "
+            "loss may be too low."
         )
     for name, form in manifest.unread_chats.items():
         yield (
             f"The records of {name} hold both text and {form}. The text is read, with the loss on "
-            f"all of it. For the answers alone, set data.format.{name} to chat; to keep to the "
-            "text, set it to text."
+            f"all of it. To train on the answers only, set data.format.{name} to chat. To read the "
+            "text without this warning, set it to text."
         )
     for name, parts in manifest.unused.items():
         yield (
@@ -95,7 +100,7 @@ def _about_records(config: CorpusConfig, reading: Reading) -> Iterator[str]:
         if 2 * count > sum(manifest.domains[name].documents.values()):
             yield (
                 f"The text of {name} spells out the end token ({count:,} in all), which is read as "
-                "plain text. Remove it, or in a text file give it a line of its own."
+                "plain text. Remove it or, in a text file, put it on a line of its own."
             )
     seen = reading.layout.partition_values or set(manifest.labels)
     wanted = domain_of_value(config) or {}
@@ -110,22 +115,25 @@ def _about_records(config: CorpusConfig, reading: Reading) -> Iterator[str]:
     for name in manifest.domains:
         plain = re.sub(r"[\s\u200b-\u200f\ufeff]", "", unicodedata.normalize("NFKC", name))
         if (first := spellings.setdefault(plain.casefold(), name)) != name:
-            yield f"{first!r} and {name!r} are two domains. To join them, use data.domains."
+            yield (
+                f"{first!r} and {name!r} are two domains, though their names differ only in case, "
+                "spacing or Unicode form. To join them, use data.domains."
+            )
 
 
 def _about_padding(domains: Mapping[str, Domain], reading: Reading) -> Iterator[str]:
-    """Padding that no mask points out shows as long runs of one id that is no word."""
+    """Warn about unmasked padding, which shows as long runs of one special token id."""
     tokenizer = reading.tokenizer
-    fillers = [0, *(tokenizer.vocab.get(token, 0) for token in tokenizer.special)]
-    fillers.append(tokenizer.vocab.get(tokenizer.settings.get("pad_token", ""), 0))
+    padding_ids = [0, *(tokenizer.vocab.get(token, 0) for token in tokenizer.special)]
+    padding_ids.append(tokenizer.vocab.get(tokenizer.settings.get("pad_token", ""), 0))
     for name, domain in domains.items():
         if not reading.manifest.forms.get(name, ["text"])[0].startswith("tokens"):
             continue
         sample = domain.split("train").tokens.sample(blocks=16)
         repeats = sample[1:][(sample[1:] == sample[:-1]) & (sample[1:] >= 0)]
-        repeats = repeats[np.isin(repeats, fillers)] if reading.has_tokenizer else repeats
+        repeats = repeats[np.isin(repeats, padding_ids)] if reading.has_tokenizer else repeats
         ids, counts = np.unique(repeats, return_counts=True)
-        if (share := counts.max(initial=0) / len(sample)) > _MOST_PADDING:
+        if (share := counts.max(initial=0) / len(sample)) > _MAX_PADDING:
             yield (
                 f"{share:.0%} of {name} is runs of the id {ids[counts.argmax()]}. If that is "
                 "padding, it is trained on and counted. Give the rows an attention_mask."
@@ -136,25 +144,27 @@ def _about_tokens(domains: Mapping[str, Domain], reading: Reading) -> Iterator[s
     tokenizer, manifest = reading.tokenizer, reading.manifest
     if not reading.has_tokenizer:
         yield (
-            f"The token ids came with no tokenizer, so they are taken to go up to "
-            f"{manifest.highest_id:,}, and none is saved with the models. Set data.tokenizer."
+            "The token ids came with no tokenizer, so the highest id is assumed to be "
+            f"{manifest.highest_id:,}, and models are saved without a tokenizer. Set "
+            "data.tokenizer."
         )
     if not tokenizer.is_chosen:
         return
     if manifest.template and "chat_template" not in tokenizer.settings:
         yield (
             f"{tokenizer.name} has no chat template, so turns are written as 'User:' and "
-            "'Assistant:'. For your trainer's, put a chat_template.jinja beside tokenizer.json."
+            "'Assistant:'. To use your own template, put a chat_template.jinja beside "
+            "tokenizer.json."
         )
     fix = "so its loss is too low and its weight means little. Use a tokenizer that covers it."
     for name, domain in domains.items():
         train = domain.split("train")
-        if (share := unknown_share(train, tokenizer) or 0) > _MOST_UNKNOWN:
+        if (share := unknown_share(train, tokenizer) or 0) > _MAX_UNKNOWN:
             unknown = tokenizer.decode(np.array([tokenizer.unknown_id]))
             yield f"{share:.0%} of the tokens of {name} are the unknown token {unknown}, {fix}"
         elif train.answers is None and len(sample := train.tokens.sample(blocks=4)):
             text = sample[sample != tokenizer.eos_id]
             kept = tokenizer.count_bytes(text) / len(sample) * len(train.tokens)
-            if kept < _LEAST_KEPT * train.bytes:
+            if kept < _MIN_BYTES_KEPT * train.bytes:
                 lost = 1 - kept / train.bytes
                 yield f"The tokenizer drops {lost:.0%} of the text of {name}, {fix}"

@@ -1,4 +1,4 @@
-"""The places that records come from: files and Hub datasets."""
+"""Read records from a corpus's sources: local files and Hub datasets."""
 
 from __future__ import annotations
 
@@ -26,20 +26,20 @@ class Source(Protocol):
     def records(self, reader: Reader) -> Iterator[Record]: ...
 
     def stamp(self) -> object:
-        """Something quick to get that changes whenever the content may have."""
+        """Return a cheap cache key that changes whenever the content may have changed."""
 
     def digest(self) -> object:
-        """Something that changes only with the content."""
+        """Return a cache key that changes only when the content changes."""
 
 
 @dataclass(frozen=True)
 class File:
     path: Path
     format: str
-    """One of "json", "array", "table", "text", "padded" (ids with masks in files beside them)
-    and "tokens". Tokens are mapped, and not read."""
+    """File format: "json", "array" (a JSON array), "table", "text", "padded" (token ids with masks
+    in neighbouring files) or "tokens". A "tokens" file is memory-mapped instead of read."""
     is_sniffed: bool = False
-    """Whether the content told the format, where the name would not."""
+    """True if the format was detected from the content, because the name did not give it."""
 
     def __str__(self) -> str:
         return str(self.path)
@@ -74,7 +74,7 @@ class File:
 
 @dataclass(frozen=True)
 class HubDataset:
-    """A dataset on the Hub, streamed."""
+    """Dataset that is streamed from the Hugging Face Hub."""
 
     address: str
 
@@ -86,14 +86,13 @@ class HubDataset:
         return Path(self._arguments()["path"]).name
 
     def _arguments(self) -> dict[str, Any]:
-        """What `load_dataset` is given."""
+        """Parse the address into keyword arguments for `datasets.load_dataset`."""
         address, _, query = self.address.partition("?")
         options = [option.partition("=") for option in query.split("&") if option]
-        if url := _HUB_FILES.fullmatch(address):  # as the Hub's own clients write it
+        if url := _HUB_FILES.fullmatch(address):  # the URL form that the Hub's clients use
             address = f"hf:{url[1]}" + (f"@{url[2]}" if url[2] else "")
-            options.append(
-                ("data_files" if re.search(r"\*|\.\w+$", url[3]) else "data_dir", "=", url[3])
-            )
+            names_files = re.search(r"\*|\.\w+$", url[3])
+            options.append(("data_files" if names_files else "data_dir", "=", url[3]))
         match = _HUB_ADDRESS.fullmatch(address)
         if not match or any(k not in ("data_dir", "data_files") or not v for k, _, v in options):
             raise InputError(f"{self.address} is not of the form {_HUB_FORM}.")
@@ -119,7 +118,7 @@ class HubDataset:
                 if isinstance(feature, datasets.ClassLabel):
                     row[domain_field] = feature.int2str(row[domain_field])
                 yield row
-        except Exception as error:  # the Hub's client, the loaders and Arrow each have their own
+        except Exception as error:  # the Hub's client, the loaders and Arrow raise unrelated types
             raise InputError(f"{self.address} could not be read: {error}") from error
 
     def stamp(self) -> object:

@@ -1,4 +1,4 @@
-"""What a tokenizer.json does with its special tokens, found out by trying, and changed."""
+"""Inspect and modify how a `tokenizers.Tokenizer` handles its special tokens."""
 
 from __future__ import annotations
 
@@ -13,7 +13,11 @@ from tokenizers.processors import TemplateProcessing
 
 
 def find(backend: Tokenizer, settings: Mapping[str, Any]) -> set[str]:
-    """A plain word or a line end may serve to end a document, and stays text all the same."""
+    """Return the tokenizer's special tokens.
+
+    A declared start or end token is included only if it looks like <x> or [x]. A plain word or a
+    newline that is used to end documents remains ordinary text.
+    """
     flagged = {one.content for one in backend.get_added_tokens_decoder().values() if one.special}
     declared = (settings.get(role) or "" for role in ("bos_token", "eos_token"))
     return flagged | {token for token in declared if re.fullmatch(r"<.+>|\[.+\]", token)}
@@ -26,19 +30,21 @@ def unknown_id(backend: Tokenizer, definition: str) -> int | None:
     return int(found[1]) if found else None
 
 
-def leaking(backend: Tokenizer, special: Collection[str], unknown: int | None) -> set[str]:
-    """The special tokens that plain text can turn into, as in a vocabulary from SentencePiece."""
+def reachable_from_text(
+    backend: Tokenizer, special: Collection[str], unknown: int | None
+) -> set[str]:
+    """Return the special tokens that plain text can encode to, as SentencePiece models allow."""
     found = set()
     for token in special:
-        with suppress(Exception):  # a tokenizer with no unknown token may refuse its letters
+        with suppress(Exception):  # a tokenizer with no unknown token may fail to encode it
             ids = backend.encode(token, add_special_tokens=False).ids
             if backend.token_to_id(token) in set(ids) - {unknown}:
                 found.add(token)
     return found
 
 
-def without(definition: str, tokens: Collection[str]) -> Tokenizer:
-    """The same tokenizer with those tokens renamed, so that no text is made of them."""
+def hide_tokens(definition: str, tokens: Collection[str]) -> Tokenizer:
+    """Build the tokenizer in `definition` with `tokens` renamed, so no text encodes to them."""
 
     def renamed(token: str) -> str:
         return f"\0hidden\0{token}" if token in tokens else token
@@ -59,7 +65,7 @@ def without(definition: str, tokens: Collection[str]) -> Tokenizer:
 
 
 def added_around_text(backend: Tokenizer) -> tuple[list[str], list[str]]:
-    """The tokens that the tokenizer puts before a text, and after it."""
+    """Return the tokens that the tokenizer adds before a text, and those it adds after."""
     text = backend.encode("", add_special_tokens=False)
     text.pad(1, pad_token="\0text")
     tokens = backend.post_process(text).tokens
@@ -68,6 +74,7 @@ def added_around_text(backend: Tokenizer) -> tuple[list[str], list[str]]:
 
 
 def add_around_text(backend: Tokenizer, before: list[str], after: list[str]) -> None:
+    """Make the tokenizer add the tokens `before` and `after` to every text, in place."""
     ids = [(token, backend.token_to_id(token)) for token in {*before, *after}]
     single = [*before, "$A", *after]
     backend.post_processor = TemplateProcessing(single, [*single, *before, "$B", *after], ids)

@@ -1,4 +1,4 @@
-"""A corpus as tokens: built once, then found again in the cache."""
+"""Tokenise a corpus into a `TokenStore`, or load it from the cache."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from mixmix.corpus.tokenizer import Tokenizer
 from mixmix.corpus.tokenizer_files import load_tokenizer
 from mixmix.errors import InputError, suggest, warn
 
-_WHOLE = SplitShares(0, 0)
+_NO_HOLDOUT = SplitShares(0, 0)
 
 
 @dataclass(frozen=True)
@@ -30,12 +30,12 @@ class TokenStore:
     """A tokenised corpus, split for training, validation and test."""
 
     domains: dict[str, Domain]
-    """In sorted order."""
+    """Domains by name, in sorted order."""
     skipped: int
-    """How many broken lines were left out."""
+    """Number of malformed lines that were skipped."""
     vocab_size: int
     eos_id: int | None
-    """None for token ids that came with no tokenizer."""
+    """Id of the end token. None if the corpus is token ids with no tokenizer."""
     tokenizer_name: str
     tokenizer_fingerprint: str
     reading: Reading = field(repr=False, compare=False)
@@ -47,10 +47,16 @@ class TokenStore:
 
 
 def prepare(config: CorpusConfig, cache: Path) -> TokenStore:
-    """Tokenise a corpus into `cache`. If it is there already, nothing is read or written.
+    """Tokenise a corpus into `cache`, or load it from there if that was done before.
+
+    A corpus that is already cached is not read again, and nothing is written.
+
+    Args:
+        config: a `CorpusConfig` that locates the corpus and says how to read it.
+        cache: the folder that stores tokenised domains.
 
     Returns:
-        The TokenStore, with its `domains` by name.
+        A `TokenStore`, whose `domains` maps each domain's name to its tokens.
 
     Raises:
         InputError: if a file cannot be read, or a domain is too small to split.
@@ -60,7 +66,7 @@ def prepare(config: CorpusConfig, cache: Path) -> TokenStore:
     for name, domain in domains.items():
         if empty := [split for split in SPLITS if not domain.split(split).loss_tokens]:
             raise InputError(
-                f"The domain {name!r} has too little text of its own to give a {empty[0]} "
+                f"The domain {name!r} has too little text of its own to make a {empty[0]} "
                 f"split ({sum(domain.lengths.values()):,} tokens). Add text or leave it out."
             )
     for message in warnings_about(config, domains, reading):
@@ -71,38 +77,46 @@ def prepare(config: CorpusConfig, cache: Path) -> TokenStore:
     if not reading.has_tokenizer:
         size = (manifest.highest_id or 0) + 1
         return TokenStore(domains, manifest.skipped, size, None, "none", f"{size} ids", reading)
-    facts = tokenizer.vocab_size, tokenizer.eos_id, tokenizer.name, tokenizer.fingerprint
-    return TokenStore(domains, manifest.skipped, *facts, reading)
+    return TokenStore(
+        domains,
+        manifest.skipped,
+        tokenizer.vocab_size,
+        tokenizer.eos_id,
+        tokenizer.name,
+        tokenizer.fingerprint,
+        reading,
+    )
 
 
 def target_domain(config: CorpusConfig, path: str | Path, cache: Path) -> Domain:
-    """All that is at `path`, as one training split, read as the corpus is."""
+    """Read the data at `path` with the corpus's settings, as a domain with only a train split."""
     kept = {"tokenizer", "eos_token", "text_field", "skip_broken", "format", "add_bos"}
     shared = config.model_dump(include={*kept, "reader_version"})
     for key in [key for key, value in shared.items() if isinstance(value, dict)]:
         shared[key] = shared[key].get("target", CorpusConfig.model_fields[key].default)
     target = CorpusConfig(domains={"target": [str(path)]}, keep_splits=False, **shared)
-    domains, reading = _read(target, _WHOLE, Path(cache))
+    domains, reading = _read(target, _NO_HOLDOUT, Path(cache))
     for message in warnings_about(target, domains, reading):
         warn(message)
     return domains["target"]
 
 
 def prepare_target(config: CorpusConfig, path: str | Path, cache: Path) -> np.ndarray:
-    """All the tokens at `path`, unsplit, read with the corpus's tokenizer and text field."""
+    """Return all the tokens at `path`, unsplit, using the corpus's tokenizer and text field."""
     return np.asanyarray(target_domain(config, path, cache).tokens("train"))
 
 
 def _read(
     config: CorpusConfig, shares: SplitShares, cache: Path
 ) -> tuple[dict[str, Domain], Reading]:
+    """Find and tokenise the corpus's files. Return the domains, and a record of the reading."""
     layout = find_layout(config)
     _check_names(config, layout)
     tokenizer, total = load_tokenizer(config), Manifest()
     files: dict[str, dict[str, int]] = {}
 
     def read(split: str, builder: Builder) -> dict[str, Domain]:
-        domains, manifest = _domains(layout.sources.get(split, {}), builder)
+        domains, manifest = _load_domains(layout.sources.get(split, {}), builder)
         for name in domains:
             sources = layout.sources[split]
             count = manifest.files.get(name) or len(sources.get(name) or sources[None])
@@ -111,13 +125,15 @@ def _read(
         return domains
 
     held_out: dict[str, dict[str, Domain]] = {}
-    most = config.max_tokens_per_domain
+    max_tokens = config.max_tokens_per_domain
     for split, share in (("validation", shares.validation), ("test", shares.test)):
-        budget = most and max(round(most * share), 2)
+        budget = max_tokens and max(round(max_tokens * share), 2)
         settings = config.model_copy(update={"max_tokens_per_domain": budget})
-        for name, domain in read(split, Builder(settings, tokenizer, Cache(cache), _WHOLE)).items():
+        for name, domain in read(
+            split, Builder(settings, tokenizer, Cache(cache), _NO_HOLDOUT)
+        ).items():
             held_out.setdefault(name, {})[split] = domain
-    total.truncated = []  # only that of the training data changes the natural shares
+    total.truncated = []  # only truncated training data changes the natural shares
     given = {name: tuple(splits) for name, splits in held_out.items()}
     training = read("train", Builder(config, tokenizer, Cache(cache), shares, given))
     _check_settings(config, training)
@@ -126,57 +142,72 @@ def _read(
     return domains, Reading(layout, total, files, tokenizer, has_tokenizer)
 
 
-def _domains(sources: Sources, builder: Builder) -> tuple[dict[str, Domain], Manifest]:
-    """Token files are mapped where they lie, and the rest is tokenised into the cache."""
-    mapped = {
-        name: paths for name, of in sources.items() if name and (paths := _token_files(name, of))
-    }
-    manifest = builder.load_or_build({n: of for n, of in sources.items() if n not in mapped})
+def _load_domains(sources: Sources, builder: Builder) -> tuple[dict[str, Domain], Manifest]:
+    """Load the domains of `sources`: map token files in place, and tokenise the rest."""
+    mapped: dict[str, list[Path]] = {}
+    to_tokenise: Sources = {}
+    for name, domain_sources in sources.items():
+        if name and (paths := _token_files(name, domain_sources)):
+            mapped[name] = paths
+        else:
+            to_tokenise[name] = domain_sources
+    manifest = builder.load_or_build(to_tokenise)
     domains: dict[str, Domain] = dict(manifest.domains)
-    reading = builder.config.max_tokens_per_domain, builder.config.reader_version
+    max_tokens, version = builder.config.max_tokens_per_domain, builder.config.reader_version
     for name, paths in mapped.items():
         shares = builder.shares_of(name)
-        domains[name], facts = map_domain(name, paths, builder.tokenizer, shares, *reading)
-        manifest.add(facts)
+        domains[name], domain_manifest = map_domain(
+            name, paths, builder.tokenizer, shares, max_tokens, version
+        )
+        manifest.add(domain_manifest)
     return domains, manifest
 
 
 def _token_files(name: str, sources: list[Source]) -> list[Path]:
+    """Return the paths of a domain's token files. Raise if it also has other sources."""
     files = {one: one.path for one in sources if isinstance(one, File) and one.format == "tokens"}
     if files and (other := next((one for one in sources if one not in files), None)):
         raise InputError(
             f"The domain {name!r} has both {next(iter(files))} and {other}. If the tokens were "
-            "made from that text, reading both would count it twice. Choose with data.domains."
+            "made from that text, reading both would count it twice. List one in data.domains."
         )
     return list(files.values())
 
 
 def _check_names(config: CorpusConfig, layout: Layout) -> None:
+    """Raise if there are too many domains, or a setting names one that has no files."""
     names = [name for name in layout.sources.get("train", {}) if name]
     if len(names) > MAX_DOMAINS:
         raise InputError(
             f"{config.path or 'data.domains'} makes {len(names):,} domains, and the limit is "
             f"{MAX_DOMAINS:,}. Put each domain's files in a sub-folder of its own."
         )
-    absent = [(name, of[0]) for name, of in (config.domains or {}).items() if name not in names]
+    absent = [
+        (name, values[0]) for name, values in (config.domains or {}).items() if name not in names
+    ]
     if absent and layout.partition_values is not None:
         domain, value = absent[0]
         hint = suggest(value, sorted(layout.partition_values))
         raise InputError(f"No folder has the value {value!r} for the domain {domain!r}. {hint}")
-    if names:  # before the reading, which may take hours
+    if names:  # fail before tokenising, which may take hours
         _check_settings(config, names)
 
 
 def _check_settings(config: CorpusConfig, names: Collection[str]) -> None:
+    """Raise if a per-domain setting names a domain that is not in `names`."""
     for name, setting in named_domains(config).items():
         if name not in (*names, "target"):
             raise InputError(
-                f"{setting} names {name!r}, which is no domain. {suggest(name, names)}"
+                f"{setting} names {name!r}, which is not a domain. {suggest(name, names)}"
             )
 
 
 def _has_tokenizer(tokenizer: Tokenizer, manifest: Manifest, names: Collection[str]) -> bool:
-    """With none named, text is read as bytes, but ids are only numbers."""
+    """Return False if the corpus is all token ids and the user named no tokenizer.
+
+    With none named, text is read as bytes. Raise if it is mixed with ids beyond the byte
+    vocabulary.
+    """
     if tokenizer.is_chosen or manifest.highest_id is None:
         return True
     forms = [form for name in names for form in manifest.forms.get(name, ["text"])]
@@ -184,7 +215,7 @@ def _has_tokenizer(tokenizer: Tokenizer, manifest: Manifest, names: Collection[s
         return False
     if manifest.highest_id >= tokenizer.vocab_size:
         raise InputError(
-            "Some of the corpus is token ids and some is text. Set data.tokenizer to the one that "
-            "made the ids, so that the text becomes the same tokens."
+            "Some of the corpus is token ids and some is text. Set data.tokenizer to the tokenizer "
+            "that made the ids, so that both use the same vocabulary."
         )
     return True

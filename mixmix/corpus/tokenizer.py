@@ -1,4 +1,4 @@
-"""What a corpus needs of a tokenizer."""
+"""Define the tokenizer interface that corpus reading uses."""
 
 from __future__ import annotations
 
@@ -22,42 +22,42 @@ _PLAIN_TEMPLATE = (
     "{{ eos_token if message.role == 'assistant' else '\\n\\n' }}{% endfor %}"
     "{{ 'Assistant:\\n' if add_generation_prompt }}"
 )
-"""For a tokenizer that has no chat template."""
+"""Fallback chat template, for a tokenizer that has none."""
 MAX_TOKEN_ID = 2**21
 
 Turns = list[str]
-"""A conversation's text in parts, of which every second one is an answer."""
+"""Rendered conversation as alternating parts: prompt, answer, prompt, answer and so on."""
 
 
 class Tokenizer(ABC):
     is_chosen = True
-    """False for the bytes that stand in when the user names no tokenizer."""
+    """True if the user named this tokenizer, False for the default byte tokenizer."""
 
     def __init__(
         self, name: str, definition: str, vocab: dict[str, int], settings: dict[str, Any]
     ) -> None:
         self.name = name
         self.settings = settings
-        """The special tokens by role, and the chat template, as in a tokenizer_config.json."""
+        """Special tokens by role, and the chat template, as in a tokenizer_config.json."""
         self.vocab_size = max(vocab.values()) + 1
         self.eos_id = vocab[settings["eos_token"]]
         self.vocab = vocab
         self.special: set[str] = {settings["eos_token"]}
         self.added: set[str] = set()
-        """The tokens that were added to the vocabulary after it was learnt."""
+        """Tokens that were added to the vocabulary after it was trained."""
         self.unknown_id: int | None = None
         self.bos: str | None = None
-        """The token that starts each document of text, if any does."""
+        """Token that starts each text document. None if no start token is added."""
         self.dtype = np.dtype("<u2" if self.vocab_size <= 2**16 else "<u4")
         self.fingerprint = xxhash.xxh3_128_hexdigest(f"{self.eos_id} {definition}".encode())
 
     @abstractmethod
     def encode(self, texts: Sequence[str]) -> list[np.ndarray]:
-        """Adds no special token, and reads one that is spelled out as plain text."""
+        """Encode texts, adding no special tokens and treating any in the text as plain text."""
 
     @abstractmethod
     def encode_turns(self, conversations: Sequence[Turns]) -> list[TokenIds]:
-        """Reads special tokens as such, since a chat template spells them out."""
+        """Encode rendered conversations, parsing special tokens and marking the answers' tokens."""
 
     @abstractmethod
     def decode(self, tokens: np.ndarray) -> str: ...
@@ -73,24 +73,29 @@ class Tokenizer(ABC):
 
     @cached_property
     def end_marks(self) -> tuple[str, ...]:
-        """How a text may spell out the end of a document. GPT-2's way outlives its tokenizer."""
+        """Strings that may mark the end of a document in raw text.
+
+        GPT-2's <|endoftext|> is always included, since corpora use it whatever their tokenizer.
+        """
         marks = dict.fromkeys([self.settings["eos_token"], "<|endoftext|>"])
         return tuple(mark for mark in marks if re.fullmatch(r"<.+>|\[.+\]", mark))
 
     def count_bytes(self, tokens: np.ndarray) -> int:
-        """The UTF-8 length of the text that these tokens stand for."""
+        """Return the length in UTF-8 bytes of the text that `tokens` decode to."""
         return len(self.decode(tokens).encode())
 
     def check_ids(self, ids: np.ndarray) -> None:
-        """Refuse ids that came from another tokenizer."""
+        """Raise BrokenRecordError if an id lies outside this tokenizer's vocabulary."""
         limit = self.vocab_size if self.is_chosen else MAX_TOKEN_ID
         if (outside := ids[(ids < 0) | (ids >= limit)]).size:
-            which = f"among the {limit:,} of {self.name}" if self.is_chosen else "a token's id"
+            valid = f"among the {limit:,} ids of {self.name}" if self.is_chosen else "a token's id"
             raise BrokenRecordError(
-                f"{outside[0]} is not {which}. Set data.tokenizer to the one that made these ids"
+                f"{outside[0]} is not {valid}. Set data.tokenizer to the tokenizer that made "
+                "these ids"
             )
 
     def _start_with(self, bos: str | None) -> None:
+        """Start every text document with the token `bos`, and update the fingerprint."""
         if bos is None or bos not in self.vocab:
             raise InputError(f"The tokenizer {self.name} has no start token. Unset data.add_bos.")
         self.bos = bos

@@ -1,4 +1,4 @@
-"""Loading a tokenizer from a file, a folder or the Hub."""
+"""Load a tokenizer from a file, a folder or the Hub."""
 
 from __future__ import annotations
 
@@ -25,7 +25,8 @@ def load_tokenizer(config: CorpusConfig) -> Tokenizer:
     if (name := config.tokenizer) is None:
         if config.add_bos:
             raise InputError(
-                "Bytes have no start token. Unset data.add_bos, or set data.tokenizer."
+                "The default byte tokenizer has no start token. Unset data.add_bos, or set "
+                "data.tokenizer."
             )
         return ByteTokenizer()
     path = Path(name).expanduser()
@@ -47,7 +48,7 @@ def load_tokenizer(config: CorpusConfig) -> Tokenizer:
 
 
 def _is_hub_name(name: str) -> bool:
-    """A mistyped path is not to be looked up online."""
+    """Return True if `name` looks like a Hub name, so that a mistyped path is not sought online."""
     match = re.fullmatch(r"(?:(\w[\w.-]*)/)?\w[\w.-]*(?<!\.json)", name)
     return match is not None and not (match[1] and Path(match[1]).exists())
 
@@ -71,14 +72,17 @@ def _read_settings(path: Path) -> dict[str, Any]:
     try:
         stored = json.loads(read_text(path, _MAX_FILE_BYTES))
         tokens = {role: token for role in _ROLES if (token := stored.get(role))}
-        settings = {r: t if isinstance(t, str) else t["content"] for r, t in tokens.items()}
+        settings = {
+            role: token if isinstance(token, str) else token["content"]
+            for role, token in tokens.items()
+        }
         return settings | _template(stored.get("chat_template"))
     except (AttributeError, KeyError, TypeError, json.JSONDecodeError) as error:
-        raise InputError(f"{path} is not a tokenizer's settings ({error}).") from error
+        raise InputError(f"{path} is not a valid tokenizer settings file ({error}).") from error
 
 
 def _template(stored: Any) -> dict[str, str]:
-    """A tokenizer may have several templates by name."""
+    """Return {"chat_template": text}, or {} if there is none. Of several, pick "default"."""
     if isinstance(stored, list):
         stored = {one["name"]: one["template"] for one in stored}
     template = stored.get("default") if isinstance(stored, dict) else stored
@@ -92,7 +96,7 @@ def _from_transformers(name: str, address: str, local: bool) -> tuple[Any, dict[
         loaded = AutoTokenizer.from_pretrained(
             address, local_files_only=local, trust_remote_code=False
         )
-    except Exception as error:  # the Hub's client and each tokenizer class have their own
+    except Exception as error:  # the Hub's client and the tokenizers raise unrelated types
         raise InputError(
             f"No tokenizer could be loaded from {name}: {first_line(error)}"
         ) from error

@@ -1,4 +1,4 @@
-"""The tokenizers: bytes, a tokenizer.json, or any that transformers has."""
+"""Implement the tokenizer interface for bytes, a tokenizer.json and transformers' tokenizers."""
 
 from __future__ import annotations
 
@@ -33,12 +33,12 @@ class ByteTokenizer(Tokenizer):
 
     def encode_turns(self, conversations: Sequence[Turns]) -> list[TokenIds]:
         def encode(part: str) -> np.ndarray:
-            unused = b"\xff"  # by UTF-8
+            unused = b"\xff"  # never occurs in UTF-8
             content = part.encode().replace(self.settings["eos_token"].encode(), unused)
             ids = np.frombuffer(content, np.uint8).astype(self.dtype)
             return np.where(ids == ord(unused), self.eos_id, ids)
 
-        return [_joined(list(map(encode, turns))) for turns in conversations]
+        return [_join_turns(list(map(encode, turns))) for turns in conversations]
 
     def decode(self, tokens: np.ndarray) -> str:
         return tokens[tokens < 256].astype(np.uint8).tobytes().decode(errors="replace")
@@ -59,11 +59,12 @@ class ByteTokenizer(Tokenizer):
 
 
 class FastTokenizer(Tokenizer):
-    """The `tokenizers` library, which encodes a batch on every core.
+    """Tokenizer backed by the `tokenizers` library, which encodes a batch on every core.
 
     Args:
-        add_bos: whether documents get the start token. By default, if the backend adds it.
-        guard_special: see to it that not even the vocabulary makes a special token of plain text.
+        add_bos: True to start each document with the start token. None follows the backend.
+        guard_special: True to prevent plain text from ever encoding to a special token, which some
+            vocabularies allow.
     """
 
     def __init__(
@@ -84,8 +85,10 @@ class FastTokenizer(Tokenizer):
         unknown_id = special_tokens.unknown_id(backend, definition)
         self._backend = self._plain = backend
         backend.encode_special_tokens = True
-        if guard_special and (leaking := special_tokens.leaking(backend, special, unknown_id)):
-            self._plain = special_tokens.without(definition, leaking)
+        if guard_special and (
+            reachable := special_tokens.reachable_from_text(backend, special, unknown_id)
+        ):
+            self._plain = special_tokens.hide_tokens(definition, reachable)
             definition += " guarded"
         super().__init__(name, definition, vocab, settings)
         self.special, self.unknown_id = self.special | special, unknown_id
@@ -98,28 +101,27 @@ class FastTokenizer(Tokenizer):
             special_tokens.add_around_text(backend, [self.bos] if self.bos else [], after)
 
     def encode(self, texts: Sequence[str]) -> list[np.ndarray]:
-        encodings = self._encoded(self._plain.encode_batch_fast, texts)
+        encodings = self._encode_batch(self._plain.encode_batch_fast, texts)
         return [np.array(encoding.ids, self.dtype) for encoding in encodings]
 
     def encode_turns(self, conversations: Sequence[Turns]) -> list[TokenIds]:
-        # Whole, as a trainer would: a part on its own may start with another token.
+        # Encode the whole text, as a trainer would: a part on its own may tokenise differently.
         texts = ["".join(turns) for turns in conversations]
+        encodings = self._encode_batch(self._chat.encode_batch, texts)
         found = []
-        for turns, one in zip(
-            conversations, self._encoded(self._chat.encode_batch, texts), strict=True
-        ):
-            starts, ends = np.array(one.offsets, np.int64).reshape(-1, 2).T
+        for turns, encoding in zip(conversations, encodings, strict=True):
+            starts, ends = np.array(encoding.offsets, np.int64).reshape(-1, 2).T
             part_ends = np.cumsum([len(part) for part in turns])
             part = np.searchsorted(part_ends, np.maximum(starts, ends - 1), side="right")
-            found.append(TokenIds(np.array(one.ids, self.dtype), part % 2 == 1))
+            found.append(TokenIds(np.array(encoding.ids, self.dtype), part % 2 == 1))
         return found
 
     @cached_property
     def _chat(self) -> tokenizers.Tokenizer:
-        """A copy that reads special tokens."""
+        """Copy of the backend that parses special tokens in text, as conversations need."""
         return tokenizers.Tokenizer.from_str(self._backend.to_str())
 
-    def _encoded(self, encode: Any, texts: Sequence[str]) -> list[tokenizers.Encoding]:
+    def _encode_batch(self, encode: Any, texts: Sequence[str]) -> list[tokenizers.Encoding]:
         try:
             return encode(texts, add_special_tokens=False)
         except Exception as error:  # the library raises nothing narrower
@@ -158,7 +160,7 @@ class PythonTokenizer(Tokenizer):
 
     def encode_turns(self, conversations: Sequence[Turns]) -> list[TokenIds]:
         return [
-            _joined([self._encode(part, as_text=False) for part in turns])
+            _join_turns([self._encode(part, as_text=False) for part in turns])
             for turns in conversations
         ]
 
@@ -174,12 +176,14 @@ class PythonTokenizer(Tokenizer):
         self._backend.save_pretrained(folder)
 
 
-def _joined(parts: list[np.ndarray]) -> TokenIds:
+def _join_turns(parts: list[np.ndarray]) -> TokenIds:
+    """Concatenate the tokens of alternating prompts and answers, and mark those of the answers."""
     is_answer = np.arange(len(parts)) % 2 == 1
     return TokenIds(np.concatenate(parts), np.repeat(is_answer, [len(part) for part in parts]))
 
 
 def _choose_eos(name: str, asked: str | None, vocab: dict[str, int]) -> str:
+    """Return the end token: `asked` if given, else the first usual one in `vocab`."""
     for token in [asked] if asked else _USUAL_EOS_TOKENS:
         if token in vocab:
             return token

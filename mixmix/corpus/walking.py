@@ -1,4 +1,4 @@
-"""Going through the files at a place, and keeping the reason for each that is not read."""
+"""List the files at a path or pattern, and record the reason for each one that is skipped."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import xxhash
 
-from mixmix.corpus.file_kinds import Recogniser, Unread, companion, holds_records
+from mixmix.corpus.file_kinds import Recogniser, Unread, as_companion, holds_records
 from mixmix.corpus.sources import File
 from mixmix.errors import InputError
 from mixmix.files import read_text
@@ -23,25 +23,28 @@ from mixmix.readers.finding import entries, expand
 from mixmix.readers.records import Reader
 from mixmix.readers.token_files import index_of
 
-_COMPARED = 8
-"""Records, or blocks of a text file."""
+_COMPARED_RECORDS = 8
+"""Number of leading records, or blocks of a text file, compared to detect a duplicate file."""
 
 
 class Found(NamedTuple):
     file: File
     match: Path
-    """The file or folder that it was found at."""
+    """File or folder, named or matched by a pattern, under which the file was found."""
 
 
 @dataclass
 class Walker:
+    """Directory walker that records in `unread` why each skipped path was skipped."""
+
     reader_version: int
     unread: dict[Path, Unread] = field(default_factory=dict)
 
     def matches(self, place: str, root: str | None = None) -> list[Path]:
+        """Return the paths that a path or pattern refers to. Raise if there are none."""
         paths = expand(place, root)
         path = Path(root or "").expanduser() / Path(place).expanduser()
-        if not paths and (prefixed := expand(f"{place}.bin", root)):  # as Megatron names a pair
+        if not paths and (prefixed := expand(f"{place}.bin", root)):  # Megatron's .bin/.idx prefix
             paths = [one for one in prefixed if index_of(one).exists()]
         if not paths:
             on_hub = re.fullmatch(r"\w[\w.-]*/[\w.-]+", str(path)) and not path.parent.exists()
@@ -54,10 +57,11 @@ class Walker:
         return [_snapshot(paths[0]) or paths[0]] if len(paths) == 1 else paths
 
     def children(self, folder: Path) -> list[Path]:
+        """Return the entries of `folder` that may hold data, and mark the others as skipped."""
         if kept := saved_shards(folder):
-            reason = "is no shard of the saved dataset"
+            reason = "is not a shard of the saved dataset"
         elif self.reader_version > 1 and (snapshot := _snapshot(folder)):
-            kept, reason = [snapshot], "is part of the Hub's cache, whose main revision is read"
+            kept, reason = [snapshot], "is not in the main revision of the Hub's cache"
         else:
             kept, reason = entries(folder), "is hidden"
         for other in set(folder.iterdir()).difference(kept, [kept[0].parent] if kept else []):
@@ -65,7 +69,10 @@ class Walker:
         return kept
 
     def files(self, match: Path, recogniser: Recogniser, chosen: bool = True) -> list[Found]:
-        """The files at or below `match`. One that the user chose is read whatever its suffix."""
+        """Return the readable files at or below `match`.
+
+        If `chosen` is true and `match` is a file, it is read whatever its suffix.
+        """
         found = []
         for path in self._walk(match) if match.is_dir() else [match]:
             folders = path.relative_to(match.parent).parts[:-1]
@@ -77,36 +84,41 @@ class Walker:
         return found
 
     def without_notes(self, found: list[Found]) -> list[Found]:
-        """Text files among one domain's shards are notes about them."""
+        """Drop text files that lie among a domain's shards, as they are notes and not data."""
         with_records = {one.match for one in found if one.file.format != "text"}
         notes = {f.file.path for f in found if f.file.format == "text" and f.match in with_records}
-        self.unread |= dict.fromkeys(notes, Unread("is plain text among shards"))
+        self.unread |= dict.fromkeys(
+            notes, Unread("is plain text among data shards, so probably a note")
+        )
         return [one for one in found if one.file.path not in notes]
 
     def without_copies(self, found: list[Found], reader: Reader) -> list[Found]:
-        """Leaves out a file that is reached twice, or that lies beside itself in another form."""
+        """Drop files that are reached twice, or that repeat a neighbour in another format."""
         if self.reader_version == 1:
             return found
         kept: dict[str, Found] = {}
-        namesakes: dict[Path, list[File]] = {}
+        by_stem: dict[Path, list[File]] = {}
         for one in found:
-            path, first = one.file.path, kept.setdefault(os.path.realpath(one.file.path), one)
+            path = one.file.path
+            first = kept.setdefault(os.path.realpath(path), one)
             if first is one and one.file.format != "tokens":
-                namesakes.setdefault(without_compression(path).with_suffix(""), []).append(one.file)
+                by_stem.setdefault(without_compression(path).with_suffix(""), []).append(one.file)
             elif first.file.path != path:
                 self.unread[path] = Unread(f"is the same file as {first.file}")
         copies = {}
-        for files in (files for files in namesakes.values() if len(files) > 1):
+        for files in (files for files in by_stem.values() if len(files) > 1):
             by_start: dict[object, File] = {}
-            # The largest is kept: an unpacked file that is smaller than its archive is not whole.
+            # Keep the largest: an unpacked file that is smaller than its archive is incomplete.
             for file in sorted(files, key=lambda file: -file.stamp()[1]):
-                if (twin := by_start.setdefault(_start(file, reader), file)) is not file:
-                    copies[file.path] = Unread(f"is taken for a copy of {twin.path.name}")
+                if (
+                    twin := by_start.setdefault(_first_records_key(file, reader), file)
+                ) is not file:
+                    copies[file.path] = Unread(f"looks like a copy of {twin.path.name}")
         self.unread |= copies
         return [one for one in kept.values() if one.file.path not in copies]
 
     def note_unlisted(self, root: Path, named: set[Path], matched: set[Path]) -> None:
-        """Account for what lies under `root` beside the places that were named or matched."""
+        """Mark as skipped everything under `root` that was neither named nor matched."""
         places = named | matched
         inside = (
             path
@@ -116,18 +128,20 @@ class Walker:
         above = {
             folder for path in inside for folder in path.parents if folder.is_relative_to(root)
         }
-        # A pattern that misses some of its own shards, by their suffix say, is likely a mistake.
-        families = {_family(path, root) for path in matched}
+        # A pattern that matches only some shards of a source is probably a mistake.
+        families = {_shard_family(path, root) for path in matched}
         for folder in (one for one in above if places.isdisjoint([one, *one.parents])):
             for path in set(self.children(folder)) - places - above:
-                unread = companion(path) or Unread("is not listed", is_expected=True)
-                if holds_records(path) and _family(path, root) in families:
-                    unread = Unread("is not matched, though files beside it are")
+                unread = as_companion(path) or Unread("is not listed", is_expected=True)
+                if holds_records(path) and _shard_family(path, root) in families:
+                    unread = Unread("is not matched by the pattern, but files beside it are")
                 self.unread.setdefault(path, unread)
 
     def _walk(self, folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
         if (real := folder.resolve()) in above:
-            self.unread[folder] = Unread("links back up the tree", is_expected=True)
+            self.unread[folder] = Unread(
+                "is a link to one of its own parent folders", is_expected=True
+            )
             return
         for path in self.children(folder):
             yield from self._walk(path, above | {real}) if path.is_dir() else [path]
@@ -138,12 +152,15 @@ def is_pattern(place: str | Path) -> bool:
 
 
 def fixed_part(pattern: Path) -> Path:
-    """The folder that a pattern searches."""
+    """Return the leading folders of a glob pattern, up to its first wildcard."""
     return Path(*takewhile(lambda part: not glob.has_magic(part), pattern.parts[:-1]))
 
 
 def saved_shards(folder: Path) -> list[Path]:
-    """The shards of a dataset from `save_to_disk`, whose folder may also hold cached copies."""
+    """Return the shards of a `save_to_disk` dataset, or [] if `folder` is not one.
+
+    They are taken from state.json, because the folder may also hold cached copies.
+    """
     try:
         state = json.loads(read_text(folder / "state.json", max_bytes=2**24))
         return [folder / shard["filename"] for shard in state["_data_files"]]
@@ -152,7 +169,7 @@ def saved_shards(folder: Path) -> list[Path]:
 
 
 def _snapshot(path: Path) -> Path | None:
-    """The Hub's cache holds a dataset once for each revision. Its main one stands for it."""
+    """Return the main revision's folder if `path` is a dataset in the Hub's cache, else None."""
     if not ((path / "snapshots").is_dir() and (path / "blobs").is_dir()):
         return None
     revisions = entries(path / "snapshots")
@@ -163,15 +180,18 @@ def _snapshot(path: Path) -> Path | None:
     return revisions[0]
 
 
-def _family(path: Path, root: Path) -> tuple[Path, str]:
+def _shard_family(path: Path, root: Path) -> tuple[Path, str]:
+    """Return a key that is equal for files that look like shards of one source."""
     return path.parent, re.split(r"[\d.]", path.name)[0] if path.parent == root else ""
 
 
-def _start(file: File, reader: Reader) -> object:
-    """Something that is equal for files whose first records are."""
+def _first_records_key(file: File, reader: Reader) -> object:
+    """Return a key that is equal for two files if their first records are equal."""
     try:
         documents = (document for _, document in file.records(reader))
-        start = list(islice(next(documents) if file.format == "text" else documents, _COMPARED))
-    except InputError:  # reading it will say what is wrong
+        start = list(
+            islice(next(documents) if file.format == "text" else documents, _COMPARED_RECORDS)
+        )
+    except InputError:  # reported later, when the file is read
         return file
     return xxhash.xxh3_128_digest(ascii(start).encode()) if start else file

@@ -1,1 +1,1 @@
-"""Groups into batches: the data module, its stream, and the sources of groups."""
+"""Sample batches from named groups by their mixture weights, for Lightning or plain PyTorch."""

@@ -1,4 +1,4 @@
-"""Named datasets, sampled by the current mixture."""
+"""Provide the Lightning data module that samples named datasets by their mixture weights."""
 
 from __future__ import annotations
 
@@ -16,33 +16,36 @@ from mixmix.errors import InputError, warn
 from mixmix.mixture import Mixture
 
 STREAM_EPOCH = 1000
-"""The batches in an epoch, where some group has no length."""
+"""Default number of batches per epoch when some group has no length."""
 
 
 class MixMaxDataModule(Mixer, LightningDataModule):
-    """Samples groups by the current weights, and each group without replacement.
+    """Sample groups by the current weights, and the examples of each without replacement.
 
-    A batch is the pair `(data, groups)`. Set `mixture` at any time: it holds from the next batch.
+    A batch is the pair `(data, groups)`. Set `mixture` at any time: it applies from the next batch.
 
     Args:
-        train: a dataset for each group, by name: map-style, iterable, or of Hugging Face.
-        validation: the same groups' held-out data. By default it is split off `train`.
-        test: the same groups' test data, for `Trainer.test`.
-        batch_size: examples per batch over all ranks together.
-        weights: the first mixture. By default balanced. "natural" follows the groups' sizes,
-            "temperature" their cube roots, and "unimax" is as even as four passes allow.
-        unit: what the weights are shares of: "examples", as by default, or the "tokens" that
-            count in a language model's loss.
-        holdout: the share of `train` to split off. With 0, training data is reused as evidence.
-        batches_per_epoch: by default as many as the training data would fill, or 1,000 if a
-            group has no length.
+        train: a dataset for each group, by name. Map-style, iterable and Hugging Face datasets
+            work.
+        validation: held-out data for the same groups. By default it is split off `train`.
+        test: test data for the same groups, for `Trainer.test`.
+        batch_size: examples per batch, summed over all ranks.
+        weights: the initial mixture, as a mapping or a name. "balanced" weights the groups equally,
+            "natural" by size, "temperature" by the cube root of size, and "unimax" as equally as
+            possible within four passes over each group.
+        unit: "examples" (the default) to make the weights shares of examples, or "tokens" to make
+            them shares of the tokens that count in a language model's loss.
+        holdout: the fraction of `train` to split off for validation. With 0, the training data is
+            also used for validation.
+        batches_per_epoch: the length of an epoch. By default as many batches as the training data
+            fills, or 1,000 if a group has no length.
         collate_fn: turns a list of examples into `data`, as in a DataLoader.
-        num_workers: processes that load training batches ahead.
-        seed: decides the split and the order of examples.
+        num_workers: the number of processes that prefetch training batches.
+        seed: the seed for the split and the order of examples.
 
     Raises:
-        InputError: if a group is empty, the splits or the weights name other groups, or a setting
-            is out of range.
+        InputError: if a group is empty, the splits or the weights name different groups, or a
+            setting is out of range.
     """
 
     _left_by_callback: Mixture | None = None
@@ -73,14 +76,14 @@ class MixMaxDataModule(Mixer, LightningDataModule):
             num_workers=num_workers,
             seed=seed,
         )
-        self.test = None if test is None else self._same_groups(test, collate_fn, "test")
+        self.test = None if test is None else self._held_out_groups(test, collate_fn, "test")
         self._examples_per_epoch = None if self.train.unsized else sum(self.train.sizes)
         self.batches_per_epoch = batches_per_epoch
 
     @property
     def batches_per_epoch(self) -> int:
-        """The length of an epoch. Unless it is set, it follows the batch size."""
-        if given := vars(self)["batches_per_epoch"]:  # where release 0.1 pickled it
+        """Number of batches in an epoch. Unless set, it is derived from the batch size."""
+        if given := vars(self)["batches_per_epoch"]:  # the key in pickles of release 0.1
             return given
         examples = self._examples_per_epoch
         return math.ceil(examples / self.batch_size) if examples else STREAM_EPOCH
@@ -102,20 +105,22 @@ class MixMaxDataModule(Mixer, LightningDataModule):
         super().__setattr__(name, value)
 
     def note_adapted(self) -> None:
+        # Lets the next fit warn if it starts from the weights that a callback left.
         self._left_by_callback = self.mixture
 
     def train_dataloader(self) -> TrainingLoader:
         if getattr(self.trainer, "overfit_batches", 0):
             raise InputError(
-                "overfit_batches needs every epoch to repeat, and this data module always draws "
-                "on. To overfit, give it a few examples of each group and holdout=0."
+                "overfit_batches is not supported, because this data module draws new batches in "
+                "every epoch. To overfit, give it a few examples of each group and holdout=0."
             )
         is_new_fit = self.trainer is not None and not self.trainer.global_step
         if is_new_fit and self.mixture is self._left_by_callback:
             self._left_by_callback = None
             warn(
-                "This fit begins on the weights that the last fit's callback left. For others, "
-                'set them first, as in data.mixture = "balanced", or make a new data module.'
+                "This fit begins on the weights that the last fit's callback left. To start from "
+                'other weights, set them first, as in data.mixture = "balanced", or make a new '
+                "data module."
             )
         if self.trainer is not None:
             self.plan(self._batches_in(self.trainer) * self.batch_size)
@@ -125,7 +130,10 @@ class MixMaxDataModule(Mixer, LightningDataModule):
         )
 
     def _batches_in(self, trainer: Any) -> float:
-        """The Trainer's own estimate would ask for the loader that is being made."""
+        """Return the number of batches that `trainer` will run, or infinity if it has no limit.
+
+        The Trainer's own estimate cannot be used, as it would request the loader being built.
+        """
         steps, epochs = (
             math.inf if n in (None, -1) else n for n in (trainer.max_steps, trainer.max_epochs)
         )
@@ -136,16 +144,16 @@ class MixMaxDataModule(Mixer, LightningDataModule):
 
     def test_dataloader(self) -> EvaluationLoader:
         if self.test is None:
-            raise InputError("This data module has no test data. Give it `test`.")
+            raise InputError("This data module has no test data. Pass `test=` when creating it.")
         return EvaluationLoader(self.test, self.batch_size, Ranks.of(self.trainer))
 
     def predict_dataloader(self) -> EvaluationLoader:
-        """The test data, or else the validation data."""
+        """Return a loader of the test data, or of the validation data if there is none."""
         groups = self.test or self.validation
         return EvaluationLoader(groups, self.batch_size, Ranks.of(self.trainer))
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        # Only a fit that is resumed needs the data that it began on.
+        # Only resuming a fit needs the original data. Evaluation ignores a mismatched state.
         is_evaluating = self.trainer and self.trainer.state.fn in ("validate", "test", "predict")
-        if not (is_evaluating and self._difference(state_dict)):
+        if not (is_evaluating and self._state_mismatch(state_dict)):
             super().load_state_dict(state_dict)

@@ -1,4 +1,4 @@
-"""Named datasets, read a batch at a time."""
+"""Hold named datasets as groups, and read batches of their rows."""
 
 from __future__ import annotations
 
@@ -22,20 +22,21 @@ from mixmix.errors import InputError, warn
 Collate = Callable[[list[Any]], Any]
 
 PADDING = -1
-"""The group of a row that only keeps a rank in step with the others, and counts for nothing."""
+"""Group index of a filler row, which gives a rank as many batches as the others. Losses and metrics
+ignore it."""
 MAX_HELD_OUT = 10_000
-"""The most examples that are kept of a held-out stream."""
+"""Maximum number of examples kept from an iterable held-out dataset."""
 
 
 class Batch(NamedTuple):
     data: Any
-    """The examples, collated as a DataLoader would."""
+    """Examples, collated as a DataLoader would."""
     groups: torch.Tensor
-    """(B,) each example's group, as a position in the data module's `names`."""
+    """(B,) group of each example, as an index into the data module's `names`."""
 
 
 class LoadedDraw(NamedTuple):
-    """A draw for a worker, with the examples of the streams, which it cannot read itself."""
+    """Draw for a loader worker, with the examples of iterable groups, which it cannot read."""
 
     groups: Indices
     rows: Indices
@@ -43,7 +44,7 @@ class LoadedDraw(NamedTuple):
 
 
 class GroupedData:
-    """Some rows of each of several datasets."""
+    """Named datasets, one per group, each optionally restricted to a subset of its rows."""
 
     def __init__(
         self,
@@ -52,8 +53,10 @@ class GroupedData:
         rows: Mapping[str, Indices] | None = None,
     ) -> None:
         if not isinstance(datasets, Mapping) or not datasets:
-            raise InputError("Give the groups as a mapping from name to dataset, with one or more.")
-        self.datasets = {str(k): _checked(k, dataset, collate) for k, dataset in datasets.items()}
+            raise InputError("Give one or more groups, as a mapping from name to dataset.")
+        self.datasets = {
+            str(k): _as_group_dataset(k, dataset, collate) for k, dataset in datasets.items()
+        }
         self.names = tuple(self.datasets)
         self._collate = collate
         self._rows = dict(rows or {})
@@ -64,7 +67,7 @@ class GroupedData:
 
     @property
     def unsized(self) -> list[str]:
-        """The streams whose ends have not been seen."""
+        """Names of the iterable groups whose length is not known yet."""
         return [name for name, stream in self.streams.items() if len(stream) == UNKNOWN_SIZE]
 
     @property
@@ -76,27 +79,30 @@ class GroupedData:
 
     @property
     def are_arrays(self) -> bool:
-        """Whether a batch is one plain tensor."""
+        """True if each batch is one tensor: all datasets are arrays, with no collate function."""
         kinds = {type(dataset) for dataset in self.datasets.values()}
         return self._collate is None and kinds <= {TokenWindows, torch.Tensor, np.ndarray}
 
     def select(self, rows: Mapping[str, Indices | None]) -> GroupedData:
-        """Only the named groups, and of each the given rows, or all of them for None."""
+        """Return the groups named in `rows`, each restricted to its rows (None keeps all)."""
         kept = {name: self._source_rows(name, r) for name, r in rows.items() if r is not None}
         datasets = {name: self.datasets[name] for name in rows}
         return GroupedData(datasets, self._collate, self._rows | kept)
 
     def replaced(self, datasets: Mapping[str, Any]) -> GroupedData:
-        """The same, with the whole of another dataset for some of the groups."""
+        """Return these groups with those named in `datasets` replaced by the whole new dataset."""
         rows = {name: rows for name, rows in self._rows.items() if name not in datasets}
         return GroupedData({**self.datasets, **datasets}, self._collate, rows) if datasets else self
 
     def sampled(self) -> GroupedData:
-        """The same, with only its first examples for each stream."""
+        """Return these groups with each iterable replaced by a list of its first examples."""
         return self.replaced({name: stream.sample for name, stream in self.streams.items()})
 
     def in_memory(self) -> GroupedData:
-        """The same, with a list for each stream, so that it can be scored again and again."""
+        """Return these groups with each iterable read into a list, for repeated scoring.
+
+        A list is cut to MAX_HELD_OUT examples, with a warning.
+        """
         lists = {}
         for name, stream in self.streams.items():
             lists[name] = list(islice(stream.examples(), MAX_HELD_OUT + 1))
@@ -106,7 +112,7 @@ class GroupedData:
         return self.replaced(lists)
 
     def as_datasets(self) -> dict[str, Any]:
-        """Each group's rows, as a dataset of their own."""
+        """Return each group's selected rows as a standalone dataset, by name."""
         datasets = dict(self.datasets)
         for name, rows in self._rows.items():
             whole = datasets[name]
@@ -115,7 +121,7 @@ class GroupedData:
         return datasets
 
     def thinned(self, most: int) -> GroupedData:
-        """At most `most` rows of each group, evenly spaced so that they span all of it."""
+        """Subsample each group to at most `most` rows, evenly spaced over the whole group."""
         rows = [np.linspace(0, size - 1, min(most, size)).round() for size in self.sizes]
         return self.select({n: r.astype(np.int64) for n, r in zip(self.names, rows, strict=True)})
 
@@ -136,9 +142,11 @@ class GroupedData:
         return self._collate or _collate
 
     def collated_by(self, collate: Collate) -> GroupedData:
+        """Return these groups with another collate function."""
         return GroupedData(self.datasets, collate, self._rows)
 
     def for_worker(self, draw: Draw) -> LoadedDraw:
+        """Attach the examples of the iterable groups to `draw`, so a worker can build the batch."""
         examples = {
             group: _examples(self.streams[name], draw.rows[draw.groups == group])
             for group, name in enumerate(self.names)
@@ -147,12 +155,15 @@ class GroupedData:
         return LoadedDraw(*draw, examples)
 
     def release(self, counts: Indices) -> None:
-        """Tell the streams how many of their examples have been used."""
+        """Let each iterable group drop its used examples. `counts` is (K,) examples used so far."""
         for name, stream in self.streams.items():
             stream.release(int(counts[self.names.index(name)]))
 
     def sweep(self, batch_size: int, ranks: Ranks) -> Iterator[Batch]:
-        """This rank's part of every row, once. All ranks get the same number of batches."""
+        """Yield this rank's share of one pass over all rows, in order.
+
+        All ranks get the same number of batches. One with no row left gets a row of group PADDING.
+        """
         sizes = self.sizes
         ends = np.cumsum(sizes)
         for start in range(0, ends[-1], batch_size):
@@ -165,7 +176,7 @@ class GroupedData:
                 yield Batch(self[draw.part(0, ranks.size)].data, torch.tensor([PADDING]))
 
     def fingerprint(self) -> str:
-        """A hash of the examples, which must be tensors or mappings of them."""
+        """Return a hash of all the examples, which must be tensors or mappings of tensors."""
         digest = xxhash.xxh3_128()
         for batch in self.sweep(4096, Ranks()):
             for column in batch.data.values() if isinstance(batch.data, Mapping) else [batch.data]:
@@ -173,13 +184,14 @@ class GroupedData:
         return digest.hexdigest()
 
     def source_rows(self, group: int, rows: Any) -> Any:
-        """Where some of a group's rows are in its dataset."""
+        """Convert a group's row numbers to indices into its underlying dataset."""
         return self._source_rows(self.names[group], rows)
 
     def _source_rows(self, name: str, rows: Indices) -> Indices:
         return self._rows[name][rows] if name in self._rows else rows
 
     def _fetch(self, parts: list[tuple[Any, Indices]]) -> Any:
+        """Read the rows of each (dataset, rows) pair, and collate them all into one batch."""
         kinds = {type(dataset) for dataset, _ in parts}
         # Arrays are indexed once per group, not once per row.
         if self._collate is None and kinds <= {TokenWindows, torch.Tensor, np.ndarray}:
@@ -197,6 +209,7 @@ def _examples(dataset: Any, rows: Indices) -> list[Any]:
 
 
 def _collate(examples: list[Any]) -> Any:
+    """Collate as `default_collate` does, but keep only shared keys and stack lists as rows."""
     first = examples[0]
     if isinstance(first, Mapping):  # groups from different sources have different extra columns
         shared = [key for key in first if all(key in example for example in examples)]
@@ -213,22 +226,23 @@ def _collate(examples: list[Any]) -> Any:
 
 
 def is_map_style(dataset: Any) -> bool:
-    """Whether it has a length and rows by number, and is no stream."""
+    """Return True if `dataset` supports len() and indexing, and is not an IterableDataset."""
     is_indexed = hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")
     return is_indexed and not isinstance(dataset, IterableDataset)
 
 
-def _checked(name: str, dataset: Any, collate: Collate | None) -> Any:
+def _as_group_dataset(name: str, dataset: Any, collate: Collate | None) -> Any:
+    """Validate a group's dataset, and return it in an indexable form."""
     is_unusable = isinstance(dataset, Mapping | str | bytes | DataLoader)
     if is_unusable or not (is_map_style(dataset) or isinstance(dataset, Iterable)):
         raise InputError(
             f"Group {name!r} is a {type(dataset).__name__}. It must be a dataset of examples: "
-            "a map-style one, with a length and rows by number, or an iterable."
+            "a map-style one, with __len__ and __getitem__, or an iterable."
         )
     if not is_map_style(dataset):
         return Streamed(name, dataset)
     if not len(dataset):
         raise InputError(f"Group {name!r} is empty. Give it examples, or leave it out.")
     if collate is None and hasattr(dataset, "with_format") and dataset.format["type"] is None:
-        return dataset.with_format("torch")  # or a Hugging Face row's lists would be transposed
+        return dataset.with_format("torch")  # otherwise collating would transpose its lists
     return dataset

@@ -1,6 +1,6 @@
-"""What a Trainer iterates over.
+"""Provide the training and evaluation loaders that a Trainer iterates over.
 
-These are not DataLoaders, so Lightning neither reshuffles them nor shards them a second time.
+They are not DataLoaders, so Lightning neither reshuffles them nor shards them a second time.
 """
 
 from __future__ import annotations
@@ -17,10 +17,10 @@ from mixmix.errors import InputError
 
 
 class TrainingLoader:
-    """One epoch of this rank's part of the stream.
+    """Loader of this rank's share of one epoch of the mixture stream.
 
-    The stream moves only when a batch is handed over. Workers read ahead on a copy of it, and
-    their work is thrown away when the weights change, so new weights hold from the next batch.
+    The stream advances only when a batch is yielded. Workers prefetch from a copy of it, and their
+    batches are discarded when the weights change, so new weights apply from the next batch.
     """
 
     def __init__(
@@ -28,7 +28,8 @@ class TrainingLoader:
     ) -> None:
         if stream.batch_size < ranks.size:
             raise InputError(
-                f"batch_size is {stream.batch_size}, too few to share among {ranks.size} ranks."
+                f"batch_size is {stream.batch_size}, too few to share among {ranks.size} ranks. "
+                "It is the total over all ranks, so give at least one example per rank."
             )
         self._groups = groups
         self._stream = stream
@@ -41,26 +42,26 @@ class TrainingLoader:
 
     @property
     def dataset(self) -> range:
-        """Lightning's Tuner asks for its length."""
+        """Placeholder with the training set's length, which Lightning's Tuner asks for."""
         return range(sum(self._groups.sizes))
 
     def __iter__(self) -> Iterator[Batch]:
         stream = self._stream
-        ahead, expected = None, None
+        prefetched, expected = None, None
         for _ in range(len(self)):
             if self._workers:
-                if ahead is None or expected != self._next_draw():
-                    ahead = self._read_ahead()
-                batch = next(ahead)
+                if prefetched is None or expected != self._stream_state():
+                    prefetched = self._read_ahead()
+                batch = next(prefetched)
                 next(stream)
-                expected = self._next_draw()
+                expected = self._stream_state()
             else:
                 batch = self._groups[next(stream).part(*self._ranks)]
             self._groups.release(stream.used)
             yield batch
 
-    def _next_draw(self) -> tuple[int, int, bytes]:
-        """All that decides it."""
+    def _stream_state(self) -> tuple[int, int, bytes]:
+        """Return the stream state that determines the next batch, to detect stale prefetches."""
         return self._stream.position, self._stream.batch_size, self._stream.weights.tobytes()
 
     def _read_ahead(self) -> Iterator[Batch]:
@@ -78,7 +79,7 @@ class TrainingLoader:
 
 
 class EvaluationLoader:
-    """This rank's part of a held-out set. Over all ranks, every example counts once."""
+    """Loader of this rank's share of a held-out set. Over all ranks, each example counts once."""
 
     def __init__(self, groups: GroupedData, batch_size: int, ranks: Ranks) -> None:
         self._groups = groups

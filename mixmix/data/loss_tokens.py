@@ -1,4 +1,4 @@
-"""How many of an example's tokens count in the loss."""
+"""Count the tokens of an example or a batch that contribute to the loss."""
 
 from __future__ import annotations
 
@@ -17,20 +17,20 @@ from mixmix.data.windows import PAD
 from mixmix.errors import InputError, warn
 
 SAMPLE = 64
-"""So many examples of each group are collated, to see whether that changes their labels."""
+"""Number of examples per group that are collated, to test if collating changes their labels."""
 MEAN_SAMPLE = 1024
 MEAN_ERROR = 0.03
-"""Examples that may be slow to read are sampled only until their mean is known this well."""
+"""Target relative standard error of the mean count, for datasets that may be slow to read."""
 MANY_EMPTY = 0.25
 MAX_REMEMBERED = 2**17
 LABEL_COLUMNS = ("shift_labels", "labels", "label", "start_positions", "input_ids")
-"""The first of these that an example has is what its loss is on."""
+"""Columns that may hold the labels, in order of priority."""
 
 
 class LossTokens:
-    """Counts for any row of any group, each found in the quickest way that is right.
+    """Counter of the loss tokens in any row of any group, by the fastest exact method for each.
 
-    A dataset may bring its own, as the array `loss_tokens` and its mean `mean_loss_tokens`.
+    A dataset may supply its counts as the array `loss_tokens`, with their mean `mean_loss_tokens`.
     """
 
     _are_not_text = frozenset[int]()
@@ -40,7 +40,7 @@ class LossTokens:
         self._tables: dict[int, Indices] = {}
         self._need_collating: set[int] = set()
         self._remembered: dict[tuple[int, int], int] = {}
-        self.means = np.array([self._survey(group) for group in range(len(groups.names))])
+        self.means = np.array([self._set_up_group(group) for group in range(len(groups.names))])
         if not self.means.all():
             raise InputError(
                 f"No token of group {groups.names[self.means.argmin()]!r} counts in the loss: "
@@ -60,15 +60,15 @@ class LossTokens:
         return self._remembered[group, row]
 
     def rows_that_count(self, group: int) -> Indices | None:
-        """Those of a group that have a label, if some are known to have none."""
+        """Return the group's rows that have loss tokens, or None if none is known to lack them."""
         if group not in self._tables:
             return None
         rows = np.arange(self._groups.sizes[group])
         counts = self._tables[group][self._groups.source_rows(group, rows)]
         return None if counts.all() else rows[counts > 0]
 
-    def _survey(self, group: int) -> float:
-        """Choose how to count a group's rows, and return their mean count."""
+    def _set_up_group(self, group: int) -> float:
+        """Choose how to count a group's loss tokens, and return their mean per row."""
         name = self._groups.names[group]
         dataset = self._groups.datasets[name]
         if hasattr(dataset, "loss_tokens"):
@@ -76,25 +76,28 @@ class LossTokens:
             return dataset.mean_loss_tokens
         groups = self._groups.sampled()
         size = groups.sizes[group]
-        examples = {row: _example(groups, group, row) for row in _spaced(size, SAMPLE)}
-        plain = [count_loss_tokens(one, self._is_shifted, ndim=1) for one in examples.values()]
+        examples = {row: _example(groups, group, row) for row in _evenly_spaced(size, SAMPLE)}
+        uncollated = [count_loss_tokens(one, self._is_shifted, ndim=1) for one in examples.values()]
         counts = [self._count_collated(one, row) for row, one in examples.items()]
         if all(count is None for count in counts):  # it is not text, so nothing need be read
             self._are_not_text |= {group}
             return 1
-        if counts != plain:
+        if counts != uncollated:
             self._need_collating.add(group)
         elif (table := _count_column(dataset, self._is_shifted)) is not None:
             self._tables[group] = table
             return table[groups.source_rows(group, np.arange(size))].mean()
         sample = [1 if count is None else count for count in counts]
-        if MANY_EMPTY < (empty := sample.count(0) / len(sample)) < 1:
+        empty = sample.count(0) / len(sample)
+        if MANY_EMPTY < empty < 1:
             warn(
                 f"About {empty:.0%} of the rows of {name!r} have no label that counts in the loss, "
-                "and only fill its batches. Take them out, or see if truncation has cut them off."
+                "so they waste space in batches. Remove them, or check if truncation cut off their "
+                "answers."
             )
-        if (wanted := _sample_size(dataset, sample)) > len(sample) < size:
-            sample = [self._count(groups, group, row) for row in _spaced(size, wanted)]
+        wanted = _sample_size(dataset, sample)
+        if len(sample) < min(wanted, size):
+            sample = [self._count(groups, group, row) for row in _evenly_spaced(size, wanted)]
         return fmean(sample)
 
     def _count(self, groups: GroupedData, group: int, row: int) -> int:
@@ -115,12 +118,13 @@ class LossTokens:
 def count_loss_tokens(
     data: Any, is_shifted: bool, ndim: int = 2, examples: int | None = None
 ) -> int | None:
-    """The tokens of a batch that count, or None if it is not text or its loss is by example.
+    """Count a batch's loss tokens. Return None if it is not text or has a per-example loss.
 
     Args:
-        is_shifted: the model predicts each next token, so a sequence's first does not count.
-        ndim: 1 if `data` is a single example.
-        examples: how many it holds. More rows than that, with no labels, are pairs to be compared.
+        is_shifted: True if the model predicts the next token, so a sequence's first does not count.
+        ndim: 2 for a batch, 1 for a single example.
+        examples: the number of examples in `data`. If it has more rows than that and no labels, it
+            holds preference pairs, whose loss is per example.
     """
     columns = data if isinstance(data, Mapping) else {"input_ids": data}
     key = next((key for key in LABEL_COLUMNS if columns.get(key) is not None), None)
@@ -138,11 +142,16 @@ def count_loss_tokens(
     is_counted = labels != PAD
     if key == "input_ids" and "attention_mask" in columns:
         is_counted &= np.asarray(columns["attention_mask"]) != 0
-    return int((is_counted[..., 1:] if is_shifted and key != "shift_labels" else is_counted).sum())
+    if is_shifted and key != "shift_labels":
+        is_counted = is_counted[..., 1:]
+    return int(is_counted.sum())
 
 
 def _count_column(dataset: Any, is_shifted: bool) -> Indices | None:
-    """Every row's count at once, if it is a Hugging Face dataset with a column of labels."""
+    """Count the loss tokens of every row of a Hugging Face dataset from its `labels` column.
+
+    Return None for any dataset that cannot be counted this way.
+    """
     if not hasattr(dataset, "select_columns") or dataset.format["type"] == "custom":
         return None
     columns = set(dataset.column_names)
@@ -166,17 +175,18 @@ def _example(groups: GroupedData, group: int, row: int) -> Any:
 
 
 def _sample_size(dataset: Any, counts: list[int]) -> int:
-    """How many examples to take the mean from, given the counts of a few."""
+    """Return how many examples to sample for the mean count, given a first sample `counts`."""
     if isinstance(dataset, Streamed):
         return SAMPLE
     is_table = hasattr(dataset, "select_columns") and dataset.format["type"] != "custom"
     is_decoded = is_table and any(hasattr(kind, "decode") for kind in dataset.features.values())
-    if (is_table and not is_decoded) or isinstance(
-        dataset, list | tuple | np.ndarray | torch.Tensor
-    ):
+    is_in_memory = isinstance(dataset, list | tuple | np.ndarray | torch.Tensor)
+    if is_in_memory or (is_table and not is_decoded):  # fast to read
         return MEAN_SAMPLE
-    return min(round((pstdev(counts) / (fmean(counts) or 1) / MEAN_ERROR) ** 2), MEAN_SAMPLE)
+    relative_spread = pstdev(counts) / (fmean(counts) or 1)
+    return min(round((relative_spread / MEAN_ERROR) ** 2), MEAN_SAMPLE)
 
 
-def _spaced(size: int, most: int) -> list[int]:
+def _evenly_spaced(size: int, most: int) -> list[int]:
+    """Return at most `most` evenly spaced row numbers below `size`."""
     return np.linspace(0, size - 1, min(most, size)).round().astype(int).tolist()

@@ -1,4 +1,4 @@
-"""The paper's sequence task: groups that are Markov chains, so every loss can be exact."""
+"""Implement the paper's synthetic task: each group is a Markov chain, so losses are exact."""
 
 from __future__ import annotations
 
@@ -18,14 +18,21 @@ from mixmix.mixture import Mixture, Scores, Vector, solve
 
 @dataclass(frozen=True)
 class MarkovChain:
-    """Its sequences are rows: a start token, numbered after the states, the states, then PAD."""
+    """Markov chain over S states.
+
+    A sequence is a row of tokens: the start token (id S), the visited states, then PAD.
+    """
 
     start: Vector
     transitions: Vector
 
     @classmethod
     def random(cls, states: int, magnitude: float, rng: np.random.Generator) -> MarkovChain:
-        """Transitions from a symmetric Dirichlet, starting at their stationary distribution."""
+        """Draw a chain that starts at its stationary distribution.
+
+        Each row of its transition matrix comes from a symmetric Dirichlet with parameter
+        `magnitude`.
+        """
         transitions = np.maximum(rng.dirichlet(np.full(states, magnitude), size=states), 1e-12)
         transitions /= transitions.sum(axis=1, keepdims=True)
         start = np.linalg.solve(np.eye(states) - transitions.T + 1, np.ones(states)).clip(1e-15)
@@ -33,11 +40,14 @@ class MarkovChain:
 
     @cached_property
     def _after(self) -> Vector:
-        """The distribution after each state and, in the last row, after the start token."""
+        """(S + 1, S) next-state distribution for each state and, last, for the start token."""
         return np.vstack([self.transitions, self.start])
 
     def sample(self, per_length: int, max_length: int, rng: np.random.Generator) -> Indices:
-        """`per_length` sequences of each length. The lengths cycle, so any slice has them all."""
+        """Sample `per_length` sequences of each length from 1 to `max_length`.
+
+        The lengths cycle from row to row, so any long enough slice contains them all.
+        """
         lengths = np.tile(np.arange(1, max_length + 1), per_length)
         tokens = np.full((len(lengths), max_length + 1), len(self.start))
         thresholds = self._after.cumsum(axis=1)[:, :-1]
@@ -48,7 +58,7 @@ class MarkovChain:
         return tokens
 
     def log_likelihood(self, sequences: Indices) -> Vector:
-        """(N,) log p(sequence | its length)."""
+        """Return the (N,) log-probability of each sequence, given its length."""
         padded = np.asarray(sequences)
         tokens = padded.clip(min=0)
         steps = np.log(self._after)[tokens[:, :-1], tokens[:, 1:]]
@@ -56,7 +66,7 @@ class MarkovChain:
 
 
 class ExactLosses:
-    """Losses in nats per sequence, summed over every sequence there is."""
+    """Exact expected losses in nats per sequence, computed by enumerating all sequences."""
 
     def __init__(self, chains: Sequence[MarkovChain], max_length: int) -> None:
         states = len(chains[0].start)
@@ -69,17 +79,18 @@ class ExactLosses:
         self._max_length = max_length
 
     def group_losses(self, weights: Vector) -> Vector:
-        """(K,) each chain's loss under the best possible model of the mixture."""
+        """Return each chain's loss, (K,), under the Bayes-optimal model of the mixture."""
         return -np.log(self._likelihoods @ weights) @ self._likelihoods / self._max_length
 
     def optimum(self) -> Mixture:
+        """Return the exact MixMax weights, which minimise the worst chain's loss."""
         rows, count = self._likelihoods.shape
         scores = Scores(
             np.tile(np.log(self._likelihoods), (count, 1)),
             np.repeat(np.arange(count), rows),
             row_weights=self._likelihoods.T.ravel(),
         )
-        # Its many small products gain nothing from threads, and wait for one that is displaced.
+        # The solver's small products gain nothing from threads, and stall if one is descheduled.
         with warnings.catch_warnings(), threadpool_limits(1, user_api="blas"):
             warnings.simplefilter("ignore", MixmixWarning)  # the true answer may be one chain
             return solve(scores)

@@ -1,4 +1,4 @@
-"""Named datasets and the stream that samples them, whichever trainer asks."""
+"""Combine named datasets with the stream that samples them, independently of any trainer."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ Weights = Mixture | Mapping[str, float] | str
 
 
 class Mixer:
-    """What `MixMaxDataModule` and `MixMaxSampler` share. Their docstrings give the arguments."""
+    """Base class of `MixMaxDataModule` and `MixMaxSampler`, which document its arguments."""
 
     is_shifted = True
     _planned_examples: float | None = None
@@ -56,19 +56,21 @@ class Mixer:
                 self.train, dict.fromkeys(self.names, holdout), seed
             )
         else:
-            self.validation = self._same_groups(validation, collate_fn, "validation")
+            self.validation = self._held_out_groups(validation, collate_fn, "validation")
         self.num_workers = num_workers
         self.seed = seed
-        # Multiplies each group's loss wherever groups are compared, say by its tokens per byte.
+        # Scales each group's loss wherever groups are compared, such as by its tokens per byte.
         self.loss_scale = np.ones(len(self.names))
 
-        are_counted = all(hasattr(each, "loss_tokens") for each in self.train.datasets.values())
-        is_in_tokens = unit == "tokens" or (unit is None and are_counted)
+        has_token_counts = all(
+            hasattr(each, "loss_tokens") for each in self.train.datasets.values()
+        )
+        is_in_tokens = unit == "tokens" or (unit is None and has_token_counts)
         tokens = LossTokens(self.train, self.is_shifted) if is_in_tokens else None
-        in_order = self.train.streams
-        sizes = {n: None if n in in_order else self.train.size_of(n) for n in self.names}
+        streams = self.train.streams
+        sizes = {n: None if n in streams else self.train.size_of(n) for n in self.names}
         self.stream = self._stream_kind(sizes, np.zeros(len(sizes)), 1, seed, tokens)
-        # Even shares of tokens would fill the batches with the shortest answers.
+        # Default to equal examples: equal tokens would fill batches with the shortest answers.
         self.mixture = (
             Mixture(self.stream.example_sizes, self.names) if weights is None else weights
         )
@@ -76,7 +78,7 @@ class Mixer:
 
     @property
     def mixture(self) -> Mixture:
-        """The weights that the next batch is drawn by. It may be set at any time."""
+        """Weights by which the next batch is drawn. They may be set at any time."""
         return self._mixture
 
     @mixture.setter
@@ -87,7 +89,7 @@ class Mixer:
 
     @property
     def budget(self) -> Budget:
-        # Until a trainer plans its run, that is taken to be one epoch.
+        # Until a trainer calls `plan`, the run is assumed to last one epoch.
         sizes = np.array(self.train.sizes, float)
         examples = self._planned_examples or sizes[sizes < UNKNOWN_SIZE].sum() or 1
         return Budget(self.names, examples, sizes, self.stream.example_sizes)
@@ -100,7 +102,7 @@ class Mixer:
 
     @property
     def batch_size(self) -> int:
-        """Examples per batch over all ranks together. It may be set between epochs."""
+        """Examples per batch, summed over all ranks. It may be set between epochs."""
         return self.stream.batch_size
 
     @batch_size.setter
@@ -110,12 +112,20 @@ class Mixer:
         self.stream.batch_size = examples
 
     def shares(self) -> dict[str, float]:
-        """Each group's share of what has been drawn so far, in the unit of the weights."""
+        """Report how much of the data drawn so far came from each group.
+
+        Returns:
+            Each group's share by name, in the unit of the weights (examples or tokens).
+        """
         shares = self.stream.amounts / max(self.stream.amounts.sum(), 1)
         return dict(zip(self.names, shares.tolist(), strict=True))
 
     def passes(self) -> dict[str, float]:
-        """How many times each group has been gone through. For a stream of unknown size, 0."""
+        """Report how many passes (epochs) have been made over each group.
+
+        Returns:
+            Each group's passes by name. An iterable of unknown length has 0.
+        """
         sizes = np.array(self.train.sizes)
         passes = np.where(sizes == UNKNOWN_SIZE, 0, self.stream.counts / sizes)
         return dict(zip(self.names, passes.tolist(), strict=True))
@@ -132,8 +142,10 @@ class Mixer:
         return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if difference := self._difference(state_dict):
-            raise InputError(f"The checkpoint was saved with {difference}.")
+        if mismatch := self._state_mismatch(state_dict):
+            raise InputError(
+                f"The checkpoint was saved with {mismatch}. Resume with the same data and settings."
+            )
         self.mixture = Mixture.from_state(state_dict["mixture"])
         self.stream.load_state_dict(state_dict["stream"])
         for name, source in self.train.streams.items():
@@ -147,23 +159,30 @@ class Mixer:
                 f"weights is {weights!r}; use {', '.join(map(repr, NAMED_WEIGHTS))} or a mapping."
             )
         if weights in ("natural", "temperature") and (unsized := self.train.unsized):
-            raise InputError(f"Group {unsized[0]!r} has no length, so it has no natural share.")
+            raise InputError(
+                f"Group {unsized[0]!r} has no length, so it has no natural share (weight by size). "
+                "Use 'balanced' weights or a mapping."
+            )
         return self.budget.named(weights)
 
-    def _difference(self, state: Mapping[str, Any]) -> str | None:
-        """What keeps a saved state from being continued on this data."""
+    def _state_mismatch(self, state: Mapping[str, Any]) -> str | None:
+        """Describe the first mismatch between a saved state and this data, or return None."""
         check_version(Path("The checkpoint"), state.get("format_version"), FORMAT_VERSION)
         saved = {"unit": "examples"} | state["identity"]
-        differences = ((k, v) for k, v in self._identity().items() if saved[k] != v)
-        return next((f"{key} {saved[key]}, not {now}" for key, now in differences), None)
+        for key, current in self._identity().items():
+            if saved[key] != current:
+                return f"{key} {saved[key]}, not {current}"
+        return None
 
     def _identity(self) -> dict[str, Any]:
+        """Return the properties of the data that must be unchanged to resume from a checkpoint."""
         streams = self.train.streams
         sizes = [None if name in streams else self.train.size_of(name) for name in self.names]
         unit = self.stream.unit
         return {"groups": list(self.names), "sizes": sizes, "seed": self.seed, "unit": unit}
 
-    def _same_groups(self, datasets: Groups, collate: Collate | None, what: str) -> GroupedData:
+    def _held_out_groups(self, datasets: Groups, collate: Collate | None, what: str) -> GroupedData:
+        """Load the held-out split named `what`, checking that it has the training data's groups."""
         groups = datasets if isinstance(datasets, GroupedData) else GroupedData(datasets, collate)
         if unpaired := set(groups.names) ^ set(self.names):
             raise InputError(
@@ -175,8 +194,12 @@ class Mixer:
 def split(
     groups: GroupedData, holdouts: Mapping[str, float], seed: int
 ) -> tuple[GroupedData, GroupedData]:
-    """What is left to train on, and the given share of each group. A share of 0 reuses it."""
-    kept, held, rest, heads = dict.fromkeys(groups.names), dict.fromkeys(groups.names), {}, {}
+    """Split each group into (training, validation) data by its fraction in `holdouts`.
+
+    With a fraction of 0, the group's data is in both.
+    """
+    train_rows, held_rows = dict.fromkeys(groups.names), dict.fromkeys(groups.names)
+    train_streams, held_lists = {}, {}
     for name, holdout in holdouts.items():
         if not 0 <= holdout < 1:
             raise InputError(f"holdout is {holdout}; it must be at least 0 and below 1.")
@@ -184,9 +207,11 @@ def split(
         if holdout and size == 1:
             warn(f"Group {name!r} has one example, so it is used for training and validation.")
         if holdout and isinstance(dataset, Streamed):
-            rest[name], heads[name] = dataset.split(holdout)
+            train_streams[name], held_lists[name] = dataset.split(holdout)
         elif holdout:
             order = np.random.default_rng(seed).permutation(size)
             count = min(math.ceil(holdout * size), size - 1)
-            kept[name], held[name] = np.sort(order[count:]), np.sort(order[: count or 1])
-    return groups.select(kept).replaced(rest), groups.select(held).replaced(heads).sampled()
+            train_rows[name], held_rows[name] = np.sort(order[count:]), np.sort(order[: count or 1])
+    train = groups.select(train_rows).replaced(train_streams)
+    validation = groups.select(held_rows).replaced(held_lists).sampled()
+    return train, validation

@@ -1,4 +1,4 @@
-"""This process's place among the ranks that share a piece of work."""
+"""Identify this process's rank in a distributed job, and communicate with the other ranks."""
 
 from __future__ import annotations
 
@@ -13,16 +13,22 @@ if TYPE_CHECKING:
     from lightning import Trainer
 
 LONGEST_WAIT = timedelta(days=365)
-"""For a rank with work of its own, such as a proxy to train. The job's timeout is for steps."""
+"""Timeout for waiting on a rank that is doing long work alone, such as training a proxy. The job's
+own timeout is meant for single steps."""
 
 
 class Ranks(NamedTuple):
+    """Rank of this process, and the number of ranks (world size)."""
+
     rank: int = 0
     size: int = 1
 
     @classmethod
     def of(cls, trainer: Trainer | None = None) -> Ranks:
-        """The ranks of a Trainer, which may be just this one, or else those of the whole job."""
+        """Return the rank and world size of `trainer`, or of the whole job if it is None.
+
+        A Trainer may run on one process alone, even within a distributed job.
+        """
         if trainer is not None:
             return cls(trainer.global_rank, trainer.world_size)
         if dist.is_available() and dist.is_initialized():
@@ -30,7 +36,7 @@ class Ranks(NamedTuple):
         return cls()
 
     def sum(self, values: torch.Tensor) -> torch.Tensor:
-        """The sum over ranks, cut off from autograd."""
+        """Return the sum of `values` over all ranks, detached from autograd."""
         if self.size == 1:
             return values.detach()
         total = values.detach().clone()
@@ -38,7 +44,10 @@ class Ranks(NamedTuple):
         return total
 
     def any(self, flags: list[bool], device: torch.device) -> list[bool]:
-        """Whether each flag is set on any rank. Several ranks vote on `device`, and wait for it."""
+        """Return, for each flag, True if it is set on any rank.
+
+        With several ranks this all-reduces on `device`, and so synchronises with that device.
+        """
         if self.size == 1:
             return flags
         return self.sum(torch.tensor(flags, dtype=torch.int32, device=device)).bool().tolist()
@@ -48,21 +57,24 @@ class Ranks(NamedTuple):
         self.gather(None)
 
     def broadcast(self, value: Any) -> Any:
-        """Rank 0's value, on every rank."""
+        """Return rank 0's `value` on every rank."""
         values = [value]
         if self.size > 1:
-            dist.broadcast_object_list(values, group=_patient(dist.group.WORLD))
+            dist.broadcast_object_list(values, group=_long_timeout_group(dist.group.WORLD))
         return values[0]
 
     def gather(self, value: Any) -> list[Any]:
-        """Every rank's value, on every rank."""
+        """Return the list of all ranks' values, on every rank."""
         values = [value] * self.size
         if self.size > 1:
-            dist.all_gather_object(values, value, group=_patient(dist.group.WORLD))
+            dist.all_gather_object(values, value, group=_long_timeout_group(dist.group.WORLD))
         return values
 
 
 @lru_cache(maxsize=1)
-def _patient(_world: Any) -> Any:
-    """A second group of all ranks, on the job's own backend. A new job gets a new one."""
+def _long_timeout_group(_world: Any) -> Any:
+    """Create a process group of all ranks, on the job's backend, with the timeout LONGEST_WAIT.
+
+    `_world` is only the cache key, so that a new job gets a new group.
+    """
     return dist.new_group(timeout=LONGEST_WAIT)

@@ -1,4 +1,4 @@
-"""Named datasets as endless batches, for a training loop of your own."""
+"""Sample endless batches from named datasets, for a plain PyTorch training loop."""
 
 from __future__ import annotations
 
@@ -12,27 +12,31 @@ from mixmix.data.ranks import Ranks
 
 
 class MixMaxSampler(Mixer):
-    """Yields batches `(data, groups)` by the current weights, without end.
+    """Yield batches `(data, groups)` endlessly, sampling groups by the current weights.
 
-    It takes the place of a DataLoader and its sampler. Under `torch.distributed`, each rank gets
-    its own part of every batch.
+    It replaces a DataLoader and its sampler. Under `torch.distributed`, each rank gets its own part
+    of every batch.
 
     Args:
-        train: a dataset for each group, by name: map-style, iterable, or of Hugging Face.
-        validation: the same groups' held-out data. By default it is split off `train`.
-        batch_size: examples per batch over all ranks together.
-        weights: the first mixture: a mapping, or a name as in `MixMaxDataModule`. "unimax" is for
-            the length that a controller gives, or else for one epoch. By default, the one that
-            draws equally many examples of each group.
-        unit: what the weights are shares of: the "tokens" that count in the loss, or "examples".
-            An example that is not text counts as one token.
-        holdout: the share of `train` to split off. With 0, training data is reused as evidence.
+        train: a dataset for each group, by name. Map-style, iterable and Hugging Face datasets
+            work.
+        validation: held-out data for the same groups. By default it is split off `train`.
+        batch_size: examples per batch, summed over all ranks.
+        weights: the initial mixture, as a mapping or a name as in `MixMaxDataModule`. "unimax"
+            assumes the run length that a controller gives, or else one epoch. The default draws
+            equally many examples from each group.
+        unit: "tokens" to make the weights shares of the tokens that count in the loss, or
+            "examples" to make them shares of examples. An example that is not text counts as one
+            token.
+        holdout: the fraction of `train` to split off for validation. With 0, the training data is
+            also used for validation.
         collate_fn: turns a list of examples into `data`, as in a DataLoader.
-        num_workers: processes that load batches ahead.
-        seed: decides the split and the order of examples.
+        num_workers: the number of processes that prefetch batches.
+        seed: the seed for the split and the order of examples.
 
     Raises:
-        InputError: as `MixMaxDataModule` does.
+        InputError: if a group is empty, the splits or the weights name different groups, or a
+            setting is out of range.
     """
 
     def __init__(

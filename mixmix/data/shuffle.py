@@ -1,4 +1,4 @@
-"""A fresh shuffle for every pass over a group, computed on demand in constant memory."""
+"""Shuffle a group's rows afresh for every pass, on demand and in constant memory."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ Indices = NDArray[np.int64]
 
 
 class Shuffle:
-    """The row for each draw from one group. Draws k·size to (k+1)·size hold every row once."""
+    """Endless shuffled order of a group's rows. Each pass of `size` draws has every row once."""
 
     def __init__(self, size: int, *seeds: int) -> None:
         self._size = size
@@ -24,6 +24,7 @@ class Shuffle:
         return self._size
 
     def rows(self, start: int, count: int) -> Indices:
+        """Return the rows for `count` consecutive draws, beginning with draw number `start`."""
         if not self._start <= start <= self._start + len(self._block) - count:
             self._start = start
             self._block = self._permute(np.arange(start, start + max(8 * count, BLOCK)))
@@ -33,8 +34,8 @@ class Shuffle:
         passes, rows = np.divmod(draws.astype(np.uint64), np.uint64(self._size))
         keys = _scramble(passes ^ self._key)
         half_bits = max(((self._size - 1).bit_length() + 1) // 2, 2)
-        # The network permutes a power of 4. Repeating it on what lands outside the group
-        # restricts it to a permutation of the group.
+        # Cycle walking: the Feistel network permutes a range whose size is a power of 4, so
+        # reapply it to values beyond the group's size until they land inside.
         outside = np.arange(len(rows))
         while outside.size:
             rows[outside] = _feistel(rows[outside], keys[outside], half_bits)
@@ -43,6 +44,7 @@ class Shuffle:
 
 
 def _feistel(values: NDArray, keys: NDArray, half_bits: int) -> NDArray:
+    """Permute integers of 2·`half_bits` bits with a keyed Feistel network."""
     mask = (1 << half_bits) - 1
     left, right = values >> half_bits, values & mask
     for round_number in range(ROUNDS):
@@ -51,7 +53,7 @@ def _feistel(values: NDArray, keys: NDArray, half_bits: int) -> NDArray:
 
 
 def _scramble(values: NDArray) -> NDArray:
-    """The SplitMix64 finaliser."""
+    """Hash 64-bit integers with the SplitMix64 finaliser."""
     values = (values ^ (values >> 30)) * 0xBF58476D1CE4E5B9
     values = (values ^ (values >> 27)) * 0x94D049BB133111EB
     return values ^ (values >> 31)

@@ -1,4 +1,4 @@
-"""Which rows of which groups come next: a function of seed, position and weights alone."""
+"""Choose the groups and rows of each batch, determined only by seed, position and weights."""
 
 from __future__ import annotations
 
@@ -14,12 +14,13 @@ from mixmix.mixture import Vector
 
 
 class Draw(NamedTuple):
-    """The examples of one batch."""
+    """Group index and row number of each example in one batch."""
 
     groups: Indices
     rows: Indices
 
     def part(self, index: int, parts: int) -> Draw:
+        """Return every `parts`-th example from `index` on, which is one rank's share."""
         return Draw(self.groups[index::parts], self.rows[index::parts])
 
 
@@ -27,25 +28,27 @@ class TokenCounts(Protocol):
     means: Vector
 
     def __call__(self, group: int, row: int) -> int:
-        """How many of a row's tokens count in the loss."""
+        """Return the number of tokens in a row that count in the loss."""
 
 
 class MixtureStream:
-    """An endless stream of batches, the same on any number of ranks.
+    """Endless stream of batches, identical for any number of ranks.
 
-    Each group is owed its weight's share of every batch, and the places go to the groups that are
-    owed most. Debts carry over, so the smallest weight is honoured in time, and a group's count
-    stays within 2 + ln K examples of its target however the weights change.
+    It is a deficit scheduler. Each batch adds weight × batch size to the examples that a group is
+    owed, and the batch's slots go to the groups that are owed most. Deficits carry over, so even a
+    tiny weight is honoured eventually, and a group's count stays within 2 + ln K examples of its
+    target however the weights change.
 
-    Given `tokens`, the weights are shares of tokens. Each example then goes to the group that is
-    owed most, which pays for it by its length.
+    Given `tokens`, the weights are shares of tokens. Each example is then drawn from the group that
+    is owed most, and its token count is subtracted from that group's deficit.
 
     Args:
-        sizes: each group's rows, or None for one that is to be read in order without end.
+        sizes: each group's number of rows, or None for an iterable that is read in order,
+            endlessly.
     """
 
     draws_singly = False
-    """Whether to draw one example at a time, so that their order is the same in any batch size."""
+    """True to draw one example at a time, so that their order does not depend on the batch size."""
     _tokens: TokenCounts | None = None
 
     def __init__(
@@ -64,7 +67,7 @@ class MixtureStream:
         self._tokens = tokens
         self._token_counts = np.zeros(len(sizes), np.int64)
         self._owed = np.zeros(len(sizes))
-        # Keyed by name, so that a group's order does not depend on which others there are.
+        # Seeded by name, so that a group's order does not depend on the other groups.
         self._shuffles = [
             n and Shuffle(n, seed, zlib.crc32(name.encode())) for name, n in sizes.items()
         ]
@@ -72,27 +75,27 @@ class MixtureStream:
 
     @property
     def unit(self) -> str:
-        """What the weights are shares of."""
+        """Unit that the weights are shares of: "examples" or "tokens"."""
         return "examples" if self._tokens is None else "tokens"
 
     @property
     def example_sizes(self) -> Vector:
-        """(K,) each group's mean example, in that unit."""
+        """(K,) mean loss tokens per example of each group, or ones if the unit is examples."""
         return np.ones(len(self.counts)) if self._tokens is None else self._tokens.means
 
     @property
     def amounts(self) -> Indices:
-        """(K,) what each group has given, in the unit of the weights."""
+        """(K,) examples or tokens drawn from each group so far, in the unit of the weights."""
         return self.counts if self._tokens is None else self._token_counts
 
     @property
     def tokens(self) -> Any:
-        """What counts each row's tokens, if the weights are shares of those."""
+        """Counter of each row's loss tokens. None if the weights are shares of examples."""
         return self._tokens
 
     @property
     def used(self) -> Indices:
-        """(K,) how many of each group's draws will not be read again."""
+        """(K,) number of examples of each group that are consumed, and need not be kept."""
         return self.counts
 
     def __iter__(self) -> Iterator[Draw]:
@@ -105,7 +108,7 @@ class MixtureStream:
         return Draw(np.repeat(present, taken[present]), np.concatenate(rows))
 
     def advance(self) -> Indices:
-        """Move past one batch, and return how many rows each group gave to it."""
+        """Advance by one batch, and return how many rows it takes from each group, (K,)."""
         active = self._tie_break[self.weights[self._tie_break] > 0]
         is_singly = self.draws_singly or self._tokens is not None
         taken = self._take_singly(active) if is_singly else self._take_together(active)
@@ -114,21 +117,24 @@ class MixtureStream:
         return taken
 
     def _take_together(self, active: Indices) -> Indices:
+        """Fill a batch from the `active` groups all at once. Return (K,) row counts."""
         owed = self._owed + self.batch_size * self.weights
         taken = np.zeros_like(self.counts)
         taken[active] = np.maximum(owed[active], 0)
-        while spare := self.batch_size - int(taken.sum()):
-            sign = 1 if spare > 0 else -1
-            able = active if spare > 0 else active[taken[active] > 0]
-            claims = sign * (owed[able] - taken[able])
-            order = np.argsort(-claims, kind="stable")[: abs(spare)]
+        while unfilled := self.batch_size - int(taken.sum()):
+            sign = 1 if unfilled > 0 else -1
+            candidates = active if unfilled > 0 else active[taken[active] > 0]
+            claims = sign * (owed[candidates] - taken[candidates])
+            order = np.argsort(-claims, kind="stable")[: abs(unfilled)]
             # A group that is a whole example behind the others is served again before they are.
-            taken[able[order[claims[order] > claims.max() - 1]]] += sign
+            taken[candidates[order[claims[order] > claims.max() - 1]]] += sign
         self._owed = owed - taken
         return taken
 
     def _take_singly(self, active: Indices) -> Indices:
-        owed, tokens, taken = self._owed.copy(), self._token_counts.copy(), 0 * self.counts
+        """Fill a batch from the `active` groups one example at a time. Return (K,) row counts."""
+        owed, tokens = self._owed.copy(), self._token_counts.copy()
+        taken = np.zeros_like(self.counts)
         for _ in range(self.batch_size):
             group, size = int(active[owed[active].argmax()]), 1
             if self._tokens is not None:
@@ -142,12 +148,18 @@ class MixtureStream:
         return taken
 
     def rows(self, group: int, start: int, count: int) -> Indices:
-        """The rows that a group gives from its draw number `start` on, whatever the weights."""
+        """Return the next `count` rows in a group's order, beginning with draw number `start`.
+
+        That order does not depend on the weights.
+        """
         shuffle = self._shuffles[group]
         return shuffle.rows(start, count) if shuffle else np.arange(start, start + count)
 
     def lookahead(self) -> MixtureStream:
-        """A copy to read ahead with. The state is only ever replaced, so it can be shared."""
+        """Return a copy for prefetching, which advances without affecting this stream.
+
+        A shallow copy is enough, because the state's arrays are replaced and never modified.
+        """
         return copy.copy(self)
 
     def state_dict(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""An iterable dataset, read in order as if it had rows by number."""
+"""Wrap an iterable dataset so that it can be indexed by row number, in order."""
 
 from __future__ import annotations
 
@@ -12,40 +12,45 @@ from typing import Any, NamedTuple
 from mixmix.errors import InputError
 
 UNKNOWN_SIZE = 2**40
-"""Stands for the size of a stream whose end has not been seen."""
+"""Placeholder for the length of an iterable whose end has not been reached."""
 HEAD = 1000
-"""So many examples are read at once. Those that are held out come from among them."""
+"""Number of examples read up front. The held-out examples are taken from these."""
 SAMPLE = 256
 MARK_EVERY = 64
-"""Asking a source for its state costs more than reading an example, so it is done this often."""
+"""Number of rows between saves of the source's state. Saving costs more than reading a row."""
 
 
 class Mark(NamedTuple):
-    """A place from which reading can go on."""
+    """Saved position from which reading can resume."""
 
     row: int = 0
-    """The training examples before it, over all passes."""
+    """Number of training examples before this position, over all passes."""
     read: int = 0
-    """The source's examples before it in its pass."""
+    """Number of the source's examples before this position in the current pass, held-out
+    included."""
     state: Any = None
-    """The source's own state there. None at the start of a pass."""
+    """Source's `state_dict` at this position. None at the start of a pass."""
 
 
 class Streamed:
-    """Row n is the nth training example. The source starts again whenever it ends.
+    """Indexable view of an iterable dataset, which restarts whenever it ends.
 
-    Examples are kept from when they are read until they are released, so reading ahead loses none.
+    Row n is the nth training example. Examples stay buffered until `release` is called, so
+    prefetching loses none.
     """
 
     _next: int = 0
-    """The number of the next row to be read."""
+    """Number of the next row to read from the source."""
     _reader: Iterator[Any] | None
     _pass: int | None
-    """The rows in a pass, once one has ended."""
+    """Number of rows in one pass. None until a pass has ended."""
 
     def __init__(self, name: str, source: Any) -> None:
         if getattr(source, "_distributed", None):
-            raise InputError(f"Group {name!r} is already split by node. Give each rank all of it.")
+            raise InputError(
+                f"Group {name!r} is already split by node. Give every rank the whole dataset, "
+                "because mixmix splits each batch among the ranks itself."
+            )
         self._name, self._source = name, source
         self._initial = copy.deepcopy(source.state_dict()) if _saves_state(source) else None
         examples = iter(source)
@@ -62,7 +67,10 @@ class Streamed:
         self._seek(Mark())
 
     def split(self, holdout: float) -> tuple[Streamed, list[Any]]:
-        """The stream without its first examples, and those examples."""
+        """Hold out the first examples. Return the stream without them, and a list of them.
+
+        `holdout` is a fraction of the first HEAD examples, not of the whole stream.
+        """
         kept = copy.copy(self)
         kept._held = min(math.ceil(holdout * len(self._head)), len(self._head) - 1)
         kept._seek(Mark())
@@ -70,11 +78,11 @@ class Streamed:
 
     @property
     def sample(self) -> list[Any]:
-        """The first training examples."""
+        """First training examples, at most SAMPLE of them."""
         return self._head[self._held :][:SAMPLE]
 
     def examples(self, state: Any = None) -> Iterator[Any]:
-        """The source's examples to the end of a pass, from its start or from a state of its own."""
+        """Iterate over the source until it ends, from its start or from its saved `state`."""
         if self._initial is not None:
             self._source.load_state_dict(copy.deepcopy(state or self._initial))
         return iter(self._source)
@@ -82,7 +90,7 @@ class Streamed:
     def __len__(self) -> int:
         if self._total is not None:
             return self._total - self._held
-        # What reading ahead has found does not count, or results would depend on the workers.
+        # Ignore an end that only prefetching has reached, or results would depend on the workers.
         return self._pass if self._pass and self._released > self._pass else UNKNOWN_SIZE
 
     def __getitem__(self, row: int) -> Any:
@@ -96,7 +104,7 @@ class Streamed:
         return self._buffer[row - self._next]
 
     def release(self, rows: int) -> None:
-        """The first `rows` examples have been used."""
+        """Mark the first `rows` examples as used, and drop them from the buffer."""
         self._released = rows
         if rows > self._next:
             self[rows - 1]
@@ -111,14 +119,15 @@ class Streamed:
         self._released, self._pass = state["released"], state["pass"]
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy goes on from the last mark."""
+        """Return the state without the open reader. An unpickled copy resumes from a mark."""
         mark = self._marks[0]
         unread = {"_reader": None, "_buffer": deque(), "_marks": deque([mark]), "_next": mark.row}
         return vars(self) | unread
 
     def _seek(self, mark: Mark) -> None:
+        """Discard the buffer, and restart reading at `mark`."""
         if self._is_spent_by_reading and self._next:
-            raise self._spent()
+            raise self._exhausted_error()
         self._reader = self._pass = None
         self._buffer: deque[Any] = deque()
         self._marks = deque([mark])
@@ -131,6 +140,7 @@ class Streamed:
             self._marks.popleft()
 
     def _read(self) -> Iterator[Any]:
+        """Yield training examples endlessly from the oldest mark, saving new marks on the way."""
         row, read, state = self._marks[0]
         while True:
             for example in self.examples(state):
@@ -142,11 +152,11 @@ class Streamed:
                     self._marks.append(Mark(row, read, copy.deepcopy(self._source.state_dict())))
                 yield example
             if self._is_spent_by_reading or read <= self._held:
-                raise self._spent()
+                raise self._exhausted_error()
             self._pass, read, state = read - self._held, 0, None
             self._marks.append(Mark(row))
 
-    def _spent(self) -> InputError:
+    def _exhausted_error(self) -> InputError:
         return InputError(
             f"Group {self._name!r} can be read only once, and is needed again. Give an object "
             "whose __iter__ starts afresh, such as an IterableDataset, and not a generator."
@@ -154,7 +164,10 @@ class Streamed:
 
 
 def _saves_state(source: Any) -> bool:
-    """A Hugging Face stream's state leaves out its shuffle buffer, so that one is read again."""
+    """Return True if `source` can resume exactly from its `state_dict`.
+
+    A shuffled Hugging Face stream cannot, because its state omits the shuffle buffer.
+    """
     steps = [getattr(source, "_ex_iterable", None)]
     for step in steps:
         if type(step).__name__ == "BufferShuffledExamplesIterable":

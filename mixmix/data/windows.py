@@ -1,4 +1,4 @@
-"""A long run of tokens, seen as training examples."""
+"""Cut a long token sequence into fixed-length training examples."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from mixmix.data.shuffle import Indices
 from mixmix.readers.mapped import MappedTokens
 
 PAD = -100
-"""Fills the end of a short sequence. No loss is counted on it."""
+"""Token id that pads the end of a short sequence. It is excluded from the loss."""
 
 
 class TokenWindows:
@@ -42,5 +42,5 @@ class TokenWindows:
         return np.array(windows, np.int64).reshape(*np.shape(rows), self._length + 1)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A worker that is not forked maps the file again, and is not sent a copy of it."""
+        """Pickle only the arguments, so a spawned worker maps the file instead of copying it."""
         return TokenWindows, (self._tokens, self._length)

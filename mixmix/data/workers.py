@@ -1,4 +1,4 @@
-"""Loader workers that outlive a signal to the whole job, so that their parent can save."""
+"""Run loader workers that survive a signal to the whole job, so their parent can checkpoint."""
 
 from __future__ import annotations
 
@@ -16,13 +16,13 @@ from torch.utils.data import DataLoader
 STOP_SIGNALS = [
     signal.Signals[name] for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)
 ]
-"""Ctrl-C, and those that a scheduler sends to every process of a job before it ends the job."""
+"""Ctrl-C, and the signals that a scheduler sends to every process of a job before ending it."""
 
 _KNOWS_SENDER = hasattr(signal, "sigtimedwait")  # macOS and Windows cannot tell who sent a signal
 
 
 def read_in_workers(dataset: Any, keys: Iterable[Any], workers: int, seed: int) -> Iterator[Any]:
-    """`dataset[key]` for each key in turn, read ahead by other processes."""
+    """Return an iterator of `dataset[key]` for each key in order, prefetched by workers."""
     loader = DataLoader(
         dataset,
         batch_size=None,
@@ -35,12 +35,12 @@ def read_in_workers(dataset: Any, keys: Iterable[Any], workers: int, seed: int) 
     )
     if not _KNOWS_SENDER:
         return iter(loader)
-    with _stop_signals_held():  # workers inherit that, and so are safe from their first moment
+    with _stop_signals_blocked():  # workers inherit the mask, so they start protected
         return iter(loader)
 
 
 @contextmanager
-def _stop_signals_held() -> Iterator[None]:
+def _stop_signals_blocked() -> Iterator[None]:
     before = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
     try:
         yield
@@ -49,13 +49,19 @@ def _stop_signals_held() -> Iterator[None]:
 
 
 def _obey_only_parent(_worker: int) -> None:
-    """torch reports a worker's death by raising in its parent, in the middle of a step."""
-    signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)  # a fork server hands down no mask
+    """Make this worker ignore stop signals from anyone but its parent.
+
+    If a worker died, torch would raise an error in the parent in the middle of a step.
+    """
+    signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)  # not inherited from a fork server
     threading.Thread(target=_exit_when_told_or_orphaned, daemon=True).start()
 
 
 def _exit_when_told_or_orphaned() -> None:
-    """The signals cannot just be ignored: the parent sends one as it exits, and then waits."""
+    """Exit this worker when its parent sends it a stop signal or dies.
+
+    Ignoring all signals would hang the parent, which signals its workers on exit and then waits.
+    """
     parent, forked_by = multiprocessing.parent_process(), os.getppid()
     assert parent is not None
     while os.getppid() == forked_by:

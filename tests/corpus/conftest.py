@@ -28,7 +28,7 @@ def corpus(make_documents):
 
 @pytest.fixture
 def write(tmp_path):
-    """Saves {domain: documents} as a folder with one JSON Lines file for each domain."""
+    """Return a function that saves {domain: documents} as one JSON Lines file per domain."""
 
     def write(domains, name="corpus"):
         folder = tmp_path / name
@@ -51,7 +51,7 @@ def build(tmp_path):
 
 @pytest.fixture(scope="session")
 def texts_of():
-    """The documents in some splits of a domain that was tokenised as bytes."""
+    """Return a function that decodes the documents in some splits of a byte-tokenised domain."""
 
     def texts_of(domain, splits=("train", "validation", "test")):
         marked = [token for split in splits for token in domain.tokens(split).tolist()]

@@ -1,4 +1,4 @@
-"""Every file is in one domain and split, or is named with the reason."""
+"""Check that every file is assigned to one domain and split, or is skipped with a reason."""
 
 import gzip
 import json
@@ -24,7 +24,7 @@ from mixmix.corpus.sources import HubDataset
 from mixmix.errors import InputError, MixmixWarning
 
 UUID = "0a1b2c3d-0000-4000-8000-0123456789ab"
-# Each line is a file, and where it belongs: DOMAIN, DOMAIN/SPLIT, or - for nowhere.
+# Each line is a file and its expected place: DOMAIN, DOMAIN/SPLIT, or - if it is skipped.
 LAYOUTS = {
     "dolma": """
         books-0000.json.gz books
@@ -138,7 +138,7 @@ def save(path, rows=None):
 
 
 def places(root, **settings):
-    """Where each file went, and the layout."""
+    """Return each file's "domain/split" by relative path, and the layout."""
     layout = find_layout(CorpusConfig(**{"path": root} | settings))
     found = [
         (file.path.relative_to(root).as_posix(), f"{name}/{split}".removesuffix("/train"))
@@ -179,7 +179,7 @@ def test_each_file_goes_where_its_owner_would_put_it(name, tmp_path):
         ("a/x.jsonl a/y.jsonl", {"domains": {"all": "a", "x": "a/x.jsonl"}}, r"\(all, x\)"),
     ],
 )
-def test_what_may_be_misunderstood_is_said(files, settings, doubt, tmp_path):
+def test_ambiguous_names_get_a_warning(files, settings, doubt, tmp_path):
     for file in files.split():
         save(tmp_path / file)
     layout = find_layout(CorpusConfig(path=tmp_path, **settings))
@@ -207,7 +207,7 @@ def test_no_file_of_any_tree_is_lost_or_read_twice(files, pattern):
         is_named = not layout.unread.keys().isdisjoint([root / file, *(root / file).parents])
         assert is_named != (file in found), file
         if is_named and not pattern and re.fullmatch(r"(?!.*(\.git|test|val)).*\.jsonl", file):
-            assert layout.unread[root / file].reason.startswith("is taken for a copy")
+            assert layout.unread[root / file].reason.startswith("looks like a copy")
     assert {place.partition("/")[0] for place in found.values()} == set(layout.sources["train"])
 
 
@@ -220,14 +220,15 @@ def test_a_pattern_over_folders_of_shards_finds_the_folders(tmp_path):
     assert not layout.unread[tmp_path / "web/part-2.jsonl.gz"].is_expected
 
 
-def test_a_copy_is_read_once_and_a_namesake_is_read_too(tmp_path, build):
+def test_a_duplicate_file_is_skipped_but_other_data_of_the_same_name_is_read(tmp_path, build):
     root = tmp_path / "root"
     for file in ("web.jsonl", "web.jsonl.gz", "web.parquet", "code/a.jsonl"):
         save(root / file, rows(file[:3]))
     save(root / "web.jsonl", rows("web", 9))  # unpacked only in part
     save(root / "code/a.jsonl.gz", rows("other"))
     (root / "code/b.jsonl").symlink_to("a.jsonl")
-    with pytest.warns(MixmixWarning, match=r"b\.jsonl \(is the same file.*web\.jsonl.* \(is taken"):
+    expected = r"b\.jsonl \(is the same file.*web\.jsonl.* \(looks like a copy"
+    with pytest.warns(MixmixWarning, match=expected):
         domains = build(root).domains
     assert {name: sum(d.documents.values()) for name, d in domains.items()} == {
         "code": 120,
@@ -235,7 +236,7 @@ def test_a_copy_is_read_once_and_a_namesake_is_read_too(tmp_path, build):
     }
 
 
-def test_a_runs_first_rules_still_take_names_literally(tmp_path):
+def test_reader_version_1_takes_names_literally(tmp_path):
     for file in (
         "a-0000.jsonl",
         "a-0001.jsonl",
@@ -276,7 +277,7 @@ def test_a_partitions_column_can_name_the_domains(tmp_path, build):
     assert sum(store.domains["web"].documents.values()) == 120
 
 
-def test_a_value_that_no_record_has_is_named_every_time(tmp_path, build):
+def test_a_listed_value_that_no_record_has_warns_even_from_the_cache(tmp_path, build):
     save(tmp_path / "a.jsonl", rows("a", kind="Pile-CC") + rows("b", kind="OpenWebText2"))
     for _ in range(2):
         with pytest.warns(MixmixWarning, match="'OpenWebText'.*Did you mean 'OpenWebText2'"):
@@ -294,7 +295,7 @@ def test_each_domain_has_its_own_fields(tmp_path, build, texts_of):
     save(root / "web.jsonl", rows("web"))
     with pytest.raises(InputError, match=r"data\.text_field\.news for this domain alone"):
         build(root)
-    with pytest.raises(InputError, match=r"'new', which is no domain. Did you mean 'news'"):
+    with pytest.raises(InputError, match=r"'new', which is not a domain. Did you mean 'news'"):
         build(root, text_field={"new": "body"})
     domains = build(root, text_field={"news": ["title", "body"]}).domains
     assert "T7\n\nB7" in texts_of(domains["news"]) and "x = 7" in texts_of(domains["stack"])
@@ -315,7 +316,7 @@ def test_records_are_told_from_other_json_by_their_fields(tmp_path):
     assert formats == {"chat": "array", "code": "json", "jq": "array"} and len(layout.unread) == 2
 
 
-def test_a_pointer_to_a_file_is_not_taken_for_its_text(tmp_path, build):
+def test_a_git_lfs_pointer_is_refused(tmp_path, build):
     (tmp_path / "book.txt").write_text("version https://git-lfs.github.com/spec/v1\noid sha256:0\n")
     with pytest.raises(InputError, match="git lfs pull"):
         build(tmp_path / "book.txt")
@@ -334,8 +335,8 @@ def test_a_hub_address_takes_a_folder_or_files(tmp_path, build, texts_of, monkey
     )
     for name, domain in store.domains.items():
         assert sorted(texts_of(domain)) == sorted(row["text"] for row in rows(name))
-    url, own = "hf://datasets/a/b@v1/en/*.gz", "hf:a/b@v1?data_files=en/*.gz"
-    assert HubDataset(url)._arguments() == HubDataset(own)._arguments()
+    url, address_form = "hf://datasets/a/b@v1/en/*.gz", "hf:a/b@v1?data_files=en/*.gz"
+    assert HubDataset(url)._arguments() == HubDataset(address_form)._arguments()
     with pytest.raises(InputError, match="is not of the form"):
         build("hf:a/b?folder=en")
 
@@ -356,8 +357,10 @@ def test_copies_are_counted(overlapping, build, monkeypatch):
     account = accounts.account_of(store)
     assert account["web"].copies[:3] == (pytest.approx(10 / 420), 100 / 420, "wiki")
     assert account["wiki"].copies[:3] == (0.5, 1, "web")
-    said = " ".join(accounts.warnings_about_mixing(account))
-    assert re.search(r"wiki \(100%, most in web\).*wiki \(50%\).*Held-out documents are also", said)
+    messages = " ".join(accounts.warnings_about_mixing(account))
+    assert re.search(
+        r"wiki \(100%, most in web\).*wiki \(50%\).*Held-out documents are also", messages
+    )
     monkeypatch.setattr(accounts, "MAX_COMPARED", 200)
     assert accounts.account_of(store)["wiki"].copies[:3] == (0.5, 1, "web")
 

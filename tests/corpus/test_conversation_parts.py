@@ -1,4 +1,4 @@
-"""Each part of a conversation is used as its trainer would use it, or is named."""
+"""Check that each part of a conversation is used as a trainer would use it, or is reported."""
 
 import json
 
@@ -41,7 +41,7 @@ def call(arguments, name="book"):
 
 @pytest.fixture
 def read(tmp_path):
-    """The text that some records become, with what counts in the loss between brackets."""
+    """Return a function that renders records as text, with the loss tokens between ⟦ and ⟧."""
     backend = tokenizers.ByteLevelBPETokenizer()
     backend.train_from_iterator([""], 258, special_tokens=["</s>", "<s>"], show_progress=False)
     backend.save(str(tmp_path / "tokenizer.json"))
@@ -86,7 +86,7 @@ def test_a_turn_that_is_marked_out_of_the_loss_is_only_context(mark, read):
         {"instruction": "Tea?", "history": [["Hi", "Hello"]], "chosen": "Yes"},
     ],
 )
-def test_of_a_preference_pair_only_the_chosen_answer_counts(row, suffix, read):
+def test_only_the_chosen_answer_of_a_preference_pair_counts(row, suffix, read):
     with pytest.warns(MixmixWarning, match="Not used.*the field 'rejected'"):
         assert read(row | {"rejected": "No"}, suffix=suffix) == ANSWERED
 
@@ -98,7 +98,7 @@ def test_an_answer_that_is_marked_undesirable_is_left_out(field, read):
         assert read(*rows) == ANSWERED
 
 
-def test_the_class_of_a_question_is_no_verdict_on_its_answer(read):
+def test_a_false_class_label_does_not_drop_a_question_and_answer(read):
     assert "⟦No</s>⟧" in read({"question": "Tea?", "answer": "No", "label": False})
 
 
@@ -143,7 +143,7 @@ def test_a_calls_arguments_are_plain_json_in_any_form_and_template(form, writer,
     assert text == 'user:Go</s>assistant:⟦book{"town": "Zürich", "nights": 2}</s>⟧'
 
 
-def test_a_table_adds_no_arguments_of_other_calls(read, tmp_path):
+def test_parquet_does_not_add_null_arguments_from_other_rows(read, tmp_path):
     source = template(WRITERS["wants an object"], before="{{ tools | tojson }}")
     rows = [
         {
@@ -167,7 +167,7 @@ def test_a_call_after_text_counts_where_the_template_rewrites_turns(read):
     assert "assistant:⟦Wait. book{}</s>⟧user" in text
 
 
-def test_a_call_ends_with_its_turn_where_the_last_turn_ends_otherwise(read):
+def test_a_tool_call_is_located_when_the_last_turn_has_another_end_token(read):
     source = template(WRITERS["wants an object"]).replace(
         "</s>", "{{ '<s>' if loop.last and not add_generation_prompt else '</s>' }}"
     )
@@ -209,7 +209,7 @@ def test_what_is_not_used_is_named_even_from_the_cache(row, named, read):
 
 
 @pytest.mark.parametrize("suffix", [".jsonl", ".parquet"])
-def test_an_answer_in_an_unknown_field_is_missed_aloud(suffix, read):
+def test_an_answer_in_an_unknown_field_gets_a_warning(suffix, read):
     with pytest.warns(MixmixWarning, match="a last user turn with no answer, the field 'video_1'"):
         read({"messages": ASKED, "winner": "Yes", "video_1": "tea.mp4"}, suffix=suffix)
 

@@ -1,4 +1,4 @@
-"""Conversations give the tokens that transformers gives, and the loss counts on the answers."""
+"""Check that conversations tokenise as in transformers, with the loss on the answers only."""
 
 import io
 import json
@@ -31,20 +31,20 @@ TEMPLATES["with an ending"] = TEMPLATES["plain"] + "{{ eos_token if not add_gene
 PAIRS = [(f"What is {n} × {n}?", f"It is {n * n}, 数据 🙂." * (1 + n % 3)) for n in range(40)]
 
 
-def said(*texts):
+def turns(*texts):
     return [{"role": ("user", "assistant")[n % 2], "content": t} for n, t in enumerate(texts)]
 
 
 FORMS = {
-    "messages": lambda q, a: {"messages": said(q, a), "prompt": "not this"},
-    "as JSON text": lambda q, a: {"messages": json.dumps(said(q, a))},
-    "in parts": lambda q, a: {"messages": said(*([{"type": "text", "text": t}] for t in (q, a)))},
+    "messages": lambda q, a: {"messages": turns(q, a), "prompt": "not this"},
+    "as JSON text": lambda q, a: {"messages": json.dumps(turns(q, a))},
+    "in parts": lambda q, a: {"messages": turns(*([{"type": "text", "text": t}] for t in (q, a)))},
     "sharegpt": lambda q, a: {
         "conversations": [{"from": "human", "value": q}, {"from": "gpt", "value": a}]
     },
     "alpaca": lambda q, a: {"instruction": q, "input": "", "output": a},
     "completion": lambda q, a: {"prompt": q, "completion": a},
-    "completion in turns": lambda q, a: {"prompt": said(q), "completion": said(q, a)[1:]},
+    "completion in turns": lambda q, a: {"prompt": turns(q), "completion": turns(q, a)[1:]},
 }
 SAVERS = {
     ".jsonl": lambda rows, path: path.write_text("\n".join(map(json.dumps, rows))),
@@ -71,7 +71,7 @@ def chat_tokenizer(tmp_path):
 
 @pytest.fixture
 def read(tmp_path):
-    """All of some records, unsplit."""
+    """Return a function that saves records and reads them back as a single split."""
 
     def read(rows, suffix=".jsonl", **settings):
         SAVERS[suffix](rows, path := tmp_path / f"chat{suffix}")
@@ -97,7 +97,7 @@ def test_every_form_gives_the_same_tokens(form, suffix, read):
 @pytest.mark.parametrize("template", TEMPLATES)
 def test_tokens_and_answers_are_those_of_transformers(template, chat_tokenizer, read):
     system = {"role": "system", "content": "Be brief."}
-    chats = [[system, *said(*PAIRS[n], *PAIRS[n + 1], "It is")] for n in range(10)]
+    chats = [[system, *turns(*PAIRS[n], *PAIRS[n + 1], "It is")] for n in range(10)]
     folder = chat_tokenizer(TEMPLATES[template])
     ours = read([{"messages": chat} for chat in chats], tokenizer=folder).tokens[:]
     theirs = AutoTokenizer.from_pretrained(folder)
@@ -115,7 +115,7 @@ def test_answers_are_found_where_a_template_rewrites_earlier_turns(chat_tokenize
     folder = chat_tokenizer(
         "{% for m in messages %}" + OPEN + last_only + thought + "{% endfor %}" + PROMPT
     )
-    chat = said("yes or no?", "<think>hm</think>yes", "sure?", "<think>so</think>no")
+    chat = turns("yes or no?", "<think>hm</think>yes", "sure?", "<think>so</think>no")
     tokens = read([{"messages": chat}], tokenizer=folder).tokens[:]
     decode = AutoTokenizer.from_pretrained(folder).decode
     assert decode(tokens[tokens >= 0]) == "yes<|end|>\n<think>so</think>no<|end|>\n"
@@ -134,27 +134,27 @@ def test_another_template_gives_other_tokens_and_is_saved(chat_tokenizer, tmp_pa
     for store in (second, third, build(path)):
         store.save_tokenizer(tmp_path / "saved")
         saved = AutoTokenizer.from_pretrained(tmp_path / "saved")
-        expected = saved.apply_chat_template([said(*pair) for pair in PAIRS])["input_ids"]
+        expected = saved.apply_chat_template([turns(*pair) for pair in PAIRS])["input_ids"]
         found = np.concatenate([store.domains["a"].tokens(split) for split in SPLITS])
         assert sorted(found.tolist()) == sorted(chain(*expected))
 
 
-def test_only_what_the_model_is_to_write_counts(read):
+def test_only_unmasked_assistant_turns_count_in_the_loss(read):
     call = {"role": "assistant", "content": None, "tool_calls": [{"name": "f"}]}
     rows = [
         {"instruction": "a", "input": "b", "output": 7, "system": "c", "history": [["d", "e"]]},
         {
             "messages": [
-                *said("a"),
+                *turns("a"),
                 {"role": "assistant", "content": "no", "weight": 0},
                 {"role": "assistant", "content": "no", "train": False},
                 {"role": "assistant", "content": "no", "masked": True},
-                *said("b", "yes"),
+                *turns("b", "yes"),
             ]
         },
-        {"prompt": said("a", "no", "b"), "completion": "so"},
-        {"messages": [*said("a"), call, {"role": "tool", "content": "no"}]},
-        {"messages": said("never answered")},
+        {"prompt": turns("a", "no", "b"), "completion": "so"},
+        {"messages": [*turns("a"), call, {"role": "tool", "content": "no"}]},
+        {"messages": turns("never answered")},
     ]
     split = read(rows)
     assert answers_of(split) == '7|yes|so|[{"name": "f"}]|' and split.documents == 4
@@ -193,9 +193,9 @@ def test_a_format_chooses_among_a_records_fields(read):
         ({"instruction": None, "output": "a"}, "'instruction' is null"),
         ({"input_ids": [1.0, 2.5]}, "holds 2.5, not a token's id"),
         ({"messages": "hello"}, "not a list of messages"),
-        ({"messages": said([{"type": "image"}], "a")}, "something other than text"),
-        ({"messages": said(*"ab" * 501)}, "limit of 1,000 messages"),
-        ({"messages": said("a", "b", "forbidden", "c")}, r"template refuses it \(No\)"),
+        ({"messages": turns([{"type": "image"}], "a")}, "something other than text"),
+        ({"messages": turns(*"ab" * 501)}, "limit of 1,000 messages"),
+        ({"messages": turns("a", "b", "forbidden", "c")}, r"template refuses it \(No\)"),
     ],
 )
 def test_a_broken_conversation_is_named_by_line(row, problem, read, chat_tokenizer):
@@ -204,23 +204,23 @@ def test_a_broken_conversation_is_named_by_line(row, problem, read, chat_tokeniz
     )
     folder = chat_tokenizer(check + TEMPLATES["plain"])
     with pytest.raises(InputError, match=f"line 2: .*{problem}"):
-        read([{"messages": said("a", "b")}, row], tokenizer=folder)
+        read([{"messages": turns("a", "b")}, row], tokenizer=folder)
 
 
 def test_a_template_that_drops_the_text_is_refused(read, chat_tokenizer):
     folder = chat_tokenizer(TEMPLATES["plain"].replace("m.content", "''"))
     with pytest.raises(InputError, match="does not write the answer"):
-        read([{"messages": said("Well?", "Indeed.")}], tokenizer=folder)
+        read([{"messages": turns("Well?", "Indeed.")}], tokenizer=folder)
 
 
 def test_a_domain_of_text_and_conversations_is_refused(read):
     with pytest.raises(InputError, match="both plain text and conversations"):
-        read([{"text": "a"}, {"messages": said("a", "b")}])
+        read([{"text": "a"}, {"messages": turns("a", "b")}])
 
 
 @pytest.mark.parametrize("context", [1, 7, 40, 500])
 def test_each_answer_token_is_predicted_in_exactly_one_row(context, read):
-    split = read([{"messages": said(*PAIRS[n], *PAIRS[n + 1])} for n in range(12)])
+    split = read([{"messages": turns(*PAIRS[n], *PAIRS[n + 1])} for n in range(12)])
     rows = AnswerRows(split, context)
     targets = [rows[n][1:][rows[n][1:] >= 0] for n in range(len(rows))]
     assert np.concatenate(targets).tolist() == [token for token in split.tokens[:] if token >= 0]
@@ -277,7 +277,7 @@ def test_a_broken_array_is_named_by_line(damage, problem, tmp_path, build):
         build(tmp_path / "a.json")
 
 
-def test_the_real_sources(real_data, build):
+def test_real_chat_sources_give_the_expected_documents_and_answers(real_data, build):
     store = build(real_data / "chat")
     sizes = {name: sum(domain.documents.values()) for name, domain in store.domains.items()}
     assert sizes == {"code": 164, "maths": 3000, "medicine": 700, "verdicts": 300}

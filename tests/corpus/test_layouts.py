@@ -1,4 +1,4 @@
-"""However a corpus is laid out, it gives the same store."""
+"""Check that every layout of the same corpus gives the same token store."""
 
 import bz2
 import gzip
@@ -25,7 +25,7 @@ def records(texts, field="text"):
 
 
 def mixed(corpus, label):
-    """All the domains in one list, taking turns."""
+    """Interleave the records of all domains, adding the fields that `label` returns."""
     rows = [
         (n, {"text": text, **label(name, n)})
         for name, texts in corpus.items()
@@ -141,7 +141,7 @@ def saved_dataset_dict(folder, corpus):
 
 
 def streamed_by_name(folder, corpus):
-    """`load_dataset` takes a folder wherever it takes a Hub name."""
+    """Use a local folder as a Hub dataset, which `load_dataset` allows."""
     save(folder / "train.jsonl", lines(mixed(corpus, lambda name, n: {"source": name})))
     return {"path": f"hf:{folder}::train", "domain_field": "source"}
 
@@ -187,7 +187,9 @@ def test_every_layout_gives_the_same_store(layout, corpus, write, build, fingerp
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_and_so_do_the_real_domains(layout, real_data, build, fingerprints_from):
+def test_every_layout_of_the_real_domains_gives_the_same_store(
+    layout, real_data, build, fingerprints_from
+):
     corpus = {
         path.stem: [json.loads(line)["text"] for line in path.read_bytes().splitlines()]
         for path in sorted((real_data / "text").glob("*.jsonl"))
@@ -211,7 +213,7 @@ def test_a_pattern_reads_any_kind_of_file_as_text(corpus, tmp_path, build, texts
     assert sorted(texts_of(store.domains["code"])) == sorted(corpus["code"])
 
 
-def test_splits_taken_for_domains_are_pointed_out(corpus, write, build):
+def test_a_domain_named_train_gets_a_warning(corpus, write, build):
     with pytest.warns(MixmixWarning, match="named 'train'"):
         build(write({"train": corpus["code"], "prose": corpus["prose"]}))
 

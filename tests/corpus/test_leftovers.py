@@ -1,4 +1,4 @@
-"""What a pipeline left behind is no data: each document counts once, with its own tokens."""
+"""Check that pipeline leftovers, padding and file headers are not read as training data."""
 
 import json
 import re
@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings(
 
 @pytest.fixture
 def save(tmp_path):
-    """Forty documents in each of some files, and the folder that holds them."""
+    """Return a function that writes 40 documents to each named file and returns the folder."""
 
     def save(*names, **fields):
         for name in names:
@@ -43,7 +43,7 @@ def all_ids(domain):
 @pytest.mark.parametrize("place", ["Rejected/0.jsonl", "3_dropped/a/0.jsonl", "a.rejected.jsonl"])
 def test_what_a_filter_threw_out_is_left_out_and_named(place, pattern, save, build):
     root = save("law/kept/0.jsonl", "maths/kept/0.jsonl", f"law/{place}")
-    with pytest.warns(MixmixWarning, match=f"threw out, by the name {place.split('/')[0]}"):
+    with pytest.warns(MixmixWarning, match=f"threw out, judging by the name {place.split('/')[0]}"):
         assert sizes(build(root / pattern)) == {"law": 40, "maths": 40}
     assert sizes(build(root, reader_version=2)) == {"law": 80, "maths": 40}
 
@@ -58,11 +58,11 @@ def test_what_may_be_a_leftover_is_read_and_named(place, save, build):
     assert sizes(build(root, domains={"law": f"law/{place}", "maths": "maths"}))["law"] == 40
 
 
-def test_a_name_that_every_file_has_marks_no_leftover(save, build):
+def test_a_leftover_name_that_all_files_share_gets_no_warning(save, build):
     assert sizes(build(save("law/raw/a.jsonl", "maths/raw/a.jsonl"))) == {"law": 40, "maths": 40}
 
 
-def test_such_a_folder_is_read_if_it_is_asked_for(save, build):
+def test_a_folder_of_rejects_is_read_if_the_user_names_it(save, build):
     root = save("removed/law.jsonl", "removed/maths.jsonl", "pii_removed/0.jsonl")
     assert sizes(build(root / "removed")) == {"law": 40, "maths": 40}
     both = build(root, domains={"bad": "removed", "clean": "pii_removed"})
@@ -82,7 +82,7 @@ def test_shards_that_are_named_by_a_hash_are_one_domain(names, save, build):
     assert sizes(build(save(*names))) == {"law": 80, "maths": 40}
 
 
-def test_other_random_marks_get_a_warning(save, build):
+def test_names_that_differ_in_a_random_suffix_get_a_warning(save, build):
     with pytest.warns(MixmixWarning, match="differ only in a number or a hash"):
         build(save("law-Xk9Qz2pw.jsonl", "law-m3TTr8vA.jsonl", "decade.jsonl"))
 
@@ -120,7 +120,7 @@ def test_plain_records_that_version_2_cached_are_not_tokenised_again(save, build
 
 @pytest.fixture
 def padded(tmp_path):
-    """Rows of 3 to 12 ids, padded on the left, of which the first two are a prompt."""
+    """Return a folder, and left-padded rows of 3 to 12 ids whose first two are a prompt."""
     rng = np.random.default_rng(0)
     place = np.arange(12) - rng.integers(10, size=(60, 1))
     ids = rng.integers(1, 250, place.shape) * (place >= 0)
@@ -159,7 +159,7 @@ def test_padding_with_no_mask_gets_a_warning_and_positions_are_no_tokens(padded,
 
 @pytest.fixture
 def chunk(tmp_path):
-    """As litdata's BinaryWriter lays out items for its TokensLoader."""
+    """Return a function that writes a chunk as litdata's BinaryWriter does for TokensLoader."""
 
     def chunk(dtype):
         items = [np.arange(n, 2 * n, dtype=dtype) for n in range(5, 56)]

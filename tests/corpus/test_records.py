@@ -1,4 +1,4 @@
-"""Files as people save them, and files that are broken."""
+"""Test the reading of files in various encodings, and the errors for malformed files."""
 
 import codecs
 import gzip
@@ -32,7 +32,7 @@ JSON_SAVED_AS = SAVED_AS | {
 
 
 @pytest.mark.parametrize("form", JSON_SAVED_AS)
-def test_json_lines_however_saved(form, corpus, write, build):
+def test_json_lines_are_read_alike_in_any_encoding(form, corpus, write, build):
     path = write(corpus) / "code.jsonl"
     clean = build(path).domains
     path.write_bytes(JSON_SAVED_AS[form](path.read_text(encoding="utf-8")))
@@ -41,7 +41,7 @@ def test_json_lines_however_saved(form, corpus, write, build):
 
 @pytest.mark.filterwarnings("ignore:Too few documents")
 @pytest.mark.parametrize("form", SAVED_AS)
-def test_text_however_saved(form, make_documents, write, tmp_path, build):
+def test_text_is_read_alike_in_any_encoding(form, make_documents, write, tmp_path, build):
     text = "\n".join(make_documents("book", count=3000))  # longer than one piece
     (tmp_path / "book.txt").write_bytes(SAVED_AS[form](text))
     assert build(tmp_path / "book.txt").domains == build(write({"book": [text]})).domains
@@ -102,11 +102,12 @@ def test_a_cut_off_archive_is_named_by_line(compress, decompressor, make_documen
     path = write({"code": make_documents("code", count=3000)}) / "code.jsonl"
     whole = compress(path.read_bytes())
     path.write_bytes(whole[: len(whole) // 2])
-    sound = decompressor().decompress(path.read_bytes()).count(b"\n")
-    with pytest.raises(InputError, match=rf"code\.jsonl, line {sound + 1}: the file is cut off"):
+    intact_lines = decompressor().decompress(path.read_bytes()).count(b"\n")
+    expected = rf"code\.jsonl, line {intact_lines + 1}: the file is cut off"
+    with pytest.raises(InputError, match=expected):
         build(path)
     with pytest.warns(MixmixWarning, match="Skipped 1 broken line,"):
-        assert sum(build(path, skip_broken=True).domains["code"].documents.values()) == sound
+        assert sum(build(path, skip_broken=True).domains["code"].documents.values()) == intact_lines
 
 
 def test_a_tables_faults_are_named(tmp_path, build):

@@ -53,7 +53,7 @@ def test_a_domain_too_small_to_split_is_refused(corpus, write, build):
         build(write({**corpus, "tiny": ["hi"]}))
 
 
-def test_another_domain_changes_nothing(corpus, write, build):
+def test_adding_a_domain_leaves_the_other_splits_unchanged(corpus, write, build):
     before = build(write(corpus)).domains
     after = build(write({"added": corpus["code"][:60]})).domains
     assert {name: after[name] for name in before} == before

@@ -1,4 +1,4 @@
-"""The cache, the token budget, and what preparing a corpus must not do."""
+"""Test the token cache, the token budget, and the resources that preparing a corpus uses."""
 
 import json
 import shutil
@@ -31,7 +31,7 @@ store = prepare(CorpusConfig(**{settings!r}), {str(tmp_path / "cache")!r})
 
 @pytest.fixture
 def tokenised(monkeypatch):
-    """The domains that get tokenised, as it happens."""
+    """Return a list that records the name of each domain as it is tokenised."""
     names = []
     run = documents.Tokenising.run
 
@@ -82,18 +82,20 @@ def test_callers_at_the_same_time_share_the_work(corpus, write, build, tokenised
 
 
 @pytest.mark.parametrize(
-    ("mishap", "said"),
+    ("failure", "message"),
     [
         ("domain.DomainWriter.finish = lambda *_: os.kill(os.getpid(), signal.SIGKILL)", ""),
         ("resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))", "File too large"),
     ],
     ids=["kill", "full disk"],
 )
-def test_a_mishap_leaves_no_half_store(mishap, said, corpus, write, build, tmp_path, texts_of):
+def test_a_crash_leaves_no_partial_store(
+    failure, message, corpus, write, build, tmp_path, texts_of
+):
     folder = write(corpus)
-    process = prepare_in_new_process(tmp_path, {"path": str(folder)}, before=mishap)
+    process = prepare_in_new_process(tmp_path, {"path": str(folder)}, before=failure)
     assert process.returncode != 0
-    assert said in process.stderr
+    assert message in process.stderr
     assert not list(tmp_path.glob("cache/*/domains/*"))
     assert sorted(texts_of(build(folder).domains["code"])) == sorted(corpus["code"])
     assert not list(tmp_path.glob("cache/*/drafts"))
@@ -150,7 +152,7 @@ def test_with_no_path_there_is_a_small_real_corpus(build, recwarn):
     assert not recwarn
 
 
-def test_a_run_of_release_0_1_keeps_that_corpus_in_its_long_documents(build):
+def test_reader_version_1_keeps_the_builtin_corpus_in_long_documents(build):
     now, before = (build(reader_version=version).domains for version in (2, 1))
     assert now["python"].mean_document_tokens < 2003
     assert before["python"].mean_document_tokens > 10_000
@@ -168,7 +170,7 @@ def test_impossible_settings_are_refused(settings):
         CorpusConfig(**settings)
 
 
-def test_a_link_to_nowhere_is_named(corpus, write, build):
+def test_a_broken_symlink_is_named(corpus, write, build):
     folder = write(corpus)
     (folder / "gone.jsonl").symlink_to(folder / "nowhere")
     with pytest.raises(InputError, match=r"gone\.jsonl: No such file"):

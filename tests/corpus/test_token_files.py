@@ -1,4 +1,4 @@
-"""Text that is tokenised already gives the tokens that its text gives."""
+"""Check that pre-tokenised files give the same tokens as the text that they came from."""
 
 import json
 import pickle
@@ -19,7 +19,7 @@ from mixmix.errors import InputError, MixmixWarning
 from mixmix.readers import mapped
 
 MEGATRON = Path(__file__).parent / "megatron"
-"""What megatron-core 0.16's IndexedDatasetBuilder wrote. See make.py there."""
+"""Files written by megatron-core 0.16's IndexedDatasetBuilder. See make.py in that folder."""
 
 
 def write_index(prefix, lengths, dtype):
@@ -77,7 +77,7 @@ SAVERS = {
 
 
 def documents_of(domain, end=0):
-    """Split by split, so that a document that lay across two would show."""
+    """Return the domain's sorted documents, checking that none spans two splits."""
     found = []
     for tokens in (np.asarray(domain.tokens(split)) for split in SPLITS):
         assert tokens[-1] == end
@@ -112,7 +112,7 @@ def test_ids_give_the_documents_that_their_text_gives(kind, tokenised, corpus, w
 
 
 @pytest.mark.parametrize("name", ["documents", "sentences"])
-def test_what_megatrons_own_builder_wrote(name, build):
+def test_files_from_megatrons_own_builder_are_read(name, build):
     with pytest.warns(MixmixWarning, match="no tokenizer"):
         (ids,) = build(MEGATRON / name).domains.values()  # by its prefix, as Megatron names it
     (text,) = build(MEGATRON / "text.jsonl").domains.values()
@@ -162,7 +162,9 @@ def test_windows_run_across_more_files_than_may_be_open(tmp_path):
         joined[0]
 
 
-def test_a_budget_rows_and_held_out_files_hold_in_place_too(tmp_path, build, tokenizer_file):
+def test_token_files_respect_the_budget_row_boundaries_and_held_out_files(
+    tmp_path, build, tokenizer_file
+):
     (folder := tmp_path / "root").mkdir()
     np.save(folder / "web_train.npy", rows := np.arange(4000).reshape(100, 40) % 299)
     (folder / "web_val.jsonl").write_text(json.dumps({"text": "the loss of the mix"}))

@@ -31,7 +31,9 @@ def word_tokenizer(path, words):
     return path
 
 
-def test_the_tokens_are_the_librarys(corpus, make_documents, tokenizer_file, tokens_of):
+def test_tokens_equal_those_of_the_tokenizers_library(
+    corpus, make_documents, tokenizer_file, tokens_of
+):
     texts = [*corpus["prose"], " ".join(make_documents("long", count=5000))]
     assert len(texts[-1]) > 2 * PIECE_CHARACTERS
     encodings = tokenizers.Tokenizer.from_file(str(tokenizer_file)).encode_batch(texts)
@@ -136,7 +138,7 @@ def test_the_data_and_the_saved_tokenizer_agree_on_the_start_token(
 
 
 @pytest.mark.parametrize("model", ["Unigram", "BPE"])
-def test_nor_does_a_vocabulary_make_an_end_token_of_text(model, tmp_path, tokens_of):
+def test_plain_text_never_encodes_to_an_end_token_in_the_vocabulary(model, tmp_path, tokens_of):
     pieces = ["<unk>", "</s>", "a", "<", "/", "s", ">", "</", "s>"]
     if model == "Unigram":
         learnt = tokenizers.models.Unigram([(piece, -1.0) for piece in pieces], unk_id=0)

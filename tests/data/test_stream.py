@@ -33,10 +33,10 @@ def test_counts_track_targets_and_no_row_repeats_early(seed, count, batch_size):
             assert np.abs(stream.counts - targets).max() < 2 + np.log(count)
     groups, rows = np.concatenate(draws, axis=1)
     for group, size in enumerate(sizes):
-        own = rows[groups == group]
-        assert ((own >= 0) & (own < size)).all()
-        passes = np.arange(len(own)) // size
-        assert len(set(zip(passes, own, strict=True))) == len(own)
+        group_rows = rows[groups == group]
+        assert ((group_rows >= 0) & (group_rows < size)).all()
+        passes = np.arange(len(group_rows)) // size
+        assert len(set(zip(passes, group_rows, strict=True))) == len(group_rows)
 
 
 def test_a_weight_of_one_in_a_million_is_honoured():
@@ -46,7 +46,7 @@ def test_a_weight_of_one_in_a_million_is_honoured():
     assert stream.counts[1] == 10
 
 
-def test_a_restored_stream_goes_on_alike_and_another_seed_does_not():
+def test_a_restored_stream_continues_identically_and_another_seed_differs():
     def new(seed):
         return MixtureStream({"a": 50, "b": 9}, np.array([0.37, 0.63]), 8, seed)
 

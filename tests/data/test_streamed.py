@@ -1,4 +1,4 @@
-"""Groups that are iterables, and weights that are shares of tokens."""
+"""Test iterable groups, and weights that are shares of tokens."""
 
 import copy
 import itertools
@@ -28,7 +28,7 @@ class Numbers:
 
 
 class Cursor(torch.utils.data.IterableDataset):
-    """Goes on from where it was, and can save that."""
+    """Iterable dataset that resumes where it stopped, and can save its position."""
 
     def __init__(self, count):
         self.count, self.at, self.reads = count, 0, 0
@@ -157,7 +157,7 @@ def test_tokens_stay_within_a_few_examples_of_their_targets(seed, count, batch_s
     assert stream.amounts.tolist() == tokens.tolist()
 
 
-def test_datasets_that_bring_their_counts_are_weighted_in_tokens():
+def test_datasets_with_their_own_token_counts_are_weighted_in_tokens():
     class Counted(list):
         def __init__(self, tokens):
             super().__init__({"input_ids": torch.tensor([tokens])} for _ in range(20))

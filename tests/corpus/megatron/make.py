@@ -1,4 +1,4 @@
-"""Write the files beside this one. It needs megatron-core, which the tests do not."""
+"""Write the Megatron fixtures in this folder. This needs megatron-core; the tests do not."""
 
 import json
 from pathlib import Path
