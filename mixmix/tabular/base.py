@@ -31,7 +31,7 @@ from mixmix.tabular.frames import (
 from mixmix.tabular.group_labels import GroupLabels, row_labels
 from mixmix.tabular.group_models import ProxyEnsemble
 from mixmix.tabular.leaks import warn_of_keys
-from mixmix.tabular.parameters import checked
+from mixmix.tabular.parameters import checked, move_class_weight_to_rows
 from mixmix.tabular.rows import EncodedRows
 from mixmix.tabular.scoring import Metric, check_metric
 from mixmix.tabular.threads import threads_for
@@ -131,6 +131,9 @@ class MixMaxEstimator(BaseEstimator):
         targets, n_classes = self._encode_targets(y)
         check_consistent_length(table, targets)
         weights = as_sample_weight(sample_weight, len(targets))
+        params, weights = move_class_weight_to_rows(
+            self._xgboost_params, targets, n_classes, weights
+        )
         n_rows = len(targets)
         kept = slice(None) if weights is None else weights > 0
         table, targets = table[kept], targets[kept]
@@ -153,7 +156,7 @@ class MixMaxEstimator(BaseEstimator):
         weights = None if weights is None else weights[kept]
         rows = EncodedRows(matrix, targets, group_ids, group_labels.names, weights, clusters)
 
-        trained = self._train(rows, n_classes)
+        trained = self._train(rows, n_classes, params)
         self.history_ = trained.history
         self.weights_ = group_labels.shares(trained.chosen)
         self.proposed_weights_ = group_labels.shares(trained.proposed)
@@ -222,7 +225,7 @@ class MixMaxEstimator(BaseEstimator):
             rows = self._model.fitter.to_input(rows)
         return rows.set_axis(table.index) if isinstance(rows, pd.DataFrame) else rows
 
-    def _train(self, rows: EncodedRows, n_classes: int | None) -> Trained:
+    def _train(self, rows: EncodedRows, n_classes: int | None, params: dict[str, Any]) -> Trained:
         rng = generator_for(self.random_state)
         fit = TableFit(
             rows,
@@ -240,7 +243,7 @@ class MixMaxEstimator(BaseEstimator):
             frame_of = self.features_ if self._is_frame else None
             return fit.with_whole_models(Fitter(self.estimator, n_classes, frame_of))
         seed = self.random_state if isinstance(self.random_state, Integral) else rng.integers(2**31)
-        params = checked(self._xgboost_params, n_classes is not None) | {"random_state": int(seed)}
+        params = checked(params, n_classes is not None) | {"random_state": int(seed)}
         with threads_for(rows.X.size):
             return fit.with_xgboost(params)
 

@@ -37,7 +37,8 @@ class MixMaxClassifier(ClassifierMixin, MixMaxEstimator):
         folds: the number of cross-validation folds. The default depends on the number of rows.
         random_state: the seed of the folds and of XGBoost.
         **xgboost_params: XGBoost parameters, such as `max_depth` and `n_jobs`. `n_estimators`
-            fixes the number of rounds, which turns early stopping off.
+            fixes the number of rounds, which turns early stopping off. With two classes,
+            `scale_pos_weight` multiplies the `sample_weight` of the second class's rows.
 
     Attributes:
         weights_: {group: share} that the model was trained on.

@@ -9,10 +9,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from xgboost import XGBClassifier
 
 from mixmix.errors import InputError, suggest, warn
+from mixmix.mixture import Vector
 from mixmix.tabular.features import Feature
+from mixmix.tabular.frames import as_sample_weight
 
 _ALIASES = {
     "alpha": "reg_alpha",
@@ -68,6 +71,30 @@ def _check_objective(params: Mapping[str, Any], classify: bool) -> None:
         )
     if objective == "reg:quantileerror":
         warn("The trees fit a quantile, but the group weights still go by squared error.")
+
+
+def move_class_weight_to_rows(
+    params: Mapping[str, Any], y: NDArray, n_classes: int | None, weights: Vector | None
+) -> tuple[dict[str, Any], Vector | None]:
+    """Remove a binary classifier's `scale_pos_weight` from `params`, and apply it to row weights.
+
+    XGBoost would apply it to the gradients only. Early stopping and the group weights would then
+    follow unweighted held-out losses, which such training makes worse from the first round.
+    """
+    remaining = dict(params)
+    given = remaining.pop("scale_pos_weight", None) if n_classes == 2 else None
+    if given is None:
+        return remaining, weights
+    try:
+        ratio = float(given)
+    except (TypeError, ValueError):
+        ratio = np.nan
+    if not 0 < ratio < np.inf:
+        raise InputError(f"scale_pos_weight is {given!r}; it must be a finite number above 0.")
+    if ratio == 1:
+        return remaining, weights
+    factors = np.where(y == 1, ratio, 1.0)
+    return remaining, as_sample_weight(factors if weights is None else weights * factors, len(y))
 
 
 def by_position(features: list[Feature], params: Mapping[str, Any]) -> dict[str, Any]:

@@ -15,6 +15,8 @@ from mixmix.tabular.clusters import Clusters
 from mixmix.tabular.dataset import Dataset
 from mixmix.tabular.estimators import MixMaxClassifier, MixMaxRegressor
 from mixmix.tabular.features import Feature, describe, encode
+from mixmix.tabular.frames import as_sample_weight
+from mixmix.tabular.parameters import move_class_weight_to_rows
 from mixmix.tabular.rows import EncodedRows
 from mixmix.tabular.threads import threads_for
 from mixmix.tabular.weighted_fit import Fitter, Model, xgboost
@@ -32,6 +34,7 @@ def oracle_predictions(
     The arguments are those of `MixMaxClassifier`, and each model is stopped and averaged likewise.
     """
     features, n_classes = describe(train.X), len(train.classes) if train.classes else None
+    params, weights = move_class_weight_to_rows(params, train.y, n_classes, None)
     fitter = Fitter(xgboost(features, n_classes is not None, params), n_classes)
     train_matrix, test_matrix = encode(features, train.X), encode(features, test.X)
     all_rows = EncodedRows(
@@ -41,6 +44,8 @@ def oracle_predictions(
     for group in np.unique(test.groups):
         in_train, in_test = train.groups == group, test.groups == group
         rows = replace(all_rows[in_train], groups=np.zeros(in_train.sum(), np.intp), names=("all",))
+        if weights is not None:
+            rows = replace(rows, sample_weight=as_sample_weight(weights[in_train], len(rows.y)))
         with threads_for(rows.X.size):
             model = _fit_group(rows, features, fitter, params, stages, folds)
             predictions[in_test] = model.predict(test_matrix[in_test])
@@ -61,7 +66,7 @@ def _fit_group(
         seen, targets = np.unique(rows.y, return_inverse=True)
         n_seen = len(seen)
     if stages is not None or not can_boost(rows, n_seen, params):
-        return fitter.fit(rows.X, rows.y)
+        return fitter.fit(rows.X, rows.y, rows.sample_weight)
     rng = np.random.default_rng(params.get("random_state"))
     boosting = Boosting(replace(rows, y=targets), features, n_seen, params, folds, rng)
     return replace(boosting.model([(boosting.natural, 1.0)]), fitter=fitter, seen=seen)

@@ -8,10 +8,12 @@ from sklearn.neighbors import KernelDensity
 from sklearn.preprocessing import scale
 
 from mixmix import InputError, MixMaxClassifier, MixMaxRegressor, WorstGroupScorer
+from mixmix.tabular.dataset import Dataset
 from mixmix.tabular.densities import GaussianKernels
 from mixmix.tabular.features import Feature
 from mixmix.tabular.rows import EncodedRows
 from mixmix.tabular.stopping import HeldOutLosses
+from mixmix.tabular.table_experiment import oracle_predictions
 
 TREES = {"n_estimators": 15, "max_depth": 2, "learning_rate": 0.6, "random_state": 0}
 GROUPS = np.repeat(["large", "small"], [2000, 1000])
@@ -40,6 +42,46 @@ def test_the_baselines_predict_the_weighted_mean(method, mean):
     model = MixMaxRegressor(method=method, **TREES).fit(X, Y, GROUPS, SURVEY)
     assert model.predict(X[:1])[0] == pytest.approx(mean, abs=0.005)
     assert model.weights_["large"] == pytest.approx(0.4 if method == "natural" else 0.5)
+
+
+def rare_positives():
+    """Make a table with about 6% positives, and return it with its negatives per positive."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1500, 1))
+    y = (x[:, 0] + rng.normal(size=1500) > 2.2).astype(int)
+    return x, y, rng.integers(2, size=1500), (1 - y.mean()) / y.mean()
+
+
+@pytest.mark.parametrize("survey", [None, 1.0 + np.arange(1500) % 3])
+@pytest.mark.parametrize(
+    "settings",
+    [{"max_depth": 2, "random_state": 0}, TREES | {"stages": 1}, TREES | {"ensemble": True}],
+)
+def test_scale_pos_weight_equals_the_same_ratio_in_sample_weight(settings, survey):
+    x, y, groups, ratio = rare_positives()
+    by_parameter = MixMaxClassifier(scale_pos_weight=ratio, folds=2, **settings)
+    by_parameter.fit(x, y, groups, survey)
+    weights = np.where(y, ratio, 1) * (1 if survey is None else survey)
+    by_rows = MixMaxClassifier(folds=2, **settings).fit(x, y, groups, weights)
+    np.testing.assert_allclose(by_parameter.predict_proba(x), by_rows.predict_proba(x), atol=1e-6)
+    assert by_parameter.weights_ == pytest.approx(by_rows.weights_)
+    assert by_parameter.predict(x)[y == 1].mean() > 0.5
+    assert by_parameter.get_params()["scale_pos_weight"] == ratio
+
+
+@pytest.mark.parametrize("stages", [None, 1])
+def test_scale_pos_weight_raises_the_oracles_recall_too(stages):
+    x, y, groups, ratio = rare_positives()
+    rows = Dataset(pd.DataFrame(x), y, groups, ["a", "b"], ["no", "yes"], "y", [], [])
+    settings = {"scale_pos_weight": ratio, "max_depth": 2, "random_state": 0}
+    predictions = oracle_predictions(rows, rows, stages, folds=2, **settings)
+    assert predictions.argmax(axis=1)[y == 1].mean() > 0.5
+
+
+@pytest.mark.parametrize("ratio", [0, -1, np.inf, np.nan, "balanced"])
+def test_a_bad_scale_pos_weight_is_refused(ratio):
+    with pytest.raises(InputError, match=r"scale_pos_weight is .* above 0"):
+        MixMaxClassifier(scale_pos_weight=ratio).fit(X, Y, GROUPS)
 
 
 def test_the_papers_kernels_are_weighted():
