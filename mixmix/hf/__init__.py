@@ -1,4 +1,4 @@
-"""MixMax in transformers' Trainer and TRL's SFTTrainer. It needs the extra `mixmix[hf]`."""
+"""Use MixMax with transformers' Trainer and TRL's trainers. Requires the extra `mixmix[hf]`."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ __all__ = ["MixMaxSFTTrainer", "MixMaxTrainer", "MixMaxTrainerMixin"]
 
 
 def __getattr__(name: str) -> Any:
-    """TRL is loaded only for those who use it."""
+    """Import `MixMaxSFTTrainer` lazily, so that TRL is loaded only when it is needed."""
     if name != "MixMaxSFTTrainer":
         raise AttributeError(f"module 'mixmix.hf' has no attribute {name!r}")
     if find_spec("trl") is None:

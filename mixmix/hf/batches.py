@@ -1,4 +1,4 @@
-"""A Trainer's datasets, collator and arguments as a sampler."""
+"""Build the mixture sampler and training loader from a Trainer's datasets and arguments."""
 
 from __future__ import annotations
 
@@ -20,20 +20,23 @@ from mixmix.data.sampler import MixMaxSampler
 from mixmix.data.stream import Draw
 from mixmix.errors import InputError, warn
 from mixmix.hf.length_grouping import TrainerStream
-from mixmix.hf.loader import ParentLoader, form_of
+from mixmix.hf.loader import ParentLoader, batch_format
 from mixmix.hf.named_datasets import Named
-from mixmix.hf.parent import is_from
+from mixmix.hf.parent import inherits_from
 from mixmix.mixture.budget import NAMED_WEIGHTS
 from mixmix.runs.weights import read_weights
 from mixmix.training.devices import seeded
 
 HOLDOUT, MAX_HELD_OUT = 0.1, 256
 ROUND_STEPS = 200
-"""The most whose examples are sorted together. transformers sorts 50 steps of every 200 or more."""
+"""Maximum steps in a length-sorting window.
+
+transformers sorts 50 steps' worth of examples at a time, in runs of 200 steps or more.
+"""
 
 
 class DataSettings(NamedTuple):
-    """The mixin's arguments of the same names."""
+    """Arguments of `MixMaxTrainerMixin` that control how the data is split and sampled."""
 
     weights: Weights | None
     unit: Unit
@@ -42,7 +45,10 @@ class DataSettings(NamedTuple):
 
 
 class TrainerSampler(MixMaxSampler):
-    """Chooses the examples. The parent's loader says how they are read, grouped and collated."""
+    """Samples a Trainer's examples by mixture weight.
+
+    The parent Trainer's loader still decides how examples are read, grouped and collated.
+    """
 
     stream: TrainerStream
     _stream_kind = TrainerStream
@@ -56,17 +62,18 @@ class TrainerSampler(MixMaxSampler):
         settings: DataSettings,
     ) -> None:
         args, self._trainer, self.loader = trainer.args, trainer, loader
-        # Ranks that each hold a part of one model, or of one context, read the same batches.
-        together = trainer.get_tp_size() * trainer.get_cp_size()
-        self._own_ranks = Ranks(args.process_index // together, args.world_size // together)
+        # Ranks in one tensor-parallel or context-parallel group read the same batches.
+        group_size = trainer.get_tp_size() * trainer.get_cp_size()
+        self._own_ranks = Ranks(args.process_index // group_size, args.world_size // group_size)
         self.is_shifted = trainer._loss_shifts_labels
         self.is_packed = bool(getattr(args, "packing", False))
         seed = args.seed if args.data_seed is None else args.data_seed
         groups = loader.grouped(train)
         self._layout = loader.layout(groups, self.ranks.size)
         self._laid_out_for, collate = trainer._train_batch_size, groups.collate
-        groups = groups.collated_by(steady := loader.steady(collate))
-        are_alike = self._inspect_first_batches(groups, settings.single_source_batches)
+        steady = loader.without_own_seed(collate)
+        groups = groups.collated_by(steady)
+        can_share_batches = self._inspect_first_batches(groups, settings.single_source_batches)
 
         self.needs_held_out = self.has_loss or args.eval_strategy != "no" or bool(settings.holdout)
         holdout = settings.holdout if self.needs_held_out else 0
@@ -77,19 +84,21 @@ class TrainerSampler(MixMaxSampler):
         }
         groups, validation = split(groups, shares, seed)
         validation = validation.replaced(loader.grouped(held_out).datasets if held_out else {})
-        given: dict[str, Any] = {"weights": settings.weights, "unit": settings.unit, "seed": seed}
-        super().__init__(groups, validation, **given)
-        if loader.groups_rows and (teaching := self._rows_with_labels()):
-            super().__init__(groups.select(teaching), validation, **given)
-        self.train, self.steady = self.train.collated_by(collate), steady
+        options: dict[str, Any] = {"weights": settings.weights, "unit": settings.unit, "seed": seed}
+        super().__init__(groups, validation, **options)
+        if loader.groups_rows and (labelled_rows := self._rows_with_labels()):
+            super().__init__(groups.select(labelled_rows), validation, **options)
+        self.train = self.train.collated_by(collate)
+        self.steady = steady
+        """Collator for scoring, whose random masks depend only on torch's seed."""
 
-        self.stream.keeps_sources_apart = not are_alike
+        self.stream.keeps_sources_apart = not can_share_batches
         self.stream.is_in_order, self.stream.ranks = self._layout.is_in_order, self.ranks.size
         if self._layout.grouping != "none":
             self.stream.arrange = self._arranged
         self.handed_over = deque[Batch]()
-        """The batches of this step that are yet to be trained on."""
-        self.follow_arguments()
+        """Batches of the current step that the Trainer has fetched but not yet trained on."""
+        self.sync_with_arguments()
 
     @property
     def ranks(self) -> Ranks:
@@ -97,7 +106,7 @@ class TrainerSampler(MixMaxSampler):
 
     @property
     def examples_per_step(self) -> float:
-        # Under Ulysses, the ranks that share a sequence train on each one's batch in turn.
+        # With Ulysses sequence parallelism, a group of ranks trains on each rank's batch in turn.
         batches = self._layout.batches * self._trainer.get_sp_size()
         return self.batch_size * self._trainer.args.gradient_accumulation_steps / batches
 
@@ -106,69 +115,87 @@ class TrainerSampler(MixMaxSampler):
         if self.train.unsized:
             return STREAM_EPOCH
         size = sum(self.train.sizes)
-        if self._layout.grouping == "repeats":  # whole rounds, as in TRL
+        if self._layout.grouping == "repeats":  # TRL drops the last incomplete generation batch
             size = max(size - size % self.batch_size, self.batch_size)
         return math.ceil(size / self.examples_per_step)
 
-    def follow_arguments(self) -> None:
-        """Work out the batch and the run's length as the Trainer will."""
+    def sync_with_arguments(self) -> None:
+        """Update the batch size and the planned run length from the current training arguments."""
         args = self._trainer.args
         if self.train.unsized and args.max_steps <= 0:
             raise InputError(f"Dataset {self.train.unsized[0]!r} has no length, so set max_steps.")
-        if self._laid_out_for != self._trainer._train_batch_size:  # a search may change it
+        if self._laid_out_for != self._trainer._train_batch_size:  # a batch-size search changes it
             self._laid_out_for = self._trainer._train_batch_size
             self._layout = self.loader.layout(self.train, self.ranks.size)
         self.batch_size, self.num_workers = self._layout.examples, args.dataloader_num_workers
         by_epochs = math.ceil(args.num_train_epochs * self.steps_per_epoch)
-        self.plan((args.max_steps if args.max_steps > 0 else by_epochs) * self.examples_per_step)
+        steps = args.max_steps if args.max_steps > 0 else by_epochs
+        self.plan(steps * self.examples_per_step)
 
     def plan(self, examples: float) -> None:
         super().plan(examples)
         self.stream.planned_examples = examples
 
     def sort_within(self, steps: int) -> None:
-        """New weights hold from the next round, so a round is no longer than a stage."""
+        """Limit the window in which examples are sorted by length to `steps` optimiser steps.
+
+        New weights apply only from the next window, so a window must not be longer than a stage.
+        """
         if self._layout.grouping == "sorts":
             steps = min(steps, ROUND_STEPS, self.steps_per_epoch)
             self.stream.round_draws = steps * self._trainer.args.gradient_accumulation_steps
 
     def _arranged(self, draw: Draw) -> list[list[int]]:
+        """Group the drawn examples with the parent's sampler, and return each batch's indices."""
         examples = self.train.collated_by(list)[draw].data
         with seeded(hash((self.seed, *draw.rows.tolist()))):
             return self.loader.batches(examples)
 
-    def _inspect_first_batches(self, groups: GroupedData, is_single: bool | None) -> bool:
-        """Note what a batch holds, and return whether one may mix the sources."""
-        firsts = {name: dataset[0] for name, dataset in groups.sampled().datasets.items()}
-        rows = {name: row for name, row in firsts.items() if isinstance(row, Mapping)}
+    def _inspect_first_batches(self, groups: GroupedData, single_source: bool | None) -> bool:
+        """Return True if the sources can share a batch, judging by the first example of each.
+
+        Also sets `has_labels` and `has_loss`.
+        """
+        first_examples = {name: dataset[0] for name, dataset in groups.sampled().datasets.items()}
+        rows = {name: row for name, row in first_examples.items() if isinstance(row, Mapping)}
         self._trainer._set_signature_columns_if_needed()
-        read = set(self._trainer._signature_columns)
-        columns = {name: read.intersection(rows.get(name, ())) for name in firsts}
+        model_columns = set(self._trainer._signature_columns)
+        columns = {name: model_columns.intersection(rows.get(name, ())) for name in first_examples}
         with seeded(0):
             batches = {
-                n: groups.collate([dict(rows[n]) if n in rows else firsts[n]]) for n in firsts
+                name: groups.collate([dict(example) if name in rows else example])
+                for name, example in first_examples.items()
             }
 
         first = groups.names[0]
         values = batches[first].values() if isinstance(batches[first], Mapping) else batches[first]
         self.has_labels = _have_labels(batches)
         self.has_loss = self._layout.grouping != "repeats" and any(map(torch.is_tensor, values))
-        """False for a trainer that writes its own answers. Its loss says nothing of a source."""
+        """True if the trainer's loss measures how well a source is learned.
 
-        if is_single is None and is_from(self._trainer, "sentence_transformers"):
-            is_single = self.loader.groups_rows or None
-        forms = {name: (columns[name], form_of(batches[name])) for name in firsts}
-        unlike = next((name for name in forms if forms[name] != forms[first]), None)
-        if unlike is None or is_single:
-            return not is_single
-        cause = f"Datasets {first!r} and {unlike!r} differ in their columns or their format"
-        if is_single is False:
-            raise InputError(f"{cause}, so they cannot share a batch. Allow single_source_batches.")
+        False for a trainer that generates its own completions, such as GRPO.
+        """
+
+        if single_source is None and inherits_from(self._trainer, "sentence_transformers"):
+            single_source = self.loader.groups_rows or None
+        formats = {name: (columns[name], batch_format(batches[name])) for name in first_examples}
+        different = next((name for name in formats if formats[name] != formats[first]), None)
+        if different is None or single_source:
+            return not single_source
+        cause = f"Datasets {first!r} and {different!r} differ in their columns or their format"
+        if single_source is False:
+            raise InputError(
+                f"{cause}, so they cannot share a batch. Set single_source_batches=True."
+            )
         warn(f"{cause}, so each batch is of one source. To mix them, give them the same columns.")
         return False
 
     def _rows_with_labels(self) -> dict[str, Any] | None:
-        """Rows that teach nothing cost their source nothing, and would crowd out the others."""
+        """Return each source's rows that have an unmasked label, or None if all rows have one.
+
+        A fully masked row adds no tokens to its source's share, so such rows would fill the
+        batches.
+        """
         tokens, kept = self.stream.tokens, dict.fromkeys(self.names)
         for group, name in enumerate(self.names):
             if tokens is not None and (rows := tokens.rows_that_count(group)) is not None:
@@ -181,14 +208,14 @@ class TrainerSampler(MixMaxSampler):
 
 
 class Epoch:
-    """What the Trainer iterates over: whole steps, as many as the data would fill."""
+    """Training loader for one epoch: as many whole steps as all the sources together would fill."""
 
     def __init__(self, sampler: TrainerSampler, args: Any, sequence_ranks: int) -> None:
         accumulation, self._device = args.gradient_accumulation_steps, args.device
         sampler.handed_over = self._handed_over = deque[Batch](maxlen=accumulation)
         steps = sampler.steps_per_epoch
         batches = math.ceil(steps / sequence_ranks) * accumulation
-        # The Trainer asks for its length.
+        # The Trainer reads only the length of `dataset`.
         self.dataset = range(round(steps * sampler.examples_per_step))
         self._loader = TrainingLoader(
             sampler.train, sampler.stream, batches, sampler.num_workers, sampler.ranks
@@ -200,12 +227,12 @@ class Epoch:
     def __iter__(self) -> Iterator[Any]:
         for batch in self._loader:
             self._handed_over.append(batch)
-            is_home = self._device.type == "cpu"
-            yield batch.data if is_home else send_to_device(batch.data, self._device)
+            is_on_cpu = self._device.type == "cpu"
+            yield batch.data if is_on_cpu else send_to_device(batch.data, self._device)
 
 
 def read_any_weights(weights: Weights | Path, unit: Unit) -> Weights:
-    """The weights as they are, or those of the weights.json or the run that they name."""
+    """Load weights from a weights.json or run folder. Return any other `weights` unchanged."""
     if not isinstance(weights, str | Path) or weights in NAMED_WEIGHTS:
         return weights
     if not Path(weights).exists():
@@ -215,24 +242,29 @@ def read_any_weights(weights: Weights | Path, unit: Unit) -> Weights:
         )
     saved = read_weights(Path(weights))
     if (saved.unit == "tokens") != (unit == "tokens"):
-        warn(f"{weights} holds shares of {saved.unit}, which are used here as shares of {unit}.")
+        warn(
+            f"The weights in {weights} are shares of {saved.unit}, but this trainer applies them "
+            f"as shares of {unit}."
+        )
     return saved.weights
 
 
 def _have_labels(batches: Mapping[str, Any]) -> bool:
-    has = {
-        name: isinstance(batch, Mapping) and batch.get("labels") is not None
+    labelled = [
+        name
         for name, batch in batches.items()
-    }
-    if any(has.values()) and not all(has.values()):
+        if isinstance(batch, Mapping) and batch.get("labels") is not None
+    ]
+    unlabelled = [name for name in batches if name not in labelled]
+    if labelled and unlabelled:
         raise InputError(
-            f"Dataset {max(has, key=has.__getitem__)!r} has 'labels', and "
-            f"{min(has, key=has.__getitem__)!r} does not. Give them to all, or to none."
+            f"Dataset {labelled[0]!r} has 'labels', and {unlabelled[0]!r} does not. Give every "
+            "dataset labels, or none of them."
         )
-    return all(has.values())
+    return not unlabelled
 
 
 def _default_holdout(groups: GroupedData, name: str) -> float:
     if name in groups.streams:
         return HOLDOUT
-    return min(HOLDOUT, (MAX_HELD_OUT - 0.5) / groups.size_of(name))  # it is rounded up
+    return min(HOLDOUT, (MAX_HELD_OUT - 0.5) / groups.size_of(name))  # `split` rounds up

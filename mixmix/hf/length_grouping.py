@@ -1,4 +1,4 @@
-"""The stream of a Trainer's run, whose examples the parent's sampler may group."""
+"""Draw examples by weight, then let the parent Trainer's sampler group them, as by length."""
 
 from __future__ import annotations
 
@@ -14,25 +14,30 @@ from mixmix.errors import InputError
 
 
 class Dealt(tuple[Draw, ...]):
-    """A batch for each rank."""
+    """One step's draws, with one batch per rank."""
 
     def part(self, index: int, parts: int) -> Draw:
         return self[index]
 
 
 class TrainerStream(MixtureStream):
-    """Draws a round of examples by weight, and hands them over in the parent's batches."""
+    """Mixture stream that can regroup its examples with the parent Trainer's sampler.
+
+    It draws a round (several batches' worth) of examples by weight, then yields them in the batches
+    that the parent's sampler makes.
+    """
 
     draws_singly = True
     keeps_sources_apart = False
     is_in_order = False
     arrange: Callable[[Draw], list[list[int]]] | None = None
-    """From some examples to the places in each of their batches. Without it there are no rounds."""
+    """Function that splits drawn examples into batches of indices. None turns regrouping off."""
     round_draws = 1
+    """Number of batches drawn, and regrouped together, in one round."""
     planned_examples = math.inf
     ranks = 1
     _waiting: tuple[Draw, ...] = ()
-    """The batches of this round that are yet to be handed over."""
+    """Batches of the current round that have not been yielded yet."""
 
     @property
     def used(self) -> Indices:
@@ -69,20 +74,25 @@ class TrainerStream(MixtureStream):
         return super()._take_singly(active)
 
     def _next_round(self, arrange: Callable[[Draw], list[list[int]]]) -> tuple[Draw, ...]:
-        left = (self.planned_examples - self.counts.sum()) / self.batch_size
-        count = math.ceil(min(self.round_draws, max(left, 1)))
+        batches_left = (self.planned_examples - self.counts.sum()) / self.batch_size
+        count = math.ceil(min(self.round_draws, max(batches_left, 1)))
         draws = [MixtureStream.__next__(self) for _ in range(count)]
         groups, rows = map(np.concatenate, zip(*draws, strict=True))
+        # Each pool is batched separately. `...` selects every example.
         pools = [groups == g for g in np.unique(groups)] if self.keeps_sources_apart else [...]
-        turns = []
+        steps = []
         for pool in pools:
             drawn = Draw(groups[pool], rows[pool])
             batches = [Draw(drawn.groups[at], drawn.rows[at]) for at in arrange(drawn) if at]
-            batches += (batches * self.ranks)[: -len(batches) % self.ranks]  # one for every rank
-            turns += [batches[at : at + self.ranks] for at in range(0, len(batches), self.ranks)]
-        if not turns:
-            raise InputError(f"The trainer's sampler makes no batch of {len(rows):,} examples.")
+            missing = -len(batches) % self.ranks
+            batches += (batches * self.ranks)[:missing]  # repeat some, so that every rank gets one
+            steps += [batches[at : at + self.ranks] for at in range(0, len(batches), self.ranks)]
+        if not steps:
+            raise InputError(
+                f"The trainer's sampler made no batch from the {len(rows):,} examples drawn. Use a "
+                "smaller batch size or more data."
+            )
         if len(pools) > 1:
-            order = np.random.default_rng([self.seed, self.position]).permutation(len(turns))
-            turns = [turns[turn] for turn in order]
-        return tuple(batch for turn in turns for batch in turn)
+            order = np.random.default_rng([self.seed, self.position]).permutation(len(steps))
+            steps = [steps[step] for step in order]
+        return tuple(batch for step in steps for batch in step)

@@ -1,4 +1,4 @@
-"""What the parent's own training loader does with examples: how it collates and groups them."""
+"""Inspect the parent Trainer's training loader, to collate and group examples as it does."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from mixmix.data.groups import Collate, GroupedData
 from mixmix.data.streamed import Streamed
 from mixmix.errors import InputError, warn
 from mixmix.hf.named_datasets import Named
-from mixmix.hf.parent import borrowed, is_from
+from mixmix.hf.parent import inherits_from, override_attributes
 from mixmix.hf.trl_formats import as_table
 
 Grouping = Literal["none", "repeats", "sorts"]
@@ -26,54 +26,66 @@ SAMPLERS: dict[str, Grouping] = {
     "LengthGroupedSampler": "sorts",
     "DefaultBatchSampler": "sorts",
 }
-"""What each known kind does besides choosing rows. The last is sentence-transformers' base."""
+"""Grouping that each known sampler class applies, besides choosing rows.
+
+`DefaultBatchSampler` is the base of sentence-transformers' batch samplers.
+"""
 
 
 class Layout(NamedTuple):
+    """Batch structure of the parent Trainer's training loader."""
+
     grouping: Grouping
     examples: int
-    """Those that are drawn at a time, for all ranks."""
+    """Examples in one draw, summed over all ranks."""
     batches: float
-    """Those that each rank is given for them."""
+    """Batches that each rank gets from one draw. It differs from 1 if the sampler repeats rows."""
     is_in_order: bool
+    """True if rows are read in dataset order, without shuffling."""
 
 
 class ParentLoader:
-    """Asks the parent for its training loader on a dataset of our choice, and reads that.
+    """Builds the parent Trainer's training loader on any dataset, to inspect how it batches.
 
     Args:
         build: the parent's `get_train_dataloader`.
-        groups_rows: False to leave out its sampler, as release 0.2 did.
+        groups_rows: False to ignore `train_sampling_strategy`, which is needed to resume a
+            checkpoint of release 0.2.
     """
 
     def __init__(self, trainer: Any, build: Callable[[], Any], groups_rows: bool = True) -> None:
         self._trainer, self._build, self.groups_rows = trainer, build, groups_rows
         self._strategy = trainer.args.train_sampling_strategy if groups_rows else "random"
         if self._strategy == "batch_rebalance":
-            warn("train_sampling_strategy='batch_rebalance' is ignored: the weights set a batch.")
+            warn(
+                "train_sampling_strategy='batch_rebalance' is ignored, because the mixture "
+                "weights decide what each batch holds."
+            )
             self._strategy = "random"
 
     def grouped(self, named: Named) -> GroupedData:
-        """The datasets as the parent reads them, with its collator."""
+        """Return the datasets as the parent's loader would read them, along with its collator."""
         kept, collate = {}, None
         for name, dataset in GroupedData(named, list).datasets.items():
             is_stream = isinstance(dataset, Streamed)
-            loader = self._of(dataset.sample if is_stream else dataset)
+            loader = self._loader_for(dataset.sample if is_stream else dataset)
             kept[name] = dataset if is_stream else loader.dataset
-            # The parent takes unused columns out of a table, and otherwise has the collator do so.
+            # The parent drops unused columns from a `datasets.Dataset` itself. For other datasets
+            # it wraps the collator to drop them, so prefer that collator.
             if collate is None or not isinstance(dataset, datasets.Dataset):
                 collate = loader.collate_fn
         return GroupedData(kept, collate)
 
     def layout(self, groups: GroupedData, ranks: int) -> Layout:
-        loader = self._of(groups.sampled().datasets[groups.names[0]])
+        """Work out the parent's batch structure, and reject a custom sampler."""
+        loader = self._loader_for(groups.sampled().datasets[groups.names[0]])
         batcher: Any = loader.batch_sampler
         is_plain = type(batcher).__name__ in ("BatchSampler", "DefaultBatchSampler")
         sampler = batcher.sampler if is_plain else batcher
         kinds = [SAMPLERS.get(kind.__name__) for kind in type(sampler).__mro__]
         grouping = kinds[0] if is_plain else next(filter(None, kinds), None)
         if grouping is None:
-            raise self._refusal(f"it has a sampler of its own, {type(sampler).__name__}")
+            raise self._unsupported_error(f"it has a custom sampler, {type(sampler).__name__}")
         is_sequential = type(sampler).__name__ == "SequentialSampler"
         is_in_order = self.groups_rows and (is_sequential or not getattr(sampler, "shuffle", True))
         if grouping == "repeats":
@@ -83,11 +95,14 @@ class ParentLoader:
         return Layout(grouping, batcher.batch_size * ranks, 1, is_in_order)
 
     def batches(self, examples: list[Any]) -> list[list[int]]:
-        """The places of the examples in each of the batches that the parent would make of them."""
-        return [list(map(int, batch)) for batch in self._of(examples).batch_sampler or ()]
+        """Split `examples` into batches with the parent's sampler, and return their indices."""
+        return [list(map(int, batch)) for batch in self._loader_for(examples).batch_sampler or ()]
 
-    def steady(self, collate: Collate) -> Collate:
-        """The collator without any generator of its own, so that torch's seed decides its masks."""
+    def without_own_seed(self, collate: Collate) -> Collate:
+        """Return a collator whose random masks follow torch's global seed.
+
+        A collator with its own seeded generator is copied without it. Any other is returned as is.
+        """
         inner: Any = getattr(collate, "data_collator", collate)
         if getattr(inner, "seed", None) is None or not hasattr(inner, "generator"):
             return collate
@@ -99,38 +114,47 @@ class ParentLoader:
         outer.data_collator = unseeded
         return outer
 
-    def _of(self, dataset: Any) -> DataLoader:
+    def _loader_for(self, dataset: Any) -> DataLoader:
+        """Call the parent's `get_train_dataloader` on `dataset`, without accelerate's wrapping."""
         trainer = self._trainer
-        if is_from(trainer, "sentence_transformers"):
+        if inherits_from(trainer, "sentence_transformers"):
             dataset = as_table(dataset)
         with (
-            borrowed(trainer, train_dataset=dataset),
-            borrowed(trainer.args, train_sampling_strategy=self._strategy),
-            borrowed(trainer.accelerator, prepare=_as_it_is, prepare_data_loader=_as_it_is),
+            override_attributes(trainer, train_dataset=dataset),
+            override_attributes(trainer.args, train_sampling_strategy=self._strategy),
+            override_attributes(
+                trainer.accelerator, prepare=_unchanged, prepare_data_loader=_unchanged
+            ),
             torch.random.fork_rng([]),
         ):
             loader = self._build()
         if not isinstance(loader, DataLoader) or loader.batch_sampler is None:
-            raise self._refusal(f"its training loader is a {type(loader).__name__} of its own")
+            raise self._unsupported_error(
+                f"its training loader is a custom {type(loader).__name__}"
+            )
         if not hasattr(loader.dataset, "__len__") or len(loader.dataset) != len(dataset):
-            raise self._refusal("its training loader reads other rows than those of train_dataset")
+            raise self._unsupported_error(
+                "its training loader does not read the rows of train_dataset"
+            )
         return loader
 
-    def _refusal(self, cause: str) -> InputError:
+    def _unsupported_error(self, cause: str) -> InputError:
         return InputError(
-            f"{type(self._trainer).__name__} cannot be trained by weight: {cause}. The weights "
-            "choose the examples, so leave `get_train_dataloader` and its sampler as they were."
+            f"{type(self._trainer).__name__} does not support dataset mixing: {cause}. The mixture "
+            "weights choose the examples, so do not override `get_train_dataloader` or its "
+            "sampler."
         )
 
 
-def form_of(batch: Any) -> Any:
-    """What two sources' batches must have in common for their examples to share a batch."""
+def batch_format(batch: Any) -> Any:
+    """Return a summary of a batch's format. Sources can share a batch only if theirs are equal."""
     if isinstance(batch, Mapping):
-        names = {key: value for key, value in batch.items() if isinstance(value, str)}
-        return {key for key, value in batch.items() if value is not None}, names
-    is_raw = isinstance(batch, list) and isinstance(batch[0], Mapping)
-    return (set(batch[0]), isinstance(batch[0].get("prompt"), str)) if is_raw else None
+        strings = {key: value for key, value in batch.items() if isinstance(value, str)}
+        return {key for key, value in batch.items() if value is not None}, strings
+    if isinstance(batch, list) and isinstance(batch[0], Mapping):  # rows that are not collated
+        return set(batch[0]), isinstance(batch[0].get("prompt"), str)
+    return None
 
 
-def _as_it_is(loader: Any, **_: Any) -> Any:
+def _unchanged(loader: Any, **_: Any) -> Any:
     return loader

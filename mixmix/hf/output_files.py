@@ -1,4 +1,4 @@
-"""weights.json, result.json and report.html, in a Trainer's output folder."""
+"""Write weights.json, result.json and report.html to a Trainer's output folder."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from mixmix.runs.results import ByGroup, MethodResult, Result, TargetSearch
 from mixmix.runs.weights import WeightsFile
 from mixmix.training.keep.keeper import Keeper
 
-NO_TEST = "The losses are on the examples that training was judged on, so they are no test of it."
+NO_TEST = "These losses are on the validation examples used during training, not on a test set."
 
 
 def save_results(
@@ -32,7 +32,8 @@ def save_results(
     target_losses: ByGroup,
     keeper: Keeper,
 ) -> None:
-    sampler, adapt, held = controller.sampler, settings["adapt"], HeldBack.of(controller.history)
+    sampler, adapt = controller.sampler, settings["adapt"]
+    held_back = HeldBack.of(controller.history)
     method = MethodResult(
         weights=controller.mixture.as_dict(),
         test_loss=losses,
@@ -41,17 +42,19 @@ def save_results(
         history=[stage.as_dict() for stage in controller.history] if adapt else None,
         shares=sampler.shares(),
         passes=sampler.passes(),
-        useful_passes=(search.useful_passes if search else held.useful_passes) or None,
-        warnings=held.sentences() + keeper.misses(),
+        useful_passes=(search.useful_passes if search else held_back.useful_passes) or None,
+        warnings=held_back.sentences() + keeper.misses(),
     ).with_details({"drift": keeper.account()})
     if method.drift and keeper.shows_progress:
         print(printable(method.drift.summary()), file=sys.stderr)
-    name = "mixmax" if search or adapt is True else type(adapt).__name__ if adapt else "fixed"
-    is_excess = adapt is True and settings["reference"] is not None
-    result = _result(
-        sampler, name, method, "target" if search else "excess" if is_excess else "worst"
-    )
-    if not losses:  # a report is a comparison of losses
+    if search:
+        name, objective = "mixmax", "target"
+    elif adapt is True:
+        name, objective = "mixmax", "worst" if settings["reference"] is None else "excess"
+    else:
+        name, objective = type(adapt).__name__ if adapt else "fixed", "worst"
+    result = _result(sampler, name, method, objective)
+    if not losses:  # there is nothing to report without losses
         WeightsFile.of(result, sampler.seed).save(folder / "weights.json")
         return
     result.verdict = judge(result, RunFolder(folder))
@@ -61,11 +64,10 @@ def save_results(
 
 
 def save_weights(folder: Path, sampler: TrainerSampler, mixture: Mixture) -> None:
-    """Those that a search has found, for a trainer that may never train."""
+    """Write a target search's weights to weights.json, in case the trainer never trains."""
     method = MethodResult(weights=mixture.as_dict(), test_loss={})
-    WeightsFile.of(_result(sampler, "mixmax", method, "target"), sampler.seed).save(
-        folder / "weights.json"
-    )
+    result = _result(sampler, "mixmax", method, "target")
+    WeightsFile.of(result, sampler.seed).save(folder / "weights.json")
 
 
 def _result(sampler: TrainerSampler, name: str, method: MethodResult, objective: Any) -> Result:
@@ -75,7 +77,10 @@ def _result(sampler: TrainerSampler, name: str, method: MethodResult, objective:
     warnings = [NO_TEST]
     for group in sampler.train.unsized:
         sizes[group] = int(sampler.stream.amounts[sampler.names.index(group)])
-        warnings.append(f"Dataset {group!r} has no length, so its size is what was read of it.")
+        warnings.append(
+            f"Dataset {group!r} has no length, so its reported size is the amount that was read."
+        )
+    knows_document_lengths = is_in_tokens and not sampler.is_packed
     return Result(
         track="trainer",
         unit="tokens" if is_in_tokens else "sequences",
@@ -83,8 +88,6 @@ def _result(sampler: TrainerSampler, name: str, method: MethodResult, objective:
         group_sizes=sizes,
         methods={name: method},
         objective=objective,
-        provenance={"mean_document_tokens": means}
-        if is_in_tokens and not sampler.is_packed
-        else {},
+        provenance={"mean_document_tokens": means} if knows_document_lengths else {},
         warnings=warnings,
     )

@@ -1,4 +1,4 @@
-"""What the mixin needs of the Trainer class that it is put over."""
+"""Check and inspect the parent: the Trainer class that `MixMaxTrainerMixin` is combined with."""
 
 from __future__ import annotations
 
@@ -27,40 +27,42 @@ PRIVATE_METHODS: dict[str, dict[str, tuple[str, ...]]] = {
     "trl.KTOTrainer": {"_prepare_dataset": ("dataset",), "_precompute_ref_logps": ("dataset",)},
     "trl.RewardTrainer": {"_prepare_dataset": ("dataset",)},
 }
-"""Those that we override or call, each with its first parameters."""
-REFUSED = {
-    "AsyncGRPOTrainer": "its rollout worker reads the dataset by itself",
-    "AsyncDistillationTrainer": "its rollout worker reads the dataset by itself",
-    "IWOPDTrainer": "its loader repeats batches in a way of its own",
-    "ServerDistillationTrainer": "it needs a server, and has not been compared with the mixin",
+"""Private Trainer methods that the mixin overrides or calls, with their leading parameters."""
+UNSUPPORTED = {
+    "AsyncGRPOTrainer": "its rollout worker reads the dataset directly",
+    "AsyncDistillationTrainer": "its rollout worker reads the dataset directly",
+    "IWOPDTrainer": "its loader has custom logic for repeating batches",
+    "ServerDistillationTrainer": "it needs a server, and is untested with the mixin",
 }
+"""Trainer classes that do not support dataset mixing, each with the reason."""
 
 
 def check_private_methods(kind: type) -> None:
-    """Raise an ImportError if a library has changed a private method of one of a class's bases."""
+    """Raise ImportError if a base of `kind` lacks or has changed a method in `PRIVATE_METHODS`."""
     for base in kind.__mro__:
         library = base.__module__.partition(".")[0]
         for name, wanted in PRIVATE_METHODS.get(f"{library}.{base.__name__}", {}).items():
             method = getattr(base, name, None)
-            if (
-                not method
-                or tuple(inspect.signature(method).parameters)[1:][: len(wanted)] != wanted
-            ):
+            parameters = tuple(inspect.signature(method).parameters)[1:] if method else None
+            if parameters is None or parameters[: len(wanted)] != wanted:
                 raise ImportError(
-                    f"mixmix.hf needs {base.__name__}.{name}({', '.join(wanted)}), which "
-                    f"{library} {import_module(library).__version__} does not have. Upgrade "
-                    f"mixmix, or install the {library} that its constraints.txt names."
+                    f"mixmix.hf needs {base.__name__}.{name}({', '.join(wanted)}), which {library} "
+                    f"{import_module(library).__version__} does not have. Upgrade mixmix, or "
+                    f"install the {library} version in mixmix's constraints.txt."
                 )
 
 
 def refuse_if_unsupported(trainer: Any) -> None:
     for base in type(trainer).__mro__:
-        if reason := REFUSED.get(base.__name__):
-            raise InputError(f"{base.__name__} cannot be trained by weight: {reason}.")
+        if reason := UNSUPPORTED.get(base.__name__):
+            raise InputError(f"{base.__name__} does not support dataset mixing: {reason}.")
 
 
-def is_from(trainer: Any, library: str, name: str | None = None) -> bool:
-    """Whether a trainer derives from a class of a library, which need not be installed."""
+def inherits_from(trainer: Any, library: str, name: str | None = None) -> bool:
+    """Return True if `trainer` inherits from a class of `library` (called `name`, if given).
+
+    The library is not imported, so it need not be installed.
+    """
     return any(
         base.__module__.partition(".")[0] == library and name in (None, base.__name__)
         for base in type(trainer).__mro__
@@ -70,7 +72,10 @@ def is_from(trainer: Any, library: str, name: str | None = None) -> bool:
 def arguments_by_name(
     function: Any, arguments: tuple[Any, ...], named: Mapping[str, Any]
 ) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """The same call, with its arguments given by name if the function names them all."""
+    """Convert a call's positional arguments to keywords, and return the new (args, kwargs).
+
+    The call is left unchanged if `function` does not name all its positional arguments.
+    """
     parameters = inspect.signature(function).parameters.values()
     names = [each.name for each in parameters if each.kind is each.POSITIONAL_OR_KEYWORD]
     if len(arguments) > len(names):
@@ -79,14 +84,14 @@ def arguments_by_name(
 
 
 @contextmanager
-def borrowed(owner: Any, **values: Any) -> Iterator[None]:
-    """Give an object other attributes or methods for a while."""
-    own = vars(owner)
-    before = {name: own[name] for name in values if name in own}
-    own.update(values)
+def override_attributes(owner: Any, **values: Any) -> Iterator[None]:
+    """Set attributes on `owner` for the duration of a `with` block, then restore the old ones."""
+    attributes = vars(owner)
+    before = {name: attributes[name] for name in values if name in attributes}
+    attributes.update(values)
     try:
         yield
     finally:
         for name in values:
-            own.pop(name, None)
-        own.update(before)
+            attributes.pop(name, None)
+        attributes.update(before)

@@ -1,4 +1,4 @@
-"""MixMax in TRL's SFTTrainer."""
+"""Add dataset mixing to TRL's SFTTrainer."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from mixmix.hf.trainer import MixMaxTrainerMixin
 
 
 class MixMaxSFTTrainer(MixMaxTrainerMixin, SFTTrainer):
-    """`trl.SFTTrainer`, with the further arguments of `MixMaxTrainerMixin`.
+    """`trl.SFTTrainer` with dataset mixing. It also takes the arguments of `MixMaxTrainerMixin`.
 
-    Each dataset is templated, tokenised and packed by itself, so each may have its own format.
+    Each dataset is templated, tokenised and packed separately, so their formats may differ.
     """

@@ -1,4 +1,4 @@
-"""MixMax in transformers' Trainer, and in its subclasses."""
+"""Add dataset mixing with MixMax to transformers' Trainer and its subclasses."""
 
 from __future__ import annotations
 
@@ -17,17 +17,17 @@ from mixmix.data.mixer import Unit, Weights
 from mixmix.errors import InputError
 from mixmix.files import default_cache
 from mixmix.hf.batches import DataSettings, Epoch, TrainerSampler, read_any_weights
-from mixmix.hf.named_datasets import named_sources, named_targets, together
+from mixmix.hf.named_datasets import as_dataset_dict, named_sources, named_targets
 from mixmix.hf.output_files import save_weights
 from mixmix.hf.parent import (
     arguments_by_name,
-    borrowed,
     check_private_methods,
+    override_attributes,
     refuse_if_unsupported,
 )
-from mixmix.hf.partial_checkpoints import whole_checkpoint
+from mixmix.hf.partial_checkpoints import complete_checkpoint
 from mixmix.hf.preparing import Preparation, Sets
-from mixmix.hf.target import tuning_of
+from mixmix.hf.target import search_tuning
 from mixmix.hf.trainer_data import TrainerData
 from mixmix.hf.trainer_stages import MixMaxStages
 from mixmix.mixture import Bounds, Limits, Mixture, StageRule
@@ -45,34 +45,46 @@ _TIMINGS = ("runtime", "samples_per_second", "steps_per_second", "model_preparat
 
 
 class MixMaxTrainerMixin(_Parent):
-    """Trains on several datasets by weight: `class Mine(MixMaxTrainerMixin, SomeTrainer)`.
+    """Adds weighted dataset mixing to a Trainer: `class Mine(MixMaxTrainerMixin, SomeTrainer)`.
 
-    It takes every argument of its parent, and these.
+    It takes every argument of the parent Trainer class, plus those below.
 
     Args:
-        train_dataset: a dataset or a stream for each source, by name.
-        source_column: or else the column of one `train_dataset` that names each row's source.
-        eval_dataset: their held-out data, by the same names. What is not given is split off.
-        target: examples of what the model must do well, in any form that a source may have, or
-            several such sets by name. The weights are then the best for them, and stay fixed.
-        search_model: a smaller model of the same family, or its name, to find those weights on.
-        keep: hold the model close to its start: True on samples that it writes itself, or on a
-            dataset of examples or of prompts, or on several by name.
-        max_drift: how close, as the KL divergence from the starting model in nats a token. By
-            default 0.2.
-        max_passes: go through no source more often than this.
-        weights: the first mixture: "balanced", "natural", "temperature", "unimax", a mapping, or a
-            weights.json. By default, equally many examples of each dataset: for a pretrained
-            model or a target, as far as four passes allow.
-        adapt: True for the MixMax rule, which lowers the worst source's loss; False to keep the
-            weights; or any object with `on_stage_end(learner)`. By default, True for a model that
-            is not pretrained. A pretrained one keeps its weights or, if a setting of the stages is
-            given, levels its progress on the sources.
-        unit: what the weights are shares of: the "tokens" that count in the loss, or "examples".
-        holdout: the share to split off. By default a tenth, and at most 256 examples.
-        single_source_batches: draw each batch from one source, as a contrastive loss needs. By
-            default for sentence-transformers, and for sources that differ in their columns.
-        every: steps per stage. It and the rest are as in `MixMaxController`.
+        train_dataset: a mapping from each source's name to its dataset or stream.
+        source_column: if `train_dataset` is a single dataset, the column that names each row's
+            source.
+        eval_dataset: held-out data, under the same names. A source that has none here gets some
+            split off from its training data.
+        target: examples of what the model must do well, in any format that a source may have, or a
+            mapping of several such sets. The trainer searches for the best weights for them before
+            training, and keeps those weights fixed.
+        search_model: a smaller model of the same family, or its name, to run that search on.
+        keep: limit forgetting by keeping the model's predictions close to the starting model's.
+            True does so on samples that the starting model generates. Or give a dataset of examples
+            or prompts, or a mapping of several.
+        max_drift: the limit for `keep`, as KL divergence from the starting model in nats per token.
+            By default 0.2.
+        max_passes: maximum epochs over any one source.
+        weights: the initial mixture: "balanced", "natural", "temperature", "unimax", a mapping, or
+            the path of a weights.json. By default every dataset gives equally many examples; with a
+            pretrained model or a target, only up to four passes over each.
+        adapt: True updates the weights with the MixMax rule, which lowers the worst source's loss.
+            False keeps them fixed. Any object with `on_stage_end(learner)` is a custom rule. By
+            default, True for a model that is not pretrained. For a pretrained model the weights
+            stay fixed, unless a stage setting such as `every` is given: then they adapt to even out
+            the sources' improvement over the starting model.
+        unit: "tokens" if the weights are shares of the tokens that count in the loss, or "examples"
+            if they are shares of examples.
+        holdout: fraction of each source to split off as held-out data. By default a tenth, up to
+            256 examples.
+        single_source_batches: draw each batch from one source, as a contrastive loss needs. On by
+            default for sentence-transformers, and for sources whose columns differ.
+        every: optimiser steps per stage. This and the remaining arguments are as in
+            `MixMaxController`.
+
+    Raises:
+        InputError: if a dataset cannot be used, the settings conflict, or the parent class does not
+            support dataset mixing.
     """
 
     eval_dataset: Any
@@ -113,22 +125,28 @@ class MixMaxTrainerMixin(_Parent):
     ) -> None:
         refuse_if_unsupported(self)
         if target is None and search_model is not None:
-            raise InputError("search_model finds the weights for a target. Give target= too.")
+            raise InputError(
+                "search_model is only used to search for a target's weights. Set `target` too, or "
+                "remove search_model."
+            )
         if target is not None and adapt:
-            raise InputError("The weights for a target stay fixed. Leave out `adapt` or `target`.")
+            raise InputError(
+                "The weights found for a target stay fixed, so `adapt` cannot be used with "
+                "`target`. Remove one of them."
+            )
         arguments, parents = arguments_by_name(super().__init__, arguments, parents)
         weights = None if weights is None else read_any_weights(weights, unit)
         sources = named_sources(parents.get("train_dataset"), source_column, weights)
         sets = Sets(sources, named_targets(target))
 
         self._preparation = preparation = Preparation(self, parents, source_column)
-        parents["train_dataset"] = preparation.shown(sets)
-        evaluation = preparation.shown_for_evaluation(parents.get("eval_dataset"), sources)
+        parents["train_dataset"] = preparation.train_dataset(sets)
+        evaluation = preparation.eval_dataset(parents.get("eval_dataset"), sources)
         if evaluation is None and getattr(parents.get("args"), "eval_strategy", "no") != "no":
-            evaluation = DatasetDict()  # to be split off
+            evaluation = DatasetDict()  # filled in once the held-out data is split off
         super().__init__(*arguments, **parents | {"eval_dataset": evaluation})
-        sources, targets = preparation.outcome(sets)
-        self.train_dataset = together(sources)
+        sources, targets = preparation.prepared_sets(sets)
+        self.train_dataset = as_dataset_dict(sources)
 
         self._search_model, self._users_optimizer = search_model, self.optimizer
         is_fine_tuning = target is not None or _is_pretrained(self.model)
@@ -150,13 +168,18 @@ class MixMaxTrainerMixin(_Parent):
         keeper = Keeper(keep, max_drift, self.processing_class, None, None, shows_progress)
         self._stages = MixMaxStages(self, settings, is_fine_tuning, keeper)
         self._stages.has_users_weights = weights is not None
-        of_data = DataSettings(weights, unit, holdout, single_source_batches)
-        self._data = TrainerData(self, super().get_train_dataloader, of_data, targets, self._stages)
+        data_settings = DataSettings(weights, unit, holdout, single_source_batches)
+        self._data = TrainerData(
+            self, super().get_train_dataloader, data_settings, targets, self._stages
+        )
         self.add_callback(self._stages)
 
     @property
     def mixture(self) -> Mixture:
-        """The weights in force, which may be set. After training, those saved in weights.json."""
+        """Current mixture weights. Assign to this to change them.
+
+        After training, these are the weights saved in weights.json.
+        """
         return self._sampler.mixture
 
     @mixture.setter
@@ -168,37 +191,49 @@ class MixMaxTrainerMixin(_Parent):
 
     @property
     def history(self) -> list[Mixture]:
-        """The weights of every stage so far."""
+        """Mixture weights of every stage so far."""
         return self._stages.controller.history if self._stages.controller else []
 
     @property
     def drift(self) -> dict[str, float]:
-        """For each kept set, the nats a token from the starting model, when last measured."""
+        """Latest KL divergence from the starting model on each `keep` set, in nats per token."""
         return self._stages.keeper.drift
 
     def shares(self) -> dict[str, float]:
-        """Each dataset's share of what has been trained on, in the unit of the weights."""
+        """Return each dataset's share of the training so far.
+
+        Returns:
+            Shares of tokens or of examples, according to `unit`, by dataset name.
+        """
         return self._sampler.shares()
 
     def passes(self) -> dict[str, float]:
-        """How many times each dataset has been gone through."""
+        """Return how many epochs of each dataset have been trained on.
+
+        Returns:
+            A number of passes, possibly fractional, by dataset name.
+        """
         return self._sampler.passes()
 
     def find_mixture(self) -> Mixture:
-        """Search for the best weights for `target`, which `train` then uses. It does so unasked.
+        """Search for the best weights for `target`, and use them for training.
+
+        `train` calls this automatically if it has not been called yet.
 
         Returns:
             The weights, each with a 95% `interval`.
 
         Raises:
-            InputError: if there is no target, or the model gives no loss for each label.
+            InputError: if there is no target, or per-label losses cannot be computed for the model.
         """
-        self._data.follow_changes()
+        self._data.rebuild_if_changed()
         stages, sampler = self._stages, self._sampler
         if stages.targets is None:
-            raise InputError("find_mixture needs examples to do well on. Give the trainer target=.")
+            raise InputError(
+                "find_mixture needs target examples. Give the trainer target= when you create it."
+            )
         sampler.mixture = stages.search.baseline if stages.search else stages.first_weights
-        with tuning_of(self, self._search_model, self._users_optimizer) as tuning:
+        with search_tuning(self, self._search_model, self._users_optimizer) as tuning:
             mixture, stages.search = search_for_targets(
                 tuning,
                 sampler,
@@ -216,10 +251,10 @@ class MixMaxTrainerMixin(_Parent):
         return mixture
 
     def train(self, resume_from_checkpoint: Any = None, *arguments: Any, **options: Any) -> Any:
-        found = whole_checkpoint(resume_from_checkpoint, self.args.output_dir)
-        self._stages.resume_from(None if found is True else found)  # the parent will refuse True
+        found = complete_checkpoint(resume_from_checkpoint, self.args.output_dir)
+        self._stages.resume_from(None if found is True else found)  # True: no checkpoint exists
         saved = self._stages.saved
-        self._data.follow_changes(groups_rows=saved is None or saved.get("groups_rows", False))
+        self._data.rebuild_if_changed(groups_rows=saved is None or saved.get("groups_rows", False))
         if self._stages.needs_search:
             self.find_mixture()
         return super().train(found, *arguments, **options)
@@ -231,15 +266,28 @@ class MixMaxTrainerMixin(_Parent):
         metric_key_prefix: str = "eval",
         **options: Any,
     ) -> dict[str, float]:
-        """Adds each metric's mean over the datasets, such as `eval_loss`, and `eval_worst_loss`."""
+        """Evaluate each dataset, and add the mean of each metric and the worst loss.
+
+        Args:
+            eval_dataset: a dataset, or a mapping of several. By default the trainer's own.
+            ignore_keys: model outputs to ignore, as in `Trainer.evaluate`.
+            metric_key_prefix: prefix of the metric names.
+            options: passed on to the parent's `evaluate`.
+
+        Returns:
+            The metrics. For a mapping of datasets, these are each dataset's own (`eval_NAME_loss`),
+            their means over the datasets (`eval_loss`), and `eval_worst_loss`.
+        """
         evaluate: Any = partial(super().evaluate, ignore_keys=ignore_keys, **options)
-        if width := options.get("max_length"):  # Seq2SeqTrainer would pad to the model's own
-            evaluate = borrowed(self.model.generation_config, max_length=width)(evaluate)
+        if width := options.get("max_length"):  # else Seq2SeqTrainer pads to the model's default
+            evaluate = override_attributes(self.model.generation_config, max_length=width)(evaluate)
         sets = self.eval_dataset if eval_dataset is None else eval_dataset
         if not isinstance(sets, dict) or not sets:
             return evaluate(eval_dataset, metric_key_prefix=metric_key_prefix)
-        # Callbacks hear of one evaluation, as early stopping needs.
-        with borrowed(self.callback_handler, on_evaluate=lambda _, __, control, ___: control):
+        # Early stopping needs one `on_evaluate` call in all, not one per dataset.
+        with override_attributes(
+            self.callback_handler, on_evaluate=lambda _, __, control, ___: control
+        ):
             found = {
                 name: evaluate(
                     name if eval_dataset is None else each,
@@ -247,7 +295,7 @@ class MixMaxTrainerMixin(_Parent):
                 )
                 for name, each in sets.items()
             }
-        overall = _overall(found, metric_key_prefix)
+        overall = _overall_metrics(found, metric_key_prefix)
         self.log(dict(overall))
         metrics = {key: value for each in found.values() for key, value in each.items()} | overall
         handler = self.callback_handler
@@ -265,28 +313,29 @@ class MixMaxTrainerMixin(_Parent):
 
     def get_train_dataloader(self) -> Epoch:
         if not self.is_in_train:
-            self._data.follow_changes()
-        self._sampler.follow_arguments()
+            self._data.rebuild_if_changed()
+        self._sampler.sync_with_arguments()
         return Epoch(self._sampler, self.args, self.get_sp_size())
 
     def get_resumed_dataloader(self, dataloader: Epoch, num_batches: int) -> Epoch:
-        return dataloader  # the sampler goes on from its saved state, and so skips nothing
+        return dataloader  # the sampler resumes from its saved state, so no batches are skipped
 
     def _save_checkpoint(self, model: Any, trial: Any) -> None:
-        if self.args.should_save:  # first, since the parent ends by deleting older checkpoints
+        if self.args.should_save:  # save ours first: the parent then deletes older checkpoints
             name = f"{PREFIX_CHECKPOINT_DIR}-{self.state.global_step}"
             self._stages.save(Path(self._get_output_dir(trial), name))
         super()._save_checkpoint(model, trial)
 
     def _save_rng_state(self, output_dir: str) -> None:
         super()._save_rng_state(output_dir)
-        self.accelerator.wait_for_everyone()  # so that the Trainer's state marks a whole checkpoint
+        # Wait for all ranks, so that trainer_state.json is written last and marks completion.
+        self.accelerator.wait_for_everyone()
 
     def _prepare_dataset(self, *arguments: Any, **named: Any) -> Any:
-        return self._preparation.repeated(super()._prepare_dataset, *arguments, **named)
+        return self._preparation.call_on_each(super()._prepare_dataset, *arguments, **named)
 
     def _precompute_ref_logps(self, *arguments: Any, **named: Any) -> Any:
-        return self._preparation.repeated(super()._precompute_ref_logps, *arguments, **named)
+        return self._preparation.call_on_each(super()._precompute_ref_logps, *arguments, **named)
 
     @property
     def _sampler(self) -> TrainerSampler:
@@ -294,17 +343,17 @@ class MixMaxTrainerMixin(_Parent):
 
 
 class MixMaxTrainer(MixMaxTrainerMixin, Trainer):
-    """`transformers.Trainer`, with the further arguments of `MixMaxTrainerMixin`."""
+    """`transformers.Trainer` with dataset mixing. See `MixMaxTrainerMixin` for the arguments."""
 
 
 def _is_pretrained(model: Any) -> bool:
     return any(getattr(part, "name_or_path", None) for part in model.modules())
 
 
-def _overall(by_name: Mapping[str, Mapping[str, Any]], prefix: str) -> dict[str, float]:
-    """The mean over datasets of each number that they all have, and the worst loss."""
+def _overall_metrics(by_name: Mapping[str, Mapping[str, Any]], prefix: str) -> dict[str, float]:
+    """Average each metric that all datasets report, and add the worst dataset's loss."""
     tables = [
-        {  # TRL and sentence-transformers leave the dataset's name out of their own figures
+        {  # TRL and sentence-transformers leave the dataset's name out of their own metrics
             key.removeprefix(f"{prefix}_").removeprefix(f"{name}_"): value
             for key, value in found.items()
             if key.startswith(f"{prefix}_")

@@ -1,4 +1,4 @@
-"""The controller of a Trainer's stages, which scores the model with the Trainer's own loss."""
+"""Run the stages of a Trainer's run, scoring the model with the Trainer's own loss."""
 
 from __future__ import annotations
 
@@ -14,13 +14,13 @@ from mixmix.data.groups import GroupedData
 from mixmix.data.ranks import Ranks
 from mixmix.errors import InputError
 from mixmix.hf.batches import TrainerSampler
-from mixmix.hf.parent import borrowed, is_from
+from mixmix.hf.parent import inherits_from, override_attributes
 from mixmix.runs.results import ByGroup
 from mixmix.training.keep.keeper import Keeper
 from mixmix.training.loop import MixMaxController
 
-FIGURES = ("_metrics", "_stored_metrics", "accum_loss_components")
-"""Where TRL and sentence-transformers collect figures, as a side effect of computing a loss."""
+METRIC_ATTRIBUTES = ("_metrics", "_stored_metrics", "accum_loss_components")
+"""Attributes in which TRL and sentence-transformers accumulate metrics while computing a loss."""
 
 
 class TrainerController(MixMaxController):
@@ -32,7 +32,11 @@ class TrainerController(MixMaxController):
         sampler.sort_within(self._driver.stages.every)
 
     def begin_keeping(self, keeper: Keeper, saved: Mapping[str, Any] | None) -> None:
-        """Apart from the start, so that a resumed run does not sample from its checkpoint."""
+        """Start the drift keeper, or restore it from `saved` when resuming.
+
+        This is separate from `__init__` so that a resumed run does not take its checkpoint for the
+        starting model.
+        """
         self._driver.keeper = keeper
         if saved is None:
             keeper.start(self._fit())
@@ -42,27 +46,33 @@ class TrainerController(MixMaxController):
         keeper.go_on(self._fit())
 
     def finish(self) -> None:
-        if self._done < self._steps and self._driver.keeper:  # it stopped early
+        """Measure the final drift if training stopped early."""
+        if self._done < self._steps and self._driver.keeper:
             self._driver.keeper.conclude(self._fit())
 
     def skip_to(self, step: int) -> None:
         self._done = step
 
     def losses_on(self, groups: GroupedData) -> ByGroup:
+        """Return the model's mean loss on each of `groups`."""
         totals, tokens = self._summed_losses(groups)
         return dict(zip(groups.names, (totals / tokens.clip(1)).tolist(), strict=True))
 
     def _summed_losses(self, groups: GroupedData) -> np.ndarray:
         if not self.sampler.has_loss:
-            raise without_loss(self._trainer, "stages that score the model")
+            raise no_loss_error(self._trainer, "stages that score the model")
         with self._as_a_plain_mean():
             return super()._summed_losses(groups.collated_by(self.sampler.steady))
 
     def _batch_loss(self, data: Any) -> torch.Tensor:
-        """As `training_step` computes it. Many subclasses cannot run `prediction_step`."""
+        """Compute a batch's mean loss the way `training_step` does.
+
+        `prediction_step` is avoided because many Trainer subclasses cannot run it.
+        """
         trainer = self._trainer
         count = trainer._get_num_items_in_batch([data], self._device())
-        # It allows for a sum over processes, of which only a context's is made.
+        # The Trainer divides the count, expecting a sum over processes. Here the loss is summed
+        # only over context-parallel ranks, so undo the rest of that division.
         if count is not None:
             count = count * trainer.get_tp_size() * trainer.get_sp_size()
         in_context, data = trainer._prepare_context_parallel_inputs(trainer.model, data)
@@ -73,23 +83,26 @@ class TrainerController(MixMaxController):
             return trainer.compute_loss(trainer.model, data, num_items_in_batch=count).mean()
 
     def _skips_logits(self, data: Any) -> bool:
-        """Liger builds the logits outside training unless it is told not to."""
+        """Return True if Liger must be told to skip the logits, which it builds in eval mode."""
         trainer = self._trainer
         is_own_loss = trainer.compute_loss_func is None and trainer.label_smoother is None
-        is_fused = trainer.args.use_liger_kernel and not is_from(trainer, "trl")
+        is_fused = trainer.args.use_liger_kernel and not inherits_from(trainer, "trl")
         return is_fused and is_own_loss and self.sampler.is_shifted and "labels" in data
 
     @contextmanager
     def _as_a_plain_mean(self) -> Iterator[None]:
-        """Each process's loss is then the mean over its own batch, and is logged nowhere."""
+        """Make the Trainer's loss a plain mean over this process's batch, and record no metrics."""
         trainer = self._trainer
-        plain: dict[str, Any] = {"average_tokens_across_devices": False, "_n_gpu": 1}
-        if getattr(trainer.args, "loss_type", None) == "dft":  # it is lower for harder text
-            plain["loss_type"] = "nll"
-        figures = {key: copy.deepcopy(vars(trainer)[key]) for key in vars(trainer).keys() & FIGURES}
+        overrides: dict[str, Any] = {"average_tokens_across_devices": False, "_n_gpu": 1}
+        if getattr(trainer.args, "loss_type", None) == "dft":  # DFT loss is lower on harder text
+            overrides["loss_type"] = "nll"
+        metrics = {
+            key: copy.deepcopy(vars(trainer)[key])
+            for key in vars(trainer).keys() & METRIC_ATTRIBUTES
+        }
         with (
-            borrowed(trainer.args, **plain),
-            borrowed(trainer, current_gradient_accumulation_steps=1, **figures),
+            override_attributes(trainer.args, **overrides),
+            override_attributes(trainer, current_gradient_accumulation_steps=1, **metrics),
         ):
             yield
 
@@ -103,16 +116,21 @@ class TrainerController(MixMaxController):
         return self.sampler.examples_per_step
 
     def _scoring_batch(self) -> int:
-        """Only a run that evaluates has shown that its evaluation batch fits."""
+        """Return the batch size for scoring held-out data, summed over all ranks.
+
+        If the run never evaluates, its evaluation batch may not fit in memory, so the size is
+        capped at the training batch.
+        """
         args, ranks = self._trainer.args, self.sampler.ranks.size
-        asked = args.per_device_eval_batch_size * ranks
-        trained = min(args.per_device_train_batch_size * ranks, self.sampler.batch_size)
-        return min(asked, trained) if args.eval_strategy == "no" else asked
+        eval_batch = args.per_device_eval_batch_size * ranks
+        train_batch = min(args.per_device_train_batch_size * ranks, self.sampler.batch_size)
+        return min(eval_batch, train_batch) if args.eval_strategy == "no" else eval_batch
 
 
-def without_loss(trainer: Any, what: str) -> InputError:
+def no_loss_error(trainer: Any, what: str) -> InputError:
+    """Build the error for using the feature `what` with a trainer that generates completions."""
     return InputError(
-        f"{type(trainer).__name__} trains on answers that it writes itself, so its loss does not "
-        f"say how well a source is learned, and it cannot have {what}. Give fixed `weights`, or "
+        f"{type(trainer).__name__} does not support {what}: it trains on answers that it generates "
+        "itself, so its loss does not show how well a source is learned. Give fixed `weights`, or "
         "set the trainer's `mixture` from a callback."
     )

@@ -1,4 +1,4 @@
-"""A Trainer's sampler, held-out data and first weights, kept in step with its attributes."""
+"""Keep a Trainer's sampler, held-out data and initial weights in sync with its attributes."""
 
 from __future__ import annotations
 
@@ -8,19 +8,21 @@ from typing import Any
 from mixmix.errors import InputError
 from mixmix.hf.batches import DataSettings, TrainerSampler
 from mixmix.hf.loader import ParentLoader
-from mixmix.hf.named_datasets import Named, together, warn_of_overlap
+from mixmix.hf.named_datasets import Named, as_dataset_dict, warn_of_overlap
 from mixmix.hf.trainer_stages import MixMaxStages
 from mixmix.mixture.saturation import SAFE_PASSES
 
-SHAPING = (
+SAMPLER_ARGUMENTS = (
     *("seed", "data_seed", "max_steps", "num_train_epochs", "gradient_accumulation_steps"),
     *("remove_unused_columns", "train_sampling_strategy"),
 )
-"""The training arguments that the split, the batches and the first weights depend on."""
+"""Training arguments that affect the held-out split, the batches or the initial weights."""
 
 
 class TrainerData:
-    """Recipes often replace a dataset or the collator after the trainer is made.
+    """Owns a Trainer's sampler, and rebuilds it when the Trainer's data or arguments change.
+
+    Training scripts often replace a dataset or the collator after creating the trainer.
 
     Args:
         build_loader: the parent's `get_train_dataloader`.
@@ -37,22 +39,23 @@ class TrainerData:
         self._trainer, self._build_loader, self._stages = trainer, build_loader, stages
         self.settings, self.targets = settings, targets
         self._split_off: Named = {}
-        self._take(groups_rows=True)
+        self._build_sampler(groups_rows=True)
 
-    def follow_changes(self, groups_rows: bool = True) -> None:
-        """Make the sampler anew, if anything that it was made from has changed."""
-        (objects, values), (were, had) = self._made_from(), self._taken
-        is_same = values == had and list(map(id, objects)) == list(map(id, were))
+    def rebuild_if_changed(self, groups_rows: bool = True) -> None:
+        """Rebuild the sampler if the datasets, collator or relevant arguments have changed."""
+        objects, values = self._sampler_inputs()
+        old_objects, old_values = self._taken
+        is_same = values == old_values and list(map(id, objects)) == list(map(id, old_objects))
         if not is_same or groups_rows != self.sampler.loader.groups_rows:
-            self._take(groups_rows)
+            self._build_sampler(groups_rows)
 
-    def _take(self, groups_rows: bool) -> None:
+    def _build_sampler(self, groups_rows: bool) -> None:
         trainer = self._trainer
         sources = {str(name): each for name, each in trainer.train_dataset.items()}
-        # What was split off is split off again: a copy that the user has changed is in the source.
+        # Automatic splits are not reused: they are split again from the current sources.
         held_out = {
             name: each
-            for name, each in self._evaluated().items()
+            for name, each in self._eval_sets().items()
             if name in sources and name not in self._split_off
         }
         loader = ParentLoader(trainer, self._build_loader, groups_rows)
@@ -62,11 +65,11 @@ class TrainerData:
         self._set_first_weights()
         targets = loader.grouped(self.targets).in_memory() if self.targets else None
         self._stages.use(self.sampler, targets)
-        self._offer_for_evaluation(held_out)
+        self._extend_eval_dataset(held_out)
         if self._stages.settings["adapt"] is not False and not self.targets:
             for name, examples in held_out.items():
                 warn_of_overlap(f"the held-out set {name!r}", examples, {name: sources[name]})
-        self._taken: tuple[list[Any], list[Any]] = self._made_from()
+        self._taken: tuple[list[Any], list[Any]] = self._sampler_inputs()
 
     def _set_first_weights(self) -> None:
         sampler, stages, weights = self.sampler, self._stages, self.settings.weights
@@ -79,24 +82,33 @@ class TrainerData:
         elif isinstance(weights, str) and weights == "unimax":
             sampler.mixture = sampler.budget.named("unimax", max_passes=passes)
 
-    def _offer_for_evaluation(self, held_out: Named) -> None:
-        """Add what is split off to `eval_dataset`, unless that has only sets of the user's own."""
-        trainer, given, earlier = self._trainer, self._evaluated(), self._split_off
+    def _extend_eval_dataset(self, held_out: Named) -> None:
+        """Add the automatic held-out splits to the Trainer's `eval_dataset`.
+
+        An `eval_dataset` that has only sets unrelated to the sources is left unchanged.
+        """
+        trainer, given, old_splits = self._trainer, self._eval_sets(), self._split_off
         is_named = trainer.eval_dataset is None or isinstance(trainer.eval_dataset, dict)
-        if is_named and (held_out or earlier or (self.sampler.needs_held_out and not given)):
+        if is_named and (held_out or old_splits or (self.sampler.needs_held_out and not given)):
             validation = self.sampler.validation.as_datasets()
-            others = {name: each for name, each in given.items() if name not in earlier}
-            changed = {n: each for n, each in given.items() if earlier.get(n, each) is not each}
-            trainer.eval_dataset = together(others | validation | changed)
+            others = {name: each for name, each in given.items() if name not in old_splits}
+            changed = {n: each for n, each in given.items() if old_splits.get(n, each) is not each}
+            trainer.eval_dataset = as_dataset_dict(others | validation | changed)
             self._split_off = {n: each for n, each in validation.items() if n not in held_out}
 
-    def _evaluated(self) -> Named:
-        return sets if isinstance(sets := self._trainer.eval_dataset, dict) else {}
+    def _eval_sets(self) -> Named:
+        sets = self._trainer.eval_dataset
+        return sets if isinstance(sets, dict) else {}
 
-    def _made_from(self) -> tuple[list[Any], list[Any]]:
-        """Objects, which are compared by identity, and values."""
+    def _sampler_inputs(self) -> tuple[list[Any], list[Any]]:
+        """Return the sampler's inputs: objects compared by identity, and values compared by ==."""
         trainer = self._trainer
-        if not isinstance(sources := trainer.train_dataset, Mapping):
+        sources = trainer.train_dataset
+        if not isinstance(sources, Mapping):
             raise InputError("Set train_dataset to a mapping, with a dataset for each source.")
-        values = [list(sources), trainer._train_batch_size, *map(vars(trainer.args).get, SHAPING)]
-        return [trainer.data_collator, *sources.values(), *self._evaluated().values()], values
+        values = [
+            list(sources),
+            trainer._train_batch_size,
+            *map(vars(trainer.args).get, SAMPLER_ARGUMENTS),
+        ]
+        return [trainer.data_collator, *sources.values(), *self._eval_sets().values()], values

@@ -1,4 +1,4 @@
-"""The Trainer's adapter for the stage driver."""
+"""Drive the mixture's stages from a Trainer's callback events."""
 
 from __future__ import annotations
 
@@ -16,10 +16,10 @@ from mixmix.data.groups import GroupedData
 from mixmix.errors import InputError, warn
 from mixmix.files import atomic
 from mixmix.hf.batches import TrainerSampler
-from mixmix.hf.likelihood import losses_in
+from mixmix.hf.likelihood import losses_from_output
 from mixmix.hf.output_files import save_results
-from mixmix.hf.parent import borrowed
-from mixmix.hf.trainer_controller import TrainerController, without_loss
+from mixmix.hf.parent import override_attributes
+from mixmix.hf.trainer_controller import TrainerController, no_loss_error
 from mixmix.mixture import Mixture
 from mixmix.mixture.budget import Budget
 from mixmix.mixture.saturation import SAFE_PASSES
@@ -32,7 +32,7 @@ STATE_FILE = "mixmix_state.pt"
 
 
 class MixMaxStages(TrainerCallback):
-    """Runs a controller through one call of `train`, and saves what it found."""
+    """Trainer callback that updates the weights during `train`, and then saves the results."""
 
     def __init__(
         self, trainer: Any, settings: dict[str, Any], is_fine_tuning: bool, keeper: Keeper
@@ -41,7 +41,7 @@ class MixMaxStages(TrainerCallback):
         self.settings, self.keeper = settings, keeper
         self.has_users_weights = False
         self.is_chosen = False
-        """Whether the user has set those since, in place of any search."""
+        """True once the user assigns `trainer.mixture`, which replaces any target search."""
         self.search: TargetSearch | None = None
         self.searched_own_model = False
         self.checkpoint: Path | None = None
@@ -49,19 +49,22 @@ class MixMaxStages(TrainerCallback):
         self.controller: TrainerController | None = None
 
     def use(self, sampler: TrainerSampler, targets: GroupedData | None) -> None:
-        """Take the data of the next call of `train`, or refuse it if the settings cannot work."""
+        """Set the data for the next `train` call, and reject settings that do not suit it."""
         settings, trainer = self.settings, self._trainer
-        if (self.keeper.examples or settings["evidence"] == "training") and splits_sequences(
-            trainer
-        ):
+        records_losses = settings["evidence"] == "training"
+        if (self.keeper.examples or records_losses) and splits_sequences(trainer):
             what = "`keep`" if self.keeper.examples else 'evidence="training"'
             raise InputError(f"{what} cannot be used with context or sequence parallelism.")
         wants_scores = settings["adapt"] is None and self._asks_for_stages
-        wanted = {"`adapt=True`": settings["adapt"] is True or wants_scores, "`target`": targets}
-        for what, is_wanted in (wanted | {"`keep`": self.keeper.examples}).items():
+        features = {
+            "`adapt=True`": settings["adapt"] is True or wants_scores,
+            "`target`": targets,
+            "`keep`": self.keeper.examples,
+        }
+        for what, is_wanted in features.items():
             if is_wanted and not sampler.has_loss:
-                raise without_loss(trainer, what)
-        if not sampler.has_labels and (targets or settings["evidence"] == "training"):
+                raise no_loss_error(trainer, what)
+        if not sampler.has_labels and (targets or records_losses):
             what = "`target`" if targets else 'evidence="training"'
             raise InputError(f"{what} needs `labels`, which this trainer's batches do not have.")
         self._sampler, self.targets, self.keeper.targets = sampler, targets, targets
@@ -69,6 +72,7 @@ class MixMaxStages(TrainerCallback):
 
     @property
     def _asks_for_stages(self) -> bool:
+        """True if the user gave a setting that only matters when the weights adapt."""
         asked = (self.settings[key] for key in ("every", "examples", "step_size", "proxies"))
         return any(asked) or self.settings["evidence"] != "auto"
 
@@ -77,8 +81,9 @@ class MixMaxStages(TrainerCallback):
         return self.targets is not None and not (self.search or self.is_chosen or self.saved)
 
     def resume_from(self, checkpoint: str | Path | None) -> None:
-        """Say where the next call of `train` begins."""
-        self.checkpoint, self.saved = Path(checkpoint) if checkpoint else None, None
+        """Load the state that the next `train` call resumes from. None starts a new run."""
+        self.checkpoint = Path(checkpoint) if checkpoint else None
+        self.saved = None
         if self.checkpoint is not None and (self.checkpoint / STATE_FILE).exists():
             self.saved = torch.load(self.checkpoint / STATE_FILE, weights_only=True)
 
@@ -93,22 +98,27 @@ class MixMaxStages(TrainerCallback):
             self._resume(self.controller, saved)
         elif self.checkpoint is not None:
             self.controller.skip_to(state.global_step)
-            warn(f"{self.checkpoint} has no {STATE_FILE}, so the weights and the data start anew.")
-        elif self.search is None:  # a search measures how often each source can be repeated
+            warn(
+                f"Checkpoint {self.checkpoint} has no {STATE_FILE}, so the mixture weights and the "
+                "data order restart from the beginning."
+            )
+        elif self.search is None:  # a search sets its own limit on repeating each source
             _warn_of_repetition(sampler.budget, sampler.mixture, args)
-        self.keeper = replace(self.keeper)  # it forgets any earlier call
+        self.keeper = replace(self.keeper)  # a fresh copy, without state from an earlier run
         can_measure = sampler.has_loss and not splits_sequences(self._trainer)
         if self.keeper.examples or (self.is_fine_tuning and can_measure):
-            self.controller.begin_keeping(self.keeper, (saved or {}) if self.checkpoint else None)
+            resumed_state = (saved or {}) if self.checkpoint else None
+            self.controller.begin_keeping(self.keeper, resumed_state)
 
     def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         assert self.controller is not None
-        if (metrics := self.controller.step()) and state.global_step < state.max_steps:
+        metrics = self.controller.step()
+        if metrics and state.global_step < state.max_steps:
             self._log(metrics)  # the last stage is logged with the end of training
 
     @contextmanager
     def recording_losses(self) -> Iterator[None]:
-        """For evidence="training", read the losses off the model's output for the next batch."""
+        """Record the next batch's losses from the model's output, if evidence="training"."""
         if self.settings["evidence"] != "training" or self.controller is None:
             yield
             return
@@ -118,14 +128,17 @@ class MixMaxStages(TrainerCallback):
         def read(model: Any, inputs: Any, output: Any) -> None:
             hook.remove()  # a trainer may call the model twice
             with torch.no_grad():
-                record(batch, losses_in(output, labels, self._sampler.is_shifted))
+                record(batch, losses_from_output(output, labels, self._sampler.is_shifted))
 
         with self._trainer.model.register_forward_hook(read) as hook:
             yield
 
     @contextmanager
     def adding_keep_loss(self) -> Iterator[None]:
-        """At the backward pass, so that it joins any subclass's loss and is not logged with it."""
+        """Add the `keep` penalty to the loss of any backward pass inside this context.
+
+        Adding it there works with any subclass's loss, and leaves it out of the logged loss.
+        """
         trainer, controller = self._trainer, self.controller
         if not self.keeper.examples or controller is None:
             yield
@@ -134,10 +147,10 @@ class MixMaxStages(TrainerCallback):
 
         def with_keep_loss(loss: torch.Tensor, **options: Any) -> None:
             with trainer.compute_loss_context_manager():
-                kept = controller.keep_loss() / trainer.current_gradient_accumulation_steps
-            backward(loss + kept.to(loss.device), **options)
+                penalty = controller.keep_loss() / trainer.current_gradient_accumulation_steps
+            backward(loss + penalty.to(loss.device), **options)
 
-        with borrowed(trainer.accelerator, backward=with_keep_loss):
+        with override_attributes(trainer.accelerator, backward=with_keep_loss):
             yield
 
     def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
@@ -162,35 +175,53 @@ class MixMaxStages(TrainerCallback):
         assert self.controller is not None
         with atomic(checkpoint / STATE_FILE) as draft:
             search = self.search and self.search.model_dump(mode="json")
-            own: dict[str, Any] = {"search": search, "searched_own_model": self.searched_own_model}
-            own["asked"] = self._asked.weights.tolist()
-            own["groups_rows"] = self._sampler.loader.groups_rows
-            torch.save(self.controller.state_dict() | own, draft)
+            extra: dict[str, Any] = {
+                "search": search,
+                "searched_own_model": self.searched_own_model,
+            }
+            extra["asked"] = self._asked.weights.tolist()
+            extra["groups_rows"] = self._sampler.loader.groups_rows
+            torch.save(self.controller.state_dict() | extra, draft)
 
     def _resume(self, controller: TrainerController, saved: Mapping[str, Any]) -> None:
-        """The checkpoint's weights hold, unless the user now asks for others than at first."""
+        """Restore a checkpoint's state, including its mixture weights.
+
+        If the user asks for other initial weights than the checkpoint's run did, those apply
+        instead.
+        """
         controller.load_state_dict(saved)
         if saved.get("search"):
             self.search = TargetSearch(**saved["search"])
             self.searched_own_model = saved["searched_own_model"]
-        began = Mixture(saved.get("asked", controller.history[0].weights), self._asked.names)
+        original = Mixture(saved.get("asked", controller.history[0].weights), self._asked.names)
         is_limited = any(self.settings[key] for key in ("floors", "caps", "max_passes"))
-        is_users = self.has_users_weights or (is_limited and not self._in_force["adapt"])
-        is_found = self.settings["proxies"] or (self.targets is not None and not self.is_chosen)
-        if is_users and not is_found and not np.allclose(self._asked.weights, began.weights):
+        is_set_by_user = self.has_users_weights or (is_limited and not self._in_force["adapt"])
+        is_searched = self.settings["proxies"] or (self.targets is not None and not self.is_chosen)
+        if (
+            is_set_by_user
+            and not is_searched
+            and not np.allclose(self._asked.weights, original.weights)
+        ):
             self._sampler.mixture = self._asked
-            warn("The checkpoint's run began with other weights. The new ones hold from here on.")
+            warn(
+                "The checkpoint's run began with other weights than those given now. Training "
+                "continues with the new weights."
+            )
         else:
-            self._asked = began
+            self._asked = original
 
     def _with_default_rule(self, saved: Mapping[str, Any] | None) -> dict[str, Any]:
-        """Raw losses would steer a pretrained model to what it finds hardest, junk above all."""
+        """Return the settings with `adapt=None` resolved to its default for this run.
+
+        A pretrained model does not adapt on raw losses by default: they favour whatever it finds
+        hardest, which is often junk data.
+        """
         settings = self.settings
         if settings["adapt"] is not None:
             return settings
         if self.targets is not None or not self._sampler.has_loss:
             return settings | {"adapt": False}
-        if saved:  # a run goes on by the rule that it began with
+        if saved:  # a resumed run keeps its original rule
             return settings | {"adapt": saved["reference"] is not None}
         if not self.is_fine_tuning or settings["proxies"] or settings["reference"] is not None:
             return settings | {"adapt": True}
@@ -199,21 +230,27 @@ class MixMaxStages(TrainerCallback):
         return settings | {"adapt": False}
 
     def _target_losses(self, controller: TrainerController) -> ByGroup:
-        """On the examples that the search has scored."""
+        """Compute and log each target's final loss, on the examples that the search scored."""
         if self.targets is None or self.search is None:
             return {}
-        accounts, size = self.search.targets, self.targets.size_of
+        accounts = self.search.targets
         rows = {
-            n: scored_rows(size(n), accounts[n].scored) for n in self.targets.names if n in accounts
+            name: scored_rows(self.targets.size_of(name), accounts[name].scored)
+            for name in self.targets.names
+            if name in accounts
         }
         losses = controller.losses_on(self.targets.select(rows)) if rows else {}
         self._log({f"target_loss/{name}": loss for name, loss in losses.items()})
-        for name in losses if self.searched_own_model else ():
-            accounts[name].final_loss = losses[name]
+        if self.searched_own_model:
+            for name, loss in losses.items():
+                accounts[name].final_loss = loss
         return losses
 
     def _log(self, metrics: dict[str, float]) -> None:
-        """Log beside the step's own entry. TRL's `log` would empty its averages into this one."""
+        """Log `metrics` as an extra entry, without disturbing the step's regular one.
+
+        This calls the base `Trainer.log`, because TRL's override would flush its running averages.
+        """
         control = self._trainer.control
         is_due = control.should_log
         Trainer.log(self._trainer, metrics)
@@ -221,7 +258,7 @@ class MixMaxStages(TrainerCallback):
 
 
 def splits_sequences(trainer: Any) -> bool:
-    """Whether each process has only a part of each sequence."""
+    """Return True if context or sequence parallelism splits each sequence across processes."""
     return trainer.get_cp_size() * trainer.get_sp_size() > 1
 
 
@@ -231,7 +268,7 @@ def _warn_of_repetition(budget: Budget, mixture: Mixture, args: Any) -> None:
     for group in np.flatnonzero(passes > max(SAFE_PASSES, 2 * epochs) + 1e-6):
         warn(
             f"{run} goes through dataset {budget.names[group]!r} about {passes[group]:.0f} times "
-            "on its first weights, so the model may memorise it. An epoch is as many examples as "
-            "all the datasets hold, and not one pass over each. Set max_passes, or "
+            "at the initial weights, so the model may memorise it. (An epoch is as many examples "
+            "as all the datasets hold together, not one pass over each.) Set max_passes, or "
             'weights="unimax".'
         )

@@ -1,4 +1,4 @@
-"""Sources in the formats that TRL reads, from those that the corpus's readers know."""
+"""Convert datasets from any format that mixmix reads to the formats that TRL expects."""
 
 from __future__ import annotations
 
@@ -18,61 +18,67 @@ from mixmix.readers.fields import BrokenRecordError
 from mixmix.readers.record_forms import Fields, Form
 from mixmix.readers.tool_calls import with_text_as_calls
 
-DECIDING = (
+FORMAT_COLUMNS = (
     *("text", "messages", "conversations", "prompt", "completion", "chosen", "rejected"),
     *("input_ids", "labels", "chat_template_kwargs"),
 )
-"""TRL tells a format by whether these columns are there, even if they are empty."""
+"""Columns whose presence, even when empty, tells TRL the format of a dataset."""
 IMAGES = ("image", "images")
-INSPECTED = 256
-"""So many rows are looked at for parts that TRL cannot honour."""
+INSPECTED_ROWS = 256
+"""Number of rows checked for fields that TRL would ignore."""
 _FIELDS = Fields()
 _TURNS = datasets.List(datasets.Json())  # turns differ in their keys
 
 
 def as_table(dataset: Any) -> Any:
-    """TRL and sentence-transformers take only Hugging Face's datasets."""
-    is_list = isinstance(dataset, list | tuple | Subset) and first_row(dataset)
-    return (
-        datasets.Dataset.from_list(list(dataset), on_mixed_types="use_json") if is_list else dataset
-    )
+    """Convert a list of rows to a `datasets.Dataset`, as TRL and sentence-transformers require."""
+    if isinstance(dataset, list | tuple | Subset) and first_row(dataset):
+        return datasets.Dataset.from_list(list(dataset), on_mixed_types="use_json")
+    return dataset
 
 
 def without_empty_columns(dataset: Any) -> Any:
-    """A source that was cut from one table has the columns of the others too."""
+    """Remove the format columns that are None in the first row.
+
+    A source split from a combined table also has the other sources' columns, which would mislead
+    TRL.
+    """
     row = first_row(dataset)
-    empty = [name for name in DECIDING if name in row and row[name] is None]
+    empty = [name for name in FORMAT_COLUMNS if name in row and row[name] is None]
     return dataset.remove_columns(empty) if empty else dataset
 
 
-def for_sft(name: str, dataset: Any, text_field: str) -> Any:
-    """A dataset that SFTTrainer reads as it is, or else the same records in a form that it does."""
+def to_sft_format(name: str, dataset: Any, text_field: str) -> Any:
+    """Convert a dataset to a format that SFTTrainer reads, unless it already has one."""
     row = first_row(dataset)
     if not row or _is_read_by_trl(row, text_field):
         return dataset
-    if not _FIELDS.fit(row := _filled(row)):
+    row = _used_fields(row)
+    if not _FIELDS.fit(row):
         raise InputError(
-            f"Dataset {name!r} has the columns {listed(row)}, which are of no known format. Give "
-            f"it {text_field!r}, 'messages', or 'prompt' and 'completion', or set formatting_func."
+            f"Dataset {name!r} has the columns {listed(row)}, which match no known format. Give it "
+            f"{text_field!r}, 'messages', or 'prompt' and 'completion', or set formatting_func."
         )
     form = _FIELDS.form_of(row)
-    reading = _Reading(name, form, text_field)
-    reading.warn_of_unused(dataset)
-    made = {
+    convert = _Reading(name, form, text_field)
+    convert.warn_of_unused(dataset)
+    new_columns = {
         key: _TURNS if isinstance(value, list) and form.format == "chat" else None
-        for key, value in reading(row).items()
+        for key, value in convert(row).items()
     }
-    kept = [column for column in IMAGES if column in row]
+    image_columns = [column for column in IMAGES if column in row]
     features = None
     if form.format == "chat" and dataset.features:
-        features = {key: kind or datasets.Value("string") for key, kind in made.items()}
-        features = datasets.Features(features | {key: dataset.features[key] for key in kept})
-    used_up = [column for column in first_row(dataset) if column not in kept]
-    return dataset.map(reading, remove_columns=used_up, features=features)
+        features = {key: kind or datasets.Value("string") for key, kind in new_columns.items()}
+        features = datasets.Features(
+            features | {key: dataset.features[key] for key in image_columns}
+        )
+    old_columns = [column for column in first_row(dataset) if column not in image_columns]
+    return dataset.map(convert, remove_columns=old_columns, features=features)
 
 
 def without_turns(dataset: Any) -> Any:
-    """For a tokenizer with no chat template: a prompt and a completion as plain text."""
+    """Convert chat-style prompts and completions to plain text, for use without a chat template."""
     if not isinstance(first_row(dataset).get("prompt"), list):
         return dataset
     plain = {key: datasets.Value("string") for key in ("prompt", "completion")}
@@ -81,20 +87,25 @@ def without_turns(dataset: Any) -> Any:
 
 
 def with_images(named: Named) -> Named:
-    """A list of images in every row. TRL has one collator for a run that has any."""
-    listed_in = {}
+    """Give every row of every dataset an `images` list, which may be empty.
+
+    If any source has images, TRL uses its image collator for all of them.
+    """
+    converted = {}
     for name, dataset in named.items():
         row = first_row(dataset)
         if row and (row.get("images") is None or "image" in row):
-            kinds = dataset.features and {k: v for k, v in dataset.features.items() if k != "image"}
+            features_kept = dataset.features and {
+                k: v for k, v in dataset.features.items() if k != "image"
+            }
             images = {"images": datasets.List(datasets.Image())}
             dataset = dataset.map(
                 _images_listed,
                 remove_columns=["image"] if "image" in row else None,
-                features=kinds and datasets.Features(kinds | images),
+                features=features_kept and datasets.Features(features_kept | images),
             )
-        listed_in[name] = dataset
-    return listed_in
+        converted[name] = dataset
+    return converted
 
 
 def has_images(dataset: Any) -> bool:
@@ -102,6 +113,7 @@ def has_images(dataset: Any) -> bool:
 
 
 def has_turns(dataset: Any) -> bool:
+    """Return True if the dataset is conversational: it holds lists of chat messages."""
     row = first_row(dataset)
     return any(isinstance(row.get(key), list) for key in ("messages", "prompt", "chosen"))
 
@@ -112,7 +124,10 @@ def has_completions(dataset: Any) -> bool:
 
 @dataclass
 class EitherFormat:
-    """TRL's collator for images is made for one format. This gives each batch that for its own."""
+    """Wraps TRL's image collator to set `completion_only_loss` from each batch's format.
+
+    The collator itself supports only one format per run.
+    """
 
     collator: Any
 
@@ -122,7 +137,7 @@ class EitherFormat:
 
 @dataclass(frozen=True)
 class _Reading:
-    """Turns a record into TRL's columns."""
+    """Converts one record to TRL's columns."""
 
     name: str
     form: Form
@@ -144,17 +159,20 @@ class _Reading:
         return {"prompt": turns[:start], "completion": turns[start:]} | tools
 
     def warn_of_unused(self, dataset: Any) -> None:
+        """Warn if the dataset's first rows have fields or loss masks that TRL will ignore."""
         unused = set()
-        for document in map(self._document, islice(dataset, INSPECTED)):
+        for document in map(self._document, islice(dataset, INSPECTED_ROWS)):
             if isinstance(document, Conversation):
                 unused |= {part for part in document.unused if "'image" not in part}
                 turns = enumerate(document.messages)
-                said = [n for n, turn in turns if turn["role"] == "assistant" and turn["content"]]
-                counted = said if len(self.form.fields) == 1 else said[-1:]
-                if set(counted) - set(document.answers):
-                    unused.add("the marks that keep an answer out of the loss")
+                answers = [
+                    n for n, turn in turns if turn["role"] == "assistant" and turn["content"]
+                ]
+                trained_by_trl = answers if len(self.form.fields) == 1 else answers[-1:]
+                if set(trained_by_trl) - set(document.answers):
+                    unused.add("the flags that exclude an answer from the loss")
         if unused:
-            warn(f"TRL makes no use of these parts of {self.name!r}: {listed(sorted(unused))}.")
+            warn(f"TRL ignores these parts of dataset {self.name!r}: {listed(sorted(unused))}.")
 
     def _document(self, row: Mapping[str, Any]) -> Any:
         try:
@@ -164,7 +182,10 @@ class _Reading:
 
 
 def _is_read_by_trl(row: Mapping[str, Any], text_field: str) -> bool:
-    """TRL takes ShareGPT too, but leaves its roles as "human" and "gpt"."""
+    """Return True if TRL reads this row correctly without conversion.
+
+    ShareGPT rows do not qualify: TRL accepts them, but leaves their roles as "human" and "gpt".
+    """
     if "input_ids" in row:
         return True
     if "prompt" in row:
@@ -178,7 +199,8 @@ def _are_turns(value: Any) -> bool:
     return all(turn.get("role") not in (None, "human", "gpt") for turn in value)
 
 
-def _filled(row: Mapping[str, Any]) -> dict[str, Any]:
+def _used_fields(row: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the row without None values, and without `text` if it has `conversations`."""
     is_chat = row.get("conversations") is not None
     return {k: v for k, v in row.items() if v is not None and not (is_chat and k == "text")}
 

@@ -1,1 +1,1 @@
-"""The search for a target: one short fine-tune of the model itself for each source."""
+"""Search for a target's best mixture, using one short fine-tune (an expert) per source."""

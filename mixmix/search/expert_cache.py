@@ -1,4 +1,4 @@
-"""Experts and their scores on disk, so that a new source or target redoes only its own part."""
+"""Cache experts and their scores on disk, so that only new sources or targets need new work."""
 
 from __future__ import annotations
 
@@ -22,53 +22,68 @@ from mixmix.training.devices import seeded
 
 FORMAT_VERSION = 1
 MAX_SAVED_BYTES = 2**30
-"""Of a larger expert only the scores are kept, which is all that a new source needs."""
-_SAMPLED = 4096
-"""So many numbers of each weight tell one model from another."""
+"""Size limit for caching an expert's weights.
+
+For a larger expert only the scores are cached, which is enough when a source is added.
+"""
+_HASHED_VALUES = 4096
+"""Approximate number of values sampled from each parameter tensor to hash a model."""
 
 
 class Trunk(Stored):
-    """trunk.json: the few steps on the baseline that every expert branches from."""
+    """Record of a warm start, saved as trunk.json.
+
+    The warm start is a few training steps on the baseline mixture. Every expert is fine-tuned from
+    it.
+    """
 
     shares: dict[str, float]
-    """Each source's share of its examples, by the source's fingerprint."""
+    """Each source's share of the warm start's examples, keyed by the source's fingerprint."""
     run_examples: int
-    """The length of the run that it was made for."""
+    """Length, in examples, of the training run that this warm start was made for."""
 
     def serves(self, other: Trunk) -> bool:
-        """Whether it can stand in for that one: a search with a few more sources, say."""
-        is_alike = 2 / 3 <= self.run_examples / other.run_examples <= 3 / 2
-        kept = sum(other.shares.get(source, 0) for source in self.shares)
-        return is_alike and self.shares.keys() <= other.shares.keys() and kept >= 0.5 - 1e-9
+        """Return True if this cached warm start can be reused in place of `other`.
+
+        The run lengths must be within a factor of 1.5. All of this one's sources must be in
+        `other`, and make up at least half of its examples.
+        """
+        has_similar_length = 2 / 3 <= self.run_examples / other.run_examples <= 3 / 2
+        covered_share = sum(other.shares.get(source, 0) for source in self.shares)
+        return (
+            has_similar_length
+            and self.shares.keys() <= other.shares.keys()
+            and covered_share >= 0.5 - 1e-9
+        )
 
 
 class Expert(Stored):
-    """What training one expert has shown of its source."""
+    """Statistics of a source, measured while fine-tuning its expert."""
 
     labels: float
-    """The mean count in an example."""
+    """Mean number of labels per example that count in the loss."""
     gap: float | None = None
-    """How far one pass puts the training loss below the held-out loss, as a share of that."""
+    """Overfitting per pass: (held-out − training loss) / held-out loss. None if not measured."""
 
 
 class ExpertStore:
-    """The folder of one trunk and its experts."""
+    """Cache folder that holds one warm start, its experts and their scores."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 
     @staticmethod
     def find(cache: Path, tuning: Tuning, seed: int, wanted: Trunk) -> tuple[Path, Trunk]:
-        """The stored trunk that serves best, or else a new one, and its folder within `cache`."""
-        family, stored = Path(_recipe(tuning, seed)), {}
+        """Return (folder within `cache`, record) of the best reusable warm start, or a new one."""
+        family, stored = Path(_setup_hash(tuning, seed)), {}
         for file in sorted((cache / family).glob("*/trunk.json")):
             try:
                 stored[family / file.parent.name] = Trunk.load(file)
-            except InputError:  # a damaged record only costs its experts
+            except InputError:  # skip a damaged record; its experts are trained again
                 continue
-        serving = [(folder, trunk) for folder, trunk in stored.items() if trunk.serves(wanted)]
+        reusable = [(folder, record) for folder, record in stored.items() if record.serves(wanted)]
         new = family / digest(wanted.model_dump())[:16], wanted
-        return max(serving, key=lambda pair: len(pair[1].shares), default=new)
+        return max(reusable, key=lambda pair: len(pair[1].shares), default=new)
 
     def weights(self, name: str) -> Path:
         return self.folder / f"{name}.pt"
@@ -85,6 +100,7 @@ class ExpertStore:
         expert.save(self.folder / f"{name}.json")
 
     def scores(self, model: str, target: str) -> tuple[np.ndarray, np.ndarray] | None:
+        """Load a model's cached (losses, rows) on a target, or None if missing or unreadable."""
         try:
             with np.load(self._scores_file(model, target)) as stored:
                 is_known = stored["format_version"] == FORMAT_VERSION
@@ -101,7 +117,7 @@ class ExpertStore:
 
 
 def fingerprint(groups: GroupedData, draw: Draw) -> str:
-    """A hash of the drawn rows, as the model would get them."""
+    """Hash the drawn rows after collation, exactly as the model would receive them."""
     found = xxhash.xxh3_64()
     with seeded(0):
         data = groups[draw].data
@@ -110,16 +126,17 @@ def fingerprint(groups: GroupedData, draw: Draw) -> str:
     return found.hexdigest()
 
 
-def _recipe(tuning: Tuning, seed: int) -> str:
-    """A hash of the model and of how it is trained."""
+def _setup_hash(tuning: Tuning, seed: int) -> str:
+    """Hash the model's weights and layers, the optimiser settings, the batch size and the seed."""
     weights = xxhash.xxh3_128()
     for name, weight in tuning.model.named_parameters():
         weights.update(f"{name} {weight.shape} {weight.requires_grad}".encode())
-        if "lora_A" not in name:  # it starts at random, and lora_B shows any training
-            weights.update(as_bytes(weight.detach().flatten()[:: weight.numel() // _SAMPLED + 1]))
+        if "lora_A" not in name:  # lora_A starts at random; lora_B reveals any training
+            stride = weight.numel() // _HASHED_VALUES + 1
+            weights.update(as_bytes(weight.detach().flatten()[::stride]))
     optimizer = tuning.optimizer()
     groups = [{k: v for k, v in each.items() if k != "params"} for each in optimizer.param_groups]
     settings: list[Any] = [type(optimizer).__name__, repr(groups), tuning.max_grad_norm]
-    # The layers, with their dropout and the scale of any adapter.
+    # Include the layers, with their dropout rates and any adapter's scaling.
     settings += [repr(tuning.model), [repr(vars(m).get("scaling")) for m in tuning.model.modules()]]
     return digest([FORMAT_VERSION, weights.hexdigest(), settings, tuning.step_examples, seed])[:16]

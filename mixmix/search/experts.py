@@ -1,4 +1,4 @@
-"""Training an expert for each source, and scoring the targets with each."""
+"""Fine-tune one expert per source from a shared warm start, and score each on the targets."""
 
 from __future__ import annotations
 
@@ -23,40 +23,49 @@ from mixmix.search.short_fine_tunes import Tuning
 from mixmix.training.devices import seeded
 
 SHARE_OF_RUN = 1 / 48
-"""What an expert trains on, within the next two limits, however many sources there are."""
-LEAST_EXAMPLES, MOST_EXAMPLES = 48, 2048
-TRUNK_LENGTH = 3
-"""In experts. It teaches what all sources share, such as a chat format, so none wins by it."""
+"""Fraction of the run's examples that each expert trains on, whatever the number of sources."""
+MIN_EXAMPLES, MAX_EXAMPLES = 48, 2048
+"""Limits on the number of examples that one expert trains on."""
+WARM_START_LENGTH = 3
+"""Length of the warm start, as a multiple of one expert's training examples.
+
+The warm start teaches what all sources share, such as a chat format, so that no single source gets
+the credit for it.
+"""
 LEAST_PASSES = 2.0
-"""So many are always allowed. An expert makes no more."""
+"""Passes over a source that the search always allows. Also the most that an expert makes."""
 GAP_EXAMPLES = 32
+"""Maximum seen and unseen examples scored to measure how much an expert overfits its source."""
 PROBE_EXAMPLES = 32
-"""Of the sources themselves, to see what each expert does to the others."""
+"""Number of source examples scored to measure how each expert affects the other sources."""
 SCORED_EXAMPLES = 200
-"""Of each target, or twice an expert's examples if that is more."""
-START, TRUNK = "start", "trunk"
+"""Examples scored per target by default. Raised to twice an expert's examples if that is more."""
+START, WARM_START = "start", "trunk"
+"""Cache names of the starting model and of the warm start."""
 
 Scores = dict[str, tuple[np.ndarray, np.ndarray]]
-"""For each target, the loss of each label and the example that it is from."""
+"""Per-label losses and each label's example index, by target name."""
 
 
 @dataclass
 class Evidence:
-    """What the experts have shown, and what that took."""
+    """Scores and statistics of all the experts, and the work spent on them."""
 
     expert_examples: int
     experts: dict[str, Expert] = field(default_factory=dict)
     scores: dict[str, Scores] = field(default_factory=dict)
-    """By source."""
+    """Target scores of each source's expert, by source name."""
     side_effects: dict[str, float] = field(default_factory=dict)
-    """By source, the change that its expert makes in the loss on the other sources."""
+    """Mean change in loss on the other sources caused by each source's expert, by source name."""
     start: Scores = field(default_factory=dict)
-    trunk: Scores = field(default_factory=dict)
+    """Target scores of the model before any fine-tuning."""
+    warm_start: Scores = field(default_factory=dict)
     trained: int = 0
+    """Examples trained on, summed over ranks. Cached work is not counted."""
     scored: int = 0
-    """Examples, over all ranks. What was found in the cache counts in neither."""
+    """Examples scored, summed over ranks. Cached work is not counted."""
     reused: int = 0
-    """Experts that were not trained again."""
+    """Number of experts taken from the cache."""
 
 
 def gather_evidence(
@@ -68,43 +77,47 @@ def gather_evidence(
     target_examples: int | None = None,
     shows_progress: bool = True,
 ) -> Evidence:
-    """Every rank calls this, and trains its share of the experts. All get the same answer.
+    """Train and score one expert per source, dividing the sources among the ranks.
+
+    Every rank must call this, and all get the same result.
 
     Args:
-        baseline: (K,) the shares of examples that the trunk is trained on. A source with none gets
-            no expert.
+        baseline: (K,) each source's share of the warm start's examples. A source with a share of 0
+            gets no expert.
     """
     ranks, sources = Ranks.of(), {}
     for group in np.flatnonzero(baseline).tolist():
-        first_rows = _draw(group, data.stream.rows(group, 0, LEAST_EXAMPLES))
+        first_rows = _draw(group, data.stream.rows(group, 0, MIN_EXAMPLES))
         sources[group] = fingerprint(data.train, first_rows)
     wanted = Trunk(
         shares={key: baseline[group] for group, key in sources.items()},
         run_examples=round(data.budget.examples),
     )
-    place, trunk = ranks.broadcast(ExpertStore.find(cache, tuning, data.seed, wanted))
-    folder = cache / place
+    subfolder, warm_start = ranks.broadcast(ExpertStore.find(cache, tuning, data.seed, wanted))
+    folder = cache / subfolder
     folder.mkdir(parents=True, exist_ok=True)
     with tuning.restored_after(folder):
-        job = _Job(tuning, data, targets, ExpertStore(folder), trunk, target_examples)
-        job.find_trunk(
-            np.array([trunk.shares.get(sources.get(g, ""), 0) for g in range(len(baseline))])
-        )
-        own = list(sources)[ranks.rank :: ranks.size]
-        for group in _with_progress(own, shows_progress and ranks.rank == 0):
-            job.find_expert(group)
-    first, *others = ranks.gather(job.found)
+        job = _Job(tuning, data, targets, ExpertStore(folder), warm_start, target_examples)
+        shares = [
+            warm_start.shares.get(sources.get(group, ""), 0) for group in range(len(baseline))
+        ]
+        job.prepare_warm_start(np.array(shares))
+        local_groups = list(sources)[ranks.rank :: ranks.size]
+        for group in _with_progress(local_groups, shows_progress and ranks.rank == 0):
+            job.prepare_expert(group)
+    merged, *others = ranks.gather(job.found)
     for other in others:
-        first.experts |= other.experts
-        first.scores |= other.scores
-        first.side_effects |= other.side_effects
-        first.trained, first.scored = first.trained + other.trained, first.scored + other.scored
-        first.reused += other.reused
-    return first
+        merged.experts |= other.experts
+        merged.scores |= other.scores
+        merged.side_effects |= other.side_effects
+        merged.trained += other.trained
+        merged.scored += other.scored
+        merged.reused += other.reused
+    return merged
 
 
 class _Job:
-    """One rank's part of a search. It does only what the store lacks."""
+    """One rank's part of a search. It skips any training or scoring that is already cached."""
 
     def __init__(
         self,
@@ -112,12 +125,12 @@ class _Job:
         data: Mixer,
         targets: GroupedData,
         store: ExpertStore,
-        trunk: Trunk,
+        warm_start: Trunk,
         target_examples: int | None,
     ) -> None:
         self._tuning, self._data, self._targets = tuning, data, targets
-        self._store, self._trunk = store, trunk
-        length = int(np.clip(trunk.run_examples * SHARE_OF_RUN, LEAST_EXAMPLES, MOST_EXAMPLES))
+        self._store, self._warm_start = store, warm_start
+        length = int(np.clip(warm_start.run_examples * SHARE_OF_RUN, MIN_EXAMPLES, MAX_EXAMPLES))
         self.found = Evidence(length)
         most = target_examples or max(SCORED_EXAMPLES, 2 * length)
         self._draws = {
@@ -126,69 +139,79 @@ class _Job:
         }
         self._keys = {name: fingerprint(targets, draw) for name, draw in self._draws.items()}
 
-    def find_trunk(self, shares: Vector) -> None:
-        """Rank 0 trains it. The others get it from there, so they need no shared disk."""
-        tuning, file = self._tuning, self._store.weights(TRUNK)
+    def prepare_warm_start(self, shares: Vector) -> None:
+        """Load or train the warm start on rank 0, and broadcast it, so no shared disk is needed."""
+        tuning, file = self._tuning, self._store.weights(WARM_START)
         if Ranks.of().rank == 0:
             self.found.start = self._scores(START)
             if file.exists():
                 tuning.load(file)
             else:
-                self._train(self._trunk_rows(shares), by_example=True)
+                self._train(self._warm_start_rows(shares), by_example=True)
                 tuning.save(file)
-            self._trunk.save(self._store.folder / "trunk.json")
-            self.found.trunk = self._scores(TRUNK)
+            self._warm_start.save(self._store.folder / "trunk.json")
+            self.found.warm_start = self._scores(WARM_START)
         tuning.take_from_first_rank()
         if not file.exists():
             tuning.save(file)
         self._probe = self._probe_rows(np.flatnonzero(shares))
         self._probe_key = fingerprint(self._data.train, self._probe)
-        self._probe_at_trunk = self._probed(TRUNK)[0]
+        self._probe_at_warm_start = self._probe_scores(WARM_START)[0]
 
-    def find_expert(self, group: int) -> None:
+    def prepare_expert(self, group: int) -> None:
+        """Load or train one source's expert, and record its scores and side effects."""
         tuning, store, name = self._tuning, self._store, self._data.names[group]
         seen, unseen = self._expert_rows(group)
         key = fingerprint(self._data.train, seen)
         expert = store.expert(key)
-        is_scored = all(store.scores(key, of) for of in (*self._keys.values(), self._probe_key))
+        scored_sets = (*self._keys.values(), self._probe_key)
+        is_scored = all(store.scores(key, set_key) for set_key in scored_sets)
         if expert and (is_scored or store.weights(key).exists()):
             self.found.reused += 1
             if not is_scored:
                 tuning.load(store.weights(key))
         else:
-            tuning.load(store.weights(TRUNK))
+            tuning.load(store.weights(WARM_START))
             expert = self._train_expert(seen, unseen)
             store.save_expert(key, expert, tuning)
         self.found.experts[name], self.found.scores[name] = expert, self._scores(key)
-        losses, rows = self._probed(key)
-        changes = (losses - self._probe_at_trunk)[self._probe.groups[rows] != group]
+        losses, rows = self._probe_scores(key)
+        changes = (losses - self._probe_at_warm_start)[self._probe.groups[rows] != group]
         self.found.side_effects[name] = float(changes.mean()) if len(changes) else 0.0
 
-    def _trunk_rows(self, shares: Vector) -> Draw:
-        """Those that follow the experts' rows."""
+    def _warm_start_rows(self, shares: Vector) -> Draw:
+        """Draw the warm start's rows, from after those that the experts use in each source."""
         data, length = self._data, self.found.expert_examples
-        turns = MixtureStream(dict.fromkeys(data.names), shares / shares.sum(), 1, data.seed)
-        draws = [next(turns) for _ in range(TRUNK_LENGTH * length)]
+        stream = MixtureStream(dict.fromkeys(data.names), shares / shares.sum(), 1, data.seed)
+        draws = [next(stream) for _ in range(WARM_START_LENGTH * length)]
         groups = np.concatenate([draw.groups for draw in draws])
-        rows = [data.stream.rows(d.groups[0], length + GAP_EXAMPLES + d.rows[0], 1) for d in draws]
+        offset = length + GAP_EXAMPLES
+        rows = [data.stream.rows(draw.groups[0], offset + draw.rows[0], 1) for draw in draws]
         return Draw(groups, np.concatenate(rows))
 
     def _probe_rows(self, groups: Indices) -> Draw:
-        """A few of each source that the trunk knows, which follow the trunk's own."""
-        each = max(PROBE_EXAMPLES // len(groups), 1)
-        first = (TRUNK_LENGTH + 1) * self.found.expert_examples + GAP_EXAMPLES
-        rows = [self._data.stream.rows(group, first, each) for group in groups[:PROBE_EXAMPLES]]
-        return Draw(np.repeat(groups[:PROBE_EXAMPLES], each), np.concatenate(rows))
+        """Draw a few rows of each source that the warm start skips, to measure side effects."""
+        per_source = max(PROBE_EXAMPLES // len(groups), 1)
+        first = (WARM_START_LENGTH + 1) * self.found.expert_examples + GAP_EXAMPLES
+        rows = [
+            self._data.stream.rows(group, first, per_source) for group in groups[:PROBE_EXAMPLES]
+        ]
+        return Draw(np.repeat(groups[:PROBE_EXAMPLES], per_source), np.concatenate(rows))
 
     def _expert_rows(self, group: int) -> tuple[Draw, Draw | None]:
-        """The rows to train on and, if the run could repeat the source, some others."""
+        """Return an expert's training rows, and held-out rows for measuring overfitting.
+
+        The held-out rows are None if the source is too large for the run to repeat it much, or too
+        small to split.
+        """
         size, length = self._data.train.sizes[group], self.found.expert_examples
-        if size * LEAST_PASSES >= self._trunk.run_examples or size < 4:
+        if size * LEAST_PASSES >= self._warm_start.run_examples or size < 4:
             return _draw(group, self._data.stream.rows(group, 0, length)), None
-        spare = min(GAP_EXAMPLES, max(size - length, size // 4))
-        rows = self._data.stream.rows(group, 0, min(length + spare, size))
-        seen = np.resize(rows[:-spare], min(length, int(LEAST_PASSES * (len(rows) - spare))))
-        return _draw(group, seen), _draw(group, rows[-spare:])
+        held_out = min(GAP_EXAMPLES, max(size - length, size // 4))
+        rows = self._data.stream.rows(group, 0, min(length + held_out, size))
+        max_seen = int(LEAST_PASSES * (len(rows) - held_out))
+        seen = np.resize(rows[:-held_out], min(length, max_seen))
+        return _draw(group, seen), _draw(group, rows[-held_out:])
 
     def _train_expert(self, seen: Draw, unseen: Draw | None) -> Expert:
         if unseen is None:
@@ -198,15 +221,16 @@ class _Job:
         before = [self._example_losses(rows) for rows in (sample, unseen)]
         labels = self._train(seen)
         after = [self._example_losses(rows) for rows in (sample, unseen)]
-        own, other = (earlier - later for earlier, later in zip(before, after, strict=True))
-        # A standard error is taken off, so that no source is held back by bad luck.
-        gap = own.mean() - other.mean() - math.sqrt(own.var() / len(own) + other.var() / len(other))
+        seen_gain, unseen_gain = before[0] - after[0], before[1] - after[1]
+        variance = seen_gain.var() / len(seen_gain) + unseen_gain.var() / len(unseen_gain)
+        # Subtract one standard error, so that noise alone does not limit a source's passes.
+        gap = seen_gain.mean() - unseen_gain.mean() - math.sqrt(variance)
         passes = len(seen.rows) / len(distinct)
         return Expert(labels=labels, gap=gap / max(after[1].mean(), 1e-9) / passes)
 
     def _train(self, draw: Draw, by_example: bool = False) -> float:
         self.found.trained += len(draw.rows)
-        with seeded(self._data.seed):  # so that an expert is the same on whichever rank
+        with seeded(self._data.seed):  # so that any rank would train the same expert
             return self._tuning.train(self._data.train, draw, by_example)
 
     def _example_losses(self, draw: Draw) -> Vector:
@@ -217,18 +241,18 @@ class _Job:
     def _scores(self, model: str) -> Scores:
         size, found = self._tuning.scoring_examples, {}
         for name, draw in self._draws.items():
-            scores = self._stored_or_scored(model, self._keys[name], self._targets, draw, size)
-            found[name] = _checked(name, *scores)
+            scores = self._cached_scores(model, self._keys[name], self._targets, draw, size)
+            found[name] = _check_scores(name, *scores)
         return found
 
-    def _probed(self, model: str) -> tuple[np.ndarray, np.ndarray]:
+    def _probe_scores(self, model: str) -> tuple[np.ndarray, np.ndarray]:
         train, size = self._data.train, self._tuning.device_examples
-        return self._stored_or_scored(model, self._probe_key, train, self._probe, size)
+        return self._cached_scores(model, self._probe_key, train, self._probe, size)
 
-    def _stored_or_scored(
+    def _cached_scores(
         self, model: str, key: str, groups: GroupedData, draw: Draw, size: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The store's scores, or else those of the model as it now is."""
+        """Return the cached scores of `model`, or else score the loaded weights and cache that."""
         scores = self._store.scores(model, key)
         if scores is None:
             self.found.scored += len(draw.rows)
@@ -238,11 +262,14 @@ class _Job:
 
 
 def scored_rows(size: int, most: int) -> Indices:
-    """Those of a target's examples that a search scores."""
+    """Return the sorted indices of the target examples to score: a fixed sample of up to `most`."""
     return np.sort(Shuffle(size, 0).rows(0, min(size, most)))
 
 
-def _checked(target: str, losses: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _check_scores(
+    target: str, losses: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Reject empty or non-finite target losses, and renumber the examples consecutively."""
     if not len(losses):
         raise InputError(
             f"No token of the target {target!r} counts in the loss: every label is masked. Check "
@@ -262,4 +289,6 @@ def _draw(group: int, rows: np.ndarray) -> Draw:
 
 def _with_progress(groups: list[int], shows: bool) -> Iterable[int]:
     console = Console(stderr=True)
-    return progress.track(groups, "An expert for each source", console=console, disable=not shows)
+    return progress.track(
+        groups, "Training one expert per source", console=console, disable=not shows
+    )

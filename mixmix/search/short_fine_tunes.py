@@ -1,4 +1,4 @@
-"""Short fine-tunes of a model in place, which is then put back as it was."""
+"""Fine-tune a model briefly in place, score it, and restore its original state."""
 
 from __future__ import annotations
 
@@ -25,57 +25,59 @@ from mixmix.training.devices import seeded
 from mixmix.training.kernels.architecture import evaluating
 from mixmix.training.module import as_token_losses
 
-LEAST_STEPS = 16
-"""Many small steps make a safer expert than a few large ones."""
+MIN_STEPS = 16
+"""Minimum optimiser steps in a short fine-tune. Many small steps are safer than a few large."""
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """A model, and how the real run will train it."""
+    """A model and the real run's training settings, with methods to fine-tune and score it."""
 
     model: torch.nn.Module
     losses: Callable[[Any], tuple[Tensor, Tensor]]
-    """From a batch's data to the negative log-likelihood of each label, and which of them count."""
+    """Function from a batch's data to per-label negative log-likelihoods and their mask."""
     optimizer: Callable[[], torch.optim.Optimizer]
-    """Makes a new one, at the run's peak learning rate."""
+    """Factory for a fresh optimiser at the run's peak learning rate."""
     step_examples: int
-    """In one step of the optimiser, over all ranks."""
+    """Examples per optimiser step in the real run, summed over all ranks."""
     device_examples: int
-    """The most that one device is given at a time."""
+    """Maximum source examples in one forward pass on one device."""
     scoring_examples: int
-    """The same for a target's examples."""
+    """Maximum target examples in one forward pass on one device."""
     max_grad_norm: float | None = None
     scales_loss: bool = False
-    """Whether gradients are in float16, where small ones would vanish."""
+    """True to use loss scaling, which stops small float16 gradients from underflowing."""
     is_regression: bool = False
-    """Whether the losses are squared errors instead."""
+    """True if `losses` returns squared errors rather than negative log-likelihoods."""
 
     @property
     def device(self) -> torch.device:
         return next(self.model.parameters()).device
 
     def train(self, groups: GroupedData, draw: Draw, by_example: bool = False) -> float:
-        """Go once through the drawn rows, in order. Returns their mean count of labels.
+        """Train once on the drawn rows, in order, and return the mean number of labels per row.
 
         Args:
-            by_example: let each example count equally, so that a source of short answers is heard.
+            by_example: weight examples equally rather than tokens, so that sources with short
+                answers are not drowned out.
         """
-        size = min(max(len(draw.rows) // LEAST_STEPS, 1), self.step_examples)
+        size = min(max(len(draw.rows) // MIN_STEPS, 1), self.step_examples)
         steps, labels = math.ceil(len(draw.rows) / size), []
         optimizer = self.optimizer()
-        # Under Adam, this gives one example the say that it has in the real run.
-        peak = math.sqrt(size / self.step_examples)
-        rates = [group["lr"] * peak for group in optimizer.param_groups]
+        # Square-root scaling: under Adam, each example then has the same effect as in the real run.
+        rate_scale = math.sqrt(size / self.step_examples)
+        rates = [group["lr"] * rate_scale for group in optimizer.param_groups]
         scaler = torch.amp.GradScaler(self.device.type, 2.0**10, enabled=self.scales_loss)
         self.model.train()
-        for step, rows in enumerate(_in_parts(draw, size)):
-            for part in _in_parts(rows, self.device_examples):
+        for step, rows in enumerate(_chunks(draw, size)):
+            for part in _chunks(rows, self.device_examples):
                 losses, mask = self._losses(groups, part)
                 counts = mask.sum(1, keepdim=True) if by_example else mask.sum() / len(mask)
                 scaler.scale((losses / counts.clamp(min=1e-9)).sum() / len(rows.rows)).backward()
                 labels.append(mask.sum())
+            warmup, decay = (step + 1) / 2, 2 * (steps - step) / steps
             for group, rate in zip(optimizer.param_groups, rates, strict=True):
-                group["lr"] = rate * min((step + 1) / 2, 1, 2 * (steps - step) / steps)
+                group["lr"] = rate * min(warmup, 1, decay)
             scaler.unscale_(optimizer)
             if self.max_grad_norm:
                 torch.nn.utils.clip_grad_norm_(self.model.parameters(), self.max_grad_norm)
@@ -85,10 +87,13 @@ class Tuning:
         return torch.stack(labels).sum().item() / len(draw.rows)
 
     def score(self, groups: GroupedData, draw: Draw, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """The loss of each label of rows drawn in order of group, and which row each is from."""
+        """Return each label's loss, and the index in `draw` of the row that it belongs to.
+
+        `draw` must be sorted by group. `size` is the batch size.
+        """
         found, counts = [], []
         with evaluating(self.model), seeded(0):  # a collator may mask at random
-            for part in _in_parts(draw, size):
+            for part in _chunks(draw, size):
                 losses, mask = self._losses(groups, part)
                 found.append(losses[mask.bool()].cpu())
                 counts.append(mask.sum(1).long().cpu())
@@ -105,22 +110,26 @@ class Tuning:
             tensor.copy_(saved[name])
 
     def take_from_first_rank(self) -> None:
+        """Broadcast rank 0's trainable weights and buffers to all ranks."""
         if Ranks.of().size > 1:
-            Ranks.of().barrier()  # which, unlike a broadcast, waits however long that rank trains
+            Ranks.of().barrier()  # unlike a broadcast, this does not time out while rank 0 trains
             for tensor in self._state().values():
                 dist.broadcast(tensor, 0)
 
     @property
     def bytes(self) -> int:
-        """Of all that training changes."""
+        """Size in bytes of the trainable weights and buffers."""
         return sum(tensor.nbytes for tensor in self._state().values())
 
     @contextmanager
     def restored_after(self, folder: Path) -> Iterator[None]:
-        """Undo whatever is done inside. The weights wait in a nameless file, and not in memory."""
+        """Restore the model's weights, gradients and modes, and the random state, on exit.
+
+        Meanwhile the weights are stored in a temporary file in `folder`, to save memory.
+        """
         modes = {module: module.training for module in self.model.modules()}
         gradients = {weight: weight.grad for weight in self.model.parameters()}
-        pythons, numpys = random.getstate(), np.random.get_state()
+        python_state, numpy_state = random.getstate(), np.random.get_state()
         with TemporaryFile(dir=folder) as file, seeded(0):
             for tensor in self._state().values():
                 file.write(as_bytes(tensor))
@@ -133,18 +142,18 @@ class Tuning:
                     saved = torch.empty(tensor.shape, dtype=tensor.dtype)
                     file.readinto(as_bytes(saved))
                     tensor.copy_(saved)
-                random.setstate(pythons)
-                np.random.set_state(numpys)
+                random.setstate(python_state)
+                np.random.set_state(numpy_state)
                 for module, mode in modes.items():
                     module.training = mode
                 for weight, gradient in gradients.items():
                     weight.grad = gradient
 
     def _state(self) -> dict[str, Tensor]:
-        """The weights that train, and buffers such as a batch norm's. With LoRA that is little."""
+        """Return the tensors that training changes: trainable weights and persistent buffers."""
         trained = {n: w.detach() for n, w in self.model.named_parameters() if w.requires_grad}
-        kept = self.model.state_dict().keys()
-        return trained | {name: b for name, b in self.model.named_buffers() if name in kept}
+        persistent = self.model.state_dict().keys()
+        return trained | {name: b for name, b in self.model.named_buffers() if name in persistent}
 
     def _losses(self, groups: GroupedData, draw: Draw) -> tuple[Tensor, Tensor]:
         order = np.argsort(draw.groups, kind="stable")
@@ -156,10 +165,10 @@ class Tuning:
 
 
 def as_bytes(tensor: Tensor) -> memoryview:
-    """Those of the tensor itself, if it is on the host and in one piece."""
+    """Return a tensor's raw bytes. For a contiguous CPU tensor this is a view, not a copy."""
     return tensor.cpu().flatten().contiguous().view(torch.uint8).numpy().data
 
 
-def _in_parts(draw: Draw, size: int) -> Iterator[Draw]:
+def _chunks(draw: Draw, size: int) -> Iterator[Draw]:
     for start in range(0, len(draw.rows), size):
         yield Draw(draw.groups[start : start + size], draw.rows[start : start + size])

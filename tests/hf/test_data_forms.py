@@ -1,4 +1,4 @@
-"""Data as fine-tuners have it: one table, splits, other formats and images."""
+"""Test the forms that fine-tuning data comes in: one table, splits, other formats and images."""
 
 import pytest
 import transformers
@@ -112,7 +112,7 @@ def test_a_formatting_function_serves_the_sources_that_need_it_in_any_order(tmp_
 
 
 def test_a_source_that_cannot_be_used_is_named_with_the_cause(tmp_path):
-    with pytest.raises(InputError, match="'odd' has the columns say, which are of no known"):
+    with pytest.raises(InputError, match="'odd' has the columns say, which match no known"):
         sft(tmp_path, {"odd": [{"say": "a"}]})
     with pytest.raises(InputError, match="max_length=4 cuts off every answer of 'long'"):
         sft(tmp_path, {"long": [{"prompt": "q " * 5, "completion": "a "}]}, {"max_length": 4})
@@ -153,12 +153,12 @@ def test_images_reach_the_model_beside_text_of_another_format(tmp_path):
         image_token_index=len(WORDS),
         vision_feature_layer=-1,
     )
-    seer, shown = transformers.LlavaForConditionalGeneration(config), []
-    seer.model.vision_tower.register_forward_pre_hook(
+    vision_model, shown = transformers.LlavaForConditionalGeneration(config), []
+    vision_model.model.vision_tower.register_forward_pre_hook(
         lambda tower, given: shown.append(len(given[0]) * tower.training)
     )
     train = {"tasks": [ALPACA] * 4, "photos": [SHAREGPT | {"image": Image.new("RGB", (4, 4))}] * 4}
     with pytest.warns(MixmixWarning, match="each batch is of one source"):
-        fit = sft(tmp_path, train, {"max_steps": 2}, model=seer, processing_class=processor)
+        fit = sft(tmp_path, train, {"max_steps": 2}, model=vision_model, processing_class=processor)
     fit.train()
     assert sum(shown) == 8 and [[7, 1]] * 8 in fit.seen.values()

@@ -1,4 +1,4 @@
-"""With several sources, the parent's grouping, collation, evaluation and later changes all hold."""
+"""Test that mixing preserves the parent Trainer's grouping, collation and evaluation."""
 
 import contextlib
 import itertools
@@ -18,7 +18,7 @@ PLAIN = QUIET | {"bf16": False, "activation_checkpointing": False}
 SHAPE = {"vocab_size": 16, "hidden_size": 8, "intermediate_size": 8, "num_attention_heads": 2}
 
 
-def over(parent, **methods):
+def with_mixin(parent, **methods):
     return type("Mixed", (MixMaxTrainerMixin, type("Theirs", (parent,), methods)), {})
 
 
@@ -48,7 +48,7 @@ def test_grpo_keeps_its_groups_at_the_weights_and_resumes_within_a_generation(tm
         arguments |= {"max_steps": 4, "save_strategy": "steps", "save_steps": 3}
         args = trl.GRPOConfig(str(tmp_path), **PLAIN | arguments)
         settings |= {"processing_class": tokenizer(), "weights": {"a": 3, "b": 1}}
-        over(trl.GRPOTrainer)(model(), reward, args, train, **settings).train(resume)
+        with_mixin(trl.GRPOTrainer)(model(), reward, args, train, **settings).train(resume)
         return asked
 
     first, second = run()
@@ -56,7 +56,7 @@ def test_grpo_keeps_its_groups_at_the_weights_and_resumes_within_a_generation(tm
     assert first + second == [prompt for prompt in prompts for _ in range(4)]
     assert len(set(prompts)) == 8 and sum("a" in prompt for prompt in prompts) == 6
     assert run(str(tmp_path / "checkpoint-3")) == [second]
-    with pytest.raises(InputError, match="answers that it writes itself"):
+    with pytest.raises(InputError, match="answers that it generates itself"):
         run(adapt=True)
 
 
@@ -106,7 +106,9 @@ def test_sentence_transformers_keeps_a_loss_for_each_source_and_its_batch_sample
         each.register_forward_pre_hook(note)
     arguments = {"max_steps": 6, "per_device_train_batch_size": 3, "batch_sampler": "no_duplicates"}
     args = library.SentenceTransformerTrainingArguments(str(tmp_path), **QUIET | arguments)
-    over(library.SentenceTransformerTrainer)(encoder, args, train, loss=loss, adapt=False).train()
+    with_mixin(library.SentenceTransformerTrainer)(
+        encoder, args, train, loss=loss, adapt=False
+    ).train()
     assert seen - {()} == {("pairs", 2, True), ("triplets", 3, True)}
 
 
@@ -121,7 +123,7 @@ def test_a_subclass_may_map_its_dataset_and_have_a_collator_in_its_own_loader(tm
 
         return self.accelerator.prepare(DataLoader(self.train_dataset, 5, True, collate_fn=collate))
 
-    kind = over(transformers.Trainer, __init__=init, get_train_dataloader=loader)
+    kind = with_mixin(transformers.Trainer, __init__=init, get_train_dataloader=loader)
     batch = next(iter(mixed(kind, tmp_path, sources(9)).get_train_dataloader()))
     assert "position_ids" in batch and (batch["input_ids"] == 5).sum(1).tolist() == [2] * 5
 
@@ -139,7 +141,7 @@ def test_a_subclass_that_chooses_its_own_examples_is_refused_by_name(tmp_path):
     }
     for cause, methods in causes.items():
         with pytest.raises(InputError, match=cause):
-            mixed(over(transformers.Trainer, **methods), tmp_path, sources(9))
+            mixed(with_mixin(transformers.Trainer, **methods), tmp_path, sources(9))
 
 
 def test_a_dataset_and_a_collator_may_be_replaced_after_the_trainer_is_made(tmp_path):
@@ -165,7 +167,7 @@ def test_one_evaluation_has_every_metrics_mean_and_the_arguments_for_generation(
 
     shape, heard = {"d_model": 8, "d_ff": 8, "d_kv": 4, "num_layers": 1, "num_heads": 2}, []
     config, widths = transformers.T5Config(vocab_size=16, decoder_start_token_id=0, **shape), []
-    fit = over(transformers.Seq2SeqTrainer)(
+    fit = with_mixin(transformers.Seq2SeqTrainer)(
         transformers.T5ForConditionalGeneration(config),
         transformers.Seq2SeqTrainingArguments(str(tmp_path), **QUIET, predict_with_generate=True),
         transformers.DataCollatorForSeq2Seq(tokenizer()),
@@ -179,7 +181,7 @@ def test_one_evaluation_has_every_metrics_mean_and_the_arguments_for_generation(
     assert widths[-2:] == [5, 5] and fit.model.generation_config.max_length != 5
 
 
-def test_what_steers_is_the_plain_mean_loss_in_batches_that_fit(tmp_path):
+def test_held_out_loss_is_a_plain_mean_over_batches_that_fit(tmp_path):
     def summed(outputs, labels, num_items_in_batch):
         assert len(labels) <= 2
         logits, labels = outputs.logits[:, :-1].flatten(0, 1), labels[:, 1:].flatten()
@@ -192,7 +194,7 @@ def test_what_steers_is_the_plain_mean_loss_in_batches_that_fit(tmp_path):
     fits = [
         trainer(tmp_path, sources(30), still),
         trainer(tmp_path, sources(30), still, compute_loss_func=summed),
-        over(trl.SFTTrainer)(model(), args, None, sources(30), processing_class=tokenizer()),
+        with_mixin(trl.SFTTrainer)(model(), args, None, sources(30), processing_class=tokenizer()),
     ]
     for fit in fits:
         fit.train()
@@ -217,7 +219,7 @@ def test_masks_are_the_same_at_every_scoring(seed, tmp_path):
     assert fit.history[1].group_losses.tolist() == fit.history[2].group_losses.tolist()
 
 
-def test_a_loss_by_example_is_shared_out_by_example(tmp_path):
+def test_weights_count_examples_when_the_loss_is_per_example(tmp_path):
     spans = {"start_positions": 1, "end_positions": 2}
     train = {name: [{"input_ids": [6] * n} | spans] * 9 for name, n in {"a": 3, "b": 30}.items()}
     reader = transformers.BertForQuestionAnswering(
@@ -228,7 +230,7 @@ def test_a_loss_by_example_is_shared_out_by_example(tmp_path):
     pair = {"chosen": "a ", "rejected": "b "}
     train = {name: [{"prompt": "q " * n} | pair] * 9 for name, n in {"a": 3, "b": 30}.items()}
     settings = {"train_dataset": train, "processing_class": tokenizer(), "weights": "natural"}
-    comparing = over(trl.DPOTrainer)(
+    comparing = with_mixin(trl.DPOTrainer)(
         model(), model(), trl.DPOConfig(str(tmp_path), **PLAIN), **settings
     )
     assert answering.mixture.as_dict() == comparing.mixture.as_dict() == {"a": 0.5, "b": 0.5}
@@ -254,7 +256,7 @@ def test_a_weight_of_zero_stays_zero_while_the_others_adapt(tmp_path):
     assert fit.passes()["short"] == 0 == fit.mixture.as_dict()["short"] and len(fit.history) == 7
 
 
-def test_weights_that_are_changed_on_resuming_hold_and_others_go_on(tmp_path):
+def test_resuming_keeps_the_saved_weights_unless_new_ones_are_given(tmp_path):
     def run(weights, resume=None):
         arguments = {"max_steps": 4, "save_strategy": "steps", "save_steps": 2, "logging_steps": 1}
         fit = trainer(tmp_path, sources(20), arguments, weights=weights, every=2)
@@ -267,10 +269,10 @@ def test_weights_that_are_changed_on_resuming_hold_and_others_go_on(tmp_path):
 
 
 @pytest.mark.parametrize(("kind", "batches"), [("sp", 2), ("cp", 1)])
-def test_ranks_share_a_batch_for_a_context_and_not_for_ulysses(
+def test_ranks_share_a_batch_under_context_parallelism_but_not_ulysses(
     kind, batches, tmp_path, monkeypatch
 ):
-    """Ulysses gathers the ranks' batches, and trains on each in turn."""
+    """Ulysses sequence parallelism gathers the ranks' batches, and trains on each in turn."""
 
     def first_batch(rank):
         monkeypatch.setattr(transformers.TrainingArguments, "process_index", rank)
@@ -278,12 +280,12 @@ def test_ranks_share_a_batch_for_a_context_and_not_for_ulysses(
         assert fit._sampler.budget.examples == 2 * 8
         return str(next(iter(fit.get_train_dataloader()))["labels"].tolist())
 
-    parent = over(transformers.Trainer, **{f"get_{kind}_size": lambda _: 2})
+    parent = with_mixin(transformers.Trainer, **{f"get_{kind}_size": lambda _: 2})
     monkeypatch.setattr(transformers.TrainingArguments, "world_size", 2)
     assert len({first_batch(0), first_batch(1)}) == batches
 
 
-def test_scoring_is_within_the_parallel_context_and_spares_ligers_logits(tmp_path, monkeypatch):
+def test_scoring_runs_in_the_parallel_context_and_skips_ligers_logits(tmp_path, monkeypatch):
     def in_context(self, model, inputs):
         return contextlib.nullcontext, inputs | {"in_context": True}
 
@@ -295,7 +297,7 @@ def test_scoring_is_within_the_parallel_context_and_spares_ligers_logits(tmp_pat
         {"_prepare_context_parallel_inputs": in_context, "compute_loss": compute_loss},
         set(),
     )
-    fit = mixed(over(transformers.Trainer, **methods), tmp_path, sources(9), adapt=False)
+    fit = mixed(with_mixin(transformers.Trainer, **methods), tmp_path, sources(9), adapt=False)
     monkeypatch.setattr("transformers.trainer.apply_liger_kernel", lambda *_: None)
     fit.args.use_liger_kernel = True
     fit.train()

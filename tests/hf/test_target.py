@@ -1,4 +1,4 @@
-"""The search for a target, through the real Trainers, on sources whose right weights are known."""
+"""Test the target search through real Trainers, on sources whose best weights are known."""
 
 import copy
 import json
@@ -29,7 +29,7 @@ def searching(folder, target, train=None, arguments=None, **settings):
 
 @pytest.fixture
 def trainings(monkeypatch):
-    """The sources of each short fine-tune that is really done."""
+    """Record the source names of every short fine-tune that runs, rather than being cached."""
     done, train = [], Tuning.train
 
     def recorded(self, groups, draw, *rest):

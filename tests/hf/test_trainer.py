@@ -114,7 +114,7 @@ def test_a_resumed_run_is_the_same_run(step, tmp_path):
     assert run() == run(resume=True, workers=step == 3)
 
 
-def test_a_checkpoint_that_a_kill_cut_short_is_passed_over(tmp_path):
+def test_an_incomplete_checkpoint_is_skipped(tmp_path):
     def run(resume=None):
         arguments = {"max_steps": 4, "save_strategy": "steps", "save_steps": 2, "logging_steps": 1}
         fit = trainer(tmp_path, sources(27), arguments, every=2)
@@ -125,7 +125,7 @@ def test_a_checkpoint_that_a_kill_cut_short_is_passed_over(tmp_path):
     for cut, resume, start in [([4], True, "checkpoint-2"), ([2, 4], "checkpoint-4", "its start")]:
         for step in cut:
             (tmp_path / f"checkpoint-{step}" / "trainer_state.json").write_text('{"ep')
-        with pytest.warns(MixmixWarning, match=f"goes on from .*{start}"):
+        with pytest.warns(MixmixWarning, match=f"resumes from .*{start}"):
             assert run(resume is True or str(tmp_path / resume)) == whole
 
 

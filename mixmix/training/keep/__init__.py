@@ -1,1 +1,1 @@
-"""What a fine-tuned model must keep: samples, and the starting model's predictions on them."""
+"""Limit forgetting in fine-tuning by distilling from the starting model's stored predictions."""

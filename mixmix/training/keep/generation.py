@@ -1,4 +1,4 @@
-"""Text drawn from a language model just as it predicts it, in batches."""
+"""Sample text in batches from a language model's unmodified next-token distribution."""
 
 from __future__ import annotations
 
@@ -15,14 +15,17 @@ from mixmix.training.keep.teacher import draw
 from mixmix.training.kernels.architecture import computing_device
 
 QUESTION_TOKENS = 32
-"""The most in a user's turn that the model makes up."""
+"""Maximum tokens in a user question that the model generates for itself."""
 CONTEXT_TOKENS = 5
-"""The middle of a text is predicted after so many. With fewer, the gradient is mostly noise."""
+"""Leading tokens left out of the loss in a sample that starts in the middle of a text.
+
+With less context than this, the gradient is mostly noise.
+"""
 OPENINGS = 4
-"""One of so many of the model's own texts begins at the start token."""
-_PLACE = "mixmix-question"
-_AS_PREDICTED = {
-    "do_sample": False,  # `_Drawing` does that
+"""One in this many generated texts begins at the start token; the rest at a random token."""
+_PLACEHOLDER = "mixmix-question"
+_RAW_SAMPLING = {
+    "do_sample": False,  # `_Drawing` does the sampling
     "num_beams": 1,
     "num_return_sequences": 1,
     "repetition_penalty": 1.0,
@@ -34,25 +37,27 @@ _AS_PREDICTED = {
     "return_dict_in_generate": False,
     "use_cache": True,
 }
-"""These overrule the settings that a model brings for its answers."""
+"""Overrides of the model's generation config, so that it samples its raw distribution."""
 
 
 class Sample(NamedTuple):
     tokens: list[int]
     prompt: int = 1
-    """So many of the first tokens are given, and their prediction does not count."""
+    """Number of leading tokens that are only context, and do not count in the loss."""
 
     @property
     def is_prompt(self) -> bool:
+        """True if the sample is only a prompt, with no answer yet."""
         return self.prompt >= len(self.tokens)
 
 
-def positions_of(model: Any) -> int:
+def context_length(model: Any) -> int:
+    """Return the model's maximum context length, or `sys.maxsize` if its config has none."""
     return getattr(model.config.get_text_config(), "max_position_embeddings", None) or sys.maxsize
 
 
 def is_language_model(model: Any) -> bool:
-    """Whether it goes on from a text by itself, with no encoder."""
+    """Return True for a decoder-only model that generates text from token ids."""
     can_generate = getattr(model, "can_generate", lambda: False)()
     is_on_text = getattr(model, "main_input_name", None) == "input_ids"
     return can_generate and is_on_text and not model.config.is_encoder_decoder
@@ -62,62 +67,73 @@ def has_chat_template(tokenizer: Any) -> bool:
     return bool(getattr(tokenizer, "chat_template", None))
 
 
-def in_template(tokenizer: Any, messages: list[Any], asks: bool, tools: Any = None) -> list[int]:
-    """A conversation's tokens and, if it `asks`, those that open the answer."""
+def tokenize_chat(
+    tokenizer: Any, messages: list[Any], add_generation_prompt: bool, tools: Any = None
+) -> list[int]:
+    """Tokenise a conversation with the chat template, or as joined text if there is none.
+
+    With `add_generation_prompt`, append the tokens that open the assistant's answer.
+    """
     if not has_chat_template(tokenizer):
         return tokenizer("".join(message["content"] for message in messages))["input_ids"]
     text = tokenizer.apply_chat_template(
-        messages, tools=tools, tokenize=False, add_generation_prompt=asks
+        messages, tools=tools, tokenize=False, add_generation_prompt=add_generation_prompt
     )
     return tokenizer(text, add_special_tokens=False)["input_ids"]
 
 
 @dataclass(frozen=True)
 class Writer:
+    """Generates texts, questions and answers from a model."""
+
     model: Any
     tokenizer: Any
     rows: int
-    """In a batch."""
+    """Batch size for generation."""
     generator: torch.Generator
     advance: Callable[[int], None]
-    """Is told of each finished batch's rows."""
+    """Progress callback, called with the number of rows in each finished batch."""
 
     def own_texts(self, count: int, length: int) -> list[Sample]:
-        """Texts of which the model reads `length` tokens. After an end token, another begins.
+        """Generate `count` unprompted texts of `length` input tokens, continuing past end tokens.
 
-        Most start from a random word. That gives the middles of texts on every subject, where the
-        start token alone gives few kinds of opening, and a model held on those drifts elsewhere.
+        Most start from a random token, which gives mid-text passages on many subjects. The start
+        token alone gives only a few kinds of opening, and a model constrained on those still drifts
+        elsewhere.
         """
         start, config = self._start_token(), self.model.config.get_text_config()
-        words = min(config.vocab_size, getattr(self.tokenizer, "vocab_size", config.vocab_size))
-        firsts = torch.randint(words, (count,), generator=self.generator).tolist()
-        opening = [start] if self._always_reads(start) else []
-        prompts = [[*opening, w] if n % OPENINGS else [start] for n, w in enumerate(firsts)]
-        given = min(CONTEXT_TOKENS, length)
+        vocab_size = min(
+            config.vocab_size, getattr(self.tokenizer, "vocab_size", config.vocab_size)
+        )
+        first_tokens = torch.randint(vocab_size, (count,), generator=self.generator).tolist()
+        opening = [start] if self._is_always_prepended(start) else []
+        prompts = [
+            [*opening, token] if number % OPENINGS else [start]
+            for number, token in enumerate(first_tokens)
+        ]
+        context = min(CONTEXT_TOKENS, length)
         return [
-            Sample(one.tokens[: length + 1], given if number % OPENINGS else 1)
-            for number, one in enumerate(self._continued(prompts, length, []))
+            Sample(one.tokens[: length + 1], context if number % OPENINGS else 1)
+            for number, one in enumerate(self._continue(prompts, length, []))
         ]
 
     def own_questions(self, count: int) -> list[Sample]:
-        """What a chat model asks itself, if it is left to write the user's turn."""
-        tokenizer, asked = self.tokenizer, [{"role": "user", "content": _PLACE}]
-        opening = tokenizer.apply_chat_template(asked, tokenize=False).partition(_PLACE)[0]
-        opened = tokenizer(opening.rstrip(" "), add_special_tokens=False)["input_ids"]
+        """Have a chat model generate `count` user questions, and return them as chat prompts."""
+        tokenizer, messages = self.tokenizer, [{"role": "user", "content": _PLACEHOLDER}]
+        opening = tokenizer.apply_chat_template(messages, tokenize=False).partition(_PLACEHOLDER)[0]
+        opening_ids = tokenizer(opening.rstrip(" "), add_special_tokens=False)["input_ids"]
         prompts = []
-        for one in self.answers([opened] * count, QUESTION_TOKENS):
+        for one in self.answers([opening_ids] * count, QUESTION_TOKENS):
             question = tokenizer.decode(one.tokens[one.prompt :], skip_special_tokens=True).strip()
-            prompts.append(in_template(tokenizer, [{"role": "user", "content": question}], True))
+            prompts.append(tokenize_chat(tokenizer, [{"role": "user", "content": question}], True))
         return [Sample(prompt, len(prompt)) for prompt in prompts]
 
     def answers(self, prompts: Sequence[list[int]], length: int) -> list[Sample]:
-        """Each prompt with up to `length` more tokens."""
-        room = positions_of(self.model) - max(map(len, prompts), default=0)
-        return self._continued(prompts, min(length, room), self._end_tokens())
+        """Extend each prompt with up to `length` generated tokens, stopping at an end token."""
+        room = context_length(self.model) - max(map(len, prompts), default=0)
+        return self._continue(prompts, min(length, room), self._end_tokens())
 
-    def _continued(
-        self, prompts: Sequence[list[int]], length: int, ends: list[int]
-    ) -> list[Sample]:
+    def _continue(self, prompts: Sequence[list[int]], length: int, ends: list[int]) -> list[Sample]:
         samples = []
         for first in range(0, len(prompts), self.rows):
             batch = prompts[first : first + self.rows]
@@ -139,7 +155,7 @@ class Writer:
             max_new_tokens=length,
             eos_token_id=ends or None,
             pad_token_id=ends[0] if ends else 0,
-            **_AS_PREDICTED,
+            **_RAW_SAMPLING,
         )[:, width:].tolist()
         stops = (
             next((n + 1 for n, token in enumerate(row) if token in ends), None) for row in rows
@@ -155,24 +171,28 @@ class Writer:
                 if isinstance(token, int) and 0 <= token < config.vocab_size:
                     return token
         raise InputError(
-            "The model has no token that starts or ends a text, so it cannot write its own "
-            "samples. Give `keep` prompts or examples."
+            "The model has no BOS or EOS token, so it cannot generate its own samples for "
+            "keep=True. Give `keep` prompts or examples instead."
         )
 
-    def _always_reads(self, start: int) -> bool:
+    def _is_always_prepended(self, start: int) -> bool:
+        """Return True if every input to the model begins with the token `start`."""
         if self.tokenizer is not None:
             return self.tokenizer("a")["input_ids"][:1] == [start]
         return start not in self._end_tokens()
 
     def _end_tokens(self) -> list[int]:
-        own = self.model.generation_config.eos_token_id
-        ends = [*(own if isinstance(own, list) else [own])]
+        configured = self.model.generation_config.eos_token_id
+        ends = [*(configured if isinstance(configured, list) else [configured])]
         ends.append(getattr(self.tokenizer, "eos_token_id", None))
         return sorted({token for token in ends if token is not None})
 
 
 class _Drawing:
-    """Leaves one drawn word to each row, by a generator of its own and not the run's."""
+    """Logits processor that samples each row's next token, and forces greedy search to pick it.
+
+    It has its own random generator, so the run's random state is untouched.
+    """
 
     def __init__(self, generator: torch.Generator) -> None:
         self._generator = generator

@@ -1,4 +1,8 @@
-"""Holding a model close to its start while it is fine-tuned, and measuring how far it drifts."""
+"""Keep a model close to its starting point during fine-tuning, and measure its drift.
+
+Drift is the KL divergence per token from the starting model. A kept set is a named set of samples
+on which the drift is limited.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +24,7 @@ from mixmix.data.ranks import Ranks
 from mixmix.errors import InputError, first_line, warn
 from mixmix.files import check_version, default_cache
 from mixmix.training.keep.generation import has_chat_template, is_language_model
-from mixmix.training.keep.kept_sets import KeptSet, SetMaker, tokens_in
+from mixmix.training.keep.kept_sets import KeptSet, SetMaker, count_tokens
 from mixmix.training.keep.loss_weight import KeepWeight
 from mixmix.training.keep.sample_budget import KeepPlan, plan_for
 from mixmix.training.keep.teacher import divergence
@@ -30,25 +34,28 @@ from mixmix.training.stream_learner import RunningFit
 FORMAT_VERSION = 1
 MAX_DRIFT = 0.2
 TOLERANCE = 1.2
-"""A limit is held if the drift ends within this factor of it."""
+"""Factor by which the final drift may exceed `max_drift` before a warning is given."""
 OWN_SAMPLES = "own samples"
-_ENDLESS = 1000
-"""A fit with no set end is planned as so many batches."""
+_ASSUMED_LENGTH = 1000
+"""Run length to assume for a fit that has no fixed end."""
 
 
 @dataclass
 class Keeper:
-    """Replays what is to be kept, with the weight that holds its drift at the limit.
+    """Adds a KL penalty on replayed samples, with a weight tuned to hold the drift at `max_drift`.
 
-    With nothing to keep, it only measures a language model's drift, if that costs next to nothing.
+    Without `keep`, it only measures a language model's drift, and only if that is very cheap.
     """
 
     keep: Any = False
     max_drift: float | None = None
     tokenizer: Any = None
-    """By default the one that is stored with the model."""
+    """Tokenizer for the kept examples. By default, the one saved with the model."""
     targets: GroupedData | None = None
-    """What the gain is measured on. By default the held-out data, by the first weights."""
+    """Data on which to measure the gain, which is the drop in loss since the start.
+
+    By default the held-out data, weighted by the initial mixture.
+    """
     cache: Path | None = None
     shows_progress: bool = True
 
@@ -56,17 +63,22 @@ class Keeper:
     checks: list[dict[str, Any]] = field(default_factory=list, init=False)
 
     def __post_init__(self) -> None:
-        self.examples = _by_name(self.keep)
+        self.examples = _named_sets(self.keep)
         limit = self.max_drift
         if limit is not None and not self.examples:
-            raise InputError("max_drift is the limit of `keep`. Set keep too.")
+            raise InputError(
+                "max_drift has no effect without `keep`. Set keep too, or remove max_drift."
+            )
         if limit is not None and not (isinstance(limit, Real) and 0 < limit < math.inf):
-            raise InputError(f"max_drift is {limit!r}; give the nats a token, above 0.")
+            raise InputError(
+                f"max_drift is {limit!r}; give a finite number above 0, in nats per token."
+            )
         self.limit = float(limit or MAX_DRIFT)
         self._sets: dict[str, KeptSet] = {}
 
     @classmethod
     def if_wanted(cls, keep: Any, max_drift: float | None, tokenizer: Any) -> Keeper | None:
+        """Return a Keeper, or None if `keep` is off."""
         keeper = cls(keep, max_drift, tokenizer)
         return keeper if keeper.examples else None
 
@@ -75,82 +87,91 @@ class Keeper:
         return dict(self.checks[-1]["drift"]) if self.checks else {}
 
     def start(self, fit: RunningFit) -> None:
-        """Record what the model predicts now, which is then what it is held to."""
+        """Record the model's current predictions, as the reference that drift is measured from."""
         self.plan, self.checks = None, []
         model = _transformers_model(fit.model)
         if self.examples:
             if model is None:
-                raise InputError("`keep` needs a model of transformers, or a module that has one.")
+                raise InputError(
+                    "`keep` needs a transformers model, or a module that contains one."
+                )
             self._prepare(fit, model)
         elif is_language_model(model):
             try:
                 self._prepare(fit, model)
-            except Exception as error:  # nobody asked for it, so it must not stop the run
+            except Exception as error:  # measuring is optional here, so it must not stop the run
                 self.plan = None
-                warn(f"The model's drift from its start is not measured: {first_line(error)}")
+                warn(
+                    "The model's drift from the starting model could not be measured: "
+                    f"{first_line(error)}"
+                )
 
     def go_on(self, fit: RunningFit) -> None:
-        """Continue a fit, after any `load_state_dict`."""
+        """Resume a fit. If `load_state_dict` restored no samples, start from the current model."""
         if self.examples and self.plan is None:
             warn(
-                "The checkpoint has no samples for this `keep`, so the model is held to what it "
-                "is now, less any adapter."
+                "The checkpoint has no samples for this `keep` setting, so drift is measured from "
+                "the resumed model (with any adapter disabled), not from the original one."
             )
             self.start(fit)
 
     def loss(self, fit: RunningFit) -> Tensor:
-        """What to add to the mean loss of one of the run's batches."""
+        """Return the weighted KL penalty to add to the mean loss of the current training batch."""
         if not (self.examples and self.plan):
             return torch.zeros((), device=fit.device)
         self._batches += 1
-        turn, skips = divmod(self._batches - 1, self.plan.stride)
-        if skips:
+        turn, offset = divmod(self._batches - 1, self.plan.stride)
+        if offset:
             return torch.zeros((), device=fit.device)
-        turn, which = divmod(turn, len(self._sets))
-        name, model = list(self._sets)[which], _transformers_model(fit.model)
+        turn, set_index = divmod(turn, len(self._sets))  # the kept sets take turns
+        name, model = list(self._sets)[set_index], _transformers_model(fit.model)
         pool, weight = self._sets[name]["replayed"], self._weights[name]
-        together = [pool[(turn * fit.ranks.size + r) % len(pool)] for r in range(fit.ranks.size)]
-        self._tokens += sum(batch["tokens"] for batch in together)
+        first = turn * fit.ranks.size
+        rank_batches = [pool[(first + rank) % len(pool)] for rank in range(fit.ranks.size)]
+        self._tokens += sum(batch["tokens"] for batch in rank_batches)
         with _without_dropout(model):
-            own = divergence(model, together[fit.ranks.rank])
-        predictions = max(sum(batch["predictions"] for batch in together), 1)
-        total, copies = fit.ranks.sum(torch.stack([own, torch.ones_like(own)]))
-        # Under tensor parallelism, several processes have each batch.
-        weight.update(total * fit.ranks.size / copies / predictions)
+            local_kl = divergence(model, rank_batches[fit.ranks.rank])
+        predictions = max(sum(batch["predictions"] for batch in rank_batches), 1)
+        total, processes = fit.ranks.sum(torch.stack([local_kl, torch.ones_like(local_kl)]))
+        # Under tensor parallelism several processes share a batch, so divide out the copies.
+        weight.update(total * fit.ranks.size / processes / predictions)
         scale = fit.ranks.size * self.plan.stride * len(self._sets) / predictions
-        return weight.value * scale * own
+        return weight.value * scale * local_kl
 
     def step(self, fit: RunningFit) -> dict[str, float]:
-        """Now and then, measure the drift and the gain. Returns figures to log."""
+        """Measure drift and gain if a check is due at this step, and return the metrics to log."""
         if self.plan is None:
             return {}
         if self.examples and not self._batches:
             raise InputError(
-                "`keep` works through the loss. Add `keep_loss()` to that of each batch, before "
-                "the backward pass."
+                "`keep` is set, but its penalty was never computed. Add `keep_loss()` to each "
+                "batch's loss before the backward pass."
             )
-        length, count = fit.length if 0 < fit.length < math.inf else _ENDLESS, self.plan.checks
-        return self._check(fit) if fit.done * count % length < count else {}
+        length = fit.length if 0 < fit.length < math.inf else _ASSUMED_LENGTH
+        checks = self.plan.checks
+        is_due = fit.done * checks % length < checks  # spaces the checks evenly over the fit
+        return self._check(fit) if is_due else {}
 
     def conclude(self, fit: RunningFit) -> None:
+        """Measure the final drift if that is still needed, and warn if it is above the limit."""
         if self.plan is None:
             return
-        if self.checks[-1]["step"] != _steps_done(fit):  # it stopped early
+        if self.checks[-1]["step"] != _steps_done(fit):  # training stopped early
             self._check(fit)
         for sentence in self.misses():
             warn(sentence)
 
     def misses(self) -> list[str]:
-        """A sentence for each kept set whose limit was not held."""
+        """Return a warning message for each kept set whose latest drift is above the limit."""
         return [
-            f"The drift on {name!r} ended at {drift:.3g} nats a token, above the limit of "
+            f"The drift on {name!r} ended at {drift:.3g} nats per token, above the limit of "
             f"{self.limit:g}. {self._remedy(name)}, or raise max_drift."
             for name, drift in self.drift.items()
             if self.examples and not drift <= TOLERANCE * self.limit
         ]
 
     def account(self) -> dict[str, Any] | None:
-        """The fields of a result's `DriftAccount`, or None if it was not measured."""
+        """Return the fields of the result's `DriftAccount`, or None if drift was not measured."""
         if self.plan is None or not self.checks:
             return None
         trained = self._batches * self._batch_tokens
@@ -178,7 +199,7 @@ class Keeper:
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """A state of other kept sets is passed over."""
+        """Restore a saved state, unless it was saved for differently named kept sets."""
         check_version(Path("The checkpoint"), state.get("format_version"), FORMAT_VERSION)
         if self.examples and list(state["weights"]) != list(self.examples):
             return
@@ -193,17 +214,21 @@ class Keeper:
             setattr(self, f"_{key}", state[key])
 
     def _prepare(self, fit: RunningFit, model: Any) -> None:
+        """Plan the sample budget, build the kept sets, and record the starting loss."""
         data, ranks = fit.data, fit.ranks
-        batches = data.budget.examples / data.batch_size if fit.length < math.inf else _ENDLESS
+        batches = (
+            data.budget.examples / data.batch_size if fit.length < math.inf else _ASSUMED_LENGTH
+        )
         example_tokens = _example_tokens(data)
         self._batch_tokens = example_tokens * data.batch_size
         sizes = (self._batch_tokens / ranks.size, example_tokens, batches, fit.batches_per_step)
-        kind = (ranks.size, len(self.examples))
+        counts = (ranks.size, len(self.examples))
         is_on_cpu = fit.device.type == "cpu"
-        if not plan_for(*sizes, *kind, False, is_on_cpu):
+        if not plan_for(*sizes, *counts, False, is_on_cpu):  # check before loading a tokenizer
             return
         tokenizer = self._tokenizer_of(model) if is_language_model(model) else None
-        if not (plan := plan_for(*sizes, *kind, has_chat_template(tokenizer), is_on_cpu)):
+        plan = plan_for(*sizes, *counts, has_chat_template(tokenizer), is_on_cpu)
+        if not plan:
             return
         cache = (self.cache or default_cache()) / "samples"
         shows = self.shows_progress and bool(self.examples)
@@ -223,6 +248,7 @@ class Keeper:
         self.checks = [self._entry(fit, dict.fromkeys(self._sets, 0.0), 0.0)]
 
     def _check(self, fit: RunningFit) -> dict[str, float]:
+        """Measure held-out drift and gain, recalibrate the penalty weights, and return metrics."""
         model, drifts = _transformers_model(fit.model), {}
         with fit.precision(), evaluating(model):
             for name, kept in self._sets.items():
@@ -230,15 +256,16 @@ class Keeper:
                 predictions = sum(batch["predictions"] for batch in kept["held_out"])
                 drifts[name] = max(float(total) / max(predictions, 1), 0.0)
         for name, weight in self._weights.items():
-            optimism = drifts[name] - float(weight.replayed)
+            held_out_drift_gap = drifts[name] - float(weight.replayed)
             worst = max(drifts[name], *(check["drift"][name] for check in self.checks))
-            if self._replays(name, fit) > 1 or _is_recomputing(model):
-                weight.optimism = optimism
-            elif worst > TOLERANCE * self.limit:  # both are fair but noisy, so heed the higher
-                weight.optimism = max(optimism, 0.0)
-        self.checks.append(
-            entry := self._entry(fit, drifts, self._start_loss - self._loss_now(fit))
-        )
+            if self._replays(name, fit) > 1 or _checkpoints_activations(model):
+                # Memorised samples, or dropout, bias the drift on replayed batches.
+                weight.optimism = held_out_drift_gap
+            elif worst > TOLERANCE * self.limit:
+                # Both estimates are unbiased but noisy, so use the higher one.
+                weight.optimism = max(held_out_drift_gap, 0.0)
+        entry = self._entry(fit, drifts, self._start_loss - self._loss_now(fit))
+        self.checks.append(entry)
         tables = {"drift": entry["drift"], "keep_weight": entry["weight"]}
         metrics = {f"{key}/{n}": v for key, table in tables.items() for n, v in table.items()}
         return metrics | {"gain": entry["gain"]}
@@ -248,57 +275,61 @@ class Keeper:
         return {"step": _steps_done(fit), "gain": gain, "drift": drifts, "weight": weights}
 
     def _loss_now(self, fit: RunningFit) -> float:
+        """Return the current loss on a fixed sample of the targets, or else of held-out data."""
         groups = self.targets or fit.data.validation
-        rows = {n: np.arange(groups.size_of(n)) for n in self._gain_rows if n in groups.names}
-        spaced = {
-            name: every[:: max(len(every) // self._gain_rows[name], 1)][: self._gain_rows[name]]
-            for name, every in rows.items()
-        }
+        spaced = {}
+        for name, count in self._gain_rows.items():
+            if name in groups.names:
+                rows = np.arange(groups.size_of(name))
+                stride = max(len(rows) // count, 1)
+                spaced[name] = rows[::stride][:count]
         totals, tokens = fit.summed_losses(groups.select(spaced))
         shares = [self._gain_rows[name] for name in spaced]
         return float(np.average(totals / tokens.clip(1), weights=shares))
 
     def _replays(self, name: str, fit: RunningFit) -> float:
-        """How often a set's samples have been gone through."""
+        """Return the number of passes made so far over a kept set's replay samples."""
         assert self.plan is not None
         turns = self._batches / self.plan.stride / len(self._sets)
         return turns * fit.ranks.size / len(self._sets[name]["replayed"])
 
     def _remedy(self, name: str) -> str:
+        """Return advice for a kept set whose drift ended above the limit."""
         is_memorised = self._weights[name].optimism > self.limit / 2
         if is_memorised and self.examples[name] is not True:
-            return "It is held only on the examples that are replayed, so give more of them"
+            return "The drift is low only on the replayed examples, so give `keep` more examples"
         return "Lower the learning rate"
 
     def _tokenizer_of(self, model: Any) -> Any:
         if self.tokenizer is not None or not model.name_or_path:
-            return getattr(self.tokenizer, "tokenizer", self.tokenizer)  # a processor holds one
+            return getattr(self.tokenizer, "tokenizer", self.tokenizer)  # unwrap a processor
         from transformers import AutoTokenizer
 
         try:
             found = AutoTokenizer.from_pretrained(
                 model.name_or_path, local_files_only=not self.examples
             )
-        except (OSError, ValueError, TypeError):  # it was saved without one
+        except (OSError, ValueError, TypeError):  # the model was saved without a tokenizer
             return None
         return found if len(found) > len(found.all_special_ids) else None
 
 
 _COUNTS = ("batches", "tokens", "batch_tokens", "gain_rows", "start_loss")
+"""Keys of the state dict that are saved from the private attribute of the same name."""
 
 
-def _by_name(keep: Any) -> dict[str, Any]:
+def _named_sets(keep: Any) -> dict[str, Any]:
+    """Normalise the `keep` argument to a dict from kept-set name to its examples, or True."""
     if keep is None or isinstance(keep, bool):
         return {OWN_SAMPLES: True} if keep else {}
-    named = (
-        {str(k): one for k, one in keep.items()} if isinstance(keep, Mapping) else {"keep": keep}
-    )
+    given = keep if isinstance(keep, Mapping) else {"keep": keep}
+    named = {str(name): one for name, one in given.items()}
     for name, one in named.items():
         is_examples = hasattr(one, "__iter__") or hasattr(one, "__getitem__")
         if one is not True and (isinstance(one, Mapping | str | bytes) or not is_examples):
             raise InputError(
-                f"`keep` has a {type(one).__name__} for {name!r}. Give True, a dataset or a list "
-                "of examples, or several of those by name."
+                f"`keep` has a {type(one).__name__} for {name!r}. Give True, a dataset, a list of "
+                "examples, or a mapping from names to any of those."
             )
     return named
 
@@ -312,31 +343,37 @@ def _transformers_model(module: torch.nn.Module) -> Any:
 
 
 def _example_tokens(data: Mixer) -> float:
-    """How many a model reads of one of the run's examples, from a few of each group."""
+    """Estimate the mean input tokens per training example, from a few examples of each group."""
     groups, means = data.train.sampled().thinned(8), []
     shares = data.budget.shares_of_examples(data.mixture.weights)
     with torch.random.fork_rng([]):  # a collator may mask at random
         for group in np.flatnonzero(shares):
             rows = groups.select({groups.names[group]: None}).sweep(1, Ranks())
-            means.append(np.mean([tokens_in(row.data) for row in rows]))
+            means.append(np.mean([count_tokens(row.data) for row in rows]))
     return float(np.average(means, weights=shares[shares > 0]))
 
 
 def _rows_by_share(shares: Mapping[str, float], total: float) -> dict[str, int]:
-    """About `total` rows in all. A group whose share rounds to none is left out."""
-    most, whole = max(shares.values()), sum(shares.values())
-    rows = {n: max(round(total * s / whole), int(s == most)) for n, s in shares.items()}
+    """Divide about `total` rows among the groups by share, omitting groups that get none."""
+    largest, whole = max(shares.values()), sum(shares.values())
+    rows = {}
+    for name, share in shares.items():
+        minimum = 1 if share == largest else 0
+        rows[name] = max(round(total * share / whole), minimum)
     return {name: count for name, count in rows.items() if count}
 
 
-def _is_recomputing(model: Any) -> bool:
+def _checkpoints_activations(model: Any) -> bool:
     return bool(getattr(model, "is_activation_checkpointing", False))
 
 
 @contextmanager
 def _without_dropout(model: Any) -> Iterator[None]:
-    """Dropout would read as drift. But activations are only recomputed in training mode."""
-    if _is_recomputing(model):
+    """Turn dropout off while keeping gradients, since dropout noise would be measured as drift.
+
+    This does nothing under activation checkpointing, which works only in training mode.
+    """
+    if _checkpoints_activations(model):
         yield
         return
     with evaluating(model), torch.enable_grad():

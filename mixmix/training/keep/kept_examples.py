@@ -1,4 +1,4 @@
-"""The user's examples of what a language model must keep, as prompts and as whole texts."""
+"""Convert the user's `keep` examples into tokenised samples: prompts, answers or plain texts."""
 
 from __future__ import annotations
 
@@ -18,45 +18,49 @@ from mixmix.readers.conversations import Conversation
 from mixmix.readers.fields import BrokenRecordError
 from mixmix.readers.prompts import FieldsOrPrompt
 from mixmix.readers.record_forms import TokenIds
-from mixmix.training.keep.generation import CONTEXT_TOKENS, Sample, in_template
+from mixmix.training.keep.generation import CONTEXT_TOKENS, Sample, tokenize_chat
 
 MOST_READ = 100_000
-"""Examples of a stream or of files."""
+"""Maximum `keep` examples read from a stream or from files."""
 _FIELDS = FieldsOrPrompt()
 
 
 def shuffled(dataset: Any, seed: int) -> Iterator[Any]:
-    """A dataset's examples in a random order. Those that are never asked for are not read."""
+    """Iterate over a dataset in random order. A map-style dataset's rows are read on demand."""
     if not is_map_style(dataset):
         dataset = list(islice(dataset, MOST_READ))
     return (dataset[row] for row in np.random.default_rng(seed).permutation(len(dataset)).tolist())
 
 
-def samples_of(example: Any, name: str, tokenizer: Any, length: int, most: int) -> list[Sample]:
-    """An example as samples of at most `most` tokens. A prompt's has nothing after it yet.
+def example_to_samples(
+    example: Any, name: str, tokenizer: Any, length: int, max_tokens: int
+) -> list[Sample]:
+    """Tokenise one `keep` example into samples. A bare prompt gives a sample with no answer yet.
 
     Args:
-        length: a plain text is cut into pieces that each predict so many tokens.
+        name: the kept set's name, for error messages.
+        length: tokens to predict per sample. A plain text is cut into pieces of this length.
+        max_tokens: maximum tokens in a sample, including its prompt.
     """
-    with _naming(name):
-        document = _document(example)
+    with _errors_named(name):
+        document = _parse(example)
         if tokenizer is None and not isinstance(document, TokenIds):
-            raise BrokenRecordError("it is text, and there is no tokenizer. Give one")
+            raise BrokenRecordError("it is text, and there is no tokenizer. Pass a tokenizer")
         if isinstance(document, Conversation):
-            return [_within(_of_conversation(document, tokenizer), length, most)]
+            return [_truncate(_conversation_sample(document, tokenizer), length, max_tokens)]
     if isinstance(document, str):
         tokens = tokenizer(document, verbose=False)["input_ids"]
     elif not document.counts.any():
-        return [_within(Sample(document.ids.tolist(), len(document.ids)), length, most)]
+        return [_truncate(Sample(document.ids.tolist(), len(document.ids)), length, max_tokens)]
     elif (prompt := int(document.counts.argmax())) > 1:
-        return [_within(Sample(document.ids.tolist(), prompt), length, most)]
+        return [_truncate(Sample(document.ids.tolist(), prompt), length, max_tokens)]
     else:
         tokens = document.ids.tolist()
-    return _pieces(tokens, length)
+    return _split_text(tokens, length)
 
 
-def _document(example: Any) -> str | Conversation | TokenIds:
-    """By the corpus's own readers. A prompt is a conversation with no answer."""
+def _parse(example: Any) -> str | Conversation | TokenIds:
+    """Parse one example with the corpus readers. A string is read as an unanswered prompt."""
     if isinstance(example, Conversation | TokenIds):
         return example
     if isinstance(example, str):
@@ -71,39 +75,48 @@ def _document(example: Any) -> str | Conversation | TokenIds:
     }
     if not _FIELDS.fit(row):
         raise BrokenRecordError(
-            f"it has the columns {listed(row)}. Give it `text`, `messages`, `prompt` or `input_ids`"
+            f"it has the columns {listed(row)}, but needs `text`, `messages`, `prompt` or "
+            "`input_ids`"
         )
     return _FIELDS.read(row)
 
 
-def _of_conversation(conversation: Conversation, tokenizer: Any) -> Sample:
-    """Its last answer counts. If the user has the last word, it is a prompt."""
+def _conversation_sample(conversation: Conversation, tokenizer: Any) -> Sample:
+    """Tokenise a conversation so that only its final answer counts in the loss.
+
+    A conversation that does not end in an answer becomes a bare prompt.
+    """
     messages, tools = conversation.messages, conversation.tools
     is_answered = bool(messages) and messages[-1]["role"] == "assistant"
-    prompt = in_template(tokenizer, messages[:-1] if is_answered else messages, True, tools)
+    prompt = tokenize_chat(tokenizer, messages[:-1] if is_answered else messages, True, tools)
     if not prompt:
         raise BrokenRecordError("its prompt is empty. Remove it")
     if not (is_answered and messages[-1]["content"].strip()):
         return Sample(prompt, len(prompt))
-    whole = in_template(tokenizer, messages, False, tools)
-    return Sample(whole, max(len(commonprefix([prompt, whole])), 1))  # noqa: RUF071 (no paths)
+    whole = tokenize_chat(tokenizer, messages, False, tools)
+    return Sample(whole, max(len(commonprefix([prompt, whole])), 1))  # noqa: RUF071 (not paths)
 
 
-def _pieces(tokens: list[int], length: int) -> list[Sample]:
-    """A plain text as samples that each read `length` tokens, or what is left."""
+def _split_text(tokens: list[int], length: int) -> list[Sample]:
+    """Cut a plain text into consecutive samples of up to `length` input tokens."""
     cuts = range(0, len(tokens) - 1, length)
     pieces = [Sample(tokens[at : at + length + 1], CONTEXT_TOKENS if at else 1) for at in cuts]
     return [piece for piece in pieces if not piece.is_prompt]
 
 
-def _within(sample: Sample, length: int, most: int) -> Sample:
-    """Without the start of a long prompt, so that `length` tokens of answer fit, or its end."""
-    cut = max(sample.prompt - (most - length), 0)
-    return Sample(sample.tokens[cut : cut + most], sample.prompt - cut)
+def _truncate(sample: Sample, length: int, max_tokens: int) -> Sample:
+    """Truncate a sample to `max_tokens`.
+
+    A long prompt loses its start, to leave room for `length` answer tokens. Then the answer loses
+    its end.
+    """
+    cut = max(sample.prompt - (max_tokens - length), 0)
+    return Sample(sample.tokens[cut : cut + max_tokens], sample.prompt - cut)
 
 
 @contextmanager
-def _naming(name: str) -> Iterator[None]:
+def _errors_named(name: str) -> Iterator[None]:
+    """Re-raise parsing and template errors as an InputError that names the kept set."""
     try:
         yield
     except (BrokenRecordError, TemplateError) as problem:

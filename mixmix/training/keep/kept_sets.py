@@ -1,4 +1,4 @@
-"""A kept set: batches to replay and batches to measure on, made once and saved."""
+"""Build and cache kept sets: batches to replay in training, and batches to measure drift on."""
 
 from __future__ import annotations
 
@@ -26,26 +26,30 @@ from mixmix.files import atomic
 from mixmix.training.keep.generation import (
     Sample,
     Writer,
+    context_length,
     has_chat_template,
     is_language_model,
-    positions_of,
 )
-from mixmix.training.keep.kept_examples import samples_of, shuffled
+from mixmix.training.keep.kept_examples import example_to_samples, shuffled
 from mixmix.training.keep.sample_budget import KeepPlan
-from mixmix.training.keep.teacher import Taught, taught
+from mixmix.training.keep.teacher import Taught, record_teacher_predictions
 from mixmix.training.kernels.architecture import computing_device, evaluating
 
 FORMAT_VERSION = 1
-MOST_TOKENS = 512
-"""Of one example with its prompt."""
+MAX_SAMPLE_TOKENS = 512
+"""Maximum tokens in one sample, including its prompt."""
 HELD_OUT_SHARE = 0.2
-"""The most of the user's examples that are kept from replay."""
-LEAST_SPLIT = 10
-"""Fewer prompts than this are all replayed, and the drift is measured on other answers to them."""
+"""Maximum fraction of the user's examples that is held out from replay, to measure drift on."""
+MIN_PROMPTS_TO_SPLIT = 10
+"""Minimum prompts needed to hold some out.
+
+With fewer, all are replayed, and drift is measured on separately sampled answers to them.
+"""
 SCORING_TOKENS = 256
+"""Approximate tokens per held-out batch."""
 
 Batch = tuple[dict[str, Tensor], Tensor]
-"""A model's inputs, and which of its predictions count."""
+"""Model inputs, and a mask of the predictions that count in the loss."""
 
 
 Row = TypeVar("Row")
@@ -63,49 +67,61 @@ class KeptSet(TypedDict):
 
 @dataclass(frozen=True)
 class SetMaker:
-    """Every rank makes the same sets, since the ranks of a sharded model must call it together."""
+    """Builds kept sets: samples, together with the starting model's predictions on them.
+
+    Every rank builds the same sets, because all ranks of a sharded model must call it together.
+    """
 
     model: Any
     tokenizer: Any
     plan: KeepPlan
     seed: int
     collate: Callable[[list[Any]], Any]
-    """For a model that is no language model."""
+    """Collator for the examples, used only if the model is not a decoder-only language model."""
     cache: Path
     ranks: Ranks
     shows_progress: bool = True
 
     def kept_set(self, name: str, examples: Any) -> KeptSet:
-        """From the user's examples or, for True, from what the model writes."""
+        """Build a kept set from `examples`, or from generated samples if `examples` is True.
+
+        A language model's kept set is cached on disk, and loaded from there when possible.
+        """
         if not is_language_model(self.model):
-            with self._as_it_began():
-                return self._taught(name, self._collated(name, examples))
+            with self._starting_model():
+                return self._record_predictions(name, self._collate_examples(name, examples))
         given = None if examples is True else self._users_samples(name, examples)
-        with self._as_it_began():
+        with self._starting_model():
             file = self.cache / f"{self._fingerprint(given)}.pt"
             stored = _load(file)
             (is_missing,) = self.ranks.any([stored is None], computing_device(self.model))
             if stored and not is_missing:
                 return stored
-            made = self._taught(name, self._answered(name, given or self._own_samples(name)))
+            made = self._record_predictions(
+                name, self._answer_and_batch(name, given or self._own_samples(name))
+            )
         if self.ranks.rank == 0:
             origin = {"format_version": FORMAT_VERSION, "model": str(self.model.name_or_path)}
-            with suppress(OSError), atomic(file) as draft:  # a checkpoint has them too
+            with suppress(OSError), atomic(file) as draft:  # the cache is optional
                 torch.save(origin | made, draft)
         return made
 
     def _users_samples(self, name: str, examples: Any) -> Parts[Sample]:
-        """As many as the plan needs. No example is both replayed and held out."""
-        plan, most = self.plan, min(MOST_TOKENS, positions_of(self.model))
-        length, found, tokens = min(plan.length, most // 2), [], 0
+        """Tokenise enough of the user's examples, and split them into replayed and held-out.
+
+        The two parts share no example, except when there are only a few prompts.
+        """
+        plan, max_tokens = self.plan, min(MAX_SAMPLE_TOKENS, context_length(self.model))
+        length = min(plan.length, max_tokens // 2)
+        found, tokens = [], 0
         for example in shuffled(examples, self.seed):
-            if samples := samples_of(example, name, self.tokenizer, length, most):
+            if samples := example_to_samples(example, name, self.tokenizer, length, max_tokens):
                 found.append(samples)
             if len(found) > plan.held_out:
                 tokens += sum(map(self._expected_tokens, samples))
             if tokens >= plan.pool_tokens and len(found) * HELD_OUT_SHARE >= plan.held_out:
                 break
-        is_few = len(found) < LEAST_SPLIT
+        is_few = len(found) < MIN_PROMPTS_TO_SPLIT
         found = [[one] for one in chain(*found)] if is_few else found
         are_few_prompts = is_few and found and all(one.is_prompt for (one,) in found)
         parts = Parts(found, found) if are_few_prompts else _split(name, found, plan.held_out)
@@ -113,29 +129,30 @@ class SetMaker:
         replayed = [pieces[n] for n in np.random.default_rng(self.seed).permutation(len(pieces))]
         size = np.mean([self._expected_tokens(one) for one in replayed])
         return Parts(
-            _filled(replayed, math.ceil(plan.pool_tokens / size)),
-            _filled([one[len(one) // 2] for one in parts.held_out], plan.held_out),
+            _fill_with_prompts(replayed, math.ceil(plan.pool_tokens / size)),
+            _fill_with_prompts([one[len(one) // 2] for one in parts.held_out], plan.held_out),
         )
 
     def _own_samples(self, name: str) -> Parts[Sample]:
+        """Generate samples from the model: questions for a chat model, else plain texts."""
         plan, is_chat = self.plan, has_chat_template(self.tokenizer)
         count = plan.held_out + math.ceil(plan.pool_tokens / plan.sample_tokens)
         with self._writing(name, count) as writer:
-            length = min(plan.length, positions_of(self.model) - 2)
+            length = min(plan.length, context_length(self.model) - 2)
             samples = writer.own_questions(count) if is_chat else writer.own_texts(count, length)
         return Parts(samples[plan.held_out :], samples[: plan.held_out])
 
-    def _answered(self, name: str, asked: Parts[Sample]) -> Parts[Batch]:
-        """The samples in batches, with an answer to each prompt among them."""
-        plan, samples = self.plan, [*asked.replayed, *asked.held_out]
+    def _answer_and_batch(self, name: str, parts: Parts[Sample]) -> Parts[Batch]:
+        """Generate an answer for each bare prompt, then pad all the samples into batches."""
+        plan, samples = self.plan, [*parts.replayed, *parts.held_out]
         size = np.mean([self._expected_tokens(one) for one in samples])
         prompts = [one.tokens for one in samples if one.is_prompt]
         with self._writing(name, len(prompts)) as writer:
             answers = iter(writer.answers(prompts, plan.length))
-        replayed, held_out = ([next(answers) if s.is_prompt else s for s in part] for part in asked)
+        replayed, held_out = ([next(answers) if s.is_prompt else s for s in part] for part in parts)
         return Parts(
-            [_padded(rows) for rows in _in_batches(replayed, plan.batch_tokens / size)],
-            [_padded(rows) for rows in _in_batches(held_out, SCORING_TOKENS / size)],
+            [_pad(rows) for rows in _in_batches(replayed, plan.batch_tokens / size)],
+            [_pad(rows) for rows in _in_batches(held_out, SCORING_TOKENS / size)],
         )
 
     def _expected_tokens(self, sample: Sample) -> int:
@@ -143,18 +160,21 @@ class SetMaker:
 
     @contextmanager
     def _writing(self, name: str, count: int) -> Iterator[Writer]:
-        with self._progress(f"Writing for {name}", count) as advance:
-            yield Writer(self.model, self.tokenizer, self.plan.writing_rows, _random(), advance)
+        with self._progress(f"Generating samples for {name}", count) as advance:
+            yield Writer(
+                self.model, self.tokenizer, self.plan.writing_rows, _new_generator(), advance
+            )
 
-    def _collated(self, name: str, examples: Any) -> Parts[Batch]:
+    def _collate_examples(self, name: str, examples: Any) -> Parts[Batch]:
+        """Split and batch the user's examples, for a model that cannot generate its own samples."""
         if examples is True:
             raise InputError(
-                f"A {type(self.model).__name__} cannot write samples of what it knows, so "
-                "keep=True has nothing to hold it to. Give `keep` a dataset of its inputs."
+                f"A {type(self.model).__name__} cannot generate samples, so keep=True cannot be "
+                "used with it. Give `keep` a dataset of model inputs instead."
             )
         plan, rows = self.plan, shuffled(examples, self.seed)
         first = list(islice(rows, round(plan.held_out / HELD_OUT_SHARE)))
-        size = tokens_in(self.collate(first)) / len(first) if first else 1
+        size = count_tokens(self.collate(first)) / len(first) if first else 1
         found = first + list(islice(rows, math.ceil(plan.pool_tokens / size)))
         replayed, held_out = (
             [
@@ -169,22 +189,27 @@ class SetMaker:
         if not isinstance(data, Mapping):
             raise InputError("`keep` needs examples that collate to a mapping of a model's inputs.")
         inputs = {key: value for key, value in data.items() if torch.is_tensor(value)}
-        is_read = self.model.config.is_encoder_decoder and self.model.can_generate()
-        labels = inputs.get("labels") if is_read else inputs.pop("labels", None)
+        needs_labels = self.model.config.is_encoder_decoder and self.model.can_generate()
+        labels = inputs.get("labels") if needs_labels else inputs.pop("labels", None)
         if labels is not None and labels.ndim == 2 and not labels.is_floating_point():
             return inputs, labels != PAD
         return inputs, torch.ones(len(next(iter(inputs.values()))), dtype=torch.bool)
 
-    def _taught(self, name: str, parts: Parts[Batch]) -> KeptSet:
-        generator, done, count = _random(), [], len(parts.replayed)
-        with self._progress(f"Predictions on {name}", sum(map(len, parts))) as advance:
-            for inputs, counts in chain(*parts):
-                done.append(taught(self.model, inputs, counts, generator))
+    def _record_predictions(self, name: str, parts: Parts[Batch]) -> KeptSet:
+        """Record the starting model's predictions on every batch."""
+        generator, recorded, count = _new_generator(), [], len(parts.replayed)
+        with self._progress(f"Recording predictions on {name}", sum(map(len, parts))) as advance:
+            for inputs, mask in chain(*parts):
+                recorded.append(record_teacher_predictions(self.model, inputs, mask, generator))
                 advance(1)
-        return KeptSet(replayed=done[:count], held_out=done[count:])
+        return KeptSet(replayed=recorded[:count], held_out=recorded[count:])
 
     def _fingerprint(self, given: Any) -> str:
-        """The model is known by what it predicts, whatever wraps or shards it."""
+        """Return a kept set's cache key, from the model, the plan and the user's samples.
+
+        The model is identified by its logits on a fixed input, so wrapping or sharding it does not
+        change the key.
+        """
         tokens = torch.arange(1, 5, device=computing_device(self.model))[None]
         logits = self.model(input_ids=tokens, use_cache=False).logits.float().cpu()
         template = getattr(self.tokenizer, "chat_template", None)
@@ -194,8 +219,11 @@ class SetMaker:
         return xxhash.xxh3_128_hexdigest(logits.numpy().tobytes() + text.encode())
 
     @contextmanager
-    def _as_it_began(self) -> Iterator[None]:
-        """With any adapter off. A collator that masks at random leaves the run's numbers alone."""
+    def _starting_model(self) -> Iterator[None]:
+        """Run the model as the starting model: in eval mode, with any adapter disabled.
+
+        The random state is forked and seeded, so random masking does not affect the run's own.
+        """
         without_adapter = getattr(self.model, "disable_adapter", nullcontext)
         with without_adapter(), evaluating(self.model), torch.random.fork_rng([]):
             torch.default_generator.manual_seed(self.seed)
@@ -209,8 +237,8 @@ class SetMaker:
             yield lambda done: bar.advance(task, done)
 
 
-def tokens_in(data: Any) -> int:
-    """Those that a model reads of a batch, or its rows if it is not text."""
+def count_tokens(data: Any) -> int:
+    """Return the number of input tokens in a batch, or its number of rows if it is not text."""
     columns = data if isinstance(data, Mapping) else {"input_ids": data}
     if torch.is_tensor(tokens := columns.get("input_ids")):
         return tokens.numel()
@@ -218,19 +246,22 @@ def tokens_in(data: Any) -> int:
     return len(first[0] if isinstance(first, list | tuple) else first)
 
 
-def _random() -> torch.Generator:
+def _new_generator() -> torch.Generator:
     return torch.Generator().manual_seed(int(torch.randint(2**62, ())))
 
 
-def _split(name: str, examples: list[Any], most_held_out: int) -> Parts[Any]:
+def _split(name: str, examples: list[Any], max_held_out: int) -> Parts[Any]:
     if len(examples) < 2:
-        raise InputError(f"`keep` needs two or more examples of {name!r}, or one prompt.")
-    count = min(math.ceil(HELD_OUT_SHARE * len(examples)), most_held_out)
+        raise InputError(f"`keep` needs two or more examples in {name!r}, or at least one prompt.")
+    count = min(math.ceil(HELD_OUT_SHARE * len(examples)), max_held_out)
     return Parts(examples[count:], examples[:count])
 
 
-def _filled(samples: list[Sample], count: int) -> list[Sample]:
-    """So many of them. Prompts that run out are asked again, for other answers."""
+def _fill_with_prompts(samples: list[Sample], count: int) -> list[Sample]:
+    """Return up to `count` samples, repeating bare prompts if there are too few.
+
+    Each repeat of a prompt later gets its own sampled answer.
+    """
     return list(islice(chain(samples, cycle(one for one in samples if one.is_prompt)), count))
 
 
@@ -239,16 +270,16 @@ def _in_batches(rows: Sequence[Any], size: float) -> Iterable[list[Any]]:
     return (list(rows[first : first + step]) for first in range(0, len(rows), step))
 
 
-def _padded(samples: list[Sample]) -> Batch:
-    """On the right, where a causal model needs no attention mask."""
+def _pad(samples: list[Sample]) -> Batch:
+    """Right-pad samples into a batch. A causal model then needs no attention mask."""
     tokens = pad_sequence([torch.tensor(one.tokens[:-1]) for one in samples], batch_first=True)
-    places = torch.arange(1, tokens.shape[1] + 1)
-    counts = [(places >= one.prompt) & (places < len(one.tokens)) for one in samples]
-    return {"input_ids": tokens}, torch.stack(counts)
+    positions = torch.arange(1, tokens.shape[1] + 1)
+    masks = [(positions >= one.prompt) & (positions < len(one.tokens)) for one in samples]
+    return {"input_ids": tokens}, torch.stack(masks)
 
 
 def _load(file: Path) -> KeptSet | None:
-    """None if it is missing, damaged or of another version, which only costs making it again."""
+    """Load a cached kept set, or return None if it is missing, damaged or of another version."""
     try:
         stored = torch.load(file, weights_only=True)
     except (OSError, EOFError, RuntimeError, pickle.UnpicklingError):

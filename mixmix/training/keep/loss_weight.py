@@ -1,4 +1,4 @@
-"""The weight of a kept set in the loss: the least that holds its drift at the limit."""
+"""Tune the weight of a kept set's KL penalty to the lowest that holds its drift at the limit."""
 
 from __future__ import annotations
 
@@ -8,39 +8,44 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-FIRST_WEIGHT, LEAST_WEIGHT, MOST_WEIGHT = 1.0, 1e-3, 100.0
-"""Beside the run's own loss, which has 1."""
-REACH = 12.0
-"""The most that its level's logarithm can move over a run."""
+INITIAL_WEIGHT, MIN_WEIGHT, MAX_WEIGHT = 1.0, 1e-3, 100.0
+"""Initial, minimum and maximum penalty weight, relative to a weight of 1 on the training loss."""
+MAX_LOG_CHANGE = 12.0
+"""Maximum total change in `KeepWeight.level`, the log weight, over a run."""
 
 
 @dataclass
 class KeepWeight:
-    """A Lagrange multiplier under proportional and integral control. It stays on the device."""
+    """Weight of a KL penalty: a Lagrange multiplier under proportional-integral control.
+
+    Its tensors stay on the device, so updates need no synchronisation.
+    """
 
     limit: float
     updates: float
-    """In the whole run."""
-    level: Tensor = field(default_factory=lambda: torch.tensor(math.log(FIRST_WEIGHT)))
+    """Expected number of `update` calls in the whole run."""
+    level: Tensor = field(default_factory=lambda: torch.tensor(math.log(INITIAL_WEIGHT)))
+    """Integral term of the controller, as a log weight."""
     replayed: Tensor = field(default_factory=lambda: torch.tensor(0.0))
-    """The drift on the latest replayed batches."""
+    """Moving average of the drift on replayed batches."""
     optimism: float = 0.0
-    """How far that was below the drift on held-out samples, at the last check."""
+    """Held-out drift minus replayed drift at the last check. Added to `replayed` to debias it."""
 
     @property
     def value(self) -> Tensor:
-        """In proportion to the drift as well, or it would swing about its level."""
-        return (self.level + self._excess).exp().clamp(LEAST_WEIGHT, MOST_WEIGHT)
+        """Current penalty weight. A proportional term stops it from oscillating around `level`."""
+        return (self.level + self._excess).exp().clamp(MIN_WEIGHT, MAX_WEIGHT)
 
     def update(self, drift: Tensor) -> None:
-        """Take in a replayed batch's drift. One that overflowed is passed over."""
+        """Update the controller with one replayed batch's drift. A non-finite value is ignored."""
         self.level, replayed = self.level.to(drift), self.replayed.to(drift)
         memory = min(max(self.updates / 32, 4), 32)
         self.replayed = replayed.lerp(drift.where(drift.isfinite(), replayed), 1 / memory)
-        moved = self.level + self._excess * min(REACH / self.updates, 1 / memory)
-        self.level = moved.clamp(math.log(LEAST_WEIGHT), math.log(MOST_WEIGHT))
+        moved = self.level + self._excess * min(MAX_LOG_CHANGE / self.updates, 1 / memory)
+        self.level = moved.clamp(math.log(MIN_WEIGHT), math.log(MAX_WEIGHT))
 
     @property
     def _excess(self) -> Tensor:
+        """Controller error: log(estimated drift / limit), clipped."""
         ratio = (self.replayed + self.optimism) / self.limit
         return ratio.clamp(min=1e-9).log().clamp(-0.5, 1)

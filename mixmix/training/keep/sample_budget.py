@@ -1,4 +1,4 @@
-"""How many samples a run can afford, and how it replays and checks them."""
+"""Plan how many `keep` samples a run can afford, and how often to replay and check them."""
 
 from __future__ import annotations
 
@@ -7,38 +7,45 @@ from dataclasses import dataclass
 import numpy as np
 
 REPLAYED = 1 / 8
-"""Tokens of samples for each token of the run."""
+"""Replayed tokens per training token."""
 LENGTHS = (24, 128)
-"""The least and the most tokens that a sample predicts."""
+"""Minimum and maximum tokens predicted per sample."""
 CHAT_PROMPT_TOKENS = 64
-"""About as many as a template and a short question take."""
+"""Approximate tokens in a chat template plus a short question."""
 REPLAYS = 4
-"""How often a sample is replayed, if the pool for that is within the next limits."""
+"""Times each sample is replayed, unless that would put the pool's size outside `POOL`."""
 POOL = (2**13, 2**19)
-"""Tokens. Each takes about 200 bytes in a checkpoint."""
+"""Minimum and maximum tokens in a replay pool. Each takes about 200 bytes in a checkpoint."""
 HELD_OUT = (32, 128)
-"""The least and the most samples that the drift is measured on."""
+"""Minimum and maximum held-out samples for measuring drift."""
 CHECKS = (4, 20)
+"""Minimum and maximum drift checks in a run that uses `keep`."""
 MEASURING = 0.015
-"""The share of a run that checks are planned to take, unless it needs them to hold a limit."""
+"""Fraction of a run's compute planned for drift checks. Enforcing a limit may take more."""
 _WRITING = 6
-"""What writing a token and recording its prediction cost, in forward passes."""
+"""Cost of generating one token and recording its prediction, in forward passes of a token."""
 
 
 @dataclass(frozen=True)
 class KeepPlan:
+    """Sizes and schedule for generating, replaying and checking `keep` samples in one run."""
+
     length: int
+    """Tokens predicted per sample."""
     sample_tokens: int
-    """With the prompt."""
+    """Tokens per sample, including its prompt."""
     batch_tokens: int
-    """In a replayed batch."""
+    """Tokens per replayed batch."""
     stride: int
-    """One of so many of the run's batches gets one."""
+    """Training batches per replayed batch."""
     pool_tokens: int
-    """Of each kept set. With none, the drift is only measured."""
+    """Tokens in each kept set's replay pool. With 0, drift is measured but not limited."""
     held_out: int
+    """Held-out samples per kept set."""
     checks: int
+    """Drift checks over the run."""
     writing_rows: int
+    """Batch size for generating samples."""
 
 
 def plan_for(
@@ -51,29 +58,32 @@ def plan_for(
     is_chat: bool,
     is_on_cpu: bool,
 ) -> KeepPlan | None:
-    """The plan for a run, or None if it keeps nothing and is too short to measure its drift.
+    """Plan a run's `keep` samples and drift checks.
+
+    Return None if the run has no kept sets and is too short to afford measuring its drift.
 
     Args:
-        batch_tokens: those of one of the run's batches on one rank.
-        sets: how many it keeps.
+        batch_tokens: tokens in one training batch on one rank.
+        sets: number of kept sets, or 0 to only measure drift.
     """
     run_tokens, budget = batch_tokens * batches, batch_tokens * REPLAYED
-    length = int(np.clip(min(example_tokens, budget * batches_per_step) if sets else 0, *LENGTHS))
+    wanted_length = min(example_tokens, budget * batches_per_step) if sets else 0
+    length = int(np.clip(wanted_length, *LENGTHS))
     prompt_tokens = CHAT_PROMPT_TOKENS if is_chat else 0
-    length = max(length, prompt_tokens)  # or little of a sample would count
+    length = max(length, prompt_tokens)  # otherwise a sample would be mostly prompt
     sample_tokens = length + prompt_tokens
     stride = int(np.clip(round(sample_tokens / budget), 1, batches_per_step))
     replayed = max(budget, sample_tokens / stride) * batches * ranks / max(sets, 1)
-    least = HELD_OUT[0] if sets else HELD_OUT[0] // 2
-    held_out = int(np.clip(run_tokens * MEASURING / 8 / sample_tokens, least, HELD_OUT[1]))
+    min_held_out = HELD_OUT[0] if sets else HELD_OUT[0] // 2
+    held_out = int(np.clip(run_tokens * MEASURING / 8 / sample_tokens, min_held_out, HELD_OUT[1]))
 
-    # In forward passes of a token, of which training takes three.
-    check = held_out * sample_tokens * (max(sets, 1) + 1)  # the gain takes as much as a set
-    writing: float = held_out * sample_tokens * _WRITING
-    if not is_on_cpu:  # there a step of writing is hardly quicker than a whole batch
-        writing = max(writing, sample_tokens * batch_tokens)
-    affordable = int((3 * run_tokens * MEASURING - writing) / check - 0.5)
-    if not sets and affordable < 1:
+    # Costs are in forward passes of one token. Training on a token costs three.
+    check_cost = held_out * sample_tokens * (max(sets, 1) + 1)  # measuring gain costs one more set
+    generation_cost: float = held_out * sample_tokens * _WRITING
+    if not is_on_cpu:  # on an accelerator, one decoding step costs about as much as a whole batch
+        generation_cost = max(generation_cost, sample_tokens * batch_tokens)
+    affordable_checks = int((3 * run_tokens * MEASURING - generation_cost) / check_cost - 0.5)
+    if not sets and affordable_checks < 1:
         return None
     return KeepPlan(
         length=length,
@@ -82,6 +92,6 @@ def plan_for(
         stride=stride,
         pool_tokens=round(min(replayed, np.clip(replayed / REPLAYS, *POOL))) if sets else 0,
         held_out=held_out,
-        checks=int(np.clip(affordable, CHECKS[0] if sets else 1, CHECKS[1])),
+        checks=int(np.clip(affordable_checks, CHECKS[0] if sets else 1, CHECKS[1])),
         writing_rows=int(np.clip(8 * batch_tokens / sample_tokens, 32, 128)),
     )

@@ -1,4 +1,4 @@
-"""The starting model's predictions in a few numbers a token, and a model's divergence from them."""
+"""Store the starting model's predictions compactly, and compute the KL divergence from them."""
 
 from __future__ import annotations
 
@@ -12,62 +12,66 @@ from mixmix.errors import InputError
 from mixmix.training.kernels.architecture import computing_device
 
 DRAWS = 32
-"""Words are drawn so many times from each prediction, and stand in for all of it."""
+"""Tokens sampled from each predicted distribution, to stand in for the whole vocabulary."""
 
 
 class Taught(TypedDict):
-    """A batch with the starting model's predictions, so that no copy of that model is needed."""
+    """A batch with the starting (teacher) model's predictions, so that model need not be kept."""
 
     inputs: dict[str, Tensor]
     words: Tensor
-    """(..., DRAWS) for each prediction."""
+    """(..., DRAWS) token ids sampled from each of the teacher's predictions."""
     weights: Tensor
-    """The same shape. They sum to 1 for a prediction that counts, and are 0 otherwise."""
+    """(..., DRAWS) weights of `words`. They sum to 1 per prediction, or are 0 if it is masked."""
     entropy: float
-    """−Σ weight · log p(word), under the starting model."""
+    """Teacher's entropy summed over the batch, estimated as −Σ weight · log p(word)."""
     predictions: int
-    """How many count."""
+    """Number of unmasked predictions."""
     tokens: int
-    """How many the model reads."""
+    """Number of input tokens."""
 
 
-def taught(
-    model: Any, inputs: Mapping[str, Tensor], counts: Tensor, generator: torch.Generator
+def record_teacher_predictions(
+    model: Any, inputs: Mapping[str, Tensor], mask: Tensor, generator: torch.Generator
 ) -> Taught:
-    """Record what `model` predicts for a batch. `counts` has a flag for each row, or each token.
+    """Record a sparse sample of `model`'s predicted distributions on a batch.
 
-    The draws are evenly spaced along the cumulative probability. So every likely word is among
-    them, with its own probability, and the rest are an unbiased sample of the tail. The top words
-    alone would miss much of a small model's drift.
+    `mask` flags the rows, or the tokens, whose predictions count. The samples are evenly spaced in
+    cumulative probability. So every likely token is included with its own probability, and the rest
+    are an unbiased sample of the tail. Keeping only the top tokens would miss much of a small
+    model's drift.
     """
-    log_p = _log_probabilities(model, inputs, counts.shape)
-    offsets = torch.rand(*counts.shape, 1, generator=generator)
+    log_p = _log_probabilities(model, inputs, mask.shape)
+    offsets = torch.rand(*mask.shape, 1, generator=generator)
     words = draw(log_p.exp(), (torch.arange(DRAWS) + offsets) / DRAWS)
     log_p = log_p.gather(-1, words)
     is_new = words.diff(prepend=words[..., :1] - 1) != 0
     weights = log_p.exp().clamp(min=1 / DRAWS) * is_new
-    weights = (weights / weights.sum(-1, keepdim=True) * counts.to(weights)[..., None]).half()
+    weights = (weights / weights.sum(-1, keepdim=True) * mask.to(weights)[..., None]).half()
     return Taught(
         inputs=dict(inputs),
         words=words.int().cpu(),
         weights=weights.cpu(),
         entropy=-(weights * log_p).sum().item(),
-        predictions=int(counts.sum()),
-        tokens=inputs.get("input_ids", counts).numel(),
+        predictions=int(mask.sum()),
+        tokens=inputs.get("input_ids", mask).numel(),
     )
 
 
 def divergence(model: Any, batch: Taught) -> Tensor:
-    """The KL divergence of `model` from the starting model, summed over the batch."""
+    """Estimate KL(starting model ‖ `model`), summed over the batch's unmasked predictions."""
     log_q = _log_probabilities(model, batch["inputs"], batch["words"].shape[:-1])
     words, weights = batch["words"].to(log_q.device), batch["weights"].to(log_q.device)
     return -(weights * log_q.gather(-1, words.long())).sum() - batch["entropy"]
 
 
 def draw(probabilities: Tensor, quantiles: Tensor) -> Tensor:
-    """The words at some quantiles of each row. It is far quicker on a CPU than `multinomial`."""
+    """Sample tokens by inverse CDF, at the given quantiles of each row's distribution.
+
+    On a CPU this is much faster than `torch.multinomial`.
+    """
     cumulative = probabilities.cumsum(-1)
-    # Rounding must not carry a draw beyond the last word that can occur.
+    # Clamp so that rounding cannot select a token of zero probability at either end.
     wanted = quantiles.to(cumulative).clamp(1e-9, 1 - 1e-6) * cumulative[..., -1:]
     return torch.searchsorted(cumulative, wanted).clamp(max=cumulative.shape[-1] - 1)
 
@@ -79,8 +83,8 @@ def _log_probabilities(model: Any, inputs: Mapping[str, Tensor], shape: torch.Si
     logits = getattr(output, "logits", None)
     if logits is None or logits.ndim != len(shape) + 1 or logits.shape[-1] < 2:
         raise InputError(
-            "`keep` compares probabilities, so it needs a model whose `logits` are over words or "
-            "classes. Leave it out for this one."
+            "`keep` compares predicted probabilities, so it needs a model whose `logits` are over "
+            "tokens or classes. Remove `keep` for this model."
         )
-    logits = logits[:, -shape[1] :] if len(shape) > 1 else logits  # after any soft prompt
+    logits = logits[:, -shape[1] :] if len(shape) > 1 else logits  # skip any soft prompt
     return logits.log_softmax(-1, dtype=torch.float32)

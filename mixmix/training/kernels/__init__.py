@@ -1,1 +1,1 @@
-"""Quicker arithmetic for transformers models, and the probes that say where it applies."""
+"""Provide faster operations for transformers models, and checks for when they apply."""

@@ -1,4 +1,4 @@
-"""Finding out what a transformers model does, whichever architecture it has."""
+"""Probe the behaviour of a transformers model without relying on its architecture."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from mixmix.errors import warn
 
 @contextmanager
 def evaluating(model: Any) -> Iterator[None]:
-    """Switch off dropout and gradients, then leave each part in the mode that it had."""
+    """Turn off dropout and gradients, and restore each submodule's train/eval mode on exit."""
     is_module = isinstance(model, torch.nn.Module)
     modes = {module: module.training for module in model.modules()} if is_module else {}
     if is_module:
@@ -27,7 +27,7 @@ def evaluating(model: Any) -> Iterator[None]:
 
 
 def keeps_sequences_apart(model: Any) -> bool:
-    """Whether `position_ids` hide a packed row's earlier sequences from its later ones."""
+    """Return True if `position_ids` stop packed sequences from attending to earlier ones."""
     device = next(model.parameters()).device
     positions = torch.tensor([[0, 1, 0, 1]], device=device)
 
@@ -38,26 +38,30 @@ def keeps_sequences_apart(model: Any) -> bool:
     try:
         with evaluating(model):
             return torch.allclose(later_logits(0), later_logits(1), rtol=1e-5, atol=1e-6)
-    except (TypeError, ValueError):  # it takes no positions
+    except (TypeError, ValueError):  # the model does not accept position_ids
         return False
 
 
 def balancing_coefficient(config: Any) -> float:
-    """The weight of a mixture of experts' balancing loss, which transformers would add."""
+    """Return the coefficient of a mixture-of-experts model's load-balancing loss, or 0.
+
+    As in transformers, it is 0 unless the config sets `output_router_logits`.
+    """
     coefficient = getattr(config, "router_aux_loss_coef", getattr(config, "aux_loss_coef", 0))
     if coefficient and not getattr(config, "output_router_logits", False):
         warn(
-            "This mixture of experts trains with no balancing loss, as it would in transformers. "
-            "Set output_router_logits to true in its config to add it."
+            "This mixture-of-experts model will train without its load-balancing loss, as it "
+            "would in transformers. To add the loss, set output_router_logits to true in the "
+            "model's config."
         )
         return 0.0
     return coefficient or 0.0
 
 
 def computing_device(model: torch.nn.Module) -> torch.device:
-    """Where its inputs and losses belong. FSDP may keep the parameters on the host meanwhile."""
+    """Return the device that the model computes on, even if FSDP offloads its weights."""
     weight = next(model.parameters())
     mesh = getattr(weight, "device_mesh", None)
     if mesh is not None and mesh.device_type != weight.device.type:
         return torch.device(mesh.device_type, torch.accelerator.current_device_index())
-    return getattr(model, "compute_device", weight.device)  # the first FSDP says so itself
+    return getattr(model, "compute_device", weight.device)  # FSDP1 sets `compute_device`

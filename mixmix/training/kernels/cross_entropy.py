@@ -1,7 +1,7 @@
-"""An output layer and its loss in one operation, which never holds all the logits.
+"""Compute the output layer and cross-entropy in one operation, without holding all the logits.
 
 torch's `linear_cross_entropy` has no soft-capping, and multiplies by the whole vocabulary at once.
-On a CPU it is several times quicker to go through it in tiles that stay in the cache.
+On a CPU it is several times faster to process the vocabulary in tiles that fit in the cache.
 """
 
 from __future__ import annotations
@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 MAX_LOGITS = 2**25
-"""The most that are held at a time."""
+"""Maximum logits held in memory at once."""
 CPU_TILE = 512
-"""Tokens, and words. An accelerator takes the whole vocabulary at once."""
+"""Tile size on a CPU, in tokens and in vocabulary entries. Accelerators do not tile the latter."""
 
 
 class LogitMap(NamedTuple):
-    """What a model does to its output layer's values z: scale·z, or cap·tanh(scale·z / cap)."""
+    """Transform from the output layer's values z to logits: scale·z, or cap·tanh(scale·z / cap)."""
 
     scale: float = 1.0
     cap: float | None = None
@@ -36,15 +36,15 @@ def linear_cross_entropy(
     logit_map: LogitMap,
     is_averaged: bool = False,
 ) -> Tensor:
-    """(N,) the loss of each of the (N, D) `hidden` states. A negative target's loss is 0.
+    """Return the (N,) cross-entropy losses of (N, D) `hidden` states. Negative targets get 0.
 
     Args:
-        is_averaged: a promise that all the losses will count equally. The gradients are then
-            found along with them, which saves computing the logits a second time.
+        is_averaged: True only if the caller will weight all the losses equally. The gradients are
+            then computed in the forward pass, which avoids computing the logits twice.
     """
     device = hidden.device.type
     dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else weight.dtype
-    # The work is in bits, since exp2 is quicker than exp on a CPU.
+    # Work in base 2, since exp2 is faster than exp on a CPU.
     scale, cap = logit_map.scale / math.log(2), logit_map.cap and logit_map.cap / math.log(2)
     bias = None if bias is None else (bias * scale).to(dtype)
     is_averaged = is_averaged and torch.is_grad_enabled()
@@ -68,8 +68,8 @@ class _Loss(torch.autograd.Function):
         ctx.cap, ctx.is_averaged = cap, is_averaged
         counts = (targets >= 0) if is_averaged else None
         layer = _Layer(weight, bias, cap, with_gradients=is_averaged)
-        losses, for_x = layer.run(x, targets, counts)
-        saved = (for_x, layer.for_weight, layer.for_bias) if is_averaged else (x, weight, bias)
+        losses, grad_x = layer.run(x, targets, counts)
+        saved = (grad_x, layer.grad_weight, layer.grad_bias) if is_averaged else (x, weight, bias)
         ctx.save_for_backward(targets, *saved)
         return losses
 
@@ -84,83 +84,99 @@ class _Loss(torch.autograd.Function):
             layer = _Layer(saved[1], saved[2], ctx.cap, with_gradients=True)
             gradients = [
                 layer.run(saved[0], targets, upstream)[1],
-                layer.for_weight,
-                layer.for_bias,
+                layer.grad_weight,
+                layer.grad_bias,
             ]
         return *gradients, None, None, None
 
 
 class _Layer:
-    """One pass of tokens through an output layer, a chunk of them at a time."""
+    """Runs tokens through an output layer in chunks, accumulating weight and bias gradients."""
 
     def __init__(
         self, weight: Tensor, bias: Tensor | None, cap: float | None, with_gradients: bool
     ) -> None:
         self._weight, self._bias, self._cap = weight, bias, cap
-        self._exact = torch.promote_types(weight.dtype, torch.float32)
-        self._height, self._width = max(MAX_LOGITS // len(weight), 1), len(weight)
+        self._accumulation_dtype = torch.promote_types(weight.dtype, torch.float32)
+        self._chunk_tokens, self._tile_words = max(MAX_LOGITS // len(weight), 1), len(weight)
         if weight.is_cpu:
-            self._height, self._width = min(self._height, CPU_TILE), CPU_TILE
-        self._slices = [slice(at, at + self._width) for at in range(0, len(weight), self._width)]
-        self.for_weight: Any = None
-        self.for_bias: Any = None
+            self._chunk_tokens, self._tile_words = min(self._chunk_tokens, CPU_TILE), CPU_TILE
+        self._slices = [
+            slice(at, at + self._tile_words) for at in range(0, len(weight), self._tile_words)
+        ]
+        self.grad_weight: Any = None
+        self.grad_bias: Any = None
         if with_gradients:
-            self.for_weight = torch.zeros_like(weight, dtype=self._exact)
-            self.for_bias = None if bias is None else torch.zeros_like(bias, dtype=self._exact)
+            self.grad_weight = torch.zeros_like(weight, dtype=self._accumulation_dtype)
+            self.grad_bias = (
+                None if bias is None else torch.zeros_like(bias, dtype=self._accumulation_dtype)
+            )
 
     def run(self, x: Tensor, targets: Tensor, upstream: Tensor | None) -> tuple[Tensor, Any]:
-        """The losses and, given (N,) `upstream`, the gradient for `x`."""
-        # The gradients need all of a chunk's tiles. The losses alone can reuse one.
+        """Return the losses, and the gradient for `x` if (N,) `upstream` gradients are given."""
+        # Gradients need all of a chunk's tiles at once. Losses alone can reuse one buffer.
         slots = 1 if upstream is None else len(self._slices)
-        room = x.new_empty(slots, min(self._height, len(x)) * self._width)
+        buffer = x.new_empty(slots, min(self._chunk_tokens, len(x)) * self._tile_words)
         parts = []
         with torch.autocast(x.device.type, enabled=False):
-            for first in range(0, len(x), self._height):
-                chunk = slice(first, first + self._height)
-                shares = None if upstream is None else upstream[chunk, None].to(self._exact)
-                parts.append(self._chunk(x[chunk], targets[chunk].clamp(min=0), shares, room))
-        losses, for_x = zip(*parts, strict=True)
-        return torch.cat(losses), None if upstream is None else torch.cat(for_x)
+            for first in range(0, len(x), self._chunk_tokens):
+                chunk = slice(first, first + self._chunk_tokens)
+                chunk_upstream = (
+                    None if upstream is None else upstream[chunk, None].to(self._accumulation_dtype)
+                )
+                parts.append(
+                    self._chunk(x[chunk], targets[chunk].clamp(min=0), chunk_upstream, buffer)
+                )
+        losses, grad_x = zip(*parts, strict=True)
+        return torch.cat(losses), None if upstream is None else torch.cat(grad_x)
 
     def _chunk(
-        self, x: Tensor, targets: Tensor, upstream: Tensor | None, room: Tensor
+        self, x: Tensor, targets: Tensor, upstream: Tensor | None, buffer: Tensor
     ) -> tuple[Tensor, Any]:
-        made = [self._tile(x, words, room[n % len(room)]) for n, words in enumerate(self._slices)]
-        tiles, tops, sums = zip(*made, strict=True)
+        results = [
+            self._tile(x, words, buffer[n % len(buffer)]) for n, words in enumerate(self._slices)
+        ]
+        tiles, tops, sums = zip(*results, strict=True)
         top = torch.stack(tops).amax(0)
         scales = (torch.stack(tops) - top).exp2_()
         total = (scales * torch.stack(sums)).sum(0)
 
-        rows = self._weight[targets].to(self._exact)
-        chosen = (x * rows).sum(1, keepdim=True).to(x.dtype)  # rounded as in its tile
-        chosen = chosen if self._bias is None else chosen + self._bias[targets, None]
-        chosen, slope = self._capped(chosen.to(self._exact))
-        losses = (top + total.log2() - chosen).squeeze(1)
+        rows = self._weight[targets].to(self._accumulation_dtype)
+        target_logit = (x * rows).sum(1, keepdim=True).to(x.dtype)  # rounded like the tile's logits
+        target_logit = (
+            target_logit if self._bias is None else target_logit + self._bias[targets, None]
+        )
+        target_logit, slope = self._capped(target_logit.to(self._accumulation_dtype))
+        losses = (top + total.log2() - target_logit).squeeze(1)
         if upstream is None:
             return losses, None
 
-        # A logit's gradient is its probability, less 1 for the target.
-        pull = -upstream if slope is None else -upstream * slope
-        for_x = pull * rows
-        self.for_weight.index_add_(0, targets, pull * x)
-        if self.for_bias is not None:
-            self.for_bias.index_add_(0, targets, pull.squeeze(1))
+        # A logit's gradient is its probability, minus 1 for the target.
+        target_grad = -upstream if slope is None else -upstream * slope
+        grad_x = target_grad * rows
+        self.grad_weight.index_add_(0, targets, target_grad * x)
+        if self.grad_bias is not None:
+            self.grad_bias.index_add_(0, targets, target_grad.squeeze(1))
         for words, tile, scale in zip(
             self._slices, tiles, scales * (upstream / total), strict=True
         ):
-            for_x.addcmul_(tile @ self._weight[words], scale)
-            self.for_weight[words].add_(tile.T @ (x * scale).to(x.dtype))
-            if self.for_bias is not None:
-                self.for_bias[words].add_((tile * scale).sum(0))
-        return losses, for_x
+            grad_x.addcmul_(tile @ self._weight[words], scale)
+            self.grad_weight[words].add_(tile.T @ (x * scale).to(x.dtype))
+            if self.grad_bias is not None:
+                self.grad_bias[words].add_((tile * scale).sum(0))
+        return losses, grad_x
 
-    def _tile(self, x: Tensor, words: slice, room: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The tile of 2^(logit − top) times the cap's slope, and each row's top logit and sum."""
+    def _tile(self, x: Tensor, words: slice, buffer: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Compute one vocabulary tile, and return (exponentials, row maxima, row sums).
+
+        The exponentials are 2^(logit − row maximum), multiplied by the soft cap's derivative. The
+        sums leave that factor out.
+        """
         weight = self._weight[words]
-        tile = torch.mm(x, weight.T, out=room[: len(x) * len(weight)].view(len(x), -1))
+        tile = torch.mm(x, weight.T, out=buffer[: len(x) * len(weight)].view(len(x), -1))
         if self._bias is not None:
             tile += self._bias[words]
-        logits, slope = self._capped(tile.to(self._exact))
+        logits, slope = self._capped(tile.to(self._accumulation_dtype))
         top = logits.amax(1, keepdim=True)
         total = logits.sub_(top).exp2_().sum(1, keepdim=True)
         if logits is not tile:
@@ -168,6 +184,7 @@ class _Layer:
         return tile, top, total
 
     def _capped(self, logits: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Apply the soft cap, and return the capped logits and the cap's derivative (or None)."""
         if not self._cap:
             return logits, None
         squashed = torch.tanh(logits / self._cap)

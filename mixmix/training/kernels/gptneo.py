@@ -1,4 +1,4 @@
-"""The default model: transformers' GPTNeo, with the same logits from fewer operations."""
+"""Build the default model: transformers' GPTNeo, with fused operations and the same logits."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ def gptneo_config(
     num_heads: int = 4,
     **settings: Any,
 ) -> GPTNeoConfig:
-    """A small GPTNeo with global attention in every layer, and no token ids of GPT-2's."""
+    """Return the config of a small GPTNeo with global attention and no BOS or EOS token ids."""
     defaults = {"attention_types": [[["global"], num_layers]]}
     return GPTNeoConfig(
         vocab_size=vocab_size,
@@ -37,10 +37,10 @@ def gptneo_config(
 
 
 def from_config(config: Any) -> Any:
-    """A new model of any architecture, fused if it is a GPTNeo."""
+    """Create a randomly initialised causal LM from a config, with fused operations if a GPTNeo."""
     config = copy.deepcopy(config)
     if config.model_type == "gpt_neo" and config._attn_implementation == "sdpa":
-        config._attn_implementation = "eager"  # it is a fused model's, which transformers refuses
+        config._attn_implementation = "eager"  # `fuse` set "sdpa", which transformers rejects here
     with offline():
         return fuse(AutoModelForCausalLM.from_config(config, dtype=torch.float32))
 
@@ -67,13 +67,16 @@ class FusedAttention(GPTNeoSelfAttention):
 
 
 def fuse(model: Any) -> Any:
-    """Speed up this one model, if it is a GPTNeo. Its weights and saved config stay as they are."""
+    """Switch a GPTNeo to fused attention and GELU in place, and return other models unchanged.
+
+    The weights and the saved config do not change.
+    """
     if model.config.model_type != "gpt_neo" or model.config._attn_implementation != "eager":
         return model
     for block in model.transformer.h:
         block.attn.attention.__class__ = FusedAttention
         if model.config.activation_function == "gelu_new":
             block.mlp.act = torch.nn.GELU(approximate="tanh")
-    # Asks transformers for the masks of fused attention: boolean, or none if purely causal.
+    # This makes transformers build SDPA-style masks: boolean, or None if purely causal.
     model.config._attn_implementation = "sdpa"
     return model

@@ -1,4 +1,4 @@
-"""Two habits of transformers, suspended for the length of a call."""
+"""Temporarily disable two slow behaviours of transformers: Hub look-ups and packing checks."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ from huggingface_hub import constants
 
 @contextmanager
 def offline() -> Iterator[None]:
-    """Importing a model class looks up attention kernels on the Hub, unless done in here."""
+    """Put the Hub in offline mode, so that importing a model class does not look up kernels."""
     kernels = logging.getLogger("kernels")
     was_offline, level = constants.HF_HUB_OFFLINE, kernels.level
     constants.HF_HUB_OFFLINE = True
-    kernels.setLevel(logging.ERROR)  # it would report each look-up that it skips
+    kernels.setLevel(logging.ERROR)  # otherwise it logs every skipped look-up
     try:
         yield
     finally:
@@ -26,7 +26,10 @@ def offline() -> Iterator[None]:
 
 @contextmanager
 def unpacked_positions(device: torch.device) -> Iterator[None]:
-    """Each forward pass waits for the device to learn if its rows are packed. In here, none is."""
+    """Make transformers assume that no row is packed, inside this context.
+
+    Its check for packed rows would otherwise synchronise with the device on every forward pass.
+    """
     from transformers import masking_utils
 
     find = getattr(masking_utils, "find_packed_sequence_indices", None)

@@ -1,7 +1,8 @@
-"""Muon (Jordan et al. 2024) for a model's hidden matrices, with AdamW for its other weights.
+"""Optimise hidden matrices with Muon (Jordan et al. 2024), and all other weights with AdamW.
 
-torch's own Muon takes matrices only, and Lightning steps only one optimiser by itself. This one
-also orthogonalises all matrices of one shape in one call, which matters for a small model.
+torch's Muon accepts only matrices, and Lightning's automatic optimisation steps only one optimiser.
+This version also orthogonalises all matrices of one shape in one call, which speeds up small
+models.
 """
 
 from __future__ import annotations
@@ -19,16 +20,21 @@ MOMENTUM = 0.9
 _NEWTON_SCHULZ_STEPS = 5
 _QUINTIC = (3.4445, -4.7750, 2.0315)
 _MAX_STACKED = 2**22
-"""Elements. Larger matrices gain nothing from sharing a call, and a stack of them takes room."""
+"""Approximate limit on the elements orthogonalised in one call.
+
+Stacking larger matrices gains no speed and costs memory.
+"""
 
 
 class Muon(torch.optim.Optimizer):
-    """Updates are scaled to the size of AdamW's (Liu et al. 2025), so one rate serves both parts.
+    """Optimiser that applies Muon to hidden matrices and AdamW to all other weights.
+
+    Muon's updates are scaled to match AdamW's (Liu et al. 2025), so one learning rate serves both.
 
     Args:
         matrices: the weights of the hidden linear layers.
         others: embeddings, the output layer, gains and biases.
-        betas: AdamW's, for those others.
+        betas: AdamW's betas, used for `others`.
     """
 
     def __init__(
@@ -66,10 +72,10 @@ class Muon(torch.optim.Optimizer):
             self.state[weight]["momentum"].lerp_(weight.grad, 1 - MOMENTUM)
             stacks[weight.shape, number * weight.numel() // _MAX_STACKED].append(weight)
         for (shape, _), stack in stacks.items():
-            ahead = [_whole(w.grad.lerp(self.state[w]["momentum"], MOMENTUM)) for w in stack]
-            for weight, update in zip(stack, orthogonalised(torch.stack(ahead)), strict=True):
+            nesterov = [_unsharded(w.grad.lerp(self.state[w]["momentum"], MOMENTUM)) for w in stack]
+            for weight, update in zip(stack, orthogonalise(torch.stack(nesterov)), strict=True):
                 weight.mul_(1 - rate * decay)
-                weight.add_(_like(weight, update), alpha=-rate * 0.2 * max(shape) ** 0.5)
+                weight.add_(_shard_like(weight, update), alpha=-rate * 0.2 * max(shape) ** 0.5)
 
     def _adamw(self, weights: list[Any], rate: float, decay: float) -> None:
         for weight in filter(lambda weight: not self.state[weight], weights):
@@ -86,7 +92,7 @@ class Muon(torch.optim.Optimizer):
             squares,
             [],
             steps,
-            fused=all(weight.is_cpu for weight in weights) or None,  # elsewhere, torch's choice
+            fused=all(weight.is_cpu for weight in weights) or None,  # None lets torch choose
             amsgrad=False,
             beta1=self._betas[0],
             beta2=self._betas[1],
@@ -97,8 +103,8 @@ class Muon(torch.optim.Optimizer):
         )
 
 
-def orthogonalised(matrices: Tensor) -> Tensor:
-    """Each of the (M, R, C) matrices with its singular values brought near to 1."""
+def orthogonalise(matrices: Tensor) -> Tensor:
+    """Orthogonalise (M, R, C) matrices by Newton-Schulz, bringing their singular values near 1."""
     is_tall = matrices.shape[1] > matrices.shape[2]
     x = matrices.mT if is_tall else matrices
     x = x / x.norm(dim=(1, 2), keepdim=True).clamp(min=1e-7)
@@ -111,12 +117,12 @@ def orthogonalised(matrices: Tensor) -> Tensor:
     return (x.mT if is_tall else x).to(matrices.dtype)
 
 
-def _whole(tensor: Tensor) -> Tensor:
+def _unsharded(tensor: Tensor) -> Tensor:
     return tensor.full_tensor() if isinstance(tensor, DTensor) else tensor
 
 
-def _like(weight: Tensor, update: Tensor) -> Tensor:
-    """This rank's shard of an update that every rank has computed."""
+def _shard_like(weight: Tensor, update: Tensor) -> Tensor:
+    """Return this rank's shard of a full `update`, sharded the same way as `weight`."""
     if not isinstance(weight, DTensor):
         return update
     mesh, placements = weight.device_mesh, weight.placements

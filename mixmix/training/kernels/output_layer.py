@@ -1,4 +1,4 @@
-"""Next-token losses from any transformers model, with its output layer fused into the loss."""
+"""Compute any transformers model's next-token losses with its output layer fused into the loss."""
 
 from __future__ import annotations
 
@@ -15,11 +15,14 @@ from mixmix.training.kernels.cross_entropy import LogitMap, linear_cross_entropy
 from mixmix.training.kernels.sampled_softmax import sampled_cross_entropy
 
 MIN_VOCABULARY = 2048
-"""With fewer words, the logits are small enough for the stock loss to be as quick."""
+"""Smallest vocabulary worth fusing. Below it, the standard loss is just as fast."""
 
 
 def can_fuse(model: Any) -> bool:
-    """Whether the output layer is large and plain: an adapter or a hook would be bypassed."""
+    """Return True if the output layer is a large, plain, uncompiled Linear that can be fused.
+
+    Fusing would bypass any adapter or hook on the layer.
+    """
     head = getattr(model, "get_output_embeddings", lambda: None)()
     return (
         type(head) is torch.nn.Linear
@@ -30,24 +33,25 @@ def can_fuse(model: Any) -> bool:
 
 
 def find_logit_map(model: Any) -> LogitMap | None:
-    """What the model does to its output layer's values, or None if a LogitMap cannot say.
+    """Detect how the model scales or soft-caps its logits. Return None for any other transform.
 
-    It is measured and not looked up, since each architecture has its own names for it.
+    The model is probed with known values, because each architecture names these settings
+    differently.
     """
     head = model.get_output_embeddings()
     device, calls = head.weight.device, []
     ramp = torch.linspace(-60, 60, head.out_features, device=device)
     probe = torch.stack([torch.full_like(ramp, 1e-3), torch.full_like(ramp, 1e9), ramp])[None]
 
-    def answer(hidden: Tensor) -> Tensor:
+    def return_probe(hidden: Tensor) -> Tensor:
         calls.append(hidden.shape[:2])
         return probe.clone()
 
     try:
-        with evaluating(model), _replacing_forward(head, answer):
+        with evaluating(model), _replacing_forward(head, return_probe):
             tokens = torch.zeros(1, 3, dtype=torch.long, device=device)
             logits = model(input_ids=tokens, use_cache=False).logits.float()
-    except (RuntimeError, TypeError, IndexError):  # it uses the layer in some other way
+    except (RuntimeError, TypeError, IndexError):  # the model uses its output layer unusually
         return None
     if calls != [(1, 3)] or logits.shape != probe.shape:
         return None
@@ -65,20 +69,23 @@ def fused_losses(
     is_averaged: bool,
     is_sampled: bool,
 ) -> tuple[Tensor, Any]:
-    """The losses of (B, T) targets, with 0 for the negative ones, and the model's output."""
-    head, wanted, found = model.get_output_embeddings(), targets.flatten(), []
+    """Run the model, and return the (B, T) losses of `targets` along with the model's output.
+
+    Negative targets get a loss of 0.
+    """
+    head, flat_targets, found = model.get_output_embeddings(), targets.flatten(), []
     loss = sampled_cross_entropy if is_sampled else linear_cross_entropy
 
     # The loss is computed within the model's own call, which is when FSDP2 gathers the weights.
     def compute(hidden: Tensor) -> Tensor:
-        rows, counts = hidden.flatten(0, 1), wanted >= 0
+        rows, mask = hidden.flatten(0, 1), flat_targets >= 0
         layer = partial(loss, weight=head.weight, bias=head.bias, logit_map=logit_map)
-        # Prompts and padding are skipped, except on a device, which would have to be waited for.
-        if rows.is_cpu and counts.any() and not counts.all():
-            counted = layer(rows[counts], targets=wanted[counts], is_averaged=is_averaged)
-            flat = counted.new_zeros(len(rows)).masked_scatter(counts, counted)
+        # Skip prompts and padding on a CPU only: on an accelerator that would force a sync.
+        if rows.is_cpu and mask.any() and not mask.all():
+            counted = layer(rows[mask], targets=flat_targets[mask], is_averaged=is_averaged)
+            flat = counted.new_zeros(len(rows)).masked_scatter(mask, counted)
         else:
-            flat = layer(rows, targets=wanted, is_averaged=is_averaged)
+            flat = layer(rows, targets=flat_targets, is_averaged=is_averaged)
         found.append(flat.view_as(targets))
         return found[0].unsqueeze(2).clone()
 

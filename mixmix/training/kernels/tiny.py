@@ -1,7 +1,7 @@
-"""GPTNeo's forward pass for models so narrow that the cost is all in calling operations.
+"""Run a fast forward pass for tiny GPTNeo models, whose cost is mostly per-operation overhead.
 
-Activations are laid out (model, feature, token), so each operation runs along thousands of tokens
-and not along six features, and several models share every call.
+Activations have the layout (model, feature, token). Each operation then vectorises over thousands
+of tokens rather than a handful of features, and several models share every call.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ MAX_VOCABULARY = 64
 
 
 def is_tiny(config: Any) -> bool:
+    """Return True if `tiny_losses` supports a model with this config."""
     return (
         config.model_type == "gpt_neo"
         and 1 < config.hidden_size <= MAX_WIDTH
@@ -32,9 +33,9 @@ def is_tiny(config: Any) -> bool:
 
 
 def tiny_losses(weights: Mapping[str, Tensor], config: Any, tokens: Tensor) -> Tensor:
-    """(M, B, T) next-token losses of M models, each on its own (B, T + 1) tokens.
+    """Return the (M, B, T) next-token losses of M models, each on its own (B, T + 1) tokens.
 
-    `weights` are the parameters of the `transformer`, by name, stacked along a first axis.
+    `weights` maps each parameter name in `model.transformer` to the M models' stacked tensors.
     """
     models, rows, length = tokens.shape[0], tokens.shape[1], tokens.shape[2] - 1
 
@@ -42,7 +43,7 @@ def tiny_losses(weights: Mapping[str, Tensor], config: Any, tokens: Tensor) -> T
         return torch.baddbmm(weights[f"{name}.bias"].unsqueeze(2), weights[f"{name}.weight"], x)
 
     def norm(name: str, x: Tensor) -> Tensor:
-        # Batch norm normalises each column, so tokens take the place of its channels.
+        # Layer norm computed with batch norm, which normalises each column: here, each token.
         columns = x.transpose(0, 1).flatten(1)
         normed = functional.batch_norm(
             columns, None, None, training=True, eps=config.layer_norm_epsilon
@@ -55,7 +56,7 @@ def tiny_losses(weights: Mapping[str, Tensor], config: Any, tokens: Tensor) -> T
         projections = torch.cat([weights[f"{name}.{part}_proj.weight"] for part in "qkv"], dim=1)
         heads = (projections @ x).view(models, 3, config.num_heads, -1, length, rows)
         query, key, value = heads.unbind(1)
-        # The first half of the queries cannot see the second half of the keys, so skips them.
+        # The first half of the queries cannot attend to the second half of the keys, so skip those.
         half = (length + 1) // 2
         early, late = query.split([half, length - half], dim=3)
         first = _attention(early, key[..., :half, :], value[..., :half, :], future[:half, :half])
@@ -79,6 +80,6 @@ def tiny_losses(weights: Mapping[str, Tensor], config: Any, tokens: Tensor) -> T
 
 
 def _attention(query: Tensor, key: Tensor, value: Tensor, mask: Tensor) -> Tensor:
-    """On (model, head, feature, position, row) tensors, unscaled as in GPTNeo."""
+    """Compute attention on (model, head, feature, position, row) tensors, unscaled as in GPTNeo."""
     affinity = (query.unsqueeze(4) * key.unsqueeze(3)).sum(2) + mask
     return (affinity.softmax(3).unsqueeze(2) * value.unsqueeze(3)).sum(4)

@@ -1,4 +1,4 @@
-"""`keep`, judged by the exact divergence from a copy of the starting model."""
+"""Test `keep` against the exact KL divergence from a copy of the starting model."""
 
 import copy
 import json
@@ -34,7 +34,7 @@ from mixmix import (
 )
 from mixmix.hf import MixMaxSFTTrainer, MixMaxTrainer
 from mixmix.training.keep.generation import Writer
-from mixmix.training.keep.kept_examples import samples_of
+from mixmix.training.keep.kept_examples import example_to_samples
 
 RUN = {"max_steps": 60, "per_device_train_batch_size": 16, "learning_rate": 0.01}
 TRAIN = {"ab": blend(seed=1, ab=1100).to_list()}
@@ -42,16 +42,16 @@ TRAIN = {"ab": blend(seed=1, ab=1100).to_list()}
 
 @pytest.fixture
 def pretrained(tmp_path):
-    """It has opinions, and no chat template."""
-    own = fine_tuning.model(attention_dropout=0.1)
-    own.lm_head.weight.data *= 10
-    own.save_pretrained(tmp_path / "model")
+    """Return a loader of a saved model with peaked predictions and no chat template."""
+    model = fine_tuning.model(attention_dropout=0.1)
+    model.lm_head.weight.data *= 10
+    model.save_pretrained(tmp_path / "model")
     return lambda: AutoModelForCausalLM.from_pretrained(tmp_path / "model")
 
 
 @torch.no_grad()
 def exact_drift(start, tuned, prompts=None):
-    """On fresh answers to the prompts, or else on fresh texts that start from any word."""
+    """Compute the exact KL per token on new answers to `prompts`, or on new unprompted texts."""
     torch.manual_seed(5)
     rows = prompts or [[word] for word in range(len(WORDS))]
     tokens = torch.tensor(rows * (200 // len(rows)))
@@ -70,20 +70,20 @@ def tuned(folder, model, arguments=None, train=TRAIN, **settings):
     return fit
 
 
-def recorded(folder):
+def saved_result(folder):
     (method,) = json.loads((folder / "result.json").read_text())["methods"].values()
     return method
 
 
 def test_the_drift_ends_near_the_limit_and_the_gain_grows_with_it(pretrained, tmp_path):
-    train = {"all": blend(abcdefghij=1100).to_list()}  # no context tells it from the samples
+    train = {"all": blend(abcdefghij=1100).to_list()}  # contexts overlap the kept samples
     steady = {"lr_scheduler_type": "constant", "learning_rate": 0.004}  # a decay lowers the drift
     plain = tuned(tmp_path, pretrained(), steady, train)
-    assert exact_drift(pretrained(), plain.model) > 0.4 and "drift" not in recorded(tmp_path)
+    assert exact_drift(pretrained(), plain.model) > 0.4 and "drift" not in saved_result(tmp_path)
     gains = []
     for limit in (0.05, 0.2):
         fit = tuned(tmp_path, pretrained(), steady, train, keep=True, max_drift=limit)
-        drift, account = exact_drift(pretrained(), fit.model), recorded(tmp_path)["drift"]
+        drift, account = exact_drift(pretrained(), fit.model), saved_result(tmp_path)["drift"]
         assert 0.6 * limit < drift < 1.2 * limit
         assert fit.drift == {"own samples": pytest.approx(drift, rel=0.3)}
         assert fit.seen == plain.seen and fit.mixture.as_dict() == {"all": 1}
@@ -102,7 +102,7 @@ def test_a_limit_that_is_never_reached_costs_no_gain(pretrained, tmp_path):
 def test_a_limit_that_cannot_be_held_names_the_remedy(pretrained, tmp_path):
     with pytest.warns(MixmixWarning, match="above the limit of 0.001. Lower the learning rate"):
         tuned(tmp_path, pretrained(), {"max_steps": 4}, keep=True, max_drift=0.001)
-    assert "above the limit" in recorded(tmp_path)["warnings"][0]
+    assert "above the limit" in saved_result(tmp_path)["warnings"][0]
 
 
 def test_each_kept_set_holds_its_own_limit(pretrained, tmp_path):
@@ -119,7 +119,7 @@ def test_each_kept_set_holds_its_own_limit(pretrained, tmp_path):
 def test_a_long_run_measures_its_drift_unasked_and_trains_as_before(pretrained, tmp_path):
     long = {"max_steps": 40, "per_device_train_batch_size": 256}
     fit, unnamed = tuned(tmp_path / "run", pretrained(), long), pretrained()
-    account = recorded(tmp_path / "run")["drift"]
+    account = saved_result(tmp_path / "run")["drift"]
     assert "limit" not in account and account["share_of_tokens"] == 0
     drift = exact_drift(pretrained(), fit.model)
     assert account["checks"][-1]["drift"]["own samples"] == pytest.approx(drift, rel=0.2)
@@ -133,14 +133,14 @@ def test_samples_are_written_once_and_a_checkpoint_needs_none(pretrained, tmp_pa
         arguments = {"max_steps": 9, "save_strategy": "steps", "save_steps": 5}
         fit = trainer(tmp_path, TRAIN, RUN | arguments, model=model, keep=True, max_drift=0.3)
         fit.train(resume)
-        return fit.model.lm_head.weight.tolist(), recorded(tmp_path)
+        return fit.model.lm_head.weight.tolist(), saved_result(tmp_path)
 
     whole, checkpoint = run(pretrained()), str(tmp_path / "checkpoint-5")
     (file,) = (tmp_path / "mixmix-cache" / "samples").iterdir()
     stored = torch.load(file)
     assert (stored["format_version"], stored["model"]) == (1, str(tmp_path / "model"))
     with monkeypatch.context() as patch:
-        patch.setattr(Writer, "_generate", lambda *_: pytest.fail("it wrote again"))
+        patch.setattr(Writer, "_generate", lambda *_: pytest.fail("samples were generated again"))
         assert run(pretrained()) == whole
         file.write_bytes(b"damaged")
         assert run(AutoModelForCausalLM.from_pretrained(checkpoint), checkpoint) == whole
@@ -171,7 +171,7 @@ def test_lora_packing_accumulation_and_a_target(is_recomputing, pretrained, tmp_
     )
     fit.train()
     assert exact_drift(pretrained(), fit.model, [[2, 8, 9, 3], [2, 11, 12, 3]]) < 0.12
-    account = recorded(tmp_path)["drift"]
+    account = saved_result(tmp_path)["drift"]
     assert account["gain_on"] == "target" and account["checks"][-1]["gain"] > 0.2
 
 
@@ -212,7 +212,7 @@ def test_a_classifier_keeps_its_answers_on_the_data_that_it_is_given(tmp_path):
         return (log_p.exp() * (log_p - log_q)).sum(1).mean()
 
     assert drift(keep=rows["ef"], max_drift=0.1) < 0.12 and drift() > 0.5
-    with pytest.raises(InputError, match=r"cannot write samples.*Give `keep` a dataset"):
+    with pytest.raises(InputError, match=r"cannot generate samples.*Give `keep` a dataset"):
         drift(keep=True)
 
 
@@ -294,7 +294,9 @@ QUESTION, ANSWER = {"role": "user", "content": "q"}, {"role": "assistant", "cont
     ],
 )
 def test_each_form_of_an_example_to_keep(example, tokens, prompt):
-    assert samples_of(example, "keep", tokenizer(), length=4, most=12) == [(tokens, prompt)]
+    assert example_to_samples(example, "keep", tokenizer(), length=4, max_tokens=12) == [
+        (tokens, prompt)
+    ]
 
 
 @pytest.mark.parametrize(

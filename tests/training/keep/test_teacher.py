@@ -1,21 +1,21 @@
-"""Drawn words and recorded predictions, against the model's own probabilities."""
+"""Test token sampling and recorded predictions against the model's exact probabilities."""
 
 import pytest
 import torch
 
 from fine_tuning import model, tokenizer
 from mixmix.training.keep.generation import Writer
-from mixmix.training.keep.teacher import divergence, taught
+from mixmix.training.keep.teacher import divergence, record_teacher_predictions
 
 
 def sharpened(factor, **config):
-    own = model(**config).eval()
-    own.lm_head.weight.data *= factor
-    return own
+    network = model(**config).eval()
+    network.lm_head.weight.data *= factor
+    return network
 
 
-def writer(own, words=None):
-    return Writer(own, words, 500, torch.Generator().manual_seed(0), lambda rows: None)
+def writer(network, vocabulary=None):
+    return Writer(network, vocabulary, 500, torch.Generator().manual_seed(0), lambda rows: None)
 
 
 @pytest.mark.parametrize("factor", [3, 40], ids=["a long tail", "a few likely words"])
@@ -24,7 +24,7 @@ def test_the_divergence_and_its_gradient_are_those_of_the_whole_vocabulary(facto
     moved.lm_head.weight.data += 0.2 * torch.randn(1000, 16)
     inputs, counts = {"input_ids": torch.randint(1000, (40, 30))}, torch.rand(40, 30) < 0.8
     with torch.no_grad():
-        batch = taught(start, inputs, counts, torch.Generator().manual_seed(0))
+        batch = record_teacher_predictions(start, inputs, counts, torch.Generator().manual_seed(0))
         assert divergence(start, batch) == pytest.approx(0, abs=0.01)
 
     log_p, log_q = (each(**inputs).logits.log_softmax(-1)[counts] for each in (start, moved))
@@ -35,14 +35,16 @@ def test_the_divergence_and_its_gradient_are_those_of_the_whole_vocabulary(facto
 
 
 def test_words_are_drawn_as_predicted_whatever_the_models_own_settings():
-    own, prompts = sharpened(15), [[7, 8, 9, 7], [6]]
-    own.generation_config.update(do_sample=True, top_k=2, temperature=0.1, repetition_penalty=5.0)
+    network, prompts = sharpened(15), [[7, 8, 9, 7], [6]]
+    network.generation_config.update(
+        do_sample=True, top_k=2, temperature=0.1, repetition_penalty=5.0
+    )
     before = torch.get_rng_state()
     with torch.no_grad():
-        samples = writer(own).answers(prompts * 2000, 1)
+        samples = writer(network).answers(prompts * 2000, 1)
         for prompt in prompts:  # the shorter is padded
             drawn = torch.tensor([one.tokens[-1] for one in samples if one.tokens[:-1] == prompt])
-            wanted = own(torch.tensor([prompt])).logits[0, -1].softmax(0)
+            wanted = network(torch.tensor([prompt])).logits[0, -1].softmax(0)
             assert drawn.bincount(minlength=16) / 2000 == pytest.approx(wanted, abs=0.03)
     assert torch.equal(before, torch.get_rng_state())
 

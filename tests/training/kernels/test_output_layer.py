@@ -1,4 +1,4 @@
-"""The fused and the sampled output layer, against stock models and the stock loss."""
+"""Test the fused and the sampled output layer against stock models and the stock loss."""
 
 import pytest
 import torch
