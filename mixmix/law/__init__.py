@@ -1,4 +1,4 @@
-"""Mixing laws: each metric as a function of the weights, fitted on a few training runs."""
+"""Fit mixing laws, which predict each metric from the mixture weights, on a few training runs."""
 
 from mixmix.law.law import MixingLaw
 

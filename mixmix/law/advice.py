@@ -1,4 +1,4 @@
-"""The answer: the law's best mixture, or the best run seen where the law cannot beat that."""
+"""Recommend a mixture: the law's optimum, or the best observed run if the law cannot beat it."""
 
 from __future__ import annotations
 
@@ -13,31 +13,37 @@ from mixmix.law.goal import Goal
 from mixmix.mixture import Mixture
 
 ROUNDING = 0.005
-"""A run's weights may be this far past a floor or a cap, and still count as within it."""
-NO_SKILL = 0.05
-"""A mean R² on held-out runs that pure noise often reaches."""
-LEAST_GAIN = 0.1
-"""As a share of the law's usual error in the objective of a held-out run."""
+"""Tolerance by which a run's weights may pass a floor or cap and still count as allowed."""
+MIN_R_SQUARED = 0.05
+"""Mean held-out R² that pure noise often reaches. Below it, the law's optimum is not trusted."""
+MIN_GAIN = 0.1
+"""Gain needed over the best run, as a fraction of the median held-out error in the objective."""
 
 
 class BestRun(Record):
-    """The run that did best on the objective, among those within the floors and caps if any is."""
+    """Observed run with the best objective. Runs within the floors and caps are preferred."""
 
     name: str
     parameters: float | None = None
     run_tokens: float | None = None
     weights: dict[str, float]
     losses: dict[str, float]
-    """What it reached, carried to the size that the law predicts. The law fills in any it lacks."""
+    """Observed losses, mapped to the size that the law predicts. Missing ones are predicted."""
     is_allowed: bool
+    """True if the run's weights are within the floors and caps."""
     is_recommended: bool = False
+    """True if the law cannot beat this run, so its weights are the recommendation."""
 
 
 def answer(law: Fitted, goal: Goal) -> tuple[Mixture, trust.Gain]:
-    """The mixture's notes are those that `MixingLaw.solve` describes."""
+    """Return the recommended mixture and its predicted gain over the baseline.
+
+    `MixingLaw.solve` documents the mixture's `notes`. Warns if the fit is poor, or if the mixture
+    is far from those of the runs.
+    """
     weights, run = goal.best(law), best_run(law, goal)
     weights = np.where((weights < 1e-7) & (goal.floors == 0), 0, weights)
-    if goal.caution and run.is_allowed and not _beats(law, goal, weights, run):
+    if goal.caution and run.is_allowed and not _beats_run(law, goal, weights, run):
         weights = goal.nearest(np.array(list(run.weights.values())))
         run = run.model_copy(update={"is_recommended": True})
     trust.warn_if_poor(law, goal.importance > 0)
@@ -56,13 +62,13 @@ def answer(law: Fitted, goal: Goal) -> tuple[Mixture, trust.Gain]:
 
 
 def best_run(law: Fitted, goal: Goal) -> BestRun:
-    """A calibrated law's larger runs count too."""
+    """Find the observed run with the best objective, counting calibration runs too."""
     weights, losses = law.weights, law.losses
     if law.scaling:
-        luck = losses - law.in_units(law.scaling.drift.expected)
-        if law.clarity is not None:  # or a size that barely shows the mixture would win by noise
-            luck *= np.minimum(law.clarity, 1)
-        losses = law.in_units(law.ensemble.mean(weights)) + luck
+        residuals = losses - law.in_units(law.scaling.drift.expected)
+        if law.clarity is not None:  # otherwise a run at a noisy size would win by luck
+            residuals *= np.minimum(law.clarity, 1)
+        losses = law.in_units(law.ensemble.mean(weights)) + residuals
     losses = law.carried(losses)
     names = law.runs or [f"{run + 1} of the fit" for run in range(len(weights))]
     if large := law.calibration:
@@ -84,17 +90,17 @@ def best_run(law: Fitted, goal: Goal) -> BestRun:
     )
 
 
-def _beats(law: Fitted, goal: Goal, weights: Array, run: BestRun) -> bool:
-    """Whether the law has shown any skill, and expects a gain over the run that is worth having.
+def _beats_run(law: Fitted, goal: Goal, weights: Array, run: BestRun) -> bool:
+    """Check that the law predicts better than noise, and expects `weights` to clearly beat `run`.
 
-    It goes by its own prediction for the run, since the best of many noisy results was lucky.
+    The comparison uses the law's prediction for `run`, not its observed losses, because the best of
+    many noisy results is optimistic.
     """
-    if trust.explained(law, goal.importance > 0) < NO_SKILL:
+    if trust.explained(law, goal.importance > 0) < MIN_R_SQUARED:
         return False
     both = np.array([weights, list(run.weights.values())])
-    ours, theirs = goal.judge(law, both, law.mean(both))
+    answer_cost, run_cost = goal.judge(law, both, law.mean(both))
     observed = np.where(np.isnan(law.losses), law.held_out, law.losses)
-    errors = np.subtract(
-        *(goal.judge(law, law.weights, law.carried(one)) for one in (observed, law.held_out))
-    )
-    return theirs - ours > LEAST_GAIN * np.median(abs(errors))
+    observed_cost = goal.judge(law, law.weights, law.carried(observed))
+    errors = observed_cost - goal.judge(law, law.weights, law.carried(law.held_out))
+    return run_cost - answer_cost > MIN_GAIN * np.median(abs(errors))

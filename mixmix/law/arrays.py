@@ -1,4 +1,4 @@
-"""NumPy arrays as fields of records that are stored as JSON."""
+"""Store NumPy arrays in pydantic models that are saved as JSON."""
 
 from __future__ import annotations
 
@@ -31,10 +31,12 @@ Array = Annotated[NDArray[Any], PlainValidator(_decode), PlainSerializer(_encode
 
 
 class Record(BaseModel):
+    """Immutable base model for the parts of a fitted law."""
+
     model_config = ConfigDict(frozen=True)
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
-        """Fields that were added after a record was pickled get their defaults."""
+        """Unpickle a record, giving default values to fields that the pickle lacks."""
         fields = type(self).model_fields.items()
         defaults = {name: field.default for name, field in fields if not field.is_required()}
         super().__setstate__({**state, "__dict__": defaults | state["__dict__"]})

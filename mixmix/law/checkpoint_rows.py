@@ -1,4 +1,8 @@
-"""The rows of a table as checkpoints of runs, each at a place: its size, length and schedule."""
+"""Group a table's rows into runs and checkpoints, and give each row its place.
+
+A "place" is three coordinates: model size, tokens trained on, and the fraction of the schedule that
+remains. A "rung" is a group of rows at nearly the same place.
+"""
 
 from __future__ import annotations
 
@@ -9,60 +13,70 @@ import numpy as np
 
 from mixmix.errors import InputError, listed, warn
 from mixmix.law.arrays import Array
-from mixmix.law.inputs import Columns, by_row, paired
+from mixmix.law.inputs import Columns, align_runs, by_row
 
 SIZE, LENGTH, REMAINING = range(3)
-"""A place is log parameters and log tokens so far, both relative to the largest run's, and the
-share of the learning rate's schedule that is still to come."""
+"""Column indices of a place.
+
+They hold log parameters and log tokens so far, both relative to the largest run, and the fraction
+of the learning-rate schedule that remains.
+"""
 
 WARM_UP = 0.1
-"""Checkpoints from this first share of a run follow no power law, and are left out."""
+"""Fraction of each run whose checkpoints are dropped, since early losses follow no power law."""
 RECENCY = 4
-"""A checkpoint speaks for its run in proportion to this power of its tokens."""
+"""Exponent that favours late checkpoints: each is weighted by its tokens to this power."""
 SAME_MIXTURE = 0.02
+"""Largest difference in any weight between the rows of one run."""
 MOST_LENGTHS = 4
-"""Nobody trains most mixtures to the end at more lengths than this, for one size."""
+"""Maximum lengths per mixture and size for unnamed rows to be separate runs, not checkpoints."""
 FEW_RUNGS, MAX_RUNGS = 3, 80
 MAX_VALUES = 8_000_000
-"""Of weights and losses in all rows. Beyond it, only every so many of a run's checkpoints count."""
+"""Maximum number of weights and losses in all rows. Beyond it, checkpoints are subsampled."""
 
 
 class Log(NamedTuple):
+    """Training runs and their checkpoint rows, sorted by run, earliest checkpoint first."""
+
     names: list[str]
     weights: Array
-    """With `names`, the runs."""
+    """(runs, domains) mixture of each run."""
     run: Array
+    """(rows,) index of each row's run."""
     places: Array
+    """(rows, 3) place of each row, indexed by SIZE, LENGTH and REMAINING."""
     losses: Array
-    """With `run` and `places`, the rows: run after run, each from its first checkpoint on."""
+    """(rows, metrics) losses, NaN where missing."""
     parameters: float | None
+    """Parameter count of the largest run, or None if sizes were not given."""
     run_tokens: float | None
-    """With `parameters`, those of the largest run. None where they were not given."""
+    """Tokens of the longest run at the largest size, or None if lengths were not given."""
 
     def last_rows(self) -> Array:
+        """Return the row index of each run's last checkpoint."""
         return np.flatnonzero(np.diff(self.run, append=len(self.names)))
 
     def by_run(self, values: Array) -> Array:
-        """(runs, metrics) from (rows, metrics): the median of each run's late checkpoints."""
+        """Reduce (rows, metrics) to (runs, metrics) by a median that favours late checkpoints."""
         if len(values) == len(self.names):
             return values
         ends = self.last_rows()[:-1] + 1
-        says = np.exp(RECENCY * self.places[:, LENGTH])
-        parts = zip(np.split(values, ends), np.split(says, ends), strict=True)
+        row_weights = np.exp(RECENCY * self.places[:, LENGTH])
+        parts = zip(np.split(values, ends), np.split(row_weights, ends), strict=True)
         return np.array([_weighted_median(*part) for part in parts])
 
     def rungs(self) -> Array:
-        """(rows,) a number for each group of places that are nearly the same.
+        """Bin rows of nearly equal size, length and progress, and return each row's bin number.
 
-        They are widened until they hold two runs on average, for only the runs within a rung can
-        tell its level from their mixtures' effects.
+        The bins (rungs) are widened until they hold two runs on average. With fewer, a bin's loss
+        level cannot be separated from the effects of its runs' mixtures.
         """
         size, length, remaining = self.places.T
         final_length, width = length - np.log1p(-remaining), 0.1
         while True:
             stage = np.ceil((remaining - 0.02) / max(0.2, width / 2))
-            rung = _numbered(np.rint(size / width), np.rint(final_length / width), stage)
-            visits = _numbered(rung, self.run).max() + 1
+            rung = _group_ids(np.rint(size / width), np.rint(final_length / width), stage)
+            visits = _group_ids(rung, self.run).max() + 1
             if rung.max() < np.clip(visits // 2, FEW_RUNGS, MAX_RUNGS):
                 return rung
             width *= 1.5
@@ -76,44 +90,52 @@ def read_log(
     final_tokens: Any = None,
     runs: Any = None,
 ) -> Log:
-    """The arguments are those of `MixingLaw.fit`. The order of the rows does not matter."""
-    shares, values = paired(weights, losses)
+    """Validate a table's rows, and group them into runs with checkpoints.
+
+    See `MixingLaw.fit` for the arguments. The result does not depend on the order of the rows.
+    """
+    shares, values = align_runs(weights, losses)
     labels = np.array(weights.runs)
     if runs is not None:
         labels = by_row(runs, "runs", weights, object).astype(str)
     run_tokens = final_tokens if run_tokens is None else run_tokens
-    size = _counts(1 if parameters is None else parameters, "parameters", weights)
-    so_far = _counts(1 if run_tokens is None else run_tokens, "run_tokens", weights, zero=True)
-    final = _counts(final_tokens, "final_tokens", weights, blank=True)
+    size = _positive_per_row(1 if parameters is None else parameters, "parameters", weights)
+    so_far = _positive_per_row(
+        1 if run_tokens is None else run_tokens, "run_tokens", weights, zero=True
+    )
+    final = _positive_per_row(final_tokens, "final_tokens", weights, blank=True)
 
     if runs is not None:
-        run = _numbered(labels, size, np.nan_to_num(final))
+        run = _group_ids(labels, size, np.nan_to_num(final))
     elif (so_far < final).any():
-        run = _numbered(*shares.round(6).T, size, np.where(np.isnan(final), so_far, final))
+        run = _group_ids(*shares.round(6).T, size, np.where(np.isnan(final), so_far, final))
     elif final_tokens is None:
-        run = _unnamed_runs(shares, size, so_far)
+        run = _infer_runs(shares, size, so_far)
     else:
         run = np.arange(len(shares))
     if run_tokens is None and (is_repeated := np.bincount(run)[run] > 1).any():
         warn(
             f"Run {labels[is_repeated.argmax()]} has several rows, which are taken as repeats. "
-            "If they are checkpoints, give run_tokens."
+            "If they are checkpoints, pass each row's token count as run_tokens."
         )
     final = np.fmax(final, _largest_in_run(so_far, run))
 
     has_loss = np.isfinite(values).any(axis=1) & (so_far > 0)
     reached = _largest_in_run(so_far * has_loss, run)
     if not reached.any():
-        raise InputError("No run has a finite loss from after it began to train.")
+        raise InputError(
+            "No run has a finite loss from after it began training (run_tokens above 0)."
+        )
     if not reached.all():
         empty = dict.fromkeys(labels[reached == 0])
-        warn(f"Left out, having no finite loss: run {listed(empty)}.")
+        warn(f"Left out, having no finite loss at any checkpoint: run {listed(empty)}.")
     kept = np.flatnonzero(has_loss & (so_far >= WARM_UP * reached))
-    kept = _in_fixed_order(kept, run, np.c_[values, shares.round(12), final, size, so_far])
-    kept = _thinned(kept, run, MAX_VALUES // (shares.shape[1] + values.shape[1]))
+    kept = _sort_by_content(kept, run, np.c_[values, shares.round(12), final, size, so_far])
+    kept = _subsample(kept, run, MAX_VALUES // (shares.shape[1] + values.shape[1]))
     run = np.cumsum(np.diff(run[kept], prepend=run[kept[0]]) != 0)
     last = kept[np.diff(run, append=-1) != 0]
-    if (differs := abs(shares[kept] - shares[last][run]).max(axis=1) > SAME_MIXTURE).any():
+    differs = abs(shares[kept] - shares[last][run]).max(axis=1) > SAME_MIXTURE
+    if differs.any():
         raise InputError(
             f"The rows of run {labels[kept[differs.argmax()]]} have different weights. A law needs "
             "one mixture for each run; if these are different runs, give them different names."
@@ -133,31 +155,39 @@ def read_log(
     )
 
 
-def _unnamed_runs(shares: Array, size: Array, so_far: Array) -> Array:
-    """(rows,) each row's run, where nothing says whether rows are checkpoints."""
-    alike = _numbered(*shares.round(6).T, size)
-    distinct = np.unique(_numbered(alike, so_far), return_index=True)[1]
-    if (lengths := np.median(np.bincount(alike[distinct])[alike])) <= MOST_LENGTHS:
+def _infer_runs(shares: Array, size: Array, so_far: Array) -> Array:
+    """Infer each row's run number when there are no run names or schedule lengths.
+
+    Rows with the same mixture and size are checkpoints of one run if mixtures typically have more
+    than MOST_LENGTHS lengths. Otherwise each row is a separate run.
+    """
+    alike = _group_ids(*shares.round(6).T, size)
+    distinct = np.unique(_group_ids(alike, so_far), return_index=True)[1]
+    lengths = np.median(np.bincount(alike[distinct])[alike])
+    if lengths <= MOST_LENGTHS:
         return np.arange(len(shares))
     warn(
         f"A mixture has about {lengths:.0f} lengths at one size, so these rows are taken as "
-        "checkpoints of one run. Give runs to say which rows belong together."
+        "checkpoints of one run. Pass run names as `runs` to say which rows belong together."
     )
     return alike
 
 
-def _counts(given: Any, what: str, rows: Columns, zero: bool = False, blank: bool = False) -> Array:
-    """A number above 0 for each row. `zero` and `blank` allow 0 and NaN too."""
+def _positive_per_row(
+    given: Any, what: str, rows: Columns, zero: bool = False, blank: bool = False
+) -> Array:
+    """Validate `given` as one positive number per row. `zero` also allows 0, and `blank` NaN."""
     counts = by_row(given, what, rows, float)
     is_valid = (np.isfinite(counts) & (counts > 0)) | (zero & (counts == 0))
-    if not (is_valid := is_valid | (blank & np.isnan(counts))).all():
+    is_valid = is_valid | (blank & np.isnan(counts))
+    if not is_valid.all():
         row = is_valid.argmin()
         raise InputError(f"Row {rows.runs[row]} has {what} {counts[row]:g}; it must be above 0.")
     return counts
 
 
-def _numbered(*columns: Array) -> Array:
-    """(rows,) the same number for rows that agree in every column, counting from 0."""
+def _group_ids(*columns: Array) -> Array:
+    """Return a group number from 0 for each row. Rows that agree in every column share one."""
     number = np.zeros(len(columns[0]), int)
     for column in columns:
         code = np.unique(column, return_inverse=True)[1]
@@ -166,31 +196,40 @@ def _numbered(*columns: Array) -> Array:
 
 
 def _largest_in_run(values: Array, run: Array) -> Array:
+    """Return, for each row, the maximum of `values` over that row's run."""
     largest = np.zeros(run.max() + 1)
     np.maximum.at(largest, run, values)
     return largest[run]
 
 
-def _in_fixed_order(rows: Array, run: Array, content: Array) -> Array:
-    """The rows run by run, sorted by their content alone, of which the last column comes first."""
+def _sort_by_content(rows: Array, run: Array, content: Array) -> Array:
+    """Group `rows` by run and sort them by `content`, so that the input order has no effect.
+
+    The last column of `content` is the primary sort key.
+    """
     rows = rows[np.lexsort(content[rows].T)]
     _, first, which = np.unique(run[rows], return_index=True, return_inverse=True)
     return rows[np.argsort(first[which], kind="stable")]
 
 
-def _thinned(rows: Array, run: Array, most: int) -> Array:
-    """About `most` of the rows, which come run by run: evenly spaced, and with each run's last."""
-    if len(rows) <= most:
+def _subsample(rows: Array, run: Array, limit: int) -> Array:
+    """Subsample `rows` evenly to about `limit`, always keeping each run's last checkpoint.
+
+    `rows` must be grouped by run.
+    """
+    if len(rows) <= limit:
         return rows
     runs = np.split(rows, np.flatnonzero(np.diff(run[rows])) + 1)
-    each = max(most // len(runs), 1)
-    return np.concatenate([own[:: -math.ceil(len(own) / each)][::-1] for own in runs])
+    per_run = max(limit // len(runs), 1)
+    return np.concatenate(
+        [run_rows[:: -math.ceil(len(run_rows) / per_run)][::-1] for run_rows in runs]
+    )
 
 
-def _weighted_median(values: Array, says: Array) -> Array:
-    """Of each column, without its NaNs."""
+def _weighted_median(values: Array, row_weights: Array) -> Array:
+    """Return the weighted median of each column, ignoring NaNs."""
     order = np.argsort(values, axis=0)
     ranked = np.take_along_axis(values, order, axis=0)
-    passed = np.cumsum(says[order] * np.isfinite(ranked), axis=0)
-    middle = (passed >= passed[-1] / 2).argmax(axis=0)
+    cumulative = np.cumsum(row_weights[order] * np.isfinite(ranked), axis=0)
+    middle = (cumulative >= cumulative[-1] / 2).argmax(axis=0)
     return ranked[middle, np.arange(values.shape[1])]

@@ -1,4 +1,4 @@
-"""Which sizes and lengths to spend a budget of compute on."""
+"""Choose the model sizes and run lengths to train within a compute budget."""
 
 from __future__ import annotations
 
@@ -8,18 +8,27 @@ from typing import NamedTuple
 from mixmix.errors import InputError
 
 FLOPS = 6
-"""What training costs for each parameter and token."""
+"""Training FLOPs per parameter and token."""
 TOKENS_PER_PARAMETER = 20.0
-"""Of the shorter runs, unless the real run is short too: the optimum of Hoffmann et al. 2022."""
+"""Token-to-parameter ratio of the shorter runs: the optimum of Hoffmann et al. 2022.
+
+If the real run has a lower ratio, that is used instead.
+"""
 LONGER = 3
 UPPER_RUNGS = ((1, LONGER), (2, 1), (2, LONGER), (4, 1))
-"""Multiples of the smallest size, and of its tokens per parameter. Three sizes show how the gain
-from size fades, and two lengths tell that from the gain from length."""
+"""Larger and longer runs, as multiples of the smallest size and of its tokens per parameter.
+
+Three sizes show how the gain from size fades, and two lengths separate it from the gain from
+length.
+"""
 UPPER_RUNS = 3
+"""Number of runs for each entry of UPPER_RUNGS."""
 SMALLEST_MODEL = 1000
 
 
 class Rung(NamedTuple):
+    """Group of planned runs with the same model size and token count."""
+
     runs: int
     parameters: float
     tokens: float
@@ -32,21 +41,24 @@ class Rung(NamedTuple):
 def first_rungs(
     flops: float, runs: int, parameters: float | None = None, tokens: float | None = None
 ) -> list[Rung]:
-    """`runs` small runs to learn the mixture's effect, and a few larger and longer ones.
+    """Plan `runs` small runs to learn the mixture's effect, plus a few larger and longer ones.
 
-    They are as large as the budget allows, up to the real run's `parameters` and `tokens`.
+    The runs are as large as `flops` allows, up to the real run's `parameters` and `tokens`.
     """
     ratio = TOKENS_PER_PARAMETER
     if parameters and tokens:
         ratio = min(ratio, tokens / parameters)
     upper = [Rung(UPPER_RUNS, size, size * ratio * length) for size, length in UPPER_RUNGS]
-    return scaled_to(flops, [Rung(runs, 1, ratio), *upper], parameters, tokens)
+    return scale_to_budget(flops, [Rung(runs, 1, ratio), *upper], parameters, tokens)
 
 
-def scaled_to(
+def scale_to_budget(
     flops: float, rungs: list[Rung], parameters: float | None, tokens: float | None
 ) -> list[Rung]:
-    """The rungs, with every size and length grown or shrunk alike until they cost about `flops`."""
+    """Scale all sizes and lengths by one factor, so that the rungs cost about `flops` in total.
+
+    No rung exceeds the real run's `parameters` or `tokens`.
+    """
     factor = min(
         math.sqrt(flops / sum(rung.flops for rung in rungs)),
         (parameters or math.inf) / max(rung.parameters for rung in rungs),
@@ -58,11 +70,11 @@ def scaled_to(
             f"{flops:.3g} FLOPs pay for models of only {factor * smallest:.3g} parameters. A run "
             f"costs {FLOPS} × parameters × tokens; give a budget such as 1e19."
         )
-    factor = _rounded_down(factor * smallest) / smallest
+    factor = _round_down(factor * smallest) / smallest
     return [Rung(runs, factor * size, factor * length) for runs, size, length in rungs]
 
 
-def _rounded_down(number: float) -> float:
-    """To two digits."""
+def _round_down(number: float) -> float:
+    """Round down to two significant digits."""
     step = 10 ** (math.floor(math.log10(number)) - 1)
     return math.floor(number / step + 1e-9) * step

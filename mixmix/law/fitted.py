@@ -1,4 +1,4 @@
-"""A fitted law, on arrays in a fixed order and in the metrics' own units."""
+"""Hold a fitted mixing law, and predict metrics from arrays of mixture weights."""
 
 from __future__ import annotations
 
@@ -13,69 +13,88 @@ from mixmix.law.scaling import Scaling
 
 
 class Fitted(Record):
+    """Fitted state of a `MixingLaw`.
+
+    Arrays follow the order of `domains` and `metrics`. Losses are in the metrics' original units.
+    """
+
     domains: list[str]
     metrics: list[str]
     signs: Array
-    """(metrics,) −1 where higher is better, and otherwise 1."""
+    """(metrics,) −1 where higher is better, and 1 where lower is better."""
     tokens: Array | None = None
+    """(domains,) tokens available in each domain, infinite where unknown."""
     parameters: float | None = None
+    """Model size that the law predicts for."""
     run_tokens: float | None = None
-    """With `parameters`, those of the runs that it predicts."""
+    """Run length, in tokens, that the law predicts for."""
     runs: list[str] | None = None
-    """The runs' names."""
+    """Names of the fitted runs."""
     weights: Array
+    """(runs, domains) mixtures of the fitted runs."""
     losses: Array
-    """With `weights`, the runs, brought to the largest's size and length. NaN where missing."""
+    """(runs, metrics) losses, adjusted to the largest run's size and length. NaN if missing."""
     clarity: Array | None = None
-    """Of `losses`, as in `Observations`. None if it is the same for all."""
+    """Relative precision of each of `losses`: see `Observations`. None if all are equal."""
     centre: Array
+    """(metrics,) mean of sign × loss, used to standardise it."""
     scale: Array
-    """With `centre`, what standardises sign × loss. 0 for a constant, which is not fitted."""
+    """(metrics,) standard deviation of the losses. 0 for a constant, which is not fitted."""
     ensemble: StackedForms
     held_out: Array
-    """What was predicted for each run by a fit without it."""
+    """(runs, metrics) cross-validated predictions, each from a fit without that run."""
     scores: Array
-    """The errors of `held_out`, in predicted standard deviations."""
+    """(runs, metrics) z-scores: errors of `held_out` in predicted standard deviations."""
     usual_deviation: Array
+    """Median standard deviation of the held-out predictions, in standardised units."""
     scaling: Scaling | None = None
     calibration: Calibration | None = None
     is_cautious: bool = False
-    """Whether its advice allows for what it does not know. Release 0.2's did not."""
+    """True if solving penalises uncertain mixtures. False in laws stored by release 0.2."""
 
     def mean(self, weights: Array, draw: int | None = None) -> Array:
+        """Predict (mixtures, metrics) losses by the posterior mean, or by one posterior `draw`."""
         return self.carried(self.in_units(self.ensemble.mean(weights, draw)))
 
     def cautious(self, weights: Array, caution: float) -> Array:
-        """Worse than the mean by `caution` times the posterior's variance, in standard units."""
+        """Predict pessimistic losses, worse than the mean by `caution` × the posterior variance.
+
+        The penalty is applied in standardised units.
+        """
         return self.carried(self.in_units(self.ensemble.cautious(weights, caution)))
 
     def carried(self, losses: Array) -> Array:
-        """From the size and length of `self.losses` to those that the law predicts."""
+        """Map losses from the size and length of `self.losses` to those that the law predicts."""
         return self.calibration.apply(losses) if self.calibration else losses
 
     def predict(self, weights: Array) -> tuple[Array, Array]:
-        """The mean and the standard deviation of a new run."""
+        """Return the mean and standard deviation of a new run, each (mixtures, metrics)."""
         mean, deviation = self.ensemble.predict(weights)
         small = self.in_units(mean)
         if not self.calibration:
-            return small, self._widened(deviation) * self.scale
-        unsure = self._widened(deviation / self.usual_deviation)
-        return self.calibration.apply(small), self.calibration.deviation(small, unsure)
+            return small, self._pad_constants(deviation) * self.scale
+        relative_deviation = self._pad_constants(deviation / self.usual_deviation)
+        return self.calibration.apply(small), self.calibration.deviation(small, relative_deviation)
 
     def half_width(self, level: float) -> float:
-        """How many standard deviations hold `level` of new runs, judged by the held-out errors."""
+        """Return the half-width, in standard deviations, of an interval with coverage `level`.
+
+        The Student's t width is rescaled to match the held-out errors, unless the law is
+        calibrated.
+        """
         errors = abs(self.scores[np.isfinite(self.scores)])
         if self.calibration or not errors.size:
             return _t_half_width(level)
-        checked = min(level, 0.95)  # further out there are too few errors to tell
+        checked = min(level, 0.95)  # too few errors lie further out to estimate a quantile
         ratio = np.quantile(errors, checked) / _t_half_width(checked)
         return float(_t_half_width(level) * (errors.size * ratio + 10) / (errors.size + 10))
 
     def in_units(self, standardised: Array) -> Array:
-        return self.signs * (self.centre + self.scale * self._widened(standardised))
+        """Convert standardised losses to the metrics' original units, adding constant metrics."""
+        return self.signs * (self.centre + self.scale * self._pad_constants(standardised))
 
     def explained(self) -> Array:
-        """(metrics,) R² on held-out runs. NaN for a constant."""
+        """Return each metric's R² on held-out runs, or NaN for a constant metric."""
         runs = ~isolated(self.weights) if self.can_be_checked() else slice(None)
         clarity = 1 if self.clarity is None else self.clarity
         errors = np.ma.masked_invalid((clarity * (self.held_out - self.losses))[runs] ** 2)
@@ -83,20 +102,25 @@ class Fitted(Record):
         return (1 - errors.mean(axis=0) / (variance * (self.scale > 0))).filled(np.nan)
 
     def can_be_checked(self) -> bool:
-        """Not if nearly every run is one domain alone, since the others say nothing of it."""
+        """Return True if cross-validation is meaningful for these runs.
+
+        It is not if nearly every run is dominated by a different domain, since such runs say
+        nothing about each other.
+        """
         alone = isolated(self.weights)
         return bool(not alone.any() or (~alone).sum() >= 4)
 
     def never_varied(self) -> Array:
-        """(domains,) whether every run gave the domain the same weight, up to rounding."""
+        """Return a (domains,) mask of the domains with nearly the same weight in every run."""
         return np.ptp(self.weights, axis=0) <= 0.03 * self.weights.max(axis=0)
 
-    def _widened(self, varying: Array) -> Array:
+    def _pad_constants(self, varying: Array) -> Array:
+        """Expand the columns of the non-constant metrics to all metrics, filling with zeros."""
         full = np.zeros((len(varying), len(self.metrics)))
         full[:, self.scale > 0] = varying
         return full
 
 
 def _t_half_width(level: float) -> float:
-    """Of the noise that the fit assumes: Student's t, scaled to a variance of 1."""
+    """Return the half-width of the central `level` interval of a unit-variance Student's t."""
     return stats.t.ppf((1 + level) / 2, TAILS) * np.sqrt((TAILS - 2) / TAILS)

@@ -1,4 +1,4 @@
-"""From a table of runs to a law, from that to a larger model's, and from either to an answer."""
+"""Fit a mixing law to a table of runs, and adapt it to other model sizes and run lengths."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from mixmix.mixture.mixture import group_names
 MIN_RUNS = 3
 MAX_RUNS = 5000
 MAX_CELLS = 10**8
-"""Of (runs + domains) × domains × metrics, which the memory grows with."""
+"""Limit on (runs + domains) × domains × metrics, which determines the memory use."""
 
 
 def fit_law(
@@ -42,23 +42,23 @@ def fit_law(
     runs: Any = None,
     progress: Progress = iter,
 ) -> Fitted:
-    """The arguments are those of `MixingLaw` and its `fit`."""
+    """Fit a mixing law to runs. See `MixingLaw` and `MixingLaw.fit` for the arguments."""
     mixtures, results = inputs.columns_of(weights, "weights"), inputs.columns_of(losses, "losses")
     domains = group_names(mixtures.names, mixtures.values.shape[1])
     metrics = group_names(results.names, results.values.shape[1])
     log = read_log(mixtures, results, parameters, run_tokens, final_tokens, runs)
     _check_size(log.weights, log.by_run(log.losses), metrics)
     signs, sizes = _signs(higher_is_better, metrics), inputs.token_counts(tokens, domains)
-    own = np.zeros((len(metrics), len(domains)))
+    domain_match = np.zeros((len(metrics), len(domains)))
     if mixtures.names and results.names and domains != group_names(None, len(domains)):
-        own = inputs.own_domains(domains, metrics)
+        domain_match = inputs.match_domains(domains, metrics)
     lengths = np.exp(log.places[log.last_rows(), LENGTH, None])
     passes = np.zeros(len(domains)) if sizes is None else (log.run_tokens or 0) / sizes
     repetition = Repetition.of(log.weights.round(12) * lengths, passes)
 
     def quick_law(pooled: Array, clarity: Array) -> Array:
         table = _Table.of(log.weights, lengths, signs * pooled, clarity, metrics)
-        values = fit_quickly(table.runs, own[table.varies], repetition, seed)
+        values = fit_quickly(table.runs, domain_match[table.varies], repetition, seed)
         return signs * table.as_given(values)
 
     pool = Pool(log, signs)
@@ -66,7 +66,7 @@ def fit_law(
     table = _Table.of(log.weights, lengths, signs * pooled, clarity, metrics)
     varies = table.varies
     ensemble, held_out, deviation = fit_ensemble(
-        table.runs, own[varies], repetition, seed, progress
+        table.runs, domain_match[varies], repetition, seed, progress
     )
     scores = np.full_like(table.losses, np.nan)
     scores[:, varies] = (table.runs.losses - held_out) * table.runs.clarity / deviation
@@ -96,15 +96,17 @@ def fit_law(
         is_cautious=True,
     )
     if not varies.all():
-        warn(f"The same in every run, so left out of objectives: {listed(metrics, ~varies)}.")
+        warn(
+            f"The same in every run, so objectives ignore the metrics: {listed(metrics, ~varies)}."
+        )
     if (held := law.never_varied()).any():
-        warn(f"Never varied, so kept as the runs had it: {listed(domains, held)}.")
+        warn(f"No run varied these domains, so their weights stay fixed: {listed(domains, held)}.")
     trust.warn_if_poor(law, varies)
     return at_size(law) if scaling else law
 
 
 class _Table(NamedTuple):
-    """The runs that have a loss, in a fixed order. Lower is better in every metric."""
+    """Standardised runs that have a loss, in a canonical order. Lower is better in every metric."""
 
     order: Array
     runs: Observations
@@ -112,13 +114,13 @@ class _Table(NamedTuple):
     centre: Array
     scale: Array
     given: int
-    """How many runs there were, with or without a loss."""
+    """Number of input runs, including those without a loss."""
 
     @classmethod
     def of(
         cls, weights: Array, lengths: Array, losses: Array, clarity: Array, metrics: Sequence[str]
     ) -> _Table:
-        # Sampling magnifies the last bit, so neither it nor the order of the runs may reach it.
+        # Round and sort, since sampling amplifies differences in the last bit or in the row order.
         weights, losses = weights.round(12), losses.astype(np.float32).astype(float)
         order = np.lexsort(np.c_[weights, losses].T)
         order = order[np.isfinite(losses[order]).any(axis=1)]
@@ -134,10 +136,11 @@ class _Table(NamedTuple):
 
     @property
     def varies(self) -> Array:
+        """(metrics,) mask of the metrics that are not constant."""
         return self.scale > 0
 
     def as_given(self, standardised: Array) -> Array:
-        """In the order and the units of the losses that were given. A run left out is average."""
+        """Restore the input's run order and units. Dropped runs get each metric's mean."""
         full = np.zeros((self.given, len(self.scale)))
         full[np.ix_(self.order, self.varies)] = standardised
         return self.centre + self.scale * full
@@ -146,11 +149,14 @@ class _Table(NamedTuple):
 def at_size(
     law: Fitted, parameters: float | None = None, run_tokens: float | None = None
 ) -> Fitted:
-    """The law for finished runs of this size and length. What is left out stays as it is."""
+    """Return a law that predicts finished runs of this size and length.
+
+    An argument that is None keeps the law's current value.
+    """
     if law.calibration and law.calibration.weights.size:
         raise InputError(
-            "A calibrated law is for the size of its larger runs. To go to other sizes, give those "
-            "runs to the fit, with their parameters."
+            "A calibrated law only predicts the size of its calibration runs. To predict other "
+            "sizes, pass those runs to fit() with the rest, along with their parameters."
         )
     place, length = np.zeros(3), law.run_tokens
     for axis, name, given in [(SIZE, "parameters", parameters), (LENGTH, "run_tokens", run_tokens)]:
@@ -159,7 +165,9 @@ def at_size(
             if not (isinstance(given, Real) and 0 < float(given) < math.inf):
                 raise InputError(f"The {name} must be a number above 0, such as 7e9: {given!r}.")
             if largest is None:
-                raise InputError(f"The law was fitted without the runs' {name}. Give them to fit.")
+                raise InputError(
+                    f"The law was fitted without the runs' {name}. Pass {name} to fit()."
+                )
             law = law.model_copy(update={name: float(given)})
         if largest:
             place[axis] = math.log(getattr(law, name) / largest)
@@ -176,9 +184,10 @@ def at_size(
     return law.model_copy(update={"calibration": calibration, "ensemble": ensemble})
 
 
-def calibrated(law: Fitted, weights: Any, losses: Any) -> Fitted:
+def calibrate_law(law: Fitted, weights: Any, losses: Any) -> Fitted:
+    """Return a copy of the law, calibrated to the `weights` and `losses` of a few larger runs."""
     small = law.model_copy(update={"calibration": None})
-    shares, values = inputs.paired(
+    shares, values = inputs.align_runs(
         inputs.columns_of(weights, "weights", law.domains),
         inputs.columns_of(losses, "losses", law.metrics),
     )
@@ -189,6 +198,7 @@ def calibrated(law: Fitted, weights: Any, losses: Any) -> Fitted:
 
 
 def _check_size(shares: Array, values: Array, metrics: Sequence[str]) -> None:
+    """Refuse a table with too few runs, domains or values, or one too large to fit."""
     runs, domains = shares.shape
     if domains < 2 or runs < MIN_RUNS:
         raise InputError(
@@ -198,7 +208,7 @@ def _check_size(shares: Array, values: Array, metrics: Sequence[str]) -> None:
         raise InputError(
             f"{runs:,} runs on {domains:,} domains with {len(metrics):,} metrics are too many. The "
             f"limits are {MAX_RUNS:,} runs, and {MAX_CELLS:,} for (runs + domains) × domains × "
-            "metrics."
+            "metrics. Keep only the runs and metrics that matter."
         )
     if (is_sparse := np.isfinite(values).sum(axis=0) < MIN_RUNS).any():
         metric = metrics[int(is_sparse.argmax())]
@@ -206,6 +216,7 @@ def _check_size(shares: Array, values: Array, metrics: Sequence[str]) -> None:
 
 
 def _signs(higher_is_better: bool | str | Sequence[str], metrics: Sequence[str]) -> Array:
+    """Return −1 for each metric where higher is better, and 1 for the others."""
     if isinstance(higher_is_better, bool):
         return np.full(len(metrics), -1.0 if higher_is_better else 1.0)
     names = [higher_is_better] if isinstance(higher_is_better, str) else higher_is_better

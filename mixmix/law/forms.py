@@ -1,6 +1,6 @@
-"""The two forms that pool the domains' benefits, and a fit of either.
+"""Define the two parametric forms of a mixing law, which add up the domains' benefits.
 
-For one metric, with j over the domains, both are
+For one metric, with j ranging over the domains, both forms are
 
     a + b·((ε + Σ T_j·benefit(λ_j))^−α − 1)/α + Σ H_j·harm(passes_j)
 
@@ -20,30 +20,35 @@ from mixmix.law.arrays import Array, Record
 Form = Literal["power", "saturating"]
 
 FRESH_PASSES = {"power": 15.0, "saturating": 5.0}
-"""What endless repetition is worth in passes of fresh data. Muennighoff et al. 2023 found 15."""
+"""Worth of endlessly repeated data, in passes of fresh data. Muennighoff et al. 2023 found 15."""
 HARM_ONSETS = (2.0, 3.5)
-"""In log(1 + passes): harm sets in early, at about 6 passes, or late, at about 30."""
+"""Early and late onsets of harm from repetition, in log(1 + passes): about 6 and 30 passes."""
 HARMLESS_PASSES = 2.0
 
 LEVEL, LOG_SCALE, LOG_OFFSET, EXPONENT, BEND, ONSET = range(6)
 SHAPE = 6
-"""A metric's parameters are those six, log T for each domain, and log H for each repeated one."""
+"""Number of shape parameters, which come first in a metric's parameter vector.
+
+They are followed by log T for each domain, then log H for each repeated domain.
+"""
 
 
 class Curves(NamedTuple):
-    """Each is (2, runs, domains): the two curves that a metric blends."""
+    """Pairs of basis curves that each metric blends, evaluated at the runs: (2, runs, domains)."""
 
     benefit: Array
     harm: Array
 
 
 class Repetition(Record):
+    """Model of how repeating a domain's data reduces its benefit and causes harm."""
+
     passes: Array
-    """The passes that a run would make over each domain at a weight of 1. 0 where unknown."""
+    """(domains,) passes that a run would make over each domain at weight 1. 0 where unknown."""
     repeated: list[int]
-    """The domains that some run repeats enough to show harm."""
+    """Indices of the domains that some run repeats enough to show harm."""
     harm_units: Array
-    """(2,) what scales each curve of harm to about 1 in the run with the most passes."""
+    """(2,) divisors that scale each harm curve to about 1 in the run with the most passes."""
 
     @classmethod
     def of(cls, weights: Array, passes: Array) -> Repetition:
@@ -55,7 +60,10 @@ class Repetition(Record):
         )
 
     def curves(self, form: Form, weights: Array, lengths: Array | float = 1.0) -> Curves:
-        """`lengths` is a column: each run's, as a multiple of the length that `passes` is for."""
+        """Evaluate the form's benefit and harm curves at these mixtures.
+
+        `lengths` is (runs, 1): each run's length as a multiple of the one that `passes` assumes.
+        """
         passes = weights * lengths * self.passes
         worn = np.maximum(passes / FRESH_PASSES[form], 1e-12)
         fresh = weights * -np.expm1(-worn) / worn
@@ -72,7 +80,7 @@ def _harm(passes: Array) -> Array:
 
 
 class CurveSum:
-    """Σ_j exp(log_size_j)·curve(λ_j) for every metric and run, and its derivatives."""
+    """Sum Σ_j exp(log_size_j)·curve(λ_j) for every metric and run, with its derivatives."""
 
     def __init__(self, curves: Array, log_sizes: Array, logit: Array) -> None:
         self.curves, self.sizes, self.share = curves, np.exp(log_sizes), 1 / (1 + np.exp(-logit))
@@ -81,21 +89,22 @@ class CurveSum:
         self.value = first + self._step
 
     def by_logit(self) -> Array:
+        """Return the (metrics, runs) derivative by the logit that blends the two curves."""
         return self._step * (1 - self.share)
 
     def by_log_sizes(self) -> Array:
-        """(metrics, runs, domains)"""
+        """Return the (metrics, runs, domains) derivatives of the sum by each log size."""
         first, second = self.curves
         return (first + self.share[..., None] * (second - first)) * self.sizes[:, None]
 
     def by_log_sizes_times(self, factors: Array) -> Array:
-        """`by_log_sizes` summed over the runs with these factors, without forming it."""
+        """Sum `by_log_sizes` over the runs, weighted by `factors`, without building that array."""
         first, second = factors @ self.curves
         return (first + self.share * (second - first)) * self.sizes
 
 
 class Response:
-    """A form's `value`, (metrics, runs), at given parameters, and its derivatives by them."""
+    """Predictions of a form at given parameters, as (metrics, runs) `value`, with derivatives."""
 
     def __init__(self, curves: Curves, parameters: Array) -> None:
         shape = parameters[:, :SHAPE].T[..., None]
@@ -112,7 +121,7 @@ class Response:
         self.value = shape[LEVEL] + self._fall + (self._harm.value if self._harm else 0)
 
     def jacobian(self) -> Array:
-        """(metrics, runs, parameters)"""
+        """Return the (metrics, runs, parameters) derivatives of `value` by the parameters."""
         slope, by_shape = self._derivatives()
         parts = [np.stack(by_shape, axis=2), slope[..., None] * self._benefit.by_log_sizes()]
         if self._harm:
@@ -120,7 +129,7 @@ class Response:
         return np.concatenate(parts, axis=2)
 
     def jacobian_times(self, factors: Array) -> Array:
-        """`jacobian` summed over the runs with these factors, without forming it."""
+        """Sum the Jacobian over the runs, weighted by `factors`, without building the Jacobian."""
         slope, by_shape = self._derivatives()
         parts = [np.vecdot(factors, derivative)[:, None] for derivative in by_shape]
         parts.append(self._benefit.by_log_sizes_times(factors * slope))
@@ -129,7 +138,7 @@ class Response:
         return np.concatenate(parts, axis=1)
 
     def _derivatives(self) -> tuple[Array, list[Array]]:
-        """By the pool, and by each parameter of the shape."""
+        """Return the derivatives of `value` by the summed benefit and by each shape parameter."""
         by_log_pool = -self._scale * self._power
         slope = by_log_pool / self._pool
         return slope, [
@@ -143,21 +152,23 @@ class Response:
 
 
 class FormFit(Record):
+    """Posterior of one parametric form, for all metrics."""
+
     form: Form
     repetition: Repetition
     draws: Array
-    """(draws, metrics, parameters) from the posterior."""
+    """(draws, metrics, parameters) samples from the posterior."""
     noise: Array
-    """(metrics,) the variance of a run about the curve."""
+    """(metrics,) variance of a run around the fitted curve."""
 
     def sample(self, weights: Array, lengths: Array | float = 1.0) -> Array:
-        """(draws, runs, metrics)"""
+        """Predict standardised losses under each posterior draw, as (draws, runs, metrics)."""
         draws, metrics, _ = self.draws.shape
         parameters = self.draws.reshape(draws * metrics, -1).astype(float)
         values = Response(self.repetition.curves(self.form, weights, lengths), parameters).value
         return values.reshape(draws, metrics, -1).mT
 
     def predict(self, weights: Array, lengths: Array | float = 1.0) -> tuple[Array, Array]:
-        """The mean and the variance of a new run, each (runs, metrics)."""
+        """Return the mean and variance of a new run, each (runs, metrics)."""
         values = self.sample(weights, lengths)
         return values.mean(axis=0), values.var(axis=0) + self.noise

@@ -1,4 +1,4 @@
-"""What a mixture is chosen for, and within which limits."""
+"""Define the objective that a mixture is optimised for, and the constraints on its weights."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from mixmix.errors import InputError, suggest
 from mixmix.law.arrays import Array, Record
 from mixmix.law.fitted import Fitted
 from mixmix.law.inputs import as_mapping, by_metric
-from mixmix.law.optimise import Losses, allowed, kl_divergence, minimise, soft_worst
+from mixmix.law.optimise import Losses, kl_divergence, minimise, project_to_bounds, soft_worst
 from mixmix.mixture import Bounds, Limits
 from mixmix.mixture.mixture import in_order, mixture_over
 from mixmix.mixture.saturation import SAFE_PASSES
@@ -22,24 +22,27 @@ Objective = Literal["mean", "worst", "excess"]
 Metrics = str | Sequence[str] | Mapping[str, float] | None
 
 TIE_BREAK = 1e-3
-"""So much of the mean is added to the worst, so that the other metrics are not left to chance."""
+"""Weight of the mean metric added to a worst-case objective, so that the others matter too."""
 CAUTION = 2.0
-"""On made-up tables, clean and noisy, anything from 1 to 3 gave about the least regret."""
+"""Coefficient of the uncertainty penalty. On synthetic tables, 1 to 3 gave the least regret."""
 
 
 class Goal(Record):
+    """Objective, baseline, prior and weight bounds to solve a law for."""
+
     objective: Objective
     importance: Array
-    """(metrics,) 0 for those that do not count."""
+    """(metrics,) weight of each metric in the objective. 0 excludes a metric."""
     baseline: Array
     floors: Array
     caps: Array
     prior: Array
     pull: float
+    """Coefficient of the KL penalty towards `prior`."""
     hedge: float = 0.0
-    """How far the metrics' levels may move before the real run. See `soft_worst`."""
+    """Expected shift in the metrics' levels between proxy and real run. See `soft_worst`."""
     caution: float = 0.0
-    """How much worse a mixture counts for the law being unsure of it. See `Fitted.cautious`."""
+    """Coefficient of the penalty on uncertain predictions. See `Fitted.cautious`."""
 
     @property
     def bounds(self) -> Bounds:
@@ -48,7 +51,10 @@ class Goal(Record):
         return bounds
 
     def terms(self, law: Fitted, losses: Array, at_baseline: Array) -> Array:
-        """(mixtures, terms), of which the objective is the largest. Lower is better."""
+        """Convert losses to (mixtures, terms) whose row maximum is the objective to minimise.
+
+        "mean" has a single term. "worst" and "excess" have one for each metric that counts.
+        """
         if self.objective == "mean":
             return losses @ (law.signs * self.importance / self.importance.sum())[:, None]
         if self.objective == "excess":
@@ -56,7 +62,11 @@ class Goal(Record):
         return (losses * law.signs * self.importance)[:, self.importance > 0]
 
     def cost(self, law: Fitted, draw: int | None = None) -> Losses:
-        """What the answer minimises. With `draw`, if that draw from the posterior were true."""
+        """Build the function of the weights whose largest output the solver minimises.
+
+        It includes the KL and uncertainty penalties. With `draw`, it uses that one posterior draw
+        and no uncertainty penalty.
+        """
         predict: Losses = partial(law.mean, draw=draw)
         if self.caution and draw is None:
             predict = partial(law.cautious, caution=self.caution)
@@ -70,16 +80,17 @@ class Goal(Record):
         return cost
 
     def judge(self, law: Fitted, weights: Array, losses: Array) -> Array:
-        """(runs,) the objective of runs that had these losses."""
+        """Return the (runs,) objective, KL penalty included, of runs with these given losses."""
         terms = self.terms(law, losses, law.mean(self.baseline[None]))
         return (terms + self.pull * kl_divergence(weights, self.prior)).max(axis=1)
 
     def nearest(self, weights: Array) -> Array:
-        """The weights themselves, if they are within the floors and caps."""
+        """Project weights onto the floors and caps. Weights within them are returned unchanged."""
         is_within = (weights == weights.clip(self.floors, self.caps)).all()
-        return weights if is_within else allowed(weights, self.bounds)
+        return weights if is_within else project_to_bounds(weights, self.bounds)
 
     def best(self, law: Fitted) -> Array:
+        """Find the allowed mixture with the lowest predicted cost."""
         cost, centre = self.cost(law), self.bounds.centre()
         best_run = law.weights[cost(law.weights).max(axis=1).argmin()]
         return minimise(cost, self.bounds, [self.baseline, 0.9 * best_run + 0.1 * centre])
@@ -98,7 +109,7 @@ def make_goal(
     prior: Any = None,
     pull: float = 0.0,
 ) -> Goal:
-    """The arguments are those of `MixingLaw.solve`."""
+    """Validate the arguments of `MixingLaw.solve`, and build a `Goal` from them."""
     if objective not in get_args(Objective):
         raise InputError(
             f"There is no objective {objective!r}. {suggest(objective, get_args(Objective))}"
@@ -106,7 +117,7 @@ def make_goal(
     if not 0 <= pull < math.inf:
         raise InputError(f"The pull is {pull:g}; it must be 0 or more.")
     importance = _importance(law, metrics, objective)
-    bounds = within_passes(
+    bounds = cap_by_passes(
         Bounds(law.domains, as_mapping(floors), as_mapping(caps)),
         law.domains,
         law.tokens,
@@ -114,7 +125,7 @@ def make_goal(
         max_passes,
         law.run_tokens,
     )
-    bounds = _holding_unvaried(bounds, law)
+    bounds = _fix_unvaried_domains(bounds, law)
     prior = named_mixture("balanced" if prior is None else prior, law.domains, law.tokens, "prior")
     baseline = prior if baseline is None else baseline
     return Goal.model_validate(
@@ -131,7 +142,7 @@ def make_goal(
     )
 
 
-def within_passes(
+def cap_by_passes(
     bounds: Bounds,
     domains: Sequence[str],
     tokens: Array | None,
@@ -139,17 +150,21 @@ def within_passes(
     max_passes: Limits,
     run_tokens: float | None = None,
 ) -> Bounds:
-    """The bounds, with caps under which `budget` tokens repeat no domain too often."""
+    """Lower the caps so that a run of `budget` tokens repeats no domain over `max_passes` times.
+
+    `budget` defaults to `run_tokens`, and `max_passes` to SAFE_PASSES. If both are None, the bounds
+    are returned unchanged.
+    """
     if budget is None and max_passes is None:
         return bounds
     budget = run_tokens if budget is None else budget
     if tokens is None or budget is None:
-        raise InputError("A limit on passes needs each domain's tokens, and the run's budget.")
+        raise InputError("Limiting passes needs each domain's tokens and the run's token budget.")
     passes = in_order(
         SAFE_PASSES if max_passes is None else max_passes, domains, "max_passes", np.inf
     )
     if not (0 < budget < math.inf and (passes > 0).all()):
-        raise InputError("The budget and the most passes must be above 0.")
+        raise InputError("The token budget and the maximum number of passes must be above 0.")
     caps = np.minimum(bounds.caps, passes * tokens / budget)
     if caps.sum() < 1 - 1e-12:
         raise InputError(
@@ -165,8 +180,8 @@ def within_passes(
     return Bounds(domains, bounds.floors, caps)
 
 
-def _holding_unvaried(bounds: Bounds, law: Fitted) -> Bounds:
-    """The runs say nothing of a domain that they never varied, so it stays where they had it."""
+def _fix_unvaried_domains(bounds: Bounds, law: Fitted) -> Bounds:
+    """Fix each domain that no run varied at its weight in the runs, since its effect is unknown."""
     held, usual = law.never_varied(), np.clip(law.weights.mean(axis=0), bounds.floors, bounds.caps)
     floors, caps = np.where(held, usual, bounds.floors), np.where(held, usual, bounds.caps)
     if floors.sum() > 1 + 1e-9 or caps.sum() < 1 - 1e-9:
@@ -179,30 +194,36 @@ def _holding_unvaried(bounds: Bounds, law: Fitted) -> Bounds:
 
 
 def _importance(law: Fitted, metrics: Metrics, objective: str) -> Array:
-    chosen = law.metrics if metrics is None else [metrics] if isinstance(metrics, str) else metrics
+    """Return each metric's weight in the objective. Constant metrics get 0."""
+    if isinstance(metrics, str):
+        metrics = [metrics]
+    chosen = law.metrics if metrics is None else metrics
     given = chosen if isinstance(chosen, Mapping) else dict.fromkeys(chosen, 1.0)
     importance = by_metric(given, law.metrics, default=0.0)
     if not (np.isfinite(importance) & (importance >= 0)).all():
         raise InputError("A metric's weight must be 0 or more.")
-    importance *= law.scale > 0  # no mixture moves a constant, which would hide the others
+    importance *= law.scale > 0  # a constant could be the worst metric and hide the others
     if not importance.any():
-        raise InputError("No metric that counts differs between the runs.")
+        raise InputError("Every metric in the objective is the same in all runs. Choose others.")
     if objective == "worst" and len(set(law.signs[importance > 0])) > 1:
         raise InputError(
-            "The worst of metrics where lower is better and others where higher is has no "
-            "meaning. Choose metrics of one kind, or the objective excess."
+            "The objective 'worst' cannot compare lower-is-better with higher-is-better metrics. "
+            "Choose metrics of one kind, or the objective 'excess'."
         )
     return importance
 
 
 def named_mixture(given: Any, domains: Sequence[str], tokens: Array | None, what: str) -> Array:
-    """From weights in any form, "balanced" or "natural"."""
+    """Convert "balanced", "natural" or explicit weights to a (domains,) array.
+
+    `what` names the argument in error messages.
+    """
     if not isinstance(given, str):
         return mixture_over(domains, as_mapping(given)).weights
     if given == "balanced":
         return np.full(len(domains), 1 / len(domains))
     if given != "natural":
-        raise InputError(f"The {what} is 'balanced', 'natural' or weights, not {given!r}.")
+        raise InputError(f"The {what} must be 'balanced', 'natural' or weights, not {given!r}.")
     if tokens is None or np.isinf(tokens).any():
         raise InputError(f"A natural {what} needs every domain's tokens.")
     return tokens / tokens.sum()

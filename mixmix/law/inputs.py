@@ -1,4 +1,4 @@
-"""Arrays and data frames of runs, checked and put in a known order."""
+"""Validate arrays and data frames of runs, and put their columns in a known order."""
 
 from __future__ import annotations
 
@@ -15,17 +15,23 @@ from mixmix.mixture import Mixture
 from mixmix.mixture.mixture import in_order
 
 UNEQUAL_SUMS = 0.06
-"""Rounding explains no more than this of the difference between two runs' sums of weights."""
+"""Largest relative difference between runs' sums of weights that rounding can explain."""
 
 
 class Columns(NamedTuple):
+    """Numeric table with its column names, if it has any, and a label for each row."""
+
     values: Array
     names: list[str] | None
     runs: list[str]
 
 
 def columns_of(table: Any, what: str, names: Sequence[str] | None = None) -> Columns:
-    """A table of numbers. Given `names`, those columns in that order, and one row may be flat."""
+    """Convert an array, data frame, mapping or `Mixture` to a numeric table.
+
+    With `names`, the columns are checked against them and put in that order, and a 1-D input is one
+    row. `what` names the table in error messages.
+    """
     if isinstance(table, Mixture):
         table = table.as_dict()
     if names is not None and hasattr(table, "to_dict") and np.ndim(table) == 1:
@@ -44,7 +50,9 @@ def columns_of(table: Any, what: str, names: Sequence[str] | None = None) -> Col
         values = values[None] if names is not None and len(names) > 1 else values[:, None]
     if values.ndim != 2 or not values.size:
         raise InputError(f"The {what} must have a row for each run, but have shape {values.shape}.")
-    labels = [str(run) for run in (range(len(values)) if runs is None or callable(runs) else runs)]
+    if runs is None or callable(runs):  # a list's `index` is a method
+        runs = range(len(values))
+    labels = [str(run) for run in runs]
     given = None if found is None else [str(name) for name in found]
     if given and len(set(given)) < len(given):
         raise InputError(f"The {what} have two columns {Counter(given).most_common(1)[0][0]!r}.")
@@ -54,6 +62,7 @@ def columns_of(table: Any, what: str, names: Sequence[str] | None = None) -> Col
 
 
 def _in_order(values: Array, given: list[str] | None, names: Sequence[str], what: str) -> Array:
+    """Reorder columns to match `names`. Unnamed or numbered columns are matched by position."""
     numbered = [str(position) for position in range(len(names))]
     if given is None or (set(given) != set(names) and numbered in (given, list(names))):
         if values.shape[1] != len(names):
@@ -69,7 +78,7 @@ def _in_order(values: Array, given: list[str] | None, names: Sequence[str], what
 
 
 def shares_of(weights: Columns) -> Array:
-    """Each row scaled to sum to 1."""
+    """Check that the weights are finite and non-negative, and scale each row to sum to 1."""
     is_valid = np.isfinite(weights.values) & (weights.values >= 0)
     if not is_valid.all():
         row, column = np.argwhere(~is_valid)[0]
@@ -85,11 +94,13 @@ def shares_of(weights: Columns) -> Array:
 
 
 def shares_of_runs(weights: Columns) -> Array:
-    """As `shares_of`, for runs that were trained: their weights must have one sum."""
+    """Scale each run's weights to sum to 1, refusing a run whose total differs from the others'.
+
+    A different total suggests a missing domain. Fractions and percentages may be mixed.
+    """
     shares, sums = shares_of(weights), weights.values.sum(axis=1)
-    sums = (
-        np.where(abs(sums / 100 - 1) < UNEQUAL_SUMS, sums / 100, sums) if sums.min() < 2 else sums
-    )
+    if sums.min() < 2:  # some rows are fractions, so rescale any that are percentages
+        sums = np.where(abs(sums / 100 - 1) < UNEQUAL_SUMS, sums / 100, sums)
     usual = np.median(sums)
     if (is_unusual := abs(sums / usual - 1) > UNEQUAL_SUMS).any():
         row = is_unusual.argmax()
@@ -100,8 +111,11 @@ def shares_of_runs(weights: Columns) -> Array:
     return shares
 
 
-def paired(weights: Columns, losses: Columns) -> tuple[Array, Array]:
-    """The shares and the losses of the same runs. A loss that is not finite becomes NaN."""
+def align_runs(weights: Columns, losses: Columns) -> tuple[Array, Array]:
+    """Check that both tables list the same runs, and return normalised weights and losses.
+
+    Non-finite losses become NaN.
+    """
     if len(weights.runs) != len(losses.runs):
         raise InputError(
             f"There are weights for {len(weights.runs)} runs, and losses for {len(losses.runs)}."
@@ -111,7 +125,7 @@ def paired(weights: Columns, losses: Columns) -> tuple[Array, Array]:
 
 
 def by_row(given: Any, what: str, rows: Columns, kind: type) -> Array:
-    """(rows,) from a value for each row of a table, or from one for all."""
+    """Convert a scalar, or one value per row of the table `rows`, to a (rows,) array."""
     try:
         if hasattr(given, "iloc") and kind is float:
             given = given.astype(float)
@@ -137,18 +151,20 @@ def _check_order(of_weights: list[str], of_other: list[str], what: str) -> None:
 
 
 def token_counts(tokens: Any, domains: Sequence[str]) -> Array | None:
-    """A domain that is left out has endless data."""
+    """Return the (domains,) token counts. A domain that is not listed gets infinity."""
     if tokens is None:
         return None
     counts = in_order(as_mapping(tokens), domains, "tokens", default=np.inf)
     if not (has_tokens := counts > 0).all():
         domain = int(has_tokens.argmin())
-        raise InputError(f"{domains[domain]!r} has {counts[domain]:g} tokens; it needs some.")
+        raise InputError(
+            f"{domains[domain]!r} has {counts[domain]:g} tokens; it needs more than 0."
+        )
     return counts
 
 
 def by_metric(given: Mapping[str, float], metrics: Sequence[str], default: float) -> Array:
-    """(metrics,) from values for some of them by name."""
+    """Convert values keyed by metric name to a (metrics,) array, using `default` for the rest."""
     for name in map(str, given):
         if name not in metrics:
             raise InputError(f"There is no metric {name!r}. {suggest(name, metrics)}")
@@ -156,25 +172,27 @@ def by_metric(given: Mapping[str, float], metrics: Sequence[str], default: float
 
 
 def as_mapping(values: Any) -> Any:
-    """A pandas Series by its labels, and anything else as it is."""
+    """Convert a pandas Series to a dict, and return anything else unchanged."""
     return values.to_dict() if hasattr(values, "to_dict") else values
 
 
-def own_domains(domains: Sequence[str], metrics: Sequence[str]) -> Array:
-    """(metrics, domains): 1 where the names say that the metric is measured on the domain.
+def match_domains(domains: Sequence[str], metrics: Sequence[str]) -> Array:
+    """Match metrics to domains by name. Return (metrics, domains), with 1 for each match.
 
-    So "val/arxiv_loss" goes with "train_arxiv", once the words that all domains share are dropped.
+    Words that all domains share are ignored, so "val/arxiv_loss" matches "train_arxiv".
     """
     words = [_words(domain) for domain in domains]
     common = set.intersection(*words)
-    own = np.zeros((len(metrics), len(domains)))
-    for row, metric in zip(own, metrics, strict=True):
-        sizes = np.array([len(w - common) * (w - common <= _words(metric)) for w in words])
+    distinctive = [one - common for one in words]
+    matches = np.zeros((len(metrics), len(domains)))
+    for row, metric in zip(matches, metrics, strict=True):
+        metric_words = _words(metric)
+        sizes = np.array([len(one) if one <= metric_words else 0 for one in distinctive])
         if metric in domains:
             row[domains.index(metric)] = 1
         elif sizes.any() and (sizes == sizes.max()).sum() == 1:
             row[sizes.argmax()] = 1
-    return own
+    return matches
 
 
 def _words(name: str) -> set[str]:

@@ -1,6 +1,6 @@
-"""The form that assumes no shape: a Gaussian process on the square roots of the weights.
+"""Fit the non-parametric form of a law: a Gaussian process on the square roots of the weights.
 
-It needs more runs than the others, and takes over where they do not hold.
+It needs more runs than the parametric forms, and takes over where they fit badly.
 """
 
 from __future__ import annotations
@@ -12,47 +12,53 @@ import numpy as np
 from mixmix.law.arrays import Array, Record
 
 BUMPS = (0.0, 0.3, 3.0)
-"""The size of the curved part of the kernel, beside a linear part of size 1."""
+"""Candidate amplitudes of the kernel's RBF part, relative to its linear part."""
 WIDTHS = (0.5, 2.0)
 NOISES = np.geomspace(1e-4, 30, 19)
 
 
 class Kernel(Record):
+    """Sum of a constant, a linear and an RBF kernel on the standardised roots of the weights."""
+
     centre: Array
     unit: float
     bump: float
     width: float
 
     def __call__(self, first: Array, second: Array) -> Array:
-        a, b = self._placed(first), self._placed(second)
+        a, b = self._features(first), self._features(second)
         inner = a @ b.T
         distances = np.vecdot(a, a)[:, None] + np.vecdot(b, b) - 2 * inner
         return 1 + inner + self.bump * np.exp(-distances / (2 * self.width))
 
     def diagonal(self, weights: Array) -> Array:
-        return 1 + (self._placed(weights) ** 2).sum(axis=1) + self.bump
+        return 1 + (self._features(weights) ** 2).sum(axis=1) + self.bump
 
-    def _placed(self, weights: Array) -> Array:
+    def _features(self, weights: Array) -> Array:
         return (np.sqrt(weights) - self.centre) / self.unit
 
 
 class KernelFit(Record):
+    """Gaussian process fitted to all metrics with one shared kernel."""
+
     kernel: Kernel
     weights: Array
     coefficients: Array
-    """(runs, metrics)"""
+    """(runs, metrics) dual coefficients of the posterior mean."""
     basis: Array
+    """Eigenvectors of the runs' kernel matrix."""
     spectrum: Array
-    """With `basis`, the eigendecomposition of the kernel on the runs."""
+    """Eigenvalues of the runs' kernel matrix."""
     signal: Array
+    """(metrics,) signal variance, by which the kernel is multiplied."""
     noise: Array
-    """(metrics,) as a multiple of `signal`, which is the variance that the kernel stands for."""
+    """(metrics,) noise variance, as a multiple of `signal`."""
 
     def mean(self, weights: Array) -> Array:
         return self.kernel(weights, self.weights) @ self.coefficients
 
     def predict(self, weights: Array) -> tuple[Array, Array]:
-        """The mean and the variance of a new run, each (runs, metrics)."""
+        """Return the mean and variance of a new run, each (runs, metrics)."""
         along = self.kernel(weights, self.weights) @ self.basis
         known = along**2 @ (1 / (self.spectrum[:, None] + self.noise))
         unknown = np.maximum(self.kernel.diagonal(weights)[:, None] - known, 0)
@@ -60,7 +66,10 @@ class KernelFit(Record):
 
 
 def fit_kernel(weights: Array, losses: Array) -> KernelFit:
-    """The most likely kernel for all metrics, and noise for each. No loss may be missing."""
+    """Fit a Gaussian process, choosing one kernel and each metric's noise by marginal likelihood.
+
+    `losses` must have no missing values.
+    """
     roots = np.sqrt(weights)
     centre, unit = roots.mean(axis=0), max(np.sqrt(roots.var(axis=0).sum()), 1e-3)
     fits = [
@@ -71,6 +80,7 @@ def fit_kernel(weights: Array, losses: Array) -> KernelFit:
 
 
 def _fit_noise(kernel: Kernel, weights: Array, losses: Array) -> tuple[float, KernelFit]:
+    """Choose each metric's noise for a fixed kernel. Return the likelihood score and the fit."""
     spectrum, basis = np.linalg.eigh(kernel(weights, weights))
     rotated, variances = basis.T @ losses, spectrum + NOISES[:, None]
     signal = (1 / variances) @ rotated**2 / len(losses) + 1e-12

@@ -1,4 +1,4 @@
-"""MixingLaw, the public face of this package."""
+"""Define `MixingLaw`, the public API of this package."""
 
 from __future__ import annotations
 
@@ -11,23 +11,23 @@ from mixmix.law import inputs
 from mixmix.law.advice import answer
 from mixmix.law.arrays import Array
 from mixmix.law.fitted import Fitted
-from mixmix.law.fitting import at_size, calibrated, fit_law
+from mixmix.law.fitting import at_size, calibrate_law, fit_law
 from mixmix.law.goal import Metrics, make_goal
 from mixmix.mixture import Limits, Mixture
 
 
 class MixingLaw:
-    """Each metric as a function of the mixture's weights, fitted on a few training runs.
+    """Predict each metric from the mixture weights, after fitting on a few training runs.
 
     Tables are arrays, data frames or mappings of columns, with a row for each run. Named columns
     are matched by name. A metric named after a domain is expected to gain most from it.
 
     Args:
-        tokens: How many tokens each domain holds, by name or in order.
-        run_tokens: How many tokens each run trained on. With `tokens`, the law then models the
+        tokens: Number of tokens in each domain, by name or in order.
+        run_tokens: Number of tokens that each run trained on. With `tokens`, the law models the
             fading benefit and the harm of repeating a domain.
-        higher_is_better: The metrics that are scores rather than losses, or True for all.
-        seed: For the sampling and the folds.
+        higher_is_better: Names of the metrics that are scores rather than losses, or True for all.
+        seed: Random seed for posterior sampling and the cross-validation folds.
 
     >>> import numpy as np
     >>> code = np.linspace(0.05, 0.95, 10)
@@ -53,12 +53,12 @@ class MixingLaw:
 
     @property
     def domains(self) -> tuple[str, ...]:
-        """The names of the weights' columns, or else their numbers."""
+        """Domain names: the column names of the fitted weights, or their positions if unnamed."""
         return tuple(fitted(self).domains)
 
     @property
     def metrics(self) -> tuple[str, ...]:
-        """The names of the losses' columns, in the order of every prediction."""
+        """Metric names: the column names of the fitted losses, in the order of predictions."""
         return tuple(fitted(self).metrics)
 
     def fit(
@@ -71,22 +71,24 @@ class MixingLaw:
         final_tokens: Any = None,
         runs: Any = None,
     ) -> Self:
-        """Fit on (rows, domains) weights and (rows, metrics) losses, of which some may be NaN.
+        """Fit the law to the mixture weights and losses of training runs.
 
-        A row is a run, or one checkpoint of it. The other arguments have a value for each row, or
-        one for all, and any may be left out.
+        A row is a run, or one checkpoint of a run. Each keyword argument is optional, and takes
+        either one value per row or a single value for all rows.
 
         Args:
-            parameters: The size of the model.
-            run_tokens: How many tokens it had trained on, in place of the law's own `run_tokens`.
-            final_tokens: The length of the run's whole schedule, by default that of its last row.
-                A row short of it has a learning rate that is yet to decay.
-            runs: The run's name, which its checkpoints share. Without it, rows of one mixture and
-                size are taken as one run if they have five lengths or more.
+            weights: Table of mixture weights, (rows, domains).
+            losses: Table of metric values, (rows, metrics). NaN marks a missing value.
+            parameters: Number of model parameters.
+            run_tokens: Tokens trained on so far. Overrides the constructor's `run_tokens`.
+            final_tokens: Length of the run's whole schedule in tokens, by default that of its last
+                row. In an earlier row, the learning rate is taken to have not fully decayed.
+            runs: Run names, which a run's checkpoints share. Without them, rows with the same
+                mixture and size are taken as one run if they have five lengths or more.
 
         Returns:
-            The law, fitted. It predicts finished runs of the largest size, at that size's
-            greatest length. `at` gives any other.
+            This law, fitted. It predicts finished runs of the largest size, at that size's
+            greatest length. Use `at` for another size or length.
 
         Raises:
             InputError: if there are fewer than 3 runs or 2 domains, the runs' weights have
@@ -107,9 +109,16 @@ class MixingLaw:
         return self
 
     def at(self, *, parameters: float | None = None, run_tokens: float | None = None) -> MixingLaw:
-        """A new law, for finished runs of this size and length. One left out stays as it is.
+        """Return a copy of the law that predicts finished runs of another size or length.
 
-        Its intervals widen with the distance from the runs that were fitted.
+        Its intervals widen with the distance from the fitted runs.
+
+        Args:
+            parameters: Model size to predict for. None keeps the current size.
+            run_tokens: Run length to predict for, in tokens. None keeps the current length.
+
+        Returns:
+            A new `MixingLaw`.
 
         Raises:
             InputError: if the law was fitted without that argument, or has been calibrated.
@@ -119,7 +128,13 @@ class MixingLaw:
         return moved
 
     def predict(self, weights: Any) -> Array:
-        """The (runs, metrics) losses to expect from these mixtures.
+        """Predict the losses of runs trained on the given mixtures.
+
+        Args:
+            weights: One mixture, or a (mixtures, domains) table. Rows are scaled to sum to 1.
+
+        Returns:
+            A (mixtures, metrics) array of expected values.
 
         Raises:
             InputError: if the law is not fitted, or the columns are not its domains.
@@ -127,29 +142,42 @@ class MixingLaw:
         return fitted(self).predict(self._shares(weights))[0]
 
     def predict_interval(self, weights: Any, level: float = 0.9) -> tuple[Array, Array]:
-        """The low and the high ends, between which `level` of new runs' losses should fall.
+        """Predict an interval for the losses of new runs trained on the given mixtures.
+
+        Args:
+            weights: One mixture, or a (mixtures, domains) table.
+            level: Probability that a new run's loss falls within its interval.
 
         Returns:
-            Two (runs, metrics) arrays.
+            The lower and upper bounds, each a (mixtures, metrics) array.
 
         Raises:
             InputError: as `predict` does, or if `level` is not between 0 and 1.
         """
         if not 0 < level < 1:
-            raise InputError(f"The level is {level:g}; it must lie between 0 and 1, as 0.9 does.")
+            raise InputError(f"The level is {level:g}; it must lie between 0 and 1, such as 0.9.")
         law = fitted(self)
         mean, deviation = law.predict(self._shares(weights))
         reach = law.half_width(level) * deviation
         return mean - reach, mean + reach
 
     def calibrate(self, weights: Any, losses: Any) -> MixingLaw:
-        """A new law for a larger model, from one or more of its runs. Four are a good number.
+        """Return a copy of the law calibrated to a larger model, from a few runs of that model.
+
+        One run is enough, and four is a good number.
+
+        Args:
+            weights: Mixtures of the larger runs, (runs, domains).
+            losses: Metric values of the larger runs, (runs, metrics).
+
+        Returns:
+            A new `MixingLaw` that predicts the larger model's metrics.
 
         Raises:
             InputError: if the columns are not the law's, or no run has a value for some metric.
         """
         large = copy.copy(self)
-        large._fitted = calibrated(fitted(self), weights, losses)
+        large._fitted = calibrate_law(fitted(self), weights, losses)
         return large
 
     def solve(
@@ -165,20 +193,32 @@ class MixingLaw:
         prior: Any = None,
         pull: float = 0.0,
     ) -> Mixture:
-        """The Mixture with the best predicted "mean", "worst" or worst "excess" over `baseline`.
+        """Find the mixture with the best predicted objective.
 
-        A mixture counts as worse the less sure the law is of it.
+        Mixtures are penalised for the uncertainty of their predictions. If the law cannot beat the
+        best observed run, that run's weights are returned.
 
-        `metrics` lists those that count, or maps them to weights. A run of `budget` tokens repeats
-        no domain more than `max_passes` times, by default 4. `pull` times the KL divergence from
-        `prior` is added to the objective. `prior` and `baseline` are weights, "balanced" or
-        "natural"; the baseline is by default the prior, and that balanced.
+        Args:
+            objective: "mean" for the average metric, "worst" for the worst metric, or "excess" for
+                the worst change in any metric relative to `baseline`.
+            metrics: Names of the metrics to optimise, or a mapping from names to their weights in
+                the objective. By default all metrics count equally.
+            baseline: Mixture that gains are measured against: weights, "balanced" or "natural".
+                Defaults to `prior`.
+            floors: Minimum weights: one number for all domains, or one per domain.
+            caps: Maximum weights: one number for all domains, or one per domain.
+            budget: Length of the real run in tokens, used to limit the passes over each domain.
+            max_passes: Maximum passes over a domain in a run of `budget` tokens. Defaults to 4 if
+                `budget` is given.
+            prior: Mixture that `pull` draws the result towards: weights, "balanced" (the default)
+                or "natural".
+            pull: Coefficient of the KL divergence from `prior`, which is added to the objective.
 
         Returns:
             A Mixture whose `notes` hold the predicted `losses`, the `gain` over the baseline, its
-            90% `gain_interval`, and the `best_run` seen. That has the run's `name`, `parameters`,
-            `run_tokens`, `weights` and `losses`, whether it `is_allowed` by the floors and caps,
-            and whether it `is_recommended`: where the law cannot beat it, it is the answer.
+            90% `gain_interval`, and the `best_run` observed. `best_run` has that run's `name`,
+            `parameters`, `run_tokens`, `weights` and `losses`, `is_allowed` (it is within the
+            floors and caps) and `is_recommended` (its weights are the ones returned).
 
         Raises:
             InputError: if a name is unknown, or the floors, caps and passes leave no mixture.
@@ -203,6 +243,7 @@ class MixingLaw:
 
 
 def fitted(law: MixingLaw) -> Fitted:
+    """Return a `MixingLaw`'s fitted state, or raise `InputError` if it has not been fitted."""
     if law._fitted is None:
         raise InputError("This MixingLaw has not been fitted. Call fit(weights, losses) first.")
     return law._fitted

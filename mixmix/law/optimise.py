@@ -1,4 +1,4 @@
-"""The allowed mixture with the lowest mean or worst of some smooth losses."""
+"""Minimise the largest of several smooth losses over mixtures within floors and caps."""
 
 from __future__ import annotations
 
@@ -12,40 +12,44 @@ from mixmix.law.arrays import Array
 from mixmix.mixture import Bounds
 
 Losses = Callable[[Array], Array]
-"""From (mixtures, domains) to (mixtures, losses)."""
+"""Function from (mixtures, domains) weights to (mixtures, losses) values."""
 
 STEP = 1e-7
+"""Step size for finite differences."""
 
 
 def minimise(losses: Losses, bounds: Bounds, starts: Iterable[Array]) -> Array:
-    """The mixture whose largest loss is least: the best of a local search from each start."""
-    inside = [allowed(start, bounds) for start in starts]
+    """Find the mixture whose largest loss is lowest, by a local search from each of `starts`."""
+    inside = [project_to_bounds(start, bounds) for start in starts]
     found = np.array([*inside, *(_descend(losses, bounds, start) for start in inside)])
     return found[np.nanargmin(losses(found).max(axis=1))]
 
 
-def allowed(weights: Array, bounds: Bounds) -> Array:
+def project_to_bounds(weights: Array, bounds: Bounds) -> Array:
+    """Project weights onto the mixtures that satisfy the floors and caps."""
     return bounds.project(np.log(np.maximum(weights, 1e-12)))
 
 
 def kl_divergence(weights: Array, prior: Array) -> Array:
-    """KL(weights ‖ prior), as a column."""
+    """Return KL(weights ‖ prior) for each row of `weights`, as a (mixtures, 1) column."""
     return rel_entr(weights, np.maximum(prior, 1e-12)).sum(axis=1, keepdims=True)
 
 
 def soft_worst(losses: Array, hedge: float) -> Array:
-    """The worst loss to expect if each one's level moves by chance, by about `hedge`, as a column.
+    """Return a smooth maximum of each row (log-sum-exp at temperature `hedge`), as a column.
 
-    Levelling a small model's losses exactly starves the domains that only it finds easy. With no
-    hedge, the losses come back as they are.
+    It estimates the worst loss if each loss shifts at random by about `hedge`. Equalising a small
+    model's losses exactly would starve the domains that only the small model finds easy. If `hedge`
+    is 0, `losses` is returned unchanged.
     """
     return hedge * logsumexp(losses / hedge, axis=1, keepdims=True) if hedge else losses
 
 
 def _descend(losses: Losses, bounds: Bounds, start: Array) -> Array:
-    """SLSQP on the square roots of the weights, in which a law's slope at 0 is finite.
+    """Minimise the largest loss by SLSQP, from one starting mixture.
 
-    The last variable is a ceiling on the losses.
+    The variables are the square roots of the weights, in which a law's slope at 0 is finite,
+    followed by an upper bound on the losses.
     """
     count = len(start)
     nearby = losses(np.vstack([start, 0.8 * start + 0.2 * np.eye(count)]))
@@ -74,4 +78,4 @@ def _descend(losses: Losses, bounds: Bounds, start: Array) -> Array:
         ],
         options={"maxiter": 200, "ftol": 1e-8},
     )
-    return allowed(np.nan_to_num(result.x[:-1]) ** 2, bounds)
+    return project_to_bounds(np.nan_to_num(result.x[:-1]) ** 2, bounds)

@@ -1,4 +1,4 @@
-"""How RegMix and olmix get from a table of runs to weights, as their authors published it."""
+"""Implement the published RegMix and olmix methods, which find weights from a table of runs."""
 
 from __future__ import annotations
 
@@ -9,14 +9,14 @@ from scipy.special import huber
 
 from mixmix.errors import InputError
 from mixmix.law.arrays import Array
-from mixmix.law.optimise import Losses, allowed, kl_divergence, minimise
+from mixmix.law.optimise import Losses, kl_divergence, minimise, project_to_bounds
 from mixmix.mixture import Bounds
 
 HUBER = 0.02
 OLMIX_KL = 0.05
-"""The coefficient of olmix's KL penalty."""
+"""Coefficient of olmix's KL penalty."""
 Score = Callable[[Array], Array]
-"""From (mixtures, metrics) losses to (mixtures, terms), whose largest is to be minimised."""
+"""Function from (mixtures, metrics) losses to (mixtures, terms), whose maximum is minimised."""
 
 
 def mean_score(losses: Array) -> Array:
@@ -24,7 +24,7 @@ def mean_score(losses: Array) -> Array:
 
 
 def dirichlet_mixtures(prior: Array, count: int, seed: int = 0) -> Array:
-    """The runs that RegMix trains: Dirichlet draws about the prior, of strength 0.1 to 5."""
+    """Draw RegMix's training mixtures: Dirichlet around `prior`, with concentration 0.1 to 5."""
     rng = np.random.default_rng(seed)
     return np.array([rng.dirichlet(prior * rng.uniform(0.1, 5)) for _ in range(count)])
 
@@ -37,13 +37,16 @@ def regmix_weights(
     score: Score = mean_score,
     seed: int = 0,
 ) -> Array:
-    """Liu et al. 2024: the mean of the 128 best of 100,000 Dirichlet draws, by LightGBM."""
+    """Find weights as RegMix does (Liu et al. 2024).
+
+    LightGBM scores 100,000 Dirichlet draws, and the 128 best are averaged.
+    """
     candidates = np.random.default_rng(seed).dirichlet(prior, 100_000)
     predicted = score(fit_trees(weights, losses, seed)(candidates)).max(axis=1)
-    # Draws beyond the bounds come last, the nearest first.
+    # Rank draws outside the bounds last, ordered by how far outside they are.
     beyond = abs(candidates - candidates.clip(bounds.floors, bounds.caps)).sum(axis=1)
     best = np.lexsort([predicted, np.maximum(beyond, np.quantile(beyond, 0.05))])[:128]
-    return allowed(candidates[best].mean(axis=0), bounds)
+    return project_to_bounds(candidates[best].mean(axis=0), bounds)
 
 
 def olmix_weights(
@@ -54,15 +57,16 @@ def olmix_weights(
     score: Score = mean_score,
     seed: int = 0,
 ) -> Array:
-    """Ai2's olmix: the optimum of log-linear laws, with a KL penalty towards the prior."""
+    """Find weights as Ai2's olmix does: minimise log-linear laws plus a KL penalty to `prior`."""
     law = fit_log_linear(weights, losses, seed)
     return minimise(lambda w: score(law(w)) + OLMIX_KL * kl_divergence(w, prior), bounds, [prior])
 
 
 def fit_trees(weights: Array, losses: Array, seed: int = 0) -> Losses:
-    """LightGBM for each metric, at RegMix's rate of 0.01 for 1,000 rounds.
+    """Fit LightGBM to each metric with RegMix's settings, and return the prediction function.
 
-    Its default of 20 runs a leaf allows no split of a small table, so there the leaves are smaller.
+    RegMix trains 1,000 rounds at a learning rate of 0.01. LightGBM's default of 20 runs per leaf
+    allows no split of a small table, so small tables get smaller leaves.
     """
     try:
         import lightgbm
@@ -82,7 +86,10 @@ def fit_trees(weights: Array, losses: Array, seed: int = 0) -> Losses:
 
 
 def fit_log_linear(weights: Array, losses: Array, seed: int = 0) -> Losses:
-    """exp(c) + exp(t·λ) for each metric, by Huber's loss from several starts."""
+    """Fit exp(c) + exp(t·λ) to each metric, and return the prediction function.
+
+    The fit minimises the Huber loss from several starting points.
+    """
     rng, fits = np.random.default_rng(seed), []
     for share in (0.2, 0.7, 0.95):
         floor = share * losses.min(axis=0)[:, None]
@@ -99,7 +106,7 @@ def _log_linear(weights: Array, parameters: Array) -> Array:
 
 
 def _descend(weights: Array, observed: Array, parameters: Array) -> tuple[Array, Array]:
-    """Levenberg and Marquardt's method, for all metrics at once. Each one's cost and parameters."""
+    """Run Levenberg–Marquardt on all metrics at once. Return each metric's cost and parameters."""
 
     def cost(trial: Array) -> Array:
         return huber(HUBER, _log_linear(weights, trial) - observed).sum(axis=1)

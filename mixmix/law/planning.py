@@ -1,4 +1,4 @@
-"""Which mixtures to train: the first ones, and those that would most improve a fit's answer."""
+"""Choose mixtures to train: an initial design, and follow-up runs that most improve a fit."""
 
 from __future__ import annotations
 
@@ -7,37 +7,44 @@ import numpy as np
 from mixmix.law.arrays import Array
 from mixmix.law.fitted import Fitted
 from mixmix.law.goal import Goal
-from mixmix.law.optimise import allowed, minimise
+from mixmix.law.optimise import minimise, project_to_bounds
 from mixmix.mixture import Bounds
 
 CANDIDATES = 30
-"""For each mixture that is chosen."""
+"""Random candidates drawn for each mixture of the initial design."""
 RIVALS = 12
-"""Draws from the posterior whose best mixtures stand for where the answer may lie."""
+"""Number of posterior draws whose optimal mixtures represent where the true optimum may lie."""
 
 
 def first_mixtures(prior: Array, bounds: Bounds, count: int, seed: int = 0) -> Array:
-    """The prior, then mixtures about it that lie far apart. More of them extend the same list."""
+    """Choose `count` initial mixtures: the prior, then well-spread mixtures around it.
+
+    With the same seed, a larger `count` extends the same list.
+    """
     rng = np.random.default_rng(seed)
-    chosen = [allowed(prior, bounds)]
+    chosen = [project_to_bounds(prior, bounds)]
     while len(chosen) < count:
         candidates = _random_mixtures(prior, bounds, CANDIDATES, rng)
         roots, known = np.sqrt(candidates), np.sqrt(chosen)
-        # The greatest variance under a linear model of the roots: greedy D-optimal design.
+        # Greedy D-optimal design: pick the largest variance under a linear model of the roots.
         precision = known.T @ known + 0.05 * np.eye(len(prior))
         chosen.append(candidates[np.vecdot(roots, np.linalg.solve(precision, roots.T).T).argmax()])
     return np.array(chosen)
 
 
 def next_mixtures(law: Fitted, goal: Goal, count: int, seed: int = 0) -> Array:
-    """The present answer, unless it was run, then the runs that best tell it from its rivals."""
+    """Choose `count` further mixtures that most reduce the uncertainty about the optimum.
+
+    The first is the current optimum, unless it was already trained. The others best distinguish it
+    from the optima of other posterior draws.
+    """
     rng = np.random.default_rng(seed)
     best, draws = goal.best(law), len(law.ensemble.pooled[0].draws)
     rivals = [
         minimise(goal.cost(law, draw), goal.bounds, [best])
         for draw in rng.choice(draws, RIVALS, replace=False)
     ]
-    free = Bounds(law.domains)  # a small run may go where the real one may not
+    free = Bounds(law.domains)  # the real run's floors and caps do not bind small runs
     others = _random_mixtures(best, free, max(200, 2 * count), rng)
     candidates = np.vstack([best, *rivals, others])
 
@@ -53,18 +60,18 @@ def next_mixtures(law: Fitted, goal: Goal, count: int, seed: int = 0) -> Array:
     while len(chosen) < count:
         contrasts = spread[..., 1 : RIVALS + 1] - spread[..., :1]
         variance = (spread**2).sum(axis=1) + noise
-        learnt = stakes @ (((contrasts.mT @ spread) ** 2).sum(axis=1) / variance)
-        learnt[chosen] = -1
-        pick = 0 if is_new and not chosen else int(learnt.argmax())
+        information = stakes @ (((contrasts.mT @ spread) ** 2).sum(axis=1) / variance)
+        information[chosen] = -1
+        pick = 0 if is_new and not chosen else int(information.argmax())
         chosen.append(pick)
-        # Potter's square-root update: the spread once that run is known.
+        # Potter's square-root update: condition the spread on observing the picked run.
         seen, total = spread[..., pick, None], variance[:, pick, None]
         spread = spread - seen @ (seen.mT @ spread) / (total + np.sqrt(total * noise))[..., None]
     return candidates[chosen]
 
 
 def _random_mixtures(centre: Array, bounds: Bounds, count: int, rng: np.random.Generator) -> Array:
-    """From sparse to even, about a flattened centre so that small domains are tried too."""
+    """Draw mixtures from sparse to even, around a flattened `centre` so small domains get tried."""
     shape = 0.5 * centre * len(centre) + 0.5
     draws = rng.gamma(shape * np.exp(rng.uniform(np.log(0.3), np.log(1.5), (count, 1))))
-    return np.array([allowed(draw / draw.sum(), bounds) for draw in draws])
+    return np.array([project_to_bounds(draw / draw.sum(), bounds) for draw in draws])

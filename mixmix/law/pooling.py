@@ -1,7 +1,7 @@
-"""Bringing runs of every size and length to one, so that they all inform one law of the mixture.
+"""Adjust runs of all sizes and lengths to one common scale, so that they all inform one law.
 
-Sizes need not share mixtures. Their levels are told from the mixtures' effects by fitting each in
-turn, given the other.
+Different sizes need not share mixtures. The loss level of each size and the effect of each mixture
+are separated by fitting them alternately.
 """
 
 from __future__ import annotations
@@ -19,7 +19,10 @@ from mixmix.law.size_effects import Drift
 
 
 def without_diverged(weights: Array, losses: Array, runs: Sequence[str]) -> Array:
-    """The losses, with NaN for those that no mixture explains. Lower is better in all of them."""
+    """Replace the losses of diverged runs, and single extreme losses, by NaN, with a warning.
+
+    Lower must be better in every metric.
+    """
     if len(losses) < 6:
         return losses
     low, middle, high = np.nanquantile(losses, [0.1, 0.5, 0.75], axis=0)
@@ -28,36 +31,38 @@ def without_diverged(weights: Array, losses: Array, runs: Sequence[str]) -> Arra
         return losses
     above = np.ma.masked_invalid((losses - middle) / np.where(varies, (high - low) / 2, np.nan))
     # A mixture trades one metric for another, whereas divergence spoils them all. But the run
-    # that leans hardest on some domain can be bad at everything for an honest reason.
+    # with the most extreme weight on a domain can be bad at everything without having diverged.
     is_extreme = ((weights == weights.max(axis=0)) & (weights > 0.5)).any(axis=1)
     limit = np.where(is_extreme | (varies.sum() < 3), 20, 3)
     is_far = (above > limit[:, None]) & (losses - middle > 0.1 * abs(middle))
     diverged = ((is_far.mean(axis=1) >= 0.75) & (above.min(axis=1) > 0)).filled(False)
-    is_wild = ((above > 100) & (losses - middle > 10 * abs(middle))).filled(False)
-    is_wild &= ~diverged[:, None]
+    is_outlier = ((above > 100) & (losses - middle > 10 * abs(middle))).filled(False)
+    is_outlier &= ~diverged[:, None]
     if diverged.any():
         warn(
             f"Left out as diverged, being far worse on every metric: run {listed(runs, diverged)}."
         )
-    if is_wild.any():
-        warn(
-            f"Left out, being wildly high: some losses of run {listed(runs, is_wild.any(axis=1))}."
-        )
-    return np.where(diverged[:, None] | is_wild, np.nan, losses)
+    if is_outlier.any():
+        names = listed(runs, is_outlier.any(axis=1))
+        warn(f"Left out as extreme outliers: some losses of run {names}.")
+    return np.where(diverged[:, None] | is_outlier, np.nan, losses)
 
 
 ROUNDS = 3
 RIDGE = 0.01
 SPIKE = 0.15
-"""The least height of one, in `Units`."""
+"""Minimum height of a loss spike that is dropped as an outlier, in `Units`."""
 UNKNOWN = 100.0
-"""The variance of what was not measured."""
+"""Prior variance of a level or slope that has no measurements."""
 PRECISION = 1e-4
-"""No loss is taken to be surer than this, in `Units`."""
+"""Lower bound on the standard deviation of a loss, in `Units`."""
 
 
 class Pool:
-    """A log, with the present estimate of each row's level and slope."""
+    """Estimator of each log row's loss level and slope, used to put all runs on one scale.
+
+    The level is set by the row's size and length. The slope scales the mixture's effect there.
+    """
 
     def __init__(self, log: Log, signs: Array) -> None:
         self._log, self._signs, self._units = log, signs, Units.of(log.losses, signs)
@@ -73,31 +78,36 @@ class Pool:
         self._largest_level = np.zeros(len(signs))
 
     def losses(self, quick_law: Callable[[Array, Array], Array]) -> Array:
-        """(runs, metrics) what each run would have reached at the size and length of the largest.
+        """Estimate the (runs, metrics) losses each run would reach at the largest size and length.
 
-        `quick_law` fits such losses, given their `clarity`, and returns its own values for them.
-        Runs that diverged get NaN.
+        `quick_law` takes such losses and their `clarity`, fits a law, and returns its fitted
+        values. Diverged runs get NaN.
         """
         if len(self._places) == 1:
             return self._without_diverged(self._log.by_run(self._log.losses))
-        self._forget_outliers()
-        self._follow(self._linear_effects())
+        self._drop_outliers()
+        self._update_levels(self._linear_effects())
         for _ in range(ROUNDS):
-            self._follow(self._units.encode(quick_law(self._pooled(), self.clarity())))
-        return self._pooled()
+            self._update_levels(
+                self._units.encode(quick_law(self._adjusted_losses(), self.clarity()))
+            )
+        return self._adjusted_losses()
 
     def clarity(self) -> Array:
-        """(runs, metrics) about 1. A size at which mixtures hardly differ says little of them."""
+        """Return the (runs, metrics) relative precision of the adjusted losses, which is about 1.
+
+        It is lower at sizes where the mixture has less effect on the metric.
+        """
         slopes = self._slopes[self._log.last_rows()]
         return slopes / np.sqrt((slopes**2).mean(axis=0))
 
     def ends(self, runs: Array) -> tuple[Array, Array]:
-        """The place and the rung of these runs' last checkpoints."""
+        """Return the place and the rung number of each given run's last checkpoint."""
         last = self._log.last_rows()[runs]
         return self._log.places[last], self._rung[last]
 
     def scaling(self, fitted: Array, held_out: Array, drift: Drift) -> Scaling:
-        """From the final law's values for the runs, when fitted on them and when not."""
+        """Build a `Scaling` from the final law's in-sample and held-out predictions of the runs."""
         log, last = self._log, self._log.last_rows()
         fitted, held_out = self._units.encode(fitted), self._units.encode(held_out)
         centre = np.nanmean(fitted, axis=0)
@@ -117,8 +127,8 @@ class Pool:
             scatter=scatter,
         )
 
-    def _forget_outliers(self) -> None:
-        """Runs that diverged, and the spikes in the others' curves."""
+    def _drop_outliers(self) -> None:
+        """Set the values of diverged runs, and loss spikes in other runs, to NaN."""
         medians = [_median(self._values[self._rung == rung]) for rung in range(len(self._places))]
         above_rung = self._values - np.array(medians)[self._rung]
         usual = self._log.by_run(above_rung)
@@ -127,26 +137,27 @@ class Pool:
         self._without_diverged(self._units.decode(usual))
 
     def _without_diverged(self, losses: Array) -> Array:
-        """It also forgets every checkpoint of what it leaves out."""
+        """Return per-run losses with NaN where they diverged, and drop those checkpoints too."""
         log, signs = self._log, self._signs
         losses = signs * without_diverged(log.weights, signs * losses, log.names)
         self._values[np.isnan(losses)[log.run]] = np.nan
         return losses
 
-    def _pooled(self) -> Array:
+    def _adjusted_losses(self) -> Array:
+        """Remove each row's level and slope, and return (runs, metrics) at the largest scale."""
         effects = self._log.by_run((self._values - self._levels) / self._slopes)
         return self._units.decode(self._largest_level + effects)
 
     def _linear_effects(self) -> Array:
-        """(runs, metrics) a first guess, by ridge regression on the differences within rungs."""
+        """Estimate initial (runs, metrics) mixture effects by ridge regression within rungs."""
         roots = np.sqrt(self._log.weights)
         x = self._within_rungs(np.c_[roots[self._log.run], self._log.places])
         weighted, y = x.T * self._members.sum(axis=0), self._within_rungs(self._values)
         curvature = weighted @ x + RIDGE * np.eye(x.shape[1])
         return roots @ np.linalg.solve(curvature, weighted @ np.nan_to_num(y))[: roots.shape[1]]
 
-    def _follow(self, fitted: Array) -> None:
-        """Estimate every row's level and slope again, given the runs' values under a law."""
+    def _update_levels(self, fitted: Array) -> None:
+        """Re-estimate every row's level and slope, given a law's fitted values for the runs."""
         effects = fitted - fitted.mean(axis=0)
         errors = self._within_rungs(
             self._values - self._levels - self._slopes * effects[self._log.run]
@@ -159,7 +170,10 @@ class Pool:
         self._slopes = np.maximum(1 + rungs.slope_trend().mean(places), LEAST_SLOPE)[place]
 
     def _measure(self, effects: Array, noise: Array) -> Rungs:
-        """`effects` are the runs' mixtures', and `noise` is the variance of a run about them."""
+        """Estimate each rung's level and slope, with their variances.
+
+        `effects` is the effect of each run's mixture, and `noise` the variance of a run around it.
+        """
         noise = noise + PRECISION**2
         rest = self._values - self._levels
         effects = np.where(np.isnan(rest), np.nan, effects[self._log.run])
@@ -176,11 +190,12 @@ class Pool:
         )
 
     def _mean(self, values: Array) -> Array:
-        """(rungs, columns) of (rows, columns), and 0 where all are NaN."""
+        """Average (rows, columns) values within each rung, ignoring NaNs. An empty mean is 0."""
         total = self._members @ np.nan_to_num(values)
         return total / np.maximum(self._members @ np.isfinite(values), 1e-30)
 
     def _within_rungs(self, values: Array) -> Array:
+        """Subtract from each row the mean of its rung."""
         return values - self._mean(values)[self._rung]
 
 

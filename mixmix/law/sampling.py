@@ -1,4 +1,4 @@
-"""Fitting a form to all metrics at once, by Hamiltonian Monte Carlo.
+"""Fit a parametric form to all metrics at once, by Hamiltonian Monte Carlo.
 
 With about as many runs as domains, many curves fit. Their average predicts far better than the
 single best one, and their spread gives the error bars.
@@ -19,29 +19,31 @@ SHAPE_MEANS = {
 }
 SHAPE_SPREADS = (3.0, 0.7, 1.5, 0.3, 1.5, 1.5)
 SPREAD = 1.5
-"""Of log T and log H."""
+"""Prior standard deviation of log T and log H, the domains' benefit and harm coefficients."""
 OWN_DOMAIN = 2.5
-"""Added to the mean of both where the metric is measured on that very domain."""
+"""Increase in the prior mean of log T and log H when the metric is measured on that domain."""
 LOG_HARM = -2.5
 FACTORS = 8
-"""Metrics that gain from the same domains, such as all those on code, share a factor."""
+"""Rank of the prior on log T. Metrics that gain from the same domains share a latent factor."""
 
 
 class Prior:
-    """Independent normal distributions, (metrics, parameters), which `update` moves.
+    """Hierarchical normal prior on a form's (metrics, parameters) array.
 
-    A parameter's mean is its default, plus a shift that all metrics share, plus for log T a matrix
-    of low rank. Those parts and the spreads are drawn in turn by Gibbs sampling.
+    A parameter's mean is its default, plus a shift that all metrics share, plus a low-rank matrix
+    for log T. `update` resamples those parts and the standard deviations.
     """
 
-    def __init__(self, form: Form, curves: Curves, own: Array, repeated: list[int]) -> None:
-        metrics, domains = own.shape
+    def __init__(
+        self, form: Form, curves: Curves, domain_match: Array, repeated: list[int]
+    ) -> None:
+        metrics, domains = domain_match.shape
         log_transfer = -np.log(curves.benefit.sum(axis=2).mean()) - 0.5  # a pool of about 1
         self._default = np.hstack(
             [
                 np.tile(SHAPE_MEANS[form], (metrics, 1)),
-                log_transfer + OWN_DOMAIN * own,
-                LOG_HARM + OWN_DOMAIN * own[:, repeated],
+                log_transfer + OWN_DOMAIN * domain_match,
+                LOG_HARM + OWN_DOMAIN * domain_match[:, repeated],
             ]
         )
         self._default_spread = np.r_[SHAPE_SPREADS, np.full(domains + len(repeated), SPREAD)]
@@ -52,6 +54,7 @@ class Prior:
         self.spread = self._default_spread.astype(np.float32)
 
     def update(self, parameters: Array, rng: np.random.Generator) -> None:
+        """Resample the prior's means and standard deviations given `parameters` (a Gibbs step)."""
         metrics, count = parameters.shape
         deviations = parameters - self._default
         precision = metrics / self.spread**2 + 1 / (0.6 * self._default_spread) ** 2
@@ -77,16 +80,16 @@ class Prior:
 def _regress(
     inputs: Array, targets: Array, noise: float, spread: float, rng: np.random.Generator
 ) -> Array:
-    """A draw of the coefficients of a Bayesian linear regression."""
+    """Sample the coefficients of a Bayesian linear regression from their posterior."""
     covariance = np.linalg.inv(inputs.T @ inputs / noise**2 + np.eye(inputs.shape[1]) / spread**2)
     mean = covariance @ inputs.T @ targets / noise**2
     return mean + np.linalg.cholesky(covariance) @ rng.normal(size=mean.shape)
 
 
 TAILS = 5.0
-"""The noise is Student's t with so many degrees of freedom, so that one odd run bends nothing."""
+"""Degrees of freedom of the Student's t noise, whose heavy tails limit the effect of outliers."""
 NOISE = 0.03
-"""The first guess at it, in standard deviations of the metric."""
+"""Initial guess at the run-to-run noise, in standard deviations of the metric."""
 DESCENTS = 10
 LEAPFROG_STEPS = 10
 ACCEPTANCE = 0.7
@@ -94,15 +97,15 @@ DRAWS = 40
 
 
 class Observations(NamedTuple):
-    """What the forms are fitted on."""
+    """Training data for the forms, with one row per run."""
 
     weights: Array
     lengths: Array
-    """(runs, 1) as multiples of the length that a `Repetition` is for."""
+    """(runs, 1) run lengths, as multiples of the length that the `Repetition` assumes."""
     losses: Array
-    """Standardised, and NaN where missing."""
+    """(runs, metrics) standardised losses, NaN where missing."""
     clarity: Array
-    """How little noise each loss has: the usual standard deviation, divided by its own."""
+    """Relative precision of each loss: the typical noise standard deviation divided by its own."""
 
     def take(self, rows: Array) -> Observations:
         return Observations(*(part[rows] for part in self))
@@ -111,15 +114,18 @@ class Observations(NamedTuple):
 def fit_form(
     form: Form,
     runs: Observations,
-    own: Array,
+    domain_match: Array,
     repetition: Repetition,
     sweeps: int,
     rng: np.random.Generator,
 ) -> FormFit:
-    """`own` is (metrics, domains): 1 where the metric is measured on the domain, and else 0."""
+    """Sample the posterior of one parametric form, with `sweeps` iterations including warm-up.
+
+    `domain_match` is (metrics, domains): 1 where the metric is measured on the domain, else 0.
+    """
     precise = repetition.curves(form, runs.weights, runs.lengths)
     curves = Curves(*(part.astype(np.float32) for part in precise))
-    chain = _Chain(curves, runs, Prior(form, curves, own, repetition.repeated), rng)
+    chain = _Chain(curves, runs, Prior(form, curves, domain_match, repetition.repeated), rng)
     draws, variances = [], []
     with np.errstate(all="ignore"):  # a trajectory that overflows is rejected
         for _ in range(DESCENTS):
@@ -141,15 +147,16 @@ def fit_form(
 
 class _Point(NamedTuple):
     energy: Array
-    """(metrics,) the negative log posterior."""
+    """(metrics,) negative log posterior."""
     gradient: Array
     residuals: Array
 
 
 class _Chain:
-    """One chain for each metric, in single precision, all moved by the same array operations.
+    """Hamiltonian Monte Carlo chains, one per metric, vectorised in single precision.
 
-    Here a metric's level is its mean over the runs, which makes it independent of the rest.
+    Inside the chain, a metric's level parameter is its mean over the runs, which decorrelates it
+    from the other parameters.
     """
 
     def __init__(
@@ -167,12 +174,14 @@ class _Chain:
         self.curvature: Array = np.zeros(())
 
     def uncentred(self) -> Array:
+        """Return the parameters with each level converted from a mean to the form's intercept."""
         parameters = self.parameters.copy()
         mean = Response(self.curves, parameters).value.mean(axis=1)
         parameters[:, LEVEL] += parameters[:, LEVEL] - mean
         return parameters
 
     def at(self, parameters: Array) -> _Point:
+        """Evaluate the energy, its gradient and the residuals at `parameters`."""
         response = Response(self.curves, parameters)
         level = parameters[:, LEVEL, None] - response.value.mean(axis=1, keepdims=True)
         residuals = (self.losses - response.value - level) * self.clarity
@@ -185,7 +194,10 @@ class _Chain:
         return _Point(energy, gradient + scores / self.prior.spread, residuals)
 
     def measure_curvature(self, memory: float) -> None:
-        """Gauss and Newton's. Steps are taken in the coordinates in which it is the identity."""
+        """Update the Gauss–Newton Hessian estimate, which preconditions (whitens) the steps.
+
+        `memory` is the weight of the previous estimate.
+        """
         residuals = self.at(self.parameters).residuals
         jacobian = Response(self.curves, self.parameters).jacobian()
         jacobian -= jacobian.mean(axis=1, keepdims=True)
@@ -197,7 +209,7 @@ class _Chain:
         self.whiten = np.linalg.inv(np.linalg.cholesky(self.curvature)).astype(np.float32)
 
     def descend(self) -> None:
-        """A damped step downhill, to find a place from which to sample."""
+        """Take one damped Gauss–Newton step, to find a good starting point for sampling."""
         self.measure_curvature(memory=0)
         energy, gradient, _ = self.at(self.parameters)
         direction = -self._unwhitened(self._whitened(gradient))
@@ -212,7 +224,7 @@ class _Chain:
         self.variance = (squares + fitted * self.variance + 4 * NOISE**2) / (self.counts + 4)
 
     def transition(self, adaptation: float) -> None:
-        """One leapfrog trajectory, accepted or rejected. It also tunes the step size."""
+        """Run one leapfrog trajectory, accept or reject it, and adapt the step size."""
         start = end = self.at(self.parameters)
         momentum = self.rng.standard_normal(self.parameters.shape, np.float32)
         before = start.energy + np.vecdot(momentum, momentum) / 2
@@ -231,7 +243,7 @@ class _Chain:
         self.step *= np.exp(adaptation * (acceptance - ACCEPTANCE))
 
     def draw_noise(self) -> None:
-        """Each metric's variance, about one that is usual for the table."""
+        """Resample each metric's noise variance, and the typical one that all are shrunk to."""
         squares = self.residuals**2
         precision = self.rng.standard_gamma((TAILS + 1) / 2, squares.shape, np.float32)
         precision *= 2 / (TAILS + squares / self.variance)

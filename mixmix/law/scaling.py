@@ -1,7 +1,8 @@
-"""Carrying a law between sizes and lengths: each metric's level and slope at any of them.
+"""Extrapolate a law across model sizes and run lengths.
 
-At a place, a metric is level + slope·effect, where the effect is the mixture's, and changes only
-by its `Drift`. That holds for the logarithm of a loss, and for a score as it is.
+At each place (size, length and schedule progress), a metric is level + slope·effect. The effect is
+the mixture's, and is the same at every place apart from `Drift`. Losses are modelled in log space,
+and scores as they are.
 """
 
 from __future__ import annotations
@@ -11,12 +12,15 @@ from itertools import product
 import numpy as np
 
 from mixmix.law.arrays import Array, Record
-from mixmix.law.calibration import Calibration, unwarped, warped
+from mixmix.law.calibration import Calibration, exp_where, log_where
 from mixmix.law.size_effects import Drift
 from mixmix.law.trend import Shape, SharedTrend
 
 DECAYS = {0.05: 0.3, 0.15: 1, 0.3: 3, 0.5: 3, 0.8: 1, 1.2: 0.3}
-"""With their odds. Chinchilla's law (Hoffmann et al. 2022) has about 0.25, and a fall of 0.06."""
+"""Candidate rates at which the gain from scale fades, each with its prior odds.
+
+Chinchilla's law (Hoffmann et al. 2022) has a rate of about 0.25, and a `Shape.fall` of 0.06.
+"""
 ROUGHNESS = {0.004: 1, 0.012: 1, 0.04: 0.3}
 LEVEL_SHAPES = [
     Shape(size, length, 0.08, rough, 0.06, DECAYS[size] * DECAYS[length] * ROUGHNESS[rough])
@@ -29,26 +33,28 @@ OWN_LEVEL_SHAPES = [
 SLOPE_SHAPES = [Shape(0.2, 0.2, spread, spread / 2) for spread in (0.05, 0.15, 0.4)]
 LEAST_SLOPE = 0.2
 SHORTFALL = 0.2
-"""The share of the gain that a trend promises beyond the runs by which it is usually wrong."""
+"""Typical error of an extrapolated gain, as a fraction of that gain."""
 REORDERING = 0.11
-"""How far a mixture's effect strays from that line in a factor of e of size or length, in standard
-deviations of the effect."""
+"""Typical change in a mixture's effect per factor of e in size or length.
+
+It is in standard deviations of the effect, and is what level and slope do not explain.
+"""
 
 
 class Units(Record):
-    """They put every metric on a scale where lower is better, and 0.01 is about a percent."""
+    """Transform that puts every metric on a scale where lower is better and 0.01 is about 1%."""
 
     is_logged: Array
     centre: Array
     unit: Array
-    """0 for a constant."""
+    """(metrics,) signed divisor of the transform. 0 for a constant metric."""
     ceiling: Array
-    """1 for a score that is a share, 100 for one that may be a percentage, and otherwise 0."""
+    """Upper bound of a score: 1 for a fraction, 100 for a possible percentage, and 0 for none."""
 
     @classmethod
     def of(cls, losses: Array, signs: Array) -> Units:
         is_logged = (signs > 0) & (np.nanmin(losses, axis=0) > 0)
-        values = warped(losses, is_logged)
+        values = log_where(losses, is_logged)
         low, centre, high = np.nanquantile(values, [0.05, 0.5, 0.95], axis=0)
         # A perplexity's logarithm, or a score that starts near 0, moves far more than a loss does.
         unit = np.maximum(
@@ -65,27 +71,33 @@ class Units(Record):
         )
 
     def room(self, values: Array, changes: Array) -> Array:
-        """How far each value can go in the direction of its change, for a score has two ends."""
+        """Return the distance from each value to its metric's bound in the direction of change.
+
+        Scores lie between 0 and their ceiling. Unbounded metrics get a very large distance.
+        """
         ends = self.encode(np.where(changes < 0, self.ceiling, 0))
         return np.where(self.ceiling, np.maximum((ends - values) * np.sign(changes), 1e-9), 1e6)
 
     def encode(self, losses: Array) -> Array:
-        return (warped(losses, self.is_logged) - self.centre) / np.where(
+        return (log_where(losses, self.is_logged) - self.centre) / np.where(
             self.unit, self.unit, np.inf
         )
 
     def decode(self, values: Array) -> Array:
-        return unwarped(self.centre + self.unit * values, self.is_logged)
+        return exp_where(self.centre + self.unit * values, self.is_logged)
 
 
 class Rungs(Record):
-    """What was measured at each group of nearly equal places, as (rungs, metrics) in `Units`."""
+    """Measured level and slope of each rung (a group of nearly equal sizes and lengths).
+
+    Apart from `places`, the arrays are (rungs, metrics) in `Units`.
+    """
 
     places: Array
     levels: Array
     level_noise: Array
     slopes: Array
-    """Less their average, which is 1."""
+    """Deviation of each rung's slope from the average slope, which is 1."""
     slope_noise: Array
 
     def level_trend(self) -> SharedTrend:
@@ -97,20 +109,24 @@ class Rungs(Record):
 
 
 class Scaling(Record):
+    """Fitted dependence of the metrics on model size and run length."""
+
     parameters: float | None = None
+    """Parameter count of the largest run. Places are relative to it."""
     run_tokens: float | None = None
-    """With `parameters`, those of the largest run, from which places are measured."""
+    """Token count of the largest run. Places are relative to it."""
     units: Units
     rungs: Rungs
     drift: Drift
     centre: Array
+    """(metrics,) mean over the runs of the law's fitted values, in `Units`."""
     spread: Array
-    """With `centre`, the mean and the variance over the runs of the pooled law, in `Units`."""
+    """(metrics,) variance over the runs of the law's fitted values, in `Units`."""
     scatter: Array
-    """The variance of held-out runs about that law."""
+    """(metrics,) variance of held-out runs around the law."""
 
     def size_of(self, run: int) -> tuple[float | None, float | None]:
-        """The parameters and the tokens of a run's last checkpoint, as far as they are known."""
+        """Return the parameters and tokens of a run's last checkpoint, each None if unknown."""
         size, length, _ = np.exp(self.drift.places[run]).tolist()
         parameters, tokens = (
             largest and float(f"{largest * share:.13g}")
@@ -119,7 +135,7 @@ class Scaling(Record):
         return parameters, tokens
 
     def calibration(self, place: Array, domains: int) -> Calibration:
-        """From the pooled law to finished runs at this place."""
+        """Build the map from the law's predictions to finished runs of another size and length."""
         finished = self.drift.places * [1, 1, 0]
         distances = abs(finished - place).sum(axis=1)
         levels = self.rungs.level_trend()

@@ -1,7 +1,7 @@
-"""How the best mixture moves with size and length: what the pooled law leaves unexplained.
+"""Model how the effect of the mixture changes with model size and run length.
 
-The pooled law is an average over the runs' sizes. A Gaussian process on its errors, linear in the
-roots of the weights, lets the runs nearest to a size correct it there.
+The law is an average over the sizes of its runs. A Gaussian process on its residuals, linear in the
+square roots of the weights, corrects it at each size using the nearest runs.
 """
 
 from __future__ import annotations
@@ -14,48 +14,61 @@ from scipy.special import logsumexp, softmax
 from mixmix.law.arrays import Array, Record
 from mixmix.law.checkpoint_rows import LENGTH, SIZE
 from mixmix.law.sampling import Observations
-from mixmix.law.trend import WORTH
+from mixmix.law.trend import EFFECTIVE_METRICS
 
 SPEEDS = np.geomspace(0.01, 0.5, 7)
-"""Guesses at the drift in a factor of e, in standard deviations of the metric."""
+"""Candidate drifts per factor of e in size or length, in standard deviations of the metric."""
 NOISES = np.geomspace(0.005, 1, 24)
 PERSISTENCE = 1.5
-"""At 1 a drift would stop beyond the last size, and at 2 it would go on undiminished."""
+"""Exponent of the drift's covariance.
+
+At 1 a drift would stop beyond the last size, and at 2 it would continue undiminished.
+"""
 
 
 class Drift(Record):
-    """It is in standardised losses."""
+    """Correction to the law's mixture effects that depends on size and length.
+
+    All values are in standardised losses.
+    """
 
     places: Array
-    """(runs, 3) of each run's last checkpoint."""
+    """(runs, 3) place (size, length, schedule remaining) of each run's last checkpoint."""
     roots: Array
+    """(runs, domains) square roots of the runs' weights."""
     clarity: Array
     coefficients: Array
     expected: Array
-    """(runs, metrics) the law's value for each run, at that run's own size and length."""
+    """(runs, metrics) corrected prediction for each run, at that run's own size and length."""
 
     def tilt(self, place: Array) -> Array:
-        """(domains + 1, metrics): what each weight's root adds at this place, and a constant."""
+        """Return the linear correction to the law at one size and length: (domains + 1, metrics).
+
+        The rows are the coefficients of each weight's square root, followed by an intercept.
+        """
         centred = self.roots - self.roots.mean(axis=0)
-        slopes = centred.T @ (_likeness(place[None], self.places).T * self.coefficients)
+        slopes = centred.T @ (_covariance(place[None], self.places).T * self.coefficients)
         distances = _distances(place[None], self.places)[0]
         nearest = distances < distances.min() + 0.1
-        # The levels were measured on the nearest runs' mixtures, and must stay as they are there.
+        # Make the correction average 0 on the nearest runs, whose mixtures set the levels.
         constant = -self.roots[nearest].mean(axis=0) @ slopes
         return np.vstack([slopes, constant]) / self.clarity[nearest].mean(axis=0)
 
 
 def fit_drift(runs: Observations, fitted: Array, places: Array, rungs: Array) -> Drift:
-    """`fitted` are the pooled law's values for the runs, which end at `places` and in `rungs`."""
+    """Fit the size-dependent correction to the residuals of the law's `fitted` values.
+
+    `places` and `rungs` locate each run's last checkpoint. With one rung, the correction is zero.
+    """
     roots = np.sqrt(runs.weights)
-    still = Drift(
+    no_drift = Drift(
         places=places, roots=roots, clarity=runs.clarity, coefficients=0 * fitted, expected=fitted
     )
     if not np.ptp(rungs):
-        return still
+        return no_drift
     centred = roots - roots.mean(axis=0)
     variance = centred.var(axis=0).sum()
-    kernel = _likeness(places, places) * (centred @ centred.T) / variance
+    kernel = _covariance(places, places) * (centred @ centred.T) / variance
     contrasts = null_space(np.equal.outer(np.unique(rungs), rungs).astype(float))
     spectrum, basis = np.linalg.eigh(contrasts.T @ kernel @ contrasts)
     spectrum, basis = np.maximum(spectrum, 0), contrasts @ basis
@@ -65,10 +78,12 @@ def fit_drift(runs: Observations, fitted: Array, places: Array, rungs: Array) ->
     totals = signals * spectrum + NOISES[:, None] ** 2
     evidence = -((1 / totals) @ errors**2 + np.log(totals).sum(axis=2, keepdims=True)) / 2
     shared = logsumexp(evidence, axis=1, keepdims=True).mean(axis=2, keepdims=True)
-    chances = softmax(evidence + min(WORTH, errors.shape[1] - 1) * shared, axis=(0, 1))
-    solved = errors * np.einsum("snr,snm->rm", signals / totals, chances)
+    posterior = softmax(
+        evidence + min(EFFECTIVE_METRICS, errors.shape[1] - 1) * shared, axis=(0, 1)
+    )
+    solved = errors * np.einsum("snr,snm->rm", signals / totals, posterior)
     expected = fitted + basis @ (spectrum[:, None] * solved) / runs.clarity
-    return still.model_copy(
+    return no_drift.model_copy(
         update={"coefficients": basis @ solved / variance, "expected": expected}
     )
 
@@ -77,7 +92,12 @@ def _distances(first: Array, second: Array) -> Array:
     return cdist(first[:, [SIZE, LENGTH]], second[:, [SIZE, LENGTH]])
 
 
-def _likeness(places: Array, of_runs: Array) -> Array:
-    """The covariance of a fractional Brownian motion whose average over the runs is 0."""
-    between, among = (_distances(one, of_runs) ** PERSISTENCE / 2 for one in (places, of_runs))
+def _covariance(places: Array, run_places: Array) -> Array:
+    """Return the covariance between `places` and the runs' places.
+
+    The process is a fractional Brownian motion, constrained to average 0 over the runs.
+    """
+    between, among = (
+        _distances(one, run_places) ** PERSISTENCE / 2 for one in (places, run_places)
+    )
     return between.mean(axis=1, keepdims=True) + among.mean(axis=0) - among.mean() - between

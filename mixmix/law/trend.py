@@ -1,8 +1,8 @@
-"""How a quantity moves with size and length: a Gaussian process over the rungs of a ladder.
+"""Model a quantity as a function of model size and run length, with a Gaussian process.
 
-Its smooth part gains less from each doubling of the parameters and of the tokens, as the logarithm
-of E + A/N^α + B/D^β does, and has a term for a learning rate that has yet to decay. Its rough part
-is whatever else a rung does, and makes the trend less sure with every step away from the rungs.
+The smooth part gains less from each doubling of parameters and tokens, as the logarithm of E +
+A/N^α + B/D^β does, and has a term for a learning rate that has not yet decayed. The rough part
+absorbs other deviations, and makes the trend less certain further from the measured runs.
 """
 
 from __future__ import annotations
@@ -17,32 +17,36 @@ from mixmix.law.arrays import Array
 from mixmix.law.checkpoint_rows import LENGTH, REMAINING, SIZE
 
 REACH = 4.0
-"""The distance in log parameters or log tokens over which the rough part forgets itself."""
-WORTH = 2
-"""The errors of one run's metrics are so alike that they count as this many."""
+"""Correlation length of the rough part, in log parameters or log tokens."""
+EFFECTIVE_METRICS = 2
+"""Effective number of independent metrics per run, since their errors are strongly correlated."""
 CHUNK = 10_000
 
 
 class Shape(NamedTuple):
-    """One guess at a trend. The data weigh the guesses against one another."""
+    """One candidate set of hyperparameters for a trend. Candidates are averaged by likelihood."""
 
     size_decay: float
+    """Rate at which the gain from a larger model fades, per factor of e."""
     length_decay: float
-    """With `size_decay`, how fast the gain from growing fades, for each factor of e."""
+    """Rate at which the gain from a longer run fades, per factor of e."""
     smooth: float
+    """Standard deviation of the smooth part."""
     rough: float
-    """With `smooth`, the standard deviations of the two parts."""
+    """Standard deviation of the rough part."""
     fall: float = 0.0
-    """What is expected to be gained from a factor of e in size or in length, at the largest run."""
+    """Expected decrease per factor of e in size or length, at the largest run."""
     chance: float = 1.0
+    """Prior weight of this candidate."""
 
     def features(self, places: Array) -> Array:
-        """(places, 6) whose coefficients are standard normal."""
+        """Return the smooth part's (places, 6) features, whose coefficients are standard normal."""
         (size, length), remaining = self._growth(places), places[:, REMAINING]
         terms = [size, length, size * length / 4, remaining, remaining**2]
         return np.c_[np.ones(len(places)), self.smooth * np.column_stack(terms)]
 
     def expected(self, places: Array) -> Array:
+        """Return the prior mean at each place, as a (places, 1) column."""
         return -self.fall * np.add(*self._growth(places))[:, None]
 
     def covariance(self, first: Array, second: Array) -> Array:
@@ -57,9 +61,10 @@ class Shape(NamedTuple):
 
 
 def _roughness(first: Array, second: Array) -> Array:
-    """A size may be odd at every length, a length at every size, and so may any one rung.
+    """Return the covariance of the trend's rough part between two sets of places.
 
-    Unfinished checkpoints are much freer, so that they cannot overrule the finished runs.
+    It sums deviations per size, per length, and per pair of both. Unfinished checkpoints get a much
+    larger variance, so that they cannot overrule the finished runs.
     """
     size, length, remaining = (abs(first[:, None, axis] - second[:, axis]) for axis in range(3))
     by_size, by_length = np.exp(-size / REACH), np.exp(-length / REACH)
@@ -68,7 +73,10 @@ def _roughness(first: Array, second: Array) -> Array:
 
 
 class Trend:
-    """Fitted to (rungs, metrics) `values`, each of which was measured with a variance `noise`."""
+    """Gaussian process over size and length, fitted to (rungs, metrics) `values`.
+
+    `noise` is the measurement variance of each value.
+    """
 
     def __init__(self, places: Array, values: Array, noise: Array, shapes: Sequence[Shape]) -> None:
         self._places, self._shapes = places, shapes
@@ -76,16 +84,16 @@ class Trend:
         coefficients, evidence = [], []
         for shape in shapes:
             covariance = shape.covariance(places, places) + self._noise
-            surprise = (values - shape.expected(places)).T
-            coefficients.append(np.linalg.solve(covariance, surprise[..., None])[..., 0].T)
-            misfit = np.vecdot(surprise, coefficients[-1].T)
+            residuals = (values - shape.expected(places)).T
+            coefficients.append(np.linalg.solve(covariance, residuals[..., None])[..., 0].T)
+            misfit = np.vecdot(residuals, coefficients[-1].T)
             evidence.append(-(misfit + np.linalg.slogdet(covariance)[1]) / 2)
         prior = np.log([[shape.chance] for shape in shapes])
         self._chances = softmax(np.array(evidence) + prior, axis=0)
         self._coefficients = np.array(coefficients)
 
     def mean(self, places: Array) -> Array:
-        """(places, metrics)"""
+        """Predict the (places, metrics) posterior mean."""
         smooth, rough = 0, 0
         for shape, chance, fit in zip(self._shapes, self._chances, self._coefficients, strict=True):
             slopes = shape.features(self._places).T @ fit
@@ -95,7 +103,7 @@ class Trend:
         return smooth + np.vstack([_roughness(chunk, self._places) @ rough for chunk in chunks])
 
     def predict(self, place: Array) -> tuple[Array, Array]:
-        """The mean and the variance at one place, each (metrics,)."""
+        """Return the posterior mean and variance at one place, each (metrics,)."""
         means, variances = [], []
         for shape, fit in zip(self._shapes, self._coefficients, strict=True):
             between = shape.covariance(self._places, place[None])[:, 0]
@@ -108,7 +116,10 @@ class Trend:
 
 
 class SharedTrend:
-    """A trend that all metrics share, plus each one's own. The arguments are those of `Trend`."""
+    """Sum of a trend that all metrics share and a separate trend for each metric.
+
+    `shared` and `per_metric` are their candidate shapes. See `Trend` for the other arguments.
+    """
 
     def __init__(
         self,
@@ -116,17 +127,17 @@ class SharedTrend:
         values: Array,
         noise: Array,
         shared: Sequence[Shape],
-        own: Sequence[Shape],
+        per_metric: Sequence[Shape],
     ) -> None:
         precision = (1 / noise).sum(axis=1, keepdims=True)
         mean = (values / noise).sum(axis=1, keepdims=True) / precision
-        alike = max(values.shape[1] / WORTH, 1)
+        alike = max(values.shape[1] / EFFECTIVE_METRICS, 1)
         self._shared = Trend(places, mean, alike / precision, shared)
-        self._own = Trend(places, values - self._shared.mean(places), noise, own)
+        self._own = Trend(places, values - self._shared.mean(places), noise, per_metric)
 
     def mean(self, places: Array) -> Array:
         return self._shared.mean(places) + self._own.mean(places)
 
     def predict(self, place: Array) -> tuple[Array, Array]:
-        shared, own = self._shared.predict(place), self._own.predict(place)
-        return shared[0] + own[0], shared[1] + own[1]
+        shared, per_metric = self._shared.predict(place), self._own.predict(place)
+        return shared[0] + per_metric[0], shared[1] + per_metric[1]

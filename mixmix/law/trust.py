@@ -1,4 +1,4 @@
-"""How far an answer can be trusted: its gain with an interval, and warnings."""
+"""Estimate a recommended mixture's gain with an interval, and warn when it is unreliable."""
 
 from __future__ import annotations
 
@@ -15,13 +15,13 @@ from mixmix.law.goal import Goal
 from mixmix.law.scaling import Scaling
 
 POOR_FIT = 0.2
-"""A mean R² on held-out runs below which a law is no guide."""
+"""Mean held-out R² below which a law is too poor to use."""
 FAR = 0.25
-"""The share of the data in which an answer may differ from every blend of the runs' mixtures."""
+"""Total variation distance from the runs' convex hull beyond which a mixture gets a warning."""
 
 
 class Gain(NamedTuple):
-    """How much lower the objective is than at the baseline, with a 90% interval."""
+    """Predicted decrease in the objective relative to the baseline, with a 90% interval."""
 
     predicted: float
     low: float
@@ -29,7 +29,10 @@ class Gain(NamedTuple):
 
 
 def gain_of(law: Fitted, goal: Goal, weights: Array) -> Gain:
-    """The interval is for one new run of each mixture, so it includes their noise."""
+    """Predict the gain of `weights` over the goal's baseline, with a 90% interval.
+
+    The interval is for one new run of each mixture, so it includes run-to-run noise.
+    """
     if law.calibration:  # an error in the level is common to both runs
         exact_level = law.calibration.model_copy(update={"level_variance": None})
         law = law.model_copy(update={"calibration": exact_level})
@@ -51,11 +54,15 @@ def gain_of(law: Fitted, goal: Goal, weights: Array) -> Gain:
 
 
 def explained(law: Fitted, counted: Array) -> float:
-    """The counted metrics' mean R² on held-out runs. NaN if the runs cannot check one another."""
+    """Return the mean held-out R² of the metrics in the mask `counted`, each clipped at 0.
+
+    The result is NaN if the runs are too isolated to cross-validate.
+    """
     return float(np.fmax(law.explained()[counted], 0).mean()) if law.can_be_checked() else np.nan
 
 
 def is_poor(law: Fitted, counted: Array) -> bool:
+    """Return True if the mean held-out R² of the metrics in the mask `counted` is too low."""
     return explained(law, counted) < POOR_FIT
 
 
@@ -69,6 +76,7 @@ def warn_if_poor(law: Fitted, counted: Array) -> None:
 
 
 def warn_if_unmeasured(scaling: Scaling, place: Array) -> None:
+    """Warn if `place` asks for another size or length, though all runs had the same one."""
     places = scaling.rungs.places
     for axis, what in [(SIZE, "size"), (LENGTH, "length")]:
         if np.ptp(places[:, axis]) < 0.1 < abs(place[axis] - places[:, axis].mean()):
@@ -79,6 +87,7 @@ def warn_if_unmeasured(scaling: Scaling, place: Array) -> None:
 
 
 def warn_if_outside(law: Fitted, weights: Array) -> None:
+    """Warn if the recommended weights lie well outside the mixtures that were trained."""
     tried = law.weights
     if law.calibration:
         tried = np.vstack([tried, law.calibration.weights])
@@ -96,5 +105,5 @@ def warn_if_outside(law: Fitted, weights: Array) -> None:
     if reasons:
         warn(
             f"The answer lies outside what the runs cover: {', and '.join(reasons)}. "
-            "Train it once at the small size, and fit again."
+            "Train that mixture once at the small size, add the run, and fit again."
         )

@@ -1,4 +1,4 @@
-"""Noisy accuracies, in which small models gain most from code and larger ones from maths."""
+"""Test on noisy accuracies, where small models gain most from code and large ones from maths."""
 
 import json
 import shutil

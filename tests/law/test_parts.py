@@ -6,7 +6,7 @@ from mixmix import MixingLaw
 from mixmix.law import peers
 from mixmix.law.forms import SHAPE, Repetition, Response
 from mixmix.law.goal import make_goal
-from mixmix.law.inputs import own_domains
+from mixmix.law.inputs import match_domains
 from mixmix.law.law import fitted
 from mixmix.law.planning import first_mixtures, next_mixtures
 from mixmix.mixture import Bounds
@@ -30,7 +30,7 @@ def test_the_derivatives_are_those_of_the_value(form):
 def test_a_metric_is_matched_to_the_domain_that_it_names():
     domains = ["train_pubmed", "train_pubmed_central", "train_c4", "train_code"]
     metrics = ["val/pubmed_central_loss", "val/PubMed", "encoded", "c4_and_code"]
-    assert np.argwhere(own_domains(domains, metrics)).tolist() == [[0, 1], [1, 0]]
+    assert np.argwhere(match_domains(domains, metrics)).tolist() == [[0, 1], [1, 0]]
 
 
 def test_the_first_mixtures_keep_to_the_bounds_and_extend_one_list():

@@ -27,12 +27,12 @@ def flops(table):
     [("--compute 1e19", 1e19), ("--compute 1% --parameters 7B --token-budget 1T", 4.2e20)],
 )
 def test_a_budget_is_spent_on_three_sizes_and_two_lengths(capsys, words, budget):
-    table, said = plan(capsys, f"{' '.join(DOMAINS)} {words}")
+    table, stderr = plan(capsys, f"{' '.join(DOMAINS)} {words}")
     assert 0.8 * budget < flops(table) <= budget
     assert (table.params.nunique(), (table.tokens / table.params).nunique()) == (3, 2)
     assert table.groupby(["params", "tokens"]).size().tolist() == [10, 3, 3, 3, 3]
     assert table.filter(like="weight:").sum(axis=1).to_numpy() == pytest.approx(1)
-    assert f"10 runs of {table.params.min() // 10**6}M parameters" in said
+    assert f"10 runs of {table.params.min() // 10**6}M parameters" in stderr
 
 
 def test_no_planned_run_exceeds_the_real_one(capsys):
