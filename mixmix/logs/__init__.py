@@ -1,1 +1,1 @@
-"""`mixmix fit` and `mixmix plan`: mixing laws for runs that were trained elsewhere."""
+"""Fit mixing laws to logs of runs trained elsewhere, and plan runs: `mixmix fit` and `plan`."""

@@ -1,4 +1,4 @@
-"""`mixmix fit`: from tables of runs to a folder with the law, the weights and the report."""
+"""Run `mixmix fit`: read tables of runs, fit a law, and write the weights and the report."""
 
 from __future__ import annotations
 
@@ -13,16 +13,16 @@ from mixmix.config.amounts import optional
 from mixmix.errors import InputError, warn
 from mixmix.law.advice import BestRun, answer
 from mixmix.law.fitted import Fitted
-from mixmix.law.fitting import at_size, calibrated, fit_law
-from mixmix.law.goal import make_goal, named_mixture, within_passes
+from mixmix.law.fitting import at_size, calibrate_law, fit_law
+from mixmix.law.goal import cap_by_passes, make_goal, named_mixture
 from mixmix.law.inputs import token_counts
 from mixmix.law.model_average import Progress
 from mixmix.logs.log_options import Layout, layout_of
 from mixmix.logs.objective import Objective, read_objective
 from mixmix.logs.parsing.run_rows import Runs
-from mixmix.logs.parsing.scales import differs
+from mixmix.logs.parsing.scales import scales_differ
 from mixmix.logs.read_logs import read_runs
-from mixmix.logs.sizing import Sizing, described, sizing_of
+from mixmix.logs.sizing import Sizing, describe_runs, sizing_of
 from mixmix.logs.values import OlmixConfig, by_name, mixture_from, named_numbers, read_olmix
 from mixmix.mixture import Bounds
 from mixmix.mixture.saturation import SAFE_PASSES
@@ -34,7 +34,10 @@ from mixmix.version import __version__
 
 
 def fit_folder(flags: Namespace, show: Callable[[Account], None], progress: Progress) -> Fit:
-    """`show` gets the account of the columns before the fitting starts."""
+    """Fit a law to the tables in `flags`, and save the fit, weights and report in `flags.out`.
+
+    `show` is called before fitting starts, with the summary of how each column was used.
+    """
     _check_folder(flags.out)
     with collect_warnings() as warnings:
         layout, olmix, account = layout_of(flags), read_olmix(flags.olmix), Account()
@@ -42,27 +45,29 @@ def fit_folder(flags: Namespace, show: Callable[[Account], None], progress: Prog
         large = read_runs(flags.large, layout) if flags.large else None
         objective = read_objective(flags, runs, large, olmix, account)
         runs = objective.measured(runs)
-        account.runs = described(runs)
+        account.runs = describe_runs(runs)
 
         tokens = named_numbers(flags.tokens, "--tokens", layout.options) or olmix.tokens
-        request = _request(flags, list(runs.weights), layout, olmix)
+        goal_args = _goal_arguments(flags, list(runs.weights), layout, olmix)
         parameters = optional(flags.parameters, "--parameters")
         run_tokens = optional(flags.run_tokens, "--run-tokens")
-        sizing = sizing_of(runs, parameters, request["budget"], run_tokens)
-        if (parameters or differs(runs.scale["length"])) and not (tokens or request["max_passes"]):
-            request["budget"] = None  # it only gives the real run's length, and limits nothing
-        _check_request(request, list(runs.weights), tokens, sizing.longest_run)
+        sizing = sizing_of(runs, parameters, goal_args["budget"], run_tokens)
+        extrapolates = parameters or scales_differ(runs.scale["length"])
+        limits_passes = tokens or goal_args["max_passes"]
+        if extrapolates and not limits_passes:
+            goal_args["budget"] = None  # the budget only gives the real run's length here
+        _check_goal_arguments(goal_args, list(runs.weights), tokens, sizing.longest_run)
         show(account)
 
-        law = _law(runs, objective, sizing, tokens, flags.seed, progress)
-        law = _calibrated(law, objective.measured(large)) if large else law
-        goal = make_goal(law, flags.objective, metrics=objective.importance, **request)
+        law = _fit_at_real_size(runs, objective, sizing, tokens, flags.seed, progress)
+        law = _calibrate(law, objective.measured(large)) if large else law
+        goal = make_goal(law, flags.objective, metrics=objective.importance, **goal_args)
         mixture, gain = answer(law, goal)
     best_run = BestRun.model_validate((mixture.notes or {})["best_run"])
     fit = Fit(
         weights=mixture.as_dict(),
         gain=gain,
-        baseline_name=_name_of(request["baseline"], request["prior"]),
+        baseline_name=_baseline_name(goal_args["baseline"], goal_args["prior"]),
         warnings=warnings,
         goal=goal,
         law=law,
@@ -70,15 +75,18 @@ def fit_folder(flags: Namespace, show: Callable[[Account], None], progress: Prog
         account=account,
     )
     fit.save(flags.out / FIT_FILE)
-    _weights(fit, request, flags.seed).save(flags.out / "weights.json")
+    _weights_file(fit, goal_args, flags.seed).save(flags.out / "weights.json")
     write_fit_report(flags.out, fit)
     return fit
 
 
-def _request(
+def _goal_arguments(
     flags: Namespace, domains: list[str], layout: Layout, olmix: OlmixConfig
 ) -> dict[str, Any]:
-    """The limits and the baseline, as `make_goal` takes them."""
+    """Collect the constraints, prior and baseline as keyword arguments for `make_goal`.
+
+    Flags take precedence over olmix's config.
+    """
     return {
         "floors": by_name(flags.floor, domains, "--floor"),
         "caps": by_name(flags.cap, domains, "--cap"),
@@ -91,27 +99,31 @@ def _request(
 
 
 def _check_folder(out: Path) -> None:
+    """Refuse an output path that is a file, or that holds another command's results."""
     if out.exists() and not out.is_dir():
-        raise InputError(f"{out} is a file. --out names a folder.")
+        raise InputError(f"{out} is a file, but --out must be a folder.")
     has_results = any(
         (out / name).exists() for name in ("weights.json", "report.html", "data.json")
     )
     if has_results and not (out / FIT_FILE).exists():
-        raise InputError(f"{out} holds results that are not a fit's. Choose another --out.")
+        raise InputError(f"{out} holds another command's results. Choose another --out.")
 
 
-def _check_request(
-    request: dict[str, Any], domains: list[str], tokens: dict[str, float], run_tokens: float | None
+def _check_goal_arguments(
+    goal_args: dict[str, Any],
+    domains: list[str],
+    tokens: dict[str, float],
+    run_tokens: float | None,
 ) -> None:
-    """Refuse now what would otherwise be refused after the fit."""
+    """Validate the constraints, prior and baseline early, before the slow fit starts."""
     sizes = token_counts(tokens or None, domains)
-    bounds = Bounds(domains, request["floors"], request["caps"])
-    within_passes(bounds, domains, sizes, request["budget"], request["max_passes"], run_tokens)
+    bounds = Bounds(domains, goal_args["floors"], goal_args["caps"])
+    cap_by_passes(bounds, domains, sizes, goal_args["budget"], goal_args["max_passes"], run_tokens)
     for what in ("prior", "baseline"):
-        named_mixture(request[what] or "balanced", domains, sizes, what)
+        named_mixture(goal_args[what] or "balanced", domains, sizes, what)
 
 
-def _law(
+def _fit_at_real_size(
     runs: Runs,
     objective: Objective,
     sizing: Sizing,
@@ -119,6 +131,7 @@ def _law(
     seed: int,
     progress: Progress,
 ) -> Fitted:
+    """Fit the law, and extrapolate it to the real run's size and length if those are given."""
     law = fit_law(
         runs.weights,
         runs.losses,
@@ -136,30 +149,35 @@ def _law(
     return law
 
 
-def _calibrated(law: Fitted, large: Runs) -> Fitted:
+def _calibrate(law: Fitted, large: Runs) -> Fitted:
+    """Calibrate the law to the last checkpoints of the runs given as --large."""
     large = large.last_checkpoints()
     if large.scales.max() > 0:
         warn(
-            "The runs of --large differ in size or length, and are taken as alike. To tell them "
-            "apart, give them as --add."
+            "The runs of --large differ in size or length, but are treated as equal. To model the "
+            "difference, give them as --add."
         )
     unused = dict.fromkeys(set(law.domains) - set(large.weights), 0.0)
-    return calibrated(law, large.weights.assign(**unused), large.losses)
+    return calibrate_law(law, large.weights.assign(**unused), large.losses)
 
 
-def _name_of(baseline: object, prior: object) -> str:
+def _baseline_name(baseline: object, prior: object) -> str:
+    """Return the baseline's name for the report."""
     given = baseline or prior or "balanced"
     if isinstance(given, str):
         return f"{given} weights"
     return "the baseline" if baseline else "the prior"
 
 
-def _weights(fit: Fit, request: dict[str, Any], seed: int) -> WeightsFile:
+def _weights_file(fit: Fit, goal_args: dict[str, Any], seed: int) -> WeightsFile:
+    """Build the contents of weights.json from a fit."""
     law, sizes, passes = fit.law, None, None
     if law.tokens is not None and np.isfinite(law.tokens).all():
         sizes = dict(zip(law.domains, np.ceil(law.tokens).astype(int).tolist(), strict=True))
-        if request["budget"] or request["max_passes"]:  # so that `export` keeps to the same limit
-            passes = dict.fromkeys(law.domains, request["max_passes"] or SAFE_PASSES)
+        if (
+            goal_args["budget"] or goal_args["max_passes"]
+        ):  # so that `export` keeps to the same limit
+            passes = dict.fromkeys(law.domains, goal_args["max_passes"] or SAFE_PASSES)
     return WeightsFile.model_validate(
         {
             "unit": "tokens",

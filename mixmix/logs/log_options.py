@@ -1,4 +1,4 @@
-"""What the user said about the tables."""
+"""Hold the flags that say how to read run logs, and match column names against patterns."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from mixmix.readers.tables.options import ReadFlags, ReadOptions
 
 @dataclass(frozen=True)
 class Layout:
-    """The flags of `mixmix fit` that say how to read the tables."""
+    """Flags of `mixmix fit` that say how to read the tables."""
 
     options: ReadOptions = field(default_factory=ReadFlags)
     id: str | None = None
@@ -26,8 +26,9 @@ class Layout:
     metric_column: str | None = None
 
     def ignores(self, name: str) -> bool:
-        patterns = (*self.ignore, *typed_names(self.ignore))
-        return any(fitting(pattern, [name]) for pattern in patterns)
+        """Return True if --ignore matches this column name."""
+        patterns = (*self.ignore, *split_commas(self.ignore))
+        return any(match_pattern(pattern, [name]) for pattern in patterns)
 
 
 def layout_of(flags: Namespace) -> Layout:
@@ -36,33 +37,38 @@ def layout_of(flags: Namespace) -> Layout:
 
 
 @contextmanager
-def as_flags() -> Iterator[None]:
-    """Make the table reader's errors name flags."""
+def flag_hints() -> Iterator[None]:
+    """Re-raise a `CellError` as an `InputError` that suggests the --ignore flag."""
     try:
         yield
     except CellError as error:
         raise InputError(f"{error.problem} Fix the cell, or --ignore its column.") from error
 
 
-def matching(patterns: Sequence[str], names: Sequence[str], flag: str) -> list[str]:
-    """The names that are given, or that fit a pattern such as mmlu_*, in any letter case."""
+def require_matches(patterns: Sequence[str], names: Sequence[str], flag: str) -> list[str]:
+    """Return the `names` that match any of the patterns, such as mmlu_*, in their original order.
+
+    Raises:
+        InputError: if a pattern matches nothing. The message names `flag`.
+    """
     found: set[str] = set()
     for pattern in patterns:
-        fits = fitting(pattern, names)
-        if not fits and "," in pattern:
-            fits = matching(typed_names([pattern]), names, flag)
-        if not fits:
+        matches = match_pattern(pattern, names)
+        if not matches and "," in pattern:
+            matches = require_matches(split_commas([pattern]), names, flag)
+        if not matches:
             raise InputError(f"{flag}: nothing is named {pattern!r}. {suggest(pattern, names)}")
-        found.update(fits)
+        found.update(matches)
     return [name for name in names if name in found]
 
 
-def fitting(pattern: str, names: Sequence[str]) -> list[str]:
+def match_pattern(pattern: str, names: Sequence[str]) -> list[str]:
+    """Return the name equal to `pattern`, or else all that match it as a case-insensitive glob."""
     if pattern in names:
         return [pattern]
     return [name for name in names if fnmatchcase(name.casefold(), pattern.casefold())]
 
 
-def typed_names(words: Sequence[str]) -> list[str]:
-    """The words, with those that list several names between commas taken apart."""
+def split_commas(words: Sequence[str]) -> list[str]:
+    """Split comma-separated command-line words into a flat list of names."""
     return [part.strip() for word in words for part in word.split(",") if part.strip()]

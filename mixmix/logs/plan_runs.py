@@ -1,4 +1,4 @@
-"""`mixmix plan`: mixtures to train, as a table that `mixmix fit` reads once it has losses."""
+"""Run `mixmix plan`: write mixtures to train as a table that `mixmix fit` can later read."""
 
 from __future__ import annotations
 
@@ -14,9 +14,9 @@ import pandas as pd
 from mixmix.config.amounts import optional
 from mixmix.errors import InputError
 from mixmix.law.arrays import Array
-from mixmix.law.compute_budget import Rung, first_rungs, scaled_to
+from mixmix.law.compute_budget import Rung, first_rungs, scale_to_budget
 from mixmix.law.fitted import Fitted
-from mixmix.law.goal import named_mixture, within_passes
+from mixmix.law.goal import cap_by_passes, named_mixture
 from mixmix.law.inputs import token_counts
 from mixmix.law.planning import first_mixtures, next_mixtures
 from mixmix.logs.parsing.weight_columns import WEIGHT_PREFIX
@@ -30,7 +30,7 @@ from mixmix.runs.fit_file import FIT_FILE, Fit
 MAX_RUNS = 1000
 MAX_DOMAINS = 500
 DECIMALS = 5
-FLAGS_OF_A_FIT = [
+FLAGS_SET_BY_FIT = [
     "tokens",
     "olmix",
     "prior",
@@ -40,23 +40,26 @@ FLAGS_OF_A_FIT = [
     "token_budget",
     "max_passes",
 ]
+"""Flags that are refused when planning from a fit, because the fit has already set them."""
 
 
 class Plan(NamedTuple):
     csv: str
     spending: str
-    """Lines that say which sizes the runs have. Empty without a budget of compute."""
+    """Summary of the runs' sizes and costs, for printing. Empty without --compute."""
 
 
 def plan(flags: Namespace) -> Plan:
+    """Plan the first runs for the named domains, or follow-up runs if given a fit's folder."""
     if flags.runs is not None and not 1 <= flags.runs <= MAX_RUNS:
         raise InputError(f"--runs is {flags.runs}; it must be from 1 to {MAX_RUNS:,}.")
     if len(flags.domains) == 1 and Path(flags.domains[0]).is_dir():
-        return _after_fit(Path(flags.domains[0]), flags)
-    return _first(flags)
+        return _plan_next_runs(Path(flags.domains[0]), flags)
+    return _plan_first_runs(flags)
 
 
-def _first(flags: Namespace) -> Plan:
+def _plan_first_runs(flags: Namespace) -> Plan:
+    """Plan the initial runs. With --compute, also choose their sizes and lengths."""
     options, olmix = ReadFlags(), read_olmix(flags.olmix)
     sizes = named_numbers(flags.tokens, "--tokens", options) or olmix.tokens
     prior = mixture_from(flags.prior, "--prior", options) or olmix.prior or "balanced"
@@ -71,35 +74,35 @@ def _first(flags: Namespace) -> Plan:
     flops = _flops(flags.compute, parameters, length)
     if parameters and not flops:
         raise InputError("--parameters is for choosing the runs' sizes. Give --compute too.")
-    bounds = within_passes(
-        Bounds(
-            domains, by_name(flags.floor, domains, "--floor"), by_name(flags.cap, domains, "--cap")
-        ),
-        domains,
-        tokens,
-        None if flops and tokens is None else length or None,
-        optional(flags.max_passes, "--max-passes"),
-    )
+    floors, caps = by_name(flags.floor, domains, "--floor"), by_name(flags.cap, domains, "--cap")
+    bounds = Bounds(domains, floors, caps)
+    # With --compute and no domain sizes, --token-budget only sizes the runs and caps nothing.
+    budget = None if flops and tokens is None else length or None
+    max_passes = optional(flags.max_passes, "--max-passes")
+    bounds = cap_by_passes(bounds, domains, tokens, budget, max_passes)
     centre = named_mixture(prior, domains, tokens, "prior")
     count = flags.runs or 2 * (len(domains) + 1)
     mixtures = first_mixtures(centre, bounds, count, flags.seed)
     if not flops:
         return Plan(_as_csv(domains, mixtures, {}, first=1), "")
     rungs = first_rungs(flops, count, parameters, length)
-    # A mixture that is trained again shows what the size alone changes.
-    again = np.arange(sum(rung.runs for rung in rungs[1:])) % count
-    csv = _as_csv(domains, np.vstack([mixtures, mixtures[again]]), _sizes(rungs), first=1)
+    # Larger runs reuse the small runs' mixtures, which isolates the effect of size.
+    repeated = np.arange(sum(rung.runs for rung in rungs[1:])) % count
+    csv = _as_csv(domains, np.vstack([mixtures, mixtures[repeated]]), _sizes(rungs), first=1)
     return Plan(csv, _spending(rungs, flops))
 
 
-def _after_fit(folder: Path, flags: Namespace) -> Plan:
+def _plan_next_runs(folder: Path, flags: Namespace) -> Plan:
+    """Plan the follow-up runs that would most improve the fit saved in `folder`."""
     if not (folder / FIT_FILE).exists():
-        raise InputError(f"{folder} has no {FIT_FILE}. Name the --out of `mixmix fit`, or domains.")
-    for name in FLAGS_OF_A_FIT:
+        raise InputError(
+            f"{folder} has no {FIT_FILE}. Give the --out folder of `mixmix fit`, or domain names."
+        )
+    for name in FLAGS_SET_BY_FIT:
         if getattr(flags, name):
             flag = f"--{name.replace('_', '-')}"
             raise InputError(
-                f"After a fit, the plan follows that fit. Give {flag} to `mixmix fit`."
+                f"A plan from a fit uses that fit's settings. Give {flag} to `mixmix fit`."
             )
     fit = Fit.load(folder / FIT_FILE)
     law, count = fit.law, flags.runs or max(4, len(fit.law.domains) // 2)
@@ -115,14 +118,14 @@ def _after_fit(folder: Path, flags: Namespace) -> Plan:
             )
         flops = _flops(flags.compute, law.parameters, law.run_tokens)
         largest = Rung(count, known.parameters, known.run_tokens)
-        rungs = scaled_to(flops, [largest], law.parameters, law.run_tokens)
+        rungs = scale_to_budget(flops, [largest], law.parameters, law.run_tokens)
         sizes, spending = _sizes(rungs), _spending(rungs, flops)
     mixtures = next_mixtures(law, fit.goal, count, flags.seed)
     return Plan(_as_csv(law.domains, mixtures, sizes, first=len(law.weights) + 1), spending)
 
 
 def _positive(text: str | None, flag: str) -> float:
-    """0 if the flag was not given."""
+    """Parse a flag's value as a positive number. Return 0 if the flag was not given."""
     value = optional(text, flag)
     if value is not None and value <= 0:
         raise InputError(f"{flag} is {text}; it must be above 0.")
@@ -130,7 +133,7 @@ def _positive(text: str | None, flag: str) -> float:
 
 
 def _flops(compute: str | None, parameters: float, tokens: float) -> float:
-    """From a number of FLOPs, or a share of the real run's."""
+    """Parse --compute, in FLOPs or as a fraction of the real run's cost. Return 0 if unset."""
     budget = _positive(compute, "--compute")
     if compute is None or not (budget < 1 or compute.strip().endswith("%")):
         return budget
@@ -143,7 +146,10 @@ def _flops(compute: str | None, parameters: float, tokens: float) -> float:
 
 
 def _commonest_size(law: Fitted) -> dict[str, Any]:
-    """Where a fit's runs differ in size or length, further ones need theirs stated."""
+    """Return the fit's most common run size and length, as `params` and `tokens` columns.
+
+    The result is empty if all runs have the same size and length, since new rows then need neither.
+    """
     if not law.scaling or len(law.scaling.rungs.places) == 1:
         return {}
     sizes = Counter(law.scaling.size_of(run) for run in range(len(law.weights)))
@@ -153,11 +159,13 @@ def _commonest_size(law: Fitted) -> dict[str, Any]:
 
 
 def _sizes(rungs: list[Rung]) -> dict[str, Any]:
+    """Expand the rungs to `params` and `tokens` columns with one value per run."""
     runs, parameters, tokens = zip(*rungs, strict=True)
     return {"params": np.repeat(parameters, runs), "tokens": np.repeat(tokens, runs)}
 
 
 def _spending(rungs: list[Rung], flops: float) -> str:
+    """Describe how the compute budget is divided among the run sizes."""
     total = sum(rung.flops for rung in rungs)
     lines = [
         f"{rung.runs:>5} runs of {templating.count(rung.parameters)} parameters on "
@@ -168,7 +176,10 @@ def _spending(rungs: list[Rung], flops: float) -> str:
 
 
 def _as_csv(domains: Sequence[str], mixtures: Array, sizes: dict[str, Any], first: int) -> str:
-    """`sizes` are further columns, each with a count for every run or one for all."""
+    """Format mixtures as CSV, with runs numbered from `first` and weights that sum to exactly 1.
+
+    `sizes` holds extra columns, each with one count per run or a single count for all.
+    """
     weights = np.round(mixtures, DECIMALS)
     largest = np.arange(len(weights)), weights.argmax(axis=1)
     weights[largest] += 1 - weights.sum(axis=1)  # samplers check the sum

@@ -1,4 +1,7 @@
-"""Logs, and tables of mixtures with tables of metrics, as a row for each checkpoint."""
+"""Read run logs into `Runs`, with one row per checkpoint.
+
+A log is either one table, or a table of mixtures followed by tables of metrics.
+"""
 
 from __future__ import annotations
 
@@ -10,30 +13,30 @@ import pandas as pd
 
 from mixmix.errors import InputError, listed, suggest, warn
 from mixmix.law.inputs import Columns, shares_of_runs
-from mixmix.logs.log_options import Layout, as_flags, matching
+from mixmix.logs.log_options import Layout, flag_hints, require_matches
 from mixmix.logs.parsing import scales
 from mixmix.logs.parsing.column_names import Role, is_on_training_data, role_of
-from mixmix.logs.parsing.compound_cells import counts, without_steps
+from mixmix.logs.parsing.compound_cells import parse_counts, without_steps
 from mixmix.logs.parsing.harness import read_results
 from mixmix.logs.parsing.joining import (
     LogFile,
-    counts_rows,
-    joined,
+    find_join_columns,
+    is_row_counter,
+    join_tables,
     named_column,
-    paired,
     run_column,
 )
 from mixmix.logs.parsing.limits import check_runs
 from mixmix.logs.parsing.opening import open_log
-from mixmix.logs.parsing.reshaping import from_chart, widened
-from mixmix.logs.parsing.run_rows import Runs, gathered
+from mixmix.logs.parsing.reshaping import from_chart, pivot_long_table
+from mixmix.logs.parsing.run_rows import Runs, combine_runs
 from mixmix.logs.parsing.weight_columns import (
     domain_of,
-    groups_of,
+    group_ids,
+    mark_weights,
     marked_weights,
-    marking,
-    numbers,
-    results_in,
+    numeric_columns,
+    result_columns,
     with_weights,
 )
 from mixmix.runs.fit_file import Account
@@ -45,25 +48,27 @@ def read_runs(
     account: Account | None = None,
     more: Sequence[Sequence[Path]] = (),
 ) -> Runs:
-    """The runs of `paths` and of each of `more`. What was made of each column goes to `account`.
+    """Read and combine the runs in `paths` and in each further group of paths in `more`.
+
+    Records in `account` how each column was used.
 
     Raises:
-        InputError: if a table is unreadable or too large, or leaves its weights in doubt.
+        InputError: if a table is unreadable or too large, or its weight columns are ambiguous.
     """
     account, parts, sources, headings = account or Account(), [], [], []
-    with as_flags():
+    with flag_hints():
         for batch in (paths, *more):
             logs = [_open(path, layout, account) for path in batch]
-            for mixtures, metrics in _pairs(logs, layout):
+            for mixtures, metrics in _pair_tables(logs, layout):
                 headings += [*mixtures.frame, *(metrics or mixtures).frame]
-                log, key = _combined(mixtures, metrics, layout, account)
+                log, key = _combine(mixtures, metrics, layout, account)
                 headings += list(log.frame)
-                log = _where(log, layout.where, account)
+                log = _filter_rows(log, layout.where, account)
                 parts.append(_as_runs(log, key, mixtures.path, layout, account))
                 sources.append([log.path, mixtures.path])
-    matching(layout.ignore, headings, "--ignore")
-    matching([layout.metric_column or "*"], headings, "--metric-column")
-    runs = gathered(parts, sources, account)
+    require_matches(layout.ignore, headings, "--ignore")
+    require_matches([layout.metric_column or "*"], headings, "--metric-column")
+    runs = combine_runs(parts, sources, account)
     check_runs(paths[-1], runs.scale["run"].nunique())
     return runs
 
@@ -74,12 +79,17 @@ def _open(path: Path, layout: Layout, account: Account) -> LogFile:
     return LogFile(path, open_log(path, layout, account))
 
 
-def _pairs(logs: Sequence[LogFile], layout: Layout) -> Iterator[tuple[LogFile, LogFile | None]]:
-    """Each table that is a whole log, and each table of metrics with the mixtures before it."""
+def _pair_tables(
+    logs: Sequence[LogFile], layout: Layout
+) -> Iterator[tuple[LogFile, LogFile | None]]:
+    """Group tables into (mixtures, metrics) pairs. A self-contained log gives (log, None).
+
+    Each table of metrics is paired with the latest table of mixtures before it.
+    """
     mixtures, *rest = logs
     is_paired = False
     for log in rest:
-        if _starts_anew(log, None if is_paired else mixtures, layout):
+        if _is_separate_log(log, None if is_paired else mixtures, layout):
             if not is_paired:
                 yield mixtures, None
             mixtures, is_paired = log, False
@@ -90,74 +100,91 @@ def _pairs(logs: Sequence[LogFile], layout: Layout) -> Iterator[tuple[LogFile, L
         yield mixtures, None
 
 
-def _starts_anew(log: LogFile, unpaired: LogFile | None, layout: Layout) -> bool:
-    """It has mixtures of its own, and is not what a table of mixtures before it is waiting for."""
-    results = set(results_in(log.frame)) & set(results_in((unpaired or log).frame))
+def _is_separate_log(log: LogFile, unpaired: LogFile | None, layout: Layout) -> bool:
+    """Return True if `log` has its own mixtures, rather than being metrics for an earlier table.
+
+    `unpaired` is the preceding table if no metrics have been paired with it yet. `log` then counts
+    as separate only if both tables have a metric in common.
+    """
+    results = set(result_columns(log.frame)) & set(result_columns((unpaired or log).frame))
     try:
-        weights = marked_weights(_with_mixtures(log, layout, Account()).frame) if results else []
+        weights = marked_weights(_find_mixtures(log, layout, Account()).frame) if results else []
     except InputError:
         return False
-    return bool(weights) and (not unpaired or bool(results - {*weights, *map(domain_of, weights)}))
+    shared_metrics = results - {*weights, *map(domain_of, weights)}
+    return bool(weights) and (not unpaired or bool(shared_metrics))
 
 
-def _combined(
+def _combine(
     mixtures: LogFile, metrics: LogFile | None, layout: Layout, account: Account
 ) -> tuple[LogFile, str | None]:
-    """One table with a column for each weight and metric, and its column of the runs' names."""
-    mixtures = _with_mixtures(mixtures, layout, account, is_alone=metrics is None)
+    """Build one table with a column per weight and metric. Also return its run-name column."""
+    mixtures = _find_mixtures(mixtures, layout, account, is_alone=metrics is None)
     if metrics is None:
         key = run_column(mixtures, layout.id)
-        frame = widened(_filled(mixtures, key), key, layout, account, mixtures.path)
+        frame = pivot_long_table(_fill_weights(mixtures, key), key, layout, account, mixtures.path)
         return mixtures._replace(frame=frame), key
     frame, key = _join(mixtures, metrics, layout, account)
     return metrics._replace(frame=frame), key
 
 
-def _with_mixtures(
+def _find_mixtures(
     log: LogFile, layout: Layout, account: Account, is_alone: bool = True
 ) -> LogFile:
+    """Find the log's weight columns, and rename them to weight:DOMAIN.
+
+    If none are found, try pivoting a long table. In a table of mixtures only (not `is_alone`), fall
+    back to the numeric columns of unknown role, if their row sums are consistent.
+    """
     path, frame = log.path, log.frame
     try:
         return LogFile(path, with_weights(frame, layout.domains, str(path), account))
     except InputError:
-        wide = widened(frame, run_column(log, layout.id), layout, account, path)
+        wide = pivot_long_table(frame, run_column(log, layout.id), layout, account, path)
         if wide is not frame:  # it had a row for each run and domain
-            return _with_mixtures(LogFile(path, wide), layout, account, is_alone)
-        amounts = [name for name in numbers(frame) if role_of(name) is Role.UNKNOWN]
+            return _find_mixtures(LogFile(path, wide), layout, account, is_alone)
+        amounts = [name for name in numeric_columns(frame) if role_of(name) is Role.UNKNOWN]
         sums = frame[amounts].sum(axis=1)
         is_uneven = sums.max() > 1.06 * sums.min() and sums.median() > 1.06
         if is_alone or layout.domains or not amounts or is_uneven:
             raise
-        return LogFile(path, marking(frame, amounts))  # such as the tokens of each domain
+        return LogFile(path, mark_weights(frame, amounts))  # such as the tokens of each domain
 
 
-def _filled(log: LogFile, key: str | None) -> pd.DataFrame:
-    """A history may give a run's weights on one of its rows, and an export may hold other runs."""
+def _fill_weights(log: LogFile, key: str | None) -> pd.DataFrame:
+    """Copy each run's weights to its rows that lack them, and drop runs with no weights.
+
+    A training history may give the weights on one row only, and an export may hold unrelated runs.
+    """
     frame, weights = log.frame, marked_weights(log.frame)
-    if key and (is_blank := frame[weights].isna().all(axis=1)).any():
+    is_blank = frame[weights].isna().all(axis=1)
+    if key and is_blank.any():
         frame = frame.copy()
         frame.loc[is_blank, weights] = frame.groupby(key)[weights].transform("first")
-    if (is_blank := frame[weights].isna().all(axis=1)).any():
-        warn(f"Left out, having no mixture: run {listed(_names(frame, key)[is_blank].unique())}.")
+    is_blank = frame[weights].isna().all(axis=1)
+    if is_blank.any():
+        names = _row_names(frame, key)[is_blank].unique()
+        warn(f"Left out, having no mixture: run {listed(names)}.")
     return frame[~is_blank]
 
 
 def _join(
     mixtures: LogFile, metrics: LogFile, layout: Layout, account: Account
 ) -> tuple[pd.DataFrame, str]:
+    """Join a table of metrics to its mixtures. Return the table and its run-name column."""
     metrics = LogFile(metrics.path, from_chart(metrics.frame))
-    key, other, names = paired(mixtures, metrics, layout.id)
-    mixtures = LogFile(mixtures.path, _filled(mixtures, key))
+    key, other, names = find_join_columns(mixtures, metrics, layout.id)
+    mixtures = LogFile(mixtures.path, _fill_weights(mixtures, key))
     if (is_stray := ~names.isin(mixtures.frame[key])).any():
         strays = metrics.frame[other][is_stray].fillna("without a name").unique()
         warn(f"Left out, having no mixture: run {listed(strays)}.")
     frame = metrics.frame.assign(**{key: names})[~is_stray]
-    frame = widened(frame, key, layout, account, metrics.path)
-    return joined(mixtures, LogFile(metrics.path, frame), key, account), key
+    frame = pivot_long_table(frame, key, layout, account, metrics.path)
+    return join_tables(mixtures, LogFile(metrics.path, frame), key, account), key
 
 
-def _where(log: LogFile, conditions: Sequence[str], account: Account) -> LogFile:
-    """Only the rows that have, in each column that is named, one of the values given for it."""
+def _filter_rows(log: LogFile, conditions: Sequence[str], account: Account) -> LogFile:
+    """Apply --where COLUMN=VALUE filters. Several values for one column are alternatives."""
     wanted: dict[str, list[str]] = {}
     for condition in conditions:
         name, equals, value = condition.partition("=")
@@ -167,24 +194,30 @@ def _where(log: LogFile, conditions: Sequence[str], account: Account) -> LogFile
     frame = log.frame
     for name, values in wanted.items():
         column, typed = frame[name], pd.Series(values, dtype="str")
-        is_kept = column.isin(counts(typed).dropna() if column.dtype == float else typed)
+        is_kept = column.isin(parse_counts(typed).dropna() if column.dtype == float else typed)
         if not is_kept.any():
             known = map(str, column.dropna().unique())
-            raise InputError(f"--where: no {name} is {values[0]!r}. {suggest(values[0], known)}")
+            raise InputError(
+                f"--where: no row has {name}={values[0]!r}. {suggest(values[0], known)}"
+            )
         frame = frame[is_kept]
         account.use("--where", name)
     return log._replace(frame=frame)
 
 
-def _names(frame: pd.DataFrame, key: str | None) -> pd.Series:
+def _row_names(frame: pd.DataFrame, key: str | None) -> pd.Series:
+    """Return each row's run name, or "on line N" if it has none."""
     lines = pd.Series("on line " + frame.index.astype(str), frame.index)
     return frame[key].astype("str").fillna(lines) if key else lines
 
 
 def _as_runs(log: LogFile, key: str | None, source: Path, layout: Layout, account: Account) -> Runs:
-    """`source` is the file that the weights came from."""
-    frame, names = log.frame, _names(log.frame, key)
-    has_names = key is not None and not counts_rows(frame[key])
+    """Split one table's columns into weights, losses, labels and scale, dropping unfinished runs.
+
+    `key` is the run-name column. `source` is the file with the weights, named in error messages.
+    """
+    frame, names = log.frame, _row_names(log.frame, key)
+    has_names = key is not None and not is_row_counter(frame[key])
     size_column, length_column = (
         name and named_column(log, name) for name in (layout.size_column, layout.length_column)
     )
@@ -201,14 +234,14 @@ def _as_runs(log: LogFile, key: str | None, source: Path, layout: Layout, accoun
     scale = pd.DataFrame(
         {
             "name": without_steps(names) if has_names else "",
-            "seed": groups_of(frame[seeds]),
+            "seed": group_ids(frame[seeds]),
             "size": scales.sizes_of(frame, size_column, account),
         }
     )
-    runs = groups_of(pd.concat([scale, weights], axis=1))
+    runs = group_ids(pd.concat([scale, weights], axis=1))
     is_kept = scales.are_finished(frame, runs, names, account)
 
-    results = results_in(frame)
+    results = result_columns(frame)
     held_out = [name for name in results if not is_on_training_data(name)] or results
     is_kept &= frame[held_out].notna().any(axis=1) | ~runs.duplicated(keep=False)
     if not (results and is_kept.any()):
@@ -229,8 +262,8 @@ def _as_runs(log: LogFile, key: str | None, source: Path, layout: Layout, accoun
         raise InputError(f"{source}: {error}") from error
     return Runs(
         weights=weights,
-        losses=rest[numbers(rest)].replace([np.inf, -np.inf], np.nan).set_axis(index),
-        labels=rest.drop(columns=numbers(rest)).set_axis(index),
+        losses=rest[numeric_columns(rest)].replace([np.inf, -np.inf], np.nan).set_axis(index),
+        labels=rest.drop(columns=numeric_columns(rest)).set_axis(index),
         scale=scale.set_axis(index),
         higher_is_better=dict(log.higher_is_better),
     )

@@ -1,4 +1,4 @@
-"""The sizes and lengths of a log's runs as the law takes them, and those of the real run."""
+"""Convert the sizes and lengths of a log's runs, and of the real run, to the law's arguments."""
 
 from __future__ import annotations
 
@@ -9,25 +9,27 @@ import pandas as pd
 
 from mixmix.errors import InputError, listed, warn
 from mixmix.logs.parsing.run_rows import Runs
-from mixmix.logs.parsing.scales import differs
+from mixmix.logs.parsing.scales import scales_differ
 from mixmix.report.templating import count
 
 SMALLEST_MODEL = 1000
-"""A size below this is in millions, in layers or in some other unit that the log does not name."""
+"""Smallest plausible parameter count. Smaller sizes must be in another unit, such as millions."""
 
 
 @dataclass(frozen=True)
 class Sizing:
+    """Model sizes and run lengths for fitting a law, and for extrapolating it to the real run."""
+
     of_rows: dict[str, Any]
-    """The arguments of `fit_law` that say where each row stands."""
+    """Keyword arguments for `fit_law` that give each row's run, model size and length."""
     of_real_run: dict[str, float]
-    """Those of `at_size`."""
+    """Keyword arguments for `at_size` that give the real run's size and length."""
     counts_steps: bool
-    """If so, the lengths are only relative, and cannot say how often a domain was repeated."""
+    """True if lengths are in steps, not tokens, so the passes over a domain are unknown."""
 
     @property
     def longest_run(self) -> float | None:
-        """In tokens."""
+        """Length of the longest run in tokens, or None if the log's lengths are not in tokens."""
         lengths = self.of_rows["run_tokens"]
         return None if lengths is None or self.counts_steps else float(lengths.max())
 
@@ -35,14 +37,17 @@ class Sizing:
 def sizing_of(
     runs: Runs, parameters: float | None, budget: float | None, run_tokens: float | None
 ) -> Sizing:
-    """From the log, and from --parameters, --token-budget and --run-tokens."""
+    """Combine the log's sizes and lengths with --parameters, --token-budget and --run-tokens.
+
+    Warns about any of those flags that the log gives no way to use.
+    """
     flags = {"--parameters": parameters, "--token-budget": budget, "--run-tokens": run_tokens}
     for flag, value in flags.items():
         if value is not None and value <= 0:
             raise InputError(f"{flag} must be above 0.")
     sizes, lengths, finals = (runs.scale[name] for name in ("size", "length", "final"))
     in_tokens, real_run = runs.counts_tokens, {}
-    if run_tokens and in_tokens and differs(lengths):
+    if run_tokens and in_tokens and scales_differ(lengths):
         warn("--run-tokens is not used, since the log gives each row's tokens.")
     elif run_tokens:
         lengths, finals = (run_tokens * (one / finals.max()).fillna(1) for one in (lengths, finals))
@@ -56,21 +61,22 @@ def sizing_of(
     if parameters and sizes.notna().any():
         real_run["parameters"] = parameters
     elif parameters:
-        warn("--parameters is not used, since the log gives no sizes. --size-column names them.")
-    if budget and differs(lengths) and in_tokens:
+        warn("--parameters is not used, since the log gives no sizes. Give --size-column.")
+    if budget and scales_differ(lengths) and in_tokens:
         real_run["run_tokens"] = budget
-    elif budget and differs(lengths):
+    elif budget and scales_differ(lengths):
         warn(
             "The log counts steps, so the answer is for its own longest runs and not for "
             "--token-budget. Give the longest run's tokens as --run-tokens."
         )
     elif budget and parameters:
         warn(
-            "The runs have one length, so the answer is for that and not for --token-budget. Add "
-            "runs of a second length. --tokens and --max-passes keep it from repeating a domain."
+            "All runs have the same length, so the answer is for that length and not for "
+            "--token-budget. Add runs of a second length. To limit how often the real run repeats "
+            "a domain, give --tokens and --max-passes."
         )
 
-    has_lengths = in_tokens or differs(lengths)
+    has_lengths = in_tokens or scales_differ(lengths)
     of_rows = {
         "runs": runs.scale["run"].to_numpy(),
         "parameters": sizes.to_numpy() if sizes.notna().any() else None,
@@ -80,8 +86,8 @@ def sizing_of(
     return Sizing(of_rows, real_run, counts_steps=has_lengths and not in_tokens)
 
 
-def described(runs: Runs) -> str:
-    """Such as `40 runs with 400 checkpoints; 70M, 160M parameters; 2B, 6B tokens`."""
+def describe_runs(runs: Runs) -> str:
+    """Summarise the runs, as in `40 runs with 400 checkpoints; 70M, 160M parameters; 2B tokens`."""
     scale = runs.scale
     parts = [f"{scale['run'].nunique():,} runs"]
     if scale["run"].duplicated().any():
@@ -95,6 +101,7 @@ def described(runs: Runs) -> str:
 
 
 def _amounts(values: pd.Series, unit: str) -> list[str]:
+    """Format the distinct values as a list of one phrase, or of none if there are no values."""
     shown = list(dict.fromkeys(map(count, sorted(values.dropna().unique()))))
     text = f"{shown[0]} to {shown[-1]}" if len(shown) > 6 else ", ".join(shown)
     return [f"{text} {unit}"] if shown else []

@@ -1,4 +1,4 @@
-"""Counts, shares and mixtures, as they are typed on the command line or kept in small files."""
+"""Parse counts, shares and mixtures from command-line words, small files and olmix configs."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from mixmix.config.amounts import number, optional
 from mixmix.config.yaml_text import parse_yaml
 from mixmix.errors import InputError
 from mixmix.files import read_text
-from mixmix.logs.log_options import as_flags, matching
+from mixmix.logs.log_options import flag_hints, require_matches
 from mixmix.readers.tables.options import ReadOptions
 from mixmix.readers.tables.table import Table
 from mixmix.runs.weights import read_weights
@@ -22,21 +22,29 @@ _COUNT = r"(?i)[^\w]?[\d\W]*\d(e[-+]?\d+)?\W*[kmbgt]?"
 
 
 def by_name(words: Sequence[str], names: Sequence[str], flag: str) -> dict[str, float]:
-    """From words NAME=NUMBER, where NAME may be a pattern, and a bare NUMBER for all the rest."""
+    """Parse words of the form PATTERN=NUMBER into a value for each of `names` that matches.
+
+    A bare NUMBER applies to all names that no pattern matches.
+    """
     values: dict[str, float] = {}
     for word in sorted(words, key=lambda word: "=" in word):
         pattern, _, text = word.rpartition("=")
-        values |= dict.fromkeys(matching([pattern or "*"], names, flag), number(text, flag))
+        values |= dict.fromkeys(require_matches([pattern or "*"], names, flag), number(text, flag))
     return values
 
 
 def named_numbers(words: Sequence[str], flag: str, options: ReadOptions) -> dict[str, float]:
-    """From words NAME=NUMBER, a run's weights, a JSON or YAML mapping, or a two-column table."""
+    """Read a mapping of names to numbers from command-line words.
+
+    Each word is NAME=NUMBER, a run's folder or weights.json, a JSON or YAML mapping, or a
+    two-column table.
+    """
     values: dict[str, float] = {}
     for word in words:
         path = Path(word)
         if "=" in word and not path.exists():
-            for pair in word.split(",") if word.count("=") > 1 and "," in word else [word]:
+            pairs = word.split(",") if word.count("=") > 1 else [word]
+            for pair in pairs:
                 name, _, text = pair.rpartition("=")
                 values[name.strip()] = number(text, flag)
         elif path.is_dir() or path.name == "weights.json":
@@ -53,14 +61,15 @@ def named_numbers(words: Sequence[str], flag: str, options: ReadOptions) -> dict
 def mixture_from(
     words: list[str], flag: str, options: ReadOptions
 ) -> str | dict[str, float] | None:
+    """Parse a mixture flag: "balanced", "natural" or weights by name. Return None if unset."""
     if words in (["balanced"], ["natural"]):
         return words[0]
     return named_numbers(words, flag, options) or None
 
 
 def _read_two_columns(path: Path, options: ReadOptions) -> dict[str, float]:
-    """The first column of names, and the one column of numbers, wherever they stand."""
-    with as_flags():
+    """Read a table that maps names to numbers: its first text column and its only numeric one."""
+    with flag_hints():
         table = Table(path, options)
         filled = {name: table.text(name, missing=()).dropna() for name in table.columns}
         numeric = [name for name, text in filled.items() if text.str.fullmatch(_COUNT).mean() > 0.5]
@@ -68,7 +77,7 @@ def _read_two_columns(path: Path, options: ReadOptions) -> dict[str, float]:
         if len(numeric) == len(filled) == 2:  # the domains are numbered
             others = [numeric.pop(0)]
         if len(numeric) != 1 or not others:
-            raise InputError(f"{path} needs a column of domains' names, and one of numbers.")
+            raise InputError(f"{path} needs a column of domain names and one column of numbers.")
         names, texts = (table.text(column, missing=()) for column in (others[0], numeric[0]))
         if (is_incomplete := names.isna() | texts.isna()).any():
             line = is_incomplete.idxmax()
@@ -82,7 +91,7 @@ def _read_two_columns(path: Path, options: ReadOptions) -> dict[str, float]:
 
 @dataclass(frozen=True)
 class OlmixConfig:
-    """What one of olmix's fit configs says. Flags win over it."""
+    """Settings read from an olmix fit config. Command-line flags override them."""
 
     prior: dict[str, float] = field(default_factory=dict)
     tokens: dict[str, float] = field(default_factory=dict)
@@ -94,6 +103,7 @@ class OlmixConfig:
 
 
 def read_olmix(path: Path | None) -> OlmixConfig:
+    """Read an olmix fit config, or return empty defaults if `path` is None."""
     if path is None:
         return OlmixConfig()
     content = _read_mapping(path)
@@ -111,7 +121,7 @@ def read_olmix(path: Path | None) -> OlmixConfig:
         return _numbers(at(key) or {}, f"{path}: {key}")
 
     if not at("priors.relative_sizes"):
-        raise InputError(f"{path} has no priors.relative_sizes, so it is no config of olmix's.")
+        raise InputError(f"{path} has no priors.relative_sizes, so it is not an olmix fit config.")
     is_limited = str(at("constraints.enabled")).lower() == "true"
     dropped = at("filtering.drop_metrics")
     return OlmixConfig(
@@ -126,6 +136,7 @@ def read_olmix(path: Path | None) -> OlmixConfig:
 
 
 def _read_mapping(path: Path) -> Any:
+    """Parse a small JSON or YAML file."""
     text = read_text(path, max_bytes=2**20)
     with suppress(ValueError, RecursionError):  # YAML's parser has the better messages
         return json.loads(text)

@@ -14,7 +14,7 @@ from mixmix.runs.fit_file import Account
 
 @pytest.fixture
 def read(tmp_path):
-    """All that `mixmix fit` does before it fits. Its words may be frames, which are saved."""
+    """Run `mixmix fit` up to the fitting. Data frames among the arguments are saved as files."""
 
     def read(*words, save=lambda table, path: table.to_csv(path, index=False)):
         words = list(words)

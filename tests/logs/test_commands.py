@@ -17,7 +17,7 @@ TOKENS = ["--tokens", "books=1B", "code=2B", "maths=20M", "web=9B"]
 
 
 def train(path, scale=1):
-    """Add to a plan what training its rows would give."""
+    """Add to a plan's CSV the losses that training its rows would give."""
     plan = pd.read_csv(path)
     losses = scale * true_losses(plan[[f"weight:{domain}" for domain in DOMAINS]])
     plan = plan.join(pd.DataFrame(losses, columns=DOMAINS))

@@ -1,4 +1,4 @@
-"""Logs in the forms that tools leave them in give what the clean table gives."""
+"""Test that logs in the formats of common tools are read the same as a clean table."""
 
 import gzip
 import json
@@ -11,7 +11,6 @@ from made_up_runs import DOMAINS, checkpoints, make_log
 from mixmix import InputError, MixmixWarning
 from mixmix.cli import main
 from mixmix.law import fitting
-from mixmix.logs.log_options import Layout
 from mixmix.logs.parsing import limits, opening
 
 LOG = make_log(12)
@@ -21,7 +20,7 @@ SHARES = LOG[DOMAINS].to_dict("records")
 
 
 def assert_is_the_log(read, checkpoints=1):
-    """Whatever the columns are called, since their order is that of the domains."""
+    """Assert that the values equal LOG's. Columns are compared by position, not by name."""
     last = read.runs.last_checkpoints()
     ours, clean = np.c_[last.losses, last.weights], LOG[METRICS + DOMAINS].to_numpy()
     assert ours[ours[:, 0].argsort()] == pytest.approx(clean[clean[:, 0].argsort()], abs=2e-4)
@@ -239,13 +238,31 @@ def many_domains():
 
 
 @pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (lambda: make_log(5001).to_csv().encode(), "more than the limit of 5,000 runs"),
+        (
+            lambda: make_log(5001).to_csv(sep=";", decimal=",").encode("utf-16"),
+            "more than the limit of 5,000 runs",
+        ),
+        (lambda: make_log(5001).to_parquet(), "more than the limit of 5,000 runs"),
+        (lambda: many_domains().to_csv().encode(), "100,000,000 for (runs + domains)"),
+    ],
+)
+def test_a_log_past_a_limit_of_the_law_is_refused_unfitted(tmp_path, capsys, content, message):
+    (tmp_path / "log").write_bytes(content())
+    assert main(["fit", f"{tmp_path}/log", "--out", f"{tmp_path}/fit"]) == 2
+    error = capsys.readouterr().err
+    assert message in error
+    assert "Fitting" not in error
+
+
+@pytest.mark.parametrize(
     ("content", "limit"),
     [
-        (lambda: make_log(5001).to_csv().encode(), "5,000 runs"),
-        (lambda: make_log(5001).to_csv(sep=";", decimal=",").encode("utf-16"), "5,000 runs"),
-        (lambda: make_log(5001).to_parquet(), "5,000 runs"),
         (lambda: gzip.compress(b"a,b\n" + b"1,0\n" * 2_000_001, 1), "2,000,000 rows"),
-        (lambda: many_domains().to_csv().encode(), "100,000,000 for"),
+        (lambda: pd.DataFrame({"a": np.zeros(2_000_001)}).to_parquet(), "2,000,000 rows"),
+        (lambda: gzip.compress((b"1," * 4999 + b"1\n") * 5002, 1), "25,000,000 cells"),
         (lambda: b"a," * 20_000 + b"b\n1\n", "20,000 columns"),
         (lambda: gzip.compress(b"a" * 2**20) * 257, f"{limits.MAX_BYTES:,} bytes"),
     ],
@@ -257,7 +274,7 @@ def test_a_log_past_a_limit_is_refused_unread(tmp_path, monkeypatch, capsys, con
     assert f"more than the limit of {limit}" in capsys.readouterr().err
 
 
-def test_the_early_limits_are_the_laws_and_let_checkpoints_through(tmp_path):
-    assert (limits.MAX_RUNS, limits.MAX_PRODUCT) == (fitting.MAX_RUNS, fitting.MAX_CELLS)
+def test_the_limit_on_runs_is_the_laws_and_lets_checkpoints_through(tmp_path):
+    assert limits.MAX_RUNS == fitting.MAX_RUNS
     checkpoints(make_log(2000)).to_csv(tmp_path / "log")
-    assert limits.check_log([tmp_path / "log"], Layout(), has_chosen_metrics=False) is None
+    assert limits.check_log([tmp_path / "log"]) is None

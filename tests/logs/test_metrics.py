@@ -1,4 +1,4 @@
-"""Which columns count, which way, and on what scale."""
+"""Test the choice of metrics, their directions and their units."""
 
 import numpy as np
 import pandas as pd
@@ -148,5 +148,5 @@ def test_no_metric_gains_by_its_unit(read, unit):
 def test_the_worst_is_supplied_by_the_highest_and_needs_one_unit(read):
     runs = read(LOG.assign(web_loss=LOG.web_loss + 9), "--objective", "worst")
     assert [metric.share for metric in runs.metrics.values()] == [0, 0, 0, 1]
-    with pytest.raises(InputError, match="unlike units"):
+    with pytest.raises(InputError, match="different units"):
         read(LOG.assign(summed_loss=1000 * LOG.web_loss), "--objective", "worst")

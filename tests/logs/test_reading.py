@@ -63,8 +63,11 @@ def test_what_has_no_partner_is_named_and_failures_are_missing(read):
     losses.loc[0, "web_loss"] = "diverged"
     with pytest.warns(MixmixWarning) as caught:
         runs = read(WEIGHTS.assign(index=np.arange(8.0)), losses)
-    said = [str(warning.message) for warning in caught]
-    assert said == ["Left out, having no mixture: run 8.", "Left out, having no metrics: run 0."]
+    messages = [str(warning.message) for warning in caught]
+    assert messages == [
+        "Left out, having no mixture: run 8.",
+        "Left out, having no metrics: run 0.",
+    ]
     assert runs.losses.isna().sum().sum() == 1 == runs.losses.loc["1"].isna().sum()
 
 
@@ -130,7 +133,7 @@ def test_the_published_tables_are_read_as_they_are(read, real_data, mixtures, me
 @pytest.mark.parametrize(
     ("content", "fix"),
     [
-        (b"domain;tokens\nweb;1,234\ncode;950\n", "thousands. Set --decimal to the decimal mark"),
+        (b"domain;tokens\nweb;1,234\ncode;950\n", "separator. Set --decimal to the decimal mark"),
         ("domain,tokens\nМосква,1\n".encode("cp1251"), "its encoding in --encoding, such as"),
         (b"domain,tokens\na,1\nb,2\nc,{x}\n", "is not a number. Fix the cell, or --ignore its"),
     ],

@@ -1,4 +1,4 @@
-"""Sizes, lengths, and runs that did not finish."""
+"""Test the reading of model sizes, run lengths, and runs that did not finish."""
 
 import numpy as np
 import pandas as pd
@@ -6,7 +6,7 @@ import pytest
 
 from made_up_runs import DOMAINS, checkpoints, make_log
 from mixmix import InputError, MixmixWarning
-from mixmix.logs.sizing import described, sizing_of
+from mixmix.logs.sizing import describe_runs, sizing_of
 
 LOG = make_log(12)
 HISTORY = checkpoints(LOG)
@@ -36,27 +36,27 @@ def test_a_files_name_gives_the_size_if_nothing_else_does(read, tmp_path):
     paths = [tmp_path / f"runs_{size}.csv" for size in ("1m", "60M")]
     for path in paths:
         LOG.to_csv(path)
-    assert described(read(paths[0], "--add", paths[1]).runs) == "24 runs; 1M, 60M parameters"
+    assert describe_runs(read(paths[0], "--add", paths[1]).runs) == "24 runs; 1M, 60M parameters"
     mixtures = LOG[["run", *DOMAINS]]
-    assert described(read(mixtures, *paths).runs) == "24 runs; 1M, 60M parameters"
+    assert describe_runs(read(mixtures, *paths).runs) == "24 runs; 1M, 60M parameters"
 
 
 def test_tables_of_unnamed_sizes_are_not_pooled_in_silence(read):
     larger = LOG.assign(**0.8 * LOG.filter(like="_loss"))
-    with pytest.warns(MixmixWarning, match="tables' metrics differ whatever the mixture"):
+    with pytest.warns(MixmixWarning, match="tables' metrics differ by more than their mixtures"):
         read(LOG, larger)
 
 
 def test_a_table_with_one_step_in_its_names_joins_one_with_several(read):
     named = HISTORY.assign(run=HISTORY.run + "/" + HISTORY.step.astype(str)).drop(columns="step")
     runs = read(named.assign(size="70M"), named[HISTORY.step == 1000].assign(size="1B"))
-    assert described(runs.runs) == "24 runs with 48 checkpoints; 70M, 1B parameters; 1k steps"
+    assert describe_runs(runs.runs) == "24 runs with 48 checkpoints; 70M, 1B parameters; 1k steps"
 
 
 def test_runs_of_two_lengths_are_not_checkpoints(read):
     short, long = LOG.assign(tokens="2B"), LOG.assign(tokens="6B", run=LOG.run + "-long")
     runs = read(pd.concat([short, long]))
-    assert described(runs.runs) == "24 runs; 2B, 6B tokens"
+    assert describe_runs(runs.runs) == "24 runs; 2B, 6B tokens"
 
 
 def test_steps_become_tokens_where_the_log_gives_each_runs_total(read):
@@ -88,12 +88,12 @@ def test_a_run_that_stopped_short_keeps_its_checkpoints(read, planned, stopped):
     is_lost = HISTORY.run.isin(LOG.run[:stopped]) & (HISTORY.step == 1000)
     runs = read(HISTORY[~is_lost].assign(**planned))
     assert set(runs.scale["final"]) == {1000}
-    assert "not finished: mix-00" in described(runs.runs)
+    assert "not finished: mix-00" in describe_runs(runs.runs)
     assert len(runs.runs.last_checkpoints().weights) == 12 - stopped
 
 
 def test_one_early_row_does_not_pass_for_a_result(read):
-    with pytest.warns(MixmixWarning, match="stopped short: run mix-00, mix-01"):
+    with pytest.warns(MixmixWarning, match="stopped early.*: run mix-00, mix-01"):
         runs = read(LOG.assign(_step=[300, 650] + [1000] * 10))
     assert list(runs.weights.index) == list(LOG.run[2:])
 

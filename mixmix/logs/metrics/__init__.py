@@ -1,1 +1,1 @@
-"""The steps from a log's columns to its metrics, which `objective` takes in turn."""
+"""Decide which columns of a log are metrics, their directions, and their units."""

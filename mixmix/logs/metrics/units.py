@@ -1,4 +1,4 @@
-"""Putting metrics on one scale, so that none decides the answer by its unit."""
+"""Put metrics on a common scale, so that none dominates the objective because of its unit."""
 
 from __future__ import annotations
 
@@ -9,17 +9,22 @@ import pandas as pd
 
 from mixmix.errors import InputError, listed, warn
 from mixmix.logs.metrics.directions import LARGEST_LOSS, Direction
-from mixmix.logs.parsing.column_names import Role, role_of, says
+from mixmix.logs.parsing.column_names import Role, has_word, role_of
 from mixmix.logs.parsing.run_rows import Runs
 from mixmix.runs.fit_file import Conversion
 
 
-def conversions(losses: pd.DataFrame) -> dict[str, Conversion]:
-    """A perplexity becomes the loss that it stands for, and a percentage joins the fractions."""
+def choose_conversions(losses: pd.DataFrame) -> dict[str, Conversion]:
+    """Choose unit conversions: perplexities to log loss, and percentages to fractions.
+
+    Percentages are converted only if some other score is already a fraction.
+    """
     found: dict[str, Conversion] = {
         name: "logarithm"
         for name in losses
-        if says(name, r"\w*ppl|perplexity") and not says(name, "log|ln") and losses[name].min() >= 1
+        if has_word(name, r"\w*ppl|perplexity")
+        and not has_word(name, "log|ln")
+        and losses[name].min() >= 1
     }
     proportions = [name for name in losses if _is_proportion(name)]
     tops = losses[proportions].max()
@@ -29,19 +34,23 @@ def conversions(losses: pd.DataFrame) -> dict[str, Conversion]:
 
 
 def _is_proportion(name: str) -> bool:
-    return role_of(name) is Role.HIGHER and not says(name, "reward")
+    return role_of(name) is Role.HIGHER and not has_word(name, "reward")
 
 
-def converted(losses: pd.DataFrame, conversions: Mapping[str, Conversion]) -> pd.DataFrame:
+def convert(losses: pd.DataFrame, choose_conversions: Mapping[str, Conversion]) -> pd.DataFrame:
+    """Return a copy of `losses` with the conversions applied."""
     losses = losses.copy()
-    for name, how in conversions.items():
+    for name, how in choose_conversions.items():
         column = losses[name]
         losses[name] = np.log(column.where(column > 0)) if how == "logarithm" else column / 100
     return losses
 
 
 def units_of(losses: pd.DataFrame, directions: Mapping[str, Direction]) -> pd.Series:
-    """A name for each metric's unit. One that is of no usual kind has a unit of its own."""
+    """Infer each metric's unit from its range: loss, fraction, points or log-likelihood.
+
+    A metric that fits none of these gets its own name as its unit.
+    """
     units = {}
     for name, bottom, top in losses.quantile([0.1, 0.9]).T.itertuples():
         if not directions[name].higher_is_better:
@@ -56,18 +65,20 @@ def units_of(losses: pd.DataFrame, directions: Mapping[str, Direction]) -> pd.Se
     return units
 
 
-def equalisers(last: Runs, units: pd.Series, objective: str, is_weighted: bool) -> pd.Series:
-    """A factor for each metric, under which each unit's metrics vary as much as the commonest's.
+def unit_factors(last: Runs, units: pd.Series, objective: str, is_weighted: bool) -> pd.Series:
+    """Return a factor per metric that gives each unit the same spread as the most common unit.
+
+    All factors are 1 if the user weighted the metrics, or if the objective is "worst".
 
     Raises:
-        InputError: if the objective is the worst, which one unit would always supply.
+        InputError: if the objective is "worst" and the ranges of the units do not overlap.
     """
     ones = pd.Series(1.0, units.index)
     if units.nunique() == 1:
         return ones
     examples = listed(units.drop_duplicates().index)
     if is_weighted:
-        warn(f"{examples} are in unlike units, and count as --metrics weighs them.")
+        warn(f"{examples} are in different units. Only the weights in --metrics rescale them.")
         return ones
     if objective == "worst":
         bottoms, tops = (
@@ -76,7 +87,7 @@ def equalisers(last: Runs, units: pd.Series, objective: str, is_weighted: bool) 
         )
         if bottoms.max() > tops.min():
             raise InputError(
-                f"{examples} are in unlike units, so the worst of them has no meaning. Choose "
+                f"{examples} are in different units, so their worst has no meaning. Choose "
                 "--metrics of one kind, or --objective excess."
             )
         return ones
@@ -86,10 +97,10 @@ def equalisers(last: Runs, units: pd.Series, objective: str, is_weighted: bool) 
 
 
 def shares_of_variation(last: Runs, factors: pd.Series, objective: str) -> pd.Series:
-    """How much of the objective's variation among like runs each metric supplies.
+    """Return each metric's share of the objective's variance among runs of equal size and length.
 
-    `factors` are the metrics' weights in the objective, negated for scores. In a mean, each has its
-    variance. In a worst, each has the runs in which it is the worst.
+    `factors` are the metrics' weights in the objective, negated for scores. For "mean", a metric
+    contributes its own variance. Otherwise it is credited with the runs in which it is the worst.
     """
     terms = last.losses * factors
     if objective == "mean":

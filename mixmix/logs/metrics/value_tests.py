@@ -1,4 +1,4 @@
-"""What the runs' values say about a column, beyond its name. Each test is a small regression."""
+"""Test what a column's values reveal about its role, with small regressions."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ from mixmix.law.arrays import Array
 from mixmix.logs.parsing.run_rows import Runs
 
 SPARE_ROWS = 3
-"""A regression needs so many more rows than terms to say anything."""
+"""Minimum residual degrees of freedom (rows minus terms) for a regression to be used."""
 
 
 def benefit_of_variety(runs: Runs) -> pd.Series:
-    """For each column, the t statistic of its rise as a mixture grows more even.
+    """Return, for each column, the t statistic of its increase as the mixture gets more even.
 
     Every domain has diminishing returns, so a loss falls and a score rises. A cost does neither.
     """
@@ -24,13 +24,16 @@ def benefit_of_variety(runs: Runs) -> pd.Series:
 
 
 def growth_with_scale(runs: Runs) -> pd.Series:
-    """For each column, the t statistic of its rise with the model's size and the run's length."""
+    """Return, for each column, the t statistic of its increase with model size and run length."""
     compute = _log_scales(runs).sum(axis=1)
     return _t_statistics(runs.losses, compute, [np.sqrt(runs.weights.to_numpy())])
 
 
-def moves_the_metrics(runs: Runs, column: pd.Series) -> bool:
-    """Whether its values explain most of what mixture, size and length leave, beyond doubt."""
+def affects_metrics(runs: Runs, column: pd.Series) -> bool:
+    """Test whether a categorical column affects the metrics, beyond mixture, size and length.
+
+    It must explain over half of the remaining variance, with an F test's p-value below 0.001.
+    """
     weights, levels = runs.weights.to_numpy(), pd.get_dummies(column, dummy_na=True).to_numpy(float)
     terms = [np.sqrt(weights), _scale_terms(runs)]
     if len(weights) >= 3 * weights.shape[1] + levels.shape[1] + SPARE_ROWS:
@@ -47,7 +50,7 @@ def moves_the_metrics(runs: Runs, column: pd.Series) -> bool:
 
 
 def is_an_average(column: pd.Series, others: pd.DataFrame) -> bool:
-    """Whether in most rows it is a weighted mean of several of the `others`, to their rounding."""
+    """Return True if, in most rows, `column` is about a weighted mean of several of `others`."""
     others = others[column.notna().to_numpy()].dropna(axis=1)
     if others.shape[1] < 2 or len(others) < SPARE_ROWS:
         return False
@@ -57,34 +60,38 @@ def is_an_average(column: pd.Series, others: pd.DataFrame) -> bool:
     return bool(is_close and abs(shares.sum() - 1) < 0.05 and shares.max() < 0.9)
 
 
-def follows(column: pd.Series, others: Array, closeness: float) -> bool:
-    """Whether the column's correlation with one of the `others` is at least `closeness`."""
+def correlates_with(column: pd.Series, others: Array, threshold: float) -> bool:
+    """Return True if `column` has a correlation of at least `threshold` with any of `others`."""
     is_known = column.notna().to_numpy() & np.isfinite(others).all(axis=1)
     if is_known.sum() < 5:
         return False
     centred = np.c_[column, others][is_known]
     centred = centred - centred.mean(axis=0)
     unit = centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
-    return bool((unit[:, 0] @ unit[:, 1:]).max() >= closeness)
+    return bool((unit[:, 0] @ unit[:, 1:]).max() >= threshold)
 
 
 def _log_scales(runs: Runs) -> Array:
+    """Return each row's centred log size and log length, with 0 where unknown."""
     logs = np.log(runs.scale[["size", "length"]].astype(float))
     return (logs - logs.mean()).fillna(0).to_numpy()
 
 
 def _scale_terms(runs: Runs) -> Array:
+    """Return quadratic regression features of log size and log length."""
     logs = _log_scales(runs)
     return np.c_[logs, logs**2, logs.prod(axis=1)]
 
 
 def _residuals(values: Array, terms: list[Array]) -> tuple[Array, int]:
+    """Regress `values` on `terms` and an intercept. Return the residuals and the design's rank."""
     design = np.column_stack([np.ones(len(values)), *terms])
     coefficients, _, rank, _ = np.linalg.lstsq(design, values, rcond=1e-9)
     return values - design @ coefficients, int(rank)
 
 
 def _t_statistics(columns: pd.DataFrame, term: Array, others: list[Array]) -> pd.Series:
+    """Return the t statistic of `term` in each column's regression, controlling for `others`."""
     values = columns.fillna(columns.mean()).fillna(0).to_numpy()
     residuals, rank = _residuals(np.c_[term, values], others)
     lengths, spare = np.linalg.norm(residuals, axis=0), len(values) - rank - 1

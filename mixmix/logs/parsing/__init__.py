@@ -1,1 +1,1 @@
-"""The steps from a log's files to its runs, which `reading` takes in turn."""
+"""Parse log files into runs, in the steps that `read_logs` applies."""

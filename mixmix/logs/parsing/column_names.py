@@ -1,4 +1,4 @@
-"""What a column's name says of its role. Values decide where it says nothing."""
+"""Infer the role of a log's column, such as loss, seed or step count, from its name."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from functools import cache
 
 
 class Role(StrEnum):
-    """The values of those that are left out are the reasons that the account gives."""
+    """Meaning of a column. The value is shown to the user as the reason for leaving it out."""
 
     ID = "an identifier"
     SIZE = "a model size"
@@ -63,63 +63,72 @@ _METRIC = re.compile(
 
 @cache
 def words(name: str) -> str:
-    """`eval/CrossEntropyLoss` as `eval cross entropy loss`."""
+    """Split a name into lower-case words: `eval/CrossEntropyLoss` to `eval cross entropy loss`."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name).replace("@", " at ")
     return " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
 
 
 def leaf(name: str) -> str:
-    """The words after any namespace, as `seed` in `config.trainer.seed`."""
+    """Return the words of a name's last component, such as `seed` for `config.trainer.seed`."""
     return words(re.split(r"[./](?=[^\W\d])", name)[-1])
 
 
 @cache
 def role_of(name: str) -> Role:
-    said = words(name)
-    if _IDENTIFIER.fullmatch(said):
+    """Classify a column by its name alone. Return `Role.UNKNOWN` if the name gives no hint."""
+    phrase = words(name)
+    if _IDENTIFIER.fullmatch(phrase):
         return Role.ID
     for role, pattern in _COUNTS.items():
-        if pattern.fullmatch(leaf(name)) and not says(name, "val|eval|test"):
+        if pattern.fullmatch(leaf(name)) and not has_word(name, "val|eval|test"):
             return role
-    if said.endswith("seed"):
+    if phrase.endswith("seed"):
         return Role.SEED
     if _CONFIG.match(name):
-        return Role.SETTING if _SETTING.search(said) else Role.CONFIG
+        return Role.SETTING if _SETTING.search(phrase) else Role.CONFIG
     if _LOGGER.match(name):
         return Role.BOOKKEEPING
     metric = _metric_word(name)
     for role, pattern in _AFTER_METRIC.items():
-        if pattern.search(said[metric.end() if metric else 0 :]):
+        if pattern.search(phrase[metric.end() if metric else 0 :]):
             return role
     # So that loss/ny_time and val_loss_epoch stay metrics, and aux_loss and grad_acc do not.
-    can_be_other = not metric or says(name, "z|aux|grad|gradient|runtime|sec|second")
-    if can_be_other and _SETTING.search(said):
+    can_be_other = not metric or has_word(name, "z|aux|grad|gradient|runtime|sec|second")
+    if can_be_other and _SETTING.search(phrase):
         return Role.SETTING
-    if can_be_other and _BOOKKEEPING.fullmatch(said):
+    if can_be_other and _BOOKKEEPING.fullmatch(phrase):
         return Role.BOOKKEEPING
-    if metric and not (_BOOKKEEPING.fullmatch(said) and leaf(name) == said):  # as in loss_eval_time
+    if metric and not (
+        _BOOKKEEPING.fullmatch(phrase) and leaf(name) == phrase
+    ):  # as in loss_eval_time
         return Role.LOWER if metric["lower"] else Role.HIGHER
     return Role.UNKNOWN
 
 
 def _metric_word(name: str) -> re.Match[str] | None:
-    """The last, which decides, as in acc_loss."""
-    return [None, *_METRIC.finditer(words(name))][-1]
+    """Find the last metric word in a name, which decides its direction: `loss` in `acc_loss`."""
+    matches = list(_METRIC.finditer(words(name)))
+    return matches[-1] if matches else None
 
 
 def ends_as_a_metric(name: str) -> bool:
-    """Unlike `loss_arxiv` and `loss_spikes`, which only their values tell apart."""
-    return bool((metric := _metric_word(name)) and metric.end() == len(words(name)))
+    """Return True if the name ends with a metric word, as `arxiv_loss` does.
+
+    Other names are ambiguous: only their values show that `loss_arxiv` is a loss and `loss_spikes`
+    is not.
+    """
+    metric = _metric_word(name)
+    return metric is not None and metric.end() == len(words(name))
 
 
-def says(name: str, alternatives: str) -> bool:
-    """Whether one of the name's words is among the `alternatives`, a regular expression."""
+def has_word(name: str, alternatives: str) -> bool:
+    """Return True if the name has a whole word matching `alternatives`, a regular expression."""
     return bool(re.search(rf"\b({alternatives})\b", words(name)))
 
 
 def is_held_out(name: str) -> bool:
-    return says(name, "val|valid|validation|eval|test|dev|held ?out")
+    return has_word(name, "val|valid|validation|eval|test|dev|held ?out")
 
 
 def is_on_training_data(name: str) -> bool:
-    return says(name, "train|training") and not is_held_out(name)
+    return has_word(name, "train|training") and not is_held_out(name)

@@ -1,4 +1,4 @@
-"""Cells that hold more than one number: records, mixtures, and names with a size or a step."""
+"""Parse cells that hold several values: records, mixtures, and names with a size or a step."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from mixmix.config.amounts import MULTIPLES
 from mixmix.readers.tables.cells import per_value
 
 ROUNDING = 0.03
-"""Most runs' rounded weights sum to within this of a whole."""
+"""Relative tolerance within which most runs' rounded weights must sum to 1 or 100."""
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _PAIR = re.compile(rf"\s*([^,;|=]+?)\s*[:=]\s*({_NUMBER})%?(?:\s*[,;|]|\s+|$)")
@@ -32,9 +32,10 @@ _LAST_FOLDER = re.compile(r"/(\d+)/?$")
 
 
 def records_in(column: pd.Series) -> pd.DataFrame | None:
-    """A column for each key, if most cells are JSON, Python's dicts, lists or NAME:NUMBER pairs.
+    """Expand a column of records to a frame with one column per key.
 
-    The other cells have no row in it.
+    A record is JSON, a Python dict, a list, or NAME:NUMBER pairs. Other cells get no row. Returns
+    None if fewer than 75% of the non-empty cells are records.
     """
     filled = column.dropna()
     if all(_record(cell) is None for cell in filled.iloc[:: len(filled) // 4 + 1]):
@@ -49,6 +50,7 @@ def records_in(column: pd.Series) -> pd.DataFrame | None:
 
 
 def _record(cell: Any) -> dict[str, Any] | None:
+    """Parse one cell as a dict, or return None. A plain list gets the keys "1", "2", and so on."""
     if isinstance(cell, str):
         cell = _literal(cell) if cell[:1] in "{[(" else _pairs(cell)
     if isinstance(cell, list | tuple | np.ndarray):
@@ -58,6 +60,7 @@ def _record(cell: Any) -> dict[str, Any] | None:
 
 
 def _literal(text: str) -> Any:
+    """Parse bracketed text as JSON, a NumPy array, a Python literal or NAME:NUMBER pairs."""
     with suppress(ValueError, RecursionError):
         return json.loads(text)
     with suppress(ValueError):
@@ -69,7 +72,10 @@ def _literal(text: str) -> Any:
 
 
 def _pairs(text: str) -> dict[str, float] | None:
-    """From `web:0.3,code:0.7`, `web=0.3 code=0.7`, `30% web, 70% code` or Megatron's blend."""
+    """Parse text that lists names with numbers, or return None.
+
+    Accepts `web:0.3,code:0.7`, `web=0.3 code=0.7`, `30% web, 70% code` and Megatron's blend.
+    """
     for pattern, name, number in ((_PAIR, 1, 2), (_WEIGHT_FIRST, 2, 1)):
         found, position = {}, 0
         while pair := pattern.match(text, position):
@@ -80,9 +86,9 @@ def _pairs(text: str) -> dict[str, float] | None:
 
 
 def shares_in_names(column: pd.Series) -> pd.DataFrame | None:
-    """The numbers in names such as `70m-0.25-0.75`, `25/75` or `web0.25_code0.75`.
+    """Extract mixture weights from names such as `70m-0.25-0.75`, `25/75` or `web0.25_code0.75`.
 
-    Only if those of every name sum to a whole.
+    Returns None unless the numbers in every name sum to about 1 or 100.
     """
     codes, names = pd.factorize(column)
     if len(names) < 2 or codes.min() < 0:
@@ -95,6 +101,7 @@ def shares_in_names(column: pd.Series) -> pd.DataFrame | None:
 
 
 def _possible_shares(names: list[str]) -> Iterator[pd.DataFrame]:
+    """Yield candidate readings of the names as weights: by position first, then by label."""
     rows = [max(_ROW_OF_SHARES.findall(name), key=len, default="") for name in names]
     lists = [re.findall(_SHARE, row) for row in rows]
     shortest = min(map(len, lists))
@@ -108,8 +115,8 @@ def _possible_shares(names: list[str]) -> Iterator[pd.DataFrame]:
         yield named
 
 
-def counts(column: pd.Series) -> pd.Series:
-    """Cells such as 410M or 2e9 as numbers, and NaN for others."""
+def parse_counts(column: pd.Series) -> pd.Series:
+    """Parse text such as 410M or 2e9 as numbers. Other cells become NaN."""
 
     def read(text: pd.Series) -> pd.Series:
         parts = text.str.lower().str.extract(rf"^({_NUMBER}) ?([kmbgt]?)$")
@@ -119,7 +126,7 @@ def counts(column: pd.Series) -> pd.Series:
 
 
 def size_and_tokens(name: str) -> tuple[float, float]:
-    """From a name such as `llama-160m-3B` or `mix-3B-tokens`. NaN for what it does not give."""
+    """Extract (parameters, tokens) from a name such as `llama-160m-3B`, with NaN if absent."""
     found = _COUNT_IN_NAME.findall(name.lower())
     values = [float(digits.replace("p", ".")) * MULTIPLES[unit] for digits, unit, _ in found]
     if found and found[0][2]:  # the word may belong to the count on either side of it
@@ -137,19 +144,22 @@ def tokens_in_names(column: pd.Series) -> pd.Series:
 
 
 def steps_in_names(column: pd.Series) -> pd.Series:
-    """The step in names such as `run/checkpoint-2000` or `run/2000`."""
+    """Extract the step number from names such as `run/checkpoint-2000` or `run/2000`."""
     pattern = _step_pattern(column)
     return per_value(column, lambda names: names.str.extract(pattern)[0].astype(float))
 
 
 def without_steps(names: pd.Series) -> pd.Series:
-    """So that `a/checkpoint-2000` and `a/checkpoint-4000` name one run."""
+    """Strip the step from names, so `a/checkpoint-2000` and `a/checkpoint-4000` are one run."""
     pattern = _step_pattern(names := names.astype("str"))
     return per_value(names, lambda distinct: distinct.str.replace(pattern, "", regex=True))
 
 
 def _step_pattern(names: pd.Series) -> re.Pattern[str]:
-    """A bare number is a step if it recurs from run to run, unlike that of `sweep/12`."""
+    """Choose the regular expression that finds the step in these names.
+
+    A trailing bare number is a step only if it recurs across runs, unlike the 12 in `sweep/12`.
+    """
     distinct = names.drop_duplicates()
     numbers = distinct.str.extract(_LAST_FOLDER)[0]
     recurs = 2 * numbers.count() > len(distinct) and 2 * numbers.nunique() <= numbers.count()

@@ -1,4 +1,4 @@
-"""A folder of lm-evaluation-harness results as a table, with a row for each model."""
+"""Read a folder of lm-evaluation-harness results as a table with one row per model."""
 
 from __future__ import annotations
 
@@ -16,9 +16,9 @@ from mixmix.runs.fit_file import Account
 
 
 def read_results(folder: Path, account: Account) -> tuple[pd.DataFrame, dict[str, bool]]:
-    """The table, and for each metric of which the files say it, whether higher is better.
+    """Return the folder's results as a table, and the `higher_is_better` flags stated in them.
 
-    Of several files for one model, the later add to the earlier and replace what they repeat.
+    If a model has several files, they are merged, and later scores replace earlier ones.
     """
     rows: dict[tuple[str, str], dict[str, Any]] = {}
     higher_is_better: dict[str, bool] = {}
@@ -28,7 +28,7 @@ def read_results(folder: Path, account: Account) -> tuple[pd.DataFrame, dict[str
             continue
         row = _identity(path.relative_to(folder), content)
         row = rows.setdefault((row["run"], row["model"]), row)
-        parts = _parts_of_groups(content)
+        parts = _grouped_subtasks(content)
         for task in results:
             for key, value in _scores(results, task).items():
                 name = f"{task}/{key.removesuffix(',none')}"
@@ -36,9 +36,11 @@ def read_results(folder: Path, account: Account) -> tuple[pd.DataFrame, dict[str
                     account.leave_out("counted in its group's score", name)
                     continue
                 row[name] = float(value)
-                said = _mapping(_mapping(content, "higher_is_better"), task).get(key.split(",")[0])
-                if isinstance(said, bool):
-                    higher_is_better[name] = said
+                stated = _mapping(_mapping(content, "higher_is_better"), task).get(
+                    key.split(",")[0]
+                )
+                if isinstance(stated, bool):
+                    higher_is_better[name] = stated
     if not rows:
         raise InputError(
             f"{folder} is a folder with no results of lm-evaluation-harness. Name a table's file."
@@ -47,7 +49,7 @@ def read_results(folder: Path, account: Account) -> tuple[pd.DataFrame, dict[str
 
 
 def _json_files(folder: Path) -> list[Path]:
-    """In order of their names, which end with the date."""
+    """List the folder's JSON files except per-sample logs, sorted by path and thus by date."""
     paths = []
     for path in folder.rglob("*.json"):
         if not path.name.startswith((".", "samples_")):
@@ -66,14 +68,20 @@ def _load(path: Path) -> Any:
         raise InputError(f"{path} is not JSON ({error}). Evaluate again, or remove it.") from error
 
 
-def _identity(place: Path, content: dict[str, Any]) -> dict[str, Any]:
-    """`model` has all that may hold the run's name, its size or its step."""
+def _identity(relative_path: Path, content: dict[str, Any]) -> dict[str, Any]:
+    """Return the `run`, `model` and parameter-count columns for one results file.
+
+    `model` joins all the text that may hold the run's name, size or step, for parsing later.
+    """
     config = _mapping(content, "config")
-    stem = re.sub(r"^results?_?|_?\d{4}-\d\d-\d\dT.*", "", place.stem)
+    stem = re.sub(r"^results?_?|_?\d{4}-\d\d-\d\dT.*", "", relative_path.stem)
     revision = re.search(r"revision\W+([\w.-]+)", str(config.get("model_args")))
     pretrained = re.search(r"pretrained\W+?([\w./-]+)", str(config.get("model_args")))
     model = content.get("model_name") or (pretrained and pretrained[1])
-    words = [*place.parent.parts, stem if place.parent == Path() or re.search(r"\d", stem) else ""]
+    words = [
+        *relative_path.parent.parts,
+        stem if relative_path.parent == Path() or re.search(r"\d", stem) else "",
+    ]
     words += [str(model or ""), revision[1] if revision else ""]
     size = config.get("model_num_parameters")
     return {
@@ -90,13 +98,17 @@ def _scores(results: dict[str, Any], task: str) -> dict[str, float]:
     }
 
 
-def _parts_of_groups(content: dict[str, Any]) -> set[str]:
-    """Otherwise MMLU's 57 subjects would outweigh every other task."""
+def _grouped_subtasks(content: dict[str, Any]) -> set[str]:
+    """Return the subtasks of groups that have an aggregate score, so they can be left out.
+
+    Otherwise MMLU's 57 subjects would outweigh every other task.
+    """
     groups = _mapping(content, "group_subtasks").items()
     scored = [parts for group, parts in groups if _scores(content["results"], group)]
     return {str(part) for parts in scored if isinstance(parts, list) for part in parts}
 
 
 def _mapping(content: Any, key: str) -> dict[str, Any]:
+    """Return `content[key]` if it is a dict, and an empty dict otherwise."""
     value = content.get(key) if isinstance(content, dict) else None
     return value if isinstance(value, dict) else {}

@@ -1,4 +1,4 @@
-"""Which column names the runs, and how a table of mixtures meets a table of metrics."""
+"""Find the column of run names, and join a table of mixtures to a table of metrics on it."""
 
 from __future__ import annotations
 
@@ -12,10 +12,10 @@ import pandas as pd
 from mixmix.errors import InputError, listed, suggest, warn
 from mixmix.logs.parsing.column_names import Role, role_of
 from mixmix.logs.parsing.weight_columns import (
-    groups_of,
+    group_ids,
     marked_weights,
-    results_in,
-    texts,
+    result_columns,
+    text_columns,
     varies_within,
 )
 from mixmix.readers.tables.cells import per_value
@@ -27,11 +27,11 @@ class LogFile(NamedTuple):
     path: Path
     frame: pd.DataFrame
     higher_is_better: Mapping[str, bool] = {}
-    """For the columns of which the file says it."""
+    """Direction of each metric column, if the file states it."""
 
 
 def named_column(log: LogFile, name: str) -> str:
-    """The column of that name, in whichever letter case, or at that position from 1."""
+    """Find a column by its name, ignoring letter case, or else by its 1-based position."""
     columns = list(log.frame)
     if found := [column for column in columns if folded(column) == folded(name)]:
         return name if name in found else found[0]
@@ -41,54 +41,73 @@ def named_column(log: LogFile, name: str) -> str:
 
 
 def run_column(log: LogFile, given: str | None) -> str | None:
-    """The likeliest of the columns whose every value goes with one mixture."""
+    """Return the column of run names: `given`, or else the best candidate, or None.
+
+    A column is a candidate only if each of its values occurs with a single mixture.
+    """
     if given:
         return named_column(log, given)
     weights = log.frame[marked_weights(log.frame)].dropna(how="all")
-    mixtures = groups_of(weights).reindex(log.frame.index)
-    fitting = [name for name in _keys(log.frame) if not varies_within(mixtures, log.frame[name])]
-    return next((name for name in fitting if weights.size or role_of(name) is Role.ID), None)
+    mixtures = group_ids(weights).reindex(log.frame.index)
+    candidates = [name for name in _keys(log.frame) if not varies_within(mixtures, log.frame[name])]
+    return next((name for name in candidates if weights.size or role_of(name) is Role.ID), None)
 
 
 def _keys(frame: pd.DataFrame) -> list[str]:
-    """The columns that may name the runs, the likeliest first."""
-    found = [name for name in texts(frame) if role_of(name) in (Role.ID, Role.UNKNOWN, Role.CONFIG)]
+    """List the columns that may hold run names, the most likely first."""
+    found = [
+        name
+        for name in text_columns(frame)
+        if role_of(name) in (Role.ID, Role.UNKNOWN, Role.CONFIG)
+    ]
     found = [name for name in found if frame[name].nunique() > 1 or len(frame) == 1]
     found = [name for name in found if frame[name].notna().all()]
     return sorted(found, key=lambda name: (*_rank(frame, name), -frame[name].nunique()))
 
 
 def _rank(frame: pd.DataFrame, name: str) -> tuple[bool, bool]:
-    return counts_rows(frame[name]), role_of(name) is not Role.ID
+    return is_row_counter(frame[name]), role_of(name) is not Role.ID
 
 
-def counts_rows(column: pd.Series) -> bool:
-    """Numbers that all differ may name the runs, or may only count the rows."""
+def is_row_counter(column: pd.Series) -> bool:
+    """Return True if the column holds unique integers, and so may be just a row counter."""
     return bool(column.is_unique and column.astype("str").str.isdecimal().all())
 
 
-def paired(mixtures: LogFile, metrics: LogFile, given: str | None) -> tuple[str, str, pd.Series]:
-    """A column of each table, and for each row of metrics, its run's name in the first."""
+def find_join_columns(
+    mixtures: LogFile, metrics: LogFile, given: str | None
+) -> tuple[str, str, pd.Series]:
+    """Find the column of each table on which to join mixtures and metrics.
+
+    Returns:
+        The column in `mixtures`, the column in `metrics`, and for each row of metrics, the name of
+        its run in `mixtures`.
+
+    Raises:
+        InputError: if no columns match, or two equally good pairs match the runs differently.
+    """
     if given:
         key = named_column(mixtures, given)
         others = [name for name in metrics.frame if folded(name) == folded(key)]
         pairs = list(
-            _pairs(mixtures.frame, [key], metrics.frame[others] if others else metrics.frame)
+            _candidate_joins(
+                mixtures.frame, [key], metrics.frame[others] if others else metrics.frame
+            )
         )
     else:
-        pairs = list(_pairs(mixtures.frame, _keys(mixtures.frame), metrics.frame))
+        pairs = list(_candidate_joins(mixtures.frame, _keys(mixtures.frame), metrics.frame))
     if not pairs:
         raise InputError(
             f"{mixtures.path} and {metrics.path} share no column that names the runs. Give both "
             "one, such as `run`, with the same names in it, or name it with --id."
         )
 
-    weights = groups_of(mixtures.frame[marked_weights(mixtures.frame)])
+    weights = group_ids(mixtures.frame[marked_weights(mixtures.frame)])
 
     def rank(pair: tuple[str, str, pd.Series]) -> tuple[bool, ...]:
         key, other, _ = pair
         column, is_unnamed = mixtures.frame[key], key.casefold().startswith(("column_", "unnamed"))
-        return varies_within(weights, column), counts_rows(column), is_unnamed, key != other
+        return varies_within(weights, column), is_row_counter(column), is_unnamed, key != other
 
     def rows(pair: tuple[str, str, pd.Series]) -> pd.Series:
         return pair[2].map(weights.groupby(mixtures.frame[pair[0]].to_numpy()).first())
@@ -102,14 +121,17 @@ def paired(mixtures: LogFile, metrics: LogFile, given: str | None) -> tuple[str,
     return best
 
 
-def _pairs(
+def _candidate_joins(
     mixtures: pd.DataFrame, keys: list[str], metrics: pd.DataFrame
 ) -> Iterator[tuple[str, str, pd.Series]]:
-    """Under different headings, a run's name may also be part of a path or of a model's name."""
+    """Yield each candidate join: (mixtures column, metrics column, run name of each metrics row).
+
+    If the headings differ, a run's name may also be found inside a path or a model's name.
+    """
     for key in keys:
         names = mixtures[key].dropna().astype("str")
         are_numbers = names.str.isdecimal().all()
-        for other in texts(metrics):
+        for other in text_columns(metrics):
             found = metrics[other].where(metrics[other].isin(names))
             if folded(key) != folded(other):
                 if are_numbers and not _are_both_runs(key, other):
@@ -123,6 +145,7 @@ def _pairs(
 
 
 def _names_within(column: pd.Series, names: pd.Series) -> pd.Series:
+    """Find which of `names` each cell contains as a whole word, preferring longer names."""
     any_name = "|".join(map(re.escape, sorted(set(names), key=len, reverse=True)))
     return per_value(
         column, lambda text: text.str.extract(rf"(?<![^\W_])({any_name})(?![^\W_])")[0]
@@ -133,11 +156,11 @@ def _are_both_runs(key: str, other: str) -> bool:
     return all("run" in name.casefold() for name in (key, other))
 
 
-def joined(mixtures: LogFile, metrics: LogFile, key: str, account: Account) -> pd.DataFrame:
-    """Each row of metrics, with its run's weights and settings. `key` is a column of both."""
+def join_tables(mixtures: LogFile, metrics: LogFile, key: str, account: Account) -> pd.DataFrame:
+    """Add each run's weights and settings to its rows of metrics, joining on the column `key`."""
     first, second = mixtures.frame, metrics.frame
     weights = marked_weights(first)
-    results = [name for name in results_in(first) if name not in weights]
+    results = [name for name in result_columns(first) if name not in weights]
     account.leave_out(f"not a weight, though in {mixtures.path.name}", *results)
     first = first.drop(columns=results)
 
@@ -145,13 +168,13 @@ def joined(mixtures: LogFile, metrics: LogFile, key: str, account: Account) -> p
     if not first[key].is_unique:  # as when each size has its own row, or its own mixtures
         shared = [name for name in first if name in second]
         on += [name for name in shared if role_of(name) in (Role.SIZE, Role.TOKENS, Role.SEED)]
-    runs = groups_of(first[on])
-    if (is_double := groups_of(first[weights]).groupby(runs).transform("nunique") > 1).any():
+    runs = group_ids(first[on])
+    if (is_double := group_ids(first[weights]).groupby(runs).transform("nunique") > 1).any():
         run = first[key][is_double].iloc[0]
         raise InputError(f"{mixtures.path} has two mixtures for {key} {run!r}. Keep one.")
-    unsure = [name for name in first if name not in weights and varies_within(first[name], runs)]
-    account.leave_out(f"has several values for one run in {mixtures.path.name}", *unsure)
-    first = first.drop(columns=unsure).drop_duplicates(on)
+    ambiguous = [name for name in first if name not in weights and varies_within(first[name], runs)]
+    account.leave_out(f"has several values for one run in {mixtures.path.name}", *ambiguous)
+    first = first.drop(columns=ambiguous).drop_duplicates(on)
 
     if (is_idle := ~first[key].isin(second[key])).any():
         warn(f"Left out, having no metrics: run {listed(first[key], is_idle)}.")

@@ -1,4 +1,4 @@
-"""A log's file as a frame in which every column holds either numbers or text."""
+"""Read a log file into a data frame in which every column is either numeric or text."""
 
 from __future__ import annotations
 
@@ -17,9 +17,9 @@ from mixmix.errors import InputError, warn
 from mixmix.files import read_text
 from mixmix.logs.log_options import Layout
 from mixmix.logs.parsing.column_names import METRIC_ROLES, Role, leaf, role_of
-from mixmix.logs.parsing.compound_cells import ROUNDING, counts, records_in, shares_in_names
+from mixmix.logs.parsing.compound_cells import ROUNDING, parse_counts, records_in, shares_in_names
 from mixmix.logs.parsing.limits import JSON_SUFFIXES, MAX_JSON_BYTES, check_columns, check_shape
-from mixmix.logs.parsing.weight_columns import WEIGHT_PREFIX, domain_of, texts
+from mixmix.logs.parsing.weight_columns import WEIGHT_PREFIX, domain_of, text_columns
 from mixmix.readers.tables.cells import Cells
 from mixmix.readers.tables.expected import folded
 from mixmix.readers.tables.numbers import EITHER_MARK, try_numbers
@@ -27,28 +27,31 @@ from mixmix.readers.tables.table import Table
 from mixmix.runs.fit_file import Account
 
 MAX_DEPTH = 6
-"""Of records within records. What lies deeper stays text."""
+"""Maximum nesting depth of records that are expanded to columns. Deeper ones stay text."""
 FAILED = r"(?i)diverged|failed|crashed|killed|running|pending|oom|error"
-"""What people write where a run has no loss."""
+"""Pattern of the words that people write in place of a missing loss."""
 NUMBER_LIKE = r"(?i)[-+−(]? ?([.,]?\d[\d.,' ]*(e[-+]?\d+)?|inf(inity)?) ?[%)]?"
 PLUS_OR_MINUS = r"([\d%])\s*(±|\+/-)\s*[\d.,]+([eE][-+]?\d+)?\s*%?\s*$"
 
 
 def open_log(path: Path, layout: Layout, account: Account) -> pd.DataFrame:
-    """The index is the line in the file. A cell of records gives columns named COLUMN.KEY."""
+    """Read a table or JSON log as a data frame, indexed by line number in the file.
+
+    Cells that hold records, such as JSON objects, are expanded to columns named COLUMN.KEY.
+    """
     if path.suffix.lower() in JSON_SUFFIXES:
         records = _json_records(path)
         stored = (Cells(records[name], layout.options, path, is_typed=True) for name in records)
         return _frame(path, stored, layout, account)
     table = Table(path, layout.options)
     frame = _frame(path, map(table.column, table.columns), layout, account)
-    if not table.has_header and all(shares_in_names(frame[c]) is None for c in texts(frame)):
+    if not table.has_header and all(shares_in_names(frame[c]) is None for c in text_columns(frame)):
         raise InputError(f"{path} has no header. Add a first row that names the columns.")
     return frame
 
 
 def _json_records(path: Path) -> pd.DataFrame:
-    """From a record on each line, a list of records, or a mapping of the runs' names to them."""
+    """Read JSON lines, a JSON list of records, or a JSON mapping from run names to records."""
     text = read_text(path, MAX_JSON_BYTES)
     try:
         try:
@@ -68,21 +71,28 @@ def _json_records(path: Path) -> pd.DataFrame:
 
 
 def _frame(path: Path, stored: Iterable[Cells], layout: Layout, account: Account) -> pd.DataFrame:
+    """Parse each stored column and assemble the results, refusing duplicate column names."""
     columns: dict[str, pd.Series] = {}
     for cells in stored:
-        found, name = dict(_typed(cells, layout)), str(cells.raw.name)
+        found, name = dict(_parse_column(cells, layout)), str(cells.raw.name)
         if name not in found and any(key.startswith(WEIGHT_PREFIX) for key in found):
             account.use("mixture", name)
         if twice := [domain_of(key) for key in found if key in columns]:
             raise InputError(
-                f"{path}: {name!r} and another column both give {twice[0]!r}. --ignore one."
+                f"{path}: {name!r} and another column both give {twice[0]!r}. Leave one out with "
+                "--ignore."
             )
         columns |= found
         check_columns(path, len(columns))
     return pd.DataFrame(columns, index=cells.raw.index)
 
 
-def _typed(cells: Cells, layout: Layout, depth: int = 0) -> Iterator[tuple[str, pd.Series]]:
+def _parse_column(cells: Cells, layout: Layout, depth: int = 0) -> Iterator[tuple[str, pd.Series]]:
+    """Parse one stored column, and yield (name, values) for each column that results.
+
+    A plain column gives one. A column of mixtures gives a weight:DOMAIN column per domain, and a
+    column of other records gives one per key.
+    """
     name, role = str(cells.raw.name), role_of(str(cells.raw.name))
     is_label = role is Role.ID or folded(name) == folded(layout.id or "") or layout.ignores(name)
     if not is_label and (plain := _plain_numbers(cells)) is not None:
@@ -99,11 +109,11 @@ def _typed(cells: Cells, layout: Layout, depth: int = 0) -> Iterator[tuple[str, 
             yield from weights.add_prefix(WEIGHT_PREFIX).items()
             return
         is_json = is_nested or stored[records.index[0]].startswith("{")
-        if is_json or (records.shape[1] > 1 and strays.empty):  # and not a column of notes
+        if is_json or (records.shape[1] > 1 and strays.empty):  # rules out a column of notes
             cells.refuse(strays, "a record like the column's others")
             for key, values in records.items():
                 inner = replace(cells, raw=values.rename(f"{name}.{key}"), is_typed=True)
-                yield from _typed(inner, layout, depth + 1)
+                yield from _parse_column(inner, layout, depth + 1)
             return
     if is_nested:
         cells = replace(cells, raw=cells.raw.map(str, na_action="ignore").astype("str"))
@@ -115,7 +125,10 @@ def _typed(cells: Cells, layout: Layout, depth: int = 0) -> Iterator[tuple[str, 
 
 
 def _as_weights(name: str, records: pd.DataFrame) -> pd.DataFrame | None:
-    """A cell's numbers are the mixture if they sum to a whole, or if its column says so."""
+    """Return a column's records as mixture weights, or None if they are not a mixture.
+
+    They are one if they sum to 1 or 100, or if the column has a name such as `mix` or `weights`.
+    """
     if any(role_of(key) in (Role.LOWER, Role.HIGHER) for key in (name, *records)):
         return None
     try:
@@ -132,7 +145,10 @@ def _as_weights(name: str, records: pd.DataFrame) -> pd.DataFrame | None:
 
 
 def _plain_numbers(cells: Cells) -> pd.Series | None:
-    """A short cut, for the columns of a long log that leave no doubt about their decimal mark."""
+    """Parse a text column as floats on a fast path, or return None if it needs the full parser.
+
+    The fast path applies only when the decimal mark is unambiguous.
+    """
     if cells.raw.dtype != "str":
         return None
     text = pa.array(cells.raw.array)
@@ -147,19 +163,22 @@ def _plain_numbers(cells: Cells) -> pd.Series | None:
 
 
 def _numbers_or_text(cells: Cells, role: Role) -> pd.Series:
+    """Parse a column as numbers if it mostly holds them, and otherwise return it as text.
+
+    Accepts counts such as 410M, drops "± error" suffixes, and reads words like "failed" as NaN.
+    """
     text = cells.text()
     if (
         role in (Role.SIZE, Role.TOKENS, Role.STEPS)
         and text.str.contains(r"(?i)\d ?[kmbgt]$").any()
     ):
-        values = counts(text)
+        values = parse_counts(text)
         return values if values.count() == text.count() else text
     bare = text.mask(text.str.fullmatch(FAILED)).str.replace(PLUS_OR_MINUS, r"\1", regex=True)
     filled = bare.dropna()
     if filled.empty:
-        return (
-            text if text.count() and role not in (Role.LOWER, Role.HIGHER) else bare.astype(float)
-        )
+        is_metric = role in (Role.LOWER, Role.HIGHER)
+        return text if text.count() and not is_metric else bare.astype(float)
     if filled.str.fullmatch(NUMBER_LIKE).mean() < 0.3:
         if role in METRIC_ROLES and filled.str.fullmatch(r"[-+−]?\d*[.,]\d+ [^\d]*").mean() > 0.5:
             example = filled.iloc[0][:40]

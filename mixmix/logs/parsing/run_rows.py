@@ -1,4 +1,4 @@
-"""The rows of all the tables, sorted into runs and their checkpoints."""
+"""Combine the rows of all tables, and group them into runs and their checkpoints."""
 
 from __future__ import annotations
 
@@ -11,49 +11,54 @@ import numpy as np
 import pandas as pd
 
 from mixmix.errors import InputError, listed, warn
-from mixmix.logs.parsing.column_names import says
+from mixmix.logs.parsing.column_names import has_word
 from mixmix.logs.parsing.compound_cells import size_and_tokens, without_steps
-from mixmix.logs.parsing.scales import ALIKE, differs
-from mixmix.logs.parsing.weight_columns import groups_of, results_in
+from mixmix.logs.parsing.scales import SAME_SCALE_RATIO, scales_differ
+from mixmix.logs.parsing.weight_columns import group_ids, result_columns
 from mixmix.runs.fit_file import Account
 
 
 @dataclass(frozen=True)
 class Runs:
-    """Frames with a row for each checkpoint, indexed by the names that the log gives them."""
+    """Parallel data frames with one row per checkpoint, indexed by the log's names for the rows."""
 
     weights: pd.DataFrame
-    """Each row sums to 1."""
+    """Mixture weights, with one column per domain. Each row sums to 1."""
     losses: pd.DataFrame
-    """Every column of numbers that has no other role, until the metrics are chosen."""
+    """Candidate metrics: every numeric column with no other role, until the metrics are chosen."""
     labels: pd.DataFrame
-    """Every such column of text."""
+    """Text columns that have no other role."""
     scale: pd.DataFrame
-    """`run`, a name of the run's own; its `size`; the row's `length`, and the `final` one of the
-    run's schedule; and `in_tokens`, which is 0 if those count steps. Numbers may be all NaN."""
+    """Run identity, model size and training progress of each row.
+
+    `run` is a unique run name, `size` the parameter count, `length` the training done so far, and
+    `final` the run's planned length. `in_tokens` is 1 if lengths count tokens and 0 if they count
+    steps. A numeric column may be all NaN.
+    """
     higher_is_better: dict[str, bool] = field(default_factory=dict)
-    """Where the files say."""
+    """Direction of each metric for which the input files state one."""
 
     def rows(self, chosen: pd.Series | np.ndarray) -> Runs:
+        """Select rows by a boolean mask or by position."""
         chosen = np.asarray(chosen)
         frames = ("weights", "losses", "labels", "scale")
         return replace(self, **{name: getattr(self, name).iloc[chosen] for name in frames})
 
     def last_checkpoints(self) -> Runs:
-        """Of the runs that reached their end, if enough did."""
+        """Keep each run's last checkpoint. If most runs finished, drop those that did not."""
         ends = self.scale.groupby("run")["length"].transform("max")
         is_last = ~(self.scale["length"] < ends)
-        is_final = is_last & ~(ALIKE * ends < self.scale["final"])
+        is_final = is_last & ~(SAME_SCALE_RATIO * ends < self.scale["final"])
         return self.rows(is_final if 2 * is_final.sum() > is_last.sum() else is_last)
 
     @cached_property
     def scales(self) -> np.ndarray:
-        """A number for each row, which rows of about the same size and length share."""
+        """Group number of each row, shared by rows of about the same size and length."""
         logs = np.log(self.scale[["size", "length"]].astype(float))
-        return groups_of(((logs.max() - logs) / np.log(ALIKE**2)).round()).to_numpy()
+        return group_ids(((logs.max() - logs) / np.log(SAME_SCALE_RATIO**2)).round()).to_numpy()
 
     def within_scale(self, values: pd.DataFrame) -> pd.DataFrame:
-        """Less their mean over the rows of the same size and length."""
+        """Subtract from each value the mean over the rows of the same size and length."""
         return values - values.groupby(self.scales).transform("mean").to_numpy()
 
     @property
@@ -61,9 +66,12 @@ class Runs:
         return bool(self.scale["in_tokens"].max() == 1)
 
 
-def gathered(parts: Sequence[Runs], sources: Sequence[list[Path]], account: Account) -> Runs:
-    """Columns are sorted, so that their order in a file cannot change the answer."""
-    parts = _sized_by_file(parts, sources, account)
+def combine_runs(parts: Sequence[Runs], sources: Sequence[list[Path]], account: Account) -> Runs:
+    """Concatenate the runs of several tables, name them, and drop unusable rows.
+
+    Columns are sorted, so that their order in a file cannot change the result.
+    """
+    parts = _add_sizes_from_file_names(parts, sources, account)
     weights, losses, labels, scale = (
         pd.concat([getattr(part, name) for part in parts]).sort_index(axis=1)
         for name in ("weights", "losses", "labels", "scale")
@@ -71,18 +79,20 @@ def gathered(parts: Sequence[Runs], sources: Sequence[list[Path]], account: Acco
     scale["table"] = np.repeat(range(len(parts)), [len(part.scale) for part in parts])
     if (is_new := weights.isna().any()).any():
         missing = listed(list(weights), is_new.to_numpy())
-        warn(f"Not in every table, and taken as 0 where it is absent: {missing}.")
+        warn(f"These domains are missing from some tables, and get weight 0 there: {missing}.")
     if scale["in_tokens"].nunique() > 1:
         raise InputError("Some tables count tokens and others steps. Give all the same column.")
-    stated = {name: said for part in parts for name, said in part.higher_is_better.items()}
+    stated = {
+        name: is_higher for part in parts for name, is_higher in part.higher_is_better.items()
+    }
     runs = Runs(weights.fillna(0), losses, labels, scale, stated)
-    return _without_stubs(_identified(_with_known_scales(runs)))
+    return _drop_truncated_runs(_name_runs(_fill_missing_scales(runs)))
 
 
-def _sized_by_file(
+def _add_sizes_from_file_names(
     parts: Sequence[Runs], sources: Sequence[list[Path]], account: Account
 ) -> list[Runs]:
-    """As in `losses_1m.csv` and `losses_60m.csv`, if the tables themselves give no size."""
+    """Take model sizes from file names such as `losses_60m.csv`, if no table has a size."""
     named = [
         [path.name for path in paths if size_and_tokens(path.name)[0] > 0] for paths in sources
     ]
@@ -95,30 +105,35 @@ def _sized_by_file(
     ]
 
 
-def _with_known_scales(runs: Runs) -> Runs:
-    """A size or a length that is missing is that of the others, if they agree."""
+def _fill_missing_scales(runs: Runs) -> Runs:
+    """Fill in a missing size or length if all the others agree, and otherwise drop its row.
+
+    Rows from before training began are dropped too.
+    """
     scale = runs.scale.copy()
     for column in ("size", "length"):
-        if not differs(scale[column]):
+        if not scales_differ(scale[column]):
             scale[column] = scale[column].max()
     is_start = scale["length"] <= 0  # the model before any training
-    is_unknown = (scale[["size", "length"]].isna() & scale[["size", "length"]].notna().any()).any(
-        axis=1
-    )
+    is_missing = scale[["size", "length"]].isna()
+    is_unknown = (is_missing & ~is_missing.all()).any(axis=1)
     if is_unknown.any():
         names = listed(scale.index[is_unknown].unique())
         warn(f"Left out, having no size or length where other rows have one: run {names}.")
     return replace(runs, scale=scale).rows(~(is_start | is_unknown))
 
 
-def _identified(runs: Runs) -> Runs:
-    """Rows are one run's if they agree in name, mixture, size, seed and planned length."""
+def _name_runs(runs: Runs) -> Runs:
+    """Group rows into runs, and put a unique name for each in the `run` column.
+
+    Rows belong to one run if they agree in name, mixture, size, seed and planned length.
+    """
     scale = runs.scale.reset_index(drop=True)
     traits = [scale[["name", "seed", "size", "final"]], runs.weights.reset_index(drop=True)]
-    run = groups_of(pd.concat(traits, axis=1))
-    checkpoint = groups_of(pd.DataFrame({"run": run, "length": scale["length"]}))
+    run = group_ids(pd.concat(traits, axis=1))
+    checkpoint = group_ids(pd.DataFrame({"run": run, "length": scale["length"]}))
     if checkpoint.duplicated().any():
-        runs, is_kept = _merged(runs, checkpoint.to_numpy())
+        runs, is_kept = _merge_duplicates(runs, checkpoint.to_numpy())
         run, checkpoint = run[is_kept], checkpoint[is_kept]
         repeat = checkpoint.groupby(checkpoint).cumcount()
         is_repeat = runs.scale.assign(at=checkpoint.to_numpy()).duplicated(["table", "at"])
@@ -128,60 +143,72 @@ def _identified(runs: Runs) -> Runs:
                 f"There are several rows for run {name!r}, and they count as repeated runs. If "
                 "they are checkpoints, give their step's column as --length-column."
             )
-        run = groups_of(pd.DataFrame({"run": run, "repeat": repeat}))
+        run = group_ids(pd.DataFrame({"run": run, "repeat": repeat}))
     names = without_steps(pd.Series(runs.scale.index)).groupby(run.to_numpy()).first()
     copies = names.groupby(names).cumcount()
     names = names.mask(copies > 0, names + " (" + (copies + 1).astype(str) + ")")
     return replace(runs, scale=runs.scale.assign(run=run.map(names).to_numpy()))
 
 
-def _merged(runs: Runs, checkpoint: np.ndarray) -> tuple[Runs, np.ndarray]:
-    """A checkpoint's metrics may be spread over several rows or tables, or be written twice."""
+def _merge_duplicates(runs: Runs, checkpoint: np.ndarray) -> tuple[Runs, np.ndarray]:
+    """Merge the rows of each checkpoint whose metrics are split across rows or logged twice.
+
+    Rows with conflicting values stay separate. Returns the runs, and a mask of the rows kept.
+    """
     losses = runs.losses.reset_index(drop=True)
-    tally = "nunique" if differs(runs.scale["length"]) else "count"  # whole runs may be repeated
-    agrees = losses[results_in(losses)].groupby(checkpoint).transform(tally).max(axis=1) <= 1
+    tally = (
+        "nunique" if scales_differ(runs.scale["length"]) else "count"
+    )  # whole runs may be repeated
+    agrees = losses[result_columns(losses)].groupby(checkpoint).transform(tally).max(axis=1) <= 1
     losses.loc[agrees] = losses.groupby(checkpoint).transform("first")
     is_kept = ~(agrees & pd.Series(checkpoint).duplicated()).to_numpy()
     return replace(runs, losses=losses.set_axis(runs.losses.index)).rows(is_kept), is_kept
 
 
-def _without_stubs(runs: Runs) -> Runs:
-    """A run that stopped short still gives checkpoints, but one row would pass for a result."""
-    if not differs(runs.scale["length"]):
+def _drop_truncated_runs(runs: Runs) -> Runs:
+    """Set each run's planned length, and drop runs that stopped early and have only one row.
+
+    A stopped run's checkpoints are still useful, but a single row would look like a final result.
+    """
+    if not scales_differ(runs.scale["length"]):
         return replace(runs, scale=runs.scale.assign(final=runs.scale["length"]))
     scale = runs.scale.assign(final=_planned_lengths(runs).to_numpy())
     lengths = scale.groupby("run")["length"]
-    is_short = ALIKE * lengths.transform("max") < scale["final"]
+    is_short = SAME_SCALE_RATIO * lengths.transform("max") < scale["final"]
     scale["final"] = scale["final"].where(is_short, lengths.transform("max"))
     is_stub = is_short & (lengths.transform("size") == 1)
     if is_stub.any():
-        warn(f"Left out, having stopped short: run {listed(scale['run'], is_stub)}.")
+        names = listed(scale["run"], is_stub)
+        warn(f"Left out, having stopped early with only one row logged: run {names}.")
     kept = replace(runs, scale=scale).rows(~is_stub)
-    return _with_known_scales(kept)
+    return _fill_missing_scales(kept)
 
 
 def _planned_lengths(runs: Runs) -> pd.Series:
-    """What the log says, or else the run's own end.
+    """Return the planned length of each row's run: as logged, or else inferred.
 
-    A run that ends before most others of its size stopped short of them, if few end where it does
-    or if its learning rate has not decayed as theirs has.
+    By default it is the run's last length. A run that ends before most others of its size is taken
+    to have planned their length, if few runs end where it does or its learning rate has decayed
+    less than theirs.
     """
     scale, rates = runs.scale, _final_rates(runs)
     ends = scale.groupby("run")[["size", "length"]].max()
     for _, peers in ends.groupby("size", dropna=False)["length"]:
         ordered = np.sort(peers)
-        company = ordered.searchsorted(peers * ALIKE) - ordered.searchsorted(peers / ALIKE)
-        usual = peers.iloc[company.argmax()]
-        if 2 * company.max() > len(peers):
-            is_rare = company <= max(1, len(peers) // 8)
+        similar_count = ordered.searchsorted(peers * SAME_SCALE_RATIO) - ordered.searchsorted(
+            peers / SAME_SCALE_RATIO
+        )
+        usual = peers.iloc[similar_count.argmax()]
+        if 2 * similar_count.max() > len(peers):
+            is_rare = similar_count <= max(1, len(peers) // 8)
             is_undecayed = rates[peers.index] > rates[peers.index].median() + 0.1
             ends.loc[peers.index[(is_rare | is_undecayed) & (peers < usual)], "length"] = usual
     return scale["final"].where(scale["final"].notna(), scale["run"].map(ends["length"]).to_numpy())
 
 
 def _final_rates(runs: Runs) -> pd.Series:
-    """Each run's last learning rate as a share of its highest. NaN if the log has none."""
+    """Return each run's last learning rate as a fraction of its peak, or NaN if not logged."""
     ordered = runs.rows(runs.scale["length"].argsort())
-    names = [name for name in runs.losses if says(name, "lr|learning rate")]
+    names = [name for name in runs.losses if has_word(name, "lr|learning rate")]
     rates = ordered.losses[names].groupby(ordered.scale["run"].to_numpy())
     return (rates.last() / rates.max()).min(axis=1)

@@ -1,4 +1,4 @@
-"""Each row's run, model size and length, and which runs did not finish."""
+"""Find each row's model size and training length, and detect runs that did not finish."""
 
 from __future__ import annotations
 
@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 
 from mixmix.errors import InputError, listed, warn
-from mixmix.logs.parsing.column_names import Role, leaf, role_of, says
+from mixmix.logs.parsing.column_names import Role, has_word, leaf, role_of
 from mixmix.logs.parsing.compound_cells import (
-    counts,
+    parse_counts,
     sizes_in_names,
     steps_in_names,
     tokens_in_names,
 )
-from mixmix.logs.parsing.weight_columns import numbers, texts, varies_within
+from mixmix.logs.parsing.weight_columns import numeric_columns, text_columns, varies_within
 from mixmix.runs.fit_file import Account
 
-ALIKE = 1.05
-"""Sizes, or lengths, within this factor of each other are the same."""
+SAME_SCALE_RATIO = 1.05
+"""Ratio within which two sizes, or two lengths, count as the same."""
 _FINISHED = r"(?i)finished|completed?|done|success(ful)?|succeeded|ok"
 _UNDER_WAY = r"(?i)running|pending|scheduled|queued|in.progress"
 _BROKEN = (
@@ -29,16 +29,19 @@ _BROKEN = (
 
 
 def names_a_scale(column: pd.Series) -> bool:
-    """Whether it is text such as `pythia-410m` or `checkpoint-2000` throughout."""
+    """Return True if every cell names a size (`pythia-410m`), or every one a step (`step-2000`)."""
     distinct = column.drop_duplicates()
     return any(read(distinct).notna().all() for read in (sizes_in_names, steps_in_names))
 
 
 def sizes_of(frame: pd.DataFrame, given: str | None, account: Account) -> pd.Series:
-    """Each row's parameters, from a column of them or else from names. NaN if nothing says."""
+    """Return each row's parameter count, from a size column or else from names. NaN if unknown.
+
+    `given` is the column named by --size-column.
+    """
     named = [given] if given else [name for name in frame if role_of(name) is Role.SIZE]
-    others = [] if given else [name for name in texts(frame) if name not in named]
-    others.sort(key=lambda name: not says(name, "model|arch|architecture"))
+    others = [] if given else [name for name in text_columns(frame) if name not in named]
+    others.sort(key=lambda name: not has_word(name, "model|arch|architecture"))
     found = {name: _as_sizes(frame[name]) for name in (*named, *others)}
     for name in named:
         if found[name].isna().all() and (given or frame[name].nunique() > 1):
@@ -53,64 +56,77 @@ def sizes_of(frame: pd.DataFrame, given: str | None, account: Account) -> pd.Ser
     }
     if not found:
         return pd.Series(np.nan, frame.index)
-    name = max(found, key=lambda name: (name in named, differs(found[name])))
+    name = max(found, key=lambda name: (name in named, scales_differ(found[name])))
     account.use("model size", name)
     return found[name]
 
 
 def _as_sizes(column: pd.Series) -> pd.Series:
     if column.dtype == float:
-        return (column * _multiple(str(column.name))).where(column > 0)
+        return (column * _multiplier(str(column.name))).where(column > 0)
     in_names = sizes_in_names(column)
-    return in_names.fillna(counts(column)) if role_of(str(column.name)) is Role.SIZE else in_names
+    return (
+        in_names.fillna(parse_counts(column))
+        if role_of(str(column.name)) is Role.SIZE
+        else in_names
+    )
 
 
-def _multiple(name: str) -> float:
-    """For a heading such as `params (M)`."""
-    return 1e9 if says(name, "b|billions?") else 1e6 if says(name, "m|millions?") else 1
+def _multiplier(name: str) -> float:
+    """Return the multiplier that a column's name implies, such as 1e6 for `params (M)`."""
+    if has_word(name, "b|billions?"):
+        return 1e9
+    return 1e6 if has_word(name, "m|millions?") else 1
 
 
-def differs(values: pd.Series) -> bool:
-    return bool(values.max() > ALIKE * values.min())
+def scales_differ(values: pd.Series) -> bool:
+    """Return True if the largest of these sizes or lengths exceeds the smallest by over 5%."""
+    return bool(values.max() > SAME_SCALE_RATIO * values.min())
 
 
 def lengths_of(
     frame: pd.DataFrame, runs: pd.Series, given: str | None, account: Account
 ) -> tuple[pd.Series, pd.Series, bool]:
-    """How far each row had trained, how far its run was to go, and whether these count tokens.
+    """Return each row's training length so far, its planned length, and whether they are tokens.
 
-    Either is NaN where the log does not say. `runs` need only tell mixtures and sizes apart.
+    Lengths are NaN where the log does not give them. `runs` labels the rows, and need only separate
+    different mixtures and sizes. `given` is the column named by --length-column.
     """
     found, unknown = _length_columns(frame, runs, given), pd.Series(np.nan, frame.index)
     if not found:
         return unknown, unknown, False
 
     def counts_tokens(name: str) -> bool:
-        return says(name, "tokens?") or bool(found[name].max() >= 1e7)
+        return has_word(name, "tokens?") or bool(found[name].max() >= 1e7)
 
-    def merit(name: str) -> tuple[bool, ...]:
-        is_plan = says(leaf(name), "max|target|planned|budget|final")
+    def preference(name: str) -> tuple[bool, ...]:
+        is_plan = has_word(leaf(name), "max|target|planned|budget|final")
         is_loggers_count = name.endswith("_step") and leaf(name) == "step"
         is_whole = found[name].notna().mean() > 0.99
         is_moving = varies_within(found[name], runs)
         return is_moving, is_whole, not is_plan, not is_loggers_count, counts_tokens(name)
 
-    name = given or max(found, key=lambda name: (*merit(name), found[name].nunique()))
+    name = given or max(found, key=lambda name: (*preference(name), found[name].nunique()))
     account.use("length", name)
     lengths, planned, in_tokens = found[name], unknown, counts_tokens(name)
     for other, values in found.items():
         reached = lengths / values
-        is_bound = 1 / ALIKE < reached.max() < ALIKE and reached.min() < 1 / ALIKE
+        is_bound = (
+            1 / SAME_SCALE_RATIO < reached.max() < SAME_SCALE_RATIO
+            and reached.min() < 1 / SAME_SCALE_RATIO
+        )
         if (
             is_bound
             and counts_tokens(other) == in_tokens
-            and not _keeps_pace(values, lengths, runs)
+            and not _is_progress_counter(values, lengths, runs)
         ):
             account.use("planned length", other)
             planned = values
             break
-    for other in () if in_tokens or given else filter(counts_tokens, found):
-        # Steps beside each run's total of tokens, or beside a count that only some rows have.
+    if in_tokens or given:
+        return lengths, planned, in_tokens
+    for other in filter(counts_tokens, found):
+        # Convert steps to tokens, using each run's total or a count that only some rows have.
         total = found[other].groupby(runs).transform("max")
         steps = planned.fillna(lengths.where(found[other].notna()).groupby(runs).transform("max"))
         if (rate := total / steps).notna().all():
@@ -119,8 +135,11 @@ def lengths_of(
     return lengths, planned, in_tokens
 
 
-def _keeps_pace(values: pd.Series, lengths: pd.Series, runs: pd.Series) -> bool:
-    """Two counters of one run both move, whereas a plan has a few values at most."""
+def _is_progress_counter(values: pd.Series, lengths: pd.Series, runs: pd.Series) -> bool:
+    """Return True if `values` is another progress counter, not a planned length.
+
+    A counter changes as often as `lengths` within some run, whereas a plan has few values.
+    """
     distinct = pd.DataFrame({"values": values, "lengths": lengths}).groupby(runs).nunique()
     return bool(((distinct["values"] > 1) & (distinct["values"] >= distinct["lengths"])).any())
 
@@ -128,48 +147,53 @@ def _keeps_pace(values: pd.Series, lengths: pd.Series, runs: pd.Series) -> bool:
 def _length_columns(
     frame: pd.DataFrame, runs: pd.Series, given: str | None
 ) -> dict[str, pd.Series]:
-    names = [name for name in numbers(frame) if role_of(name) in (Role.TOKENS, Role.STEPS)]
-    found = {name: frame[name] * _multiple(name) for name in names if frame[name].notna().any()}
+    """Return the candidate length columns as numbers: tokens, steps, steps in names, or epochs."""
+    names = [name for name in numeric_columns(frame) if role_of(name) in (Role.TOKENS, Role.STEPS)]
+    found = {name: frame[name] * _multiplier(name) for name in names if frame[name].notna().any()}
     if given:
         column = frame[given]
         if column.dtype != float:
-            column = counts(column).fillna(steps_in_names(column))
+            column = parse_counts(column).fillna(steps_in_names(column))
         if column.isna().all():
             raise InputError(f"--length-column: {given!r} holds no counts of tokens or steps.")
-        return found | {given: column * _multiple(given)}
+        return found | {given: column * _multiplier(given)}
     if any(varies_within(values, runs) for values in found.values()):
         return found
-    for name in texts(frame):
+    for name in text_columns(frame):
         steps, tokens = steps_in_names(frame[name]), tokens_in_names(frame[name])
-        if steps.notna().mean() > 0.5 and (differs(steps) or not found):
+        if steps.notna().mean() > 0.5 and (scales_differ(steps) or not found):
             return found | {name: steps}
-        if not found and tokens.notna().all() and differs(tokens):  # as in llama-160m-3B
+        if not found and tokens.notna().all() and scales_differ(tokens):  # as in llama-160m-3B
             return {name: tokens}
-    epochs = [name for name in numbers(frame) if leaf(name) == "epoch"]
+    epochs = [name for name in numeric_columns(frame) if leaf(name) == "epoch"]
     return found | {name: frame[name] for name in epochs if varies_within(frame[name], runs)}
 
 
 def are_finished(
     frame: pd.DataFrame, runs: pd.Series, names: pd.Series, account: Account
 ) -> pd.Series:
-    """For each row, unless a column says that its run is under way or broke off."""
+    """Return a mask of the rows to keep: False where a status column says running or failed."""
     is_kept = pd.Series(True, frame.index)
-    for name in texts(frame):
+    for name in text_columns(frame):
         state = frame[name]
         if re.fullmatch(r"(is |has )?(finished|completed?|done)", leaf(name)):
             state = state.str.lower().replace({"true": "done", "false": "unfinished"})
         kinds = pd.Series(state.dropna().unique())
         is_known = kinds.str.fullmatch(f"{_FINISHED}|{_UNDER_WAY[4:]}|{_BROKEN[4:]}")
-        if kinds.empty or not (is_known.all() or (is_known.any() and says(name, "state|status"))):
+        if kinds.empty or not (
+            is_known.all() or (is_known.any() and has_word(name, "state|status"))
+        ):
             continue
         account.use("state", name)
         has_ended = state.str.fullmatch(_FINISHED).groupby(runs).transform("any")
         is_out = state.str.fullmatch(_BROKEN) | (state.str.fullmatch(_UNDER_WAY) & ~has_ended)
         if is_out.all():
-            raise InputError(f"By {name!r}, no run has finished. To use them, --ignore {name}.")
+            raise InputError(
+                f"The column {name!r} says that no run has finished. To use them, --ignore {name}."
+            )
         if is_out.any():
             warn(
-                f"Left out, being {' or '.join(state[is_out].unique())} by {name!r}: run "
+                f"Left out, marked {' or '.join(state[is_out].unique())} by {name!r}: run "
                 f"{listed(names[is_out].unique())}. To keep them, --ignore {name}."
             )
         is_kept &= ~is_out

@@ -1,63 +1,64 @@
-"""Which columns of a log are the mixture's weights."""
+"""Find the columns of a log that hold the mixture weights."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import nnls
 
 from mixmix.errors import InputError
-from mixmix.logs.log_options import fitting, matching, typed_names
+from mixmix.logs.log_options import match_pattern, require_matches, split_commas
 from mixmix.logs.parsing.column_names import METRIC_ROLES, Role, role_of
 from mixmix.logs.parsing.compound_cells import ROUNDING, shares_in_names
-
-if TYPE_CHECKING:  # it loads the law, which the quick look at a log does without
-    from mixmix.runs.fit_file import Account
+from mixmix.runs.fit_file import Account
 
 WEIGHT_PREFIX = "weight:"
-"""Before each domain's name in a plan, so that a metric may have that name too."""
+"""Prefix that marks a column as a domain's weight, so a metric can share the domain's name."""
 MAX_SEARCHED = 1000
 SEARCHED_ROWS = 1000
 _FIX = "Name the weights' columns with --domains."
 
 
-def texts(frame: pd.DataFrame) -> list[str]:
+def text_columns(frame: pd.DataFrame) -> list[str]:
     return list(frame.select_dtypes(exclude="number"))
 
 
-def numbers(frame: pd.DataFrame) -> list[str]:
+def numeric_columns(frame: pd.DataFrame) -> list[str]:
     return list(frame.select_dtypes("number"))
 
 
-def results_in(frame: pd.DataFrame) -> list[str]:
-    """The columns of numbers whose names do not rule out a metric."""
-    return [name for name in numbers(frame) if role_of(name) in METRIC_ROLES]
+def result_columns(frame: pd.DataFrame) -> list[str]:
+    """List the numeric columns whose names do not rule out a metric."""
+    return [name for name in numeric_columns(frame) if role_of(name) in METRIC_ROLES]
 
 
 def marked_weights(frame: pd.DataFrame) -> list[str]:
+    """List the columns named weight:DOMAIN."""
     return [name for name in frame if name.casefold().startswith(WEIGHT_PREFIX)]
 
 
 def domain_of(column: str) -> str:
+    """Strip the `weight:` prefix from a column's name."""
     return re.sub(f"(?i)^{WEIGHT_PREFIX} *", "", column)
 
 
-def groups_of(frame: pd.DataFrame) -> pd.Series:
-    """A number for each row, which equal rows share."""
+def group_ids(frame: pd.DataFrame) -> pd.Series:
+    """Return a group number for each row. Identical rows get the same number."""
     if frame.columns.empty:
         return pd.Series(0, frame.index)
     return pd.Series(pd.factorize(pd.util.hash_pandas_object(frame, index=False))[0], frame.index)
 
 
 def varies_within(column: pd.Series, groups: pd.Series) -> bool:
+    """Return True if `column` has more than one distinct value within some group."""
     return bool(column.groupby(groups.to_numpy()).nunique().max() > 1)
 
 
-def marking(frame: pd.DataFrame, weights: Sequence[str]) -> pd.DataFrame:
-    """The frame with those columns, and no others, named weight:DOMAIN."""
+def mark_weights(frame: pd.DataFrame, weights: Sequence[str]) -> pd.DataFrame:
+    """Rename the columns `weights` to weight:DOMAIN, and drop other columns with that prefix."""
     frame = frame.drop(columns=[name for name in marked_weights(frame) if name not in weights])
     return frame.rename(columns={name: WEIGHT_PREFIX + domain_of(name) for name in weights})
 
@@ -65,66 +66,71 @@ def marking(frame: pd.DataFrame, weights: Sequence[str]) -> pd.DataFrame:
 def with_weights(
     frame: pd.DataFrame, domains: Sequence[str], source: str, account: Account
 ) -> pd.DataFrame:
-    """The frame with its weights marked. `domains` name columns, or a list's numbers in order."""
-    if len(domains) == 1 and domains[0] in numbers(frame):  # the share of one of two domains
+    """Find the weight columns, and return the frame with them renamed to weight:DOMAIN.
+
+    `domains` comes from --domains. It selects columns by name, or labels, in order, weights that
+    were read from an unlabelled list. A single column is taken as one of two domains' share.
+    """
+    if len(domains) == 1 and domains[0] in numeric_columns(
+        frame
+    ):  # the share of one of two domains
         share = frame[domains[0]]
         rest = (1 if share.max() <= 1 else 100) - share
-        return marking(frame.assign(rest=rest), [*domains, "rest"])
+        return mark_weights(frame.assign(rest=rest), [*domains, "rest"])
     try:
         if not marked_weights(frame):
-            return marking(frame, _chosen(domains, frame) or weight_columns(frame, source))
+            return mark_weights(
+                frame, _selected_columns(domains, frame) or weight_columns(frame, source)
+            )
     except InputError:
-        for name in texts(frame):
+        for name in text_columns(frame):
             if (shares := shares_in_names(frame[name])) is not None:
                 account.use("mixture", name)
                 frame = pd.concat([frame, shares.add_prefix(WEIGHT_PREFIX)], axis=1)
                 break
         else:
             raise
-    marked, names = marked_weights(frame), typed_names(domains)
+    marked, names = marked_weights(frame), split_commas(domains)
     keys = [domain_of(name) for name in marked]
     if len(names) == len(keys) and all(map(str.isdecimal, keys)) and not set(names) & {*frame}:
         return frame.rename(
             columns=dict(zip(marked, [WEIGHT_PREFIX + n for n in names], strict=True))
         )
-    if domains and all(fitting(name, keys) for name in names):
+    if domains and all(match_pattern(name, keys) for name in names):
         domains = [WEIGHT_PREFIX + name for name in names]
-    return marking(frame, _chosen(domains, frame) or marked)
+    return mark_weights(frame, _selected_columns(domains, frame) or marked)
 
 
-def _chosen(domains: Sequence[str], frame: pd.DataFrame) -> list[str]:
-    chosen = matching(domains, list(frame), "--domains")
-    if words := [name for name in chosen if name in texts(frame)]:
+def _selected_columns(domains: Sequence[str], frame: pd.DataFrame) -> list[str]:
+    """Return the columns that --domains selects, refusing any that hold text."""
+    chosen = require_matches(domains, list(frame), "--domains")
+    if words := [name for name in chosen if name in text_columns(frame)]:
         raise InputError(f"--domains: the column {words[0]!r} does not hold weights.")
     return chosen
 
 
 def weight_columns(frame: pd.DataFrame, source: str) -> list[str]:
-    """The columns that sum to 1, or to 100, in nearly every row."""
+    """Find the columns that sum to 1, or to 100, in nearly every row."""
     shares = _possible_shares(frame)
     # A history may give the weights on only one of each run's rows.
     filled = shares.count(axis=1)
     fullest = shares[filled == filled.max()]
-    for rows in (shares, fullest) if 3 <= len(fullest) < len(shares) else (shares,):
+    attempts = [shares, fullest] if 3 <= len(fullest) < len(shares) else [shares]
+    for rows in attempts:
         if found := _search(rows.iloc[:: len(rows) // SEARCHED_ROWS + 1].fillna(0), source):
             return found
     raise InputError(f"{source}: no columns sum to 1 or to 100 in every run. {_FIX}")
 
 
-def likely_weights(frame: pd.DataFrame, source: str) -> list[str]:
-    """The first columns that are found to sum to a whole, if any. It is quicker, and less sure."""
-    shares = _possible_shares(frame).head(100).fillna(0)
-    shares = shares[_plainly_named(shares, source)]
-    return next(([shares.columns[at] for at in chosen] for chosen, _ in _sums(shares)), [])
-
-
 def _possible_shares(frame: pd.DataFrame) -> pd.DataFrame:
-    shares = frame[numbers(frame)].replace([np.inf, -np.inf], np.nan)
-    shares = shares.dropna(axis=1, how="all")  # an empty one is a metric to come
+    """Keep the numeric columns whose values lie between 0 and 100."""
+    shares = frame[numeric_columns(frame)].replace([np.inf, -np.inf], np.nan)
+    shares = shares.dropna(axis=1, how="all")  # an empty column is a metric not yet filled in
     return shares.loc[:, (shares.min() >= 0) & (shares.max() <= 100.5)].dropna(how="all")
 
 
-def _plainly_named(shares: pd.DataFrame, source: str) -> list[str]:
+def _columns_without_role(shares: pd.DataFrame, source: str) -> list[str]:
+    """List the columns whose names suggest no role, such as loss or step count."""
     plain = [name for name in shares if role_of(name) in (Role.UNKNOWN, Role.CONFIG)]
     if len(plain) > MAX_SEARCHED:
         raise InputError(f"{source} has over {MAX_SEARCHED:,} columns to search. {_FIX}")
@@ -132,25 +138,29 @@ def _plainly_named(shares: pd.DataFrame, source: str) -> list[str]:
 
 
 def _search(shares: pd.DataFrame, source: str) -> list[str]:
-    best, miss = _summing(shares[_plainly_named(shares, source)], source)
+    """Find the weights among columns with no other role, or else among all the columns."""
+    best, miss = _best_sum(shares[_columns_without_role(shares, source)], source)
     if miss > 1e-3 and shares.shape[1] <= MAX_SEARCHED:  # a domain may be named like something else
-        wider, wider_miss = _summing(shares, source, rivals_matter=not best)
+        wider, wider_miss = _best_sum(shares, source, refuse_ties=not best)
         is_named = all(role_of(name) in (Role.LOWER, Role.HIGHER) for name in wider)
         if wider_miss < miss / 3 and set(best) <= set(wider) and not is_named:
             best = wider
     return best
 
 
-def _summing(
-    shares: pd.DataFrame, source: str, rivals_matter: bool = True
+def _best_sum(
+    shares: pd.DataFrame, source: str, refuse_ties: bool = True
 ) -> tuple[list[str], float]:
-    """The columns whose sum is nearest to a whole, and by how much most rows miss it."""
+    """Return the set of columns whose row sums are nearest to 1 or 100, and its relative error.
+
+    With `refuse_ties`, raise `InputError` if a disjoint set of columns fits about as well.
+    """
     misses = {frozenset(chosen): miss for chosen, miss in _sums(shares)}
     if not misses:
         return [], np.inf
     best = min(misses, key=lambda chosen: (misses[chosen], -len(chosen)))
     for rival in misses:
-        if rivals_matter and not rival & best and misses[rival] < misses[best] + 0.005:
+        if refuse_ties and not rival & best and misses[rival] < misses[best] + 0.005:
             first, second = (shares.columns[min(chosen)] for chosen in (best, rival))
             raise InputError(
                 f"{source}: two sets of columns could be the weights, one with {first!r} and one "
@@ -160,7 +170,10 @@ def _summing(
 
 
 def _sums(shares: pd.DataFrame) -> Iterator[tuple[list[int], float]]:
-    """The places of columns that vary and sum to about a whole, and how far most rows miss it."""
+    """Yield (column positions, relative error) for each candidate set that sums to 1 or 100.
+
+    The error is the 80th percentile over the rows.
+    """
     values = shares.to_numpy(float)
     varies = (values != values[:1]).any(axis=0) | (len(values) == 1)
     for whole in (1, 100):
@@ -175,7 +188,11 @@ def _sums(shares: pd.DataFrame) -> Iterator[tuple[list[int], float]]:
 
 
 def _candidates(shares: pd.DataFrame, whole: float) -> Iterator[list[int]]:
-    """Neighbours, columns that share a word, those small enough, and a regression's choice."""
+    """Yield sets of column positions that might sum to `whole`.
+
+    The sets are adjacent columns, columns with the same first or last word, all columns that never
+    exceed `whole` (also with each one left out), and those chosen by non-negative least squares.
+    """
     values = shares.to_numpy()
     if not values.size:
         return
@@ -191,7 +208,5 @@ def _candidates(shares: pd.DataFrame, whole: float) -> Iterator[list[int]]:
     yield small
     for left_out in small:
         yield [position for position in small if position != left_out]
-    from scipy.optimize import nnls  # slow to load, and a quick look seldom gets this far
-
     used = nnls(values, np.full(len(values), whole), maxiter=100 * values.shape[1])[0]
     yield np.flatnonzero((abs(used - 1) < 0.5) | ~values.any(axis=0)).tolist()
