@@ -1,4 +1,4 @@
-"""A whole Lightning run: a digit classifier for clean, shifted and noisy images.
+"""Train a digit classifier on clean, shifted and noisy images, with and without MixMax.
 
 python examples/lightning_classifier.py
 """
@@ -46,7 +46,8 @@ for title, callbacks in {"balanced": [], "mixmax": [MixMaxCallback()]}.items():
         enable_checkpointing=False,
         enable_progress_bar=False,
     )
-    trainer.fit(model := Classifier(), datamodule=data)
+    model = Classifier()
+    trainer.fit(model, datamodule=data)
     (losses,) = trainer.test(model, datamodule=data, verbose=False)
     shares = ", ".join(f"{name} {share:.0%}" for name, share in data.shares().items())
     print(f"{title}: worst test loss {losses['test_worst_loss']:.3f}, trained on {shares}")

@@ -1,6 +1,6 @@
-"""Write the data of the README and the tutorial: sources/, target.jsonl and loans.csv.
+"""Write the data for the README and the tutorial: sources/, target.jsonl and loans.csv.
 
-The text is from the files of your own Python, and the loans are made up.
+The text comes from your Python's standard library, and the loans are synthetic.
 
 python examples/make_data.py
 """
@@ -50,11 +50,11 @@ write("sources/docstrings.jsonl", docstrings)
 write("sources/manual.jsonl", "\n\n".join(topics.values()).split("\n\n"))
 write("sources/junk.jsonl", map(shuffled, docstrings))
 
-# Code with its docstrings, from packages that are in no source.
+# The target is code with its docstrings, from packages that no source includes.
 unseen = [*documented_functions("email/*.py"), *documented_functions("logging/*.py")]
 write("target.jsonl", map(ast.unparse, unseen), most=250)
 
-# In the village, the same income and debt make a default likelier.
+# In the village, the same income and debt make a loan default more likely.
 rows = ["income,debt,region,default"]
 for region in rng.choices(["city", "town", "village"], weights=[7, 2, 1], k=4000):
     income, debt = round(rng.gauss(50, 10)), round(rng.uniform(0, 40))

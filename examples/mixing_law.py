@@ -1,6 +1,6 @@
-"""From twelve small runs and three large ones to the mixture for the large model.
+"""Find the mixture for a large model from twelve small runs and three large ones.
 
-`train` stands in for your trainer. It returns the held-out loss on each domain.
+`train` simulates your trainer. It returns each run's weights and its held-out loss on each domain.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""A method of your own, which the command runs beside the built-in ones.
+"""Define a method of your own, which `mixmix train` compares with the built-in ones.
 
 cd examples
 mixmix train --config markov.yaml --methods "[balanced,my_rules:ByLoss]"
@@ -10,7 +10,7 @@ from mixmix import Mixture, StageCallback
 
 
 class ByLoss(StageCallback):
-    """After each stage, favour the groups whose held-out loss is high."""
+    """After each stage, give more weight to the groups with a high held-out loss."""
 
     def on_stage_end(self, learner):
         return Mixture(

@@ -1,4 +1,4 @@
-"""Weights from models that you already have, one per group. It needs no torch.
+"""Find weights from models that you already have, one per group, without torch.
 
 python examples/solve_from_scores.py
 """

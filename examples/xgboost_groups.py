@@ -1,4 +1,4 @@
-"""One XGBoost model that also serves a small group.
+"""Train one XGBoost model that also predicts well for a small group.
 
 python examples/xgboost_groups.py
 """

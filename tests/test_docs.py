@@ -36,7 +36,7 @@ def blocks(page, language):
 
 
 def save_tiny_pythia(folder):
-    """A folder with the model's name is loaded in place of the Hub's model."""
+    """Save a tiny model under the Hub model's name, so that it is loaded instead."""
     from tokenizers import ByteLevelBPETokenizer, pre_tokenizers
     from transformers import AutoModelForCausalLM, GPTNeoXConfig, PreTrainedTokenizerFast, set_seed
 
@@ -77,7 +77,12 @@ def test_the_tutorial_and_the_readme_run_without_a_warning(tmp_path, monkeypatch
     with warnings.catch_warnings():
         warnings.simplefilter("error", mixmix.MixmixWarning)
         for program, *words in commands:
-            if program == "python" and words[0].endswith(".py"):
+            if [program, *words[:1]] == ["python", "scripts/train.py"]:
+                shorter = SHORTER[words[2]].split()
+                monkeypatch.setattr(sys, "argv", [*words, *shorter])
+                with pytest.raises(SystemExit, match=r"^0$"):
+                    runpy.run_path(str(ROOT / words[0]), run_name="__main__")
+            elif program == "python" and words[0].endswith(".py"):
                 runpy.run_path(*words)
             elif program == "mixmix":
                 shorter = SHORTER[words[2]].split() if words[0] == "train" else []
@@ -87,6 +92,7 @@ def test_the_tutorial_and_the_readme_run_without_a_warning(tmp_path, monkeypatch
     assert result_of(tmp_path / "runs" / "tuned")["methods"].keys() == {"mixmax", "unimax"}
     assert (tmp_path / "runs" / "tuned" / "report.html").exists()
     assert tutorial["written"].startswith("def ")
+    assert readme["callback"].mixture.as_dict()["hard"] > 0.5
     assert readme["trainer"].state.global_step == readme["args"].max_steps
 
 

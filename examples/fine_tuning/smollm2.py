@@ -1,4 +1,4 @@
-"""Fine-tune SmolLM2 with LoRA on every file of a folder, weighted for a file of your examples.
+"""Fine-tune SmolLM2 with LoRA on a folder of sources, mixed to suit your target examples.
 
 python examples/fine_tuning/smollm2.py chat/ --target examples.jsonl
 """
@@ -16,7 +16,7 @@ ROLES = {"human": "user", "gpt": "assistant", "system": "system"}
 
 
 def as_prompt_and_completion(row):
-    """TRL puts the loss on the completion alone, whatever the chat template."""
+    """Convert a row to prompt and completion, so that TRL computes the loss on the answer only."""
     if "completion" in row:
         return row
     if "conversations" in row:  # ShareGPT
@@ -42,7 +42,7 @@ def read_sources(folder):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="a JSON or JSON Lines file for each source")
-    parser.add_argument("--target", type=Path, help="without it, the weights are UniMax's")
+    parser.add_argument("--target", type=Path, help="your examples; by default, use UniMax weights")
     parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M-Instruct")
     parser.add_argument("--steps", type=int, default=200)
     parser.add_argument("--out", default="smollm2-mixed")
