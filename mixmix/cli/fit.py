@@ -126,11 +126,10 @@ def add_domain_arguments(parser: argparse.ArgumentParser) -> Any:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from mixmix.logs.log_options import layout_of
     from mixmix.logs.parsing.limits import check_log
 
     for paths in filter(None, [arguments.tables, *arguments.add, arguments.large]):
-        check_log(paths, layout_of(arguments), bool(arguments.metrics or arguments.olmix))
+        check_log(paths)
 
     from mixmix.logs.fit_logs import fit_folder
     from mixmix.report.fit_page import print_account, print_fit

@@ -59,7 +59,9 @@ def without_unused_additions(settings: Section) -> dict[str, Any]:
     return kept
 
 
-def keep_flags_working(shipped: dict[str, Any], overrides: Mapping[str, Any]) -> None:
+def drop_values_that_conflict_with_flags(
+    shipped: dict[str, Any], overrides: Mapping[str, Any]
+) -> None:
     """Remove the values in a shipped config that would conflict with the user's flags, in place.
 
     A flag for either training limit removes both limits. A flag for a GPT-Neo field removes

@@ -24,7 +24,7 @@ from mixmix.readers.fields import BrokenRecordError
 from mixmix.readers.tool_calls import (
     Message,
     arguments_of,
-    called,
+    called_tool_names,
     with_arguments,
     with_text_as_calls,
 )
@@ -53,7 +53,7 @@ class _CallStyle(NamedTuple):
 
     def apply(self, message: Message) -> Message:
         """Return `message` in this format. A message with no tool calls is unchanged."""
-        if not called(message):
+        if not called_tool_names(message):
             return message
         message = message | {"content": message["content"] or self.silence}
         return with_arguments(message, _as_json_text) if self.has_json_text else message
@@ -123,7 +123,7 @@ class ChatTemplate:
         if not _is_written(messages[answers[-1]]["content"], "".join(parts)):
             raise BrokenRecordError(_ANSWER_MISSING)
         if self._handles_tool_calls:
-            tool_names = (name for place in answers for name in called(messages[place]))
+            tool_names = (name for place in answers for name in called_tool_names(messages[place]))
             if not all(any(name in answer for answer in parts[1::2]) for name in tool_names):
                 raise BrokenRecordError(_TOOL_CALLS_MISSING)
         return parts
@@ -189,7 +189,7 @@ class ChatTemplate:
         if not text.startswith(prompt) and (found := text.find(question, after)) >= 0:
             start = max(start, found + len(question))
         # A tool call has no text to look for, but it ends as any turn does.
-        is_tool_call = self._handles_tool_calls and called(answer)
+        is_tool_call = self._handles_tool_calls and called_tool_names(answer)
         content = "" if is_tool_call else answer["content"].strip()
         for written in filter(None, (content, content.rpartition("</think>")[2].strip())):
             if (found := text.find(written, start)) >= 0:

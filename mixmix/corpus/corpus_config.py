@@ -11,7 +11,7 @@ from mixmix.config.section import Added, Section
 from mixmix.errors import InputError
 from mixmix.readers.conversations import READER_VERSION
 from mixmix.readers.record_forms import TEXT_FIELD, Fields, Format
-from mixmix.readers.records import one_spelling
+from mixmix.readers.records import normalise_accents
 
 
 def _path_as_text(value: Any) -> Any:
@@ -141,7 +141,7 @@ def domain_of_value(config: CorpusConfig) -> dict[str | None, str] | None:
         return None
     domain_of: dict[str | None, str] = {}
     for domain, values in (config.domains or {}).items():
-        for value in (one_spelling(value, config.reader_version) for value in values):
+        for value in (normalise_accents(value, config.reader_version) for value in values):
             if domain_of.setdefault(value, domain) != domain:
                 raise InputError(
                     f"data.domains puts {value!r} in both {domain_of[value]!r} and {domain!r}. "

@@ -13,9 +13,9 @@ from typing import NamedTuple
 from mixmix.corpus.sources import File
 from mixmix.errors import InputError
 from mixmix.readers.compression import DAMAGE, open_text, without_compression
-from mixmix.readers.finding import format_suffix, is_paperwork
+from mixmix.readers.finding import format_suffix, is_metadata_file
 from mixmix.readers.json_values import starts_array
-from mixmix.readers.record_forms import BESIDE_IDS, Fields
+from mixmix.readers.record_forms import MASK_FIELDS, Fields
 from mixmix.readers.token_files import chunks_in, index_of, is_chunk, is_padded
 
 READABLE = "JSON Lines, JSON arrays, Parquet, Arrow, text or token ids"
@@ -68,7 +68,7 @@ class Recogniser:
             chosen: True if the user named this file, which is then read whatever its suffix.
         """
         suffix = format_suffix(path)
-        if not chosen and is_paperwork(path) and not self._is_data_despite_its_name(path):
+        if not chosen and is_metadata_file(path) and not self._is_data_despite_its_name(path):
             return Unread("is documentation or metadata", is_expected=True)
         if self.reader_version > 1 and (found := self._recognise_by_content(path, folders, chosen)):
             return found
@@ -221,11 +221,11 @@ def _is_read_with_ids(path: Path) -> bool:
     """Return True if `path` is a litdata index, or a mask that is read with an input_ids file."""
     if path.name == "index.json":
         return bool(chunks_in(path))
-    masks = (name for name in BESIDE_IDS if name in path.name)
+    masks = (name for name in MASK_FIELDS if name in path.name)
     owners = (path.with_name(path.name.replace(name, "input_ids")) for name in masks)
     return any(owner.is_file() and is_padded(owner) for owner in owners)
 
 
 def holds_records(path: Path) -> bool:
     """Return True if the file's name alone suggests JSON or table records."""
-    return _FORMATS.get(format_suffix(path)) in ("json", "table") and not is_paperwork(path)
+    return _FORMATS.get(format_suffix(path)) in ("json", "table") and not is_metadata_file(path)

@@ -14,7 +14,7 @@ from mixmix.corpus.file_kinds import READABLE, Recogniser, Unread
 from mixmix.corpus.sources import HUB_PREFIX, File, HubDataset, Source
 from mixmix.corpus.walking import Found, Walker, fixed_part, is_pattern, saved_shards
 from mixmix.errors import InputError
-from mixmix.readers.records import Reader, one_spelling
+from mixmix.readers.records import Reader, normalise_accents
 
 Sources = dict[str | None, list[Source]]
 """Sources of each domain, in reading order. The key None holds the sources whose records name their
@@ -187,7 +187,7 @@ class _Finder:
         """Map each file to its domain if folder names hold the domain field. Else return {}."""
         column = self.config.domain_field or ""
         found = {one: naming.partitions(one.file.path.parts).get(column, "") for one in local}
-        values = {one: one_spelling(v, self.config.reader_version) for one, v in found.items()}
+        values = {one: normalise_accents(v, self.config.reader_version) for one, v in found.items()}
         if self.is_literal or not all(values.values()):
             if without_fields := [one.file for one in local if one.file.format in _NO_FIELDS]:
                 what = "plain text" if without_fields[0].format == "text" else "raw token ids"

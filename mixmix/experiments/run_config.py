@@ -10,7 +10,11 @@ from typing import Any, NamedTuple
 
 from pydantic import field_validator
 
-from mixmix.config.earlier import is_saved, keep_flags_working, with_earlier_defaults
+from mixmix.config.earlier import (
+    drop_values_that_conflict_with_flags,
+    is_saved,
+    with_earlier_defaults,
+)
 from mixmix.config.loading import (
     SHIPPED,
     assign,
@@ -84,7 +88,7 @@ def _load(path: Path, overrides: Mapping[str, Any], release: str | None = None) 
     mixmax = values.get("mixmax")
     sets_stage_keys = isinstance(mixmax, dict) and mixmax.keys() & _STAGE_KEYS_IN_0_2
     if path.parent == SHIPPED:
-        keep_flags_working(values, overrides)
+        drop_values_that_conflict_with_flags(values, overrides)
     for key, value in overrides.items():
         assign(values, key, value)
     track = values["track"] = str(values.get("track") or "").lower()

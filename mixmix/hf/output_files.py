@@ -43,7 +43,7 @@ def save_results(
         shares=sampler.shares(),
         passes=sampler.passes(),
         useful_passes=(search.useful_passes if search else held_back.useful_passes) or None,
-        warnings=held_back.sentences() + keeper.misses(),
+        warnings=held_back.warning_messages() + keeper.misses(),
     ).with_details({"drift": keeper.account()})
     if method.drift and keeper.shows_progress:
         print(printable(method.drift.summary()), file=sys.stderr)

@@ -43,7 +43,7 @@ class TrainerController(MixMaxController):
             return
         if saved.get("keeper"):
             keeper.load_state_dict(saved["keeper"])
-        keeper.go_on(self._fit())
+        keeper.resume(self._fit())
 
     def finish(self) -> None:
         """Measure the final drift if training stopped early."""

@@ -42,7 +42,7 @@ class Bounds:
         room = self.caps - self.floors
         return self.floors + room * max(1 - self.floors.sum(), 0) / max(room.sum(), SLACK)
 
-    def lowered(self, caps: Vector) -> Bounds:
+    def with_caps(self, caps: Vector) -> Bounds:
         """Return a copy with extra caps, relaxed as needed to respect the floors and sum to 1."""
         bounds = copy.copy(self)
         bounds.caps = np.clip(caps, np.maximum(self.floors, SLACK), self.caps)

@@ -38,14 +38,14 @@ class Budget:
         """Convert shares of examples to weights, which may be shares of tokens."""
         return _normalise(shares_of_examples * self.example_sizes)
 
-    def limited(self, weights: Vector, passes: Vector | float) -> Vector:
+    def limit_passes(self, weights: Vector, passes: Vector | float) -> Vector:
         """Return the nearest weights that make at most `passes` passes over each group.
 
         The limits are relaxed if the data cannot otherwise fill the run.
         """
         if (self.passes(weights) <= passes).all():
             return weights
-        allowed = Bounds(self.names).lowered(passes * self.sizes / self.examples)
+        allowed = Bounds(self.names).with_caps(passes * self.sizes / self.examples)
         return self.weights_of(allowed.nearest(self.shares_of_examples(weights)))
 
     def check(self, max_passes: float) -> None:
@@ -62,7 +62,7 @@ class Budget:
 
         This is UniMax over examples. Even shares of tokens would fill batches with short answers.
         """
-        return Mixture(self.limited(_normalise(self.example_sizes), max_passes), self.names)
+        return Mixture(self.limit_passes(_normalise(self.example_sizes), max_passes), self.names)
 
     def named(
         self, name: str, temperature: float = TEMPERATURE, max_passes: float = SAFE_PASSES
@@ -74,7 +74,7 @@ class Budget:
         exponents = {"balanced": 0, "natural": 1, "temperature": 1 / temperature, "unimax": 0}
         weights = _normalise((self.sizes * self.example_sizes) ** exponents[name])
         if name == "unimax":
-            weights = self.limited(weights, max_passes)
+            weights = self.limit_passes(weights, max_passes)
         return Mixture(weights, self.names)
 
 
@@ -107,6 +107,6 @@ def within_useful_passes(
             "before repeating it stops helping, so every group will be repeated too often. "
             "The run needs more data or a smaller budget."
         )
-    allowed = (bounds or Bounds(names)).lowered(caps)
+    allowed = (bounds or Bounds(names)).with_caps(caps)
     weights = allowed.nearest(mixture.weights)
     return Mixture(weights * (mixture.weights > 0), names)

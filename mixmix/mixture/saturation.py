@@ -277,7 +277,7 @@ class HeldBack:
             return mixture.weights
         return paces + others / others.sum() * (1 - paces.sum())
 
-    def sentences(self) -> list[str]:
+    def warning_messages(self) -> list[str]:
         """Return a warning message for each held-back group."""
         scarce = (
             f"Group {name!r} is short of data: beyond about {passes:.0f} passes the model only "

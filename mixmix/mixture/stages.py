@@ -158,7 +158,7 @@ class MixMaxRule:
         step = partial(ascend, history, losses, step_size=self.step_size or 1.0)
         if self.hold_back and isinstance(learner, SamplingLearner):
             saturation, first_gaps = saturation_in_stages(history, losses, reference, learner)
-            bounds = bounds.lowered(saturation.caps * (learner.mixture.weights > 0))
+            bounds = bounds.with_caps(saturation.caps * (learner.mixture.weights > 0))
             reference = reference - safety_margin(history, losses, learner)
             is_held = (step(reference) > saturation.caps) & (saturation.caps <= bounds.caps)
             wanted = step(reference, ignored=is_held)

@@ -114,7 +114,7 @@ def solve_for_targets(
             to the standard errors.
         max_passes: the user's limit on passes, which applies when `most_passes` is raised.
     """
-    baseline = budget.limited(baseline, most_passes)
+    baseline = budget.limit_passes(baseline, most_passes)
     most_passes = _passes_to_use(targets, side_effects, budget, most_passes, max_passes)
     solver = _Solver(targets, baseline, budget, most_passes)
     rng = np.random.default_rng(seed)
@@ -132,7 +132,7 @@ def solve_for_targets(
     if relative_error > 0.5 and not _experts_differ(targets, baseline, expert_examples):
         return TargetAnswer(baseline, draws, gains, errors, is_clear=False)
     fallback = baseline * (most_passes > 0)
-    fallback = budget.limited(fallback / fallback.sum(), most_passes)
+    fallback = budget.limit_passes(fallback / fallback.sum(), most_passes)
     weights = (1 - relative_error**2) * draws.mean(axis=0) + relative_error**2 * fallback
     return TargetAnswer(weights, draws, gains, errors, is_clear=True)
 
@@ -263,10 +263,10 @@ class _Solver:
         for _ in range(rounds):
             tokens = budget.examples * budget.shares_of_examples(guess) @ budget.example_sizes
             caps = self._most_passes * budget.sizes * budget.example_sizes / tokens
-            bounds = Bounds([""] * used.sum()).lowered(caps[used])
+            bounds = Bounds([""] * used.sum()).with_caps(caps[used])
             guess = np.zeros(len(used))
             guess[used] = equilibrium(objective, bounds, 1e-5, 100).weights
-            guess = budget.limited(guess, self._most_passes)
+            guess = budget.limit_passes(guess, self._most_passes)
         return guess
 
 

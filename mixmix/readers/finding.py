@@ -30,7 +30,7 @@ def expand(place: str, root: str | None = None) -> list[Path]:
     matches = glob.glob(str(Path(place).expanduser()), root_dir=base, recursive=True)  # noqa: PTH207
     if "**" in place:  # `**` matches both a folder and its files, which would list them twice
         matches = [match for match in matches if not (base / match).is_dir()]
-    paths = [base / match for match in matches if not is_paperwork(base / match)]
+    paths = [base / match for match in matches if not is_metadata_file(base / match)]
     return sorted(paths, key=_natural_order)
 
 
@@ -41,7 +41,7 @@ def entries(folder: Path) -> list[Path]:
     return sorted(found, key=_natural_order)
 
 
-def is_paperwork(path: Path) -> bool:
+def is_metadata_file(path: Path) -> bool:
     """Return True for a README, licence, checksum or similar file that holds no data.
 
     A folder or a data file with such a name, like license.jsonl, counts as data.

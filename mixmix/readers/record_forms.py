@@ -34,11 +34,11 @@ from mixmix.readers.fields import (
 Format = Literal["auto", "text", "chat", "tokens"]
 TEXT_FIELD = "text"
 _LOSS_MASKS = ("completion_mask", "assistant_masks", "loss_mask", "label_mask")
-BESIDE_IDS = ("attention_mask", "labels", *_LOSS_MASKS)
+MASK_FIELDS = ("attention_mask", "labels", *_LOSS_MASKS)
 _EXTRAS = {
     "text": (),
     "chat": (*FURTHER_FIELDS, "instruction", "input", "context"),
-    "tokens": BESIDE_IDS,
+    "tokens": MASK_FIELDS,
 }
 """Optional fields that are read when present, for each format."""
 
@@ -85,7 +85,7 @@ def _instruction(row: dict[str, Any], prompt: str, answer: str) -> Dialogue:
 def _token_ids(row: dict[str, Any], field: str) -> TokenIds:
     ids = _integers(field, look_up(row, field))
     # A scalar `labels` is a class label, not a loss mask, so only lists are read.
-    masks = {n: _integers(n, row[n]) for n in BESIDE_IDS if isinstance(row.get(n), list)}
+    masks = {n: _integers(n, row[n]) for n in MASK_FIELDS if isinstance(row.get(n), list)}
     for name, values in masks.items():
         if len(values) != len(ids):
             raise BrokenRecordError(

@@ -64,7 +64,7 @@ class Reader:
         if not isinstance(row, dict):
             raise BrokenRecordError(f"{describe_value(row)} is not a record. {ONE_PER_LINE}")
         label = None if self.domain_field is None else _label(row, self.domain_field)
-        label = label and one_spelling(label, self.fields.version)
+        label = label and normalise_accents(label, self.fields.version)
         fields = self.fields_by_label.get(label, self.fields)
         form = fields.form_of(row)
         document = fields.read(row, form)
@@ -145,7 +145,7 @@ def _split_documents(blocks: Iterable[str], marks: tuple[str, ...]) -> Iterator[
         yield number, line_end
 
 
-def one_spelling(name: str, version: int) -> str:
+def normalise_accents(name: str, version: int) -> str:
     """Normalise a name to Unicode NFC, so that equal accents compare equal (reader version 3+)."""
     return unicodedata.normalize("NFC", name) if version > 2 else name
 

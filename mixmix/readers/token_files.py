@@ -16,7 +16,7 @@ import numpy as np
 from mixmix.errors import InputError
 from mixmix.files import as_input_error, read_text
 from mixmix.readers.mapped import MappedTokens, Span
-from mixmix.readers.record_forms import BESIDE_IDS
+from mixmix.readers.record_forms import MASK_FIELDS
 
 _MEGATRON_HEADER = struct.Struct("<9sQBQQ")  # magic, version, type, sequences, document marks
 _MEGATRON_TYPES = {1: "u1", 2: "i1", 3: "<i2", 4: "<i4", 5: "<i8", 8: "<u2", 9: "<u4"}
@@ -191,7 +191,7 @@ def _open_litdata(path: Path, items: int, eos_id: int | None) -> TokenFile:
 
 def masks_of(path: Path) -> dict[str, Path]:
     """Find the padding and loss masks saved next to input_ids.npy, such as attention_mask.npy."""
-    files = {name: path.with_name(path.name.replace("input_ids", name)) for name in BESIDE_IDS}
+    files = {name: path.with_name(path.name.replace("input_ids", name)) for name in MASK_FIELDS}
     return {name: file for name, file in files.items() if file != path and file.is_file()}
 
 

@@ -57,7 +57,7 @@ def with_arguments(message: Message, convert: Callable[[Any], Any]) -> Message:
     return message | {"tool_calls": list(map(convert_call, calls))} if calls else message
 
 
-def called(message: Message) -> list[str]:
+def called_tool_names(message: Message) -> list[str]:
     """Return the names of the tools that a message calls."""
     return [str(_function(call).get("name") or "") for call in message.get("tool_calls", ())]
 

@@ -120,8 +120,8 @@ def write_fit_report(folder: Path, fit: Fit) -> Path:
         best=best,
         size_predicted=_describe_predicted_size(fit),
         comparison=_compare_with_best_run(fit, best),
-        short_domains=shortened(law.domains),
-        short_metrics=shortened(law.metrics),
+        short_domains=shorten_names(law.domains),
+        short_metrics=shorten_names(law.metrics),
         order=np.argsort(-answer, kind="stable").tolist(),
         least=law.weights.min(axis=0),
         most=law.weights.max(axis=0),
@@ -141,7 +141,7 @@ def write_fit_report(folder: Path, fit: Fit) -> Path:
     return folder / "report.html"
 
 
-def shortened(names: list[str]) -> list[str]:
+def shorten_names(names: list[str]) -> list[str]:
     """Shorten names by removing the leading and trailing words that all of them share."""
 
     def shared_length(words: list[list[str]]) -> int:

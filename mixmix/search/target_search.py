@@ -77,7 +77,7 @@ def search_for_targets(
         max_passes or np.inf,
         data.seed,
     )
-    weights = budget.limited(in_users_unit(answer.weights), max_passes or np.inf)
+    weights = budget.limit_passes(in_users_unit(answer.weights), max_passes or np.inf)
     if ((weights < bounds.floors) | (weights > bounds.caps)).any():
         # The small offset lets dropped sources absorb the weight that the caps remove.
         weights = bounds.nearest(weights + 1e-6 * data.mixture.weights)

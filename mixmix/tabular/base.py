@@ -31,7 +31,7 @@ from mixmix.tabular.frames import (
 from mixmix.tabular.group_labels import GroupLabels, row_labels
 from mixmix.tabular.group_models import ProxyEnsemble
 from mixmix.tabular.leaks import warn_of_keys
-from mixmix.tabular.parameters import checked, move_class_weight_to_rows
+from mixmix.tabular.parameters import check_params, move_class_weight_to_rows
 from mixmix.tabular.rows import EncodedRows
 from mixmix.tabular.scoring import Metric, check_metric
 from mixmix.tabular.threads import threads_for
@@ -243,7 +243,7 @@ class MixMaxEstimator(BaseEstimator):
             frame_of = self.features_ if self._is_frame else None
             return fit.with_whole_models(Fitter(self.estimator, n_classes, frame_of))
         seed = self.random_state if isinstance(self.random_state, Integral) else rng.integers(2**31)
-        params = checked(params, n_classes is not None) | {"random_state": int(seed)}
+        params = check_params(params, n_classes is not None) | {"random_state": int(seed)}
         with threads_for(rows.X.size):
             return fit.with_xgboost(params)
 

@@ -18,7 +18,7 @@ from mixmix.readers.tables.columns import (
     MAX_CLASSES,
     is_classification,
     is_identifier,
-    warn_of_twins,
+    warn_of_similar_spellings,
 )
 from mixmix.readers.tables.kinds import infer, read_as
 from mixmix.readers.tables.numbers import read_numbers
@@ -129,7 +129,7 @@ def load(data: TableData, tables: list[Table] | None = None) -> Dataset:
             f"{first.path}: mixing takes 2 to {MAX_GROUPS} groups, and data.group gives "
             f"{len(names):,}. Choose another column, or merge or bin its values."
         )
-    warn_of_twins("the groups", map(str, names))
+    warn_of_similar_spellings("the groups", map(str, names))
     values, classes = _encode_classes(y[usable]) if classify else (y[usable].to_numpy(), None)
 
     X, identifiers, notations = _read_features(tables, target, group_columns, keys, data)
@@ -223,7 +223,7 @@ def _encode_classes(y: pd.Series) -> tuple[NDArray, list[str]]:
             f"The target {y.name!r} must have 2 to {MAX_CLASSES} classes, and has "
             f"{len(classes):,}: {listed(classes, most=20)}. Check data.target and data.task."
         )
-    warn_of_twins(f"column {y.name!r}", classes)
+    warn_of_similar_spellings(f"column {y.name!r}", classes)
     return numbers, list(classes)
 
 
@@ -259,6 +259,6 @@ def _read_features(
     if X.empty:
         raise InputError(f"{first.path} has no column left to learn from. Set data.features.")
     for name, values in X.select_dtypes("str").items():
-        warn_of_twins(f"column {name!r}", values.dropna().unique())
+        warn_of_similar_spellings(f"column {name!r}", values.dropna().unique())
         X[name] = values.astype("category")  # or the estimator would infer its type again
     return X, [*keys, *identifiers], {column: readings[column].notation for column in X}

@@ -39,7 +39,7 @@ _UNSUPPORTED = {
 _NO_PROBABILITIES = ("binary:logitraw", "binary:hinge", "rank:", "reg:squarederror")
 
 
-def checked(params: Mapping[str, Any], classify: bool) -> dict[str, Any]:
+def check_params(params: Mapping[str, Any], classify: bool) -> dict[str, Any]:
     """Validate XGBoost parameters, and return them under their scikit-learn names.
 
     Unknown names raise InputError, because XGBoost itself would ignore a misspelt one.

@@ -141,7 +141,7 @@ class StageCallback(Callback):
         elif not (trainer.global_step or self._is_restored):  # a second fit keeps the history
             driver.origin = stream.state_dict()
         if self.keeper:
-            self.keeper.go_on(self._running_fit(trainer, pl_module))
+            self.keeper.resume(self._running_fit(trainer, pl_module))
         self._is_restored = False
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:

@@ -10,7 +10,7 @@ import torch
 _DTYPES = {"16": torch.float16, "bf16": torch.bfloat16, "64": torch.float64}
 
 
-def own_device(accelerator: str) -> torch.device:
+def local_device(accelerator: str) -> torch.device:
     """Return this rank's current accelerator, or the CPU if there is none or "cpu" is asked for."""
     found = torch.accelerator.current_accelerator(check_available=True)
     if found is None or accelerator == "cpu":
@@ -21,7 +21,7 @@ def own_device(accelerator: str) -> torch.device:
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
     """Seed torch's random generators within the block, and restore their state afterwards."""
-    device = own_device("auto")
+    device = local_device("auto")
     devices = [] if device.type == "cpu" else [device.index]
     with torch.random.fork_rng(devices, device_type=device.type if devices else "cuda"):
         torch.manual_seed(seed)

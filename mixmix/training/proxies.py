@@ -17,7 +17,7 @@ from mixmix.data.mixer import Mixer
 from mixmix.data.ranks import Ranks
 from mixmix.errors import InputError, warn
 from mixmix.mixture import Scores
-from mixmix.training.devices import in_precision, own_device, seeded
+from mixmix.training.devices import in_precision, local_device, seeded
 from mixmix.training.example_losses import Scored, as_scores, score
 from mixmix.training.small_models import Job, train_small_models
 from mixmix.training.token_batch import as_tokens
@@ -140,7 +140,7 @@ class ProxyTrainer:
         return {name: self._score(name, groups, batch_size) for name in self.models}
 
     def _score(self, proxy: str, groups: GroupedData, batch_size: int) -> Scored:
-        model = self.models[proxy].to(own_device(self.trainer.get("accelerator", "auto")))
+        model = self.models[proxy].to(local_device(self.trainer.get("accelerator", "auto")))
         with in_precision(model, self.trainer.get("precision")):
             scored = score(model, groups, batch_size, Ranks.of())
         model.cpu()

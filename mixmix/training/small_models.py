@@ -13,7 +13,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from mixmix.data.datamodule import MixMaxDataModule
 from mixmix.data.mixer import Mixer
 from mixmix.data.ranks import Ranks
-from mixmix.training.devices import own_device, seeded
+from mixmix.training.devices import local_device, seeded
 
 Shares = Mapping[str, float]
 """Weight of each group that a model trains on. A group's proxy has `{group: 1}`."""
@@ -32,7 +32,7 @@ class Job:
         """Return the Trainer arguments that confine a single-rank job to this rank's device."""
         if self.rank is None:
             return {}
-        index = own_device(accelerator).index
+        index = local_device(accelerator).index
         return {"devices": 1 if index is None else [index], "num_nodes": 1, "strategy": "auto"}
 
     def datamodule(self, data: Mixer) -> MixMaxDataModule:

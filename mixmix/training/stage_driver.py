@@ -111,7 +111,7 @@ class StageDriver:
         has_moved = self.stages.rule is self.settings and len(self.stages.history) > 1
         if has_moved and self.proxies is None:  # with proxies, the solver has already warned
             warn_if_collapsed(self.mixture)
-        for sentence in HeldBack.of(self.stages.history).sentences():
+        for sentence in HeldBack.of(self.stages.history).warning_messages():
             warn(sentence)
 
     def learner(self, fit: RunningFit) -> StreamLearner:
@@ -181,7 +181,7 @@ class StageDriver:
         """Return the nearest mixture that would respect `max_passes` if used for the whole fit."""
         if not (passes := self.settings.max_passes):
             return mixture
-        return replace(mixture, weights=fit.data.budget.limited(mixture.weights, passes))
+        return replace(mixture, weights=fit.data.budget.limit_passes(mixture.weights, passes))
 
     def _proxy_scores(self, fit: RunningFit) -> Scores:
         data, proxies = fit.data, self.proxies

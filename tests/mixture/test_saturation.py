@@ -51,7 +51,7 @@ def test_large_groups_end_near_the_optimum_without_evaluating_training_losses():
     best = best_worst_loss(lambda seen: run.floor + 6 * (seen + 0.1 * EXAMPLES) ** -0.3)
     balanced = 1.2 + 6 * (EXAMPLES / 3 + 0.1 * EXAMPLES) ** -0.3
     assert run.group_losses().max() < 1.02 * best < balanced
-    assert not run.scored and not run.held_back.sentences()
+    assert not run.scored and not run.held_back.warning_messages()
 
 
 def test_hold_back_only_adds_the_safety_margin_for_large_groups():
@@ -105,7 +105,9 @@ def test_a_group_that_is_only_a_little_easier_keeps_its_share():
 
 def test_noise_is_capped_at_a_uniform_share_and_the_other_groups_still_adapt():
     run = Simulation([1, 1, 1.15, 4.5], learnable=np.array([1, 1, 1, 0]))
-    assert run.held_back.noise == ["d"] and "looks like noise" in run.held_back.sentences()[0]
+    assert (
+        run.held_back.noise == ["d"] and "looks like noise" in run.held_back.warning_messages()[0]
+    )
     assert run.history[-1].weights[3] == pytest.approx(0.25) and run.shares[3] < 0.33
     assert run.shares[2] > 1.5 * run.shares[0]
 

@@ -29,7 +29,7 @@ from mixmix.experiments.language_models.training_config import LanguageConfig
 from mixmix.mixture.budget import Budget
 from mixmix.runs.folder import RunFolder, file_stem
 from mixmix.runs.log import RunLog
-from mixmix.training.devices import in_precision, own_device
+from mixmix.training.devices import in_precision, local_device
 from mixmix.training.example_losses import Scored, score
 from mixmix.training.module import MixMaxModule
 
@@ -56,7 +56,7 @@ class PhaseRunner:
 
     @property
     def device(self) -> torch.device:
-        return own_device(self.accelerator)
+        return local_device(self.accelerator)
 
     @property
     def is_sharded(self) -> bool:

@@ -66,7 +66,7 @@ def _search(name: str, experiment: Experiment, settings: MixMaxConfig) -> Search
         return soft_worst(losses - reference, hedge)
 
     if name == "olmix" and not settings.max_passes:  # olmix limits repetition by default
-        bounds = bounds.lowered(share_for_passes(experiment, settings, SAFE_PASSES))
+        bounds = bounds.with_caps(share_for_passes(experiment, settings, SAFE_PASSES))
     solver = peers.regmix_weights if name == "regmix" else peers.olmix_weights
     weights = solver(runs.weights, runs.losses, natural, bounds, score, runs.seed)
     return runs.finish(Mixture(weights, runs.domains))

@@ -18,7 +18,7 @@ from mixmix.runs.log import RunLog
 from mixmix.runs.results import ByGroup, ExampleLosses, MethodResult, Result
 from mixmix.tabular.dataset import Dataset
 from mixmix.tabular.features import describe, encode
-from mixmix.tabular.parameters import checked
+from mixmix.tabular.parameters import check_params
 from mixmix.tabular.scoring import check_metric
 from mixmix.tabular.table_experiment import TableExperiment, TableOutcome
 from mixmix.tabular.weighted_fit import Fitter, row_losses, xgboost
@@ -32,7 +32,7 @@ def compare(
     _check_settings(config, train)
     _warn_of_missing_classes(train)
     selection = {"select_by": config.select_by, "stages": config.stages, "folds": config.folds}
-    trees = {"random_state": config.seed} | checked(config.model, train.classes is not None)
+    trees = {"random_state": config.seed} | check_params(config.model, train.classes is not None)
     experiment = TableExperiment(train, test, selection, trees)
     methods = check_methods(experiment, config, folder, {"table": dataset.fingerprint()})
 
@@ -86,7 +86,7 @@ def _check_settings(config: TabularConfig, train: Dataset) -> None:
         sample = train[first_row_per_value[:100]]
         features = describe(sample.X)
         fitter = Fitter(
-            xgboost(features, classify, checked(config.model, classify)),
+            xgboost(features, classify, check_params(config.model, classify)),
             len(sample.y) if classify else None,
         )
         try:

@@ -19,7 +19,7 @@ from mixmix.readers.prompts import FieldsOrPrompt
 from mixmix.readers.record_forms import TokenIds
 from mixmix.readers.records import Reader
 from mixmix.training.keep.keeper import Keeper
-from mixmix.training.keep.kept_examples import MOST_READ
+from mixmix.training.keep.kept_examples import MAX_EXAMPLES_READ
 
 
 def new_keeper(
@@ -48,7 +48,7 @@ def new_keeper(
 
 
 def _examples(path: Any, config: TextConfig) -> list[Any]:
-    """Read about `MOST_READ` examples at most, shared evenly among the files at `path`."""
+    """Read up to about `MAX_EXAMPLES_READ` examples, shared evenly among the files at `path`."""
     reader = Reader(FieldsOrPrompt(), skip_broken=config.data.skip_broken is True)
     layout = find_layout(CorpusConfig(domains={"keep": [path]}, keep_splits=False))
     sources = layout.sources["train"]["keep"]
@@ -56,7 +56,7 @@ def _examples(path: Any, config: TextConfig) -> list[Any]:
         raise InputError(
             f"mixmax.keep needs text, prompts or conversations, but {path} holds token ids."
         )
-    per_source = -(-MOST_READ // len(sources))  # rounded up
+    per_source = -(-MAX_EXAMPLES_READ // len(sources))  # rounded up
     examples: list[Any] = []
     for source in sources:
         examples += islice(_documents(source, reader), per_source)

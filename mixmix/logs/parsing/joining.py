@@ -19,7 +19,7 @@ from mixmix.logs.parsing.weight_columns import (
     varies_within,
 )
 from mixmix.readers.tables.cells import per_value
-from mixmix.readers.tables.expected import folded
+from mixmix.readers.tables.expected import normalise_column_name
 from mixmix.runs.fit_file import Account
 
 
@@ -33,7 +33,9 @@ class LogFile(NamedTuple):
 def named_column(log: LogFile, name: str) -> str:
     """Find a column by its name, ignoring letter case, or else by its 1-based position."""
     columns = list(log.frame)
-    if found := [column for column in columns if folded(column) == folded(name)]:
+    if found := [
+        column for column in columns if normalise_column_name(column) == normalise_column_name(name)
+    ]:
         return name if name in found else found[0]
     if name.isdecimal() and 1 <= int(name) <= len(columns):
         return columns[int(name) - 1]
@@ -88,7 +90,11 @@ def find_join_columns(
     """
     if given:
         key = named_column(mixtures, given)
-        others = [name for name in metrics.frame if folded(name) == folded(key)]
+        others = [
+            name
+            for name in metrics.frame
+            if normalise_column_name(name) == normalise_column_name(key)
+        ]
         pairs = list(
             _candidate_joins(
                 mixtures.frame, [key], metrics.frame[others] if others else metrics.frame
@@ -133,7 +139,7 @@ def _candidate_joins(
         are_numbers = names.str.isdecimal().all()
         for other in text_columns(metrics):
             found = metrics[other].where(metrics[other].isin(names))
-            if folded(key) != folded(other):
+            if normalise_column_name(key) != normalise_column_name(other):
                 if are_numbers and not _are_both_runs(key, other):
                     continue
                 if found.isna().all() and not are_numbers:

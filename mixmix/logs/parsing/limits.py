@@ -27,7 +27,7 @@ JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
 _BLOCK_BYTES = 2**21
 
 
-def check_log(paths: Sequence[Path], *_: object) -> None:
+def check_log(paths: Sequence[Path]) -> None:
     """Refuse files that exceed a size limit, without parsing their rows.
 
     Folders, pipes and damaged files are skipped here and left to the table reader.

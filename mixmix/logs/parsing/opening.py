@@ -21,8 +21,8 @@ from mixmix.logs.parsing.compound_cells import ROUNDING, parse_counts, records_i
 from mixmix.logs.parsing.limits import JSON_SUFFIXES, MAX_JSON_BYTES, check_columns, check_shape
 from mixmix.logs.parsing.weight_columns import WEIGHT_PREFIX, domain_of, text_columns
 from mixmix.readers.tables.cells import Cells
-from mixmix.readers.tables.expected import folded
-from mixmix.readers.tables.numbers import EITHER_MARK, try_numbers
+from mixmix.readers.tables.expected import normalise_column_name
+from mixmix.readers.tables.numbers import AMBIGUOUS_NUMBER, try_numbers
 from mixmix.readers.tables.table import Table
 from mixmix.runs.fit_file import Account
 
@@ -94,7 +94,11 @@ def _parse_column(cells: Cells, layout: Layout, depth: int = 0) -> Iterator[tupl
     column of other records gives one per key.
     """
     name, role = str(cells.raw.name), role_of(str(cells.raw.name))
-    is_label = role is Role.ID or folded(name) == folded(layout.id or "") or layout.ignores(name)
+    is_label = (
+        role is Role.ID
+        or normalise_column_name(name) == normalise_column_name(layout.id or "")
+        or layout.ignores(name)
+    )
     if not is_label and (plain := _plain_numbers(cells)) is not None:
         yield name, plain
         return
@@ -153,7 +157,7 @@ def _plain_numbers(cells: Cells) -> pd.Series | None:
         return None
     text = pa.array(cells.raw.array)
     head = [cell for cell in text[:100].to_pylist() if cell]
-    shows_point = any("." in cell and not re.fullmatch(EITHER_MARK, cell) for cell in head)
+    shows_point = any("." in cell and not re.fullmatch(AMBIGUOUS_NUMBER, cell) for cell in head)
     with suppress(pa.ArrowInvalid):
         pa.array(head, pa.string()).cast(pa.float64())  # Arrow is slow to give up on a long column
         if shows_point or not pc.any(pc.match_substring(text, ".")).as_py():

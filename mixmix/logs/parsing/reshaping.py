@@ -19,7 +19,7 @@ from mixmix.logs.parsing.weight_columns import (
     text_columns,
     varies_within,
 )
-from mixmix.report.fit_page import shortened
+from mixmix.report.fit_page import shorten_names
 from mixmix.runs.fit_file import Account
 
 _NAMES_METRICS = re.compile(
@@ -93,7 +93,7 @@ def _joined_labels(labels: pd.DataFrame) -> pd.Series:
     joined = first.str.cat(others, sep="/") if others else first
     distinct = list(joined.unique())
     if all(label.startswith("/") for label in distinct):  # the paths of validation sets
-        return joined.map(dict(zip(distinct, shortened(distinct), strict=True)))
+        return joined.map(dict(zip(distinct, shorten_names(distinct), strict=True)))
     return joined
 
 

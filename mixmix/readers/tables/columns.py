@@ -50,7 +50,7 @@ def is_identifier(column: pd.Series) -> bool:
     return bool(counts_rows or _ID_NAME.search(str(column.name)))
 
 
-def warn_of_twins(place: str, values: Iterable[str]) -> None:
+def warn_of_similar_spellings(place: str, values: Iterable[str]) -> None:
     """Warn if two values differ only in case or punctuation.
 
     They are not merged, because they may mean different things, as mW and MW do.

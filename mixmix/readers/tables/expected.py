@@ -14,19 +14,23 @@ class Expected:
     def __init__(
         self, names: Iterable[str], categories: Iterable[str], units: Mapping[str, str]
     ) -> None:
-        self.names, self.categories = set(map(folded, names)), set(categories)
-        self._units = {folded(name): folded(unit) for name, unit in units.items()}
+        self.names, self.categories = set(map(normalise_column_name, names)), set(categories)
+        self._units = {
+            normalise_column_name(name): normalise_column_name(unit) for name, unit in units.items()
+        }
 
     def is_header(self, cells: list[str]) -> bool:
         """Return True if a row has most of the training data's feature names."""
         # Names such as 0 and 1 could as well be data, so they count only if all are there.
-        found = self.names.intersection(map(folded, cells))
+        found = self.names.intersection(map(normalise_column_name, cells))
         words = [name for name in found if not name.isdecimal()]
         return 2 * len(words) > len(self.names) or found == self.names
 
     def is_units(self, header: list[str], cells: list[str]) -> bool:
         """Return True if a row repeats the training file's units. The target's may be blank."""
-        row = dict(zip(map(folded, header), map(folded, cells), strict=False))
+        row = dict(
+            zip(map(normalise_column_name, header), map(normalise_column_name, cells), strict=False)
+        )
         shown = [name for name in self._units if name in self.names or row.get(name)]
         return bool(shown) and all(row.get(name) == self._units[name] for name in shown)
 
@@ -35,6 +39,6 @@ class Expected:
         return tidy(cell) in self.categories or cell.strip()[:1].isdigit()
 
 
-def folded(name: str) -> str:
+def normalise_column_name(name: str) -> str:
     """Normalise a column name for comparison, ignoring case, spacing and underscores."""
     return re.sub(r"[\s_]+", " ", tidy(name).casefold())

@@ -14,7 +14,7 @@ from pandas.api import types
 from mixmix.errors import warn
 from mixmix.readers.tables.cells import NO_VALUE, Cells, Notation, Parsed, per_value
 
-EITHER_MARK = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
+AMBIGUOUS_NUMBER = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 """Pattern for numbers such as 1,234, whose mark may be a decimal mark or a thousands separator."""
 MARGIN = 10
 """Factor by which a number may lie outside the training range and still be plausible."""
@@ -57,7 +57,7 @@ def try_numbers(
         numbers = _parse(bare, ".", is_version_1)
     decimal = _evident_decimal_mark(bare, numbers, is_version_1)
     if decimal is None or (trained and trained.decimal not in (None, decimal)):
-        ambiguous = bare[bare.str.fullmatch(EITHER_MARK)]
+        ambiguous = bare[bare.str.fullmatch(AMBIGUOUS_NUMBER)]
         if len(ambiguous):
             decimal = _choose_decimal_mark(cells, ambiguous, decimal, trained)
     if decimal == ",":
@@ -157,7 +157,7 @@ def _parse(bare: pd.Series, decimal: str, is_version_1: bool) -> pd.Series:
 def _evident_decimal_mark(bare: pd.Series, with_point: pd.Series, is_version_1: bool) -> str | None:
     """Return the column's decimal mark if some cell shows it unambiguously, or else None."""
     marked = bare[bare.str.contains(r"\d[.,]|[.,]\d")]
-    if marked.str.fullmatch(EITHER_MARK).all():
+    if marked.str.fullmatch(AMBIGUOUS_NUMBER).all():
         return None
     if not bare[with_point.isna()].str.contains(r",\d|\d\.\d{3}\.\d").any():
         return "."

@@ -15,8 +15,8 @@ from mixmix.errors import InputError, suggest
 from mixmix.readers.compression import DAMAGE, open_text
 from mixmix.readers.tables.cells import Cells
 from mixmix.readers.tables.delimited_text import delimited_rows, usual_width
-from mixmix.readers.tables.expected import Expected, folded
-from mixmix.readers.tables.numbers import EITHER_MARK, read_numbers
+from mixmix.readers.tables.expected import Expected, normalise_column_name
+from mixmix.readers.tables.numbers import AMBIGUOUS_NUMBER, read_numbers
 from mixmix.readers.tables.options import ReadOptions
 from mixmix.readers.tables.table_layout import arrange, check_width, unique_names
 from mixmix.readers.tables.unpack import check_size, decode, is_workbook, unpack
@@ -60,7 +60,11 @@ class Table:
         """Return the one column that matches `name`, ignoring case and spacing, or None."""
         if name in self.cells:
             return name
-        matches = [column for column in self.columns if folded(column) == folded(name)]
+        matches = [
+            column
+            for column in self.columns
+            if normalise_column_name(column) == normalise_column_name(name)
+        ]
         return matches[0] if len(matches) == 1 else None
 
     def find(self, name: str) -> str:
@@ -107,7 +111,7 @@ class Table:
             return None
         text = pd.Series(columns.head(min(2000, 10**6 // columns.shape[1])).to_numpy().ravel())
         text = text.astype("str").str.strip()
-        text = text[text.str.contains("[.,]") & ~text.str.fullmatch(EITHER_MARK)]
+        text = text[text.str.contains("[.,]") & ~text.str.fullmatch(AMBIGUOUS_NUMBER)]
         marks = text.str.extract(r"^[-+]?\d+(?:[., ]\d{3})*?([.,])(?:\d\d?|\d{3,})$")[0]
         marks = marks[~text.str.fullmatch(r"[-+]?\d+([.,]\d{3}){2,}")].dropna()
         return marks.mode().iloc[0] if len(marks) else None

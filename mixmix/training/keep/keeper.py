@@ -106,7 +106,7 @@ class Keeper:
                     f"{first_line(error)}"
                 )
 
-    def go_on(self, fit: RunningFit) -> None:
+    def resume(self, fit: RunningFit) -> None:
         """Resume a fit. If `load_state_dict` restored no samples, start from the current model."""
         if self.examples and self.plan is None:
             warn(

@@ -20,7 +20,7 @@ from mixmix.readers.prompts import FieldsOrPrompt
 from mixmix.readers.record_forms import TokenIds
 from mixmix.training.keep.generation import CONTEXT_TOKENS, Sample, tokenize_chat
 
-MOST_READ = 100_000
+MAX_EXAMPLES_READ = 100_000
 """Maximum `keep` examples read from a stream or from files."""
 _FIELDS = FieldsOrPrompt()
 
@@ -28,7 +28,7 @@ _FIELDS = FieldsOrPrompt()
 def shuffled(dataset: Any, seed: int) -> Iterator[Any]:
     """Iterate over a dataset in random order. A map-style dataset's rows are read on demand."""
     if not is_map_style(dataset):
-        dataset = list(islice(dataset, MOST_READ))
+        dataset = list(islice(dataset, MAX_EXAMPLES_READ))
     return (dataset[row] for row in np.random.default_rng(seed).permutation(len(dataset)).tolist())
 
 

@@ -110,7 +110,7 @@ def _search(experiment: Experiment, settings: MixMaxConfig) -> Search:
         runs.add(Ranks.of().broadcast(solver.next_mixtures(_fit(runs, reference), count)))
     design.remember(runs.mixtures)
     mixture, held = solver.solve(_fit(runs, reference))
-    for sentence in held.sentences():
+    for sentence in held.warning_messages():
         warn(sentence)
     return runs.finish(mixture, useful_passes=held.useful_passes or None)
 
@@ -213,7 +213,7 @@ class _Solver:
         self._metrics = runs.metrics[len(runs.domains) :] or runs.domains  # a target, if any
         self._is_scarce = self._is_noise = np.zeros(len(runs.domains), bool)
         if saturation:
-            self._bounds, self._is_noise = bounds.lowered(saturation.caps), saturation.is_noise
+            self._bounds, self._is_noise = bounds.with_caps(saturation.caps), saturation.is_noise
             self._is_scarce = np.isfinite(saturation.useful_passes)
 
     def next_mixtures(self, law: Fitted, count: int) -> np.ndarray:
