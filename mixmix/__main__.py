@@ -1,3 +1,5 @@
+"""Run the `mixmix` command as `python -m mixmix`."""
+
 import sys
 
 from mixmix.cli import main
