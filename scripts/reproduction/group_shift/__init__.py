@@ -1,0 +1,1 @@
+"""Compare methods on classifiers whose rare groups disagree with a spurious cue."""
