@@ -1,4 +1,4 @@
-"""Measure mixmix against the stock stack, side by side, and print a Markdown table. Linux only."""
+"""Benchmark mixmix against standard tools, and print a Markdown table. Linux only."""
 
 from __future__ import annotations
 
@@ -27,14 +27,14 @@ FAMILIES = {
 
 def measure(family: str, data: Path | None) -> list[Row]:
     module, function = FAMILIES[family].split(":")
-    with redirect_stdout(sys.stderr):  # runs print, and stdout is for the table
+    with redirect_stdout(sys.stderr):  # keep the runs' output out of the table
         return list(getattr(import_module(f"benchmarks.{module}"), function)(data))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*", metavar="FAMILY", help=", ".join(FAMILIES))
-    parser.add_argument("--data", type=Path, help="real data, as docs/evidence/performance.md says")
+    parser.add_argument("--data", type=Path, help="real data; see docs/evidence/performance.md")
     options = parser.parse_args()
     if unknown := min(set(options.families) - set(FAMILIES), default=None):
         parser.error(f"no family {unknown!r}; choose from {', '.join(FAMILIES)}")

@@ -1,1 +1,1 @@
-"""The rows of the benchmark, one module per family."""
+"""The benchmarks that benchmark.py runs, one module per family."""

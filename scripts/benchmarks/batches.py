@@ -1,4 +1,4 @@
-"""Mixed batches of 64 × 1,024 tokens from 8 domains."""
+"""Benchmark the loading of mixed batches against `datasets.interleave_datasets`."""
 
 from __future__ import annotations
 
@@ -27,22 +27,22 @@ def rows(data: Path | None) -> Iterator[Row]:
     }
     mixture = Mixture(np.arange(1, DOMAINS + 1))
     tables = [
-        datasets.Dataset.from_dict({"input_ids": each[np.arange(len(each))]})
-        for each in windows.values()
+        datasets.Dataset.from_dict({"input_ids": domain_windows[np.arange(len(domain_windows))]})
+        for domain_windows in windows.values()
     ]
     mixed = datasets.interleave_datasets(tables, mixture.weights.tolist(), seed=0)
-    stock = DataLoader(mixed.with_format("torch"), BATCH_SIZE)
-    ours = MixMaxDataModule(windows, holdout=0, batch_size=BATCH_SIZE, weights=mixture)
+    stock_loader = DataLoader(mixed.with_format("torch"), BATCH_SIZE)
+    datamodule = MixMaxDataModule(windows, holdout=0, batch_size=BATCH_SIZE, weights=mixture)
 
     def drain(loader: Iterable[object]) -> None:
         assert sum(1 for _ in islice(loader, BATCHES)) == BATCHES
 
-    theirs, mine = median_seconds(
-        lambda: drain(stock), lambda: drain(ours.train_dataloader()), repeats=7
+    stock_seconds, our_seconds = median_seconds(
+        lambda: drain(stock_loader), lambda: drain(datamodule.train_dataloader()), repeats=7
     )
     yield Row(
         "batches of 64 × 1,024 tokens from 8 domains",
-        f"interleave_datasets in a DataLoader: {theirs / BATCHES * 1e3:.2f} ms",
-        f"{mine / BATCHES * 1e3:.2f} ms",
-        f"{theirs / mine:.1f}×",
+        f"interleave_datasets in a DataLoader: {stock_seconds / BATCHES * 1e3:.2f} ms",
+        f"{our_seconds / BATCHES * 1e3:.2f} ms",
+        f"{stock_seconds / our_seconds:.1f}×",
     )

@@ -1,4 +1,4 @@
-"""What adapting the weights adds to `text.yaml`'s training."""
+"""Benchmark the overhead of adapting the weights while `text.yaml` trains."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ from pathlib import Path
 from benchmarks.measure import Row
 from benchmarks.text import run
 
-TURNS = 12
+REPEATS = 12
 SHORT = "--trainer.max_steps 30 --mixmax.stages 2 --max_held_out 48"
-"""Stages as long as the config's own, but few, so that the machine's drift hits both kinds."""
+"""A short run with stages of the usual length, so that machine load affects both methods alike."""
 CORPORA = {
     "the callback in `text.yaml`": "",
     "the same when every domain repeats": "--data.max_tokens_per_domain 3000",
@@ -23,13 +23,13 @@ def rows(data: Path | None) -> Iterator[Row]:
         return run("text.yaml", f"{SHORT} --methods {method} {corpus}", data)[method].seconds or 0.0
 
     for work, corpus in CORPORA.items():
-        seconds("balanced", corpus)  # loads and tokenises
-        turns = [(seconds("balanced", corpus), seconds("mixmax", corpus)) for _ in range(TURNS)]
-        fixed, ours = map(statistics.median, zip(*turns, strict=True))
-        low, middle, high = statistics.quantiles(after / before - 1 for before, after in turns)
+        seconds("balanced", corpus)  # warm up: import and tokenise
+        timings = [(seconds("balanced", corpus), seconds("mixmax", corpus)) for _ in range(REPEATS)]
+        fixed, adapting = map(statistics.median, zip(*timings, strict=True))
+        low, median, high = statistics.quantiles(after / before - 1 for before, after in timings)
         yield Row(
             work,
             f"30 steps on fixed weights: {fixed:.2f} s",
-            f"{ours:.2f} s",
-            f"{middle:+.0%}; half of {TURNS} turns are between {low:+.0%} and {high:+.0%}",
+            f"{adapting:.2f} s",
+            f"{median:+.0%}; quartiles {low:+.0%} and {high:+.0%} over {REPEATS} repeats",
         )

@@ -1,4 +1,4 @@
-"""Whole commands: the demo against that of release 0.1, and each config beside a busy process."""
+"""Benchmark whole commands: the demo against release 0.1, and each config on a busy machine."""
 
 from __future__ import annotations
 
@@ -22,12 +22,12 @@ SHORTENED = {
 }
 
 
-def command(words: str, code: Path = ROOT, **environment: str) -> None:
-    """`mixmix train`, from the checkout `code`, with no thread count set but the given ones."""
+def command(arguments: str, code: Path = ROOT, **environment: str) -> None:
+    """Run `mixmix train` from the checkout `code`, ignoring inherited thread-count variables."""
     inherited = {key: value for key, value in os.environ.items() if key not in THREADS}
     with TemporaryDirectory() as scratch:
         subprocess.run(
-            [sys.executable, "-m", "mixmix", "train", "--config", *words.split()],
+            [sys.executable, "-m", "mixmix", "train", "--config", *arguments.split()],
             env=inherited | {"PYTHONPATH": str(code)} | environment,
             cwd=scratch,
             capture_output=True,
@@ -44,8 +44,8 @@ def checkout(commit: str, folder: Path) -> None:
 def demo(data: Path | None) -> Iterator[Row]:
     with TemporaryDirectory() as released:
         checkout(RELEASE, Path(released))
-        contenders = (partial(command, "markov.yaml", code) for code in (Path(released), ROOT))
-        before, now = median_seconds(*contenders, repeats=1)
+        commands = (partial(command, "markov.yaml", code) for code in (Path(released), ROOT))
+        before, now = median_seconds(*commands, repeats=1)
     yield Row(
         "`make demo`, once installed",
         f"release 0.1: {before:.0f} s",
@@ -56,20 +56,21 @@ def demo(data: Path | None) -> Iterator[Row]:
 
 def busy(data: Path | None) -> Iterator[Row]:
     configs = dict(SHORTENED)
-    for table in sorted(data.glob("tabular/acs_income*"))[:1] if data else ():
-        configs["acs_income.yaml"] = f"--data.path {table.absolute()} --methods natural"
-    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as neighbour:
+    tables = sorted(data.glob("tabular/acs_income*")) if data else []
+    if tables:
+        configs["acs_income.yaml"] = f"--data.path {tables[0].absolute()} --methods natural"
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy_process:
         try:
-            for config, words in configs.items():
-                run = partial(command, f"{config} {words}")
-                one, ours = median_seconds(
+            for config, flags in configs.items():
+                run = partial(command, f"{config} {flags}")
+                one_thread, default_threads = median_seconds(
                     partial(run, **dict.fromkeys(THREADS, "1")), run, repeats=1
                 )
                 yield Row(
-                    f"`{config}`{', shortened,' * bool(words)} beside one busy process",
-                    f"one thread: {one:.1f} s",
-                    f"{ours:.1f} s",
-                    f"{ours / one:.2f}× the time",
+                    f"`{config}`{', shortened,' if flags else ''} beside one busy process",
+                    f"one thread: {one_thread:.1f} s",
+                    f"{default_threads:.1f} s",
+                    f"{default_threads / one_thread:.2f}× the time",
                 )
         finally:
-            neighbour.kill()
+            busy_process.kill()

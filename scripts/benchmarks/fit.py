@@ -1,4 +1,4 @@
-"""Mixing laws: a long log against its last rows, and published runs against RegMix's LightGBM."""
+"""Benchmark mixing laws on a long log of checkpoints, and against LightGBM on published runs."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ TABLES = (
     ("olmix/full_recomputation_ratios.csv", "olmix/full_recomputation_metrics.csv", 512),
 )
 TIMED_METRICS = 10
-"""LightGBM fits the metrics one by one, so it is timed on this many and scaled to all."""
+"""LightGBM fits one metric at a time, so time this many and extrapolate to the rest."""
 RUNS, CHECKPOINTS, DOMAINS, METRICS = 500, 100, 17, 13
 
 
@@ -36,19 +36,19 @@ def rows(data: Path | None) -> Iterator[Row]:
 
 
 def _log_row() -> Row:
-    last, _ = in_new_process(_seconds_to_fit, 1)
-    whole, peak = in_new_process(_seconds_to_fit, CHECKPOINTS)
+    last_seconds, _ = in_new_process(_seconds_to_fit, 1)
+    all_seconds, peak = in_new_process(_seconds_to_fit, CHECKPOINTS)
     return Row(
         f"`MixingLaw` on a log: {RUNS} runs of 5 sizes and 2 lengths × {CHECKPOINTS} checkpoints × "
         f"{DOMAINS} domains × {METRICS} metrics",
-        f"the last checkpoints alone: {last:.1f} s",
-        f"{whole:.1f} s and {peak / 1e9:.1f} GB",
-        f"{whole / last:.1f}× the time",
+        f"the last checkpoints alone: {last_seconds:.1f} s",
+        f"{all_seconds:.1f} s and {peak / 1e9:.1f} GB",
+        f"{all_seconds / last_seconds:.1f}× the time",
     )
 
 
 def _seconds_to_fit(checkpoints: int) -> float:
-    """To fit a made-up log, and solve it for a larger run."""
+    """Return the seconds to fit a law to a synthetic log and solve it for a larger run."""
     rng, runs = np.random.default_rng(0), np.repeat(np.arange(RUNS), checkpoints)
     weights = rng.dirichlet(np.ones(DOMAINS), RUNS)[runs]
     parameters, final_tokens = 7e7 * 2.0 ** (runs % 5), 4e9 * 3.0 ** (runs % 2)
@@ -72,18 +72,17 @@ def _published_rows(data: Path) -> Iterator[Row]:
             runs = read_runs(paths, Layout())
             weights, losses = runs.weights.to_numpy(), runs.losses.to_numpy()
             command = [sys.executable, "-m", "mixmix", "fit", *map(str, paths), "--out", scratch]
-            trees, ours = median_seconds(
+            lightgbm_seconds, our_seconds = median_seconds(
                 partial(fit_trees, weights, losses[:, :TIMED_METRICS]),
                 partial(subprocess.run, command, capture_output=True, check=True),
                 repeats=1,
             )
-        trees *= losses.shape[1] / TIMED_METRICS
+        lightgbm_seconds *= losses.shape[1] / TIMED_METRICS
+        run_count, domain_count = weights.shape
         yield Row(
-            "`mixmix fit`, with its cross-validation and report: {} runs × {} domains × ".format(
-                *weights.shape
-            )
-            + f"{losses.shape[1]} metrics",
-            f"one fit of LightGBM: {trees:.1f} s",
-            f"{ours:.1f} s",
-            f"{ours / trees:.1f}× the time",
+            "`mixmix fit`, with its cross-validation and report: "
+            f"{run_count} runs × {domain_count} domains × {losses.shape[1]} metrics",
+            f"one fit of LightGBM: {lightgbm_seconds:.1f} s",
+            f"{our_seconds:.1f} s",
+            f"{our_seconds / lightgbm_seconds:.1f}× the time",
         )

@@ -1,4 +1,4 @@
-"""Training a GPTNeo that is 128 wide on sequences of 256 tokens."""
+"""Benchmark the training of a GPTNeo of width 128 on sequences of 256 tokens."""
 
 from __future__ import annotations
 
@@ -27,14 +27,14 @@ def rows(data: Path | None) -> Iterator[Row]:
         module = CausalLM.gptneo(
             VOCABULARY, CONTEXT, hidden_size=WIDTH, num_layers=LAYERS, learning_rate=1e-3
         )
-        feed = MixMaxDataModule({"all": examples}, holdout=0, batch_size=BATCH_SIZE)
-        Trainer(max_steps=STEPS, **PLAIN).fit(module, datamodule=feed)
+        datamodule = MixMaxDataModule({"all": examples}, holdout=0, batch_size=BATCH_SIZE)
+        Trainer(max_steps=STEPS, **PLAIN).fit(module, datamodule=datamodule)
 
-    theirs, mine = median_seconds(stock, ours)
+    stock_seconds, our_seconds = median_seconds(stock, ours)
     tokens = STEPS * BATCH_SIZE * CONTEXT
     yield Row(
-        f"train GPTNeo, {WIDTH} wide, {CONTEXT} tokens",
-        f"stock: {tokens / theirs:,.0f} tokens/s",
-        f"{tokens / mine:,.0f} tokens/s",
-        f"{theirs / mine:.2f}×",
+        f"train GPTNeo, width {WIDTH}, {CONTEXT} tokens",
+        f"stock: {tokens / stock_seconds:,.0f} tokens/s",
+        f"{tokens / our_seconds:,.0f} tokens/s",
+        f"{stock_seconds / our_seconds:.2f}×",
     )

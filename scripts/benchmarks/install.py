@@ -1,4 +1,4 @@
-"""The first install, into a new environment. It needs a package index."""
+"""Benchmark `make install` in a new environment. This needs access to a package index."""
 
 from __future__ import annotations
 

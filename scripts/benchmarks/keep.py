@@ -1,4 +1,4 @@
-"""What `keep=True` costs in a run of a million tokens on pythia-14m, in processor time."""
+"""Benchmark the CPU time that `keep=True` adds to a run of a million tokens on pythia-14m."""
 
 from __future__ import annotations
 
@@ -23,8 +23,8 @@ from reproduction.targets.corpus import corpus_for
 from reproduction.targets.runs import BATCH, new_trainer
 
 MODEL, RATE, RUN_TOKENS = "EleutherAI/pythia-14m", 5e-5, 10**6
-LENGTH, TURNS = 64, 9
-LONGER = round(LENGTH * (1 + REPLAYED))
+LENGTH, REPEATS = 64, 9
+LENGTH_WITH_REPLAY = round(LENGTH * (1 + REPLAYED))
 STEPS = RUN_TOKENS // (BATCH * LENGTH)
 
 
@@ -33,40 +33,47 @@ def rows(data: Path | None) -> Iterator[Row]:
         return
     _, plain_peak = in_new_process(_plain_step, str(data))
     (start, step, plain_step, checks, peak), _ = in_new_process(_costs, str(data), True)
-    (unasked_start, _, unasked_plain, unasked_checks, _), _ = in_new_process(
-        _costs, str(data), False
-    )
-    run, unasked_run = (one * RUN_TOKENS / (BATCH * LONGER) for one in (plain_step, unasked_plain))
+    no_keep_costs, _ = in_new_process(_costs, str(data), False)
+    no_keep_start, _, no_keep_step, no_keep_checks, _ = no_keep_costs
+    step_tokens = BATCH * LENGTH_WITH_REPLAY
+    run = plain_step * RUN_TOKENS / step_tokens
+    no_keep_run = no_keep_step * RUN_TOKENS / step_tokens
     yield Row(
-        f"a step with `keep=True`: {BATCH} × {LENGTH} tokens, and an eighth more replayed",
-        f"a plain one of as many tokens: {plain_step:.2f} s, {plain_peak / 1e9:.2f} GB",
-        f"{step:.2f} s, {peak / 1e9:.2f} GB at the peak of writing and two steps",
+        f"a step with `keep=True`: {BATCH} × {LENGTH} tokens, plus an eighth as many replayed",
+        f"a plain step with as many tokens: {plain_step:.2f} s, {plain_peak / 1e9:.2f} GB",
+        f"{step:.2f} s, a peak of {peak / 1e9:.2f} GB over generating samples and two steps",
         f"{step / plain_step - 1:+.0%}",
     )
-    for work, seconds, whole in (
-        ("write its samples, for a run of a million tokens", start, run),
-        ("check its drift through that run", checks, run),
-        ("measure that drift without `keep`", unasked_start + unasked_checks, unasked_run),
+    for work, seconds, total in (
+        ("generate `keep`'s samples for a run of a million tokens", start, run),
+        ("check the drift during that run", checks, run),
+        ("measure the drift without `keep`", no_keep_start + no_keep_checks, no_keep_run),
     ):
-        yield Row(work, f"the run: {whole:,.0f} s", f"{seconds:.0f} s", f"{seconds / whole:+.1%}")
+        yield Row(work, f"the run: {total:,.0f} s", f"{seconds:.0f} s", f"{seconds / total:+.1%}")
 
 
 def _costs(data: str, keep: bool) -> tuple[float, float, float, float, int]:
-    """The seconds before the first step, of a step, of a plain step and of all the checks that the
-    run plans, and its peak bytes up to the second step's end."""
-    clock = _Clock(TURNS if keep else 2, partial(_plain_step, data))
+    """Measure the costs of a run, in CPU seconds and bytes.
+
+    Returns:
+        The time before the first step, the median time of a step and of a plain step, the total
+        time of all planned drift checks, and the peak memory up to the end of the second step.
+    """
+    clock = _Clock(REPEATS if keep else 2, partial(_plain_step, data))
     with TemporaryDirectory() as cache:
         os.environ["MIXMIX_CACHE"] = cache
         with _trainer(data, LENGTH, STEPS, keep, clock) as trainer:
             checks = _timed_checks()
             started = time.process_time()
             trainer.train()
-    steps = map(statistics.median, (clock.steps[1:], clock.others))
-    return clock.first - started, next(steps), next(steps), sum(checks), clock.peak
+    step = statistics.median(clock.steps[1:])
+    plain_step = statistics.median(clock.others)
+    return clock.first - started, step, plain_step, sum(checks), clock.peak
 
 
 def _plain_step(data: str) -> float:
-    with _trainer(data, LONGER, 2, False, clock := _Clock(1)) as trainer:
+    clock = _Clock(1)
+    with _trainer(data, LENGTH_WITH_REPLAY, 2, False, clock) as trainer:
         trainer.train()
     return clock.steps[1]
 
@@ -74,14 +81,17 @@ def _plain_step(data: str) -> float:
 def _trainer(data: str, length: int, steps: int, keep: bool, clock: _Clock) -> Any:
     passages = corpus_for(data, MODEL).examples("maths", "train", 3000)
     tokens = np.concatenate([row["input_ids"] for row in passages])
-    cut = tokens[: len(tokens) // length * length].reshape(-1, length).tolist()
-    sources = {"maths": [{"input_ids": row, "labels": row} for row in cut]}
+    sequences = tokens[: len(tokens) // length * length].reshape(-1, length).tolist()
+    sources = {"maths": [{"input_ids": row, "labels": row} for row in sequences]}
     settings: dict[str, Any] = {"keep": keep, "adapt": False, "callbacks": [clock]}
     return new_trainer(MODEL, sources, RATE, 0, steps, MixMaxTrainer, **settings)
 
 
 def _timed_checks() -> list[float]:
-    """A run that is stopped early checks once. This lists that time for each check it planned."""
+    """Patch `Keeper` to time its drift check, and return the list that receives the times.
+
+    The benchmark stops early and checks only once, so that time is repeated for each planned check.
+    """
     seconds: list[float] = []
     check = Keeper._check
 
@@ -97,10 +107,13 @@ def _timed_checks() -> list[float]:
 
 @dataclass(eq=False)
 class _Clock(TrainerCallback):
-    """Times a step to warm up and then `turns` more. The machine's speed drifts, so each of those
-    takes turns with `other`, which returns its own seconds."""
+    """Times one warm-up step and then `repeats` more.
 
-    turns: int
+    After each step but the first it calls `other`, which returns the time of a baseline step.
+    Alternating the two cancels out changes in machine load.
+    """
+
+    repeats: int
     other: Callable[[], float] = float
     steps: list[float] = field(default_factory=list)
     others: list[float] = field(default_factory=list)
@@ -116,4 +129,4 @@ class _Clock(TrainerCallback):
         if self.steps[1:]:
             self.peak = self.peak or peak_bytes()
             self.others.append(self.other())
-        control.should_training_stop = len(self.steps) > self.turns
+        control.should_training_stop = len(self.steps) > self.repeats

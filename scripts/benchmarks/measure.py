@@ -1,4 +1,4 @@
-"""What the benchmark's rows share. A family is a module with `rows(data) -> Iterator[Row]`."""
+"""Timing and memory helpers. A benchmark family is a function that yields `Row`s."""
 
 from __future__ import annotations
 
@@ -17,32 +17,33 @@ T = TypeVar("T")
 class Row(NamedTuple):
     work: str
     baseline: str
-    """What it is measured against, and that figure."""
+    """The baseline's name and its measurement."""
     ours: str
     outcome: str
-    """The ratio of the two."""
+    """How mixmix compares with the baseline, usually as a ratio."""
 
 
-def median_seconds(*contenders: Callable[[], object], repeats: int = 3) -> list[float]:
-    """Each contender's median time. They take turns, so that a slow spell hits them all."""
-    times: list[list[float]] = [[] for _ in contenders]
+def median_seconds(*functions: Callable[[], object], repeats: int = 3) -> list[float]:
+    """Return each function's median time. Calls alternate, so machine load affects all alike."""
+    times: list[list[float]] = [[] for _ in functions]
     for _ in range(repeats):
-        for contender, taken in zip(contenders, times, strict=True):
+        for function, durations in zip(functions, times, strict=True):
             started = time.perf_counter()
-            contender()
-            taken.append(time.perf_counter() - started)
-    return [statistics.median(taken) for taken in times]
+            function()
+            durations.append(time.perf_counter() - started)
+    return [statistics.median(durations) for durations in times]
 
 
 def in_new_process(function: Callable[..., T], *arguments: Any) -> tuple[T, int]:
-    """What a module-level function returns, and the peak bytes of the process that ran it."""
+    """Run a module-level function in a new process. Return its result and peak memory in bytes."""
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_with_peak, function, arguments).result()
 
 
 def peak_bytes() -> int:
-    """This process's peak resident memory. Unlike ru_maxrss, it leaves out the parent's."""
-    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+    """Return this process's peak resident memory. Unlike ru_maxrss, it excludes the parent's."""
+    status = Path("/proc/self/status").read_text()
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", status)[0])
 
 
 def _with_peak(function: Callable[..., T], arguments: tuple[Any, ...]) -> tuple[T, int]:

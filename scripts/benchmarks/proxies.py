@@ -1,4 +1,4 @@
-"""Training and scoring the three Markov proxies."""
+"""Benchmark the training and scoring of the three Markov proxies."""
 
 from __future__ import annotations
 
@@ -34,24 +34,24 @@ def rows(data: Path | None) -> Iterator[Row]:
             module.fit(torch.tensor(examples), BATCH_SIZE, max_epochs=EPOCHS)
             with torch.no_grad():
                 columns.append(torch.cat([*map(module.token_losses, held_out.split(BATCH_SIZE))]))
-        losses["stock"].append(
-            torch.stack(columns).sum(2)[groups, range(len(groups))].mean().item()
-        )
+        sequence_losses = torch.stack(columns).sum(2)  # (proxies, sequences)
+        losses["stock"].append(sequence_losses[groups, range(len(groups))].mean().item())
 
     def ours() -> None:
-        feed = MixMaxDataModule(
+        datamodule = MixMaxDataModule(
             task.train, task.test, batch_size=BATCH_SIZE, seed=len(losses["ours"])
         )
         proxies = ProxyTrainer(
             lambda: CausalLM.gptneo(6, 12, learning_rate=RATE, **SHAPE), max_epochs=EPOCHS, **PLAIN
         )
-        scores = proxies.fit(feed).scores(feed)
+        scores = proxies.fit(datamodule).scores(datamodule)
         losses["ours"].append(-scores.values[range(len(groups)), groups].mean())
 
-    theirs, mine = median_seconds(stock, ours)
+    stock_seconds, our_seconds = median_seconds(stock, ours)
+    stock_loss = np.median(losses["stock"])
     yield Row(
         f"train and score three Markov proxies, {EPOCHS} epochs, batches of {BATCH_SIZE}",
-        f"stock, one after another: {theirs:.1f} s, held-out loss {np.median(losses['stock']):.3f}",
-        f"{mine:.1f} s, loss {np.median(losses['ours']):.3f}",
-        f"{theirs / mine:.1f}×",
+        f"stock, one after another: {stock_seconds:.1f} s, held-out loss {stock_loss:.3f}",
+        f"{our_seconds:.1f} s, loss {np.median(losses['ours']):.3f}",
+        f"{stock_seconds / our_seconds:.1f}×",
     )

@@ -1,4 +1,4 @@
-"""What the search for a target costs, beside the run that it is for, on pythia-14m."""
+"""Benchmark the search for a target's mixture against the training run itself, on pythia-14m."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from reproduction.targets.runs import BATCH, QuickTrainer, new_trainer
 
 MODEL, RATE, STEPS = "EleutherAI/pythia-14m", 5e-5, 250
 STOCK_STEPS = 25
-"""The stock loss is slow, so its run is scaled from so many steps."""
+"""The stock loss is slow, so time this many steps and extrapolate to the whole run."""
 
 
 def rows(data: Path | None) -> Iterator[Row]:
@@ -23,23 +23,23 @@ def rows(data: Path | None) -> Iterator[Row]:
         return
     search, peak = in_new_process(_search, str(data), 1)
     work = f"find the mixture for {TARGET_EXAMPLES} examples and a run of {STEPS * BATCH:,}"
-    for name, kind, steps in (
+    for name, trainer_class, steps in (
         ("stock", MixMaxTrainer, STOCK_STEPS),
         ("fused", QuickTrainer, STEPS),
     ):
-        run, its_peak = in_new_process(_run, str(data), kind, steps)
+        run, run_peak = in_new_process(_run, str(data), trainer_class, steps)
         yield Row(
             f"{work}, from 8 sources",
-            f"the run, with the {name} loss: {run:.0f} s, {its_peak / 1e9:.2f} GB",
+            f"the run, with the {name} loss: {run:.0f} s, {run_peak / 1e9:.2f} GB",
             f"{search:.1f} s, {peak / 1e9:.2f} GB",
-            f"{search / run:.2f} of the time, {peak / its_peak:.2f} of the memory",
+            f"{search / run:.2f} of the time, {peak / run_peak:.2f} of the memory",
         )
-    many, _ = in_new_process(_search, str(data), 10)
+    larger_search, _ = in_new_process(_search, str(data), 10)
     yield Row(
         "the same from 80 sources",
         f"from 8: {search:.1f} s",
-        f"{many:.0f} s",
-        f"{many / search:.1f}× the time",
+        f"{larger_search:.0f} s",
+        f"{larger_search / search:.1f}× the time",
     )
 
 
@@ -60,7 +60,9 @@ def _search(data: str, copies: int) -> float:
             return time.perf_counter() - started
 
 
-def _run(data: str, kind: type[MixMaxTrainer], steps: int) -> float:
+def _run(data: str, trainer_class: type[MixMaxTrainer], steps: int) -> float:
     sources = corpus_for(data, MODEL).sources(with_junk=False)
-    with new_trainer(MODEL, sources, RATE, 0, steps, kind, examples=1, adapt=False) as trainer:
+    with new_trainer(
+        MODEL, sources, RATE, 0, steps, trainer_class, examples=1, adapt=False
+    ) as trainer:
         return trainer.train().metrics["train_runtime"] * STEPS / steps

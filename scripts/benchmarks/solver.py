@@ -1,4 +1,4 @@
-"""The solver's speed against autograd, and its memory on a matrix that is mapped from disk."""
+"""Benchmark the solver's speed against autograd, and its memory use on a memory-mapped matrix."""
 
 from __future__ import annotations
 
@@ -15,14 +15,17 @@ from mixmix import solve
 
 STEP_SIZES = (1.0, 2.0, 4.0, 8.0)
 MAX_STEPS = 150
-PLATEAU = 1e-6
-"""Algorithm 1 stops at this gap, or when no weight moves by more than this."""
+TOLERANCE = 1e-6
+"""Algorithm 1 stops when the gap, or the largest change in a weight, is at most this."""
 
 
 def gaussian_scores(groups: NDArray, count: int, seed: int = 0) -> NDArray:
-    """True log-likelihoods of overlapping Gaussians in 16 dimensions, one per group."""
-    shapes, rng = np.random.default_rng(0), np.random.default_rng(seed + 1)
-    means, scales = 0.5 * shapes.normal(size=(count, 16)), shapes.uniform(0.97, 1.03, count)
+    """Return the log-likelihoods of points under overlapping 16-D Gaussians, one per group."""
+    parameter_rng, rng = np.random.default_rng(0), np.random.default_rng(seed + 1)
+    means, scales = (
+        0.5 * parameter_rng.normal(size=(count, 16)),
+        parameter_rng.uniform(0.97, 1.03, count),
+    )
     points = means[groups] + scales[groups, None] * rng.normal(size=(len(groups), 16))
     distances = (points**2).sum(1)[:, None] - 2 * points @ means.T + (means**2).sum(1)
     return -0.5 * distances / scales**2 - 16 * np.log(scales)
@@ -31,7 +34,10 @@ def gaussian_scores(groups: NDArray, count: int, seed: int = 0) -> NDArray:
 def algorithm_1(
     values: NDArray, groups: NDArray, step_size: float, limit: int
 ) -> tuple[int, float]:
-    """The steps that it takes, and the gap that it ends at."""
+    """Run the paper's Algorithm 1 with autograd, and return its step count and final gap.
+
+    The count is `limit + 1` if it does not converge.
+    """
     import torch
 
     scores, labels, count = torch.as_tensor(values), torch.as_tensor(groups), values.shape[1]
@@ -39,13 +45,13 @@ def algorithm_1(
     weights = torch.full((count,), 1 / count, dtype=scores.dtype)
     for step in range(1, limit + 1):
         weights.requires_grad_()
-        each = -(scores + weights.log()).logsumexp(1)
-        losses = each.new_zeros(count).index_add(0, labels, each) / sizes
+        row_losses = -(scores + weights.log()).logsumexp(1)
+        losses = row_losses.new_zeros(count).index_add(0, labels, row_losses) / sizes
         objective = weights @ losses
         (gradient,) = torch.autograd.grad(objective, weights)
         gap, before = (losses.max() - objective).item(), weights.detach()
         weights = (before.log() + step_size * gradient).softmax(0).clamp(min=1e-300)
-        if gap <= PLATEAU or (weights - before).abs().max() <= PLATEAU:
+        if gap <= TOLERANCE or (weights - before).abs().max() <= TOLERANCE:
             return step, gap
     return limit + 1, gap
 
@@ -61,16 +67,18 @@ def rows(data: Path | None) -> Iterator[Row]:
     values = gaussian_scores(groups, 22)
     steps, best, gap = MAX_STEPS, STEP_SIZES[0], np.inf
     for step_size in STEP_SIZES:
-        if (tried := algorithm_1(values, groups, step_size, steps))[0] <= steps:
-            (steps, gap), best = tried, step_size
-    theirs, ours = median_seconds(
+        steps_taken, final_gap = algorithm_1(values, groups, step_size, steps)
+        if steps_taken <= steps:
+            steps, gap, best = steps_taken, final_gap, step_size
+    autograd_seconds, our_seconds = median_seconds(
         lambda: algorithm_1(values, groups, best, steps), lambda: solve(values, groups)
     )
     yield Row(
         "solve 220,000 × 22",
-        f"Algorithm 1 on autograd, η = {best:g}: {theirs:.1f} s, {steps} steps, gap {gap:.0e}",
-        f"{ours:.3f} s, gap {solve(values, groups).gap:.0e}",
-        f"{theirs / ours:.0f}×",
+        f"Algorithm 1 on autograd, η = {best:g}: "
+        f"{autograd_seconds:.1f} s, {steps} steps, gap {gap:.0e}",
+        f"{our_seconds:.3f} s, gap {solve(values, groups).gap:.0e}",
+        f"{autograd_seconds / our_seconds:.0f}×",
     )
 
     with TemporaryDirectory() as scratch:

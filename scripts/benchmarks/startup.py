@@ -1,4 +1,4 @@
-"""The commands that should answer at once."""
+"""Benchmark the start-up time of the commands that should not import torch."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ from benchmarks.measure import Row, median_seconds
 from mixmix.runs.weights import WeightsFile
 
 
-def imports(*words: str) -> set[str]:
-    command = [sys.executable, "-X", "importtime", *words]
+def imports(*arguments: str) -> set[str]:
+    command = [sys.executable, "-X", "importtime", *arguments]
     report = subprocess.run(command, capture_output=True, text=True, check=False).stderr
     return set(re.findall(r"\| +(\w+)$", report, re.MULTILINE))
 
@@ -28,11 +28,13 @@ def rows(data: Path | None) -> Iterator[Row]:
             partial(imports, "-m", "mixmix", "export", run, "--format", "megatron"),
             partial(imports, "-m", "mixmix", "train", "--config", "text.yaml", "--sed", "1"),
         ]
-        torch, *ours = median_seconds(partial(imports, "-c", "import torch"), *commands)
+        torch_seconds, *our_seconds = median_seconds(
+            partial(imports, "-c", "import torch"), *commands
+        )
         uses_torch = any("torch" in command() for command in commands)
     yield Row(
         "`--help`, `export`, a config typo",
-        f"`import torch`: {torch:.2f} s",
-        ", ".join(f"{seconds:.2f} s" for seconds in ours),
+        f"`import torch`: {torch_seconds:.2f} s",
+        ", ".join(f"{seconds:.2f} s" for seconds in our_seconds),
         "imports torch" if uses_torch else "no torch",
     )

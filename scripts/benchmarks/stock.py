@@ -1,4 +1,4 @@
-"""The stock stack: transformers' GPTNeo and torch's AdamW under a plain Lightning Trainer."""
+"""The baseline: transformers' own model and torch's AdamW under a plain Lightning Trainer."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from mixmix.training.proxies import QUIET
 logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
 
 PLAIN: dict[str, Any] = QUIET | {"enable_progress_bar": False, "accelerator": "cpu"}
-"""Both sides run with these, so that neither pays for logs or a progress bar."""
+"""Trainer arguments for both the baseline and mixmix: no logging and no progress bar."""
 
 
 class Stock(LightningModule):

@@ -1,4 +1,4 @@
-"""Tabular weights against the paper's KDE route, and what a default fit costs."""
+"""Benchmark tabular weights against the paper's KDE method, and a whole fit against XGBoost."""
 
 from __future__ import annotations
 
@@ -29,8 +29,8 @@ def rows(data: Path | None) -> Iterator[Row]:
         return
     warnings.simplefilter("ignore", MixmixWarning)
     X, y, sex = income(file, KDE_SAMPLE)
-    [kde] = median_seconds(lambda: kde_route(X, y, sex), repeats=1)
-    ours = float(np.median([proposal_seconds(X, y, sex) for _ in range(3)]))
+    [kde] = median_seconds(lambda: kde_weights(X, y, sex), repeats=1)
+    ours = float(np.median([seconds_to_weights(X, y, sex) for _ in range(3)]))
     yield Row(
         f"tabular weights, {KDE_SAMPLE:,} rows of the income table by sex",
         f"proxies, scikit-learn's exact KDE and Algorithm 1, {kde:.1f} s",
@@ -39,7 +39,10 @@ def rows(data: Path | None) -> Iterator[Row]:
     )
 
     X, y, sex = income(file)
-    for what, params in ("a default fit", {"n_jobs": 1}), ("a fit of a set size", TREES):
+    for what, params in (
+        ("a default fit", {"n_jobs": 1}),
+        ("a fit with a fixed number of trees", TREES),
+    ):
         seconds, extra_bytes, rounds = in_new_process(default_fit, file, len(y), params)[0]
         plain = plain_seconds(X, y, rounds)
         yield Row(
@@ -51,36 +54,38 @@ def rows(data: Path | None) -> Iterator[Row]:
 
 
 def income(file: Path, count: int | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Features, targets and groups."""
+    """Load the income table, and return its features, labels and groups (by sex)."""
     table = pd.read_csv(file).sample(frac=1, random_state=0).iloc[:count]
     X = table.drop(columns=["PINCP", "STATE"], errors="ignore").to_numpy(np.float64)
     return X, table["PINCP"].to_numpy(int), table["SEX"].to_numpy() - 1
 
 
-def kde_route(X: np.ndarray, y: np.ndarray, groups: np.ndarray) -> Mixture:
+def kde_weights(X: np.ndarray, y: np.ndarray, groups: np.ndarray) -> Mixture:
     points, log_likelihood, log_density = scale(X), [], []
-    for own in groups == 0, groups == 1:
-        probabilities = XGBClassifier(**TREES).fit(X[own], y[own]).predict_proba(X)
+    for in_group in groups == 0, groups == 1:
+        probabilities = XGBClassifier(**TREES).fit(X[in_group], y[in_group]).predict_proba(X)
         log_likelihood.append(np.log(probabilities[np.arange(len(y)), y]))
-        log_density.append(KernelDensity(bandwidth="scott").fit(points[own]).score_samples(points))
+        log_density.append(
+            KernelDensity(bandwidth="scott").fit(points[in_group]).score_samples(points)
+        )
     scores = Scores(np.transpose(log_likelihood), groups, log_density=np.transpose(log_density))
     return solve_paper(scores, step_size=0.1, steps=20)
 
 
-def proposal_seconds(X: np.ndarray, y: np.ndarray, groups: np.ndarray) -> float:
-    """From the table to λ: a fit's time up to the moment its callback answers."""
-    answered = []
+def seconds_to_weights(X: np.ndarray, y: np.ndarray, groups: np.ndarray) -> float:
+    """Return the seconds from the start of a fit until its callback first returns weights."""
+    end_times = []
 
     class Timed(MixMaxRule):
         def on_stage_end(self, learner: Learner) -> Mixture:
             mixture = super().on_stage_end(learner)
-            answered.append(time.perf_counter())
+            end_times.append(time.perf_counter())
             return mixture
 
     started = time.perf_counter()
     model = MixMaxClassifier(callback=Timed(), stages=1, select_by=None, random_state=0, **TREES)
     model.fit(X, y, groups)
-    return answered[0] - started
+    return end_times[0] - started
 
 
 def plain_seconds(X: np.ndarray, y: np.ndarray, trees: int) -> float:
@@ -89,10 +94,10 @@ def plain_seconds(X: np.ndarray, y: np.ndarray, trees: int) -> float:
 
 
 def default_fit(file: Path, count: int, params: dict[str, Any]) -> tuple[float, int, int]:
-    """The seconds of one fit, the most memory it holds beyond its input, and its rounds."""
+    """Fit once. Return the seconds, the peak bytes beyond the input, and the boosting rounds."""
     X, y, sex = income(file, count)
     model = MixMaxClassifier(random_state=0, **params)
-    Path("/proc/self/clear_refs").write_text("5")  # so that reading the file sets no peak
+    Path("/proc/self/clear_refs").write_text("5")  # reset the peak after reading the file
     before = peak_bytes()
     [seconds] = median_seconds(lambda: model.fit(X, y, groups=sex), repeats=1)
     return seconds, peak_bytes() - before, model.estimator_.n_estimators

@@ -1,4 +1,4 @@
-"""Preparing a corpus: its time against the bare tokenizer's, and its memory at 2 GB."""
+"""Benchmark corpus preparation: its time against the tokenizer alone, and its memory on 2 GB."""
 
 from __future__ import annotations
 
@@ -23,7 +23,8 @@ def rows(data: Path | None) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
         texts, tokenizer = _real_corpus(data) if data else _installed_corpus(scratch)
-        yield _time_row({name: some[::2] for name, some in texts.items()}, tokenizer, scratch)
+        half = {name: documents[::2] for name, documents in texts.items()}
+        yield _time_row(half, tokenizer, scratch)
         yield _memory_row(texts, scratch)
 
 
@@ -49,7 +50,7 @@ def _time_row(texts: Texts, tokenizer: Path, scratch: Path) -> Row:
 
 
 def _memory_row(texts: Texts, scratch: Path) -> Row:
-    """The texts over and over, each copy numbered so that no two documents are the same."""
+    """Measure peak memory on a corpus that repeats the texts, numbered so that each is unique."""
     (scratch / "large").mkdir()
     size = 0
     for name, documents in texts.items():
@@ -83,7 +84,7 @@ def _real_corpus(data: Path) -> tuple[Texts, Path]:
 
 
 def _installed_corpus(scratch: Path) -> tuple[Texts, Path]:
-    """The built-in corpus, and a tokenizer trained on it."""
+    """Return the built-in corpus and the path of a tokenizer trained on it."""
     texts = {name: list(read()) for name, read in BUILTIN_DOMAINS.items()}
     trained = tokenizers.ByteLevelBPETokenizer()
     everything = itertools.chain(*texts.values())

@@ -1,4 +1,4 @@
-"""MixMaxTrainer against transformers' own: the cost of a step, and the shares that come out."""
+"""Benchmark MixMaxTrainer against transformers' Trainer: step time and realised token shares."""
 
 from __future__ import annotations
 
@@ -18,8 +18,8 @@ from benchmarks.measure import Row
 from mixmix.hf import MixMaxSFTTrainer, MixMaxTrainer
 from reproduction.finetune_setup import QUIET, chat_sources, small_model, small_tokenizer
 
-ASKED = {"code": 0.3, "maths": 0.4, "medicine": 0.28, "verdicts": 0.02}
-STEPS, BATCH, TURNS = 400, 8, 24
+REQUESTED = {"code": 0.3, "maths": 0.4, "medicine": 0.28, "verdicts": 0.02}
+STEPS, BATCH, REPEATS = 400, 8, 24
 
 
 def rows(data: Path | None) -> Iterator[Row]:
@@ -34,41 +34,43 @@ def rows(data: Path | None) -> Iterator[Row]:
             settings: Any = {"processing_class": tokenizer, "weights": weights, "adapt": False}
             return MixMaxSFTTrainer(small_model(8, 1), args, train_dataset=sources, **settings)
 
-        prepared = sft(ASKED).train_dataset
+        prepared = sft(REQUESTED).train_dataset
         tokenised = {
             n: each.select_columns(["input_ids", "labels"]) for n, each in prepared.items()
         }
         collator = DataCollatorForSeq2Seq(tokenizer)
         args = TrainingArguments(out, **QUIET, max_steps=STEPS)
-        even = dict.fromkeys(ASKED, 0.25)
+        even = dict.fromkeys(REQUESTED, 0.25)
         fixed: Any = {"weights": even, "adapt": False}
         plain_trainer = MixMaxTrainer(small_model(8, 1), args, collator, tokenised, **fixed)
         packed = sft(even, packing=True, per_device_train_batch_size=2)
         trainers = {"`MixMaxTrainer`": plain_trainer, "`MixMaxSFTTrainer`, packed": packed}
         yield from _shares(trainers, even, tokenised)
-        yield from _shares({"`MixMaxSFTTrainer`": sft(ASKED, max_steps=60)}, ASKED, tokenised)
+        yield from _shares(
+            {"`MixMaxSFTTrainer`": sft(REQUESTED, max_steps=60)}, REQUESTED, tokenised
+        )
         yield _step_cost(out, tokenised["maths"], collator)
 
 
 def _shares(
     trainers: dict[str, Any], weights: dict[str, float], tokenised: dict[str, datasets.Dataset]
 ) -> Iterator[Row]:
-    """Shares are counted from the labels that reach the model, not taken from the trainer."""
-    owners = {
+    """Compare requested and realised token shares, counting the labels that reach the model."""
+    source_of_answer = {
         _answer(labels): group
         for group, source in enumerate(tokenised.values())
         for labels in source["labels"]
     }
-    asked = np.array(list(weights.values()))
-    mixed = datasets.interleave_datasets(list(tokenised.values()), asked.tolist(), seed=0)
-    theirs = _counted(list(mixed["labels"]), owners)
+    requested = np.array(list(weights.values()))
+    mixed = datasets.interleave_datasets(list(tokenised.values()), requested.tolist(), seed=0)
+    interleaved = _token_shares(list(mixed["labels"]), source_of_answer)
     for name, trainer in trainers.items():
-        ours = _counted(_labels_trained_on(trainer), owners)
+        realised = _token_shares(_labels_trained_on(trainer), source_of_answer)
         yield Row(
-            f"{name}, asked for {_percents(asked)}",
-            f"`interleave_datasets`: {_percents(theirs)}",
-            _percents(ours),
-            f"off by {100 * abs(ours - asked).max():.1f} points at most",
+            f"{name}, asked for {_percents(requested)}",
+            f"`interleave_datasets`: {_percents(interleaved)}",
+            _percents(realised),
+            f"off by {100 * abs(realised - requested).max():.1f} points at most",
         )
 
 
@@ -89,12 +91,16 @@ def _answer(labels: list[int]) -> tuple[int, ...]:
     return tuple(label for label in labels if label != -100)
 
 
-def _counted(label_rows: list[list[int]], owners: dict[tuple[int, ...], int]) -> np.ndarray:
-    tokens = np.zeros(len(ASKED))
+def _token_shares(
+    label_rows: list[list[int]], source_of_answer: dict[tuple[int, ...], int]
+) -> np.ndarray:
+    tokens = np.zeros(len(REQUESTED))
     for row in map(np.array, label_rows):
-        for part in np.split(row, np.flatnonzero(np.diff(row == -100)) + 1):  # a packed row's
+        # A packed row holds several answers, separated by masked prompts.
+        boundaries = np.flatnonzero(np.diff(row == -100)) + 1
+        for part in np.split(row, boundaries):
             if answer := _answer(part.tolist()):
-                tokens[owners[answer]] += len(answer)
+                tokens[source_of_answer[answer]] += len(answer)
     return tokens / tokens.sum()
 
 
@@ -103,20 +109,20 @@ def _percents(shares: np.ndarray) -> str:
 
 
 def _step_cost(out: str, examples: datasets.Dataset, collator: Any) -> Row:
-    """Rows are cut to one length, so that the two trainers' batches are equally large."""
+    """Time a step of each trainer, on rows cut to one length so that the batches match in size."""
     long = examples.filter(lambda row: len(row["labels"]) >= 128)
     cut = long.map(lambda row: {key: values[-128:] for key, values in row.items()})
     parts = {str(part): cut.shard(4, part) for part in range(4)}
     args = TrainingArguments(out, **QUIET, max_steps=7, per_device_train_batch_size=BATCH)
     clocks = _Clock(), _Clock()
-    for _ in range(TURNS):  # short ones, since the machine's speed drifts
+    for _ in range(REPEATS):  # alternate short runs, because machine load varies
         Trainer(small_model(), args, collator, cut, callbacks=[clocks[0]]).train()
         mixed = MixMaxTrainer(small_model(), args, collator, parts, adapt=False)
         mixed.add_callback(clocks[1])
         mixed.train()
     stock, ours = (1000 * statistics.median(clock.steps) for clock in clocks)
     return Row(
-        f"a step on fixed weights: {BATCH} × 128 tokens, 2 layers 64 wide",
+        f"a step on fixed weights: {BATCH} × 128 tokens, 2 layers of width 64",
         f"`Trainer`: {stock:.1f} ms",
         f"{ours:.1f} ms",
         f"{ours / stock - 1:+.1%}",
@@ -124,7 +130,7 @@ def _step_cost(out: str, examples: datasets.Dataset, collator: Any) -> Row:
 
 
 class _Clock(TrainerCallback):
-    """Processor time from the end of one step to the end of the next, with the loading between."""
+    """Records the CPU time between the ends of consecutive steps, which includes data loading."""
 
     def __init__(self) -> None:
         self.steps: list[float] = []

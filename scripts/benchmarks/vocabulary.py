@@ -1,4 +1,4 @@
-"""A model 64 wide on 256 tokens at a time, with a vocabulary of GPT-NeoX's size."""
+"""Benchmark a model of width 64 with GPT-NeoX's vocabulary size, on sequences of 256 tokens."""
 
 from __future__ import annotations
 
@@ -19,39 +19,41 @@ from mixmix.data.windows import TokenWindows
 from mixmix.files import default_cache
 from mixmix.training.kernels.gptneo import AutoModelForCausalLM
 
-WORDS, CONTEXT, BATCH_SIZE, STEPS, TURNS = 50_277, 256, 8, 4, 3
+VOCABULARY, CONTEXT, BATCH_SIZE, STEPS, REPEATS = 50_277, 256, 8, 4, 3
 KINDS = ("stock", "fused", "sampled")
 
 
 def rows(data: Path | None) -> Iterator[Row]:
     examples = _examples(data)
-    turns = [
-        {kind: _speeds(kind, examples, BATCH_SIZE, STEPS) for kind in KINDS} for _ in range(TURNS)
+    repeats = [
+        {kind: _speeds(kind, examples, BATCH_SIZE, STEPS) for kind in KINDS} for _ in range(REPEATS)
     ]
-    speeds = {kind: np.median([turn[kind] for turn in turns], axis=0) for kind in KINDS}
+    speeds = {kind: np.median([repeat[kind] for repeat in repeats], axis=0) for kind in KINDS}
 
     def memory(kind: str, batch_size: int = BATCH_SIZE) -> float:
         return in_new_process(_speeds, kind, examples, batch_size, 2)[1] / 1e9
 
-    def figures(kind: str, peak: float) -> str:
-        return "{:,.0f} and {:,.0f} tokens/s, ".format(*speeds[kind]) + f"{peak:.2f} GB"
+    def describe(kind: str, peak: float) -> str:
+        training, scoring = speeds[kind]
+        return f"{training:,.0f} and {scoring:,.0f} tokens/s, {peak:.2f} GB"
 
-    stock = memory("stock")
-    for kind, work in (("fused", "train and score"), ("sampled", "the same, only to find weights")):
+    stock_peak = memory("stock")
+    for kind, work in (("fused", "train and score"), ("sampled", "the same, sampled softmax")):
         peak = memory(kind)
+        larger_peak = memory(kind, 4 * BATCH_SIZE)
         yield Row(
-            f"{work}: GPT-NeoX's vocabulary, 64 wide, batches of {BATCH_SIZE} × {CONTEXT}",
-            f"stock model and loss: {figures('stock', stock)}",
-            f"{figures(kind, peak)}; {memory(kind, 4 * BATCH_SIZE):.2f} GB at four times the batch",
+            f"{work}: GPT-NeoX's vocabulary, width 64, batches of {BATCH_SIZE} × {CONTEXT}",
+            f"stock model and loss: {describe('stock', stock_peak)}",
+            f"{describe(kind, peak)}; {larger_peak:.2f} GB at four times the batch",
             "{:.1f}× and {:.1f}×, ".format(*speeds[kind] / speeds["stock"])
-            + f"in {peak / stock:.2f} of the memory",
+            + f"in {peak / stock_peak:.2f} of the memory",
         )
 
 
 def _examples(data: Path | None) -> np.ndarray:
     count = 4 * BATCH_SIZE * STEPS
     if data is None:
-        return np.random.default_rng(0).zipf(1.2, (count, CONTEXT + 1)) % WORDS
+        return np.random.default_rng(0).zipf(1.2, (count, CONTEXT + 1)) % VOCABULARY
     tokenizer = data / "tokenizer" / "tokenizer.json"
     corpus = CorpusConfig(path=str(data / "text" / "wikipedia.jsonl"), tokenizer=str(tokenizer))
     (domain,) = prepare(corpus, default_cache()).domains.values()
@@ -59,11 +61,11 @@ def _examples(data: Path | None) -> np.ndarray:
 
 
 def _speeds(kind: str, examples: np.ndarray, batch_size: int, steps: int) -> tuple[float, float]:
-    """Tokens a second, in training and in scoring."""
+    """Return the tokens per second in training and in scoring."""
     from transformers import LlamaConfig
 
     shape = {"hidden_size": 64, "intermediate_size": 256, "num_attention_heads": 4}
-    config = LlamaConfig(vocab_size=WORDS, num_hidden_layers=2, **shape)
+    config = LlamaConfig(vocab_size=VOCABULARY, num_hidden_layers=2, **shape)
     tokens = torch.tensor(examples[: batch_size * steps])
     module: Any = (
         Stock(config, 1e-3)
@@ -86,7 +88,7 @@ def _speeds(kind: str, examples: np.ndarray, batch_size: int, steps: int) -> tup
 
 
 class _Clock(Callback):
-    """When each step ends. The time before the first end is mostly the Trainer's start."""
+    """Records when each step ends, so that the Trainer's start-up can be left out of the timing."""
 
     def __init__(self) -> None:
         self.ends: list[float] = []
