@@ -1,6 +1,6 @@
-"""Run an experiment of the MixMax paper, and save its figure and its table.
+"""Run an experiment from the MixMax paper or docs/evidence, and save its figures and tables.
 
-Finished trials are kept, so the same command continues after an interruption.
+Finished trials are cached, so the same command resumes after an interruption.
 """
 
 from __future__ import annotations
@@ -47,10 +47,10 @@ EXPERIMENTS = {
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("name", choices=EXPERIMENTS)
-    parser.add_argument("--full", action="store_true", help="the paper's trials and grids")
-    parser.add_argument("--trials", type=int, help="in place of the setting's own count")
-    parser.add_argument("--seed", type=int, default=0, help="of the first trial")
-    parser.add_argument("--data", type=Path, help="real data, as the pages in docs/evidence say")
+    parser.add_argument("--full", action="store_true", help="use the full trial counts and grids")
+    parser.add_argument("--trials", type=int, help="override the number of trials")
+    parser.add_argument("--seed", type=int, default=0, help="seed of the first trial")
+    parser.add_argument("--data", type=Path, help="folder of real data; see docs/evidence")
     parser.add_argument("--out", type=Path, default=Path("reproduction"))
     options = vars(parser.parse_args())
     module, function = EXPERIMENTS[options.pop("name")].split(":")

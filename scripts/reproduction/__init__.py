@@ -1,1 +1,1 @@
-"""The experiments of the paper, one module per family."""
+"""The experiments that reproduce.py runs."""

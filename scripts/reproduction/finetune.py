@@ -1,6 +1,6 @@
-"""Fine-tuning on four chat sources: MixMax against concatenation and even weights.
+"""Compare MixMax with concatenation and even weights when fine-tuning on four chat sources.
 
-Every arm reads the same number of packed rows, and so the same number of tokens.
+Every arm trains on the same number of packed rows, and so on the same number of tokens.
 """
 
 from __future__ import annotations
@@ -31,17 +31,17 @@ ARMS: dict[str, dict[str, Any]] = {
     "mixmax, progress": {"adapt": True, "reference": "start"},
 }
 TEST, HELD_OUT = 20, 16
-"""Examples of each source."""
+"""The number of test and validation examples per source."""
 
 
 def smollm2(study: Study) -> None:
-    """The real model, with LoRA on its last ten layers."""
+    """Compare the arms on SmolLM2, with LoRA on its last ten layers."""
     size = {"steps": 600 if study.full else 20, "rows": 2, "stages": 20 if study.full else 4}
     _compare(study, "finetune", SMOLLM2, study.seeds(1, 5), is_real=True, **size)
 
 
 def reference(study: Study) -> None:
-    """A small model, for long enough that the rule settles."""
+    """Compare the arms on a small model, trained long enough for the weights to converge."""
     folder = study.out / "pretrained"
     if study.data and not (folder / "tokenizer.json").exists():
         chat_sources(study.data)
@@ -72,7 +72,7 @@ def _compare(study: Study, name: str, model: str, seeds: range, **size: Any) -> 
         ]
         for arm, each in means.items()
     ]
-    header = ["", *sources, "mean", "furthest behind the best", "mean, less concatenation's"]
+    header = ["", *sources, "mean", "largest gap to the best", "mean minus concatenation's"]
     study.table(name, header, rows)
 
 
@@ -87,20 +87,20 @@ def fine_tuned(
     rows: int,
     stages: int,
 ) -> dict[str, Any]:
-    """Each test example's summed loss after one arm's training, or with none."""
+    """Train one arm, or nothing if `arm` is None, and return each test example's summed loss."""
     started = time.process_time()
     set_seed(seed)
     tokenizer = AutoTokenizer.from_pretrained(path)
     model = AutoModelForCausalLM.from_pretrained(path, dtype="bfloat16" if is_real else "float32")
-    # The small model chose a default, so it never meets the real model's test examples.
+    # The small model is used for tuning, so it must not see SmolLM2's test examples.
     first = 0 if is_real else TEST
     parts = {"test": (first, first + TEST), "held out": (first + TEST, first + TEST + HELD_OUT)}
-    shuffled = {name: each.shuffle(seed=0) for name, each in sources.items()}
+    shuffled = {name: source.shuffle(seed=0) for name, source in sources.items()}
     test, held_out = (
-        {name: each.select(range(*part)) for name, each in shuffled.items()}
+        {name: source.select(range(*part)) for name, source in shuffled.items()}
         for part in parts.values()
     )
-    train = {name: each.skip(first + TEST + HELD_OUT) for name, each in shuffled.items()}
+    train = {name: source.skip(first + TEST + HELD_OUT) for name, source in shuffled.items()}
     lora = LoraConfig(target_modules="all-linear", lora_alpha=16, exclude_modules=r".*\.1?\d\..*")
     with tempfile.TemporaryDirectory() as out:
         args = SFTConfig(
@@ -123,25 +123,25 @@ def fine_tuned(
             model,
             args,
             train_dataset=train,
-            eval_dataset=held_out | {f"test {name}": each for name, each in test.items()},
+            eval_dataset=held_out | {f"test {name}": source for name, source in test.items()},
             every=steps // stages if arm and arm.startswith("mixmax") else None,
             examples=HELD_OUT // 2 if is_real else HELD_OUT,
             **common,
             **ARMS.get(arm or "", {}),
         )
-        found: dict[str, Any] = {}
+        outcome: dict[str, Any] = {}
         if arm == "concatenation":
             _stock_trainer(trainer).train()
         elif arm:
             trainer.train()
-            found = {"weights": trainer.mixture.as_dict(), "shares": trainer.shares()}
+            outcome = {"weights": trainer.mixture.as_dict(), "shares": trainer.shares()}
         scored = [_score(trainer.model, trainer.eval_dataset[f"test {name}"]) for name in test]
     losses, tokens = np.array(scored).transpose(2, 0, 1).tolist()
-    return found | {"losses": losses, "tokens": tokens, "seconds": time.process_time() - started}
+    return outcome | {"losses": losses, "tokens": tokens, "seconds": time.process_time() - started}
 
 
 def _stock_trainer(mixed: Any) -> SFTTrainer:
-    """TRL's own, for the same model and the same packed rows, all in one dataset."""
+    """Build TRL's own SFTTrainer for the same model, on the concatenated packed rows."""
     mixed.args.dataset_kwargs = {"skip_prepare_dataset": True}
     joined = datasets.concatenate_datasets(list(mixed.train_dataset.values()))
     tokenizer = mixed.processing_class
@@ -159,11 +159,12 @@ def _score(model: Any, examples: datasets.Dataset) -> list[tuple[float, int]]:
 
 
 def _difference(ours: np.ndarray, theirs: np.ndarray, tokens: np.ndarray) -> str:
-    """In mean loss, with a 95% interval from resampling both the seeds and the test examples."""
-    gaps, random, draws = ours - theirs, np.random.default_rng(0), []
+    """Format the difference in mean loss, with a 95% bootstrap interval over seeds and examples."""
+    gaps = ours - theirs
+    rng, draws = np.random.default_rng(0), []
     for _ in range(2000):
-        gap = gaps[random.integers(len(gaps), size=len(gaps))].mean(0)
-        drawn = random.integers(tokens.shape[1], size=tokens.shape)
+        gap = gaps[rng.integers(len(gaps), size=len(gaps))].mean(0)
+        drawn = rng.integers(tokens.shape[1], size=tokens.shape)
         sums = [np.take_along_axis(each, drawn, 1).sum(1) for each in (gap, tokens)]
         draws.append((sums[0] / sums[1]).mean())
     low, high = np.quantile(draws, [0.025, 0.975])

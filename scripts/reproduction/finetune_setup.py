@@ -1,4 +1,4 @@
-"""What the fine-tuning experiments share: the chat sources, and a small model to stand in."""
+"""The chat sources and the small stand-in model that the fine-tuning experiments share."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ TEMPLATE = (
     "{% for m in messages %}<{{ m.role }}>{{ m.content }}<end>{% endfor %}"
     "{% if add_generation_prompt %}<assistant>{% endif %}"
 )
-WORDS, LENGTH = 2048, 512
+VOCABULARY, LENGTH = 2048, 512
 
 
 def chat_sources(data: Path | None) -> dict[str, datasets.Dataset]:
@@ -38,11 +38,11 @@ def chat_sources(data: Path | None) -> dict[str, datasets.Dataset]:
 
 
 def small_tokenizer(data: Path) -> PreTrainedTokenizerFast:
-    pairs = ByteLevelBPETokenizer()
-    marks = ["<pad>", "<end>", "<user>", "<assistant>"]
-    pairs.train_from_iterator(_texts(data).values(), WORDS, 2, False, marks)
+    bpe = ByteLevelBPETokenizer()
+    special_tokens = ["<pad>", "<end>", "<user>", "<assistant>"]
+    bpe.train_from_iterator(_texts(data).values(), VOCABULARY, 2, False, special_tokens)
     return PreTrainedTokenizerFast(
-        tokenizer_object=pairs._tokenizer,
+        tokenizer_object=bpe._tokenizer,
         pad_token="<pad>",
         eos_token="<end>",
         chat_template=TEMPLATE,
@@ -52,7 +52,7 @@ def small_tokenizer(data: Path) -> PreTrainedTokenizerFast:
 def small_model(width: int = 64, layers: int = 2) -> LlamaForCausalLM:
     torch.manual_seed(0)
     config = LlamaConfig(
-        vocab_size=WORDS,
+        vocab_size=VOCABULARY,
         hidden_size=width,
         intermediate_size=3 * width,
         num_hidden_layers=layers,
@@ -66,7 +66,7 @@ def small_model(width: int = 64, layers: int = 2) -> LlamaForCausalLM:
 
 
 def pretrain(data: Path, folder: Path) -> None:
-    """Save a small model that has read plain text, and none that the chat sources come from."""
+    """Pretrain and save a small model on plain text that does not overlap the chat sources."""
     tokenizer, rows = small_tokenizer(data), {}
     for name, text in _texts(data).items():
         tokens = torch.tensor(tokenizer(text)["input_ids"])

@@ -1,4 +1,4 @@
-"""Ladders: the same mixtures trained at four sizes and two lengths, as a log of checkpoints."""
+"""Train a ladder: the same mixtures at several model sizes and run lengths."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ import pandas as pd
 from mixmix import InputError
 from reproduction.trials import Study
 
-AT_ONCE = 16
-"""Runs that are trained side by side, and saved together."""
+RUNS_PER_TRIAL = 16
+"""The number of runs that are trained in parallel and cached together."""
 
 
 class Ladder(NamedTuple):
@@ -29,11 +29,11 @@ LADDER = Ladder(
     steps=(800, 2000),
     seed=3,
 )
-"""No setting of the law was chosen on it. After a change that it prompts, train another."""
+"""A ladder not used for tuning the law. If its results lead to a change, test on a new ladder."""
 
 
 def train_ladder(study: Study, ladder: Ladder) -> pd.DataFrame:
-    """A row for each checkpoint of every run."""
+    """Train the ladder, and return a table with one row per checkpoint of each run."""
     rng = np.random.default_rng(ladder.seed)
     mixtures = rng.dirichlet(np.ones(len(ladder.domains)), ladder.mixtures)
     return pd.concat(
@@ -49,25 +49,25 @@ def train_ladder(study: Study, ladder: Ladder) -> pd.DataFrame:
 def train_rung(
     study: Study, ladder: Ladder, mixtures: np.ndarray, width: int, steps: int
 ) -> pd.DataFrame:
-    """A row for each checkpoint of these mixtures, at one size and length."""
+    """Train the mixtures at one model size and run length. Return one row per checkpoint."""
     from reproduction.ladder_training import train_runs
 
     if study.data is None or not (study.data / "text").is_dir():
         raise InputError("--data must hold text/: see docs/evidence/worst-group.md.")
     rows = []
-    for first in range(0, len(mixtures), AT_ONCE):
-        some = mixtures[first : first + AT_ONCE].tolist()
+    for first in range(0, len(mixtures), RUNS_PER_TRIAL):
+        batch = mixtures[first : first + RUNS_PER_TRIAL].tolist()
         trained = study.once(
             train_runs,
             data=str(study.data),
             domains=ladder.domains,
-            mixtures=some,
+            mixtures=batch,
             width=width,
             steps=steps,
             seed=1000 * ladder.seed + first,
         )
         for tokens, by_mixture in zip(trained["tokens"], trained["losses"], strict=True):
-            for mixture, (weights, losses) in enumerate(zip(some, by_mixture, strict=True), first):
+            for mixture, (weights, losses) in enumerate(zip(batch, by_mixture, strict=True), first):
                 rows.append(
                     {
                         "runs": f"{mixture}-{width}-{steps}",

@@ -1,4 +1,4 @@
-"""Training a ladder's runs: tiny byte-level GPTNeos, several at once, each on its own mixture."""
+"""Train a ladder's runs: tiny byte-level GPTNeos in parallel, each on its own mixture."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from transformers import GPTNeoConfig, GPTNeoModel, get_cosine_schedule_with_war
 from mixmix.training.kernels.tiny import tiny_losses
 
 VOCABULARY = 64
-"""The commonest bytes, with one token for all the others."""
+"""The 63 most frequent bytes, plus one token for all the others."""
 ROWS, POSITIONS = 16, 8
 HELD_OUT_ROWS = 384
 CHECKPOINTS = 4
@@ -24,7 +24,12 @@ CHECKPOINTS = 4
 def train_runs(
     data: str, domains: list[str], mixtures: list[list[float]], width: int, steps: int, seed: int
 ) -> dict[str, Any]:
-    """The models' size, each checkpoint's tokens, and (checkpoints, mixtures, domains) losses."""
+    """Train one model per mixture.
+
+    Returns:
+        The parameter count of a model, the tokens seen at each checkpoint, and the held-out losses
+        with shape (checkpoints, mixtures, domains).
+    """
     tokens, spans, held_out = _corpus(Path(data), tuple(domains))
     config, rng = _config(width), np.random.default_rng([seed, width, steps])
     torch.manual_seed(int(rng.integers(2**31)))
@@ -77,7 +82,7 @@ def _config(width: int) -> GPTNeoConfig:
 
 @cache
 def _corpus(data: Path, domains: tuple[str, ...]) -> tuple[Tensor, np.ndarray, Tensor]:
-    """All tokens, the span of each domain's first nine tenths, and rows from its last tenth."""
+    """Return all tokens, each domain's training span (its first 90%), and its held-out rows."""
     texts = []
     for domain in domains:
         with (data / "text" / f"{domain}.jsonl").open(encoding="utf-8") as lines:

@@ -1,7 +1,7 @@
-"""Mixing laws against their peers, on the runs that RegMix and olmix published.
+"""Compare MixingLaw with baseline predictors, on the runs that RegMix and olmix published.
 
---data holds runs/regmix and runs/olmix. The law's priors were chosen without the test runs: those
-of RegMix's own test files, and every third of olmix's.
+--data holds runs/regmix and runs/olmix. The test runs are RegMix's own test files and every third
+olmix run. They were not used to tune the law's priors.
 """
 
 from __future__ import annotations
@@ -60,7 +60,7 @@ def read_regmix(data: Path, part: str, size: str) -> Runs:
 
 @cache
 def load(data: Path, table: str) -> tuple[Runs, dict[str, Runs], np.ndarray]:
-    """The runs to draw from, those to test on, and the domains' shares of all tokens."""
+    """Return the training runs, the test runs, and each domain's share of all tokens."""
     if table == "regmix":
         pool = read_regmix(data, "train", "1m")
         tests = {"same": read_regmix(data, "test", "1m"), "1B": read_regmix(data, "test", "1B")}
@@ -73,7 +73,7 @@ def load(data: Path, table: str) -> tuple[Runs, dict[str, Runs], np.ndarray]:
 
 
 def rank_agreement(predicted: np.ndarray, observed: np.ndarray) -> float:
-    """Spearman's correlation, as the mean over metrics. A constant prediction counts as 0."""
+    """Return Spearman's correlation, averaged over metrics. A constant prediction scores 0."""
     pairs = zip(predicted.T, observed.T, strict=True)
     return float(np.mean([spearmanr(p, o)[0] if np.ptp(p) else 0 for p, o in pairs]))
 
@@ -90,7 +90,9 @@ def law_trial(data: str, table: str, runs: int, method: str, seed: int) -> dict[
         predict: Any = law.predict
         outcome["coverage"] = _coverage(law, tests["same"])
         if "1B" in tests:
-            outcome["carried"] = [_carried(law, tests["1B"], count, rng) for count in LARGE_RUNS]
+            outcome["carried"] = [
+                _calibration_scores(law, tests["1B"], count, rng) for count in LARGE_RUNS
+            ]
     elif method == "benefit and harm":
         predict = fit_benefit_and_harm(weights, losses, sizes)
     else:
@@ -105,16 +107,22 @@ def _coverage(law: MixingLaw, test: Runs) -> float:
     return float(((low <= test.losses) & (test.losses <= high)).to_numpy().mean())
 
 
-def _carried(law: MixingLaw, large: Runs, count: int, rng: np.random.Generator) -> list[float]:
-    """On the other large runs: the relative error, the worst loss's rank, and the coverage."""
-    figures = []
+def _calibration_scores(
+    law: MixingLaw, large: Runs, count: int, rng: np.random.Generator
+) -> list[float]:
+    """Calibrate the law on `count` large runs and test it on the rest, averaging ten splits.
+
+    Returns:
+        The relative error, the rank correlation of the worst loss, and the interval coverage.
+    """
+    scores = []
     for _ in range(10):
         order = rng.permutation(len(large.weights))
-        carried, test = law.calibrate(*large.take(order[:count])), large.take(order[count:])
-        predicted, observed = carried.predict(test.weights), test.losses.to_numpy()
+        calibrated, test = law.calibrate(*large.take(order[:count])), large.take(order[count:])
+        predicted, observed = calibrated.predict(test.weights), test.losses.to_numpy()
         worst = spearmanr(predicted.max(axis=1), observed.max(axis=1))[0]
-        figures.append([abs(predicted / observed - 1).mean(), worst, _coverage(carried, test)])
-    return np.mean(figures, axis=0).tolist()
+        scores.append([abs(predicted / observed - 1).mean(), worst, _coverage(calibrated, test)])
+    return np.mean(scores, axis=0).tolist()
 
 
 def data_of(study: Study) -> Path:
@@ -129,7 +137,7 @@ def run(study: Study) -> None:
     def mean(table: str, runs: int, method: str, key: str) -> Any:
         seeds = study.seeds(quick=5 if table == "regmix" else 3, full=10)
         settings = {"data": data, "table": table, "runs": runs, "method": method}
-        drawn = seeds[:1] if runs == 512 else seeds  # there is one way to draw them all
+        drawn = seeds[:1] if runs == 512 else seeds  # every seed would draw all 512 runs
         return np.mean([study.once(law_trial, **settings, seed=s)[key] for s in drawn], axis=0)
 
     figure, rows = Figure(figsize=(12, 3.3), layout="constrained"), []
@@ -141,9 +149,9 @@ def run(study: Study) -> None:
         axes.set(title=title, xlabel="runs fitted on", xscale="log")
         axes.set_xticks(counts, list(map(str, counts)))
         axes.minorticks_off()
-        for runs, *figures in zip(counts, *curves, strict=True):
+        for runs, *correlations in zip(counts, *curves, strict=True):
             covered = f"{mean(table, runs, METHODS[0], 'coverage'):.1%}" if test == "same" else ""
-            rows.append([title, runs, *(f"{value:.3f}" for value in figures), covered])
+            rows.append([title, runs, *(f"{value:.3f}" for value in correlations), covered])
     figure.axes[0].set_ylabel("Spearman on unseen runs")
     figure.axes[0].legend(frameon=False, fontsize="small")
     study.figure("laws", figure)
@@ -156,5 +164,11 @@ def run(study: Study) -> None:
             LARGE_RUNS, mean("regmix", runs, METHODS[0], "carried"), strict=True
         )
     ]
-    header = ["runs at 1M", "at 1B", "relative error", "rank of the worst", "in the 90% interval"]
+    header = [
+        "runs at 1M",
+        "runs at 1B",
+        "relative error",
+        "Spearman of the worst loss",
+        "in the 90% interval",
+    ]
     study.table("laws-carried", header, rows)

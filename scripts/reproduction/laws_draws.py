@@ -1,4 +1,4 @@
-"""Draws of small runs to fit on, each with the larger runs that judge the fit."""
+"""Sample small runs to fit a law on, together with the larger runs to test it on."""
 
 from __future__ import annotations
 
@@ -14,32 +14,32 @@ from reproduction.laws import Runs, data_of, load, read_regmix
 from reproduction.trials import Study
 
 SMALLEST_RUNG, OTHER_RUNGS = 12, 6
-"""How many of a ladder's mixtures are drawn at each size and length."""
+"""The number of mixtures to sample at the ladder's smallest rung, and at each other rung."""
 SIZE = ["parameters", "run_tokens"]
 
 
 class Draw(NamedTuple):
     small: Runs
     sizes: pd.DataFrame
-    """For each of its rows, the further arguments of `MixingLaw.fit`."""
-    judges: list[tuple[Runs, dict[str, float]]]
-    """Larger runs, with the arguments of `MixingLaw.at` for them."""
+    """The size arguments of `MixingLaw.fit`, with one row per row of `small`."""
+    tests: list[tuple[Runs, dict[str, float]]]
+    """Sets of larger test runs, each with its arguments for `MixingLaw.at`."""
 
     def with_large(self, count: int, rng: np.random.Generator) -> Draw:
-        """Some runs of the last judges are fitted on too, and no longer judge."""
-        large, size = self.judges[-1]
+        """Move `count` random runs from the last test set to the training runs."""
+        large, size = self.tests[-1]
         order = rng.permutation(len(large.weights))
         names = [f"large-{run}" for run in range(count)]
         rows = pd.DataFrame({**size, "final_tokens": size["run_tokens"], "runs": names})
         return Draw(
             _joined(self.small, large.take(order[:count])),
             pd.concat([self.sizes, rows[self.sizes.columns]], ignore_index=True),
-            [*self.judges[:-1], (large.take(order[count:]), size)],
+            [*self.tests[:-1], (large.take(order[count:]), size)],
         )
 
 
 def from_ladder(study: Study, rng: np.random.Generator) -> Draw:
-    """Every checkpoint of some runs of the smaller sizes. The largest judges, at each length."""
+    """Sample the smaller models' runs, with all checkpoints. Test on the largest at each length."""
     log = train_ladder(study, LADDER)
     is_largest = log.parameters == log.parameters.max()
     drawn: list[pd.DataFrame] = []
@@ -48,16 +48,16 @@ def from_ladder(study: Study, rng: np.random.Generator) -> Draw:
         drawn.append(rung[rung.runs.isin(rng.choice(rung.runs.unique(), count, replace=False))])
     small = pd.concat(drawn, ignore_index=True)
     finished = log[is_largest & (log.run_tokens == log.final_tokens)]
-    judges = [(_runs(large), large[SIZE].iloc[0].to_dict()) for _, large in finished.groupby(SIZE)]
-    return Draw(_runs(small), small[[*SIZE, "final_tokens", "runs"]], judges)
+    tests = [(_runs(large), large[SIZE].iloc[0].to_dict()) for _, large in finished.groupby(SIZE)]
+    return Draw(_runs(small), small[[*SIZE, "final_tokens", "runs"]], tests)
 
 
 def regmix_to_1b(study: Study, rng: np.random.Generator) -> Draw:
-    """32 runs at 1M and 8 at 60M, all of 1B tokens. The runs at 1B have 25B."""
+    """Sample 32 runs at 1M parameters and 8 at 60M (1B tokens each). Test at 1B (25B tokens)."""
     data = data_of(study)
     small = _joined(
-        _some(read_regmix(data, "train", "1m"), 32, rng),
-        _some(read_regmix(data, "test", "60m"), 8, rng),
+        _sample(read_regmix(data, "train", "1m"), 32, rng),
+        _sample(read_regmix(data, "test", "60m"), 8, rng),
     )
     sizes = pd.DataFrame({"parameters": np.repeat([1e6, 6e7], [32, 8]), "run_tokens": 1e9})
     large = read_regmix(data, "test", "1B")
@@ -65,19 +65,22 @@ def regmix_to_1b(study: Study, rng: np.random.Generator) -> Draw:
 
 
 def regmix_to_60m(study: Study, rng: np.random.Generator, noise: float = 0.0) -> Draw:
-    """32 runs at 1M, whose mixtures were trained at 60M too. `noise` is in standard deviations."""
+    """Sample 32 runs at 1M parameters, and test on a set at 60M that includes their mixtures.
+
+    `noise` is added to the log losses, in units of each metric's standard deviation.
+    """
     data = data_of(study)
-    weights, losses = _some(read_regmix(data, "test", "1m"), 32, rng)
+    weights, losses = _sample(read_regmix(data, "test", "1m"), 32, rng)
     losses *= np.exp(noise * np.log(losses.to_numpy()).std(axis=0) * rng.normal(size=losses.shape))
     return Draw(Runs(weights, losses), pd.DataFrame(), [(read_regmix(data, "test", "60m"), {})])
 
 
 def from_olmix(study: Study, rng: np.random.Generator, table: str) -> Draw:
-    """Two runs for each domain, with a tenth of the metrics. With one size, all runs judge."""
+    """Sample two runs per domain and a tenth of the metrics. All runs are one size: test on all."""
     pool, tests, _ = load(data_of(study), table)
     weights, losses = _joined(pool, tests["same"])
     runs = Runs(weights, losses.sample(frac=0.1, axis="columns", random_state=rng))
-    return Draw(_some(runs, 2 * weights.shape[1], rng), pd.DataFrame(), [(runs, {})])
+    return Draw(_sample(runs, 2 * weights.shape[1], rng), pd.DataFrame(), [(runs, {})])
 
 
 TABLES: dict[str, Callable[[Study, np.random.Generator], Draw]] = {
@@ -96,7 +99,7 @@ def draw(study: Study, table: str, seed: int, large_runs: int = 0) -> Draw:
     return drawn.with_large(large_runs, rng) if large_runs else drawn
 
 
-def _some(runs: Runs, count: int, rng: np.random.Generator) -> Runs:
+def _sample(runs: Runs, count: int, rng: np.random.Generator) -> Runs:
     return runs.take(rng.permutation(len(runs.weights))[:count])
 
 

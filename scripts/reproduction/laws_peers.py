@@ -1,4 +1,4 @@
-"""The benefit-and-harm form as a peer: φ + exp(c − Σ α_j b(E_j) + Σ β_j h(E_j)), with α, β ≥ 0."""
+"""The benefit-and-harm baseline: φ + exp(c − Σ α_j b(E_j) + Σ β_j h(E_j)), with α, β ≥ 0."""
 
 from __future__ import annotations
 
@@ -18,24 +18,26 @@ SHAPES: dict[str, tuple[Any, ...]] = {
     "floor": (1, 0.1, 0.3, 5),
     "onset": (4, 2, 6, 20),
 }
-"""What cross-validation chooses from, one shape at a time and starting with the first of each."""
+"""The hyperparameter grid. Cross-validation tunes one at a time, starting from the first values."""
 FOLDS = 5
 METRICS = 14
-"""The shapes are shared by all metrics, and chosen on about so many."""
+"""All metrics share the hyperparameters, which are tuned on about this many metrics."""
 
 
 def fit_benefit_and_harm(weights: Array, losses: Array, sizes: Array) -> Losses:
-    """`sizes` are the domains' shares of all tokens."""
-    some = losses[:, :: max(1, losses.shape[1] // METRICS)]
+    """Tune and fit the baseline, and return its predictor. `sizes` are domain token shares."""
+    tuning_losses = losses[:, :: max(1, losses.shape[1] // METRICS)]
     folds, errors = np.arange(len(weights)) % FOLDS, {}
 
     def error(shape: dict[str, Any]) -> float:
-        if (key := tuple(shape.values())) not in errors:
-            held_out = np.empty_like(some)
+        key = tuple(shape.values())
+        if key not in errors:
+            held_out = np.empty_like(tuning_losses)
             for fold in range(FOLDS):
-                out = folds == fold
-                held_out[out] = _fit(weights[~out], some[~out], sizes, **shape)(weights[out])
-            errors[key] = (abs(held_out - some) / some.std(axis=0)).mean()
+                in_fold = folds == fold
+                predict = _fit(weights[~in_fold], tuning_losses[~in_fold], sizes, **shape)
+                held_out[in_fold] = predict(weights[in_fold])
+            errors[key] = (abs(held_out - tuning_losses) / tuning_losses.std(axis=0)).mean()
         return errors[key]
 
     shape = {name: values[0] for name, values in SHAPES.items()}
@@ -48,7 +50,8 @@ def _fit(weights: Array, losses: Array, sizes: Array, **shape: float) -> Losses:
     def features(mixtures: Array) -> Array:
         passes = mixtures * len(sizes) / (sizes * len(sizes)) ** shape["by_size"]
         benefit = -np.expm1(-((shape["rate"] * passes) ** shape["power"]))
-        return np.hstack([-benefit, np.logaddexp(0, np.log1p(passes) - shape["onset"]) ** 2])
+        harm = np.logaddexp(0, np.log1p(passes) - shape["onset"]) ** 2
+        return np.hstack([-benefit, harm])
 
     floor = losses.min(axis=0) - shape["floor"] * losses.std(axis=0)
     x, y = features(weights), np.log(losses - floor)

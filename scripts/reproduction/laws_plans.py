@@ -1,6 +1,7 @@
-"""Does `mixmix plan` choose better runs than chance? A simulation, since a plan needs new runs.
+"""Test in simulation whether `mixmix plan` chooses better runs than random sampling does.
 
-The stand-in for training is the benefit-and-harm form fitted on RegMix's 512 runs, with noise.
+A plan asks for new runs, so training is simulated: the benefit-and-harm baseline, fitted on
+RegMix's 512 runs, plus noise.
 """
 
 from __future__ import annotations
@@ -35,7 +36,7 @@ def _simulator(data: Path) -> tuple[Losses, np.ndarray]:
 
 
 def plan_trial(data: str, design: str, seed: int) -> dict[str, Any]:
-    """How far the answer's mean loss is above the best possible."""
+    """Return the regret of one design: its solution's mean loss minus the best possible."""
     truth, prior = _simulator(Path(data))
     bounds = Bounds([str(domain) for domain in range(len(prior))])
 
@@ -51,9 +52,9 @@ def plan_trial(data: str, design: str, seed: int) -> dict[str, Any]:
         elif design == DESIGNS[2]:
             law = fitted(fit(weights[:FIRST]))
             weights[FIRST:] = next_mixtures(law, make_goal(law), MORE, seed)
-        answer = fit(weights).solve().weights
-    best = minimise(lambda w: truth(w).mean(axis=1, keepdims=True), bounds, [prior, answer])
-    return {"regret": float(truth(answer[None]).mean() - truth(best[None]).mean())}
+        solution = fit(weights).solve().weights
+    best = minimise(lambda w: truth(w).mean(axis=1, keepdims=True), bounds, [prior, solution])
+    return {"regret": float(truth(solution[None]).mean() - truth(best[None]).mean())}
 
 
 def run(study: Study) -> None:

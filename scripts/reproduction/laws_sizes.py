@@ -1,4 +1,4 @@
-"""Mixing laws judged at a larger size: their error, and the regret of the run that they pick."""
+"""Test mixing laws on larger models: their prediction error, and the regret of their pick."""
 
 from __future__ import annotations
 
@@ -23,16 +23,22 @@ DRAWS = {"quick": 10, "full": 40}
 
 
 def by_law(drawn: Draw, seed: int) -> Iterator[Array]:
-    """For each judge, the predicted losses and the two ends of their intervals."""
+    """Yield the law's predicted losses and their interval bounds, for each test set."""
     with warnings.catch_warnings(action="ignore", category=MixmixWarning):
         law = MixingLaw(seed=seed).fit(*drawn.small, **drawn.sizes.to_dict("list"))
-        for large, size in drawn.judges:
-            moved = law.at(**size)
-            yield np.array([moved.predict(large.weights), *moved.predict_interval(large.weights)])
+        for large, size in drawn.tests:
+            scaled_law = law.at(**size)
+            yield np.array(
+                [scaled_law.predict(large.weights), *scaled_law.predict_interval(large.weights)]
+            )
 
 
 def by_ridge(drawn: Draw, seed: int) -> Iterator[Array]:
-    """Leaving one run out chooses each metric's penalty, and the weights or their roots."""
+    """Yield a ridge regression's predictions for each test set.
+
+    Leave-one-out validation chooses each metric's penalty, and whether to use the weights or
+    their square roots as features.
+    """
     weights, losses, sizes = _finished(drawn)
     fits = {
         power: RidgeCV(np.geomspace(1e-4, 100, 13), alpha_per_target=True).fit(
@@ -41,14 +47,14 @@ def by_ridge(drawn: Draw, seed: int) -> Iterator[Array]:
         for power in (0.5, 1)
     }
     power = max(fits, key=lambda power: fits[power].best_score_.sum())
-    for large, size in drawn.judges:
+    for large, size in drawn.tests:
         yield np.exp(fits[power].predict(_features(large.weights**power, size)))[None]
 
 
 def by_trees(drawn: Draw, seed: int) -> Iterator[Array]:
     weights, losses, sizes = _finished(drawn)
     trees = fit_trees(np.c_[weights, np.log(sizes)], np.log(losses), seed)
-    for large, size in drawn.judges:
+    for large, size in drawn.tests:
         yield np.exp(trees(_features(large.weights, size)))[None]
 
 
@@ -56,7 +62,7 @@ METHODS = {"MixingLaw": by_law, "ridge": by_ridge, "LightGBM": by_trees}
 
 
 def _finished(drawn: Draw) -> tuple[Array, Array, Array]:
-    """The weights, losses and sizes of each run's last checkpoint."""
+    """Return the weights, losses and sizes at each run's last checkpoint."""
     sizes = drawn.sizes.reindex(range(len(drawn.small.weights)))
     rows = sizes.run_tokens == sizes.final_tokens if "final_tokens" in sizes else sizes.index >= 0
     weights, losses, known = (part.to_numpy()[rows] for part in (*drawn.small, sizes.filter(SIZE)))
@@ -68,43 +74,50 @@ def _features(weights: pd.DataFrame, size: dict[str, float]) -> Array:
 
 
 def _objectives(losses: Array) -> Array:
-    """(runs, 2 + metrics): the mean, the worst, and each metric."""
+    """Return each run's mean loss, worst loss and separate losses: shape (runs, 2 + metrics)."""
     return np.c_[losses.mean(axis=1), losses.max(axis=1), losses]
 
 
 def _regret(ranked: Array, observed: Array) -> Array:
-    """For each objective, how much worse the run that is ranked first is than the best."""
-    return observed[ranked.argmin(axis=0), np.arange(ranked.shape[1])] / observed.min(axis=0) - 1
+    """Return, for each objective, the relative gap between the top-ranked run and the best run."""
+    picked = observed[ranked.argmin(axis=0), np.arange(ranked.shape[1])]
+    return picked / observed.min(axis=0) - 1
 
 
-def _judged(
+def _evaluate(
     study: Study, table: str, method: str, seed: int, large_runs: int = 0
 ) -> list[tuple[Array, Array]]:
-    """For each judge of one draw, what the method said and the losses that were observed."""
+    """Return the predicted and observed losses for each test set of one draw."""
     drawn = draw(study, table, seed, large_runs)
 
     def law_draw(**_: object) -> dict[str, Any]:
-        return {"said": [said.tolist() for said in METHODS[method](drawn, seed)]}
+        return {"said": [predicted.tolist() for predicted in METHODS[method](drawn, seed)]}
 
     outcome = study.once(law_draw, table=table, method=method, seed=seed, large_runs=large_runs)
-    pairs = zip(outcome["said"], drawn.judges, strict=True)
-    return [(np.array(said), large.losses.to_numpy()) for said, (large, _) in pairs]
+    pairs = zip(outcome["said"], drawn.tests, strict=True)
+    return [(np.array(predicted), large.losses.to_numpy()) for predicted, (large, _) in pairs]
 
 
 def _regret_of_copying(drawn: Draw) -> Array:
-    """Of the small run that is furthest below its size's median, or of the nearest larger run."""
+    """Return the regret of the larger run whose mixture is nearest to the best small run's.
+
+    The best small run has the lowest loss relative to the median of the runs of its size.
+    """
     weights, losses, sizes = _finished(drawn)
     values = pd.DataFrame(_objectives(losses))
     best = (values / values.groupby(sizes.prod(axis=1)).transform("median")).idxmin()
     regrets = []
-    for large, _ in drawn.judges:
+    for large, _ in drawn.tests:
         distances = abs(large.weights.to_numpy()[:, None] - weights[best]).sum(axis=2)
         regrets.append(_regret(distances, _objectives(large.losses.to_numpy())))
     return np.mean(regrets, axis=0)
 
 
-def _regret_of(judged: list[tuple[Array, Array]]) -> Array:
-    return np.mean([_regret(_objectives(said[0]), _objectives(seen)) for said, seen in judged], 0)
+def _regret_of(results: list[tuple[Array, Array]]) -> Array:
+    return np.mean(
+        [_regret(_objectives(predicted[0]), _objectives(actual)) for predicted, actual in results],
+        0,
+    )
 
 
 def sizes(study: Study) -> None:
@@ -115,12 +128,17 @@ def sizes(study: Study) -> None:
 def size_table(study: Study, table: str) -> tuple[list[str], list[list[str]]]:
     columns, covered = [], []
     for count in LARGE_RUNS:
-        draws = [_judged(study, table, "MixingLaw", s, count) for s in study.seeds(**DRAWS)]
-        pairs = [pair for judged in draws for pair in judged]
-        errors = [abs(_objectives(said[0]) / _objectives(seen) - 1).mean(0) for said, seen in pairs]
+        draws = [_evaluate(study, table, "MixingLaw", s, count) for s in study.seeds(**DRAWS)]
+        pairs = [pair for results in draws for pair in results]
+        errors = [
+            abs(_objectives(predicted[0]) / _objectives(actual) - 1).mean(0)
+            for predicted, actual in pairs
+        ]
         for figures in (np.mean(errors, 0), np.mean([_regret_of(one) for one in draws], 0)):
             columns.append([*figures, figures[len(OBJECTIVES) :].mean()])
-        share = np.mean([((low <= seen) & (seen <= high)).mean() for (_, low, high), seen in pairs])
+        share = np.mean(
+            [((low <= actual) & (actual <= high)).mean() for (_, low, high), actual in pairs]
+        )
         covered += [f"{share:.1%}", ""]
     names = [*OBJECTIVES, *draw(study, table, 0).small.losses, "all metrics"]
     rows = [
@@ -137,11 +155,11 @@ def regret(study: Study) -> None:
 
 
 def regret_rows(study: Study, table: str) -> Iterator[list[str]]:
-    """In percent, as the mean over draws ± its standard error."""
+    """Yield each objective's regrets in percent, as the mean over draws ± its standard error."""
     regrets = 100 * np.array(
         [
             [
-                *(_regret_of(_judged(study, table, method, seed)) for method in METHODS),
+                *(_regret_of(_evaluate(study, table, method, seed)) for method in METHODS),
                 _regret_of_copying(draw(study, table, seed)),
             ]
             for seed in study.seeds(**DRAWS)

@@ -1,8 +1,8 @@
-"""The paper's experiments on Markov chains.
+"""Reproduce the paper's experiments on Markov chains.
 
-Mixtures are judged by the exact losses of their best possible model, less the exact optimum's.
-Trained models are judged on test data, less the optimum's worst loss. Where there is a grid, the
-setting with the lowest mean validation loss is shown; the paper chose on test data.
+A mixture is scored by the exact loss of the best possible model for it, minus the optimal mixture's
+loss. A trained model is scored by its worst test loss, minus the optimal mixture's worst loss. Grid
+searches pick the setting with the lowest mean validation loss; the paper picked on test data.
 """
 
 from __future__ import annotations
@@ -25,11 +25,11 @@ MAGNITUDES = (1.0, 3.0, 5.0, 7.0, 10.0)
 SAMPLES = (50, 100, 200, 400, 800)
 SMALL_SAMPLE = 200
 HELD_OUT = 200
-"""Samples per length that the paper keeps from the proxies, of 800 or of 500."""
+"""The samples per length that the paper holds out from proxy training, out of 800 or 500."""
 
 
 class Line(NamedTuple):
-    """One method in a figure: a kind of trial, the part of its outcome to show, its settings."""
+    """One line in a figure: a trial function, the key of its result to plot, and its settings."""
 
     trial: Callable[..., dict[str, Any]]
     part: str
@@ -40,13 +40,13 @@ class Panel(NamedTuple):
     title: str
     lines: Mapping[str, Line]
     points: Sequence[Mapping[str, Any]]
-    """The problem at each place along the x axis."""
+    """The problem settings at each point on the x axis."""
     x: str
     measure: str = "worst"
 
 
 def samples(study: Study) -> None:
-    """EMixMax against E²MixMax at each split, as the samples vary."""
+    """Compare EMixMax with E²MixMax at each held-out split, for several sample sizes."""
     lines = {"EMixMax": Line(trials.emixmax, "paper", {"holdout": 0.0})}
     for share in (25, 50, 75):
         lines[f"E² {100 - share}:{share}"] = Line(trials.proxies, "paper", {"holdout": share / 100})
@@ -61,7 +61,7 @@ def samples(study: Study) -> None:
 
 
 def reuse(study: Study) -> None:
-    """Reusing the proxies' data against holding some out, as the magnitude varies."""
+    """Compare reusing the proxies' training data with holding some out, for each magnitude."""
     panels = [
         Panel(f"Mixtures, {count} per length", _mixmax(count), _magnitudes(count), "magnitude")
         for count in (800, 500)
@@ -70,7 +70,7 @@ def reuse(study: Study) -> None:
 
 
 def methods(study: Study) -> None:
-    """Every method's mixture, and the proxy ensemble against GroupDRO's model."""
+    """Compare every method's mixture, and compare the proxy ensemble with GroupDRO's model."""
     panels = []
     for count in (800, 500):
         mixtures = {
@@ -117,14 +117,14 @@ def _grid(study: Study, line: Line, per_length: int) -> list[dict[str, Any]]:
     # Twenty epochs of a small sample are too few steps at the largest batch size.
     sizes: tuple[int, ...] = (200, 50) if per_length <= SMALL_SAMPLE else (200,)
     if line.part.startswith("converged") and per_length > SMALL_SAMPLE:
-        sizes = (100,)  # at 200, a stalled proxy now and then leads that solver far astray
+        sizes = (100,)  # at 200, a proxy sometimes stalls and misleads the converged solver
     return [grid[0] | {"batch_size": size} for size in sizes]
 
 
 def _excess(
     study: Study, line: Line, point: Mapping[str, Any], measure: str, seeds: range
 ) -> Vector:
-    """One value per seed, at the setting that validation data chooses."""
+    """Return each seed's distance from the optimum, at the best setting on validation data."""
     chains = {"magnitude": point["magnitude"]}
     problem = chains if line.trial is trials.exact else {**point, **line.settings}
     candidates = [
@@ -139,20 +139,20 @@ def _excess(
 
 def _present(study: Study, name: str, panels: Sequence[Panel], seeds: range) -> None:
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    warnings.simplefilter("ignore", MixmixWarning)  # now and then the answer is one chain
+    warnings.simplefilter("ignore", MixmixWarning)  # the solution is sometimes a single chain
     figure = Figure(figsize=(10, 3.6 * len(panels) / 2), layout="constrained")
     rows: list[list[str]] = []
     for axes, panel in zip(np.ravel(figure.subplots(len(panels) // 2, 2)), panels, strict=True):
-        places = [point[panel.x] for point in panel.points]
-        rows.append([f"**{panel.title}**", *[""] * len(places)])
+        x_values = [point[panel.x] for point in panel.points]
+        rows.append([f"**{panel.title}**", *[""] * len(x_values)])
         for label, line in panel.lines.items():
             values = np.array([_excess(study, line, p, panel.measure, seeds) for p in panel.points])
             error = values.std(axis=1) / np.sqrt(max(len(seeds) - 1, 1))
-            axes.errorbar(places, values.mean(axis=1), error, label=label, marker="o", capsize=2)
+            axes.errorbar(x_values, values.mean(axis=1), error, label=label, marker="o", capsize=2)
             rows.append([label, *map(spread, values)])
         axes.set(title=panel.title, xlabel=panel.x.replace("per_", "samples per "))
-        axes.set(ylabel="nats per sequence from the optimum", xticks=places)
+        axes.set(ylabel="nats per sequence from the optimum", xticks=x_values)
         axes.legend(frameon=False, fontsize="small")
     figure.suptitle(f"Mean and standard error of {len(seeds)} trials", fontsize="medium")
     study.figure(name, figure)
-    study.table(name, [panel.x.replace("_", " "), *(f"{place:g}" for place in places)], rows)
+    study.table(name, [panel.x.replace("_", " "), *(f"{x:g}" for x in x_values)], rows)

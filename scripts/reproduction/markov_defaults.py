@@ -1,4 +1,4 @@
-"""markov.yaml as it is shipped: how near its weights come to the exact optimum."""
+"""Measure how close the shipped markov.yaml's weights come to the exact optimum."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ MODELS = ("mixmax's ensemble", "GroupDRO's model")
 
 def run(study: Study) -> None:
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    warnings.simplefilter("ignore", MixmixWarning)  # now and then the answer is one chain
+    warnings.simplefilter("ignore", MixmixWarning)  # the solution is sometimes a single chain
     settings, seeds = load_config("markov.yaml").identity(), study.seeds(quick=10, full=45)
     columns = [
         [study.once(shipped, seed=seed, magnitude=magnitude, recipe=settings) for seed in seeds]
@@ -38,23 +38,26 @@ def run(study: Study) -> None:
     def values(trials: list[dict[str, float]], name: str) -> np.ndarray:
         return np.array([trial[name] for trial in trials if name in trial])
 
-    def closed(trials: list[dict[str, float]], name: str) -> str:
+    def gap_closed(trials: list[dict[str, float]], name: str) -> str:
         return f"{1 - values(trials, name).mean() / values(trials, 'balanced').mean():.1%}"
 
-    rows = [
-        [name, *(spread(found) if len(found := values(c, name)) else "" for c in columns)]
-        for name in (*MIXTURES, *MODELS)
+    def cell(trials: list[dict[str, float]], name: str) -> str:
+        found = values(trials, name)
+        return spread(found) if len(found) else ""
+
+    rows = [[name, *(cell(c, name) for c in columns)] for name in (*MIXTURES, *MODELS)]
+    rows += [
+        [f"distance closed by {n}", *(gap_closed(c, n) for c in columns)] for n in MIXTURES[1:]
     ]
-    rows += [[f"distance closed by {n}", *(closed(c, n) for c in columns)] for n in MIXTURES[1:]]
     behind = [(values(c, "mixmax") > values(c, "balanced")).sum() for c in columns]
     rows.append(["seeds on which mixmax is behind balanced", *map(str, behind)])
     study.table("defaults", ["magnitude", *(f"{m:g}" for m in MAGNITUDES)], rows)
 
 
 def shipped(seed: int, magnitude: float, recipe: dict[str, Any]) -> dict[str, float]:
-    """Worst-chain losses above the optimum's. `recipe` only tells stored trials apart."""
-    words = f"--seed {seed} --data.magnitude {magnitude} --trainer.enable_progress_bar false"
-    config: Any = load_config("markov.yaml", words.split())
+    """Return each method's worst-chain loss minus the optimum's. `recipe` is only a cache key."""
+    flags = f"--seed {seed} --data.magnitude {magnitude} --trainer.enable_progress_bar false"
+    config: Any = load_config("markov.yaml", flags.split())
     chains, data = draw_data(config.data, seed)
     exact = ExactLosses(list(chains.values()), config.data.max_length)
     with TemporaryDirectory() as scratch:

@@ -36,7 +36,7 @@ Outcome = dict[str, Any]
 
 
 class Problem:
-    """Three chains and samples of them. The validation sample only ever chooses settings."""
+    """Three Markov chains and their samples. The validation sample is used only for tuning."""
 
     def __init__(self, seed: int, magnitude: float, per_length: int) -> None:
         settings = ChainsConfig(magnitude=magnitude, train_per_length=per_length)
@@ -53,7 +53,7 @@ class Problem:
         return MixMaxDataModule(train, batch_size=batch_size, holdout=holdout, seed=self.seed)
 
     def evaluate_weights(self, mixture: Mixture) -> Outcome:
-        """By the best possible model of the mixture."""
+        """Score a mixture by the losses of the best possible model for it."""
         losses, held_out = self.exact.group_losses(mixture.weights), self.validation
         scores = score_all(self.splits.true_models, held_out, 4096)
         sampled = np.bincount(scores.groups, -np.log(np.exp(scores.values) @ mixture.weights))

@@ -1,4 +1,4 @@
-"""Does a search with a sampled softmax find the weights that the full one does?"""
+"""Test whether a search with a sampled softmax finds the same weights as the full softmax."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ def run(study: Study) -> None:
     if study.data is None:
         raise InputError("Give --data a folder that holds text/ and tokenizer/tokenizer.json.")
     seeds = study.seeds(quick=3, full=10)
-    found = {
+    weights = {
         softmax: [
             study.once(search, data=str(study.data), seed=s, is_sampled=softmax == "sampled")
             for s in seeds
@@ -35,11 +35,11 @@ def run(study: Study) -> None:
         for softmax in ("sampled", "full")
     }
     rows = [
-        [domain, *(spread(run[domain] for run in runs) for runs in found.values())]
-        for domain in found["full"][0]
+        [domain, *(spread(run[domain] for run in runs) for runs in weights.values())]
+        for domain in weights["full"][0]
     ]
-    study.table("sampled", ["domain", *found], rows)
-    sampled, full = (np.array([list(run.values()) for run in runs]) for runs in found.values())
+    study.table("sampled", ["domain", *weights], rows)
+    sampled, full = (np.array([list(run.values()) for run in runs]) for runs in weights.values())
     between_seeds = [np.abs(a - b).sum() / 2 for n, a in enumerate(full) for b in full[:n]]
     distances = [
         ["sampled and full, on one seed", spread(np.abs(sampled - full).sum(axis=1) / 2)],
@@ -49,10 +49,10 @@ def run(study: Study) -> None:
 
 
 def search(data: str, seed: int, is_sampled: bool) -> dict[str, Any]:
-    """The weights of the model that mixmax searches on. No final model is trained."""
-    words = [*SETTINGS.split(), "--seed", str(seed), "--proxy.sampled_softmax", str(is_sampled)]
-    words += ["--data.path", f"{data}/text", "--data.tokenizer", f"{data}/tokenizer/tokenizer.json"]
-    config: Any = load_config("text.yaml", words)
+    """Train only the proxy of the staged search, and return the weights that it finds."""
+    flags = [*SETTINGS.split(), "--seed", str(seed), "--proxy.sampled_softmax", str(is_sampled)]
+    flags += ["--data.path", f"{data}/text", "--data.tokenizer", f"{data}/tokenizer/tokenizer.json"]
+    config: Any = load_config("text.yaml", flags)
     splits = data_of(prepare(config.data, default_cache()), config, default_cache())
     with TemporaryDirectory() as scratch:
         folder = RunFolder(Path(scratch), writes=True)

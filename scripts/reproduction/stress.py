@@ -1,4 +1,4 @@
-"""A standing trial: the defaults against their peers on hard cases, as wins, ties and losses."""
+"""The stress test: mixmax's defaults against baselines on hard cases, as wins, ties and losses."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from reproduction import stress_tables, stress_text, stress_unseen
 from reproduction.trials import Study
 
 TIE = 0.005
-"""Losses within this share of each other tie."""
+"""A relative difference in loss up to this size counts as a tie."""
 COLUMNS = ("balanced", "natural", "GroupDRO", "early-stopped XGBoost", "minimax")
 
 
@@ -24,7 +24,7 @@ def run(study: Study) -> None:
 
 
 def unseen(study: Study) -> None:
-    """The same trial on a corpus and tables that chose no setting."""
+    """Run the stress test on a corpus and tables not used for tuning."""
     if study.data is None:
         raise InputError("--data needs the packages in docs/evidence/worst-group.md.")
     stress_unseen.prepare(study.data, study.out / "unseen")
@@ -32,24 +32,23 @@ def unseen(study: Study) -> None:
     _publish(study, "stress-unseen", tuple(stress_unseen.DOMAINS), stress_unseen.TABLES)
 
 
-def _publish(study: Study, name: str, seven: Sequence[str], tables: stress_tables.Tables) -> None:
+def _publish(study: Study, name: str, domains: Sequence[str], tables: stress_tables.Tables) -> None:
     rows, tally = [], defaultdict[str, Counter[str]](Counter)
-    for case, losses in (*stress_text.cases(study, seven), *stress_tables.cases(study, tables)):
+    for case, losses in (*stress_text.cases(study, domains), *stress_tables.cases(study, tables)):
         ours = float(np.mean(losses["mixmax"]))
-        changes = {peer: ours / np.mean(losses[peer]) - 1 for peer in COLUMNS if peer in losses}
+        changes = {
+            baseline: ours / np.mean(losses[baseline]) - 1
+            for baseline in COLUMNS
+            if baseline in losses
+        }
         cells = {}
-        for peer, change in changes.items():
+        for baseline, change in changes.items():
             verdict = "tie" if abs(change) <= TIE else "win" if change < 0 else "loss"
-            tally[peer][verdict] += 1
+            tally[baseline][verdict] += 1
             text = f"{change:+.1%}".replace("-", "−")
-            cells[peer] = f"**{text}**" if verdict == "loss" else text
-        rows.append(
-            [
-                case,
-                f"{ours:,.{3 if ours < 1000 else 0}f}",
-                *(cells.get(peer, "") for peer in COLUMNS),
-            ]
-        )
-    totals = ("{win}–{tie}–{loss}".format_map(tally[peer]) for peer in COLUMNS)
+            cells[baseline] = f"**{text}**" if verdict == "loss" else text
+        digits = 3 if ours < 1000 else 0
+        rows.append([case, f"{ours:,.{digits}f}", *(cells.get(column, "") for column in COLUMNS)])
+    totals = ("{win}–{tie}–{loss}".format_map(tally[baseline]) for baseline in COLUMNS)
     rows.append(["**wins–ties–losses**", "", *totals])
     study.table(name, ["case", "mixmax's worst loss", *COLUMNS], rows)

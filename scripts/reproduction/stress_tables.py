@@ -1,7 +1,7 @@
-"""The tables of the stress trial: five public tables, each at three sizes.
+"""The tabular cases of the stress test: five public tables, each at three sizes.
 
-Every method trains on the same rows and is tested on a fifth of the whole table, so a small case
-has few training rows but not a noisy test.
+Every method trains on the same rows. The test set is always a fifth of the whole table, so the test
+loss is precise even when there are few training rows.
 """
 
 from __future__ import annotations
@@ -46,11 +46,11 @@ TABLES: Tables = {
     "wine by colour": {"path": "winequality-*.csv", "target": "quality", "task": "regression"},
 }
 SIZES = (500, 5000, None)
-"""Training rows. None is all but the test rows."""
+"""Numbers of training rows. None means all rows outside the test set."""
 
 
 def cases(study: Study, tables: Tables) -> Iterator[tuple[str, dict[str, list[float]]]]:
-    """Each case's name, and each method's worst-group test loss by seed."""
+    """Yield each case's name, and each method's worst-group test loss by seed."""
     for (table, settings), rows in product(tables.items(), SIZES):
         path = Path(study.data or "", "tabular", settings["path"])
         data = TableData.model_validate(settings | {"path": path})
@@ -59,7 +59,8 @@ def cases(study: Study, tables: Tables) -> Iterator[tuple[str, dict[str, list[fl
             study.once(ours, **case, seed=seed) | study.once(peers, **case, seed=seed)
             for seed in study.seeds(quick=3, full=3)
         ]
-        name = f"{table}, {f'{rows:,}' if rows else 'all'} rows"
+        size = f"{rows:,}" if rows else "all"
+        name = f"{table}, {size} rows"
         yield name, {method: [outcome[method] for outcome in outcomes] for method in outcomes[0]}
 
 
@@ -83,7 +84,7 @@ def peers(table: str, rows: int | None, seed: int) -> dict[str, float]:
 
 
 def split(dataset: Dataset, rows: int | None, seed: int) -> tuple[Dataset, Dataset]:
-    """As in a run, a group with too few training rows to be weighted is not tested."""
+    """Split into train and test. As in a real run, groups too small to weight are not tested."""
     train, test = dataset.split(0.2, seed)
     if rows is not None:
         train = train[np.sort(np.random.default_rng(seed).permutation(len(train.y))[:rows])]

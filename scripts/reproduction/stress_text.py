@@ -1,4 +1,4 @@
-"""The stress trial's corpora, each cut from seven domains, with text.yaml's defaults."""
+"""The text cases of the stress test, built from seven domains and run with text.yaml."""
 
 from __future__ import annotations
 
@@ -42,12 +42,12 @@ TEST_SEQUENCES = 640
 class Case:
     domains: Sequence[str]
     passes: dict[str, float] = field(default_factory=dict)
-    """The domains that are cut short, so that balanced weights go through them this often."""
-    words: str = ""
+    """The domains to truncate, and how many passes balanced weights should make over each."""
+    flags: str = ""
 
 
 def cases_of(seven: Sequence[str]) -> dict[str, Case]:
-    """The first four domains are in every case, and the next two are cut short or copied."""
+    """Build the cases. All use the first four domains; some truncate or copy the next two."""
     *plenty, fifth, sixth, _ = seven
     return {
         "plentiful": Case(seven),
@@ -56,12 +56,12 @@ def cases_of(seven: Sequence[str]) -> dict[str, Case]:
         "noise": Case((*plenty, fifth, NOISE)),
         "two near-copies": Case((*plenty, sixth, COPY)),
         "sizes 1,000 to 1": Case(plenty, dict(zip(plenty, (0.5, 0.05, 50, 5), strict=True))),
-        "BPE, 256 tokens": Case(seven, words="--context 256 --batch_size 8"),
+        "BPE, 256 tokens": Case(seven, flags="--context 256 --batch_size 8"),
     }
 
 
 def cases(study: Study, seven: Sequence[str]) -> Iterator[tuple[str, dict[str, list[float]]]]:
-    """Each case's name, and each method's worst-domain test loss by seed."""
+    """Yield each case's name, and each method's worst-domain test loss by seed."""
     for name, case in cases_of(seven).items():
         run = partial(trials, study, seven, name)
         runs = {
@@ -82,9 +82,9 @@ def worst(trial: dict[str, Any], left_out: str) -> float:
 
 
 def _tuned_groupdro(run: Callable[..., list[dict[str, Any]]]) -> list[dict[str, Any]]:
-    """Its step size is chosen for each case, on another seed's validation data."""
+    """Run GroupDRO with the step size that is best on a separate seed's validation data."""
     choices = [f"--groupdro.step_size {step}" for step in GROUPDRO_STEPS]
-    best = min(choices, key=lambda words: run("groupdro", words, [TUNING_SEED])[0]["validation"])
+    best = min(choices, key=lambda flags: run("groupdro", flags, [TUNING_SEED])[0]["validation"])
     return run("groupdro", best)
 
 
@@ -108,7 +108,7 @@ def trials(
 def text_trial(corpus: str, seven: Sequence[str], case: str, words: str) -> dict[str, Any]:
     spec = cases_of(seven)[case]
     flags = [
-        *f"{spec.words} {words} --trainer.enable_progress_bar false".split(),
+        *f"{spec.flags} {words} --trainer.enable_progress_bar false".split(),
         "--data.path",
         corpus,
     ]
@@ -123,7 +123,9 @@ def text_trial(corpus: str, seven: Sequence[str], case: str, words: str) -> dict
         tokens = config.trainer["max_steps"] * config.batch_size * config.context
         texts = {domain: _splits(store, spec, domain, tokens) for domain in spec.domains}
         train, validation, test = (
-            GroupedData({d: TokenWindows(of[split], config.context) for d, of in texts.items()})
+            GroupedData(
+                {d: TokenWindows(splits[split], config.context) for d, splits in texts.items()}
+            )
             for split in SPLITS
         )
         data = replace(
@@ -146,18 +148,18 @@ def text_trial(corpus: str, seven: Sequence[str], case: str, words: str) -> dict
 
 
 def _splits(store: TokenStore, case: Case, domain: str, budget: int) -> dict[str, NDArray]:
-    """A domain that is cut short has a validation set in proportion, but all its test set."""
+    """Return a domain's tokens by split. Truncation shrinks train and validation, but not test."""
     rng = np.random.default_rng(0)
     if domain == NOISE:
         return {split: rng.integers(33, 127, budget) for split in SPLITS}
     source = store.domains[case.domains[-2] if domain == COPY else domain]
     whole = {split: source.tokens(split) for split in SPLITS}
-    if domain == COPY:  # of the domain before it, with one character in 200 a space instead
+    if domain == COPY:  # the previous domain, with 0.5% of its characters replaced by spaces
         return {s: np.where(rng.random(len(t)) < 0.005, ord(" "), t) for s, t in whole.items()}
     if domain not in case.passes:
         return whole
     size = round(budget / len(case.domains) / case.passes[domain])
-    # Pieces from all over the domain, so that the cut text is like its test set.
+    # Take evenly spaced pieces, so that the truncated text still resembles the test set.
     return whole | {
         "train": _pieces(whole["train"], size),
         "validation": _pieces(whole["validation"], size // 8),

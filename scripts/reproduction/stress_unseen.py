@@ -1,4 +1,4 @@
-"""A second corpus and five more tables for the stress trial. No setting may be chosen on them."""
+"""A second corpus and five more tables for the stress test. Never use them for tuning."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ DOMAINS = {
     "italian": ("fortunes-it", "usr/share/games/fortunes/**/*"),
     "russian": ("fortunes-ru", "usr/share/games/fortunes/**/*"),
 }
-"""Each domain's Debian package, and its files there."""
+"""Each domain's Debian package, and the glob of its files in that package."""
 DOCUMENT_CHARACTERS = 4000
 
 TABLES: Tables = {
@@ -47,7 +47,7 @@ TABLES: Tables = {
         "ignore": ["educ", "age"],
     },
 }
-"""A path names the R package and its table."""
+"""Each path is R_PACKAGE/TABLE.csv."""
 
 
 def prepare(packages: Path, out: Path) -> None:
@@ -75,7 +75,9 @@ def _documents(archive: Path, pattern: str) -> Iterator[str]:
     with TemporaryDirectory() as root:
         subprocess.run(["dpkg-deb", "--extract", archive, root], check=True)
         for file in sorted(Path(root).glob(pattern)):
-            if file.is_file() and not file.is_symlink() and file.suffix != ".dat":  # an index
+            if (
+                file.is_file() and not file.is_symlink() and file.suffix != ".dat"
+            ):  # .dat is an index
                 content = file.read_bytes()
                 content = gzip.decompress(content) if file.suffix in (".gz", ".dz") else content
                 text = content.decode(errors="replace")

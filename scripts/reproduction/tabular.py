@@ -1,4 +1,4 @@
-"""The paper's twelve XGBoost settings, with natural weights and mixmix's default beside them.
+"""Reproduce the paper's twelve XGBoost settings, adding natural weights and mixmix's default.
 
 `--data` names a folder with acs_income*.csv[.gz], and list_attr_celeba.txt or celeba.csv[.zip].
 """
@@ -49,7 +49,7 @@ def run(study: Study) -> None:
 
 
 def tuned(study: Study, file: str, setting: Setting, seed: int, grid: list[dict]) -> Outcome:
-    """Each method's test figures, at the grid point that was best for it on validation rows."""
+    """Return each method's test metrics, at its best grid point on validation data."""
 
     def trial(params: dict, validate: bool) -> Outcome:
         return study.once(
@@ -61,14 +61,14 @@ def tuned(study: Study, file: str, setting: Setting, seed: int, grid: list[dict]
     tried = [trial(params, validate=True) for params in grid]
     outcome: Outcome = {method: {} for method in tried[0]}
     for method, (metric, best) in product(outcome, [("loss", min), ("accuracy", max)]):
-        figures = [point[method][metric] for point in tried]
-        params = grid[figures.index(best(figures))]
+        values = [point[method][metric] for point in tried]
+        params = grid[values.index(best(values))]
         outcome[method][metric] = trial(params, validate=False)[method][metric]
     return outcome
 
 
 def paper_trial(file: str, setting: Setting, seed: int, params: dict, validate: bool) -> Outcome:
-    """The paper's methods, and natural weights, each with one model of a fixed size."""
+    """Evaluate the paper's methods and natural weights, with a fixed number of trees."""
     with warnings.catch_warnings(action="ignore", category=MixmixWarning):
         train, test = _split(file, setting, seed)
         if validate:
@@ -79,9 +79,10 @@ def paper_trial(file: str, setting: Setting, seed: int, params: dict, validate: 
 
 
 def default_trial(file: str, setting: Setting, seed: int) -> Outcome:
-    """The default by loss and by accuracy, and the baselines with its stopping and averaging.
+    """Evaluate mixmax's default, selecting by loss and by accuracy, and its two baselines.
 
-    The four estimators would grow the same trees, so they are grown once.
+    The baselines use the same early stopping and averaging. All four estimators would grow the
+    same trees, so they share one fit.
     """
     with warnings.catch_warnings(action="ignore", category=MixmixWarning):
         train, test = _split(file, setting, seed)
@@ -100,7 +101,7 @@ def default_trial(file: str, setting: Setting, seed: int) -> Outcome:
 
 
 def _split(file: str, setting: Setting, seed: int) -> tuple[Dataset, Dataset]:
-    """Row by row, as in the paper."""
+    """Split by row, ignoring clusters, as the paper does."""
     dataset = _dataset(file, setting.table, setting.group)
     return replace(dataset, X=dataset.X.iloc[:, : setting.width], clusters=None).split(0.2, seed)
 
@@ -136,7 +137,7 @@ def _predict(
 
 @dataclass
 class StepSweep:
-    """Algorithm 1 for several numbers of steps on one set of scores. It answers with the first."""
+    """A stage rule that runs Algorithm 1 for each step count, and returns the first mixture."""
 
     steps: tuple[int, ...]
     mixtures: dict[int, Mixture] = field(default_factory=dict)

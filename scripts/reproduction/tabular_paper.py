@@ -1,4 +1,4 @@
-"""The paper's XGBoost settings and its figures for them (Thudi and Maddison 2025, appendix)."""
+"""The XGBoost settings and results in the appendix of Thudi and Maddison (2025)."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ class Setting(NamedTuple):
     table: str
     group: str
     width: int | None
-    """How many of the first features are used. None is all of them."""
+    """The number of leading features to use. None means all."""
     is_swept: bool = False
     """Whether the paper also tried more steps here."""
 

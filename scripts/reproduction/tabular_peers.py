@@ -1,4 +1,4 @@
-"""What a user could do without mixmix: early-stopped XGBoost, and a minimax loop around it."""
+"""Baselines without mixmix: early-stopped XGBoost, and a minimax loop around it."""
 
 from __future__ import annotations
 
@@ -15,11 +15,11 @@ from mixmix.tabular.weighted_fit import row_losses
 DEPTHS = (3, 6)
 MINIMAX_ROUNDS = 10
 MINIMAX_STEP = 1.0
-"""The change in a log-weight per unit of loss relative to the mixture's."""
+"""The step size of the log-weights. Each group's loss is first divided by the mixture's loss."""
 
 
 class Peers:
-    """Both validate on a fifth of the training rows, and take the depth that it prefers."""
+    """The two baselines. Both use 20% of the training rows to stop early and choose the depth."""
 
     def __init__(self, train: Dataset, test: Dataset, seed: int) -> None:
         features = describe(train.X)
@@ -36,11 +36,11 @@ class Peers:
         self._plain = fits[self._depth]
 
     def early_stopped(self) -> NDArray:
-        """The test rows' predictions on natural weights."""
+        """Predict the test rows with the model trained on natural weights."""
         return self._predict([self._plain], self._test)
 
     def minimax(self) -> NDArray:
-        """Multiplicative weights from a balanced start. It predicts with the mean of its models."""
+        """Run multiplicative weights from a balanced start, and predict with the mean model."""
         groups = self._train.groups
         sizes = np.bincount(groups)
         weighted = np.flatnonzero(sizes >= MIN_GROUP_ROWS)

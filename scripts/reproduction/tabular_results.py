@@ -33,7 +33,7 @@ DEFAULT_LABELS = {
 def publish(study: Study, outcomes: Outcomes) -> None:
     def ours(setting: Setting, metric: str, methods: list[str]) -> list[str]:
         digits = 3 if metric == "loss" else 1
-        return [spread(figures(outcomes[setting], m, metric), digits) for m in methods]
+        return [spread(metric_values(outcomes[setting], m, metric), digits) for m in methods]
 
     study.table(
         "tabular-loss",
@@ -64,13 +64,15 @@ def publish(study: Study, outcomes: Outcomes) -> None:
         ([s.name, *ours(s, "accuracy", steps)] for s in SETTINGS if s.is_swept),
     )
     figure = Figure(figsize=(14, 4.4), layout="constrained")
-    for draw, axes in zip((_losses, _room, _steps), figure.subplots(1, 3), strict=True):
+    for draw, axes in zip(
+        (_plot_losses, _plot_headroom, _plot_steps), figure.subplots(1, 3), strict=True
+    ):
         draw(axes, outcomes)
         axes.spines[["top", "right"]].set_visible(False)
     study.figure("tabular", figure)
 
 
-def figures(trials: list[Outcome], method: str, metric: str) -> np.ndarray:
+def metric_values(trials: list[Outcome], method: str, metric: str) -> np.ndarray:
     return np.array([trial[method][metric] for trial in trials]) * (1 if metric == "loss" else 100)
 
 
@@ -79,14 +81,14 @@ def _label(method: str) -> str:
 
 
 def _change(trials: list[Outcome], method: str, baseline: str, metric: str) -> np.ndarray:
-    return figures(trials, method, metric) - figures(trials, baseline, metric)
+    return metric_values(trials, method, metric) - metric_values(trials, baseline, metric)
 
 
-def _losses(axes: Axes, outcomes: Outcomes) -> None:
+def _plot_losses(axes: Axes, outcomes: Outcomes) -> None:
     for shift, method in (-0.2, "balanced"), (0, RETRAINED), (0.2, "by loss"):
         changes = np.array([_change(t, method, "natural", "loss") for t in outcomes.values()])
-        places, label = np.arange(len(changes)) + shift, _label(method)
-        axes.errorbar(changes.mean(1), places, xerr=changes.std(1), fmt="o", ms=4, label=label)
+        positions, label = np.arange(len(changes)) + shift, _label(method)
+        axes.errorbar(changes.mean(1), positions, xerr=changes.std(1), fmt="o", ms=4, label=label)
     axes.axvline(0, color="grey", linewidth=1)
     axes.set_yticks(range(len(outcomes)), [setting.name for setting in outcomes])
     axes.invert_yaxis()
@@ -97,15 +99,15 @@ def _losses(axes: Axes, outcomes: Outcomes) -> None:
     axes.legend(frameon=False, loc="lower right")
 
 
-def _room(axes: Axes, outcomes: Outcomes) -> None:
+def _plot_headroom(axes: Axes, outcomes: Outcomes) -> None:
     def over_balanced(method: str) -> list[float]:
         return [_change(t, method, "balanced", "accuracy").mean() for t in outcomes.values()]
 
-    room = over_balanced("oracle")
+    headroom = over_balanced("oracle")
     for colour, method in ("C1", RETRAINED), ("C4", "by accuracy"):
         gain = over_balanced(method)
-        label = f"{_label(method)}: r = {pearsonr(room, gain).statistic:.2f}"
-        axes.scatter(room, gain, color=colour, label=label)
+        label = f"{_label(method)}: r = {pearsonr(headroom, gain).statistic:.2f}"
+        axes.scatter(headroom, gain, color=colour, label=label)
     axes.axhline(0, color="grey", linewidth=1)
     axes.set(
         title=f"Gain against room to improve (paper: r = {CORRELATION})",
@@ -116,7 +118,7 @@ def _room(axes: Axes, outcomes: Outcomes) -> None:
     axes.legend(loc="upper left")
 
 
-def _steps(axes: Axes, outcomes: Outcomes) -> None:
+def _plot_steps(axes: Axes, outcomes: Outcomes) -> None:
     for setting in (setting for setting in outcomes if setting.is_swept):
         changes = (_change(outcomes[setting], f"{n} steps", RETRAINED, "accuracy") for n in STEPS)
         axes.plot(STEPS, [change.mean() for change in changes], marker="o", label=setting.name)

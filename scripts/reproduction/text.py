@@ -1,4 +1,4 @@
-"""Beyond the paper: the staged rule on a corpus of real text."""
+"""Test the stage rule on a corpus of real text. This experiment is not in the paper."""
 
 from __future__ import annotations
 
@@ -10,15 +10,15 @@ from mixmix.experiments.run_config import load_config
 from mixmix.runs.results import MethodResult
 from reproduction.trials import Study, spread
 
-HEADER = ("method", "worst test loss by seed", "its mean", "mean test loss")
+HEADER = ("method", "worst test loss by seed", "mean over seeds", "mean test loss")
 
 
 def _runs(study: Study) -> list[dict[str, MethodResult]]:
     corpus = ["--data.path", str(study.data)] if study.data else []
     runs = []
     for seed in study.seeds(quick=3, full=10):
-        own = ["--seed", str(seed), "--out", str(study.out / f"adapt-{seed}")]
-        runs.append(train(load_config("text.yaml", corpus + own))[0].methods)
+        flags = ["--seed", str(seed), "--out", str(study.out / f"adapt-{seed}")]
+        runs.append(train(load_config("text.yaml", corpus + flags))[0].methods)
     return runs
 
 
@@ -31,9 +31,10 @@ def _losses(results: list[MethodResult]) -> list[str]:
 
 
 def adapt(study: Study) -> None:
-    """text.yaml as it is shipped: the weights move while the model trains."""
+    """Run the shipped text.yaml, which adapts the weights during training."""
     runs = _runs(study)
-    domains = sorted(runs[0]["balanced"].test_loss, key=runs[0]["balanced"].test_loss.__getitem__)
+    balanced_loss = runs[0]["balanced"].test_loss
+    domains = sorted(balanced_loss, key=lambda domain: balanced_loss[domain])
     figure = Figure(figsize=(9, 2.9), layout="constrained")
     weights, losses = figure.subplots(1, 2, sharey=True)
     for name, colour, offset in (("balanced", "0.65", -0.2), ("mixmax", "#0072b2", 0.2)):

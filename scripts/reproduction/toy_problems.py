@@ -20,7 +20,7 @@ class Toy:
         return np.stack([curve(x) for curve in self.curves], axis=1)
 
     def scores(self, per_group: int, rng: np.random.Generator) -> Scores:
-        """A sample of every group, scored by the true models."""
+        """Sample each group, and score the samples with the true models."""
         groups = np.repeat(np.arange(len(self.curves)), per_group)
         predictions = self.predictions(rng.random(len(groups)))
         truth = predictions[np.arange(len(groups)), groups]
@@ -34,13 +34,13 @@ def _wave(height: float, shift: float = 0.0) -> Callable[[Vector], Vector]:
     return lambda x: height * np.cos(np.pi * (x - shift)) + 0.5
 
 
-def _level(value: float) -> Callable[[Vector], Vector]:
+def _constant(value: float) -> Callable[[Vector], Vector]:
     return lambda x: np.full_like(x, value)
 
 
 TOYS = {
     "mirrored classes": Toy((_wave(0.5), _wave(-0.5)), is_regression=False),
     "shifted classes": Toy((_wave(0.5), _wave(-0.5, shift=0.2)), is_regression=False),
-    "regression, third curve inside": Toy((_wave(0.2), _level(0.1), _level(0.15)), True),
-    "regression, third curve outside": Toy((_wave(0.2), _level(0.1), _level(0.8)), True),
+    "regression, third curve inside": Toy((_wave(0.2), _constant(0.1), _constant(0.15)), True),
+    "regression, third curve outside": Toy((_wave(0.2), _constant(0.1), _constant(0.8)), True),
 }

@@ -1,4 +1,4 @@
-"""The paper's two toy classifications and two toy regressions."""
+"""Reproduce the paper's two toy classification and two toy regression problems."""
 
 from __future__ import annotations
 
@@ -12,22 +12,22 @@ from reproduction.trials import Study
 SAMPLES = 10_000
 STEPS = 100
 STEP_SIZES = {"classification": 0.5, "regression": 1e-4}
-"""As the paper states them."""
+"""The step sizes that the paper states."""
 
 
 def toy(name: str, seed: int) -> dict[str, list[float]]:
     scores = TOYS[name].scores(SAMPLES, np.random.default_rng(seed))
     step_size = STEP_SIZES["regression" if TOYS[name].is_regression else "classification"]
-    found = {
+    mixtures = {
         "Algorithm 1": solve_paper(scores, step_size=step_size, steps=STEPS),
         "converged solver": solve(scores),
     }
     if TOYS[name].is_regression:
-        # The stated step barely moves a mean loss. On losses summed over the samples it does.
-        found["Algorithm 1, η = 1"] = solve_paper(
+        # The paper's step size is too small for a mean loss, but works for a summed loss.
+        mixtures["Algorithm 1, η = 1"] = solve_paper(
             scores, step_size=step_size * SAMPLES, steps=STEPS
         )
-    return {method: mixture.weights.tolist() for method, mixture in found.items()}
+    return {method: mixture.weights.tolist() for method, mixture in mixtures.items()}
 
 
 def run(study: Study) -> None:

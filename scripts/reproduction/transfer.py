@@ -1,4 +1,4 @@
-"""Do weights that are found on small models help a model over five times their size?"""
+"""Test whether weights found on small models help a model over five times their size."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ ROWS = {
 }
 HARD_CASES = ("one scarce, 20 passes", "one scarce, 80 passes", "noise")
 HEADER = (
-    *("method", "worst test loss by seed", "its mean", "share of adapting's gain"),
+    *("method", "worst test loss by seed", "mean over seeds", "share of adapting's gain"),
     *("mean test loss", "worst excess loss", "extra FLOPs"),
 )
 
@@ -65,12 +65,14 @@ def run(study: Study) -> None:
 
 
 def hard_cases(study: Study) -> None:
-    """The law on some of the stress trial's corpora. --data holds text/."""
+    """Test the search by law on some of the stress test's corpora. --data must hold text/."""
     rows = []
     for case in HARD_CASES:
-        ways = ("balanced", ""), ("mixmax", ""), ("mixmax", SMALL)
+        methods = ("balanced", ""), ("mixmax", ""), ("mixmax", SMALL)
         seeds = study.seeds(quick=1, full=10)
-        runs = [stress_text.trials(study, stress_text.SEVEN, case, *way, seeds) for way in ways]
+        runs = [
+            stress_text.trials(study, stress_text.SEVEN, case, *method, seeds) for method in methods
+        ]
         worst = [np.mean([stress_text.worst(t, stress_text.NOISE) for t in each]) for each in runs]
         rows.append([case, *(f"{loss:.3f}" for loss in worst)])
     study.table("transfer-hard", ["case", "balanced", "adapting", "by a law"], rows)

@@ -1,4 +1,4 @@
-"""What the experiments share: their options, and trials that are run only once."""
+"""The options, trial cache and output helpers that all experiments share."""
 
 from __future__ import annotations
 
@@ -16,21 +16,21 @@ from mixmix.runs.folder import digest
 
 @dataclass(frozen=True)
 class Study:
-    """One call of reproduce.py. An experiment is a function that takes one."""
+    """The options of one call of reproduce.py. Each experiment is a function of a Study."""
 
     out: Path
     full: bool
-    """The paper's own trial counts and hyperparameter grids, in place of the quick setting."""
+    """Use the full trial counts and hyperparameter grids instead of the quick ones."""
     trials: int | None
     seed: int
     data: Path | None
-    """A folder with the tables that the tabular experiments need."""
+    """The folder of real data, for the experiments that need it."""
 
     def seeds(self, quick: int, full: int) -> range:
         return range(self.seed, self.seed + (self.trials or (full if self.full else quick)))
 
     def once(self, trial: Callable[..., dict[str, Any]], **settings: Any) -> dict[str, Any]:
-        """`trial(**settings)`, read from disk if any experiment has run it before."""
+        """Return `trial(**settings)`, cached on disk by the function's name and its settings."""
         path = self.out / "trials" / f"{trial.__name__}-{digest(settings)[:16]}.json"
         if not path.exists():
             print(trial.__name__, settings, flush=True)
@@ -50,7 +50,7 @@ class Study:
 
 
 def spread(values: Iterable[float], digits: int = 3) -> str:
-    """The mean ± one standard deviation."""
+    """Format values as their mean ± one standard deviation."""
     numbers = np.fromiter(values, float)
     deviation = numbers.std(ddof=1) if len(numbers) > 1 else 0.0
     return f"{numbers.mean():.{digits}f} ± {deviation:.{digits}f}"

@@ -1,1 +1,1 @@
-"""The fine-tuning trial: mixtures for a target, on real pretrained models."""
+"""Fine-tuning experiments on real pretrained models: mixtures for a target, and `keep`."""

@@ -1,4 +1,4 @@
-"""What SmolLM2-135M-Instruct says to general prompts, after it has learnt one narrow task."""
+"""Show how SmolLM2-135M-Instruct answers general prompts after fine-tuning on a narrow task."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ def run(study: Study) -> None:
 
 
 def answered(data: str, steps: int, keep: bool, seed: int) -> dict[str, Any]:
-    """The likeliest start of an answer to each prompt, and the loss on the task's test examples."""
+    """Fine-tune, and return the greedy answer to each prompt and the test loss on the task."""
     parts = chat_sources(Path(data))[TASK].train_test_split(TEST_EXAMPLES, seed=0)
     model = AutoModelForCausalLM.from_pretrained(MODEL, dtype=torch.float32)
     tokenizer = AutoTokenizer.from_pretrained(MODEL)
@@ -59,15 +59,15 @@ def answered(data: str, steps: int, keep: bool, seed: int) -> dict[str, Any]:
 
 
 def _answer(model: Any, tokenizer: Any, prompt: str) -> str:
-    asked = tokenizer.apply_chat_template(
+    inputs = tokenizer.apply_chat_template(
         [{"role": "user", "content": prompt}], add_generation_prompt=True, return_tensors="pt"
     )
     (tokens,) = model.generate(
-        **asked, max_new_tokens=ANSWER_TOKENS, do_sample=False, use_cache=True
+        **inputs, max_new_tokens=ANSWER_TOKENS, do_sample=False, use_cache=True
     )
-    written = tokens[asked["input_ids"].shape[1] :]
-    is_cut = written[-1] != tokenizer.eos_token_id
-    return tokenizer.decode(written, skip_special_tokens=True) + "…" * int(is_cut)
+    generated = tokens[inputs["input_ids"].shape[1] :]
+    is_truncated = generated[-1] != tokenizer.eos_token_id
+    return tokenizer.decode(generated, skip_special_tokens=True) + ("…" if is_truncated else "")
 
 
 def _cell(answer: str) -> str:

@@ -1,4 +1,4 @@
-"""The trial's ten sources and seven targets, cut from real text into short examples."""
+"""The ten sources and seven targets of the fine-tuning experiments, as short real-text examples."""
 
 from __future__ import annotations
 
@@ -16,9 +16,9 @@ Example = dict[str, list[int]]
 Examples = list[Example]
 
 PROMPT = ANSWER = 12
-"""Tokens. They are few so that a few hundred runs fit on one core."""
+"""Lengths in tokens. They are short so that hundreds of runs are feasible on one core."""
 PARTS = {"train": (0.0, 0.6), "steer": (0.6, 0.8), "test": (0.8, 1.0)}
-"""The share of a file's documents that each part is cut from."""
+"""Each split's range of a file's shuffled documents. "steer" is the validation split."""
 FILES = {
     "maths": "gsm8k_math",
     "wikipedia": "wikipedia",
@@ -68,7 +68,7 @@ class Corpus:
         return sources
 
     def target(self, name: str, part: str, count: int, seed: int = 0) -> Examples:
-        """Its kinds of text in turn, so that any first few are a fair sample."""
+        """Return a target's examples, interleaving its kinds so that any prefix is balanced."""
         kinds = [self.examples(kind, part, count, seed) for kind in TARGETS[name]]
         return [kinds[n % len(kinds)][n // len(kinds)] for n in range(count)]
 
@@ -86,15 +86,14 @@ class Corpus:
 
     @property
     def labels(self) -> list[int]:
-        """The token of each topic."""
+        """Return the label token of each topic."""
         tokens = self.tokenizer(list(TOPICS.values()), add_special_tokens=False)["input_ids"]
         return [first for first, *_ in tokens]
 
     def _windows(self, kind: str, part: str, count: int, seed: int) -> list[list[int]]:
         tokens = _tokens(self.data / "text" / f"{FILES[kind]}.jsonl", part, self.tokenizer)
-        windows = tokens[: len(tokens) - len(tokens) % (PROMPT + ANSWER)].reshape(
-            -1, PROMPT + ANSWER
-        )
+        length = PROMPT + ANSWER
+        windows = tokens[: len(tokens) - len(tokens) % length].reshape(-1, length)
         return np.random.default_rng(seed).permutation(windows)[:count].tolist()
 
     def _shuffled(self, row: Example, rng: np.random.Generator) -> Example:
@@ -117,8 +116,8 @@ def _tokens(file: Path, part: str, tokenizer: Any) -> np.ndarray:
     lines = file.read_bytes().splitlines()
     order = np.random.default_rng(0).permutation(len(lines))
     start, stop = (round(share * len(lines)) for share in PARTS[part])
-    most = 1_500_000 // len(lines)  # characters of a document, so that no long one dominates
-    texts = [json.loads(lines[line])["text"][: max(most, 1000)] for line in order[start:stop]]
+    max_characters = max(1_500_000 // len(lines), 1000)  # so that no long document dominates
+    texts = [json.loads(lines[line])["text"][:max_characters] for line in order[start:stop]]
     return np.concatenate(tokenizer(texts, add_special_tokens=False, verbose=False)["input_ids"])
 
 
@@ -128,7 +127,7 @@ def _example(tokens: Sequence[int], answer: int) -> Example:
 
 
 def _near_copy(row: Example, rng: np.random.Generator) -> Example:
-    """With one token of its prompt in the place of another."""
+    """Copy an example, overwriting one random prompt token with another."""
     tokens = list(row["input_ids"])
     tokens[rng.integers(PROMPT)] = tokens[rng.integers(PROMPT)]
     return _example(tokens, ANSWER)

@@ -1,4 +1,4 @@
-"""One fine-tuning run that guards against forgetting in some way, and what it gained and forgot."""
+"""Fine-tune once with a remedy for forgetting, and measure the gain and the forgetting."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from mixmix.training.keep.generation import Writer
 from reproduction.targets.corpus import ANSWER, PROMPT, TEST_EXAMPLES, Corpus, corpus_for
 from reproduction.targets.runs import STEPS, example_losses, on_fixed_weights
 
-OF_EACH_KIND, FRESH_SAMPLES = 100, 96
+EXAMPLES_PER_KIND, FRESH_SAMPLES = 100, 96
 
 
 def guarded(
@@ -29,27 +29,27 @@ def guarded(
     shrunk_to: tuple[float, ...] = (),
     **keeping: Any,
 ) -> dict[str, Any]:
-    """The test loss on the target, and its mean on some other kinds of text.
+    """Fine-tune, and return the test loss on the target and the mean loss on `kinds` of text.
 
     Args:
-        shrunk_to: also measure the model with only these shares of the change to its weights.
+        shrunk_to: Also evaluate the model with its parameter update scaled by each of these.
     """
     corpus = corpus_for(data, model)
     with on_fixed_weights(model, corpus, weights, rate, seed, steps, **keeping) as trainer:
         if lora_rank:
             torch.manual_seed(seed)
-            layers = LoraConfig(r=lora_rank, lora_alpha=2 * lora_rank, target_modules="all-linear")
-            inject_adapter_in_model(layers, trainer.model)
+            lora = LoraConfig(r=lora_rank, lora_alpha=2 * lora_rank, target_modules="all-linear")
+            inject_adapter_in_model(lora, trainer.model)
         if steps:
             trainer.train()
     tuned = trainer.model.eval()
     outcome: dict[str, Any] = _losses(tuned, corpus, target, kinds)
     if keeping:
         outcome["drift"] = {"reported": max(trainer.drift.values()), "fresh": _drift(tuned, model)}
-    change = {name: value.clone() for name, value in tuned.state_dict().items()}
+    tuned_state = {name: value.clone() for name, value in tuned.state_dict().items()}
     for share in shrunk_to:
-        start = _start(model).state_dict()
-        tuned.load_state_dict({name: start[name].lerp(change[name], share) for name in start})
+        start = _pretrained(model).state_dict()
+        tuned.load_state_dict({name: start[name].lerp(tuned_state[name], share) for name in start})
         outcome[f"{share:g}"] = _losses(tuned, corpus, target, kinds)
     return outcome
 
@@ -57,33 +57,35 @@ def guarded(
 def _losses(model: Any, corpus: Corpus, target: str, kinds: list[str]) -> dict[str, float]:
     tests = {
         "target": corpus.target(target, "test", TEST_EXAMPLES),
-        "others": [row for kind in kinds for row in corpus.examples(kind, "test", OF_EACH_KIND)],
+        "others": [
+            row for kind in kinds for row in corpus.examples(kind, "test", EXAMPLES_PER_KIND)
+        ],
     }
     return {name: example_losses(model, rows).mean().item() for name, rows in tests.items()}
 
 
 @cache
-def _start(model: str) -> Any:
+def _pretrained(model: str) -> Any:
     return AutoModelForCausalLM.from_pretrained(model, dtype=torch.float32).eval()
 
 
 @cache
 def _fresh_samples(model: str) -> tuple[torch.Tensor, torch.Tensor]:
-    """Texts that no run has seen, and which of their predictions count."""
+    """Sample unseen texts from the pretrained model. Return their tokens and a loss mask."""
     generator = torch.Generator().manual_seed(2**40)
-    writer = Writer(_start(model), None, FRESH_SAMPLES, generator, lambda _: None)
+    writer = Writer(_pretrained(model), None, FRESH_SAMPLES, generator, lambda _: None)
     samples = writer.own_texts(FRESH_SAMPLES, PROMPT + ANSWER)
     tokens = torch.tensor([sample.tokens[:-1] for sample in samples])
-    places = torch.arange(1, tokens.shape[1] + 1)
-    return tokens, torch.stack([places >= sample.prompt for sample in samples])
+    positions = torch.arange(1, tokens.shape[1] + 1)
+    return tokens, torch.stack([positions >= sample.prompt for sample in samples])
 
 
 @torch.no_grad()
 def _drift(tuned: Any, model: str) -> float:
-    """The exact KL divergence from the starting model, over the whole vocabulary."""
-    tokens, counts = _fresh_samples(model)
+    """Return the exact per-token KL divergence from the pretrained model to the tuned one."""
+    tokens, mask = _fresh_samples(model)
     divergences = []
     for rows in tokens.split(8):
-        log_p, log_q = (each(rows).logits.log_softmax(2) for each in (_start(model), tuned))
+        log_p, log_q = (each(rows).logits.log_softmax(2) for each in (_pretrained(model), tuned))
         divergences.append((log_p.exp() * (log_p - log_q)).sum(2))
-    return torch.cat(divergences)[counts].mean().item()
+    return torch.cat(divergences)[mask].mean().item()

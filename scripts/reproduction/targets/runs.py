@@ -1,4 +1,4 @@
-"""One fine-tuning run of the trial, and its losses on every target."""
+"""Single fine-tuning runs and searches, and their losses on the targets."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ BATCH, STEPS = 16, 128
 
 
 class QuickTrainer(MixMaxTrainer):
-    """The stock loss without the logits, which on a CPU cost several times the rest of a step."""
+    """Computes the usual loss with a fused output layer, since full logits are slow on a CPU."""
 
     def compute_loss(self, model: Any, inputs: Any, *_: Any, **__: Any) -> torch.Tensor:
         return answer_losses(model, inputs).mean()
@@ -43,8 +43,8 @@ class QuickTrainer(MixMaxTrainer):
 def answer_losses(model: Any, batch: dict[str, torch.Tensor]) -> torch.Tensor:
     labels = batch["labels"][:, 1:]
     hidden = model.base_model(batch["input_ids"][:, :-1], use_cache=False)[0]
-    head, counts = model.get_output_embeddings().weight, labels >= 0
-    return linear_cross_entropy(hidden[counts], head, None, labels[counts], LogitMap(), True)
+    head, mask = model.get_output_embeddings().weight, labels >= 0
+    return linear_cross_entropy(hidden[mask], head, None, labels[mask], LogitMap(), True)
 
 
 @contextmanager
@@ -54,7 +54,7 @@ def new_trainer(
     rate: float,
     seed: int,
     steps: int,
-    kind: type[MixMaxTrainer] = QuickTrainer,
+    trainer_class: type[MixMaxTrainer] = QuickTrainer,
     **settings: Any,
 ) -> Iterator[MixMaxTrainer]:
     with (
@@ -63,7 +63,7 @@ def new_trainer(
     ):
         schedule = {"learning_rate": rate, "max_steps": steps, "warmup_steps": 0.05}
         sizes = {"per_device_train_batch_size": BATCH, "per_device_eval_batch_size": BATCH}
-        trainer = kind(
+        trainer = trainer_class(
             AutoModelForCausalLM.from_pretrained(model, dtype=torch.float32),
             TrainingArguments(folder, seed=seed, **QUIET, **schedule, **sizes),
             default_data_collator,
@@ -84,7 +84,7 @@ def on_fixed_weights(
     steps: int,
     **settings: Any,
 ) -> AbstractContextManager[MixMaxTrainer]:
-    """A trainer on the sources that `weights` names, with nothing split off."""
+    """Build a trainer with fixed weights on the sources in `weights`, holding nothing out."""
     sources = {name: rows for name, rows in corpus.sources().items() if name in weights}
     fixed: dict[str, Any] = {"weights": weights, "adapt": False, "holdout": 0, "examples": 1}
     return new_trainer(model, sources, rate, seed, max(steps, 1), **fixed | settings)
@@ -99,16 +99,16 @@ def fine_tuned(
     steps: int = STEPS,
     judged_on: list[str] | None = None,
 ) -> dict[str, Any]:
-    """Train on fixed shares of the examples, and measure some targets or by default all."""
+    """Train on fixed example shares, and evaluate on the targets in `judged_on` (default: all)."""
     corpus = corpus_for(data, model)
     with on_fixed_weights(model, corpus, weights, rate, seed, steps) as trainer:
         if steps:
             trainer.train()
-        return measured(trainer.model, corpus, judged_on or list(TARGETS), seed)
+        return evaluate(trainer.model, corpus, judged_on or list(TARGETS), seed)
 
 
-def measured(model: Any, corpus: Corpus, names: list[str], seed: int) -> dict[str, Any]:
-    """Each target's loss on the examples that may steer, and each test example's loss."""
+def evaluate(model: Any, corpus: Corpus, names: list[str], seed: int) -> dict[str, Any]:
+    """Return each target's mean validation ("steer") loss, and the loss of each test example."""
     model.eval()
     outcome: dict[str, Any] = {"steer": {}, "test": {}}
     for name in names:
@@ -147,7 +147,7 @@ def searched(
     count: int = TARGET_EXAMPLES,
     steps: int = STEPS,
 ) -> dict[str, Any]:
-    """The weights that `target=` finds from `count` examples, which it is made to use in full."""
+    """Return the weights that `target=` finds when it uses all of `count` target examples."""
     corpus = corpus_for(data, model)
     settings: dict[str, Any] = {
         "target": corpus.target(target, "steer", count, seed),
@@ -161,13 +161,13 @@ def searched(
 def without_target(
     data: str, model: str, with_junk: bool, settings: dict[str, Any], rate: float, seed: int
 ) -> dict[str, Any]:
-    """The clean sources' test losses, with the trainer's defaults but for `settings`."""
+    """Train with no target, and return the clean sources' test losses and the realised shares."""
     corpus = corpus_for(data, model)
     with new_trainer(model, corpus.sources(with_junk), rate, seed, STEPS, **settings) as trainer:
         trainer.train()
-    return measured(trainer.model, corpus, list(SIZES), seed) | {"shares": trainer.shares()}
+    return evaluate(trainer.model, corpus, list(SIZES), seed) | {"shares": trainer.shares()}
 
 
 def rounded(weights: dict[str, float]) -> dict[str, float]:
-    """So that a run is found again whatever the last bits of its weights."""
+    """Round the weights, so that floating-point noise does not change a trial's cache key."""
     return {name: round(share, 4) for name, share in weights.items()}

@@ -1,4 +1,4 @@
-"""The search for a target against its peers, on pythia-14m, pythia-70m and SmolLM2-135M."""
+"""Compare the search for a target's mixture with baselines, on Pythia models and SmolLM2-135M."""
 
 from __future__ import annotations
 
@@ -32,9 +32,9 @@ NEAREST = {
     "half like no source": "medicine",
     "topics": "topics",
 }
-"""The source that a user would pick."""
-FEWER = ("a blend of three", "like no source")
-"""The targets of the experiments that cost most."""
+"""For each target, the single source that a user would pick."""
+TWO_TARGETS = ("a blend of three", "like no source")
+"""The only targets that the most expensive experiments use."""
 STAND_INS = {
     "maths": ("fortunes-ru", "usr/share/games/fortunes/**/*"),
     "wikipedia": ("dict-gcide", "**/*.dz"),
@@ -44,14 +44,14 @@ STAND_INS = {
     "spanish": ("fortunes-br", "usr/share/games/fortunes/*"),
     "novels": ("dict-devil", "**/*.dz"),
 }
-"""The Debian package, and its files, that takes each kind's place in the second corpus."""
+"""The Debian package and file glob that replace each kind of text in the second corpus."""
 
 Outcome = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Trial:
-    """Runs of one model. Each method gives the outcome for a target and a seed."""
+    """Runs and caches the fine-tuning trials of one model."""
 
     study: Study
     model: str
@@ -71,7 +71,7 @@ class Trial:
 
     @cached_property
     def rate(self) -> float:
-        """The best for UniMax, on the examples that may steer."""
+        """Return the learning rate that gives UniMax the lowest validation loss."""
 
         def loss(rate: float) -> float:
             outcome = self.trained(self.weights("unimax"), 0, rate=rate)
@@ -82,17 +82,17 @@ class Trial:
     def weights(self, name: str) -> dict[str, float]:
         return rounded(self.budget.named(name).as_dict())
 
-    def trained(self, weights: dict[str, float], seed: int, **more: Any) -> Outcome:
+    def trained(self, weights: dict[str, float], seed: int, **overrides: Any) -> Outcome:
         settings: dict[str, Any] = {"judged_on": list(self.judged_on)} if self.judged_on else {}
-        settings |= {"weights": weights, "rate": more.get("rate") or self.rate, "seed": seed}
-        return self.study.once(fine_tuned, **self.common, **settings | more)
+        settings |= {"weights": weights, "rate": overrides.get("rate") or self.rate, "seed": seed}
+        return self.study.once(fine_tuned, **self.common, **settings | overrides)
 
-    def found(self, target: str, seed: int, **more: Any) -> dict[str, float]:
+    def found(self, target: str, seed: int, **overrides: Any) -> dict[str, float]:
         settings = {"target": target, "rate": self.rate, "seed": seed}
-        return self.study.once(searched, **self.common, **settings, **more)["weights"]
+        return self.study.once(searched, **self.common, **settings, **overrides)["weights"]
 
-    def by_search(self, target: str, seed: int, **more: Any) -> Outcome:
-        return self.trained(self.found(target, seed, **more), seed, judged_on=[target])
+    def by_search(self, target: str, seed: int, **overrides: Any) -> Outcome:
+        return self.trained(self.found(target, seed, **overrides), seed, judged_on=[target])
 
     def best_random(self, target: str, seed: int) -> Outcome:
         names = self.budget.names
@@ -104,8 +104,8 @@ class Trial:
 
     def nearest(self, target: str, seed: int) -> Outcome:
         source = NEAREST[target]
-        served = [name for name, nearest in NEAREST.items() if nearest == source]
-        return self.trained({source: 1.0}, seed, judged_on=served)
+        targets = [name for name, nearest in NEAREST.items() if nearest == source]
+        return self.trained({source: 1.0}, seed, judged_on=targets)
 
 
 def run(study: Study) -> None:
@@ -131,9 +131,7 @@ def run(study: Study) -> None:
     study.table("targets", ["test loss", *TARGETS, "mean"], rows)
 
     ours, best = (losses["UniMax"] - losses[method] for method in ("mixmix", "best of 24"))
-    junk: list[Any] = [
-        [sum(map(trial.found(t, s).__getitem__, JUNK)) for s in seeds] for t in TARGETS
-    ]
+    junk: list[Any] = [[_junk_share(trial.found(t, s)) for s in seeds] for t in TARGETS]
     rows = [
         [
             target,
@@ -150,9 +148,8 @@ def run(study: Study) -> None:
             strict=True,
         )
     ]
-    study.table(
-        "targets-gain", ["target", "mixmix's gain", "the best of 24's", "share", "junk"], rows
-    )
+    header = ["target", "mixmix's gain", "best of 24's gain", "ratio of the two", "weight on junk"]
+    study.table("targets-gain", header, rows)
     accuracies = [spread(100 * one["accuracy"] for one in runs[m]["topics"]) for m in methods]
     study.table(
         "targets-accuracy", ["method", "accuracy, %"], zip(methods, accuracies, strict=True)
@@ -160,7 +157,7 @@ def run(study: Study) -> None:
 
 
 def second_corpus(study: Study) -> None:
-    """The same sizes and junk on other text. --data holds the Debian packages of `STAND_INS`."""
+    """Repeat the comparison with UniMax on other text. --data holds the `STAND_INS` packages."""
     if study.data is None:
         raise InputError("Give --data the folder of the packages in docs/evidence/fine-tuning.md.")
     folder = study.out / "second-corpus"
@@ -170,15 +167,15 @@ def second_corpus(study: Study) -> None:
     for target in TARGETS:
         before = _losses([trial.trained(trial.weights("unimax"), s) for s in seeds], target)
         after = _losses([trial.by_search(target, seed) for seed in seeds], target)
-        junk = (sum(map(trial.found(target, seed).__getitem__, JUNK)) for seed in seeds)
+        junk = (_junk_share(trial.found(target, seed)) for seed in seeds)
         rows.append([target, _interval(before - after), ", ".join(f"{j:.1%}" for j in junk)])
     study.table("targets-second-corpus", ["target", "mixmix's gain", "junk, by seed"], rows)
 
 
 def examples(study: Study) -> None:
-    """How the gain over UniMax depends on the target's size."""
+    """Measure how the gain over UniMax depends on the number of target examples."""
     trial, seeds, rows = Trial(study, SMALL), study.seeds(quick=3, full=5), []
-    for target in FEWER:
+    for target in TWO_TARGETS:
         before = _losses([trial.trained(trial.weights("unimax"), s) for s in seeds], target)
         sizes: list[dict[str, int]] = [{"count": 10}, {"count": 50}, {}, {"count": 500}]
         after = [_losses([trial.by_search(target, s, **n) for s in seeds], target) for n in sizes]
@@ -187,27 +184,25 @@ def examples(study: Study) -> None:
 
 
 def transfer(study: Study) -> None:
-    """pythia-70m on its own weights, and on those that pythia-14m found."""
-    small, larger, rows = Trial(study, SMALL), Trial(study, LARGER, FEWER), []
+    """Train pythia-70m on the weights from its own search, and on those from pythia-14m's."""
+    small, larger, rows = Trial(study, SMALL), Trial(study, LARGER, TWO_TARGETS), []
     seeds = study.seeds(quick=1, full=3)
-    for target in FEWER:
+    for target in TWO_TARGETS:
         before = _losses([larger.trained(larger.weights("unimax"), s) for s in seeds], target)
-        own, carried = (
-            before
-            - _losses(
-                [larger.trained(by.found(target, s), s, judged_on=[target]) for s in seeds], target
-            )
-            for by in (larger, small)
-        )
-        share = f"{carried.mean() / own.mean():.0%}"
-        rows.append([target, f"{before.mean():.3f}", _interval(own), _interval(carried), share])
-    header = ["target", "UniMax's loss", "gain, searched on 70m", "searched on 14m", "share"]
+        gains = []
+        for searcher in (larger, small):
+            runs = [larger.trained(searcher.found(target, s), s, judged_on=[target]) for s in seeds]
+            gains.append(before - _losses(runs, target))
+        own, transferred = gains
+        share = f"{transferred.mean() / own.mean():.0%}"
+        rows.append([target, f"{before.mean():.3f}", _interval(own), _interval(transferred), share])
+    header = ["target", "UniMax's loss", "gain, searched on 70m", "searched on 14m", "ratio"]
     study.table("targets-transfer", header, rows)
 
 
 def smollm(study: Study) -> None:
-    """A shorter run and a smaller target, on a rate that is not tuned."""
-    target, rate, steps = FEWER[0], 1e-4, 32
+    """Test the search on SmolLM2, with a shorter run, a smaller target and an untuned rate."""
+    target, rate, steps = TWO_TARGETS[0], 1e-4, 32
     trial, seeds = Trial(study, SMOLLM, [target]), study.seeds(quick=1, full=3)
     settings = {"target": target, "rate": rate, "count": 50, "steps": steps}
     found = [study.once(searched, **trial.common, **settings, seed=s)["weights"] for s in seeds]
@@ -219,16 +214,16 @@ def smollm(study: Study) -> None:
         )
         for each in ([unimax] * len(seeds), found)
     )
-    junk = np.mean([sum(map(weights.__getitem__, JUNK)) for weights in found])
+    junk = np.mean([_junk_share(weights) for weights in found])
     row = [target, f"{before.mean():.3f}", _interval(before - after), f"{junk:.1%}"]
     study.table("targets-smollm", ["target", "UniMax's loss", "mixmix's gain", "junk"], [row])
 
 
 def default(study: Study) -> None:
-    """With no target: the mean test loss of the clean sources, and the junk's share."""
+    """Train with no target, and report the clean sources' mean test loss and the junk's share."""
     trial, seeds, rows = Trial(study, SMALL), study.seeds(quick=3, full=5), []
-    ways: dict[str, Any] = {"the default": {}, "`adapt=True`": {"adapt": True}}
-    for name, settings in ways.items():
+    variants: dict[str, Any] = {"the default": {}, "`adapt=True`": {"adapt": True}}
+    for name, settings in variants.items():
         with_junk, without = (
             [
                 study.once(
@@ -246,18 +241,24 @@ def default(study: Study) -> None:
         means = [
             spread(np.mean(list(one["test"].values())) for one in r) for r in (with_junk, without)
         ]
-        junk = np.mean([sum(map(one["shares"].get, JUNK)) for one in with_junk])
+        junk = np.mean([_junk_share(one["shares"]) for one in with_junk])
         rows.append([name, means[0], f"{junk:.0%}", means[1]])
-    study.table("targets-default", ["", "with junk", "the junk's share", "without"], rows)
+    study.table(
+        "targets-default", ["", "loss with junk", "weight on junk", "loss without junk"], rows
+    )
+
+
+def _junk_share(weights: dict[str, float]) -> float:
+    return sum(weights[name] for name in JUNK)
 
 
 def _losses(outcomes: Sequence[Outcome], target: str) -> np.ndarray:
-    """(seeds, test examples)"""
+    """Return a target's test losses, with shape (seeds, test examples)."""
     return np.array([outcome["test"][target] for outcome in outcomes])
 
 
 def _interval(gains: np.ndarray) -> str:
-    """The mean, with a 95% interval from resampling the seeds and the test examples."""
+    """Format the mean gain, with a 95% bootstrap interval over seeds and test examples."""
     rng = np.random.default_rng(0)
     means = [
         gains[np.ix_(*(rng.integers(n, size=n) for n in gains.shape))].mean() for _ in range(2000)
