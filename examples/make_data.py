@@ -35,9 +35,9 @@ def shuffled(text):
     return " ".join(rng.sample(words, len(words)))
 
 
-def write(path, texts, most=1000):
+def write(path, texts, limit=1000):
     texts = sorted({text for text in texts if 100 < len(text) < 600})
-    texts = rng.sample(texts, min(most, len(texts)))
+    texts = rng.sample(texts, min(limit, len(texts)))
     Path(path).parent.mkdir(exist_ok=True)
     Path(path).write_text("".join(json.dumps({"text": text}) + "\n" for text in texts))
     print(f"{path}: {len(texts)} documents")
@@ -52,7 +52,7 @@ write("sources/junk.jsonl", map(shuffled, docstrings))
 
 # The target is code with its docstrings, from packages that no source includes.
 unseen = [*documented_functions("email/*.py"), *documented_functions("logging/*.py")]
-write("target.jsonl", map(ast.unparse, unseen), most=250)
+write("target.jsonl", map(ast.unparse, unseen), limit=250)
 
 # In the village, the same income and debt make a loan default more likely.
 rows = ["income,debt,region,default"]

@@ -13,14 +13,16 @@ TRANSFER = np.array([[1, 0.05, 0.05], [0.05, 1, 0.2], [0.1, 0.3, 1]])
 rng = np.random.default_rng(0)
 
 
-def train(runs, floors):
+def train(runs, base_losses):
     weights = rng.dirichlet(np.ones(3), runs)
-    losses = floors + (weights @ TRANSFER.T + 0.02) ** -0.2 + rng.normal(0, 0.003, weights.shape)
+    losses = (
+        base_losses + (weights @ TRANSFER.T + 0.02) ** -0.2 + rng.normal(0, 0.003, weights.shape)
+    )
     return pd.DataFrame(weights, columns=DOMAINS), pd.DataFrame(losses, columns=DOMAINS)
 
 
-small = MixingLaw().fit(*train(12, floors=[2.0, 1.9, 1.9]))
-large = small.calibrate(*train(3, floors=[1.2, 1.0, 1.3]))
+small = MixingLaw().fit(*train(12, base_losses=[2.0, 1.9, 1.9]))
+large = small.calibrate(*train(3, base_losses=[1.2, 1.0, 1.3]))
 
 for name, law in [("small", small), ("large", large)]:
     mixture = law.solve("worst", floors=0.05)

@@ -1,10 +1,10 @@
-"""Load each export with its trainer's own loader, and compare the shares of tokens that come out.
+"""Load each export with its trainer's own data loader, and check the realised token shares.
 
     python scripts/check_exports.py [FORMAT ...] [--environment FOLDER]
 
-The trainers disagree with mixmix about versions, so they get an environment of their own, which the
-first run builds. mixmix writes the exports here, and export_checks/readers.py reads them there.
-axolotl and ms-swift run on mixmix's own libraries, from a folder in that environment.
+The trainers' dependencies conflict with mixmix's, so the first run builds a separate virtual
+environment for them. This script writes each export, and export_checks/readers.py loads it in that
+environment. axolotl and ms-swift are installed in a subfolder of it, and run with mixmix's Python.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from mixmix.files import default_cache, write_json
 
 CHECKS = Path(__file__).parent / "export_checks"
 TOLERANCE = 0.015
-"""Of a share. The loaders that draw at random have a standard error of about 0.004 here."""
+"""The largest error allowed in a share. Random loaders have a standard error of about 0.004."""
 SETTINGS: dict[str, dict] = {
     "megatron": {},
     "megatron-bridge": {},
@@ -48,11 +48,11 @@ def main() -> int:
     if unknown := set(arguments.formats) - set(SETTINGS):
         parser.error(f"no reader for {', '.join(unknown)}. Choose from {', '.join(SETTINGS)}.")
     print(f"{'asked for':<16}", *(f"{share:.3f}" for share in WEIGHTS.values()))
-    verdicts = [check(format, arguments.environment.absolute()) for format in arguments.formats]
-    return 0 if all(verdicts) else 1
+    passed = [check(format, arguments.environment.absolute()) for format in arguments.formats]
+    return 0 if all(passed) else 1
 
 
-def fine_tuners_in(folder: Path) -> Path:
+def install_fine_tuners(folder: Path) -> Path:
     if not (folder / "installed").exists():
         install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-compile", "--no-deps"]
         subprocess.run([*install, "-t", folder, "-r", CHECKS / "fine_tuners.txt"], check=True)
@@ -60,8 +60,12 @@ def fine_tuners_in(folder: Path) -> Path:
     return folder
 
 
-def python_of(environment: Path) -> Path:
-    """The trainers come without their dependencies, most of which serve GPUs and clouds."""
+def install_trainers(environment: Path) -> Path:
+    """Build the trainers' environment if needed, and return the path of its Python.
+
+    The trainers are installed with --no-deps, since most of their dependencies are for GPUs or
+    cloud services.
+    """
     python, finished = environment / "bin" / "python", environment / "installed"
     if not finished.exists():
         venv.create(environment, with_pip=True)
@@ -75,26 +79,26 @@ def python_of(environment: Path) -> Path:
 def check(format: str, environment: Path) -> bool:
     python, variables = Path(sys.executable), dict(os.environ)
     if format in FINE_TUNERS:
-        variables["PYTHONPATH"] = str(fine_tuners_in(environment / "fine-tuners"))
+        variables["PYTHONPATH"] = str(install_fine_tuners(environment / "fine-tuners"))
     else:
-        python = python_of(environment)
+        python = install_trainers(environment)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        (folder / "export").write_text(exported(format, folder))
+        (folder / "export").write_text(make_export(format, folder))
         command = [str(python), "-m", "export_checks.readers", format, name]
-        done = subprocess.run(
+        process = subprocess.run(
             command, cwd=CHECKS.parent, env=variables, capture_output=True, text=True
         )
-        if done.returncode:
-            print(f"{format:<16} failed\n{done.stderr[-3000:]}")
+        if process.returncode:
+            print(f"{format:<16} failed\n{process.stderr[-3000:]}")
             return False
         shares = json.loads((folder / "shares.json").read_text())
-    is_right = all(abs(shares[name] - weight) <= TOLERANCE for name, weight in WEIGHTS.items())
-    print(f"{format:<16}", *(f"{shares[n]:.3f}" for n in WEIGHTS), "ok" if is_right else "WRONG")
-    return is_right
+    passed = all(abs(shares[name] - weight) <= TOLERANCE for name, weight in WEIGHTS.items())
+    print(f"{format:<16}", *(f"{shares[n]:.3f}" for n in WEIGHTS), "ok" if passed else "WRONG")
+    return passed
 
 
-def exported(format: str, folder: Path) -> str:
+def make_export(format: str, folder: Path) -> str:
     run = {
         "unit": "tokens",
         "weights": WEIGHTS,

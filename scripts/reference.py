@@ -34,7 +34,7 @@ SECTIONS = {
 }
 ELSEWHERE = {"mixmix.corpus.prepare": prepare, "mixmix.export.export": export}
 HOOKS = re.compile(r"_|on_(?!stage_end)|configure_|.*_(step|dataloader|request)$|forward$")
-"""What Lightning and scikit-learn call, and document."""
+"""Members to omit: private ones, and hooks that Lightning and scikit-learn document."""
 
 
 def api_page() -> str:
@@ -45,7 +45,7 @@ def api_page() -> str:
     }
     trainers = ("MixMaxTrainerMixin", "MixMaxTrainer", "MixMaxSFTTrainer")
     sections["Transformers and TRL"] = {f"mixmix.hf.{n}": getattr(hf, n) for n in trainers}
-    shown: dict[str, str] = {}  # each signature and docstring, and the entry that first showed it
+    shown: dict[str, str] = {}  # signature or docstring -> the first entry that has it
     for title, entries in (sections | {"Corpora and export": ELSEWHERE}).items():
         lines.append(f"## {title}")
         for name, entry in entries.items():
@@ -83,7 +83,7 @@ def settings_page() -> str:
 
 
 def _entry(name: str, entry: Any, shown: dict[str, str]) -> Iterator[str]:
-    """A function or a class, less what it shares with the entries before it."""
+    """Yield the Markdown for a function or class, omitting what earlier entries already show."""
     if (signature := _signature(entry)) and shown.setdefault(signature, name) == name:
         yield f"    {name}{signature}"
     yield from _blocks(entry.__doc__ or "")
@@ -103,7 +103,7 @@ def _entry(name: str, entry: Any, shown: dict[str, str]) -> Iterator[str]:
 def _signature(entry: Any) -> str:
     try:
         signature = inspect.signature(entry)
-    except ValueError:  # an exception
+    except ValueError:  # exception classes have no signature
         return ""
     parameters = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
     shown = [p for p in parameters if p.name != "self"]
@@ -111,7 +111,7 @@ def _signature(entry: Any) -> str:
 
 
 def _blocks(docstring: str) -> Iterator[str]:
-    """A docstring in Google's style, as paragraphs and lists of Markdown."""
+    """Convert a Google-style docstring to Markdown paragraphs and lists."""
     for block in inspect.cleandoc(docstring).split("\n\n"):
         heading, _, body = block.partition("\n")
         items = re.findall(r"^    (\S[^:]*): (.*(?:\n {8}.*)*)", body, re.MULTILINE)
@@ -121,18 +121,21 @@ def _blocks(docstring: str) -> Iterator[str]:
         elif heading == "Raises:":
             yield " ".join(f"**Raises** `{name}` {_line(text)}" for name, text in items)
         elif heading == "Returns:":
-            yield f"**Returns** {re.sub(r'^[A-Z](?![A-Z])', lambda m: m[0].lower(), _line(body))}"
+            uncapitalised = re.sub(r"^[A-Z](?![A-Z])", lambda m: m[0].lower(), _line(body))
+            yield f"**Returns** {uncapitalised}"
         else:
             yield f"```pycon\n{block}\n```" if block.startswith(">>>") else _line(block)
 
 
 def _members(entry: Any) -> Iterator[tuple[str, Any]]:
-    """A class's documented methods and properties, less those of another public class."""
+    """Yield a class's documented methods and properties, except those of a public base class."""
     public = [getattr(mixmix, name) for name in mixmix.__all__] + [hf.MixMaxTrainerMixin]
-    others = [kind for kind in getattr(entry, "__mro__", ())[1:] if kind in public]
+    public_bases = [cls for cls in getattr(entry, "__mro__", ())[1:] if cls in public]
     seen = set()
     for base in getattr(entry, "__mro__", ()):
-        if not base.__module__.startswith("mixmix") or any(issubclass(o, base) for o in others):
+        if not base.__module__.startswith("mixmix") or any(
+            issubclass(o, base) for o in public_bases
+        ):
             continue
         for name, member in vars(base).items():
             is_code = isinstance(member, property | classmethod) or inspect.isfunction(member)

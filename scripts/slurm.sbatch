@@ -1,7 +1,7 @@
 #!/bin/bash
 # sbatch scripts/slurm.sbatch CORPUS TOKENIZER RUN_FOLDER [--KEY VALUE ...]
-# All three must be on a file system that every node sees. When the job is preempted or nears its
-# time limit, it saves, returns to the queue and later goes on.
+# All three paths must be on a shared file system. When the job is preempted or nears its time
+# limit, it saves a checkpoint, is requeued, and resumes later.
 #SBATCH --job-name=mixmix
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=8
@@ -12,7 +12,7 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
-# If this shell died of a SIGTERM, SLURM would end the tasks before they had saved.
+# Keep this shell alive on SIGTERM, or SLURM kills the tasks before they save a checkpoint.
 trap : TERM
 
 # When one task ends, the others have five minutes to close their logs before they are killed.

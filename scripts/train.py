@@ -1,4 +1,7 @@
-"""`mixmix train`, from a checkout: python scripts/train.py --config markov.yaml"""
+"""Run `mixmix train` from a checkout.
+
+python scripts/train.py --config markov.yaml
+"""
 
 import sys
 

@@ -42,7 +42,7 @@ def read_sources(folder):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="a JSON or JSON Lines file for each source")
-    parser.add_argument("--target", type=Path, help="your examples; by default, use UniMax weights")
+    parser.add_argument("--target", type=Path, help="target examples; without them, use UniMax")
     parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M-Instruct")
     parser.add_argument("--steps", type=int, default=200)
     parser.add_argument("--out", default="smollm2-mixed")
@@ -68,4 +68,4 @@ if __name__ == "__main__":
     trainer.train()
     trainer.save_model()
     print("weights:", trainer.mixture.as_dict())
-    print("shares of the answers' tokens:", trainer.shares())
+    print("share of the answer tokens trained on:", trainer.shares())

@@ -1,1 +1,1 @@
-"""Each export, loaded by its trainer. See check_exports.py."""
+"""Load each export with the trainer that it is for. See check_exports.py."""

@@ -1,4 +1,4 @@
-"""Three made-up domains, whose sizes and lengths of document are unlike their weights."""
+"""Three synthetic domains, whose sizes and document lengths are unrelated to their weights."""
 
 import json
 from pathlib import Path
@@ -6,11 +6,11 @@ from pathlib import Path
 WEIGHTS = {"web": 0.5, "code": 0.3, "maths": 0.2}
 DOCUMENT_TOKENS = {"web": [100] * 9000, "code": [300] * 3000, "maths": [50] * 3000}
 TOKEN = {"web": 5, "code": 6, "maths": 7}
-"""A domain's documents repeat this one token, so every token that is drawn tells its domain."""
+"""Each domain's documents repeat one token, so a sampled token identifies its domain."""
 
 
 def write_examples(domain: str, folder: Path) -> Path:
-    """The domain as a file for fine-tuning, each in another form. Returns its path."""
+    """Write a domain as a fine-tuning file, and return its path. Each has a different format."""
 
     def example(answer: str) -> object:
         turns = [{"from": "human", "value": "?"}, {"from": "gpt", "value": answer}]

@@ -1,4 +1,4 @@
-"""Write the domains in a trainer's format, give it the export, and count the tokens that it draws.
+"""Write the domains in a trainer's format, load the export, and count the sampled tokens.
 
 This runs in the trainers' environment, so it must not import mixmix.
 """
@@ -28,15 +28,15 @@ Samples = Iterator[Any]
 
 
 class Placeholders:
-    """Stands in for packages that are imported on the way, for images, sound, GPUs or clouds."""
+    """An import hook that mocks packages which a trainer imports but its loader does not need."""
 
     def __init__(self, *packages: str) -> None:
         self.packages = packages
         sys.meta_path.append(self)
 
     def find_spec(self, name: str, *_: Any, **__: Any) -> ModuleSpec | None:
-        is_ours = name.partition(".")[0] in self.packages
-        return ModuleSpec(name, self, is_package=True) if is_ours else None  # type: ignore[arg-type]
+        is_mocked = name.partition(".")[0] in self.packages
+        return ModuleSpec(name, self, is_package=True) if is_mocked else None  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> Any:
         return MagicMock(__spec__=spec, __path__=[], __version__="0")
@@ -66,7 +66,7 @@ def megatron(text: str, folder: Path) -> Samples:
 
 
 def megatron_bridge(text: str, folder: Path) -> Samples:
-    """It needs CUDA to install, so this takes its two steps: OmegaConf, then Megatron Core."""
+    """Parse with OmegaConf and load with Megatron Core, as Bridge does. Bridge needs CUDA."""
     from omegaconf import OmegaConf
 
     return megatron_core(list(OmegaConf.create(text).dataset.data_path), folder)
@@ -139,7 +139,7 @@ def mosaic(text: str, folder: Path) -> Samples:
 
 
 def litdata(text: str, folder: Path) -> Samples:
-    """Also checks that short epochs get beyond the start of the largest domain."""
+    """Sample two epochs, and check that the second does not just repeat the first one's data."""
     from litdata import StreamingDataLoader, TokensLoader
     from litdata.streaming import Cache
 
@@ -155,8 +155,10 @@ def litdata(text: str, folder: Path) -> Samples:
         run(text.replace("2048 + 1", str(LENGTH)))["dataset"], batch_size=1
     )
     drawn = [np.asarray(batch[0]).copy() for _ in range(2) for batch in loader]
-    of_code = [tokens[0] for tokens in drawn if tokens[1] == TOKEN["code"]]
-    assert len(set(of_code)) > 0.7 * len(of_code), "the second epoch repeats the first"
+    code_block_ids = [tokens[0] for tokens in drawn if tokens[1] == TOKEN["code"]]
+    assert len(set(code_block_ids)) > 0.7 * len(code_block_ids), (
+        "the second epoch repeats the first"
+    )
     return iter(drawn)
 
 
@@ -171,7 +173,7 @@ def torchtitan(text: str, folder: Path) -> Samples:
 
 
 def llama_factory(text: str, folder: Path) -> Samples:
-    import transformers.utils  # noqa: F401 (first, so that it finds no torchvision)
+    import transformers.utils  # noqa: F401 (import before torchvision is mocked)
 
     Placeholders("torchaudio", "torchvision", "av")
     from llamafactory.data.loader import _get_merged_dataset
@@ -189,7 +191,7 @@ def llama_factory(text: str, folder: Path) -> Samples:
 
 
 def axolotl(text: str, folder: Path) -> Samples:
-    """Through its check of a config, its loader and its tokenising. Only the labels count."""
+    """Run axolotl's config validation, loading and tokenisation, and return the labels."""
     from tokenizers import Tokenizer, models
     from transformers import PreTrainedTokenizerFast
 
@@ -201,10 +203,10 @@ def axolotl(text: str, folder: Path) -> Samples:
     digits = Tokenizer(models.BPE({str(digit): digit for digit in range(8)}, [], unk_token="1"))
     tokenizer = PreTrainedTokenizerFast(tokenizer_object=digits, eos_token="0")
     tokenizer.chat_template = "{% for m in messages %}2{{ m.content }}0{% endfor %}"
-    rest = {"base_model": "none", "learning_rate": 1e-4, "sequence_len": 512, "seed": 0}
-    rest |= {"micro_batch_size": 1, "gradient_accumulation_steps": 1, "dataset_num_proc": 1}
-    rest["dataset_prepared_path"] = str(folder / "prepared")
-    config = validate_config(DictDefault(yaml.safe_load(text) | rest))
+    required = {"base_model": "none", "learning_rate": 1e-4, "sequence_len": 512, "seed": 0}
+    required |= {"micro_batch_size": 1, "gradient_accumulation_steps": 1, "dataset_num_proc": 1}
+    required["dataset_prepared_path"] = str(folder / "prepared")
+    config = validate_config(DictDefault(yaml.safe_load(text) | required))
     mixed, *_ = _load_and_prepare_datasets(tokenizer, config)
     return iter(mixed["labels"])
 
@@ -218,10 +220,10 @@ def ms_swift(text: str, folder: Path) -> Samples:
     from swift.dataset import load_dataset
 
     (folder / "config.yaml").write_text(text)
-    words = [str(folder / "config.yaml")]
-    parse_yaml_args(words)
-    (data,) = transformers.HfArgumentParser(DataArguments).parse_args_into_dataclasses(words)
-    data.use_hf = data.hub_token = None  # these two belong to another of its groups of arguments
+    argv = [str(folder / "config.yaml")]
+    parse_yaml_args(argv)
+    (data,) = transformers.HfArgumentParser(DataArguments).parse_args_into_dataclasses(argv)
+    data.use_hf = data.hub_token = None  # normally set by another argument class
     mixed, _ = load_dataset(data.dataset, **data.get_dataset_kwargs())
     return (list(map(int, messages[-1]["content"])) for messages in mixed["messages"])
 
@@ -249,7 +251,8 @@ def run(code: str) -> dict[str, Any]:
 def main(format: str, folder: Path) -> None:
     os.environ.update(HF_HUB_OFFLINE="1", HF_HOME=str(folder / "hub"), JAX_PLATFORMS="cpu")
     os.environ.update(AXOLOTL_DO_NOT_TRACK="1", MODELSCOPE_CACHE=str(folder / "hub"))
-    samples = globals()[format.replace("-", "_")]((folder / "export").read_text(), folder)
+    reader = globals()[format.replace("-", "_")]
+    samples = reader((folder / "export").read_text(), folder)
     tokens = np.concatenate([np.ravel(sample) for sample in samples])
     counts = {domain: int((tokens == token).sum()) for domain, token in TOKEN.items()}
     shares = {domain: count / sum(counts.values()) for domain, count in counts.items()}

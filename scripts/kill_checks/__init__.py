@@ -1,1 +1,1 @@
-"""The runs that kill_and_resume.py kills. Each has `run` for one rank, and `outcome`."""
+"""Jobs for kill_and_resume.py. In each, `run` trains one rank and `outcome` reads the result."""

@@ -1,4 +1,4 @@
-"""`mixmix train`, through every kind of phase."""
+"""A `mixmix train` job that goes through every kind of phase."""
 
 from __future__ import annotations
 
@@ -21,12 +21,12 @@ TRAIN = """
 
 
 def run(folder: Path, steps: int) -> int:
-    places = ["--out", str(folder / "run"), "--cache", str(folder / "cache")]
-    return cli.main([*TRAIN.split(), "--trainer.max_steps", str(steps), *places])
+    paths = ["--out", str(folder / "run"), "--cache", str(folder / "cache")]
+    return cli.main([*TRAIN.split(), "--trainer.max_steps", str(steps), *paths])
 
 
 def outcome(folder: Path) -> dict[str, Any]:
-    """Every method's result but for its duration, and every phase's log."""
+    """Return each method's result, without its duration, and each phase's metrics log."""
     methods = json.loads((folder / "run" / "result.json").read_text())["methods"]
     logs = {file.name: file.read_text() for file in folder.glob("run/metrics/*.csv")}
     return {name: method | {"seconds": None} for name, method in methods.items()} | logs

@@ -1,4 +1,4 @@
-"""MixMaxTrainer: a run that adapts its weights, then one with a target that keeps what it knew."""
+"""A MixMaxTrainer job: one run that adapts its weights, then one with `target` and `keep`."""
 
 from __future__ import annotations
 
@@ -59,15 +59,15 @@ def _train(folder: Path, name: str, steps: int) -> None:
     trainer.accelerator.wait_for_everyone()
     if trainer.is_world_process_zero():
         wandb.finish()
-        found = {
+        result = {
             "weights": [stage.as_dict() for stage in (*trainer.history, trainer.mixture)],
             "drift": trainer.drift,
             "shares": trainer.shares(),
             "losses": [entry["loss"] for entry in trainer.state.log_history if "loss" in entry],
             "model": [weight.double().sum().item() for weight in trainer.model.parameters()],
         }
-        write_json(folder / f"{name}.json", found)
+        write_json(folder / f"{name}.json", result)
 
 
-def _rows(words: int, count: int) -> list[dict[str, torch.Tensor]]:
-    return [{"input_ids": row, "labels": row} for row in torch.randint(words, (count, 12))]
+def _rows(vocab_size: int, count: int) -> list[dict[str, torch.Tensor]]:
+    return [{"input_ids": row, "labels": row} for row in torch.randint(vocab_size, (count, 12))]
