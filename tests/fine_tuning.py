@@ -1,4 +1,4 @@
-"""A tiny model, tokenizer and sources for the Trainer's tests. Run, it is one rank of a job."""
+"""A tiny model, tokenizer and sources for the Trainer tests. As a script, it runs one rank."""
 
 import json
 import os
@@ -30,7 +30,7 @@ TEMPLATE = (
     "{% endfor %}{% if add_generation_prompt %}<assistant> {% endif %}"
 )
 ANSWERS = {"short": ("a", 1, 2), "medium": ("bcd", 3, 9), "long": ("efghij", 10, 24)}
-"""Each source's letters, which tell its tokens from the others', and its answers' lengths."""
+"""Each source's own letters, which identify its tokens, and its range of answer lengths."""
 QUIET = {
     "use_cpu": True,
     "report_to": "none",
@@ -66,7 +66,7 @@ def answers(name, count):
 
 
 def sources(count=120):
-    """Tokenised, with the loss on the answers."""
+    """Build the tokenised sources, with labels only on the answers."""
 
     def row(answer):
         ids = [WORDS.index(word) for word in answer.split()]
@@ -76,7 +76,7 @@ def sources(count=120):
 
 
 def blend(seed=0, **counts):
-    """So many answers of twelve letters for each alphabet, in a random order."""
+    """Build a shuffled dataset of twelve-letter answers. `counts` maps alphabets to row counts."""
     rng, rows = np.random.default_rng(seed), []
     for alphabet, count in counts.items():
         for ids in rng.choice([WORDS.index(letter) for letter in alphabet], (count, 12)).tolist():
@@ -85,13 +85,13 @@ def blend(seed=0, **counts):
 
 
 def letters():
-    """Three sources with letters of their own, and one that draws on all letters."""
+    """Build three sources with disjoint letters, and a junk source that uses all letters."""
     alphabets = {"ab": "ab", "cd": "cd", "ef": "ef", "junk": "abcdefghij"}
     return {name: blend(seed=1, **{own: 600}) for name, own in alphabets.items()}
 
 
 class Recording:
-    """Keeps the labels that the model is really trained on."""
+    """A Trainer mixin that records the labels of every training step."""
 
     def training_step(self, model, inputs, *rest):
         rows = [[t for t in row if t != -100] for row in inputs["labels"][:, 1:].tolist()]
@@ -99,7 +99,7 @@ class Recording:
         return super().training_step(model, inputs, *rest)
 
     def seen_shares(self):
-        """A source's tokens are its letters, and the end that follows them."""
+        """Return each source's share of the labels. An end token counts with the answer it ends."""
         counts, owner = dict.fromkeys(ANSWERS, 0), None
         for word in (WORDS[t] for rows in self.seen.values() for row in rows for t in row):
             owner = next((n for n, (own, *_) in ANSWERS.items() if word in own), owner)
@@ -133,7 +133,7 @@ class Killed(TrainerCallback):
 
 
 def shared_job(folder, ranks, **settings):
-    """Eight examples a step, on any number of ranks, with one source a stream."""
+    """Build a trainer with eight examples per step on one or two ranks, and a streamed source."""
     train = sources(41)
     train["medium"] = train["medium"].to_iterable_dataset()
     arguments = {"per_device_train_batch_size": 4, "gradient_accumulation_steps": 2 // ranks}
@@ -149,7 +149,7 @@ def target_job(folder, ranks):
 
 
 def on_two_ranks(folder, job):
-    """Run this file as two processes, and say whether both ended well."""
+    """Run this file as two ranks, and return True if both succeed."""
     with socket.socket() as spare:
         spare.bind(("127.0.0.1", 0))
         meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(spare.getsockname()[1])}

@@ -41,7 +41,7 @@ def tiny_lm(seed=None):
 
 
 def small_lm(architecture, optimizer="adamw", learning_rate=1e-3, **config):
-    """One layer of any architecture, 16 wide."""
+    """Build a one-layer model of width 16 with the given architecture."""
     settings = ModelConfig(
         type=architecture, hidden_size=16, num_layers=1, num_heads=2, config=config
     )
@@ -52,7 +52,7 @@ def small_lm(architecture, optimizer="adamw", learning_rate=1e-3, **config):
 
 
 class Mean(MixMaxModule):
-    """Squared distance from one number, learned by plain gradient descent."""
+    """A one-parameter model that learns the mean of its data by SGD on the squared error."""
 
     def __init__(self, start=0.0, rate=0.1):
         super().__init__()
@@ -67,7 +67,7 @@ class Mean(MixMaxModule):
 
 
 def write_corpus(folder, alphabets=ALPHABETS):
-    """A domain of random characters per alphabet, of uneven sizes. Its entropy is log(letters)."""
+    """Write one domain of random letters per alphabet. Sizes differ; entropy is log(letters)."""
     folder.mkdir(exist_ok=True)
     for number, (name, letters) in enumerate(alphabets.items()):
         rng = np.random.default_rng(len(letters))
@@ -83,7 +83,7 @@ def result_of(run):
 
 
 def answers(run):
-    """What must not depend on how a run was carried out."""
+    """Return each method's weights and test losses, for checking that two runs agree."""
     methods = result_of(run)["methods"]
     return {n: [*m["weights"].values(), *m["test_loss"].values()] for n, m in methods.items()}
 

@@ -1,4 +1,4 @@
-"""Tables of training runs from a known law, which is of none of the forms that are fitted."""
+"""Synthetic tables of training runs, from a known law whose form mixmix does not fit."""
 
 import numpy as np
 import pandas as pd
@@ -25,21 +25,24 @@ def make_runs(count, seed=0, noise=0.005):
 
 
 def grid(steps=40):
-    """Every mixture whose weights are multiples of 1 / steps."""
+    """Return every mixture whose weights are multiples of 1 / steps."""
     counts = np.indices([steps + 1] * (len(DOMAINS) - 1)).reshape(len(DOMAINS) - 1, -1).T
     counts = counts[counts.sum(axis=1) <= steps]
     return np.c_[counts, steps - counts.sum(axis=1)] / steps
 
 
 def losses_at(weights, parameters, tokens, final_tokens=None):
-    """Chinchilla's form, in which code gains most from size. An undecayed rate costs up to 8%."""
+    """Return Chinchilla-style losses, in which code gains most from model size.
+
+    Losses are up to 8% higher before the learning rate has decayed.
+    """
     by_size = np.array([0.2, 0.4, 0.3, 0.2]) * (parameters / 1e7) ** -0.3
     undecayed = 1 + 0.04 * (1 + np.cos(np.pi * tokens / (final_tokens or tokens)))
     return true_losses(weights) * (0.5 + by_size + 0.2 * (tokens / 1e9) ** -0.3) * undecayed
 
 
 def make_ladder(rungs, checkpoints=1, seed=0, noise=0.003):
-    """Weights, losses and the other arguments of `fit`, for rungs of (runs, parameters, tokens)."""
+    """Return the weights, losses and other `fit` arguments. A rung is (runs, params, tokens)."""
     rng, rows = np.random.default_rng(seed), []
     for count, parameters, final in rungs:
         for weights in rng.dirichlet(np.full(len(DOMAINS), 0.8), count):
@@ -56,14 +59,14 @@ def make_ladder(rungs, checkpoints=1, seed=0, noise=0.003):
 
 
 def make_log(count=16):
-    """A clean table, with a name for each run."""
+    """Return a clean table of named runs."""
     weights, losses = make_runs(count)
     names = [f"mix-{number:02}" for number in range(count)]
     return pd.concat([weights.round(4), losses.round(4)], axis=1).assign(run=names)
 
 
 def checkpoints(log, column="step", steps=(250, 500, 1000)):
-    """A row for each run and step, of which the last are the log's own."""
+    """Expand `log` to one row per run and step. The last step has the original losses."""
     losses = log.filter(like="_loss")
     rows = [
         log.assign(**{column: step}, **(losses * (0.8 + 0.2 * (steps[-1] / step) ** 0.4)))

@@ -1,4 +1,4 @@
-"""Reading back what the real W&B client wrote in offline mode."""
+"""Read the files that the real W&B client writes in offline mode."""
 
 import json
 import struct
@@ -10,7 +10,7 @@ BLOCK, HEADER, WHOLE, LAST = 32768, 7, 1, 4
 
 
 def records(path):
-    """The file is a LevelDB log of protocol buffers."""
+    """Yield the records of a .wandb file, which is a LevelDB log of protocol buffers."""
     content, place, pending = path.read_bytes(), HEADER, b""
     while place + HEADER <= len(content):
         if BLOCK - place % BLOCK < HEADER:

@@ -1,4 +1,4 @@
-"""The Trainer's jobs on two CPU ranks: `sharded_job.py FOLDER STRATEGY ...`."""
+"""Run MixMaxTrainer jobs on two CPU ranks: `sharded_job.py FOLDER STRATEGY ...`."""
 
 import json
 import multiprocessing
@@ -25,7 +25,7 @@ def ddp():
 
 
 def fsdp2():
-    """accelerate drops the FSDP plugin on a CPU, where torch can shard all the same."""
+    """Return the FSDP2 arguments, and patch accelerate so that it keeps the plugin on a CPU."""
     original = AcceleratorState.__init__
 
     def keeping_the_plugin(state, *arguments, fsdp_plugin=None, **named):
@@ -39,8 +39,9 @@ def fsdp2():
 
 
 def zero3():
-    """accelerate starts DeepSpeed only if it is not asked for a CPU, so it is left to find one."""
-    # It would call a C++ compiler. As an attribute, that module's name gives torch itself.
+    """Return the ZeRO-3 arguments. `use_cpu` is off, or accelerate would not start DeepSpeed."""
+    # build_shm_op needs a C++ compiler. Use import_module, because the attribute
+    # `deepspeed.comm.torch` is torch itself.
     import_module("deepspeed.comm.torch").build_shm_op = lambda: None
     PartialState._prepare_backend = lambda *_: ("gloo", DistributedType.MULTI_CPU)
     stage = {"stage": 3, "stage3_param_persistence_threshold": 0}
@@ -55,7 +56,7 @@ def zero3():
 
 
 def share_held(module):
-    """Of its parameters, by this rank."""
+    """Return the fraction of the module's parameters that this rank holds."""
     held = whole = 0
     for weight in module.parameters():
         part = weight.to_local() if hasattr(weight, "to_local") else weight
@@ -98,7 +99,7 @@ def run_rank(folder, strategy, variables):
 
 
 def launch(folder, strategy):
-    """With torchrun's variables, but forked, since the imports take longer than the jobs."""
+    """Run two ranks with torchrun's variables. Fork them, since imports take longer than jobs."""
     with socket.create_server(("127.0.0.1", 0)) as free:
         shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
     shared |= {"WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2"}

@@ -1,4 +1,4 @@
-"""A SLURM of two nodes on this machine, with all of its files in one folder."""
+"""A local two-node SLURM cluster that keeps all of its files in one folder."""
 
 import getpass
 import os
@@ -46,10 +46,10 @@ class Slurm:
     def __init__(self, folder):
         self.variables = {k: v for k, v in os.environ.items() if not k.startswith("SLURM_")}
         self.variables |= {"PATH": PATH, "SLURM_CONF": str(folder / "slurm.conf")}
-        self.variables["MASTER_ADDR"] = "127.0.0.1"  # the nodes' names are no addresses
+        self.variables["MASTER_ADDR"] = "127.0.0.1"  # the node names do not resolve
 
     def run(self, *words, check=True):
-        """What a command prints. It gets the test's own folder and cache."""
+        """Run a command in the test's working directory and cache, and return its stdout."""
         variables = self.variables | {"MIXMIX_CACHE": os.environ.get("MIXMIX_CACHE", "")}
         done = subprocess.run(
             list(map(str, words)),

@@ -1,10 +1,10 @@
-"""Make the newest release's folder here, with that release's code. It is never made again.
+"""Generate the newest release's fixtures with that release's code. Never regenerate them.
 
 git worktree add ../released 453a150
 PYTHONPATH=../released:tests OMP_NUM_THREADS=1 python tests/released/make_fixtures.py
 
-For the next release, add its scenarios and change RELEASE. 0.1/ is of commit 60f5e89, and 0.2/ of
-5370375.
+For the next release, add its scenarios and change RELEASE. 0.1/ comes from commit 60f5e89, and 0.2/
+from 5370375.
 """
 
 import contextlib
@@ -53,7 +53,7 @@ def run(words, status=0):
 
 
 def interrupt(name, command, phase, step):
-    """The run is set aside with its cache, which lacks the small models still to be trained."""
+    """Interrupt a run, and move it aside with its cache, which lacks the untrained proxies."""
     log = RunLog.log
 
     def log_then_signal(self, where, at, metrics):
@@ -159,7 +159,7 @@ def make_pickled_parts():
     callback, data, _ = parts = scenarios.lightning_parts("callback")
     Path("unused.pickle").write_bytes(pickle.dumps(parts))
     scenarios.lightning_fit("callback", parts=parts, halfway=True)
-    del callback.log, callback.log_dict  # these and `trainer` would bring Lightning's own objects
+    del callback.log, callback.log_dict  # these and `trainer` would pickle Lightning objects
     data.trainer = None
     Path("used.pickle").write_bytes(pickle.dumps(parts))
     return {
@@ -169,10 +169,10 @@ def make_pickled_parts():
 
 
 def make_module():
-    """Wide enough for the release's own linear layers, and with words enough for a fused loss."""
+    """Save a model large enough to use the release's custom linear layers and fused loss."""
     torch.manual_seed(0)
     module = CausalLM.gptneo(2048, 8, hidden_size=128, num_layers=1, num_heads=2)
-    cycle = 0.1 * torch.randn(251)  # weights that repeat take no room in the archive
+    cycle = 0.1 * torch.randn(251)  # repeating weights compress well in the archive
     for weight in module.parameters():
         weight.data = cycle[torch.arange(weight.numel()) % len(cycle)].view_as(weight)
     torch.save(module, "module.pt")
@@ -246,14 +246,14 @@ def make_law_over_sizes(mixtures):
 
 
 def listed_in_the_reference():
-    """The names that api.md has, and the attributes that it gives to fitted objects."""
+    """Return the names that api.md lists, and the attributes that it lists for fitted objects."""
     names, attributes = [], {}
     for section in next(SOURCE.glob("docs/**/api.md")).read_text().split("\n### ")[1:]:
         name = section.split()[0]
         tables = dict(re.findall(r"^\| (\w+) \| \|\n((?:\|.*\n?)+)", section, re.MULTILINE))
         rows = {title: re.findall(r"^\| `(\w+)", text, re.M) for title, text in tables.items()}
         for title, text in re.findall(r"^(Member|Attribute)s:\n((?:\n[- ].*|\n)+)", section, re.M):
-            heads = re.findall(r"^- (.*?)`: ", text, re.M)  # lists since 0.3, and tables before
+            heads = re.findall(r"^- (.*?)`: ", text, re.M)  # api.md has lists from 0.3 on
             rows[title.lower()] = [n for head in heads for n in re.findall(r"`(\w+)", head)]
         names += [name, *(f"{name}.{member}" for member in rows.get("member", []))]
         if "attribute" in rows:
@@ -276,7 +276,7 @@ def literals(annotation):
 
 
 def settings(schema, values, prefix=""):
-    """Each key with its choices, or else with one value that it takes."""
+    """Yield each config key with its allowed values, or with one valid value."""
     for name, field in schema.model_fields.items():
         value = values.get(name, field.default)
         if section := section_type(field):
@@ -289,7 +289,7 @@ def settings(schema, values, prefix=""):
 
 
 def classes_by_module():
-    """Every module, with the classes that it defines, since a pickle may name any of them."""
+    """Yield each module with the classes that it defines, since a pickle may name any of them."""
     for module in pkgutil.walk_packages(mixmix.__path__, "mixmix."):
         if module.name != "mixmix.__main__":
             members = vars(import_module(module.name)).items()
@@ -301,7 +301,7 @@ def record():
     listed, attributes = listed_in_the_reference()
     exported = {"mixmix": mixmix.__all__, "mixmix.hf": hf.__all__}
     names = [*mixmix.__all__, *(f"mixmix.hf.{name}" for name in hf.__all__), *listed]
-    names += ["StageCallback.on_stage_end", "MixMaxController.load_state_dict"]  # shown in use
+    names += ["StageCallback.on_stage_end", "MixMaxController.load_state_dict"]  # used in examples
     names += imported_in_the_manual()
     keys = {}
     for track in TRACKS:

@@ -1,4 +1,4 @@
-"""What was run to make the fixtures. It uses only public names, and must not change."""
+"""The scenarios behind the fixtures. They use only public names and must not change."""
 
 import logging
 from pathlib import Path
@@ -33,7 +33,7 @@ TABULAR = (
     "--config tabular.yaml --data.path table.csv --data.target sold --data.group shop "
     "--model.n_estimators 6 --model.max_depth 2"
 )
-SMALL_TEXT = (  # with no setting of the stages, since those chose the search in release 0.2
+SMALL_TEXT = (  # no stage settings, because in release 0.2 they select the search
     "--config text.yaml --data.path corpus --cache cache --context 16 --batch_size 8 "
     "--max_held_out 8 --model.hidden_size 4 --model.num_layers 1 --model.num_heads 1 "
     f"--trainer.max_steps 9 --trainer.log_every_n_steps 1 {QUIET} --methods mixmax"
@@ -104,7 +104,7 @@ INTERRUPTED = {
         "tabular-in-balanced": ("tabular", "balanced", 0),
     },
 }
-"""A folder's name: its command, and the phase and step at which it got Ctrl-C."""
+"""For each interrupted run: its command, and the phase and step at which it got Ctrl-C."""
 
 OWN_CONFIG = """\
 track: text
@@ -139,7 +139,7 @@ TRAINERS = {
 }
 """The Trainer's arguments. Each source has 20 held-out examples."""
 TRAINER_FEATURES = ("target", "keep", "lora")
-"""Trainers' runs that need release 0.3. "lora" has a target and `keep` as well."""
+"""Trainer runs that need release 0.3. "lora" also uses a target and `keep`."""
 
 
 def table(rows=400, seed=0):
@@ -162,7 +162,10 @@ class StopHalfway(Callback):
 
 
 def lightning_parts(kind):
-    """A callback and a data module. Training losses count only where no example is repeated."""
+    """Build a callback, a data module and sample rows.
+
+    The "training" kind has more rows, because training losses are used only if no example repeats.
+    """
     rng, rows = np.random.default_rng(0), 120 if kind == "training" else 40
     groups = {f"of {n}": torch.tensor(rng.integers(n, size=(rows, 7))) for n in (2, 3, 6)}
     callback = MixMaxCallback("training" if kind == "training" else "auto", every=3)
@@ -170,7 +173,7 @@ def lightning_parts(kind):
 
 
 def lightning_fit(kind, checkpoint=None, parts=None, halfway=False):
-    """A user's own fit, with the callback or with GroupDRO. Returns the Trainer and the outcome."""
+    """Fit with the callback or GroupDRO, as a user would. Return the Trainer and the outcome."""
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     callback, data, sample = parts or lightning_parts(kind)
     torch.manual_seed(0)
@@ -193,7 +196,7 @@ def lightning_fit(kind, checkpoint=None, parts=None, halfway=False):
 
 
 def second_fit(parts):
-    """Each stage's weights, and the losses at its end, once used parts have been fitted again."""
+    """Fit again with already used parts, and return each stage's weights and final losses."""
     lightning_fit("callback", parts=parts)
     history = parts[0].history
     return {
@@ -221,7 +224,7 @@ def outcome(stages, data, losses):
 
 
 def own_loop(stop=60, saved=None):
-    """A plain loop that memorises its smallest group. Returns its state and the outcome."""
+    """Run a plain loop that memorises its smallest group. Return its state and the outcome."""
     torch.manual_seed(0)
     groups = {}
     for name, (rows, noise) in {"calm": (300, 0.1), "noisy": (300, 0.5), "few": (16, 1.0)}.items():
@@ -248,7 +251,7 @@ def own_loop(stop=60, saved=None):
 
 
 def fine_tune(name, checkpoint=None):
-    """A Trainer's run on the model in the folder "base". It saves at step 5 of 8."""
+    """Fine-tune the model in the folder "base" for 8 steps, with a checkpoint at step 5."""
     from datasets import Dataset
     from peft import LoraConfig, get_peft_model
     from transformers import (
@@ -291,7 +294,7 @@ def fine_tune(name, checkpoint=None):
 
 
 def law_answers(law, weights, losses):
-    """What a fitted law says of a few runs, and what it says once they have calibrated it."""
+    """Return a law's predictions and solutions, and its predictions after calibration."""
     return {
         "predict": law.predict(weights).tolist(),
         "interval": np.array(law.predict_interval(weights)).tolist(),
@@ -302,7 +305,7 @@ def law_answers(law, weights, losses):
 
 
 def sized_law_answers(law, weights):
-    """What a law over sizes says of a few mixtures, at its own size and at a larger one."""
+    """Return a size-aware law's predictions and solution, at its own size and a larger one."""
     larger = law.at(parameters=4e8, run_tokens=1e10)
     return {
         "predict": law.predict(weights).tolist(),
@@ -313,7 +316,7 @@ def sized_law_answers(law, weights):
 
 
 def public_objects():
-    """One object of each public class that the other scenarios do not pickle."""
+    """Build one object of each public class that the other scenarios do not pickle."""
     import mixmix
 
     torch.manual_seed(0)

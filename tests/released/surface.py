@@ -1,4 +1,4 @@
-"""What a program may count on: names, arguments, flags and settings, as the code has them now."""
+"""Inspect the current public interface: names, parameters, flags and settings."""
 
 import argparse
 import inspect
@@ -13,7 +13,7 @@ ADDRESSES = {
     "prepare": "mixmix.data.corpus.prepare",
     "export": "mixmix.runs.export.export",
 }
-"""The record of release 0.1 has these by their short names."""
+"""Full import paths for the short names in release 0.1's record."""
 COMPANIONS = {
     ("methods", "fixed"): ["--weights", "weights.json"],
     ("mixmax.objective", "target"): ["--mixmax.target", "target.txt"],
@@ -30,7 +30,7 @@ def find(name):
 
 
 def parameters(function):
-    """Each parameter's name and kind, and whether it may be left out."""
+    """Return each parameter's name and kind, and whether it is optional."""
     if hasattr(function, "model_rebuild"):
         function.model_rebuild()  # settings have no signature until they are first used
     try:
@@ -41,7 +41,7 @@ def parameters(function):
 
 
 def flags():
-    """Each command's flags, with their choices if they have any. The help may hide some."""
+    """Return each command's flags, including hidden ones, with their choices if any."""
     top = cli._parser()
     (commands,) = (a.choices for a in top._actions if isinstance(a, argparse._SubParsersAction))
     return {
@@ -51,5 +51,5 @@ def flags():
 
 
 def try_setting(track, key, value):
-    """Raises InputError unless the setting is accepted. It need not be listed any more."""
+    """Raise InputError unless the setting is accepted. It may be an undocumented old name."""
     load_config(f"{track}.yaml", [f"--{key}", value, *COMPANIONS.get((key, value), [])])
