@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from mixmix.data.sampler import MixMaxSampler as MixMaxSampler
     from mixmix.errors import InputError as InputError
     from mixmix.errors import MixmixWarning as MixmixWarning
+    from mixmix.head.classifier import MixMaxHead as MixMaxHead
     from mixmix.law import MixingLaw as MixingLaw
     from mixmix.mixture import Mixture as Mixture
     from mixmix.mixture import Scores as Scores
@@ -48,6 +49,7 @@ _MODULE_OF_NAME = {
     "MixMaxClassifier": "tabular.estimators",
     "MixMaxController": "training.loop",
     "MixMaxDataModule": "data.datamodule",
+    "MixMaxHead": "head.classifier",
     "MixMaxModule": "training.module",
     "MixMaxRegressor": "tabular.estimators",
     "MixMaxSampler": "data.sampler",

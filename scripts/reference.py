@@ -29,6 +29,7 @@ SECTIONS = {
     "Lightning": "MixMaxDataModule MixMaxModule MixMaxCallback StageCallback GroupMean WorstGroup",
     "Plain PyTorch": "MixMaxSampler MixMaxController",
     "Language models": "CausalLM ProxyTrainer Ensemble GroupDRO DoReMi",
+    "Any trained network": "MixMaxHead",
     "Tables": "MixMaxClassifier MixMaxRegressor WorstGroupScorer",
     "Errors": "InputError MixmixWarning",
 }

@@ -7,7 +7,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from lightning import LightningDataModule
+from numpy.typing import ArrayLike
+from torch.utils.data import Dataset
 
+from mixmix.data.group_column import split_by_group
 from mixmix.data.groups import Collate
 from mixmix.data.loaders import EvaluationLoader, TrainingLoader
 from mixmix.data.mixer import Groups, Mixer, Unit, Weights
@@ -26,9 +29,12 @@ class MixMaxDataModule(Mixer, LightningDataModule):
 
     Args:
         train: a dataset for each group, by name. Map-style, iterable and Hugging Face datasets
-            work.
+            work. With `groups`, it is one map-style dataset, and so are `validation` and `test`.
         validation: held-out data for the same groups. By default it is split off `train`.
         test: test data for the same groups, for `Trainer.test`.
+        groups: each row's group. Give the name of a column, a label for each row of `train`, or a
+            mapping from "train", "validation" and "test" to their labels. Labels with several
+            columns, such as the class and an attribute, make a group of each combination.
         batch_size: examples per batch, summed over all ranks.
         weights: the initial mixture, as a mapping or a name. "balanced" weights the groups equally,
             "natural" by size, "temperature" by the cube root of size, and "unimax" as equally as
@@ -52,10 +58,11 @@ class MixMaxDataModule(Mixer, LightningDataModule):
 
     def __init__(
         self,
-        train: Groups,
-        validation: Groups | None = None,
-        test: Mapping[str, Any] | None = None,
+        train: Groups | Dataset,
+        validation: Groups | Dataset | None = None,
+        test: Groups | Dataset | None = None,
         *,
+        groups: str | ArrayLike | Mapping[str, str | ArrayLike] | None = None,
         batch_size: int = 32,
         weights: Weights = "balanced",
         unit: Unit | None = None,
@@ -65,9 +72,12 @@ class MixMaxDataModule(Mixer, LightningDataModule):
         num_workers: int = 0,
         seed: int = 0,
     ) -> None:
+        splits: list[Any] = [train, validation, test]
+        if groups is not None:
+            splits = split_by_group(splits, groups, collate_fn)
         super().__init__(
-            train,
-            validation,
+            splits[0],
+            splits[1],
             batch_size=batch_size,
             weights=weights,
             unit=unit,
@@ -76,7 +86,7 @@ class MixMaxDataModule(Mixer, LightningDataModule):
             num_workers=num_workers,
             seed=seed,
         )
-        self.test = None if test is None else self._held_out_groups(test, collate_fn, "test")
+        self.test = None if test is None else self._held_out_groups(splits[2], collate_fn, "test")
         self._examples_per_epoch = None if self.train.unsized else sum(self.train.sizes)
         self.batches_per_epoch = batches_per_epoch
 

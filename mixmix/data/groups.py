@@ -53,7 +53,10 @@ class GroupedData:
         rows: Mapping[str, Indices] | None = None,
     ) -> None:
         if not isinstance(datasets, Mapping) or not datasets:
-            raise InputError("Give one or more groups, as a mapping from name to dataset.")
+            raise InputError(
+                "Give one or more groups, as a mapping from name to dataset. MixMaxDataModule also "
+                "takes one dataset, with each row's group in `groups=`."
+            )
         self.datasets = {
             str(k): _as_group_dataset(k, dataset, collate) for k, dataset in datasets.items()
         }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -12,12 +13,13 @@ from sklearn.utils import check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from mixmix.data.row_labels import from_tensor, number_groups
 from mixmix.errors import InputError, listed, warn
 from mixmix.head.pair_regression import PairFit, PairRegression
 from mixmix.mixture import Mixture, Scores, solve
 from mixmix.mixture.ascent import SMOOTHING
 from mixmix.mixture.mixture import group_names
-from mixmix.tabular.group_labels import MAX_GROUPS, ROUTING_HINT, number_groups
+from mixmix.tabular.group_labels import MAX_GROUPS, ROUTING_HINT
 
 if TYPE_CHECKING:
     from mixmix.head.layer import MixtureLayer
@@ -91,14 +93,14 @@ class MixMaxHead(ClassifierMixin, BaseEstimator):
                 or there are more than 200 groups.
         """
         self._check_settings()
-        X, y = validate_data(self, _from_tensor(X), _from_tensor(y), dtype=np.float32)
+        X, y = validate_data(self, from_tensor(X), from_tensor(y), dtype=np.float32)
         check_classification_targets(y)
         classes, class_of_row = np.unique(y, return_inverse=True)
         if len(classes) < 2:
             raise InputError("The labels have only one class, so there is nothing to classify.")
         if groups is None:
             warn(f"No groups were given, so each class is treated as a group. {ROUTING_HINT}")
-        group_of_row, labels = number_groups(y if groups is None else _from_tensor(groups), len(y))
+        group_of_row, labels = number_groups(y if groups is None else groups, len(y))
         names, sizes = group_names(labels, len(labels)), np.bincount(group_of_row)
         self._check_groups(names, sizes)
 
@@ -130,7 +132,7 @@ class MixMaxHead(ClassifierMixin, BaseEstimator):
             An (N, classes) array.
         """
         check_is_fitted(self)
-        X = validate_data(self, _from_tensor(X), dtype=np.float32, reset=False)
+        X = validate_data(self, from_tensor(X), dtype=np.float32, reset=False)
         log_pairs = log_softmax(X @ self._coef.T + self._intercept, axis=1)
         return _sum_pairs(log_pairs, self._pair_classes)
 
@@ -195,7 +197,9 @@ class MixMaxHead(ClassifierMixin, BaseEstimator):
         folds[order] = np.arange(len(order)) % self.folds
         return folds
 
-    def _best_fit(self, regression: PairRegression, loss_of: Any) -> tuple[float, PairFit]:
+    def _best_fit(
+        self, regression: PairRegression, loss_of: Callable[[PairFit], float]
+    ) -> tuple[float, PairFit]:
         """Weaken the penalty for as long as the out-of-fold loss falls."""
         first, *weaker = PENALTIES.tolist() if self.penalty is None else [self.penalty]
         best_penalty, best = first, regression.fit(first)
@@ -223,11 +227,3 @@ def _sum_pairs(log_pairs: NDArray, owners: NDArray) -> NDArray:
     """Add up the probabilities of the pairs that share a group, or a class, in logarithms."""
     columns = [logsumexp(log_pairs[:, owners == k], axis=1) for k in range(owners.max() + 1)]
     return np.stack(columns, axis=1)
-
-
-def _from_tensor(values: Any) -> Any:
-    """Convert a tensor on any device to an array, and leave anything else as it is."""
-    if not hasattr(values, "detach"):
-        return values
-    values = values.detach().cpu()
-    return (values.float() if values.is_floating_point() else values).numpy()

@@ -23,7 +23,9 @@ class MixtureLayer(nn.Module):
         super().__init__()
         self.weight = nn.Parameter(torch.tensor(coef, dtype=torch.float32))
         self.bias = nn.Parameter(torch.tensor(intercept, dtype=torch.float32))
-        self.register_buffer("is_member", nn.functional.one_hot(torch.tensor(pair_classes)).T.bool())
+        self.register_buffer(
+            "is_member", nn.functional.one_hot(torch.tensor(pair_classes)).T.bool()
+        )
 
     def forward(self, features: Tensor) -> Tensor:
         log_pairs = nn.functional.linear(features, self.weight, self.bias).log_softmax(-1)

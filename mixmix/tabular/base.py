@@ -14,6 +14,7 @@ from sklearn.utils import Tags, check_array, check_random_state, gen_batches
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 from xgboost import XGBModel
 
+from mixmix.data.row_labels import as_pandas, row_labels
 from mixmix.errors import InputError, suggest
 from mixmix.mixture import MixMaxRule, StageRule
 from mixmix.tabular.clusters import Clusters, find_clusters
@@ -22,13 +23,12 @@ from mixmix.tabular.features import Feature, Labels, decode, describe, encode
 from mixmix.tabular.fit_and_select import TableFit, Trained
 from mixmix.tabular.frames import (
     DENSE_CELLS,
-    as_pandas,
     as_sample_weight,
     numbers_if_possible,
     preserve_missing,
     without_zeros,
 )
-from mixmix.tabular.group_labels import GroupLabels, row_labels
+from mixmix.tabular.group_labels import GroupLabels
 from mixmix.tabular.group_models import ProxyEnsemble
 from mixmix.tabular.leaks import warn_of_keys
 from mixmix.tabular.parameters import check_params, move_class_weight_to_rows

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from mixmix.data.row_labels import combine_labels, number_groups
 from mixmix.errors import InputError, listed, warn
 from mixmix.readers.tables.cells import Cells, Notation, Parsed
 from mixmix.readers.tables.columns import (
@@ -26,7 +27,7 @@ from mixmix.readers.tables.options import TableData
 from mixmix.readers.tables.table import Table
 from mixmix.readers.tables.table_paths import open_tables, short_names
 from mixmix.tabular.clusters import find_clusters
-from mixmix.tabular.group_labels import MAX_GROUPS, combine_labels, describe_min_size, number_groups
+from mixmix.tabular.group_labels import MAX_GROUPS, describe_min_size
 from mixmix.tabular.leaks import is_named_like_a_key, warn_of_keys, warn_of_leaks
 from mixmix.tabular.rows import hold_out, measurable_groups
 

@@ -16,13 +16,6 @@ DENSE_CELLS = 2**24
 """Sparse matrices with at most this many cells are converted to dense arrays for training."""
 
 
-def as_pandas(X: Any) -> Any:
-    """Convert a polars or Arrow table to pandas, and return any other input unchanged."""
-    if hasattr(X, "collect_schema") and hasattr(X, "collect"):
-        X = X.collect()
-    return X.to_pandas() if hasattr(X, "to_pandas") and not isinstance(X, pd.DataFrame) else X
-
-
 def preserve_missing(X: Any) -> Any:
     """Convert X to an object array if a plain NumPy conversion would lose its missing values."""
     if isinstance(X, list | tuple) and np.asarray(X).dtype.kind == "U":

@@ -1,4 +1,4 @@
-"""Convert the user's group labels to group indices."""
+"""Find the groups of a table, and which of them are large enough to be reweighted."""
 
 from __future__ import annotations
 
@@ -7,13 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
+from mixmix.data.row_labels import number_groups
 from mixmix.errors import InputError, warn
 from mixmix.mixture import Mixture
 from mixmix.mixture.mixture import group_names
-from mixmix.tabular.frames import as_pandas
 from mixmix.tabular.rows import MIN_GROUP_CLUSTERS, MIN_GROUP_ROWS, UNWEIGHTED, measurable_groups
 
 MAX_GROUPS = 200
@@ -21,31 +20,6 @@ ROUTING_HINT = (
     "Pass groups=; in a Pipeline or a search, first call "
     "sklearn.set_config(enable_metadata_routing=True)."
 )
-
-
-def combine_labels(columns: pd.DataFrame) -> pd.Series:
-    """Join the columns' values into one label per row. It is missing if any value is missing."""
-    first, *others = (column.astype("str") for _, column in columns.items())
-    return first.str.cat(others, sep=" & ") if others else columns.iloc[:, 0]
-
-
-def row_labels(given: Any, n_rows: int, argument: str) -> pd.Series:
-    """Return one label per row from a `fit` argument, combining its columns if it has several."""
-    if np.ndim(given) == 0 or len(given) != n_rows:
-        raise InputError(f"{argument} must hold one label for each of the {n_rows:,} rows.")
-    return combine_labels(pd.DataFrame(as_pandas(given)))
-
-
-def number_groups(groups: Any, n_rows: int) -> tuple[NDArray[np.intp], list[Hashable]]:
-    """Return each row's index into the sorted group labels, and those labels."""
-    numbers, labels = pd.factorize(row_labels(groups, n_rows, "groups"), sort=True)
-    missing = np.flatnonzero(numbers < 0)
-    if missing.size:
-        raise InputError(
-            f"The group is missing in {missing.size:,} rows, first in row {missing[0]}. "
-            "Drop those rows, or give them a label such as 'unknown'."
-        )
-    return numbers, labels.tolist()
 
 
 def describe_min_size(clusters: NDArray | None) -> str:

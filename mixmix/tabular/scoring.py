@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.base import is_classifier
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from mixmix.data.row_labels import number_groups
 from mixmix.errors import InputError
 from mixmix.mixture import Vector
 from mixmix.tabular.frames import as_sample_weight
-from mixmix.tabular.group_labels import ROUTING_HINT, number_groups
+from mixmix.tabular.group_labels import ROUTING_HINT
 from mixmix.tabular.rows import group_means
 from mixmix.tabular.weighted_fit import MIN_PROBABILITY, row_losses
 

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 from lightning import LightningModule
+from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signature
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from mixmix.data.groups import Batch
 from mixmix.errors import InputError
 from mixmix.files import check_version
 from mixmix.mixture import Mixture
@@ -21,6 +23,8 @@ FORMAT_VERSION = 1
 
 class Adversary(MixMaxModule):
     """Wraps a module, and trains it with its own losses and optimiser on reweighted groups.
+
+    The module's own validation and test steps run, and the group losses are logged as well.
 
     The group weights are plain attributes and not buffers, because DDP would overwrite buffers
     with rank 0's and half precision would round them.
@@ -61,6 +65,54 @@ class Adversary(MixMaxModule):
 
     def configure_optimizers(self) -> Any:
         return self.module.configure_optimizers()
+
+    def setup(self, stage: str) -> None:
+        self._call_wrapped("setup", stage)
+
+    def on_validation_epoch_start(self) -> None:
+        self._group_means.clear()
+        self._call_wrapped("on_validation_epoch_start")
+
+    def validation_step(self, batch: Batch, batch_idx: int) -> Any:
+        return self._evaluate("validation_step", batch, batch_idx)
+
+    def on_validation_epoch_end(self) -> None:
+        self._call_wrapped("on_validation_epoch_end")
+        self._log_group_means("val")
+
+    def on_test_epoch_start(self) -> None:
+        self._group_means.clear()
+        self._call_wrapped("on_test_epoch_start")
+
+    def test_step(self, batch: Batch, batch_idx: int) -> Any:
+        return self._evaluate("test_step", batch, batch_idx)
+
+    def on_test_epoch_end(self) -> None:
+        self._call_wrapped("on_test_epoch_end")
+        self._log_group_means("test")
+
+    def _evaluate(self, step: str, batch: Batch, batch_idx: int) -> Any:
+        """Run the wrapped module's own step, and record the group losses if it did not."""
+        wants_index = is_param_in_hook_signature(
+            getattr(self.module, step), "batch_idx", min_args=2
+        )
+        output = self._call_wrapped(step, *((batch, batch_idx) if wants_index else (batch,)))
+        if "loss" not in getattr(self.module, "_group_means", ()):
+            super().validation_step(batch, batch_idx)
+        return output
+
+    def _log_group_means(self, prefix: str) -> None:
+        super()._log_group_means(prefix)
+        if isinstance(self.module, MixMaxModule):  # its own epoch-end hook may have left them
+            self._call_wrapped("_log_group_means", prefix)
+
+    def _call_wrapped(self, hook: str, *args: Any) -> Any:
+        """Call a hook of the wrapped module as Lightning would, so that it can log."""
+        self.module._current_fx_name = self._current_fx_name
+        try:
+            return getattr(self.module, hook)(*args)
+        finally:
+            self.module._current_fx_name = None
 
     def on_fit_start(self) -> None:
         if not self._state:

@@ -29,7 +29,8 @@ class MixMaxModule(LightningModule):
     """Base LightningModule for training on a `MixMaxDataModule`.
 
     Subclasses implement `losses`. Validation and testing log each group's loss and the worst of
-    them. The optimiser is AdamW with default settings unless you override `configure_optimizers`.
+    them. A `validation_step` of your own replaces that, unless it also calls `super()`'s. The
+    optimiser is AdamW with default settings unless you override `configure_optimizers`.
     """
 
     def losses(self, data: Any) -> Losses:
@@ -114,14 +115,14 @@ class MixMaxModule(LightningModule):
         return loss
 
     def on_validation_epoch_start(self) -> None:
-        self._held_out = GroupMean(len(attached_data(self.trainer).names)).to(self.device)
+        self._group_means.clear()
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         losses, mask, groups = token_losses(self, batch)
-        self._held_out.update(losses.sum(1), groups, mask.sum(1))
+        self.log_by_group("loss", losses.sum(1), groups, maximize=False, sizes=mask.sum(1))
 
     def on_validation_epoch_end(self) -> None:
-        self._log_held_out("val")
+        self._log_group_means("val")
 
     def on_test_epoch_start(self) -> None:
         self.on_validation_epoch_start()
@@ -130,21 +131,66 @@ class MixMaxModule(LightningModule):
         self.validation_step(batch, batch_idx)
 
     def on_test_epoch_end(self) -> None:
-        self._log_held_out("test")
+        self._log_group_means("test")
 
-    def _log_held_out(self, prefix: str) -> None:
-        names = attached_data(self.trainer).names
-        losses = self._held_out.compute().reshape(-1)  # torchmetrics squeezes a single group's
-        is_seen = Ranks.of(self.trainer).sum(self._held_out.totals[1]) > 0
-        if not is_seen.all() and not self.trainer.sanity_checking:
-            missed = names[int(is_seen.int().argmin())]
-            warn(
-                f"{prefix}_worst_loss leaves out group {missed!r}, because none of its examples "
-                "was evaluated. Groups are evaluated one after another, so do not set "
-                f"limit_{prefix}_batches."
+    def log_by_group(
+        self,
+        name: str,
+        values: Tensor,
+        groups: Tensor,
+        *,
+        maximize: bool,
+        sizes: Tensor | None = None,
+    ) -> None:
+        """Log each group's mean of a value over the validation or test data, and the worst mean.
+
+        Call it in `validation_step`. When validation ends, the means over all batches and ranks are
+        logged as `val_NAME/GROUP` and `val_worst_NAME`, on which a checkpoint can be chosen. In
+        `Trainer.test` the names start with `test_`.
+
+        Args:
+            name: what the values measure, such as "accuracy".
+            values: (B,) one value per example, such as whether its prediction is right.
+            groups: (B,) the batch's groups.
+            maximize: True if higher values are better, so that the worst mean is the lowest.
+            sizes: (B,) each example's size, as in `GroupMean.update`.
+
+        Raises:
+            InputError: if it is called during training, or there is not one value per example.
+        """
+        if not self.trainer.evaluating and not self.trainer.sanity_checking:
+            raise InputError("Call log_by_group in validation_step or test_step.")
+        if values.shape != groups.shape:
+            raise InputError(
+                f"log_by_group needs one {name!r} value for each of the {len(groups)} examples, "
+                f"but got shape {tuple(values.shape)}."
             )
-        metrics = {f"{prefix}_loss/{n}": losses[g] for g, n in enumerate(names) if is_seen[g]}
-        self.log_dict({f"{prefix}_worst_loss": losses[is_seen].max(), **metrics}, sync_dist=True)
+        if name not in self._group_means:
+            means = GroupMean(len(attached_data(self.trainer).names)).to(values.device)
+            self._group_means[name] = means, maximize
+        self._group_means[name][0].update(values, groups, sizes)
+
+    @cached_property
+    def _group_means(self) -> dict[str, tuple[GroupMean, bool]]:
+        """Running means and `maximize` of each name that `log_by_group` has had in this epoch."""
+        return {}
+
+    def _log_group_means(self, prefix: str) -> None:
+        names = attached_data(self.trainer).names
+        for name, (metric, maximize) in self._group_means.items():
+            means = metric.compute().reshape(-1)  # torchmetrics squeezes a single group's
+            is_seen = Ranks.of(self.trainer).sum(metric.totals[1]) > 0
+            if not is_seen.all() and not self.trainer.sanity_checking:
+                missed = names[int(is_seen.int().argmin())]
+                warn(
+                    f"{prefix}_worst_{name} leaves out group {missed!r}, because none of its "
+                    "examples was evaluated. Groups are evaluated one after another, so do not set "
+                    f"limit_{prefix}_batches."
+                )
+            worst = means[is_seen].min() if maximize else means[is_seen].max()
+            each = {f"{prefix}_{name}/{n}": means[g] for g, n in enumerate(names) if is_seen[g]}
+            self.log_dict({f"{prefix}_worst_{name}": worst, **each}, sync_dist=True)
+        self._group_means.clear()
 
 
 class Accumulation:

@@ -17,6 +17,7 @@ from mixmix.data.mixer import Mixer
 from mixmix.data.ranks import Ranks
 from mixmix.errors import InputError, warn
 from mixmix.mixture import Scores
+from mixmix.training.covariate_shift import warn_of_covariate_shift
 from mixmix.training.devices import in_precision, local_device, seeded
 from mixmix.training.example_losses import Scored, as_scores, score
 from mixmix.training.small_models import Job, train_small_models
@@ -32,6 +33,9 @@ QUIET: dict[str, Any] = {
 
 class ProxyTrainer:
     """Trains one proxy model on each group, and evaluates all of them on the held-out data.
+
+    Proxies that predict a label from an input give the right weights only if all groups have the
+    same inputs. `scores` warns if they plainly do not; use `MixMaxHead` then.
 
     Args:
         factory: function that builds a new module whose `losses` are negative log-likelihoods. By
@@ -119,7 +123,9 @@ class ProxyTrainer:
         Raises:
             InputError: if `fit` has not been called.
         """
-        return as_scores(self.score(data.validation, data.batch_size), data.names)
+        scored = self.score(data.validation, data.batch_size)
+        warn_of_covariate_shift(data.validation)
+        return as_scores(scored, data.names)
 
     def score(self, groups: GroupedData, batch_size: int) -> dict[str, Scored]:
         """Evaluate every proxy on the given examples, such as a target set.
