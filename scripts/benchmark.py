@@ -19,7 +19,8 @@ FAMILIES = {
         name: f"{name}:rows"
         for name in (
             *("text", "vocabulary", "callback", "proxies", "gptneo", "batches", "solver"),
-            *("tokenise", "tabular", "trainer", "search", "keep", "fit", "startup", "install"),
+            *("tokenise", "tabular", "head", "trainer", "search", "keep", "fit", "startup"),
+            "install",
         )
     },
 }

@@ -22,6 +22,7 @@ EXPERIMENTS = {
     "sampled": "sampled:run",
     "stress": "stress:run",
     "stress-unseen": "stress:unseen",
+    "group-shift": "group_shift.shift_trial:run",
     "tabular": "tabular:run",
     "finetune": "finetune:smollm2",
     "finetune-reference": "finetune:reference",

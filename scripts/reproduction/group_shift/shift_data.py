@@ -32,7 +32,9 @@ class Case:
     is_spurious: bool = True
     """If False, the cue marks the rare groups but says nothing about the label."""
     noise: float = 0.0
-    """Share of wrong labels in the first rare group, in every split."""
+    """Share of wrong labels in the first rare group."""
+    clean_test: bool = False
+    """If True, only the training and validation labels are noisy."""
 
 
 SIZES = {
@@ -64,7 +66,8 @@ def splits(case: Case, data: Path, seed: int) -> tuple[Split, Split, Split]:
             for part, rows in zip(parts, rows_by_split, strict=True):
                 labels = np.full(len(rows), label)
                 if group == 1:
-                    labels[rng.random(len(rows)) < case.noise] = 1
+                    is_wrong = rng.random(len(rows)) < case.noise
+                    labels[is_wrong] = 0 if case.clean_test and part is parts[-1] else 1
                 groups = torch.full((len(rows),), group)
                 part.append(Split(pool[is_rare, rows], torch.tensor(labels), groups))
     train, held_out, tested = (Split(*map(torch.cat, zip(*p, strict=True))) for p in parts)

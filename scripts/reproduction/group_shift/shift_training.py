@@ -12,7 +12,14 @@ from lightning import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
-from mixmix import GroupDRO, GroupMean, MixMaxCallback, MixMaxDataModule, MixMaxModule, MixmixWarning
+from mixmix import (
+    GroupDRO,
+    GroupMean,
+    MixMaxCallback,
+    MixMaxDataModule,
+    MixMaxModule,
+    MixmixWarning,
+)
 from mixmix.training.proxies import QUIET
 from reproduction.group_shift.shift_data import Split
 
@@ -57,7 +64,7 @@ def worst_group(logits: Tensor, split: Split) -> dict[str, float]:
 
 
 class BestCheckpoints(Callback):
-    """Keeps the network with the best worst-group validation loss, and that with the best accuracy."""
+    """Keeps the checkpoints with the best worst-group validation loss and accuracy."""
 
     def __init__(self, network: Network, validation: Split) -> None:
         self.network, self.validation = network, validation
