@@ -22,7 +22,7 @@ from mixmix.data.ranks import Ranks
 from mixmix.data.stream import Draw
 from mixmix.files import atomic
 from mixmix.training.devices import seeded
-from mixmix.training.kernels.architecture import evaluating
+from mixmix.training.kernels.architecture import evaluating, restoring_modes
 from mixmix.training.module import as_token_losses
 
 MIN_STEPS = 16
@@ -127,10 +127,9 @@ class Tuning:
 
         Meanwhile the weights are stored in a temporary file in `folder`, to save memory.
         """
-        modes = {module: module.training for module in self.model.modules()}
         gradients = {weight: weight.grad for weight in self.model.parameters()}
         python_state, numpy_state = random.getstate(), np.random.get_state()
-        with TemporaryFile(dir=folder) as file, seeded(0):
+        with TemporaryFile(dir=folder) as file, seeded(0), restoring_modes(self.model):
             for tensor in self._state().values():
                 file.write(as_bytes(tensor))
             self.model.zero_grad()
@@ -144,8 +143,6 @@ class Tuning:
                     tensor.copy_(saved)
                 random.setstate(python_state)
                 np.random.set_state(numpy_state)
-                for module, mode in modes.items():
-                    module.training = mode
                 for weight, gradient in gradients.items():
                     weight.grad = gradient
 

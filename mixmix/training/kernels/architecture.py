@@ -12,18 +12,25 @@ from mixmix.errors import warn
 
 
 @contextmanager
-def evaluating(model: Any) -> Iterator[None]:
-    """Turn off dropout and gradients, and restore each submodule's train/eval mode on exit."""
-    is_module = isinstance(model, torch.nn.Module)
-    modes = {module: module.training for module in model.modules()} if is_module else {}
-    if is_module:
-        model.eval()
+def restoring_modes(model: Any) -> Iterator[None]:
+    """Restore each submodule's train/eval mode on exit. A plain function has none to restore."""
+    modules = model.modules() if isinstance(model, torch.nn.Module) else ()
+    modes = {module: module.training for module in modules}
     try:
-        with torch.no_grad():
-            yield
+        yield
     finally:
         for module, mode in modes.items():
             module.training = mode
+
+
+@contextmanager
+def evaluating(model: Any) -> Iterator[None]:
+    """Turn off dropout and gradients, and restore each submodule's train/eval mode on exit."""
+    with restoring_modes(model):
+        if isinstance(model, torch.nn.Module):
+            model.eval()
+        with torch.no_grad():
+            yield
 
 
 def keeps_sequences_apart(model: Any) -> bool:
