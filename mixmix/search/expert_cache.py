@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,10 +13,10 @@ import xxhash
 from mixmix.data.groups import GroupedData
 from mixmix.data.stream import Draw
 from mixmix.errors import InputError
-from mixmix.files import atomic
 from mixmix.runs.folder import digest
 from mixmix.runs.results import Stored
 from mixmix.search.short_fine_tunes import Tuning, as_bytes
+from mixmix.training.cache_files import load_cached, save_cached
 from mixmix.training.devices import seeded
 
 FORMAT_VERSION = 1
@@ -101,16 +100,12 @@ class ExpertStore:
 
     def scores(self, model: str, target: str) -> tuple[np.ndarray, np.ndarray] | None:
         """Load a model's cached (losses, rows) on a target, or None if missing or unreadable."""
-        try:
-            with np.load(self._scores_file(model, target)) as stored:
-                is_known = stored["format_version"] == FORMAT_VERSION
-                return (stored["losses"], stored["rows"]) if is_known else None
-        except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
-            return None
+        stored = load_cached(self._scores_file(model, target), FORMAT_VERSION, ["losses", "rows"])
+        return (stored["losses"], stored["rows"]) if stored else None
 
     def save_scores(self, model: str, target: str, losses: np.ndarray, rows: np.ndarray) -> None:
-        with atomic(self._scores_file(model, target)) as draft:
-            np.savez(draft, format_version=FORMAT_VERSION, losses=losses, rows=rows)
+        fields = {"losses": losses, "rows": rows}
+        save_cached(self._scores_file(model, target), FORMAT_VERSION, fields)
 
     def _scores_file(self, model: str, target: str) -> Path:
         return self.folder / "scores" / f"{model}-{target}.npz"

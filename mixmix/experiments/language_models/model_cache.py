@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Self
@@ -21,11 +20,14 @@ from mixmix.experiments.language_models.model_building import (
 from mixmix.experiments.language_models.phases import PhaseRunner
 from mixmix.files import atomic, read_json, write_json
 from mixmix.runs.folder import digest
+from mixmix.training.cache_files import load_cached, save_cached
 from mixmix.training.causal_lm import CausalLM
 from mixmix.training.example_losses import Scored
 from mixmix.training.small_models import Job, Shares, train_small_models
 
 FORMAT_VERSION = 1
+_SCORES = "loss_and_size"
+"""Name of the (2, N) array in a file of cached scores."""
 
 
 class CachedModels:
@@ -153,24 +155,16 @@ class CachedModels:
         model, parts = None, []
         for group in (groups.select({g: None}) for g in groups.names):
             path = self.folders[name] / "scores" / f"{group.fingerprint()}.npz"
-            stored = ranks.broadcast(_read_scores(path) if ranks.rank == 0 else None)
+            local = load_cached(path, FORMAT_VERSION, [_SCORES]) if ranks.rank == 0 else None
+            stored = ranks.broadcast(local)
             if stored is None:
                 model = model or self.load(name)
-                stored = np.stack(self._runner.score(model, group, ranks)[:2])
+                stored = {_SCORES: np.stack(self._runner.score(model, group, ranks)[:2])}
                 if ranks.rank == 0:
-                    with atomic(path) as draft:
-                        np.savez(draft, format_version=FORMAT_VERSION, loss_and_size=stored)
-            parts.append(stored)
+                    save_cached(path, FORMAT_VERSION, stored)
+            parts.append(stored[_SCORES])
         loss, size = np.concatenate(parts, axis=1)
         return Scored(loss, size, np.repeat(np.arange(len(parts)), groups.sizes))
-
-
-def _read_scores(path: Path) -> np.ndarray | None:
-    try:
-        with np.load(path) as stored:
-            return stored["loss_and_size"] if stored["format_version"] == FORMAT_VERSION else None
-    except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
-        return None
 
 
 def _file_stamps(checkpoint: str | None) -> list[tuple[str, int, int]]:

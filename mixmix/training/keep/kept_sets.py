@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import asdict, dataclass
@@ -22,7 +21,7 @@ from torch.nn.utils.rnn import pad_sequence
 from mixmix.data.ranks import Ranks
 from mixmix.data.windows import PAD
 from mixmix.errors import InputError
-from mixmix.files import atomic
+from mixmix.training.cache_files import load_cached, save_cached
 from mixmix.training.keep.generation import (
     Sample,
     Writer,
@@ -93,17 +92,16 @@ class SetMaker:
         given = None if examples is True else self._users_samples(name, examples)
         with self._starting_model():
             file = self.cache / f"{self._fingerprint(given)}.pt"
-            stored = _load(file)
+            stored = load_cached(file, FORMAT_VERSION, ["replayed", "held_out"])
             (is_missing,) = self.ranks.any([stored is None], computing_device(self.model))
             if stored and not is_missing:
-                return stored
+                return KeptSet(replayed=stored["replayed"], held_out=stored["held_out"])
             made = self._record_predictions(
                 name, self._answer_and_batch(name, given or self._own_samples(name))
             )
         if self.ranks.rank == 0:
-            origin = {"format_version": FORMAT_VERSION, "model": str(self.model.name_or_path)}
-            with suppress(OSError), atomic(file) as draft:  # the cache is optional
-                torch.save(origin | made, draft)
+            with suppress(OSError):  # the cache is optional
+                save_cached(file, FORMAT_VERSION, {"model": str(self.model.name_or_path), **made})
         return made
 
     def _users_samples(self, name: str, examples: Any) -> Parts[Sample]:
@@ -276,13 +274,3 @@ def _pad(samples: list[Sample]) -> Batch:
     positions = torch.arange(1, tokens.shape[1] + 1)
     masks = [(positions >= one.prompt) & (positions < len(one.tokens)) for one in samples]
     return {"input_ids": tokens}, torch.stack(masks)
-
-
-def _load(file: Path) -> KeptSet | None:
-    """Load a cached kept set, or return None if it is missing, damaged or of another version."""
-    try:
-        stored = torch.load(file, weights_only=True)
-    except (OSError, EOFError, RuntimeError, pickle.UnpicklingError):
-        return None
-    is_known = stored.get("format_version") == FORMAT_VERSION
-    return KeptSet(replayed=stored["replayed"], held_out=stored["held_out"]) if is_known else None
