@@ -16,6 +16,7 @@ from mixmix.readers.compression import DAMAGE, open_text
 from mixmix.readers.fields import BrokenRecordError
 from mixmix.readers.finding import format_suffix
 from mixmix.readers.json_values import array_values, line_values, starts_array
+from mixmix.readers.parquet_files import open_parquet
 from mixmix.readers.record_forms import Fields
 
 MAX_PASSES = 100
@@ -101,10 +102,8 @@ def _read(path: Path) -> _Dataset | None:
 
 def _parquet(path: Path) -> tuple[int, Any]:
     """Return the row count and the first row of a Parquet file."""
-    import pyarrow.parquet as pq  # slow to import
-
     try:
-        file = pq.ParquetFile(path)
+        file = open_parquet(path)
         first = next((batch.to_pylist()[0] for batch in file.iter_batches(1)), None)
     except ValueError as error:
         raise InputError(f"{path} is cut off or damaged: {first_line(error)}") from error

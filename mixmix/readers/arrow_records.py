@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 
 from mixmix.errors import InputError, suggest
 from mixmix.readers.fields import parse_if_json
+from mixmix.readers.parquet_files import is_parquet, open_parquet
 from mixmix.readers.record_forms import column_of
 from mixmix.readers.records import Reader
 
@@ -66,9 +67,8 @@ def _batches(reader: Reader, path: Path) -> Iterator[pa.RecordBatch]:
     with path.open("rb") as file:
         magic = file.read(6)
         file.seek(0)
-        if magic.startswith(b"PAR1"):
-            # Without these two settings a whole row group is read at once.
-            parquet = pq.ParquetFile(file, buffer_size=2**20, pre_buffer=False)
+        if is_parquet(magic):
+            parquet = open_parquet(file)
             columns = _needed_columns(reader, path, parquet.schema_arrow.names)
             yield from parquet.iter_batches(_ROWS_AT_ONCE, columns=columns, use_threads=False)
             return

@@ -13,6 +13,7 @@ import pyarrow as pa
 from mixmix.errors import InputError
 from mixmix.files import marked_encoding
 from mixmix.readers.compression import DAMAGE, unpacked
+from mixmix.readers.parquet_files import is_parquet, open_parquet
 
 MAX_BYTES = 2**28
 """Maximum size of a table file, both on disk and decompressed."""
@@ -74,10 +75,8 @@ def _check_file_size(path: Path) -> None:
     if head.startswith(b"PK\x03\x04"):  # a zip archive, such as a workbook
         with zipfile.ZipFile(path) as archive:
             _check(path, sum(member.file_size for member in archive.infolist()), MAX_BYTES, "bytes")
-    elif head.startswith(b"PAR1"):  # a small Parquet file can hold a huge table
-        import pyarrow.parquet
-
-        parquet = pyarrow.parquet.ParquetFile(path)
+    elif is_parquet(head):  # a small Parquet file can hold a huge table
+        parquet = open_parquet(path)
         check_shape(path, parquet.metadata.num_rows, len(parquet.schema_arrow))
     else:
         text = head.decode(marked_encoding(head) or "utf-8", errors="ignore")

@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from mixmix.errors import InputError, suggest
 from mixmix.readers.compression import DAMAGE, open_text
+from mixmix.readers.parquet_files import is_parquet, open_parquet
 from mixmix.readers.tables.cells import Cells
 from mixmix.readers.tables.delimited_text import delimited_rows, usual_width
 from mixmix.readers.tables.expected import Expected, normalise_column_name
@@ -41,7 +42,7 @@ class Table:
         self._number_formats: dict[int, set[str]] = {}
         _check_first_rows(path)
         content = unpack(path)
-        if content.startswith(b"PAR1"):
+        if is_parquet(content):
             self.cells = _read_parquet(path, content)
             return
         if is_workbook(content):
@@ -131,10 +132,8 @@ def _check_first_rows(path: Path) -> None:
 
 
 def _read_parquet(path: Path, content: bytes) -> pd.DataFrame:
-    import pyarrow.parquet
-
     try:
-        file = pyarrow.parquet.ParquetFile(pa.BufferReader(content))
+        file = open_parquet(pa.BufferReader(content))
         check_width(path, len(file.schema_arrow))
         parts = map(file.metadata.row_group, range(file.num_row_groups))
         check_size(path, sum(part.total_byte_size for part in parts))
