@@ -20,6 +20,7 @@ from mixmix.experiments.method_checks import check_methods
 from mixmix.experiments.methods.method import Method
 from mixmix.runs.folder import digest
 from mixmix.runs.results import ExampleLosses, MethodResult
+from mixmix.training.metric_names import flat_metrics
 
 
 def compare(experiment: Experiment, weights_only: bool = False) -> dict[str, MethodResult]:
@@ -84,9 +85,7 @@ def _run(experiment: Experiment, method: Method) -> tuple[MethodResult, ExampleL
     ).with_details(outcome.details)
     tables = {"final_weight": result.weights, "test_loss": result.test_loss}
     tables |= {"final_share": final.shares, "final_passes": final.passes}
-    metrics = {
-        f"{key}/{group}": value for key, table in tables.items() for group, value in table.items()
-    }
+    metrics = flat_metrics(tables)
     if result.gap is not None:
         metrics["final_gap"] = result.gap
     experiment.log.begin(f"{method.name}-result")

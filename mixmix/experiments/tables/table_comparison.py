@@ -22,6 +22,7 @@ from mixmix.tabular.parameters import check_params
 from mixmix.tabular.scoring import check_metric
 from mixmix.tabular.table_experiment import TableExperiment, TableOutcome
 from mixmix.tabular.weighted_fit import Fitter, row_losses, xgboost
+from mixmix.training.metric_names import flat_metrics
 
 
 def compare(
@@ -122,13 +123,13 @@ def _evaluate(outcome: TableOutcome, test: Dataset) -> tuple[MethodResult, Examp
 def _log(log: RunLog, method: str, result: MethodResult) -> None:
     stages = result.history or []
     for stage, weights in enumerate(stages):
-        log.log(method, stage, {f"weight/{group}": share for group, share in weights.items()})
+        log.log(method, stage, flat_metrics({"weight": weights}))
     final = {
         "weight": result.weights,
         "test_loss": result.test_loss,
         "test_accuracy": result.test_accuracy or {},
     }
-    metrics = {f"{k}/{group}": v for k, values in final.items() for group, v in values.items()}
+    metrics = flat_metrics(final)
     if result.gap is not None:
         metrics["gap"] = result.gap
     log.log(method, len(stages), metrics)

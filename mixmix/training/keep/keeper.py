@@ -29,6 +29,7 @@ from mixmix.training.keep.loss_weight import KeepWeight
 from mixmix.training.keep.sample_budget import KeepPlan, plan_for
 from mixmix.training.keep.teacher import divergence
 from mixmix.training.kernels.architecture import evaluating
+from mixmix.training.metric_names import flat_metrics
 from mixmix.training.stream_learner import RunningFit
 
 FORMAT_VERSION = 1
@@ -267,8 +268,7 @@ class Keeper:
         entry = self._entry(fit, drifts, self._start_loss - self._loss_now(fit))
         self.checks.append(entry)
         tables = {"drift": entry["drift"], "keep_weight": entry["weight"]}
-        metrics = {f"{key}/{n}": v for key, table in tables.items() for n, v in table.items()}
-        return metrics | {"gain": entry["gain"]}
+        return flat_metrics(tables) | {"gain": entry["gain"]}
 
     def _entry(self, fit: RunningFit, drifts: dict[str, float], gain: float) -> dict[str, Any]:
         weights = {name: float(weight.value) for name, weight in self._weights.items()}
