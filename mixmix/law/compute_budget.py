@@ -24,6 +24,7 @@ length.
 UPPER_RUNS = 3
 """Number of runs for each entry of UPPER_RUNGS."""
 SMALLEST_MODEL = 1000
+"""Smallest plausible parameter count."""
 
 
 class Rung(NamedTuple):

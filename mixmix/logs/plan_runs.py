@@ -19,6 +19,7 @@ from mixmix.law.fitted import Fitted
 from mixmix.law.goal import cap_by_passes, named_mixture
 from mixmix.law.inputs import token_counts
 from mixmix.law.planning import first_mixtures, next_mixtures
+from mixmix.logs.log_options import split_commas
 from mixmix.logs.parsing.weight_columns import WEIGHT_PREFIX
 from mixmix.logs.values import by_name, mixture_from, named_numbers, read_olmix
 from mixmix.mixture import Bounds
@@ -63,8 +64,7 @@ def _plan_first_runs(flags: Namespace) -> Plan:
     options, olmix = ReadFlags(), read_olmix(flags.olmix)
     sizes = named_numbers(flags.tokens, "--tokens", options) or olmix.tokens
     prior = mixture_from(flags.prior, "--prior", options) or olmix.prior or "balanced"
-    typed = [name.strip() for word in flags.domains for name in word.split(",") if name.strip()]
-    names = typed or list(sizes or (prior if isinstance(prior, dict) else ()))
+    names = split_commas(flags.domains) or list(sizes or (prior if isinstance(prior, dict) else ()))
     if not 2 <= len(names) <= MAX_DOMAINS:
         raise InputError(f"Name 2 to {MAX_DOMAINS} domains, or the folder of a fit.")
     domains = group_names(names, len(names))

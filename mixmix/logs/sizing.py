@@ -8,12 +8,10 @@ from typing import Any
 import pandas as pd
 
 from mixmix.errors import InputError, listed, warn
+from mixmix.law.compute_budget import SMALLEST_MODEL
 from mixmix.logs.parsing.run_rows import Runs
 from mixmix.logs.parsing.scales import scales_differ
 from mixmix.report.templating import count
-
-SMALLEST_MODEL = 1000
-"""Smallest plausible parameter count. Smaller sizes must be in another unit, such as millions."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +51,7 @@ def sizing_of(
         lengths, finals = (run_tokens * (one / finals.max()).fillna(1) for one in (lengths, finals))
         in_tokens = True
 
-    if parameters and sizes.max() < SMALLEST_MODEL:
+    if parameters and sizes.max() < SMALLEST_MODEL:  # the sizes are in a unit such as millions
         raise InputError(
             f"The largest model has {sizes.max():g} parameters, so --parameters cannot be compared "
             "with it. Write the sizes as 410M, or end their column's name with (M) or (B)."

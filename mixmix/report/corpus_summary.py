@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 
-from rich import box
 from rich.table import Table
 
 from mixmix.corpus import SPLITS, CorpusConfig, TokenStore
 from mixmix.corpus.account import DomainAccount, dropped_records
-from mixmix.report.terminal import MAX_GROUPS, plain, print_table, printable
+from mixmix.report.terminal import MAX_GROUPS, new_table, plain, print_table, printable
 
 Account = Mapping[str, DomainAccount]
 _LISTED_FILES = 3
@@ -60,8 +59,7 @@ def print_account(config: CorpusConfig, store: TokenStore, account: Account, eve
 
 def _table(account: Account, in_full: bool = False) -> Table:
     rows = {name: _cells(domain, in_full) for name, domain in account.items()}
-    table = Table(box=box.HORIZONTALS, pad_edge=False)
-    table.add_column("domain", overflow="fold")
+    table = new_table(["domain"])
     first_row = next(iter(rows.values()))
     headings = [key for key in first_row if any(row[key] for row in rows.values())]
     if all(domain.splits["train"].answers is None for domain in account.values()):
