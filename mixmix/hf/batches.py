@@ -27,7 +27,9 @@ from mixmix.mixture.budget import NAMED_WEIGHTS
 from mixmix.runs.weights import read_weights
 from mixmix.training.devices import seeded
 
-HOLDOUT, MAX_HELD_OUT = 0.1, 256
+HOLDOUT = 0.1
+MAX_DEFAULT_HELD_OUT = 256
+"""Maximum examples that the default split holds out of a source that is not streamed."""
 ROUND_STEPS = 200
 """Maximum steps in a length-sorting window.
 
@@ -267,4 +269,4 @@ def _have_labels(batches: Mapping[str, Any]) -> bool:
 def _default_holdout(groups: GroupedData, name: str) -> float:
     if name in groups.streams:
         return HOLDOUT
-    return min(HOLDOUT, (MAX_HELD_OUT - 0.5) / groups.size_of(name))  # `split` rounds up
+    return min(HOLDOUT, (MAX_DEFAULT_HELD_OUT - 0.5) / groups.size_of(name))  # `split` rounds up

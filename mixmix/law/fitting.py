@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mixmix.config.law_limits import MAX_RUNS
 from mixmix.errors import InputError, listed, warn
 from mixmix.law import inputs, trust
 from mixmix.law.arrays import Array
@@ -24,7 +25,6 @@ from mixmix.mixture import Limits
 from mixmix.mixture.mixture import group_names
 
 MIN_RUNS = 3
-MAX_RUNS = 5000
 MAX_CELLS = 10**8
 """Limit on (runs + domains) × domains × metrics, which determines the memory use."""
 

@@ -28,7 +28,7 @@ from mixmix.readers.tables.options import ReadFlags
 from mixmix.report import templating
 from mixmix.runs.fit_file import FIT_FILE, Fit
 
-MAX_RUNS = 1000
+MAX_PLANNED_RUNS = 1000
 MAX_DOMAINS = 500
 DECIMALS = 5
 FLAGS_SET_BY_FIT = [
@@ -52,8 +52,8 @@ class Plan(NamedTuple):
 
 def plan(flags: Namespace) -> Plan:
     """Plan the first runs for the named domains, or follow-up runs if given a fit's folder."""
-    if flags.runs is not None and not 1 <= flags.runs <= MAX_RUNS:
-        raise InputError(f"--runs is {flags.runs}; it must be from 1 to {MAX_RUNS:,}.")
+    if flags.runs is not None and not 1 <= flags.runs <= MAX_PLANNED_RUNS:
+        raise InputError(f"--runs is {flags.runs}; it must be from 1 to {MAX_PLANNED_RUNS:,}.")
     if len(flags.domains) == 1 and Path(flags.domains[0]).is_dir():
         return _plan_next_runs(Path(flags.domains[0]), flags)
     return _plan_first_runs(flags)

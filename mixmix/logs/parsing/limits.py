@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pyarrow as pa
 
+from mixmix.config.law_limits import MAX_RUNS
 from mixmix.errors import InputError
 from mixmix.files import marked_encoding
 from mixmix.readers.compression import DAMAGE, unpacked
@@ -22,8 +23,6 @@ MAX_ROWS = 2_000_000
 MAX_COLUMNS = 20_000
 MAX_CELLS = 25_000_000
 MAX_RESULT_FILES = 100_000
-MAX_RUNS = 5000
-"""Copy of the law's limit on runs, since importing the law would slow down `check_log`."""
 JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
 _BLOCK_BYTES = 2**21
 
