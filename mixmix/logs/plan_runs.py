@@ -19,6 +19,7 @@ from mixmix.law.fitted import Fitted
 from mixmix.law.goal import cap_by_passes, named_mixture
 from mixmix.law.inputs import token_counts
 from mixmix.law.planning import first_mixtures, next_mixtures
+from mixmix.logs.log_options import split_commas
 from mixmix.logs.parsing.weight_columns import WEIGHT_PREFIX
 from mixmix.logs.values import by_name, mixture_from, named_numbers, read_olmix
 from mixmix.mixture import Bounds
@@ -27,7 +28,7 @@ from mixmix.readers.tables.options import ReadFlags
 from mixmix.report import templating
 from mixmix.runs.fit_file import FIT_FILE, Fit
 
-MAX_RUNS = 1000
+MAX_PLANNED_RUNS = 1000
 MAX_DOMAINS = 500
 DECIMALS = 5
 FLAGS_SET_BY_FIT = [
@@ -51,8 +52,8 @@ class Plan(NamedTuple):
 
 def plan(flags: Namespace) -> Plan:
     """Plan the first runs for the named domains, or follow-up runs if given a fit's folder."""
-    if flags.runs is not None and not 1 <= flags.runs <= MAX_RUNS:
-        raise InputError(f"--runs is {flags.runs}; it must be from 1 to {MAX_RUNS:,}.")
+    if flags.runs is not None and not 1 <= flags.runs <= MAX_PLANNED_RUNS:
+        raise InputError(f"--runs is {flags.runs}; it must be from 1 to {MAX_PLANNED_RUNS:,}.")
     if len(flags.domains) == 1 and Path(flags.domains[0]).is_dir():
         return _plan_next_runs(Path(flags.domains[0]), flags)
     return _plan_first_runs(flags)
@@ -63,8 +64,7 @@ def _plan_first_runs(flags: Namespace) -> Plan:
     options, olmix = ReadFlags(), read_olmix(flags.olmix)
     sizes = named_numbers(flags.tokens, "--tokens", options) or olmix.tokens
     prior = mixture_from(flags.prior, "--prior", options) or olmix.prior or "balanced"
-    typed = [name.strip() for word in flags.domains for name in word.split(",") if name.strip()]
-    names = typed or list(sizes or (prior if isinstance(prior, dict) else ()))
+    names = split_commas(flags.domains) or list(sizes or (prior if isinstance(prior, dict) else ()))
     if not 2 <= len(names) <= MAX_DOMAINS:
         raise InputError(f"Name 2 to {MAX_DOMAINS} domains, or the folder of a fit.")
     domains = group_names(names, len(names))
