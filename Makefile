@@ -5,7 +5,7 @@ BIN := .venv/bin
 unexport PYTHONDONTWRITEBYTECODE
 PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 
-.PHONY: install demo test test-cluster lint docs
+.PHONY: install demo test test-slow test-cluster lint docs
 
 install: .venv/installed
 
@@ -23,7 +23,10 @@ demo: install
 	$(BIN)/mixmix train --config markov.yaml
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "not slow"
+
+test-slow: .venv/installed-dev
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m slow
 
 # DeepSpeed is kept apart, since transformers would import it in every other test.
 .venv/deepspeed: .venv/installed-dev tests/cluster/requirements.txt

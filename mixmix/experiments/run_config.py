@@ -76,7 +76,7 @@ def schema_of(track: str) -> type[RunConfig]:
         def _check_methods(cls, names: list[str]) -> list[str]:
             return [find_method(track, name).name for name in names]
 
-    bases = (KnownMethods, *reversed(method_settings), base)
+    bases: tuple[Any, ...] = (KnownMethods, *reversed(method_settings), base)
     return type(base.__name__, bases, {"__module__": __name__})
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from mixmix.data.groups import MAX_HELD_OUT, is_map_style
+from mixmix.data.overlap import warn_of_shared_keys
 from mixmix.data.streamed import Streamed
 from mixmix.errors import InputError, listed, suggest, warn
 
@@ -137,19 +138,13 @@ def warn_of_overlap(what: str, examples: Any, sources: Named) -> None:
 
     Streams are skipped, since some can be read only once. `what` names the examples in the warning.
     """
-    found = []
+    keys = []
     for name, source in sources.items():
         if _has_rows(examples) and _has_rows(source):
             columns = [c for c in CONTENT_COLUMNS if c in examples[0] and c in source[0]]
-            wanted = set(_contents(examples, columns)) if columns else set()
-            count = len(wanted.intersection(_contents(source, columns))) if wanted else 0
-            if count:
-                found.append(f"{count} in {name!r}")
-    if found:
-        warn(
-            f"Examples of {what} are also in the sources ({listed(found)}). They will be trained "
-            "on, so those sources look better than they are. Take them out of the sources."
-        )
+            if columns and (held_out := set(_contents(examples, columns))):
+                keys.append((name, held_out, _contents(source, columns)))
+    warn_of_shared_keys(what, keys)
 
 
 def _training_splits(named: Mapping[Any, Any], what: str, wanted: Iterable[str] = ()) -> Named:

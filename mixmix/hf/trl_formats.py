@@ -33,7 +33,8 @@ _TURNS = datasets.List(datasets.Json())  # turns differ in their keys
 def as_table(dataset: Any) -> Any:
     """Convert a list of rows to a `datasets.Dataset`, as TRL and sentence-transformers require."""
     if isinstance(dataset, list | tuple | Subset) and first_row(dataset):
-        return datasets.Dataset.from_list(list(dataset), on_mixed_types="use_json")
+        rows = [dataset[row] for row in range(len(dataset))]
+        return datasets.Dataset.from_list(rows, on_mixed_types="use_json")
     return dataset
 
 

@@ -22,7 +22,8 @@ from mixmix.data.ranks import Ranks
 from mixmix.data.stream import Draw
 from mixmix.files import atomic
 from mixmix.training.devices import seeded
-from mixmix.training.kernels.architecture import evaluating, restoring_modes
+from mixmix.training.evaluation import measure_batches
+from mixmix.training.kernels.architecture import restoring_modes
 from mixmix.training.module import as_token_losses
 
 MIN_STEPS = 16
@@ -91,12 +92,13 @@ class Tuning:
 
         `draw` must be sorted by group. `size` is the batch size.
         """
-        found, counts = [], []
-        with evaluating(self.model), seeded(0):  # a collator may mask at random
-            for part in _chunks(draw, size):
-                losses, mask = self._losses(groups, part)
-                found.append(losses[mask.bool()].cpu())
-                counts.append(mask.sum(1).long().cpu())
+
+        def measure(part: Draw) -> tuple[torch.Tensor, torch.Tensor]:
+            losses, mask = self._losses(groups, part)
+            return losses[mask.bool()].cpu(), mask.sum(1).long().cpu()
+
+        results = measure_batches(self.model, _chunks(draw, size), measure, seed=0)
+        found, counts = zip(*results, strict=True)
         rows = np.repeat(np.arange(len(draw.rows)), torch.cat(counts).numpy())
         return torch.cat(found).double().numpy(), rows
 

@@ -16,7 +16,7 @@ from mixmix.data.ranks import Ranks
 from mixmix.data.shuffle import Indices
 from mixmix.errors import InputError
 from mixmix.mixture import Scores, Vector
-from mixmix.training.kernels.architecture import evaluating
+from mixmix.training.evaluation import measure_batches
 from mixmix.training.module import MixMaxModule, token_losses
 
 TINY_BATCH = 1024
@@ -43,18 +43,16 @@ def score(model: Any, groups: GroupedData, batch_size: int, ranks: Ranks) -> Sco
 
     `model` is a module with `losses`, or a function from a batch's data to log-likelihoods.
     """
-    results, are_real = [], []
     if getattr(model, "is_tiny", False):
         batch_size = max(batch_size, TINY_BATCH)
     weight = _typical_weight(model)
-    with evaluating(model):
-        for batch in groups.sweep(batch_size, ranks):
-            results.append(_losses_and_sizes(model, _prepare_batch(batch, model, weight)))
-            are_real.append(batch.groups.numpy() != PADDING)
-    parts = [
-        result.cpu().double().numpy()[:, is_real]
-        for result, is_real in zip(results, are_real, strict=True)
-    ]
+
+    def measure(batch: Batch) -> tuple[torch.Tensor, np.ndarray]:
+        is_real = batch.groups.numpy() != PADDING
+        return _losses_and_sizes(model, _prepare_batch(batch, model, weight)), is_real
+
+    results = measure_batches(model, groups.sweep(batch_size, ranks), measure)
+    parts = [result.cpu().double().numpy()[:, is_real] for result, is_real in results]
     # Each rank took every ranks.size-th example of a batch, so interleave them again.
     batches = []
     for pieces in zip(*ranks.gather(parts), strict=True):

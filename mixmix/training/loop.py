@@ -19,9 +19,9 @@ from mixmix.errors import InputError
 from mixmix.mixture import Learner, Limits, MixMaxRule, Mixture, StageController, StageRule
 from mixmix.mixture.controller import default_stage_length
 from mixmix.mixture.stages import Evidence, StartOrReference
-from mixmix.training.devices import seeded
+from mixmix.training.evaluation import measure_batches
 from mixmix.training.keep.keeper import Keeper
-from mixmix.training.kernels.architecture import computing_device, evaluating
+from mixmix.training.kernels.architecture import computing_device
 from mixmix.training.module import Losses, as_token_losses, batch_sums
 from mixmix.training.stage_driver import ProxySource, StageDriver
 from mixmix.training.stream_learner import SCORED_SHARE, RunningFit
@@ -218,13 +218,19 @@ class MixMaxController:
         """
         ranks, device = self.sampler.ranks, self._device()
         sums = torch.zeros(len(groups.names), 2, device=device)
-        with evaluating(self._model), seeded(self.sampler.seed):
-            for group, name in enumerate(groups.names):
-                for batch in groups.select({name: None}).sweep(self._scoring_batch(), ranks):
-                    # Every rank must call the model, even on a batch of padding.
-                    batch_totals = self._summed_loss(batch, device)
-                    if batch.groups[0] != PADDING:
-                        sums[group] += batch_totals.to(device)
+        batches = (
+            (group, batch)
+            for group, name in enumerate(groups.names)
+            for batch in groups.select({name: None}).sweep(self._scoring_batch(), ranks)
+        )
+
+        def add(numbered: tuple[int, Batch]) -> None:
+            group, batch = numbered
+            totals = self._summed_loss(batch, device)  # every rank must call the model
+            if batch.groups[0] != PADDING:
+                sums[group] += totals.to(device)
+
+        measure_batches(self._model, batches, add, self.sampler.seed)
         return self._processes().sum(sums).cpu().double().numpy().T
 
     def _summed_loss(self, batch: Batch, device: torch.device) -> torch.Tensor:

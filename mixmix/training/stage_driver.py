@@ -22,6 +22,7 @@ from mixmix.mixture.saturation import HeldBack
 from mixmix.mixture.solver import reference_losses
 from mixmix.training.example_losses import score_all
 from mixmix.training.keep.keeper import Keeper
+from mixmix.training.metric_names import flat_metrics
 from mixmix.training.proxies import ProxyTrainer
 from mixmix.training.stream_learner import SCORED_SHARE, RunningFit, StreamLearner
 
@@ -208,5 +209,5 @@ def stage_metrics(data: Mixer, held_out_losses: Any = None) -> dict[str, float]:
     """Return each group's weight, share drawn, passes and any held-out loss, for logging."""
     tables = {"weight": data.mixture.as_dict(), "share": data.shares(), "passes": data.passes()}
     if held_out_losses is not None:
-        tables["held_out_loss"] = dict(zip(data.names, held_out_losses, strict=True))
-    return {f"{key}/{g}": float(v) for key, table in tables.items() for g, v in table.items()}
+        tables["held_out_loss"] = dict(zip(data.names, map(float, held_out_losses), strict=True))
+    return flat_metrics(tables)

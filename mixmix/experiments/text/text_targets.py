@@ -11,8 +11,9 @@ import numpy as np
 from mixmix.corpus import Domain, TokenStore
 from mixmix.corpus.store import target_domain
 from mixmix.data.groups import GroupedData
+from mixmix.data.overlap import warn_of_shared_keys
 from mixmix.data.shuffle import Indices
-from mixmix.errors import InputError, listed, warn
+from mixmix.errors import InputError
 from mixmix.experiments.text.text_config import TextConfig
 from mixmix.experiments.text.text_rows import documents_of, rows_of
 
@@ -59,18 +60,15 @@ def read_targets(config: TextConfig, store: TokenStore, cache: Path) -> Targets:
 
 def _warn_of_overlap(path: str, target: Domain, sources: Mapping[str, Domain]) -> None:
     """Warn if documents of the target also occur in the training data."""
-    wanted = {document for block in _documents(target) for document in block.tolist()}
-    keys = np.array([key for key, *_ in wanted], np.uint64)
-    counts = dict.fromkeys(sources, 0)
-    for name, source in sources.items():
+    held_out = {document for block in _documents(target) for document in block.tolist()}
+    hashes = np.array([key for key, *_ in held_out], np.uint64)
+
+    def with_same_hash(source: Domain) -> Iterable[tuple[int, ...]]:
         for block in _documents(source):
-            same_hash = block[np.isin(block["key"], keys)]
-            counts[name] += len(wanted & set(same_hash.tolist()))
-    if found := [f"{count} in {name}" for name, count in counts.items() if count]:
-        warn(
-            f"Documents of the target {path} are also in the training data ({listed(found)}), so "
-            "those domains look better than they are. Take them out of the corpus."
-        )
+            yield from block[np.isin(block["key"], hashes)].tolist()
+
+    keys = ((name, held_out, with_same_hash(source)) for name, source in sources.items())
+    warn_of_shared_keys(f"the target {path}", keys)
 
 
 def _documents(domain: Domain) -> Iterable[np.ndarray]:

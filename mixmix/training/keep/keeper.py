@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ from mixmix.data.mixer import Mixer
 from mixmix.data.ranks import Ranks
 from mixmix.errors import InputError, first_line, warn
 from mixmix.files import check_version, default_cache
+from mixmix.training.evaluation import measure_batches
 from mixmix.training.keep.generation import has_chat_template, is_language_model
 from mixmix.training.keep.kept_sets import KeptSet, SetMaker, count_tokens
 from mixmix.training.keep.loss_weight import KeepWeight
@@ -251,9 +253,9 @@ class Keeper:
     def _check(self, fit: RunningFit) -> dict[str, float]:
         """Measure held-out drift and gain, recalibrate the penalty weights, and return metrics."""
         model, drifts = _transformers_model(fit.model), {}
-        with fit.precision(), evaluating(model):
+        with fit.precision():
             for name, kept in self._sets.items():
-                total = sum(divergence(model, batch) for batch in kept["held_out"])
+                total = sum(measure_batches(model, kept["held_out"], partial(divergence, model)))
                 predictions = sum(batch["predictions"] for batch in kept["held_out"])
                 drifts[name] = max(float(total) / max(predictions, 1), 0.0)
         for name, weight in self._weights.items():
