@@ -10,9 +10,11 @@ from pathlib import Path
 
 import pyarrow as pa
 
+from mixmix.config.law_limits import MAX_RUNS
 from mixmix.errors import InputError
 from mixmix.files import marked_encoding
 from mixmix.readers.compression import DAMAGE, unpacked
+from mixmix.readers.parquet_files import is_parquet, open_parquet
 
 MAX_BYTES = 2**28
 """Maximum size of a table file, both on disk and decompressed."""
@@ -21,8 +23,6 @@ MAX_ROWS = 2_000_000
 MAX_COLUMNS = 20_000
 MAX_CELLS = 25_000_000
 MAX_RESULT_FILES = 100_000
-MAX_RUNS = 5000
-"""Copy of the law's limit on runs, since importing the law would slow down `check_log`."""
 JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
 _BLOCK_BYTES = 2**21
 
@@ -74,10 +74,8 @@ def _check_file_size(path: Path) -> None:
     if head.startswith(b"PK\x03\x04"):  # a zip archive, such as a workbook
         with zipfile.ZipFile(path) as archive:
             _check(path, sum(member.file_size for member in archive.infolist()), MAX_BYTES, "bytes")
-    elif head.startswith(b"PAR1"):  # a small Parquet file can hold a huge table
-        import pyarrow.parquet
-
-        parquet = pyarrow.parquet.ParquetFile(path)
+    elif is_parquet(head):  # a small Parquet file can hold a huge table
+        parquet = open_parquet(path)
         check_shape(path, parquet.metadata.num_rows, len(parquet.schema_arrow))
     else:
         text = head.decode(marked_encoding(head) or "utf-8", errors="ignore")

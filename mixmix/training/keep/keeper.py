@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -23,12 +24,14 @@ from mixmix.data.mixer import Mixer
 from mixmix.data.ranks import Ranks
 from mixmix.errors import InputError, first_line, warn
 from mixmix.files import check_version, default_cache
+from mixmix.training.evaluation import measure_batches
 from mixmix.training.keep.generation import has_chat_template, is_language_model
 from mixmix.training.keep.kept_sets import KeptSet, SetMaker, count_tokens
 from mixmix.training.keep.loss_weight import KeepWeight
 from mixmix.training.keep.sample_budget import KeepPlan, plan_for
 from mixmix.training.keep.teacher import divergence
 from mixmix.training.kernels.architecture import evaluating
+from mixmix.training.metric_names import flat_metrics
 from mixmix.training.stream_learner import RunningFit
 
 FORMAT_VERSION = 1
@@ -250,9 +253,9 @@ class Keeper:
     def _check(self, fit: RunningFit) -> dict[str, float]:
         """Measure held-out drift and gain, recalibrate the penalty weights, and return metrics."""
         model, drifts = _transformers_model(fit.model), {}
-        with fit.precision(), evaluating(model):
+        with fit.precision():
             for name, kept in self._sets.items():
-                total = sum(divergence(model, batch) for batch in kept["held_out"])
+                total = sum(measure_batches(model, kept["held_out"], partial(divergence, model)))
                 predictions = sum(batch["predictions"] for batch in kept["held_out"])
                 drifts[name] = max(float(total) / max(predictions, 1), 0.0)
         for name, weight in self._weights.items():
@@ -267,8 +270,7 @@ class Keeper:
         entry = self._entry(fit, drifts, self._start_loss - self._loss_now(fit))
         self.checks.append(entry)
         tables = {"drift": entry["drift"], "keep_weight": entry["weight"]}
-        metrics = {f"{key}/{n}": v for key, table in tables.items() for n, v in table.items()}
-        return metrics | {"gain": entry["gain"]}
+        return flat_metrics(tables) | {"gain": entry["gain"]}
 
     def _entry(self, fit: RunningFit, drifts: dict[str, float], gain: float) -> dict[str, Any]:
         weights = {name: float(weight.value) for name, weight in self._weights.items()}
