@@ -13,7 +13,7 @@ from typing import Any
 
 from mixmix.config.section import Section, added_marker, section_type
 
-RELEASES = ("0.2", "0.1")
+RELEASES = ("0.3", "0.2", "0.1")
 _GPTNEO_FIELDS = {
     *("activation_function", "attention_types", "embed_dropout", "layer_norm_epsilon"),
     *("num_heads", "num_layers", "resid_dropout", "window_size"),
@@ -37,7 +37,7 @@ def with_earlier_defaults(
     for key, field in schema.model_fields.items():
         given, section = values.get(key), section_type(field)
         if (marker := added_marker(field)) and key not in values:
-            value = marker.before if release == "0.1" else marker.in_0_2
+            value = marker.value_in(release)
             if value is not ...:
                 filled[key] = value
         elif section and (isinstance(given, dict) or (given is None and field.default is not None)):

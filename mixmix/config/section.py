@@ -56,6 +56,12 @@ class Added:
     """Value that reproduces release 0.1's behaviour. Runs started by 0.1 get this value."""
     in_0_2: Any = ...
     """Value that reproduces release 0.2's behaviour, if that differs from the default."""
+    in_0_3: Any = ...
+    """The same for release 0.3."""
+
+    def value_in(self, release: str) -> Any:
+        """Return the value that reproduces a release's behaviour, or `...` if the default does."""
+        return {"0.1": self.before, "0.2": self.in_0_2, "0.3": self.in_0_3}[release]
 
 
 def added_marker(field: FieldInfo) -> Added | None:

@@ -58,7 +58,8 @@ def load_as_released(name: str | Path, overrides: Sequence[str], release: str) -
     if path.parent == SHIPPED and (SHIPPED / release / path.name).exists():
         path = SHIPPED / release / path.name
     try:
-        return _load(path, dict(parse_overrides(overrides)), release).as_release_0_2_read_it()
+        config = _load(path, dict(parse_overrides(overrides)), release)
+        return config if release == "0.3" else config.as_release_0_2_read_it()
     except InputError:
         return None
 

@@ -118,7 +118,7 @@ class MixMaxHead(ClassifierMixin, BaseEstimator):
         self.classes_ = classes
         self.weights_ = dict(zip(labels, mixture.weights.tolist(), strict=True))
         self.group_losses_ = dict(zip(labels, np.array(mixture.group_losses).tolist(), strict=True))
-        self._pair_classes, self._coef = pairs.classes, fit.coef
+        self._pair_classes, self._coef = pairs.classes, fit.coef.astype(float)
         self._intercept = fit.intercept + np.log(mixture.weights[pairs.groups])
         return self
 

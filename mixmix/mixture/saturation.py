@@ -3,7 +3,7 @@
 Such a group keeps the highest loss, so a search would give it ever more weight. Two cases count:
 
 - A *scarce* group is being memorised. It gets the weight that spreads its *useful passes*, those
-  that still lower its held-out loss, over the whole run.
+  that still lower its held-out loss, over the whole run, unless `lifting` overrules that.
 - A *noise* group has a loss far above the others' that does not fall when its training doubles.
   It gets at most a uniform share.
 
@@ -12,7 +12,7 @@ The losses come from a search's stages or from its small runs.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
@@ -149,15 +149,20 @@ def useful_passes_for(gaps: Vector, passes: Vector | float, least: float = SAFE_
 
 
 def saturation_in_stages(
-    history: Sequence[Mixture], losses: Vector, reference: Vector, learner: SamplingLearner
+    history: Sequence[Mixture],
+    losses: Vector,
+    reference: Vector,
+    learner: SamplingLearner,
+    lifted: Container[str],
 ) -> tuple[Saturation, dict[str, float]]:
-    """Compute the weight caps from the stages so far.
+    """Compute the weight caps from the stages so far. No group in `lifted` counts as scarce.
 
     Returns:
         The caps, and each group's first-pass gap, which the next stage needs in its `history`.
     """
     passes, progress = learner.passes, learner.progress
     gaps, first_gaps = _memorisation_gaps(history, losses, learner)
+    gaps[[name in lifted for name in history[-1].names]] = 0
     saturation = Saturation.of(
         useful_passes_for(gaps, passes),
         _noise_in_stages(history, losses, reference),

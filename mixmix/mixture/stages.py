@@ -15,6 +15,7 @@ import numpy as np
 from mixmix.errors import InputError
 from mixmix.mixture.ascent import ascend
 from mixmix.mixture.bounds import Bounds, Limits
+from mixmix.mixture.lifting import lifted_caps, with_weights_restored
 from mixmix.mixture.mixture import Mixture, Vector, mixture_over
 from mixmix.mixture.saturation import SamplingLearner, safety_margin, saturation_in_stages
 from mixmix.mixture.scores import Scores
@@ -22,6 +23,9 @@ from mixmix.mixture.solver import Reference, reference_losses, solve, solve_pape
 
 Evidence = Literal["auto", "proxies", "model", "training"]
 StartOrReference = Literal["start"] | Reference
+
+HOLD_BACK_VERSION = 2
+"""Version 1, which fits begun by releases 0.2 and 0.3 keep, never lifts a scarce group's cap."""
 
 
 class Learner(Protocol):
@@ -67,6 +71,7 @@ class MixMaxRule:
 
     # Defaults for instances pickled by releases that lacked these attributes.
     hold_back = False
+    hold_back_version = 1
     max_passes: float | None = None
 
     def __init__(
@@ -100,6 +105,7 @@ class MixMaxRule:
         self.floors = floors
         self.caps = caps
         self.hold_back = hold_back
+        self.hold_back_version = HOLD_BACK_VERSION
         self.max_passes = max_passes
 
     def on_stage_end(self, learner: Learner) -> Mixture:
@@ -155,14 +161,29 @@ class MixMaxRule:
             )
         bounds, reference = Bounds(names, self.floors, self.caps), self.reference_for(history)
         gap = bounds.gap(learner.mixture.weights, losses - reference)
-        step = partial(ascend, history, losses, step_size=self.step_size or 1.0)
         if self.hold_back and isinstance(learner, SamplingLearner):
-            saturation, first_gaps = saturation_in_stages(history, losses, reference, learner)
-            bounds = bounds.with_caps(saturation.caps * (learner.mixture.weights > 0))
-            reference = reference - safety_margin(history, losses, learner)
-            is_held = (step(reference) > saturation.caps) & (saturation.caps <= bounds.caps)
-            wanted = step(reference, ignored=is_held)
-            notes = saturation.notes(names, is_held) | {"first_gaps": first_gaps}
+            weights, notes = self._held_back_step(history, losses, reference, bounds, learner)
         else:
-            wanted, notes = step(reference), None
-        return Mixture(bounds.nearest(wanted), names, group_losses=losses, gap=gap, notes=notes)
+            weights = bounds.nearest(ascend(history, losses, reference, self.step_size or 1.0))
+            notes = None
+        return Mixture(weights, names, group_losses=losses, gap=gap, notes=notes)
+
+    def _held_back_step(
+        self,
+        history: Sequence[Mixture],
+        losses: Vector,
+        reference: Vector,
+        bounds: Bounds,
+        learner: SamplingLearner,
+    ) -> tuple[Vector, dict[str, Any]]:
+        """Take the step with scarce and noisy groups capped. Return the weights and their notes."""
+        last = history[-1]
+        lifted = lifted_caps(history, losses, reference) if self.hold_back_version > 1 else {}
+        saturation, first_gaps = saturation_in_stages(history, losses, reference, learner, lifted)
+        bounds = bounds.with_caps(saturation.caps * (last.weights > 0))
+        reference = reference - safety_margin(history, losses, learner)
+        restored = with_weights_restored(history, lifted)
+        step = partial(ascend, restored, losses, reference, self.step_size or 1.0)
+        is_held = (step() > saturation.caps) & (saturation.caps <= bounds.caps)
+        notes = saturation.notes(last.names, is_held) | {"first_gaps": first_gaps, "lifted": lifted}
+        return bounds.nearest(step(ignored=is_held)), notes

@@ -217,7 +217,8 @@ class MixMaxCallback(MixMaxRule, StageCallback):
         floors: minimum weights: one number for all groups, or a mapping for some by name.
         caps: maximum weights, in the same forms as `floors`.
         hold_back: cap a group's weight once more of it no longer helps, because the group is
-            being memorised or is noise. It does not apply to evidence from proxies.
+            being memorised or is noise, and lift the cap if the group's held-out loss then jumps.
+            It does not apply to evidence from proxies.
         max_passes: maximum passes over any one group during the fit. Not supported in XGBoost.
         adapt: False leaves the weights unchanged, for a fit that only needs `keep`.
 

@@ -137,13 +137,19 @@ class StageDriver:
         keeper = {"keeper": self.keeper.state_dict()} if self.keeper else {}
         gap_sums = None if self.gap_sums is None else self.gap_sums.tolist()
         gaps = {"scored_share": self.scored_share, "gap_sums": gap_sums}
-        return self.stages.state_dict() | {"origin": self.origin, "sums": sums} | gaps | keeper
+        own = {
+            "origin": self.origin,
+            "sums": sums,
+            "hold_back_version": self.settings.hold_back_version,
+        }
+        return self.stages.state_dict() | own | gaps | keeper
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         self.stages.load_state_dict(state)
         self.origin, self.scores = state.get("origin"), None
         self.sums = torch.tensor(state["sums"]) if state.get("sums") else None
         self.scored_share = state.get("scored_share")  # None in older checkpoints
+        self.settings.hold_back_version = state.get("hold_back_version", 1)
         self.gap_sums = np.array(state["gap_sums"]) if state.get("gap_sums") else None
         if self.keeper and state.get("keeper"):
             self.keeper.load_state_dict(state["keeper"])

@@ -49,7 +49,7 @@ class Network(MixMaxModule):
         return nn.functional.cross_entropy(self(data[0]), data[1], reduction="none")
 
     def configure_optimizers(self) -> Any:
-        return torch.optim.SGD(self.parameters(), 0.01, momentum=0.9, weight_decay=0.01)
+        return torch.optim.SGD(self.parameters(), 0.003, momentum=0.9, weight_decay=0.01)
 
 
 def worst_group(logits: Tensor, split: Split) -> dict[str, float]:

@@ -59,6 +59,7 @@ def staged_callback(
         hold_back=settings.hold_back,
     )
     callback.scored_share = settings.scored_share
+    callback.hold_back_version = settings.hold_back_version
     return callback
 
 

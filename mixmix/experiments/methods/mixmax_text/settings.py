@@ -71,6 +71,11 @@ class MixMaxConfig(Section):
     hold_back: Annotated[bool, Added(before=False)] = True
     """Stop favouring a domain once more weight no longer helps it, because it is being memorised
     or is noise."""
+    hold_back_version: Annotated[int, Added(before=1, in_0_2=1, in_0_3=1)] = Field(
+        default=2, ge=1, le=2
+    )
+    """Version of that rule. With 1, as in release 0.3, a cap stays even if it raises the domain's
+    held-out loss."""
     floors: ShareLimits = None
     """Minimum weight: one number for all domains, or a mapping from domain name to number."""
     caps: ShareLimits = None

@@ -1,0 +1,56 @@
+"""Lift the cap on a scarce group when its held-out loss shows that less weight did harm.
+
+A gap between training and held-out loss only suggests a cap. Memorising cannot be undone, so the
+cap applies at once, and the held-out loss then decides whether it stays. A classifier's rare group
+has such a gap while more weight still helps it, and its loss jumps as soon as it is capped.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mixmix.mixture.mixture import Mixture, Vector
+from mixmix.mixture.saturation import BEST_GAP, lead_over_others
+
+
+def lifted_caps(history: Sequence[Mixture], losses: Vector, reference: Vector) -> dict[str, float]:
+    """Find the groups that are exempt from their caps, and the loss that each had under its cap.
+
+    A cap is there to keep the gap within `BEST_GAP`, so it is lifted if it costs the group more
+    than that within two stages. It returns if more weight gives a higher loss than the cap did.
+
+    Args:
+        history: the weights of every stage so far, with the rule's notes.
+        losses: (K,) the held-out losses at the end of the last stage.
+        reference: (K,) subtracted from the losses before groups are compared.
+    """
+    names, notes = history[-1].names, history[-1].notes or {}
+    loss_of = dict(zip(names, losses.tolist(), strict=True))
+    lifted = {name: was for name, was in notes.get("lifted", {}).items() if loss_of[name] <= was}
+    for stage in history[-2:]:
+        for name in (stage.notes or {}).get("scarce", {}).keys() & notes.get("scarce", {}).keys():
+            assert stage.group_losses is not None
+            rise = _relative_lead(losses, reference) - _relative_lead(stage.group_losses, reference)
+            if rise[names.index(name)] > BEST_GAP:
+                lifted[name] = loss_of[name]
+    return dict(sorted(lifted.items()))
+
+
+def with_weights_restored(history: Sequence[Mixture], lifted: Mapping[str, float]) -> list[Mixture]:
+    """Return the history with each newly lifted group back at its highest weight so far."""
+    *earlier, last = history
+    was_held = (last.notes or {}).get("scarce", {})
+    is_new = np.array([name in lifted and name in was_held for name in last.names])
+    if not is_new.any():
+        return list(history)
+    highest = np.max([mixture.weights for mixture in history], axis=0)
+    return [*earlier, replace(last, weights=np.where(is_new, highest, last.weights))]
+
+
+def _relative_lead(losses: Vector, reference: Vector) -> Vector:
+    """Return how far each group's loss is above the others', as a fraction of theirs, or 0."""
+    others = np.abs(losses - lead_over_others(losses)).clip(1e-12)
+    return lead_over_others(losses - reference).clip(0) / others
