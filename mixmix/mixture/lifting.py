@@ -16,27 +16,25 @@ from mixmix.mixture.mixture import Mixture, Vector
 from mixmix.mixture.saturation import BEST_GAP, lead_over_others
 
 
-def lifted_caps(history: Sequence[Mixture], losses: Vector, reference: Vector) -> dict[str, float]:
+def lifted_caps(last: Mixture, losses: Vector, reference: Vector) -> dict[str, float]:
     """Find the groups that are exempt from their caps, and the loss that each had under its cap.
 
-    A cap is there to keep the gap within `BEST_GAP`, so it is lifted if it costs the group more
-    than that within two stages. It returns if more weight gives a higher loss than the cap did.
+    A cap is there to keep the gap within `BEST_GAP`, so it is lifted if one stage under it costs
+    the group more than that. It returns if more weight gives a higher loss than the cap did.
 
     Args:
-        history: the weights of every stage so far, with the rule's notes.
-        losses: (K,) the held-out losses at the end of the last stage.
+        last: the weights of the stage that has just ended, with the rule's notes.
+        losses: (K,) the held-out losses at its end.
         reference: (K,) subtracted from the losses before groups are compared.
     """
-    names, notes = history[-1].names, history[-1].notes or {}
-    loss_of = dict(zip(names, losses.tolist(), strict=True))
+    notes, loss_of = last.notes or {}, dict(zip(last.names, losses.tolist(), strict=True))
     lifted = {name: was for name, was in notes.get("lifted", {}).items() if loss_of[name] <= was}
-    for stage in history[-2:]:
-        for name in (stage.notes or {}).get("scarce", {}).keys() & notes.get("scarce", {}).keys():
-            assert stage.group_losses is not None
-            rise = _relative_lead(losses, reference) - _relative_lead(stage.group_losses, reference)
-            if rise[names.index(name)] > BEST_GAP:
+    if notes.get("scarce") and last.group_losses is not None:
+        rise = _relative_lead(losses, reference) - _relative_lead(last.group_losses, reference)
+        for name in notes["scarce"]:
+            if rise[last.names.index(name)] > BEST_GAP:
                 lifted[name] = loss_of[name]
-    return dict(sorted(lifted.items()))
+    return lifted
 
 
 def with_weights_restored(history: Sequence[Mixture], lifted: Mapping[str, float]) -> list[Mixture]:

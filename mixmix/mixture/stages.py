@@ -178,7 +178,7 @@ class MixMaxRule:
     ) -> tuple[Vector, dict[str, Any]]:
         """Take the step with scarce and noisy groups capped. Return the weights and their notes."""
         last = history[-1]
-        lifted = lifted_caps(history, losses, reference) if self.hold_back_version > 1 else {}
+        lifted = lifted_caps(last, losses, reference) if self.hold_back_version > 1 else {}
         saturation, first_gaps = saturation_in_stages(history, losses, reference, learner, lifted)
         bounds = bounds.with_caps(saturation.caps * (last.weights > 0))
         reference = reference - safety_margin(history, losses, learner)
