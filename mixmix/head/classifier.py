@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -17,7 +18,6 @@ from mixmix.data.row_labels import from_tensor, number_groups
 from mixmix.errors import InputError, listed, warn
 from mixmix.head.pair_regression import PairFit, PairRegression
 from mixmix.mixture import Mixture, Scores, solve
-from mixmix.mixture.ascent import SMOOTHING
 from mixmix.mixture.mixture import group_names
 from mixmix.tabular.group_labels import MAX_GROUPS, ROUTING_HINT
 
@@ -26,6 +26,11 @@ if TYPE_CHECKING:
 
 PENALTIES = 10 ** np.arange(-1, -7.5, -0.5)
 """Strengths of the L2 penalty to try, in this order, until the out-of-fold loss stops falling."""
+PRIOR_ROWS = 50
+"""Size of the smallest group at which the weights are half the solver's and half even.
+
+Weights solved on few rows fit their noise. The even part also keeps every class in the model.
+"""
 
 
 class Pairs(NamedTuple):
@@ -40,8 +45,9 @@ class MixMaxHead(ClassifierMixin, BaseEstimator):
 
     One multinomial regression predicts each row's pair of group and label, with the groups weighted
     evenly. The classifier is f(y|x) ∝ Σ_g λ_g p(g, y|x), and the weights λ minimise the worst
-    group's cross-entropy on out-of-fold predictions. Fit it on rows that the network was not
-    trained on, such as the validation set. Predicting needs no groups.
+    group's cross-entropy on out-of-fold predictions. They are moved towards even weights when a
+    group has few rows. Fit the head on rows that the network was not trained on, such as the
+    validation set. Predicting needs no groups.
 
     Args:
         penalty: strength of the L2 penalty, relative to the features' total variance. By default
@@ -109,17 +115,22 @@ class MixMaxHead(ClassifierMixin, BaseEstimator):
         pairs, row_weights = Pairs(*distinct), 1 / (len(sizes) * sizes[group_of_row])
         regression = PairRegression(X, pair_of_row, row_weights, self._assign_folds(pair_of_row))
 
-        def balanced_loss(fit: PairFit) -> float:
-            log_p = _sum_pairs(fit.out_of_fold, pairs.classes)
-            return -row_weights @ log_p[np.arange(len(y)), class_of_row]
+        def row_losses(fit: PairFit, log_weights: NDArray | float = 0.0) -> NDArray:
+            log_p = _sum_pairs(log_softmax(fit.out_of_fold + log_weights, axis=1), pairs.classes)
+            return -log_p[np.arange(len(y)), class_of_row]
 
-        self.penalty_, fit = self._best_fit(regression, balanced_loss)
-        mixture = _solve(fit.out_of_fold, pairs, group_of_row, class_of_row, names)
+        self.penalty_, fit = self._best_fit(regression, lambda fit: row_weights @ row_losses(fit))
+        best = _solve(fit.out_of_fold, pairs, group_of_row, class_of_row, names).weights
+        even_share = PRIOR_ROWS / (PRIOR_ROWS + sizes.min())
+        weights = (1 - even_share) * best + even_share / len(names)
+        log_weights = np.log(weights[pairs.groups])
+        group_losses = np.bincount(group_of_row, row_losses(fit, log_weights)) / sizes
+
         self.classes_ = classes
-        self.weights_ = dict(zip(labels, mixture.weights.tolist(), strict=True))
-        self.group_losses_ = dict(zip(labels, np.array(mixture.group_losses).tolist(), strict=True))
+        self.weights_ = dict(zip(labels, weights.tolist(), strict=True))
+        self.group_losses_ = dict(zip(labels, group_losses.tolist(), strict=True))
         self._pair_classes, self._coef = pairs.classes, fit.coef.astype(float)
-        self._intercept = fit.intercept + np.log(mixture.weights[pairs.groups])
+        self._intercept = fit.intercept + log_weights
         return self
 
     def predict_log_proba(self, X: Any) -> NDArray:
@@ -218,9 +229,9 @@ def _solve(
     log_density = _sum_pairs(log_pairs, pairs.groups)
     with_own_class = np.where(pairs.classes == classes[:, None], log_pairs, -np.inf)
     log_likelihood = _sum_pairs(with_own_class, pairs.groups) - log_density
-    scores = Scores(log_likelihood, groups, names=names, log_density=log_density)
-    # No weight is 0: a group without weight would drop out of the model, with any class of its own.
-    return solve(scores, floors=SMOOTHING / len(names))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The weights have collapsed")  # `fit` evens them out
+        return solve(Scores(log_likelihood, groups, names=names, log_density=log_density))
 
 
 def _sum_pairs(log_pairs: NDArray, owners: NDArray) -> NDArray:

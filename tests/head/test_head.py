@@ -60,7 +60,7 @@ def test_the_head_reaches_the_minimax_loss_of_the_true_densities():
         which = np.repeat(np.arange(3), sizes)
         return means[which] + points[:, None], which
 
-    (X, groups), (test, test_groups) = at_quantiles([1500, 500, 1000]), at_quantiles([999] * 3)
+    (X, groups), (test, test_groups) = at_quantiles([4000, 2000, 3000]), at_quantiles([999] * 3)
     densities = np.exp(-((test - means.T) ** 2) / 2)
 
     def worst_loss(weights):

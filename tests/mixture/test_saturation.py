@@ -170,3 +170,39 @@ def test_a_larger_budget_lowers_only_the_weights_of_over_repeated_groups():
     np.testing.assert_allclose(weights(50_000), [0.245, 0.735, 0.02])
     with pytest.warns(MixmixWarning, match="needs more data"):
         np.testing.assert_allclose(weights(1e9), np.array([1e6, 1e6, 100]) / 2_000_100)
+
+
+class Competing(Simulation):
+    """Classifier whose last group is memorised, and whose loss falls at once with its weight."""
+
+    def group_losses(self):
+        return np.array([0.2, 0.2, 0.4]) * (3 * self.mixture.weights) ** -0.5
+
+    def training_losses(self, groups):
+        return 0.5 ** self.passes[groups] * self.group_losses()[groups]
+
+
+def test_a_cap_is_lifted_when_less_weight_raises_the_held_out_loss():
+    run = Competing([0, 0, 0], sizes=[1e9, 1e9, 20])
+    weights = [mixture.weights[2] for mixture in run.history]
+    assert weights[1] < 0.05 and min(weights[2:]) > 0.33  # capped for one stage only
+    assert weights[-1] == pytest.approx(4 / 6, abs=0.03)  # where the three losses are equal
+    assert not run.held_back.warning_messages()
+
+
+def test_a_cap_returns_when_more_weight_does_worse_than_it_did():
+    class Worsening(Competing):
+        def group_losses(self):
+            return super().group_losses() + np.array([0, 0, 0.03]) * self.passes
+
+    run = Worsening([0, 0, 0], sizes=[1e9, 1e9, 20])
+    lifted = [mixture.notes["lifted"].get("c") for mixture in run.history[1:]]
+    end = lifted.index(None, 1)
+    assert end > 2 and run.history[end + 1].notes["scarce"].keys() == {"c"}
+    assert run.history[end].group_losses[2] <= lifted[1] < run.history[end + 1].group_losses[2]
+
+
+def test_the_first_version_of_the_rule_never_lifts_a_cap(monkeypatch):
+    monkeypatch.setattr("mixmix.mixture.stages.HOLD_BACK_VERSION", 1)
+    run = Competing([0, 0, 0], sizes=[1e9, 1e9, 20])
+    assert max(mixture.weights[2] for mixture in run.history[1:]) < 0.05
