@@ -161,10 +161,17 @@ def the_rule_favours_the_hardest_chain(printed, _, folder):
     assert max(weights.values()) > 0.34
 
 
+def every_remedy_beats_plain_training(_, names, __):
+    results = dict(names["results"])
+    plain_loss, plain_accuracy = results.pop("plain")
+    assert all(loss < plain_loss and right > plain_accuracy for loss, right in results.values())
+
+
 CLAIMS = {
     "lightning_classifier": mixmax_has_the_lower_worst_loss,
     "mixing_law": the_law_levels_the_true_losses,
     "my_rules": the_rule_favours_the_hardest_chain,
+    "rare_groups": every_remedy_beats_plain_training,
     "solve_from_scores": the_solver_levels_the_losses,
     "xgboost_groups": mixmax_has_the_lower_worst_loss,
 }

@@ -140,9 +140,12 @@ def lead_over_others(losses: NDArray) -> NDArray:
 def useful_passes_for(gaps: Vector, passes: Vector | float, least: float = SAFE_PASSES) -> Vector:
     """Estimate how many passes over each group are useful, from its memorisation gap.
 
-    `gaps` is the (K,) relative gap of training loss below held-out loss after `passes`. It grows
-    about in proportion to the passes, so the result is where it would reach `BEST_GAP`, but at
-    least `least`. A group with no gap gets infinity.
+    The gap grows about in proportion to the passes. The result is the number of passes at which it
+    would reach `BEST_GAP`, or infinity for a group with no gap.
+
+    Args:
+        gaps: (K,) (held-out loss − training loss) / held-out loss, measured after `passes`.
+        least: the minimum result.
     """
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(gaps > 0, np.maximum(passes * BEST_GAP / gaps, least), np.inf)

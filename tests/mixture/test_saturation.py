@@ -186,7 +186,7 @@ def test_a_cap_is_lifted_when_less_weight_raises_the_held_out_loss():
     run = Competing([0, 0, 0], sizes=[1e9, 1e9, 20])
     weights = [mixture.weights[2] for mixture in run.history]
     assert weights[1] < 0.05 and min(weights[2:]) > 0.33  # capped for one stage only
-    assert weights[-1] == pytest.approx(4 / 6, abs=0.03)  # where the three losses are equal
+    assert run.group_losses().max() < 1.03 * 0.2 * 2**0.5  # the optimum, at weights 1:1:4
     assert not run.held_back.warning_messages()
 
 
