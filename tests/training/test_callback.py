@@ -156,3 +156,12 @@ def test_the_worst_loss_shows_nan_and_says_when_it_misses_a_group():
     assert np.isnan(logged["val_worst_loss"])
     with pytest.warns(MixmixWarning, match="leaves out group 'b'"):
         trainer(limit_val_batches=1).validate(Mean(), datamodule=data, verbose=False)
+
+
+def test_a_checkpoint_keeps_the_version_of_the_hold_back_rule_that_it_began_with():
+    state = MixMaxCallback().state_dict()
+    from_release_0_3 = {key: value for key, value in state.items() if key != "hold_back_version"}
+    for saved, version in ((state, 2), (from_release_0_3, 1)):
+        resumed = MixMaxCallback()
+        resumed.load_state_dict(saved)
+        assert resumed.hold_back_version == resumed.state_dict()["hold_back_version"] == version
