@@ -74,12 +74,12 @@ def account_of(store: TokenStore) -> dict[str, DomainAccount]:
 
 
 def warnings_about_mixing(account: Mapping[str, DomainAccount]) -> Iterator[str]:
-    """Yield warnings about a single domain or duplicates, which make weights misleading."""
+    """Yield a warning if the corpus has only one domain, or many duplicate documents."""
     if len(account) == 1:
         yield (
-            f"The corpus is one domain, {next(iter(account))}, which leaves nothing to mix. If its "
-            "records name their sources, set data.domain_field. Otherwise give each source a file "
-            "or a folder, or list them in data.domains."
+            f"The corpus is one domain, {next(iter(account))}, which leaves nothing to mix. If a "
+            "field of each record gives its source, set data.domain_field to that field. Otherwise "
+            "give each source a file or a folder, or list them in data.domains."
         )
     copies = {name: domain.copies for name, domain in account.items() if domain.copies}
     shared, repeated, leaked = [], [], []
@@ -94,14 +94,15 @@ def warnings_about_mixing(account: Mapping[str, DomainAccount]) -> Iterator[str]
         yield f"Many documents are also in another domain, and count in both: {listed(shared)}."
     if repeated:
         yield (
-            f"Many documents are copies of others in their domain: {listed(repeated)}. They count "
-            "in its natural (size-based) share. Check that no file is included twice."
+            f"Many documents are copies of others in their domain: {listed(repeated)}. The copies "
+            "count in the domain's natural (size-based) share. Check that no file is included "
+            "twice."
         )
     if leaked:
         yield (
-            f"Held-out documents are also in the training data, so these losses will be too low: "
-            f"{listed(leaked)}. Remove the copies, or set data.keep_splits to false, which puts "
-            "all copies of a document in the same split."
+            "Held-out documents are also in the training data, so these losses will be too low: "
+            f"the held-out losses of {listed(leaked)}. Remove the copies, or set data.keep_splits "
+            "to false, which puts all copies of a document in the same split."
         )
 
 

@@ -22,7 +22,7 @@ _HOW_TO_SET_DOMAINS = "set data.domain_field or data.domains to say what the dom
 def places_of(
     found: list[Found], root: Path, keep_splits: bool, reader_version: int
 ) -> tuple[list[Place], list[str]]:
-    """Return each file's domain and split, and any warnings about that assignment."""
+    """Return each file's domain and split, and warnings about assignments that may be wrong."""
     paths = [_relative_name(one, root) for one in found]
     if reader_version > 2:
         paths = naming.with_hashes_as_shards(paths)
@@ -31,8 +31,9 @@ def places_of(
     columns = list(dict.fromkeys(columns))
     if len(columns) > 1:
         doubts.append(
-            f"The folders are partitioned by {' and '.join(columns)}, and {columns[0]} names the "
-            "domains. To use another of these columns, set data.domain_field to it."
+            f"The folders are partitioned by {' and '.join(columns)}, and each value of "
+            f"{columns[0]} becomes a domain. To use another of these columns, set "
+            "data.domain_field to it."
         )
     depths = [len(one.match.relative_to(root).parts) - 1 for one in found]
     if any(depths):  # A pattern's matches name the domains. Failing that, the folders above do.
@@ -66,7 +67,7 @@ def literal_places(found: list[Found]) -> list[Place]:
 def rejected_part(found: Found, named: Collection[str]) -> str | None:
     """Return the file or folder name that marks a file as rejected by a data filter.
 
-    Return None if there is none. Names in `named`, which the user typed, are ignored.
+    Return None if there is none. The names in `named` are ignored, because the user typed them.
     """
     return _first_matching_part(naming.is_rejected, found.file, named)
 
@@ -82,10 +83,9 @@ def doubts_about_leftovers(files: list[File], named: Collection[str]) -> list[st
     if all(parts.values()) or not any(parts.values()):
         return []
     return [
-        "These files are read as data, but are named like copies or files that a pipeline left "
-        "behind: "
-        f"{listed(map(str, parts), parts.values())}. To leave a file out, list the others in "
-        "data.domains."
+        "These files are read as data, but their names suggest that they are backups, or files "
+        f"that a pipeline left behind: {listed(map(str, parts), parts.values())}. To leave a file "
+        "out, list the others in data.domains."
     ]
 
 

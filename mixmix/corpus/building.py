@@ -34,7 +34,7 @@ keys of older caches stay valid."""
 
 @dataclass
 class Builder:
-    """Loader of tokenised domains, which builds those that the cache lacks."""
+    """Loads tokenised domains from the cache, and builds any that are not there."""
 
     config: CorpusConfig
     tokenizer: Tokenizer
@@ -90,7 +90,11 @@ class Builder:
     def _load_or_tokenise(
         self, name: str | None, sources: list[Source], on_progress: Callable[[int], None]
     ) -> Manifest:
-        """Load or tokenise one domain's sources. With no `name`, records name their domains."""
+        """Return the manifest of `sources` from the cache, or else tokenise and cache them.
+
+        All their records go to the domain `name`. If `name` is None, each record's domain comes
+        from its value of `config.domain_field`.
+        """
         config = self.config
         # Under a token budget only part of the corpus is read, so hashing all of it is too slow.
         content = [one.stamp() if config.max_tokens_per_domain else one.digest() for one in sources]

@@ -57,7 +57,8 @@ class Manifest:
     def is_valid_for(self, template: str, reader_version: int) -> bool:
         """Return True if this cached result is valid for a chat template and reader version.
 
-        Versions 2 and 3 read records of plain text or token ids identically, so they share those.
+        Reader versions 2 and 3 parse records of plain text or token ids identically, so for such
+        records a result of either version is valid for both.
         """
         suits_any_reader = (
             not (self.template or self.skipped)

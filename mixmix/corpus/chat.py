@@ -129,7 +129,7 @@ class ChatTemplate:
         return parts
 
     def unused_parts(self, conversation: Conversation, text: str) -> Iterator[str]:
-        """Describe each part of `conversation` that the template left out of its `text`."""
+        """Describe each part of `conversation` that is missing from the rendered `text`."""
         if conversation.tools and "tools" not in self._names:
             yield "the field 'tools'"
         for message in conversation.messages:
@@ -201,8 +201,8 @@ class ChatTemplate:
     def _ending_pattern(self, text: str) -> re.Pattern[str]:
         """Return a pattern that matches the last few characters of `text`.
 
-        Any special token may stand in for the last, since a template may change it once a turn
-        follows.
+        If `text` ends in a special token, the pattern accepts any special token there, since a
+        template may change that token once another turn follows.
         """
         endings = [re.escape(text.rstrip()[-_ENDING_CHARACTERS:])]
         if self._handles_tool_calls:
@@ -221,7 +221,9 @@ class ChatTemplate:
             )
         except Exception as error:  # a template is a program, and may raise anything
             cause = str(error).strip().rstrip(".")
-            raise BrokenRecordError(f"the chat template refuses it ({cause}). Fix it") from error
+            raise BrokenRecordError(
+                f"the chat template refuses this conversation ({cause}). Fix it"
+            ) from error
 
 
 def _is_written(content: str, text: str) -> bool:

@@ -97,9 +97,12 @@ class CorpusConfig(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.validation_share + self.test_share >= 1:
-            raise ValueError("validation_share and test_share leave nothing to train on")
+            raise ValueError(
+                "validation_share and test_share leave nothing to train on. Make their sum less "
+                "than 1"
+            )
         if self.domain_field and not self.path:
-            raise ValueError("domain_field needs a path to read the field from")
+            raise ValueError("domain_field needs a path to read the field from. Set data.path")
         for setting in ("validation_files", "test_files"):
             if isinstance(getattr(self, setting), list) and not self.domain_field:
                 raise ValueError(f"{setting} must give each domain's files, as in {{web: a.jsonl}}")
@@ -123,7 +126,7 @@ def fields_of(config: CorpusConfig, domain: str | None) -> Fields:
 
 
 def named_domains(config: CorpusConfig) -> dict[str, str]:
-    """Map each domain named in a per-domain setting to the name of one such setting."""
+    """Return {domain: setting name} for each domain that is a key of a per-domain setting."""
     return {
         domain: f"data.{setting}"
         for setting in ("text_field", "format", "validation_files", "test_files")
@@ -133,7 +136,7 @@ def named_domains(config: CorpusConfig) -> dict[str, str]:
 
 
 def domain_of_value(config: CorpusConfig) -> dict[str | None, str] | None:
-    """Map each value of the domain field that `config.domains` lists to its domain.
+    """Return {value: domain} for the values of `domain_field` listed in `config.domains`.
 
     Return None if there is no such list, in which case each value is a domain of its own.
     """

@@ -125,8 +125,8 @@ class Tokenising:
                 if len(seen_domains) > MAX_DOMAINS:
                     raise InputError(
                         f"data.domain_field has more than {MAX_DOMAINS:,} values, such as "
-                        f"{domain[:80]!r}. Name a coarser field, or group its values with "
-                        "data.domains."
+                        f"{domain[:80]!r}. Choose a field with fewer values, or group the values "
+                        "with data.domains."
                     )
             if self.full == wanted:
                 return

@@ -27,7 +27,7 @@ _INDEX = "documents"
 
 
 def unmarked(tokens: np.ndarray) -> np.ndarray:
-    """Return plain token ids, undoing the ~id encoding of the tokens outside the loss."""
+    """Return plain token ids. Tokens that do not count in the loss are stored as ~id."""
     return np.where(tokens < 0, ~tokens, tokens)
 
 
@@ -164,7 +164,7 @@ def _hash(parts: list[str]) -> str:
 
 
 class DomainWriter:
-    """Writer of one domain, to a draft folder that `finish` renames to its fingerprint."""
+    """Writes one domain to a draft folder, which `finish` renames to the domain's fingerprint."""
 
     def __init__(self, drafts: Path, tokenizer: Tokenizer, dtype: np.dtype) -> None:
         self.length = 0

@@ -54,7 +54,7 @@ _COMPANION = Unread("is an index, mask or metadata of a token file", is_expected
 
 @dataclass(frozen=True)
 class Recogniser:
-    """Detector of the formats of corpus files."""
+    """Detects the format of each file in a corpus."""
 
     fields: Collection[Fields]
     """Record fields of every domain that the file may belong to."""

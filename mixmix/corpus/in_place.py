@@ -43,7 +43,7 @@ def map_domain(
     max_tokens: int | None,
     reader_version: int,
 ) -> tuple[Domain, Manifest]:
-    """Map token files as one domain with three splits, and return it with its manifest."""
+    """Memory-map token files as one domain with three splits. Return it and its manifest."""
     size, end = (tokenizer.vocab_size, tokenizer.eos_id) if tokenizer.is_chosen else (None, None)
     files = [open_token_file(path, size, end, reader_version) for path in paths]
     total = sum(file.span.length for file in files)
@@ -86,7 +86,7 @@ def map_domain(
 
 
 def _files_within_budget(files: list[TokenFile], budget: int) -> list[tuple[TokenFile, int]]:
-    """Return the leading files that `budget` tokens cover, each with its tokens to use."""
+    """Return the files that hold the first `budget` tokens, and how many to use from each."""
     used = []
     for file in files:
         if length := min(file.span.length, budget):

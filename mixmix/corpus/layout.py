@@ -17,8 +17,10 @@ from mixmix.errors import InputError
 from mixmix.readers.records import Reader, normalise_accents
 
 Sources = dict[str | None, list[Source]]
-"""Sources of each domain, in reading order. The key None holds the sources whose records name their
-own domain."""
+"""Sources of each domain, in reading order.
+
+The key None holds the sources in which a field of each record gives that record's domain.
+"""
 _NO_FIELDS = ("text", "tokens", "padded")
 
 
@@ -76,7 +78,10 @@ class _Finder:
         return layout
 
     def _explain_other_files(self) -> None:
-        """Record why the other files are skipped, and warn of leftovers and shared files."""
+        """Record why each unused file is skipped, and add warnings about the files in use.
+
+        The warnings cover files that look like backups, and files that are in several domains.
+        """
         layout = self.layout
         root = fixed_part(self.root) if is_pattern(self.root) else self.root
         if self.config.path and os.path.isdir(root):  # noqa: PTH112 (is_dir raises on a long name)
@@ -113,7 +118,8 @@ class _Finder:
     ) -> None:
         """Add the sources at `places` (paths, patterns or Hub addresses) to the domain `name`.
 
-        With no `name`, the records or the partition folders name their domains.
+        If `name` is None, the domains come from `config.domain_field`: either from that field of
+        each record, or from folders named FIELD=VALUE.
         """
         found: list[Found | HubDataset] = []
         for place in places:
@@ -184,7 +190,11 @@ class _Finder:
         self.layout.doubts += [*doubts, *assigning.doubts_about_names(list(by_domain))]
 
     def _domains_from_partitions(self, local: list[Found]) -> Mapping[Found, str | None]:
-        """Map each file to its domain if folder names hold the domain field. Else return {}."""
+        """Return each file's domain, taken from a folder named FIELD=VALUE in its path.
+
+        FIELD is `config.domain_field`, as in lang=en. The domain is None if `config.domains` is set
+        and does not list VALUE. Return {} unless every file is under such a folder.
+        """
         column = self.config.domain_field or ""
         found = {one: naming.partitions(one.file.path.parts).get(column, "") for one in local}
         values = {one: normalise_accents(v, self.config.reader_version) for one, v in found.items()}
@@ -209,7 +219,7 @@ class _Finder:
         return matches
 
     def _files_at(self, match: Path, name: str | None, chosen: bool = True) -> list[Found]:
-        """Return the readable files at or below `match`, except a data filter's rejects."""
+        """Return the readable files at or below `match`, unless a data filter rejected them."""
         names = [name] if name else [None, *named_domains(self.config)]
         fields = [fields_of(self.config, one) for one in names]
         version, kept = self.config.reader_version, []

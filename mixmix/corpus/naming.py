@@ -64,7 +64,7 @@ class Place(NamedTuple):
 
 
 def places_of(paths: Sequence[Named], keep_splits: bool) -> list[Place]:
-    """Infer each path's domain and split. Shard numbers and split words are not part of a name."""
+    """Infer each path's domain and split. Domain names omit shard numbers and split words."""
     words = _words_in_use(paths)
     heads = _heads(paths, words)
     groups: dict[str, list[int]] = {}
@@ -104,7 +104,7 @@ def splits_of(paths: Sequence[Named]) -> list[str]:
 
 
 def from_depth(path: Named, depth: int) -> Named:
-    """Drop the first `depth` folders from `path`, except those that name a split."""
+    """Drop the first `depth` folders from `path`, except those named after a split."""
     above = [part for part in path.parts[:depth] if part.lower() in _SPLIT_WORDS]
     return path._replace(parts=(*above, *path.parts[depth:]))
 
@@ -170,13 +170,13 @@ def partitions(parts: Sequence[str]) -> dict[str, str]:
 
 
 def _words_in_use(paths: Sequence[Named]) -> dict[str, str]:
-    """Map each word that names a split among `paths` to that split."""
+    """Return {word: split} for the words in `paths` that stand for a split, such as "val"."""
     has_train = any(_split_of(path.parts, _SPLIT_WORDS) == "train" for path in paths)
     return _SPLIT_WORDS | _AMBIGUOUS_SPLIT_WORDS if has_train else _SPLIT_WORDS
 
 
 def _split_of(parts: Sequence[str], words: dict[str, str]) -> str | None:
-    """Return the split that a path names, or None.
+    """Return the split that a folder or file name in the path stands for, or None.
 
     The outermost name decides, so SlimPajama's test/chunk1/example_holdout_0 is test data.
     """

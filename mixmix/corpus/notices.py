@@ -60,7 +60,7 @@ def _about_files(reading: Reading, domains: Mapping[str, Domain]) -> Iterator[st
     if by_reason:
         kinds = (f"{listed(paths)} ({reason})" for reason, paths in by_reason.items())
         left_out = listed(kinds, separator="; ")
-        yield f"Left out of the corpus: {left_out}. To read one, name it in data.domains."
+        yield f"Left out of the corpus: {left_out}. To read one, list it in data.domains."
     yield from reading.layout.doubts
     if orphans := sorted(reading.files.keys() - domains.keys()):
         yield (
@@ -76,14 +76,15 @@ def _about_records(config: CorpusConfig, reading: Reading) -> Iterator[str]:
         yield f"Skipped {manifest.skipped:,} broken {lines}, starting at {manifest.first_skipped}"
     if manifest.truncated:
         yield (
-            f"Only the first {config.max_tokens_per_domain:,} tokens were read of "
-            f"{listed(manifest.truncated)}. Size-based weights and passes refer to that part."
+            f"Only the first {config.max_tokens_per_domain:,} tokens of "
+            f"{listed(manifest.truncated)} were read. Size-based weights and counts of passes are "
+            "based on those tokens alone."
         )
     if manifest.cut:
         yield (
-            f"Too few documents to hold out whole ones in {listed(manifest.cut)}. The end of the "
-            "longest document is held out instead, and its start is trained on, so the held-out "
-            "loss may be too low."
+            f"Too few documents are in {listed(manifest.cut)} to hold out whole ones. The end of "
+            "the longest document is held out instead, and its start is trained on, so the "
+            "held-out loss may be too low."
         )
     for name, form in manifest.unread_chats.items():
         yield (
@@ -93,14 +94,15 @@ def _about_records(config: CorpusConfig, reading: Reading) -> Iterator[str]:
         )
     for name, parts in manifest.unused.items():
         yield (
-            f"Not used in the conversations of {name}, by mixmix or by the chat template: "
-            f"{listed(parts, most=12)}. `mixmix inspect` shows what is trained on."
+            f"Not used in the conversations of {name}: {listed(parts, most=12)}. Either mixmix or "
+            "the chat template ignores these parts. `mixmix inspect` shows what is trained on."
         )
     for name, count in manifest.spelt_ends.items():
         if 2 * count > sum(manifest.domains[name].documents.values()):
             yield (
-                f"The text of {name} spells out the end token ({count:,} in all), which is read as "
-                "plain text. Remove it or, in a text file, put it on a line of its own."
+                f"The text of {name} spells out the end token ({count:,} in all). There it is read "
+                "as plain text and does not end a document. Remove it or, in a text file, put it "
+                "on a line of its own."
             )
     seen = reading.layout.partition_values or set(manifest.labels)
     wanted = domain_of_value(config) or {}
@@ -136,7 +138,8 @@ def _about_padding(domains: Mapping[str, Domain], reading: Reading) -> Iterator[
         if (share := counts.max(initial=0) / len(sample)) > _MAX_PADDING:
             yield (
                 f"{share:.0%} of {name} is runs of the id {ids[counts.argmax()]}. If that is "
-                "padding, it is trained on and counted. Give the rows an attention_mask."
+                "padding, give the rows an attention_mask. Without a mask, these tokens are "
+                "trained on and count in the domain's size."
             )
 
 
@@ -156,7 +159,10 @@ def _about_tokens(domains: Mapping[str, Domain], reading: Reading) -> Iterator[s
             "'Assistant:'. To use your own template, put a chat_template.jinja beside "
             "tokenizer.json."
         )
-    fix = "so its loss is too low and its weight means little. Use a tokenizer that covers it."
+    fix = (
+        "so this domain's loss is too low and its weight means little. Use a tokenizer that can "
+        "encode its text."
+    )
     for name, domain in domains.items():
         train = domain.split("train")
         if (share := unknown_share(train, tokenizer) or 0) > _MAX_UNKNOWN:

@@ -68,7 +68,7 @@ class SplitShares:
 
 
 def make_plan(domains: Collection[Domain], shares: SplitShares) -> Plan:
-    """Plan which documents to move or cut so that no domain has a starved split."""
+    """Plan which documents to move or cut so that no split is far below its target size."""
     plan: Plan = {}
     while True:  # moving a document for one domain may starve another that has a copy
         planned = len(plan)
@@ -79,7 +79,10 @@ def make_plan(domains: Collection[Domain], shares: SplitShares) -> Plan:
 
 
 def _plan_for_starved_splits(domain: Domain, plan: Plan, shares: SplitShares) -> Plan:
-    """Reassign the domain's largest unplanned documents if a split is starved. Else return {}."""
+    """Plan new splits for the domain's largest documents that have no plan yet.
+
+    Return {} if no split is starved, that is, far below its target size.
+    """
     sizes = np.array([domain.lengths[split] for split in SPLITS])
     targets = shares.targets(sizes.sum())
     for key, split, tokens, _ in _documents_among(domain, plan):
@@ -115,7 +118,9 @@ def is_starved(sizes: np.ndarray, targets: np.ndarray) -> np.ndarray:
 
 
 def _fill(token_totals: Counter[int], sizes: np.ndarray, targets: np.ndarray) -> dict[int, int]:
-    """Assign each document to a held-out split that it brings nearer its target, else to TRAIN.
+    """Put each document in a held-out split if that brings the split nearer its target size.
+
+    The other documents go to TRAIN.
 
     Return the split of each document key, and update `sizes` in place.
     """
@@ -130,7 +135,7 @@ def _fill(token_totals: Counter[int], sizes: np.ndarray, targets: np.ndarray) ->
 def _top_up(
     places: dict[int, int], token_totals: Counter[int], sizes: np.ndarray, targets: np.ndarray
 ) -> dict[int, int] | None:
-    """Move the smallest training documents to the starved splits, one to each.
+    """Move one of the smallest training documents to each starved (far too small) split.
 
     Return the updated `places`, or None if a split is still starved.
     """

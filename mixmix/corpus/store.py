@@ -89,7 +89,7 @@ def prepare(config: CorpusConfig, cache: Path) -> TokenStore:
 
 
 def target_domain(config: CorpusConfig, path: str | Path, cache: Path) -> Domain:
-    """Read the data at `path` with the corpus's settings, as a domain with only a train split."""
+    """Load the data at `path` with the corpus's settings, as a domain with only a train split."""
     kept = {"tokenizer", "eos_token", "text_field", "skip_broken", "format", "add_bos"}
     shared = config.model_dump(include={*kept, "reader_version"})
     for key in [key for key, value in shared.items() if isinstance(value, dict)]:
@@ -143,7 +143,7 @@ def _read(
 
 
 def _load_domains(sources: Sources, builder: Builder) -> tuple[dict[str, Domain], Manifest]:
-    """Load the domains of `sources`: map token files in place, and tokenise the rest."""
+    """Load the domains of `sources`: memory-map token files, and tokenise the rest."""
     mapped: dict[str, list[Path]] = {}
     to_tokenise: Sources = {}
     for name, domain_sources in sources.items():
@@ -175,7 +175,7 @@ def _token_files(name: str, sources: list[Source]) -> list[Path]:
 
 
 def _check_names(config: CorpusConfig, layout: Layout) -> None:
-    """Raise if there are too many domains, or a setting names one that has no files."""
+    """Raise if there are too many domains, or a setting refers to a domain with no files."""
     names = [name for name in layout.sources.get("train", {}) if name]
     if len(names) > MAX_DOMAINS:
         raise InputError(
@@ -188,13 +188,16 @@ def _check_names(config: CorpusConfig, layout: Layout) -> None:
     if absent and layout.partition_values is not None:
         domain, value = absent[0]
         hint = suggest(value, sorted(layout.partition_values))
-        raise InputError(f"No folder has the value {value!r} for the domain {domain!r}. {hint}")
+        raise InputError(
+            f"No folder has the value {value!r}, which data.domains lists for the domain "
+            f"{domain!r}. {hint}"
+        )
     if names:  # fail before tokenising, which may take hours
         _check_settings(config, names)
 
 
 def _check_settings(config: CorpusConfig, names: Collection[str]) -> None:
-    """Raise if a per-domain setting names a domain that is not in `names`."""
+    """Raise if a per-domain setting refers to a domain that is not in `names`."""
     for name, setting in named_domains(config).items():
         if name not in (*names, "target"):
             raise InputError(
@@ -205,8 +208,8 @@ def _check_settings(config: CorpusConfig, names: Collection[str]) -> None:
 def _has_tokenizer(tokenizer: Tokenizer, manifest: Manifest, names: Collection[str]) -> bool:
     """Return False if the corpus is all token ids and the user named no tokenizer.
 
-    With none named, text is read as bytes. Raise if it is mixed with ids beyond the byte
-    vocabulary.
+    Without a tokenizer, text is encoded as bytes. Raise InputError if the corpus has both text and
+    token ids that are too large to be bytes.
     """
     if tokenizer.is_chosen or manifest.highest_id is None:
         return True

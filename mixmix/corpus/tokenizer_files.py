@@ -48,7 +48,7 @@ def load_tokenizer(config: CorpusConfig) -> Tokenizer:
 
 
 def _is_hub_name(name: str) -> bool:
-    """Return True if `name` looks like a Hub name, so that a mistyped path is not sought online."""
+    """Return True if `name` looks like a Hub name, and not like a mistyped local path."""
     match = re.fullmatch(r"(?:(\w[\w.-]*)/)?\w[\w.-]*(?<!\.json)", name)
     return match is not None and not (match[1] and Path(match[1]).exists())
 
@@ -82,7 +82,7 @@ def _read_settings(path: Path) -> dict[str, Any]:
 
 
 def _template(stored: Any) -> dict[str, str]:
-    """Return {"chat_template": text}, or {} if there is none. Of several, pick "default"."""
+    """Return {"chat_template": text}, or {} if there is none. Prefer the one named "default"."""
     if isinstance(stored, list):
         stored = {one["name"]: one["template"] for one in stored}
     template = stored.get("default") if isinstance(stored, dict) else stored

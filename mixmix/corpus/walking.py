@@ -93,7 +93,7 @@ class Walker:
         return [one for one in found if one.file.path not in notes]
 
     def without_copies(self, found: list[Found], reader: Reader) -> list[Found]:
-        """Drop files that are reached twice, or that repeat a neighbour in another format."""
+        """Drop files that are reached twice, or that copy a nearby file in another format."""
         if self.reader_version == 1:
             return found
         kept: dict[str, Found] = {}
@@ -118,7 +118,7 @@ class Walker:
         return [one for one in kept.values() if one.file.path not in copies]
 
     def note_unlisted(self, root: Path, named: set[Path], matched: set[Path]) -> None:
-        """Mark as skipped everything under `root` that was neither named nor matched."""
+        """Mark as skipped everything under `root` that no given path or pattern selects."""
         places = named | matched
         inside = (
             path
@@ -176,7 +176,10 @@ def _snapshot(path: Path) -> Path | None:
     if (main := path / "refs" / "main").is_file():
         revisions = [one for one in revisions if one.name == read_text(main, 2**10).strip()]
     if len(revisions) != 1:
-        raise InputError(f"{path} has no main revision. Name one of the folders in its snapshots.")
+        raise InputError(
+            f"{path} has no main revision. Give the path of one of the folders in its snapshots "
+            "folder."
+        )
     return revisions[0]
 
 

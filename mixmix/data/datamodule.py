@@ -128,9 +128,9 @@ class MixMaxDataModule(Mixer, LightningDataModule):
         if is_new_fit and self.mixture is self._left_by_callback:
             self._left_by_callback = None
             warn(
-                "This fit begins on the weights that the last fit's callback left. To start from "
-                'other weights, set them first, as in data.mixture = "balanced", or make a new '
-                "data module."
+                "This fit starts from the mixture weights that the previous fit ended with. To "
+                'start from other weights, set them first, as in data.mixture = "balanced", or '
+                "make a new data module."
             )
         if self.trainer is not None:
             self.plan(self._batches_in(self.trainer) * self.batch_size)

@@ -36,7 +36,7 @@ class Batch(NamedTuple):
 
 
 class LoadedDraw(NamedTuple):
-    """Draw for a loader worker, with the examples of iterable groups, which it cannot read."""
+    """A `Draw` that carries the examples of iterable groups, since a worker cannot read those."""
 
     groups: Indices
     rows: Indices

@@ -186,7 +186,8 @@ class Mixer:
         groups = datasets if isinstance(datasets, GroupedData) else GroupedData(datasets, collate)
         if unpaired := set(groups.names) ^ set(self.names):
             raise InputError(
-                f"Group {min(unpaired)!r} must be in both the training and the {what} data."
+                f"Group {min(unpaired)!r} must be in both the training and the {what} data, but is "
+                "in only one of them."
             )
         return groups.select(dict.fromkeys(self.names)).in_memory()
 

@@ -21,5 +21,5 @@ def warn_of_shared_keys(
     if found := [f"{count} in {name!r}" for name, count in counts.items() if count]:
         warn(
             f"Examples of {what} are also in the training data ({listed(found)}), so those sources "
-            "look better than they are. Take them out of the sources."
+            "look better than they are. Remove these examples from the training data."
         )

@@ -30,7 +30,7 @@ def config_of_command(name: str | Path, overrides: Sequence[str] = ()) -> RunCon
         if earlier and earlier != config and (folder := _stored_run(earlier)):
             warn(
                 f"The run in {folder} was started with the defaults of mixmix {release}, and keeps "
-                "them. Choose another --out to use today's."
+                "them. To use the current defaults, choose another --out."
             )
             return earlier
     return config

@@ -41,7 +41,9 @@ def compare(experiment: Experiment, weights_only: bool = False) -> dict[str, Met
             inputs["what is kept"] = digest(repr(data.keeper.examples))
         methods = check_methods(experiment, config, folder, inputs)
         if weights_only and not any(method.search for method in methods):
-            raise InputError("weights_only needs a method that searches, such as mixmax.")
+            raise InputError(
+                "weights_only needs a method that searches for weights, such as mixmax."
+            )
         with launch_ranks(config, trainer, folder.path):
             if weights_only:
                 return {m.name: _search(experiment, m) for m in methods if m.search}

@@ -94,7 +94,8 @@ def _load(path: Path, overrides: Mapping[str, Any], release: str | None = None) 
         assign(values, key, value)
     track = values["track"] = str(values.get("track") or "").lower()
     if track not in TRACKS:
-        raise InputError(f"{path}: `track` is {track or 'missing'}. {suggest(track, TRACKS)}")
+        problem = f"{track}, which is not a known track" if track else "missing"
+        raise InputError(f"{path}: `track` is {problem}. {suggest(track, TRACKS)}")
     if release:
         values = with_earlier_defaults(schema_of(track), values, release)
     config = validate(schema_of(track), values, path, overrides)

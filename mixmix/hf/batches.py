@@ -189,7 +189,10 @@ class TrainerSampler(MixMaxSampler):
             raise InputError(
                 f"{cause}, so they cannot share a batch. Set single_source_batches=True."
             )
-        warn(f"{cause}, so each batch is of one source. To mix them, give them the same columns.")
+        warn(
+            f"{cause}, so each batch is of one source only. To mix the datasets within a batch, "
+            "give them the same columns."
+        )
         return False
 
     def _rows_with_labels(self) -> dict[str, Any] | None:
@@ -210,7 +213,7 @@ class TrainerSampler(MixMaxSampler):
 
 
 class Epoch:
-    """Training loader for one epoch: as many whole steps as all the sources together would fill."""
+    """Training loader for one epoch, which has as many whole steps as all the sources fill."""
 
     def __init__(self, sampler: TrainerSampler, args: Any, sequence_ranks: int) -> None:
         accumulation, self._device = args.gradient_accumulation_steps, args.device

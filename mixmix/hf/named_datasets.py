@@ -99,7 +99,7 @@ def split_by_column(dataset: Any, column: str, known: Collection[str] = ()) -> N
     if not _has_rows(dataset):
         raise InputError(
             "source_column can split a stream only if it is a datasets.IterableDataset and "
-            "`weights` names every source. Otherwise, give a separate stream for each source."
+            "`weights` lists every source. Otherwise, give a separate stream for each source."
         )
     is_table = isinstance(dataset, datasets.Dataset)
     if is_table:
@@ -111,8 +111,8 @@ def split_by_column(dataset: Any, column: str, known: Collection[str] = ()) -> N
         rows_by_source.setdefault(name_of(value), []).append(row)
         if len(rows_by_source) > MAX_SOURCES:
             raise InputError(
-                f"The column {column!r} names more than {MAX_SOURCES:,} sources, which is the "
-                "limit. Choose a column with fewer distinct values."
+                f"The column {column!r} has more than {MAX_SOURCES:,} sources, which is the limit. "
+                "Choose a column with fewer distinct values."
             )
     return {
         name: dataset.select(np.array(rows)) if is_table else torch.utils.data.Subset(dataset, rows)

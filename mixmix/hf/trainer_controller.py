@@ -60,7 +60,7 @@ class TrainerController(MixMaxController):
 
     def _summed_losses(self, groups: GroupedData) -> np.ndarray:
         if not self.sampler.has_loss:
-            raise no_loss_error(self._trainer, "stages that score the model")
+            raise no_loss_error(self._trainer, "adapting the weights to the model's loss")
         with self._as_a_plain_mean():
             return super()._summed_losses(groups.collated_by(self.sampler.steady))
 

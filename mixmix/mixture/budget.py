@@ -103,9 +103,9 @@ def within_useful_passes(
     caps = passes * in_order(sizes, names, "sizes") / budget
     if caps.sum() < 1:
         warn(
-            f"A budget of {budget:,.0f} is {1 / caps.sum():.1f} times what the data supplies "
-            "before repeating it stops helping, so every group will be repeated too often. "
-            "The run needs more data or a smaller budget."
+            f"Repeating data helps only up to a point. A budget of {budget:,.0f} is "
+            f"{1 / caps.sum():.1f} times what the data supplies up to that point, so every group "
+            "will be repeated too often. The run needs more data or a smaller budget."
         )
     allowed = (bounds or Bounds(names)).with_caps(caps)
     weights = allowed.nearest(mixture.weights)

@@ -175,6 +175,8 @@ def warn_if_collapsed(mixture: Mixture) -> None:
     if len(mixture.names) > 1 and mixture.weights[top] >= COLLAPSED:
         warn(
             f"The weights have collapsed onto group {mixture.names[top]!r} "
-            f"({mixture.weights[top]:.1%}). A model of finite size trained on them may neglect "
-            "the other groups. Set floors or caps, or use the excess objective."
+            f"({mixture.weights[top]:.1%}). A model trained on these weights may neglect the other "
+            "groups. Set floors or caps on the weights, or give each group a `reference` loss, so "
+            "that only its loss above that reference counts (`objective: excess` in a text run's "
+            "config)."
         )

@@ -36,7 +36,10 @@ class SampledObjective(Objective, Protocol):
 
 @dataclass(frozen=True)
 class GroupLosses:
-    """Worst-group objective: each group's loss under f_λ, minus its reference loss.
+    """Computes each group's loss under the mixed model, minus the group's reference loss.
+
+    The mixed model f_λ averages the proxies' predictions with the mixture weights λ, as in the
+    module docstring. The solver minimises the largest of these losses.
 
     Rows are stored sorted by group.
     """
@@ -128,7 +131,10 @@ class GroupLosses:
 
 @dataclass(frozen=True)
 class TargetLoss:
-    """Target objective (MixMin): negated gradient of a target's cross-entropy under Σ λ_k p_k."""
+    """Computes the negated gradient in λ of a target set's cross-entropy (the MixMin objective).
+
+    The model is Σ λ_k p_k, where p_k is proxy k's likelihood and λ_k is its mixture weight.
+    """
 
     likelihoods: NDArray
 

@@ -57,7 +57,8 @@ class Scores:
         if (is_empty := self.group_sizes() <= 0).any():
             column = is_empty.argmax()
             raise InputError(
-                f"Group {self.names[column]!r} is empty. Every proxy's group needs scored rows."
+                f"Group {self.names[column]!r} is empty. The scores must include rows from every "
+                "group that has a proxy."
             )
 
     def group_sizes(self) -> Vector:

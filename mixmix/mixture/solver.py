@@ -203,8 +203,9 @@ def _converge(
     point = equilibrium(objective, bounds, tolerance, max_steps)
     if point.gap > tolerance:
         warn(
-            f"The solver has not converged: its gap is {point.gap:.2g}, against a tolerance of "
-            f"{tolerance:.2g}. Check that each proxy is the best one on its own group."
+            "The solver has not converged: its gap (a measure of how far the weights are from "
+            f"optimal) is {point.gap:.2g}, above the tolerance of {tolerance:.2g}. Check that on "
+            "each group, that group's own proxy has the lowest loss."
         )
     return point.weights, point.pull, point.gap
 

@@ -89,7 +89,7 @@ def conversation_of(
 ) -> Conversation:
     """Build a Conversation from `dialogue` and the record's system prompt, history and tools.
 
-    `fields` names the fields that `dialogue` was read from. `version` is the reader version.
+    `fields` lists the fields that `dialogue` was read from. `version` is the reader version.
     """
     prompt, rest = dialogue
     is_current = version > 2

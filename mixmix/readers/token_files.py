@@ -140,8 +140,8 @@ def _open_megatron(path: Path, eos_id: int | None) -> TokenFile:
         size = int(offsets.array()[-1]) + int(lengths.array()[-1]) * dtype.itemsize
     if size != path.stat().st_size:
         raise InputError(
-            f"{path} has {path.stat().st_size:,} bytes, but {index.name} lists {size:,}. One is "
-            "cut off, or they are not a pair. Copy both again."
+            f"{path} has {path.stat().st_size:,} bytes, but {index.name} lists {size:,}. One of "
+            "the two files is cut off, or they do not belong together. Copy both again."
         )
     span = Span.of(path, dtype.str, 0, size // dtype.itemsize)
     # Some writers mark no documents, and mean each sequence to be one.
@@ -222,7 +222,7 @@ def _load(path: Path) -> np.memmap:
     try:
         return np.load(path, mmap_mode="r")
     except (EOFError, ValueError) as error:
-        raise InputError(f"{path} is cut off, or is no array of numbers ({error}).") from error
+        raise InputError(f"{path} is cut off, or is not an array of numbers ({error}).") from error
 
 
 def _open_numpy(path: Path, eos_id: int | None) -> TokenFile:

@@ -159,7 +159,10 @@ class _Job:
         self._probe_at_warm_start = self._probe_scores(WARM_START)[0]
 
     def prepare_expert(self, group: int) -> None:
-        """Load or train one source's expert, and record its scores and side effects."""
+        """Load or train one source's expert, and record its scores and side effects.
+
+        A side effect is the change that the expert makes in the loss on the other sources.
+        """
         tuning, store, name = self._tuning, self._store, self._data.names[group]
         seen, unseen = self._expert_rows(group)
         key = fingerprint(self._data.train, seen)

@@ -35,7 +35,7 @@ CAUTION = 0.5
 
 
 class Boosting:
-    """Train one table on different group weights, with shared folds and seeds for fair comparison.
+    """Trains models on one table with different group weights, using the same folds and seeds.
 
     Args:
         params: XGBoost parameters set by the user.
@@ -125,7 +125,10 @@ class Boosting:
 
     @cached_property
     def _pilot(self) -> tuple[dict[str, Any], Grown]:
-        """Tree settings with the lowest mean held-out loss on natural weights, and their fit."""
+        """Train with each candidate's tree settings, and return the best (settings, boosting run).
+
+        Every run uses the natural weights. The best one has the lowest mean held-out loss.
+        """
         natural, shapes = within_bounds(self._rows.natural(), self._bounds), self._plan.shapes
         waits_for_mean = len(shapes) > 1
         fits = ((shape, self._grow_on(natural, shape, waits_for_mean)) for shape in shapes)

@@ -52,8 +52,8 @@ def find_clusters(X: Any, y: NDArray, keys: NDArray | None = None) -> NDArray[np
 def _duplicate_ids(X: Any, y: NDArray) -> NDArray[np.intp]:
     """Return an ID for each row that its duplicates share, or -1 for a row to leave unlinked.
 
-    With coarse columns, unrelated rows are often equal by chance. They get -1: new rows will equal
-    them too, so keeping them together would hide from validation what the model rightly learns.
+    With coarse columns, unrelated rows are often equal by chance. Such rows get -1. Future rows
+    will match them by chance too, so validation should reward a model for learning from them.
     """
     feature_ids, target_ids = pd.factorize(_row_hashes(X))[0], pd.factorize(y)[0]
     row_ids = pd.factorize(feature_ids * (target_ids.max() + 1) + target_ids)[0]

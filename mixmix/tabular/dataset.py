@@ -93,7 +93,7 @@ class Dataset:
 
 
 def load(data: TableData, tables: list[Table] | None = None) -> Dataset:
-    """Read a dataset from the files that `data` names. Pass `tables` if they are already open."""
+    """Load a dataset from the files in `data.path`. Pass `tables` if they are already open."""
     tables = tables or open_tables(data)
     first = tables[0]
     if data.target is None:
@@ -121,13 +121,13 @@ def load(data: TableData, tables: list[Table] | None = None) -> Dataset:
         if column.hasnans:
             warn(
                 f"Left out {column.isna().sum():,} of {len(column):,} rows, which have no {what}. "
-                "If a marker such as NA is a real value there, set data.missing to only the "
-                "markers that do mean missing."
+                "If text such as NA is a real value in that column, set data.missing to only the "
+                "texts that mean a missing value."
             )
     group_ids, names = number_groups(groups[usable], int(usable.sum()))
     if not 2 <= len(names) <= MAX_GROUPS:
         raise InputError(
-            f"{first.path}: mixing takes 2 to {MAX_GROUPS} groups, and data.group gives "
+            f"{first.path}: mixing needs 2 to {MAX_GROUPS} groups, and data.group gives "
             f"{len(names):,}. Choose another column, or merge or bin its values."
         )
     warn_of_similar_spellings("the groups", map(str, names))
@@ -160,7 +160,7 @@ def _find_all(table: Table, names: list[str]) -> list[str]:
 
 
 def _concat_column(tables: list[Table], column: str, read: Callable[[Cells], Parsed]) -> Parsed:
-    """Read one column from every file and concatenate it. Each file keeps its own notation."""
+    """Read one column from every file and concatenate it. Each file is parsed separately."""
     parts = [read(table.column(table.find(column))) for table in tables]
     filled = [part for part in parts if part.values.count()] or parts
     if len({part.values.dtype.kind for part in filled}) > 1:

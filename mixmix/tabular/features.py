@@ -52,8 +52,8 @@ class Feature:
         counts = _as_text(column).value_counts().sort_index()
         if len(counts) > MAX_CATEGORIES:
             warn(
-                f"Column {name!r} has {len(counts):,} categories. All but the "
-                f"{MAX_CATEGORIES:,} most frequent count as missing."
+                f"Column {name!r} has {len(counts):,} categories. Only the {MAX_CATEGORIES:,} most "
+                "frequent are kept, and the others are treated as missing values."
             )
         return cls(name, "category", tuple(sorted(counts.nlargest(MAX_CATEGORIES).index)))
 

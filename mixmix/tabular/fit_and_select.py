@@ -35,7 +35,7 @@ class Trained:
 
 @dataclass(frozen=True)
 class TableFit:
-    """One training run on a table. Fields from `method` on are `MixMaxClassifier`'s arguments."""
+    """One training run on a table. `method` and later fields are `MixMaxClassifier`'s arguments."""
 
     rows: EncodedRows
     features: list[Feature]
@@ -77,7 +77,9 @@ class TableFit:
             selection, options = boosting.select(proposed)
             chosen = options[selection.best(self.select_by)]
             if not stops_early:
-                advice = "Leave n_estimators unset, so that validation stops the trees."
+                advice = (
+                    "Leave n_estimators unset, so that early stopping chooses the number of trees."
+                )
                 warn_if_overfit(selection, boosting.folds.held_out, self.n_classes, advice)
         model = boosting.model(chosen)
         return Trained(model, proposed.history, proposed.mixture, blend_mixture(chosen), selection)
@@ -127,7 +129,7 @@ class TableFit:
 
 @contextmanager
 def _ignore_collapse_warning(will_validate: bool) -> Iterator[None]:
-    """Silence the warning that the weights collapsed onto one group, if they will be validated."""
+    """Silence the "weights have collapsed" warning if validation will check the weights."""
     with warnings.catch_warnings():
         if will_validate:
             warnings.filterwarnings("ignore", "The weights have collapsed", MixmixWarning)

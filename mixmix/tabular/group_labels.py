@@ -65,8 +65,8 @@ class GroupLabels:
             small = ", ".join(f"{labels[k]!r} ({sizes[k]})" for k in np.flatnonzero(~weighted)[:10])
             warn(
                 f"Groups with under {describe_min_size(clusters)} are too small to measure, and "
-                f"keep their natural share: {small}. Merge them with other groups to have them "
-                "reweighted."
+                f"keep their natural share: {small}. That is their share of the rows. Merge them "
+                "with other groups to have them reweighted."
             )
         if not weighted.any():
             weighted[sizes.argmax()] = True
@@ -80,7 +80,7 @@ class GroupLabels:
         return tuple(names[k] for k in np.flatnonzero(self.weighted))
 
     def shares(self, mixture: Mixture) -> dict[Hashable, float]:
-        """Return every group's share of training by label. Tiny groups keep their natural one."""
+        """Return each group's share of training, by label. Tiny groups keep their natural share."""
         shares = self.sizes / self.sizes.sum()
         shares[self.weighted] = mixture.weights * (1 - shares[~self.weighted].sum())
         return dict(zip(self.labels, shares.tolist(), strict=True))

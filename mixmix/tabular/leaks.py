@@ -40,9 +40,10 @@ def warn_of_keys(table: pd.DataFrame, y: NDArray, clusters: NDArray | None, fix:
     for name, column in table.items():
         if _looks_like_a_key(column, y):
             warn(
-                f"Column {name!r} looks like a key: {column.count():,} rows share its "
-                f"{column.nunique():,} values. If a key's rows fall on both sides of a split, the "
-                f"held-out loss looks too low. If new rows will have new keys, {fix}."
+                f"Column {name!r} looks like a key, such as a customer ID: {column.count():,} rows "
+                f"share its {column.nunique():,} values. If rows with the same key are in both the "
+                "training and the held-out data, the held-out loss looks too low. If new rows will "
+                f"have new keys, {fix}."
             )
             return
 

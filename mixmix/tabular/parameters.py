@@ -70,7 +70,7 @@ def _check_objective(params: Mapping[str, Any], classify: bool) -> None:
             f"The objective {objective} gives no probabilities, so the group losses are unreliable."
         )
     if objective == "reg:quantileerror":
-        warn("The trees fit a quantile, but the group weights still go by squared error.")
+        warn("The trees fit a quantile, but the group weights are still chosen by squared error.")
 
 
 def move_class_weight_to_rows(

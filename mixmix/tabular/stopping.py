@@ -67,7 +67,8 @@ class Lowest:
 class Stopping:
     """Stop boosting when the worst group's shrunken loss, mixed with the mean, stops falling.
 
-    The raw maximum would follow the noise of a tiny group.
+    Each group's loss is shrunk towards the mean, because the raw maximum would follow the noise of
+    a tiny group.
 
     Args:
         rounds: a fixed number of rounds, which turns early stopping off.

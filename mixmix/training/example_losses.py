@@ -92,7 +92,9 @@ def score_all(
 def as_scores(by_proxy: Mapping[str, Scored], names: Sequence[str]) -> Scores:
     """Stack the proxies' losses into `Scores` of per-example log-likelihoods, in `names` order."""
     if unpaired := set(by_proxy) ^ set(names):
-        raise InputError(f"Group {min(unpaired)!r} must have both data and a proxy.")
+        raise InputError(
+            f"Group {min(unpaired)!r} must have both data and a proxy, but has only one of them."
+        )
     losses = np.stack([by_proxy[name].loss for name in names], axis=1)
     return Scores(-losses, by_proxy[names[0]].group, names=names)
 

@@ -36,7 +36,10 @@ class Job:
         return {"devices": 1 if index is None else [index], "num_nodes": 1, "strategy": "auto"}
 
     def datamodule(self, data: Mixer) -> MixMaxDataModule:
-        """Build a data module of the job's groups, with `data.batch_size` examples per model."""
+        """Build the data module that feeds this job, from the groups that its models train on.
+
+        The models share each batch, so a batch has `data.batch_size` examples for each model.
+        """
         weights = {g: w for mixture in self.mixtures.values() for g, w in mixture.items()}
         first = data.train.select(dict.fromkeys(next(iter(self.mixtures.values()))))
         return MixMaxDataModule(

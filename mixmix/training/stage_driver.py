@@ -58,7 +58,10 @@ class StageDriver:
 
     @property
     def mixture(self) -> Mixture:
-        """Mean weights of the later stages, with scarce groups set to make their useful passes."""
+        """Return the mean weights of the later stages, adjusted for groups with little data.
+
+        Such a group gets the weight at which it is repeated only as often as still helps.
+        """
         mean, held = self.stages.settled, HeldBack.of(self.stages.history)
         if not held.pace:
             return mean
@@ -97,7 +100,7 @@ class StageDriver:
         return metrics
 
     def record(self, sums: torch.Tensor) -> None:
-        """Add a training batch's (3, K) sums over all ranks to the stage's, with no device sync."""
+        """Add a batch's (3, K) sums over all ranks to the stage's totals, with no device sync."""
         self.sums = sums if self.sums is None else self.sums.to(sums) + sums
 
     def step(self, fit: RunningFit) -> dict[str, float]:

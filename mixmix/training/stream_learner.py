@@ -87,7 +87,8 @@ class StreamLearner:
     def scores(self) -> Scores:
         if self.proxy_scores is None:
             raise InputError(
-                "The stage rule needs proxy scores, but there are no proxies. Pass `proxies=`."
+                "The rule that sets the weights needs proxy scores, but there are no proxies. Pass "
+                "`proxies=`."
             )
         return self.proxy_scores()
 

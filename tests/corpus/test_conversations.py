@@ -195,7 +195,10 @@ def test_a_format_chooses_among_a_records_fields(read):
         ({"messages": "hello"}, "not a list of messages"),
         ({"messages": turns([{"type": "image"}], "a")}, "something other than text"),
         ({"messages": turns(*"ab" * 501)}, "limit of 1,000 messages"),
-        ({"messages": turns("a", "b", "forbidden", "c")}, r"template refuses it \(No\)"),
+        (
+            {"messages": turns("a", "b", "forbidden", "c")},
+            r"template refuses this conversation \(No\)",
+        ),
     ],
 )
 def test_a_broken_conversation_is_named_by_line(row, problem, read, chat_tokenizer):

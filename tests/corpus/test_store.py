@@ -118,7 +118,7 @@ def test_a_budget_takes_the_first_tokens_and_reads_no_further(
     folder = write({"web": texts, "small": texts[:40]})
     with (folder / "web.jsonl").open("a") as file:
         file.write("a broken line that is never reached")
-    with pytest.warns(MixmixWarning, match=r"first 20,000 tokens were read of web\."):
+    with pytest.warns(MixmixWarning, match=r"first 20,000 tokens of web were read\."):
         domain = build(folder, max_tokens_per_domain=20_000).domains["web"]
     assert sum(domain.lengths.values()) == 20_000
     read = texts_of(domain)

@@ -187,12 +187,12 @@ def test_the_fingerprint_follows_the_content_and_not_the_place(tokenised, build)
 @pytest.mark.parametrize(
     ("file", "damage", "problem"),
     [
-        ("code_text_document.bin", lambda content: content[:-2], "One is cut off"),
+        ("code_text_document.bin", lambda content: content[:-2], "One of the two files is cut off"),
         ("code_text_document.idx", lambda content: content[:-2], "is cut off"),
         ("code_text_document.idx", lambda content: b"TNTIDX", "not an index of token ids"),
         ("code_text_document.bin", lambda content: b"\0\2" + content[2:], "512 is not among the"),
         ("code.jsonl", lambda content: b'{"text": "a"}', "would count it twice"),
-        ("vectors.npy", lambda content: b"\x93NUMPY\1\0", "is cut off, or is no array"),
+        ("vectors.npy", lambda content: b"\x93NUMPY\1\0", "is cut off, or is not an array"),
     ],
 )
 def test_faulty_token_files_are_refused(file, damage, problem, tokenised, build):

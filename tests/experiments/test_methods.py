@@ -81,7 +81,7 @@ def test_a_users_rule_runs_on_every_track(track):
         ("my_rules:ByLos", "Did you mean 'ByLoss'"),
         ("my_rules:Mixture", "with a method on_stage_end"),
         ("my_rules:Picky", "missing a required argument: 'rate'"),
-        ("my_rules.ByLoss", "written MODULE:CLASS"),
+        ("my_rules.ByLoss", "give it as MODULE:CLASS"),
     ],
 )
 def test_a_rule_that_cannot_be_used_is_refused_before_anything_trains(name, message, capsys):

@@ -99,7 +99,7 @@ def test_a_damaged_checkpoint_falls_back_or_is_named(command, stop_at, tmp_path,
     assert "mixmax.previous.safetensors is damaged" in capsys.readouterr().err
     previous.write_bytes(intact)
     assert main(command("run")) == 0
-    assert "the one before is used" in capsys.readouterr().err
+    assert "the previous checkpoint is used" in capsys.readouterr().err
     assert answers(tmp_path / "run") == answers(tmp_path / "whole")
 
 

@@ -220,7 +220,9 @@ def test_the_units_of_the_training_file_get_no_prediction(text, tmp_path):
     words = f"--data.path {tmp_path}/old.csv --data.target y --data.group site --methods natural"
     assert main(f"train --config tabular.yaml {words} --out {tmp_path}/run".split()) == 0
     (tmp_path / "new").write_text(text)
-    with pytest.warns(MixmixWarning, match="skipped line 2 above the data, as titles or units"):
+    with pytest.warns(
+        MixmixWarning, match="skipped line 2 above the data, assuming .* a title or units"
+    ):
         assert predicted(tmp_path) == pytest.approx([5, 2.5], abs=0.05)
 
 

@@ -42,7 +42,7 @@ def test_a_column_names_each_rows_source(kind, tmp_path):
         ([{"from": "a"}, {"from": None}], "from", "A row has no 'from'"),
         ([{"from": [1]}], "from", "holds a list"),
         ([{"id": n} for n in range(2000)], "id", "more than 1,000"),
-        (Dataset.from_list([{"from": "a"}]).to_iterable_dataset(), "from", "names every source"),
+        (Dataset.from_list([{"from": "a"}]).to_iterable_dataset(), "from", "lists every source"),
     ],
 )
 def test_a_column_that_names_no_sources_is_refused(train, column, message, tmp_path):

@@ -146,7 +146,7 @@ def test_a_workbook_with_a_title_a_margin_and_other_sheets(read):
         sheet.append([None, *row])
     book.create_sheet("Notes").append(["x", "y"])
     book.save(buffer)
-    with pytest.warns(MixmixWarning, match="2 sheets. Read 'Members'|skipped line 1"):
+    with pytest.warns(MixmixWarning, match="2 sheets. The sheet 'Members' is|skipped line 1"):
         pd.testing.assert_frame_equal(read(buffer.getvalue())[list(EXPECTED)], EXPECTED)
     with pytest.raises(InputError, match="Did you mean 'Members'"):
         read(buffer.getvalue(), sheet="Member")

@@ -123,7 +123,7 @@ def test_interaction_constraints_by_name_or_position(sets):
 def test_a_quantile_is_fitted():
     y = RNG.normal(size=400)
     model = MixMaxRegressor(objective="reg:quantileerror", quantile_alpha=0.9, **TREES)
-    with pytest.warns(MixmixWarning, match="still go by squared error"):
+    with pytest.warns(MixmixWarning, match="still chosen by squared error"):
         model.fit(X[["job"]], y, GROUPS)
     assert np.mean(y <= model.predict(X[["job"]])) == pytest.approx(0.9, abs=0.03)
 

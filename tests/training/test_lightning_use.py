@@ -77,7 +77,7 @@ def test_a_second_fit_warns_of_inherited_weights_and_counts_its_own_progress():
 
     data, seen = MixMaxDataModule(POINTS, batch_size=9), []
     trainer(max_steps=5, callbacks=[Watching(every=2)]).fit(Mean(), datamodule=data)
-    with pytest.warns(MixmixWarning, match="the last fit's callback left"):
+    with pytest.warns(MixmixWarning, match="the previous fit ended with"):
         trainer(max_steps=5, callbacks=[Watching(every=2)]).fit(Mean(), datamodule=data)
     assert seen == [pytest.approx((0.4, 0.2)), pytest.approx((0.8, 0.4))] * 2
     data.mixture = "balanced"

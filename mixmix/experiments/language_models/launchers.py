@@ -53,7 +53,7 @@ def check_tasks(devices: int, nodes: int, ranks: int) -> None:
         )
     if _is_slurm_in_charge() and nodes > tasks.nodes and "NODE_RANK" not in os.environ:
         raise InputError(
-            f"trainer.num_nodes is {nodes}, but the command was started on only one. Start it "
+            f"trainer.num_nodes is {nodes}, but the command was started on only one node. Start it "
             f"with srun --nodes {nodes}."
         )
 

@@ -51,7 +51,7 @@ def check_reference(checkpoint: str, data: LanguageData) -> None:
     if path.exists() and not any(any(path.glob(pattern)) for pattern in _WEIGHT_FILES):
         raise InputError(
             f"mixmax.reference is {checkpoint}, which holds no weights, so its losses would be "
-            "those of a random model. Name a trained model's folder, or its name on the Hub."
+            "those of a random model. Set it to a trained model's folder or Hub name."
         )
     check_model(ModelConfig(checkpoint=checkpoint), data)
 
@@ -71,7 +71,7 @@ def _check_size(settings: ModelConfig, config: Any, parameters: int, data: Langu
             f"apply. Set model.type to {text.model_type}."
         )
     if parameters > 10 * expected + 10**6 and not settings.config:
-        fix = "Set its other sizes, such as those of its experts, under model.config."
+        fix = "Set its other sizes, such as the sizes of its expert layers, under model.config."
         if parameters > MAX_TRIED_PARAMETERS:
             raise InputError(f"{mismatch} {fix}")
         warn(f"{mismatch} {fix}")

@@ -55,7 +55,10 @@ class Checkpoints:
         for path in found:
             if (state := _read(path)) is not None:
                 if self._latest_is_damaged:
-                    warn(f"The checkpoint {self._latest} is damaged, so the one before is used.")
+                    warn(
+                        f"The checkpoint {self._latest} is damaged, so the previous checkpoint is "
+                        "used."
+                    )
                 return state
             self._latest_is_damaged = True
         if found:

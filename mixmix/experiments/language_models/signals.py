@@ -25,7 +25,7 @@ class StopSignal:
 
     @contextmanager
     def deferred(self) -> Iterator[None]:
-        """Record stop signals during the block, and raise KeyboardInterrupt only at its end.
+        """Defer stop signals until the end of the block, and raise KeyboardInterrupt then.
 
         The ranks synchronise there, and all stop if any had a signal. No rank exits earlier,
         because a launcher would then kill those that are still saving.

@@ -39,6 +39,8 @@ def find_method(track: str, name: str) -> Method:
         return user_method(track, name)
     known = built_in(track)
     if name not in known:
-        hint = " A rule of your own is written MODULE:CLASS." if {".", ":"} & set(name) else ""
+        hint = (
+            " To use a rule of your own, give it as MODULE:CLASS." if {".", ":"} & set(name) else ""
+        )
         raise InputError(f"this track has no method {name!r}. {suggest(name, known)}{hint}")
     return known[name]

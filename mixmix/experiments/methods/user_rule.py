@@ -62,7 +62,7 @@ def _new_rule(name: str) -> Any:
         inspect.signature(rules[class_name]).bind()
     except TypeError as error:
         raise InputError(
-            f"mixmix creates {name} with no arguments, but that call is {error}. Give every "
+            f"mixmix creates {name} with no arguments, but that call fails: {error}. Give every "
             "argument of its constructor a default."
         ) from error
     return rules[class_name]()

@@ -30,9 +30,9 @@ def predict(run: Path, file: Path, out: Path, options: Mapping[str, Any] | None 
     `options` override the reading settings saved from the training file, such as `decimal`.
     """
     if out.exists() and file.exists() and out.samefile(file):
-        raise InputError(f"--out would overwrite {file}. Name another file.")
+        raise InputError(f"--out would overwrite {file}. Give --out another path.")
     if out.is_dir():
-        raise InputError(f"--out {out} is a folder. Name a file.")
+        raise InputError(f"--out {out} is a folder. Give the path of a file.")
     folder, model = _load(run)
     table = _open(file, model, options or {})
     X = pd.DataFrame({feature.name: _read(table, feature) for feature in model.features})
@@ -62,7 +62,8 @@ def _load(run: Path) -> tuple[Path, SavedModel]:
         raise InputError(f"{run} is a {result.track} run, but predict needs a tabular run.")
     if result.lead == "oracle":
         raise InputError(
-            f"{run} ran only the method `oracle`, which saves no model. Train it with mixmax."
+            f"{run} ran only the method `oracle`, which saves no model. Run it again with the "
+            "method mixmax."
         )
     folder = RunFolder(run).model(result.lead)
     model = SavedModel.load(folder / DESCRIPTION)

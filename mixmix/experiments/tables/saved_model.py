@@ -26,7 +26,7 @@ DESCRIPTION, TREES = "model.json", "xgboost.ubj"
 
 
 class SavedModel(Stored):
-    """Contents of model.json: all that is needed to read a new table as training read its own."""
+    """Contents of model.json: everything needed to parse a new table like the training table."""
 
     features: list[Feature]
     target: str

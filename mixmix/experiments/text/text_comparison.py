@@ -80,7 +80,8 @@ def _warn_of_repeated_domains(name: str, result: MethodResult) -> None:
     if repeated:
         warn(
             f"{name} went through these domains more than {SAFE_PASSES:g} times: "
-            f"{', '.join(repeated)}. Set mixmax.max_passes to limit that for the method mixmax."
+            f"{', '.join(repeated)}. To limit the passes that the method mixmax makes, set "
+            "mixmax.max_passes."
         )
 
 
@@ -98,8 +99,8 @@ def _announce_search(config: TextConfig) -> None:
     print(f"mixmax {SEARCHES[config.search]} (mixmax.search: {config.search}).", file=sys.stderr)
     if config.mixmax.objective == "worst" and is_pretrained(config.model):
         warn(
-            "The objective `worst` steers a pretrained model to the data that it finds hardest, "
-            "which may be junk. To fine-tune, start from finetune.yaml."
+            "The objective `worst` steers a pretrained model towards the data on which its loss is "
+            "highest, which may be junk. To fine-tune, start from finetune.yaml."
         )
     stage_settings = config.mixmax.model_dump(include=STAGE_SETTINGS, exclude_defaults=True)
     if stage_settings and config.search == "law":
@@ -115,7 +116,10 @@ def data_of(store: TokenStore, config: TextConfig, cache: Path) -> LanguageData:
     def windows(split: str) -> GroupedData:
         for name, domain in store.domains.items():
             if domain.lengths[split] < 2:
-                raise InputError(f"The domain {name!r} has too little text for a {split} split.")
+                raise InputError(
+                    f"The domain {name!r} has too little text for a {split} split. Add text or "
+                    "leave it out."
+                )
         return rows_of(store.domains, split, config.context)
 
     def tokens_per_unit(split: str) -> Vector:

@@ -41,7 +41,10 @@ def read_targets(config: TextConfig, store: TokenStore, cache: Path) -> Targets:
     search_rows, test_rows = {}, {}
     for name, size in zip(whole.names, whole.sizes, strict=True):
         if size < 2:
-            raise InputError(f"The target set {paths[name]} is shorter than two sequences.")
+            raise InputError(
+                f"The target set {paths[name]} is shorter than two sequences. Add text to it, or "
+                "lower context."
+            )
         _warn_of_overlap(paths[name], domains[name], store.domains)
         units = np.arange(size)
         # Split by document if there are enough. Other searches split by row, as they were released.

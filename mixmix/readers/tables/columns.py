@@ -30,9 +30,10 @@ def is_classification(target: pd.Series) -> bool:
         return False
     are_codes = abs(values.min()) <= 1 and values.max() - values.min() == len(values) - 1
     warn(
-        f"The target {target.name!r} has {len(values)} whole numbers, from {values.min():g} to "
-        f"{values.max():g}, and is treated as {'classes' if are_codes else 'a quantity'}. "
-        f"If that is wrong, set data.task to {'regression' if are_codes else 'classification'}."
+        f"The target {target.name!r} has {len(values)} distinct whole numbers, from "
+        f"{values.min():g} to {values.max():g}, and is treated as "
+        f"{'classes' if are_codes else 'a quantity'}. If that is wrong, set data.task to "
+        f"{'regression' if are_codes else 'classification'}."
     )
     return bool(are_codes)
 

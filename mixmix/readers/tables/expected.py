@@ -35,7 +35,7 @@ class Expected:
         return bool(shown) and all(row.get(name) == self._units[name] for name in shown)
 
     def is_value(self, cell: str) -> bool:
-        """Return True if a note-like cell is data: a known category, or starting with a digit."""
+        """Return True if a cell is a known category or starts with a digit, unlike a footnote."""
         return tidy(cell) in self.categories or cell.strip()[:1].isdigit()
 
 

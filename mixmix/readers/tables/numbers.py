@@ -197,7 +197,9 @@ def _choose_decimal_mark(
         if len(fits) == 1:
             return fits[0]
     raise cells.error(
-        ambiguous, "is ambiguous: its mark can be a decimal mark or a thousands separator", fix
+        ambiguous,
+        "is ambiguous: its comma or point can be a decimal mark or a thousands separator",
+        fix,
     )
 
 

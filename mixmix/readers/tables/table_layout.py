@@ -49,7 +49,8 @@ def arrange(
         may_be_header = not header and filled > 1 and filled != width
         hint = mismatch if may_be_header else ""
         warn(
-            f"{path}: skipped {_describe_lines(skipped)} above the data, as titles or units.{hint}"
+            f"{path}: skipped {_describe_lines(skipped)} above the data, assuming that the text "
+            f"there is a title or units.{hint}"
         )
     names = _fit_header(path, header, head, start, width) if header else [""] * width
     data_rows = _data_rows(path, chain(head[start:], rows), width, header, expected)

@@ -36,11 +36,17 @@ def read_sheet(path: Path, content: bytes, options: ReadOptions) -> Sheet:
         name = max(sheets, key=lambda name: len(sheets[name].rows), default="")
         if len(sheets) > 1:
             option = f"{options.prefix}sheet"
-            warn(f"{path} has {len(sheets)} sheets. Read {name!r}; {option} names another.")
+            warn(
+                f"{path} has {len(sheets)} sheets. The sheet {name!r} is used, because it has the "
+                f"most rows. To use another sheet, set {option}."
+            )
     elif name not in sheets:
         if len(sheets) != 1:
             raise InputError(f"{path} has no sheet {name!r} with data. {suggest(name, sheets)}")
-        warn(f"{path} has no sheet {name!r}. Read its only sheet, {next(iter(sheets))!r}.")
+        warn(
+            f"{path} has no sheet {name!r}. Its only sheet, {next(iter(sheets))!r}, is used "
+            "instead."
+        )
         name = next(iter(sheets))
     return sheets.get(name, Sheet())
 

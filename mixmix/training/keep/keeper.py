@@ -47,7 +47,8 @@ _ASSUMED_LENGTH = 1000
 class Keeper:
     """Adds a KL penalty on replayed samples, with a weight tuned to hold the drift at `max_drift`.
 
-    Without `keep`, it only measures a language model's drift, and only if that is very cheap.
+    Drift is the KL divergence from the starting model. Without `keep`, the keeper adds no penalty:
+    it only measures a language model's drift, and only if that is very cheap.
     """
 
     keep: Any = False
@@ -142,7 +143,7 @@ class Keeper:
         return weight.value * scale * local_kl
 
     def step(self, fit: RunningFit) -> dict[str, float]:
-        """Measure drift and gain if a check is due at this step, and return the metrics to log."""
+        """Measure the drift and the fall in loss if a check is due. Return the metrics to log."""
         if self.plan is None:
             return {}
         if self.examples and not self._batches:
@@ -167,8 +168,9 @@ class Keeper:
     def misses(self) -> list[str]:
         """Return a warning message for each kept set whose latest drift is above the limit."""
         return [
-            f"The drift on {name!r} ended at {drift:.3g} nats per token, above the limit of "
-            f"{self.limit:g}. {self._remedy(name)}, or raise max_drift."
+            f"The drift on {name!r} (KL divergence from the starting model) ended at {drift:.3g} "
+            f"nats per token, above the limit of {self.limit:g}. {self._remedy(name)}, or raise "
+            "max_drift."
             for name, drift in self.drift.items()
             if self.examples and not drift <= TOLERANCE * self.limit
         ]
@@ -251,7 +253,7 @@ class Keeper:
         self.checks = [self._entry(fit, dict.fromkeys(self._sets, 0.0), 0.0)]
 
     def _check(self, fit: RunningFit) -> dict[str, float]:
-        """Measure held-out drift and gain, recalibrate the penalty weights, and return metrics."""
+        """Measure held-out drift and the fall in loss, adjust the penalties, and return metrics."""
         model, drifts = _transformers_model(fit.model), {}
         with fit.precision():
             for name, kept in self._sets.items():
@@ -299,7 +301,10 @@ class Keeper:
         """Return advice for a kept set whose drift ended above the limit."""
         is_memorised = self._weights[name].optimism > self.limit / 2
         if is_memorised and self.examples[name] is not True:
-            return "The drift is low only on the replayed examples, so give `keep` more examples"
+            return (
+                "The drift is low only on the examples that training replays, so give `keep` more "
+                "examples"
+            )
         return "Lower the learning rate"
 
     def _tokenizer_of(self, model: Any) -> Any:

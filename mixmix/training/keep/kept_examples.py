@@ -35,7 +35,7 @@ def shuffled(dataset: Any, seed: int) -> Iterator[Any]:
 def example_to_samples(
     example: Any, name: str, tokenizer: Any, length: int, max_tokens: int
 ) -> list[Sample]:
-    """Tokenise one `keep` example into samples. A bare prompt gives a sample with no answer yet.
+    """Tokenise one `keep` example into samples. A lone prompt gives an unanswered sample.
 
     Args:
         name: the kept set's name, for error messages.
@@ -84,7 +84,7 @@ def _parse(example: Any) -> str | Conversation | TokenIds:
 def _conversation_sample(conversation: Conversation, tokenizer: Any) -> Sample:
     """Tokenise a conversation so that only its final answer counts in the loss.
 
-    A conversation that does not end in an answer becomes a bare prompt.
+    A conversation that does not end in an answer becomes a prompt, for the model to answer later.
     """
     messages, tools = conversation.messages, conversation.tools
     is_answered = bool(messages) and messages[-1]["role"] == "assistant"
@@ -116,7 +116,7 @@ def _truncate(sample: Sample, length: int, max_tokens: int) -> Sample:
 
 @contextmanager
 def _errors_named(name: str) -> Iterator[None]:
-    """Re-raise parsing and template errors as an InputError that names the kept set."""
+    """Re-raise parsing and template errors as an InputError with the kept set's name."""
     try:
         yield
     except (BrokenRecordError, TemplateError) as problem:

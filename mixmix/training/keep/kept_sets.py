@@ -141,7 +141,7 @@ class SetMaker:
         return Parts(samples[plan.held_out :], samples[: plan.held_out])
 
     def _answer_and_batch(self, name: str, parts: Parts[Sample]) -> Parts[Batch]:
-        """Generate an answer for each bare prompt, then pad all the samples into batches."""
+        """Generate an answer for each unanswered prompt, then pad all the samples into batches."""
         plan, samples = self.plan, [*parts.replayed, *parts.held_out]
         size = np.mean([self._expected_tokens(one) for one in samples])
         prompts = [one.tokens for one in samples if one.is_prompt]
@@ -185,7 +185,10 @@ class SetMaker:
 
     def _batch(self, data: Any) -> Batch:
         if not isinstance(data, Mapping):
-            raise InputError("`keep` needs examples that collate to a mapping of a model's inputs.")
+            raise InputError(
+                "`keep` needs examples that collate to a mapping of a model's inputs. Use a "
+                "collator that returns a dict of tensors."
+            )
         inputs = {key: value for key, value in data.items() if torch.is_tensor(value)}
         needs_labels = self.model.config.is_encoder_decoder and self.model.can_generate()
         labels = inputs.get("labels") if needs_labels else inputs.pop("labels", None)
@@ -256,9 +259,10 @@ def _split(name: str, examples: list[Any], max_held_out: int) -> Parts[Any]:
 
 
 def _fill_with_prompts(samples: list[Sample], count: int) -> list[Sample]:
-    """Return up to `count` samples, repeating bare prompts if there are too few.
+    """Return up to `count` samples, filling any shortfall by repeating the unanswered prompts.
 
-    Each repeat of a prompt later gets its own sampled answer.
+    The model later generates a separate answer for each repeat. Samples that already have an answer
+    are not repeated.
     """
     return list(islice(chain(samples, cycle(one for one in samples if one.is_prompt)), count))
 

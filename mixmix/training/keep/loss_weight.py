@@ -33,7 +33,11 @@ class KeepWeight:
 
     @property
     def value(self) -> Tensor:
-        """Current penalty weight. A proportional term stops it from oscillating around `level`."""
+        """Return the current penalty weight: exp(`level` + `_excess`), clipped to its bounds.
+
+        `level` changes slowly, and alone would make the weight oscillate. `_excess` damps that,
+        because it responds at once when the drift is above or below the limit.
+        """
         return (self.level + self._excess).exp().clamp(MIN_WEIGHT, MAX_WEIGHT)
 
     def update(self, drift: Tensor) -> None:
@@ -46,6 +50,6 @@ class KeepWeight:
 
     @property
     def _excess(self) -> Tensor:
-        """Controller error: log(estimated drift / limit), clipped."""
+        """Return how far the drift is above the limit, as log(estimated drift / limit), clipped."""
         ratio = (self.replayed + self.optimism) / self.limit
         return ratio.clamp(min=1e-9).log().clamp(-0.5, 1)

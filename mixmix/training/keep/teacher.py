@@ -16,7 +16,7 @@ DRAWS = 32
 
 
 class Taught(TypedDict):
-    """A batch with the starting (teacher) model's predictions, so that model need not be kept."""
+    """A batch and the starting model's predictions on it, stored in place of that model."""
 
     inputs: dict[str, Tensor]
     words: Tensor

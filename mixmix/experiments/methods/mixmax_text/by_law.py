@@ -130,8 +130,8 @@ def _fit(runs: SmallRuns, reference: Vector) -> Fitted:
 def _saturation(runs: SmallRuns, reference: Vector) -> Saturation:
     """Find the domains that more weight would not help (memorised, or noise), and cap them.
 
-    Each domain is judged by how much lower its loss is in its near-pure run than in the balanced
-    run.
+    Each domain is judged by how much lower its loss is in the run that trains almost only on it
+    than in the balanced run.
     """
     count = len(runs.domains)
     even = np.full(count, 1 / count)
@@ -151,8 +151,8 @@ class Design:
     """Chooses the first mixtures of a search, reusing those of an earlier search where it can.
 
     Each search's mixtures are recorded in the cache, keyed by the proxies' training settings and
-    the domains' content. After a domain is added, only its near-pure run and a balanced run are
-    new.
+    the domains' content. After a domain is added, only two runs are new: one almost only on that
+    domain, and a balanced one.
     """
 
     def __init__(self, experiment: Experiment) -> None:

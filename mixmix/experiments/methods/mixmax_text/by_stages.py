@@ -108,7 +108,8 @@ def _warn_if_proxies_are_beaten(losses: ByGroup, reference: ByGroup) -> None:
     if beaten := [domain for domain, loss in losses.items() if loss < reference[domain] - MARGIN]:
         warn(
             f"On {', '.join(beaten)}, the mixed model has a lower loss than the proxy trained on "
-            "that domain alone. The excess loss there is underestimated, so a noisy domain may get "
-            "too much weight. The proxy is too small, trained too briefly, or overfitted by too "
-            "many passes. Change the `proxy` settings, or set mixmax.reference."
+            "that domain alone. The excess loss (the model's loss minus the proxy's) is therefore "
+            "underestimated there, so a noisy domain may get too much weight. The proxy is too "
+            "small, trained too briefly, or overfitted by too many passes. Change the `proxy` "
+            "settings, or set mixmax.reference."
         )
