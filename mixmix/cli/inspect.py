@@ -45,7 +45,10 @@ def run(arguments: argparse.Namespace) -> None:
     file, settings = arguments.config or "text.yaml", _as_settings(arguments.overrides)
     config = load_config(file, settings)
     if not isinstance(config, TextConfig):
-        raise InputError(f"{arguments.config} is of the {config.track} track, which has no corpus.")
+        raise InputError(
+            f"{arguments.config} is a config for the {config.track} track, which has no corpus. "
+            "Give a config for the text track."
+        )
     store = prepare(config.data, config.cache or default_cache())
     account = account_of(store)
     print_account(config.data, store, account, arguments.all_files)

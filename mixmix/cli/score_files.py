@@ -35,13 +35,13 @@ COLUMNS = {"target": "targets", "length": "lengths", "row_weight": "row_weights"
 NUMBER_LIKE = r"[-+−]?[.,]?\d"
 """Pattern for a cell that starts like a number. Columns with no such cell are ignored."""
 ROW_LABEL = r"\d+(\.0)?|\d.*[^\d.,eE +-].*|\d+(-\d+)+"
-"""Pattern for an integer, date or hash. A column of these is ignored unless it names a group."""
+"""Pattern for an integer, date or hash. A column of these is ignored unless it is a group's."""
 
 
 def solve_file(flags: Namespace) -> Mixture:
     path, out = flags.scores, flags.out
     if out is not None and out.resolve() == path.resolve():
-        raise InputError(f"--out would overwrite {path}. Name another file.")
+        raise InputError(f"--out would overwrite {path}. Choose another file for --out.")
     arguments = _read_arrays(path) if path.suffix.lower() == ".npz" else _read_columns(flags)
     try:
         scores = Scores(**arguments)
@@ -74,9 +74,9 @@ def _warn_if_implausible(path: Path, scores: Scores) -> None:
         return
     if values.min() >= 0 and values.max() > 0:
         warn(
-            f"{path}: no score is negative. Are they losses or probabilities, and not "
-            "log-likelihoods? Then these weights are wrong: negate losses, and take the log of "
-            "probabilities."
+            f"{path}: no score is negative, so the scores may be losses or probabilities instead "
+            "of log-likelihoods. If so, these weights are wrong. Negate losses, or take the log "
+            "of probabilities."
         )
         return
     groups = range(len(scores.names))
@@ -105,7 +105,9 @@ def _read_arrays(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} holds an unknown array {key!r}. {suggest(key, ARRAYS)}")
     arguments = {ARRAYS[key]: array for key, array in arrays.items()}
     if not arguments.keys() >= {"values", "groups"}:
-        raise InputError(f"{path} needs the arrays `scores`, (N, K), and `groups`, (N,).")
+        raise InputError(
+            f"{path} needs the arrays `scores`, of shape (N, K), and `groups`, of shape (N,)."
+        )
     return arguments
 
 
@@ -169,7 +171,10 @@ def _without_row_labels(
     labels = [name for name in spare if table.text(name).dropna().str.fullmatch(ROW_LABEL).all()]
     named = [name for name in labels if not name.startswith(("column_", "Unnamed: "))]
     if named:
-        warn(f"{table.path}: ignored {', '.join(named)}, which look like row labels, not scores.")
+        warn(
+            f"{table.path}: these columns were ignored because they look like row labels, not "
+            f"scores: {', '.join(named)}."
+        )
     return [name for name in names if name not in labels]
 
 

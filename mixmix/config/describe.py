@@ -48,6 +48,6 @@ def as_yaml(value: Any) -> str:
 
 
 def _field_description(schema: type[Section], name: str) -> str:
-    """Return a field's docstring, or the base class's if the field overrides it without one."""
+    """Return a field's docstring, or the inherited docstring if the field has none."""
     fields = (getattr(base, "model_fields", {}).get(name) for base in schema.__mro__)
     return next((" ".join(f.description.split()) for f in fields if f and f.description), "")

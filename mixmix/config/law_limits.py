@@ -1,6 +1,6 @@
-"""Hold the limit that a mixing law shares with the check of a log's size.
+"""Define the limit on runs, which both `mixmix.law` and the log reader enforce.
 
-It is outside `mixmix.law` so that the check need not wait for that package to be imported.
+It is outside `mixmix.law` so that a log can be checked without that package's slow import.
 """
 
 MAX_RUNS = 5000

@@ -15,7 +15,7 @@ from mixmix.errors import InputError, suggest
 from mixmix.files import check_version, read_text
 
 FORMAT_VERSION = 2
-"""Version of the config format. In version 1, any stage setting also chose search by stages."""
+"""Version of the config format. In version 1, giving a stage setting turned on staged search."""
 MAX_BYTES = 2**20
 
 _PACKAGE = Path(__file__).parents[1]

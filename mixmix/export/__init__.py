@@ -67,7 +67,7 @@ def export(
     ]
     unused = [entry.domain for entry in entries if not entry.share]
     if unused and not trainer.takes_zero:
-        warn(f"Left out, because the weight is 0: {', '.join(unused)}.")
+        warn(f"These domains were left out because their weight is 0: {', '.join(unused)}.")
         entries = [entry for entry in entries if entry.share]
     sample_budget = None if token_budget is None else token_budget * sum(rates.values())
     is_chat = bool(weights.share_in_loss)
@@ -96,7 +96,7 @@ def _max_passes(weights: WeightsFile, domain: str, budget: float | None) -> floa
 
 
 def _limit_repetition(run: Path, weights: WeightsFile, tokens: float) -> WeightsFile:
-    """Lower the weights of scarce domains, so a run of `tokens` does not over-repeat them."""
+    """Lower the weights of scarce domains that a run of `tokens` would repeat too often."""
     if not 0 < tokens < math.inf:
         raise InputError(f"The token budget is {tokens:g}; it must be above 0.")
     sizes, useful = weights.group_sizes or {}, weights.useful_passes or {}
@@ -111,7 +111,8 @@ def _limit_repetition(run: Path, weights: WeightsFile, tokens: float) -> Weights
     if many and not useful:
         warn(
             f"That budget makes many passes over {', '.join(many)}. No domain was memorised in "
-            "the run, so the safe number of passes is unknown. Set mixmax.max_passes to limit them."
+            "the run, so the safe number of passes is unknown. To limit the passes, set "
+            "mixmax.max_passes."
         )
     return weights.model_copy(update={"weights": shares})
 
@@ -154,14 +155,15 @@ def _check_paths(paths: Mapping[str, str], domains: Mapping[str, float]) -> None
         path = paths.get(name, name)
         if owners.setdefault(path, name) != name:
             raise InputError(
-                f"{owners[path]!r} and {name!r} both have the path {path!r}. Give each its own."
+                f"{owners[path]!r} and {name!r} both have the path {path!r}. Give each its own "
+                "path."
             )
 
 
 def _is_packed(weights: WeightsFile, trainer: Format, samples: str | None) -> bool:
     """Return True if the trainer samples packed sequences, and False if whole documents."""
     if samples not in (None, "documents", "packed"):
-        raise InputError(f"--samples is 'documents' or 'packed', not {samples!r}.")
+        raise InputError(f"--samples must be 'documents' or 'packed', not {samples!r}.")
     if samples == "documents" and trainer.samples is None:
         raise InputError("This trainer packs the documents itself. Leave --samples out.")
     if weights.unit != "tokens" and trainer.samples is None:

@@ -78,7 +78,7 @@ def _datasets(blend: Blend) -> list[_Dataset]:
         else:
             raise InputError(
                 f"axolotl's weights depend on each dataset's size, and the run does not record "
-                f"the size of {entry.domain!r}. Name its JSON or Parquet file with "
+                f"the size of {entry.domain!r}. Give its JSON or Parquet file with "
                 "--path DOMAIN=PATH."
             )
     if unread:
@@ -96,7 +96,9 @@ def _read(path: Path) -> _Dataset | None:
     with as_input_error(path):
         count, first = _parquet(path) if path.suffix.lower() == ".parquet" else _json(path)
     if not count:
-        raise InputError(f"{path} has no rows. Name the file that axolotl is to train on.")
+        raise InputError(
+            f"{path} has no rows. Give the path of the file that axolotl will train on."
+        )
     return _Dataset(count, _infer_settings(path, first))
 
 

@@ -96,7 +96,8 @@ def litdata(blend: Blend) -> str:
 def _holds_tokens(folder: str, blend: Blend) -> bool:
     """Return True if the litdata folder is one stream of tokens.
 
-    Read that from its index.json if the folder is local, and otherwise guess from the blend.
+    A local folder's index.json gives the answer. For other folders, guess True if the weights are
+    shares of tokens and the samples are packed.
     """
     with suppress(OSError, ValueError, LookupError, TypeError):
         index = json.loads((Path(folder) / "index.json").read_bytes())

@@ -28,7 +28,10 @@ class BestRun(Record):
     run_tokens: float | None = None
     weights: dict[str, float]
     losses: dict[str, float]
-    """Observed losses, mapped to the size that the law predicts. Missing ones are predicted."""
+    """Observed losses, adjusted to the model size that the law predicts for.
+
+    Missing losses are filled in with the law's predictions.
+    """
     is_allowed: bool
     """True if the run's weights are within the floors and caps."""
     is_recommended: bool = False

@@ -1,4 +1,4 @@
-"""Calibrate a law to a larger model by rescaling each metric linearly, which keeps its ranking."""
+"""Calibrate a law to a larger model by rescaling each metric, keeping the mixtures' order."""
 
 from __future__ import annotations
 
@@ -41,9 +41,10 @@ class Calibration(Record):
         return exp_where(line, self.is_logged)
 
     def deviation(self, small: Array, relative_deviation: Array) -> Array:
-        """Return the standard deviation of a new large run, given the small law's prediction.
+        """Return the standard deviation of a new large run, given the small model's losses.
 
-        `relative_deviation` is the small law's standard deviation divided by its typical value.
+        `relative_deviation` is the standard deviation of the prediction `small`, divided by its
+        typical value.
         """
         offset = log_where(small, self.is_logged) - self.centre
         variance = (
@@ -57,8 +58,9 @@ class Calibration(Record):
 def fit_calibration(weights: Array, losses: Array, predicted: Array, small: Array) -> Calibration:
     """Fit the map from the small law's predictions to the `losses` of a few large runs.
 
-    `predicted` holds the small law's predictions at the large runs' `weights`, and `small` its
-    predictions for the runs it was fitted on. Each slope is shrunk towards a shared one.
+    The small law is the one fitted on the small runs. `predicted` holds its predictions at the
+    large runs' `weights`, and `small` holds its predictions for the small runs. Each metric's slope
+    is shrunk towards a slope that all metrics share.
     """
     is_logged = ~np.any(np.vstack([losses, predicted, small]) <= 0, axis=0).ravel()
     seen = np.isfinite(losses)

@@ -1,4 +1,4 @@
-"""Group a table's rows into runs and checkpoints, and give each row its place.
+"""Group a table's rows into runs and checkpoints, and record each row's scale.
 
 A "place" is three coordinates: model size, tokens trained on, and the fraction of the schedule that
 remains. A "rung" is a group of rows at nearly the same place.
@@ -29,7 +29,10 @@ RECENCY = 4
 SAME_MIXTURE = 0.02
 """Largest difference in any weight between the rows of one run."""
 MOST_LENGTHS = 4
-"""Maximum lengths per mixture and size for unnamed rows to be separate runs, not checkpoints."""
+"""Limit on the distinct token counts of a typical mixture at one model size.
+
+Above it, rows without run names are taken as checkpoints instead of separate runs.
+"""
 FEW_RUNGS, MAX_RUNGS = 3, 80
 MAX_VALUES = 8_000_000
 """Maximum number of weights and losses in all rows. Beyond it, checkpoints are subsampled."""
@@ -44,13 +47,13 @@ class Log(NamedTuple):
     run: Array
     """(rows,) index of each row's run."""
     places: Array
-    """(rows, 3) place of each row, indexed by SIZE, LENGTH and REMAINING."""
+    """(rows, 3) log model size, log tokens and fraction of the schedule remaining, per row."""
     losses: Array
     """(rows, metrics) losses, NaN where missing."""
     parameters: float | None
     """Parameter count of the largest run, or None if sizes were not given."""
     run_tokens: float | None
-    """Tokens of the longest run at the largest size, or None if lengths were not given."""
+    """Tokens of the longest run of the largest model, or None if no token counts were given."""
 
     def last_rows(self) -> Array:
         """Return the row index of each run's last checkpoint."""
@@ -66,10 +69,11 @@ class Log(NamedTuple):
         return np.array([_weighted_median(*part) for part in parts])
 
     def rungs(self) -> Array:
-        """Bin rows of nearly equal size, length and progress, and return each row's bin number.
+        """Bin rows by model size, run length and progress, and return each row's bin number.
 
-        The bins (rungs) are widened until they hold two runs on average. With fewer, a bin's loss
-        level cannot be separated from the effects of its runs' mixtures.
+        The bins (rungs) are widened until they hold two runs on average. With fewer runs, the
+        effect of a bin's size and length cannot be separated from the effects of its runs'
+        mixtures.
         """
         size, length, remaining = self.places.T
         final_length, width = length - np.log1p(-remaining), 0.1
@@ -124,11 +128,15 @@ def read_log(
     reached = _largest_in_run(so_far * has_loss, run)
     if not reached.any():
         raise InputError(
-            "No run has a finite loss from after it began training (run_tokens above 0)."
+            "No run has a finite loss from after it began training. Add rows that have a loss and "
+            "run_tokens above 0."
         )
     if not reached.all():
         empty = dict.fromkeys(labels[reached == 0])
-        warn(f"Left out, having no finite loss at any checkpoint: run {listed(empty)}.")
+        warn(
+            "These runs were left out because they have no finite loss at any checkpoint: "
+            f"{listed(empty)}."
+        )
     kept = np.flatnonzero(has_loss & (so_far >= WARM_UP * reached))
     kept = _sort_by_content(kept, run, np.c_[values, shares.round(12), final, size, so_far])
     kept = _subsample(kept, run, MAX_VALUES // (shares.shape[1] + values.shape[1]))
@@ -158,8 +166,8 @@ def read_log(
 def _infer_runs(shares: Array, size: Array, so_far: Array) -> Array:
     """Infer each row's run number when there are no run names or schedule lengths.
 
-    Rows with the same mixture and size are checkpoints of one run if mixtures typically have more
-    than MOST_LENGTHS lengths. Otherwise each row is a separate run.
+    Rows with the same mixture and model size are checkpoints of one run if such groups typically
+    have more than MOST_LENGTHS distinct token counts. Otherwise each row is a separate run.
     """
     alike = _group_ids(*shares.round(6).T, size)
     distinct = np.unique(_group_ids(alike, so_far), return_index=True)[1]
@@ -167,8 +175,9 @@ def _infer_runs(shares: Array, size: Array, so_far: Array) -> Array:
     if lengths <= MOST_LENGTHS:
         return np.arange(len(shares))
     warn(
-        f"A mixture has about {lengths:.0f} lengths at one size, so these rows are taken as "
-        "checkpoints of one run. Pass run names as `runs` to say which rows belong together."
+        f"A typical mixture has rows at about {lengths:.0f} different token counts for one model "
+        "size, so such rows are taken as checkpoints of one run. To say which rows belong "
+        "together, pass their run names as `runs`."
     )
     return alike
 
@@ -176,7 +185,7 @@ def _infer_runs(shares: Array, size: Array, so_far: Array) -> Array:
 def _positive_per_row(
     given: Any, what: str, rows: Columns, zero: bool = False, blank: bool = False
 ) -> Array:
-    """Validate `given` as one positive number per row. `zero` also allows 0, and `blank` NaN."""
+    """Return `given` as one positive number per row. `zero` allows 0, and `blank` allows NaN."""
     counts = by_row(given, what, rows, float)
     is_valid = (np.isfinite(counts) & (counts > 0)) | (zero & (counts == 0))
     is_valid = is_valid | (blank & np.isnan(counts))

@@ -16,10 +16,10 @@ If the real run has a lower ratio, that is used instead.
 """
 LONGER = 3
 UPPER_RUNGS = ((1, LONGER), (2, 1), (2, LONGER), (4, 1))
-"""Larger and longer runs, as multiples of the smallest size and of its tokens per parameter.
+"""(model size, tokens per parameter) of the larger runs, as multiples of the smallest run's.
 
-Three sizes show how the gain from size fades, and two lengths separate it from the gain from
-length.
+Three model sizes show how the gain from a larger model fades. Two token ratios separate that gain
+from the gain from longer training.
 """
 UPPER_RUNS = 3
 """Number of runs for each entry of UPPER_RUNGS."""
@@ -56,9 +56,9 @@ def first_rungs(
 def scale_to_budget(
     flops: float, rungs: list[Rung], parameters: float | None, tokens: float | None
 ) -> list[Rung]:
-    """Scale all sizes and lengths by one factor, so that the rungs cost about `flops` in total.
+    """Scale all model sizes and token counts by one factor, so the runs cost about `flops`.
 
-    No rung exceeds the real run's `parameters` or `tokens`.
+    No run exceeds the real run's `parameters` or `tokens`.
     """
     factor = min(
         math.sqrt(flops / sum(rung.flops for rung in rungs)),
@@ -68,8 +68,10 @@ def scale_to_budget(
     smallest = min(rung.parameters for rung in rungs)
     if factor * smallest < SMALLEST_MODEL:
         raise InputError(
-            f"{flops:.3g} FLOPs pay for models of only {factor * smallest:.3g} parameters. A run "
-            f"costs {FLOPS} × parameters × tokens; give a budget such as 1e19."
+            f"The compute budget is too small: {flops:.3g} FLOPs pay for models of only "
+            f"{factor * smallest:.3g} parameters. A run costs {FLOPS} × parameters × tokens. Give "
+            "a larger budget, such as 1e19. No run may exceed the real run's parameters or "
+            "tokens, so check those too."
         )
     factor = _round_down(factor * smallest) / smallest
     return [Rung(runs, factor * size, factor * length) for runs, size, length in rungs]

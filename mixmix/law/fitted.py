@@ -33,7 +33,7 @@ class Fitted(Record):
     weights: Array
     """(runs, domains) mixtures of the fitted runs."""
     losses: Array
-    """(runs, metrics) losses, adjusted to the largest run's size and length. NaN if missing."""
+    """(runs, metrics) losses, adjusted to the largest run's model size and tokens, or NaN."""
     clarity: Array | None = None
     """Relative precision of each of `losses`: see `Observations`. None if all are equal."""
     centre: Array
@@ -64,7 +64,10 @@ class Fitted(Record):
         return self.carried(self.in_units(self.ensemble.cautious(weights, caution)))
 
     def carried(self, losses: Array) -> Array:
-        """Map losses from the size and length of `self.losses` to those that the law predicts."""
+        """Convert losses to the model size and run length that the law predicts for.
+
+        The input must be for the same model size and run length as `self.losses`.
+        """
         return self.calibration.apply(losses) if self.calibration else losses
 
     def predict(self, weights: Array) -> tuple[Array, Array]:
@@ -104,7 +107,7 @@ class Fitted(Record):
     def can_be_checked(self) -> bool:
         """Return True if cross-validation is meaningful for these runs.
 
-        It is not if nearly every run is dominated by a different domain, since such runs say
+        Return False if nearly every run is dominated by a different domain, since such runs say
         nothing about each other.
         """
         alone = isolated(self.weights)

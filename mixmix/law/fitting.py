@@ -97,7 +97,8 @@ def fit_law(
     )
     if not varies.all():
         warn(
-            f"The same in every run, so objectives ignore the metrics: {listed(metrics, ~varies)}."
+            "These metrics are the same in every run, so objectives ignore them: "
+            f"{listed(metrics, ~varies)}."
         )
     if (held := law.never_varied()).any():
         warn(f"No run varied these domains, so their weights stay fixed: {listed(domains, held)}.")
@@ -140,7 +141,7 @@ class _Table(NamedTuple):
         return self.scale > 0
 
     def as_given(self, standardised: Array) -> Array:
-        """Restore the input's run order and units. Dropped runs get each metric's mean."""
+        """Return losses in the input's order and units. Dropped runs get each metric's mean."""
         full = np.zeros((self.given, len(self.scale)))
         full[np.ix_(self.order, self.varies)] = standardised
         return self.centre + self.scale * full
@@ -149,21 +150,24 @@ class _Table(NamedTuple):
 def at_size(
     law: Fitted, parameters: float | None = None, run_tokens: float | None = None
 ) -> Fitted:
-    """Return a law that predicts finished runs of this size and length.
+    """Return a law that predicts finished runs of this model size and token count.
 
     An argument that is None keeps the law's current value.
     """
     if law.calibration and law.calibration.weights.size:
         raise InputError(
-            "A calibrated law only predicts the size of its calibration runs. To predict other "
-            "sizes, pass those runs to fit() with the rest, along with their parameters."
+            "A calibrated law only predicts the model size of its calibration runs. To predict "
+            "other sizes, pass those runs to fit() with the rest, and give each run's model size "
+            "as `parameters`."
         )
     place, length = np.zeros(3), law.run_tokens
     for axis, name, given in [(SIZE, "parameters", parameters), (LENGTH, "run_tokens", run_tokens)]:
         largest = getattr(law.scaling, name, None)
         if given is not None:
             if not (isinstance(given, Real) and 0 < float(given) < math.inf):
-                raise InputError(f"The {name} must be a number above 0, such as 7e9: {given!r}.")
+                raise InputError(
+                    f"`{name}` must be a number above 0, such as 7e9, but got {given!r}."
+                )
             if largest is None:
                 raise InputError(
                     f"The law was fitted without the runs' {name}. Pass {name} to fit()."
@@ -202,7 +206,8 @@ def _check_size(shares: Array, values: Array, metrics: Sequence[str]) -> None:
     runs, domains = shares.shape
     if domains < 2 or runs < MIN_RUNS:
         raise InputError(
-            f"A law needs at least 2 domains and {MIN_RUNS} runs, and got {domains} and {runs}."
+            f"A law needs at least 2 domains and {MIN_RUNS} runs, but got {domains} domain(s) and "
+            f"{runs} run(s)."
         )
     if runs > MAX_RUNS or (runs + domains) * domains * len(metrics) > MAX_CELLS:
         raise InputError(

@@ -1,4 +1,4 @@
-"""Define the two parametric forms of a mixing law, which add up the domains' benefits.
+"""Define a mixing law's two parametric formulas ("forms"), which add up the domains' benefits.
 
 For one metric, with j ranging over the domains, both forms are
 
@@ -60,9 +60,10 @@ class Repetition(Record):
         )
 
     def curves(self, form: Form, weights: Array, lengths: Array | float = 1.0) -> Curves:
-        """Evaluate the form's benefit and harm curves at these mixtures.
+        """Evaluate the benefit and harm curves of the formula `form` at these mixtures.
 
-        `lengths` is (runs, 1): each run's length as a multiple of the one that `passes` assumes.
+        `lengths` is (runs, 1): each run's token count, as a multiple of the count that `passes`
+        assumes.
         """
         passes = weights * lengths * self.passes
         worn = np.maximum(passes / FRESH_PASSES[form], 1e-12)
@@ -80,7 +81,10 @@ def _harm(passes: Array) -> Array:
 
 
 class CurveSum:
-    """Sum Σ_j exp(log_size_j)·curve(λ_j) for every metric and run, with its derivatives."""
+    """Weighted sum of the domains' curves for every metric and run, with its derivatives.
+
+    The sum is Σ_j exp(log_sizes_j)·curve(λ_j), where λ_j is the mixture weight of domain j.
+    """
 
     def __init__(self, curves: Array, log_sizes: Array, logit: Array) -> None:
         self.curves, self.sizes, self.share = curves, np.exp(log_sizes), 1 / (1 + np.exp(-logit))
@@ -93,7 +97,7 @@ class CurveSum:
         return self._step * (1 - self.share)
 
     def by_log_sizes(self) -> Array:
-        """Return the (metrics, runs, domains) derivatives of the sum by each log size."""
+        """Return the (metrics, runs, domains) derivatives by each domain's log coefficient."""
         first, second = self.curves
         return (first + self.share[..., None] * (second - first)) * self.sizes[:, None]
 
@@ -104,7 +108,10 @@ class CurveSum:
 
 
 class Response:
-    """Predictions of a form at given parameters, as (metrics, runs) `value`, with derivatives."""
+    """Predictions of one formula at given parameters, with their derivatives.
+
+    `value` holds the predictions, as (metrics, runs).
+    """
 
     def __init__(self, curves: Curves, parameters: Array) -> None:
         shape = parameters[:, :SHAPE].T[..., None]
@@ -152,7 +159,7 @@ class Response:
 
 
 class FormFit(Record):
-    """Posterior of one parametric form, for all metrics."""
+    """Posterior of one parametric formula, for all metrics."""
 
     form: Form
     repetition: Repetition

@@ -40,7 +40,7 @@ class Goal(Record):
     pull: float
     """Coefficient of the KL penalty towards `prior`."""
     hedge: float = 0.0
-    """Expected shift in the metrics' levels between proxy and real run. See `soft_worst`."""
+    """Expected shift in each metric between a proxy run and the real run. See `soft_worst`."""
     caution: float = 0.0
     """Coefficient of the penalty on uncertain predictions. See `Fitted.cautious`."""
 
@@ -51,7 +51,7 @@ class Goal(Record):
         return bounds
 
     def terms(self, law: Fitted, losses: Array, at_baseline: Array) -> Array:
-        """Convert losses to (mixtures, terms) whose row maximum is the objective to minimise.
+        """Convert losses to a (mixtures, terms) array whose row maximum is the objective.
 
         "mean" has a single term. "worst" and "excess" have one for each metric that counts.
         """
@@ -80,7 +80,7 @@ class Goal(Record):
         return cost
 
     def judge(self, law: Fitted, weights: Array, losses: Array) -> Array:
-        """Return the (runs,) objective, KL penalty included, of runs with these given losses."""
+        """Return each run's objective, including the KL penalty, from its weights and losses."""
         terms = self.terms(law, losses, law.mean(self.baseline[None]))
         return (terms + self.pull * kl_divergence(weights, self.prior)).max(axis=1)
 
@@ -152,14 +152,17 @@ def cap_by_passes(
 ) -> Bounds:
     """Lower the caps so that a run of `budget` tokens repeats no domain over `max_passes` times.
 
-    `budget` defaults to `run_tokens`, and `max_passes` to SAFE_PASSES. If both are None, the bounds
-    are returned unchanged.
+    If `budget` and `max_passes` are both None, the bounds are returned unchanged. Otherwise
+    `budget` defaults to `run_tokens`, and `max_passes` defaults to SAFE_PASSES.
     """
     if budget is None and max_passes is None:
         return bounds
     budget = run_tokens if budget is None else budget
     if tokens is None or budget is None:
-        raise InputError("Limiting passes needs each domain's tokens and the run's token budget.")
+        raise InputError(
+            "Passes over a domain cannot be limited without each domain's tokens and the run's "
+            "token budget. Give both."
+        )
     passes = in_order(
         SAFE_PASSES if max_passes is None else max_passes, domains, "max_passes", np.inf
     )
@@ -168,26 +171,27 @@ def cap_by_passes(
     caps = np.minimum(bounds.caps, passes * tokens / budget)
     if caps.sum() < 1 - 1e-12:
         raise InputError(
-            f"With those passes and caps the data fills only {caps.sum():.1%} of a budget of "
-            f"{budget:,.0f} tokens. Allow more passes, or add data."
+            f"The data fills only {caps.sum():.1%} of a budget of {budget:,.0f} tokens, given the "
+            "caps and the limit on passes. Allow more passes, or add data."
         )
     if (is_above := bounds.floors > caps).any():
         domain = int(is_above.argmax())
         raise InputError(
-            f"The floor of {domains[domain]!r} makes more than {passes[domain]:g} passes over it. "
-            f"Lower the floor to {caps[domain]:.2g}, or allow more passes."
+            f"The floor of {domains[domain]!r} would need more than {passes[domain]:g} passes over "
+            f"that domain. Lower the floor to {caps[domain]:.2g}, or allow more passes."
         )
     return Bounds(domains, bounds.floors, caps)
 
 
 def _fix_unvaried_domains(bounds: Bounds, law: Fitted) -> Bounds:
-    """Fix each domain that no run varied at its weight in the runs, since its effect is unknown."""
+    """Hold a domain's weight constant if no run varied it, since its effect is unknown."""
     held, usual = law.never_varied(), np.clip(law.weights.mean(axis=0), bounds.floors, bounds.caps)
     floors, caps = np.where(held, usual, bounds.floors), np.where(held, usual, bounds.caps)
     if floors.sum() > 1 + 1e-9 or caps.sum() < 1 - 1e-9:
         raise InputError(
-            f"No run varied {law.domains[held.argmax()]!r}, and the floors and caps leave no "
-            "mixture that keeps its weight. Loosen them, or add runs that vary it."
+            f"No run varied {law.domains[held.argmax()]!r}, so its weight must stay fixed, but the "
+            "floors and caps then allow no mixture. Loosen them, or add runs that vary that "
+            "domain."
         )
     bounds.floors, bounds.caps = floors, caps
     return bounds
@@ -204,7 +208,9 @@ def _importance(law: Fitted, metrics: Metrics, objective: str) -> Array:
         raise InputError("A metric's weight must be 0 or more.")
     importance *= law.scale > 0  # a constant could be the worst metric and hide the others
     if not importance.any():
-        raise InputError("Every metric in the objective is the same in all runs. Choose others.")
+        raise InputError(
+            "Every metric in the objective is the same in all runs. Choose other metrics."
+        )
     if objective == "worst" and len(set(law.signs[importance > 0])) > 1:
         raise InputError(
             "The objective 'worst' cannot compare lower-is-better with higher-is-better metrics. "

@@ -55,7 +55,10 @@ def columns_of(table: Any, what: str, names: Sequence[str] | None = None) -> Col
     labels = [str(run) for run in runs]
     given = None if found is None else [str(name) for name in found]
     if given and len(set(given)) < len(given):
-        raise InputError(f"The {what} have two columns {Counter(given).most_common(1)[0][0]!r}.")
+        raise InputError(
+            f"The {what} have two columns named {Counter(given).most_common(1)[0][0]!r}. Rename or "
+            "remove one."
+        )
     if names is not None:
         values, given = _in_order(values, given, names, what), list(names)
     return Columns(values, given, labels)
@@ -105,8 +108,9 @@ def shares_of_runs(weights: Columns) -> Array:
     if (is_unusual := abs(sums / usual - 1) > UNEQUAL_SUMS).any():
         row = is_unusual.argmax()
         raise InputError(
-            f"The weights of run {weights.runs[row]} sum to {sums[row]:g}, and most runs' to "
-            f"{usual:g}. Is a domain missing? If not, divide each run's weights by their sum."
+            f"The weights of run {weights.runs[row]} sum to {sums[row]:g}, but most runs' weights "
+            f"sum to {usual:g}. Is a domain missing? If not, divide each run's weights by their "
+            "sum."
         )
     return shares
 

@@ -1,6 +1,6 @@
-"""Fit the non-parametric form of a law: a Gaussian process on the square roots of the weights.
+"""Fit a law's non-parametric model: a Gaussian process on the square roots of the weights.
 
-It needs more runs than the parametric forms, and takes over where they fit badly.
+It needs more runs than the parametric formulas in `forms`, and takes over where they fit badly.
 """
 
 from __future__ import annotations

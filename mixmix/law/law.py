@@ -84,7 +84,8 @@ class MixingLaw:
             final_tokens: Length of the run's whole schedule in tokens, by default that of its last
                 row. In an earlier row, the learning rate is taken to have not fully decayed.
             runs: Run names, which a run's checkpoints share. Without them, rows with the same
-                mixture and size are taken as one run if they have five lengths or more.
+                mixture and model size are taken as checkpoints of one run if a typical mixture
+                has five or more different values of `run_tokens`.
 
         Returns:
             This law, fitted. It predicts finished runs of the largest size, at that size's

@@ -1,4 +1,8 @@
-"""Average the law's three forms, weighting each by its cross-validated accuracy."""
+"""Average a law's three models, weighting each by its cross-validated accuracy.
+
+The models are called "forms": the two parametric formulas in `forms`, and the Gaussian process in
+`kernel`.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +28,7 @@ CHUNK = 128
 
 
 class StackedForms(Record):
-    """Weighted ensemble of the parametric and kernel forms, which predicts standardised losses."""
+    """Weighted ensemble of a law's three models (forms), which predicts standardised losses."""
 
     pooled: list[FormFit]
     kernel: KernelFit
@@ -57,7 +61,7 @@ class StackedForms(Record):
         return mean + caution * variance
 
     def by_form(self, weights: Array, lengths: Array) -> Array:
-        """Return each form's predicted means and variances, as (2, forms, runs, metrics)."""
+        """Return each model's predicted means and variances, as (2, forms, runs, metrics)."""
         pooled = [fit.predict(weights, lengths) for fit in self.pooled]
         return np.stack([*pooled, self.kernel.predict(weights)], axis=1)
 
@@ -78,7 +82,7 @@ Ensemble = StackedForms  # the name in pickles of release 0.2
 def fit_ensemble(
     runs: Observations, domain_match: Array, repetition: Repetition, seed: int, progress: Progress
 ) -> tuple[StackedForms, Array, Array]:
-    """Fit all forms, and weight them by cross-validation.
+    """Fit the law's three models, and weight them by cross-validation.
 
     Returns:
         The ensemble, and the mean and standard deviation predicted for each run while held out.
@@ -107,7 +111,7 @@ def fit_ensemble(
 def _impute_losses(runs: Observations, fit: FormFit) -> Array:
     """Impute missing losses from `fit`, and shrink noisy ones towards its predictions.
 
-    The kernel form needs a complete table with equal noise.
+    The Gaussian process needs a complete table with equal noise.
     """
     expected = fit.sample(runs.weights, runs.lengths).mean(axis=0)
     losses = np.where(np.isnan(runs.losses), expected, runs.losses)
@@ -117,7 +121,7 @@ def _impute_losses(runs: Observations, fit: FormFit) -> Array:
 def fit_quickly(
     runs: Observations, domain_match: Array, repetition: Repetition, seed: int
 ) -> Array:
-    """Fit only the power form, with a short chain, and return its (runs, metrics) fitted values."""
+    """Fit only the "power" formula, with a short chain, and return (runs, metrics) predictions."""
     fit = fit_form(
         POOLED[0], runs, domain_match, repetition, SWEEPS_IN_A_FOLD, np.random.default_rng(seed)
     )
@@ -125,9 +129,10 @@ def fit_quickly(
 
 
 def isolated(weights: Array) -> Array:
-    """Return a (runs,) mask of runs dominated by a domain that no other run has half as much of.
+    """Return a (runs,) mask of the runs that are alone in being dominated by some domain.
 
-    Predicting such a run from the others is extrapolation, so its held-out error says little about
+    Such a run gives the domain over 75% of the weight, and over twice as much as any other run
+    does. Predicting it from the others is extrapolation, so its held-out error says little about
     the law's accuracy on ordinary mixtures.
     """
     second = np.sort(weights, axis=0)[-2]
@@ -135,7 +140,7 @@ def isolated(weights: Array) -> Array:
 
 
 def _folds(weights: Array, rng: np.random.Generator) -> Array:
-    """Assign each run a cross-validation fold. Runs of one mixture share one, to avoid leakage."""
+    """Assign each run a cross-validation fold. Runs with the same mixture share a fold."""
     distinct, mixture = np.unique(weights.round(3), axis=0, return_inverse=True)
     if len(distinct) < 3:
         mixture = np.arange(len(weights))
@@ -149,10 +154,11 @@ def _folds(weights: Array, rng: np.random.Generator) -> Array:
 
 
 def _shares(errors: Array, default_shares: Array) -> Array:
-    """Choose (forms, metrics) ensemble weights from the forms' held-out errors.
+    """Choose (forms, metrics) ensemble weights from the three models' held-out errors.
 
     Blends on a grid are averaged by their likelihood, so a narrow win decides little. Each metric's
-    blend is shrunk towards the blend for all metrics, and that towards `default_shares`.
+    blend is shrunk towards the blend for all metrics, which is itself shrunk towards
+    `default_shares`.
     """
     steps = np.array([(a, b, 10 - a - b) for a in range(11) for b in range(11 - a)]) / 10
     seen = np.isfinite(errors[0])
@@ -175,7 +181,7 @@ def _shares(errors: Array, default_shares: Array) -> Array:
 
 
 def _combine(shares: Array, by_form: Array) -> tuple[Array, Array]:
-    """Return the mean and standard deviation of the forms' predictions, mixed by `shares`."""
+    """Return the mean and standard deviation of the models' predictions, mixed by `shares`."""
     means, variances = by_form
     mean = np.einsum("fm,frm->rm", shares, means)
     return mean, np.sqrt(np.einsum("fm,frm->rm", shares, variances + (means - mean) ** 2))

@@ -71,7 +71,9 @@ def fit_trees(weights: Array, losses: Array, seed: int = 0) -> Losses:
     try:
         import lightgbm
     except ImportError:
-        raise InputError("RegMix's method needs LightGBM: pip install lightgbm.") from None
+        raise InputError(
+            "RegMix's method needs LightGBM. Install it with `pip install lightgbm`."
+        ) from None
     settings = {
         "objective": "regression",
         "learning_rate": 0.01,

@@ -71,7 +71,10 @@ def next_mixtures(law: Fitted, goal: Goal, count: int, seed: int = 0) -> Array:
 
 
 def _random_mixtures(centre: Array, bounds: Bounds, count: int, rng: np.random.Generator) -> Array:
-    """Draw mixtures from sparse to even, around a flattened `centre` so small domains get tried."""
+    """Draw random mixtures around `centre`, some sparse and some even.
+
+    `centre` is first moved towards equal weights, so that small domains get tried.
+    """
     shape = 0.5 * centre * len(centre) + 0.5
     draws = rng.gamma(shape * np.exp(rng.uniform(np.log(0.3), np.log(1.5), (count, 1))))
     return np.array([project_to_bounds(draw / draw.sum(), bounds) for draw in draws])

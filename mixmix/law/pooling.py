@@ -1,7 +1,9 @@
-"""Adjust runs of all sizes and lengths to one common scale, so that they all inform one law.
+"""Adjust runs of all model sizes and run lengths to one scale, so that they all inform one law.
 
-Different sizes need not share mixtures. The loss level of each size and the effect of each mixture
-are separated by fitting them alternately.
+A loss is modelled as level + slope·effect. The "effect" depends on the mixture. The "level" (the
+loss of an average mixture) and the "slope" depend on the model size and run length. They are fitted
+alternately with the effects, so different model sizes need not share mixtures. A "rung" is a group
+of rows with nearly the same model size, run length and progress.
 """
 
 from __future__ import annotations
@@ -40,11 +42,12 @@ def without_diverged(weights: Array, losses: Array, runs: Sequence[str]) -> Arra
     is_outlier &= ~diverged[:, None]
     if diverged.any():
         warn(
-            f"Left out as diverged, being far worse on every metric: run {listed(runs, diverged)}."
+            "These runs were left out as diverged, because they are far worse than the others on "
+            f"most metrics: {listed(runs, diverged)}."
         )
     if is_outlier.any():
         names = listed(runs, is_outlier.any(axis=1))
-        warn(f"Left out as extreme outliers: some losses of run {names}.")
+        warn(f"Some losses of these runs were left out because they are extreme outliers: {names}.")
     return np.where(diverged[:, None] | is_outlier, np.nan, losses)
 
 
@@ -61,7 +64,8 @@ PRECISION = 1e-4
 class Pool:
     """Estimator of each log row's loss level and slope, used to put all runs on one scale.
 
-    The level is set by the row's size and length. The slope scales the mixture's effect there.
+    The level is the loss of an average mixture at the row's model size and run length. The slope
+    multiplies the mixture's effect there.
     """
 
     def __init__(self, log: Log, signs: Array) -> None:
@@ -78,10 +82,10 @@ class Pool:
         self._largest_level = np.zeros(len(signs))
 
     def losses(self, quick_law: Callable[[Array, Array], Array]) -> Array:
-        """Estimate the (runs, metrics) losses each run would reach at the largest size and length.
+        """Estimate each run's losses as if it had the largest model size and run length.
 
         `quick_law` takes such losses and their `clarity`, fits a law, and returns its fitted
-        values. Diverged runs get NaN.
+        values. The result is (runs, metrics), with NaN for diverged runs.
         """
         if len(self._places) == 1:
             return self._without_diverged(self._log.by_run(self._log.losses))
@@ -96,13 +100,13 @@ class Pool:
     def clarity(self) -> Array:
         """Return the (runs, metrics) relative precision of the adjusted losses, which is about 1.
 
-        It is lower at sizes where the mixture has less effect on the metric.
+        It is lower at model sizes where the mixture has less effect on the metric.
         """
         slopes = self._slopes[self._log.last_rows()]
         return slopes / np.sqrt((slopes**2).mean(axis=0))
 
     def ends(self, runs: Array) -> tuple[Array, Array]:
-        """Return the place and the rung number of each given run's last checkpoint."""
+        """Return the rows of `Log.places` and `Log.rungs` for each given run's last checkpoint."""
         last = self._log.last_rows()[runs]
         return self._log.places[last], self._rung[last]
 
@@ -144,12 +148,15 @@ class Pool:
         return losses
 
     def _adjusted_losses(self) -> Array:
-        """Remove each row's level and slope, and return (runs, metrics) at the largest scale."""
+        """Return (runs, metrics) losses, adjusted to the largest model size and run length."""
         effects = self._log.by_run((self._values - self._levels) / self._slopes)
         return self._units.decode(self._largest_level + effects)
 
     def _linear_effects(self) -> Array:
-        """Estimate initial (runs, metrics) mixture effects by ridge regression within rungs."""
+        """Estimate initial (runs, metrics) mixture effects by ridge regression.
+
+        Only rows of nearly the same model size and run length are compared with each other.
+        """
         roots = np.sqrt(self._log.weights)
         x = self._within_rungs(np.c_[roots[self._log.run], self._log.places])
         weighted, y = x.T * self._members.sum(axis=0), self._within_rungs(self._values)
@@ -170,9 +177,10 @@ class Pool:
         self._slopes = np.maximum(1 + rungs.slope_trend().mean(places), LEAST_SLOPE)[place]
 
     def _measure(self, effects: Array, noise: Array) -> Rungs:
-        """Estimate each rung's level and slope, with their variances.
+        """Estimate each rung's level (an average mixture's loss) and slope, with variances.
 
-        `effects` is the effect of each run's mixture, and `noise` the variance of a run around it.
+        `effects` is the effect of each run's mixture, and `noise` is the variance of a run around
+        it.
         """
         noise = noise + PRECISION**2
         rest = self._values - self._levels
@@ -195,7 +203,7 @@ class Pool:
         return total / np.maximum(self._members @ np.isfinite(values), 1e-30)
 
     def _within_rungs(self, values: Array) -> Array:
-        """Subtract from each row the mean of its rung."""
+        """Subtract from each row the mean of the rows with about its model size and run length."""
         return values - self._mean(values)[self._rung]
 
 

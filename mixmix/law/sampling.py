@@ -1,4 +1,4 @@
-"""Fit a parametric form to all metrics at once, by Hamiltonian Monte Carlo.
+"""Fit one of the formulas in `forms` to all metrics at once, by Hamiltonian Monte Carlo.
 
 With about as many runs as domains, many curves fit. Their average predicts far better than the
 single best one, and their spread gives the error bars.
@@ -28,7 +28,7 @@ FACTORS = 8
 
 
 class Prior:
-    """Hierarchical normal prior on a form's (metrics, parameters) array.
+    """Hierarchical normal prior on the (metrics, parameters) array of one formula in `forms`.
 
     A parameter's mean is its default, plus a shift that all metrics share, plus a low-rank matrix
     for log T. `update` resamples those parts and the standard deviations.
@@ -97,7 +97,7 @@ DRAWS = 40
 
 
 class Observations(NamedTuple):
-    """Training data for the forms, with one row per run."""
+    """Data that a mixing law is fitted on, with one row per run."""
 
     weights: Array
     lengths: Array
@@ -119,7 +119,7 @@ def fit_form(
     sweeps: int,
     rng: np.random.Generator,
 ) -> FormFit:
-    """Sample the posterior of one parametric form, with `sweeps` iterations including warm-up.
+    """Sample the posterior of the formula `form`, with `sweeps` iterations including warm-up.
 
     `domain_match` is (metrics, domains): 1 where the metric is measured on the domain, else 0.
     """
@@ -155,8 +155,8 @@ class _Point(NamedTuple):
 class _Chain:
     """Hamiltonian Monte Carlo chains, one per metric, vectorised in single precision.
 
-    Inside the chain, a metric's level parameter is its mean over the runs, which decorrelates it
-    from the other parameters.
+    Inside the chain, parameter LEVEL is a metric's mean prediction over the runs instead of its
+    intercept. This decorrelates it from the other parameters.
     """
 
     def __init__(
@@ -174,14 +174,17 @@ class _Chain:
         self.curvature: Array = np.zeros(())
 
     def uncentred(self) -> Array:
-        """Return the parameters with each level converted from a mean to the form's intercept."""
+        """Return the parameters as `Response` expects them, with intercepts in column LEVEL.
+
+        While the chain runs, that column holds each metric's mean prediction over the runs instead.
+        """
         parameters = self.parameters.copy()
         mean = Response(self.curves, parameters).value.mean(axis=1)
         parameters[:, LEVEL] += parameters[:, LEVEL] - mean
         return parameters
 
     def at(self, parameters: Array) -> _Point:
-        """Evaluate the energy, its gradient and the residuals at `parameters`."""
+        """Evaluate the negative log posterior, its gradient and the residuals at `parameters`."""
         response = Response(self.curves, parameters)
         level = parameters[:, LEVEL, None] - response.value.mean(axis=1, keepdims=True)
         residuals = (self.losses - response.value - level) * self.clarity
@@ -243,7 +246,7 @@ class _Chain:
         self.step *= np.exp(adaptation * (acceptance - ACCEPTANCE))
 
     def draw_noise(self) -> None:
-        """Resample each metric's noise variance, and the typical one that all are shrunk to."""
+        """Resample each metric's noise variance, and the shared variance they shrink towards."""
         squares = self.residuals**2
         precision = self.rng.standard_gamma((TAILS + 1) / 2, squares.shape, np.float32)
         precision *= 2 / (TAILS + squares / self.variance)

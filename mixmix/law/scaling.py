@@ -1,8 +1,9 @@
 """Extrapolate a law across model sizes and run lengths.
 
-At each place (size, length and schedule progress), a metric is level + slope·effect. The effect is
-the mixture's, and is the same at every place apart from `Drift`. Losses are modelled in log space,
-and scores as they are.
+At each "place" (model size, run length and schedule progress), a metric is level + slope·effect.
+The "level" is the metric's value for an average mixture. The "effect" depends on the mixture, and
+is the same at every place apart from `Drift`. Losses are modelled in log space, and scores are not
+transformed.
 """
 
 from __future__ import annotations
@@ -88,8 +89,9 @@ class Units(Record):
 
 
 class Rungs(Record):
-    """Measured level and slope of each rung (a group of nearly equal sizes and lengths).
+    """Measurements of each rung: a group of rows of nearly equal model size and run length.
 
+    A rung's level is the loss of an average mixture, and its slope multiplies a mixture's effect.
     Apart from `places`, the arrays are (rungs, metrics) in `Units`.
     """
 
@@ -112,9 +114,9 @@ class Scaling(Record):
     """Fitted dependence of the metrics on model size and run length."""
 
     parameters: float | None = None
-    """Parameter count of the largest run. Places are relative to it."""
+    """Parameter count of the largest run. Other model sizes are stored relative to it."""
     run_tokens: float | None = None
-    """Token count of the largest run. Places are relative to it."""
+    """Token count of the largest run. Other run lengths are stored relative to it."""
     units: Units
     rungs: Rungs
     drift: Drift
@@ -135,7 +137,10 @@ class Scaling(Record):
         return parameters, tokens
 
     def calibration(self, place: Array, domains: int) -> Calibration:
-        """Build the map from the law's predictions to finished runs of another size and length."""
+        """Build the map from the law's predictions to those for finished runs at `place`.
+
+        `place` is (log model size, log tokens, 0), relative to the largest run.
+        """
         finished = self.drift.places * [1, 1, 0]
         distances = abs(finished - place).sum(axis=1)
         levels = self.rungs.level_trend()

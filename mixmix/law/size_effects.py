@@ -1,7 +1,7 @@
 """Model how the effect of the mixture changes with model size and run length.
 
-The law is an average over the sizes of its runs. A Gaussian process on its residuals, linear in the
-square roots of the weights, corrects it at each size using the nearest runs.
+The law is an average over the model sizes of its runs. A Gaussian process on its residuals, linear
+in the square roots of the weights, corrects it at each size using the nearest runs.
 """
 
 from __future__ import annotations
@@ -42,9 +42,10 @@ class Drift(Record):
     """(runs, metrics) corrected prediction for each run, at that run's own size and length."""
 
     def tilt(self, place: Array) -> Array:
-        """Return the linear correction to the law at one size and length: (domains + 1, metrics).
+        """Return the linear correction to the law at one model size and run length.
 
-        The rows are the coefficients of each weight's square root, followed by an intercept.
+        The result is (domains + 1, metrics). Its rows are the coefficients of each weight's square
+        root, followed by an intercept.
         """
         centred = self.roots - self.roots.mean(axis=0)
         slopes = centred.T @ (_covariance(place[None], self.places).T * self.coefficients)
@@ -58,7 +59,8 @@ class Drift(Record):
 def fit_drift(runs: Observations, fitted: Array, places: Array, rungs: Array) -> Drift:
     """Fit the size-dependent correction to the residuals of the law's `fitted` values.
 
-    `places` and `rungs` locate each run's last checkpoint. With one rung, the correction is zero.
+    `places` holds the model size and run length of each run's last checkpoint, and `rungs` numbers
+    the groups in which those are nearly equal. With one group, the correction is zero.
     """
     roots = np.sqrt(runs.weights)
     no_drift = Drift(
@@ -93,7 +95,7 @@ def _distances(first: Array, second: Array) -> Array:
 
 
 def _covariance(places: Array, run_places: Array) -> Array:
-    """Return the covariance between `places` and the runs' places.
+    """Return the drift's covariance between two sets of model sizes and run lengths.
 
     The process is a fractional Brownian motion, constrained to average 0 over the runs.
     """

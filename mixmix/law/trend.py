@@ -1,8 +1,10 @@
 """Model a quantity as a function of model size and run length, with a Gaussian process.
 
-The smooth part gains less from each doubling of parameters and tokens, as the logarithm of E +
-A/N^α + B/D^β does, and has a term for a learning rate that has not yet decayed. The rough part
-absorbs other deviations, and makes the trend less certain further from the measured runs.
+The input is a "place": (log model size, log tokens, fraction of the schedule remaining). The trend
+is the sum of a smooth part and a rough part. The smooth part gains less from each doubling of
+parameters and tokens, as the logarithm of E + A/N^α + B/D^β does, and has a term for a learning
+rate that has not yet decayed. The rough part absorbs other deviations, and makes the trend less
+certain further from the measured runs.
 """
 
 from __future__ import annotations
@@ -40,13 +42,16 @@ class Shape(NamedTuple):
     """Prior weight of this candidate."""
 
     def features(self, places: Array) -> Array:
-        """Return the smooth part's (places, 6) features, whose coefficients are standard normal."""
+        """Return the 6 features of the trend's smooth part for each row of `places`.
+
+        Their coefficients have a standard normal prior.
+        """
         (size, length), remaining = self._growth(places), places[:, REMAINING]
         terms = [size, length, size * length / 4, remaining, remaining**2]
         return np.c_[np.ones(len(places)), self.smooth * np.column_stack(terms)]
 
     def expected(self, places: Array) -> Array:
-        """Return the prior mean at each place, as a (places, 1) column."""
+        """Return the prior mean at each model size and run length in `places`, as a column."""
         return -self.fall * np.add(*self._growth(places))[:, None]
 
     def covariance(self, first: Array, second: Array) -> Array:
@@ -61,10 +66,11 @@ class Shape(NamedTuple):
 
 
 def _roughness(first: Array, second: Array) -> Array:
-    """Return the covariance of the trend's rough part between two sets of places.
+    """Return the covariance of the trend's rough part between two sets of sizes and lengths.
 
-    It sums deviations per size, per length, and per pair of both. Unfinished checkpoints get a much
-    larger variance, so that they cannot overrule the finished runs.
+    It sums three deviations: one for each model size, one for each run length, and one for each
+    combination of the two. Unfinished checkpoints get a much larger variance, so that they cannot
+    overrule the finished runs.
     """
     size, length, remaining = (abs(first[:, None, axis] - second[:, axis]) for axis in range(3))
     by_size, by_length = np.exp(-size / REACH), np.exp(-length / REACH)
@@ -73,9 +79,10 @@ def _roughness(first: Array, second: Array) -> Array:
 
 
 class Trend:
-    """Gaussian process over size and length, fitted to (rungs, metrics) `values`.
+    """Gaussian process over model size and run length.
 
-    `noise` is the measurement variance of each value.
+    `values` has a row for each row of `places`, and a column for each metric. `noise` is the
+    measurement variance of each value.
     """
 
     def __init__(self, places: Array, values: Array, noise: Array, shapes: Sequence[Shape]) -> None:
@@ -93,7 +100,11 @@ class Trend:
         self._coefficients = np.array(coefficients)
 
     def mean(self, places: Array) -> Array:
-        """Predict the (places, metrics) posterior mean."""
+        """Predict each metric's posterior mean at the given model sizes and run lengths.
+
+        Each row of `places` is (log model size, log tokens, fraction of the schedule remaining).
+        The result is (rows, metrics).
+        """
         smooth, rough = 0, 0
         for shape, chance, fit in zip(self._shapes, self._chances, self._coefficients, strict=True):
             slopes = shape.features(self._places).T @ fit
@@ -103,7 +114,7 @@ class Trend:
         return smooth + np.vstack([_roughness(chunk, self._places) @ rough for chunk in chunks])
 
     def predict(self, place: Array) -> tuple[Array, Array]:
-        """Return the posterior mean and variance at one place, each (metrics,)."""
+        """Return each metric's posterior mean and variance at one model size and run length."""
         means, variances = [], []
         for shape, fit in zip(self._shapes, self._coefficients, strict=True):
             between = shape.covariance(self._places, place[None])[:, 0]
@@ -118,7 +129,8 @@ class Trend:
 class SharedTrend:
     """Sum of a trend that all metrics share and a separate trend for each metric.
 
-    `shared` and `per_metric` are their candidate shapes. See `Trend` for the other arguments.
+    `shared` and `per_metric` are their candidate hyperparameters. See `Trend` for the other
+    arguments.
     """
 
     def __init__(

@@ -76,13 +76,13 @@ def warn_if_poor(law: Fitted, counted: Array) -> None:
 
 
 def warn_if_unmeasured(scaling: Scaling, place: Array) -> None:
-    """Warn if `place` asks for another size or length, though all runs had the same one."""
+    """Warn if all runs share one model size or run length, and `place` has a different one."""
     places = scaling.rungs.places
     for axis, what in [(SIZE, "size"), (LENGTH, "length")]:
         if np.ptp(places[:, axis]) < 0.1 < abs(place[axis] - places[:, axis].mean()):
             warn(
-                f"Every run has the same {what}, so the losses at another {what} are only a guess "
-                f"from what is usual in pretraining. Add a few runs of another {what}."
+                f"Every run has the same {what}, so the losses at another {what} are only a guess, "
+                f"based on typical pretraining runs. Add a few runs of another {what}."
             )
 
 
@@ -105,5 +105,5 @@ def warn_if_outside(law: Fitted, weights: Array) -> None:
     if reasons:
         warn(
             f"The answer lies outside what the runs cover: {', and '.join(reasons)}. "
-            "Train that mixture once at the small size, add the run, and fit again."
+            "Train one small model on that mixture, add the run to the others, and fit again."
         )

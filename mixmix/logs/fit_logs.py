@@ -155,7 +155,7 @@ def _calibrate(law: Fitted, large: Runs) -> Fitted:
     if large.scales.max() > 0:
         warn(
             "The runs of --large differ in size or length, but are treated as equal. To model the "
-            "difference, give them as --add."
+            "difference, pass them with --add instead."
         )
     unused = dict.fromkeys(set(law.domains) - set(large.weights), 0.0)
     return calibrate_law(law, large.weights.assign(**unused), large.losses)

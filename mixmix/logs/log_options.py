@@ -42,7 +42,9 @@ def flag_hints() -> Iterator[None]:
     try:
         yield
     except CellError as error:
-        raise InputError(f"{error.problem} Fix the cell, or --ignore its column.") from error
+        raise InputError(
+            f"{error.problem} Fix the cell, or leave its column out with --ignore."
+        ) from error
 
 
 def require_matches(patterns: Sequence[str], names: Sequence[str], flag: str) -> list[str]:

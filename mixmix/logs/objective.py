@@ -36,14 +36,17 @@ class Objective:
         return [metric.label for metric in self.metrics if metric.higher_is_better]
 
     def measured(self, runs: Runs) -> Runs:
-        """Keep only the objective's metrics, converted and relabelled, and drop rows with none."""
+        """Keep only the objective's metrics, converted and relabelled, and drop empty rows."""
         conversions = {one.name: one.conversion for one in self.metrics if one.conversion}
         losses = units.convert(runs.losses[[one.name for one in self.metrics]], conversions)
         runs = replace(runs, losses=losses.set_axis(list(self.importance), axis="columns"))
         is_empty = runs.losses.isna().all(axis=1)
         is_lost = is_empty.groupby(runs.scale["run"].to_numpy()).all()
         if is_lost.any():
-            warn(f"Left out, having no finite loss: run {listed(is_lost.index, is_lost)}.")
+            warn(
+                "These runs were left out because they have no finite loss: "
+                f"{listed(is_lost.index, is_lost)}."
+            )
         return runs.rows(~is_empty)
 
 
@@ -114,17 +117,23 @@ def _with_enough_values(
     if not names:
         reasons = (f"{listed(columns)} ({why})" for why, columns in account.left_out.items())
         raise InputError(
-            f"The log has no metrics. Left out: {listed(reasons, separator='; ')}. To use one of "
-            "these, give its full name to --metrics."
+            "The log has no metrics. These columns were left out: "
+            f"{listed(reasons, separator='; ')}. To use one of them, give its full name to "
+            "--metrics."
         )
     has_value = runs.losses[names].notna().groupby(runs.scale["run"].to_numpy()).any()
     usable = has_value.sum() >= min(MIN_RUNS, len(has_value))
     if large:
         usable &= np.isfinite(large.losses.reindex(columns=names)).any()
     if lacking := [name for name in names if not usable[name]]:
-        where = f"fewer than {MIN_RUNS} runs{', or no larger one,' if large else ''}"
+        where = f"fewer than {MIN_RUNS} runs{', or from no run of --large' if large else ''}"
         if are_requested or lacking == names:
-            raise InputError(f"There are values from {where} for {listed(lacking)}.")
-        warn(f"Left out the metrics with values from {where.rstrip(',')}: {listed(lacking)}.")
+            raise InputError(
+                f"These metrics have values from {where}: {listed(lacking)}. Add values, or choose "
+                "other --metrics."
+            )
+        warn(
+            f"These metrics were left out because they have values from {where}: {listed(lacking)}."
+        )
         account.leave_out("too few values", *lacking)
     return [name for name in names if usable[name]]

@@ -73,7 +73,10 @@ def _plan_first_runs(flags: Namespace) -> Plan:
     length = _positive(flags.token_budget, "--token-budget")
     flops = _flops(flags.compute, parameters, length)
     if parameters and not flops:
-        raise InputError("--parameters is for choosing the runs' sizes. Give --compute too.")
+        raise InputError(
+            "--parameters is only used with --compute, to choose the runs' model sizes. Give "
+            "--compute too."
+        )
     floors, caps = by_name(flags.floor, domains, "--floor"), by_name(flags.cap, domains, "--cap")
     bounds = Bounds(domains, floors, caps)
     # With --compute and no domain sizes, --token-budget only sizes the runs and caps nothing.
@@ -113,8 +116,8 @@ def _plan_next_runs(folder: Path, flags: Namespace) -> Plan:
             known and known.parameters and known.run_tokens and law.parameters and law.run_tokens
         ):
             raise InputError(
-                "--compute needs a fit that knows its runs' sizes. Give the table of runs the "
-                "columns params and tokens, and fit again."
+                "--compute needs a fit that knows its runs' model sizes and token counts. Add the "
+                "columns `params` and `tokens` to the table of runs, and fit again."
             )
         flops = _flops(flags.compute, law.parameters, law.run_tokens)
         largest = Rung(count, known.parameters, known.run_tokens)
@@ -139,8 +142,8 @@ def _flops(compute: str | None, parameters: float, tokens: float) -> float:
         return budget
     if not (parameters and tokens):
         raise InputError(
-            f"--compute {compute} is a share of the real run. Give its --parameters and "
-            "--token-budget, or give a number of FLOPs, such as 1e19."
+            f"--compute {compute} is a share of the real run's cost, which is unknown. Give that "
+            "run's --parameters and --token-budget, or give a number of FLOPs, such as 1e19."
         )
     return budget * Rung(1, parameters, tokens).flops
 
@@ -159,7 +162,7 @@ def _commonest_size(law: Fitted) -> dict[str, Any]:
 
 
 def _sizes(rungs: list[Rung]) -> dict[str, Any]:
-    """Expand the rungs to `params` and `tokens` columns with one value per run."""
+    """Expand groups of planned runs to `params` and `tokens` columns, with one value per run."""
     runs, parameters, tokens = zip(*rungs, strict=True)
     return {"params": np.repeat(parameters, runs), "tokens": np.repeat(tokens, runs)}
 

@@ -164,7 +164,7 @@ def _fill_weights(log: LogFile, key: str | None) -> pd.DataFrame:
     is_blank = frame[weights].isna().all(axis=1)
     if is_blank.any():
         names = _row_names(frame, key)[is_blank].unique()
-        warn(f"Left out, having no mixture: run {listed(names)}.")
+        warn(f"These runs were left out because they have no mixture: {listed(names)}.")
     return frame[~is_blank]
 
 
@@ -177,7 +177,7 @@ def _join(
     mixtures = LogFile(mixtures.path, _fill_weights(mixtures, key))
     if (is_stray := ~names.isin(mixtures.frame[key])).any():
         strays = metrics.frame[other][is_stray].fillna("without a name").unique()
-        warn(f"Left out, having no mixture: run {listed(strays)}.")
+        warn(f"These runs were left out because they have no mixture: {listed(strays)}.")
     frame = metrics.frame.assign(**{key: names})[~is_stray]
     frame = pivot_long_table(frame, key, layout, account, metrics.path)
     return join_tables(mixtures, LogFile(metrics.path, frame), key, account), key
@@ -246,7 +246,8 @@ def _as_runs(log: LogFile, key: str | None, source: Path, layout: Layout, accoun
     is_kept &= frame[held_out].notna().any(axis=1) | ~runs.duplicated(keep=False)
     if not (results and is_kept.any()):
         raise InputError(
-            f"{log.path} has no metrics. Add a column for each, or name a second table with them."
+            f"{log.path} has no metrics. Add a column for each metric, or give a second table that "
+            "holds the metrics."
         )
     frame, scale, runs = frame[is_kept], scale[is_kept], runs[is_kept]
     scale["length"], scale["final"], in_tokens = scales.lengths_of(

@@ -1,4 +1,4 @@
-"""Convert the sizes and lengths of a log's runs, and of the real run, to the law's arguments."""
+"""Convert the model sizes and run lengths of a log and of the real run to the law's arguments."""
 
 from __future__ import annotations
 
@@ -53,8 +53,9 @@ def sizing_of(
 
     if parameters and sizes.max() < SMALLEST_MODEL:  # the sizes are in a unit such as millions
         raise InputError(
-            f"The largest model has {sizes.max():g} parameters, so --parameters cannot be compared "
-            "with it. Write the sizes as 410M, or end their column's name with (M) or (B)."
+            f"The largest model has {sizes.max():g} parameters, which is too few to be a full "
+            "count, so --parameters cannot be compared with it. Write the sizes with a unit, such "
+            "as 410M, or end their column's name with (M) or (B)."
         )
     if parameters and sizes.notna().any():
         real_run["parameters"] = parameters
@@ -64,8 +65,8 @@ def sizing_of(
         real_run["run_tokens"] = budget
     elif budget and scales_differ(lengths):
         warn(
-            "The log counts steps, so the answer is for its own longest runs and not for "
-            "--token-budget. Give the longest run's tokens as --run-tokens."
+            "The log counts steps, not tokens, so the weights are chosen for the log's longest "
+            "runs and not for --token-budget. Give the longest run's tokens as --run-tokens."
         )
     elif budget and parameters:
         warn(
@@ -99,7 +100,7 @@ def describe_runs(runs: Runs) -> str:
 
 
 def _amounts(values: pd.Series, unit: str) -> list[str]:
-    """Format the distinct values as a list of one phrase, or of none if there are no values."""
+    """Return a one-item list such as ["70M, 160M parameters"], or [] if there are no values."""
     shown = list(dict.fromkeys(map(count, sorted(values.dropna().unique()))))
     text = f"{shown[0]} to {shown[-1]}" if len(shown) > 6 else ", ".join(shown)
     return [f"{text} {unit}"] if shown else []

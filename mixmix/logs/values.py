@@ -68,7 +68,7 @@ def mixture_from(
 
 
 def _read_two_columns(path: Path, options: ReadOptions) -> dict[str, float]:
-    """Read a table that maps names to numbers: its first text column and its only numeric one."""
+    """Read names from a table's first text column, and numbers from its only numeric column."""
     with flag_hints():
         table = Table(path, options)
         filled = {name: table.text(name, missing=()).dropna() for name in table.columns}
@@ -83,7 +83,9 @@ def _read_two_columns(path: Path, options: ReadOptions) -> dict[str, float]:
             line = is_incomplete.idxmax()
             raise InputError(f"{path}, line {line}: a domain needs both a name and a number.")
         if not names.is_unique:
-            raise InputError(f"{path} names {names[names.duplicated()].iloc[0]!r} twice.")
+            raise InputError(
+                f"{path} lists {names[names.duplicated()].iloc[0]!r} twice. Keep one row."
+            )
         has_multiples = texts.str.contains(r"(?i)\d ?[kmbgt]$").any()
         values = texts if has_multiples else table.numbers(numeric[0])
     return _numbers(dict(zip(names, values, strict=True)), str(path))

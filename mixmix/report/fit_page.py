@@ -89,7 +89,7 @@ def _size(parameters: float | None, tokens: float | None) -> str:
 
 
 def _compare_with_best_run(fit: Fit, best: BestRun) -> str:
-    """Return a sentence comparing the recommended mixture with the best run's, as predicted."""
+    """Return a sentence comparing the predictions for the recommended and best-run mixtures."""
     size = _size(best.parameters, best.run_tokens)
     run = f"The best run seen is {best.name}{f' ({size})' if size else ''}"
     if best.is_recommended:

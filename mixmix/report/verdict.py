@@ -1,4 +1,4 @@
-"""Decide whether a run's lead method beat the best baseline by more than the test noise.
+"""Decide whether a run's main method beat the best baseline by more than the test noise.
 
 The terminal, report.html and result.json all quote this verdict.
 """
@@ -45,7 +45,7 @@ class Measure:
 
 
 def judge(result: Result, folder: RunFolder, measure: Measure | None = None) -> Verdict:
-    """Compare the run's lead method with the best baseline, by default on the run's objective."""
+    """Compare the run's main method with the best baseline, by default on the run's objective."""
     if measure is not None:
         return _compare(result, measure)
     verdict = _compare(result, _measure_of(result, folder))
@@ -140,7 +140,10 @@ def _compare(result: Result, measure: Measure) -> Verdict:
 
 
 def _best_baseline(result: Result, measure: Measure) -> str | None:
-    """Name the lowest-loss baseline: any other method that has weights and is not MixMax."""
+    """Return the name of the baseline with the lowest loss, or None if there is no baseline.
+
+    A baseline is any method that has weights, other than `result.lead` and the MixMax methods.
+    """
     baselines = [
         name
         for name in measure.values

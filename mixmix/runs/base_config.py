@@ -46,5 +46,5 @@ class RunConfig(Section):
         return self
 
     def identity(self) -> dict[str, Any]:
-        """Return the settings that affect results. Only the others may change on resuming."""
+        """Return the settings that affect results. A resumed run may not change them."""
         return self.model_dump(mode="json", exclude={"out", "wandb", "methods"})

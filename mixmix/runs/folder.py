@@ -144,7 +144,7 @@ class RunFolder:
 
     def result(self) -> Result:
         if not (self.path / "result.json").exists():
-            raise InputError(f"{self.path} has no result.json. Name the folder of a finished run.")
+            raise InputError(f"{self.path} has no result.json. Give the folder of a finished run.")
         return Result.load(self.path / "result.json")
 
     def _method_file(self, method: str, suffix: str) -> Path:

@@ -65,7 +65,10 @@ class TargetSearch(BaseModel):
     useful_passes: ByGroup
     """Maximum useful epochs of each source whose weight was limited by its small size."""
     share_of_run: float
-    """Search cost as a fraction of the run's training examples. Scoring one counts as a third."""
+    """Search cost as a fraction of the run's training examples.
+
+    Scoring an example counts as a third of training on it.
+    """
     seconds: float
     experts_reused: int
 

@@ -1,4 +1,4 @@
-"""Log a whole job to one Weights & Biases run, which is resumed when the job is."""
+"""Log a whole job to one Weights & Biases run, and resume that run when the job resumes."""
 
 from __future__ import annotations
 

@@ -20,7 +20,7 @@ class WeightsFile(Stored):
     mean_document_tokens: ByGroup | None = None
     """Mean tokens per document of each group, to convert token shares to document shares."""
     share_in_loss: ByGroup | None = None
-    """Fraction of each group's tokens that count in the loss. The weights are shares of those."""
+    """Fraction of each group's tokens that count in the loss. Weights count only those tokens."""
     useful_passes: ByGroup | None = None
     """For each group that is short of data, the epochs after which a model only memorises it."""
     group_sizes: dict[str, int] | None = None
@@ -54,5 +54,5 @@ def read_weights(run: Path) -> WeightsFile:
     """Load weights.json, given either the file or the run folder that holds it."""
     path = run / "weights.json" if run.is_dir() else run
     if run.is_dir() and not path.exists():
-        raise InputError(f"{run} has no weights.json. Name the folder of a finished run.")
+        raise InputError(f"{run} has no weights.json. Give the folder of a finished run.")
     return WeightsFile.load(path)

@@ -122,7 +122,8 @@ def test_a_messy_table_gives_the_clean_answer(law):
     with pytest.warns(MixmixWarning) as caught:
         messy = MixingLaw(higher_is_better="web_loss").fit(weights, losses)
     messages = " ".join(str(warning.message) for warning in caught)
-    assert all(part in messages for part in ["metric: run 3.", "run 9", "steps", "legal, unused"])
+    parts = ["most metrics: 3.", "outliers: 9.", "steps", "legal, unused"]
+    assert all(part in messages for part in parts)
     found = messy.solve()
     assert found.weights == pytest.approx([*0.9 * law.solve().weights, 0.1, 0], abs=0.04)
     assert found.notes["losses"]["steps"] == 1000

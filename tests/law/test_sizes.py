@@ -66,7 +66,7 @@ def test_runs_that_stopped_early_or_diverged_and_spikes_bend_nothing():
     losses.iloc[18] *= 3
     losses.iloc[::2, 0] = np.nan
     kept = (weights.web < 0.3).to_numpy() | (rows["run_tokens"] <= 5e8)
-    with pytest.warns(MixmixWarning, match="diverged.*run run-3"):
+    with pytest.warns(MixmixWarning, match="diverged.*: run-3"):
         law = MixingLaw().fit(weights[kept], losses[kept], **{k: v[kept] for k, v in rows.items()})
     assert len(fitted(law).weights) == 15
     assert error(law, 1e7, 1e9) < 0.015
@@ -75,7 +75,7 @@ def test_runs_that_stopped_early_or_diverged_and_spikes_bend_nothing():
 def test_scores_rise_with_size_and_constants_stay():
     weights, losses, rows = make_ladder(RUNGS)
     scores = (1 - losses / 5).assign(fixed=7.0)
-    with pytest.warns(MixmixWarning, match="The same in every run"):
+    with pytest.warns(MixmixWarning, match="metrics are the same in every run"):
         law = MixingLaw(higher_is_better=True).fit(weights, scores, **rows)
     predicted = law.at(parameters=3e8).predict(UNSEEN)
     assert abs(predicted[:, :4] - (1 - losses_at(UNSEEN, 3e8, 4e9) / 5)).mean() < 0.012
@@ -140,7 +140,9 @@ def test_a_log_is_read_alike_in_any_order_and_thinned_when_huge(monkeypatch):
     shuffled = read(weights.iloc[order], losses.iloc[order], {k: v[order] for k, v in rows.items()})
     assert all(map(np.array_equal, whole, shuffled))
     assert np.array_equal(read(weights, losses, rows | {"runs": None}).run, whole.run)
-    with pytest.warns(MixmixWarning, match="about 20 lengths.*checkpoints of one run"):
+    with pytest.warns(
+        MixmixWarning, match="about 20 different token counts.*checkpoints of one run"
+    ):
         unnamed = read(weights, losses, rows | {"runs": None, "final_tokens": None})
     assert np.array_equal(unnamed.places, whole.places)
     monkeypatch.setattr(checkpoint_rows, "MAX_VALUES", 1000)

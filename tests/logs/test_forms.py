@@ -213,7 +213,7 @@ def test_a_broken_or_empty_folder_of_results_is_named(read, tmp_path):
 
 
 def test_two_cells_with_a_mixture_are_refused(read):
-    with pytest.raises(InputError, match="'seen' and another column both give 'books'"):
+    with pytest.raises(InputError, match="'seen' and another column both give values for 'books'"):
         read(RESULTS.assign(asked=SHARES, seen=SHARES))
     assert_is_the_log(read(RESULTS.assign(asked=SHARES, seen=SHARES), "--ignore", "seen"))
 
@@ -228,7 +228,7 @@ def test_a_damaged_cell_of_weights_is_named(read):
 
 
 def test_other_runs_in_an_export_are_named(read):
-    with pytest.warns(MixmixWarning, match="having no mixture: run debug"):
+    with pytest.warns(MixmixWarning, match="they have no mixture: debug"):
         assert_is_the_log(read(pd.concat([LOG, RESULTS[:1].assign(run="debug")])))
 
 

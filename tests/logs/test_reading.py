@@ -54,7 +54,7 @@ def test_two_tables_are_joined_by_name_whatever_their_order(read, save):
 
 
 def test_metrics_that_cannot_be_read_are_never_dropped_in_silence(read):
-    with pytest.warns(MixmixWarning, match="left out 'web_loss', since .* is not a number"):
+    with pytest.warns(MixmixWarning, match="'web_loss' was left out because .* is not a number"):
         read(ONE.assign(web_loss=LOSSES.web_loss.map("{} (best)".format)))
 
 
@@ -65,8 +65,8 @@ def test_what_has_no_partner_is_named_and_failures_are_missing(read):
         runs = read(WEIGHTS.assign(index=np.arange(8.0)), losses)
     messages = [str(warning.message) for warning in caught]
     assert messages == [
-        "Left out, having no mixture: run 8.",
-        "Left out, having no metrics: run 0.",
+        "These runs were left out because they have no mixture: 8.",
+        "These runs were left out because they have no metrics: 0.",
     ]
     assert runs.losses.isna().sum().sum() == 1 == runs.losses.loc["1"].isna().sum()
 
@@ -135,7 +135,10 @@ def test_the_published_tables_are_read_as_they_are(read, real_data, mixtures, me
     [
         (b"domain;tokens\nweb;1,234\ncode;950\n", "separator. Set --decimal to the decimal mark"),
         ("domain,tokens\nМосква,1\n".encode("cp1251"), "its encoding in --encoding, such as"),
-        (b"domain,tokens\na,1\nb,2\nc,{x}\n", "is not a number. Fix the cell, or --ignore its"),
+        (
+            b"domain,tokens\na,1\nb,2\nc,{x}\n",
+            "is not a number. Fix the cell, or leave its column out with --ignore",
+        ),
     ],
 )
 def test_errors_name_flags_and_leave_the_name_of_the_file_alone(tmp_path, content, fix):

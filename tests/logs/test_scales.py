@@ -70,7 +70,7 @@ def test_steps_become_tokens_where_the_log_gives_each_runs_total(read):
 )
 def test_runs_that_broke_off_are_left_out(read, column, good, bad):
     table = LOG.assign(**{column: [bad] * 2 + [good] * 10})
-    with pytest.warns(MixmixWarning, match=f"by '{column}': run mix-00, mix-01"):
+    with pytest.warns(MixmixWarning, match=f"'{column}' marks them as .*: mix-00, mix-01"):
         assert list(read(table).weights.index) == list(LOG.run[2:])
     assert len(read(table, "--ignore", column).weights) == 12
 
@@ -93,7 +93,7 @@ def test_a_run_that_stopped_short_keeps_its_checkpoints(read, planned, stopped):
 
 
 def test_one_early_row_does_not_pass_for_a_result(read):
-    with pytest.warns(MixmixWarning, match="stopped early.*: run mix-00, mix-01"):
+    with pytest.warns(MixmixWarning, match="stopped early.*: mix-00, mix-01"):
         runs = read(LOG.assign(_step=[300, 650] + [1000] * 10))
     assert list(runs.weights.index) == list(LOG.run[2:])
 

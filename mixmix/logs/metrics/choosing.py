@@ -127,7 +127,7 @@ def _ruled_out_by_values(last: Runs, column: pd.Series) -> str | None:
 def check_pooling(runs: Runs, metrics: Sequence[str]) -> None:
     """Refuse runs whose metrics depend on a column that the law ignores, such as the optimiser.
 
-    Only warns if the metrics differ systematically between the input tables.
+    If the metrics differ systematically between the input tables, warn instead of refusing.
     """
     last = runs.last_checkpoints()
     unused = [name for name in last.losses if role_of(name) not in (Role.LOWER, Role.HIGHER)]
@@ -140,7 +140,8 @@ def check_pooling(runs: Runs, metrics: Sequence[str]) -> None:
     if varies_within(tables, scales) and affects_metrics(last, tables):
         warn(
             "The tables' metrics differ by more than their mixtures explain, but the tables are "
-            "fitted together. If their models differ, give each size in a column or the file name."
+            "fitted together. If they come from different model sizes, give each size in a column "
+            "or in the file name."
         )
     for name, column in others.items():
         kinds = pd.Series(pd.factorize(column)[0])

@@ -35,10 +35,13 @@ def directions(
     The first of those that gives an answer wins.
 
     Raises:
-        InputError: if a metric's direction cannot be decided, or the flags give it both.
+        InputError: if a metric's direction cannot be decided, or the flags give it both directions.
     """
     if both := set(flagged_higher) & set(flagged_lower):
-        raise InputError(f"{min(both)!r} is under both --higher-is-better and --lower-is-better.")
+        raise InputError(
+            f"{min(both)!r} matches both --higher-is-better and --lower-is-better. Remove it from "
+            "one of them."
+        )
     found, misnamed = {}, _misnamed_losses(runs, metrics)
     for name in metrics:
         if name in flagged_higher or name in flagged_lower:
@@ -82,10 +85,11 @@ def _misnamed_losses(runs: Runs, metrics: Sequence[str]) -> set[str]:
 
 
 def _by_values(runs: Runs, named: int) -> dict[str, Direction]:
-    """Infer directions from values, for per-domain losses or for most of a log's metrics at once.
+    """Infer from the metrics' values whether higher or lower is better.
 
-    `named` is the number of metrics whose direction came from their name or the files. A few
-    unknown columns among many known metrics could be anything, so they are left undecided.
+    This works for per-domain losses, or for most of a log's metrics at once. `named` is the number
+    of metrics whose direction came from their name or the files. A few unknown columns among many
+    known metrics could be anything, so they are left undecided.
     """
     last = runs.last_checkpoints()
     values, growth, variety = last.losses, growth_with_scale(runs), benefit_of_variety(last)
@@ -121,7 +125,7 @@ def _by_values(runs: Runs, named: int) -> dict[str, Direction]:
     )
     if len(losses) == len(top) and min(growth.median(), variety.median()) > -SIGNIFICANT_T:
         warn(
-            "Assumed to be losses, only because their values are in a loss's usual range: "
-            f"{listed(losses)}. If they are scores, give --higher-is-better."
+            "These metrics are assumed to be losses, only because their values are in a loss's "
+            f"usual range: {listed(losses)}. If they are scores, give --higher-is-better."
         )
     return dict.fromkeys(losses, Direction(False, "by its values"))

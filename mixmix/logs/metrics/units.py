@@ -78,7 +78,10 @@ def unit_factors(last: Runs, units: pd.Series, objective: str, is_weighted: bool
         return ones
     examples = listed(units.drop_duplicates().index)
     if is_weighted:
-        warn(f"{examples} are in different units. Only the weights in --metrics rescale them.")
+        warn(
+            f"{examples} are in different units. They are not rescaled automatically, because "
+            "--metrics gives weights. Check that those weights allow for the units."
+        )
         return ones
     if objective == "worst":
         bottoms, tops = (
@@ -87,8 +90,8 @@ def unit_factors(last: Runs, units: pd.Series, objective: str, is_weighted: bool
         )
         if bottoms.max() > tops.min():
             raise InputError(
-                f"{examples} are in different units, so their worst has no meaning. Choose "
-                "--metrics of one kind, or --objective excess."
+                f"{examples} are in different units, so --objective worst cannot compare them. "
+                "Choose --metrics of one kind, or use --objective excess."
             )
         return ones
     spreads = last.within_scale(last.losses).var().groupby(units).mean() ** 0.5
@@ -97,7 +100,7 @@ def unit_factors(last: Runs, units: pd.Series, objective: str, is_weighted: bool
 
 
 def shares_of_variation(last: Runs, factors: pd.Series, objective: str) -> pd.Series:
-    """Return each metric's share of the objective's variance among runs of equal size and length.
+    """Return each metric's share of the objective's variance at a fixed model size and length.
 
     `factors` are the metrics' weights in the objective, negated for scores. For "mean", a metric
     contributes its own variance. Otherwise it is credited with the runs in which it is the worst.

@@ -17,7 +17,8 @@ SPARE_ROWS = 3
 def benefit_of_variety(runs: Runs) -> pd.Series:
     """Return, for each column, the t statistic of its increase as the mixture gets more even.
 
-    Every domain has diminishing returns, so a loss falls and a score rises. A cost does neither.
+    Every domain has diminishing returns, so a more even mixture lowers a loss and raises a score. A
+    column such as training time does neither.
     """
     weights = runs.weights.to_numpy()
     return _t_statistics(runs.losses, np.sqrt(weights).sum(axis=1), [weights, _scale_terms(runs)])

@@ -63,7 +63,7 @@ _METRIC = re.compile(
 
 @cache
 def words(name: str) -> str:
-    """Split a name into lower-case words: `eval/CrossEntropyLoss` to `eval cross entropy loss`."""
+    """Split a name into lower-case words: `eval/CrossEntropy` becomes `eval cross entropy`."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name).replace("@", " at ")
     return " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
 

@@ -101,7 +101,7 @@ def shares_in_names(column: pd.Series) -> pd.DataFrame | None:
 
 
 def _possible_shares(names: list[str]) -> Iterator[pd.DataFrame]:
-    """Yield candidate readings of the names as weights: by position first, then by label."""
+    """Yield tables of weights that the names may hold: first as in `25-75`, then as in `web25`."""
     rows = [max(_ROW_OF_SHARES.findall(name), key=len, default="") for name in names]
     lists = [re.findall(_SHARE, row) for row in rows]
     shortest = min(map(len, lists))

@@ -43,7 +43,8 @@ def read_results(folder: Path, account: Account) -> tuple[pd.DataFrame, dict[str
                     higher_is_better[name] = stated
     if not rows:
         raise InputError(
-            f"{folder} is a folder with no results of lm-evaluation-harness. Name a table's file."
+            f"{folder} is a folder with no results of lm-evaluation-harness. Give a folder of such "
+            "results, or the path of a table."
         )
     return pd.DataFrame(rows.values()).dropna(axis=1, how="all"), higher_is_better
 

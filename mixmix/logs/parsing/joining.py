@@ -104,8 +104,9 @@ def find_join_columns(
         pairs = list(_candidate_joins(mixtures.frame, _keys(mixtures.frame), metrics.frame))
     if not pairs:
         raise InputError(
-            f"{mixtures.path} and {metrics.path} share no column that names the runs. Give both "
-            "one, such as `run`, with the same names in it, or name it with --id."
+            f"{mixtures.path} and {metrics.path} share no column that names the runs. Add a column "
+            "such as `run` to both tables, with the same run names in each, or choose the column "
+            "with --id."
         )
 
     weights = group_ids(mixtures.frame[marked_weights(mixtures.frame)])
@@ -122,7 +123,8 @@ def find_join_columns(
     for rival in rivals:
         if rank(rival) == rank(best) and (rows(rival) - rows(best)).abs().max() > 0:
             raise InputError(
-                f"{best[0]!r} and {rival[0]!r} pair the runs differently. Choose one with --id."
+                f"The columns {best[0]!r} and {rival[0]!r} pair the runs differently with the rows "
+                "of metrics. Choose one with --id."
             )
     return best
 
@@ -183,7 +185,9 @@ def join_tables(mixtures: LogFile, metrics: LogFile, key: str, account: Account)
     first = first.drop(columns=ambiguous).drop_duplicates(on)
 
     if (is_idle := ~first[key].isin(second[key])).any():
-        warn(f"Left out, having no metrics: run {listed(first[key], is_idle)}.")
+        warn(
+            f"These runs were left out because they have no metrics: {listed(first[key], is_idle)}."
+        )
     second = second.drop(columns=marked_weights(second))
     repeated = [name for name in first if name in second and name not in on]
     # A run's own length in the first table is kept beside its checkpoints' in the second.

@@ -79,8 +79,8 @@ def _frame(path: Path, stored: Iterable[Cells], layout: Layout, account: Account
             account.use("mixture", name)
         if twice := [domain_of(key) for key in found if key in columns]:
             raise InputError(
-                f"{path}: {name!r} and another column both give {twice[0]!r}. Leave one out with "
-                "--ignore."
+                f"{path}: {name!r} and another column both give values for {twice[0]!r}. Leave one "
+                "out with --ignore."
             )
         columns |= found
         check_columns(path, len(columns))
@@ -90,8 +90,8 @@ def _frame(path: Path, stored: Iterable[Cells], layout: Layout, account: Account
 def _parse_column(cells: Cells, layout: Layout, depth: int = 0) -> Iterator[tuple[str, pd.Series]]:
     """Parse one stored column, and yield (name, values) for each column that results.
 
-    A plain column gives one. A column of mixtures gives a weight:DOMAIN column per domain, and a
-    column of other records gives one per key.
+    A plain column yields one column. A column of mixtures gives a weight:DOMAIN column per domain,
+    and a column of other records gives one per key.
     """
     name, role = str(cells.raw.name), role_of(str(cells.raw.name))
     is_label = (
@@ -129,9 +129,10 @@ def _parse_column(cells: Cells, layout: Layout, depth: int = 0) -> Iterator[tupl
 
 
 def _as_weights(name: str, records: pd.DataFrame) -> pd.DataFrame | None:
-    """Return a column's records as mixture weights, or None if they are not a mixture.
+    """Return a column's parsed cells (`records`) as mixture weights, or None if they are not.
 
-    They are one if they sum to 1 or 100, or if the column has a name such as `mix` or `weights`.
+    The records count as a mixture if most of them sum to 1 or 100, or if the column has a name such
+    as `mix` or `weights`.
     """
     if any(role_of(key) in (Role.LOWER, Role.HIGHER) for key in (name, *records)):
         return None
@@ -186,7 +187,10 @@ def _numbers_or_text(cells: Cells, role: Role) -> pd.Series:
     if filled.str.fullmatch(NUMBER_LIKE).mean() < 0.3:
         if role in METRIC_ROLES and filled.str.fullmatch(r"[-+−]?\d*[.,]\d+ [^\d]*").mean() > 0.5:
             example = filled.iloc[0][:40]
-            warn(f"{cells.path}: left out {text.name!r}, since {example!r} is not a number.")
+            warn(
+                f"{cells.path}: the column {text.name!r} was left out because its value "
+                f"{example!r} is not a number."
+            )
         return text
     if pd.api.types.is_numeric_dtype(cells.raw):
         return cells.raw.astype(float)

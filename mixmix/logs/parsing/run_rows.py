@@ -53,12 +53,12 @@ class Runs:
 
     @cached_property
     def scales(self) -> np.ndarray:
-        """Group number of each row, shared by rows of about the same size and length."""
+        """Group number of each row, shared by rows of about equal model size and run length."""
         logs = np.log(self.scale[["size", "length"]].astype(float))
         return group_ids(((logs.max() - logs) / np.log(SAME_SCALE_RATIO**2)).round()).to_numpy()
 
     def within_scale(self, values: pd.DataFrame) -> pd.DataFrame:
-        """Subtract from each value the mean over the rows of the same size and length."""
+        """Subtract from each value the mean over the rows of its model size and run length."""
         return values - values.groupby(self.scales).transform("mean").to_numpy()
 
     @property
@@ -81,7 +81,9 @@ def combine_runs(parts: Sequence[Runs], sources: Sequence[list[Path]], account: 
         missing = listed(list(weights), is_new.to_numpy())
         warn(f"These domains are missing from some tables, and get weight 0 there: {missing}.")
     if scale["in_tokens"].nunique() > 1:
-        raise InputError("Some tables count tokens and others steps. Give all the same column.")
+        raise InputError(
+            "Some tables count tokens and others count steps. Use the same unit in every table."
+        )
     stated = {
         name: is_higher for part in parts for name, is_higher in part.higher_is_better.items()
     }
@@ -106,7 +108,7 @@ def _add_sizes_from_file_names(
 
 
 def _fill_missing_scales(runs: Runs) -> Runs:
-    """Fill in a missing size or length if all the others agree, and otherwise drop its row.
+    """Fill in a missing model size or run length if all other rows agree, or else drop the row.
 
     Rows from before training began are dropped too.
     """
@@ -119,7 +121,10 @@ def _fill_missing_scales(runs: Runs) -> Runs:
     is_unknown = (is_missing & ~is_missing.all()).any(axis=1)
     if is_unknown.any():
         names = listed(scale.index[is_unknown].unique())
-        warn(f"Left out, having no size or length where other rows have one: run {names}.")
+        warn(
+            "Rows of these runs were left out because they have no model size or run length, "
+            f"although other rows do: {names}."
+        )
     return replace(runs, scale=scale).rows(~(is_start | is_unknown))
 
 
@@ -141,7 +146,7 @@ def _name_runs(runs: Runs) -> Runs:
             name = runs.scale.index[is_named][0]
             warn(
                 f"There are several rows for run {name!r}, and they count as repeated runs. If "
-                "they are checkpoints, give their step's column as --length-column."
+                "they are checkpoints, give the column of steps as --length-column."
             )
         run = group_ids(pd.DataFrame({"run": run, "repeat": repeat}))
     names = without_steps(pd.Series(runs.scale.index)).groupby(run.to_numpy()).first()
@@ -179,7 +184,7 @@ def _drop_truncated_runs(runs: Runs) -> Runs:
     is_stub = is_short & (lengths.transform("size") == 1)
     if is_stub.any():
         names = listed(scale["run"], is_stub)
-        warn(f"Left out, having stopped early with only one row logged: run {names}.")
+        warn(f"These runs were left out because they stopped early and have only one row: {names}.")
     kept = replace(runs, scale=scale).rows(~is_stub)
     return _fill_missing_scales(kept)
 
@@ -187,9 +192,9 @@ def _drop_truncated_runs(runs: Runs) -> Runs:
 def _planned_lengths(runs: Runs) -> pd.Series:
     """Return the planned length of each row's run: as logged, or else inferred.
 
-    By default it is the run's last length. A run that ends before most others of its size is taken
-    to have planned their length, if few runs end where it does or its learning rate has decayed
-    less than theirs.
+    By default it is the length at the run's last checkpoint. But a run may have stopped early: it
+    ends before most runs of its model size, and either few runs end where it does or its learning
+    rate has decayed less than theirs. Such a run gets their length as its planned length.
     """
     scale, rates = runs.scale, _final_rates(runs)
     ends = scale.groupby("run")[["size", "length"]].max()

@@ -29,15 +29,16 @@ _BROKEN = (
 
 
 def names_a_scale(column: pd.Series) -> bool:
-    """Return True if every cell names a size (`pythia-410m`), or every one a step (`step-2000`)."""
+    """Return True if all cells contain a model size (`pythia-410m`), or all a step (`step-20`)."""
     distinct = column.drop_duplicates()
     return any(read(distinct).notna().all() for read in (sizes_in_names, steps_in_names))
 
 
 def sizes_of(frame: pd.DataFrame, given: str | None, account: Account) -> pd.Series:
-    """Return each row's parameter count, from a size column or else from names. NaN if unknown.
+    """Return each row's parameter count, or NaN if it is unknown.
 
-    `given` is the column named by --size-column.
+    The count comes from a column of model sizes, or else from text such as `pythia-410m`. `given`
+    is the column named by --size-column.
     """
     named = [given] if given else [name for name in frame if role_of(name) is Role.SIZE]
     others = [] if given else [name for name in text_columns(frame) if name not in named]
@@ -46,8 +47,8 @@ def sizes_of(frame: pd.DataFrame, given: str | None, account: Account) -> pd.Ser
     for name in named:
         if found[name].isna().all() and (given or frame[name].nunique() > 1):
             raise InputError(
-                f"{name!r} should give each run's parameters, such as 410M, but holds "
-                f"{frame[name].dropna().head(1).tolist()}. Fix it, or --ignore {name}."
+                f"The column {name!r} should give each run's parameters, such as 410M, but holds "
+                f"{frame[name].dropna().head(1).tolist()}. Fix it, or pass --ignore {name}."
             )
     found = {
         name: sizes
@@ -136,9 +137,11 @@ def lengths_of(
 
 
 def _is_progress_counter(values: pd.Series, lengths: pd.Series, runs: pd.Series) -> bool:
-    """Return True if `values` is another progress counter, not a planned length.
+    """Return True if the column `values` counts training progress, as a step number does.
 
-    A counter changes as often as `lengths` within some run, whereas a plan has few values.
+    `lengths` holds the tokens or steps trained so far. Within some run, a progress counter has at
+    least as many distinct values as `lengths`, and more than one. A column of planned totals, such
+    as `max_steps`, does not.
     """
     distinct = pd.DataFrame({"values": values, "lengths": lengths}).groupby(runs).nunique()
     return bool(((distinct["values"] > 1) & (distinct["values"] >= distinct["lengths"])).any())
@@ -189,12 +192,14 @@ def are_finished(
         is_out = state.str.fullmatch(_BROKEN) | (state.str.fullmatch(_UNDER_WAY) & ~has_ended)
         if is_out.all():
             raise InputError(
-                f"The column {name!r} says that no run has finished. To use them, --ignore {name}."
+                f"The column {name!r} says that no run has finished. To use the runs anyway, pass "
+                f"--ignore {name}."
             )
         if is_out.any():
             warn(
-                f"Left out, marked {' or '.join(state[is_out].unique())} by {name!r}: run "
-                f"{listed(names[is_out].unique())}. To keep them, --ignore {name}."
+                f"These runs were left out because the column {name!r} marks them as "
+                f"{' or '.join(state[is_out].unique())}: {listed(names[is_out].unique())}. To keep "
+                f"them, pass --ignore {name}."
             )
         is_kept &= ~is_out
     return is_kept

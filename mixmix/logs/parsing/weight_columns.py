@@ -19,7 +19,7 @@ WEIGHT_PREFIX = "weight:"
 """Prefix that marks a column as a domain's weight, so a metric can share the domain's name."""
 MAX_SEARCHED = 1000
 SEARCHED_ROWS = 1000
-_FIX = "Name the weights' columns with --domains."
+_FIX = "List the weight columns with --domains."
 
 
 def text_columns(frame: pd.DataFrame) -> list[str]:
@@ -68,8 +68,9 @@ def with_weights(
 ) -> pd.DataFrame:
     """Find the weight columns, and return the frame with them renamed to weight:DOMAIN.
 
-    `domains` comes from --domains. It selects columns by name, or labels, in order, weights that
-    were read from an unlabelled list. A single column is taken as one of two domains' share.
+    `domains` comes from --domains. It selects columns by name. If the weights came from a list
+    without names, it supplies their names in order. If it selects a single column, that column is
+    one domain's share, and a second domain, `rest`, gets the remainder.
     """
     if len(domains) == 1 and domains[0] in numeric_columns(
         frame
