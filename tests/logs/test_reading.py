@@ -154,7 +154,7 @@ def test_warnings_name_flags_too(read):
             table.to_excel(book, sheet_name="runs", index=False)
             table[:2].to_excel(book, sheet_name="old", index=False)
 
-    with pytest.warns(MixmixWarning, match="Read 'runs'; --sheet names another"):
+    with pytest.warns(MixmixWarning, match="The sheet 'runs' is used.*set --sheet"):
         read(ONE, save=two_sheets)
     with pytest.warns(MixmixWarning, match="its encoding in --encoding"):
         read(ONE.assign(notes="café"), save=lambda t, path: t.to_csv(path, encoding="cp1252"))
