@@ -225,7 +225,10 @@ class MixMaxHead(ClassifierMixin, BaseEstimator):
 def _solve(
     log_pairs: NDArray, pairs: Pairs, groups: NDArray, classes: NDArray, names: tuple[str, ...]
 ) -> Mixture:
-    """Find the weights at which the worst group's loss is lowest, from (N, P) log p(g, y|x)."""
+    """Find the groups' weights at which the worst group's loss is lowest.
+
+    `log_pairs` holds log p(g, y|x), with a row for each example and a column for each pair.
+    """
     log_density = _sum_pairs(log_pairs, pairs.groups)
     with_own_class = np.where(pairs.classes == classes[:, None], log_pairs, -np.inf)
     log_likelihood = _sum_pairs(with_own_class, pairs.groups) - log_density

@@ -85,7 +85,7 @@ class TrainerData:
     def _extend_eval_dataset(self, held_out: Named) -> None:
         """Add the automatic held-out splits to the Trainer's `eval_dataset`.
 
-        An `eval_dataset` that has only sets unrelated to the sources is left unchanged.
+        If the user gave an `eval_dataset` and none of its sets has a source's name, it stays as is.
         """
         trainer, given, old_splits = self._trainer, self._eval_sets(), self._split_off
         is_named = trainer.eval_dataset is None or isinstance(trainer.eval_dataset, dict)

@@ -177,7 +177,8 @@ def cap_by_passes(
     if (is_above := bounds.floors > caps).any():
         domain = int(is_above.argmax())
         raise InputError(
-            f"The floor of {domains[domain]!r} would need more than {passes[domain]:g} passes over "
+            f"The floor of {domains[domain]!r} (its minimum weight) "
+            f"would need more than {passes[domain]:g} passes over "
             f"that domain. Lower the floor to {caps[domain]:.2g}, or allow more passes."
         )
     return Bounds(domains, bounds.floors, caps)

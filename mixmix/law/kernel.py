@@ -18,7 +18,7 @@ NOISES = np.geomspace(1e-4, 30, 19)
 
 
 class Kernel(Record):
-    """Sum of a constant, a linear and an RBF kernel on the standardised roots of the weights."""
+    """Sum of a constant, a linear and an RBF kernel on the weights' standardised roots."""
 
     centre: Array
     unit: float

@@ -158,10 +158,14 @@ def saturation_in_stages(
     learner: SamplingLearner,
     lifted: Container[str],
 ) -> tuple[Saturation, dict[str, float]]:
-    """Compute the weight caps from the stages so far. No group in `lifted` counts as scarce.
+    """Compute the weight caps of the scarce and the noisy groups, from the stages so far.
+
+    Args:
+        lifted: names of the groups that get no cap for being scarce.
 
     Returns:
-        The caps, and each group's first-pass gap, which the next stage needs in its `history`.
+        The caps, and each group's gap between held-out and training loss during its first pass.
+        The next stage needs those gaps in the notes of its `history`.
     """
     passes, progress = learner.passes, learner.progress
     gaps, first_gaps = _memorisation_gaps(history, losses, learner)

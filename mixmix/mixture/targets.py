@@ -108,11 +108,13 @@ def solve_for_targets(
 
     Args:
         baseline: (K,) the token shares to fall back on.
-        most_passes: (K,) the maximum passes over each source, raised if they cannot fill the run.
-        side_effects: (K,) the change that each expert makes in the loss on the other sources.
+        most_passes: (K,) a soft limit on the passes over each source. It is increased if the
+            sources cannot otherwise fill the run.
+        side_effects: (K,) how much each source's expert (a short fine-tune on that source) changes
+            the loss on the other sources.
         expert_examples: examples that each expert was trained on. Their sampling noise is added
             to the standard errors.
-        max_passes: the user's limit on passes, which applies when `most_passes` is raised.
+        max_passes: the user's hard limit on passes.
     """
     baseline = budget.limit_passes(baseline, most_passes)
     most_passes = _passes_to_use(targets, side_effects, budget, most_passes, max_passes)

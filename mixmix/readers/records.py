@@ -129,7 +129,7 @@ class Reader:
 
 
 def _split_documents(blocks: Iterable[str], marks: tuple[str, ...]) -> Iterator[tuple[int, str]]:
-    """Split blocks of whole lines at the end `marks`, and yield (document number, text)."""
+    """Split blocks of lines at the end-of-document `marks`. Yield (document number, text)."""
     ending = re.compile(rf"\n?^(?:{'|'.join(map(re.escape, marks))})[ \t]*$\n?", re.MULTILINE)
     number, line_end = 0, ""
     for block in blocks:

@@ -32,7 +32,10 @@ class Stored(BaseModel):
         except ValidationError as error:
             problem = error.errors()[0]
             place = ".".join(map(str, problem["loc"]))
-            raise InputError(f"{path}: {place}: {problem['msg']}.") from error
+            raise InputError(
+                f"{path} is damaged at the key {place} ({problem['msg']}). Restore the file, or "
+                "train again with another --out."
+            ) from error
 
 
 class TargetAccount(BaseModel):
