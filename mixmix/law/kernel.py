@@ -18,7 +18,7 @@ NOISES = np.geomspace(1e-4, 30, 19)
 
 
 class Kernel(Record):
-    """Sum of a constant, a linear and an RBF kernel on the weights' standardised roots."""
+    """Sum of constant, linear and RBF kernels on the weights' standardised square roots."""
 
     centre: Array
     unit: float
