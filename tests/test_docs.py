@@ -67,6 +67,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     assert len(run_python(page)) > 2
 
 
+@pytest.mark.slow
 def test_the_tutorial_and_the_readme_run_without_a_warning(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
@@ -183,6 +184,7 @@ CLAIMS = {
     [path for path in sorted(ROOT.glob("examples/*.py")) if path.stem != "make_data"],
     ids=name_of,
 )
+@pytest.mark.slow
 def test_the_examples_show_what_they_claim(example, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = runpy.run_path(str(example))

@@ -265,6 +265,7 @@ def test_interleave_datasets_gives_the_token_shares(run, tmp_path):
     assert shares == pytest.approx(list(WEIGHTS.values()), rel=0.02)
 
 
+@pytest.mark.slow
 def test_interleave_datasets_gives_the_token_shares_on_real_domains(real_data, run, tmp_path):
     names = sorted(path.stem for path in (real_data / "text").glob("*.jsonl"))
     asked = np.arange(3, len(names) + 3) / np.arange(3, len(names) + 3).sum()

@@ -187,6 +187,7 @@ def test_every_layout_gives_the_same_store(layout, corpus, write, build, fingerp
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.slow
 def test_every_layout_of_the_real_domains_gives_the_same_store(
     layout, real_data, build, fingerprints_from
 ):

@@ -86,6 +86,7 @@ def test_several_targets_and_examples_that_are_also_in_a_source(train, tmp_path,
     assert "2.jsonl are also in the training data" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_shipped_config_fine_tunes_its_model_from_the_hub(tmp_path):
     try:
         AutoTokenizer.from_pretrained("EleutherAI/pythia-14m")
@@ -105,6 +106,7 @@ def test_with_no_target_and_equally_long_examples_mixmax_matches_unimax(train):
     assert ours["test_loss"] == pytest.approx(unimax["test_loss"])
 
 
+@pytest.mark.slow
 def test_temperature_and_unimax_are_methods_for_text_and_tables(tmp_path):
     words = ["--methods", "temperature,unimax", "--temperature", "2", "--unimax.max_passes"]
     corpus = ["--data.path", str(write_corpus(tmp_path / "corpus"))]
@@ -122,6 +124,7 @@ def test_temperature_and_unimax_are_methods_for_text_and_tables(tmp_path):
         assert unimax == pytest.approx(np.minimum(caps, unimax.max()), abs=0.003)
 
 
+@pytest.mark.slow
 def test_every_method_keeps_what_is_named_and_the_run_reports_it(train, tmp_path, capsys):
     (tmp_path / "prompts.jsonl").write_text('{"prompt": "e f"}\n{"instruction": "g"}\n')
     texts = write(tmp_path / "texts.jsonl", ij=60)

@@ -45,6 +45,7 @@ def trained(monkeypatch):
     return jobs
 
 
+@pytest.mark.slow
 def test_weights_alone_then_other_objectives_then_a_new_domain(tmp_path, trained, capsys):
     corpus, run = write_corpus(tmp_path / "corpus"), tmp_path / "run"
     assert train(corpus, run, "--weights_only true") == 0
@@ -73,6 +74,7 @@ def test_weights_alone_then_other_objectives_then_a_new_domain(tmp_path, trained
     assert len(mixtures_of(tmp_path / "grown")) == 6
 
 
+@pytest.mark.slow
 def test_proxies_repeat_a_domain_as_often_as_the_real_run(tmp_path, trained):
     corpus, words = write_corpus(tmp_path / "corpus"), "--weights_only true"
     assert train(corpus, tmp_path / "short", words) == 0
@@ -85,6 +87,7 @@ def test_proxies_repeat_a_domain_as_often_as_the_real_run(tmp_path, trained):
     ("words", "is_training"),
     [("", True), ("--mixmax.evidence validation", False), ("--mixmax.token_budget 1e6", False)],
 )
+@pytest.mark.slow
 def test_small_runs_are_scored_on_rows_that_none_has_trained_on(
     tmp_path, monkeypatch, words, is_training
 ):
@@ -117,6 +120,7 @@ def test_the_answer_for_a_longer_run_is_hedged_towards_the_domains_that_look_eas
     assert found[1] > found[0] + 0.05
 
 
+@pytest.mark.slow
 def test_regmix_and_olmix_get_as_many_runs_and_the_same_limits(tmp_path, trained):
     run, words = tmp_path / "run", "--proxy.runs 6 --mixmax.caps 0.5 --mixmax.objective excess"
     corpus = write_corpus(tmp_path / "corpus")

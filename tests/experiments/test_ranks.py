@@ -13,6 +13,8 @@ from mixmix.cli import main
 from mixmix.experiments.language_models.model_building import AutoModelForCausalLM
 from wandb_files import read_offline_run
 
+pytestmark = pytest.mark.slow
+
 
 def assert_same(one, other):
     assert answers(one).keys() == answers(other).keys()

@@ -54,6 +54,7 @@ def stop_at(monkeypatch):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGUSR1])
+@pytest.mark.slow
 def test_a_signal_saves_and_the_same_command_resumes(command, stop_at, tmp_path, capsys, number):
     words = ("--checkpoint_seconds", "1000", "--model.config.resid_dropout", "0.2")
     assert main(command("whole", *words)) == 0
@@ -127,6 +128,7 @@ def test_a_second_process_on_the_folder_is_refused(command, tmp_path, monkeypatc
     assert "Another process is running" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_run_moves_from_one_rank_to_two_sharded_and_back(command, stop_at, tmp_path):
     words = ("--trainer.max_steps", "60")
     assert main(command("whole", *words)) == 0
@@ -149,6 +151,7 @@ def test_a_run_moves_from_one_rank_to_two_sharded_and_back(command, stop_at, tmp
     assert answers(tmp_path / "run")["mixmax"] == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_each_rank_saves_its_own_proxy_when_only_the_first_is_signalled(command, tmp_path):
     words = "--trainer.devices 2 --mixmax.objective excess --proxy.steps 5000 --model.type llama"
     words = command("run", *words.split(), "--checkpoint_seconds", "1000")
@@ -163,6 +166,7 @@ def test_each_rank_saves_its_own_proxy_when_only_the_first_is_signalled(command,
         assert state["model"] and state["optimizer"]
 
 
+@pytest.mark.slow
 def test_runs_killed_at_random_moments_end_exactly_alike():
     output = python(SCRIPTS / "kill_and_resume.py", "--kills", "1", "--ranks", "2", "--steps", "4")
     assert "1 kills in" in output and "of which 0 ended differently" in output

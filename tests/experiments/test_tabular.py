@@ -267,6 +267,7 @@ def test_folktables_finds_the_files_it_has_downloaded(monkeypatch):
         ("winequality-*.csv", "quality", "null", 2, 0),
     ],
 )
+@pytest.mark.slow
 def test_real_tables_train_and_predict(real_data, path, target, group, groups, classes):
     result = run("balanced", path=real_data / "tabular" / path, target=target, group=group)
     assert len(result.group_sizes) == groups

@@ -138,6 +138,7 @@ def test_real_text_with_a_real_tokenizer_per_byte(train, real_data, tmp_path, ca
     assert "another tokenizer" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_run_on_local_data_makes_no_network_call(tmp_path):
     script = """
 import sys

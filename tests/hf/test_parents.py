@@ -22,7 +22,7 @@ from mixmix import InputError
 from mixmix.hf import MixMaxTrainerMixin
 from mixmix.hf.parent import check_private_methods
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 PAGE = Path(__file__).parents[2] / "docs/how-to/transformers.md"
 ARGUMENTS = QUIET | {
     "max_steps": 2,

@@ -176,6 +176,7 @@ def test_a_head_learns_from_the_source_with_the_right_answers(is_regression, tmp
 
 
 @pytest.mark.parametrize("packing", [False, True])
+@pytest.mark.slow
 def test_lora_and_a_chat_template(packing, tmp_path):
     def chats(rows):
         answers = tokenizer().batch_decode([ids[3:] for ids in rows["input_ids"]])
@@ -195,6 +196,7 @@ def test_lora_and_a_chat_template(packing, tmp_path):
     assert fit.mixture.as_dict()["ef"] > 0.8
 
 
+@pytest.mark.slow
 def test_two_processes_find_what_one_does(tmp_path):
     assert fine_tuning.on_two_ranks(tmp_path, "target")
     alone = fine_tuning.target_job(tmp_path / "alone", ranks=1)

@@ -129,6 +129,7 @@ def test_an_incomplete_checkpoint_is_skipped(tmp_path):
             assert run(resume is True or str(tmp_path / resume)) == whole
 
 
+@pytest.mark.slow
 def test_two_processes_see_what_one_does_and_a_killed_job_resumes(tmp_path):
     with socket.socket() as spare:
         spare.bind(("127.0.0.1", 0))

@@ -22,7 +22,7 @@ FIXTURES = Path(__file__).parent
 ROUNDING = 2e-4  # another processor adds in another order
 SMALL_RUNS = "search/mixmax/losses.csv"
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 every_release = pytest.mark.parametrize("release", scenarios.COMMANDS)
 since_0_2 = pytest.mark.parametrize("release", ["0.2", "0.3"])
 

@@ -100,6 +100,7 @@ def test_three_classes_are_mixed_into_even_odds():
     assert model.predict_proba([[0]])[0] == pytest.approx([1 / 3] * 3, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_group_of_pure_noise_does_not_stop_the_others_learning():
     rng = np.random.default_rng(0)
     groups = np.arange(3000) % 10 == 0

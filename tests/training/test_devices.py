@@ -12,6 +12,7 @@ from mixmix.experiments.language_models import phases
 HERE = Path(__file__).parent
 
 
+@pytest.mark.slow
 def test_ordinary_steps_never_sync_with_the_device_and_errors_are_still_reported():
     search = os.pathsep.join([str(HERE.parent), os.environ.get("PYTHONPATH", "")])
     found = json.loads(python(HERE / "second_device.py", env=os.environ | {"PYTHONPATH": search}))

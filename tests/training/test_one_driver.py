@@ -85,6 +85,7 @@ def agreed_weights(train, folder, **settings):
     return found[0]
 
 
+@pytest.mark.slow
 def test_each_option_gives_its_own_weights_and_the_same_in_every_trainer(tmp_path):
     train = sources()
     found = [agreed_weights(train, tmp_path, **settings) for settings in OPTIONS.values()]

@@ -150,6 +150,7 @@ def test_samples_are_written_once_and_a_checkpoint_needs_none(pretrained, tmp_pa
 
 
 @pytest.mark.parametrize("is_recomputing", [False, True])
+@pytest.mark.slow
 def test_lora_packing_accumulation_and_a_target(is_recomputing, pretrained, tmp_path):
     def chats(rows):
         answers = tokenizer().batch_decode([ids[3:] for ids in rows["input_ids"]])
@@ -175,6 +176,7 @@ def test_lora_packing_accumulation_and_a_target(is_recomputing, pretrained, tmp_
     assert account["gain_on"] == "target" and account["checks"][-1]["gain"] > 0.2
 
 
+@pytest.mark.slow
 def test_two_processes_hold_the_limit_with_one_model(pretrained, tmp_path):
     assert fine_tuning.on_two_ranks(tmp_path, "keep")
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in "01")
