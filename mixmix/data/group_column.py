@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mixmix.data.groups import Collate, GroupedData, is_map_style
 from mixmix.data.row_labels import number_groups
@@ -37,10 +38,10 @@ def split_by_group(datasets: list[Any], groups: Any, collate: Collate | None) ->
 
 
 def _grouped(split: str, dataset: Any, groups: Any, collate: Collate | None) -> GroupedData:
-    if isinstance(dataset, Mapping) or not is_map_style(dataset):
+    if isinstance(dataset, Mapping | pd.DataFrame) or not is_map_style(dataset):
         raise InputError(
-            f"With `groups`, `{split}` must be one dataset with __len__ and __getitem__, but it is "
-            f"a {type(dataset).__name__}. For a mapping from names to datasets, leave `groups` out."
+            f"With `groups`, `{split}` must be one dataset whose __getitem__ returns a row, but it "
+            f"is a {type(dataset).__name__}. For a mapping of datasets, leave `groups` out."
         )
     if not len(dataset):
         raise InputError(f"The {split} dataset is empty.")
@@ -54,7 +55,9 @@ def _grouped(split: str, dataset: Any, groups: Any, collate: Collate | None) -> 
 def _column(split: str, dataset: Any, name: str) -> Any:
     """Read one column. A Hugging Face dataset gives it without decoding or transforming rows."""
     if name in getattr(dataset, "column_names", ()):
-        return dataset.with_format("pandas")[name]
+        column = dataset.with_format("pandas")[name]
+        class_names = getattr(dataset.features[name], "names", None)
+        return column.map(dict(enumerate(class_names))) if class_names else column
     first = dataset[0]
     if not (isinstance(first, Mapping) and name in first):
         raise InputError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,10 +35,15 @@ def combine_labels(columns: pd.DataFrame) -> pd.Series:
 
 def row_labels(given: Any, n_rows: int, argument: str) -> pd.Series:
     """Return one label per row from a `fit` argument, combining its columns if it has several."""
-    given = from_tensor(given)
+    given = as_pandas(from_tensor(given))
+    if isinstance(given, Sequence) and not isinstance(given, str):  # such as a Hugging Face column
+        given = [label.tolist() if hasattr(label, "detach") else label for label in given]
     if np.ndim(given) == 0 or len(given) != n_rows:
-        raise InputError(f"{argument} must hold one label for each of the {n_rows:,} rows.")
-    return combine_labels(pd.DataFrame(as_pandas(given)))
+        count = len(given) if np.ndim(given) else 1
+        raise InputError(
+            f"{argument} must hold one label for each of the {n_rows:,} rows, but has {count:,}."
+        )
+    return combine_labels(pd.DataFrame(given))
 
 
 def number_groups(groups: Any, n_rows: int) -> tuple[NDArray[np.intp], list[Hashable]]:

@@ -25,7 +25,12 @@ if TYPE_CHECKING:
     from mixmix.head.layer import MixtureLayer
 
 PENALTIES = 10 ** np.arange(-1, -7.5, -0.5)
-"""Strengths of the L2 penalty to try, in this order, until the out-of-fold loss stops falling."""
+"""Strengths of the L2 penalty to try, in this order."""
+OVERFIT_RATIO = 1.2
+"""Multiple of the lowest out-of-fold loss beyond which no weaker penalty is tried.
+
+A small rise is no reason to stop: features of a small scale are only used under a weak penalty.
+"""
 PRIOR_ROWS = 50
 """Size of the smallest group at which the weights are half the solver's and half even.
 
@@ -174,12 +179,17 @@ class MixMaxHead(ClassifierMixin, BaseEstimator):
         """Build a torch module to put in place of the network's last layer.
 
         Returns:
-            A module from (..., D) features to the log-probabilities of `classes_`. They can be
-            used wherever logits are.
+            A module, on the CPU, from (..., D) features to the log-probabilities of `classes_`.
+            They can be used wherever logits are.
         """
         from mixmix.head.layer import MixtureLayer
 
         check_is_fitted(self)
+        if self.classes_.dtype.kind in "iu" and any(self.classes_ != range(len(self.classes_))):
+            warn(
+                f"The labels are not the numbers 0 to {len(self.classes_) - 1}, so the layer's "
+                "output i stands for `classes_[i]`. If a class is missing, add rows of it."
+            )
         return MixtureLayer(self._coef, self._intercept, self._pair_classes)
 
     def _check_settings(self) -> None:
@@ -211,14 +221,16 @@ class MixMaxHead(ClassifierMixin, BaseEstimator):
     def _best_fit(
         self, regression: PairRegression, loss_of: Callable[[PairFit], float]
     ) -> tuple[float, PairFit]:
-        """Weaken the penalty for as long as the out-of-fold loss falls."""
+        """Weaken the penalty until the fit overfits, and return the best penalty with its fit."""
         first, *weaker = PENALTIES.tolist() if self.penalty is None else [self.penalty]
         best_penalty, best = first, regression.fit(first)
+        lowest = loss_of(best)
         for penalty in weaker:
             fit = regression.fit(penalty)
-            if loss_of(fit) >= loss_of(best):
+            if (loss := loss_of(fit)) < lowest:
+                best_penalty, best, lowest = penalty, fit, loss
+            elif loss > OVERFIT_RATIO * lowest:
                 break
-            best_penalty, best = penalty, fit
         return best_penalty, best
 
 

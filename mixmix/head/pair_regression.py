@@ -6,6 +6,8 @@ features' correlations. That keeps wide features quick, and they are never copie
 
 from __future__ import annotations
 
+from concurrent.futures import Executor, ThreadPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +16,12 @@ from scipy.linalg import eigh
 from scipy.optimize import minimize
 from scipy.special import log_softmax
 from sklearn.utils import gen_batches
+from threadpoolctl import ThreadpoolController
 
 BLOCK_ROWS = 2048
 MAX_STEPS = 200
-TOLERANCE = 1e-5
-"""L-BFGS stops when a step lowers the loss by less than this."""
+TOLERANCE = 1e-4
+"""L-BFGS stops when a step lowers the loss by less than this fraction."""
 
 
 class PairFit(NamedTuple):
@@ -51,6 +54,8 @@ class PairRegression:
         self._shape = len(models), pairs.max() + 1
         self._mean = row_weights.astype(np.float32) @ features
         self._variances, self._axes = self._principal_axes(row_weights)
+        self._blas = ThreadpoolController().select(user_api="blas")
+        self._threads = min((pool["num_threads"] for pool in self._blas.info()), default=1)
         # A row for each principal axis, and one for the intercept.
         self._solution = np.zeros((features.shape[1] + 1, np.prod(self._shape)))
 
@@ -60,15 +65,17 @@ class PairRegression:
         curvatures = np.append(self._variances, 1)[:, None] / (2 * self._shape[1]) + penalties
         scale = curvatures**-0.5
 
-        def objective(scaled: NDArray) -> tuple[float, NDArray]:
+        def objective(scaled: NDArray, pool: Executor) -> tuple[float, NDArray]:
             solution = scaled.reshape(self._solution.shape) * scale
-            loss, gradient = self._loss_and_gradient(solution)
+            loss, gradient = self._loss_and_gradient(solution, pool)
             loss += (penalties * solution**2).sum() / 2
             return loss, ((gradient + penalties * solution) * scale).ravel()
 
         options = {"maxiter": MAX_STEPS, "ftol": TOLERANCE}
         start = (self._solution / scale).ravel()
-        found = minimize(objective, start, jac=True, method="L-BFGS-B", options=options)
+        # Our own threads replace BLAS's, since NumPy's and SciPy's pools would fight for the cores.
+        with self._blas.limit(limits=1), ThreadPoolExecutor(self._threads) as pool:
+            found = minimize(objective, start, (pool,), "L-BFGS-B", jac=True, options=options)
         self._solution = found.x.reshape(self._solution.shape) * scale
 
         coef, intercept = self._in_feature_space(self._solution)
@@ -93,20 +100,29 @@ class PairRegression:
         coef = self._axes @ solution[:-1]
         return coef, solution[-1] - self._mean @ coef
 
-    def _loss_and_gradient(self, solution: NDArray) -> tuple[float, NDArray]:
+    def _loss_and_gradient(self, solution: NDArray, pool: Executor) -> tuple[float, NDArray]:
         """Return the sum of the models' cross-entropies, and its gradient in `solution`."""
         coef, intercept = self._in_feature_space(solution)
-        loss, by_coef, by_intercept = 0.0, np.zeros_like(coef), np.zeros_like(intercept)
-        for rows in gen_batches(len(self._pairs), BLOCK_ROWS):
-            features, weights, pairs = self._features[rows], self._weights[rows], self._pairs[rows]
-            logits = (features @ coef + intercept).reshape(-1, *self._shape)
-            log_p = log_softmax(logits, axis=2)
-            observed = np.arange(len(pairs)), slice(None), pairs
-            loss -= (log_p[observed] * weights).sum(dtype=float)
-            residuals = np.exp(log_p)
-            residuals[observed] -= 1
-            residuals = (residuals * weights[:, :, None]).reshape(len(pairs), -1)
-            by_coef += features.T @ residuals
-            by_intercept += residuals.sum(0)
-        by_axis = self._axes.T @ (by_coef - np.outer(self._mean, by_intercept))
-        return loss, np.vstack([by_axis, by_intercept])
+        loss, by_coef, by_intercept = 0.0, np.zeros_like(coef.T), np.zeros_like(intercept)
+        blocks = gen_batches(len(self._pairs), BLOCK_ROWS)
+        for terms in pool.map(partial(self._terms_of_rows, coef, intercept), blocks):
+            loss += terms[0]
+            by_coef += terms[1]
+            by_intercept += terms[2]
+        by_axis = (by_coef - np.outer(by_intercept, self._mean)) @ self._axes
+        return loss, np.vstack([by_axis.T, by_intercept])
+
+    def _terms_of_rows(
+        self, coef: NDArray, intercept: NDArray, rows: slice
+    ) -> tuple[float, NDArray, NDArray]:
+        """Return these rows' part of the loss, and of its gradients in `coef.T` and `intercept`."""
+        features, weights, pairs = self._features[rows], self._weights[rows].T, self._pairs[rows]
+        # The shape is (models, P, rows), because NumPy is slow to reduce along a short last axis.
+        logits = np.ascontiguousarray((features @ coef + intercept).T).reshape(*self._shape, -1)
+        log_p = log_softmax(logits, axis=1)
+        observed = slice(None), pairs, np.arange(len(pairs))
+        residuals = np.exp(log_p)
+        residuals[observed] -= 1
+        residuals = (residuals * weights[:, None]).reshape(-1, len(pairs))
+        loss = -(log_p[observed] * weights).sum(dtype=float)
+        return loss, residuals @ features, residuals.sum(1)

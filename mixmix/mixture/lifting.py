@@ -9,18 +9,20 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 from mixmix.mixture.mixture import Mixture, Vector
-from mixmix.mixture.saturation import BEST_GAP, lead_over_others
+from mixmix.mixture.saturation import BEST_GAP, Mask
 
 
 def lifted_caps(last: Mixture, losses: Vector, reference: Vector) -> dict[str, float]:
     """Find the groups that are exempt from their caps, and the loss that each had under its cap.
 
-    A cap is there to keep the gap within `BEST_GAP`, so it is lifted if one stage under it costs
-    the group more than that. It returns if more weight gives a higher loss than the cap did.
+    A cap is there to keep the gap within `BEST_GAP`, so it is lifted if one stage under it puts
+    the group further behind the uncapped groups than that. It returns if more weight gives a higher
+    loss than the cap did.
 
     Args:
         last: the weights of the stage that has just ended, with the rule's notes.
@@ -29,12 +31,14 @@ def lifted_caps(last: Mixture, losses: Vector, reference: Vector) -> dict[str, f
     """
     notes, loss_of = last.notes or {}, dict(zip(last.names, losses.tolist(), strict=True))
     lifted = {name: was for name, was in notes.get("lifted", {}).items() if loss_of[name] <= was}
-    if notes.get("scarce") and last.group_losses is not None:
-        rise = _relative_lead(losses, reference) - _relative_lead(last.group_losses, reference)
-        for name in notes["scarce"]:
-            if rise[last.names.index(name)] > BEST_GAP:
-                lifted[name] = loss_of[name]
-    return lifted
+    is_capped = np.array([name in notes.get("scarce", {}) for name in last.names])
+    if last.group_losses is None or is_capped.all():
+        return lifted
+    before, now = (
+        _relative_lead(each, reference, is_capped) for each in (last.group_losses, losses)
+    )
+    harmed = compress(last.names, is_capped & (now - before > BEST_GAP))
+    return lifted | {name: loss_of[name] for name in harmed}
 
 
 def with_weights_restored(history: Sequence[Mixture], lifted: Mapping[str, float]) -> list[Mixture]:
@@ -48,7 +52,8 @@ def with_weights_restored(history: Sequence[Mixture], lifted: Mapping[str, float
     return [*earlier, replace(last, weights=np.where(is_new, highest, last.weights))]
 
 
-def _relative_lead(losses: Vector, reference: Vector) -> Vector:
-    """Return how far each group's loss is above the others', as a fraction of theirs, or 0."""
-    others = np.abs(losses - lead_over_others(losses)).clip(1e-12)
-    return lead_over_others(losses - reference).clip(0) / others
+def _relative_lead(losses: Vector, reference: Vector, is_capped: Mask) -> Vector:
+    """Return how far each loss is above the uncapped groups' median, as a fraction of it, or 0."""
+    excess = losses - reference
+    lead = excess - np.median(excess[~is_capped])
+    return lead.clip(0) / max(abs(np.median(losses[~is_capped])), 1e-12)

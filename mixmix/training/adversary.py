@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,11 @@ from mixmix.mixture import Mixture
 from mixmix.training.module import Losses, MixMaxModule, attached_data
 
 FORMAT_VERSION = 1
+FORWARDED_HOOKS = [
+    f"on_{loop}_{event}"
+    for loop in ("validation", "test")
+    for event in ("start", "end", "batch_start", "batch_end")
+]
 
 
 class Adversary(MixMaxModule):
@@ -36,6 +42,8 @@ class Adversary(MixMaxModule):
         # Set on the instance: as methods, Lightning would warn that they are overridden.
         for hook in ("on_before_batch_transfer", "on_after_batch_transfer"):
             setattr(self, hook, getattr(module, hook))
+        for hook in FORWARDED_HOOKS:
+            setattr(self, hook, partial(self._call_wrapped, hook))
         if not 0 <= step_size < torch.inf:
             raise InputError(f"step_size is {step_size}; it must be 0 or more.")
         self.step_size = step_size
@@ -103,18 +111,24 @@ class Adversary(MixMaxModule):
 
     def _log_group_means(self, prefix: str) -> None:
         super()._log_group_means(prefix)
-        if isinstance(self.module, MixMaxModule):  # its own epoch-end hook may have left them
+        if isinstance(self._uncompiled, MixMaxModule):  # its own epoch-end hook may have left them
             self._call_wrapped("_log_group_means", prefix)
+
+    @property
+    def _uncompiled(self) -> Any:
+        return getattr(self.module, "_orig_mod", self.module)
 
     def _call_wrapped(self, hook: str, *args: Any) -> Any:
         """Call a hook of the wrapped module as Lightning would, so that it can log."""
-        self.module._current_fx_name = self._current_fx_name
+        module = self._uncompiled
+        module.trainer, module._current_fx_name = self.trainer, self._current_fx_name
         try:
-            return getattr(self.module, hook)(*args)
+            return getattr(module, hook)(*args)
         finally:
-            self.module._current_fx_name = None
+            module._current_fx_name = None
 
     def on_fit_start(self) -> None:
+        self._call_wrapped("on_fit_start")
         if not self._state:
             self._names = attached_data(self.trainer).names
             zeros = torch.zeros(len(self._names))

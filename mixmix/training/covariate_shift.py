@@ -62,7 +62,8 @@ def _has_one_label_per_group(labels: Tensor, groups: Tensor, count: int) -> bool
 
 def _inputs_reveal_group(inputs: Tensor, groups: Tensor, count: int) -> bool:
     """Test whether group means from half of the rows predict the groups of the other half."""
-    if groups.bincount().min() < 2:
+    has_dense_rows = inputs.layout == torch.strided and inputs.shape[:1] == groups.shape
+    if not has_dense_rows or groups.bincount().min() < 2:
         return False
     rows = inputs.reshape(len(groups), -1).float()
     by_group = [rows[groups == group] for group in range(count)]

@@ -124,6 +124,9 @@ class MixMaxModule(LightningModule):
     def on_validation_epoch_end(self) -> None:
         self._log_group_means("val")
 
+    def on_validation_end(self) -> None:
+        self._warn_if_unlogged("on_validation_epoch_end")
+
     def on_test_epoch_start(self) -> None:
         self.on_validation_epoch_start()
 
@@ -132,6 +135,9 @@ class MixMaxModule(LightningModule):
 
     def on_test_epoch_end(self) -> None:
         self._log_group_means("test")
+
+    def on_test_end(self) -> None:
+        self._warn_if_unlogged("on_test_epoch_end")
 
     def log_by_group(
         self,
@@ -167,7 +173,8 @@ class MixMaxModule(LightningModule):
             )
         if name not in self._group_means:
             means = GroupMean(len(attached_data(self.trainer).names)).to(values.device)
-            self._group_means[name] = means, maximize
+            # Under true half precision, Lightning makes half the default type within a step.
+            self._group_means[name] = means.set_dtype(torch.float32), maximize
         self._group_means[name][0].update(values, groups, sizes)
 
     @cached_property
@@ -175,17 +182,24 @@ class MixMaxModule(LightningModule):
         """Running means and `maximize` of each name that `log_by_group` has had in this epoch."""
         return {}
 
+    def _warn_if_unlogged(self, hook: str) -> None:
+        if self._group_means:
+            warn(f"The means by group were not logged. Call super().{hook}() in your {hook}.")
+        self._group_means.clear()
+
     def _log_group_means(self, prefix: str) -> None:
         names = attached_data(self.trainer).names
         for name, (metric, maximize) in self._group_means.items():
             means = metric.compute().reshape(-1)  # torchmetrics squeezes a single group's
             is_seen = Ranks.of(self.trainer).sum(metric.totals[1]) > 0
+            if not is_seen.any():
+                continue
             if not is_seen.all() and not self.trainer.sanity_checking:
                 missed = names[int(is_seen.int().argmin())]
                 warn(
                     f"{prefix}_worst_{name} leaves out group {missed!r}, because none of its "
-                    "examples was evaluated. Groups are evaluated one after another, so do not set "
-                    f"limit_{prefix}_batches."
+                    "examples was evaluated or has a size above 0. Groups are evaluated one after "
+                    f"another, so do not set limit_{prefix}_batches."
                 )
             worst = means[is_seen].min() if maximize else means[is_seen].max()
             each = {f"{prefix}_{name}/{n}": means[g] for g, n in enumerate(names) if is_seen[g]}

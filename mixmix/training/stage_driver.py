@@ -143,7 +143,7 @@ class StageDriver:
         own = {
             "origin": self.origin,
             "sums": sums,
-            "hold_back_version": self.settings.hold_back_version,
+            "hold_back_version": self._active_settings.hold_back_version,
         }
         return self.stages.state_dict() | own | gaps | keeper
 
@@ -152,10 +152,15 @@ class StageDriver:
         self.origin, self.scores = state.get("origin"), None
         self.sums = torch.tensor(state["sums"]) if state.get("sums") else None
         self.scored_share = state.get("scored_share")  # None in older checkpoints
-        self.settings.hold_back_version = state.get("hold_back_version", 1)
+        self._active_settings.hold_back_version = state.get("hold_back_version", 1)
         self.gap_sums = np.array(state["gap_sums"]) if state.get("gap_sums") else None
         if self.keeper and state.get("keeper"):
             self.keeper.load_state_dict(state["keeper"])
+
+    @property
+    def _active_settings(self) -> MixMaxRule:
+        """The user's own stage rule if it is a `MixMaxRule`, or else `settings`."""
+        return self.stages.rule if isinstance(self.stages.rule, MixMaxRule) else self.settings
 
     def _end_stage(self, fit: RunningFit) -> dict[str, float]:
         learner = self.learner(fit)

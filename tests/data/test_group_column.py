@@ -16,7 +16,16 @@ def batches(data, count=6):
     return [next(loader) for _ in range(count)]
 
 
-@pytest.mark.parametrize("convert", [list, np.array, pd.Series, pd.Categorical])
+@pytest.mark.parametrize(
+    "convert",
+    [
+        list,
+        np.array,
+        pd.Series,
+        pd.Categorical,
+        lambda sites: datasets.Dataset.from_dict({"s": sites})["s"],
+    ],
+)
 def test_labels_give_the_batches_of_one_dataset_per_group(convert):
     by_name = {name: TensorDataset(ROWS[name == SITES]) for name in ("north", "south", "west")}
     ours = MixMaxDataModule(TensorDataset(ROWS), groups=convert(SITES), batch_size=4)
@@ -50,6 +59,12 @@ def test_a_column_is_read_without_transforming_the_rows():
     assert [data.names[group] for group in groups] == SITES[batch["double"] // 2].tolist()
 
 
+def test_class_labels_keep_their_names_and_scalar_tensors_are_numbers():
+    table = datasets.Dataset.from_dict({"site": SITES}).class_encode_column("site")
+    assert MixMaxDataModule(table, groups="site").names == ("north", "south", "west")
+    assert MixMaxDataModule(ROWS, groups=list(ROWS % 2)).names == ("0", "1")
+
+
 def test_several_columns_make_a_group_of_each_combination():
     pairs = torch.stack([ROWS % 2, ROWS // 30], dim=1)
     groups = {"train": pairs, "validation": pairs[28:32]}
@@ -69,6 +84,7 @@ def test_several_columns_make_a_group_of_each_combination():
         ([ROWS, ROWS[:3]], {"train": SITES, "validation": SITES[:3]}, "'west' must be in both"),
         ([{"a": ROWS}], SITES, "leave `groups` out"),
         ([iter(ROWS)], SITES, "__getitem__"),
+        ([pd.DataFrame({"site": SITES})], "site", "is a DataFrame"),
         ([[]], "site", "empty"),
     ],
 )

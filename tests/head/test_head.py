@@ -153,3 +153,19 @@ def test_bad_input_is_refused(settings, changes, message):
     X, y, groups = spurious()
     with pytest.raises(InputError, match=message):
         MixMaxHead(**settings).fit(**{"X": X, "y": y, "groups": groups} | changes)
+
+
+def test_irrelevant_features_of_a_larger_scale_do_not_hide_the_label():
+    rng = np.random.default_rng(0)
+    label, cue = rng.integers(2, size=(2, 1200))
+    X = np.c_[
+        np.c_[label, cue] + 0.3 * rng.normal(size=(1200, 2)), 10 * rng.normal(size=(1200, 20))
+    ]
+    head = MixMaxHead().fit(X[:600], label[:600], groups=np.c_[label, cue][:600])
+    assert head.score(X[600:], label[600:]) > 0.9
+
+
+def test_the_torch_module_warns_if_its_outputs_are_not_the_labels():
+    X, y, groups = spurious()
+    with pytest.warns(MixmixWarning, match="not the numbers 0 to 1"):
+        MixMaxHead(0.1).fit(X, 2 * y, groups).to_torch()

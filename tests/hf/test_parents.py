@@ -324,7 +324,7 @@ def installed_trainers():
 def test_the_table_has_every_installed_class_and_the_page_has_the_table():
     assert {path for path, _ in installed_trainers()} == set(TRAINERS)
     page = PAGE.read_text("utf-8")
-    for result, are_refused in (("agree", False), ("refused", True)):
+    for result, are_refused in (("(?:the )?same", False), ("not supported", True)):
         listed = re.findall(r"`(\w+)`", "".join(re.findall(rf"^\| {result}.*", page, re.M)))
         paths = [path for path, how in TRAINERS.items() if (how is REFUSED) == are_refused]
         assert set(listed) == {path.rpartition(".")[2] for path in paths}

@@ -7,6 +7,7 @@ from mixmix import MixmixWarning, Mixture
 from mixmix.mixture import MixMaxRule, StageController
 from mixmix.mixture.ascent import ascend
 from mixmix.mixture.budget import within_useful_passes
+from mixmix.mixture.lifting import lifted_caps
 from mixmix.mixture.saturation import HeldBack
 
 STAGES, EXAMPLES = 20, 10_000
@@ -206,3 +207,10 @@ def test_the_first_version_of_the_rule_never_lifts_a_cap(monkeypatch):
     monkeypatch.setattr("mixmix.mixture.stages.HOLD_BACK_VERSION", 1)
     run = Competing([0, 0, 0], sizes=[1e9, 1e9, 20])
     assert max(mixture.weights[2] for mixture in run.history[1:]) < 0.05
+
+
+def test_caps_are_lifted_when_most_groups_have_one():
+    notes = {"scarce": dict.fromkeys("bcde")}
+    last = Mixture(np.ones(5), tuple("abcde"), group_losses=np.r_[0.1, [0.5] * 4], notes=notes)
+    lifted = lifted_caps(last, np.array([0.1, 1.5, 1.5, 1.5, 0.5]), np.zeros(5))
+    assert lifted == {"b": 1.5, "c": 1.5, "d": 1.5}

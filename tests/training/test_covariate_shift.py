@@ -55,3 +55,14 @@ def test_groups_that_differ_only_in_their_labels_do_not_warn(count):
         for _ in range(20):
             groups = {f"{k}": group(lambda x, k=k: x[:, k % 4] > 0) for k in range(count)}
             warn_of_covariate_shift(GroupedData(groups))
+
+
+@pytest.mark.parametrize("reshape", [torch.Tensor.to_sparse, lambda x: x.flatten()[1:]])
+def test_inputs_that_are_not_dense_rows_are_not_judged(reshape):
+    def collate(rows):
+        x, y = torch.utils.data.default_collate(rows)
+        return reshape(x), y
+
+    with warnings.catch_warnings(action="error"):
+        groups = {"a": group(positive), "b": group(positive, 1.5)}
+        warn_of_covariate_shift(GroupedData(groups, collate))

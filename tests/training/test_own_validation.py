@@ -8,7 +8,7 @@ from torch.utils.data import TensorDataset
 from torchmetrics.classification import BinaryAccuracy
 
 from helpers import trainer
-from mixmix import DoReMi, GroupDRO, InputError, MixMaxDataModule, MixMaxModule
+from mixmix import DoReMi, GroupDRO, InputError, MixMaxDataModule, MixMaxModule, MixmixWarning
 
 
 class Threshold:
@@ -43,13 +43,17 @@ class Plain(Threshold, LightningModule):
     def setup(self, stage):
         self.accuracy = BinaryAccuracy()
 
+    def on_validation_start(self):
+        self.batches = 0
+
     def validation_step(self, batch):
+        self.batches += 1
         (x, y), _ = batch
         self.accuracy.update(x > self.threshold, y)
         self.log("val_accuracy", self.accuracy)
 
     def on_validation_epoch_end(self):
-        self.log("ended", 1.0)
+        self.log("batches", float(self.batches))
 
 
 def data():
@@ -81,7 +85,11 @@ def test_an_own_step_logs_only_what_it_asks_for():
 
 @pytest.mark.parametrize(
     ("wrap", "kind"),
-    [(lambda module: module, Extends), *((w, k) for w in WRAPPERS for k in (Replaces, Extends))],
+    [
+        (lambda module: module, Extends),
+        (lambda module: GroupDRO(torch.compile(module, backend="eager")), Extends),
+        *((w, k) for w in WRAPPERS for k in (Replaces, Extends)),
+    ],
 )
 def test_worst_accuracy_and_loss_are_logged_in_validation_and_testing(wrap, kind):
     module = wrap(kind())
@@ -95,7 +103,7 @@ def test_worst_accuracy_and_loss_are_logged_in_validation_and_testing(wrap, kind
 @pytest.mark.parametrize("wrap", WRAPPERS)
 def test_a_wrapper_runs_the_validation_hooks_of_a_plain_lightning_module(wrap):
     _, logged = fit(wrap(Plain()))
-    assert logged["val_accuracy"] == pytest.approx(6 / 9) and logged["ended"] == 1
+    assert logged["val_accuracy"] == pytest.approx(6 / 9) and logged["batches"] == 5
     assert logged["val_worst_loss"] == pytest.approx(worst_loss())
 
 
@@ -122,3 +130,33 @@ def test_a_batch_mean_and_a_call_in_training_are_refused():
         fit(Averaged())
     with pytest.raises(InputError, match="in validation_step or test_step"):
         fit(InTraining())
+
+
+def test_means_are_summed_in_float32_under_half_precision():
+    class Constant(MixMaxModule):
+        def losses(self, data):
+            return torch.full_like(data, 2.75)
+
+    tokens = MixMaxDataModule({"a": torch.ones(1000, 64)}, holdout=0, batch_size=2)
+    fitter = trainer(precision="bf16-true", limit_val_batches=1.0)
+    assert (
+        fitter.validate(Constant(), datamodule=tokens, verbose=False)[0]["val_worst_loss"] == 2.75
+    )
+
+
+def test_a_value_that_no_example_counts_towards_is_not_logged():
+    class Uncounted(Extends):
+        def validation_step(self, batch, batch_idx):
+            zeros = torch.zeros(len(batch.groups))
+            self.log_by_group("recall", zeros, batch.groups, maximize=True, sizes=zeros)
+
+    assert fit(Uncounted())[1] == {}
+
+
+def test_an_epoch_end_hook_that_drops_the_means_warns():
+    class Forgetful(Replaces):
+        def on_validation_epoch_end(self):
+            pass
+
+    with pytest.warns(MixmixWarning, match=r"super\(\).on_validation_epoch_end"):
+        fit(Forgetful())
