@@ -1,4 +1,4 @@
-"""Benchmark MixMaxHead on wide features, against one cross-validated logistic regression."""
+"""Benchmark MixMaxHead on wide features, against one fit of a logistic regression."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.linear_model import LogisticRegressionCV
+from sklearn.linear_model import LogisticRegression
 
 from benchmarks.measure import Row, in_new_process
 from mixmix import MixMaxHead
@@ -34,7 +34,7 @@ def fit_seconds(classes: int, is_head: bool) -> float:
     if is_head:
         MixMaxHead().fit(features, labels, groups=np.c_[labels, cues])
     else:
-        LogisticRegressionCV(Cs=5, scoring="neg_log_loss").fit(features, labels)
+        LogisticRegression().fit(features, labels)
     return time.perf_counter() - started
 
 
@@ -44,7 +44,7 @@ def rows(data: Path | None) -> Iterator[Row]:
         ours, our_peak = in_new_process(fit_seconds, classes, True)
         yield Row(
             f"a head on {ROWS:,} × {WIDTH:,}, {classes} classes, {2 * classes} groups",
-            f"LogisticRegressionCV, 5 penalties: {theirs:.0f} s, {their_peak / 1e9:.1f} GB",
+            f"one default LogisticRegression: {theirs:.0f} s, {their_peak / 1e9:.1f} GB",
             f"{ours:.0f} s, {our_peak / 1e9:.1f} GB",
-            f"{theirs / ours:.1f}×",
+            f"{ours / theirs:.1f}× the time",
         )
