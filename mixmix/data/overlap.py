@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
+from typing import Any
 
 from mixmix.errors import listed, warn
 
 
 def warn_of_shared_keys(
-    what: str, sources: Iterable[tuple[str, set[Hashable], Iterable[Hashable]]]
+    what: str, sources: Iterable[tuple[str, set[Any], Iterable[Hashable]]]
 ) -> None:
     """Count the distinct held-out examples that each source contains, and warn if there are any.
 

@@ -111,7 +111,7 @@ class MixMaxHead(ClassifierMixin, BaseEstimator):
             raise InputError("The labels have only one class, so there is nothing to classify.")
         if groups is None:
             warn(f"No groups were given, so each class is treated as a group. {ROUTING_HINT}")
-        group_of_row, labels = number_groups(y if groups is None else groups, len(y))
+        group_of_row, labels = number_groups(y if groups is None else groups, len(X))
         names, sizes = group_names(labels, len(labels)), np.bincount(group_of_row)
         self._check_groups(names, sizes)
 
@@ -122,7 +122,7 @@ class MixMaxHead(ClassifierMixin, BaseEstimator):
 
         def row_losses(fit: PairFit, log_weights: NDArray | float = 0.0) -> NDArray:
             log_p = _sum_pairs(log_softmax(fit.out_of_fold + log_weights, axis=1), pairs.classes)
-            return -log_p[np.arange(len(y)), class_of_row]
+            return -log_p[np.arange(len(X)), class_of_row]
 
         self.penalty_, fit = self._best_fit(regression, lambda fit: row_weights @ row_losses(fit))
         best = _solve(fit.out_of_fold, pairs, group_of_row, class_of_row, names).weights

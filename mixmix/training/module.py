@@ -174,7 +174,8 @@ class MixMaxModule(LightningModule):
         if name not in self._group_means:
             means = GroupMean(len(attached_data(self.trainer).names)).to(values.device)
             # Under true half precision, Lightning makes half the default type within a step.
-            self._group_means[name] = means.set_dtype(torch.float32), maximize
+            means.set_dtype(torch.float32)
+            self._group_means[name] = means, maximize
         self._group_means[name][0].update(values, groups, sizes)
 
     @cached_property

@@ -98,7 +98,9 @@ def train(
         seed=seed,
     )
     checkpoints = BestCheckpoints(network, validation)
-    callbacks = [checkpoints, MixMaxCallback()] if method == "callback" else [checkpoints]
+    callbacks: list[Callback] = [checkpoints]
+    if method == "callback":
+        callbacks.append(MixMaxCallback())
     module: LightningModule = GroupDRO(network, **groupdro) if method == "GroupDRO" else network
     trainer = Trainer(
         max_steps=STEPS, accelerator="cpu", callbacks=callbacks, enable_progress_bar=False, **QUIET
