@@ -10,7 +10,6 @@ from lightning import LightningDataModule
 from numpy.typing import ArrayLike
 from torch.utils.data import Dataset
 
-from mixmix.data.group_column import split_by_group
 from mixmix.data.groups import Collate
 from mixmix.data.loaders import EvaluationLoader, TrainingLoader
 from mixmix.data.mixer import Groups, Mixer, Unit, Weights
@@ -74,6 +73,8 @@ class MixMaxDataModule(Mixer, LightningDataModule):
     ) -> None:
         splits: list[Any] = [train, validation, test]
         if groups is not None:
+            from mixmix.data.group_column import split_by_group  # pandas is slow to import
+
             splits = split_by_group(splits, groups, collate_fn)
         super().__init__(
             splits[0],

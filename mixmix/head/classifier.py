@@ -19,7 +19,7 @@ from mixmix.errors import InputError, listed, warn
 from mixmix.head.pair_regression import PairFit, PairRegression
 from mixmix.mixture import Mixture, Scores, solve
 from mixmix.mixture.mixture import group_names
-from mixmix.tabular.group_labels import MAX_GROUPS, ROUTING_HINT
+from mixmix.tabular.group_labels import ROUTING_HINT, check_group_count
 
 if TYPE_CHECKING:
     from mixmix.head.layer import MixtureLayer
@@ -199,11 +199,7 @@ class MixMaxHead(ClassifierMixin, BaseEstimator):
             raise InputError(f"folds is {self.folds}; it must be a whole number, 2 or more.")
 
     def _check_groups(self, names: tuple[str, ...], sizes: NDArray) -> None:
-        if len(names) > MAX_GROUPS:
-            raise InputError(
-                f"There are {len(names):,} groups, and the limit is {MAX_GROUPS}. "
-                "Merge the small ones."
-            )
+        check_group_count(len(names))
         if (is_small := sizes < self.folds).any():
             warn(
                 f"Group {listed(map(repr, names), is_small)} has fewer rows than the {self.folds} "

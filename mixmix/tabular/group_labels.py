@@ -22,6 +22,15 @@ ROUTING_HINT = (
 )
 
 
+def check_group_count(count: int) -> None:
+    """Raise InputError if there are more than `MAX_GROUPS` groups."""
+    if count > MAX_GROUPS:
+        raise InputError(
+            f"There are {count:,} groups, and the limit is {MAX_GROUPS}. "
+            "Merge the small ones, or bin the column if it is continuous."
+        )
+
+
 def describe_min_size(clusters: NDArray | None) -> str:
     """Describe the minimum size of a measurable group, for use in a message."""
     rows = f"{MIN_GROUP_ROWS} training rows"
@@ -54,11 +63,7 @@ class GroupLabels:
         if sample_weight is not None:
             kept, numbers = np.unique(numbers[sample_weight > 0], return_inverse=True)
             labels, sample_weight = [labels[k] for k in kept], sample_weight[sample_weight > 0]
-        if len(labels) > MAX_GROUPS:
-            raise InputError(
-                f"There are {len(labels):,} groups, and the limit is {MAX_GROUPS}. "
-                "Merge the small ones, or bin the column if it is continuous."
-            )
+        check_group_count(len(labels))
         sizes = np.bincount(numbers)
         weighted = measurable_groups(numbers, len(labels), clusters)
         if len(labels) > 1 and not weighted.all():
