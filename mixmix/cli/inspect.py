@@ -39,8 +39,9 @@ def run(arguments: argparse.Namespace) -> None:
     from mixmix.errors import InputError, warn
     from mixmix.experiments.run_config import load_config
     from mixmix.experiments.text.text_config import TextConfig
+    from mixmix.experiments.text.text_overlap import read_held_out
     from mixmix.files import default_cache
-    from mixmix.report.corpus_summary import print_account
+    from mixmix.report.corpus_summary import print_account, print_summary
 
     file, settings = arguments.config or "text.yaml", _as_settings(arguments.overrides)
     config = load_config(file, settings)
@@ -49,11 +50,17 @@ def run(arguments: argparse.Namespace) -> None:
             f"{arguments.config} is a config for the {config.track} track, which has no corpus. "
             "Give a config for the text track."
         )
-    store = prepare(config.data, config.cache or default_cache())
+    config, cache = config.with_own_tokenizer(), config.cache or default_cache()
+    store = prepare(config.data, cache)
     account = account_of(store)
     print_account(config.data, store, account, arguments.all_files)
+    held_out = read_held_out(config, store, cache)
+    if held_out.targets:
+        print_summary(config.data, store, held_out.targets, config.context, held_out.removed)
     for message in warnings_about_mixing(account):
         warn(message)
+    if not arguments.config and any(domain.answers for domain in store.domains.values()):
+        file = "finetune.yaml"
     print_next("find its weights", command("mixmix", "train", "--config", file, *settings))
 
 

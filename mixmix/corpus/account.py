@@ -106,6 +106,26 @@ def warnings_about_mixing(account: Mapping[str, DomainAccount]) -> Iterator[str]
         )
 
 
+def leaked_test_documents(store: TokenStore) -> dict[str, int]:
+    """Count the documents of plain text in the user's test files that are also trained on."""
+    given = [
+        n for n, files in store.reading.files.items() if "test" in files and n in store.domains
+    ]
+    given = [name for name in given if not store.domains[name].answers]
+    if not given:
+        return {}
+    splits = {
+        name: {"train": domain.split("train"), "test": domain.split("test")}
+        for name, domain in store.domains.items()
+    }
+    rates = {name: one.leaked for name, one in _count_copies(splits).items() if name in given}
+    return {
+        f"the test files of {name!r}": round(rate * splits[name]["test"].documents)
+        for name, rate in rates.items()
+        if rate > _MAX_LEAKED
+    }
+
+
 def dropped_records(config: CorpusConfig, store: TokenStore) -> Iterator[str]:
     """Yield one sentence, with counts, for each reason why records were dropped."""
     manifest = store.reading.manifest

@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,12 +15,12 @@ from mixmix.corpus.corpus_config import CorpusConfig, domain_of_value, fields_of
 from mixmix.corpus.documents import Tokenising
 from mixmix.corpus.domain import DomainWriter
 from mixmix.corpus.layout import Sources
+from mixmix.corpus.rendering import Renderer
 from mixmix.corpus.sources import Source
 from mixmix.corpus.splitting import SplitShares, follow_plan, is_affected, is_cut, make_plan
-from mixmix.corpus.tokenizer import Tokenizer, Turns
+from mixmix.corpus.tokenizer import Tokenizer
 from mixmix.errors import InputError, suggest
-from mixmix.readers.conversations import Conversation
-from mixmix.readers.record_forms import TokenIds
+from mixmix.readers.record_forms import Example, TokenIds
 from mixmix.readers.records import Reader, Record
 
 _CACHE_KEY_SETTINGS = {
@@ -56,7 +55,7 @@ class Builder:
         inputs = ["corpus", self._settings(None), stamps]
         if (manifest := self._load(inputs)) is None:
             with _progress() as on_progress, self.cache.writing():
-                manifest = Manifest(is_version_3=self.config.reader_version > 2)
+                manifest = Manifest(reader_version=self.config.reader_version)
                 for name, domain_sources in sources.items():
                     manifest.add(self._load_or_tokenise(name, domain_sources, on_progress))
                 if self.shares.test:
@@ -102,7 +101,7 @@ class Builder:
         if manifest := self._load(inputs):
             return manifest
 
-        manifest = Manifest(is_version_3=config.reader_version > 2)
+        manifest = Manifest(reader_version=config.reader_version)
         domain_of: dict[str | None, str] | None = {None: name} if name else domain_of_value(config)
         unused: set[str] = set()
         reader = self._reader(name, domain_of, manifest, unused)
@@ -139,6 +138,9 @@ class Builder:
         for (label, form), unread_chat in reader.forms.items():
             if (owner := tokenising.domain(label)) in written:
                 manifest.forms[owner] = sorted({str(form), *manifest.forms.get(owner, ())})
+                fields = reader.unused_fields[label] | reader.unused_fields.get(None, set())
+                fields |= {*manifest.unused_fields.get(owner, ())}
+                manifest.unused_fields[owner] = sorted(fields - {config.domain_field})
                 if unread_chat:
                     manifest.unread_chats[owner] = str(unread_chat)
         self.cache.save(inputs, manifest)
@@ -155,19 +157,22 @@ class Builder:
 
         While reading, it updates `manifest` and adds the unused parts of conversations to `unused`.
         """
+        renderer = Renderer(self.tokenizer, version=self.config.reader_version)
 
-        def convert(document: Conversation | TokenIds) -> Turns | TokenIds | None:
-            if isinstance(document, Conversation):
-                manifest.template = self.tokenizer.chat_template
-                unused.update(document.unused)
-                if not document.answers:
-                    return None
-                parts = self._chat.parts(document)
-                unused.update(self._chat.unused_parts(document, "".join(parts)))
-                return parts
-            self.tokenizer.check_ids(document.ids)
-            manifest.highest_id = int(document.ids.max(initial=manifest.highest_id or 0))
-            return document if len(document.ids) else None
+        def convert(example: Example) -> Any:
+            content = example.content
+            if example.form.format == "text":
+                return content
+            if isinstance(content, TokenIds):
+                self.tokenizer.check_ids(content.ids)
+                manifest.highest_id = int(content.ids.max(initial=manifest.highest_id or 0))
+                return content if len(content.ids) else None
+            manifest.template = self.tokenizer.chat_template
+            if isinstance(content, str):  # a chat template has already rendered it
+                return ["", content]
+            parts = renderer.parts(content) if content.answers else None
+            unused.update(renderer.unused(content, parts) if parts else content.unused)
+            return parts
 
         config = self.config
         owners = domain_of or {domain: domain for domain in named_domains(config)}
@@ -179,13 +184,6 @@ class Builder:
             convert,
             self.tokenizer.end_marks if config.reader_version > 2 else (),
         )
-
-    @cached_property
-    def _chat(self) -> Any:
-        from mixmix.corpus.chat import ChatTemplate  # plain text needs no Jinja
-
-        tokenizer, version = self.tokenizer, self.config.reader_version
-        return ChatTemplate(tokenizer.chat_template, tokenizer.settings, tokenizer.special, version)
 
     def _rebalance_splits(self, manifest: Manifest) -> None:
         """Move documents into splits that are far too small, and update `manifest` in place."""

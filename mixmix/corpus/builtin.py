@@ -19,7 +19,7 @@ _PACKAGES = (
     *("rich", "scikit-learn", "scipy", "torch", "torchmetrics", "transformers", "wandb"),
 )
 _DOMAIN_CHARACTERS = 2_000_000
-_SECTION_CHARACTERS = {1: 16_000, 2: 2000, 3: 2000}
+_SECTION_CHARACTERS = {1: 16_000, 2: 2000}
 """Maximum characters per document, by reader version. Long files are cut up because a held-out
 split of a few dozen documents can differ from the rest by more than any mixture gains."""
 
@@ -34,7 +34,7 @@ class InstalledText:
     def records(self, reader: Reader) -> Iterator[Record]:
         """Yield distinct sections of the files, up to about two million characters in all."""
         seen: set[str] = set()
-        remaining, limit = _DOMAIN_CHARACTERS, _SECTION_CHARACTERS[self.reader_version]
+        remaining, limit = _DOMAIN_CHARACTERS, _SECTION_CHARACTERS[min(self.reader_version, 2)]
         sections = re.compile(rf".{{1,{limit}}}(?:\n\n|\Z)|.{{1,{limit}}}", re.DOTALL).findall
         for text in (section for file in self.documents() for section in sections(file)):
             if remaining <= 0:
@@ -42,12 +42,12 @@ class InstalledText:
             if text not in seen:
                 seen.add(text)
                 remaining -= len(text)
-                yield None, text
+                yield reader.record({"text": text}, self.documents.__name__)
 
     def stamp(self) -> object:
         versions = [metadata.version(name) for name in _PACKAGES]
         stamp = self.documents.__name__, sys.version, versions
-        return stamp if self.reader_version == 1 else (*stamp, self.reader_version)
+        return stamp if self.reader_version == 1 else (*stamp, min(self.reader_version, 3))
 
     digest = stamp
 

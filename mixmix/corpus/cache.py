@@ -51,21 +51,22 @@ class Manifest:
     """Parts of conversations that neither the reader nor the chat template uses, by domain."""
     spelt_ends: dict[str, int] = field(default_factory=dict)
     """Number of literal end tokens, such as <|endoftext|>, in each domain's text."""
-    is_version_3: bool = False
-    """True if reader version 3 or later made this manifest."""
+    unused_fields: dict[str, list[str]] = field(default_factory=dict)
+    """Fields of the records that were not read, by domain."""
+    reader_version: int = 2
 
     def is_valid_for(self, template: str, reader_version: int) -> bool:
         """Return True if this cached result is valid for a chat template and reader version.
 
-        Reader versions 2 and 3 parse records of plain text or token ids identically, so for such
-        records a result of either version is valid for both.
+        All reader versions parse records of plain text or token ids identically, so for such
+        records a result of one version is valid for all.
         """
         suits_any_reader = (
             not (self.template or self.skipped)
             and self.forms.keys() >= self.domains.keys()
             and all(unicodedata.is_normalized("NFC", label) for label in self.labels)
         )
-        is_same_reader = self.is_version_3 == (reader_version > 2)
+        is_same_reader = max(self.reader_version, 2) == max(reader_version, 2)
         return self.template in (None, template) and (is_same_reader or suits_any_reader)
 
     def add(self, other: Manifest) -> None:
@@ -80,6 +81,7 @@ class Manifest:
             self.forms[name] = sorted({*forms, *self.forms.get(name, ())})
         self.unread_chats |= other.unread_chats
         self.unused |= other.unused
+        self.unused_fields |= other.unused_fields
         self.spelt_ends |= other.spelt_ends
         self.empty = dict(Counter(self.empty) + Counter(other.empty))
         self.labels = dict(Counter(self.labels) + Counter(other.labels))
@@ -102,6 +104,8 @@ class Cache:
         """Return the manifest saved for `inputs`, or None if it or any of its domains is gone."""
         try:
             manifest = read_json(self._path(inputs))
+            if manifest.pop("is_version_3", False):  # as release 0.3 wrote it
+                manifest["reader_version"] = 3
             domains = {
                 name: domain
                 for name, fingerprint in manifest["domains"].items()

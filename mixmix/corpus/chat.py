@@ -34,6 +34,7 @@ _ANSWER_MISSING = "the chat template does not write the answer. Check the templa
 _TOOL_CALLS_MISSING = "the chat template does not write its tool calls. Use a template that does"
 _KNOWN_KEYS = {"role", "content", "from", "name", "id", "tool_call_id", "type", *LOSS_MARKS}
 """Message keys that a template can ignore without losing content."""
+_WORD = re.compile(r"[^\W_]+")
 _PROBE = {"probe": "mixmix_probe"}
 _JSON_SPECIFIC = re.compile(r"\\.|\b(true|false|null)\b")
 """JSON escapes and literals, which a template that does not write JSON may spell differently."""
@@ -98,6 +99,7 @@ class ChatTemplate:
     ) -> None:
         self._handles_tool_calls, self._names = version > 2, set(re.findall(r"\w+", source))
         self._style: _CallStyle | None = None
+        self._options: dict[str, Any] = {}
         environment = ImmutableSandboxedEnvironment(
             trim_blocks=True, lstrip_blocks=True, extensions=[_Generation, loopcontrols]
         )
@@ -114,13 +116,11 @@ class ChatTemplate:
 
     def parts(self, conversation: Conversation) -> list[str]:
         """Render a conversation as alternating parts: prompt, answer, prompt, answer and so on."""
-        messages, answers, tools, _ = conversation
-        if self._handles_tool_calls and "tool_calls" in self._names:
-            messages = list(map(with_text_as_calls, messages))
-            self._style = self._style or self._detect_call_style(messages, tools)
+        messages, answers, tools = self._prepare(conversation), *conversation[1:3]
         parts = self._cut(messages, answers, tools)
         # A multimodal template may silently skip content that is a plain string.
-        if not _is_written(messages[answers[-1]]["content"], "".join(parts)):
+        last_words = _WORD.findall(messages[answers[-1]]["content"][-200:])[-1:]
+        if not _is_written("".join(last_words), "".join(parts)):
             raise BrokenRecordError(_ANSWER_MISSING)
         if self._handles_tool_calls:
             tool_names = (name for place in answers for name in called_tool_names(messages[place]))
@@ -128,22 +128,38 @@ class ChatTemplate:
                 raise BrokenRecordError(_TOOL_CALLS_MISSING)
         return parts
 
+    def prompt(self, conversation: Conversation) -> str:
+        """Render a conversation up to the point where the model would begin an answer."""
+        messages = self._prepare(conversation)
+        return self._render(messages, conversation.tools, prompting=True).replace(_MARK, "")
+
     def unused_parts(self, conversation: Conversation, text: str) -> Iterator[str]:
         """Describe each part of `conversation` that is missing from the rendered `text`."""
         if conversation.tools and "tools" not in self._names:
             yield "the field 'tools'"
-        for message in conversation.messages:
-            for key in message.keys() - _KNOWN_KEYS - self._names:
-                if message[key] not in ("", [], {}):
+        for message in self._prepare(conversation):
+            for key in message.keys() - _KNOWN_KEYS:
+                value = message[key]
+                is_lost = isinstance(value, str) and not _is_written(value, text)
+                if is_lost or (key not in self._names and value not in ("", [], {})):
                     yield f"a turn's {key!r}"
             if not _is_written(message["content"], text):
-                yield f"the text of {message['role']} turns"
+                part = "reasoning" if "</think>" in message["content"] else "text"
+                yield f"the {part} of {message['role']} turns"
             for arguments in arguments_of(message) if self._handles_tool_calls else ():
                 written = _to_json(arguments, default=str)
                 if isinstance(arguments, str) and written in text:
                     yield "tool arguments that are not JSON (they are written as a quoted string)"
                 elif not _is_written(_JSON_SPECIFIC.sub(" ", written), text):
                     yield "the arguments of tool calls"
+
+    def _prepare(self, conversation: Conversation) -> list[Message]:
+        """Get ready to render `conversation`, and return its messages with tool calls parsed."""
+        messages, self._options = conversation.messages, conversation.options or {}
+        if self._handles_tool_calls and "tool_calls" in self._names:
+            messages = list(map(with_text_as_calls, messages))
+            self._style = self._style or self._detect_call_style(messages, conversation.tools)
+        return messages
 
     def _detect_call_style(self, messages: list[Message], tools: Any) -> _CallStyle | None:
         """Find the tool-call format that the template expects, by rendering a probe in each.
@@ -216,9 +232,8 @@ class ChatTemplate:
 
     def _render_as_given(self, messages: list[Message], tools: Any, prompting: bool = False) -> str:
         try:
-            return self._template.render(
-                messages=messages, tools=tools, documents=None, add_generation_prompt=prompting
-            )
+            given = {"messages": messages, "tools": tools, "add_generation_prompt": prompting}
+            return self._template.render({"documents": None} | self._options | given)
         except Exception as error:  # a template is a program, and may raise anything
             cause = str(error).strip().rstrip(".")
             raise BrokenRecordError(
@@ -227,12 +242,8 @@ class ChatTemplate:
 
 
 def _is_written(content: str, text: str) -> bool:
-    """Return True if the last word of a turn's `content` occurs in the rendered `text`.
-
-    Only that word is checked, because a template may trim a turn or drop its reasoning.
-    """
-    words = re.findall(r"[^\W_]+", content[-200:])
-    return not words or words[-1] in text
+    """Return True if every word of `content` is in the rendered `text`, which may respace it."""
+    return content.strip() in text or all(word in text for word in _WORD.findall(content))
 
 
 def _as_json_text(arguments: Any) -> str:

@@ -86,13 +86,13 @@ class CorpusConfig(Section):
     """Start each text document with the tokenizer's start token. By default this is done if the
     tokenizer itself adds one."""
 
-    reader_version: Annotated[int, Added(before=1, in_0_2=2)] = Field(
+    reader_version: Annotated[int, Added(before=1, in_0_2=2, in_0_3=3)] = Field(
         default=READER_VERSION, ge=1, le=READER_VERSION
     )
-    """Version of the rules that turn files into domains and tokens. Runs started by release 0.2
-    keep version 2, which recognises fewer loss flags in conversations and fewer pipeline leftovers.
-    Runs of release 0.1 keep version 1, which takes file names literally and reads only plain
-    text."""
+    """Version of the rules that turn files into domains and tokens. Runs started by release 0.3
+    keep version 3, which reads no multiple choice and no `chat_template_kwargs`. Those of 0.2 keep
+    version 2, which recognises fewer loss flags in conversations and fewer pipeline leftovers.
+    Those of 0.1 keep version 1, which takes file names literally and reads only plain text."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -50,6 +50,11 @@ class Split:
     def loss_tokens(self) -> int:
         return len(self.tokens) if self.answers is None else self.answers
 
+    def document_ends(self) -> np.ndarray:
+        """Return the offset at which each document ends. Token files do not record those."""
+        assert self.index is not None
+        return np.cumsum(np.concatenate([rows["tokens"] + 1 for rows in self.index()]))
+
 
 @dataclass(frozen=True)
 class Domain:

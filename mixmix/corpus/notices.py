@@ -163,6 +163,7 @@ def _about_tokens(domains: Mapping[str, Domain], reading: Reading) -> Iterator[s
         "so this domain's loss is too low and its weight means little. Use a tokenizer that can "
         "encode its text."
     )
+    turn_marks = [token for token in tokenizer.special if token in tokenizer.chat_template]
     for name, domain in domains.items():
         train = domain.split("train")
         if (share := unknown_share(train, tokenizer) or 0) > _MAX_UNKNOWN:
@@ -170,6 +171,14 @@ def _about_tokens(domains: Mapping[str, Domain], reading: Reading) -> Iterator[s
             yield f"{share:.0%} of the tokens of {name} are the unknown token {unknown}, {fix}"
         elif train.answers is None and len(sample := train.tokens.sample(blocks=4)):
             text = sample[sample != tokenizer.eos_id]
+            spelt = tokenizer.decode(text[text != tokenizer.vocab.get(tokenizer.bos or "", -1)])
+            marks = sorted(m for m in turn_marks if 2 * spelt.count(m) > len(sample) - len(text))
+            if marks and reading.manifest.forms.get(name, ["text"])[0].startswith("text"):
+                yield (
+                    f"The text of {name} holds the chat template's special tokens "
+                    f"({listed(marks)}), which are spelt out as plain text. If the template has "
+                    f"already been applied, set data.format.{name} to chat."
+                )
             kept = tokenizer.count_bytes(text) / len(sample) * len(train.tokens)
             if kept < _MIN_BYTES_KEPT * train.bytes:
                 lost = 1 - kept / train.bytes

@@ -71,6 +71,10 @@ def prepare(config: CorpusConfig, cache: Path) -> TokenStore:
             )
     for message in warnings_about(config, domains, reading):
         warn(message)
+    return _store(domains, reading)
+
+
+def _store(domains: dict[str, Domain], reading: Reading) -> TokenStore:
     tokenizer, manifest = reading.tokenizer, reading.manifest
     if manifest.template:  # so that a saved model is prompted as it was trained
         tokenizer.settings["chat_template"] = manifest.template
@@ -88,8 +92,8 @@ def prepare(config: CorpusConfig, cache: Path) -> TokenStore:
     )
 
 
-def target_domain(config: CorpusConfig, path: str | Path, cache: Path) -> Domain:
-    """Load the data at `path` with the corpus's settings, as a domain with only a train split."""
+def target_store(config: CorpusConfig, path: str | Path, cache: Path) -> TokenStore:
+    """Load the data at `path` with the corpus's settings, as one unsplit domain, "target"."""
     kept = {"tokenizer", "eos_token", "text_field", "skip_broken", "format", "add_bos"}
     shared = config.model_dump(include={*kept, "reader_version"})
     for key in [key for key, value in shared.items() if isinstance(value, dict)]:
@@ -98,12 +102,12 @@ def target_domain(config: CorpusConfig, path: str | Path, cache: Path) -> Domain
     domains, reading = _read(target, _NO_HOLDOUT, Path(cache))
     for message in warnings_about(target, domains, reading):
         warn(message)
-    return domains["target"]
+    return _store(domains, reading)
 
 
 def prepare_target(config: CorpusConfig, path: str | Path, cache: Path) -> np.ndarray:
     """Return all the tokens at `path`, unsplit, using the corpus's tokenizer and text field."""
-    return np.asanyarray(target_domain(config, path, cache).tokens("train"))
+    return np.asanyarray(target_store(config, path, cache).domains["target"].tokens("train"))
 
 
 def _read(

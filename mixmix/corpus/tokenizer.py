@@ -16,7 +16,7 @@ from mixmix.errors import InputError
 from mixmix.readers.fields import BrokenRecordError
 from mixmix.readers.record_forms import TokenIds
 
-_PLAIN_TEMPLATE = (
+PLAIN_TEMPLATE = (
     "{% for message in messages %}{{ message.role | capitalize }}:\n{{ message.content }}"
     "{% if message.tool_calls %}{{ message.tool_calls | tojson }}{% endif %}"
     "{{ eos_token if message.role == 'assistant' else '\\n\\n' }}{% endfor %}"
@@ -69,7 +69,11 @@ class Tokenizer(ABC):
     @property
     def chat_template(self) -> str:
         start = "{{ bos_token }}" if self.bos and "bos_token" in self.settings else ""
-        return self.settings.get("chat_template") or start + _PLAIN_TEMPLATE
+        return self.settings.get("chat_template") or start + PLAIN_TEMPLATE
+
+    @cached_property
+    def special_ids(self) -> set[int]:
+        return {self.vocab[token] for token in self.special if token in self.vocab}
 
     @cached_property
     def end_marks(self) -> tuple[str, ...]:

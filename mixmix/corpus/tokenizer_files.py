@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import json
 import re
 from pathlib import Path
@@ -100,5 +101,18 @@ def _from_transformers(name: str, address: str, local: bool) -> tuple[Any, dict[
         raise InputError(
             f"No tokenizer could be loaded from {name}: {first_line(error)}"
         ) from error
+    return _backend_and_settings(loaded)
+
+
+def wrap_tokenizer(loaded: Any, template: str | None = None) -> Tokenizer:
+    """Wrap a copy of a transformers tokenizer, with `template` in place of its own if given."""
+    backend, settings = _backend_and_settings(loaded)
+    name, settings = loaded.name_or_path or "given", settings | _template(template)
+    if isinstance(backend, tokenizers.Tokenizer):
+        return FastTokenizer(name, copy.deepcopy(backend), settings, guard_special=False)
+    return PythonTokenizer(name, copy.deepcopy(backend), settings, None)
+
+
+def _backend_and_settings(loaded: Any) -> tuple[Any, dict[str, Any]]:
     settings = loaded.special_tokens_map | _template(loaded.chat_template)
     return getattr(loaded, "backend_tokenizer", None) or loaded, settings

@@ -191,7 +191,7 @@ def _shard_family(path: Path, root: Path) -> tuple[Path, str]:
 def _first_records_key(file: File, reader: Reader) -> object:
     """Return a key that is equal for two files if their first records are equal."""
     try:
-        documents = (document for _, document in file.records(reader))
+        documents = (example.content for _, example in file.records(reader))
         start = list(
             islice(next(documents) if file.format == "text" else documents, _COMPARED_RECORDS)
         )

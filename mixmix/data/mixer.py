@@ -11,6 +11,7 @@ import numpy as np
 
 from mixmix.data.groups import Collate, GroupedData
 from mixmix.data.loss_tokens import LossTokens
+from mixmix.data.overlap import split_keeping_copies
 from mixmix.data.stream import MixtureStream
 from mixmix.data.streamed import UNKNOWN_SIZE, Streamed
 from mixmix.errors import InputError, warn
@@ -193,11 +194,18 @@ class Mixer:
 
 
 def split(
-    groups: GroupedData, holdouts: Mapping[str, float], seed: int
+    groups: GroupedData,
+    holdouts: Mapping[str, float],
+    seed: int,
+    keys: Mapping[str, Any] | None = None,
 ) -> tuple[GroupedData, GroupedData]:
     """Split each group into (training, validation) data by its fraction in `holdouts`.
 
     With a fraction of 0, the group's data is in both.
+
+    Args:
+        keys: for some groups, a key for each row that is equal for copies, which then stay on one
+            side. For an iterable group, a function from an example to its key.
     """
     train_rows, held_rows = dict.fromkeys(groups.names), dict.fromkeys(groups.names)
     train_streams, held_lists = {}, {}
@@ -205,14 +213,27 @@ def split(
         if not 0 <= holdout < 1:
             raise InputError(f"holdout is {holdout}; it must be at least 0 and below 1.")
         dataset, size = groups.datasets[name], groups.size_of(name)
+        row_keys = (keys or {}).get(name)
         if holdout and size == 1:
             warn(f"Group {name!r} has one example, so it is used for training and validation.")
         if holdout and isinstance(dataset, Streamed):
-            train_streams[name], held_lists[name] = dataset.split(holdout)
+            train_streams[name], held_lists[name] = dataset.split(holdout, row_keys)
         elif holdout:
             order = np.random.default_rng(seed).permutation(size)
             count = min(math.ceil(holdout * size), size - 1)
             train_rows[name], held_rows[name] = np.sort(order[count:]), np.sort(order[: count or 1])
+            if row_keys is None or size == 1:
+                continue
+            if (is_held := split_keeping_copies(order, row_keys, count)).any():
+                train_rows[name], held_rows[name] = (
+                    np.flatnonzero(~is_held),
+                    np.flatnonzero(is_held),
+                )
+            else:
+                warn(
+                    f"Every row of {name!r} has copies, so its held-out rows are also in its "
+                    "training data. Remove the duplicates, or give it held-out data of its own."
+                )
     train = groups.select(train_rows).replaced(train_streams)
     validation = groups.select(held_rows).replaced(held_lists).sampled()
     return train, validation

@@ -1,26 +1,256 @@
-"""Warn when examples that should be unseen are also in the training data."""
+"""Find the questions of held-out examples inside training data, by comparing their tokens.
+
+A question is what precedes an example's first answer, or the whole example if it has no prompt.
+The start and the end that it shares with other questions of its set are its template, its system
+prompt and its task's instruction. What remains is searched for in every source, with rolling
+hashes (Rabin and Karp 1987). One pass over a source serves all the held-out sets.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
-from typing import Any
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any, NamedTuple
 
-from mixmix.errors import listed, warn
+import numpy as np
+from numpy.typing import NDArray
+
+from mixmix.errors import listed
+from mixmix.readers.record_forms import TokenIds
+
+SHARED_BY = 3
+"""Number of examples that must share a start or an end for it to count as boilerplate."""
+MIN_ALONE = 12
+"""Minimum tokens of a question that identify it in any surroundings."""
+CONTEXT = 4
+"""Tokens of boilerplate on each side that a shorter question must also match."""
+WINDOW = 8
+"""Tokens by which a question is looked up. An example with fewer is only compared as a whole."""
+MAX_COMPARED = 512
+"""Maximum tokens of a question that are compared. A longer one is known by its end."""
+_BLOCK = 2**17
+_BASE = 0x9E3779B97F4A7C15
+_FILTER_BITS = 24
+
+Indices = NDArray[np.int64]
 
 
-def warn_of_shared_keys(
-    what: str, sources: Iterable[tuple[str, set[Any], Iterable[Hashable]]]
-) -> None:
-    """Count the distinct held-out examples that each source contains, and warn if there are any.
+class Rows(NamedTuple):
+    """The tokens of consecutive examples, joined end to end."""
+
+    tokens: Any
+    """(N,) token ids that can be sliced. A token outside the loss is stored as ~id."""
+    ends: Indices
+    """Offset in `tokens` at which each example ends."""
+
+    @classmethod
+    def of(cls, rows: Sequence[NDArray]) -> Rows:
+        tokens = np.concatenate([np.zeros(0, np.int64), *rows])
+        return cls(tokens, np.cumsum([len(row) for row in rows], dtype=np.int64))
+
+    @property
+    def starts(self) -> Indices:
+        return self.ends - np.diff(self.ends, prepend=0)
+
+    def examples(self) -> Iterator[TokenIds]:
+        for start, end in pairwise([0, *self.ends.tolist()]):
+            tokens = np.asarray(self.tokens[start:end], np.int64)
+            yield TokenIds(np.where(tokens < 0, ~tokens, tokens), tokens >= 0)
+
+    def keys(self) -> NDArray[np.uint64]:
+        """Hash each example's tokens, so that copies get equal keys."""
+        return _Hashes(self.tokens[:]).of(self.starts, self.ends)
+
+
+class Copies(NamedTuple):
+    """Places in one source that hold held-out questions. Each field has an entry for each place."""
+
+    row: Indices
+    """Index of the source's example."""
+    start: Indices
+    """Offset of the question's first token in the source's `Rows`."""
+    stop: Indices
+    example: Indices
+    """Index of the held-out example, counting through all the sets in order."""
+
+
+class Questions:
+    """Index of the questions in some held-out sets.
 
     Args:
-        what: names the held-out examples in the warning.
-        sources: for each source, its name, the keys of the held-out examples, and the keys of its
-            own examples. Two examples have the same key if they have the same content.
+        held_out: the examples of each set, by the words that name it, such as "the target 'a'".
+        special: ids of the special tokens, which separate the turns of a conversation.
     """
-    counts = {name: len(held_out.intersection(keys)) for name, held_out, keys in sources}
-    if found := [f"{count} in {name!r}" for name, count in counts.items() if count]:
-        warn(
-            f"Examples of {what} are also in the training data ({listed(found)}), so those sources "
-            "look better than they are. Remove these examples from the training data."
-        )
+
+    def __init__(
+        self, held_out: Mapping[str, Iterable[TokenIds]], special: Collection[int] = ()
+    ) -> None:
+        found = {name: _patterns(list(each), list(special)) for name, each in held_out.items()}
+        self.sizes = {name: len(each) for name, each in found.items()}
+        patterns = Rows.of([pattern for each in found.values() for pattern in each])
+        hashes, starts = _Hashes(patterns.tokens), patterns.starts
+        self._lengths, self._keys = patterns.ends - starts, hashes.of(starts, patterns.ends)
+
+        # Look each question up by its rarest window, so that a place has few candidates.
+        owner, offset = _ranges((self._lengths - WINDOW + 1).clip(0))
+        windows = hashes.of(starts[owner] + offset, starts[owner] + offset + WINDOW)
+        order = np.lexsort((_occurrences(windows), owner))
+        rarest = order[np.unique(owner[order], return_index=True)[1]]
+        self._by_window = _Lookup(windows[rarest])
+        self._owner, self._offset = owner[rarest], offset[rarest]
+        self._short = np.flatnonzero((self._lengths < WINDOW) & (self._lengths > 0))
+        self._by_row = _Lookup(self._keys[self._short])
+
+    def find(self, rows: Rows) -> Copies:
+        """Find every held-out question in `rows`, in one pass."""
+        starts, found = rows.starts, [np.zeros((2, 0), np.int64)]
+        for first in range(0, len(rows.tokens), _BLOCK):
+            hashes = _Hashes(rows.tokens[first : first + _BLOCK + MAX_COMPARED])
+            place, entry = self._by_window.find(hashes.windows(WINDOW))
+            start, example = place - self._offset[entry], self._owner[entry]
+
+            inside = slice(*np.searchsorted(starts, [first, first + _BLOCK]))
+            spans = np.stack([starts[inside], rows.ends[inside]]) - first
+            short = spans[:, spans[1] - spans[0] < WINDOW]
+            place, entry = self._by_row.find(hashes.of(*short))
+            start, example = np.r_[start, short[0, place]], np.r_[example, self._short[entry]]
+
+            stop = start + self._lengths[example]
+            fits = (start >= 0) & (start < _BLOCK) & (stop <= hashes.length)
+            is_copy = hashes.of(start[fits], stop[fits]) == self._keys[example[fits]]
+            found.append(np.stack([start + first, example])[:, fits][:, is_copy])
+        start, example = np.concatenate(found, axis=1)
+        row, stop = np.searchsorted(rows.ends, start, "right"), start + self._lengths[example]
+        return Copies(*np.stack([row, start, stop, example])[:, stop <= rows.ends[row]])
+
+    def by_set(self, examples: Indices) -> dict[str, Indices]:
+        """Divide `Copies.example` among the held-out sets, as distinct indices within each set."""
+        edges, distinct = np.cumsum([0, *self.sizes.values()]), np.unique(examples)
+        return {
+            name: distinct[(distinct >= first) & (distinct < end)] - first
+            for name, (first, end) in zip(self.sizes, pairwise(edges), strict=True)
+        }
+
+    def count_by_set(self, found: Iterable[Indices]) -> dict[str, int]:
+        """Count the distinct examples of each set that leaks, from each `Copies.example`."""
+        by_set = self.by_set(np.concatenate([np.zeros(0, np.int64), *found]))
+        return {name: len(examples) for name, examples in by_set.items() if len(examples)}
+
+    def warnings(self, found: Mapping[str, Indices], setting: str) -> Iterator[str]:
+        """Yield a warning for each set that leaks. `found` has each source's `Copies.example`."""
+        by_source = {source: self.by_set(each) for source, each in found.items() if len(each)}
+        for name in self.sizes:
+            counts = [f"{len(n)} in {s!r}" for s, one in by_source.items() if len(n := one[name])]
+            if counts:
+                yield (
+                    f"Examples of {name} are also in the training data ({listed(counts)}), so "
+                    f"those sources look better than they are. Set {setting} to leave them out."
+                )
+
+
+def _patterns(examples: Sequence[TokenIds], special: list[int]) -> list[Indices]:
+    """Return the tokens by which each example of one held-out set is recognised."""
+    wholes = [np.asarray(example.ids, np.int64) for example in examples]
+    prompts = [int(example.counts.argmax()) if example.counts.any() else 0 for example in examples]
+    # A prompt with many different answers is an instruction, and the answers are what is held out.
+    questions = [
+        whole[:prompt] if prompt > max(shared, 1) else whole
+        for whole, prompt, shared in zip(wholes, prompts, _shared_starts(wholes), strict=True)
+    ]
+    bounds = zip(
+        _shared_starts(questions), _shared_starts([one[::-1] for one in questions]), strict=True
+    )
+    patterns = []
+    for whole, question, (start, tail) in zip(wholes, questions, bounds, strict=True):
+        start, stop = sorted([start, len(question) - tail])
+        turn = np.flatnonzero(np.isin(question[:stop], special)).max(initial=0) if special else 0
+        if stop - max(start, turn) >= MIN_ALONE:
+            # The outer tokens may merge with other surroundings.
+            pattern = question[max(start, turn) + 1 : stop - 1]
+        else:
+            pattern = question[max(start - CONTEXT, turn if turn <= start else 0) : stop + CONTEXT]
+        candidates = (one for one in (pattern, question) if len(one) >= WINDOW)
+        patterns.append(next(candidates, whole)[-MAX_COMPARED:])
+    return patterns
+
+
+def _shared_starts(rows: Sequence[Indices]) -> list[int]:
+    """Return the length of the longest start that each row shares with enough distinct rows."""
+    distinct = {row.tobytes(): row for row in rows}
+    joined = Rows.of(list(distinct.values()))
+    owner, offset = _ranges(joined.ends - joined.starts)
+    prefixes = _Hashes(joined.tokens).of(joined.starts[owner], joined.starts[owner] + offset + 1)
+    lengths = np.bincount(owner[_occurrences(prefixes) >= SHARED_BY], minlength=len(distinct))
+    length_of = dict(zip(distinct, lengths.tolist(), strict=True))
+    return [length_of[row.tobytes()] for row in rows]
+
+
+def _ranges(lengths: Indices) -> tuple[Indices, Indices]:
+    """Join `range(n)` for each n in `lengths`. Return each value's index in `lengths`, and it."""
+    owner = np.repeat(np.arange(len(lengths)), lengths)
+    return owner, np.arange(len(owner)) - (np.cumsum(lengths) - lengths)[owner]
+
+
+def _occurrences(values: NDArray) -> Indices:
+    _, inverse, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return counts[inverse]
+
+
+class _Hashes:
+    """Polynomial hashes, modulo 2^64, of any span of some tokens."""
+
+    def __init__(self, tokens: Any) -> None:
+        tokens = np.asarray(tokens, np.int64)
+        self.length = len(tokens)
+        powers, self._inverses = _powers(2 ** self.length.bit_length())
+        values = (np.maximum(tokens, ~tokens) + 1).view(np.uint64)
+        self._sums = np.zeros(self.length + 1, np.uint64)
+        np.cumsum(values * powers[: self.length], out=self._sums[1:])
+
+    def of(self, starts: Indices, stops: Indices) -> NDArray[np.uint64]:
+        return (self._sums[stops] - self._sums[starts]) * self._inverses[starts]
+
+    def windows(self, width: int) -> NDArray[np.uint64]:
+        sums = self._sums[width:] - self._sums[:-width]
+        return sums * self._inverses[: len(sums)]
+
+
+@lru_cache(maxsize=1)
+def _powers(count: int) -> tuple[NDArray[np.uint64], ...]:
+    """Return the first `count` powers of the hash's base, and of its inverse."""
+    return tuple(np.cumprod(np.full(count, b, np.uint64)) for b in (_BASE, pow(_BASE, -1, 2**64)))
+
+
+class _Lookup:
+    """Finds which of many hashes are among a fixed few."""
+
+    def __init__(self, keys: NDArray[np.uint64]) -> None:
+        self._order = np.argsort(keys)
+        self._keys = keys[self._order]
+        self._filter = np.zeros(2**_FILTER_BITS, bool)
+        self._filter[keys >> (64 - _FILTER_BITS)] = True
+
+    def find(self, hashes: NDArray[np.uint64]) -> tuple[Indices, Indices]:
+        """Return the indices of every equal pair: those in `hashes`, and those in the keys."""
+        places = np.flatnonzero(self._filter[(hashes >> (64 - _FILTER_BITS)).view(np.int64)])
+        first = np.searchsorted(self._keys, hashes[places])
+        owner, offset = _ranges(np.searchsorted(self._keys, hashes[places], "right") - first)
+        return places[owner], self._order[first[owner] + offset]
+
+
+def split_keeping_copies(order: Indices, keys: NDArray, count: int) -> NDArray[np.bool_]:
+    """Choose about `count` rows to hold out, so that rows with equal keys stay together.
+
+    Rows are taken in `order`, each with all its copies. Return a mask over the rows, which is all
+    False if every row is a copy of the same one.
+    """
+    _, first, group, sizes = np.unique(
+        keys[order], return_index=True, return_inverse=True, return_counts=True
+    )
+    groups = np.argsort(first)
+    groups = groups[sizes[groups] <= max(count, sizes.min())]
+    fitting = max(np.searchsorted(np.cumsum(sizes[groups]), count, "right"), 1)
+    is_held_out = np.zeros(len(order), bool)
+    is_held_out[order] = np.isin(group, groups[: min(fitting, len(sizes) - 1)])
+    return is_held_out

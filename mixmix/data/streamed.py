@@ -5,8 +5,8 @@ from __future__ import annotations
 import copy
 import math
 from collections import deque
-from collections.abc import Iterator, Mapping, Sized
-from itertools import chain, islice
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sized
+from itertools import chain, filterfalse, islice
 from typing import Any, NamedTuple
 
 from mixmix.errors import InputError
@@ -18,6 +18,8 @@ HEAD = 1000
 SAMPLE = 256
 MARK_EVERY = 64
 """Number of rows between saves of the source's state. Saving costs more than reading a row."""
+
+Key = Callable[[Any], Hashable]
 
 
 class Mark(NamedTuple):
@@ -44,6 +46,8 @@ class Streamed:
     _reader: Iterator[Any] | None
     _pass: int | None
     """Number of rows in one pass. None until a pass has ended."""
+    _key: Key | None = None
+    _held_keys: frozenset[Hashable] = frozenset()
 
     def __init__(self, name: str, source: Any) -> None:
         if getattr(source, "_distributed", None):
@@ -66,20 +70,28 @@ class Streamed:
         self._held = 0
         self._seek(Mark())
 
-    def split(self, holdout: float) -> tuple[Streamed, list[Any]]:
+    def split(self, holdout: float, key: Key | None = None) -> tuple[Streamed, list[Any]]:
         """Hold out the first examples. Return the stream without them, and a list of them.
 
-        `holdout` is a fraction of the first HEAD examples, not of the whole stream.
+        `holdout` is a fraction of the first HEAD examples, not of the whole stream. Later examples
+        whose `key` equals a held-out one's are skipped, unless that would leave none of the first.
         """
         kept = copy.copy(self)
         kept._held = min(math.ceil(holdout * len(self._head)), len(self._head) - 1)
+        if key:
+            held_keys = frozenset(map(key, self._head[: kept._held]))
+            if not held_keys.issuperset(map(key, self._head)):
+                kept._key, kept._held_keys = key, held_keys
         kept._seek(Mark())
         return kept, self._head[: kept._held or 1]
 
     @property
     def sample(self) -> list[Any]:
         """First training examples, at most SAMPLE of them."""
-        return self._head[self._held :][:SAMPLE]
+        return list(islice(filterfalse(self._is_copy, self._head[self._held :]), SAMPLE))
+
+    def _is_copy(self, example: Any) -> bool:
+        return self._key is not None and self._key(example) in self._held_keys
 
     def examples(self, state: Any = None) -> Iterator[Any]:
         """Iterate over the source until it ends, from its start or from its saved `state`."""
@@ -145,7 +157,7 @@ class Streamed:
         while True:
             for example in self.examples(state):
                 read += 1
-                if read <= self._held:
+                if read <= self._held or self._is_copy(example):
                     continue
                 row += 1
                 if self._initial is not None and row % MARK_EVERY == 0:

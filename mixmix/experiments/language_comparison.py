@@ -38,7 +38,9 @@ def compare(experiment: Experiment, weights_only: bool = False) -> dict[str, Met
         if data.target:
             inputs["the target set"] = data.target.fingerprint()
         if data.keeper and data.keeper.examples:
-            inputs["what is kept"] = digest(repr(data.keeper.examples))
+            # Release 0.3 hashed its conversations without these two fields.
+            kept = repr(data.keeper.examples).replace(", options=None, choices=()", "")
+            inputs["what is kept"] = digest(kept)
         methods = check_methods(experiment, config, folder, inputs)
         if weights_only and not any(method.search for method in methods):
             raise InputError(

@@ -23,6 +23,7 @@ from mixmix.hf.length_grouping import TrainerStream
 from mixmix.hf.loader import ParentLoader, batch_format
 from mixmix.hf.named_datasets import Named
 from mixmix.hf.parent import inherits_from
+from mixmix.hf.token_rows import copy_keys
 from mixmix.mixture.budget import NAMED_WEIGHTS
 from mixmix.runs.weights import read_weights
 from mixmix.training.devices import seeded
@@ -62,8 +63,10 @@ class TrainerSampler(MixMaxSampler):
         train: Named,
         held_out: Named,
         settings: DataSettings,
+        release: str,
     ) -> None:
         args, self._trainer, self.loader = trainer.args, trainer, loader
+        self.release = release
         # Ranks in one tensor-parallel or context-parallel group read the same batches.
         group_size = trainer.get_tp_size() * trainer.get_cp_size()
         self._own_ranks = Ranks(args.process_index // group_size, args.world_size // group_size)
@@ -84,7 +87,9 @@ class TrainerSampler(MixMaxSampler):
             for name in groups.names
             if name not in held_out
         }
-        groups, validation = split(groups, shares, seed)
+        sets = train | groups.streams
+        keys = {name: copy_keys(sets[name]) for name in shares if shares[name] and release > "0.3"}
+        groups, validation = split(groups, shares, seed, keys)
         validation = validation.replaced(loader.grouped(held_out).datasets if held_out else {})
         options: dict[str, Any] = {"weights": settings.weights, "unit": settings.unit, "seed": seed}
         super().__init__(groups, validation, **options)

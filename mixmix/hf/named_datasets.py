@@ -13,17 +13,12 @@ import numpy as np
 import torch
 
 from mixmix.data.groups import MAX_HELD_OUT, is_map_style
-from mixmix.data.overlap import warn_of_shared_keys
 from mixmix.data.streamed import Streamed
 from mixmix.errors import InputError, listed, suggest, warn
 
 Named = dict[str, Any]
 
 MAX_SOURCES = 1000
-CONTENT_COLUMNS = ("input_ids", "messages", "conversations", "text", "prompt", "completion")
-"""Columns that are compared to find an example in two datasets."""
-MAX_COMPARED = 100_000
-"""Maximum examples read from each dataset when checking for overlap."""
 _TRAINING_SPLIT = re.compile(r"train(ing)?([_.-].*)?", re.IGNORECASE)
 _OTHER_SPLIT = re.compile(r"(test|val|valid|validation|dev|eval)([_.-].*)?", re.IGNORECASE)
 
@@ -96,7 +91,7 @@ def split_by_column(dataset: Any, column: str, known: Collection[str] = ()) -> N
 
     if isinstance(dataset, datasets.IterableDataset) and (known or classes):
         return {name: rows_of(name) for name in known or classes or ()}
-    if not _has_rows(dataset):
+    if not has_rows(dataset):
         raise InputError(
             "source_column can split a stream only if it is a datasets.IterableDataset and "
             "`weights` lists every source. Otherwise, give a separate stream for each source."
@@ -128,23 +123,9 @@ def as_dataset_dict(named: Named) -> Named:
 
 def first_row(dataset: Any) -> Mapping[str, Any]:
     """Return a dataset's first row, or {} if it has no columns or reading would consume the row."""
-    if not isinstance(dataset, datasets.IterableDataset) and not _has_rows(dataset):
+    if not isinstance(dataset, datasets.IterableDataset) and not has_rows(dataset):
         return {}
     return next(iter(dataset), {})
-
-
-def warn_of_overlap(what: str, examples: Any, sources: Named) -> None:
-    """Warn if any of `examples` also occur in a training source.
-
-    Streams are skipped, since some can be read only once. `what` names the examples in the warning.
-    """
-    keys = []
-    for name, source in sources.items():
-        if _has_rows(examples) and _has_rows(source):
-            columns = [c for c in CONTENT_COLUMNS if c in examples[0] and c in source[0]]
-            if columns and (held_out := set(_contents(examples, columns))):
-                keys.append((name, held_out, _contents(source, columns)))
-    warn_of_shared_keys(what, keys)
 
 
 def _training_splits(named: Mapping[Any, Any], what: str, wanted: Iterable[str] = ()) -> Named:
@@ -170,19 +151,10 @@ def _training_splits(named: Mapping[Any, Any], what: str, wanted: Iterable[str] 
     return found
 
 
-def _has_rows(dataset: Any) -> bool:
+def has_rows(dataset: Any) -> bool:
+    """Return True if `dataset` can be indexed, is not empty, and has mappings as its rows."""
     is_dataset = is_map_style(dataset) and not isinstance(dataset, Mapping | Streamed)
     return is_dataset and len(dataset) > 0 and isinstance(dataset[0], Mapping)
-
-
-def _contents(dataset: Any, columns: list[str]) -> Iterator[str]:
-    """Yield each row's values in `columns` as one string, for comparing rows."""
-    if hasattr(dataset, "select_columns") and dataset.format["type"] != "custom":
-        batches = dataset.select_columns(columns).with_format(None).iter(1000)
-        rows: Any = (row for batch in batches for row in zip(*map(batch.get, columns), strict=True))
-    else:
-        rows = (tuple(_to_python(dataset[n].get(c)) for c in columns) for n in range(len(dataset)))
-    return map(repr, islice(rows, MAX_COMPARED))
 
 
 def _to_python(value: Any) -> Any:

@@ -31,6 +31,7 @@ def save_results(
     search: TargetSearch | None,
     target_losses: ByGroup,
     keeper: Keeper,
+    trained_on: dict[str, int],
 ) -> None:
     sampler, adapt = controller.sampler, settings["adapt"]
     held_back = HeldBack.of(controller.history)
@@ -57,6 +58,7 @@ def save_results(
     if not losses:  # there is nothing to report without losses
         WeightsFile.of(result, sampler.seed).save(folder / "weights.json")
         return
+    result.trained_on = trained_on or None
     result.verdict = judge(result, RunFolder(folder))
     result.save(folder / "result.json")
     WeightsFile.of(result, sampler.seed).save(folder / "weights.json")

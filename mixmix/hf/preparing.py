@@ -3,30 +3,39 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Callable, Mapping, Sized
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import datasets
 
+from mixmix.data.groups import is_map_style
 from mixmix.errors import InputError, warn
 from mixmix.hf import trl_formats
-from mixmix.hf.named_datasets import (
-    Named,
-    as_dataset_dict,
-    first_row,
-    split_by_column,
-    warn_of_overlap,
+from mixmix.hf.example_checks import (
+    HELD_OUT,
+    SOURCE,
+    TARGET,
+    OverlapCheck,
+    check_answers,
+    column_account,
+    count_tokens,
+    held_out_sets,
 )
+from mixmix.hf.named_datasets import Named, as_dataset_dict, first_row, has_rows, split_by_column
 from mixmix.hf.parent import inherits_from, override_attributes
+from mixmix.hf.sft_run import SftRun
+from mixmix.report.examples_table import SetAccount, print_examples
+from mixmix.training.keep.generation import is_chat_model
 
 DATASET_METHODS = (
     *("map", "filter", "shuffle", "sort", "flatten", "cast", "cast_column", "with_format"),
     *("with_transform", "remove_columns", "select_columns", "rename_column", "rename_columns"),
 )
 """Dataset methods that, when called on the stand-in, are applied to every source and target."""
-MAX_DROPPED_FRACTION = 0.1
-"""Largest fraction of a source's rows that preprocessing may drop without a warning."""
 _SFT_PARAMETERS = (
     "dataset",
     "processing_class",
@@ -49,6 +58,11 @@ class Sets(NamedTuple):
             {name: (for_targets or change)(name, one) for name, one in self.targets.items()},
         )
 
+    def by_words(self) -> Named:
+        """Return all the datasets by the words that name them in a message."""
+        sources = {SOURCE.format(name): one for name, one in self.sources.items()}
+        return sources | held_out_sets(self.targets, None)
+
 
 class Preparation:
     """Applies the parent Trainer's dataset preprocessing to every source and target.
@@ -58,22 +72,39 @@ class Preparation:
     stand-in.
     """
 
-    def __init__(self, trainer: Any, parents: Mapping[str, Any], source_column: str | None) -> None:
-        self._trainer, self._column = trainer, source_column
+    def __init__(
+        self,
+        trainer: Any,
+        parents: Mapping[str, Any],
+        source_column: str | None,
+        fields: Any,
+        overlap: OverlapCheck,
+    ) -> None:
+        self._trainer, self._column, self._overlap = trainer, source_column, overlap
         self._takes_several = inherits_from(trainer, "sentence_transformers")
         self._is_trl, args = inherits_from(trainer, "trl"), parents.get("args")
         is_skipped = (getattr(args, "dataset_kwargs", None) or {}).get("skip_prepare_dataset")
         self._is_sft = inherits_from(trainer, "trl", "SFTTrainer")
         self._converts = self._is_sft and not is_skipped and not parents.get("formatting_func")
-        self._text_field = getattr(args, "dataset_text_field", "text")
-        self._has_images = False
+        if fields is not None and not self._converts:
+            raise InputError(
+                "`fields` only applies to an SFT trainer that tokenises its own data, with no "
+                "formatting_func. Remove it."
+            )
+        self._sft = SftRun(args, fields)
+        self._has_images = self._is_checked = False
         self._behind: list[tuple[Any, Sets]] = []
+        self._evaluation: Any = None
+        self._prepare_again: Callable[..., Any] | None = None
 
     def train_dataset(self, sets: Sets) -> Any:
         """Return the `train_dataset` to pass to the parent's `__init__`."""
-        sets = sets.each(self._convert)
-        for name, examples in sets.targets.items():
-            warn_of_overlap(f"the target {name!r}", examples, sets.sources)
+        for what, dataset in sets.by_words().items():
+            if isinstance(dataset, Sized) and is_map_style(dataset) and not len(dataset):
+                raise InputError(
+                    f"{what[0].upper()}{what[1:]} is empty. Give it rows, or leave it out."
+                )
+        sets = sets.each(self._convert, partial(self._convert, what=TARGET))
         if self._takes_several:
             return datasets.DatasetDict(sets.sources)
         self._has_images = self._is_trl and any(map(trl_formats.has_images, sets.sources.values()))
@@ -96,12 +127,36 @@ class Preparation:
         if given is None:
             return None
         named = given if isinstance(given, Mapping) else {"eval_dataset": given}
-        named = {str(name): self._convert(str(name), each) for name, each in named.items()}
-        named = trl_formats.with_images(named) if self._has_images else named
+        named = {str(n): self._convert(str(n), each, HELD_OUT) for n, each in named.items()}
+        self._evaluation = named = trl_formats.with_images(named) if self._has_images else named
         return as_dataset_dict(named) if isinstance(given, Mapping) else named["eval_dataset"]
 
+    def during_parents_init(self, tokenizer: Any) -> AbstractContextManager[None]:
+        return nullcontext() if self._has_images else self._sft.without_trls_checks(tokenizer)
+
     def prepared_sets(self, sets: Sets) -> Sets:
-        """Return the sources and targets as preprocessed by the parent's `__init__`."""
+        """Return the sources and targets as the parent's `__init__` left them, after checks."""
+        trainer, sets = self._trainer, self._parents_sets(sets)
+        if self._is_checked:
+            self._sft.finish(trainer.model)
+            return sets
+        self._sft.choose_rule(trainer.args, trainer.processing_class, can_render=False)
+        held_out = held_out_sets(sets.targets, trainer.eval_dataset)
+        sources = self._overlap(sets.sources, held_out, trainer.processing_class)
+        self._account(sets, getattr(trainer.args, "max_length", None), None)
+        return Sets(sources, sets.targets)
+
+    def as_release_0_3_prepared(self) -> dict[str, Any] | None:
+        """Tokenise each set as TRL would on its own, to resume a checkpoint of an earlier release.
+
+        Return the sets by their words, or None if they are already so.
+        """
+        if not (self._sft.renders and self._prepare_again):
+            return None
+        sets = {what: replace(one, version=3) for what, one in self._sft.sets.items()}
+        return {what: self._prepare_again(what, one.in_trl_form()) for what, one in sets.items()}
+
+    def _parents_sets(self, sets: Sets) -> Sets:
         trainer, made = self._trainer, self._trainer.train_dataset
         found, self._behind = self._sets_behind(made), []
         if self._has_images and getattr(trainer.args, "completion_only_loss", False) is None:
@@ -129,14 +184,65 @@ class Preparation:
             rest = {name: changed.get(name, value) for name, value in named.items()}
             return method(*first, *arguments[len(names) :], **rest)
 
-        if (sets := self._sets_behind(given.get("dataset"))) is None:
+        sets = self._sets_behind(given.get("dataset"))
+        is_trls_own = method.__qualname__ == "SFTTrainer._prepare_dataset"
+        if sets is None:
             if not self._is_sft:
                 return call()
             name = given.get("dataset_name", "eval_dataset")
-            return self._prepare_one(call, given, name, self._convert(name, given["dataset"]))
+            dataset = self._convert(name, given["dataset"], HELD_OUT)
+            tokens = self._sft.tokens(name, dataset, given["args"].dataset_num_proc)
+            return self._prepare_one(call, given, name, dataset if tokens is None else tokens)
+        if is_trls_own:
+            sets = self._tokenised_and_checked(call, given, sets)
+            given |= {"formatting_func": None}
         # The search scores a target's examples one by one, so they are never packed.
         for_targets = partial(self._prepare_one, call, given | {"packing": False})
         return self._stand_in(sets.each(partial(self._prepare_one, call, given), for_targets))
+
+    def _tokenised_and_checked(self, call: Callable[..., Any], given: Named, sets: Sets) -> Sets:
+        """Tokenise an SFT run's sets, and check them before TRL truncates and packs them."""
+        args, tokenizer = given["args"], given["processing_class"]
+        self._sft.choose_rule(args, tokenizer, can_render=True)
+
+        def tokenised(name: str, dataset: Any, answers_only: bool = False) -> Any:
+            with args.main_process_first():
+                tokens = self._sft.tokens(name, dataset, args.dataset_num_proc, answers_only)
+            if tokens is not None:
+                return tokens
+            with override_attributes(args, max_length=None, shuffle_dataset=False):
+                return self._prepare_one(call, given | {"packing": False}, name, dataset)
+
+        def prepare_again(what: str, dataset: Any) -> Any:
+            packing = given["packing"] and not what.startswith(TARGET.partition("{")[0])
+            return self._prepare_one(call, given | {"packing": packing}, what, dataset)
+
+        self._prepare_again, self._is_checked = prepare_again, True
+        held_out = held_out_sets(sets.targets, self._evaluation)
+        questions = {what: tokenised(what, each, True) for what, each in held_out.items()}
+        sets = sets.each(tokenised)
+        sources = self._overlap(sets.sources, questions, tokenizer)
+        keeps_end = args.truncation_mode == "keep_end" and args.max_length and not args.packing
+        is_whole = args.packing and args.packing_strategy != "bfd"
+        limit = slice(-args.max_length, None) if keeps_end else slice(args.max_length)
+        self._account(sets, args.max_length, slice(None) if is_whole else limit)
+        return Sets(sources, sets.targets)
+
+    def _account(self, sets: Sets, max_length: int | None, limit: slice | None) -> None:
+        """Print the table of the tokenised sets. `limit` is what truncation leaves of a row."""
+
+        def account(words: str, name: str, dataset: Any) -> SetAccount:
+            what = words.format(name)
+            is_read = what in self._sft.sets
+            found = self._sft.account(what) if is_read else column_account(self._trainer, dataset)
+            found = count_tokens(found, dataset, limit)
+            if is_read and self._sft.sets[what].conversations:
+                check_answers(what, found, max_length)
+            return found._replace(removed=self._overlap.removed.get(name, 0) * (words == SOURCE))
+
+        accounts = sets.each(partial(account, SOURCE), partial(account, TARGET))
+        if int(os.environ.get("RANK", 0)) == 0:
+            print_examples(*accounts)
 
     def _prepare_one(
         self, call: Callable[..., Any], given: dict[str, Any], name: str, dataset: Any
@@ -144,9 +250,7 @@ class Preparation:
         """Run the parent's preprocessing on one dataset, with the settings that suit its format."""
         trainer, args = self._trainer, given.get("args")
         overrides = {}
-        if self._converts and not (
-            trainer.chat_template or given["processing_class"].chat_template
-        ):
+        if self._converts and not is_chat_model(given["processing_class"]):
             dataset = trl_formats.without_turns(dataset)
         if getattr(args, "completion_only_loss", False) is None:
             overrides["completion_only_loss"] = trl_formats.has_completions(dataset)
@@ -159,11 +263,13 @@ class Preparation:
         except Exception as error:
             error.add_note(f"This happened while the dataset {name!r} was being prepared.")
             raise
-        if self._is_trl and not given.get("packing"):
-            _check_dropped_rows(name, dataset, prepared, args)
+        if self._is_trl and not (given.get("packing") or self._is_checked) and has_rows(dataset):
+            left = len(prepared) if isinstance(prepared, datasets.Dataset) else len(dataset)
+            dropped = SetAccount([], len(dataset), in_loss=left, cut=len(dataset) - left)
+            check_answers(repr(name), dropped, getattr(args, "max_length", None))
         return prepared
 
-    def _convert(self, name: str, dataset: Any) -> Any:
+    def _convert(self, name: str, dataset: Any, what: str = SOURCE) -> Any:
         """Convert a dataset to a type and format that TRL or sentence-transformers accepts."""
         if not (self._is_trl or self._takes_several):
             return dataset
@@ -173,11 +279,7 @@ class Preparation:
             unused = [key for key, value in row.items() if key == self._column or value is None]
             return dataset.remove_columns(unused) if unused and self._column else dataset
         dataset = trl_formats.without_empty_columns(dataset)
-        return (
-            trl_formats.to_sft_format(name, dataset, self._text_field)
-            if self._converts
-            else dataset
-        )
+        return self._sft.read(what.format(name), name, dataset) if self._converts else dataset
 
     def _stand_in(self, sets: Sets) -> Any:
         """Return a copy of the lead source whose dataset methods transform all of `sets`."""
@@ -199,17 +301,3 @@ class Preparation:
     def _sets_behind(self, dataset: Any) -> Sets | None:
         """Return the datasets that a stand-in represents, or None if `dataset` is no stand-in."""
         return next((sets for stand_in, sets in self._behind if stand_in is dataset), None)
-
-
-def _check_dropped_rows(name: str, given: Any, prepared: Any, args: Any) -> None:
-    """Warn if TRL dropped many rows whose answers were truncated away, and raise if all were."""
-    cause = f"max_length={getattr(args, 'max_length', None)} cuts off"
-    if first_row(given) and not first_row(prepared):
-        raise InputError(
-            f"{cause} every answer of {name!r}. Raise max_length, or remove that dataset."
-        )
-    if isinstance(prepared, datasets.Dataset) and len(prepared) < (1 - MAX_DROPPED_FRACTION) * len(
-        given
-    ):
-        dropped = f"{len(given) - len(prepared):,} of the {len(given):,}"
-        warn(f"{cause} {dropped} answers of {name!r}, so those rows are left out.")

@@ -10,5 +10,6 @@ from mixmix.hf.trainer import MixMaxTrainerMixin
 class MixMaxSFTTrainer(MixMaxTrainerMixin, SFTTrainer):
     """`trl.SFTTrainer` with dataset mixing. It also takes the arguments of `MixMaxTrainerMixin`.
 
-    Each dataset is templated, tokenised and packed separately, so their formats may differ.
+    The datasets' forms may differ. Their conversations are all rendered and scored by one rule,
+    and each dataset is packed separately.
     """

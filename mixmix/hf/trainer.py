@@ -17,6 +17,7 @@ from mixmix.data.mixer import Unit, Weights
 from mixmix.errors import InputError
 from mixmix.files import default_cache
 from mixmix.hf.batches import DataSettings, Epoch, TrainerSampler, read_any_weights
+from mixmix.hf.example_checks import OverlapCheck
 from mixmix.hf.named_datasets import as_dataset_dict, named_sources, named_targets
 from mixmix.hf.output_files import save_weights
 from mixmix.hf.parent import (
@@ -27,6 +28,7 @@ from mixmix.hf.parent import (
 )
 from mixmix.hf.partial_checkpoints import complete_checkpoint
 from mixmix.hf.preparing import Preparation, Sets
+from mixmix.hf.sft_run import FieldChoice
 from mixmix.hf.target import search_tuning
 from mixmix.hf.trainer_data import TrainerData
 from mixmix.hf.trainer_stages import MixMaxStages
@@ -58,6 +60,11 @@ class MixMaxTrainerMixin(_Parent):
         target: examples of what the model must do well, in any format that a source may have, or a
             mapping of several such sets. The trainer searches for the best weights for them before
             training, and keeps those weights fixed.
+        fields: how an SFT trainer reads records of an unknown form. Either the names of their
+            fields, ending with the answer's, or a function that rewrites a record in a known form.
+            A mapping from dataset names gives each its own.
+        remove_overlap: leave out the rows of the sources that hold a question of `target` or of
+            `eval_dataset`. By default they only cause a warning.
         search_model: a smaller model of the same family, or its name, to run that search on.
         keep: limit forgetting by keeping the model's predictions close to the starting model's.
             True does so on samples that the starting model generates. Or give a dataset of examples
@@ -102,6 +109,8 @@ class MixMaxTrainerMixin(_Parent):
         *arguments: Any,
         source_column: str | None = None,
         target: Any = None,
+        fields: FieldChoice | Mapping[str, FieldChoice] | None = None,
+        remove_overlap: bool = False,
         search_model: Any = None,
         keep: Any = False,
         max_drift: float | None = None,
@@ -139,12 +148,14 @@ class MixMaxTrainerMixin(_Parent):
         sources = named_sources(parents.get("train_dataset"), source_column, weights)
         sets = Sets(sources, named_targets(target))
 
-        self._preparation = preparation = Preparation(self, parents, source_column)
+        overlap = OverlapCheck(remove_overlap)
+        self._preparation = preparation = Preparation(self, parents, source_column, fields, overlap)
         parents["train_dataset"] = preparation.train_dataset(sets)
         evaluation = preparation.eval_dataset(parents.get("eval_dataset"), sources)
         if evaluation is None and getattr(parents.get("args"), "eval_strategy", "no") != "no":
             evaluation = DatasetDict()  # filled in once the held-out data is split off
-        super().__init__(*arguments, **parents | {"eval_dataset": evaluation})
+        with preparation.during_parents_init(parents.get("processing_class")):
+            super().__init__(*arguments, **parents | {"eval_dataset": evaluation})
         sources, targets = preparation.prepared_sets(sets)
         self.train_dataset = as_dataset_dict(sources)
 
@@ -170,7 +181,7 @@ class MixMaxTrainerMixin(_Parent):
         self._stages.has_users_weights = weights is not None
         data_settings = DataSettings(weights, unit, holdout, single_source_batches)
         self._data = TrainerData(
-            self, super().get_train_dataloader, data_settings, targets, self._stages
+            self, super().get_train_dataloader, data_settings, targets, self._stages, overlap
         )
         self.add_callback(self._stages)
 
@@ -254,7 +265,11 @@ class MixMaxTrainerMixin(_Parent):
         found = complete_checkpoint(resume_from_checkpoint, self.args.output_dir)
         self._stages.resume_from(None if found is True else found)  # True: no checkpoint exists
         saved = self._stages.saved
-        self._data.rebuild_if_changed(groups_rows=saved is None or saved.get("groups_rows", False))
+        release = "0.4" if saved is None else saved.get("data_release")
+        release = release or ("0.3" if saved and saved.get("groups_rows") else "0.2")
+        if release != "0.4" and self._data.release == "0.4":
+            self._data.replace_sets(self._preparation.as_release_0_3_prepared())
+        self._data.rebuild_if_changed(release)
         if self._stages.needs_search:
             self.find_mixture()
         return super().train(found, *arguments, **options)

@@ -7,8 +7,9 @@ from typing import Any
 
 from mixmix.errors import InputError
 from mixmix.hf.batches import DataSettings, TrainerSampler
+from mixmix.hf.example_checks import HELD_OUT, SOURCE, TARGET, OverlapCheck, held_out_sets
 from mixmix.hf.loader import ParentLoader
-from mixmix.hf.named_datasets import Named, as_dataset_dict, warn_of_overlap
+from mixmix.hf.named_datasets import Named, as_dataset_dict
 from mixmix.hf.trainer_stages import MixMaxStages
 from mixmix.mixture.saturation import SAFE_PASSES
 
@@ -35,21 +36,40 @@ class TrainerData:
         settings: DataSettings,
         targets: Named,
         stages: MixMaxStages,
+        overlap: OverlapCheck,
     ) -> None:
         self._trainer, self._build_loader, self._stages = trainer, build_loader, stages
         self.settings, self.targets = settings, targets
         self._split_off: Named = {}
-        self._build_sampler(groups_rows=True)
+        self._overlap = overlap
+        self.release = "0.4"
+        """Release whose way of splitting and batching applies. A resumed run keeps its own."""
+        self._build_sampler()
 
-    def rebuild_if_changed(self, groups_rows: bool = True) -> None:
-        """Rebuild the sampler if the datasets, collator or relevant arguments have changed."""
-        objects, values = self._sampler_inputs()
-        old_objects, old_values = self._taken
-        is_same = values == old_values and list(map(id, objects)) == list(map(id, old_objects))
-        if not is_same or groups_rows != self.sampler.loader.groups_rows:
-            self._build_sampler(groups_rows)
+    def rebuild_if_changed(self, release: str | None = None) -> None:
+        """Rebuild the sampler if the datasets, collator, relevant arguments or release changed."""
+        (collator, *datasets), values = self._sampler_inputs()
+        (old_collator, *old_datasets), old_values = self._taken
+        if has_new_data := list(map(id, datasets)) != list(map(id, old_datasets)):
+            trainer = self._trainer
+            given = {n: each for n, each in self._eval_sets().items() if n not in self._split_off}
+            held_out = held_out_sets(self.targets, given)
+            sources = self._overlap(trainer.train_dataset, held_out, trainer.processing_class)
+            trainer.train_dataset = as_dataset_dict(sources)
+        has_new_release = release not in (None, self.release)
+        if has_new_data or has_new_release or collator is not old_collator or values != old_values:
+            self.release = release or self.release
+            self._build_sampler()
 
-    def _build_sampler(self, groups_rows: bool) -> None:
+    def replace_sets(self, by_words: Named | None) -> None:
+        """Replace the datasets that `by_words` has, by the words that name them in a message."""
+        trainer = self._trainer
+        kinds = {SOURCE: trainer.train_dataset, TARGET: self.targets, HELD_OUT: self._eval_sets()}
+        for words, named in kinds.items():
+            for name in named:
+                named[name] = (by_words or {}).get(words.format(name), named[name])
+
+    def _build_sampler(self) -> None:
         trainer = self._trainer
         sources = {str(name): each for name, each in trainer.train_dataset.items()}
         # Automatic splits are not reused: they are split again from the current sources.
@@ -58,17 +78,15 @@ class TrainerData:
             for name, each in self._eval_sets().items()
             if name in sources and name not in self._split_off
         }
-        loader = ParentLoader(trainer, self._build_loader, groups_rows)
+        loader = ParentLoader(trainer, self._build_loader, groups_rows=self.release != "0.2")
         self.sampler: TrainerSampler = TrainerSampler(
-            trainer, loader, sources, held_out, self.settings
+            trainer, loader, sources, held_out, self.settings, self.release
         )
         self._set_first_weights()
         targets = loader.grouped(self.targets).in_memory() if self.targets else None
         self._stages.use(self.sampler, targets)
         self._extend_eval_dataset(held_out)
-        if self._stages.settings["adapt"] is not False and not self.targets:
-            for name, examples in held_out.items():
-                warn_of_overlap(f"the held-out set {name!r}", examples, {name: sources[name]})
+        self._stages.trained_on = self._overlap.trained_on
         self._taken: tuple[list[Any], list[Any]] = self._sampler_inputs()
 
     def _set_first_weights(self) -> None:

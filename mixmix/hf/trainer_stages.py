@@ -44,6 +44,8 @@ class MixMaxStages(TrainerCallback):
         """True once the user assigns `trainer.mixture`, which replaces any target search."""
         self.search: TargetSearch | None = None
         self.searched_own_model = False
+        self.trained_on: dict[str, int] = {}
+        """Number of each held-out set's examples that are also in the sources."""
         self.checkpoint: Path | None = None
         self.saved: dict[str, Any] | None = None
         self.controller: TrainerController | None = None
@@ -169,6 +171,7 @@ class MixMaxStages(TrainerCallback):
                 self.search,
                 on_targets,
                 self.keeper,
+                self.trained_on,
             )
 
     def save(self, checkpoint: Path) -> None:
@@ -180,7 +183,7 @@ class MixMaxStages(TrainerCallback):
                 "searched_own_model": self.searched_own_model,
             }
             extra["asked"] = self._asked.weights.tolist()
-            extra["groups_rows"] = self._sampler.loader.groups_rows
+            extra["data_release"] = self._sampler.release
             torch.save(self.controller.state_dict() | extra, draft)
 
     def _resume(self, controller: TrainerController, saved: Mapping[str, Any]) -> None:

@@ -98,6 +98,7 @@ def _needed_columns(reader: Reader, path: Path, names: list[str]) -> list[str]:
         if not (column := column_of(reader.domain_field, names)):
             raise missing_column_error([reader.domain_field], "data.domain_field")
         columns.add(column)
+    reader.unused_fields.setdefault(None, set()).update(set(names) - columns)
     return sorted(columns)
 
 

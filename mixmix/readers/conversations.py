@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from string import ascii_uppercase
 from typing import Any, NamedTuple
 
 from mixmix.readers.fields import (
@@ -17,7 +18,7 @@ from mixmix.readers.fields import (
 )
 from mixmix.readers.tool_calls import Message, with_parsed_calls
 
-READER_VERSION = 3
+READER_VERSION = 4
 """Version of the rules for reading records. A resumed run keeps the version that it began with."""
 MAX_MESSAGES = 1000
 _ROLES = {
@@ -30,6 +31,7 @@ _ROLES = {
     "environment": "environment",
 }
 _SHAREGPT_KEYS = ("from", "value")
+_CHOICES = "mixmix_choices"
 _TEXT_TYPES = (None, "text", "input_text", "output_text")
 _TEXT_KEYS = ("text", "value", "content")
 LOSS_MARKS = {
@@ -46,7 +48,10 @@ UNUSED_FIELD = re.compile(
 """Pattern for record fields that other trainers act on but mixmix ignores."""
 _ANSWER_FIELDS = ("chosen", "completion", "response")
 """Fields that may hold the answer when the list of messages ends without one."""
-FURTHER_FIELDS = ("system", "system_prompt", "history", "tools", "kto_tag", *_ANSWER_FIELDS)
+FURTHER_FIELDS = (
+    *("system", "system_prompt", "history", "tools", "chat_template_kwargs", "kto_tag"),
+    *_ANSWER_FIELDS,
+)
 """Optional fields that are read from a chat record, in addition to those of its form."""
 
 Dialogue = tuple[list[Message], list[Message]]
@@ -60,6 +65,10 @@ class Conversation(NamedTuple):
     tools: Any = None
     unused: tuple[str, ...] = ()
     """Descriptions of the record's parts that mixmix ignores but other trainers act on."""
+    options: Any = None
+    """The record's `chat_template_kwargs`: further variables for the chat template."""
+    choices: tuple[str, ...] = ()
+    """For a multiple-choice question, every possible answer as it would be written."""
 
 
 def from_messages(row: dict[str, Any], field: str) -> Dialogue:
@@ -84,6 +93,33 @@ def from_prompt(row: dict[str, Any], *fields: str) -> Dialogue:
     return prompt, _read_answer(row, answer_field)
 
 
+def from_choices(row: dict[str, Any], *fields: str) -> Dialogue:
+    """Read a multiple-choice question. The last two of `fields` are its choices and its answer.
+
+    The choices are a list, or a list `text` with a list `label`. The answer is a choice's position
+    from 0, its label (by default A, B and so on) or its text.
+    """
+    *prompt_fields, choices_field, answer_field = fields
+    texts, answer = look_up(row, choices_field), look_up(row, answer_field)
+    labels: Any = ascii_uppercase
+    if isinstance(texts, dict):
+        texts, labels = texts.get("text"), texts.get("label") or labels
+    if not isinstance(texts, list) or not 2 <= len(texts) <= min(len(labels), len(ascii_uppercase)):
+        raise wrong_value_error(choices_field, texts, "a list of 2 to 26 choices")
+    texts = [as_text(choices_field, text) for text in texts]
+    if type(answer) is int:
+        meant = texts[answer : answer + 1] if answer >= 0 else []
+    else:
+        meant = [text for text, label in zip(texts, labels, strict=False) if label == answer]
+    if not (meant := meant or [text for text in texts if text == answer]):
+        wanted = f"the position from 0, the letter or the text of one of the {choices_field!r}"
+        raise wrong_value_error(answer_field, answer, wanted)
+    lines = tuple(f"{letter}. {text}" for letter, text in zip(ascii_uppercase, texts, strict=False))
+    question = [as_text(field, look_up(row, field)) for field in prompt_fields]
+    reply = _new_message("assistant", lines[texts.index(meant[0])]) | {_CHOICES: lines}
+    return [_new_message("user", join_paragraphs(*question, "\n".join(lines)))], [reply]
+
+
 def conversation_of(
     row: dict[str, Any], fields: tuple[str, ...], dialogue: Dialogue, version: int
 ) -> Conversation:
@@ -92,6 +128,7 @@ def conversation_of(
     `fields` lists the fields that `dialogue` was read from. `version` is the reader version.
     """
     prompt, rest = dialogue
+    choices = rest[-1].pop(_CHOICES, ()) if rest else ()
     is_current = version > 2
     system, history = row.get("system") or row.get("system_prompt"), row.get("history")
     tools = parse_if_json(row.get("tools")) or None
@@ -109,9 +146,15 @@ def conversation_of(
         prompt = [_new_message("system", system), *prompt]
     messages = _check_message_count([*prompt, *rest])
     if is_current and (field := _rejection_field(row)):
+        messages = [turn | {"masked": True} if version > 3 else turn for turn in messages]
         return Conversation(messages, [], tools, (f"the answers whose {field!r} is false",))
     answers = [n for n in range(len(prompt), len(messages)) if _is_answer(messages[n], version)]
-    return Conversation(messages, answers, tools, tuple(_describe_unused(row, fields, messages)))
+    options = parse_if_json(row.get("chat_template_kwargs")) if version > 3 else None
+    if not isinstance(options, dict | None):
+        raise wrong_value_error("chat_template_kwargs", options, "an object")
+    used = (*fields, "chat_template_kwargs") if version > 3 else fields
+    unused = tuple(_describe_unused(row, used, messages))
+    return Conversation(messages, answers, tools, unused, options, choices)
 
 
 def _with_separate_answer(
@@ -143,12 +186,14 @@ def _check_message_count(turns: list[Any]) -> list[Any]:
 
 def _is_answer(message: Message, version: int) -> bool:
     has_content = message["content"].strip() or message.get("tool_calls")
-    if version > 2:
-        mask_keys = message.keys() & LOSS_MARKS
-        is_masked = any(_read_flag(message, key) == 1 - LOSS_MARKS[key] for key in mask_keys)
-    else:
-        is_masked = message.get("masked") or 0 in (message.get("weight"), message.get("train"))
-    return message["role"] == "assistant" and bool(has_content) and not is_masked
+    return message["role"] == "assistant" and bool(has_content) and not is_masked(message, version)
+
+
+def is_masked(message: Message, version: int = READER_VERSION) -> bool:
+    """Return True if a turn is marked as not to be trained on."""
+    if version < 3:
+        return bool(message.get("masked")) or 0 in (message.get("weight"), message.get("train"))
+    return any(_read_flag(message, k) == 1 - LOSS_MARKS[k] for k in message.keys() & LOSS_MARKS)
 
 
 def _read_flag(holder: dict[str, Any], key: str) -> int | None:
@@ -170,7 +215,7 @@ def _describe_unused(
 ) -> Iterator[str]:
     """Describe each part of a record that mixmix ignores, for a warning."""
     for name in filter(UNUSED_FIELD.fullmatch, row):
-        if name not in fields and _is_filled(row[name]):
+        if name not in fields and is_filled(row[name]):
             yield f"the field {name!r}"
     if [message["role"] for message in messages[-2:]] == ["assistant", "user"]:
         yield "a last user turn with no answer"
@@ -182,7 +227,7 @@ def _describe_unused(
                 yield f"a {key!r} that asks for loss on {message['role']} turns"
 
 
-def _is_filled(value: Any) -> bool:
+def is_filled(value: Any) -> bool:
     """Return True unless `value` is empty, None or a bool.
 
     Images and arrays have no truth value, so they always count. A boolean `label` is handled by

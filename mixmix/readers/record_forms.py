@@ -1,8 +1,8 @@
-"""Detect whether a record holds text, a conversation or token ids, and read it."""
+"""Read a record of any known form into an `Example`: text, a conversation or token ids."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from mixmix.errors import listed
 from mixmix.readers.conversations import (
     FURTHER_FIELDS,
     READER_VERSION,
@@ -17,8 +18,10 @@ from mixmix.readers.conversations import (
     Conversation,
     Dialogue,
     conversation_of,
+    from_choices,
     from_messages,
     from_prompt,
+    is_filled,
 )
 from mixmix.readers.fields import (
     MISSING,
@@ -27,6 +30,7 @@ from mixmix.readers.fields import (
     describe_value,
     join_paragraphs,
     look_up,
+    parse_if_json,
     require_field,
     wrong_value_error,
 )
@@ -61,6 +65,30 @@ class Form(NamedTuple):
         return f"{self.format} ({', '.join(self.fields)})"
 
 
+class Example(NamedTuple):
+    """One record, read. Every way into mixmix gives these, whatever the record's form."""
+
+    content: Any
+    """Text, a Conversation or TokenIds. A text file's text is an iterator of blocks."""
+    form: Form
+    id: str
+    """The record's `id` field, or else its place, such as a file and a line."""
+    fields: dict[str, Any]
+    """The record as it was stored."""
+
+    def unused_fields(self) -> set[str]:
+        """Return the names of the record's fields that are not part of its content."""
+        turns = self.content.messages if isinstance(self.content, Conversation) else []
+
+        def is_used(name: str, value: Any) -> bool:
+            if name not in _EXTRAS[self.form.format]:
+                return any(column_of(field, [name]) for field in self.form.fields)
+            is_text = isinstance(value, str) and not isinstance(parse_if_json(value), list | dict)
+            return not is_text or any(value.strip() in turn["content"] for turn in turns)
+
+        return {name for name, v in self.fields.items() if is_filled(v) and not is_used(name, v)}
+
+
 def _text(row: dict[str, Any], *fields: str) -> str:
     if len(fields) > 1:
         return join_paragraphs(*(as_text(field, look_up(row, field)) for field in fields))
@@ -77,9 +105,20 @@ def _instruction(row: dict[str, Any], prompt: str, answer: str) -> Dialogue:
     """
     if isinstance(row[prompt], list):  # the prompt is already a list of messages
         return from_prompt(row, prompt, answer)
-    parts = ("instruction", prompt, "input", "context")
-    given = [name for name in parts if name == prompt or isinstance(row.get(name), str)]
-    return from_prompt(row, *dict.fromkeys(given), answer)
+    return from_prompt(row, *_prompt_fields(row, prompt), answer)
+
+
+def _multiple_choice(row: dict[str, Any], prompt: str, choices: str, answer: str) -> Dialogue:
+    return from_choices(row, *_prompt_fields(row, prompt), choices, answer)
+
+
+def _prompt_only(row: dict[str, Any], prompt: str) -> Dialogue:
+    return _instruction(row | {"completion": []}, prompt, "completion")
+
+
+def _prompt_fields(row: dict[str, Any], prompt: str) -> list[str]:
+    parts = dict.fromkeys(["instruction", prompt, "input", "context"])
+    return [name for name in parts if name == prompt or isinstance(row.get(name), str)]
 
 
 def _token_ids(row: dict[str, Any], field: str) -> TokenIds:
@@ -120,9 +159,9 @@ def _integers(name: str, value: Any) -> np.ndarray:
     return np.array(value, np.int64)
 
 
-_PLAIN = Form("text", (TEXT_FIELD,), _text)
+PLAIN = Form("text", (TEXT_FIELD,), _text)
 _USUAL_FORMS = (
-    _PLAIN,
+    PLAIN,
     *(Form("chat", (name,), from_messages) for name in ("messages", "conversations")),
     Form("chat", ("prompt", "completion"), from_prompt),
     Form("chat", ("instruction", "output"), _instruction),
@@ -145,6 +184,16 @@ _PREFERENCE_FORMS = (
     Form("chat", ("input", "chosen"), from_prompt),
     Form("chat", ("chosen",), from_messages),
 )
+_CHOICE_FORMS = tuple(
+    Form("chat", ("question", choices, answer), _multiple_choice)
+    for choices in ("choices", "options")
+    for answer in ("answer", "answerKey", "label")
+)
+_PROMPT_FORMS = tuple(
+    Form("chat", (name,), _prompt_only) for name in ("prompt", "instruction", "question", "query")
+)
+_TEMPLATED = Form("chat", (TEXT_FIELD,), _text)
+"""Text that a chat template has already rendered, whose special tokens are read as such."""
 
 
 @dataclass(frozen=True)
@@ -156,12 +205,19 @@ class Fields:
     setting: str = "data.text_field"
     """Name of the setting that error messages tell the user to change."""
     version: int = READER_VERSION
+    allows_prompts: bool = False
+    """True to also accept a record with only a prompt, as a conversation with no answer."""
 
     @cached_property
     def forms(self) -> list[Form]:
         """Layouts that a record may have, in order of preference."""
         if self.names == (TEXT_FIELD,) and self.format != "text":
             forms = [*_USUAL_FORMS, *(_PREFERENCE_FORMS if self.version > 2 else ())]
+            if self.version > 3:
+                pairs = next(n for n, form in enumerate(forms) if "question" in form.fields)
+                forms[pairs:pairs] = _CHOICE_FORMS
+                forms += [_TEMPLATED] if self.format == "chat" else []
+            forms += _PROMPT_FORMS if self.allows_prompts else ()
         else:
             forms = [
                 Form("text", self.names, _text),
@@ -170,24 +226,40 @@ class Fields:
             ]
             if len(self.names) > 1 and self.format == "auto":
                 forms = forms[:2]
+            if len(self.names) > 2:
+                forms.insert(0, Form("chat", self.names, from_choices))
         return [form for form in forms if self.format in ("auto", form.format)]
 
-    def read(self, row: dict[str, Any], form: Form | None = None) -> str | Conversation | TokenIds:
-        """Read a record's document with `form`, or with the form detected from the record.
+    def read(self, row: dict[str, Any], place: str = "") -> Example:
+        """Read a record in the first form that fits it. `place` is its id if it has none.
 
         Raises:
-            BrokenRecordError: with the cause and the fix, if the record holds no document.
+            BrokenRecordError: with the cause and the fix, if the record holds no example.
         """
-        form = form or self.form_of(row)
-        found = form.read(row, *form.fields)
-        if form.format == "chat":
-            return conversation_of(row, form.fields, found, self.version)
-        return found
+        form = self.form_of(row)
+        content = form.read(row, *form.fields)
+        if form.format == "chat" and form is not _TEMPLATED:
+            content = conversation_of(row, form.fields, content, self.version)
+        return Example(content, form, place if row.get("id") is None else str(row["id"]), row)
+
+    def read_python(self, row: Mapping[str, Any], place: str = "") -> Example:
+        """Read a row of a dataset in memory, whose values may be arrays, or None if absent."""
+        record = {
+            name: value.tolist() if hasattr(value, "tolist") else value
+            for name, value in row.items()
+            if value is not None
+        }
+        if not self.fit(record):
+            raise BrokenRecordError(
+                f"it has the columns {listed(record)}, which match no known format. Give it "
+                "'text', 'messages', or 'prompt' and 'completion', or name its fields"
+            )
+        return self.read(record, place)
 
     def form_of(self, row: dict[str, Any]) -> Form:
         """Return the first form that fits `row`, or else the one that will give the best error."""
         for form in self.forms:
-            if form is _PLAIN and type(row.get(TEXT_FIELD)) is str:  # fast path for plain text
+            if form is PLAIN and type(row.get(TEXT_FIELD)) is str:  # fast path for plain text
                 return form
             if _fits(row, form):
                 return form
@@ -229,6 +301,8 @@ def _fits(row: dict[str, Any], form: Form) -> bool:
     if not _has_fields(row, form):
         return False
     value = look_up(row, form.fields[-1])
+    if form.read in (from_choices, _multiple_choice):
+        return isinstance(choices := look_up(row, form.fields[-2]), list | dict) and bool(choices)
     if form.format == "text":
         return isinstance(value, str) or len(form.fields) > 1
     if form.format == "tokens" or len(form.fields) > 1:

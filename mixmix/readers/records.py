@@ -20,17 +20,14 @@ from mixmix.readers.fields import (
     wrong_value_error,
 )
 from mixmix.readers.json_values import NOT_UTF8, ONE_PER_LINE, array_values, line_values
-from mixmix.readers.record_forms import Fields, Form
+from mixmix.readers.record_forms import PLAIN, Example, Fields, Form
 
 _TEXT_BLOCK_CHARACTERS = 2**13
+_MAX_UNUSED_FIELDS = 100
 _NOT_TEXT = re.compile("[\0\ud800-\udfff]")
 
 Record = tuple[str | None, Any]
-"""Pair of the domain field's value and the document.
-
-Text is one string, or an iterator of blocks if it may not fit in memory. Conversations and token
-ids are the output of `Reader.convert`.
-"""
+"""Pair of the domain field's value and the `Example`, after `Reader.convert`."""
 
 
 @dataclass
@@ -42,14 +39,16 @@ class Reader:
     skip_broken: bool = False
     fields_by_label: dict[str | None, Fields] = field(default_factory=dict)
     """Overrides of `fields` for particular values of the domain field."""
-    convert: Callable[[Any], Any] = lambda document: document
-    """Function applied to conversations and token ids on reading, so that errors name the line."""
+    convert: Callable[[Example], Any] = lambda example: example
+    """Function applied to each example on reading, so that its errors name the line."""
     end_marks: tuple[str, ...] = ()
     """Document separators in text files. A line that holds only one of them ends a document."""
     skipped: int = 0
     first_skipped: str | None = None
     forms: dict[tuple[str | None, Form], Form | None] = field(default_factory=dict)
     """Each (label, form) seen, mapped to the unused chat form that its first record had, if any."""
+    unused_fields: dict[str | None, set[str]] = field(default_factory=dict)
+    """Fields that were not used, by label. Those under None apply to every label."""
 
     def broken(self, place: str, problem: object) -> None:
         """Raise InputError for an invalid record, or count it as skipped if `skip_broken`."""
@@ -58,7 +57,7 @@ class Reader:
         self.skipped += 1
         self.first_skipped = self.first_skipped or f"{place}: {problem}."
 
-    def record(self, row: Any) -> Record:
+    def record(self, row: Any, place: str) -> Record:
         if isinstance(row, BrokenRecordError):
             raise row
         if not isinstance(row, dict):
@@ -66,10 +65,11 @@ class Reader:
         label = None if self.domain_field is None else _label(row, self.domain_field)
         label = label and normalise_accents(label, self.fields.version)
         fields = self.fields_by_label.get(label, self.fields)
-        form = fields.form_of(row)
-        document = fields.read(row, form)
-        if form.format != "text":
-            document = self.convert(document)
+        example = fields.read(row, place)
+        form, document = example.form, self.convert(example)
+        unused = self.unused_fields.setdefault(label, set())
+        if len(unused) < _MAX_UNUSED_FIELDS and not unused.union(form.fields).issuperset(row):
+            unused |= example.unused_fields()
         if document and (label, form) not in self.forms:
             self.forms[label, form] = fields.other_form(row) if form.format == "text" else None
         return label, document
@@ -77,18 +77,18 @@ class Reader:
     def rows(self, name: object, rows: Iterable[Any]) -> Iterator[Record]:
         for number, row in enumerate(rows, 1):
             try:
-                yield self.record(row)
+                yield self.record(row, f"{name}:{number}")
             except BrokenRecordError as problem:
                 self.broken(f"{name}, row {number}", problem)
 
     def json(self, path: Path, is_array: bool) -> Iterator[Record]:
-        number = 0
+        name, number = str(path), 0
         try:
             with open_text(path) as file:
                 values = array_values(file) if is_array else line_values(file)
                 for number, row in values:
                     try:
-                        yield self.record(row)
+                        yield self.record(row, f"{name}:{number}")
                     except BrokenRecordError as problem:
                         self.broken(f"{path}, line {number}", problem)
         except DAMAGE as error:
@@ -96,8 +96,9 @@ class Reader:
 
     def text(self, path: Path) -> Iterator[Record]:
         blocks = _split_documents(self._text_blocks(path), self.end_marks)
-        for _, document_blocks in groupby(blocks, key=itemgetter(0)):
-            yield None, map(itemgetter(1), document_blocks)
+        for number, document_blocks in groupby(blocks, key=itemgetter(0)):
+            text = map(itemgetter(1), document_blocks)
+            yield None, self.convert(Example(text, PLAIN, f"{path}:{number + 1}", {}))
 
     def _text_blocks(self, path: Path) -> Iterator[str]:
         number = 1

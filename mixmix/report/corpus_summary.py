@@ -4,37 +4,63 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 
+import numpy as np
 from rich.table import Table
 
 from mixmix.corpus import SPLITS, CorpusConfig, TokenStore
 from mixmix.corpus.account import DomainAccount, dropped_records
-from mixmix.report.terminal import MAX_GROUPS, new_table, plain, print_table, printable
+from mixmix.report.examples_table import SetAccount, print_examples
+from mixmix.report.terminal import new_table, plain, print_table, printable
 
 Account = Mapping[str, DomainAccount]
 _LISTED_FILES = 3
 _OPENING_CHARACTERS = 300
 
 
-def print_summary(config: CorpusConfig, store: TokenStore, account: Account) -> None:
-    """Print the short table of the corpus's largest domains that opens a run."""
-    largest = set(sorted(account, key=lambda name: -account[name].natural_share)[:MAX_GROUPS])
-    table = _table({name: domain for name, domain in account.items() if name in largest})
-    if len(account) > len(largest):
-        table.add_row(f"and {len(account) - len(largest)} smaller domains")
-    print_table(table)
+def print_summary(
+    config: CorpusConfig,
+    store: TokenStore,
+    targets: Mapping[str, TokenStore],
+    context: int,
+    removed: Mapping[str, int],
+) -> None:
+    """Print the table of sources and targets that opens a run."""
+    sources = {
+        name: _set_account(store, name, context)._replace(removed=removed.get(name, 0))
+        for name in store.domains
+    }
+    print_examples(sources, {n: _set_account(one, "target", context) for n, one in targets.items()})
     lines = list(dropped_records(config, store))
     if unread := len(store.reading.layout.unread):
         lines.append(f"Files or folders not read: {unread:,}. `mixmix inspect` names them.")
     _print(lines)
 
 
+def _set_account(store: TokenStore, name: str, context: int) -> SetAccount:
+    domain, manifest = store.domains[name], store.reading.manifest
+    splits, tokens = domain.splits.values(), sum(domain.lengths.values())
+    chats = (split for split in splits if split.answers is not None and split.documents)
+    return SetAccount(
+        forms=manifest.forms.get(name, ["text"]),
+        rows=sum(domain.documents.values()),
+        tokens=tokens,
+        in_loss=sum(split.loss_tokens for split in splits) / tokens,
+        cut=sum(
+            int((np.diff(one.document_ends(), prepend=0) > context + 1).sum()) for one in chats
+        ),
+        unused=manifest.unused_fields.get(name, ()),
+    )
+
+
 def print_account(config: CorpusConfig, store: TokenStore, account: Account, every: bool) -> None:
     """Print the full corpus report of `mixmix inspect`. `every` lists all files, not a few."""
-    print_table(_table(account, in_full=True))
+    print_table(_table(account))
     _print([f"Tokenizer: {store.tokenizer_name}, with {store.vocab_size:,} tokens."])
     sources = store.reading.layout.sources
     for name, domain in account.items():
         _print(["", name, f"  read as     {', '.join(domain.forms)}"])
+        if unused := store.reading.manifest.unused_fields.get(name):
+            _print([f"  not used    {', '.join(unused)}"])
         for split in SPLITS:
             files = [str(source) for source in sources.get(split, {}).get(name, ())]
             origin = "" if split in domain.files else ", split off the training files"
@@ -57,8 +83,8 @@ def print_account(config: CorpusConfig, store: TokenStore, account: Account, eve
         _print(["", *dropped])
 
 
-def _table(account: Account, in_full: bool = False) -> Table:
-    rows = {name: _cells(domain, in_full) for name, domain in account.items()}
+def _table(account: Account) -> Table:
+    rows = {name: _cells(domain) for name, domain in account.items()}
     table = new_table(["domain"])
     first_row = next(iter(rows.values()))
     headings = [key for key in first_row if any(row[key] for row in rows.values())]
@@ -71,7 +97,7 @@ def _table(account: Account, in_full: bool = False) -> Table:
     return table
 
 
-def _cells(domain: DomainAccount, in_full: bool) -> dict[str, str]:
+def _cells(domain: DomainAccount) -> dict[str, str]:
     splits, copies = domain.splits.values(), domain.copies
     cells = {
         "holds": ", ".join(dict.fromkeys(form.split()[0] for form in domain.forms)),
@@ -81,9 +107,6 @@ def _cells(domain: DomainAccount, in_full: bool) -> dict[str, str]:
         "in the loss": f"{sum(split.loss_tokens for split in splits):,}",
         "natural share": f"{domain.natural_share:.1%}",
     }
-    if not in_full:
-        splits_with_files = [split for split in SPLITS[1:] if split in domain.files]
-        return cells | {"own files for": ", ".join(splits_with_files)}
     partner = f" ({copies.partner})" if copies and copies.partner else ""
     return cells | {
         "unknown tokens": f"{domain.unknown_share or 0:.1%}",

@@ -52,6 +52,14 @@ def judge(result: Result, folder: RunFolder, measure: Measure | None = None) -> 
     if result.objective == "excess" and verdict.baseline:
         # Excess loss needs reference losses, which are never measured on the test set.
         verdict.outcome, verdict.sentence = "unknown", _EXCESS + verdict.sentence
+    if result.trained_on:
+        counts = listed(f"{count:,} of {name}" for name, count in result.trained_on.items())
+        verdict.outcome, verdict.evidence = "unknown", None
+        verdict.sentence = (
+            f"{result.lead}'s {verdict.measure} is {_number(verdict.loss)}, but no gain is "
+            f"claimed, because the training data holds examples that it is measured on: {counts}. "
+            "Remove them, as remove_overlap does, and run again."
+        )
     return verdict
 
 

@@ -232,6 +232,8 @@ class Result(Stored):
     """Details of how the weights were produced, which are copied into weights.json."""
     warnings: list[str] = []
     """Warnings about the run as a whole. Each method has its own list too."""
+    trained_on: dict[str, int] | None = None
+    """Number of examples that were trained on, in each set that the verdict is measured on."""
     verdict: Verdict | None = None
 
     @property

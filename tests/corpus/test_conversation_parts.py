@@ -12,9 +12,8 @@ from transformers import AutoTokenizer
 from mixmix.corpus import CorpusConfig
 from mixmix.corpus.domain import unmarked
 from mixmix.corpus.sources import File
-from mixmix.corpus.store import target_domain
+from mixmix.corpus.store import target_store
 from mixmix.errors import InputError, MixmixWarning
-from mixmix.readers.prompts import FieldsOrPrompt
 from mixmix.readers.record_forms import Fields
 from mixmix.readers.records import Reader
 
@@ -53,7 +52,12 @@ def read(tmp_path):
         else:
             path.write_text("\n".join(map(json.dumps, rows)))
         config = CorpusConfig(tokenizer=tmp_path / "tokenizer.json", **settings)
-        tokens = target_domain(config, path, tmp_path / "cache").split("train").tokens[:]
+        tokens = (
+            target_store(config, path, tmp_path / "cache")
+            .domains["target"]
+            .split("train")
+            .tokens[:]
+        )
         runs = np.split(tokens, np.flatnonzero(np.diff(tokens < 0)) + 1)
         texts = (backend.decode(unmarked(run).tolist(), False) for run in runs)
         return "".join(f"⟦{t}⟧" if run[0] >= 0 else t for t, run in zip(texts, runs, strict=True))
@@ -236,14 +240,16 @@ def test_columns_of_arrows_json_type_are_decoded(tmp_path):
     values = {"prompt": ASKED, "completion": "Yes"}
     columns = {name: pa.array([json.dumps(value)], pa.json_()) for name, value in values.items()}
     pq.write_table(pa.table(columns), tmp_path / "a.parquet")
-    ((_, conversation),) = File(tmp_path / "a.parquet", "table").records(Reader())
-    assert conversation.messages == [*ASKED, assistant("Yes")]
+    ((_, example),) = File(tmp_path / "a.parquet", "table").records(Reader())
+    assert example.content.messages == [*ASKED, assistant("Yes")]
 
 
 def test_a_prompt_alone_is_read_from_a_file(tmp_path):
     (tmp_path / "a.jsonl").write_text(json.dumps({"prompt": "Tea?"}))
-    ((_, conversation),) = File(tmp_path / "a.jsonl", "json").records(Reader(FieldsOrPrompt()))
-    assert conversation[:2] == ([user("Tea?")], [])
+    ((_, example),) = File(tmp_path / "a.jsonl", "json").records(
+        Reader(Fields(allows_prompts=True))
+    )
+    assert example.content[:2] == ([user("Tea?")], [])
 
 
 def test_media_is_refused_by_its_type_even_with_an_empty_text(read):
@@ -259,6 +265,6 @@ def test_each_version_of_the_reader_gets_its_own_tokens_from_one_cache(read):
 
 
 def test_one_record_can_be_read_with_no_corpus():
-    conversation = Fields().read({"instruction": "Tea?", "output": "Yes"})
+    conversation = Fields().read({"instruction": "Tea?", "output": "Yes"}).content
     assert conversation.messages == [user("Tea?"), assistant("Yes")]
     assert conversation.answers == [1]

@@ -14,7 +14,7 @@ from transformers import AutoTokenizer
 
 from mixmix.corpus import SPLITS, CorpusConfig
 from mixmix.corpus.domain import unmarked
-from mixmix.corpus.store import target_domain
+from mixmix.corpus.store import target_store
 from mixmix.errors import InputError, MixmixWarning
 from mixmix.experiments.text.text_rows import AnswerRows
 from mixmix.readers import json_values
@@ -75,7 +75,11 @@ def read(tmp_path):
 
     def read(rows, suffix=".jsonl", **settings):
         SAVERS[suffix](rows, path := tmp_path / f"chat{suffix}")
-        return target_domain(CorpusConfig(**settings), path, tmp_path / "cache").split("train")
+        return (
+            target_store(CorpusConfig(**settings), path, tmp_path / "cache")
+            .domains["target"]
+            .split("train")
+        )
 
     return read
 

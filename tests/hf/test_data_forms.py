@@ -91,7 +91,7 @@ def test_formats_cut_from_one_table_are_each_read_as_the_command_reads_them(tmp_
     assert first_rows(fit) == {
         "alpaca": ("<user> q a <assistant> b <end>", "b <end>"),
         "sharegpt": ("<user> q <assistant> c <end>", "c <end>"),
-        "own": ("q d <end>", "d <end>"),
+        "own": ("<user> q <assistant> d <end>", "d <end>"),
     }
     assert words(fit._data.targets["target"][0]["labels"]) == "e <end>"
     assert fit.evaluate(parts[0])["eval_loss"] == pytest.approx(fit.evaluate()["eval_alpaca_loss"])
@@ -101,7 +101,9 @@ def test_an_alpaca_stream_needs_no_chat_template(tmp_path):
     bare, rows = tokenizer(), Dataset.from_list([ALPACA | {"output": "b "}] * 3)
     bare.chat_template = None
     fit = sft(tmp_path, {"tasks": rows.to_iterable_dataset()}, processing_class=bare)
-    assert first_rows(fit) == {"tasks": ("q a b <end>", "b <end>")}
+    assert first_rows(fit) == {"tasks": ("<unk> q a <unk> b <end>", "b <end>")}
+    asked = bare.apply_chat_template([{"role": "user", "content": "q"}], None, None, None, True)
+    assert words(asked["input_ids"]) == "<unk> q <unk>"  # as "User:" and "Assistant:" are unknown
 
 
 def test_a_formatting_function_serves_the_sources_that_need_it_in_any_order(tmp_path):
@@ -112,9 +114,11 @@ def test_a_formatting_function_serves_the_sources_that_need_it_in_any_order(tmp_
 
 
 def test_a_source_that_cannot_be_used_is_named_with_the_cause(tmp_path):
-    with pytest.raises(InputError, match="'odd' has the columns say, which match no known"):
+    with pytest.raises(
+        InputError, match="'odd' cannot be used: it has the columns say, which match no known"
+    ):
         sft(tmp_path, {"odd": [{"say": "a"}]})
-    with pytest.raises(InputError, match="max_length=4 cuts off every answer of 'long'"):
+    with pytest.raises(InputError, match="max_length=4 cuts off every answer of the source 'long'"):
         sft(tmp_path, {"long": [{"prompt": "q " * 5, "completion": "a "}]}, {"max_length": 4})
 
 

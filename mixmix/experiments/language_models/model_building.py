@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from safetensors import SafetensorError
 
+from mixmix.corpus.rendering import stop_also_at
 from mixmix.errors import InputError, suggest
 from mixmix.experiments.language_models.run_data import LanguageData
 from mixmix.experiments.language_models.training_config import ModelConfig
@@ -30,6 +31,7 @@ def new_module(training: dict[str, Any], data: LanguageData) -> CausalLM:
         model = _from_pretrained(str(settings.checkpoint), config=config)
     else:
         model = from_config(config)
+    stop_also_at(model, data.end_of_turn_id)
     return CausalLM(model, **optim_arguments(training))
 
 

@@ -39,6 +39,8 @@ class LanguageData:
     """For synthetic data, each group's function from a batch to its exact log-likelihoods."""
     curve_points: int = 0
     eos_id: int | None = None
+    end_of_turn_id: int | None = None
+    """Token that ends an answer in the chat template, at which a saved model must stop too."""
     loss_scale: Vector | None = None
     """Factor on each group's validation loss: its tokens per byte, if losses are compared per
     byte."""

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from mixmix.corpus import TokenStore
+from mixmix.corpus.account import leaked_test_documents
+from mixmix.corpus.rendering import Renderer
 from mixmix.data.groups import GroupedData
 from mixmix.errors import InputError, listed, warn
 from mixmix.experiments.language_comparison import compare
@@ -18,11 +20,12 @@ from mixmix.experiments.language_models.run_data import LanguageData
 from mixmix.experiments.methods.mixmax_text.settings import SEARCHES, STAGE_SETTINGS
 from mixmix.experiments.text.text_config import TextConfig
 from mixmix.experiments.text.text_kept_sets import new_keeper
-from mixmix.experiments.text.text_rows import AnswerRows, documents_of, rows_of
+from mixmix.experiments.text.text_overlap import HeldOut, read_held_out
+from mixmix.experiments.text.text_rows import AnswerRows, documents_of, rows_of, without_spans
 from mixmix.experiments.text.text_targets import read_targets
 from mixmix.mixture import Vector
 from mixmix.mixture.saturation import SAFE_PASSES
-from mixmix.runs.folder import RunFolder
+from mixmix.runs.folder import RunFolder, digest
 from mixmix.runs.log import RunLog
 from mixmix.runs.results import MethodResult, Result
 
@@ -31,18 +34,27 @@ _MAX_SHARE_TOO_LONG = 0.1
 
 
 def compare_on(
-    store: TokenStore, cache: Path, config: TextConfig, folder: RunFolder, log: RunLog
+    store: TokenStore,
+    held_out: HeldOut,
+    cache: Path,
+    config: TextConfig,
+    folder: RunFolder,
+    log: RunLog,
 ) -> Result:
     """Train and test each method on the corpus in `store`, and return the run's result."""
     if folder.writes and "mixmax" in config.methods:
         _announce_search(config)
-    data = data_of(store, config, cache)
+    data = data_of(store, config, cache, held_out)
     experiment = Experiment(config, data, folder, log, cache=cache / "proxies")
     methods = compare(experiment, config.weights_only)
     for name, method in methods.items():
         _warn_of_repeated_domains(name, method)
     splits = {name: domain.split("train") for name, domain in store.domains.items()}
     in_loss = {name: split.loss_tokens / len(split.tokens) for name, split in splits.items()}
+    # Only the examples that the verdict is on can make it wrong.
+    judged = "the target" if config.mixmax.objective == "target" else "the test"
+    leaks = leaked_test_documents(store) | held_out.trained_on
+    trained_on = {name: count for name, count in leaks.items() if name.startswith(judged)}
     return Result(
         track="text",
         unit="tokens",
@@ -50,6 +62,7 @@ def compare_on(
         group_sizes={name: split.loss_tokens for name, split in splits.items()},
         methods=methods,
         objective=config.mixmax.objective,
+        trained_on=trained_on or None,
         provenance={
             # Exports need these to convert shares of loss tokens to documents or to all tokens.
             "mean_document_tokens": {
@@ -110,7 +123,9 @@ def _announce_search(config: TextConfig) -> None:
         )
 
 
-def data_of(store: TokenStore, config: TextConfig, cache: Path) -> LanguageData:
+def data_of(
+    store: TokenStore, config: TextConfig, cache: Path, held_out: HeldOut | None = None
+) -> LanguageData:
     """Build a run's training, validation, test and target rows from a tokenised corpus."""
 
     def windows(split: str) -> GroupedData:
@@ -133,18 +148,23 @@ def data_of(store: TokenStore, config: TextConfig, cache: Path) -> LanguageData:
         splits = [domain.split(split) for domain in store.domains.values()]
         return np.array([one.loss_tokens / max(one.bytes, 1) for one in splits])
 
-    train = windows("train")
+    held_out = held_out or read_held_out(config, store, cache)
+    train = without_spans(windows("train"), held_out.left_out, config.context)
     _warn_of_long_conversations(train, config.context)
     # With no tokenizer, a proxy's vocabulary size depends on all domains, so its cache key must.
     vocabulary = "" if store.reading.has_tokenizer else f" of {store.tokenizer_fingerprint}"
-    targets = read_targets(config, store, cache)
+    fingerprints = {name: one.fingerprint + vocabulary for name, one in store.domains.items()}
+    for name, spans in held_out.left_out.items():
+        fingerprints[name] += f" without {digest(spans.tolist())}"
+    has_chats = store.reading.manifest.template is not None
+    targets = read_targets(config, store, held_out.targets)
     test = windows("test").thinned(config.max_held_out)
     test_splits = {name: domain.split("test") for name, domain in store.domains.items()}
     return LanguageData(
         train=train,
         validation=windows("validation").thinned(config.max_held_out),
         test=test,
-        fingerprints={name: one.fingerprint + vocabulary for name, one in store.domains.items()},
+        fingerprints=fingerprints,
         vocab_size=store.vocab_size,
         context=config.context,
         target=targets.steering,
@@ -154,6 +174,7 @@ def data_of(store: TokenStore, config: TextConfig, cache: Path) -> LanguageData:
         target_documents=targets.test_documents,
         curve_points=config.curve_points,
         eos_id=store.eos_id,
+        end_of_turn_id=Renderer(store.reading.tokenizer).end_of_turn() if has_chats else None,
         loss_scale=tokens_per_unit("validation"),
         test_sizes=lambda tokens, groups: tokens / tokens_per_unit("test")[groups],
         save_tokenizer=store.save_tokenizer,

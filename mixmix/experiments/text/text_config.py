@@ -36,6 +36,8 @@ class TextConfig(Settings, LanguageConfig):
     """Folder for cached tokens, proxies and scores. By default $MIXMIX_CACHE or ~/.cache/mixmix."""
     weights_only: bool = False
     """Find the weights on proxies, and train no final model."""
+    remove_overlap: bool = False
+    """Leave out the training documents that hold a question of a target or of held-out files."""
     optim: OptimConfig = OptimConfig(learning_rate=5e-3, warmup=0.05, decay_to=0.1)
 
     @property
@@ -44,6 +46,11 @@ class TextConfig(Settings, LanguageConfig):
         if self.weights_only:
             return search_on_proxies(self.mixmax)
         return search_of(self.mixmax, self.proxy)
+
+    @property
+    def target_paths(self) -> dict[str, Any]:
+        given = self.mixmax.target or {}
+        return given if isinstance(given, dict) else {"target": given}
 
     def with_own_tokenizer(self) -> Self:
         """Return a copy whose `data.tokenizer` is the checkpoint's, if `own_tokenizer` applies."""
@@ -55,6 +62,8 @@ class TextConfig(Settings, LanguageConfig):
     def identity(self) -> dict[str, Any]:
         settings = super().identity()
         del settings["cache"], settings["weights_only"], settings["mixmax"]["law"]
+        if not self.remove_overlap:  # so that the runs of earlier releases keep their folders
+            del settings["remove_overlap"]
         search = search_of(self.mixmax, self.proxy)
         proxy_search = search_on_proxies(self.mixmax)  # `weights_only` uses it in place of `final`
         settings["mixmax"]["search"] = [search, proxy_search] if search == "final" else search

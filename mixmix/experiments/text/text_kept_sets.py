@@ -14,9 +14,7 @@ from mixmix.data.groups import GroupedData
 from mixmix.errors import InputError, warn
 from mixmix.experiments.language_models.model_building import is_pretrained
 from mixmix.experiments.text.text_config import TextConfig
-from mixmix.readers.conversations import Conversation
-from mixmix.readers.prompts import FieldsOrPrompt
-from mixmix.readers.record_forms import TokenIds
+from mixmix.readers.record_forms import Fields
 from mixmix.readers.records import Reader
 from mixmix.training.keep.keeper import Keeper
 from mixmix.training.keep.kept_examples import MAX_EXAMPLES_READ
@@ -49,7 +47,8 @@ def new_keeper(
 
 def _examples(path: Any, config: TextConfig) -> list[Any]:
     """Read up to about `MAX_EXAMPLES_READ` examples, shared evenly among the files at `path`."""
-    reader = Reader(FieldsOrPrompt(), skip_broken=config.data.skip_broken is True)
+    fields = Fields(version=config.data.reader_version, allows_prompts=True)
+    reader = Reader(fields, skip_broken=config.data.skip_broken is True)
     layout = find_layout(CorpusConfig(domains={"keep": [path]}, keep_splits=False))
     sources = layout.sources["train"]["keep"]
     if any(getattr(source, "format", None) == "tokens" for source in sources):
@@ -66,12 +65,13 @@ def _examples(path: Any, config: TextConfig) -> list[Any]:
 
 
 def _documents(source: Any, reader: Reader) -> Iterator[Any]:
-    for _, document in source.records(reader):
-        if isinstance(document, Conversation | TokenIds):
-            yield document
+    for _, (content, form, *_) in source.records(reader):
+        if isinstance(content, str):
+            yield {"text": content}
+        elif form.format == "text":
+            yield from ({"text": block} for block in content)
         else:
-            blocks = [document] if isinstance(document, str) else document
-            yield from ({"text": block} for block in blocks)
+            yield content
 
 
 def _tokenizer(store: TokenStore) -> Any:

@@ -12,6 +12,7 @@ from mixmix.corpus.domain import Domain, Split
 from mixmix.data.groups import GroupedData
 from mixmix.data.shuffle import Indices
 from mixmix.data.windows import PAD, TokenWindows
+from mixmix.errors import InputError
 
 _DOCUMENTS_AT_ONCE = 1024
 
@@ -26,14 +27,13 @@ class AnswerRows:
     """
 
     def __init__(self, split: Split, context: int) -> None:
-        assert split.index is not None, "only stored tokens are marked"
         self._tokens = split.tokens
-        lengths = np.concatenate([rows["tokens"] + 1 for rows in split.index()])
-        ends = np.cumsum(lengths)
+        ends = split.document_ends()
+        lengths = np.diff(ends, prepend=0)
         blocks = range(0, len(ends), _DOCUMENTS_AT_ONCE)
         parts = [slice(first, first + _DOCUMENTS_AT_ONCE) for first in blocks]
         rows = np.concatenate([self._rows(ends[p], lengths[p], context) for p in parts], axis=1)
-        self.starts, self._stops, self.loss_tokens = rows[:, rows[2] > 0]
+        self.starts, self.stops, self.loss_tokens = rows[:, rows[2] > 0]
         self.mean_loss_tokens = float(self.loss_tokens.mean())
         self.share_too_long = float(np.mean(lengths > context + 1))
 
@@ -52,7 +52,7 @@ class AnswerRows:
         return len(self.starts)
 
     def __getitem__(self, row: int) -> np.ndarray:
-        return self._tokens[self.starts[row] : self._stops[row]]
+        return self._tokens[self.starts[row] : self.stops[row]]
 
 
 class TextRows:
@@ -85,6 +85,23 @@ def rows_of(domains: Mapping[str, Domain], split: str, context: int) -> GroupedD
     return GroupedData(rows, _with_labels)
 
 
+def without_spans(rows: GroupedData, spans: Mapping[str, Indices], context: int) -> GroupedData:
+    """Drop the rows that touch any of a domain's (2, N) sorted spans of tokens."""
+    kept: dict[str, Indices | None] = dict.fromkeys(rows.names)
+    for name, (span_starts, span_stops) in spans.items():
+        if isinstance(dataset := rows.datasets[name], AnswerRows):
+            starts, stops = dataset.starts, dataset.stops
+        else:
+            starts = np.arange(len(dataset)) * context
+            stops = starts + context + 1
+        begun = np.searchsorted(span_starts, stops)
+        ended = np.searchsorted(np.sort(span_stops), starts, side="right")
+        kept[name] = clean = np.flatnonzero(begun == ended)
+        if not len(clean):
+            raise InputError(f"All of the domain {name!r} is held-out data. Leave it out.")
+    return rows.select(kept)
+
+
 def documents_of(
     rows: GroupedData, splits: Mapping[str, Split], context: int, has_tokenizer: bool
 ) -> Indices:
@@ -98,8 +115,7 @@ def documents_of(
         chosen = rows.source_rows(group, np.arange(rows.size_of(name)))
         starts = dataset.starts[chosen] if isinstance(dataset, AnswerRows) else chosen * context
         if split.index is not None:
-            ends = np.cumsum(np.concatenate([block["tokens"] + 1 for block in split.index()]))
-            documents.append(np.searchsorted(ends, starts, side="right"))
+            documents.append(np.searchsorted(split.document_ends(), starts, side="right"))
         elif has_tokenizer or split.documents > len(split.tokens.spans):
             # Token files record only how many documents they hold, so assume equal lengths.
             documents.append((starts / len(split.tokens) * split.documents).astype(np.int64))

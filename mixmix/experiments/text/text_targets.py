@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from pathlib import Path
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from mixmix.corpus import Domain, TokenStore
-from mixmix.corpus.store import target_domain
+from mixmix.corpus import TokenStore
+from mixmix.corpus.domain import Split
 from mixmix.data.groups import GroupedData
-from mixmix.data.overlap import warn_of_shared_keys
 from mixmix.data.shuffle import Indices
 from mixmix.errors import InputError
 from mixmix.experiments.text.text_config import TextConfig
@@ -30,12 +28,14 @@ class Targets(NamedTuple):
     """Document that each test row starts in."""
 
 
-def read_targets(config: TextConfig, store: TokenStore, cache: Path) -> Targets:
-    """Tokenise and split the files in `mixmax.target`. All fields are None without a target."""
-    if (given := config.mixmax.target) is None:
+def read_targets(
+    config: TextConfig, store: TokenStore, targets: Mapping[str, TokenStore]
+) -> Targets:
+    """Cut the tokenised targets into rows, and split them. With no target, every field is None."""
+    if not targets:
         return Targets()
-    paths = given if isinstance(given, dict) else {"target": given}
-    domains = {name: target_domain(config.data, path, cache) for name, path in paths.items()}
+    paths = config.target_paths
+    domains = {name: target.domains["target"] for name, target in targets.items()}
     splits = {name: domain.split("train") for name, domain in domains.items()}
     whole, has_tokenizer = rows_of(domains, "train", config.context), store.reading.has_tokenizer
     search_rows, test_rows = {}, {}
@@ -45,12 +45,14 @@ def read_targets(config: TextConfig, store: TokenStore, cache: Path) -> Targets:
                 f"The target set {paths[name]} is shorter than two sequences. Add text to it, or "
                 "lower context."
             )
-        _warn_of_overlap(paths[name], domains[name], store.domains)
         units = np.arange(size)
-        # Split by document if there are enough. Other searches split by row, as they were released.
-        if config.search == "experts":
+        # Split by document if there are enough. Runs of 0.3 did so only for experts.
+        keeps_copies_together = config.data.reader_version > 3 and splits[name].index is not None
+        if config.search == "experts" or keeps_copies_together:
             rows = whole.select({name: None})
             documents = documents_of(rows, splits, config.context, has_tokenizer)
+            if keeps_copies_together:
+                documents = _first_copies(splits[name])[documents]
             document_numbers = np.unique(documents, return_inverse=True)[1]
             if document_numbers.max() + 1 >= TEST_EVERY:
                 units = document_numbers
@@ -61,23 +63,9 @@ def read_targets(config: TextConfig, store: TokenStore, cache: Path) -> Targets:
     return Targets(steering, test, documents_of(test, splits, config.context, has_tokenizer))
 
 
-def _warn_of_overlap(path: str, target: Domain, sources: Mapping[str, Domain]) -> None:
-    """Warn if documents of the target also occur in the training data."""
-    held_out = {document for block in _documents(target) for document in block.tolist()}
-    hashes = np.array([key for key, *_ in held_out], np.uint64)
-
-    def with_same_hash(source: Domain) -> Iterable[tuple[int, ...]]:
-        for block in _documents(source):
-            yield from block[np.isin(block["key"], hashes)].tolist()
-
-    keys = ((name, held_out, with_same_hash(source)) for name, source in sources.items())
-    warn_of_shared_keys(f"the target {path}", keys)
-
-
-def _documents(domain: Domain) -> Iterable[np.ndarray]:
-    """Yield the hashes and lengths of a domain's training documents, in blocks.
-
-    Token files have no index of documents, and yield nothing.
-    """
-    index = domain.split("train").index
-    return (block[["key", "tokens", "bytes"]] for block in (index() if index else ()))
+def _first_copies(split: Split) -> Indices:
+    """Return the index of each document's first copy, which is itself unless it is a repeat."""
+    assert split.index is not None
+    keys = np.concatenate([rows["key"] for rows in split.index()])
+    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    return first[inverse]

@@ -10,7 +10,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from mixmix.corpus.rendering import Renderer
+from mixmix.corpus.tokenizer import PLAIN_TEMPLATE
 from mixmix.errors import InputError
+from mixmix.readers.conversations import Conversation
 from mixmix.training.keep.teacher import draw
 from mixmix.training.kernels.architecture import computing_device
 
@@ -44,6 +47,8 @@ class Sample(NamedTuple):
     tokens: list[int]
     prompt: int = 1
     """Number of leading tokens that are only context, and do not count in the loss."""
+    skipped: tuple[int, ...] = ()
+    """Positions of later tokens that do not count either, such as a second question's."""
 
     @property
     def is_prompt(self) -> bool:
@@ -63,23 +68,9 @@ def is_language_model(model: Any) -> bool:
     return can_generate and is_on_text and not model.config.is_encoder_decoder
 
 
-def has_chat_template(tokenizer: Any) -> bool:
-    return bool(getattr(tokenizer, "chat_template", None))
-
-
-def tokenize_chat(
-    tokenizer: Any, messages: list[Any], add_generation_prompt: bool, tools: Any = None
-) -> list[int]:
-    """Tokenise a conversation with the chat template, or as joined text if there is none.
-
-    With `add_generation_prompt`, append the tokens that open the assistant's answer.
-    """
-    if not has_chat_template(tokenizer):
-        return tokenizer("".join(message["content"] for message in messages))["input_ids"]
-    text = tokenizer.apply_chat_template(
-        messages, tools=tools, tokenize=False, add_generation_prompt=add_generation_prompt
-    )
-    return tokenizer(text, add_special_tokens=False)["input_ids"]
+def is_chat_model(tokenizer: Any) -> bool:
+    """Return True if the tokenizer has a chat template of its own, and not mixmix's plain one."""
+    return PLAIN_TEMPLATE not in str(getattr(tokenizer, "chat_template", None) or PLAIN_TEMPLATE)
 
 
 @dataclass(frozen=True)
@@ -117,7 +108,7 @@ class Writer:
             for number, one in enumerate(self._continue(prompts, length, []))
         ]
 
-    def own_questions(self, count: int) -> list[Sample]:
+    def own_questions(self, count: int, renderer: Renderer) -> list[Sample]:
         """Have a chat model generate `count` user questions, and return them as chat prompts."""
         tokenizer, messages = self.tokenizer, [{"role": "user", "content": _PLACEHOLDER}]
         opening = tokenizer.apply_chat_template(messages, tokenize=False).partition(_PLACEHOLDER)[0]
@@ -125,8 +116,8 @@ class Writer:
         prompts = []
         for one in self.answers([opening_ids] * count, QUESTION_TOKENS):
             question = tokenizer.decode(one.tokens[one.prompt :], skip_special_tokens=True).strip()
-            prompts.append(tokenize_chat(tokenizer, [{"role": "user", "content": question}], True))
-        return [Sample(prompt, len(prompt)) for prompt in prompts]
+            prompts.append(Conversation([{"role": "user", "content": question}], []))
+        return [Sample(one.ids.tolist(), len(one.ids)) for one in renderer.tokens(prompts)]
 
     def answers(self, prompts: Sequence[list[int]], length: int) -> list[Sample]:
         """Extend each prompt with up to `length` generated tokens, stopping at an end token."""

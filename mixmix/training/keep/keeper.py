@@ -25,7 +25,7 @@ from mixmix.data.ranks import Ranks
 from mixmix.errors import InputError, first_line, warn
 from mixmix.files import check_version, default_cache
 from mixmix.training.evaluation import measure_batches
-from mixmix.training.keep.generation import has_chat_template, is_language_model
+from mixmix.training.keep.generation import is_chat_model, is_language_model
 from mixmix.training.keep.kept_sets import KeptSet, SetMaker, count_tokens
 from mixmix.training.keep.loss_weight import KeepWeight
 from mixmix.training.keep.sample_budget import KeepPlan, plan_for
@@ -232,7 +232,7 @@ class Keeper:
         if not plan_for(*sizes, *counts, False, is_on_cpu):  # check before loading a tokenizer
             return
         tokenizer = self._tokenizer_of(model) if is_language_model(model) else None
-        plan = plan_for(*sizes, *counts, has_chat_template(tokenizer), is_on_cpu)
+        plan = plan_for(*sizes, *counts, is_chat_model(tokenizer), is_on_cpu)
         if not plan:
             return
         cache = (self.cache or default_cache()) / "samples"

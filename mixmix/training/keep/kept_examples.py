@@ -3,26 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
-from os.path import commonprefix
 from typing import Any
 
 import numpy as np
-from jinja2 import TemplateError
 
+from mixmix.corpus.rendering import Renderer
+from mixmix.corpus.tokenizer_files import wrap_tokenizer
 from mixmix.data.groups import is_map_style
 from mixmix.data.windows import PAD
-from mixmix.errors import InputError, listed
+from mixmix.errors import InputError
 from mixmix.readers.conversations import Conversation
 from mixmix.readers.fields import BrokenRecordError
-from mixmix.readers.prompts import FieldsOrPrompt
-from mixmix.readers.record_forms import TokenIds
-from mixmix.training.keep.generation import CONTEXT_TOKENS, Sample, tokenize_chat
+from mixmix.readers.record_forms import Fields, TokenIds
+from mixmix.training.keep.generation import CONTEXT_TOKENS, Sample
 
 MAX_EXAMPLES_READ = 100_000
 """Maximum `keep` examples read from a stream or from files."""
-_FIELDS = FieldsOrPrompt()
 
 
 def shuffled(dataset: Any, seed: int) -> Iterator[Any]:
@@ -32,35 +31,62 @@ def shuffled(dataset: Any, seed: int) -> Iterator[Any]:
     return (dataset[row] for row in np.random.default_rng(seed).permutation(len(dataset)).tolist())
 
 
-def example_to_samples(
-    example: Any, name: str, tokenizer: Any, length: int, max_tokens: int
-) -> list[Sample]:
-    """Tokenise one `keep` example into samples. A lone prompt gives an unanswered sample.
+@dataclass(frozen=True)
+class SampleReader:
+    """Tokenises `keep` examples into samples. A lone prompt gives an unanswered sample."""
 
-    Args:
-        name: the kept set's name, for error messages.
-        length: tokens to predict per sample. A plain text is cut into pieces of this length.
-        max_tokens: maximum tokens in a sample, including its prompt.
-    """
-    with _errors_named(name):
-        document = _parse(example)
-        if tokenizer is None and not isinstance(document, TokenIds):
+    tokenizer: Any
+    length: int
+    """Tokens to predict per sample. A plain text is cut into pieces of this length."""
+    max_tokens: int
+    """Maximum tokens in a sample, including its prompt."""
+
+    @cached_property
+    def renderer(self) -> Renderer:
+        return Renderer(wrap_tokenizer(self.tokenizer))
+
+    def samples(self, example: Any, name: str) -> list[Sample]:
+        try:
+            tokens, counts = self._tokenise(_content(example))
+        except BrokenRecordError as problem:
+            message = f"An example of {name!r} in `keep` cannot be used: {problem}."
+            raise InputError(message) from problem
+        if counts[1:].all() and counts.any():
+            return _split_text(tokens.tolist(), self.length)
+        prompt = max(int(counts.argmax()), 1) if counts.any() else len(tokens)
+        # A long prompt loses its start, and a long answer loses its end.
+        cut = max(prompt - (self.max_tokens - self.length), 0)
+        kept = slice(cut, cut + self.max_tokens)
+        skipped = [
+            place for place in np.flatnonzero(~counts[kept]).tolist() if place > prompt - cut
+        ]
+        return [Sample(tokens[kept].tolist(), prompt - cut, tuple(skipped))]
+
+    def _tokenise(self, content: str | Conversation | TokenIds) -> TokenIds:
+        if isinstance(content, TokenIds):
+            return content
+        if self.tokenizer is None:
             raise BrokenRecordError("it is text, and there is no tokenizer. Pass a tokenizer")
-        if isinstance(document, Conversation):
-            return [_truncate(_conversation_sample(document, tokenizer), length, max_tokens)]
-    if isinstance(document, str):
-        tokens = tokenizer(document, verbose=False)["input_ids"]
-    elif not document.counts.any():
-        return [_truncate(Sample(document.ids.tolist(), len(document.ids)), length, max_tokens)]
-    elif (prompt := int(document.counts.argmax())) > 1:
-        return [_truncate(Sample(document.ids.tolist(), prompt), length, max_tokens)]
-    else:
-        tokens = document.ids.tolist()
-    return _split_text(tokens, length)
+        if isinstance(content, str):
+            ids = np.array(self.tokenizer(content, verbose=False)["input_ids"])
+            return TokenIds(ids, np.ones(len(ids), bool))
+        if not content.answers:  # the model answers the last question
+            turns = content.messages
+            content = content._replace(messages=turns[:-1] if _is_answered(turns) else turns)
+            if not (text := "".join(turn["content"] for turn in content.messages)):
+                raise BrokenRecordError("its prompt is empty. Remove it")
+            if not self.tokenizer.chat_template:  # a base model continues the bare text
+                ids = self._tokenise(text).ids
+                return TokenIds(ids, np.zeros(len(ids), bool))
+        return self.renderer.tokens([content])[0]
 
 
-def _parse(example: Any) -> str | Conversation | TokenIds:
-    """Parse one example with the corpus readers. A string is read as an unanswered prompt."""
+def _is_answered(turns: list[Any]) -> bool:
+    return bool(turns) and turns[-1]["role"] == "assistant"
+
+
+def _content(example: Any) -> str | Conversation | TokenIds:
+    """Read one example with the corpus readers. A string is read as an unanswered prompt."""
     if isinstance(example, Conversation | TokenIds):
         return example
     if isinstance(example, str):
@@ -70,31 +96,7 @@ def _parse(example: Any) -> str | Conversation | TokenIds:
     elif not isinstance(example, Mapping):
         tokens = np.asarray(example).ravel()
         example = {"input_ids": tokens[tokens != PAD]}
-    row = {
-        k: v.tolist() if hasattr(v, "tolist") else v for k, v in example.items() if v is not None
-    }
-    if not _FIELDS.fit(row):
-        raise BrokenRecordError(
-            f"it has the columns {listed(row)}, but needs `text`, `messages`, `prompt` or "
-            "`input_ids`"
-        )
-    return _FIELDS.read(row)
-
-
-def _conversation_sample(conversation: Conversation, tokenizer: Any) -> Sample:
-    """Tokenise a conversation so that only its final answer counts in the loss.
-
-    A conversation that does not end in an answer becomes a prompt, for the model to answer later.
-    """
-    messages, tools = conversation.messages, conversation.tools
-    is_answered = bool(messages) and messages[-1]["role"] == "assistant"
-    prompt = tokenize_chat(tokenizer, messages[:-1] if is_answered else messages, True, tools)
-    if not prompt:
-        raise BrokenRecordError("its prompt is empty. Remove it")
-    if not (is_answered and messages[-1]["content"].strip()):
-        return Sample(prompt, len(prompt))
-    whole = tokenize_chat(tokenizer, messages, False, tools)
-    return Sample(whole, max(len(commonprefix([prompt, whole])), 1))  # noqa: RUF071 (not paths)
+    return Fields(allows_prompts=True).read_python(example).content
 
 
 def _split_text(tokens: list[int], length: int) -> list[Sample]:
@@ -102,24 +104,3 @@ def _split_text(tokens: list[int], length: int) -> list[Sample]:
     cuts = range(0, len(tokens) - 1, length)
     pieces = [Sample(tokens[at : at + length + 1], CONTEXT_TOKENS if at else 1) for at in cuts]
     return [piece for piece in pieces if not piece.is_prompt]
-
-
-def _truncate(sample: Sample, length: int, max_tokens: int) -> Sample:
-    """Truncate a sample to `max_tokens`.
-
-    A long prompt loses its start, to leave room for `length` answer tokens. Then the answer loses
-    its end.
-    """
-    cut = max(sample.prompt - (max_tokens - length), 0)
-    return Sample(sample.tokens[cut : cut + max_tokens], sample.prompt - cut)
-
-
-@contextmanager
-def _errors_named(name: str) -> Iterator[None]:
-    """Re-raise parsing and template errors as an InputError with the kept set's name."""
-    try:
-        yield
-    except (BrokenRecordError, TemplateError) as problem:
-        raise InputError(
-            f"An example of {name!r} in `keep` cannot be used: {problem}."
-        ) from problem

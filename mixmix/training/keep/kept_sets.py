@@ -26,10 +26,10 @@ from mixmix.training.keep.generation import (
     Sample,
     Writer,
     context_length,
-    has_chat_template,
+    is_chat_model,
     is_language_model,
 )
-from mixmix.training.keep.kept_examples import example_to_samples, shuffled
+from mixmix.training.keep.kept_examples import SampleReader, shuffled
 from mixmix.training.keep.sample_budget import KeepPlan
 from mixmix.training.keep.teacher import Taught, record_teacher_predictions
 from mixmix.training.kernels.architecture import computing_device, evaluating
@@ -109,12 +109,15 @@ class SetMaker:
 
         The two parts share no example, except when there are only a few prompts.
         """
-        plan, max_tokens = self.plan, min(MAX_SAMPLE_TOKENS, context_length(self.model))
-        length = min(plan.length, max_tokens // 2)
-        found, tokens = [], 0
+        plan, reader = self.plan, self._reader()
+        found, tokens, seen = [], 0, set()
         for example in shuffled(examples, self.seed):
-            if samples := example_to_samples(example, name, self.tokenizer, length, max_tokens):
-                found.append(samples)
+            samples = reader.samples(example, name)
+            # Skip copies, which could fall on both sides. A prompt gets a new answer each time.
+            if not samples or (repr(samples) in seen and not samples[0].is_prompt):
+                continue
+            seen.add(repr(samples))
+            found.append(samples)
             if len(found) > plan.held_out:
                 tokens += sum(map(self._expected_tokens, samples))
             if tokens >= plan.pool_tokens and len(found) * HELD_OUT_SHARE >= plan.held_out:
@@ -131,13 +134,19 @@ class SetMaker:
             _fill_with_prompts([one[len(one) // 2] for one in parts.held_out], plan.held_out),
         )
 
+    def _reader(self) -> SampleReader:
+        max_tokens = min(MAX_SAMPLE_TOKENS, context_length(self.model))
+        return SampleReader(self.tokenizer, min(self.plan.length, max_tokens // 2), max_tokens)
+
     def _own_samples(self, name: str) -> Parts[Sample]:
         """Generate samples from the model: questions for a chat model, else plain texts."""
-        plan, is_chat = self.plan, has_chat_template(self.tokenizer)
+        plan = self.plan
         count = plan.held_out + math.ceil(plan.pool_tokens / plan.sample_tokens)
         with self._writing(name, count) as writer:
-            length = min(plan.length, context_length(self.model) - 2)
-            samples = writer.own_questions(count) if is_chat else writer.own_texts(count, length)
+            if is_chat_model(self.tokenizer):
+                samples = writer.own_questions(count, self._reader().renderer)
+            else:
+                samples = writer.own_texts(count, min(plan.length, context_length(self.model) - 2))
         return Parts(samples[plan.held_out :], samples[: plan.held_out])
 
     def _answer_and_batch(self, name: str, parts: Parts[Sample]) -> Parts[Batch]:
@@ -216,7 +225,7 @@ class SetMaker:
         template = getattr(self.tokenizer, "chat_template", None)
         settings = asdict(self.plan) | {"checks": None, "seed": self.seed, "template": template}
         settings["ends"] = getattr(self.tokenizer, "eos_token_id", None)
-        text = repr((FORMAT_VERSION, settings, given))
+        text = repr((FORMAT_VERSION, settings, given)).replace(", skipped=()", "")  # as in 0.3
         return xxhash.xxh3_128_hexdigest(logits.numpy().tobytes() + text.encode())
 
     @contextmanager
@@ -277,4 +286,6 @@ def _pad(samples: list[Sample]) -> Batch:
     tokens = pad_sequence([torch.tensor(one.tokens[:-1]) for one in samples], batch_first=True)
     positions = torch.arange(1, tokens.shape[1] + 1)
     masks = [(positions >= one.prompt) & (positions < len(one.tokens)) for one in samples]
+    for mask, one in zip(masks, samples, strict=True):
+        mask[[place - 1 for place in one.skipped]] = False
     return {"input_ids": tokens}, torch.stack(masks)

@@ -34,7 +34,7 @@ from mixmix import (
 )
 from mixmix.hf import MixMaxSFTTrainer, MixMaxTrainer
 from mixmix.training.keep.generation import Writer
-from mixmix.training.keep.kept_examples import example_to_samples
+from mixmix.training.keep.kept_examples import SampleReader
 
 RUN = {"max_steps": 60, "per_device_train_batch_size": 16, "learning_rate": 0.01}
 TRAIN = {"ab": blend(seed=1, ab=1100).to_list()}
@@ -296,9 +296,8 @@ QUESTION, ANSWER = {"role": "user", "content": "q"}, {"role": "assistant", "cont
     ],
 )
 def test_each_form_of_an_example_to_keep(example, tokens, prompt):
-    assert example_to_samples(example, "keep", tokenizer(), length=4, max_tokens=12) == [
-        (tokens, prompt)
-    ]
+    reader = SampleReader(tokenizer(), length=4, max_tokens=12)
+    assert reader.samples(example, "keep") == [(tokens, prompt, ())]
 
 
 @pytest.mark.parametrize(

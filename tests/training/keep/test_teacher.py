@@ -4,6 +4,8 @@ import pytest
 import torch
 
 from fine_tuning import model, tokenizer
+from mixmix.corpus.rendering import Renderer
+from mixmix.corpus.tokenizer_files import wrap_tokenizer
 from mixmix.training.keep.generation import Writer
 from mixmix.training.keep.teacher import divergence, record_teacher_predictions
 
@@ -56,7 +58,9 @@ def test_a_sample_stops_at_its_end_token():
 
 
 def test_a_chat_model_asks_itself_in_its_template():
-    questions = writer(sharpened(1), tokenizer()).own_questions(20)
+    questions = writer(sharpened(1), tokenizer()).own_questions(
+        20, Renderer(wrap_tokenizer(tokenizer()))
+    )
     texts = tokenizer().batch_decode([one.tokens for one in questions])
     assert all(text.startswith("<user>") and text.endswith("<assistant>") for text in texts)
     assert len(set(texts)) > 10
