@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -70,7 +71,8 @@ class TrainerSampler(MixMaxSampler):
         self.is_shifted = trainer._loss_shifts_labels
         self.is_packed = bool(getattr(args, "packing", False))
         seed = args.seed if args.data_seed is None else args.data_seed
-        groups = loader.grouped(train)
+        groups = loader.grouped(train, "source")
+        loader.labels.check_eval_sets(skipped=train)
         self._layout = loader.layout(groups, self.ranks.size)
         self._laid_out_for, collate = trainer._train_batch_size, groups.collate
         steady = loader.without_own_seed(collate)
@@ -181,7 +183,9 @@ class TrainerSampler(MixMaxSampler):
         if single_source is None and inherits_from(self._trainer, "sentence_transformers"):
             single_source = self.loader.groups_rows or None
         formats = {name: (columns[name], batch_format(batches[name])) for name in first_examples}
-        different = next((name for name in formats if formats[name] != formats[first]), None)
+        fits = partial(self.loader.can_collate, groups.collate, first_examples[first])
+        odd = (n for n in formats if formats[n] != formats[first] or not fits(first_examples[n]))
+        different = next(odd, None)
         if different is None or single_source:
             return not single_source
         cause = f"Datasets {first!r} and {different!r} differ in their columns or their format"
@@ -191,7 +195,7 @@ class TrainerSampler(MixMaxSampler):
             )
         warn(
             f"{cause}, so each batch is of one source only. To mix the datasets within a batch, "
-            "give them the same columns."
+            "give them the same columns and shapes."
         )
         return False
 

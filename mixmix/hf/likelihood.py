@@ -59,6 +59,12 @@ def losses_from_output(
         logits, labels = logits[:, None], labels.view(-1, 1)
     elif is_shifted:
         logits, labels = logits[:, -labels.shape[1] : -1], labels[:, 1:]  # skip any soft prompt
+    if logits.shape[:-1] != labels.shape:
+        raise InputError(
+            '`target` and evidence="training" need one prediction per label, but logits of shape '
+            f"{tuple(logits.shape)} meet labels of shape {tuple(labels.shape)}, as with a CTC "
+            "loss, which sums over alignments. Remove that setting."
+        )
     mask = labels != PAD
     losses = functional.cross_entropy(logits[mask].float(), labels[mask], reduction="none")
     return losses.new_zeros(mask.shape).masked_scatter(mask, losses), mask

@@ -13,9 +13,11 @@ from torch.utils.data import DataLoader
 from mixmix.data.groups import Collate, GroupedData
 from mixmix.data.streamed import Streamed
 from mixmix.errors import InputError, warn
+from mixmix.hf.label_checks import LabelChecks
 from mixmix.hf.named_datasets import Named
 from mixmix.hf.parent import inherits_from, override_attributes
 from mixmix.hf.trl_formats import as_table
+from mixmix.training.devices import seeded
 
 Grouping = Literal["none", "repeats", "sorts"]
 SAMPLERS: dict[str, Grouping] = {
@@ -55,6 +57,7 @@ class ParentLoader:
 
     def __init__(self, trainer: Any, build: Callable[[], Any], groups_rows: bool = True) -> None:
         self._trainer, self._build, self.groups_rows = trainer, build, groups_rows
+        self.labels = LabelChecks(trainer)
         self._strategy = trainer.args.train_sampling_strategy if groups_rows else "random"
         if self._strategy == "batch_rebalance":
             warn(
@@ -63,11 +66,18 @@ class ParentLoader:
             )
             self._strategy = "random"
 
-    def grouped(self, named: Named) -> GroupedData:
-        """Return the datasets as the parent's loader would read them, along with its collator."""
+    def grouped(self, named: Named, role: str = "target or held-out set") -> GroupedData:
+        """Return the datasets as the parent's loader would read them, along with its collator.
+
+        Their labels are checked first. `role` says what the datasets are, for messages.
+        """
         kept, collate = {}, None
         for name, dataset in GroupedData(named, list).datasets.items():
             is_stream = isinstance(dataset, Streamed)
+            if is_stream:
+                self.labels.checked(f"the {role} {name!r}", named.get(name), dataset.sample)
+            else:
+                dataset = self.labels.checked(f"the {role} {name!r}", dataset)
             loader = self._loader_for(dataset.sample if is_stream else dataset)
             kept[name] = dataset if is_stream else loader.dataset
             # The parent drops unused columns from a `datasets.Dataset` itself. For other datasets
@@ -97,6 +107,18 @@ class ParentLoader:
     def batches(self, examples: list[Any]) -> list[list[int]]:
         """Split `examples` into batches with the parent's sampler, and return their indices."""
         return [list(map(int, batch)) for batch in self._loader_for(examples).batch_sampler or ()]
+
+    def can_collate(self, collate: Collate, first: Any, second: Any) -> bool:
+        """Return False if two examples cannot share a batch, as when their choice counts differ."""
+        if first is second or self._trainer._train_batch_size == 1:
+            return True
+        try:
+            with seeded(0):  # both orders, since a collator may cut all rows to the first's shape
+                for pair in (first, second), (second, first):
+                    collate([dict(one) if isinstance(one, Mapping) else one for one in pair])
+        except Exception:  # each was collated alone before, so the pairing is the cause
+            return False
+        return True
 
     def without_own_seed(self, collate: Collate) -> Collate:
         """Return a collator whose random masks follow torch's global seed.

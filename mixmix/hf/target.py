@@ -47,6 +47,7 @@ def search_tuning(trainer: Any, search_model: Any, users_optimizer: Any) -> Iter
                 max_grad_norm=args.max_grad_norm,
                 scales_loss=args.fp16,
                 is_regression=_is_regression(model),
+                keeps_sources_apart=trainer._sampler.stream.keeps_sources_apart,
             )
         finally:
             if not uses_own_model:

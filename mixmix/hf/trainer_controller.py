@@ -5,17 +5,20 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import torch
+from transformers import Trainer
 
-from mixmix.data.groups import GroupedData
+from mixmix.data.groups import Batch, GroupedData
 from mixmix.data.ranks import Ranks
-from mixmix.errors import InputError
+from mixmix.errors import InputError, warn
 from mixmix.hf.batches import TrainerSampler
 from mixmix.hf.parent import inherits_from, override_attributes
 from mixmix.runs.results import ByGroup
+from mixmix.training.evaluation import measure_batches
 from mixmix.training.keep.keeper import Keeper
 from mixmix.training.loop import MixMaxController
 
@@ -25,6 +28,8 @@ METRIC_ATTRIBUTES = ("_metrics", "_stored_metrics", "accum_loss_components")
 
 class TrainerController(MixMaxController):
     sampler: TrainerSampler
+    _is_summed: bool | None = None
+    """True if the Trainer's loss is a sum over its batch. None until the first scoring."""
 
     def __init__(self, trainer: Any, sampler: TrainerSampler, **settings: Any) -> None:
         self._trainer = trainer
@@ -53,6 +58,13 @@ class TrainerController(MixMaxController):
     def skip_to(self, step: int) -> None:
         self._done = step
 
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"is_summed": self._is_summed}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        super().load_state_dict(state)
+        self._is_summed = state.get("is_summed", False)  # an older run's losses keep their scale
+
     def losses_on(self, groups: GroupedData) -> ByGroup:
         """Return the model's mean loss on each of `groups`."""
         totals, tokens = self._summed_losses(groups)
@@ -61,8 +73,51 @@ class TrainerController(MixMaxController):
     def _summed_losses(self, groups: GroupedData) -> np.ndarray:
         if not self.sampler.has_loss:
             raise no_loss_error(self._trainer, "adapting the weights to the model's loss")
+        groups = groups.collated_by(self.sampler.steady)
         with self._as_a_plain_mean():
-            return super()._summed_losses(groups.collated_by(self.sampler.steady))
+            if self._is_summed is None:
+                self._is_summed = self._detect_sum(groups)
+            return super()._summed_losses(groups)
+
+    def _summed_loss(self, batch: Batch, device: torch.device) -> torch.Tensor:
+        total, count = super()._summed_loss(batch, device)
+        return torch.stack([total / count.clamp(min=1) if self._is_summed else total, count])
+
+    def _detect_sum(self, groups: GroupedData) -> bool:
+        """Return True, with a warning, if the Trainer's loss is a sum over its batch."""
+        trainer = self._trainer
+        is_next_token = (
+            self.sampler.is_shifted and type(trainer).compute_loss is Trainer.compute_loss
+        )
+        is_library = any(inherits_from(trainer, name) for name in ("trl", "sentence_transformers"))
+        if (is_next_token or is_library) and trainer.compute_loss_func is None:
+            return False
+        # Two examples, in case one has a loss of 0. All ranks make the same calls.
+        examples = islice(groups.thinned(2).sweep(1, Ranks()), 2)
+        if not any(measure_batches(trainer.model, examples, self._grows_with_copies, seed=0)):
+            return False
+        warn(
+            "The loss is a sum over the batch. held_out_loss corrects for that, but each eval_loss "
+            "depends on how full its batches are. To compare those, make the loss a mean, as "
+            'ctc_loss_reduction="mean" does for a CTC model.'
+        )
+        return True
+
+    def _grows_with_copies(self, example: Batch) -> bool:
+        """Return True if the loss on copies of one example is proportional to their number."""
+        # A third copy, if it fits, rules out a contrastive loss that doubles by chance.
+        counts = [1, 2, 3] if self._scoring_batch() > 2 * self.sampler.ranks.size else [1, 2]
+        means = []
+        for count in counts:
+            try:
+                data = {
+                    key: torch.cat([value] * count) if torch.is_tensor(value) else value
+                    for key, value in example.data.items()
+                }
+                means.append(self._batch_loss(data).item() / count)
+            except Exception:  # not every batch can be repeated; real faults surface in scoring
+                return False
+        return 0 < abs(means[0]) < np.inf and np.allclose(means, means[0], rtol=0.02, atol=0)
 
     def _batch_loss(self, data: Any) -> torch.Tensor:
         """Compute a batch's mean loss the way `training_step` does.

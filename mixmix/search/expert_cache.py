@@ -111,13 +111,14 @@ class ExpertStore:
         return self.folder / "scores" / f"{model}-{target}.npz"
 
 
-def fingerprint(groups: GroupedData, draw: Draw) -> str:
+def fingerprint(groups: GroupedData, *draws: Draw) -> str:
     """Hash the drawn rows after collation, exactly as the model would receive them."""
     found = xxhash.xxh3_64()
-    with seeded(0):
-        data = groups[draw].data
-    for column in data.values() if isinstance(data, Mapping) else [data]:
-        found.update(as_bytes(column) if torch.is_tensor(column) else repr(column).encode())
+    for draw in draws:
+        with seeded(0):
+            data = groups[draw].data
+        for column in data.values() if isinstance(data, Mapping) else [data]:
+            found.update(as_bytes(column) if torch.is_tensor(column) else repr(column).encode())
     return found.hexdigest()
 
 

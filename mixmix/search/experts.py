@@ -155,7 +155,7 @@ class _Job:
         if not file.exists():
             tuning.save(file)
         self._probe = self._probe_rows(np.flatnonzero(shares))
-        self._probe_key = fingerprint(self._data.train, self._probe)
+        self._probe_key = fingerprint(self._data.train, *tuning.parts(self._probe, PROBE_EXAMPLES))
         self._probe_at_warm_start = self._probe_scores(WARM_START)[0]
 
     def prepare_expert(self, group: int) -> None:

@@ -50,6 +50,14 @@ class Tuning:
     """True to use loss scaling, which stops small float16 gradients from underflowing."""
     is_regression: bool = False
     """True if `losses` returns squared errors rather than negative log-likelihoods."""
+    keeps_sources_apart: bool = False
+    """True if examples of different sources cannot share a forward pass."""
+
+    def parts(self, draw: Draw, size: int) -> Iterator[Draw]:
+        """Split the drawn rows into parts of at most `size` that can be collated together."""
+        pools = draw.groups * self.keeps_sources_apart
+        for pool in np.unique(pools):
+            yield from _chunks(Draw(draw.groups[pools == pool], draw.rows[pools == pool]), size)
 
     @property
     def device(self) -> torch.device:
@@ -71,7 +79,7 @@ class Tuning:
         scaler = torch.amp.GradScaler(self.device.type, 2.0**10, enabled=self.scales_loss)
         self.model.train()
         for step, rows in enumerate(_chunks(draw, size)):
-            for part in _chunks(rows, self.device_examples):
+            for part in self.parts(rows, self.device_examples):
                 losses, mask = self._losses(groups, part)
                 counts = mask.sum(1, keepdim=True) if by_example else mask.sum() / len(mask)
                 scaler.scale((losses / counts.clamp(min=1e-9)).sum() / len(rows.rows)).backward()
@@ -97,7 +105,7 @@ class Tuning:
             losses, mask = self._losses(groups, part)
             return losses[mask.bool()].cpu(), mask.sum(1).long().cpu()
 
-        results = measure_batches(self.model, _chunks(draw, size), measure, seed=0)
+        results = measure_batches(self.model, self.parts(draw, size), measure, seed=0)
         found, counts = zip(*results, strict=True)
         rows = np.repeat(np.arange(len(draw.rows)), torch.cat(counts).numpy())
         return torch.cat(found).double().numpy(), rows
