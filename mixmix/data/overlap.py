@@ -19,8 +19,9 @@ from numpy.typing import NDArray
 from mixmix.errors import listed
 from mixmix.readers.record_forms import TokenIds
 
-SHARED_BY = 3
-"""Number of examples that must share a start or an end for it to count as boilerplate."""
+SHARED_BY, SHARED_FRACTION = 3, 0.05
+"""Number, and fraction, of a set's questions that must share a start or an end for it to count as
+boilerplate."""
 MIN_ALONE = 12
 """Minimum tokens of a question that identify it in any surroundings."""
 CONTEXT = 4
@@ -30,6 +31,7 @@ WINDOW = 8
 MAX_COMPARED = 512
 """Maximum tokens of a question that are compared. A longer one is known by its end."""
 _BLOCK = 2**17
+_SAMPLE = 500
 _BASE = 0x9E3779B97F4A7C15
 _FILTER_BITS = 24
 
@@ -156,32 +158,54 @@ def _patterns(examples: Sequence[TokenIds], special: list[int]) -> list[Indices]
     # A prompt with many different answers is an instruction, and the answers are what is held out.
     questions = [
         whole[:prompt] if prompt > max(shared, 1) else whole
-        for whole, prompt, shared in zip(wholes, prompts, _shared_starts(wholes), strict=True)
+        for whole, prompt, shared in zip(
+            wholes, prompts, _shared_starts(wholes, SHARED_BY), strict=True
+        )
     ]
-    bounds = zip(
-        _shared_starts(questions), _shared_starts([one[::-1] for one in questions]), strict=True
-    )
-    patterns = []
-    for whole, question, (start, tail) in zip(wholes, questions, bounds, strict=True):
-        start, stop = sorted([start, len(question) - tail])
-        turn = np.flatnonzero(np.isin(question[:stop], special)).max(initial=0) if special else 0
-        if stop - max(start, turn) >= MIN_ALONE:
-            # The outer tokens may merge with other surroundings.
-            pattern = question[max(start, turn) + 1 : stop - 1]
-        else:
-            pattern = question[max(start - CONTEXT, turn if turn <= start else 0) : stop + CONTEXT]
-        candidates = (one for one in (pattern, question) if len(one) >= WINDOW)
-        patterns.append(next(candidates, whole)[-MAX_COMPARED:])
-    return patterns
+    least = max(SHARED_BY, SHARED_FRACTION * len(questions))
+    tails = _shared_starts([one[::-1] for one in questions], least)
+    bounds = zip(questions, _shared_starts(questions, least), tails, strict=True)
+    patterns = [_own_part(one, start, len(one) - tail, special) for one, start, tail in bounds]
+    if _are_ambiguous(patterns, questions):  # then compare all that follows the common start
+        starts = _shared_starts(questions, max(SHARED_BY, len({one.tobytes() for one in questions}) / 2))
+        stops = (len(one) - tail for one, tail in zip(questions, tails, strict=True))
+        patterns = [
+            one[max(start - CONTEXT, _turn_start(one, stop, special)) :]
+            for one, start, stop in zip(questions, starts, stops, strict=True)
+        ]
+    return [
+        next((one for one in (pattern, question) if len(one) >= WINDOW), whole)[-MAX_COMPARED:]
+        for pattern, question, whole in zip(patterns, questions, wholes, strict=True)
+    ]
 
 
-def _shared_starts(rows: Sequence[Indices]) -> list[int]:
-    """Return the length of the longest start that each row shares with enough distinct rows."""
+def _own_part(question: Indices, start: int, stop: int, special: list[int]) -> Indices:
+    """Return the tokens that set a question apart, which lie between `start` and `stop`."""
+    start, stop = sorted([start, stop])
+    turn = _turn_start(question, stop, special)
+    if stop - max(start, turn) >= MIN_ALONE:
+        return question[max(start, turn) + 1 : stop - 1]  # outer tokens may merge with neighbours
+    return question[max(start - CONTEXT, turn if turn <= start else 0) : stop + CONTEXT]
+
+
+def _turn_start(question: Indices, place: int, special: list[int]) -> int:
+    return int(np.flatnonzero(np.isin(question[:place], special)).max(initial=0))
+
+
+def _are_ambiguous(patterns: Sequence[Indices], questions: Sequence[Indices]) -> bool:
+    """Return True if the patterns also match other questions of their own set."""
+    sample = {q.tobytes(): p.tobytes() for q, p in zip(questions[:_SAMPLE], patterns, strict=False)}
+    joined = b"|".join(sample)
+    return any(joined.count(pattern) > 1 for pattern in sample.values())
+
+
+def _shared_starts(rows: Sequence[Indices], least: float) -> list[int]:
+    """Return the length of the longest start that each row shares with `least` distinct rows."""
     distinct = {row.tobytes(): row for row in rows}
     joined = Rows.of(list(distinct.values()))
     owner, offset = _ranges(joined.ends - joined.starts)
     prefixes = _Hashes(joined.tokens).of(joined.starts[owner], joined.starts[owner] + offset + 1)
-    lengths = np.bincount(owner[_occurrences(prefixes) >= SHARED_BY], minlength=len(distinct))
+    lengths = np.bincount(owner[_occurrences(prefixes) >= least], minlength=len(distinct))
     length_of = dict(zip(distinct, lengths.tolist(), strict=True))
     return [length_of[row.tobytes()] for row in rows]
 
@@ -217,7 +241,7 @@ class _Hashes:
 
 
 @lru_cache(maxsize=1)
-def _powers(count: int) -> tuple[NDArray[np.uint64], ...]:
+def _powers(count: int) -> tuple[NDArray, ...]:
     """Return the first `count` powers of the hash's base, and of its inverse."""
     return tuple(np.cumprod(np.full(count, b, np.uint64)) for b in (_BASE, pow(_BASE, -1, 2**64)))
 

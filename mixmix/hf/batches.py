@@ -89,10 +89,12 @@ class TrainerSampler(MixMaxSampler):
             for name in groups.names
             if name not in held_out
         }
-        sets = train | groups.streams
+        sets = groups.datasets
         keys = {name: copy_keys(sets[name]) for name in shares if shares[name] and release > "0.3"}
         groups, validation = split(groups, shares, seed, keys)
-        validation = validation.replaced(loader.grouped(held_out).datasets if held_out else {})
+        validation = validation.replaced(
+            loader.grouped(held_out, "held-out set").datasets if held_out else {}
+        )
         options: dict[str, Any] = {"weights": settings.weights, "unit": settings.unit, "seed": seed}
         super().__init__(groups, validation, **options)
         if loader.groups_rows and (labelled_rows := self._rows_with_labels()):

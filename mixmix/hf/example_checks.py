@@ -116,7 +116,7 @@ def count_tokens(account: SetAccount, dataset: Any, limit: slice | None) -> SetA
         left = counts_before[ends] - counts_before[starts]
         tokens, counted = tokens + int((ends - starts).sum()), counted + int(left.sum())
         cut += int((left < whole).sum())
-    in_loss = counted / max(tokens, 1) if np.ndim(first_row(dataset).get("labels")) else None
+    in_loss = counted / max(tokens, 1) if np.ndim(first_row(dataset).get("labels", 0)) else None
     return account._replace(
         rows=len(dataset), tokens=tokens, in_loss=in_loss, cut=cut if limit else None
     )

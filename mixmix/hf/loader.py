@@ -66,7 +66,7 @@ class ParentLoader:
             )
             self._strategy = "random"
 
-    def grouped(self, named: Named, role: str = "target or held-out set") -> GroupedData:
+    def grouped(self, named: Named, role: str) -> GroupedData:
         """Return the datasets as the parent's loader would read them, along with its collator.
 
         Their labels are checked first. `role` says what the datasets are, for messages.

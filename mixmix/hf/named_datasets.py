@@ -123,9 +123,9 @@ def as_dataset_dict(named: Named) -> Named:
 
 def first_row(dataset: Any) -> Mapping[str, Any]:
     """Return a dataset's first row, or {} if it has no columns or reading would consume the row."""
-    if not isinstance(dataset, datasets.IterableDataset) and not has_rows(dataset):
-        return {}
-    return next(iter(dataset), {})
+    if isinstance(dataset, datasets.IterableDataset):
+        return next(iter(dataset.take(1)), {})  # iterating the stream itself would move its state
+    return next(iter(dataset)) if has_rows(dataset) else {}
 
 
 def _training_splits(named: Mapping[Any, Any], what: str, wanted: Iterable[str] = ()) -> Named:

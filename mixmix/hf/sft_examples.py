@@ -60,6 +60,8 @@ class SftSet:
         if isinstance(rows, datasets.Dataset):
             places = np.linspace(0, len(rows) - 1, min(len(rows), INSPECTED_ROWS)).astype(int)
             rows = rows.select(places).remove_columns(set(IMAGES) & set(rows.column_names))
+        elif isinstance(rows, datasets.IterableDataset):
+            rows = rows.take(INSPECTED_ROWS)
         examples = []
         for row in islice(rows, INSPECTED_ROWS):
             with suppress(BrokenRecordError):

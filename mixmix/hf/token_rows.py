@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -45,7 +45,7 @@ def token_rows(dataset: Any) -> Iterator[Rows]:
             yield python_rows([dataset[place] for place in places])
 
 
-def python_rows(rows: list[Mapping[str, Any]]) -> Rows:
+def python_rows(rows: Sequence[Mapping[str, Any]]) -> Rows:
     return Rows.of([_tokens_of(row, token_column(row)) for row in rows])
 
 
@@ -121,7 +121,7 @@ def _marked(tokens: np.ndarray, labels: Any) -> np.ndarray:
 
 def _tokens_of(row: Mapping[str, Any], column: str | None) -> np.ndarray:
     if column:
-        tokens, mask = np.asarray(row[column], np.int64), row.get("attention_mask")
+        tokens, mask = np.asarray(row[column], np.int64), row.get("attention_mask", ())
         tokens = _marked(tokens, row.get("labels"))
         return tokens[np.asarray(mask) != 0] if np.shape(mask) == tokens.shape else tokens
     with suppress(BrokenRecordError):

@@ -83,7 +83,7 @@ class TrainerData:
             trainer, loader, sources, held_out, self.settings, self.release
         )
         self._set_first_weights()
-        targets = loader.grouped(self.targets).in_memory() if self.targets else None
+        targets = loader.grouped(self.targets, "target").in_memory() if self.targets else None
         self._stages.use(self.sampler, targets)
         self._extend_eval_dataset(held_out)
         self._stages.trained_on = self._overlap.trained_on

@@ -102,8 +102,8 @@ def from_choices(row: dict[str, Any], *fields: str) -> Dialogue:
     *prompt_fields, choices_field, answer_field = fields
     texts, answer = look_up(row, choices_field), look_up(row, answer_field)
     labels: Any = ascii_uppercase
-    if isinstance(texts, dict):
-        texts, labels = texts.get("text"), texts.get("label") or labels
+    if isinstance(stored := texts, dict):
+        texts, labels = stored.get("text"), stored.get("label") or labels
     if not isinstance(texts, list) or not 2 <= len(texts) <= min(len(labels), len(ascii_uppercase)):
         raise wrong_value_error(choices_field, texts, "a list of 2 to 26 choices")
     texts = [as_text(choices_field, text) for text in texts]
