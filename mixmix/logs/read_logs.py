@@ -17,7 +17,7 @@ from mixmix.logs.log_options import Layout, flag_hints, require_matches
 from mixmix.logs.parsing import scales
 from mixmix.logs.parsing.column_names import Role, is_on_training_data, role_of
 from mixmix.logs.parsing.compound_cells import parse_counts, without_steps
-from mixmix.logs.parsing.harness import read_results
+from mixmix.logs.parsing.harness import Setups, read_results
 from mixmix.logs.parsing.joining import (
     LogFile,
     find_join_columns,
@@ -56,9 +56,10 @@ def read_runs(
         InputError: if a table is unreadable or too large, or its weight columns are ambiguous.
     """
     account, parts, sources, headings = account or Account(), [], [], []
+    setups: Setups = {}
     with flag_hints():
         for batch in (paths, *more):
-            logs = [_open(path, layout, account) for path in batch]
+            logs = [_open(path, layout, account, setups) for path in batch]
             for mixtures, metrics in _pair_tables(logs, layout):
                 headings += [*mixtures.frame, *(metrics or mixtures).frame]
                 log, key = _combine(mixtures, metrics, layout, account)
@@ -73,9 +74,9 @@ def read_runs(
     return runs
 
 
-def _open(path: Path, layout: Layout, account: Account) -> LogFile:
+def _open(path: Path, layout: Layout, account: Account, setups: Setups) -> LogFile:
     if path.is_dir():
-        return LogFile(path, *read_results(path, account))
+        return LogFile(path, *read_results(path, layout, account, setups))
     return LogFile(path, open_log(path, layout, account))
 
 

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -201,6 +202,40 @@ def test_harness_results_are_found_by_the_runs_name_in_a_path(read, tmp_path):
     assert (set(runs.scale["size"]), set(runs.scale["length"])) == ({9000}, {100, 200})
     last = runs.runs.last_checkpoints().losses["piqa/acc"]
     assert last[LOG.run].to_numpy() == pytest.approx(1 / LOG.web_loss.to_numpy())
+
+
+@pytest.mark.parametrize("folder", ["evals", "later"])
+@pytest.mark.parametrize(
+    ("change", "setup"),
+    [
+        ({"n-shot": {"mmlu_law": 3}}, "3-shot"),
+        ({"config": {"limit": 50}}, "0-shot limit=50"),
+        ({"chat_template": "{{ messages }}"}, "0-shot chat"),
+        ({"versions": {"mmlu_law": 2.0}}, "0-shot v2.0"),
+    ],
+)
+def test_scores_that_were_measured_differently_are_not_pooled(
+    read, tmp_path, folder, change, setup
+):
+    usual = {"n-shot": {"mmlu_law": 0}, "group_subtasks": {"mmlu": ["law"], "law": ["mmlu_law"]}}
+    for run, loss in zip(LOG.run, LOG.web_loss, strict=True):
+        write_results(tmp_path / "evals" / run / "results.json", {"mmlu": 1 / loss}, **usual)
+    for run in LOG.run[:4]:
+        path = tmp_path / folder / run / "results_2025-02-01T00-00.json"
+        write_results(path, {"mmlu": 0.9}, **usual | change)
+    words = [MIXTURES, *sorted({tmp_path / "evals", tmp_path / folder})]
+    with pytest.raises(InputError, match=re.escape(f"--ignore '*({setup})'")):
+        read(*words)
+    if folder == "evals":
+        scores = read(*words, "--ignore", f"*({setup})").losses["mmlu/acc"]
+        assert scores[LOG.run].to_numpy() == pytest.approx(1 / LOG.web_loss.to_numpy())
+
+
+def test_a_trial_evaluation_is_replaced_by_the_full_one(read, tmp_path):
+    for run, loss in zip(LOG.run, LOG.web_loss, strict=True):
+        write_results(tmp_path / run / "results_2025-02-01T00-00.json", {"piqa": 1 / loss})
+    write_results(tmp_path / "mix-00" / "results.json", {"piqa": 0.9}, config={"limit": 10})
+    assert read(MIXTURES, tmp_path).losses.max().item() == pytest.approx(1 / LOG.web_loss.min())
 
 
 def test_a_broken_or_empty_folder_of_results_is_named(read, tmp_path):

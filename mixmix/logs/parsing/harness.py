@@ -11,14 +11,21 @@ import pandas as pd
 
 from mixmix.errors import InputError
 from mixmix.files import read_text
+from mixmix.logs.log_options import Layout
 from mixmix.logs.parsing.limits import MAX_JSON_BYTES, MAX_RESULT_FILES
 from mixmix.runs.fit_file import Account
 
+Setups = dict[str, dict[tuple[Path, str], str]]
+"""How each score was measured, such as "5-shot", by metric and then by (folder, model)."""
 
-def read_results(folder: Path, account: Account) -> tuple[pd.DataFrame, dict[str, bool]]:
+
+def read_results(
+    folder: Path, layout: Layout, account: Account, setups: Setups
+) -> tuple[pd.DataFrame, dict[str, bool]]:
     """Return the folder's results as a table, and the `higher_is_better` flags stated in them.
 
-    If a model has several files, they are merged, and later scores replace earlier ones.
+    If a model has several files, they are merged, and later scores replace earlier ones. Adds to
+    `setups`, which all folders of a fit share, and refuses a metric that was measured in two ways.
     """
     rows: dict[tuple[str, str], dict[str, Any]] = {}
     higher_is_better: dict[str, bool] = {}
@@ -30,23 +37,50 @@ def read_results(folder: Path, account: Account) -> tuple[pd.DataFrame, dict[str
         row = rows.setdefault((row["run"], row["model"]), row)
         parts = _grouped_subtasks(content)
         for task in results:
+            directions = _mapping(_mapping(content, "higher_is_better"), task)
             for key, value in _scores(results, task).items():
                 name = f"{task}/{key.removesuffix(',none')}"
                 if task in parts:
                     account.leave_out("counted in its group's score", name)
                     continue
+                setup = _setup(content, task)
+                if not layout.ignores(name):
+                    if layout.ignores(f"{name} ({setup})"):
+                        name += f" ({setup})"
+                    else:
+                        setups.setdefault(name, {})[folder, row["model"]] = setup
                 row[name] = float(value)
-                stated = _mapping(_mapping(content, "higher_is_better"), task).get(
-                    key.split(",")[0]
-                )
-                if isinstance(stated, bool):
+                if isinstance(stated := directions.get(key.split(",")[0]), bool):
                     higher_is_better[name] = stated
     if not rows:
         raise InputError(
             f"{folder} is a folder with no results of lm-evaluation-harness. Give a folder of such "
             "results, or the path of a table."
         )
+    for name, by_model in setups.items():
+        if len(found := sorted(set(by_model.values()))) > 1:
+            raise InputError(
+                f"{folder}: some runs have {name!r} as ({found[0]}) and others as ({found[1]}), "
+                f"which cannot be compared. Leave one kind out, as with --ignore '*({found[1]})'."
+            )
     return pd.DataFrame(rows.values()).dropna(axis=1, how="all"), higher_is_better
+
+
+def _setup(content: dict[str, Any], task: str) -> str:
+    """Describe the settings that move a task's scores, as in `5-shot limit=100`."""
+    groups = _mapping(content, "group_subtasks")
+    for _ in groups:  # groups nest, and only their subtasks state shots
+        if isinstance(parts := groups.get(task), list) and parts:
+            task = str(parts[0])
+    shots, version = (_mapping(content, key).get(task) for key in ("n-shot", "versions"))
+    limit = _mapping(content, "config").get("limit")
+    words = [
+        "unstated shots" if shots is None else f"{shots}-shot",
+        limit and f"limit={limit}",
+        content.get("chat_template") and "chat",
+        version and f"v{version}",
+    ]
+    return " ".join(filter(None, words))
 
 
 def _json_files(folder: Path) -> list[Path]:
