@@ -172,6 +172,9 @@ def at_size(
                 raise InputError(
                     f"The law was fitted without the runs' {name}. Pass {name} to fit()."
                 )
+            assert law.scaling
+            of_runs = largest * np.exp(law.scaling.rungs.places[:, axis])
+            inputs.check_reach(f"`{name}`", given, of_runs, "7e9")
             law = law.model_copy(update={name: float(given)})
         if largest:
             place[axis] = math.log(getattr(law, name) / largest)

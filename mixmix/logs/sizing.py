@@ -9,6 +9,7 @@ import pandas as pd
 
 from mixmix.errors import InputError, listed, warn
 from mixmix.law.compute_budget import SMALLEST_MODEL
+from mixmix.law.inputs import check_reach
 from mixmix.logs.parsing.run_rows import Runs
 from mixmix.logs.parsing.scales import scales_differ
 from mixmix.report.templating import count
@@ -58,9 +59,12 @@ def sizing_of(
             "as 410M, or end their column's name with (M) or (B)."
         )
     if parameters and sizes.notna().any():
+        check_reach("--parameters", parameters, sizes, "410M or 7B")
         real_run["parameters"] = parameters
     elif parameters:
         warn("--parameters is not used, since the log gives no sizes. Give --size-column.")
+    if budget and in_tokens and (scales_differ(lengths) or budget < finals.min()):
+        check_reach("--token-budget", budget, finals, "300B or 1T")
     if budget and scales_differ(lengths) and in_tokens:
         real_run["run_tokens"] = budget
     elif budget and scales_differ(lengths):

@@ -172,3 +172,9 @@ def test_bad_sizes_are_refused(rows, message):
 def test_a_bad_size_to_predict_is_refused(law, size):
     with pytest.raises(InputError, match="number above 0"):
         law.at(parameters=size)
+
+
+@pytest.mark.parametrize("name", ["parameters", "run_tokens"])
+def test_a_size_without_its_unit_is_refused(law, name):
+    with pytest.raises(InputError, match=f"`{name}` is 13, too far from the runs'"):
+        law.at(**{name: 13})

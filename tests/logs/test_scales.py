@@ -107,3 +107,18 @@ def test_the_real_run_is_placed_among_the_logs(read):
         assert sizing_of(runs, None, 1e12, None).of_real_run == {}
     with pytest.raises(InputError, match="has 410 parameters"):
         sizing_of(read(LOG.assign(size=410)).runs, 7e9, None, None)
+
+
+@pytest.mark.parametrize(
+    ("flag", "parameters", "budget", "run_tokens"),
+    [
+        ("--parameters", 1.5, None, None),
+        ("--parameters", 7000, None, None),
+        ("--token-budget", None, 300, 2e9),
+        ("--token-budget", None, 1e12, 2),
+    ],
+)
+def test_a_count_without_its_unit_is_refused(read, flag, parameters, budget, run_tokens):
+    runs = read(HISTORY.assign(params="70M")).runs
+    with pytest.raises(InputError, match=f"{flag} is .* Is a unit missing"):
+        sizing_of(runs, parameters, budget, run_tokens)
