@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, fields
 from fnmatch import fnmatchcase
 
 from mixmix.errors import CellError, InputError, suggest
+from mixmix.readers.tables.expected import normalise_column_name
 from mixmix.readers.tables.options import ReadFlags, ReadOptions
 
 
@@ -29,6 +30,10 @@ class Layout:
         """Return True if --ignore matches this column name."""
         patterns = (*self.ignore, *split_commas(self.ignore))
         return any(match_pattern(pattern, [name]) for pattern in patterns)
+
+    def names_runs(self, name: str) -> bool:
+        """Return True if --id gives this column name."""
+        return normalise_column_name(name) == normalise_column_name(self.id or "")
 
 
 def layout_of(flags: Namespace) -> Layout:

@@ -6,13 +6,14 @@ A log is either one table, or a table of mixtures followed by tables of metrics.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from mixmix.errors import InputError, listed, suggest, warn
-from mixmix.law.inputs import Columns, shares_of_runs
+from mixmix.law.inputs import Columns, match_domains, shares_of_runs
 from mixmix.logs.log_options import Layout, flag_hints, require_matches
 from mixmix.logs.parsing import scales
 from mixmix.logs.parsing.column_names import Role, is_on_training_data, role_of
@@ -37,6 +38,7 @@ from mixmix.logs.parsing.weight_columns import (
     marked_weights,
     numeric_columns,
     result_columns,
+    text_columns,
     with_weights,
 )
 from mixmix.runs.fit_file import Account
@@ -138,8 +140,11 @@ def _find_mixtures(
     back to the numeric columns of unknown role, if their row sums are consistent.
     """
     path, frame = log.path, log.frame
+    fractions = _fractional_ids(frame, layout)
     try:
-        return LogFile(path, with_weights(frame, layout.domains, str(path), account))
+        found = with_weights(frame.assign(**fractions), layout.domains, str(path), account)
+        found = found.assign(**{name: frame[name] for name in fractions if name in found})
+        return LogFile(path, _with_domain_metrics(found, marked_weights(found), layout))
     except InputError:
         wide = pivot_long_table(frame, run_column(log, layout.id), layout, account, path)
         if wide is not frame:  # it had a row for each run and domain
@@ -150,6 +155,23 @@ def _find_mixtures(
         if is_alone or layout.domains or not amounts or is_uneven:
             raise
         return LogFile(path, mark_weights(frame, amounts))  # such as the tokens of each domain
+
+
+def _fractional_ids(frame: pd.DataFrame, layout: Layout) -> dict[str, pd.Series]:
+    """Parse the columns that hold fractions but were read as identifiers, as `id` or `no` is."""
+    found = {
+        name: pd.to_numeric(frame[name].str.replace(",", "."), errors="coerce")
+        for name in text_columns(frame)
+        if role_of(name) is Role.ID and not (layout.ignores(name) or layout.names_runs(name))
+    }
+    return {n: one for n, one in found.items() if (one % 1 > 0).sum() > frame[n].count() / 2}
+
+
+def _with_domain_metrics(frame: pd.DataFrame, weights: list[str], layout: Layout) -> pd.DataFrame:
+    """Convert to numbers the seeming identifiers that hold fractions and have a domain's name."""
+    fractions = _fractional_ids(frame, layout)
+    is_metric = match_domains(list(map(domain_of, weights)), list(fractions)).any(axis=1)
+    return frame.assign(**dict(compress(fractions.items(), is_metric)))
 
 
 def _fill_weights(log: LogFile, key: str | None) -> pd.DataFrame:
@@ -173,7 +195,8 @@ def _join(
     mixtures: LogFile, metrics: LogFile, layout: Layout, account: Account
 ) -> tuple[pd.DataFrame, str]:
     """Join a table of metrics to its mixtures. Return the table and its run-name column."""
-    metrics = LogFile(metrics.path, from_chart(metrics.frame))
+    frame = _with_domain_metrics(from_chart(metrics.frame), marked_weights(mixtures.frame), layout)
+    metrics = LogFile(metrics.path, frame)
     key, other, names = find_join_columns(mixtures, metrics, layout.id)
     mixtures = LogFile(mixtures.path, _fill_weights(mixtures, key))
     if (is_stray := ~names.isin(mixtures.frame[key])).any():
@@ -224,6 +247,11 @@ def _as_runs(log: LogFile, key: str | None, source: Path, layout: Layout, accoun
     )
     if key:
         account.use("run", key)
+    for name in _fractional_ids(frame, layout):
+        warn(
+            f"The column {name!r} holds fractions, but is taken for an identifier. If it is a "
+            f"metric, rename it, as in {name}_loss. If not, give it to --id or --ignore."
+        )
     ignored = [name for name in frame if layout.ignores(name)]
     account.leave_out("by --ignore", *ignored)
     frame = frame.drop(columns=ignored)

@@ -150,3 +150,29 @@ def test_the_worst_is_supplied_by_the_highest_and_needs_one_unit(read):
     assert [metric.share for metric in runs.metrics.values()] == [0, 0, 0, 1]
     with pytest.raises(InputError, match="different units"):
         read(LOG.assign(summed_loss=1000 * LOG.web_loss), "--objective", "worst")
+
+
+@pytest.mark.parametrize("name", ["no", "index", "notes", "time"])
+def test_a_domain_and_its_metric_may_be_named_like_something_else(read, name):
+    domains = [*DOMAINS[:3], name]
+    mixtures = MIXTURES.rename(columns={"web": name})
+    losses = LOSSES.set_axis(domains, axis="columns")
+    marked = mixtures.rename(columns={one: f"weight:{one}" for one in domains}).join(losses)
+    long = marked.melt(list(marked)[:5], var_name="metric")
+    for tables in (
+        [marked],
+        [marked.drop(columns="run")],
+        [mixtures, losses.join(LOG.run)],
+        [long],
+    ):
+        runs = read(*tables)
+        assert runs.losses[name].tolist() == LOG.web_loss.tolist()
+        assert runs.weights[name].to_numpy() == pytest.approx(LOG.web, abs=1e-3)
+
+
+def test_other_fractions_that_are_taken_for_identifiers_are_named(read):
+    with pytest.warns(MixmixWarning, match="'no' holds fractions, but is taken for an identifier"):
+        read(LOG.assign(no=LOG.web_loss))
+    names = [f"{number}.1" for number in range(24)]
+    runs = read(MIXTURES.assign(run=names), LOSSES.assign(run=names), "--id", "run")
+    assert list(runs.weights.index) == names

@@ -49,7 +49,7 @@ def possible_metrics(runs: Runs, requested: Sequence[str], account: Account) -> 
         reason = derived.get(name)
         if runs.losses[name].nunique() == 1:
             reason = CONSTANT
-        elif role_of(name) not in METRIC_ROLES:
+        elif role_of(name) not in METRIC_ROLES and name not in runs.weights:
             reason = role_of(name).value
         if not reason and role_of(name) is Role.UNKNOWN and name not in likely:
             reason = _ruled_out_by_values(last, last.losses[name])

@@ -24,7 +24,8 @@ class Role(StrEnum):
     UNKNOWN = "unknown"
 
 
-METRIC_ROLES = (Role.LOWER, Role.HIGHER, Role.UNKNOWN)
+METRIC_ROLES = (Role.LOWER, Role.HIGHER, Role.UNKNOWN, Role.ID)
+"""Roles with which a numeric column may be a metric. True identifiers are read as text."""
 
 _IDENTIFIER = re.compile(
     r"column 1|unnamed 0|no|((run|trial|exp|experiment|job|mix|mixture|model) ?)?"

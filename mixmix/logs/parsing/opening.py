@@ -21,7 +21,6 @@ from mixmix.logs.parsing.compound_cells import ROUNDING, parse_counts, records_i
 from mixmix.logs.parsing.limits import JSON_SUFFIXES, MAX_JSON_BYTES, check_columns, check_shape
 from mixmix.logs.parsing.weight_columns import WEIGHT_PREFIX, domain_of, text_columns
 from mixmix.readers.tables.cells import Cells
-from mixmix.readers.tables.expected import normalise_column_name
 from mixmix.readers.tables.numbers import AMBIGUOUS_NUMBER, try_numbers
 from mixmix.readers.tables.table import Table
 from mixmix.runs.fit_file import Account
@@ -94,11 +93,7 @@ def _parse_column(cells: Cells, layout: Layout, depth: int = 0) -> Iterator[tupl
     and a column of other records gives one per key.
     """
     name, role = str(cells.raw.name), role_of(str(cells.raw.name))
-    is_label = (
-        role is Role.ID
-        or normalise_column_name(name) == normalise_column_name(layout.id or "")
-        or layout.ignores(name)
-    )
+    is_label = role is Role.ID or layout.names_runs(name) or layout.ignores(name)
     if not is_label and (plain := _plain_numbers(cells)) is not None:
         yield name, plain
         return

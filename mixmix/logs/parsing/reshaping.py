@@ -72,7 +72,7 @@ def pivot_long_table(
 
 def _tells_rows_apart(column: pd.Series, groups: pd.Series) -> bool:
     """Return True if the column varies within a checkpoint and repeats across checkpoints."""
-    is_open = role_of(str(column.name)) in (*METRIC_ROLES, Role.ID)
+    is_open = role_of(str(column.name)) in METRIC_ROLES
     return is_open and 2 * column.nunique() <= len(column) and varies_within(column, groups)
 
 
