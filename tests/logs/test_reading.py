@@ -59,13 +59,13 @@ def test_metrics_that_cannot_be_read_are_never_dropped_in_silence(read):
 
 
 def test_what_has_no_partner_is_named_and_failures_are_missing(read):
-    losses = LOSSES.assign(index=range(1, 9)).astype({"web_loss": object})
+    losses = LOSSES.assign(index=[*range(1, 8), 9]).astype({"web_loss": object})
     losses.loc[0, "web_loss"] = "diverged"
     with pytest.warns(MixmixWarning) as caught:
         runs = read(WEIGHTS.assign(index=np.arange(8.0)), losses)
     messages = [str(warning.message) for warning in caught]
     assert messages == [
-        "These runs were left out because they have no mixture: 8.",
+        "These runs were left out because they have no mixture: 9.",
         "These runs were left out because they have no metrics: 0.",
     ]
     assert runs.losses.isna().sum().sum() == 1 == runs.losses.loc["1"].isna().sum()
@@ -80,6 +80,8 @@ def test_what_has_no_partner_is_named_and_failures_are_missing(read):
         ([ONE.assign(params=["small"] * 7 + ["large"])], "'params' should give each run's"),
         ([ONE.assign(web_loss=[*LOSSES.web_loss[1:], "2.x"])], "line 9, column 'web_loss'"),
         ([ONE.assign(web=[2, *WEIGHTS.web[1:]])], "run on line 2 sum to"),
+        ([WEIGHTS.assign(id=range(1, 9)), LOSSES.assign(id=range(8))], "from 1 and .* from 0"),
+        ([WEIGHTS.assign(run=RUNS), LOSSES.assign(run=[*RUNS[1:], "r8"])], "neighbour's.*--id"),
         ([WEIGHTS, LOSSES], "share no column"),
         ([WEIGHTS.assign(run=["r1", *RUNS[1:]]), LOSSES.assign(run=RUNS)], "two mixtures for"),
         ([WEIGHTS.assign(a=RUNS, b=RUNS), LOSSES.assign(a=RUNS, b=RUNS[::-1])], "differently"),

@@ -33,13 +33,15 @@ class LogFile(NamedTuple):
 def named_column(log: LogFile, name: str) -> str:
     """Find a column by its name, ignoring letter case, or else by its 1-based position."""
     columns = list(log.frame)
-    if found := [
-        column for column in columns if normalise_column_name(column) == normalise_column_name(name)
-    ]:
+    if found := _columns_named(name, log.frame):
         return name if name in found else found[0]
     if name.isdecimal() and 1 <= int(name) <= len(columns):
         return columns[int(name) - 1]
     raise InputError(f"{log.path} has no column {name!r}. {suggest(name, columns)}")
+
+
+def _columns_named(name: str, frame: pd.DataFrame) -> list[str]:
+    return [one for one in frame if normalise_column_name(one) == normalise_column_name(name)]
 
 
 def run_column(log: LogFile, given: str | None) -> str | None:
@@ -57,11 +59,8 @@ def run_column(log: LogFile, given: str | None) -> str | None:
 
 def _keys(frame: pd.DataFrame) -> list[str]:
     """List the columns that may hold run names, the most likely first."""
-    found = [
-        name
-        for name in text_columns(frame)
-        if role_of(name) in (Role.ID, Role.UNKNOWN, Role.CONFIG)
-    ]
+    roles = (Role.ID, Role.UNKNOWN, Role.CONFIG)
+    found = [name for name in text_columns(frame) if role_of(name) in roles]
     found = [name for name in found if frame[name].nunique() > 1 or len(frame) == 1]
     found = [name for name in found if frame[name].notna().all()]
     return sorted(found, key=lambda name: (*_rank(frame, name), -frame[name].nunique()))
@@ -90,16 +89,8 @@ def find_join_columns(
     """
     if given:
         key = named_column(mixtures, given)
-        others = [
-            name
-            for name in metrics.frame
-            if normalise_column_name(name) == normalise_column_name(key)
-        ]
-        pairs = list(
-            _candidate_joins(
-                mixtures.frame, [key], metrics.frame[others] if others else metrics.frame
-            )
-        )
+        others = _columns_named(key, metrics.frame) or list(metrics.frame)
+        pairs = list(_candidate_joins(mixtures.frame, [key], metrics.frame[others]))
     else:
         pairs = list(_candidate_joins(mixtures.frame, _keys(mixtures.frame), metrics.frame))
     if not pairs:
@@ -126,7 +117,21 @@ def find_join_columns(
                 f"The columns {best[0]!r} and {rival[0]!r} pair the runs differently with the rows "
                 "of metrics. Choose one with --id."
             )
+    ours, theirs = _run_numbers(mixtures.frame[best[0]]), _run_numbers(metrics.frame[best[1]])
+    is_shifted = any(theirs == {number + step for number in ours} for step in (-1, 1))
+    if is_shifted and best[2].isna().any():
+        raise InputError(
+            f"{mixtures.path} numbers its runs from {min(ours)} and {metrics.path} from "
+            f"{min(theirs)}, so each run would get its neighbour's metrics. Number them alike, or "
+            "choose another column with --id. If they are right, delete the unmatched rows."
+        )
     return best
+
+
+def _run_numbers(names: pd.Series) -> set[int]:
+    """Return the numbers with which run names end, such as 7 for `run-007`."""
+    endings = names.drop_duplicates().astype("str").str.extract(r"(\d{1,9})$")[0]
+    return set(map(int, endings.dropna()))
 
 
 def _candidate_joins(
