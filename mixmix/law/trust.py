@@ -75,6 +75,17 @@ def warn_if_poor(law: Fitted, counted: Array) -> None:
         )
 
 
+def warn_of_unexplained(law: Fitted) -> None:
+    """Name every metric that the law does not predict, since a good average would hide it."""
+    if law.can_be_checked() and (is_unexplained := law.explained() < POOR_FIT).any():
+        names = listed(law.metrics, is_unexplained, most=len(law.metrics))
+        warn(
+            f"The law explains under {POOR_FIT:.0%} of the held-out variation in these metrics: "
+            f"{names}. Check that their values are matched to the right runs. If they are only "
+            "noise, leave them out with --ignore."
+        )
+
+
 def warn_if_unmeasured(scaling: Scaling, place: Array) -> None:
     """Warn if all runs share one model size or run length, and `place` has a different one."""
     places = scaling.rungs.places

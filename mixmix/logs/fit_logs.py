@@ -17,6 +17,7 @@ from mixmix.law.fitting import at_size, calibrate_law, fit_law
 from mixmix.law.goal import cap_by_passes, make_goal, named_mixture
 from mixmix.law.inputs import token_counts
 from mixmix.law.model_average import Progress
+from mixmix.law.trust import warn_of_unexplained
 from mixmix.logs.log_options import Layout, layout_of
 from mixmix.logs.objective import Objective, read_objective
 from mixmix.logs.parsing.run_rows import Runs
@@ -61,6 +62,7 @@ def fit_folder(flags: Namespace, show: Callable[[Account], None], progress: Prog
 
         law = _fit_at_real_size(runs, objective, sizing, tokens, flags.seed, progress)
         law = _calibrate(law, objective.measured(large)) if large else law
+        warn_of_unexplained(law)
         goal = make_goal(law, flags.objective, metrics=objective.importance, **goal_args)
         mixture, gain = answer(law, goal)
     best_run = BestRun.model_validate((mixture.notes or {})["best_run"])

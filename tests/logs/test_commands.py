@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from made_up_runs import DOMAINS, grid, losses_at, make_ladder, true_losses
+from made_up_runs import DOMAINS, grid, losses_at, make_ladder, make_log, true_losses
 from mixmix.cli import main
 from mixmix.runs.fit_file import Fit
 
@@ -82,6 +82,14 @@ def test_steps_are_not_called_tokens_and_a_poor_fit_leads_to_more_runs(tmp_path,
     assert "too poor to use" in printed.err and "mixmix plan" in printed.out
     fit = Fit.load(tmp_path / "fit/fit.json")
     assert not fit.model_copy(update={"gain": fit.gain._replace(low=1.0)}).is_sure
+
+
+def test_a_metric_that_the_law_does_not_explain_is_named(tmp_path, capsys):
+    log = make_log()
+    log.assign(web_loss=np.roll(log.web_loss, 1)).to_csv(tmp_path / "log.csv")
+    assert main(["fit", f"{tmp_path}/log.csv", f"--out={tmp_path}/fit"]) == 0
+    assert "variation in these metrics: web_loss. " in capsys.readouterr().err
+    assert "these metrics: web_loss. " in (tmp_path / "fit/report.html").read_text()
 
 
 def test_the_report_is_rebuilt_alike_and_keeps_names_as_text(folder):
