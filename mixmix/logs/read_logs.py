@@ -278,20 +278,19 @@ def _as_runs(log: LogFile, key: str | None, source: Path, layout: Layout, accoun
             f"{log.path} has no metrics. Add a column for each metric, or give a second table that "
             "holds the metrics."
         )
-    frame, scale, runs = frame[is_kept], scale[is_kept], runs[is_kept]
-    scale["length"], scale["final"], in_tokens = scales.lengths_of(
-        frame, runs, length_column, account
-    )
-    scale["in_tokens"] = np.where(scale["length"].notna(), in_tokens, np.nan)
-    rest = frame.drop(columns=[name for name in frame if account.uses(name, besides="weights")])
+    frame, scale, runs, weights = frame[is_kept], scale[is_kept], runs[is_kept], weights[is_kept]
     index = pd.Index(names[is_kept].to_numpy())
-    weights = weights[is_kept].set_axis(index)
     try:
         weights[:] = shares_of_runs(Columns(weights.to_numpy(), list(weights), list(index)))
     except InputError as error:
         raise InputError(f"{source}: {error}") from error
+    scale["length"], scale["final"], in_tokens = scales.lengths_of(
+        frame, weights, runs, length_column, account
+    )
+    scale["in_tokens"] = np.where(scale["length"].notna(), in_tokens, np.nan)
+    rest = frame.drop(columns=[name for name in frame if account.uses(name, besides="weights")])
     return Runs(
-        weights=weights,
+        weights=weights.set_axis(index),
         losses=rest[numeric_columns(rest)].replace([np.inf, -np.inf], np.nan).set_axis(index),
         labels=rest.drop(columns=numeric_columns(rest)).set_axis(index),
         scale=scale.set_axis(index),

@@ -122,3 +122,24 @@ def test_a_count_without_its_unit_is_refused(read, flag, parameters, budget, run
     runs = read(HISTORY.assign(params="70M")).runs
     with pytest.raises(InputError, match=f"{flag} is .* Is a unit missing"):
         sizing_of(runs, parameters, budget, run_tokens)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [LOG.assign(step=1000), LOG.assign(step=[500, 2000] * 6), HISTORY, LOG],
+    ids=["one length", "two lengths", "checkpoints", "no steps"],
+)
+def test_tokens_that_follow_the_mixture_are_not_taken_for_the_length(read, table):
+    tokens = 16 * table.get("step", 1000) * (table[DOMAINS] @ [2000, 700, 250, 500])
+    logged = table.assign(num_input_tokens_seen=tokens.round())
+    with pytest.raises(InputError, match=r"follows the mixture.*--ignore num_input_tokens_seen"):
+        read(logged)
+    assert read(logged, "--ignore", "num_input_tokens_seen").scale.equals(read(table).scale)
+    assert read(logged, "--length-column", "num_input_tokens_seen").runs.counts_tokens
+
+
+def test_tokens_are_the_length_if_the_batch_size_or_only_the_steps_differ(read):
+    batches = np.tile([1e6, 4e6], 6) * np.random.default_rng(0).uniform(1, 1.01, 12)
+    steps = (1e9 / (LOG[DOMAINS] @ [2000, 700, 250, 500])).round()
+    for table in (LOG.assign(step=1000, tokens=1000 * batches), LOG.assign(step=steps, tokens=1e9)):
+        assert read(table).account.used["length"] == ["tokens"]

@@ -86,7 +86,7 @@ def scales_differ(values: pd.Series) -> bool:
 
 
 def lengths_of(
-    frame: pd.DataFrame, runs: pd.Series, given: str | None, account: Account
+    frame: pd.DataFrame, weights: pd.DataFrame, runs: pd.Series, given: str | None, account: Account
 ) -> tuple[pd.Series, pd.Series, bool]:
     """Return each row's training length so far, its planned length, and whether they are tokens.
 
@@ -107,6 +107,14 @@ def lengths_of(
         is_moving = varies_within(found[name], runs)
         return is_moving, is_whole, not is_plan, not is_loggers_count, counts_tokens(name)
 
+    in_steps = max((name for name in found if not counts_tokens(name)), key=preference, default="")
+    for name in filter(counts_tokens, found):
+        if not given and _follows_mixture(found[name], found.get(in_steps), weights, runs):
+            raise InputError(
+                f"The column {name!r} would give each run's length, but it follows the mixture, as "
+                "when the domains' examples differ in length. Leave it out with "
+                f"--ignore {name}, or confirm it with --length-column {name}."
+            )
     name = given or max(found, key=lambda name: (*preference(name), found[name].nunique()))
     account.use("length", name)
     lengths, planned, in_tokens = found[name], unknown, counts_tokens(name)
@@ -134,6 +142,21 @@ def lengths_of(
             account.use("length", other)
             return lengths * rate, planned * rate, True
     return lengths, planned, in_tokens
+
+
+def _follows_mixture(
+    tokens: pd.Series, steps: pd.Series | None, weights: pd.DataFrame, runs: pd.Series
+) -> bool:
+    """Return True if the runs' tokens per step differ, and are mostly explained by the weights."""
+    totals = tokens[np.isfinite(tokens)].groupby(runs).max()
+    rates = (totals if steps is None else totals / steps[steps > 0].groupby(runs).max()).dropna()
+    mixtures = weights.groupby(runs).first().loc[rates.index]
+    is_planned = 2 * totals.nunique() <= len(mixtures.drop_duplicates())  # a few round lengths
+    is_untestable = steps is None and len(rates) < mixtures.shape[1] + 5
+    if is_planned or is_untestable or not (scales_differ(totals) and scales_differ(rates)):
+        return False
+    errors = rates - mixtures @ np.linalg.lstsq(mixtures, rates)[0]
+    return bool(errors.var() < 0.3 * rates.var())
 
 
 def _is_progress_counter(values: pd.Series, lengths: pd.Series, runs: pd.Series) -> bool:
