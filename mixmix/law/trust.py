@@ -109,6 +109,13 @@ def warn_if_outside(law: Fitted, weights: Array) -> None:
         for side, beyond in sides.items()
         if beyond.any()
     ]
+    if len(np.unique(tried, axis=0)) >= 2 * len(weights):  # fewer runs leave gaps by chance
+        _, spreads, axes = np.linalg.svd(tried - tried.mean(axis=0), full_matrices=False)
+        fixed = axes[spreads < 0.001 * np.sqrt(len(tried))]
+        if (is_raised := fixed.T @ fixed @ (weights - tried.mean(axis=0)) > 0.005).any():
+            reasons.append(
+                f"it raises a total that no run varied: {listed(law.domains, is_raised)}"
+            )
     blend = nnls(tried.T, weights, maxiter=100 * len(tried))[0] @ tried
     distance = abs(blend / max(blend.sum(), 1e-12) - weights).sum() / 2
     if not reasons and distance > FAR:

@@ -32,6 +32,7 @@ from mixmix.logs.parsing.opening import open_log
 from mixmix.logs.parsing.reshaping import from_chart, pivot_long_table
 from mixmix.logs.parsing.run_rows import Runs, combine_runs
 from mixmix.logs.parsing.weight_columns import (
+    check_one_mixture,
     domain_of,
     group_ids,
     mark_weights,
@@ -281,7 +282,9 @@ def _as_runs(log: LogFile, key: str | None, source: Path, layout: Layout, accoun
     frame, scale, runs, weights = frame[is_kept], scale[is_kept], runs[is_kept], weights[is_kept]
     index = pd.Index(names[is_kept].to_numpy())
     try:
-        weights[:] = shares_of_runs(Columns(weights.to_numpy(), list(weights), list(index)))
+        shares = shares_of_runs(Columns(weights.to_numpy(), list(weights), list(index)))
+        check_one_mixture(weights)
+        weights[:] = shares
     except InputError as error:
         raise InputError(f"{source}: {error}") from error
     scale["length"], scale["final"], in_tokens = scales.lengths_of(

@@ -1,14 +1,18 @@
+import warnings
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from made_up_runs import DOMAINS, grid, make_runs, true_losses
-from mixmix import MixingLaw
+from mixmix import MixingLaw, MixmixWarning
 from mixmix.law import peers
 from mixmix.law.forms import SHAPE, Repetition, Response
 from mixmix.law.goal import make_goal
 from mixmix.law.inputs import match_domains
 from mixmix.law.law import fitted
 from mixmix.law.planning import first_mixtures, next_mixtures
+from mixmix.law.trust import warn_if_outside
 from mixmix.mixture import Bounds
 
 EVEN = np.full(4, 0.25)
@@ -66,3 +70,13 @@ def test_the_peers_find_good_weights_from_enough_runs():
         found = peer(weights, losses, EVEN, bounds)
         assert found[1] <= 0.5
         assert true_losses(found)[1] < best + 0.07 < true_losses(EVEN)[1]
+
+
+def test_an_answer_that_changes_a_total_which_no_run_varied_is_flagged():
+    main, decay = np.random.default_rng(0).dirichlet([1, 1], (2, 20))
+    tried = np.c_[0.8 * main, 0.2 * decay].round(3)
+    law = SimpleNamespace(weights=tried, domains=list("abcd"), calibration=None)
+    with warnings.catch_warnings(action="error"):
+        warn_if_outside(law, np.array([0.4, 0.4, 0.1, 0.1]))
+    with pytest.warns(MixmixWarning, match="raises a total that no run varied: c, d"):
+        warn_if_outside(law, np.array([0.35, 0.35, 0.15, 0.15]))

@@ -160,3 +160,12 @@ def test_warnings_name_flags_too(read):
         read(ONE, save=two_sheets)
     with pytest.warns(MixmixWarning, match="its encoding in --encoding"):
         read(ONE.assign(notes="café"), save=lambda t, path: t.to_csv(path, encoding="cp1252"))
+
+
+@pytest.mark.parametrize(("prefix", "whole"), [("", 1), ("", 100), ("weight:", 1)])
+def test_the_mixtures_of_two_phases_are_not_pooled(read, prefix, whole):
+    phases = WEIGHTS.add_suffix("_main").join(make_runs(8, seed=1)[0].add_suffix("_decay"))
+    table = (whole * phases).sort_index(axis=1).add_prefix(prefix).join(LOSSES)
+    with pytest.raises(InputError, match=r"at least two mixtures.*--domains"):
+        read(table, "--domains", "*_main", "*_decay")
+    assert read(table, "--domains", "*_main", "--ignore", "*_decay").weights.shape == (8, 4)

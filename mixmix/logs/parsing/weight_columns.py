@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import nnls
 
-from mixmix.errors import InputError
+from mixmix.errors import InputError, listed
 from mixmix.logs.log_options import match_pattern, require_matches, split_commas
 from mixmix.logs.parsing.column_names import METRIC_ROLES, Role, role_of
 from mixmix.logs.parsing.compound_cells import ROUNDING, shares_in_names
@@ -108,6 +108,21 @@ def _selected_columns(domains: Sequence[str], frame: pd.DataFrame) -> list[str]:
     if words := [name for name in chosen if name in text_columns(frame)]:
         raise InputError(f"--domains: the column {words[0]!r} does not hold weights.")
     return chosen
+
+
+def check_one_mixture(weights: pd.DataFrame) -> None:
+    """Refuse weights of which a part is a whole mixture by itself, as each phase of a run is."""
+    rows = weights.drop_duplicates()[:SEARCHED_ROWS]
+    total = rows.sum(axis=1).median()
+    if total < 1.5 or abs(total / 100 - 1) < ROUNDING or rows.shape[1] > MAX_SEARCHED:
+        return
+    for chosen, _ in _sums(rows):
+        if 1.5 * rows.iloc[:, chosen].sum(axis=1).median() < total:
+            raise InputError(
+                f"The weights are at least two mixtures, such as a run's phases, and one is "
+                f"{listed(rows.columns[chosen])}. A law takes one mixture for each run. Choose one "
+                "with --domains and --ignore the rest, or average them by their tokens."
+            )
 
 
 def weight_columns(frame: pd.DataFrame, source: str) -> list[str]:
