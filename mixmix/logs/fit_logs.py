@@ -22,6 +22,7 @@ from mixmix.logs.log_options import Layout, layout_of
 from mixmix.logs.objective import Objective, read_objective
 from mixmix.logs.parsing.run_rows import Runs
 from mixmix.logs.parsing.scales import scales_differ
+from mixmix.logs.parsing.weight_columns import without_affix
 from mixmix.logs.read_logs import read_runs
 from mixmix.logs.sizing import Sizing, describe_runs, sizing_of
 from mixmix.logs.values import OlmixConfig, by_name, mixture_from, named_numbers, read_olmix
@@ -49,6 +50,7 @@ def fit_folder(flags: Namespace, show: Callable[[Account], None], progress: Prog
         account.runs = describe_runs(runs)
 
         tokens = named_numbers(flags.tokens, "--tokens", layout.options) or olmix.tokens
+        tokens = _by_domain(tokens, list(runs.weights))
         goal_args = _goal_arguments(flags, list(runs.weights), layout, olmix)
         parameters = optional(flags.parameters, "--parameters")
         run_tokens = optional(flags.run_tokens, "--run-tokens")
@@ -89,15 +91,23 @@ def _goal_arguments(
 
     Flags take precedence over olmix's config.
     """
+    prior = mixture_from(flags.prior, "--prior", layout.options) or olmix.prior or None
     return {
         "floors": by_name(flags.floor, domains, "--floor"),
         "caps": by_name(flags.cap, domains, "--cap"),
         "budget": optional(flags.token_budget, "--token-budget", olmix.budget),
         "max_passes": optional(flags.max_passes, "--max-passes", olmix.max_passes),
-        "prior": mixture_from(flags.prior, "--prior", layout.options) or olmix.prior or None,
-        "baseline": mixture_from(flags.baseline, "--baseline", layout.options),
+        "prior": _by_domain(prior, domains),
+        "baseline": _by_domain(mixture_from(flags.baseline, "--baseline", layout.options), domains),
         "pull": olmix.pull if flags.pull is None else flags.pull,
     }
+
+
+def _by_domain(values: Any, domains: list[str]) -> Any:
+    """Rename the keys of `values`, if it is a mapping, from columns like `w_web` to domains."""
+    if not isinstance(values, dict):
+        return values
+    return {name if name in domains else without_affix(name): one for name, one in values.items()}
 
 
 def _check_folder(out: Path) -> None:

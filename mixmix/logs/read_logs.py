@@ -112,10 +112,11 @@ def _is_separate_log(log: LogFile, unpaired: LogFile | None, layout: Layout) -> 
     """
     results = set(result_columns(log.frame)) & set(result_columns((unpaired or log).frame))
     try:
-        weights = marked_weights(_find_mixtures(log, layout, Account()).frame) if results else []
+        frame = _find_mixtures(log, layout, Account()).frame if results else pd.DataFrame()
     except InputError:
         return False
-    shared_metrics = results - {*weights, *map(domain_of, weights)}
+    weights = marked_weights(frame)
+    shared_metrics = (results & set(frame)) - {*weights, *map(domain_of, weights)}
     return bool(weights) and (not unpaired or bool(shared_metrics))
 
 

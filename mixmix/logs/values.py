@@ -13,7 +13,8 @@ from mixmix.config.amounts import number, optional
 from mixmix.config.yaml_text import parse_yaml
 from mixmix.errors import InputError
 from mixmix.files import read_text
-from mixmix.logs.log_options import flag_hints, require_matches
+from mixmix.logs.log_options import flag_hints, match_pattern, require_matches
+from mixmix.logs.parsing.weight_columns import without_affix
 from mixmix.readers.tables.options import ReadOptions
 from mixmix.readers.tables.table import Table
 from mixmix.runs.weights import read_weights
@@ -29,6 +30,8 @@ def by_name(words: Sequence[str], names: Sequence[str], flag: str) -> dict[str, 
     values: dict[str, float] = {}
     for word in sorted(words, key=lambda word: "=" in word):
         pattern, _, text = word.rpartition("=")
+        if not match_pattern(pattern, names):
+            pattern = without_affix(pattern)  # a domain may be named as its column is
         values |= dict.fromkeys(require_matches([pattern or "*"], names, flag), number(text, flag))
     return values
 

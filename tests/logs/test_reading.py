@@ -169,3 +169,22 @@ def test_the_mixtures_of_two_phases_are_not_pooled(read, prefix, whole):
     with pytest.raises(InputError, match=r"at least two mixtures.*--domains"):
         read(table, "--domains", "*_main", "*_decay")
     assert read(table, "--domains", "*_main", "--ignore", "*_decay").weights.shape == (8, 4)
+
+
+@pytest.mark.parametrize("form", ["w_{}", "config.data.weights.{}", "mix/{}", "{} ratio"])
+def test_a_word_for_weight_is_no_part_of_a_domains_name(read, form):
+    weights = WEIGHTS.rename(columns=form.format).assign(run=RUNS)
+    assert_is_the_clean_table(read(weights.join(LOSSES)))
+    assert_is_the_clean_table(read(weights, weights.join(LOSSES)))
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["wiki_a", "wiki_b", "wiki_c", "wiki_d"],
+        ["mix_a", "w_b", "c", "d"],
+        ["w_1", "w_2", "w_3", "w_4"],
+    ],
+)
+def test_other_names_of_domains_stay_whole(read, names):
+    assert set(read(WEIGHTS.set_axis(names, axis="columns").join(LOSSES)).weights) == set(names)

@@ -19,6 +19,8 @@ WEIGHT_PREFIX = "weight:"
 """Prefix that marks a column as a domain's weight, so a metric can share the domain's name."""
 MAX_SEARCHED = 1000
 SEARCHED_ROWS = 1000
+_WEIGHT = r"(w|weight|ratio|share|frac|fraction|proportion|prob|mix|mixture)s?"
+_AFFIX = re.compile(rf"(?i)^(.*[\W_])?{_WEIGHT}[\W_]+(?=.)|(?<=.)[\W_]+{_WEIGHT}$")
 _FIX = "List the weight columns with --domains."
 
 
@@ -45,6 +47,11 @@ def domain_of(column: str) -> str:
     return re.sub(f"(?i)^{WEIGHT_PREFIX} *", "", column)
 
 
+def without_affix(name: str) -> str:
+    """Strip a word for weight from a name: `config.weights.web` and `web_ratio` become `web`."""
+    return _AFFIX.sub("", name, count=1)
+
+
 def group_ids(frame: pd.DataFrame) -> pd.Series:
     """Return a group number for each row. Identical rows get the same number."""
     if frame.columns.empty:
@@ -58,9 +65,17 @@ def varies_within(column: pd.Series, groups: pd.Series) -> bool:
 
 
 def mark_weights(frame: pd.DataFrame, weights: Sequence[str]) -> pd.DataFrame:
-    """Rename the columns `weights` to weight:DOMAIN, and drop other columns with that prefix."""
+    """Rename the columns `weights` to weight:DOMAIN, and drop other columns with that prefix.
+
+    A word for weight that all the columns share, as in `weight_web`, is no part of a domain's name.
+    """
     frame = frame.drop(columns=[name for name in marked_weights(frame) if name not in weights])
-    return frame.rename(columns={name: WEIGHT_PREFIX + domain_of(name) for name in weights})
+    domains = {name: domain_of(name) for name in weights}
+    bare = {name: without_affix(name) for name in weights}
+    affixes = {found and found[0] for found in map(_AFFIX.search, weights)}
+    if len(affixes) == 1 and not marked_weights(frame) and not "".join(bare.values()).isdecimal():
+        domains = bare
+    return frame.rename(columns={name: WEIGHT_PREFIX + domains[name] for name in weights})
 
 
 def with_weights(
