@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from mixmix.law.arrays import Array
 from mixmix.law.fitted import Fitted
@@ -14,6 +15,8 @@ CANDIDATES = 30
 """Random candidates drawn for each mixture of the initial design."""
 RIVALS = 12
 """Number of posterior draws whose optimal mixtures represent where the true optimum may lie."""
+SAME = 0.02
+"""Summed difference in the weights up to which two mixtures count as the same."""
 
 
 def first_mixtures(prior: Array, bounds: Bounds, count: int, seed: int = 0) -> Array:
@@ -28,7 +31,8 @@ def first_mixtures(prior: Array, bounds: Bounds, count: int, seed: int = 0) -> A
         roots, known = np.sqrt(candidates), np.sqrt(chosen)
         # Greedy D-optimal design: pick the largest variance under a linear model of the roots.
         precision = known.T @ known + 0.05 * np.eye(len(prior))
-        chosen.append(candidates[np.vecdot(roots, np.linalg.solve(precision, roots.T).T).argmax()])
+        variances = np.vecdot(roots, np.linalg.solve(precision, roots.T).T)
+        chosen.append(candidates[_best_new(variances, gaps_to(candidates, np.array(chosen)))])
     return np.array(chosen)
 
 
@@ -56,18 +60,28 @@ def next_mixtures(law: Fitted, goal: Goal, count: int, seed: int = 0) -> Array:
     stakes = (goal.importance * law.scale)[law.scale > 0] ** 2
 
     chosen: list[int] = []
-    is_new = abs(law.weights - best).sum(axis=1).min() > 0.02
+    is_new, gaps = gaps_to(best[None], law.weights)[0] > SAME, np.full(len(candidates), np.inf)
     while len(chosen) < count:
         contrasts = spread[..., 1 : RIVALS + 1] - spread[..., :1]
         variance = (spread**2).sum(axis=1) + noise
         information = stakes @ (((contrasts.mT @ spread) ** 2).sum(axis=1) / variance)
-        information[chosen] = -1
-        pick = 0 if is_new and not chosen else int(information.argmax())
+        pick = 0 if is_new and not chosen else _best_new(information, gaps)
         chosen.append(pick)
+        gaps = np.minimum(gaps, gaps_to(candidates, candidates[[pick]]))
         # Potter's square-root update: condition the spread on observing the picked run.
         seen, total = spread[..., pick, None], variance[:, pick, None]
         spread = spread - seen @ (seen.mT @ spread) / (total + np.sqrt(total * noise))[..., None]
     return candidates[chosen]
+
+
+def gaps_to(mixtures: Array, others: Array) -> Array:
+    """Return each mixture's summed difference in weights from the nearest of `others`."""
+    return cdist(mixtures, others, "cityblock").min(axis=1, initial=np.inf)
+
+
+def _best_new(scores: Array, gaps: Array) -> int:
+    """Return the index of the best candidate that repeats no mixture, or else of the farthest."""
+    return int(np.where(gaps > SAME, scores, gaps - 1).argmax())
 
 
 def _random_mixtures(centre: Array, bounds: Bounds, count: int, rng: np.random.Generator) -> Array:

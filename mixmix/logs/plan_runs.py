@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from mixmix.config.amounts import optional
-from mixmix.errors import InputError
+from mixmix.errors import InputError, listed, warn
 from mixmix.law.arrays import Array
 from mixmix.law.compute_budget import Rung, first_rungs, scale_to_budget
 from mixmix.law.fitted import Fitted
 from mixmix.law.goal import cap_by_passes, named_mixture
 from mixmix.law.inputs import token_counts
-from mixmix.law.planning import first_mixtures, next_mixtures
+from mixmix.law.planning import SAME, first_mixtures, gaps_to, next_mixtures
 from mixmix.logs.log_options import split_commas
 from mixmix.logs.parsing.weight_columns import WEIGHT_PREFIX
 from mixmix.logs.values import by_name, mixture_from, named_numbers, read_olmix
@@ -193,4 +193,15 @@ def _as_csv(domains: Sequence[str], mixtures: Array, sizes: dict[str, Any], firs
             **{WEIGHT_PREFIX + domain: one for domain, one in zip(domains, weights.T, strict=True)},
         }
     )
+    repeats = [
+        table["run"][row]
+        for rows in table.groupby(list(sizes) or np.zeros(len(table))).indices.values()
+        for place, row in enumerate(rows)
+        if gaps_to(weights[[row]], weights[rows[:place]])[0] <= SAME
+    ]
+    if repeats:
+        warn(
+            f"These runs nearly repeat an earlier one: {listed(repeats)}. Give fewer --runs, or "
+            "leave more room with --floor, --cap or --max-passes."
+        )
     return table.to_csv(index=False, float_format=f"%.{DECIMALS}f", lineterminator="\n")

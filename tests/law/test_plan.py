@@ -2,6 +2,7 @@ import io
 
 import pandas as pd
 import pytest
+from scipy.spatial.distance import pdist
 
 from made_up_runs import DOMAINS, make_ladder
 from mixmix import MixingLaw
@@ -9,6 +10,7 @@ from mixmix.cli import main
 from mixmix.law.advice import answer
 from mixmix.law.goal import make_goal
 from mixmix.law.law import fitted
+from mixmix.law.planning import next_mixtures
 from mixmix.runs.fit_file import FIT_FILE, Fit
 
 
@@ -53,6 +55,8 @@ def test_further_runs_have_the_usual_size_or_the_largest_that_a_budget_pays_for(
     fit.save(tmp_path / FIT_FILE)
     usual, _ = plan(capsys, f"{tmp_path} --runs 2")
     assert usual[["params", "tokens"]].to_numpy().tolist() == [[1e7, 1e9]] * 2
+    capped = make_goal(law, caps={"books": 0.01, "code": 0.01, "maths": 0.01})
+    assert pdist(next_mixtures(law, capped, 12), "cityblock").min() > 0.02
     paid, _ = plan(capsys, f"{tmp_path} --runs 2 --compute 1%")
     assert paid[["params", "tokens"]].to_numpy().tolist() == [[1e8, 5e9]] * 2
 
@@ -70,3 +74,13 @@ def test_further_runs_have_the_usual_size_or_the_largest_that_a_budget_pays_for(
 def test_bad_budgets_are_refused(capsys, words, message):
     assert main(["plan", "a", "b", *words.split()]) != 0
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_plan_within_tight_caps_repeats_no_mixture(capsys, seed):
+    table, stderr = plan(capsys, f"a b c d e --cap a=10% b=4% c=5% d=3% --seed {seed}")
+    assert pdist(table, "cityblock").min() > 0.0199 and "nearly repeat" not in stderr
+
+
+def test_repeats_that_cannot_be_avoided_are_named(capsys):
+    assert "repeat an earlier one: run-002, run-003." in plan(capsys, "a b --cap a=1% --runs 3")[1]
