@@ -51,7 +51,7 @@ def run(arguments: argparse.Namespace) -> None:
     out = arguments.out
     if out is not None and out.exists():
         raise InputError(f"{out} exists, and may hold your losses. Choose another --out.")
-    table, spending = plan(arguments)
+    table, spending, fit_words = plan(arguments)
     if spending:
         print(spending, file=sys.stderr if out is None else sys.stdout)
     if out is None:
@@ -64,21 +64,16 @@ def run(arguments: argparse.Namespace) -> None:
     else:
         write_text(out, table)
         print(f"Wrote {out}.")
-        _print_fit_next(arguments, out)
+        _print_fit_next(arguments.domains, out, fit_words)
 
 
-def _print_fit_next(arguments: argparse.Namespace, table: Path) -> None:
+def _print_fit_next(domains: list[str], table: Path, fit_words: list[str] | None) -> None:
     purpose = "train each row, add a column for each metric, and fit a law"
-    domains = arguments.domains
+    if fit_words is None:
+        purpose += ", with your earlier tables and flags in place of runs.csv"
+        fit_words = ["fit", "runs.csv", "--out", domains[0]]
     if len(domains) == 1 and Path(domains[0]).is_dir():
-        print_next(
-            f"{purpose}, with your earlier table in place of runs.csv",
-            command("mixmix", "fit", "runs.csv", "--add", table, "--out", Path(domains[0])),
-        )
-        return
-    real_run = {"--parameters": arguments.parameters, "--token-budget": arguments.token_budget}
-    words: list[str] = []
-    for flag, value in real_run.items():
-        if arguments.compute and value:
-            words += [flag, value]
-    print_next(purpose, command("mixmix", "fit", table, *words, "--out", table.parent / "fit"))
+        line = command("mixmix", *fit_words, "--add", table)
+    else:
+        line = command("mixmix", "fit", table, *fit_words, "--out", table.parent / "fit")
+    print_next(purpose, line)

@@ -77,6 +77,7 @@ def fit_folder(flags: Namespace, show: Callable[[Account], None], progress: Prog
         law=law,
         best_run=best_run.model_copy(update={"run_tokens": None} if sizing.counts_steps else {}),
         account=account,
+        arguments=flags.words,
     )
     fit.save(flags.out / FIT_FILE)
     _weights_file(fit, goal_args, flags.seed).save(flags.out / "weights.json")

@@ -31,23 +31,15 @@ from mixmix.runs.fit_file import FIT_FILE, Fit
 MAX_PLANNED_RUNS = 1000
 MAX_DOMAINS = 500
 DECIMALS = 5
-FLAGS_SET_BY_FIT = [
-    "tokens",
-    "olmix",
-    "prior",
-    "floor",
-    "cap",
-    "parameters",
-    "token_budget",
-    "max_passes",
-]
-"""Flags that are refused when planning from a fit, because the fit has already set them."""
+SHARED_WITH_FIT = "parameters token-budget tokens max-passes floor cap prior olmix"
 
 
 class Plan(NamedTuple):
     csv: str
     spending: str
     """Summary of the runs' sizes and costs, for printing. Empty without --compute."""
+    fit_words: list[str] | None
+    """Flags that the next fit needs or, after a fit, all its words. None if it stored none."""
 
 
 def plan(flags: Namespace) -> Plan:
@@ -87,12 +79,12 @@ def _plan_first_runs(flags: Namespace) -> Plan:
     count = flags.runs or 2 * (len(domains) + 1)
     mixtures = first_mixtures(centre, bounds, count, flags.seed)
     if not flops:
-        return Plan(_as_csv(domains, mixtures, {}, first=1), "")
+        return Plan(_as_csv(domains, mixtures, {}, first=1), "", _shared_flags(flags))
     rungs = first_rungs(flops, count, parameters, length)
     # Larger runs reuse the small runs' mixtures, which isolates the effect of size.
     repeated = np.arange(sum(rung.runs for rung in rungs[1:])) % count
     csv = _as_csv(domains, np.vstack([mixtures, mixtures[repeated]]), _sizes(rungs), first=1)
-    return Plan(csv, _spending(rungs, flops))
+    return Plan(csv, _spending(rungs, flops), _shared_flags(flags))
 
 
 def _plan_next_runs(folder: Path, flags: Namespace) -> Plan:
@@ -101,12 +93,10 @@ def _plan_next_runs(folder: Path, flags: Namespace) -> Plan:
         raise InputError(
             f"{folder} has no {FIT_FILE}. Give the --out folder of `mixmix fit`, or domain names."
         )
-    for name in FLAGS_SET_BY_FIT:
-        if getattr(flags, name):
-            flag = f"--{name.replace('_', '-')}"
-            raise InputError(
-                f"A plan from a fit uses that fit's settings. Give {flag} to `mixmix fit`."
-            )
+    if given := _shared_flags(flags):
+        raise InputError(
+            f"A plan from a fit uses that fit's settings. Give {given[0]} to `mixmix fit`."
+        )
     fit = Fit.load(folder / FIT_FILE)
     law, count = fit.law, flags.runs or max(4, len(fit.law.domains) // 2)
     sizes, spending = _commonest_size(law), ""
@@ -124,7 +114,17 @@ def _plan_next_runs(folder: Path, flags: Namespace) -> Plan:
         rungs = scale_to_budget(flops, [largest], law.parameters, law.run_tokens)
         sizes, spending = _sizes(rungs), _spending(rungs, flops)
     mixtures = next_mixtures(law, fit.goal, count, flags.seed)
-    return Plan(_as_csv(law.domains, mixtures, sizes, first=len(law.weights) + 1), spending)
+    csv = _as_csv(law.domains, mixtures, sizes, first=len(law.weights) + 1)
+    return Plan(csv, spending, fit.arguments)
+
+
+def _shared_flags(flags: Namespace) -> list[str]:
+    """Return the given flags that `mixmix fit` takes too, as command-line words."""
+    words = []
+    for name in SHARED_WITH_FIT.split():
+        if value := getattr(flags, name.replace("-", "_")):
+            words += [f"--{name}", *(value if isinstance(value, list) else [str(value)])]
+    return words
 
 
 def _positive(text: str | None, flag: str) -> float:

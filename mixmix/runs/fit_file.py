@@ -85,6 +85,8 @@ class Fit(Stored):
     best_run: BestRun | None = None
     account: Account | None = None
     """Record of how the log's columns were used. Files from 0.2 lack it and `best_run`."""
+    arguments: list[str] | None = None
+    """Words of the command that made the fit, for a refit. Files from 0.2 and 0.3 lack it."""
 
     @property
     def is_sure(self) -> bool:

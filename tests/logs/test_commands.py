@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import shlex
 import shutil
 import subprocess
 
@@ -55,6 +56,19 @@ def test_the_next_plan_follows_the_fit(folder, capsys):
     assert plan.sum(axis=1).to_numpy() == pytest.approx(1)
     answer = Fit.load(folder / "fit/fit.json").weights
     assert plan.iloc[0].to_numpy() == pytest.approx(list(answer.values()), abs=1e-4)
+
+
+def test_the_suggested_fit_keeps_the_flags_of_the_plan_or_of_the_last_fit(folder, tmp_path, capsys):
+    def suggested(*words):
+        assert main(["plan", *words]) == 0
+        return shlex.split(capsys.readouterr().out.splitlines()[-1])
+
+    flags = ["--token-budget", "1B", *TOKENS, "--max-passes", "2", "--cap", "c*=0.3"]
+    first = suggested(*DOMAINS, *flags, "--out", f"{tmp_path}/a.csv")
+    assert first == ["mixmix", "fit", f"{tmp_path}/a.csv", *flags, "--out", f"{tmp_path}/fit"]
+    later = suggested(f"{folder}/fit", "--runs=1", "--out", f"{tmp_path}/b.csv")
+    assert later[:5] == ["mixmix", "fit", f"{folder}/a.csv", "--add", f"{folder}/b.csv"]
+    assert {*TOKENS, "web=30%"} < {*later} and later[-2:] == ["--add", f"{tmp_path}/b.csv"]
 
 
 def test_a_plan_for_a_budget_of_compute_gives_the_real_runs_answer(tmp_path, capsys):
