@@ -11,6 +11,9 @@ from mixmix.law.model_average import StackedForms, isolated
 from mixmix.law.sampling import TAILS
 from mixmix.law.scaling import Scaling
 
+NEIGHBOURS = 8
+"""Fewest runs whose held-out errors may narrow an interval near them."""
+
 
 class Fitted(Record):
     """Fitted state of a `MixingLaw`.
@@ -91,6 +94,20 @@ class Fitted(Record):
         checked = min(level, 0.95)  # too few errors lie further out to estimate a quantile
         ratio = np.quantile(errors, checked) / _t_half_width(checked)
         return float(_t_half_width(level) * (errors.size * ratio + 10) / (errors.size + 10))
+
+    def half_width_near(self, weights: Array, level: float) -> Array:
+        """Return each metric's `half_width`, narrowed as far as the runs near a mixture allow.
+
+        A metric has one noise level, which a few runs that fit badly inflate everywhere.
+        """
+        widths = np.full(len(self.metrics), self.half_width(level))
+        if self.calibration or len(self.weights) < 2 * NEIGHBOURS:
+            return widths
+        distances = ((np.sqrt(self.weights) - np.sqrt(weights)) ** 2).sum(axis=1)
+        scores = self.scores[distances.argsort()[: max(NEIGHBOURS, len(distances) // 3)]]
+        # The 99% upper confidence bound on the scores' variance, so that luck narrows nothing.
+        bound = np.nansum(scores**2, axis=0) / stats.chi2.ppf(0.01, np.isfinite(scores).sum(axis=0))
+        return np.fmin(widths, _t_half_width(level) * np.sqrt(bound))
 
     def in_units(self, standardised: Array) -> Array:
         """Convert standardised losses to the metrics' original units, adding constant metrics."""

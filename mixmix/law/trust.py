@@ -36,7 +36,9 @@ def gain_of(law: Fitted, goal: Goal, weights: Array) -> Gain:
     if law.calibration:  # an error in the level is common to both runs
         exact_level = law.calibration.model_copy(update={"level_variance": None})
         law = law.model_copy(update={"calibration": exact_level})
-    mean, deviation = law.predict(np.array([weights, goal.baseline]))
+    both = np.array([weights, goal.baseline])
+    mean, deviation = law.predict(both)
+    reach = deviation * [law.half_width_near(mixture, 0.9) for mixture in both]
 
     def gains(at_answer: Array, at_baseline: Array) -> Array:
         before, after = (goal.terms(law, at, at_baseline) for at in (at_baseline, at_answer))
@@ -47,7 +49,7 @@ def gain_of(law: Fitted, goal: Goal, weights: Array) -> Gain:
     scores = np.nan_to_num(law.scores)
     scores = scores / np.maximum(np.linalg.norm(scores, axis=0), 1e-12)
     errors = np.random.default_rng(0).normal(size=(2, 2000, len(scores))) @ scores
-    simulated = mean[:, None] + errors * deviation[:, None] * law.half_width(0.9) / 1.645
+    simulated = mean[:, None] + errors * reach[:, None] / 1.645
     low, high = np.quantile(gains(*simulated), [0.05, 0.95])
     predicted = float(gains(*mean[:, None])[0])
     return Gain(predicted, min(float(low), predicted), max(float(high), predicted))

@@ -44,3 +44,19 @@ def test_a_domain_that_was_barely_tried_gets_little_on_noisy_evidence():
     answer = law.solve()
     assert not answer.notes["best_run"]["is_recommended"]
     assert answer.weights[-1] < 0.01 < 0.04 < incautious[-1]
+
+
+def test_runs_that_leave_a_domain_out_do_not_hide_a_gain_far_from_them():
+    def smooth(weights):
+        return 2 - [0.1, 0.1, 0.2] * np.log(np.maximum(weights, 0.05))
+
+    weights = np.array([(a, b, 9 - a - b) for a in range(7) for b in range(1, 7) if a + b < 9]) / 9
+    rng, is_absent = np.random.default_rng(0), weights[:, 0] == 0
+    losses = smooth(weights) + rng.normal(0, 0.001, weights.shape)
+    losses[is_absent, 0] += rng.uniform(1, 2, is_absent.sum())
+    law = MixingLaw().fit(weights, losses)
+    answer = law.solve()
+    low, high = answer.notes["gain_interval"]
+    assert 0 < low < (smooth(np.full(3, 1 / 3)) - smooth(answer.weights)).mean() < high
+    inside, edge = (fitted(law).half_width_near(w, 0.9)[0] for w in (answer.weights, weights[2]))
+    assert 2 * inside < edge == fitted(law).half_width(0.9)
