@@ -124,7 +124,8 @@ def test_a_name_is_quoted_or_refused(format, name, run):
 def test_tiny_weights_survive_and_zeros_go_where_they_do_harm(format, run):
     weights = {"a": 1, "b": 1, "c": 1, "tiny": 3e-7, "none": 0}
     shares = read_back(format, export(run(weights, dict.fromkeys(weights, 9)), format))
-    assert shares["tiny"] == pytest.approx(1e-7)
+    is_dropped = format in ("hf", "llama-factory", "ms-swift")  # an epoch must exhaust it
+    assert shares.get("tiny") == (None if is_dropped else pytest.approx(1e-7))
     assert sum(shares.values()) == pytest.approx(1, abs=1e-12)
     assert ("none" in shares) == (format in ("levanter", "doremi"))
 
@@ -140,6 +141,18 @@ def test_tiny_weights_survive_and_zeros_go_where_they_do_harm(format, run):
 def test_traps_are_warned_of(format, settings, message, run):
     with pytest.warns(MixmixWarning, match=message):
         export(run(**settings), format)
+
+
+@pytest.mark.parametrize("format", ["hf", "llama-factory", "ms-swift"])
+def test_a_tiny_weight_is_left_out_only_if_it_makes_an_epoch_endless(format, run):
+    weights = {"big": 0.9972, "useless": 0.0004, "small": 0.0004, "scant": 0.002}
+    sizes = {"big": 10**6, "useless": 10**6, "small": 500, "scant": 10**6}
+    with pytest.warns(MixmixWarning) as caught:
+        shares = read_back(format, export(run(weights, None, "rows", group_sizes=sizes), format))
+    del weights["useless"]
+    assert shares == pytest.approx({name: one / 0.9996 for name, one in weights.items()}, abs=1e-8)
+    dropped, slow = (str(warning.message) for warning in caught)
+    assert dropped.endswith(": useless.") and slow.startswith("Reading all of scant would")
 
 
 def test_packed_conversations_are_drawn_so_that_their_answers_have_the_weights(run):

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from mixmix.errors import InputError, suggest, warn
+from mixmix.errors import InputError, listed, suggest, warn
 from mixmix.export.formats import FORMATS, Format
 from mixmix.export.snippets import DECIMALS, Blend, Entry
 from mixmix.mixture import Mixture
@@ -19,6 +19,9 @@ __all__ = ["FORMATS", "export", "parse_paths"]
 
 _PLACEHOLDER = "{domain}"
 _TOKENIZER_MARGIN = 1.25
+_NEGLIGIBLE_WEIGHT = 0.001
+_LONG_EPOCH = 100
+"""Length of an epoch, as a multiple of all the data, beyond which it is impractical to build."""
 
 
 def export(
@@ -53,16 +56,14 @@ def export(
         weights = _limit_repetition(run, weights, token_budget)
     is_packed = _is_packed(weights, trainer, samples)
     per_sample = _units_per_sample(run, weights, is_packed)
-    sizes = weights.group_sizes or {}
+    sizes = {
+        name: (weights.group_sizes or {}).get(name, 0) / per_sample[name] for name in per_sample
+    }
     rates = {name: weight / per_sample[name] for name, weight in weights.weights.items()}
+    if trainer.exhausts_all:
+        rates = _without_negligible(rates, weights.weights, sizes)
     entries = [
-        Entry(
-            name,
-            paths.get(name),
-            share,
-            _max_passes(weights, name, token_budget),
-            sizes.get(name, 0) / per_sample[name] or None,
-        )
+        Entry(name, paths.get(name), share, _max_passes(weights, name, token_budget), sizes[name])
         for name, share in _rounded_shares(rates).items()
     ]
     unused = [entry.domain for entry in entries if not entry.share]
@@ -80,6 +81,23 @@ def _find_format(name: str) -> Format:
         if known.replace("-", "") == re.sub(r"[-_]", "", name.lower()):
             return trainer
     raise InputError(f"There is no format {name!r}. {suggest(name, FORMATS)}")
+
+
+def _without_negligible(
+    rates: dict[str, float], weights: Mapping[str, float], sizes: Mapping[str, float]
+) -> dict[str, float]:
+    """Drop the domains of negligible weight that would take a very long epoch to read in full."""
+    if not all(sizes.values()):
+        sizes = dict.fromkeys(rates, 1)
+    least_rate = sum(rates.values()) / (_LONG_EPOCH * sum(sizes.values()))  # per sample of a domain
+    slow = [name for name, rate in rates.items() if 0 < rate < least_rate * sizes[name]]
+    dropped = [name for name in slow if weights[name] < _NEGLIGIBLE_WEIGHT]
+    cost = f"would make an epoch over {_LONG_EPOCH} times as long as the data"
+    if dropped:
+        warn(f"These domains were left out, since their tiny weights {cost}: {listed(dropped)}.")
+    if kept := [name for name in slow if name not in dropped]:
+        warn(f"Reading all of {listed(kept)} {cost}. Stream the data, or use only part of it.")
+    return {name: rate for name, rate in rates.items() if name not in dropped}
 
 
 def _max_passes(weights: WeightsFile, domain: str, budget: float | None) -> float:

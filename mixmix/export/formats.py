@@ -15,6 +15,8 @@ class Format(NamedTuple):
     """Default kind of sample. None if the trainer always packs and mixes tokens itself."""
     takes_zero: bool = False
     """True if the trainer accepts a weight of 0. Otherwise such domains are left out."""
+    exhausts_all: bool = False
+    """True if an epoch lasts until every domain has been read in full."""
 
 
 FORMATS = {
@@ -27,9 +29,9 @@ FORMATS = {
     "doremi": Format(config_formats.doremi, takes_zero=True),
     "mosaic": Format(config_formats.mosaic, samples="packed"),
     "litdata": Format(python_formats.litdata, samples="packed"),
-    "hf": Format(python_formats.hf, samples="documents"),
+    "hf": Format(python_formats.hf, samples="documents", exhausts_all=True),
     "torchtitan": Format(python_formats.torchtitan, samples="documents"),
-    "llama-factory": Format(config_formats.llama_factory, samples="documents"),
+    "llama-factory": Format(config_formats.llama_factory, samples="documents", exhausts_all=True),
     "axolotl": Format(axolotl.axolotl, samples="documents"),
-    "ms-swift": Format(config_formats.ms_swift, samples="documents"),
+    "ms-swift": Format(config_formats.ms_swift, samples="documents", exhausts_all=True),
 }

@@ -20,8 +20,8 @@ class Entry(NamedTuple):
     share: float
     max_passes: float
     """Maximum passes over the domain that the trainer should allow."""
-    samples: float | None
-    """Size of the domain in the run, counted in the trainer's samples. None if unknown."""
+    samples: float
+    """Size of the domain in the run, counted in the trainer's samples. 0 if unknown."""
 
     @property
     def place(self) -> str:
