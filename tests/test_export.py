@@ -15,6 +15,7 @@ import yaml
 from mixmix.cli import main
 from mixmix.corpus import CorpusConfig, prepare
 from mixmix.errors import InputError, MixmixWarning
+from mixmix.experiments.text.text_comparison import _record_files
 from mixmix.export import FORMATS, export
 
 WEIGHTS = {"web": 0.5, "code": 0.3, "maths": 0.2}
@@ -220,6 +221,22 @@ def test_axolotl_gets_the_sizes_and_forms_of_the_files_themselves(run, tmp_path)
     web.write_text('{"text": "a"}\n{"te')
     with pytest.raises(InputError, match=r"web\.jsonl, line 2"):
         export(run(), "axolotl", paths)
+
+
+def test_axolotl_gets_the_files_that_the_run_read(run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows = {"corpus/a/1.jsonl": 300, "corpus/a/2.jsonl": 100, "corpus/b/all.jsonl": 400}
+    for name, count in rows.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        records = ({"instruction": f"{name} {n}", "output": "yes"} for n in range(count))
+        (tmp_path / name).write_text("\n".join(map(json.dumps, records)))
+    files = _record_files(prepare(CorpusConfig(path="corpus"), tmp_path / "cache"))
+    folder = run({"a": 0.25, "b": 0.75}, {"a": 9, "b": 9}, files=files)
+    text = export(folder, "axolotl")
+    paths = [str(tmp_path / name) for name in rows]
+    assert passes_in_axolotl(text) == dict(zip(paths, [0.5, 0.5, 1.5], strict=True))
+    assert {dataset["type"] for dataset in yaml.safe_load(text)["datasets"]} == {"alpaca"}
+    assert list(passes_in_axolotl(export(folder, "axolotl", {"a": paths[1]}))) == paths[1:]
 
 
 def test_the_command_maps_paths_and_imports_no_torch(run):

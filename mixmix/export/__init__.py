@@ -62,8 +62,10 @@ def export(
     rates = {name: weight / per_sample[name] for name, weight in weights.weights.items()}
     if trainer.exhausts_all:
         rates = _without_negligible(rates, weights.weights, sizes)
+    passes = {name: _max_passes(weights, name, token_budget) for name in rates}
+    files = weights.files or {}
     entries = [
-        Entry(name, paths.get(name), share, _max_passes(weights, name, token_budget), sizes[name])
+        Entry(name, paths.get(name), share, passes[name], sizes[name], files.get(name, []))
         for name, share in _rounded_shares(rates).items()
     ]
     unused = [entry.domain for entry in entries if not entry.share]

@@ -25,8 +25,8 @@ MAX_PASSES = 100
 
 class _Dataset(NamedTuple):
     rows: float
-    reading: dict[str, Any]
-    """Dataset settings, such as `type`, that tell axolotl how to read a row."""
+    files: dict[str, dict[str, Any]]
+    """Settings, such as `type`, that tell axolotl how to read a row, by path."""
 
 
 def axolotl(blend: Blend) -> str:
@@ -38,13 +38,14 @@ def axolotl(blend: Blend) -> str:
         *(entry.max_passes / rate for entry, rate in zip(entries, rates, strict=True)),
     )
     listed = [
-        {"path": Quoted(entry.place), **dataset.reading, "weight": fraction}
+        {"path": Quoted(path), **reading, "weight": fraction}
         for entry, dataset, rate in zip(entries, datasets, rates, strict=True)
+        for path, reading in dataset.files.items()
         for fraction in _fractions(entry, rate * total_rows)
     ]
     settings = {"datasets": listed, "streaming": False}  # a stream ignores the weights
     notes = ["A weight is the fraction of a dataset's rows that is kept. Train for one epoch."]
-    if len(listed) > len(entries):
+    if len(listed) > sum(len(dataset.files) for dataset in datasets):
         settings |= {"dataset_exact_deduplication": False, "val_set_size": 0}
         notes.append("Some rows repeat, so a split would leak. Validate on test_datasets.")
     return yaml_snippet(settings, *notes)
@@ -68,13 +69,14 @@ def _datasets(blend: Blend) -> list[_Dataset]:
     """
     datasets, unread = [], []
     for entry in blend.entries:
-        dataset = None if blend.is_packed else _read(Path(entry.place))
-        if dataset:
-            datasets.append(dataset)
+        paths = entry.files if entry.files and not entry.path else [entry.place]
+        if not blend.is_packed and all(map(_is_readable, paths)):
+            counts, readings = zip(*(_read(Path(path)) for path in paths), strict=True)
+            datasets.append(_Dataset(sum(counts), dict(zip(paths, readings, strict=True))))
         elif entry.samples:
             unread.append(entry.domain)
             guess = "chat_template" if blend.is_chat else "completion"
-            datasets.append(_Dataset(entry.samples, {"type": guess}))
+            datasets.append(_Dataset(entry.samples, {path: {"type": guess} for path in paths}))
         else:
             raise InputError(
                 f"axolotl's weights depend on each dataset's size, and the run does not record "
@@ -84,22 +86,26 @@ def _datasets(blend: Blend) -> list[_Dataset]:
     if unread:
         warn(
             f"No JSON or Parquet file was read for {', '.join(unread)}. The dataset type is a "
-            "guess, and the weight is right only if axolotl gets as much data as the run had."
+            "guess, and the weight is right only if axolotl gets as much data as the run had. "
+            "Give each domain's file with --path DOMAIN=PATH."
         )
     return datasets
 
 
-def _read(path: Path) -> _Dataset | None:
-    is_known = format_suffix(path) in (".json", ".jsonl", ".ndjson", ".parquet")
-    if not (is_known and os.path.isfile(path)):  # noqa: PTH113 (Path.is_file raises on long names)
-        return None
+def _is_readable(path: str) -> bool:
+    is_known = format_suffix(Path(path)) in (".json", ".jsonl", ".ndjson", ".parquet")
+    return is_known and os.path.isfile(path)  # noqa: PTH113 (Path.is_file raises on long names)
+
+
+def _read(path: Path) -> tuple[int, dict[str, Any]]:
+    """Return a file's row count and reading settings."""
     with as_input_error(path):
         count, first = _parquet(path) if path.suffix.lower() == ".parquet" else _json(path)
     if not count:
         raise InputError(
             f"{path} has no rows. Give the path of the file that axolotl will train on."
         )
-    return _Dataset(count, _infer_settings(path, first))
+    return count, _infer_settings(path, first)
 
 
 def _parquet(path: Path) -> tuple[int, Any]:

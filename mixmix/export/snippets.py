@@ -22,6 +22,8 @@ class Entry(NamedTuple):
     """Maximum passes over the domain that the trainer should allow."""
     samples: float
     """Size of the domain in the run, counted in the trainer's samples. 0 if unknown."""
+    files: list[str]
+    """Files that the run read for the domain, if it recorded them."""
 
     @property
     def place(self) -> str:

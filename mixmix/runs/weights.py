@@ -25,6 +25,8 @@ class WeightsFile(Stored):
     """For each group that is short of data, the epochs after which a model only memorises it."""
     group_sizes: dict[str, int] | None = None
     """Size of each group's training data, in `unit`."""
+    files: dict[str, list[str]] | None = None
+    """Files that the run read for each group, where another trainer could read them too."""
 
     @field_validator("weights")
     @classmethod

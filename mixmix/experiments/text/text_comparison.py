@@ -57,6 +57,7 @@ def compare_on(
                 for name, domain in store.domains.items()
             },
             **({"share_in_loss": in_loss} if min(in_loss.values()) < 1 else {}),
+            "files": _record_files(store),
             "tokenizer": store.tokenizer_name,
             "tokenizer_fingerprint": store.tokenizer_fingerprint,
             "vocab_size": store.vocab_size,
@@ -66,6 +67,16 @@ def compare_on(
             "domain_fingerprints": data.fingerprints,
         },
     )
+
+
+def _record_files(store: TokenStore) -> dict[str, list[str]]:
+    """Return, for exports, the training files of each domain that is at most 100 record files."""
+    return {
+        name: [str(Path(str(file)).absolute()) for file in files]
+        for name, files in store.reading.layout.sources["train"].items()
+        if name and len(files) <= 100
+        if all(getattr(file, "format", None) in ("json", "array", "table") for file in files)
+    }
 
 
 def _warn_of_repeated_domains(name: str, result: MethodResult) -> None:
