@@ -1,6 +1,7 @@
 import argparse
 import ast
 import json
+import re
 import shlex
 import subprocess
 import sys
@@ -48,7 +49,8 @@ def read_back(format, text):
         sources, shares = (one.value for one in ast.parse(text).body[-1].value.keywords[:2])
         places = [one.args[0] if isinstance(one, ast.Call) else one.slice for one in sources.elts]
         return dict(zip(map(ast.literal_eval, places), ast.literal_eval(shares), strict=True))
-    if format == "torchtitan":
+    if format.startswith("torchtitan"):
+        text = re.sub(r"ConcatThenSplitPackingConfig\(dataset=(.*)\)(?=, weight)", r"\1", text)
         calls = ast.parse(text).body[-1].value.keywords[0].value.elts
         pairs = ([keyword.value for keyword in call.keywords[-2:]] for call in calls)
         return {getattr(place, "slice", place).value: share.value for place, share in pairs}
@@ -84,7 +86,7 @@ def test_each_format_reads_back(format, run):
     )
 
 
-@pytest.mark.parametrize("format", ["mosaic", "litdata", *BY_DOCUMENTS])
+@pytest.mark.parametrize("format", ["mosaic", "litdata", "torchtitan-0.4", *BY_DOCUMENTS])
 def test_samples_decide_between_tokens_and_documents(format, run):
     assert read_back(format, export(run(), format, samples="packed")) == WEIGHTS
     assert read_back(format, export(run(), format, samples="documents")) == DOCUMENT_SHARES
@@ -166,6 +168,12 @@ def test_olmo_core_may_repeat_a_domain_as_often_as_the_budget_needs(run):
     with pytest.warns(MixmixWarning, match="many passes over maths"):
         sources = yaml.safe_load(export(folder, "OLMo-core", token_budget=10**4))["sources"]
     assert [source["max_repetition_ratio"] for source in sources] == [1, 4, 25]
+
+
+def test_torchtitan_0_4_packs_each_domain_before_it_mixes(run):
+    text = export(run(lengths=None), "torchtitan-0.4")
+    assert "hf_datasets" not in text and text.count("ConcatThenSplitPackingConfig(dataset=") == 3
+    assert "--format torchtitan-0.4" in export(run(), "torchtitan", samples="packed")
 
 
 def test_gpt_neox_gets_lines_that_fit_between_its_braces(run):

@@ -31,6 +31,7 @@ FORMATS = {
     "litdata": Format(python_formats.litdata, samples="packed"),
     "hf": Format(python_formats.hf, samples="documents", exhausts_all=True),
     "torchtitan": Format(python_formats.torchtitan, samples="documents"),
+    "torchtitan-0.4": Format(python_formats.torchtitan_0_4, samples="packed"),
     "llama-factory": Format(config_formats.llama_factory, samples="documents", exhausts_all=True),
     "axolotl": Format(axolotl.axolotl, samples="documents"),
     "ms-swift": Format(config_formats.ms_swift, samples="documents", exhausts_all=True),

@@ -29,7 +29,8 @@ from litdata import CombinedStreamingDataset, StreamingDataset{}
 
 # Read it through litdata's StreamingDataLoader, which shuffles each epoch anew. An epoch ends when
 # a domain runs out, so any other loader would see only the start of the larger domains."""
-_TORCHTITAN_PACKED = """\
+_TORCHTITAN_0_3 = """\
+# For torchtitan 0.3. Release 0.4 has no hf_datasets: export with --format torchtitan-0.4.
 from datasets import load_dataset
 from torchtitan.hf_datasets import DatasetConfig
 from torchtitan.hf_datasets.text_datasets import (
@@ -43,9 +44,9 @@ DATASETS["text"] = DatasetConfig(
     loader=lambda path: load_dataset(path, split="train", streaming=True),
     sample_processor=lambda row: row["text"],
 )"""
-_TORCHTITAN_DOCUMENTS = """\
-# For torchtitan's main branch. Release 0.3 packs before it mixes: export with --samples packed.
-from torchtitan.components.data import DatasetMixConfig, WeightedDataset"""
+_TORCHTITAN_0_4 = """\
+# For torchtitan 0.4. For release 0.3, export with --format torchtitan --samples packed.
+from torchtitan.components.data import {}DatasetMixConfig, WeightedDataset"""
 
 
 def hf(blend: Blend) -> str:
@@ -105,15 +106,19 @@ def _holds_tokens(folder: str, blend: Blend) -> bool:
     return blend.is_packed and blend.unit == "tokens"
 
 
+def torchtitan_0_4(blend: Blend) -> str:
+    source = "ConcatThenSplitPackingConfig(dataset={})" if blend.is_packed else "{}"
+    mixed = [
+        f"WeightedDataset(dataset={source.format(f'sources[{one.place!r}]')}, weight={one.number})"
+        for one in blend.entries
+    ]
+    preamble = _TORCHTITAN_0_4.format("ConcatThenSplitPackingConfig, " if blend.is_packed else "")
+    return python_snippet(preamble, blend, "mix = DatasetMixConfig", datasets=mixed)
+
+
 def torchtitan(blend: Blend) -> str:
-    if not blend.is_packed:
-        mixed = [
-            f"WeightedDataset(dataset=sources[{entry.place!r}], weight={entry.number})"
-            for entry in blend.entries
-        ]
-        return python_snippet(
-            _TORCHTITAN_DOCUMENTS, blend, "mix = DatasetMixConfig", datasets=mixed
-        )
+    if not blend.is_packed:  # release 0.3 always packs before it mixes
+        return torchtitan_0_4(blend)
     sources = [
         f"HFDataSource(dataset='text', dataset_path={entry.path!r}, weight={entry.number})"
         if entry.path
@@ -121,4 +126,4 @@ def torchtitan(blend: Blend) -> str:
         for entry in blend.entries
     ]
     call = "dataloader = InterleavedHuggingFaceTextDataLoader.Config"
-    return python_snippet(_TORCHTITAN_PACKED, blend, call, sources=sources)
+    return python_snippet(_TORCHTITAN_0_3, blend, call, sources=sources)
