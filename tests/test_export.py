@@ -176,6 +176,11 @@ def test_torchtitan_0_4_packs_each_domain_before_it_mixes(run):
     assert "--format torchtitan-0.4" in export(run(), "torchtitan", samples="packed")
 
 
+def test_llama_factory_does_not_validate_on_repeated_rows(run):
+    text = export(run(), "llama-factory")
+    assert yaml.safe_load(text)["val_size"] == 0 and "list 3 name(s)" in text
+
+
 def test_gpt_neox_gets_lines_that_fit_between_its_braces(run):
     lines = export(run(), "gpt-neox").splitlines()[2:-1]
     config = yaml.safe_load("\n".join(["{", '  "seq_length": 2048,', *lines, "}"]))

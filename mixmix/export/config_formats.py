@@ -99,8 +99,13 @@ def llama_factory(blend: Blend) -> str:
         "dataset": Quoted(",".join(entry.place for entry in blend.entries)),
         "mix_strategy": "interleave_over",  # other modes stop at, or drop, the smallest domain
         "interleave_probs": Quoted(",".join(entry.number for entry in blend.entries)),
+        "val_size": 0,
     }
-    return yaml_snippet(settings, blend.meaning, _LONG_EPOCH)
+    validation = (
+        "val_size would split the repeated rows, and leak. Validate on eval_dataset, which must",
+        f"list {len(blend.entries)} name(s). Set eval_on_each_dataset, or they are mixed too.",
+    )
+    return yaml_snippet(settings, blend.meaning, _LONG_EPOCH, *validation)
 
 
 def ms_swift(blend: Blend) -> str:
