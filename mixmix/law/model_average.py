@@ -104,7 +104,8 @@ def fit_ensemble(
         ensemble = StackedForms(pooled=pooled, kernel=kernel, shares=default_shares[:, None])
         if fold is not None:
             held_out[:, :, ~kept] = ensemble.by_form(weights[~kept], lengths[~kept])
-    shares = _shares(((held_out[0] - losses) * clarity)[:, ~isolated(weights)], default_shares)
+    errors = np.where(_soaring(weights, losses), np.nan, (held_out[0] - losses) * clarity)
+    shares = _shares(errors[:, ~isolated(weights)], default_shares)
     return ensemble.model_copy(update={"shares": shares}), *_combine(shares, held_out)
 
 
@@ -137,6 +138,20 @@ def isolated(weights: Array) -> Array:
     """
     second = np.sort(weights, axis=0)[-2]
     return ((weights > 0.75) & (weights > 2 * second)).any(axis=1)
+
+
+def _soaring(weights: Array, losses: Array) -> Array:
+    """Return a (runs, metrics) mask of the losses that soar because a domain is left out.
+
+    They exceed all other runs' losses by more than the range of those. Their errors would decide
+    which model is trusted, though no good mixture lies near them.
+    """
+    found = np.zeros(losses.shape, bool)
+    for is_absent in weights.T == 0:
+        if 0 < is_absent.mean() < 0.5:
+            least, most = np.fmin.reduce(losses[~is_absent]), np.fmax.reduce(losses[~is_absent])
+            found[is_absent] |= np.fmin.reduce(losses[is_absent]) > 2 * most - least
+    return found
 
 
 def _folds(weights: Array, rng: np.random.Generator) -> Array:

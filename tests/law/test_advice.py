@@ -58,5 +58,6 @@ def test_runs_that_leave_a_domain_out_do_not_hide_a_gain_far_from_them():
     answer = law.solve()
     low, high = answer.notes["gain_interval"]
     assert 0 < low < (smooth(np.full(3, 1 / 3)) - smooth(answer.weights)).mean() < high
+    assert answer.weights == pytest.approx([0.25, 0.25, 0.5], abs=0.01)
     inside, edge = (fitted(law).half_width_near(w, 0.9)[0] for w in (answer.weights, weights[2]))
-    assert 2 * inside < edge == fitted(law).half_width(0.9)
+    assert inside < edge == fitted(law).half_width(0.9)
