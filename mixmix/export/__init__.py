@@ -56,14 +56,12 @@ def export(
         weights = _limit_repetition(run, weights, token_budget)
     is_packed = _is_packed(weights, trainer, samples)
     per_sample = _units_per_sample(run, weights, is_packed)
-    sizes = {
-        name: (weights.group_sizes or {}).get(name, 0) / per_sample[name] for name in per_sample
-    }
+    units, files = weights.group_sizes or {}, weights.files or {}
+    sizes = {name: units.get(name, 0) / per_sample[name] for name in per_sample}
     rates = {name: weight / per_sample[name] for name, weight in weights.weights.items()}
     if trainer.exhausts_all:
         rates = _without_negligible(rates, weights.weights, sizes)
     passes = {name: _max_passes(weights, name, token_budget) for name in rates}
-    files = weights.files or {}
     entries = [
         Entry(name, paths.get(name), share, passes[name], sizes[name], files.get(name, []))
         for name, share in _rounded_shares(rates).items()

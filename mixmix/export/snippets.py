@@ -81,12 +81,8 @@ _Dumper.add_representer(
 
 
 def yaml_text(value: Any, flow: bool = False) -> str:
-    style: dict[str, Any] = {
-        "default_flow_style": flow,
-        "allow_unicode": True,
-        "width": sys.maxsize,
-    }
-    return yaml.dump(value, Dumper=_Dumper, sort_keys=False, **style).rstrip()
+    style: dict[str, Any] = {"allow_unicode": True, "width": sys.maxsize, "sort_keys": False}
+    return yaml.dump(value, Dumper=_Dumper, default_flow_style=flow, **style).rstrip()
 
 
 def yaml_snippet(settings: dict, *notes: str) -> str:

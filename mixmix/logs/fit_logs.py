@@ -115,10 +115,8 @@ def _check_folder(out: Path) -> None:
     """Refuse an output path that is a file, or that holds another command's results."""
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file, but --out must be a folder.")
-    has_results = any(
-        (out / name).exists() for name in ("weights.json", "report.html", "data.json")
-    )
-    if has_results and not (out / FIT_FILE).exists():
+    results = ("weights.json", "report.html", "data.json")
+    if any((out / name).exists() for name in results) and not (out / FIT_FILE).exists():
         raise InputError(f"{out} holds another command's results. Choose another --out.")
 
 
@@ -187,9 +185,7 @@ def _weights_file(fit: Fit, goal_args: dict[str, Any], seed: int) -> WeightsFile
     law, sizes, passes = fit.law, None, None
     if law.tokens is not None and np.isfinite(law.tokens).all():
         sizes = dict(zip(law.domains, np.ceil(law.tokens).astype(int).tolist(), strict=True))
-        if (
-            goal_args["budget"] or goal_args["max_passes"]
-        ):  # so that `export` keeps to the same limit
+        if goal_args["budget"] or goal_args["max_passes"]:  # `export` keeps to the same limit
             passes = dict.fromkeys(law.domains, goal_args["max_passes"] or SAFE_PASSES)
     return WeightsFile.model_validate(
         {

@@ -54,11 +54,8 @@ def print_fit(fit: Fit) -> None:
         f"From {len(law.weights)} runs, the law explains {_mean_r_squared(law):.0%} of the "
         "variation in held-out runs."
     )
-    for sentence in (
-        _describe_predicted_size(fit),
-        _compare_with_best_run(fit, best),
-        fit.verdict(),
-    ):
+    sentences = _describe_predicted_size(fit), _compare_with_best_run(fit, best), fit.verdict()
+    for sentence in sentences:
         print(printable(sentence))
 
 

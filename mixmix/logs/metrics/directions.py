@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -71,11 +72,7 @@ def _misnamed_losses(runs: Runs, metrics: Sequence[str]) -> set[str]:
     """
     names = [name for name in metrics if role_of(name) is Role.LOWER]
     domain_match = match_domains(list(runs.weights), names)
-    names = [
-        n
-        for n, row in zip(names, domain_match, strict=True)
-        if not (row.any() or ends_as_a_metric(n))
-    ]
+    names = [n for n in compress(names, ~domain_match.any(axis=1)) if not ends_as_a_metric(n)]
     if not names:
         return set()
     last = replace(runs, losses=runs.losses[names]).last_checkpoints()
@@ -115,10 +112,8 @@ def _by_values(runs: Runs, named: int) -> dict[str, Direction]:
         whole = 1 if top.median() <= 1 else 100
         scores = values.columns[is_measured & (values.max() <= whole) & (growth > -SIGNIFICANT_T)]
         return dict.fromkeys(scores, Direction(True, "rises with size and length"))
-    if (
-        top.between(1, LARGEST_LOSS, inclusive="right").mean() < 0.8
-        or variety.median() > SIGNIFICANT_T / 2
-    ):
+    is_in_range = top.between(1, LARGEST_LOSS, inclusive="right")
+    if is_in_range.mean() < 0.8 or variety.median() > SIGNIFICANT_T / 2:
         return {}
     losses = list(
         values.columns[may_be_loss & ((variety < SIGNIFICANT_T) | (growth < -SIGNIFICANT_T))]

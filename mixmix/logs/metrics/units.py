@@ -37,10 +37,10 @@ def _is_proportion(name: str) -> bool:
     return role_of(name) is Role.HIGHER and not has_word(name, "reward")
 
 
-def convert(losses: pd.DataFrame, choose_conversions: Mapping[str, Conversion]) -> pd.DataFrame:
+def convert(losses: pd.DataFrame, conversions: Mapping[str, Conversion]) -> pd.DataFrame:
     """Return a copy of `losses` with the conversions applied."""
     losses = losses.copy()
-    for name, how in choose_conversions.items():
+    for name, how in conversions.items():
         column = losses[name]
         losses[name] = np.log(column.where(column > 0)) if how == "logarithm" else column / 100
     return losses
@@ -84,10 +84,8 @@ def unit_factors(last: Runs, units: pd.Series, objective: str, is_weighted: bool
         )
         return ones
     if objective == "worst":
-        bottoms, tops = (
-            last.losses.min().groupby(units).min(),
-            last.losses.max().groupby(units).max(),
-        )
+        bottoms = last.losses.min().groupby(units).min()
+        tops = last.losses.max().groupby(units).max()
         if bottoms.max() > tops.min():
             raise InputError(
                 f"{examples} are in different units, so --objective worst cannot compare them. "

@@ -99,9 +99,7 @@ def role_of(name: str) -> Role:
         return Role.SETTING
     if can_be_other and _BOOKKEEPING.fullmatch(phrase):
         return Role.BOOKKEEPING
-    if metric and not (
-        _BOOKKEEPING.fullmatch(phrase) and leaf(name) == phrase
-    ):  # as in loss_eval_time
+    if metric and not (_BOOKKEEPING.fullmatch(phrase) and leaf(name) == phrase):  # loss_eval_time
         return Role.LOWER if metric["lower"] else Role.HIGHER
     return Role.UNKNOWN
 

@@ -168,10 +168,8 @@ def _numbers_or_text(cells: Cells, role: Role) -> pd.Series:
     Accepts counts such as 410M, drops "± error" suffixes, and reads words like "failed" as NaN.
     """
     text = cells.text()
-    if (
-        role in (Role.SIZE, Role.TOKENS, Role.STEPS)
-        and text.str.contains(r"(?i)\d ?[kmbgt]$").any()
-    ):
+    is_count = role in (Role.SIZE, Role.TOKENS, Role.STEPS)
+    if is_count and text.str.contains(r"(?i)\d ?[kmbgt]$").any():
         values = parse_counts(text)
         return values if values.count() == text.count() else text
     bare = text.mask(text.str.fullmatch(FAILED)).str.replace(PLUS_OR_MINUS, r"\1", regex=True)
@@ -189,13 +187,12 @@ def _numbers_or_text(cells: Cells, role: Role) -> pd.Series:
         return text
     if pd.api.types.is_numeric_dtype(cells.raw):
         return cells.raw.astype(float)
-    must_be_read = role in (*METRIC_ROLES, Role.SIZE, Role.TOKENS, Role.STEPS)
     try:
         reading, strays = try_numbers(replace(cells, raw=bare))
         if reading.values.count():
             cells.refuse(strays, "a number")
             return reading.values
     except InputError:
-        if must_be_read and filled.nunique() > 1:
+        if (is_count or role in METRIC_ROLES) and filled.nunique() > 1:
             raise
     return text

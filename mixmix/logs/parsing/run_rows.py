@@ -161,9 +161,7 @@ def _merge_duplicates(runs: Runs, checkpoint: np.ndarray) -> tuple[Runs, np.ndar
     Rows with conflicting values stay separate. Returns the runs, and a mask of the rows kept.
     """
     losses = runs.losses.reset_index(drop=True)
-    tally = (
-        "nunique" if scales_differ(runs.scale["length"]) else "count"
-    )  # whole runs may be repeated
+    tally = "nunique" if scales_differ(runs.scale["length"]) else "count"  # runs may be repeated
     agrees = losses[result_columns(losses)].groupby(checkpoint).transform(tally).max(axis=1) <= 1
     losses.loc[agrees] = losses.groupby(checkpoint).transform("first")
     is_kept = ~(agrees & pd.Series(checkpoint).duplicated()).to_numpy()
@@ -200,9 +198,8 @@ def _planned_lengths(runs: Runs) -> pd.Series:
     ends = scale.groupby("run")[["size", "length"]].max()
     for _, peers in ends.groupby("size", dropna=False)["length"]:
         ordered = np.sort(peers)
-        similar_count = ordered.searchsorted(peers * SAME_SCALE_RATIO) - ordered.searchsorted(
-            peers / SAME_SCALE_RATIO
-        )
+        low, high = peers / SAME_SCALE_RATIO, peers * SAME_SCALE_RATIO
+        similar_count = ordered.searchsorted(high) - ordered.searchsorted(low)
         usual = peers.iloc[similar_count.argmax()]
         if 2 * similar_count.max() > len(peers):
             is_rare = similar_count <= max(1, len(peers) // 8)

@@ -66,11 +66,8 @@ def _as_sizes(column: pd.Series) -> pd.Series:
     if column.dtype == float:
         return (column * _multiplier(str(column.name))).where(column > 0)
     in_names = sizes_in_names(column)
-    return (
-        in_names.fillna(parse_counts(column))
-        if role_of(str(column.name)) is Role.SIZE
-        else in_names
-    )
+    is_named = role_of(str(column.name)) is Role.SIZE
+    return in_names.fillna(parse_counts(column)) if is_named else in_names
 
 
 def _multiplier(name: str) -> float:
@@ -120,15 +117,9 @@ def lengths_of(
     lengths, planned, in_tokens = found[name], unknown, counts_tokens(name)
     for other, values in found.items():
         reached = lengths / values
-        is_bound = (
-            1 / SAME_SCALE_RATIO < reached.max() < SAME_SCALE_RATIO
-            and reached.min() < 1 / SAME_SCALE_RATIO
-        )
-        if (
-            is_bound
-            and counts_tokens(other) == in_tokens
-            and not _is_progress_counter(values, lengths, runs)
-        ):
+        is_bound = reached.min() < 1 / SAME_SCALE_RATIO < reached.max() < SAME_SCALE_RATIO
+        has_same_unit = counts_tokens(other) == in_tokens
+        if is_bound and has_same_unit and not _is_progress_counter(values, lengths, runs):
             account.use("planned length", other)
             planned = values
             break

@@ -87,17 +87,14 @@ def with_weights(
     without names, it supplies their names in order. If it selects a single column, that column is
     one domain's share, and a second domain, `rest`, gets the remainder.
     """
-    if len(domains) == 1 and domains[0] in numeric_columns(
-        frame
-    ):  # the share of one of two domains
+    if len(domains) == 1 and domains[0] in numeric_columns(frame):
         share = frame[domains[0]]
         rest = (1 if share.max() <= 1 else 100) - share
         return mark_weights(frame.assign(rest=rest), [*domains, "rest"])
     try:
         if not marked_weights(frame):
-            return mark_weights(
-                frame, _selected_columns(domains, frame) or weight_columns(frame, source)
-            )
+            chosen = _selected_columns(domains, frame) or weight_columns(frame, source)
+            return mark_weights(frame, chosen)
     except InputError:
         for name in text_columns(frame):
             if (shares := shares_in_names(frame[name])) is not None:
@@ -109,9 +106,8 @@ def with_weights(
     marked, names = marked_weights(frame), split_commas(domains)
     keys = [domain_of(name) for name in marked]
     if len(names) == len(keys) and all(map(str.isdecimal, keys)) and not set(names) & {*frame}:
-        return frame.rename(
-            columns=dict(zip(marked, [WEIGHT_PREFIX + n for n in names], strict=True))
-        )
+        renamed = {old: WEIGHT_PREFIX + new for old, new in zip(marked, names, strict=True)}
+        return frame.rename(columns=renamed)
     if domains and all(match_pattern(name, keys) for name in names):
         domains = [WEIGHT_PREFIX + name for name in names]
     return mark_weights(frame, _selected_columns(domains, frame) or marked)
