@@ -172,8 +172,8 @@ def _fractional_ids(frame: pd.DataFrame, layout: Layout) -> dict[str, pd.Series]
 def _with_domain_metrics(frame: pd.DataFrame, weights: list[str], layout: Layout) -> pd.DataFrame:
     """Convert to numbers the seeming identifiers that hold fractions and have a domain's name."""
     fractions = _fractional_ids(frame, layout)
-    is_metric = match_domains(list(map(domain_of, weights)), list(fractions)).any(axis=1)
-    return frame.assign(**dict(compress(fractions.items(), is_metric)))
+    matches = match_domains(list(map(domain_of, weights)), list(fractions))
+    return frame.assign(**dict(compress(fractions.items(), map(any, matches))))
 
 
 def _fill_weights(log: LogFile, key: str | None) -> pd.DataFrame:

@@ -72,7 +72,7 @@ def _misnamed_losses(runs: Runs, metrics: Sequence[str]) -> set[str]:
     """
     names = [name for name in metrics if role_of(name) is Role.LOWER]
     domain_match = match_domains(list(runs.weights), names)
-    names = [n for n in compress(names, ~domain_match.any(axis=1)) if not ends_as_a_metric(n)]
+    names = [n for n in compress(names, domain_match.sum(axis=1) == 0) if not ends_as_a_metric(n)]
     if not names:
         return set()
     last = replace(runs, losses=runs.losses[names]).last_checkpoints()
