@@ -1,6 +1,7 @@
 import argparse
 import ast
 import json
+import re
 import shlex
 import subprocess
 import sys
@@ -15,6 +16,7 @@ import yaml
 from mixmix.cli import main
 from mixmix.corpus import CorpusConfig, prepare
 from mixmix.errors import InputError, MixmixWarning
+from mixmix.experiments.text.text_comparison import _record_files
 from mixmix.export import FORMATS, export
 
 WEIGHTS = {"web": 0.5, "code": 0.3, "maths": 0.2}
@@ -47,7 +49,8 @@ def read_back(format, text):
         sources, shares = (one.value for one in ast.parse(text).body[-1].value.keywords[:2])
         places = [one.args[0] if isinstance(one, ast.Call) else one.slice for one in sources.elts]
         return dict(zip(map(ast.literal_eval, places), ast.literal_eval(shares), strict=True))
-    if format == "torchtitan":
+    if format.startswith("torchtitan"):
+        text = re.sub(r"ConcatThenSplitPackingConfig\(dataset=(.*)\)(?=, weight)", r"\1", text)
         calls = ast.parse(text).body[-1].value.keywords[0].value.elts
         pairs = ([keyword.value for keyword in call.keywords[-2:]] for call in calls)
         return {getattr(place, "slice", place).value: share.value for place, share in pairs}
@@ -83,7 +86,7 @@ def test_each_format_reads_back(format, run):
     )
 
 
-@pytest.mark.parametrize("format", ["mosaic", "litdata", *BY_DOCUMENTS])
+@pytest.mark.parametrize("format", ["mosaic", "litdata", "torchtitan-0.4", *BY_DOCUMENTS])
 def test_samples_decide_between_tokens_and_documents(format, run):
     assert read_back(format, export(run(), format, samples="packed")) == WEIGHTS
     assert read_back(format, export(run(), format, samples="documents")) == DOCUMENT_SHARES
@@ -124,7 +127,8 @@ def test_a_name_is_quoted_or_refused(format, name, run):
 def test_tiny_weights_survive_and_zeros_go_where_they_do_harm(format, run):
     weights = {"a": 1, "b": 1, "c": 1, "tiny": 3e-7, "none": 0}
     shares = read_back(format, export(run(weights, dict.fromkeys(weights, 9)), format))
-    assert shares["tiny"] == pytest.approx(1e-7)
+    is_dropped = format in ("hf", "llama-factory", "ms-swift")  # an epoch must exhaust it
+    assert shares.get("tiny") == (None if is_dropped else pytest.approx(1e-7))
     assert sum(shares.values()) == pytest.approx(1, abs=1e-12)
     assert ("none" in shares) == (format in ("levanter", "doremi"))
 
@@ -142,6 +146,18 @@ def test_traps_are_warned_of(format, settings, message, run):
         export(run(**settings), format)
 
 
+@pytest.mark.parametrize("format", ["hf", "llama-factory", "ms-swift"])
+def test_a_tiny_weight_is_left_out_only_if_it_makes_an_epoch_endless(format, run):
+    weights = {"big": 0.9972, "useless": 0.0004, "small": 0.0004, "scant": 0.002}
+    sizes = {"big": 10**6, "useless": 10**6, "small": 500, "scant": 10**6}
+    with pytest.warns(MixmixWarning) as caught:
+        shares = read_back(format, export(run(weights, None, "rows", group_sizes=sizes), format))
+    del weights["useless"]
+    assert shares == pytest.approx({name: one / 0.9996 for name, one in weights.items()}, abs=1e-8)
+    dropped, slow = (str(warning.message) for warning in caught)
+    assert dropped.endswith(": useless.") and slow.startswith("Reading all of scant would")
+
+
 def test_packed_conversations_are_drawn_so_that_their_answers_have_the_weights(run):
     folder = run({"short": 0.5, "long": 0.5}, None, share_in_loss={"short": 0.2, "long": 0.8})
     assert read_back("megatron", export(folder, "megatron")) == {"short": 0.8, "long": 0.2}
@@ -152,6 +168,17 @@ def test_olmo_core_may_repeat_a_domain_as_often_as_the_budget_needs(run):
     with pytest.warns(MixmixWarning, match="many passes over maths"):
         sources = yaml.safe_load(export(folder, "OLMo-core", token_budget=10**4))["sources"]
     assert [source["max_repetition_ratio"] for source in sources] == [1, 4, 25]
+
+
+def test_torchtitan_0_4_packs_each_domain_before_it_mixes(run):
+    text = export(run(lengths=None), "torchtitan-0.4")
+    assert "hf_datasets" not in text and text.count("ConcatThenSplitPackingConfig(dataset=") == 3
+    assert "--format torchtitan-0.4" in export(run(), "torchtitan", samples="packed")
+
+
+def test_llama_factory_does_not_validate_on_repeated_rows(run):
+    text = export(run(), "llama-factory")
+    assert yaml.safe_load(text)["val_size"] == 0 and "list 3 name(s)" in text
 
 
 def test_gpt_neox_gets_lines_that_fit_between_its_braces(run):
@@ -207,6 +234,22 @@ def test_axolotl_gets_the_sizes_and_forms_of_the_files_themselves(run, tmp_path)
     web.write_text('{"text": "a"}\n{"te')
     with pytest.raises(InputError, match=r"web\.jsonl, line 2"):
         export(run(), "axolotl", paths)
+
+
+def test_axolotl_gets_the_files_that_the_run_read(run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows = {"corpus/a/1.jsonl": 300, "corpus/a/2.jsonl": 100, "corpus/b/all.jsonl": 400}
+    for name, count in rows.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        records = ({"instruction": f"{name} {n}", "output": "yes"} for n in range(count))
+        (tmp_path / name).write_text("\n".join(map(json.dumps, records)))
+    files = _record_files(prepare(CorpusConfig(path="corpus"), tmp_path / "cache"))
+    folder = run({"a": 0.25, "b": 0.75}, {"a": 9, "b": 9}, files=files)
+    text = export(folder, "axolotl")
+    paths = [str(tmp_path / name) for name in rows]
+    assert passes_in_axolotl(text) == dict(zip(paths, [0.5, 0.5, 1.5], strict=True))
+    assert {dataset["type"] for dataset in yaml.safe_load(text)["datasets"]} == {"alpaca"}
+    assert list(passes_in_axolotl(export(folder, "axolotl", {"a": paths[1]}))) == paths[1:]
 
 
 def test_the_command_maps_paths_and_imports_no_torch(run):

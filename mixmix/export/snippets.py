@@ -20,8 +20,10 @@ class Entry(NamedTuple):
     share: float
     max_passes: float
     """Maximum passes over the domain that the trainer should allow."""
-    samples: float | None
-    """Size of the domain in the run, counted in the trainer's samples. None if unknown."""
+    samples: float
+    """Size of the domain in the run, counted in the trainer's samples. 0 if unknown."""
+    files: list[str]
+    """Files that the run read for the domain, if it recorded them."""
 
     @property
     def place(self) -> str:
@@ -79,12 +81,8 @@ _Dumper.add_representer(
 
 
 def yaml_text(value: Any, flow: bool = False) -> str:
-    style: dict[str, Any] = {
-        "default_flow_style": flow,
-        "allow_unicode": True,
-        "width": sys.maxsize,
-    }
-    return yaml.dump(value, Dumper=_Dumper, sort_keys=False, **style).rstrip()
+    style: dict[str, Any] = {"allow_unicode": True, "width": sys.maxsize, "sort_keys": False}
+    return yaml.dump(value, Dumper=_Dumper, default_flow_style=flow, **style).rstrip()
 
 
 def yaml_snippet(settings: dict, *notes: str) -> str:

@@ -36,7 +36,9 @@ def gain_of(law: Fitted, goal: Goal, weights: Array) -> Gain:
     if law.calibration:  # an error in the level is common to both runs
         exact_level = law.calibration.model_copy(update={"level_variance": None})
         law = law.model_copy(update={"calibration": exact_level})
-    mean, deviation = law.predict(np.array([weights, goal.baseline]))
+    both = np.array([weights, goal.baseline])
+    mean, deviation = law.predict(both)
+    reach = deviation * [law.half_width_near(mixture, 0.9) for mixture in both]
 
     def gains(at_answer: Array, at_baseline: Array) -> Array:
         before, after = (goal.terms(law, at, at_baseline) for at in (at_baseline, at_answer))
@@ -47,7 +49,7 @@ def gain_of(law: Fitted, goal: Goal, weights: Array) -> Gain:
     scores = np.nan_to_num(law.scores)
     scores = scores / np.maximum(np.linalg.norm(scores, axis=0), 1e-12)
     errors = np.random.default_rng(0).normal(size=(2, 2000, len(scores))) @ scores
-    simulated = mean[:, None] + errors * deviation[:, None] * law.half_width(0.9) / 1.645
+    simulated = mean[:, None] + errors * reach[:, None] / 1.645
     low, high = np.quantile(gains(*simulated), [0.05, 0.95])
     predicted = float(gains(*mean[:, None])[0])
     return Gain(predicted, min(float(low), predicted), max(float(high), predicted))
@@ -75,6 +77,17 @@ def warn_if_poor(law: Fitted, counted: Array) -> None:
         )
 
 
+def warn_of_unexplained(law: Fitted) -> None:
+    """Name every metric that the law does not predict, since a good average would hide it."""
+    if law.can_be_checked() and (is_unexplained := law.explained() < POOR_FIT).any():
+        names = listed(law.metrics, is_unexplained, most=len(law.metrics))
+        warn(
+            f"The law explains under {POOR_FIT:.0%} of the held-out variation in these metrics: "
+            f"{names}. Check that their values are matched to the right runs. If they are only "
+            "noise, leave them out with --ignore."
+        )
+
+
 def warn_if_unmeasured(scaling: Scaling, place: Array) -> None:
     """Warn if all runs share one model size or run length, and `place` has a different one."""
     places = scaling.rungs.places
@@ -98,6 +111,13 @@ def warn_if_outside(law: Fitted, weights: Array) -> None:
         for side, beyond in sides.items()
         if beyond.any()
     ]
+    if len(np.unique(tried, axis=0)) >= 2 * len(weights):  # fewer runs leave gaps by chance
+        _, spreads, axes = np.linalg.svd(tried - tried.mean(axis=0), full_matrices=False)
+        fixed = axes[spreads < 0.001 * np.sqrt(len(tried))]
+        if (is_raised := fixed.T @ fixed @ (weights - tried.mean(axis=0)) > 0.005).any():
+            reasons.append(
+                f"it raises a total that no run varied: {listed(law.domains, is_raised)}"
+            )
     blend = nnls(tried.T, weights, maxiter=100 * len(tried))[0] @ tried
     distance = abs(blend / max(blend.sum(), 1e-12) - weights).sum() / 2
     if not reasons and distance > FAR:

@@ -17,10 +17,12 @@ from mixmix.law.fitting import at_size, calibrate_law, fit_law
 from mixmix.law.goal import cap_by_passes, make_goal, named_mixture
 from mixmix.law.inputs import token_counts
 from mixmix.law.model_average import Progress
+from mixmix.law.trust import warn_of_unexplained
 from mixmix.logs.log_options import Layout, layout_of
 from mixmix.logs.objective import Objective, read_objective
 from mixmix.logs.parsing.run_rows import Runs
 from mixmix.logs.parsing.scales import scales_differ
+from mixmix.logs.parsing.weight_columns import without_affix
 from mixmix.logs.read_logs import read_runs
 from mixmix.logs.sizing import Sizing, describe_runs, sizing_of
 from mixmix.logs.values import OlmixConfig, by_name, mixture_from, named_numbers, read_olmix
@@ -48,6 +50,7 @@ def fit_folder(flags: Namespace, show: Callable[[Account], None], progress: Prog
         account.runs = describe_runs(runs)
 
         tokens = named_numbers(flags.tokens, "--tokens", layout.options) or olmix.tokens
+        tokens = _by_domain(tokens, list(runs.weights))
         goal_args = _goal_arguments(flags, list(runs.weights), layout, olmix)
         parameters = optional(flags.parameters, "--parameters")
         run_tokens = optional(flags.run_tokens, "--run-tokens")
@@ -61,6 +64,7 @@ def fit_folder(flags: Namespace, show: Callable[[Account], None], progress: Prog
 
         law = _fit_at_real_size(runs, objective, sizing, tokens, flags.seed, progress)
         law = _calibrate(law, objective.measured(large)) if large else law
+        warn_of_unexplained(law)
         goal = make_goal(law, flags.objective, metrics=objective.importance, **goal_args)
         mixture, gain = answer(law, goal)
     best_run = BestRun.model_validate((mixture.notes or {})["best_run"])
@@ -73,6 +77,7 @@ def fit_folder(flags: Namespace, show: Callable[[Account], None], progress: Prog
         law=law,
         best_run=best_run.model_copy(update={"run_tokens": None} if sizing.counts_steps else {}),
         account=account,
+        arguments=flags.words,
     )
     fit.save(flags.out / FIT_FILE)
     _weights_file(fit, goal_args, flags.seed).save(flags.out / "weights.json")
@@ -87,25 +92,31 @@ def _goal_arguments(
 
     Flags take precedence over olmix's config.
     """
+    prior = mixture_from(flags.prior, "--prior", layout.options) or olmix.prior or None
     return {
         "floors": by_name(flags.floor, domains, "--floor"),
         "caps": by_name(flags.cap, domains, "--cap"),
         "budget": optional(flags.token_budget, "--token-budget", olmix.budget),
         "max_passes": optional(flags.max_passes, "--max-passes", olmix.max_passes),
-        "prior": mixture_from(flags.prior, "--prior", layout.options) or olmix.prior or None,
-        "baseline": mixture_from(flags.baseline, "--baseline", layout.options),
+        "prior": _by_domain(prior, domains),
+        "baseline": _by_domain(mixture_from(flags.baseline, "--baseline", layout.options), domains),
         "pull": olmix.pull if flags.pull is None else flags.pull,
     }
+
+
+def _by_domain(values: Any, domains: list[str]) -> Any:
+    """Rename the keys of `values`, if it is a mapping, from columns like `w_web` to domains."""
+    if not isinstance(values, dict):
+        return values
+    return {name if name in domains else without_affix(name): one for name, one in values.items()}
 
 
 def _check_folder(out: Path) -> None:
     """Refuse an output path that is a file, or that holds another command's results."""
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file, but --out must be a folder.")
-    has_results = any(
-        (out / name).exists() for name in ("weights.json", "report.html", "data.json")
-    )
-    if has_results and not (out / FIT_FILE).exists():
+    results = ("weights.json", "report.html", "data.json")
+    if any((out / name).exists() for name in results) and not (out / FIT_FILE).exists():
         raise InputError(f"{out} holds another command's results. Choose another --out.")
 
 
@@ -174,9 +185,7 @@ def _weights_file(fit: Fit, goal_args: dict[str, Any], seed: int) -> WeightsFile
     law, sizes, passes = fit.law, None, None
     if law.tokens is not None and np.isfinite(law.tokens).all():
         sizes = dict(zip(law.domains, np.ceil(law.tokens).astype(int).tolist(), strict=True))
-        if (
-            goal_args["budget"] or goal_args["max_passes"]
-        ):  # so that `export` keeps to the same limit
+        if goal_args["budget"] or goal_args["max_passes"]:  # `export` keeps to the same limit
             passes = dict.fromkeys(law.domains, goal_args["max_passes"] or SAFE_PASSES)
     return WeightsFile.model_validate(
         {

@@ -6,18 +6,19 @@ A log is either one table, or a table of mixtures followed by tables of metrics.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from mixmix.errors import InputError, listed, suggest, warn
-from mixmix.law.inputs import Columns, shares_of_runs
+from mixmix.law.inputs import Columns, match_domains, shares_of_runs
 from mixmix.logs.log_options import Layout, flag_hints, require_matches
 from mixmix.logs.parsing import scales
 from mixmix.logs.parsing.column_names import Role, is_on_training_data, role_of
 from mixmix.logs.parsing.compound_cells import parse_counts, without_steps
-from mixmix.logs.parsing.harness import read_results
+from mixmix.logs.parsing.harness import Setups, read_results
 from mixmix.logs.parsing.joining import (
     LogFile,
     find_join_columns,
@@ -31,12 +32,14 @@ from mixmix.logs.parsing.opening import open_log
 from mixmix.logs.parsing.reshaping import from_chart, pivot_long_table
 from mixmix.logs.parsing.run_rows import Runs, combine_runs
 from mixmix.logs.parsing.weight_columns import (
+    check_one_mixture,
     domain_of,
     group_ids,
     mark_weights,
     marked_weights,
     numeric_columns,
     result_columns,
+    text_columns,
     with_weights,
 )
 from mixmix.runs.fit_file import Account
@@ -56,9 +59,10 @@ def read_runs(
         InputError: if a table is unreadable or too large, or its weight columns are ambiguous.
     """
     account, parts, sources, headings = account or Account(), [], [], []
+    setups: Setups = {}
     with flag_hints():
         for batch in (paths, *more):
-            logs = [_open(path, layout, account) for path in batch]
+            logs = [_open(path, layout, account, setups) for path in batch]
             for mixtures, metrics in _pair_tables(logs, layout):
                 headings += [*mixtures.frame, *(metrics or mixtures).frame]
                 log, key = _combine(mixtures, metrics, layout, account)
@@ -73,9 +77,9 @@ def read_runs(
     return runs
 
 
-def _open(path: Path, layout: Layout, account: Account) -> LogFile:
+def _open(path: Path, layout: Layout, account: Account, setups: Setups) -> LogFile:
     if path.is_dir():
-        return LogFile(path, *read_results(path, account))
+        return LogFile(path, *read_results(path, layout, account, setups))
     return LogFile(path, open_log(path, layout, account))
 
 
@@ -108,10 +112,11 @@ def _is_separate_log(log: LogFile, unpaired: LogFile | None, layout: Layout) -> 
     """
     results = set(result_columns(log.frame)) & set(result_columns((unpaired or log).frame))
     try:
-        weights = marked_weights(_find_mixtures(log, layout, Account()).frame) if results else []
+        frame = _find_mixtures(log, layout, Account()).frame if results else pd.DataFrame()
     except InputError:
         return False
-    shared_metrics = results - {*weights, *map(domain_of, weights)}
+    weights = marked_weights(frame)
+    shared_metrics = (results & set(frame)) - {*weights, *map(domain_of, weights)}
     return bool(weights) and (not unpaired or bool(shared_metrics))
 
 
@@ -137,8 +142,11 @@ def _find_mixtures(
     back to the numeric columns of unknown role, if their row sums are consistent.
     """
     path, frame = log.path, log.frame
+    fractions = _fractional_ids(frame, layout)
     try:
-        return LogFile(path, with_weights(frame, layout.domains, str(path), account))
+        found = with_weights(frame.assign(**fractions), layout.domains, str(path), account)
+        found = found.assign(**{name: frame[name] for name in fractions if name in found})
+        return LogFile(path, _with_domain_metrics(found, marked_weights(found), layout))
     except InputError:
         wide = pivot_long_table(frame, run_column(log, layout.id), layout, account, path)
         if wide is not frame:  # it had a row for each run and domain
@@ -149,6 +157,23 @@ def _find_mixtures(
         if is_alone or layout.domains or not amounts or is_uneven:
             raise
         return LogFile(path, mark_weights(frame, amounts))  # such as the tokens of each domain
+
+
+def _fractional_ids(frame: pd.DataFrame, layout: Layout) -> dict[str, pd.Series]:
+    """Parse the columns that hold fractions but were read as identifiers, as `id` or `no` is."""
+    found = {
+        name: pd.to_numeric(frame[name].str.replace(",", "."), errors="coerce")
+        for name in text_columns(frame)
+        if role_of(name) is Role.ID and not (layout.ignores(name) or layout.names_runs(name))
+    }
+    return {n: one for n, one in found.items() if (one % 1 > 0).sum() > frame[n].count() / 2}
+
+
+def _with_domain_metrics(frame: pd.DataFrame, weights: list[str], layout: Layout) -> pd.DataFrame:
+    """Convert to numbers the seeming identifiers that hold fractions and have a domain's name."""
+    fractions = _fractional_ids(frame, layout)
+    matches = match_domains(list(map(domain_of, weights)), list(fractions))
+    return frame.assign(**dict(compress(fractions.items(), map(any, matches))))
 
 
 def _fill_weights(log: LogFile, key: str | None) -> pd.DataFrame:
@@ -172,7 +197,8 @@ def _join(
     mixtures: LogFile, metrics: LogFile, layout: Layout, account: Account
 ) -> tuple[pd.DataFrame, str]:
     """Join a table of metrics to its mixtures. Return the table and its run-name column."""
-    metrics = LogFile(metrics.path, from_chart(metrics.frame))
+    frame = _with_domain_metrics(from_chart(metrics.frame), marked_weights(mixtures.frame), layout)
+    metrics = LogFile(metrics.path, frame)
     key, other, names = find_join_columns(mixtures, metrics, layout.id)
     mixtures = LogFile(mixtures.path, _fill_weights(mixtures, key))
     if (is_stray := ~names.isin(mixtures.frame[key])).any():
@@ -223,6 +249,11 @@ def _as_runs(log: LogFile, key: str | None, source: Path, layout: Layout, accoun
     )
     if key:
         account.use("run", key)
+    for name in _fractional_ids(frame, layout):
+        warn(
+            f"The column {name!r} holds fractions, but is taken for an identifier. If it is a "
+            f"metric, rename it, as in {name}_loss. If not, give it to --id or --ignore."
+        )
     ignored = [name for name in frame if layout.ignores(name)]
     account.leave_out("by --ignore", *ignored)
     frame = frame.drop(columns=ignored)
@@ -249,20 +280,21 @@ def _as_runs(log: LogFile, key: str | None, source: Path, layout: Layout, accoun
             f"{log.path} has no metrics. Add a column for each metric, or give a second table that "
             "holds the metrics."
         )
-    frame, scale, runs = frame[is_kept], scale[is_kept], runs[is_kept]
+    frame, scale, runs, weights = frame[is_kept], scale[is_kept], runs[is_kept], weights[is_kept]
+    index = pd.Index(names[is_kept].to_numpy())
+    try:
+        shares = shares_of_runs(Columns(weights.to_numpy(), list(weights), list(index)))
+        check_one_mixture(weights)
+        weights[:] = shares
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from error
     scale["length"], scale["final"], in_tokens = scales.lengths_of(
-        frame, runs, length_column, account
+        frame, weights, runs, length_column, account
     )
     scale["in_tokens"] = np.where(scale["length"].notna(), in_tokens, np.nan)
     rest = frame.drop(columns=[name for name in frame if account.uses(name, besides="weights")])
-    index = pd.Index(names[is_kept].to_numpy())
-    weights = weights[is_kept].set_axis(index)
-    try:
-        weights[:] = shares_of_runs(Columns(weights.to_numpy(), list(weights), list(index)))
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from error
     return Runs(
-        weights=weights,
+        weights=weights.set_axis(index),
         losses=rest[numeric_columns(rest)].replace([np.inf, -np.inf], np.nan).set_axis(index),
         labels=rest.drop(columns=numeric_columns(rest)).set_axis(index),
         scale=scale.set_axis(index),

@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import shlex
 import shutil
 import subprocess
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from made_up_runs import DOMAINS, grid, losses_at, make_ladder, true_losses
+from made_up_runs import DOMAINS, grid, losses_at, make_ladder, make_log, true_losses
 from mixmix.cli import main
 from mixmix.runs.fit_file import Fit
 
@@ -57,6 +58,19 @@ def test_the_next_plan_follows_the_fit(folder, capsys):
     assert plan.iloc[0].to_numpy() == pytest.approx(list(answer.values()), abs=1e-4)
 
 
+def test_the_suggested_fit_keeps_the_flags_of_the_plan_or_of_the_last_fit(folder, tmp_path, capsys):
+    def suggested(*words):
+        assert main(["plan", *words]) == 0
+        return shlex.split(capsys.readouterr().out.splitlines()[-1])
+
+    flags = ["--token-budget", "1B", *TOKENS, "--max-passes", "2", "--cap", "c*=0.3"]
+    first = suggested(*DOMAINS, *flags, "--out", f"{tmp_path}/a.csv")
+    assert first == ["mixmix", "fit", f"{tmp_path}/a.csv", *flags, "--out", f"{tmp_path}/fit"]
+    later = suggested(f"{folder}/fit", "--runs=1", "--out", f"{tmp_path}/b.csv")
+    assert later[:5] == ["mixmix", "fit", f"{folder}/a.csv", "--add", f"{folder}/b.csv"]
+    assert {*TOKENS, "web=30%"} < {*later} and later[-2:] == ["--add", f"{tmp_path}/b.csv"]
+
+
 def test_a_plan_for_a_budget_of_compute_gives_the_real_runs_answer(tmp_path, capsys):
     path, real = tmp_path / "runs.csv", ["--parameters", "1B", "--token-budget", "20B"]
     assert main(["plan", *DOMAINS, "--compute", "5%", *real, "--out", str(path)]) == 0
@@ -82,6 +96,23 @@ def test_steps_are_not_called_tokens_and_a_poor_fit_leads_to_more_runs(tmp_path,
     assert "too poor to use" in printed.err and "mixmix plan" in printed.out
     fit = Fit.load(tmp_path / "fit/fit.json")
     assert not fit.model_copy(update={"gain": fit.gain._replace(low=1.0)}).is_sure
+
+
+def test_a_metric_that_the_law_does_not_explain_is_named(tmp_path, capsys):
+    log = make_log()
+    log.assign(web_loss=np.roll(log.web_loss, 1)).to_csv(tmp_path / "log.csv")
+    assert main(["fit", f"{tmp_path}/log.csv", f"--out={tmp_path}/fit"]) == 0
+    assert "variation in these metrics: web_loss. " in capsys.readouterr().err
+    assert "these metrics: web_loss. " in (tmp_path / "fit/report.html").read_text()
+
+
+def test_flags_may_name_a_domain_as_its_column_does(tmp_path):
+    make_log(8).rename(columns={one: f"weight_{one}" for one in DOMAINS}).to_csv(tmp_path / "log")
+    sizes = [f"weight_{word}" for word in TOKENS[1:]]
+    words = ["--cap=weight_web=0.05", "--tokens", *sizes, "--baseline", *sizes, "--prior", *sizes]
+    assert main(["fit", f"{tmp_path}/log", *words, f"--out={tmp_path}/fit"]) == 0
+    stored = json.loads((tmp_path / "fit/weights.json").read_text())
+    assert stored["weights"]["web"] <= 0.05 + 1e-9 and stored["group_sizes"]["maths"] == 20e6
 
 
 def test_the_report_is_rebuilt_alike_and_keeps_names_as_text(folder):

@@ -59,13 +59,13 @@ def test_metrics_that_cannot_be_read_are_never_dropped_in_silence(read):
 
 
 def test_what_has_no_partner_is_named_and_failures_are_missing(read):
-    losses = LOSSES.assign(index=range(1, 9)).astype({"web_loss": object})
+    losses = LOSSES.assign(index=[*range(1, 8), 9]).astype({"web_loss": object})
     losses.loc[0, "web_loss"] = "diverged"
     with pytest.warns(MixmixWarning) as caught:
         runs = read(WEIGHTS.assign(index=np.arange(8.0)), losses)
     messages = [str(warning.message) for warning in caught]
     assert messages == [
-        "These runs were left out because they have no mixture: 8.",
+        "These runs were left out because they have no mixture: 9.",
         "These runs were left out because they have no metrics: 0.",
     ]
     assert runs.losses.isna().sum().sum() == 1 == runs.losses.loc["1"].isna().sum()
@@ -80,6 +80,8 @@ def test_what_has_no_partner_is_named_and_failures_are_missing(read):
         ([ONE.assign(params=["small"] * 7 + ["large"])], "'params' should give each run's"),
         ([ONE.assign(web_loss=[*LOSSES.web_loss[1:], "2.x"])], "line 9, column 'web_loss'"),
         ([ONE.assign(web=[2, *WEIGHTS.web[1:]])], "run on line 2 sum to"),
+        ([WEIGHTS.assign(id=range(1, 9)), LOSSES.assign(id=range(8))], "from 1 and .* from 0"),
+        ([WEIGHTS.assign(run=RUNS), LOSSES.assign(run=[*RUNS[1:], "r8"])], "neighbour's.*--id"),
         ([WEIGHTS, LOSSES], "share no column"),
         ([WEIGHTS.assign(run=["r1", *RUNS[1:]]), LOSSES.assign(run=RUNS)], "two mixtures for"),
         ([WEIGHTS.assign(a=RUNS, b=RUNS), LOSSES.assign(a=RUNS, b=RUNS[::-1])], "differently"),
@@ -158,3 +160,31 @@ def test_warnings_name_flags_too(read):
         read(ONE, save=two_sheets)
     with pytest.warns(MixmixWarning, match="its encoding in --encoding"):
         read(ONE.assign(notes="café"), save=lambda t, path: t.to_csv(path, encoding="cp1252"))
+
+
+@pytest.mark.parametrize(("prefix", "whole"), [("", 1), ("", 100), ("weight:", 1)])
+def test_the_mixtures_of_two_phases_are_not_pooled(read, prefix, whole):
+    phases = WEIGHTS.add_suffix("_main").join(make_runs(8, seed=1)[0].add_suffix("_decay"))
+    table = (whole * phases).sort_index(axis=1).add_prefix(prefix).join(LOSSES)
+    with pytest.raises(InputError, match=r"at least two mixtures.*--domains"):
+        read(table, "--domains", "*_main", "*_decay")
+    assert read(table, "--domains", "*_main", "--ignore", "*_decay").weights.shape == (8, 4)
+
+
+@pytest.mark.parametrize("form", ["w_{}", "config.data.weights.{}", "mix/{}", "{} ratio"])
+def test_a_word_for_weight_is_no_part_of_a_domains_name(read, form):
+    weights = WEIGHTS.rename(columns=form.format).assign(run=RUNS)
+    assert_is_the_clean_table(read(weights.join(LOSSES)))
+    assert_is_the_clean_table(read(weights, weights.join(LOSSES)))
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["wiki_a", "wiki_b", "wiki_c", "wiki_d"],
+        ["mix_a", "w_b", "c", "d"],
+        ["w_1", "w_2", "w_3", "w_4"],
+    ],
+)
+def test_other_names_of_domains_stay_whole(read, names):
+    assert set(read(WEIGHTS.set_axis(names, axis="columns").join(LOSSES)).weights) == set(names)

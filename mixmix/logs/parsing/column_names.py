@@ -24,7 +24,8 @@ class Role(StrEnum):
     UNKNOWN = "unknown"
 
 
-METRIC_ROLES = (Role.LOWER, Role.HIGHER, Role.UNKNOWN)
+METRIC_ROLES = (Role.LOWER, Role.HIGHER, Role.UNKNOWN, Role.ID)
+"""Roles with which a numeric column may be a metric. True identifiers are read as text."""
 
 _IDENTIFIER = re.compile(
     r"column 1|unnamed 0|no|((run|trial|exp|experiment|job|mix|mixture|model) ?)?"
@@ -98,9 +99,7 @@ def role_of(name: str) -> Role:
         return Role.SETTING
     if can_be_other and _BOOKKEEPING.fullmatch(phrase):
         return Role.BOOKKEEPING
-    if metric and not (
-        _BOOKKEEPING.fullmatch(phrase) and leaf(name) == phrase
-    ):  # as in loss_eval_time
+    if metric and not (_BOOKKEEPING.fullmatch(phrase) and leaf(name) == phrase):  # loss_eval_time
         return Role.LOWER if metric["lower"] else Role.HIGHER
     return Role.UNKNOWN
 

@@ -21,7 +21,6 @@ from mixmix.logs.parsing.compound_cells import ROUNDING, parse_counts, records_i
 from mixmix.logs.parsing.limits import JSON_SUFFIXES, MAX_JSON_BYTES, check_columns, check_shape
 from mixmix.logs.parsing.weight_columns import WEIGHT_PREFIX, domain_of, text_columns
 from mixmix.readers.tables.cells import Cells
-from mixmix.readers.tables.expected import normalise_column_name
 from mixmix.readers.tables.numbers import AMBIGUOUS_NUMBER, try_numbers
 from mixmix.readers.tables.table import Table
 from mixmix.runs.fit_file import Account
@@ -94,11 +93,7 @@ def _parse_column(cells: Cells, layout: Layout, depth: int = 0) -> Iterator[tupl
     and a column of other records gives one per key.
     """
     name, role = str(cells.raw.name), role_of(str(cells.raw.name))
-    is_label = (
-        role is Role.ID
-        or normalise_column_name(name) == normalise_column_name(layout.id or "")
-        or layout.ignores(name)
-    )
+    is_label = role is Role.ID or layout.names_runs(name) or layout.ignores(name)
     if not is_label and (plain := _plain_numbers(cells)) is not None:
         yield name, plain
         return
@@ -173,10 +168,8 @@ def _numbers_or_text(cells: Cells, role: Role) -> pd.Series:
     Accepts counts such as 410M, drops "± error" suffixes, and reads words like "failed" as NaN.
     """
     text = cells.text()
-    if (
-        role in (Role.SIZE, Role.TOKENS, Role.STEPS)
-        and text.str.contains(r"(?i)\d ?[kmbgt]$").any()
-    ):
+    is_count = role in (Role.SIZE, Role.TOKENS, Role.STEPS)
+    if is_count and text.str.contains(r"(?i)\d ?[kmbgt]$").any():
         values = parse_counts(text)
         return values if values.count() == text.count() else text
     bare = text.mask(text.str.fullmatch(FAILED)).str.replace(PLUS_OR_MINUS, r"\1", regex=True)
@@ -194,13 +187,12 @@ def _numbers_or_text(cells: Cells, role: Role) -> pd.Series:
         return text
     if pd.api.types.is_numeric_dtype(cells.raw):
         return cells.raw.astype(float)
-    must_be_read = role in (*METRIC_ROLES, Role.SIZE, Role.TOKENS, Role.STEPS)
     try:
         reading, strays = try_numbers(replace(cells, raw=bare))
         if reading.values.count():
             cells.refuse(strays, "a number")
             return reading.values
     except InputError:
-        if must_be_read and filled.nunique() > 1:
+        if (is_count or role in METRIC_ROLES) and filled.nunique() > 1:
             raise
     return text

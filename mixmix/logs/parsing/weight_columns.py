@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import nnls
 
-from mixmix.errors import InputError
+from mixmix.errors import InputError, listed
 from mixmix.logs.log_options import match_pattern, require_matches, split_commas
 from mixmix.logs.parsing.column_names import METRIC_ROLES, Role, role_of
 from mixmix.logs.parsing.compound_cells import ROUNDING, shares_in_names
@@ -19,6 +19,8 @@ WEIGHT_PREFIX = "weight:"
 """Prefix that marks a column as a domain's weight, so a metric can share the domain's name."""
 MAX_SEARCHED = 1000
 SEARCHED_ROWS = 1000
+_WEIGHT = r"(w|weight|ratio|share|frac|fraction|proportion|prob|mix|mixture)s?"
+_AFFIX = re.compile(rf"(?i)^(.*[\W_])?{_WEIGHT}[\W_]+(?=.)|(?<=.)[\W_]+{_WEIGHT}$")
 _FIX = "List the weight columns with --domains."
 
 
@@ -45,6 +47,11 @@ def domain_of(column: str) -> str:
     return re.sub(f"(?i)^{WEIGHT_PREFIX} *", "", column)
 
 
+def without_affix(name: str) -> str:
+    """Strip a word for weight from a name: `config.weights.web` and `web_ratio` become `web`."""
+    return _AFFIX.sub("", name, count=1)
+
+
 def group_ids(frame: pd.DataFrame) -> pd.Series:
     """Return a group number for each row. Identical rows get the same number."""
     if frame.columns.empty:
@@ -58,9 +65,17 @@ def varies_within(column: pd.Series, groups: pd.Series) -> bool:
 
 
 def mark_weights(frame: pd.DataFrame, weights: Sequence[str]) -> pd.DataFrame:
-    """Rename the columns `weights` to weight:DOMAIN, and drop other columns with that prefix."""
+    """Rename the columns `weights` to weight:DOMAIN, and drop other columns with that prefix.
+
+    A word for weight that all the columns share, as in `weight_web`, is no part of a domain's name.
+    """
     frame = frame.drop(columns=[name for name in marked_weights(frame) if name not in weights])
-    return frame.rename(columns={name: WEIGHT_PREFIX + domain_of(name) for name in weights})
+    domains = {name: domain_of(name) for name in weights}
+    bare = {name: without_affix(name) for name in weights}
+    affixes = {found and found[0] for found in map(_AFFIX.search, weights)}
+    if len(affixes) == 1 and not marked_weights(frame) and not "".join(bare.values()).isdecimal():
+        domains = bare
+    return frame.rename(columns={name: WEIGHT_PREFIX + domains[name] for name in weights})
 
 
 def with_weights(
@@ -72,17 +87,14 @@ def with_weights(
     without names, it supplies their names in order. If it selects a single column, that column is
     one domain's share, and a second domain, `rest`, gets the remainder.
     """
-    if len(domains) == 1 and domains[0] in numeric_columns(
-        frame
-    ):  # the share of one of two domains
+    if len(domains) == 1 and domains[0] in numeric_columns(frame):
         share = frame[domains[0]]
         rest = (1 if share.max() <= 1 else 100) - share
         return mark_weights(frame.assign(rest=rest), [*domains, "rest"])
     try:
         if not marked_weights(frame):
-            return mark_weights(
-                frame, _selected_columns(domains, frame) or weight_columns(frame, source)
-            )
+            chosen = _selected_columns(domains, frame) or weight_columns(frame, source)
+            return mark_weights(frame, chosen)
     except InputError:
         for name in text_columns(frame):
             if (shares := shares_in_names(frame[name])) is not None:
@@ -94,9 +106,8 @@ def with_weights(
     marked, names = marked_weights(frame), split_commas(domains)
     keys = [domain_of(name) for name in marked]
     if len(names) == len(keys) and all(map(str.isdecimal, keys)) and not set(names) & {*frame}:
-        return frame.rename(
-            columns=dict(zip(marked, [WEIGHT_PREFIX + n for n in names], strict=True))
-        )
+        renamed = {old: WEIGHT_PREFIX + new for old, new in zip(marked, names, strict=True)}
+        return frame.rename(columns=renamed)
     if domains and all(match_pattern(name, keys) for name in names):
         domains = [WEIGHT_PREFIX + name for name in names]
     return mark_weights(frame, _selected_columns(domains, frame) or marked)
@@ -108,6 +119,21 @@ def _selected_columns(domains: Sequence[str], frame: pd.DataFrame) -> list[str]:
     if words := [name for name in chosen if name in text_columns(frame)]:
         raise InputError(f"--domains: the column {words[0]!r} does not hold weights.")
     return chosen
+
+
+def check_one_mixture(weights: pd.DataFrame) -> None:
+    """Refuse weights of which a part is a whole mixture by itself, as each phase of a run is."""
+    rows = weights.drop_duplicates()[:SEARCHED_ROWS]
+    total = rows.sum(axis=1).median()
+    if total < 1.5 or abs(total / 100 - 1) < ROUNDING or rows.shape[1] > MAX_SEARCHED:
+        return
+    for chosen, _ in _sums(rows):
+        if 1.5 * rows.iloc[:, chosen].sum(axis=1).median() < total:
+            raise InputError(
+                f"The weights are at least two mixtures, such as a run's phases, and one is "
+                f"{listed(rows.columns[chosen])}. A law takes one mixture for each run. Choose one "
+                "with --domains and --ignore the rest, or average them by their tokens."
+            )
 
 
 def weight_columns(frame: pd.DataFrame, source: str) -> list[str]:
