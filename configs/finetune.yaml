@@ -30,5 +30,7 @@ mixmax:
   # A file of examples, or a mapping from names to files. With no target, mixmax gives the sources
   # equal shares of examples, within 4 passes. That differs from unimax if example lengths differ.
   target: null
+  train_on_target: false  # true also trains on those examples, in the way that trials find best
+  target_metric: null  # exact_match, accuracy, loss or MODULE:FUNCTION; by default the form decides
   keep: false  # true keeps the model close to its start; or give a file of examples or prompts
   max_drift: null  # limit for keep, as KL divergence in nats per token; by default 0.2

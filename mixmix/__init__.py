@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from mixmix.mixture import solve as solve
     from mixmix.mixture import solve_paper as solve_paper
     from mixmix.mixture import solve_target as solve_target
+    from mixmix.mixture.schedule import Schedule as Schedule
     from mixmix.tabular.estimators import MixMaxClassifier as MixMaxClassifier
     from mixmix.tabular.estimators import MixMaxRegressor as MixMaxRegressor
     from mixmix.tabular.scoring import WorstGroupScorer as WorstGroupScorer
@@ -57,6 +58,7 @@ _MODULE_OF_NAME = {
     "MixmixWarning": "errors",
     "Mixture": "mixture",
     "ProxyTrainer": "training.proxies",
+    "Schedule": "mixture.schedule",
     "Scores": "mixture",
     "StageCallback": "training.callback",
     "WorstGroup": "training.metrics",

@@ -90,11 +90,28 @@ def letters():
     return {name: blend(seed=1, **{own: 600}) for name, own in alphabets.items()}
 
 
+def quiz_pairs(count, seed=0, wrong=0.0, answers="ij"):
+    """Draw prompts of nine letters, whose answer says if the last is `a` or `b`, or `c` or `d`."""
+    rng = np.random.default_rng(seed)
+    prompts = rng.choice(list("abcd"), (count, 9))
+    labels = (prompts[:, -1] > "b") ^ (rng.random(count) < wrong)
+    return [(" ".join(one), answers[int(n)]) for one, n in zip(prompts, labels, strict=True)]
+
+
+def quiz(*given, **more):
+    """Tokenise `quiz_pairs`, with labels on the answer and its end token."""
+    texts = [f"<user> {prompt} <assistant> {a} <end>" for prompt, a in quiz_pairs(*given, **more)]
+    rows = [list(map(WORDS.index, text.split())) for text in texts]
+    labels = [[-100] * 11 + ids[11:] for ids in rows]
+    return datasets.Dataset.from_dict({"input_ids": rows, "labels": labels})
+
+
 class Recording:
     """A Trainer mixin that records the labels of every training step."""
 
     def training_step(self, model, inputs, *rest):
-        rows = [[t for t in row if t != -100] for row in inputs["labels"][:, 1:].tolist()]
+        labels = inputs["labels"].view(len(inputs["labels"]), -1)  # a classifier has one per row
+        rows = [[t for t in row if t != -100] for row in labels[:, 1:].tolist()]
         vars(self).setdefault("seen", {}).setdefault(self.state.global_step, []).extend(rows)
         return super().training_step(model, inputs, *rest)
 
@@ -148,6 +165,14 @@ def target_job(folder, ranks):
     return trainer(folder, letters(), arguments, target=blend(ab=30, ef=20))
 
 
+def answers_job(folder, ranks):
+    arguments = {"per_device_train_batch_size": 4, "gradient_accumulation_steps": 2 // ranks}
+    arguments |= {"max_steps": 30, "ddp_backend": "gloo" if ranks > 1 else None}
+    sources = {"right": quiz(200, 1), "flipped": quiz(200, 2, wrong=1)}
+    settings = {"target": quiz(40, 9), "train_on_target": True, "model": model()}
+    return trainer(folder, sources, arguments, **settings)
+
+
 def on_two_ranks(folder, job):
     """Run this file as two ranks, and return True if both succeed."""
     with socket.socket() as spare:
@@ -172,6 +197,10 @@ elif __name__ == "__main__" and sys.argv[2:] == ["target"]:
     job = target_job(Path(sys.argv[1]), ranks=2)
     job.train()
     Path(sys.argv[1], f"{os.environ['RANK']}.json").write_text(json.dumps(job.mixture.as_dict()))
+elif __name__ == "__main__" and sys.argv[2:] == ["answers"]:
+    job = answers_job(Path(sys.argv[1]), ranks=2)
+    job.train()
+    Path(sys.argv[1], f"{os.environ['RANK']}.json").write_text(json.dumps(job.passes()))
 elif __name__ == "__main__":
     out, rank = Path(sys.argv[1]), os.environ["RANK"]
     job = shared_job(out / "whole", ranks=2)

@@ -68,7 +68,7 @@ def run(arguments: argparse.Namespace) -> None:
         os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 
     from mixmix.experiments.run import train
-    from mixmix.report.terminal import conclusions, print_table, result_table
+    from mixmix.report.terminal import conclusions, print_scores, print_table, result_table
 
     result, folder = train(config)
     if is_first_process():
@@ -76,6 +76,7 @@ def run(arguments: argparse.Namespace) -> None:
         hint = "Open report.html there for the rest" if result.is_tested else "See weights.json"
         print(f"Saved in {folder}. {hint}.")
         print(f"Weights are shares of {result.unit}; losses are {result.loss_unit}.")
+        print_scores(result)
         for sentence in conclusions(result):
             print(sentence)
         _print_next_step(config, result, folder)

@@ -65,11 +65,14 @@ def drop_values_that_conflict_with_flags(
     """Remove the values in a shipped config that would conflict with the user's flags, in place.
 
     A flag for either training limit removes both limits. A flag for a GPT-Neo field removes
-    `model.type`. Command lines written for earlier releases then still work.
+    `model.type`, and a target removes the objective. Command lines written for earlier releases
+    then still work.
     """
     if overrides.keys() & {"trainer.max_epochs", "trainer.max_steps"}:
         for key in ("max_epochs", "max_steps"):  # the config's other limit could end the run early
             (shipped.get("trainer") or {}).pop(key, None)
+    if any(key.split(".")[:2] == ["mixmax", "target"] for key in overrides):
+        (shipped.get("mixmax") or {}).pop("objective", None)
     fields = {key.removeprefix("model.config.") for key in overrides}
     if isinstance(overrides.get("model.config"), dict):
         fields |= overrides["model.config"].keys()

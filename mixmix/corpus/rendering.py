@@ -8,12 +8,15 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import takewhile
 from typing import Any
 
 from mixmix.corpus.tokenizer import Tokenizer, Turns
 from mixmix.readers.conversations import READER_VERSION, Conversation
 from mixmix.readers.fields import BrokenRecordError
 from mixmix.readers.record_forms import TokenIds
+
+_MARKER_TOKENS = 4
 
 
 @dataclass
@@ -49,6 +52,18 @@ class Renderer:
             return None
         (tokens,) = self.tokenizer.encode_turns([[ending]])
         return next((one for one in tokens.ids.tolist() if one in self.tokenizer.special_ids), None)
+
+    def answer_marker(self) -> tuple[int, ...]:
+        """Return the last few tokens of every prompt, after which its answer begins."""
+        prompts = [Conversation([{"role": "user", "content": text}], []) for text in ("Hi", "1?")]
+        try:
+            first, second = (
+                one.ids[::-1][:_MARKER_TOKENS].tolist() for one in self.tokens(prompts)
+            )
+        except BrokenRecordError:
+            return ()
+        shared = takewhile(lambda pair: pair[0] == pair[1], zip(first, second, strict=False))
+        return tuple(token for token, _ in shared)[::-1]
 
     @cached_property
     def _template(self) -> Any:

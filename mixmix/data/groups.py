@@ -97,6 +97,10 @@ class GroupedData:
         rows = {name: rows for name, rows in self._rows.items() if name not in datasets}
         return GroupedData({**self.datasets, **datasets}, self._collate, rows) if datasets else self
 
+    def joined(self, other: GroupedData) -> GroupedData:
+        """Return these groups followed by those of `other`, all collated as these are."""
+        return GroupedData(self.datasets | other.datasets, self._collate, self._rows | other._rows)
+
     def sampled(self) -> GroupedData:
         """Return these groups with each iterable replaced by a list of its first examples."""
         return self.replaced({name: stream.sample for name, stream in self.streams.items()})

@@ -18,18 +18,20 @@ from mixmix.errors import InputError, warn
 from mixmix.files import check_version
 from mixmix.mixture.budget import NAMED_WEIGHTS, Budget
 from mixmix.mixture.mixture import Mixture, mixture_over
+from mixmix.mixture.schedule import Schedule
 
 FORMAT_VERSION = 1
 
 Groups = Mapping[str, Any] | GroupedData
 Unit = Literal["examples", "tokens"]
-Weights = Mixture | Mapping[str, float] | str
+Weights = Mixture | Mapping[str, float] | str | Schedule
 
 
 class Mixer:
     """Base class of `MixMaxDataModule` and `MixMaxSampler`, which document its arguments."""
 
     is_shifted = True
+    schedule: Schedule | None = None
     _planned_examples: float | None = None
     _is_unimax = False
     _stream_kind = MixtureStream
@@ -80,11 +82,18 @@ class Mixer:
     @property
     def mixture(self) -> Mixture:
         """Weights by which the next batch is drawn. They may be set at any time."""
-        return self._mixture
+        return Mixture(self.stream.weights, self.names) if self.schedule else self._mixture
 
     @mixture.setter
     def mixture(self, weights: Weights) -> None:
+        if isinstance(weights, Schedule):
+            phases = weights.over(self.names, self._read_weights)
+            self.stream.phases = phases._replace(starts=phases.starts * self.budget.examples)
+            self.stream.follow_phases()
+            self.schedule, self._is_unimax = weights, False
+            return
         self._mixture = self._read_weights(weights)
+        self.schedule = self.stream.phases = None
         self.stream.weights = self._mixture.weights
         self._is_unimax = isinstance(weights, str) and weights == "unimax"
 
@@ -96,10 +105,10 @@ class Mixer:
         return Budget(self.names, examples, sizes, self.stream.example_sizes)
 
     def plan(self, examples: float) -> None:
-        # UniMax's weights depend on the length of the run.
+        # UniMax's weights and a schedule's phases depend on the length of the run.
         self._planned_examples = examples if 0 < examples < math.inf else None
-        if self._is_unimax:
-            self.mixture = "unimax"
+        if self.schedule or self._is_unimax:
+            self.mixture = self.schedule or "unimax"
 
     @property
     def batch_size(self) -> int:
@@ -135,7 +144,7 @@ class Mixer:
         state = {
             "format_version": FORMAT_VERSION,
             "identity": self._identity(),
-            "mixture": self._mixture.to_state(),
+            "mixture": self.mixture.to_state(),
             "stream": self.stream.state_dict(),
         }
         if streams := self.train.streams:
@@ -147,7 +156,7 @@ class Mixer:
             raise InputError(
                 f"The checkpoint was saved with {mismatch}. Resume with the same data and settings."
             )
-        self.mixture = Mixture.from_state(state_dict["mixture"])
+        self.mixture = self.schedule or Mixture.from_state(state_dict["mixture"])
         self.stream.load_state_dict(state_dict["stream"])
         for name, source in self.train.streams.items():
             source.load_state_dict(state_dict["sources"][name])

@@ -167,7 +167,9 @@ def _patterns(examples: Sequence[TokenIds], special: list[int]) -> list[Indices]
     bounds = zip(questions, _shared_starts(questions, least), tails, strict=True)
     patterns = [_own_part(one, start, len(one) - tail, special) for one, start, tail in bounds]
     if _are_ambiguous(patterns, questions):  # then compare all that follows the common start
-        starts = _shared_starts(questions, max(SHARED_BY, len({one.tobytes() for one in questions}) / 2))
+        starts = _shared_starts(
+            questions, max(SHARED_BY, len({one.tobytes() for one in questions}) / 2)
+        )
         stops = (len(one) - tail for one, tail in zip(questions, tails, strict=True))
         patterns = [
             one[max(start - CONTEXT, _turn_start(one, stop, special)) :]

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import copy
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from mixmix.data.shuffle import Indices, Shuffle
 from mixmix.mixture import Vector
+from mixmix.mixture.schedule import Phases
 
 
 class Draw(NamedTuple):
@@ -19,9 +20,18 @@ class Draw(NamedTuple):
     groups: Indices
     rows: Indices
 
+    @classmethod
+    def whole(cls, sizes: Sequence[int]) -> Draw:
+        """Draw every row of groups of these sizes, in order."""
+        groups = np.repeat(np.arange(len(sizes)), sizes)
+        return cls(groups, np.concatenate([np.arange(size) for size in sizes]))
+
+    def select(self, places: Indices | slice) -> Draw:
+        return Draw(self.groups[places], self.rows[places])
+
     def part(self, index: int, parts: int) -> Draw:
         """Return every `parts`-th example from `index` on, which is one rank's share."""
-        return Draw(self.groups[index::parts], self.rows[index::parts])
+        return self.select(slice(index, None, parts))
 
 
 class TokenCounts(Protocol):
@@ -49,6 +59,8 @@ class MixtureStream:
 
     draws_singly = False
     """True to draw one example at a time, so that their order does not depend on the batch size."""
+    phases: Phases | None = None
+    """Schedule that sets `weights`, by the number of examples drawn."""
     _tokens: TokenCounts | None = None
 
     def __init__(
@@ -114,7 +126,13 @@ class MixtureStream:
         taken = self._take_singly(active) if is_singly else self._take_together(active)
         self.counts = self.counts + taken
         self.position += 1
+        self.follow_phases()
         return taken
+
+    def follow_phases(self) -> None:
+        """Set the weights for the next batch from the schedule, if there is one."""
+        if self.phases:
+            self.weights = self.phases.at(self.counts.sum())
 
     def _take_together(self, active: Indices) -> Indices:
         """Fill a batch from the `active` groups all at once. Return (K,) row counts."""
@@ -172,3 +190,4 @@ class MixtureStream:
         self.counts = np.array(state["counts"], np.int64)
         self._owed = np.array(state["owed"], np.float64)
         self._token_counts = np.array(state.get("tokens", state["counts"]), np.int64)
+        self.follow_phases()

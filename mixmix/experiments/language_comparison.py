@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -23,10 +23,15 @@ from mixmix.runs.results import ExampleLosses, MethodResult
 from mixmix.training.metric_names import flat_metrics
 
 
-def compare(experiment: Experiment, weights_only: bool = False) -> dict[str, MethodResult]:
+def compare(
+    experiment: Experiment,
+    weights_only: bool = False,
+    then: Callable[[dict[str, MethodResult]], None] = lambda results: None,
+) -> dict[str, MethodResult]:
     """Check the models and methods, start the ranks, then train and test each method.
 
     With `weights_only`, only run each method's search for weights, and skip methods without one.
+    Otherwise `then` is called with the results, while the ranks are still running.
     """
     config, data, folder = experiment.config, experiment.data, experiment.folder
     with _quiet_libraries():
@@ -49,7 +54,9 @@ def compare(experiment: Experiment, weights_only: bool = False) -> dict[str, Met
         with launch_ranks(config, trainer, folder.path):
             if weights_only:
                 return {m.name: _search(experiment, m) for m in methods if m.search}
-            return {m.name: folder.method(m.name, partial(_run, experiment, m)) for m in methods}
+            results = {m.name: folder.method(m.name, partial(_run, experiment, m)) for m in methods}
+            then(results)
+            return results
 
 
 def _search(experiment: Experiment, method: Method) -> MethodResult:

@@ -54,6 +54,11 @@ def export(
     _check_paths(paths, weights.weights)
     if token_budget is not None:
         weights = _limit_repetition(run, weights, token_budget)
+    if weights.target_training:
+        warn(
+            f"These weights cover the sources only. The run also trained on its target, for "
+            f"{weights.target_training}, so add that in your trainer."
+        )
     is_packed = _is_packed(weights, trainer, samples)
     per_sample = _units_per_sample(run, weights, is_packed)
     units, files = weights.group_sizes or {}, weights.files or {}

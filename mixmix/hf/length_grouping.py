@@ -74,7 +74,9 @@ class TrainerStream(MixtureStream):
         return super()._take_singly(active)
 
     def _next_round(self, arrange: Callable[[Draw], list[list[int]]]) -> tuple[Draw, ...]:
-        batches_left = (self.planned_examples - self.counts.sum()) / self.batch_size
+        drawn = self.counts.sum()
+        end = min(self.planned_examples, self.phases.next_start(drawn) if self.phases else math.inf)
+        batches_left = (end - drawn) / self.batch_size - 1e-6
         count = math.ceil(min(self.round_draws, max(batches_left, 1)))
         draws = [MixtureStream.__next__(self) for _ in range(count)]
         groups, rows = map(np.concatenate, zip(*draws, strict=True))

@@ -25,14 +25,15 @@ class LabelLosses:
     def __init__(self, model: Any, is_shifted: bool, precision: Callable[[], Any]) -> None:
         self._model, self._is_shifted, self._precision = model, is_shifted, precision
 
-    def __call__(self, data: Any) -> tuple[Tensor, Tensor]:
+    def __call__(self, data: Any, is_averaged: bool = False) -> tuple[Tensor, Tensor]:
         labels = data.get("labels")
         with self._precision():
             if labels is None or not self._logit_map:
                 return losses_from_output(self._model(**data), labels, self._is_shifted)
             inputs = {key: value for key, value in data.items() if key != "labels"}
             targets = functional.pad(labels[:, 1:], (0, 1), value=PAD)
-            losses, _ = fused_losses(self._model, inputs, targets, self._logit_map, False, False)
+            options = self._logit_map, is_averaged, False
+            losses, _ = fused_losses(self._model, inputs, targets, *options)
         return losses, targets != PAD
 
     @cached_property

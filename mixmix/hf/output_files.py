@@ -9,18 +9,21 @@ from statistics import fmean
 from typing import Any
 
 from mixmix.hf.batches import TrainerSampler
+from mixmix.hf.target_run import TargetRun
 from mixmix.hf.trainer_controller import TrainerController
 from mixmix.mixture import Mixture
 from mixmix.mixture.saturation import HeldBack
 from mixmix.report import write_report
-from mixmix.report.terminal import printable
+from mixmix.report.terminal import conclusions, print_scores, printable
 from mixmix.report.verdict import judge
 from mixmix.runs.folder import RunFolder
-from mixmix.runs.results import ByGroup, MethodResult, Result, TargetSearch
+from mixmix.runs.results import ByGroup, MethodResult, Result
 from mixmix.runs.weights import WeightsFile
 from mixmix.training.keep.keeper import Keeper
 
-NO_TEST = "These losses are on the validation examples used during training, not on a test set."
+NO_TEST = (
+    "The sources' losses are on the validation examples used during training, not on a test set."
+)
 
 
 def save_results(
@@ -28,27 +31,31 @@ def save_results(
     controller: TrainerController,
     losses: ByGroup,
     settings: Mapping[str, Any],
-    search: TargetSearch | None,
+    target: TargetRun,
     target_losses: ByGroup,
     keeper: Keeper,
     trained_on: dict[str, int],
 ) -> None:
     sampler, adapt = controller.sampler, settings["adapt"]
     held_back = HeldBack.of(controller.history)
+    search, choice = target.search, target.choice
+    weights = sampler.shares() if sampler.schedule else controller.mixture.as_dict()
+    weights = (choice and choice.weights) or weights
     method = MethodResult(
-        weights=controller.mixture.as_dict(),
-        test_loss=losses,
+        weights=weights,
+        test_loss={name: loss for name, loss in losses.items() if name in weights},
         target_loss=fmean(target_losses.values()) if target_losses else None,
         search=search,
+        recipe=choice,
         history=[stage.as_dict() for stage in controller.history] if adapt else None,
         shares=sampler.shares(),
         passes=sampler.passes(),
         useful_passes=(search.useful_passes if search else held_back.useful_passes) or None,
         warnings=held_back.warning_messages() + keeper.misses(),
     ).with_details({"drift": keeper.account()})
-    if method.drift and keeper.shows_progress:
+    if method.drift and keeper.shows_progress and not (search or choice):
         print(printable(method.drift.summary()), file=sys.stderr)
-    if search:
+    if search or choice:
         name, objective = "mixmax", "target"
     elif adapt is True:
         name, objective = "mixmax", "worst" if settings["reference"] is None else "excess"
@@ -58,8 +65,11 @@ def save_results(
     if not losses:  # there is nothing to report without losses
         WeightsFile.of(result, sampler.seed).save(folder / "weights.json")
         return
-    result.trained_on = trained_on or None
+    result.trained_on, result.scores = trained_on or None, target.scores
     result.verdict = judge(result, RunFolder(folder))
+    if result.objective == "target":
+        print_scores(result)
+        print(*conclusions(result), sep="\n")
     result.save(folder / "result.json")
     WeightsFile.of(result, sampler.seed).save(folder / "weights.json")
     write_report(folder)
@@ -75,6 +85,7 @@ def save_weights(folder: Path, sampler: TrainerSampler, mixture: Mixture) -> Non
 def _result(sampler: TrainerSampler, name: str, method: MethodResult, objective: Any) -> Result:
     is_in_tokens = sampler.stream.unit == "tokens"
     means = dict(zip(sampler.names, sampler.stream.example_sizes.tolist(), strict=True))
+    means = {group: means[group] for group in method.weights}  # without any target
     sizes = {group: round(mean * sampler.train.size_of(group)) for group, mean in means.items()}
     warnings = [NO_TEST]
     for group in sampler.train.unsized:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import datasets
 
+from mixmix.corpus.rendering import Renderer
 from mixmix.data.groups import is_map_style
 from mixmix.errors import InputError, warn
 from mixmix.hf import trl_formats
@@ -96,6 +97,11 @@ class Preparation:
         self._behind: list[tuple[Any, Sets]] = []
         self._evaluation: Any = None
         self._prepare_again: Callable[..., Any] | None = None
+
+    @property
+    def renderer(self) -> Renderer | None:
+        """Renderer of an SFT run's conversations, if it has any."""
+        return self._sft.renderer
 
     def train_dataset(self, sets: Sets) -> Any:
         """Return the `train_dataset` to pass to the parent's `__init__`."""

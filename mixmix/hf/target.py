@@ -2,29 +2,39 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
+import transformers
 from accelerate.utils import patch_environment
+from transformers import AutoConfig
 from transformers.integrations import deepspeed
 
 from mixmix.errors import InputError
 from mixmix.hf.likelihood import LabelLosses
 from mixmix.hf.parent import override_attributes
+from mixmix.search.answers import Answerer
 from mixmix.search.short_fine_tunes import Tuning
+from mixmix.training.keep.generation import is_language_model
+
+_HEADS = (
+    transformers.AutoModelForCausalLM,
+    transformers.AutoModelForSeq2SeqLM,
+    transformers.AutoModelForSequenceClassification,
+    transformers.AutoModelForTokenClassification,
+)
 
 
 @contextmanager
 def search_tuning(trainer: Any, search_model: Any, users_optimizer: Any) -> Iterator[Tuning]:
     """Yield the search's fine-tuning setup for `search_model`, or else for the Trainer's model."""
     args, uses_own_model = trainer.args, search_model is None
-    is_sharded = (
-        trainer.is_fsdp_enabled or trainer.is_deepspeed_enabled or trainer.get_tp_size() > 1
-    )
-    if uses_own_model and is_sharded:
+    if uses_own_model and is_sharded(trainer):
         raise InputError(
             "The target search cannot use a sharded model, because each process fine-tunes a full "
             "copy. Set search_model to a smaller model of the same family."
@@ -33,11 +43,14 @@ def search_tuning(trainer: Any, search_model: Any, users_optimizer: Any) -> Iter
     original_device = next(model.parameters()).device
     # With packing the collator joins all rows into one, so pass one row at a time.
     is_packed = "seq_lengths" in getattr(trainer, "_signature_columns", ()) and args.packing
+    # transformers does not know that GPT-2, among others, shifts its labels.
+    is_shifted = trainer._loss_shifts_labels or is_language_model(model)
     with _activation_checkpointing(model, args):
         try:
             yield Tuning(
                 model if uses_own_model else model.to(args.device),
-                LabelLosses(model, trainer._loss_shifts_labels, trainer.accelerator.autocast),
+                LabelLosses(model, is_shifted, trainer.accelerator.autocast),
+                _answerer(trainer, model),
                 partial(
                     _new_optimizer, trainer, model, users_optimizer if uses_own_model else None
                 ),
@@ -54,6 +67,38 @@ def search_tuning(trainer: Any, search_model: Any, users_optimizer: Any) -> Iter
                 model.to(original_device)
 
 
+def is_sharded(trainer: Any) -> bool:
+    """Return True if no process holds a whole copy of the Trainer's model."""
+    was_loaded_sharded = any(hasattr(each, "device_mesh") for each in trainer.model.parameters())
+    return (
+        trainer.is_fsdp_enabled
+        or trainer.is_deepspeed_enabled
+        or trainer.get_tp_size() > 1
+        or was_loaded_sharded
+    )
+
+
+def _answerer(trainer: Any, model: Any) -> Answerer:
+    holder = trainer.processing_class or getattr(trainer.data_collator, "tokenizer", None)
+    tokenizer, renderer = getattr(holder, "tokenizer", holder), trainer._preparation.renderer
+    configured = getattr(getattr(model, "generation_config", None), "eos_token_id", None)
+    ends = [*np.ravel(configured).tolist(), getattr(tokenizer, "eos_token_id", None)]
+    ends.append(renderer and renderer.end_of_turn())
+    return Answerer(
+        model,
+        trainer.accelerator.autocast,
+        trainer.args.per_device_train_batch_size,
+        partial(_decode, tokenizer) if hasattr(tokenizer, "decode") else None,
+        {token for token in ends if token is not None},
+        renderer.answer_marker() if renderer else (),
+    )
+
+
+def _decode(tokenizer: Any, tokens: tuple[int, ...]) -> str:
+    known = [one for one in tokens if one < len(tokenizer)]  # embeddings may be padded
+    return tokenizer.decode(known, clean_up_tokenization_spaces=False)
+
+
 def _load_search_model(large: Any, small: Any) -> Any:
     """Return the search model `small`, after checking that it is unsharded and matches `large`.
 
@@ -61,27 +106,60 @@ def _load_search_model(large: Any, small: Any) -> Any:
     """
     base = large.get_base_model() if hasattr(large, "peft_config") else large
     if not isinstance(small, torch.nn.Module):
-        head = {key: getattr(base.config, key, None) for key in ("num_labels", "pad_token_id")}
         with torch.random.fork_rng([]), _unsharded_loading():
             torch.default_generator.manual_seed(0)
-            small = type(base).from_pretrained(small, dtype=base.dtype, **head)
+            small = _from_pretrained(base, small)
             if base is not large:
                 from peft import get_peft_model
 
-                small = get_peft_model(small, large.active_peft_config)
+                # peft writes the base model's name into the config, so give it a copy.
+                small = get_peft_model(small, copy.deepcopy(large.active_peft_config))
     elif any(hasattr(weight, "ds_id") for weight in small.parameters()):
         raise InputError(
             "ZeRO-3 has partitioned search_model, but each process needs a full copy. Pass the "
             "model's name instead, or load it before creating the TrainingArguments."
         )
-    sizes = [each.get_input_embeddings().num_embeddings for each in (small, base)]
+    _check_vocabulary(small, base)
+    return small
+
+
+def _from_pretrained(like: Any, name: Any) -> Any:
+    """Load a model with the head and the tokens of `like`, in its own class.
+
+    Weights that are trained are float32, since small updates to 16-bit ones round away.
+    """
+    config = AutoConfig.from_pretrained(name)
+    kind = type(like)
+    if type(config) is not type(like.config):
+        kinds = (
+            auto for auto in _HEADS if auto._model_mapping.get(type(like.config), None) is kind
+        )
+        if (kind := next(kinds, None)) is None:
+            raise InputError(
+                f"search_model is a {config.model_type}, and the main model a "
+                f"{like.config.model_type}. Load it with the same kind of head, and pass the model."
+            )
+    head = {key: getattr(like.config, key, None) for key in ("num_labels", "pad_token_id")}
+    is_frozen = hasattr(like, "peft_config")
+    small = kind.from_pretrained(name, dtype=like.dtype if is_frozen else torch.float32, **head)
+    _check_vocabulary(small, like)
+    if _vocabulary(small) < _vocabulary(like):  # the user has added tokens
+        small.resize_token_embeddings(_vocabulary(like))
+    return small
+
+
+def _check_vocabulary(small: Any, large: Any) -> None:
+    sizes = _vocabulary(small), _vocabulary(large)
     if max(sizes) > 1.05 * min(sizes) + 128:  # embeddings are often padded a little
         raise InputError(
             f"search_model has a vocabulary of {sizes[0]:,} tokens, but the main model has "
             f"{sizes[1]:,}. Both read the same token ids, so choose a search_model of the same "
             "family."
         )
-    return small
+
+
+def _vocabulary(model: Any) -> int:
+    return model.get_input_embeddings().num_embeddings
 
 
 @contextmanager

@@ -15,7 +15,6 @@ from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR
 
 from mixmix.data.mixer import Unit, Weights
 from mixmix.errors import InputError
-from mixmix.files import default_cache
 from mixmix.hf.batches import DataSettings, Epoch, TrainerSampler, read_any_weights
 from mixmix.hf.example_checks import OverlapCheck
 from mixmix.hf.named_datasets import as_dataset_dict, named_sources, named_targets
@@ -29,12 +28,12 @@ from mixmix.hf.parent import (
 from mixmix.hf.partial_checkpoints import complete_checkpoint
 from mixmix.hf.preparing import Preparation, Sets
 from mixmix.hf.sft_run import FieldChoice
-from mixmix.hf.target import search_tuning
+from mixmix.hf.target_run import TargetRun
 from mixmix.hf.trainer_data import TrainerData
 from mixmix.hf.trainer_stages import MixMaxStages
-from mixmix.mixture import Bounds, Limits, Mixture, StageRule
+from mixmix.mixture import Limits, Mixture, StageRule
 from mixmix.mixture.stages import Evidence, StartOrReference
-from mixmix.search.target_search import search_for_targets
+from mixmix.search.target_metric import Metric, check_metric
 from mixmix.training.keep.keeper import Keeper
 from mixmix.training.stage_driver import ProxySource, stage_metrics
 
@@ -60,6 +59,13 @@ class MixMaxTrainerMixin(_Parent):
         target: examples of what the model must do well, in any format that a source may have, or a
             mapping of several such sets. The trainer searches for the best weights for them before
             training, and keeps those weights fixed.
+        train_on_target: also train on the target's examples, within the run's steps. Short trials
+            decide how: after the sources, mixed into them, or alone, and for how many passes. A
+            fifth of the examples is kept out, for the verdict.
+        target_metric: the score for those trials and for the verdict: "exact_match" of generated
+            answers, "accuracy" over choices or classes, "loss", or a function of a list of answers
+            and a list of references. It returns a number, or one for each answer, and higher is
+            better. By default the target's form decides.
         fields: how an SFT trainer reads records of an unknown form. Either the names of their
             fields, ending with the answer's, or a function that rewrites a record in a known form.
             A mapping from dataset names gives each its own.
@@ -109,6 +115,8 @@ class MixMaxTrainerMixin(_Parent):
         *arguments: Any,
         source_column: str | None = None,
         target: Any = None,
+        train_on_target: bool = False,
+        target_metric: Metric | None = None,
         fields: FieldChoice | Mapping[str, FieldChoice] | None = None,
         remove_overlap: bool = False,
         search_model: Any = None,
@@ -133,11 +141,17 @@ class MixMaxTrainerMixin(_Parent):
         **parents: Any,
     ) -> None:
         refuse_if_unsupported(self)
-        if target is None and search_model is not None:
-            raise InputError(
-                "search_model is only used to search for a target's weights. Set `target` too, or "
-                "remove search_model."
-            )
+        check_metric(target_metric)
+        for_target = {
+            "search_model": search_model is not None,
+            "train_on_target": train_on_target,
+            "target_metric": target_metric,
+        }
+        for name, is_given in for_target.items():
+            if is_given and target is None:
+                raise InputError(
+                    f"{name} only applies to a target. Set `target` too, or remove it."
+                )
         if target is not None and adapt:
             raise InputError(
                 "The weights found for a target stay fixed, so `adapt` cannot be used with "
@@ -159,7 +173,8 @@ class MixMaxTrainerMixin(_Parent):
         sources, targets = preparation.prepared_sets(sets)
         self.train_dataset = as_dataset_dict(sources)
 
-        self._search_model, self._users_optimizer = search_model, self.optimizer
+        self._target = TargetRun(self, search_model, train_on_target, target_metric, self.optimizer)
+        self._target.check(sources, targets)
         is_fine_tuning = target is not None or _is_pretrained(self.model)
         settings = {
             "adapt": adapt,
@@ -177,7 +192,7 @@ class MixMaxTrainerMixin(_Parent):
         }
         shows_progress = not self.args.disable_tqdm
         keeper = Keeper(keep, max_drift, self.processing_class, None, None, shows_progress)
-        self._stages = MixMaxStages(self, settings, is_fine_tuning, keeper)
+        self._stages = MixMaxStages(self, settings, is_fine_tuning, keeper, self._target)
         self._stages.has_users_weights = weights is not None
         data_settings = DataSettings(weights, unit, holdout, single_source_batches)
         self._data = TrainerData(
@@ -189,15 +204,20 @@ class MixMaxTrainerMixin(_Parent):
     def mixture(self) -> Mixture:
         """Current mixture weights. Assign to this to change them.
 
-        After training, these are the weights saved in weights.json.
+        After training, these are the weights saved in weights.json. They cover the sources, and
+        not a target that is trained on.
         """
-        return self._sampler.mixture
+        return self._data.sources.mixture
 
     @mixture.setter
     def mixture(self, weights: Weights | Path) -> None:
-        self._sampler.mixture = read_any_weights(weights, self._data.settings.unit)
+        if self.is_in_train and self._target.trains:
+            raise InputError("With train_on_target, the weights cannot be changed during training.")
+        sampler = self._data.sources
+        sampler.mixture = read_any_weights(weights, self._data.settings.unit)
         if not self.is_in_train:
-            self._stages.first_weights = self._sampler.mixture
+            self._target.choice = None
+            self._stages.first_weights = sampler.schedule or sampler.mixture
             self._stages.is_chosen = self._stages.has_users_weights = True
 
     @property
@@ -238,25 +258,17 @@ class MixMaxTrainerMixin(_Parent):
             InputError: if there is no target, or per-label losses cannot be computed for the model.
         """
         self._data.rebuild_if_changed()
-        stages, sampler = self._stages, self._sampler
-        if stages.targets is None:
+        stages, sampler, target = self._stages, self._data.sources, self._target
+        if target.used is None:
             raise InputError(
                 "find_mixture needs target examples. Give the trainer target= when you create it."
             )
-        sampler.mixture = stages.search.baseline if stages.search else stages.first_weights
-        with search_tuning(self, self._search_model, self._users_optimizer) as tuning:
-            mixture, stages.search = search_for_targets(
-                tuning,
-                sampler,
-                stages.targets,
-                default_cache() / "experts",
-                bounds=Bounds(sampler.names, stages.settings["floors"], stages.settings["caps"]),
-                max_passes=stages.settings["max_passes"],
-                target_examples=stages.settings["examples"],
-                shows_progress=not self.args.disable_tqdm,
-            )
-        sampler.mixture = stages.first_weights = mixture
-        stages.searched_own_model = self._search_model is None
+        sampler.mixture = target.search.baseline if target.search else stages.first_weights
+        if sampler.schedule:
+            raise InputError("A search for a target cannot start from a Schedule. Remove one.")
+        mixture = sampler.mixture = stages.first_weights = target.find_weights(
+            sampler, stages.settings
+        )
         if self.args.should_save:
             save_weights(Path(self.args.output_dir), sampler, mixture)
         return mixture
@@ -270,9 +282,26 @@ class MixMaxTrainerMixin(_Parent):
         if release != "0.4" and self._data.release == "0.4":
             self._data.replace_sets(self._preparation.as_release_0_3_prepared())
         self._data.rebuild_if_changed(release)
+        target, sources = self._target, self._data.sources
         if self._stages.needs_search:
             self.find_mixture()
-        return super().train(found, *arguments, **options)
+        if saved:
+            target.load_state_dict(saved, sources)
+        else:
+            target.prepare(sources, sources.mixture)
+        if target.choice is None:
+            return super().train(found, *arguments, **options)
+        self._data.add_targets(target.choice)
+        with override_attributes(self.args, max_steps=target.choice.recipe.steps):
+            return super().train(found, *arguments, **options)
+
+    def create_scheduler(self, num_training_steps: int, *arguments: Any, **options: Any) -> Any:
+        choice = self._target.choice if self.is_in_train and not self.lr_scheduler else None
+        if choice is None or choice.way == "mixed":
+            return super().create_scheduler(num_training_steps, *arguments, **options)
+        usual = super().create_scheduler(max(choice.recipe.stage_start, 1), *arguments, **options)
+        self.lr_scheduler = self._target.with_last_stage(usual)
+        return self.lr_scheduler
 
     def evaluate(
         self,

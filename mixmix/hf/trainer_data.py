@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from mixmix.errors import InputError
+from mixmix.errors import InputError, MixmixWarning
 from mixmix.hf.batches import DataSettings, TrainerSampler
 from mixmix.hf.example_checks import HELD_OUT, SOURCE, TARGET, OverlapCheck, held_out_sets
 from mixmix.hf.loader import ParentLoader
 from mixmix.hf.named_datasets import Named, as_dataset_dict
 from mixmix.hf.trainer_stages import MixMaxStages
 from mixmix.mixture.saturation import SAFE_PASSES
+from mixmix.runs.target_results import RecipeChoice
+from mixmix.search.recipes import schedule_of
 
 SAMPLER_ARGUMENTS = (
     *("seed", "data_seed", "max_steps", "num_train_epochs", "gradient_accumulation_steps"),
@@ -69,6 +72,21 @@ class TrainerData:
             for name in named:
                 named[name] = (by_words or {}).get(words.format(name), named[name])
 
+    def add_targets(self, choice: RecipeChoice) -> None:
+        """Make the next run draw from the targets too, on the schedule of the chosen recipe."""
+        target, (sources, held_out) = self._stages.target, self._sets
+        assert target.used is not None and target.judged is not None and choice.weights
+        sets = sources | target.used.as_datasets(), held_out | target.judged.as_datasets()
+        settings = self.settings._replace(weights=None)
+        with warnings.catch_warnings(action="ignore", category=MixmixWarning):  # given already
+            self.sampler = TrainerSampler(
+                self._trainer, self.sources.loader, *sets, settings, self.release
+            )
+        self.sources.mixture = choice.weights
+        self._stages.use_recipe(
+            self.sampler, schedule_of(choice.recipe, choice.weights, self.sampler)
+        )
+
     def _build_sampler(self) -> None:
         trainer = self._trainer
         sources = {str(name): each for name, each in trainer.train_dataset.items()}
@@ -79,12 +97,16 @@ class TrainerData:
             if name in sources and name not in self._split_off
         }
         loader = ParentLoader(trainer, self._build_loader, groups_rows=self.release != "0.2")
-        self.sampler: TrainerSampler = TrainerSampler(
+        self._sets = sources, held_out
+        self.sources: TrainerSampler = TrainerSampler(
             trainer, loader, sources, held_out, self.settings, self.release
         )
+        """Sampler of the sources. It is also `sampler`, unless a run trains on the targets too."""
+        self.sampler: TrainerSampler = self.sources
         self._set_first_weights()
         targets = loader.grouped(self.targets, "target").in_memory() if self.targets else None
-        self._stages.use(self.sampler, targets)
+        self._stages.target.use(targets, self.sampler.seed)
+        self._stages.use(self.sampler)
         self._extend_eval_dataset(held_out)
         self._stages.trained_on = self._overlap.trained_on
         self._taken: tuple[list[Any], list[Any]] = self._sampler_inputs()
@@ -93,7 +115,7 @@ class TrainerData:
         sampler, stages, weights = self.sampler, self._stages, self.settings.weights
         passes = stages.settings["max_passes"] or SAFE_PASSES
         stays_even = stages.is_fine_tuning or not sampler.has_loss
-        if stages.search or stages.is_chosen:
+        if stages.target.search or stages.is_chosen:
             sampler.mixture = stages.first_weights
         elif weights is None and stays_even and stages.settings["adapt"] is not True:
             sampler.mixture = sampler.budget.even_examples(passes)

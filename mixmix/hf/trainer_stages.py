@@ -12,18 +12,19 @@ import numpy as np
 import torch
 from transformers import Trainer, TrainerCallback
 
-from mixmix.data.groups import GroupedData
 from mixmix.errors import InputError, warn
 from mixmix.files import atomic
 from mixmix.hf.batches import TrainerSampler
 from mixmix.hf.likelihood import losses_from_output
 from mixmix.hf.output_files import save_results
 from mixmix.hf.parent import override_attributes
+from mixmix.hf.target_run import TargetRun
 from mixmix.hf.trainer_controller import TrainerController, no_loss_error
 from mixmix.mixture import Mixture
 from mixmix.mixture.budget import Budget
 from mixmix.mixture.saturation import SAFE_PASSES
-from mixmix.runs.results import ByGroup, TargetSearch
+from mixmix.mixture.schedule import Schedule
+from mixmix.runs.results import ByGroup
 from mixmix.search.experts import scored_rows
 from mixmix.training.keep.keeper import Keeper
 from mixmix.training.stage_driver import stage_metrics
@@ -35,24 +36,28 @@ class MixMaxStages(TrainerCallback):
     """Trainer callback that updates the weights during `train`, and then saves the results."""
 
     def __init__(
-        self, trainer: Any, settings: dict[str, Any], is_fine_tuning: bool, keeper: Keeper
+        self,
+        trainer: Any,
+        settings: dict[str, Any],
+        is_fine_tuning: bool,
+        keeper: Keeper,
+        target: TargetRun,
     ) -> None:
         self._trainer, self.is_fine_tuning = trainer, is_fine_tuning
-        self.settings, self.keeper = settings, keeper
+        self.settings, self.keeper, self.target = settings, keeper, target
         self.has_users_weights = False
         self.is_chosen = False
         """True once the user assigns `trainer.mixture`, which replaces any target search."""
-        self.search: TargetSearch | None = None
-        self.searched_own_model = False
+        self._recipe_schedule: Schedule | None = None
         self.trained_on: dict[str, int] = {}
         """Number of each held-out set's examples that are also in the sources."""
         self.checkpoint: Path | None = None
         self.saved: dict[str, Any] | None = None
         self.controller: TrainerController | None = None
 
-    def use(self, sampler: TrainerSampler, targets: GroupedData | None) -> None:
+    def use(self, sampler: TrainerSampler) -> None:
         """Set the data for the next `train` call, and reject settings that do not suit it."""
-        settings, trainer = self.settings, self._trainer
+        settings, trainer, targets = self.settings, self._trainer, self.target.judged
         records_losses = settings["evidence"] == "training"
         if (self.keeper.examples or records_losses) and splits_sequences(trainer):
             what = "`keep`" if self.keeper.examples else 'evidence="training"'
@@ -69,8 +74,13 @@ class MixMaxStages(TrainerCallback):
         if not sampler.has_labels and (targets or records_losses):
             what = "`target`" if targets else 'evidence="training"'
             raise InputError(f"{what} needs `labels`, which this trainer's batches do not have.")
-        self._sampler, self.targets, self.keeper.targets = sampler, targets, targets
-        self._unused, self.first_weights = sampler.state_dict(), sampler.mixture
+        self._sampler, self.keeper.targets, self._recipe_schedule = sampler, targets, None
+        self._unused = sampler.state_dict()
+        self.first_weights: Mixture | Schedule = sampler.schedule or sampler.mixture
+
+    def use_recipe(self, sampler: TrainerSampler, schedule: Schedule) -> None:
+        """Make the next `train` call follow a schedule over the sources and the targets."""
+        self._sampler, self._unused, self._recipe_schedule = sampler, sampler.state_dict(), schedule
 
     @property
     def _asks_for_stages(self) -> bool:
@@ -80,7 +90,9 @@ class MixMaxStages(TrainerCallback):
 
     @property
     def needs_search(self) -> bool:
-        return self.targets is not None and not (self.search or self.is_chosen or self.saved)
+        return self.target.used is not None and not (
+            self.target.search or self.is_chosen or self.saved
+        )
 
     def resume_from(self, checkpoint: str | Path | None) -> None:
         """Load the state that the next `train` call resumes from. None starts a new run."""
@@ -92,7 +104,7 @@ class MixMaxStages(TrainerCallback):
     def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         sampler, saved = self._sampler, self.saved
         sampler.load_state_dict(self._unused)
-        sampler.mixture = self.first_weights
+        sampler.mixture = self._recipe_schedule or self.first_weights
         self._in_force = self._with_default_rule(saved)
         self.controller = TrainerController(self._trainer, sampler, **self._in_force)
         self._asked = sampler.mixture
@@ -104,7 +116,7 @@ class MixMaxStages(TrainerCallback):
                 f"Checkpoint {self.checkpoint} has no {STATE_FILE}, so the mixture weights and the "
                 "data order restart from the beginning."
             )
-        elif self.search is None:  # a search sets its own limit on repeating each source
+        elif not (self.target.search or sampler.schedule):  # a search limits repetition itself
             _warn_of_repetition(sampler.budget, sampler.mixture, args)
         self.keeper = replace(self.keeper)  # a fresh copy, without state from an earlier run
         can_measure = sampler.has_loss and not splits_sequences(self._trainer)
@@ -160,15 +172,20 @@ class MixMaxStages(TrainerCallback):
         self.controller.finish()
         losses = self.controller.held_out_losses() if self._sampler.has_loss else {}
         self._log(stage_metrics(self._sampler, list(losses.values()) or None))
-        self._sampler.mixture = self.controller.mixture
+        if not self._sampler.schedule:
+            self._sampler.mixture = self.controller.mixture
         on_targets = self._target_losses(self.controller)
+        self.target.score_trained_model()
+        if self.target.scores:
+            by_target = self.target.scores.models["mixmax"].by_target
+            self._log({f"target_score/{name}": score for name, score in by_target.items()})
         if args.should_save:
             save_results(
                 Path(args.output_dir),
                 self.controller,
                 losses,
                 self._in_force,
-                self.search,
+                self.target,
                 on_targets,
                 self.keeper,
                 self.trained_on,
@@ -177,11 +194,7 @@ class MixMaxStages(TrainerCallback):
     def save(self, checkpoint: Path) -> None:
         assert self.controller is not None
         with atomic(checkpoint / STATE_FILE) as draft:
-            search = self.search and self.search.model_dump(mode="json")
-            extra: dict[str, Any] = {
-                "search": search,
-                "searched_own_model": self.searched_own_model,
-            }
+            extra = self.target.state_dict()
             extra["asked"] = self._asked.weights.tolist()
             extra["data_release"] = self._sampler.release
             torch.save(self.controller.state_dict() | extra, draft)
@@ -193,13 +206,12 @@ class MixMaxStages(TrainerCallback):
         instead.
         """
         controller.load_state_dict(saved)
-        if saved.get("search"):
-            self.search = TargetSearch(**saved["search"])
-            self.searched_own_model = saved["searched_own_model"]
+        if self._sampler.schedule:
+            return
         original = Mixture(saved.get("asked", controller.history[0].weights), self._asked.names)
         is_limited = any(self.settings[key] for key in ("floors", "caps", "max_passes"))
         is_set_by_user = self.has_users_weights or (is_limited and not self._in_force["adapt"])
-        is_searched = self.settings["proxies"] or (self.targets is not None and not self.is_chosen)
+        is_searched = self.settings["proxies"] or (self.target.used and not self.is_chosen)
         if (
             is_set_by_user
             and not is_searched
@@ -220,9 +232,11 @@ class MixMaxStages(TrainerCallback):
         hardest, which is often junk data.
         """
         settings = self.settings
+        if self._recipe_schedule:  # the search has applied the limits to the sources' weights
+            return settings | {"adapt": False, "floors": None, "caps": None, "max_passes": None}
         if settings["adapt"] is not None:
             return settings
-        if self.targets is not None or not self._sampler.has_loss:
+        if self.target.used or self._sampler.schedule or not self._sampler.has_loss:
             return settings | {"adapt": False}
         if saved:  # a resumed run keeps its original rule
             return settings | {"adapt": saved["reference"] is not None}
@@ -233,20 +247,19 @@ class MixMaxStages(TrainerCallback):
         return settings | {"adapt": False}
 
     def _target_losses(self, controller: TrainerController) -> ByGroup:
-        """Compute and log each target's final loss, on the examples that the search scored."""
-        if self.targets is None or self.search is None:
+        """Compute and log each target's final loss, on held-out examples or those of the search."""
+        target, judged = self.target, self.target.judged
+        if judged is None or not (target.search or target.choice):
             return {}
-        accounts = self.search.targets
-        rows = {
-            name: scored_rows(self.targets.size_of(name), accounts[name].scored)
-            for name in self.targets.names
-            if name in accounts
+        accounts = target.search.targets if target.search and not target.trains else {}
+        rows = dict.fromkeys(judged.names) | {
+            name: scored_rows(judged.size_of(name), accounts[name].scored)
+            for name in accounts.keys() & set(judged.names)
         }
-        losses = controller.losses_on(self.targets.select(rows)) if rows else {}
+        losses = controller.losses_on(judged.select(rows))
         self._log({f"target_loss/{name}": loss for name, loss in losses.items()})
-        if self.searched_own_model:
-            for name, loss in losses.items():
-                accounts[name].final_loss = loss
+        for name in accounts.keys() & losses.keys() if target.searched_own_model else ():
+            accounts[name].final_loss = losses[name]
         return losses
 
     def _log(self, metrics: dict[str, float]) -> None:

@@ -49,11 +49,17 @@ class TargetScores:
     """(N,) log-likelihood of each token under the model before any training."""
     example: NDArray[np.integer]
     """(N,) index of the example that each token belongs to."""
+    noise: Vector | float = 0.0
+    """(K,) standard deviation of each expert's mean log-likelihood between two trainings."""
 
     @property
     def tokens(self) -> Vector:
         """Number of tokens in each example."""
         return np.bincount(self.example).astype(float)
+
+    def noise_of(self, contrast: Vector) -> float:
+        """Return the training noise in a weighted sum of the experts' mean log-likelihoods."""
+        return float(np.linalg.norm(contrast * self.noise))
 
     def by_example(self, values: Vector) -> Vector:
         """Sum (N,) per-token values within each example."""
@@ -104,7 +110,7 @@ def solve_for_targets(
     """Find the token shares that best serve the targets, within a limit on passes per source.
 
     The result is the mean solution over bootstrap resamples, shrunk towards `baseline` as far as
-    the gain is uncertain.
+    the gain is uncertain. Each resample also moves every expert's log-likelihoods by its `noise`.
 
     Args:
         baseline: (K,) the token shares to fall back on.
@@ -121,13 +127,16 @@ def solve_for_targets(
     solver = _Solver(targets, baseline, budget, most_passes)
     rng = np.random.default_rng(seed)
     resamples = [[_bootstrap_counts(target, rng) for target in targets] for _ in range(RESAMPLES)]
-    draws = np.array([solver.solve(counts) for counts in resamples])
+    luck = rng.normal(size=(RESAMPLES // 2, len(baseline)))
+    pairs = zip(resamples, [*luck, *-luck], strict=True)
+    draws = np.array([solver.solve(counts, shifts) for counts, shifts in pairs])
     gains, errors = np.zeros((2, len(targets)))
     for place, target in enumerate(targets):
         is_left_out = np.array([counts[place] == 0 for counts in resamples])
         changes = target.cautious_losses(baseline) - [target.cautious_losses(d) for d in draws]
         held_out = (changes * is_left_out).sum(axis=0) / is_left_out.sum(axis=0).clip(1)
-        gains[place], errors[place] = _mean_and_error(held_out, target.tokens, expert_examples)
+        gains[place], error = _mean_and_error(held_out, target.tokens, expert_examples)
+        errors[place] = math.hypot(error, target.noise_of(draws.mean(axis=0) - baseline))
 
     # Balancing several targets may make one of them worse, so use the most significant gain.
     relative_error = float(np.min(errors / np.maximum(gains, 1e-300), initial=1, where=gains > 0))
@@ -179,10 +188,10 @@ def _experts_differ(targets: Sequence[TargetScores], baseline: Vector, examples:
     level = 0.025 / len(targets) / len(baseline)
     for target in targets:
         threshold = -stdtrit(max(len(target.tokens) - 1, 1), level)
-        for column in target.experts.T - target.experts @ baseline:
-            totals = target.by_example(column)
+        for contrast in np.eye(len(baseline)) - baseline:
+            totals = target.by_example(target.experts @ contrast)
             mean, error = _mean_and_error(totals, target.tokens, examples)
-            if abs(mean) > threshold * error + 1e-9:
+            if abs(mean) > threshold * math.hypot(error, target.noise_of(contrast)) + 1e-9:
                 return True
     return False
 
@@ -194,7 +203,7 @@ def _is_useful(target: TargetScores, side_effects: Vector) -> NDArray[np.bool_]:
     guesses. So the experts are also mixed by whole examples, giving shares s. A source k is useful
     if condition 1 holds, or both 2 and 3:
 
-    1. Its `_harm` is at most the median over the sources.
+    1. Its `_harm` is at most the median over the sources, give or take its `noise`.
     2. s_k > MIN_RELATIVE_SHARE / K.
     3. Removing it from that mixture would raise the target's loss per token by more than
        s_k · min(side_effect_k − median side effect, DECISIVE_GAIN).
@@ -208,7 +217,9 @@ def _is_useful(target: TargetScores, side_effects: Vector) -> NDArray[np.bool_]:
     without = (mixed - likelihoods * shares).clip(1e-300) / (1 - shares).clip(1e-12)
     gains = np.log(mixed / without).sum(axis=0) / len(target.example)
     is_worth_it = gains > shares * np.minimum(side_effects - np.median(side_effects), DECISIVE_GAIN)
-    return (harm <= np.median(harm)) | ((shares > MIN_RELATIVE_SHARE / count) & is_worth_it)
+    return (harm - target.noise <= np.median(harm)) | (
+        (shares > MIN_RELATIVE_SHARE / count) & is_worth_it
+    )
 
 
 def _mean_and_error(totals: Vector, tokens: Vector, expert_examples: int) -> tuple[float, float]:
@@ -242,10 +253,15 @@ class _Solver:
         self._reach = np.maximum(reach, 1e-6) if len(targets) > 1 else np.ones(1)
         self._guess = self._solve_within_passes(self._objective(self._likelihoods), baseline)
 
-    def solve(self, counts: Sequence[NDArray]) -> Vector:
-        """Return the best weights for a resample, given as each target's count of every example."""
-        parts = zip(self._likelihoods, counts, self._targets, strict=True)
-        rows = [np.repeat(each, count[target.example], axis=0) for each, count, target in parts]
+    def solve(self, counts: Sequence[NDArray], luck: Vector) -> Vector:
+        """Return the best weights for a resample, given as each target's count of every example.
+
+        `luck` is the (K,) number of standard deviations by which each expert is made better.
+        """
+        rows = [
+            np.repeat(each, count[target.example], 0) * np.exp(luck * target.noise)[self._is_used]
+            for each, count, target in zip(self._likelihoods, counts, self._targets, strict=True)
+        ]
         return self._solve_within_passes(self._objective(rows), self._guess, rounds=1)
 
     def _objective(self, rows: Sequence[NDArray]) -> _LeastProgress:

@@ -14,6 +14,7 @@ from mixmix.report.templating import templates
 from mixmix.report.verdict import judge
 from mixmix.runs.folder import RunFolder
 from mixmix.runs.results import DriftAccount, MethodResult, Result, Verdict
+from mixmix.runs.target_results import BEFORE
 
 
 def write_report(run: Path) -> Path:
@@ -56,6 +57,7 @@ def _contents(result: Result, folder: RunFolder) -> dict[str, Any]:
         },
         "matrix": next((loss_matrix(losses, groups) for losses in proxy_losses.values()), None),
         "colours": COLOURS,
+        "before": BEFORE,
         "by_method": lambda field: _by_method(methods, field),
     }
 

@@ -50,12 +50,24 @@ def result_table(result: Result) -> Table:
     return table
 
 
+def print_scores(result: Result) -> None:
+    """Print each model's score on the target, best first, if the run has such scores."""
+    if scores := result.scores:
+        table = new_table(["model", scores.title])
+        for name, marks in scores.ranked().items():
+            table.add_row(plain(name), scores.shown(marks.score))
+        print_table(table)
+        print(scores.about())
+
+
 def conclusions(result: Result) -> Iterator[str]:
     """Yield a run's closing sentences: scarce groups, search and drift summaries, the verdict."""
     for group in result.methods[result.lead].useful_passes or ():
         yield f"{plain(group)} is short of data: it needs more data, not more weight."
     if search := result.methods[result.lead].search:
-        yield f"{search.certainty()} {search.cost()}"
+        yield printable(f"{search.certainty()} {search.cost()}")
+    if advice := result.methods[result.lead].use_of_target():
+        yield advice
     if drift := result.methods[result.lead].drift:
         yield printable(drift.summary())
     if verdict := result.verdict:

@@ -5,22 +5,28 @@ The terminal, report.html and result.json all quote this verdict.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from mixmix.errors import InputError, listed
 from mixmix.report.noise import MIN_DOCUMENTS, Combine, ResampledGroup, gain_interval, resample
 from mixmix.report.templating import figure, percent
-from mixmix.runs.folder import RunFolder
+from mixmix.runs.folder import RunFolder, file_stem
 from mixmix.runs.results import ExampleLosses, Result, Verdict
+from mixmix.runs.target_results import BEFORE, COMMONEST, ScoreTable
 
 _REMEDIES = {
     "text": "Add documents, raise data.test_share or max_held_out, or give data.test_files.",
     "tabular": "Add rows, raise data.test_share, or merge small groups.",
     "markov": "Raise data.test_per_length.",
 }
+_FEW_LEAKS = 0.1
+"""Share of the scored examples up to which leaks may be allowed for. More void the verdict."""
+_TARGET_REMEDY = "Add documents to the target set, or raise max_held_out."
+_IS_ALONE = " It is the model trained on the target alone, so the sources added nothing."
 _EXCESS = (
     "The weights were chosen for the worst group's excess loss, which the test does not measure, "
     "so who is ahead on it cannot be told. On another measure, "
@@ -42,29 +48,69 @@ class Measure:
     combine: Combine
     remedy: str
     """Advice to show if there is too little test data."""
+    scores: ScoreTable | None = None
+    """Table that the values come from, if any. Scores for which higher is better are negated."""
+
+    def shown(self, value: float) -> str:
+        """Format one of the values, or a difference between two, as the user knows it."""
+        return self.scores.shown(-self.scores.sign * value) if self.scores else _number(value)
 
 
 def judge(result: Result, folder: RunFolder, measure: Measure | None = None) -> Verdict:
     """Compare the run's main method with the best baseline, by default on the run's objective."""
     if measure is not None:
         return _compare(result, measure)
-    verdict = _compare(result, _measure_of(result, folder))
+    measure = _measure_of(result, folder)
+    verdict = _compare(result, measure)
+    if result.scores:
+        _advise(verdict, result, result.scores)
     if result.objective == "excess" and verdict.baseline:
         # Excess loss needs reference losses, which are never measured on the test set.
         verdict.outcome, verdict.sentence = "unknown", _EXCESS + verdict.sentence
-    if result.trained_on:
-        counts = listed(f"{count:,} of {name}" for name, count in result.trained_on.items())
+    counts = listed(f"{count:,} of {name}" for name, count in (result.trained_on or {}).items())
+    if counts and _stands_despite_leaks(verdict, result, measure):
+        verdict.sentence += f" That holds without the examples that are in the sources: {counts}."
+    elif counts:
         verdict.outcome, verdict.evidence = "unknown", None
         verdict.sentence = (
-            f"{result.lead}'s {verdict.measure} is {_number(verdict.loss)}, but no gain is "
-            f"claimed, because the training data holds examples that it is measured on: {counts}. "
-            "Remove them, as remove_overlap does, and run again."
+            f"{result.lead}'s {verdict.measure} is {measure.shown(measure.values[result.lead])}, "
+            f"but no gain is claimed, because the training data holds examples that it is "
+            f"measured on: {counts}. Remove them, as remove_overlap does, and run again."
         )
     return verdict
 
 
+def _stands_despite_leaks(verdict: Verdict, result: Result, measure: Measure) -> bool:
+    """Return True if few examples were trained on, and a lead remains without our best few."""
+    if not (measure.scores and verdict.baseline and result.trained_on):
+        return False
+    ours, theirs = measure.examples(result.lead), measure.examples(verdict.baseline)
+    rows = sum(result.trained_on.values()) * np.bincount(measure.scores.document or [0]).max()
+    if rows > _FEW_LEAKS * len(ours.loss):
+        return False
+    best = np.argsort(ours.loss - theirs.loss)[:rows]
+    ours.loss[best] = np.maximum(ours.loss, theirs.loss)[best]
+    if verdict.outcome != "ahead":
+        return bool(
+            verdict.gain is None or verdict.gain <= 0 or ours.loss.sum() < theirs.loss.sum()
+        )
+    return gain_interval(resample(ours, theirs, result.unit == "tokens"), measure.combine)[0] > 0
+
+
 def _measure_of(result: Result, folder: RunFolder) -> Measure:
     """Return the measure that matches the run's objective: target, mean or worst-group loss."""
+    if scores := result.scores:
+        part = "held-out part of the " * scores.is_held_out
+        return Measure(
+            name=f"{scores.title} on the {part}target",
+            unit="nats per token" if scores.metric == "loss" and result.track != "trainer" else "",
+            values={name: -scores.sign * marks.score for name, marks in scores.models.items()},
+            examples=partial(_marks_as_losses, scores),
+            groups=_target_names(scores.models[result.lead].by_target),
+            combine=np.mean,
+            remedy="Add examples to the target." if result.track == "trainer" else _TARGET_REMEDY,
+            scores=scores,
+        )
     methods = result.methods.items()
     on_target = {
         name: method.target_loss for name, method in methods if method.target_loss is not None
@@ -77,9 +123,9 @@ def _measure_of(result: Result, folder: RunFolder) -> Measure:
             unit="nats per token" if is_held_out else result.loss_unit,
             values=on_target,
             examples=folder.target_losses,
-            groups=list(search.targets) if search and len(search.targets) > 1 else ["the target"],
+            groups=_target_names(search.targets if search else ()),
             combine=np.mean,
-            remedy="Add documents to the target set, or raise max_held_out.",
+            remedy=_TARGET_REMEDY,
         )
     is_mean = result.objective == "mean"
     return Measure(
@@ -95,10 +141,44 @@ def _measure_of(result: Result, folder: RunFolder) -> Measure:
     )
 
 
+def _target_names(targets: Collection[str]) -> list[str]:
+    return list(targets) if len(targets) > 1 else ["the target"]
+
+
+def _marks_as_losses(scores: ScoreTable, model: str) -> ExampleLosses:
+    marks = scores.models[model]
+    documents = None if scores.document is None else np.array(scores.document)
+    losses = -scores.sign * np.array(marks.totals)
+    return ExampleLosses(losses, np.array(marks.sizes), np.array(scores.target), documents)
+
+
+def _advise(verdict: Verdict, result: Result, scores: ScoreTable) -> None:
+    """Recommend a baseline that was not beaten, and claim no win over untrained baselines alone."""
+    if verdict.baseline is None or verdict.gain is None:
+        return
+    recipe = result.methods[result.lead].recipe
+    if verdict.gain > 0:
+        if not scores.models.keys() - {result.lead, BEFORE, COMMONEST}:
+            verdict.outcome = "unknown"
+            is_alone = recipe and recipe.way == "alone"
+            verdict.sentence += _IS_ALONE if is_alone else " No trained baseline was run."
+    elif verdict.baseline == COMMONEST:
+        verdict.sentence += " The model has not learned the task."
+    elif verdict.baseline == BEFORE:
+        verdict.sentence += " Training did not help, so keep the model that you started from."
+    elif result.track == "trainer":
+        verdict.sentence += " The sources did not help, so train on the target alone."
+    else:
+        verdict.sentence += (
+            f" The search did not help, so use models/{file_stem(verdict.baseline)}."
+        )
+
+
 def _compare(result: Result, measure: Measure) -> Verdict:
     lead, loss = result.lead, measure.values[result.lead]
-    verdict = Verdict(measure=measure.name, method=lead, loss=loss)
-    opening = f"{lead}'s {measure.name} is {_number(loss)} {measure.unit}"
+    sign = -measure.scores.sign if measure.scores else 1
+    verdict = Verdict(measure=measure.name, method=lead, loss=sign * loss)
+    opening = f"{lead}'s {measure.name} is {measure.shown(loss)} {measure.unit}".rstrip()
     baseline = _best_baseline(result, measure)
     if baseline is None:
         verdict.sentence = f"{opening}, and no baseline was run to compare it with."
@@ -106,7 +186,7 @@ def _compare(result: Result, measure: Measure) -> Verdict:
 
     baseline_loss = measure.values[baseline]
     gain = baseline_loss - loss
-    verdict.baseline, verdict.baseline_loss, verdict.gain = baseline, baseline_loss, gain
+    verdict.baseline, verdict.baseline_loss, verdict.gain = baseline, sign * baseline_loss, gain
     try:
         examples = measure.examples(lead), measure.examples(baseline)
         groups = resample(*examples, in_runs=result.unit == "tokens")
@@ -120,7 +200,7 @@ def _compare(result: Result, measure: Measure) -> Verdict:
         if small:
             noun = result.unit if result.unit != "tokens" else "documents"
             if result.unit == "tokens" and all(one.document is None for one in examples):
-                noun = "sequences"
+                noun = "examples" if measure.scores else "sequences"
             verdict.warnings = [_warning(small, noun, measure.remedy)]
         if in_doubt := _groups_that_may_matter(
             small, measure.combine, np.array([loss, baseline_loss])
@@ -138,24 +218,26 @@ def _compare(result: Result, measure: Measure) -> Verdict:
     if gain == 0:
         verdict.sentence = f"{opening}, the same as the best baseline's ({baseline})."
         return verdict
-    size = percent(abs(gain) / baseline_loss) if baseline_loss > 0 else _number(abs(gain))
+    size = f"{percent(abs(gain) / baseline_loss)} " if sign > 0 and baseline_loss > 0 else ""
     verdict.sentence = (
-        f"{opening}, {size} {'below' if gain > 0 else 'above'} the best baseline's "
-        f"({baseline}, {_number(baseline_loss)}), {ending}."
+        f"{opening}, {size}{'below' if sign * gain > 0 else 'above'} the best baseline's "
+        f"({baseline}, {measure.shown(baseline_loss)}), {ending}."
     )
-    verdict.evidence = _evidence(gain, verdict.interval)
+    verdict.evidence = _evidence(gain, verdict.interval, measure)
     return verdict
 
 
 def _best_baseline(result: Result, measure: Measure) -> str | None:
     """Return the name of the baseline with the lowest loss, or None if there is no baseline.
 
-    A baseline is any method that has weights, other than `result.lead` and the MixMax methods.
+    A baseline is any method that has weights, other than `result.lead` and the MixMax methods. So
+    is any other row of the table of scores, such as the model before training.
     """
     baselines = [
         name
         for name in measure.values
-        if result.methods[name].weights and name != result.lead and not name.startswith("mixmax")
+        if name not in result.methods or result.methods[name].weights
+        if name != result.lead and not name.startswith("mixmax")
     ]
     return min(baselines, key=measure.values.__getitem__, default=None)
 
@@ -195,13 +277,13 @@ def _warning(small: SmallGroups, noun: str, remedy: str) -> str:
     )
 
 
-def _evidence(gain: float, interval: tuple[float, float] | None) -> str | None:
+def _evidence(gain: float, interval: tuple[float, float] | None, measure: Measure) -> str | None:
     if interval is None:
         return None
+    shown, low, high = map(measure.scores.shown if measure.scores else _number, (gain, *interval))
     return (
-        f"The gain is {_number(gain)}, with a 95% interval from {_number(interval[0])} to "
-        f"{_number(interval[1])} by a paired bootstrap of the test set. That leaves out the noise "
-        "of training, which another seed would show."
+        f"The gain is {shown}, with a 95% interval from {low} to {high} by a paired bootstrap of "
+        "the test set. That leaves out the noise of training, which another seed would show."
     )
 
 

@@ -114,6 +114,10 @@ class RunFolder:
         """Return the folder in which a method saves its search for weights."""
         return self.path / "search" / file_stem(method)
 
+    def scores(self, name: str) -> Path:
+        """Return the file in which a model's scores on the target are saved."""
+        return self.path / "scores" / f"{file_stem(name)}.json"
+
     def method(
         self, name: str, compute: Callable[[], tuple[MethodResult, ExampleLosses]]
     ) -> MethodResult:

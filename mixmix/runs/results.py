@@ -14,8 +14,10 @@ from pydantic import BaseModel, ValidationError
 
 from mixmix.errors import InputError
 from mixmix.files import atomic, check_version, read_json, write_json
+from mixmix.runs.target_results import ByGroup as ByGroup
+from mixmix.runs.target_results import RecipeChoice, ScoreTable
+from mixmix.runs.target_results import TargetSearch as TargetSearch
 
-ByGroup = dict[str, float]
 Unit = Literal["tokens", "sequences", "rows"]
 
 
@@ -36,68 +38,6 @@ class Stored(BaseModel):
                 f"{path} is damaged at the key {place} ({problem['msg']}). Restore the file, or "
                 "train again with another --out."
             ) from error
-
-
-class TargetAccount(BaseModel):
-    """Results of the weight search for one target."""
-
-    examples: int
-    scored: int
-    """Number of the target's examples that the search scored."""
-    start_loss: float
-    """Target loss of the search's model before any training."""
-    effects: ByGroup
-    """Change in target loss from a short fine-tune on each source alone."""
-    gain: float
-    """Reduction in the expert ensemble's loss from baseline to found weights, on held-out data."""
-    error: float | None = None
-    """Standard error of `gain`. None if there is only one example."""
-    final_loss: float | None = None
-    """Target loss after the full training run, on the examples that the search used."""
-
-
-class TargetSearch(BaseModel):
-    """Summary of a search for the weights that suit one or more targets."""
-
-    targets: dict[str, TargetAccount]
-    baseline: ByGroup
-    interval: dict[str, tuple[float, float]]
-    """95% interval for each weight, from resampling the target examples."""
-    is_clear: bool
-    """True if the target examples can tell the mixtures apart."""
-    useful_passes: ByGroup
-    """Maximum useful epochs of each source whose weight was limited by its small size."""
-    share_of_run: float
-    """Search cost as a fraction of the run's training examples.
-
-    Scoring an example counts as a third of training on it.
-    """
-    seconds: float
-    experts_reused: int
-
-    def certainty(self) -> str:
-        """Return a sentence that says how strongly the target examples support the weights."""
-        count = sum(target.scored for target in self.targets.values())
-        examples = f"The {count:,} target example{'s' if count > 1 else ''}"
-        if not self.is_clear:
-            return (
-                f"{examples} cannot tell the mixtures apart, so the weights stay near the "
-                "baseline. More examples may help, unless the sources are alike for this target."
-            )
-        targets = self.targets.values()
-        if any(target.error is not None and target.gain > 2 * target.error for target in targets):
-            return f"{examples} favour these weights over the baseline by over two standard errors."
-        return (
-            f"{examples} tell helpful sources from unhelpful ones, but not how best to weigh the "
-            "helpful ones, so those stay near the baseline's proportions."
-        )
-
-    def cost(self) -> str:
-        reused = f" It reused {self.experts_reused} saved experts." if self.experts_reused else ""
-        return (
-            f"The search took {self.seconds:,.0f} s, and cost as much as {self.share_of_run:.0%} "
-            f"of the run's training examples.{reused}"
-        )
 
 
 class DriftCheck(BaseModel):
@@ -151,7 +91,9 @@ class MethodResult(Stored):
     target_loss: float | None = None
     """Loss in nats per token on the target's held-out part. None if the run has no target."""
     search: TargetSearch | None = None
-    """Summary of the search, if the weights were found with one expert per source."""
+    """Summary of the search, if the weights were found for a pretrained model's target."""
+    recipe: RecipeChoice | None = None
+    """How the model trained on the target's own examples, if it did."""
     drift: DriftAccount | None = None
     """Drift from the starting model, if a pretrained model was fine-tuned."""
     proposed_weights: ByGroup | None = None
@@ -179,6 +121,15 @@ class MethodResult(Stored):
         """Return a validated copy with the fields in `details`, which may be plain JSON values."""
         return self.model_validate(dict(self) | dict(details))
 
+    def use_of_target(self) -> str | None:
+        """Return a sentence on how the target was trained on, or on what that could gain."""
+        if self.recipe:
+            return self.recipe.summary()
+        return self.search and (
+            "The target's own examples were not trained on. Unless they are a benchmark, set "
+            "train_on_target, which may help more than any weights."
+        )
+
     @property
     def worst_loss(self) -> float:
         return max(self.test_loss.values())
@@ -202,13 +153,13 @@ class Verdict(BaseModel):
     evidence: str | None = None
     """Sentence that states the gain and its interval."""
     measure: str
-    """Name of the quantity that `loss`, `baseline_loss` and `gain` measure."""
+    """Name of the quantity that `loss`, `baseline_loss` and `gain` measure. It may be a score."""
     method: str
     loss: float
     baseline: str | None = None
     baseline_loss: float | None = None
     gain: float | None = None
-    """Baseline's loss minus the method's loss."""
+    """How far the method is ahead of the baseline. It is negative if the method is behind."""
     interval: tuple[float, float] | None = None
     """A 95% interval for `gain`, if the test data can give one."""
     warnings: list[str] = []
@@ -234,6 +185,8 @@ class Result(Stored):
     """Warnings about the run as a whole. Each method has its own list too."""
     trained_on: dict[str, int] | None = None
     """Number of examples that were trained on, in each set that the verdict is measured on."""
+    scores: ScoreTable | None = None
+    """Scores on the target by the user's metric, which the verdict then compares."""
     verdict: Verdict | None = None
 
     @property

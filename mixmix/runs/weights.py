@@ -25,6 +25,8 @@ class WeightsFile(Stored):
     """For each group that is short of data, the epochs after which a model only memorises it."""
     group_sizes: dict[str, int] | None = None
     """Size of each group's training data, in `unit`."""
+    target_training: str | None = None
+    """How the run also trained on its target, which the weights leave out."""
     files: dict[str, list[str]] | None = None
     """Files that the run read for each group, where another trainer could read them too."""
 
@@ -36,6 +38,7 @@ class WeightsFile(Stored):
     @classmethod
     def of(cls, result: Result, seed: int) -> WeightsFile:
         """Build the file's contents from the lead method of a run's result."""
+        recipe = result.methods[result.lead].recipe
         return cls.model_validate(
             {
                 "unit": result.unit,
@@ -47,6 +50,7 @@ class WeightsFile(Stored):
                 "track": result.track,
                 "seed": seed,
                 "mixmix_version": __version__,
+                "target_training": recipe and str(recipe.recipe),
                 **result.provenance,
             }
         )

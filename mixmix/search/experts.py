@@ -15,11 +15,11 @@ from mixmix.data.groups import GroupedData
 from mixmix.data.mixer import Mixer
 from mixmix.data.ranks import Ranks
 from mixmix.data.shuffle import Indices, Shuffle
-from mixmix.data.stream import Draw, MixtureStream
+from mixmix.data.stream import Draw
 from mixmix.errors import InputError
 from mixmix.mixture import Vector
 from mixmix.search.expert_cache import Expert, ExpertStore, Trunk, fingerprint
-from mixmix.search.short_fine_tunes import Tuning
+from mixmix.search.short_fine_tunes import Tuning, draw_by_shares
 from mixmix.training.devices import seeded
 
 SHARE_OF_RUN = 1 / 48
@@ -147,7 +147,10 @@ class _Job:
             if file.exists():
                 tuning.load(file)
             else:
-                self._train(self._warm_start_rows(shares), by_example=True)
+                length = self.found.expert_examples
+                experts_use = length + GAP_EXAMPLES
+                rows = draw_by_shares(self._data, shares, WARM_START_LENGTH * length, experts_use)
+                self._train(rows, by_example=True)
                 tuning.save(file)
             self._warm_start.save(self._store.folder / "trunk.json")
             self.found.warm_start = self._scores(WARM_START)
@@ -181,16 +184,6 @@ class _Job:
         losses, rows = self._probe_scores(key)
         changes = (losses - self._probe_at_warm_start)[self._probe.groups[rows] != group]
         self.found.side_effects[name] = float(changes.mean()) if len(changes) else 0.0
-
-    def _warm_start_rows(self, shares: Vector) -> Draw:
-        """Draw the warm start's rows, from after those that the experts use in each source."""
-        data, length = self._data, self.found.expert_examples
-        stream = MixtureStream(dict.fromkeys(data.names), shares / shares.sum(), 1, data.seed)
-        draws = [next(stream) for _ in range(WARM_START_LENGTH * length)]
-        groups = np.concatenate([draw.groups for draw in draws])
-        offset = length + GAP_EXAMPLES
-        rows = [data.stream.rows(draw.groups[0], offset + draw.rows[0], 1) for draw in draws]
-        return Draw(groups, np.concatenate(rows))
 
     def _probe_rows(self, groups: Indices) -> Draw:
         """Draw a few rows of each source that the warm start skips, to measure side effects."""
@@ -245,7 +238,7 @@ class _Job:
         size, found = self._tuning.scoring_examples, {}
         for name, draw in self._draws.items():
             scores = self._cached_scores(model, self._keys[name], self._targets, draw, size)
-            found[name] = _check_scores(name, *scores)
+            found[name] = check_scores(name, *scores)
         return found
 
     def _probe_scores(self, model: str) -> tuple[np.ndarray, np.ndarray]:
@@ -269,7 +262,7 @@ def scored_rows(size: int, most: int) -> Indices:
     return np.sort(Shuffle(size, 0).rows(0, min(size, most)))
 
 
-def _check_scores(
+def check_scores(
     target: str, losses: np.ndarray, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Reject empty or non-finite target losses, and renumber the examples consecutively."""

@@ -18,9 +18,12 @@ from lightning.fabric.utilities import move_data_to_device
 from torch import Tensor
 
 from mixmix.data.groups import Batch, GroupedData
+from mixmix.data.mixer import Mixer
 from mixmix.data.ranks import Ranks
-from mixmix.data.stream import Draw
+from mixmix.data.stream import Draw, MixtureStream
 from mixmix.files import atomic
+from mixmix.mixture import Vector
+from mixmix.search.answers import Answerer
 from mixmix.training.devices import seeded
 from mixmix.training.evaluation import measure_batches
 from mixmix.training.kernels.architecture import restoring_modes
@@ -35,8 +38,12 @@ class Tuning:
     """A model and the real run's training settings, with methods to fine-tune and score it."""
 
     model: torch.nn.Module
-    losses: Callable[[Any], tuple[Tensor, Tensor]]
-    """Function from a batch's data to per-label negative log-likelihoods and their mask."""
+    losses: Callable[[Any, bool], tuple[Tensor, Tensor]]
+    """Function from a batch's data to per-label negative log-likelihoods and their mask.
+
+    Its second argument is True if all the labels will be weighted equally, which can be faster.
+    """
+    answerer: Answerer
     optimizer: Callable[[], torch.optim.Optimizer]
     """Factory for a fresh optimiser at the run's peak learning rate."""
     step_examples: int
@@ -57,43 +64,56 @@ class Tuning:
         """Split the drawn rows into parts of at most `size` that can be collated together."""
         pools = draw.groups * self.keeps_sources_apart
         for pool in np.unique(pools):
-            yield from _chunks(Draw(draw.groups[pools == pool], draw.rows[pools == pool]), size)
+            yield from _chunks(draw.select(np.flatnonzero(pools == pool)), size)
 
     @property
     def device(self) -> torch.device:
         return next(self.model.parameters()).device
 
     def train(self, groups: GroupedData, draw: Draw, by_example: bool = False) -> float:
-        """Train once on the drawn rows, in order, and return the mean number of labels per row.
+        """Train once on the drawn rows, in order, and return the mean number of labels per row."""
+        size, labels = min(max(len(draw.rows) // MIN_STEPS, 1), self.step_examples), []
+        for counts in self.steps(groups, draw, size, _short_rate, by_example):
+            labels.append(counts)
+        return torch.stack(labels).sum().item() / len(draw.rows)
+
+    def steps(
+        self,
+        groups: GroupedData,
+        draw: Draw,
+        size: int,
+        rate: Callable[[int, int], float],
+        by_example: bool = False,
+    ) -> Iterator[Tensor]:
+        """Train on the drawn rows in steps of `size`, and yield each step's number of labels.
 
         Args:
+            rate: function from (step, steps) to the learning rate, as a share of the peak.
             by_example: weight examples equally rather than tokens, so that sources with short
                 answers are not drowned out.
         """
-        size = min(max(len(draw.rows) // MIN_STEPS, 1), self.step_examples)
-        steps, labels = math.ceil(len(draw.rows) / size), []
-        optimizer = self.optimizer()
+        steps, optimizer = math.ceil(len(draw.rows) / size), self.optimizer()
         # Square-root scaling: under Adam, each example then has the same effect as in the real run.
         rate_scale = math.sqrt(size / self.step_examples)
-        rates = [group["lr"] * rate_scale for group in optimizer.param_groups]
+        peaks = [group["lr"] * rate_scale for group in optimizer.param_groups]
         scaler = torch.amp.GradScaler(self.device.type, 2.0**10, enabled=self.scales_loss)
         self.model.train()
         for step, rows in enumerate(_chunks(draw, size)):
+            labels = []
             for part in self.parts(rows, self.device_examples):
-                losses, mask = self._losses(groups, part)
+                losses, mask = self._losses(groups, part, is_averaged=not by_example)
                 counts = mask.sum(1, keepdim=True) if by_example else mask.sum() / len(mask)
                 scaler.scale((losses / counts.clamp(min=1e-9)).sum() / len(rows.rows)).backward()
                 labels.append(mask.sum())
-            warmup, decay = (step + 1) / 2, 2 * (steps - step) / steps
-            for group, rate in zip(optimizer.param_groups, rates, strict=True):
-                group["lr"] = rate * min(warmup, 1, decay)
+            for group, peak in zip(optimizer.param_groups, peaks, strict=True):
+                group["lr"] = peak * rate(step, steps)
             scaler.unscale_(optimizer)
             if self.max_grad_norm:
                 torch.nn.utils.clip_grad_norm_(self.model.parameters(), self.max_grad_norm)
             scaler.step(optimizer)
             scaler.update()
             self.model.zero_grad()
-        return torch.stack(labels).sum().item() / len(draw.rows)
+            yield torch.stack(labels).sum()
 
     def score(self, groups: GroupedData, draw: Draw, size: int) -> tuple[np.ndarray, np.ndarray]:
         """Return each label's loss, and the index in `draw` of the row that it belongs to.
@@ -162,13 +182,21 @@ class Tuning:
         persistent = self.model.state_dict().keys()
         return trained | {name: b for name, b in self.model.named_buffers() if name in persistent}
 
-    def _losses(self, groups: GroupedData, draw: Draw) -> tuple[Tensor, Tensor]:
+    def _losses(
+        self, groups: GroupedData, draw: Draw, is_averaged: bool = False
+    ) -> tuple[Tensor, Tensor]:
         order = np.argsort(draw.groups, kind="stable")
-        data = move_data_to_device(
-            groups[Draw(draw.groups[order], draw.rows[order])].data, self.device
-        )
+        data = move_data_to_device(groups[draw.select(order)].data, self.device)
         batch = Batch(data, torch.as_tensor(draw.groups[order]))
-        return as_token_losses(self.losses(data), batch, "The model")[:2]
+        return as_token_losses(self.losses(data, is_averaged), batch, "The model")[:2]
+
+
+def draw_by_shares(data: Mixer, shares: Vector, count: int, offset: int = 0) -> Draw:
+    """Draw `count` rows in these shares of examples, skipping each source's first `offset` rows."""
+    stream = MixtureStream(dict.fromkeys(data.names), shares / shares.sum(), 1, data.seed)
+    draws = [next(stream) for _ in range(count)]
+    rows = [data.stream.rows(draw.groups[0], offset + draw.rows[0], 1) for draw in draws]
+    return Draw(np.concatenate([draw.groups for draw in draws]), np.concatenate(rows))
 
 
 def as_bytes(tensor: Tensor) -> memoryview:
@@ -176,6 +204,11 @@ def as_bytes(tensor: Tensor) -> memoryview:
     return tensor.cpu().flatten().contiguous().view(torch.uint8).numpy().data
 
 
+def _short_rate(step: int, steps: int) -> float:
+    """Warm up for two steps, and decay linearly over the second half."""
+    return min((step + 1) / 2, 1, 2 * (steps - step) / steps)
+
+
 def _chunks(draw: Draw, size: int) -> Iterator[Draw]:
     for start in range(0, len(draw.rows), size):
-        yield Draw(draw.groups[start : start + size], draw.rows[start : start + size])
+        yield draw.select(slice(start, start + size))

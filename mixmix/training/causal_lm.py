@@ -21,6 +21,7 @@ from torch.nn import functional
 from mixmix.data.groups import Batch
 from mixmix.data.windows import PAD
 from mixmix.errors import InputError
+from mixmix.mixture.schedule import stage_rate
 from mixmix.training.kernels.architecture import balancing_coefficient, keeps_sequences_apart
 from mixmix.training.kernels.cross_entropy import LogitMap
 from mixmix.training.kernels.gptneo import from_config, gptneo_config
@@ -254,13 +255,15 @@ class Schedule(NamedTuple):
     decay_to: float
     optimizer: OptimizerName = "adamw"
     betas: tuple[float, float] = (0.9, 0.999)
+    last_stage: int = 0
+    """Number of final steps that have a warmup and a decay of their own."""
 
     def build(self, module: torch.nn.Module, trainer: Trainer) -> dict[str, Any]:
         """Build the optimiser and any scheduler, as the result of `configure_optimizers`."""
         # Lightning refuses to clip a fused optimiser's gradients in mixed precision.
         can_fuse = not (trainer.gradient_clip_val and "mixed" in trainer.precision)
         optimizer = self.new_optimizer(module, can_fuse)
-        if (self.warmup, self.decay_to) == (0, 1):
+        if (self.warmup, self.decay_to, self.last_stage) == (0, 1, 0):
             return {"optimizer": optimizer}
         steps = trainer.estimated_stepping_batches
         if not 0 < steps < math.inf:
@@ -270,6 +273,9 @@ class Schedule(NamedTuple):
 
     def factor(self, step: int, steps: float) -> float:
         """Return the learning rate at `step` of `steps`, as a fraction of the peak."""
+        steps -= self.last_stage
+        if self.last_stage and step >= steps:
+            return stage_rate(round(step - steps), self.last_stage)
         warmup_steps = math.ceil(self.warmup * steps)
         if step < warmup_steps:
             return (step + 1) / warmup_steps

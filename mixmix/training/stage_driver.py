@@ -6,6 +6,7 @@ supplies a `RunningFit`, which says how to evaluate its model.
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -72,6 +73,13 @@ class StageDriver:
         data, settings = fit.data, self.settings
         self.origin = data.stream.state_dict() if data.stream.position else None
         self.sums = self.scores = self.gap_sums = None
+        is_limited = settings.floors is not None or settings.caps is not None or settings.max_passes
+        is_adapting = self.stages.rule is settings and self.stages.every < sys.maxsize
+        if data.schedule and (is_limited or is_adapting):
+            raise InputError(
+                "A Schedule sets the weights for the whole run. Set adapt=False, and give no "
+                "floors, caps or max_passes."
+            )
         is_left_out = data.mixture.weights == 0
         if settings.floors is not None or settings.caps is not None:
             allowed = self._bounds(data.names).nearest(data.mixture.weights)
@@ -174,7 +182,9 @@ class StageDriver:
             )
         mixture = self.stages.end_stage(learner, fit.ranks.broadcast)
         mixture = self._within_passes(mixture, fit)
-        fit.data.mixture = self.stages.history[-1] = mixture
+        self.stages.history[-1] = mixture
+        if not (fit.data.schedule and np.allclose(mixture.weights, fit.data.mixture.weights)):
+            fit.data.mixture = mixture
         gap = {} if mixture.gap is None else {"gap": mixture.gap}
         return stage_metrics(fit.data, mixture.group_losses) | gap
 

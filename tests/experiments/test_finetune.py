@@ -86,6 +86,72 @@ def test_several_targets_and_examples_that_are_also_in_a_source(train, tmp_path,
     assert "2.jsonl are also in the training data" in capsys.readouterr().err
 
 
+def write_quiz(path, *given, **more):
+    pairs = fine_tuning.quiz_pairs(*given, **more)
+    path.parent.mkdir(exist_ok=True)
+    path.write_text("".join(json.dumps({"prompt": p, "completion": a}) + "\n" for p, a in pairs))
+    return path
+
+
+@pytest.fixture
+def quiz(tmp_path):
+    write_quiz(tmp_path / "sources" / "right.jsonl", 400, 1)
+    write_quiz(tmp_path / "sources" / "flipped.jsonl", 400, 2, wrong=1)
+    target = write_quiz(tmp_path / "target.jsonl", 150, 9)
+    return ["--mixmax.target", target, "--optim.learning_rate", 0.01, "--remove_overlap", "true"]
+
+
+def test_the_command_trains_on_the_target_and_scores_every_baseline(train, quiz, tmp_path, capsys):
+    words = [*quiz, "--mixmax.train_on_target", "true", "--trainer.max_steps", 120]
+    words += ["--methods", "mixmax,nearest_source"]
+    result = train(*words, chat=True)
+    ours, nearest = result["methods"].values()
+    assert ours["weights"]["right"] == nearest["weights"]["right"] == 1
+    recipe = ours["recipe"]["best"][ours["recipe"]["way"]]
+    assert ours["passes"]["target"] == pytest.approx(recipe["passes"], abs=0.1)
+    assert nearest["passes"]["target"] >= 1 and ours["passes"]["flipped"] == 0
+    assert "answers of 'flipped' contradict" in capsys.readouterr().out
+
+    pairs = fine_tuning.quiz_pairs(150, 9)[::5]
+    tokenizer = AutoTokenizer.from_pretrained(tmp_path / "model")
+    prompts = tokenizer(
+        [f"<user> {p} <assistant>" for p, _ in pairs], return_tensors="pt"
+    ).input_ids
+    folders = {name: tmp_path / "run/models" / name for name in ("mixmax", "target_alone")}
+    for name, folder in (folders | {"before training": tmp_path / "model"}).items():
+        written = AutoModelForCausalLM.from_pretrained(folder).generate(prompts, max_new_tokens=2)
+        answers = tokenizer.batch_decode(written[:, prompts.shape[1] :])
+        right = [one == f"{answer} <end>" for one, (_, answer) in zip(answers, pairs, strict=True)]
+        assert result["scores"]["models"][name]["totals"] == right
+    assert result["scores"]["models"]["mixmax"]["by_target"]["target"] > 0.9
+    assert result["verdict"]["outcome"] != "ahead"  # the nearest source is the same model
+    assert train(*words, chat=True)["scores"] == result["scores"]
+    assert main(["export", str(tmp_path / "run"), "--format", "hf"]) == 0
+    assert "also trained on its target" in capsys.readouterr().err
+
+
+def test_the_target_alone_is_recommended_when_the_sources_lose_to_it(train, quiz, tmp_path, capsys):
+    (tmp_path / "sources" / "right.jsonl").unlink()
+    write_quiz(tmp_path / "sources" / "flipped.jsonl", 400, 2, wrong=0.5)
+    result = train(*quiz, "--trainer.max_steps", 200, "--methods", "mixmax", chat=True)
+    assert (result["verdict"]["outcome"], result["verdict"]["baseline"]) == (
+        "behind",
+        "target_alone",
+    )
+    said = capsys.readouterr().out
+    assert "use models/target_alone" in said and "set train_on_target" in said
+
+
+def test_the_command_scores_by_the_users_function(train, quiz, tmp_path, monkeypatch):
+    (tmp_path / "marking.py").write_text("def length(answers, _):\n    return len(answers)\n")
+    monkeypatch.chdir(tmp_path)
+    words = ["--mixmax.target_metric", "marking:length", "--methods", "mixmax"]
+    scores = train(*quiz, *words, "--trainer.max_steps", 4, chat=True)["scores"]
+    assert scores["metric"] == "length" and scores["models"]["mixmax"]["by_target"] == {
+        "target": 30
+    }
+
+
 @pytest.mark.slow
 def test_the_shipped_config_fine_tunes_its_model_from_the_hub(tmp_path):
     try:

@@ -41,8 +41,10 @@ def trainings(monkeypatch):
 
 
 def test_a_blend_gets_its_own_shares_and_junk_gets_nothing(tmp_path):
-    fit = searching(tmp_path, blend(ab=70, cd=30))
+    # The experts of a run of 60 steps are so short that a weight varies by 0.12 between seeds.
+    fit = searching(tmp_path, blend(ab=70, cd=30), arguments={"max_steps": 400})
     found = fit.find_mixture()
+    fit.args.max_steps = RUN["max_steps"]
     assert found.as_dict() == pytest.approx({"ab": 0.7, "cd": 0.3, "ef": 0, "junk": 0}, abs=0.08)
     assert found.as_dict()["junk"] < 0.02 and found.interval[0, 0] < 0.7 < found.interval[0, 1]
     assert "cd" in export(tmp_path, "megatron")

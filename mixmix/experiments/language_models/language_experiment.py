@@ -18,6 +18,7 @@ import torch
 from torch.distributed.checkpoint import state_dict
 from torch.distributed.device_mesh import init_device_mesh
 
+from mixmix.data.mixer import Weights
 from mixmix.data.ranks import Ranks
 from mixmix.errors import warn
 from mixmix.experiments.language_models.model_building import (
@@ -31,7 +32,6 @@ from mixmix.experiments.language_models.model_cache import CachedModels
 from mixmix.experiments.language_models.outcome import Outcome, Phase, Search
 from mixmix.experiments.language_models.phases import PhaseRunner
 from mixmix.files import atomic
-from mixmix.mixture import Mixture
 from mixmix.mixture.saturation import HeldBack
 from mixmix.runs.kept_warnings import collect_warnings
 from mixmix.runs.results import ByGroup, DriftAccount, ExampleLosses
@@ -51,11 +51,18 @@ class Experiment(PhaseRunner):
 
     cache: Path
     """Folder of cached proxies."""
+    last_stage: int = 0
+    """Number of a final model's last steps that have a learning-rate schedule of their own."""
+
+    def with_steps(self, steps: int) -> Experiment:
+        """Return a copy whose final models train for this many steps."""
+        trainer = self.config.trainer | {"max_steps": steps, "max_epochs": None}
+        return replace(self, config=self.config.model_copy(update={"trainer": trainer}))
 
     def train(
         self,
         name: str,
-        weights: Mixture | ByGroup | str = "balanced",
+        weights: Weights = "balanced",
         *,
         proxy: bool = False,
         wrapper: Wrapper | None = None,
@@ -79,9 +86,9 @@ class Experiment(PhaseRunner):
                     self._train(name, weights, proxy, wrapper, callback)
         return Phase.load(record)
 
-    def train_on(self, name: str, search: Search) -> Outcome:
-        """Train the final model on the weights that a search has found."""
-        final = self.train(name, search.weights)
+    def train_on(self, name: str, search: Search, final: Phase | None = None) -> Outcome:
+        """Train the final model on the weights that a search has found, unless it is given."""
+        final = final or self.train(name, search.weights)
         seconds = search.other_seconds + sum(phase.seconds for phase in (*search.phases, final))
         details = {"seconds": seconds, **search.details}
         return Outcome(final, search.phases, search.other_flops, details)
@@ -131,13 +138,14 @@ class Experiment(PhaseRunner):
     def _train(
         self,
         name: str,
-        weights: Mixture | ByGroup | str,
+        weights: Weights,
         proxy: bool,
         wrapper: Wrapper | None,
         callback: StageCallback | None,
     ) -> None:
         model = self.build(self.config.training(proxy), may_shard=not proxy)
         model.samples_softmax = bool(proxy and callback and self.config.proxy.sampled_softmax)
+        model.schedule = model.schedule._replace(last_stage=self.last_stage)
         module = wrapper(model) if wrapper else model
         datamodule, callbacks = self.datamodule(weights=weights), [callback] if callback else []
         keeper = replace(self.data.keeper) if self.data.keeper and not proxy else None
@@ -165,7 +173,7 @@ class Experiment(PhaseRunner):
         )
         self._save(model, phase)
 
-    def _train_small(self, name: str, weights: Mixture | ByGroup | str) -> None:
+    def _train_small(self, name: str, weights: Weights) -> None:
         """Train a proxy on fixed weights through the cache, and copy it into the run folder."""
         datamodule = self.datamodule(weights=weights)
         trained = self.small_models({name: datamodule.mixture.as_dict()})

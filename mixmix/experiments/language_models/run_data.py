@@ -27,6 +27,8 @@ class LanguageData:
     """Maximum number of tokens that one example predicts."""
     target: GroupedData | None = None
     """Target examples that the weights are chosen for, with one group per target set."""
+    target_train: GroupedData | None = None
+    """All the target examples that may be trained on. `target` is a sample of them."""
     target_test: GroupedData | None = None
     """Target examples held out from the search, for the reported target loss."""
     keeper: Keeper | None = None
@@ -41,6 +43,7 @@ class LanguageData:
     eos_id: int | None = None
     end_of_turn_id: int | None = None
     """Token that ends an answer in the chat template, at which a saved model must stop too."""
+    decode: Callable[[tuple[int, ...]], str] | None = None
     loss_scale: Vector | None = None
     """Factor on each group's validation loss: its tokens per byte, if losses are compared per
     byte."""

@@ -15,6 +15,7 @@ from pydantic import Field
 from mixmix.config.section import Section
 from mixmix.experiments.language_models.outcome import Outcome
 from mixmix.experiments.methods.method import LANGUAGE_TRACKS, Method
+from mixmix.experiments.methods.mixmax_text.by_experts import train_with_target
 from mixmix.mixture import Mixture
 from mixmix.mixture.budget import TEMPERATURE, Budget
 from mixmix.mixture.saturation import SAFE_PASSES
@@ -40,7 +41,8 @@ class UniMaxSettings(Section):
 
 def train(name: str, experiment: Experiment, config: Any) -> Outcome:
     """Train a language model on the fixed weights of the baseline `name`."""
-    return Outcome(experiment.train(name, _weights(name, experiment.budget, config)))
+    weights = _weights(name, experiment.budget, config)
+    return Outcome(train_with_target(experiment, config, name, weights))
 
 
 def train_table(name: str, table: TableExperiment, config: Any) -> TableOutcome:

@@ -68,6 +68,15 @@ def _new_rule(name: str) -> Any:
     return rules[class_name]()
 
 
+def user_function(name: str) -> Any:
+    """Import the function that `name` (MODULE:FUNCTION) refers to."""
+    module_name, function_name = name.split(":")
+    found = getattr(_import_from_here(module_name.removesuffix(".py"), name), function_name, None)
+    if not callable(found):
+        raise InputError(f"{name}: {module_name} has no function {function_name!r}.")
+    return found
+
+
 def _is_rule(kind: type) -> bool:
     return callable(getattr(kind, "on_stage_end", None))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from mixmix.corpus import TokenStore
 from mixmix.corpus.account import leaked_test_documents
 from mixmix.corpus.rendering import Renderer
+from mixmix.corpus.tokenizer import Tokenizer
 from mixmix.data.groups import GroupedData
 from mixmix.errors import InputError, listed, warn
 from mixmix.experiments.language_comparison import compare
@@ -18,6 +20,7 @@ from mixmix.experiments.language_models.language_experiment import Experiment
 from mixmix.experiments.language_models.model_building import is_pretrained
 from mixmix.experiments.language_models.run_data import LanguageData
 from mixmix.experiments.methods.mixmax_text.settings import SEARCHES, STAGE_SETTINGS
+from mixmix.experiments.methods.mixmax_text.target_run import score_table
 from mixmix.experiments.text.text_config import TextConfig
 from mixmix.experiments.text.text_kept_sets import new_keeper
 from mixmix.experiments.text.text_overlap import HeldOut, read_held_out
@@ -46,7 +49,14 @@ def compare_on(
         _announce_search(config)
     data = data_of(store, config, cache, held_out)
     experiment = Experiment(config, data, folder, log, cache=cache / "proxies")
-    methods = compare(experiment, config.weights_only)
+    scores = []
+
+    def score(methods: dict[str, MethodResult]) -> None:
+        if config.mixmax.scores_target and not experiment.is_sharded:
+            choice = methods["mixmax"].recipe if "mixmax" in methods else None
+            scores.append(score_table(experiment, config.mixmax, methods, choice))
+
+    methods = compare(experiment, config.weights_only, score)
     for name, method in methods.items():
         _warn_of_repeated_domains(name, method)
     splits = {name: domain.split("train") for name, domain in store.domains.items()}
@@ -63,6 +73,7 @@ def compare_on(
         methods=methods,
         objective=config.mixmax.objective,
         trained_on=trained_on or None,
+        scores=next(iter(scores), None),
         provenance={
             # Exports need these to convert shares of loss tokens to documents or to all tokens.
             "mean_document_tokens": {
@@ -93,13 +104,13 @@ def _record_files(store: TokenStore) -> dict[str, list[str]]:
 
 
 def _warn_of_repeated_domains(name: str, result: MethodResult) -> None:
-    if result.search or name == "unimax":  # these limit repetition themselves
+    if result.search or name in ("unimax", "nearest_source"):  # these limit repetition themselves
         return
     already_reported = result.useful_passes or {}
     repeated = [
         f"{domain} ({passes:.1f})"
         for domain, passes in (result.passes or {}).items()
-        if passes > SAFE_PASSES and domain not in already_reported
+        if passes > SAFE_PASSES and domain in result.weights and domain not in already_reported
     ]
     if repeated:
         warn(
@@ -146,7 +157,7 @@ def data_of(
                     f"The domain {name!r} has too little text for a {split} split. Add text or "
                     "leave it out."
                 )
-        return rows_of(store.domains, split, config.context)
+        return rows_of(store.domains, split, config.context, trains_on_chats)
 
     def tokens_per_unit(split: str) -> Vector:
         if config.loss_per == "token":
@@ -160,6 +171,9 @@ def data_of(
         return np.array([one.loss_tokens / max(one.bytes, 1) for one in splits])
 
     held_out = held_out or read_held_out(config, store, cache)
+    trains_on_chats = config.mixmax.train_on_target and any(
+        target.domains["target"].answers for target in held_out.targets.values()
+    )
     train = without_spans(windows("train"), held_out.left_out, config.context)
     _warn_of_long_conversations(train, config.context)
     # With no tokenizer, a proxy's vocabulary size depends on all domains, so its cache key must.
@@ -179,6 +193,7 @@ def data_of(
         vocab_size=store.vocab_size,
         context=config.context,
         target=targets.steering,
+        target_train=targets.train,
         target_test=targets.test,
         keeper=new_keeper(config, store, targets.steering, cache),
         test_documents=documents_of(test, test_splits, config.context, store.reading.has_tokenizer),
@@ -186,10 +201,15 @@ def data_of(
         curve_points=config.curve_points,
         eos_id=store.eos_id,
         end_of_turn_id=Renderer(store.reading.tokenizer).end_of_turn() if has_chats else None,
+        decode=partial(_decode, store.reading.tokenizer) if store.reading.has_tokenizer else None,
         loss_scale=tokens_per_unit("validation"),
         test_sizes=lambda tokens, groups: tokens / tokens_per_unit("test")[groups],
         save_tokenizer=store.save_tokenizer,
     )
+
+
+def _decode(tokenizer: Tokenizer, tokens: tuple[int, ...]) -> str:
+    return tokenizer.decode(np.array([one for one in tokens if one < tokenizer.vocab_size], int))
 
 
 def _warn_of_long_conversations(train: GroupedData, context: int) -> None:

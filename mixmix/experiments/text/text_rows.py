@@ -73,10 +73,15 @@ class TextRows:
         return self._windows[row][: self.mean_loss_tokens + 1]
 
 
-def rows_of(domains: Mapping[str, Domain], split: str, context: int) -> GroupedData:
-    """Cut one split of every domain into rows that predict at most `context` tokens."""
+def rows_of(
+    domains: Mapping[str, Domain], split: str, context: int, labelled: bool = False
+) -> GroupedData:
+    """Cut one split of every domain into rows that predict at most `context` tokens.
+
+    Batches have labels if any domain has conversations, or with `labelled`.
+    """
     splits = {name: domain.split(split) for name, domain in domains.items()}
-    if not any(domain.answers for domain in domains.values()):
+    if not (labelled or any(domain.answers for domain in domains.values())):
         return GroupedData({n: TokenWindows(s.tokens, context) for n, s in splits.items()})
     rows = {
         name: TextRows(part, context) if part.answers is None else AnswerRows(part, context)

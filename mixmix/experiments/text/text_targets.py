@@ -22,6 +22,8 @@ TEST_EVERY = 5
 class Targets(NamedTuple):
     steering: GroupedData | None = None
     """Target rows that the search chooses weights on."""
+    train: GroupedData | None = None
+    """All the rows that are not held out. `steering` is a sample of them."""
     test: GroupedData | None = None
     """Target rows held out for the reported loss."""
     test_documents: Indices | None = None
@@ -37,7 +39,10 @@ def read_targets(
     paths = config.target_paths
     domains = {name: target.domains["target"] for name, target in targets.items()}
     splits = {name: domain.split("train") for name, domain in domains.items()}
-    whole, has_tokenizer = rows_of(domains, "train", config.context), store.reading.has_tokenizer
+    # A target that is trained on shares batches with the sources, so it needs their kind of rows.
+    beside = store.domains.values() if config.mixmax.train_on_target else ()
+    whole = rows_of(domains, "train", config.context, any(one.answers for one in beside))
+    has_tokenizer = store.reading.has_tokenizer
     search_rows, test_rows = {}, {}
     for name, size in zip(whole.names, whole.sizes, strict=True):
         if size < 2:
@@ -58,9 +63,22 @@ def read_targets(
                 units = document_numbers
         is_test = units % TEST_EVERY == 0
         search_rows[name], test_rows[name] = np.flatnonzero(~is_test), np.flatnonzero(is_test)
-    steering = whole.select(search_rows).thinned(config.max_held_out)
+    train = whole.select(search_rows)
     test = whole.select(test_rows).thinned(config.max_held_out)
-    return Targets(steering, test, documents_of(test, splits, config.context, has_tokenizer))
+    if config.mixmax.train_on_target:
+        _check_trainable(train, store)
+    documents = documents_of(test, splits, config.context, has_tokenizer)
+    return Targets(train.thinned(config.max_held_out), train, test, documents)
+
+
+def _check_trainable(train: GroupedData, store: TokenStore) -> None:
+    if shared := store.domains.keys() & set(train.names):
+        raise InputError(f"A source and a target are both named {min(shared)!r}. Rename one.")
+    if min(train.sizes) < TEST_EVERY - 1:
+        raise InputError(
+            f"train_on_target needs at least {TEST_EVERY} examples of each target, since some are "
+            "held out."
+        )
 
 
 def _first_copies(split: Split) -> Indices:

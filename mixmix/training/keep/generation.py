@@ -73,6 +73,30 @@ def is_chat_model(tokenizer: Any) -> bool:
     return PLAIN_TEMPLATE not in str(getattr(tokenizer, "chat_template", None) or PLAIN_TEMPLATE)
 
 
+def continue_prompts(
+    model: Any,
+    prompts: Sequence[Sequence[int]],
+    length: int,
+    ends: list[int],
+    processors: list[Any],
+) -> list[list[int]]:
+    """Generate greedily after each prompt, up to `length` tokens or the first end token."""
+    width = max(map(len, prompts))
+    tokens = torch.tensor([[0] * (width - len(one)) + list(one) for one in prompts])
+    is_real = torch.arange(width) >= torch.tensor([[width - len(one)] for one in prompts])
+    rows = model.generate(
+        input_ids=tokens.to(computing_device(model)),
+        attention_mask=is_real.long().to(computing_device(model)),
+        logits_processor=processors,
+        max_new_tokens=length,
+        eos_token_id=ends or None,
+        pad_token_id=ends[0] if ends else 0,
+        **_RAW_SAMPLING,
+    )[:, 1 if model.config.is_encoder_decoder else width :].tolist()
+    stops = (next((n + 1 for n, token in enumerate(row) if token in ends), None) for row in rows)
+    return [row[:stop] for row, stop in zip(rows, stops, strict=True)]
+
+
 @dataclass(frozen=True)
 class Writer:
     """Generates texts, questions and answers from a model."""
@@ -128,30 +152,11 @@ class Writer:
         samples = []
         for first in range(0, len(prompts), self.rows):
             batch = prompts[first : first + self.rows]
-            for prompt, written in zip(batch, self._generate(batch, length, ends), strict=True):
+            rows = continue_prompts(self.model, batch, length, ends, [_Drawing(self.generator)])
+            for prompt, written in zip(batch, rows, strict=True):
                 samples.append(Sample([*prompt, *written], len(prompt)))
             self.advance(len(batch))
         return samples
-
-    def _generate(
-        self, prompts: Sequence[list[int]], length: int, ends: list[int]
-    ) -> list[list[int]]:
-        width = max(map(len, prompts))
-        tokens = torch.tensor([[0] * (width - len(one)) + one for one in prompts])
-        is_real = torch.arange(width) >= torch.tensor([[width - len(one)] for one in prompts])
-        rows = self.model.generate(
-            input_ids=tokens.to(computing_device(self.model)),
-            attention_mask=is_real.long().to(computing_device(self.model)),
-            logits_processor=[_Drawing(self.generator)],
-            max_new_tokens=length,
-            eos_token_id=ends or None,
-            pad_token_id=ends[0] if ends else 0,
-            **_RAW_SAMPLING,
-        )[:, width:].tolist()
-        stops = (
-            next((n + 1 for n, token in enumerate(row) if token in ends), None) for row in rows
-        )
-        return [row[:stop] for row, stop in zip(rows, stops, strict=True)]
 
     def _start_token(self) -> int:
         config = self.model.config.get_text_config()

@@ -17,7 +17,7 @@ from mixmix.experiments.methods.mixmax_text.settings import (
     search_of,
     search_on_proxies,
 )
-from mixmix.mixture.mixture import in_order
+from mixmix.mixture.mixture import Mixture, in_order
 
 if TYPE_CHECKING:
     from mixmix.experiments.language_models.language_experiment import Experiment
@@ -43,8 +43,18 @@ def search(experiment: Experiment, config: Settings) -> Search:
 
 def train(experiment: Experiment, config: Settings) -> Outcome:
     if search_of(config.mixmax, experiment.config.proxy) != "final":
-        return experiment.train_on("mixmax", search(experiment, config))
+        found = search(experiment, config)
+        final = by_experts.train_with_target(experiment, config, "mixmax", Mixture(found.weights))
+        return experiment.train_on("mixmax", found, final)
     return by_stages.adapt(experiment, config.mixmax)
 
 
-METHODS = [Method("mixmax", ("text",), train, Settings, check, search)]
+METHODS = [
+    Method("mixmax", ("text",), train, Settings, check, search),
+    Method(
+        "nearest_source",
+        ("text",),
+        by_experts.train_nearest_source,
+        check=by_experts.check_nearest_source,
+    ),
+]

@@ -1,14 +1,16 @@
-"""Find weights for a target from a short fine-tune (an expert) on each domain."""
+"""Fine-tune for a target: the search `experts`, and the baseline `nearest_source`."""
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from mixmix.errors import warn
-from mixmix.experiments.language_models.outcome import Search
-from mixmix.experiments.methods.mixmax_text.settings import MixMaxConfig, bounds_of, budget_of
+from mixmix.errors import InputError, warn
+from mixmix.experiments.language_models.outcome import Outcome, Phase, Search
+from mixmix.experiments.methods.mixmax_text.settings import MixMaxConfig, bounds_of
 from mixmix.mixture import Mixture
+from mixmix.runs.target_results import RecipeChoice, TargetSearch
 
 if TYPE_CHECKING:
     from mixmix.experiments.language_models.language_experiment import Experiment
@@ -17,7 +19,9 @@ if TYPE_CHECKING:
 def search(experiment: Experiment, settings: MixMaxConfig) -> Search:
     """Search for the target's weights. With no target, return UniMax weights over examples."""
     if experiment.data.target:
-        return experiment.search_once("mixmax", partial(_search, experiment, settings))
+        from mixmix.experiments.methods.mixmax_text import target_run
+
+        return experiment.search_once("mixmax", partial(target_run.search, experiment, settings))
     warn(
         "With no mixmax.target there is nothing to search for, so each domain gets an equal share "
         "of the examples, as far as its size allows (UniMax over examples)."
@@ -27,46 +31,35 @@ def search(experiment: Experiment, settings: MixMaxConfig) -> Search:
     return Search(weights=Mixture(weights, unimax.names).as_dict())
 
 
-def _search(experiment: Experiment, settings: MixMaxConfig) -> Search:
-    from mixmix.experiments.language_models.model_building import flops_per_token
-    from mixmix.search.short_fine_tunes import Tuning
-    from mixmix.search.target_search import search_for_targets
-    from mixmix.training.devices import in_precision
+def train_with_target(experiment: Experiment, config: Any, name: str, weights: Mixture) -> Phase:
+    """Train the model `name` on fixed weights, and with `train_on_target` on the target too.
 
-    config, data = experiment.config, experiment.datamodule()
-    data.plan(experiment.sequences() * budget_of(experiment, settings) / experiment.final_tokens)
-    data.mixture = data.budget.even_examples()
-    module = experiment.build(config.training(proxy=True), may_shard=False).to(experiment.device)
-    precision, on_device = config.trainer.get("precision"), experiment.sequences_per_device
+    mixmax follows the recipe that was chosen. A baseline trains on the target last, since it would
+    otherwise be the same as the target alone.
+    """
+    if not (hasattr(config, "mixmax") and getattr(config.mixmax, "train_on_target", False)):
+        return experiment.train(name, weights)
+    from mixmix.experiments.methods.mixmax_text.target_run import train_by_recipe
 
-    def losses(batch: Any) -> Any:
-        with in_precision(module, precision):
-            return module.losses(batch)
+    choice = RecipeChoice.model_validate(search(experiment, config.mixmax).details["recipe"])
+    recipe = choice.best["last"] if choice.way == "alone" and name != "mixmax" else choice.recipe
+    return train_by_recipe(experiment, name, weights, recipe)
 
-    tuning = Tuning(
-        module,
-        losses,
-        partial(module.schedule.new_optimizer, module),
-        step_examples=config.batch_size * experiment.batches_per_step,
-        device_examples=on_device,
-        scoring_examples=on_device,
-        max_grad_norm=config.trainer.get("gradient_clip_val"),
-        scales_loss=precision == "16-mixed",
-    )
-    assert experiment.data.target is not None
-    with experiment.threads_for(module):
-        mixture, account = search_for_targets(
-            tuning,
-            data,
-            experiment.data.target,
-            experiment.cache.with_name("experts"),
-            bounds=bounds_of(experiment, settings),
-            shows_progress=config.trainer.get("enable_progress_bar", True),
+
+def check_nearest_source(experiment: Experiment, config: Any) -> None:
+    if not (experiment.data.target and config.search == "experts"):
+        raise InputError(
+            "The method nearest_source needs mixmax.target, and finetune.yaml's search."
         )
-    tokens = account.share_of_run * data.budget.examples * experiment.data.context
-    return Search(
-        weights=mixture.as_dict(),
-        other_flops=flops_per_token(module) * tokens,
-        other_seconds=account.seconds,
-        details={"search": account, "useful_passes": account.useful_passes or None},
-    )
+
+
+def train_nearest_source(experiment: Experiment, config: Any) -> Outcome:
+    """Train on the one source that the search favours most, for no more passes than are useful."""
+    found = search(experiment, config.mixmax)
+    nearest = max(found.weights, key=found.weights.__getitem__)
+    weights = Mixture({name: float(name == nearest) for name in found.weights})
+    useful = TargetSearch.model_validate(found.details["search"]).useful_passes.get(nearest)
+    if useful and not config.mixmax.train_on_target:
+        share = min(useful / experiment.budget.passes(weights.weights).max(), 1)
+        experiment = experiment.with_steps(math.ceil(share * experiment.steps()))
+    return Outcome(train_with_target(experiment, config, "nearest_source", weights))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
@@ -21,10 +22,11 @@ SEARCHES: dict[SearchName, str] = {
     "law": "fits a mixing law to several proxies",
     "stages": "adapts the weights while one proxy trains",
     "scores": "solves on the scores of a proxy per domain",
-    "experts": "mixes a short fine-tune on each domain",
+    "experts": "tries each domain against the target",
 }
 Kept = Annotated[bool | PathOrName, Field(union_mode="left_to_right")]
 STAGE_SETTINGS = {"stages", "examples", "step_size"}
+_METRIC = r"exact_match|accuracy|loss|\w+(\.\w+)*:\w+"
 
 
 class MixMaxConfig(Section):
@@ -37,6 +39,13 @@ class MixMaxConfig(Section):
     target: dict[str, PathOrName] | PathOrName | None = None
     """File or folder of examples to do well on. It implies `objective: target`. The search
     `experts` also takes a mapping from names to several targets."""
+    train_on_target: Annotated[bool, Added(before=False)] = False
+    """Also train on the target's examples, within the run's steps. Short trials decide how: after
+    the sources, mixed into them, or alone, and for how many passes."""
+    target_metric: Annotated[str | None, Added(before=None)] = None
+    """Score for those trials and for the verdict: `exact_match`, `accuracy`, `loss`, or your own
+    MODULE:FUNCTION of a list of answers and a list of references. By default the target's form
+    decides."""
     keep: Annotated[dict[str, Kept] | Kept, Added(before=False)] = False
     """Keep every method's pretrained model close to its starting predictions. True does so on text
     that the model generates itself. Or give a file or folder of examples or prompts, or a mapping
@@ -51,6 +60,11 @@ class MixMaxConfig(Section):
     fine-tunes of a pretrained model. `proxy`: use `stages` for the objective `excess`, `scores` for
     `target`, and otherwise `law`. The default is `final`, or `proxy` if a proxy is configured or
     the objective needs proxies."""
+    search_version: Annotated[int, Added(before=1, in_0_2=1, in_0_3=1)] = Field(
+        default=2, ge=1, le=2
+    )
+    """Version of the search `experts`. With 1, as in release 0.3, it never compares answers, its
+    intervals leave out the noise of training, and the verdict is on the loss."""
     law: Annotated[bool | None, Added(before=False)] = None
     """Older alternative to `search`: true means `search: law`, and false avoids the law."""
     stages: int = Field(default=20, ge=1)
@@ -103,6 +117,16 @@ class MixMaxConfig(Section):
                 "a mapping of named targets in `target` must have at least one entry, and needs "
                 "`search: experts`."
             )
+        if (self.train_on_target or self.target_metric) and not self.scores_target:
+            raise ValueError(
+                "`train_on_target` and `target_metric` need `target`, and `search: experts` in its "
+                "current `search_version`, as in finetune.yaml."
+            )
+        if self.target_metric and not re.fullmatch(_METRIC, self.target_metric):
+            raise ValueError(
+                f"`target_metric` is {self.target_metric!r}. Give exact_match, accuracy, loss or "
+                "MODULE:FUNCTION."
+            )
         if self.max_drift and not self.keep:
             raise ValueError("`max_drift` only applies with `keep`. Set `keep` too.")
         if self.reference is not None and self.objective != "excess":
@@ -115,6 +139,11 @@ class MixMaxConfig(Section):
         if self.law and self.search in ("stages", "scores", "experts"):
             raise ValueError(f"`law: true` contradicts `search: {self.search}`. Leave `law` out.")
         return self
+
+    @property
+    def scores_target(self) -> bool:
+        """True if the run ends with a table of scores on its target."""
+        return bool(self.target) and self.search == "experts" and self.search_version > 1
 
     @property
     def supported_searches(self) -> tuple[SearchName, ...]:

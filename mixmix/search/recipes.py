@@ -1,0 +1,197 @@
+"""Choose how to train on the target's own examples, by short trials on halves of them."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from mixmix.data.groups import GroupedData
+from mixmix.data.mixer import Mixer
+from mixmix.data.overlap import split_keeping_copies
+from mixmix.data.ranks import Ranks
+from mixmix.data.shuffle import Indices
+from mixmix.data.stream import Draw
+from mixmix.mixture import Mixture
+from mixmix.mixture.schedule import Schedule, stage_rate
+from mixmix.runs.target_results import Marks, Recipe, RecipeChoice, TargetSearch, Way
+from mixmix.search.short_fine_tunes import Tuning, draw_by_shares
+from mixmix.search.target_metric import Exam, Metric
+from mixmix.training.devices import seeded
+
+MAX_TARGET_PASSES = 32
+MIN_EXAMPLES = 5
+"""Fewest examples of a target that can be trained on, since some are held out."""
+TARGET_TRIAL, SOURCE_TRIAL = 0.32, 0.15
+"""Lengths of the trial on the target alone and of the one on the sources, as shares of the run."""
+MAX_SOURCE_TRIAL = 8192
+MARGIN = 1.65
+"""Standard errors by which a recipe must lead the safest one to replace it."""
+CHECKS = 3
+"""Number of times that a trial is scored, each after twice as many passes as the one before."""
+
+Tried = dict[tuple[Way, int], Marks]
+"""Held-out marks of each trial, by its way and its passes over the target."""
+
+
+def choose_recipe(
+    tuning: Tuning,
+    data: Mixer,
+    targets: GroupedData,
+    metric: Metric | None,
+    weights: Mixture | None,
+    search: TargetSearch | None = None,
+) -> RecipeChoice:
+    """Choose how the run that `data` plans should train on the targets. Every rank must call this.
+
+    A model trains on each half of the targets' examples, and is scored on the other half. It starts
+    either from the model in `tuning` ("alone") or from a short run on the sources ("last"). That
+    short run's own score stands for "mixed". The safest recipe is kept unless another is ahead of
+    it beyond noise: "last" if the search found helpful sources, and otherwise "alone".
+
+    Args:
+        weights: the sources' weights, or None to try only the target alone.
+    """
+    started, ranks, run_examples = time.perf_counter(), Ranks.of(), data.budget.examples
+    exam = Exam.of_sample(tuning, targets, metric)
+    # Experts have already spent about half of the time that the whole run takes.
+    budget = run_examples * (0.5 if search and not search.compared_answers else 1)
+    affordable = math.log2(
+        np.clip(TARGET_TRIAL * budget / len(exam.rows.rows), 2, MAX_TARGET_PASSES)
+    )
+    most, tried = 2 ** int(affordable), {}
+    with TemporaryDirectory() as folder:
+        if ranks.rank == 0:
+            with tuning.restored_after(Path(folder)):
+                tried |= _try_passes(tuning, exam, "alone", most, data.seed, Path(folder))
+        if weights and ranks.rank == min(1, ranks.size - 1):
+            count = math.ceil(min(SOURCE_TRIAL * budget, MAX_SOURCE_TRIAL))
+            rows = draw_by_shares(data, data.budget.shares_of_examples(weights.weights), count)
+            with tuning.restored_after(Path(folder)), seeded(data.seed):
+                tuning.train(data.train, rows)
+                tried["mixed", most // 2] = exam.score(tuning)
+                tried |= _try_passes(tuning, exam, "last", most // 2, data.seed, Path(folder))
+    tried = {key: marks for part in ranks.gather(tried) for key, marks in part.items()}
+
+    # A score of right answers seldom falls with more passes, but the loss soon does.
+    sign = -1 if exam.metric == "loss" else 1
+    by_way: dict[Way, list[tuple[Way, int]]] = {}
+    for key in sorted(tried, key=lambda key: -sign * key[1]):
+        by_way.setdefault(key[0], []).append(key)
+    best = {way: _first_unless_beaten(keys, tried, sign) for way, keys in by_way.items()}
+    trusts_sources = search is None or search.is_clear
+    order: list[Way] = ["last", "alone", "mixed"] if trusts_sources else ["alone", "last", "mixed"]
+    chosen, _ = _first_unless_beaten([best[way] for way in order if way in best], tried, sign)
+    steps = max(round(run_examples / tuning.step_examples), 1)
+    per_pass = sum(targets.sizes) / tuning.step_examples
+    # Where the longest trial was still the best, the run goes twice as far.
+    passes = {way: n * (2 if (way, 2 * n) not in tried else 1) for way, n in best.values()}
+    passes["mixed"] = passes.get("last", 0)
+    recipes = {way: _recipe(way, passes[way], per_pass, steps) for way in best}
+    choice = RecipeChoice(
+        way=chosen if recipes[chosen].target_steps < steps else "alone",
+        best=recipes,
+        scores={way: tried[key].score for way, key in best.items()},
+        examples=sum(targets.sizes),
+        run_examples=run_examples,
+        weights=weights and weights.as_dict(),
+        seconds=time.perf_counter() - started,
+    )
+    return ranks.broadcast(choice)
+
+
+def schedule_of(recipe: Recipe, weights: Mapping[str, float], data: Mixer) -> Schedule:
+    """Return the weights that carry out a recipe. `data` has the sources, and then the targets."""
+    budget, of_sources = data.budget, np.array([weights.get(name, 0) for name in data.names])
+    of_targets = budget.sizes * [name not in weights for name in data.names]
+    share = recipe.target_steps / recipe.steps
+    phases = {0.0: budget.shares_of_examples(of_sources), 1 - share: of_targets / of_targets.sum()}
+    if recipe.way == "mixed" and share < 1:
+        phases = {0.0: (1 - share) * phases[0] + share * phases[1 - share]}
+    return Schedule({at: Mixture(budget.weights_of(one), data.names) for at, one in phases.items()})
+
+
+def score_recipe_alone(
+    tuning: Tuning, targets: GroupedData, recipe: Recipe, exam: Exam, seed: int
+) -> Marks:
+    """Train on the targets alone as the run itself would, score the model, and restore it."""
+    rows = _passes_over(Draw.whole(targets.sizes), math.ceil(recipe.passes), seed)
+    rows = rows.select(slice(recipe.steps * tuning.step_examples))
+    with TemporaryDirectory() as folder, tuning.restored_after(Path(folder)), seeded(seed):
+        for _ in tuning.steps(targets, rows, tuning.step_examples, stage_rate):
+            pass
+        return exam.score(tuning)
+
+
+def _try_passes(tuning: Tuning, exam: Exam, way: Way, most: int, seed: int, folder: Path) -> Tried:
+    """Train on each half of the exam at a constant rate, scoring the other half along the way.
+
+    The real run has twice the examples and half the mean rate, so equal passes go equally far.
+    """
+    checks = sorted({max(most >> halvings, 1) for halvings in range(CHECKS)})
+    outputs: dict[int, list[Any]] = {passes: [None] * len(exam.rows.rows) for passes in checks}
+    tuning.save(folder / "start.pt")
+    for trained, scored in _halves(exam, seed):
+        tuning.load(folder / "start.pt")
+        rows, due = _passes_over(exam.rows.select(trained), most, seed), list(checks)
+        size = min(tuning.step_examples, len(trained))
+        with seeded(seed):
+            for step, _ in enumerate(tuning.steps(exam.targets, rows, size, _constant_rate), 1):
+                while due and step * size >= due[0] * len(trained):
+                    found = outputs[due.pop(0)]
+                    for place, output in zip(scored, exam.outputs(tuning, scored), strict=True):
+                        found[place] = output
+    return {(way, passes): exam.marks(found) for passes, found in outputs.items()}
+
+
+def _halves(exam: Exam, seed: int) -> Iterable[tuple[Indices, Indices]]:
+    """Yield each half of the exam's examples with the other half. Copies stay in one half."""
+    count = len(exam.rows.rows)
+    order = np.random.default_rng(seed).permutation(count)
+    is_first = split_keeping_copies(order, exam.copy_keys(), count // 2)
+    if not is_first.any():  # every example is the same
+        is_first[order[: count // 2]] = True
+    halves = np.flatnonzero(is_first), np.flatnonzero(~is_first)
+    return halves, halves[::-1]
+
+
+def _passes_over(rows: Draw, passes: int, seed: int) -> Draw:
+    rng = np.random.default_rng(seed)
+    return rows.select(np.concatenate([rng.permutation(len(rows.rows)) for _ in range(passes)]))
+
+
+def _constant_rate(step: int, steps: int) -> float:
+    return min((step + 1) / 4, 1)
+
+
+def _first_unless_beaten(
+    keys: Sequence[tuple[Way, int]], tried: Tried, sign: int
+) -> tuple[Way, int]:
+    """Return the best of the trials that lead the first beyond noise, or else the first."""
+    first = tried[keys[0]]
+
+    def is_ahead(marks: Marks) -> bool:
+        differences = np.subtract(marks.totals, first.totals) / np.mean(first.sizes)
+        error = differences.std() / math.sqrt(len(differences))
+        return sign * (marks.score - first.score) > MARGIN * error
+
+    ahead = [key for key in keys if is_ahead(tried[key]) or not math.isfinite(first.score)]
+    return max(ahead, key=lambda key: sign * tried[key].score, default=keys[0])
+
+
+def _recipe(way: Way, passes: float, per_pass: float, steps: int) -> Recipe:
+    """Fit the passes into a run. Beside sources they get half of it at most, or else one pass."""
+    passes = min(passes, MAX_TARGET_PASSES)
+    room = steps if way == "alone" else min(max(steps // 2, math.ceil(per_pass)), steps)
+    target_steps = min(math.ceil(passes * per_pass), room)
+    return Recipe(
+        way=way,
+        passes=min(passes, target_steps / per_pass),
+        steps=target_steps if way == "alone" else steps,
+        target_steps=target_steps,
+    )

@@ -1,0 +1,1 @@
+"""The trial of fine-tuning for targets that are scored by right answers."""
