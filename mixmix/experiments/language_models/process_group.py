@@ -12,7 +12,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import timedelta
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
@@ -28,7 +27,6 @@ from mixmix.experiments.language_models.launchers import (
 )
 from mixmix.experiments.language_models.signals import forward_signals_to
 from mixmix.experiments.language_models.training_config import LanguageConfig
-from mixmix.files import write_json
 from mixmix.training.proxies import QUIET
 
 RANK_TIMEOUT = timedelta(hours=12)
@@ -101,7 +99,7 @@ def launch_ranks(config: LanguageConfig, trainer: Trainer, out: Path) -> Iterato
         if PARENT in os.environ:
             _in_background(_exit_with_parent, int(os.environ[PARENT]))
         elif not cluster.creates_processes_externally:
-            stack.enter_context(_spawn_local_ranks(config, out, cluster, trainer))
+            stack.enter_context(_spawn_local_ranks(out, cluster, trainer))
         # Made only now, since Fabric decides whether to start processes when it is made.
         fabric = Fabric(
             **placement(config.trainer_arguments()), strategy=DDPStrategy(timeout=RANK_TIMEOUT)
@@ -116,9 +114,7 @@ def launch_ranks(config: LanguageConfig, trainer: Trainer, out: Path) -> Iterato
 
 
 @contextmanager
-def _spawn_local_ranks(
-    config: LanguageConfig, out: Path, cluster: Any, trainer: Trainer
-) -> Iterator[None]:
+def _spawn_local_ranks(out: Path, cluster: Any, trainer: Trainer) -> Iterator[None]:
     """Spawn this node's other ranks as subprocesses, and kill them on exit, even after an error.
 
     Lightning's launcher is not used: it would kill this process as soon as one of them stopped,
@@ -137,28 +133,26 @@ def _spawn_local_ranks(
     inherited = {key: value for key, value in os.environ.items() if key != "RANK"}
     children: list[subprocess.Popen] = []
     leaving = threading.Event()
-    with TemporaryDirectory() as scratch:
-        settings = Path(scratch) / "config.yaml"
-        write_json(settings, config.model_dump(mode="json") | {"out": str(out)})
-        try:
-            for rank in range(1, trainer.num_devices):
-                child = subprocess.Popen(
-                    [sys.executable, "-m", "mixmix", "train", "--config", str(settings)],
-                    env=inherited | {"LOCAL_RANK": str(rank), PARENT: str(os.getpid())},
-                    start_new_session=True,  # Ctrl-C goes to this process, which passes it on
-                )
-                children.append(child)
-                _in_background(_exit_if_it_fails, child, rank, leaving)
-            with forward_signals_to(children):
-                yield
-        finally:
-            leaving.set()
-            for child in children:
-                child.kill()
-                child.wait()
-            torch.set_num_threads(threads)
-            os.environ.clear()
-            os.environ.update(environment)
+    command = [sys.executable, "-m", "mixmix", "train", "--config", str(out / "config.yaml")]
+    try:
+        for rank in range(1, trainer.num_devices):
+            child = subprocess.Popen(
+                [*command, "--out", str(out)],
+                env=inherited | {"LOCAL_RANK": str(rank), PARENT: str(os.getpid())},
+                start_new_session=True,  # Ctrl-C goes to this process, which passes it on
+            )
+            children.append(child)
+            _in_background(_exit_if_it_fails, child, rank, leaving)
+        with forward_signals_to(children):
+            yield
+    finally:
+        leaving.set()
+        for child in children:
+            child.kill()
+            child.wait()
+        torch.set_num_threads(threads)
+        os.environ.clear()
+        os.environ.update(environment)
 
 
 def _exit_if_it_fails(child: subprocess.Popen, rank: int, leaving: threading.Event) -> None:
