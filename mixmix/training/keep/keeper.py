@@ -115,7 +115,7 @@ class Keeper:
         if self.examples and self.plan is None:
             warn(
                 "The checkpoint has no samples for this `keep` setting, so drift is measured from "
-                "the resumed model (with any adapter disabled), not from the original one."
+                "the resumed model, not from the original one."
             )
             self.start(fit)
 

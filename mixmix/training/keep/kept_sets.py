@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from itertools import chain, cycle, islice
 from pathlib import Path
@@ -230,12 +230,11 @@ class SetMaker:
 
     @contextmanager
     def _starting_model(self) -> Iterator[None]:
-        """Run the model as the starting model: in eval mode, with any adapter disabled.
+        """Run the model as the starting model: in eval mode, and otherwise exactly as it is.
 
         The random state is forked and seeded, so random masking does not affect the run's own.
         """
-        without_adapter = getattr(self.model, "disable_adapter", nullcontext)
-        with without_adapter(), evaluating(self.model), torch.random.fork_rng([]):
+        with evaluating(self.model), torch.random.fork_rng([]):
             torch.default_generator.manual_seed(self.seed)
             yield
 

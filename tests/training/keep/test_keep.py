@@ -186,12 +186,16 @@ def test_two_processes_hold_the_limit_with_one_model(pretrained, tmp_path):
     assert 0.06 < exact_drift(pretrained(), model) < 0.12
 
 
-def test_with_an_adapter_the_start_is_the_model_without_it(pretrained, tmp_path):
-    config = LoraConfig(target_modules=["down_proj"], init_lora_weights=False, lora_alpha=200)
-    model, still = get_peft_model(pretrained(), config), {"max_steps": 1, "learning_rate": 0.0}
-    fit = tuned(tmp_path, model, still, keep=True, max_drift=9)
-    assert fit.drift["own samples"] == pytest.approx(exact_drift(pretrained(), model), rel=0.3)
-    assert fit.drift["own samples"] > 0.01
+@pytest.mark.parametrize("init", [False, "pissa"], ids=["trained", "pissa"])
+def test_the_start_is_the_model_with_its_adapter_and_frozen_parts_stay_so(
+    init, pretrained, tmp_path
+):
+    config = LoraConfig(target_modules="all-linear", init_lora_weights=init, lora_alpha=200)
+    model = get_peft_model(pretrained(), config)
+    assert exact_drift(copy.deepcopy(model).unload(), model) > 0.002
+    frozen = model.model.model.layers[0].mlp.down_proj.lora_A.requires_grad_(False)
+    fit = tuned(tmp_path, model, {"max_steps": 1, "learning_rate": 0.0}, keep=True)
+    assert fit.drift["own samples"] < 1e-4 and not frozen.default.weight.requires_grad
 
 
 def test_a_classifier_keeps_its_answers_on_the_data_that_it_is_given(tmp_path):
