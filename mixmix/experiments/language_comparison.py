@@ -14,7 +14,7 @@ from transformers.utils import logging as transformers_logging
 from mixmix.data.ranks import Ranks
 from mixmix.errors import InputError
 from mixmix.experiments.language_models.language_experiment import Experiment
-from mixmix.experiments.language_models.model_checks import check_model
+from mixmix.experiments.language_models.model_checks import check_model, frozen_weights_fingerprint
 from mixmix.experiments.language_models.process_group import launch_ranks, new_trainer
 from mixmix.experiments.method_checks import check_methods
 from mixmix.experiments.methods.method import Method
@@ -37,6 +37,8 @@ def compare(experiment: Experiment, weights_only: bool = False) -> dict[str, Met
         inputs = {f"group {name}": value for name, value in data.fingerprints.items()}
         if data.target:
             inputs["the target set"] = data.target.fingerprint()
+        if config.model.lora:  # checkpoints and saved adapters leave those weights out
+            inputs["the base model"] = frozen_weights_fingerprint(str(config.model.checkpoint))
         if data.keeper and data.keeper.examples:
             # Release 0.3 hashed its conversations without these two fields.
             kept = repr(data.keeper.examples).replace(", options=None, choices=()", "")

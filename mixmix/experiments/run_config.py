@@ -81,6 +81,12 @@ def schema_of(track: str) -> type[RunConfig]:
     return type(base.__name__, bases, {"__module__": __name__})
 
 
+def _raise_rate_for_lora(shipped: dict[str, Any]) -> None:
+    """Multiply a shipped fine-tuning config's learning rate by ten, as an adapter needs."""
+    if (shipped.get("model") or {}).get("checkpoint"):
+        shipped["optim"]["learning_rate"] = f"{10 * float(shipped['optim']['learning_rate']):g}"
+
+
 def _load(path: Path, overrides: Mapping[str, Any], release: str | None = None) -> RunConfig:
     values, version = read_values(path)
     if is_saved(values):
@@ -90,6 +96,8 @@ def _load(path: Path, overrides: Mapping[str, Any], release: str | None = None) 
     sets_stage_keys = isinstance(mixmax, dict) and mixmax.keys() & _STAGE_KEYS_IN_0_2
     if path.parent == SHIPPED:
         drop_values_that_conflict_with_flags(values, overrides)
+        if any(key.startswith("model.lora") and overrides[key] for key in overrides):
+            _raise_rate_for_lora(values)
     for key, value in overrides.items():
         assign(values, key, value)
     track = values["track"] = str(values.get("track") or "").lower()

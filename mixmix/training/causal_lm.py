@@ -78,7 +78,7 @@ class CausalLM(MixMaxModule):
         self.schedule = Schedule(learning_rate, weight_decay, warmup, decay_to, optimizer, betas)
         self._config = model.config.get_text_config()
         self.is_sharded = False
-        self.is_tiny = is_tiny(self._config)
+        self.is_tiny = is_tiny(self._config) and not hasattr(model, "peft_config")
         self._is_averaging = False
         self._balancing = balancing_coefficient(self._config)
 

@@ -21,6 +21,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from mixmix.data.ranks import Ranks
 from mixmix.errors import warn
 from mixmix.experiments.language_models.model_building import (
+    builder_like,
     flops_per_token,
     load_module,
     new_module,
@@ -38,7 +39,6 @@ from mixmix.runs.results import ByGroup, DriftAccount, ExampleLosses
 from mixmix.training.adversary import Adversary
 from mixmix.training.callback import MixMaxCallback, StageCallback
 from mixmix.training.causal_lm import CausalLM
-from mixmix.training.kernels.gptneo import from_config
 from mixmix.training.module import MixMaxModule
 
 Wrapper = Callable[[CausalLM], MixMaxModule]
@@ -205,8 +205,7 @@ def build_sharded(
     """
     ranks = Ranks.of()
     whole = build().model if ranks.rank == 0 else None
-    with torch.device("meta"):
-        module = CausalLM(from_config(ranks.broadcast(whole and whole.config)), **optim)
+    module = CausalLM(ranks.broadcast(whole and builder_like(whole))(), **optim)
     module.shard(init_device_mesh(device.type, (ranks.size,)), precision)
     module.to_empty(device=device)
     options = state_dict.StateDictOptions(full_state_dict=True, broadcast_from_rank0=True)
@@ -229,8 +228,7 @@ def gather_model(module: CausalLM) -> Any:
     state = state_dict.get_model_state_dict(module.model, options=options)
     if Ranks.of().rank:
         return None
-    with torch.device("meta"):
-        model = from_config(module.model.config)
+    model = builder_like(module.model)()
     model.load_state_dict(state, assign=True)
     model.tie_weights()
     return model

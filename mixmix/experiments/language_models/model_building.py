@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ from safetensors import SafetensorError
 
 from mixmix.corpus.rendering import stop_also_at
 from mixmix.errors import InputError, suggest
+from mixmix.experiments.language_models import adapters
 from mixmix.experiments.language_models.run_data import LanguageData
 from mixmix.experiments.language_models.training_config import ModelConfig
 from mixmix.training.causal_lm import CausalLM
@@ -18,8 +21,10 @@ from mixmix.training.kernels.gptneo import from_config, fuse, gptneo_config
 from mixmix.training.kernels.hub import offline
 
 with offline():
-    from transformers import AutoConfig, AutoModelForCausalLM
+    from transformers import AutoConfig, AutoModelForCausalLM, GenerationConfig
     from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
+
+GENERATION_FILE = "generation_config.json"
 
 
 def new_module(training: dict[str, Any], data: LanguageData) -> CausalLM:
@@ -29,6 +34,9 @@ def new_module(training: dict[str, Any], data: LanguageData) -> CausalLM:
     torch.manual_seed(training["seed"])
     if is_pretrained(settings):
         model = _from_pretrained(str(settings.checkpoint), config=config)
+        model = adapters.with_lora(model, settings.lora)
+    elif settings.lora:
+        raise InputError(f"model.lora needs a model with weights, not {settings.checkpoint}.")
     else:
         model = from_config(config)
     stop_also_at(model, data.end_of_turn_id)
@@ -45,14 +53,33 @@ def load_module(folder: Path) -> CausalLM:
 
 
 def flops_per_token(module: CausalLM) -> int:
-    """Estimate the training FLOPs per token as 6 × parameters."""
-    return 6 * module.model.num_parameters()
+    """Estimate the training FLOPs per token as 6 per parameter, or 4 for a frozen one."""
+    return sum((6 if w.requires_grad else 4) * w.numel() for w in module.model.parameters())
+
+
+def builder_like(model: Any) -> Callable[[], Any]:
+    """Return a picklable function that builds a model like `model`, with no stored weights."""
+    configs = model.config, model.generation_config, adapters.adapter_config(model)
+    return partial(_without_weights, *configs)
+
+
+def _without_weights(config: Any, generation_config: Any, adapter: Any) -> Any:
+    with torch.device("meta"):
+        model = from_config(config)
+        model.generation_config = generation_config
+        return adapters.add_adapter(model, adapter) if adapter else model
 
 
 def save_model(model: Any, folder: Path) -> None:
     model.should_save_on_this_rank = lambda *_: True  # each rank saves its own small models
     try:
-        model.save_pretrained(folder)
+        if adapter := adapters.adapter_config(model):
+            base = Path(model.name_or_path)  # an absolute path loads from any working folder
+            adapter.base_model_name_or_path = str(base.resolve() if base.exists() else base)
+            model.save_pretrained(folder, save_embedding_layers=False)  # they are the base's
+            model.generation_config.to_json_file(folder / GENERATION_FILE)
+        else:
+            model.save_pretrained(folder)
     except SafetensorError as error:
         raise as_os_error(error) from error
 
@@ -75,14 +102,15 @@ def transformers_config(settings: ModelConfig, data: LanguageData) -> Any:
     if settings.checkpoint and not may_be_on_the_hub(name) and not Path(name).exists():
         raise InputError(f"The model checkpoint {name} does not exist.")
     try:
-        with network_for(settings.checkpoint):
-            config = _read_config(settings, data)
+        config = _read_config(settings, data)
         with torch.device("meta"):
             from_config(config)
     except InputError:
         raise
     except Exception as error:  # architectures raise many kinds of error for a bad config
-        raise InputError(f"The model {name} cannot be built: {error}") from error
+        may_be_adapter = "model_type" in str(error) and may_be_on_the_hub(name)
+        hint = " If it is a LoRA adapter, download it to a folder." if may_be_adapter else ""
+        raise InputError(f"The model {name} cannot be built: {error}{hint}") from error
     text = config.get_text_config()
     if (getattr(text, "max_position_embeddings", None) or data.context) < data.context:
         raise InputError(
@@ -100,9 +128,12 @@ def is_pretrained(settings: ModelConfig) -> bool:
 
 def _read_config(settings: ModelConfig, data: LanguageData) -> Any:
     if settings.checkpoint:
-        _check_fields(settings, AutoConfig.from_pretrained(settings.checkpoint))
-        return AutoConfig.from_pretrained(settings.checkpoint, **settings.config)
-    defaults = AutoConfig.for_model(settings.type)
+        base = adapters.base_of(settings.checkpoint)
+        with network_for(base):
+            _check_fields(settings, AutoConfig.from_pretrained(base))
+            return AutoConfig.from_pretrained(base, **settings.config)
+    with offline():
+        defaults = AutoConfig.for_model(settings.type)
     _check_fields(settings, defaults)
     shared: dict[str, Any] = {
         "vocab_size": data.vocab_size,
@@ -137,15 +168,25 @@ def _check_fields(settings: ModelConfig, config: Any) -> None:
 
 
 def _from_pretrained(source: str, **arguments: Any) -> Any:
+    """Load a model in float32. An adapter is loaded onto its base model, and is not merged."""
+    base = adapters.base_of(source)
     try:
-        with network_for(source):
-            model = AutoModelForCausalLM.from_pretrained(source, dtype=torch.float32, **arguments)
+        with network_for(base):
+            model = AutoModelForCausalLM.from_pretrained(base, dtype=torch.float32, **arguments)
+        model = fuse(model)
+        if base == source:
+            return model
+        with offline():
+            if Path(source, GENERATION_FILE).exists():  # peft ignores it
+                model.generation_config = GenerationConfig.from_pretrained(source)
+            return adapters.load_adapter(model, source)
+    except InputError:
+        raise
     except (OSError, ValueError, RuntimeError, SafetensorError) as error:
         raise InputError(
             f"The model in {source} cannot be loaded ({error}). If mixmix wrote it, delete that "
             "folder and repeat the command to train it again."
         ) from error
-    return fuse(model)
 
 
 def may_be_on_the_hub(name: str) -> bool:

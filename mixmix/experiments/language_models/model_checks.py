@@ -8,11 +8,13 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
+import xxhash
 
 from mixmix.corpus import CorpusConfig
 from mixmix.corpus.tokenizer import Tokenizer
 from mixmix.corpus.tokenizer_files import load_tokenizer
 from mixmix.errors import InputError, first_line, warn
+from mixmix.experiments.language_models.adapters import MODEL_FILES, base_of, tokenizer_source
 from mixmix.experiments.language_models.model_building import (
     is_pretrained,
     may_be_on_the_hub,
@@ -54,6 +56,16 @@ def check_reference(checkpoint: str, data: LanguageData) -> None:
             "those of a random model. Set it to a trained model's folder or Hub name."
         )
     check_model(ModelConfig(checkpoint=checkpoint), data)
+
+
+def frozen_weights_fingerprint(checkpoint: str) -> str:
+    """Hash the last MiB of each weight file of an adapter's base model, if that is a folder."""
+    folder, found = Path(base_of(checkpoint)), xxhash.xxh3_64()
+    for path in sorted(path for pattern in MODEL_FILES for path in folder.glob(pattern)):
+        with path.open("rb") as file:
+            file.seek(max(path.stat().st_size - 2**20, 0))
+            found.update(file.read())
+    return found.hexdigest()
 
 
 def _check_size(settings: ModelConfig, config: Any, parameters: int, data: LanguageData) -> None:
@@ -137,7 +149,7 @@ def _was_trained_with(ours: Tokenizer | None, name: str, config: Any, data: Lang
     Compares the two vocabularies. If either tokenizer is missing, it compares only the vocabulary
     size and the end token, and warns when those agree.
     """
-    if ours and (theirs := _tokenizer_of(name)):
+    if ours and (theirs := _tokenizer_of(tokenizer_source(name))):
         # Either may have added a few tokens of its own, such as one for padding.
         mine, other = ours.vocab, theirs.vocab
         words = (mine.keys() - ours.added) | (other.keys() - theirs.added)

@@ -19,8 +19,9 @@ class Resume(Callback):
     """Restores a phase's state, and saves it periodically and before stopping on a signal.
 
     The state is unsharded and keyed by parameter name, so it loads with any number of ranks and any
-    strategy. A resumed Trainer counts steps from 0 again; the data stream's position is the true
-    count. This must be the last callback, so that it saves the others' state after the same batch.
+    strategy. It leaves out frozen weights. A resumed Trainer counts steps from 0 again; the data
+    stream's position is the true count. This must be the last callback, so that it saves the
+    others' state after the same batch.
     """
 
     def __init__(
@@ -63,6 +64,7 @@ class Resume(Callback):
         whole.set_optimizer_state_dict(
             pl_module, optimizer, weights.pop("optimizer", {}), options=options
         )
+        options.strict = False  # the frozen weights are already loaded
         whole.set_model_state_dict(pl_module, weights.pop("model", {}), options=options)
         for config, saved in zip(trainer.lr_scheduler_configs, state["schedulers"], strict=True):
             config.scheduler.load_state_dict(saved)
@@ -89,9 +91,12 @@ class Resume(Callback):
         module.divergence_watch.check(attached_data(trainer).names)  # never save a diverged model
         # Offloading leaves the state only on global rank 0, so a rank training alone must not.
         options = whole.StateDictOptions(full_state_dict=True, cpu_offload=self._ranks.size > 1)
+        options.ignore_frozen_params = True  # but torch misses the second name of a tied weight
+        weights = module.named_parameters(remove_duplicate=False)
+        frozen = {name for name, weight in weights if not weight.requires_grad}
         model, optimizer = whole.get_state_dict(module, trainer.optimizers[0], options=options)
         state: dict[str, Any] = {
-            "model": model,
+            "model": {name: tensor for name, tensor in model.items() if name not in frozen},
             "optimizer": optimizer,
             "schedulers": [each.scheduler.state_dict() for each in trainer.lr_scheduler_configs],
             "precision": trainer.precision_plugin.state_dict(),

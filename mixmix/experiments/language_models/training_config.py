@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from mixmix.config.earlier import without_unused_additions
 from mixmix.config.section import Added, Arguments, PathOrName, Section
@@ -30,6 +31,24 @@ MANAGED = {
 Beta = Annotated[float, Field(ge=0, lt=1)]
 
 
+class LoraSettings(Section):
+    """Settings of a LoRA adapter, which is trained and saved in place of the model's weights."""
+
+    rank: int = Field(ge=1)
+    """Rank of the adapter. Setting it turns LoRA on."""
+    alpha: int | None = Field(default=None, ge=1)
+    """The adapter's output is scaled by alpha / rank. By default 32."""
+    dropout: float | None = Field(default=None, ge=0, lt=1)
+    """Dropout on the adapter's input. By default none."""
+    modules: list[str] | None = None
+    """Names of the layers to adapt, such as q_proj. By default all linear layers but the output."""
+
+    @field_validator("modules", mode="before")
+    @classmethod
+    def _split_modules(cls, value: Any) -> Any:
+        return [name.strip() for name in value.split(",")] if isinstance(value, str) else value
+
+
 class ModelConfig(Section):
     type: str = "gpt_neo"
     """Any causal model type of transformers, such as gpt2 or llama."""
@@ -42,11 +61,25 @@ class ModelConfig(Section):
     mlp_ratio: Annotated[float, Added(before=4.0)] = Field(default=4.0, gt=0)
     """Width of the feed-forward layers, as a multiple of `hidden_size`."""
     checkpoint: PathOrName | None = None
-    """A model folder, a config.json or a Hub name. It overrides `type` and the size settings."""
+    """A model's or a LoRA adapter's folder, a config.json or a Hub name. It overrides `type` and
+    the size settings."""
     pretrained: bool = True
     """Start from the checkpoint's weights, unless it is a bare config.json."""
     config: Arguments = Field(default={})
     """Further fields of the transformers config."""
+    lora: Annotated[LoraSettings | None, Added(before=None)] = None
+
+    @model_validator(mode="after")
+    def _check_lora(self) -> Self:
+        if self.lora and not (self.checkpoint and self.pretrained):
+            raise ValueError("lora needs a pretrained model. Set checkpoint to a model's folder.")
+        changed = [key for key in self.config if not re.search("drop|router|aux_loss", key)]
+        if self.lora and changed:
+            raise ValueError(
+                f"config.{changed[0]} cannot be set with lora, because the saved adapter is loaded "
+                "onto the unchanged checkpoint. Save the changed model, and start from that."
+            )
+        return self
 
 
 class OptimConfig(Section):
@@ -123,6 +156,8 @@ class LanguageConfig(RunConfig):
     def training(self, proxy: bool = False) -> dict[str, Any]:
         """Return all settings that affect how the final model, or a proxy, is trained."""
         model = self.proxy.model if proxy and self.proxy.model else self.model
+        if self.model.lora and model.checkpoint and model.pretrained and not model.lora:
+            model = model.model_copy(update={"lora": self.model.lora})  # train it as the final one
         optim = without_unused_additions(self.optim)
         if proxy and self.proxy.learning_rate:
             optim["learning_rate"] = self.proxy.learning_rate
@@ -138,4 +173,7 @@ class LanguageConfig(RunConfig):
     def identity(self) -> dict[str, Any]:
         settings = super().identity()
         del settings["num_workers"], settings["checkpoint_seconds"], settings["proxy"]["spread"]
+        for model in (settings["model"], settings["proxy"]["model"]):
+            if model and not model["lora"]:  # so that runs of earlier releases keep their folders
+                del model["lora"]
         return settings | {"trainer": self.training()["trainer"]}

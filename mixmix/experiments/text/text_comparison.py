@@ -113,7 +113,7 @@ def _search_model_settings(config: TextConfig) -> dict[str, Any]:
     """Return the training settings of the model that the weights are found on."""
     training = config.training(proxy=config.search != "final")
     if training["model"].get("checkpoint"):  # the type and the sizes are then unused defaults
-        used = ("checkpoint", "pretrained", "config")
+        used = ("checkpoint", "pretrained", "config", "lora")
         training["model"] = {key: value for key, value in training["model"].items() if key in used}
     return training
 

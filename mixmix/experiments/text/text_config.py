@@ -8,6 +8,7 @@ from pydantic import Field
 
 from mixmix.config.section import UserPath
 from mixmix.corpus import CorpusConfig
+from mixmix.experiments.language_models.adapters import tokenizer_source
 from mixmix.experiments.language_models.training_config import LanguageConfig, OptimConfig
 from mixmix.experiments.methods.mixmax_text.settings import (
     STAGE_SETTINGS,
@@ -54,9 +55,9 @@ class TextConfig(Settings, LanguageConfig):
 
     def with_own_tokenizer(self) -> Self:
         """Return a copy whose `data.tokenizer` is the checkpoint's, if `own_tokenizer` applies."""
-        if not self.own_tokenizer or self.data.tokenizer:
+        if not self.own_tokenizer or self.data.tokenizer or not self.model.checkpoint:
             return self
-        data = self.data.model_copy(update={"tokenizer": self.model.checkpoint})
+        data = self.data.model_copy(update={"tokenizer": tokenizer_source(self.model.checkpoint)})
         return self.model_copy(update={"data": data})
 
     def identity(self) -> dict[str, Any]:

@@ -67,7 +67,7 @@ class _Loss(torch.autograd.Function):
     ) -> Tensor:
         ctx.cap, ctx.is_averaged = cap, is_averaged
         counts = (targets >= 0) if is_averaged else None
-        layer = _Layer(weight, bias, cap, with_gradients=is_averaged)
+        layer = _Layer(weight, bias, cap, is_averaged and any(ctx.needs_input_grad[1:3]))
         losses, grad_x = layer.run(x, targets, counts)
         saved = (grad_x, layer.grad_weight, layer.grad_bias) if is_averaged else (x, weight, bias)
         ctx.save_for_backward(targets, *saved)
@@ -81,7 +81,7 @@ class _Loss(torch.autograd.Function):
             common = upstream.sum() / (targets >= 0).sum().clamp(min=1)
             gradients = [None if each is None else each * common for each in saved]
         else:
-            layer = _Layer(saved[1], saved[2], ctx.cap, with_gradients=True)
+            layer = _Layer(saved[1], saved[2], ctx.cap, any(ctx.needs_input_grad[1:3]))
             gradients = [
                 layer.run(saved[0], targets, upstream)[1],
                 layer.grad_weight,
@@ -91,10 +91,10 @@ class _Loss(torch.autograd.Function):
 
 
 class _Layer:
-    """Runs tokens through an output layer in chunks, accumulating weight and bias gradients."""
+    """Runs tokens through an output layer in chunks, accumulating its gradients if it trains."""
 
     def __init__(
-        self, weight: Tensor, bias: Tensor | None, cap: float | None, with_gradients: bool
+        self, weight: Tensor, bias: Tensor | None, cap: float | None, is_trained: bool
     ) -> None:
         self._weight, self._bias, self._cap = weight, bias, cap
         self._accumulation_dtype = torch.promote_types(weight.dtype, torch.float32)
@@ -106,7 +106,7 @@ class _Layer:
         ]
         self.grad_weight: Any = None
         self.grad_bias: Any = None
-        if with_gradients:
+        if is_trained:
             self.grad_weight = torch.zeros_like(weight, dtype=self._accumulation_dtype)
             self.grad_bias = (
                 None if bias is None else torch.zeros_like(bias, dtype=self._accumulation_dtype)
@@ -154,14 +154,16 @@ class _Layer:
         # A logit's gradient is its probability, minus 1 for the target.
         target_grad = -upstream if slope is None else -upstream * slope
         grad_x = target_grad * rows
-        self.grad_weight.index_add_(0, targets, target_grad * x)
+        if self.grad_weight is not None:
+            self.grad_weight.index_add_(0, targets, target_grad * x)
         if self.grad_bias is not None:
             self.grad_bias.index_add_(0, targets, target_grad.squeeze(1))
         for words, tile, scale in zip(
             self._slices, tiles, scales * (upstream / total), strict=True
         ):
             grad_x.addcmul_(tile @ self._weight[words], scale)
-            self.grad_weight[words].add_(tile.T @ (x * scale).to(x.dtype))
+            if self.grad_weight is not None:
+                self.grad_weight[words].add_(tile.T @ (x * scale).to(x.dtype))
             if self.grad_bias is not None:
                 self.grad_bias[words].add_((tile * scale).sum(0))
         return losses, grad_x
