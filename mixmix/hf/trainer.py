@@ -30,6 +30,7 @@ from mixmix.hf.partial_checkpoints import complete_checkpoint
 from mixmix.hf.preparing import Preparation, Sets
 from mixmix.hf.sft_run import FieldChoice
 from mixmix.hf.target import search_tuning
+from mixmix.hf.trainer_controller import check_trainable
 from mixmix.hf.trainer_data import TrainerData
 from mixmix.hf.trainer_stages import MixMaxStages
 from mixmix.mixture import Bounds, Limits, Mixture, StageRule
@@ -237,6 +238,7 @@ class MixMaxTrainerMixin(_Parent):
         Raises:
             InputError: if there is no target, or per-label losses cannot be computed for the model.
         """
+        check_trainable(self.model)
         self._data.rebuild_if_changed()
         stages, sampler = self._stages, self._sampler
         if stages.targets is None:
@@ -262,6 +264,7 @@ class MixMaxTrainerMixin(_Parent):
         return mixture
 
     def train(self, resume_from_checkpoint: Any = None, *arguments: Any, **options: Any) -> Any:
+        check_trainable(self.model)
         found = complete_checkpoint(resume_from_checkpoint, self.args.output_dir)
         self._stages.resume_from(None if found is True else found)  # True: no checkpoint exists
         saved = self._stages.saved
@@ -323,7 +326,9 @@ class MixMaxTrainerMixin(_Parent):
         super().log(logs, *arguments, **options)
 
     def training_step(self, *arguments: Any, **options: Any) -> Any:
-        with self._stages.recording_losses(), self._stages.adding_keep_loss():
+        if self._stages.keeper.examples and self._stages.controller:
+            self._stages.controller.backpropagate_keep_loss()
+        with self._stages.recording_losses():
             return super().training_step(*arguments, **options)
 
     def get_train_dataloader(self) -> Epoch:

@@ -21,6 +21,7 @@ from mixmix.runs.results import ByGroup
 from mixmix.training.evaluation import measure_batches
 from mixmix.training.keep.keeper import Keeper
 from mixmix.training.loop import MixMaxController
+from mixmix.training.stream_learner import RunningFit
 
 METRIC_ATTRIBUTES = ("_metrics", "_stored_metrics", "accum_loss_components")
 """Attributes in which TRL and sentence-transformers accumulate metrics while computing a loss."""
@@ -33,7 +34,10 @@ class TrainerController(MixMaxController):
 
     def __init__(self, trainer: Any, sampler: TrainerSampler, **settings: Any) -> None:
         self._trainer = trainer
-        super().__init__(sampler, trainer.model, trainer.state.max_steps, **settings)
+        # FSDP's wrapper is `trainer.model` itself. DDP's only averages gradients, and would expect
+        # to do so after every forward pass.
+        model = trainer.model_wrapped if trainer.is_deepspeed_enabled else trainer.model
+        super().__init__(sampler, model, trainer.state.max_steps, **settings)
         sampler.sort_within(self._driver.stages.every)
 
     def begin_keeping(self, keeper: Keeper, saved: Mapping[str, Any] | None) -> None:
@@ -49,6 +53,26 @@ class TrainerController(MixMaxController):
         if saved.get("keeper"):
             keeper.load_state_dict(saved["keeper"])
         keeper.resume(self._fit())
+
+    def backpropagate_keep_loss(self) -> None:
+        """Add the `keep` penalty's gradient to the step, as one more batch of accumulation.
+
+        Call this before the training batch, whose backward pass then averages the gradients. The
+        two never hold their activations together, and each is an ordinary pass for a sharded model.
+        """
+        trainer, accelerator = self._trainer, self._trainer.accelerator
+        self._model.train()  # an evaluation may have come before
+        if callable(getattr(trainer.optimizer, "train", None)):
+            trainer.optimizer.train()
+        penalty = self.keep_loss() / trainer.current_gradient_accumulation_steps
+        if not penalty.requires_grad:  # nothing is replayed with this batch
+            return
+        options: dict[str, Any] = {"scale_wrt_gas": False} if trainer.is_deepspeed_enabled else {}
+        if accelerator.has_lomo_optimizer:
+            options["learning_rate"] = trainer.optimizer.param_groups[0]["lr"]
+        # DeepSpeed takes its optimiser step within a backward pass that synchronises.
+        with override_attributes(accelerator.gradient_state, sync_gradients=False):
+            accelerator.backward(penalty, **options)
 
     def finish(self) -> None:
         """Measure the final drift if training stopped early."""
@@ -94,7 +118,7 @@ class TrainerController(MixMaxController):
             return False
         # Two examples, in case one has a loss of 0. All ranks make the same calls.
         examples = islice(groups.thinned(2).sweep(1, Ranks()), 2)
-        if not any(measure_batches(trainer.model, examples, self._grows_with_copies, seed=0)):
+        if not any(measure_batches(self._model, examples, self._grows_with_copies, seed=0)):
             return False
         warn(
             "The loss is a sum over the batch. held_out_loss corrects for that, but each eval_loss "
@@ -130,12 +154,12 @@ class TrainerController(MixMaxController):
         # only over context-parallel ranks, so undo the rest of that division.
         if count is not None:
             count = count * trainer.get_tp_size() * trainer.get_sp_size()
-        in_context, data = trainer._prepare_context_parallel_inputs(trainer.model, data)
+        in_context, data = trainer._prepare_context_parallel_inputs(self._model, data)
         with in_context(), trainer.compute_loss_context_manager():
             data = trainer._prepare_inputs(data)
             if self._skips_logits(data):
                 data = {**data, "skip_logits": True}
-            return trainer.compute_loss(trainer.model, data, num_items_in_batch=count).mean()
+            return trainer.compute_loss(self._model, data, num_items_in_batch=count).mean()
 
     def _skips_logits(self, data: Any) -> bool:
         """Return True if Liger must be told to skip the logits, which it builds in eval mode."""
@@ -161,6 +185,12 @@ class TrainerController(MixMaxController):
         ):
             yield
 
+    def _fit(self) -> RunningFit:
+        # accelerate puts autocast around `forward` alone, and a peft model's `generate` skips that.
+        # FSDP2 casts the weights instead.
+        fit, accelerator = super()._fit(), self._trainer.accelerator
+        return fit if accelerator.is_fsdp2 else fit._replace(precision=accelerator.autocast)
+
     def _device(self) -> torch.device:
         return self._trainer.args.device  # the parameters may be offloaded
 
@@ -180,6 +210,14 @@ class TrainerController(MixMaxController):
         eval_batch = args.per_device_eval_batch_size * ranks
         train_batch = min(args.per_device_train_batch_size * ranks, self.sampler.batch_size)
         return min(eval_batch, train_batch) if args.eval_strategy == "no" else eval_batch
+
+
+def check_trainable(model: torch.nn.Module) -> None:
+    if not any(weight.requires_grad for weight in model.parameters()):
+        raise InputError(
+            "No weight of the model is trainable. If you loaded an adapter with "
+            "PeftModel.from_pretrained, pass is_trainable=True."
+        )
 
 
 def no_loss_error(trainer: Any, what: str) -> InputError:

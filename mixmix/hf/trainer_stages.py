@@ -18,7 +18,6 @@ from mixmix.files import atomic
 from mixmix.hf.batches import TrainerSampler
 from mixmix.hf.likelihood import losses_from_output
 from mixmix.hf.output_files import save_results
-from mixmix.hf.parent import override_attributes
 from mixmix.hf.trainer_controller import TrainerController, no_loss_error
 from mixmix.mixture import Mixture
 from mixmix.mixture.budget import Budget
@@ -133,26 +132,6 @@ class MixMaxStages(TrainerCallback):
                 record(batch, losses_from_output(output, labels, self._sampler.is_shifted))
 
         with self._trainer.model.register_forward_hook(read) as hook:
-            yield
-
-    @contextmanager
-    def adding_keep_loss(self) -> Iterator[None]:
-        """Add the `keep` penalty to the loss of any backward pass inside this context.
-
-        Adding it there works with any subclass's loss, and leaves it out of the logged loss.
-        """
-        trainer, controller = self._trainer, self.controller
-        if not self.keeper.examples or controller is None:
-            yield
-            return
-        backward = trainer.accelerator.backward
-
-        def with_keep_loss(loss: torch.Tensor, **options: Any) -> None:
-            with trainer.compute_loss_context_manager():
-                penalty = controller.keep_loss() / trainer.current_gradient_accumulation_steps
-            backward(loss + penalty.to(loss.device), **options)
-
-        with override_attributes(trainer.accelerator, backward=with_keep_loss):
             yield
 
     def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:

@@ -12,10 +12,11 @@ from torch import Tensor
 
 from mixmix.corpus.rendering import Renderer
 from mixmix.corpus.tokenizer import PLAIN_TEMPLATE
+from mixmix.corpus.tokenizer_files import wrap_tokenizer
 from mixmix.errors import InputError
 from mixmix.readers.conversations import Conversation
 from mixmix.training.keep.teacher import draw
-from mixmix.training.kernels.architecture import computing_device
+from mixmix.training.kernels.architecture import computing_device, evaluating
 
 QUESTION_TOKENS = 32
 """Maximum tokens in a user question that the model generates for itself."""
@@ -26,6 +27,9 @@ With less context than this, the gradient is mostly noise.
 """
 OPENINGS = 4
 """One in this many generated texts begins at the start token; the rest at a random token."""
+MIN_END_PROBABILITY = 1e-3
+"""Probability that a chat model must give to the token that ends a turn, after a whole answer."""
+_THINK, _END_THINK = "<think>", "</think>"
 _PLACEHOLDER = "mixmix-question"
 _RAW_SAMPLING = {
     "do_sample": False,  # `_Drawing` does the sampling
@@ -71,6 +75,33 @@ def is_language_model(model: Any) -> bool:
 def is_chat_model(tokenizer: Any) -> bool:
     """Return True if the tokenizer has a chat template of its own, and not mixmix's plain one."""
     return PLAIN_TEMPLATE not in str(getattr(tokenizer, "chat_template", None) or PLAIN_TEMPLATE)
+
+
+def knows_its_template(model: Any, tokenizer: Any) -> bool:
+    """Return True if the tokenizer has its own chat template, and the model was trained with it.
+
+    Some base models, such as Qwen3's, come with a template whose tokens they never predict.
+    """
+    if not is_chat_model(tokenizer):
+        return False
+    renderer = Renderer(wrap_tokenizer(tokenizer))
+    if (end := renderer.end_of_turn()) is None:
+        return True
+    question = {"role": "user", "content": "What is the capital of France?"}
+    answer = {"role": "assistant", "content": "The capital of France is Paris."}
+    ids = renderer.tokens([Conversation([question, answer], [1])])[0].ids.tolist()
+    if max(ids) >= model.config.get_text_config().vocab_size:
+        return False
+    tokens = torch.tensor([ids[-min(context_length(model), 64) :]], device=computing_device(model))
+    with evaluating(model):
+        logits = model(input_ids=tokens, use_cache=False).logits
+    return bool(logits.softmax(-1, dtype=torch.float32)[..., end].max() >= MIN_END_PROBABILITY)
+
+
+def may_reason(tokenizer: Any) -> bool:
+    """Return True if the model may reason between <think> and </think> before it answers."""
+    template = getattr(tokenizer, "chat_template", None)
+    return bool(template) and (_THINK in str(template) or _THINK in tokenizer.get_added_vocab())
 
 
 @dataclass(frozen=True)
@@ -120,9 +151,28 @@ class Writer:
         return [Sample(one.ids.tolist(), len(one.ids)) for one in renderer.tokens(prompts)]
 
     def answers(self, prompts: Sequence[list[int]], length: int) -> list[Sample]:
-        """Extend each prompt with up to `length` generated tokens, stopping at an end token."""
-        room = context_length(self.model) - max(map(len, prompts), default=0)
-        return self._continue(prompts, min(length, room), self._end_tokens())
+        """Extend each prompt with up to `length` generated tokens, stopping at an end token.
+
+        Reasoning that would fill a whole sample is closed halfway, so that an answer follows it.
+        """
+        length = min(length, context_length(self.model) - max(map(len, prompts), default=0))
+        samples = self._continue(prompts, length, self._end_tokens())
+        if not may_reason(self.tokenizer):
+            return samples
+        close = self.tokenizer(f"\n{_END_THINK}", add_special_tokens=False)["input_ids"]
+        rest, closed = length - length // 2 - len(close), {}
+        for number, one in enumerate(samples):
+            half = one.tokens[: one.prompt + length // 2]
+            if rest > 0 and self._is_reasoning(one.tokens) and self._is_reasoning(half):
+                closed[number] = half + close
+        answered = self._continue(list(closed.values()), rest, self._end_tokens())
+        for number, one in zip(closed, answered, strict=True):
+            samples[number] = samples[number]._replace(tokens=one.tokens)
+        return samples
+
+    def _is_reasoning(self, tokens: list[int]) -> bool:
+        text = self.tokenizer.decode(tokens)
+        return text.rfind(_THINK) > text.rfind(_END_THINK)
 
     def _continue(self, prompts: Sequence[list[int]], length: int, ends: list[int]) -> list[Sample]:
         samples = []

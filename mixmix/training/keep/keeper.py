@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, dataclass, field
 from functools import partial
 from numbers import Real
@@ -25,12 +25,18 @@ from mixmix.data.ranks import Ranks
 from mixmix.errors import InputError, first_line, warn
 from mixmix.files import check_version, default_cache
 from mixmix.training.evaluation import measure_batches
-from mixmix.training.keep.generation import is_chat_model, is_language_model
+from mixmix.training.keep.generation import is_language_model, knows_its_template
 from mixmix.training.keep.kept_sets import KeptSet, SetMaker, count_tokens
 from mixmix.training.keep.loss_weight import KeepWeight
 from mixmix.training.keep.sample_budget import KeepPlan, plan_for
-from mixmix.training.keep.teacher import divergence
-from mixmix.training.kernels.architecture import evaluating
+from mixmix.training.keep.teacher import divergence, logit_map_for_tiles
+from mixmix.training.kernels.architecture import (
+    evaluating,
+    is_sharded,
+    recomputes_activations,
+    transformers_model,
+)
+from mixmix.training.kernels.cross_entropy import LogitMap
 from mixmix.training.metric_names import flat_metrics
 from mixmix.training.stream_learner import RunningFit
 
@@ -48,7 +54,8 @@ class Keeper:
     """Adds a KL penalty on replayed samples, with a weight tuned to hold the drift at `max_drift`.
 
     Drift is the KL divergence from the starting model. Without `keep`, the keeper adds no penalty:
-    it only measures a language model's drift, and only if that is very cheap.
+    it only measures a language model's drift, and only if that is very cheap and the model is not
+    sharded. A failure there could not be recovered from.
     """
 
     keep: Any = False
@@ -65,6 +72,8 @@ class Keeper:
 
     plan: KeepPlan | None = field(default=None, init=False)
     checks: list[dict[str, Any]] = field(default_factory=list, init=False)
+    _logit_map: LogitMap | None = field(default=None, init=False)
+    """Set if the model's predictions are computed in tiles."""
 
     def __post_init__(self) -> None:
         self.examples = _named_sets(self.keep)
@@ -93,22 +102,12 @@ class Keeper:
     def start(self, fit: RunningFit) -> None:
         """Record the model's current predictions, as the reference that drift is measured from."""
         self.plan, self.checks = None, []
-        model = _transformers_model(fit.model)
-        if self.examples:
-            if model is None:
-                raise InputError(
-                    "`keep` needs a transformers model, or a module that contains one."
-                )
-            self._prepare(fit, model)
-        elif is_language_model(model):
-            try:
-                self._prepare(fit, model)
-            except Exception as error:  # measuring is optional here, so it must not stop the run
-                self.plan = None
-                warn(
-                    "The model's drift from the starting model could not be measured: "
-                    f"{first_line(error)}"
-                )
+        model = transformers_model(fit.model)
+        if self.examples and model is None:
+            raise InputError("`keep` needs a transformers model, or a module that contains one.")
+        if self.examples or (is_language_model(model) and not is_sharded(fit.model)):
+            with self._optional_without_keep():
+                self._prepare(fit)
 
     def resume(self, fit: RunningFit) -> None:
         """Resume a fit. If `load_state_dict` restored no samples, start from the current model."""
@@ -118,6 +117,9 @@ class Keeper:
                 "the resumed model, not from the original one."
             )
             self.start(fit)
+        elif self.plan is not None:
+            with self._optional_without_keep(), _running(fit) as model:
+                self._logit_map = logit_map_for_tiles(model) if is_language_model(model) else None
 
     def loss(self, fit: RunningFit) -> Tensor:
         """Return the weighted KL penalty to add to the mean loss of the current training batch."""
@@ -128,13 +130,13 @@ class Keeper:
         if offset:
             return torch.zeros((), device=fit.device)
         turn, set_index = divmod(turn, len(self._sets))  # the kept sets take turns
-        name, model = list(self._sets)[set_index], _transformers_model(fit.model)
+        name = list(self._sets)[set_index]
         pool, weight = self._sets[name]["replayed"], self._weights[name]
         first = turn * fit.ranks.size
         rank_batches = [pool[(first + rank) % len(pool)] for rank in range(fit.ranks.size)]
         self._tokens += sum(batch["tokens"] for batch in rank_batches)
-        with _without_dropout(model):
-            local_kl = divergence(model, rank_batches[fit.ranks.rank])
+        with _running(fit) as model, _without_dropout(model):
+            local_kl = divergence(model, rank_batches[fit.ranks.rank], self._logit_map)
         predictions = max(sum(batch["predictions"] for batch in rank_batches), 1)
         total, processes = fit.ranks.sum(torch.stack([local_kl, torch.ones_like(local_kl)]))
         # Under tensor parallelism several processes share a batch, so divide out the copies.
@@ -153,15 +155,18 @@ class Keeper:
             )
         length = fit.length if 0 < fit.length < math.inf else _ASSUMED_LENGTH
         checks = self.plan.checks
-        is_due = fit.done * checks % length < checks  # spaces the checks evenly over the fit
-        return self._check(fit) if is_due else {}
+        if fit.done * checks % length < checks:  # spaces the checks evenly over the fit
+            with self._optional_without_keep():
+                return self._check(fit)
+        return {}
 
     def conclude(self, fit: RunningFit) -> None:
         """Measure the final drift if that is still needed, and warn if it is above the limit."""
         if self.plan is None:
             return
         if self.checks[-1]["step"] != _steps_done(fit):  # training stopped early
-            self._check(fit)
+            with self._optional_without_keep():
+                self._check(fit)
         for sentence in self.misses():
             warn(sentence)
 
@@ -218,7 +223,19 @@ class Keeper:
         for key in _COUNTS:
             setattr(self, f"_{key}", state[key])
 
-    def _prepare(self, fit: RunningFit, model: Any) -> None:
+    @contextmanager
+    def _optional_without_keep(self) -> Iterator[None]:
+        """Turn a failure into a warning, and stop measuring, if nobody asked for the drift."""
+        try:
+            yield
+        except Exception as error:
+            if self.examples:
+                raise
+            self.plan, self.checks = None, []
+            cause = first_line(error)
+            warn(f"The model's drift from the starting model could not be measured: {cause}")
+
+    def _prepare(self, fit: RunningFit) -> None:
         """Plan the sample budget, build the kept sets, and record the starting loss."""
         data, ranks = fit.data, fit.ranks
         batches = (
@@ -231,14 +248,24 @@ class Keeper:
         is_on_cpu = fit.device.type == "cpu"
         if not plan_for(*sizes, *counts, False, is_on_cpu):  # check before loading a tokenizer
             return
-        tokenizer = self._tokenizer_of(model) if is_language_model(model) else None
-        plan = plan_for(*sizes, *counts, is_chat_model(tokenizer), is_on_cpu)
-        if not plan:
-            return
-        cache = (self.cache or default_cache()) / "samples"
-        shows = self.shows_progress and bool(self.examples)
-        maker = SetMaker(model, tokenizer, plan, data.seed, data.train.collate, cache, ranks, shows)
-        with fit.precision():
+        with _running(fit) as model:
+            tokenizer = self._tokenizer_of(model) if is_language_model(model) else None
+            is_chat = knows_its_template(model, tokenizer)
+            if not (plan := plan_for(*sizes, *counts, is_chat, is_on_cpu)):
+                return
+            self._logit_map = logit_map_for_tiles(model) if is_language_model(model) else None
+            maker = SetMaker(
+                model,
+                tokenizer,
+                plan,
+                data.seed,
+                data.train.collate,
+                cache=(self.cache or default_cache()) / "samples",
+                ranks=ranks,
+                shows_progress=self.shows_progress and bool(self.examples),
+                is_chat=is_chat,
+                logit_map=self._logit_map,
+            )
             examples = self.examples or {OWN_SAMPLES: True}
             self._sets = {n: maker.kept_set(n, e) for n, e in examples.items()}
         updates = batches / plan.stride / len(self._sets)
@@ -254,16 +281,17 @@ class Keeper:
 
     def _check(self, fit: RunningFit) -> dict[str, float]:
         """Measure held-out drift and the fall in loss, adjust the penalties, and return metrics."""
-        model, drifts = _transformers_model(fit.model), {}
-        with fit.precision():
+        drifts = {}
+        with _running(fit) as model:
+            measure = partial(divergence, model, logit_map=self._logit_map)
             for name, kept in self._sets.items():
-                total = sum(measure_batches(model, kept["held_out"], partial(divergence, model)))
+                total = sum(measure_batches(model, kept["held_out"], measure))
                 predictions = sum(batch["predictions"] for batch in kept["held_out"])
                 drifts[name] = max(float(total) / max(predictions, 1), 0.0)
         for name, weight in self._weights.items():
             held_out_drift_gap = drifts[name] - float(weight.replayed)
             worst = max(drifts[name], *(check["drift"][name] for check in self.checks))
-            if self._replays(name, fit) > 1 or _checkpoints_activations(model):
+            if self._replays(name, fit) > 1 or recomputes_activations(model):
                 # Memorised samples, or dropout, bias the drift on replayed batches.
                 weight.optimism = held_out_drift_gap
             elif worst > TOLERANCE * self.limit:
@@ -345,10 +373,6 @@ def _steps_done(fit: RunningFit) -> int:
     return fit.data.stream.position // fit.batches_per_step
 
 
-def _transformers_model(module: torch.nn.Module) -> Any:
-    return next((part for part in module.modules() if hasattr(type(part), "save_pretrained")), None)
-
-
 def _example_tokens(data: Mixer) -> float:
     """Estimate the mean input tokens per training example, from a few examples of each group."""
     groups, means = data.train.sampled().thinned(8), []
@@ -370,17 +394,28 @@ def _rows_by_share(shares: Mapping[str, float], total: float) -> dict[str, int]:
     return {name: count for name, count in rows.items() if count}
 
 
-def _checkpoints_activations(model: Any) -> bool:
-    return bool(getattr(model, "is_activation_checkpointing", False))
+@contextmanager
+def _running(fit: RunningFit) -> Iterator[Any]:
+    """Yield the fit's transformers model, with its wrappers and in the fit's precision.
+
+    Compilation is turned off, because every new shape of a sample would compile the model again.
+    """
+    model = transformers_model(fit.model)
+    is_compiled = hasattr(model, "_orig_mod")
+    with (
+        fit.precision(),
+        torch.compiler.set_stance("force_eager") if is_compiled else nullcontext(),
+    ):
+        yield model
 
 
 @contextmanager
 def _without_dropout(model: Any) -> Iterator[None]:
     """Turn dropout off while keeping gradients, since dropout noise would be measured as drift.
 
-    This does nothing under activation checkpointing, which works only in training mode.
+    This does nothing under activation checkpointing, which recomputes in training mode.
     """
-    if _checkpoints_activations(model):
+    if recomputes_activations(model):
         yield
         return
     with evaluating(model), torch.enable_grad():

@@ -40,6 +40,8 @@ class SampleReader:
     """Tokens to predict per sample. A plain text is cut into pieces of this length."""
     max_tokens: int
     """Maximum tokens in a sample, including its prompt."""
+    ignores_template: bool = False
+    """True for a base model that comes with a chat template that it was not trained with."""
 
     @cached_property
     def renderer(self) -> Renderer:
@@ -75,8 +77,8 @@ class SampleReader:
             content = content._replace(messages=turns[:-1] if _is_answered(turns) else turns)
             if not (text := "".join(turn["content"] for turn in content.messages)):
                 raise BrokenRecordError("its prompt is empty. Remove it")
-            if not self.tokenizer.chat_template:  # a base model continues the bare text
-                ids = self._tokenise(text).ids
+            if self.ignores_template or not self.tokenizer.chat_template:
+                ids = self._tokenise(text).ids  # a base model continues the bare text
                 return TokenIds(ids, np.zeros(len(ids), bool))
         return self.renderer.tokens([content])[0]
 

@@ -28,11 +28,13 @@ from mixmix.training.keep.generation import (
     context_length,
     is_chat_model,
     is_language_model,
+    may_reason,
 )
 from mixmix.training.keep.kept_examples import SampleReader, shuffled
 from mixmix.training.keep.sample_budget import KeepPlan
 from mixmix.training.keep.teacher import Taught, record_teacher_predictions
 from mixmix.training.kernels.architecture import computing_device, evaluating
+from mixmix.training.kernels.cross_entropy import LogitMap
 
 FORMAT_VERSION = 1
 MAX_SAMPLE_TOKENS = 512
@@ -79,7 +81,10 @@ class SetMaker:
     """Collator for the examples, used only if the model is not a decoder-only language model."""
     cache: Path
     ranks: Ranks
-    shows_progress: bool = True
+    shows_progress: bool
+    is_chat: bool
+    """True if the model was trained with the tokenizer's chat template."""
+    logit_map: LogitMap | None
 
     def kept_set(self, name: str, examples: Any) -> KeptSet:
         """Build a kept set from `examples`, or from generated samples if `examples` is True.
@@ -136,14 +141,16 @@ class SetMaker:
 
     def _reader(self) -> SampleReader:
         max_tokens = min(MAX_SAMPLE_TOKENS, context_length(self.model))
-        return SampleReader(self.tokenizer, min(self.plan.length, max_tokens // 2), max_tokens)
+        length = min(self.plan.length, max_tokens // 2)
+        ignores_template = is_chat_model(self.tokenizer) and not self.is_chat
+        return SampleReader(self.tokenizer, length, max_tokens, ignores_template)
 
     def _own_samples(self, name: str) -> Parts[Sample]:
         """Generate samples from the model: questions for a chat model, else plain texts."""
         plan = self.plan
         count = plan.held_out + math.ceil(plan.pool_tokens / plan.sample_tokens)
         with self._writing(name, count) as writer:
-            if is_chat_model(self.tokenizer):
+            if self.is_chat:
                 samples = writer.own_questions(count, self._reader().renderer)
             else:
                 samples = writer.own_texts(count, min(plan.length, context_length(self.model) - 2))
@@ -176,8 +183,8 @@ class SetMaker:
         """Split and batch the user's examples, for a model that cannot generate its own samples."""
         if examples is True:
             raise InputError(
-                f"A {type(self.model).__name__} cannot generate samples, so keep=True cannot be "
-                "used with it. Give `keep` a dataset of model inputs instead."
+                "This model cannot generate samples, so keep=True cannot be used with it. "
+                "Give `keep` a dataset of model inputs instead."
             )
         plan, rows = self.plan, shuffled(examples, self.seed)
         first = list(islice(rows, round(plan.held_out / HELD_OUT_SHARE)))
@@ -210,7 +217,9 @@ class SetMaker:
         generator, recorded, count = _new_generator(), [], len(parts.replayed)
         with self._progress(f"Recording predictions on {name}", sum(map(len, parts))) as advance:
             for inputs, mask in chain(*parts):
-                recorded.append(record_teacher_predictions(self.model, inputs, mask, generator))
+                recorded.append(
+                    record_teacher_predictions(self.model, inputs, mask, generator, self.logit_map)
+                )
                 advance(1)
         return KeptSet(replayed=recorded[:count], held_out=recorded[count:])
 
@@ -225,6 +234,8 @@ class SetMaker:
         template = getattr(self.tokenizer, "chat_template", None)
         settings = asdict(self.plan) | {"checks": None, "seed": self.seed, "template": template}
         settings["ends"] = getattr(self.tokenizer, "eos_token_id", None)
+        if may_reason(self.tokenizer):
+            settings["closes_reasoning"] = True
         text = repr((FORMAT_VERSION, settings, given)).replace(", skipped=()", "")  # as in 0.3
         return xxhash.xxh3_128_hexdigest(logits.numpy().tobytes() + text.encode())
 

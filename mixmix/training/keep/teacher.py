@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, TypedDict
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from mixmix.errors import InputError
-from mixmix.training.kernels.architecture import computing_device
+from mixmix.training.kernels.architecture import computing_device, is_sharded, restoring_modes
+from mixmix.training.kernels.cross_entropy import LogitMap
+from mixmix.training.kernels.output_layer import MIN_VOCABULARY, find_logit_map, run_without_logits
 
 DRAWS = 32
 """Tokens sampled from each predicted distribution, to stand in for the whole vocabulary."""
+TILE_LOGITS = 2**23
+"""Maximum logits in memory at once, if the output layer can be computed in tiles."""
 
 
 class Taught(TypedDict):
@@ -32,7 +38,11 @@ class Taught(TypedDict):
 
 
 def record_teacher_predictions(
-    model: Any, inputs: Mapping[str, Tensor], mask: Tensor, generator: torch.Generator
+    model: Any,
+    inputs: Mapping[str, Tensor],
+    mask: Tensor,
+    generator: torch.Generator,
+    logit_map: LogitMap | None = None,
 ) -> Taught:
     """Record a sparse sample of `model`'s predicted distributions on a batch.
 
@@ -41,28 +51,51 @@ def record_teacher_predictions(
     are an unbiased sample of the tail. Keeping only the top tokens would miss much of a small
     model's drift.
     """
-    log_p = _log_probabilities(model, inputs, mask.shape)
-    offsets = torch.rand(*mask.shape, 1, generator=generator)
-    words = draw(log_p.exp(), (torch.arange(DRAWS) + offsets) / DRAWS)
-    log_p = log_p.gather(-1, words)
-    is_new = words.diff(prepend=words[..., :1] - 1) != 0
-    weights = log_p.exp().clamp(min=1 / DRAWS) * is_new
-    weights = (weights / weights.sum(-1, keepdim=True) * mask.to(weights)[..., None]).half()
+    offsets, counts = torch.rand(mask.numel(), 1, generator=generator), mask.flatten()
+    words, weights = [], []
+
+    def record(log_p: Tensor, rows: slice) -> Tensor:
+        drawn = draw(log_p.exp(), (torch.arange(DRAWS) + offsets[rows]) / DRAWS)
+        log_p = log_p.gather(-1, drawn)
+        is_new = drawn.diff(prepend=drawn[:, :1] - 1) != 0
+        shares = log_p.exp().clamp(min=1 / DRAWS) * is_new
+        shares = (shares / shares.sum(-1, keepdim=True) * counts[rows, None].to(shares)).half()
+        words.append(drawn.int().cpu())
+        weights.append(shares.cpu())
+        return -(shares * log_p).sum(-1)
+
+    entropies = _map_predictions(model, inputs, mask.shape, record, logit_map)
     return Taught(
         inputs=dict(inputs),
-        words=words.int().cpu(),
-        weights=weights.cpu(),
-        entropy=-(weights * log_p).sum().item(),
+        words=torch.cat(words).view(*mask.shape, DRAWS),
+        weights=torch.cat(weights).view(*mask.shape, DRAWS),
+        entropy=entropies.sum().item(),
         predictions=int(mask.sum()),
         tokens=inputs.get("input_ids", mask).numel(),
     )
 
 
-def divergence(model: Any, batch: Taught) -> Tensor:
+def divergence(model: Any, batch: Taught, logit_map: LogitMap | None = None) -> Tensor:
     """Estimate KL(starting model ‖ `model`), summed over the batch's unmasked predictions."""
-    log_q = _log_probabilities(model, batch["inputs"], batch["words"].shape[:-1])
-    words, weights = batch["words"].to(log_q.device), batch["weights"].to(log_q.device)
-    return -(weights * log_q.gather(-1, words.long())).sum() - batch["entropy"]
+    words, weights = batch["words"].flatten(0, -2), batch["weights"].flatten(0, -2)
+
+    def cross_entropy(log_q: Tensor, rows: slice) -> Tensor:
+        drawn = log_q.gather(-1, words[rows].to(log_q.device).long())
+        return -(weights[rows].to(log_q.device) * drawn).sum(-1)
+
+    shape = batch["words"].shape[:-1]
+    total = _map_predictions(model, batch["inputs"], shape, cross_entropy, logit_map).sum()
+    return total - batch["entropy"]
+
+
+def logit_map_for_tiles(model: Any) -> LogitMap | None:
+    """Return a language model's `LogitMap` if its output layer can be computed in tiles."""
+    head = model.get_output_embeddings()
+    is_large = getattr(head, "out_features", 0) >= MIN_VOCABULARY
+    # Ranks have different numbers of tiles, so a tile must not gather any weights itself.
+    is_whole = isinstance(head, torch.nn.Linear) or not is_sharded(model)
+    can_tile = is_large and is_whole and not getattr(model, "tp_size", None)
+    return find_logit_map(model) if can_tile else None
 
 
 def draw(probabilities: Tensor, quantiles: Tensor) -> Tensor:
@@ -76,15 +109,46 @@ def draw(probabilities: Tensor, quantiles: Tensor) -> Tensor:
     return torch.searchsorted(cumulative, wanted).clamp(max=cumulative.shape[-1] - 1)
 
 
-def _log_probabilities(model: Any, inputs: Mapping[str, Tensor], shape: torch.Size) -> Tensor:
-    device = computing_device(model)
-    options = {"use_cache": False} if model.can_generate() else {}
-    output = model(**{key: value.to(device) for key, value in inputs.items()}, **options)
+def _map_predictions(
+    model: Any,
+    inputs: Mapping[str, Tensor],
+    shape: torch.Size,
+    read: Callable[[Tensor, slice], Tensor],
+    logit_map: LogitMap | None,
+) -> Tensor:
+    """Run the model, and return one value for each of its predictions, which have `shape`.
+
+    `read` maps (N, V) log-probabilities, and their rows among the flattened predictions, to (N,)
+    values. With a `logit_map`, only one tile of logits exists at a time, also in the backward pass.
+    """
+    inputs = {key: value.to(computing_device(model)) for key, value in inputs.items()}
+    if logit_map is None or torch.compiler.is_compiling():
+        logits = _logits(model, inputs, shape).flatten(0, -2)
+        return read(logits.log_softmax(-1, dtype=torch.float32), slice(None))
+    head = model.get_output_embeddings()
+    project, size = head.forward, max(TILE_LOGITS // head.out_features, 1)
+
+    def tile(hidden: Tensor, rows: slice) -> Tensor:
+        with restoring_modes(head):  # the backward pass must not turn on an adapter's dropout
+            head.eval()
+            return read(logit_map(project(hidden)).log_softmax(-1, dtype=torch.float32), rows)
+
+    def in_tiles(hidden: Tensor) -> Tensor:
+        parts = hidden.flatten(0, 1).split(size)
+        recomputes = len(parts) > 1 and torch.is_grad_enabled()
+        run = partial(checkpoint, tile, use_reentrant=False) if recomputes else tile
+        values = [run(part, slice(n * size, (n + 1) * size)) for n, part in enumerate(parts)]
+        return torch.cat(values).view(shape)
+
+    return run_without_logits(model, inputs, in_tiles)[0]
+
+
+def _logits(model: Any, inputs: Mapping[str, Tensor], shape: torch.Size) -> Tensor:
+    output = model(**inputs, **({"use_cache": False} if model.can_generate() else {}))
     logits = getattr(output, "logits", None)
     if logits is None or logits.ndim != len(shape) + 1 or logits.shape[-1] < 2:
         raise InputError(
             "`keep` compares predicted probabilities, so it needs a model whose `logits` are over "
             "tokens or classes. Remove `keep` for this model."
         )
-    logits = logits[:, -shape[1] :] if len(shape) > 1 else logits  # skip any soft prompt
-    return logits.log_softmax(-1, dtype=torch.float32)
+    return logits[:, -shape[1] :] if len(shape) > 1 else logits  # skip any soft prompt

@@ -10,6 +10,8 @@ import torch
 
 from mixmix.errors import warn
 
+_SHARDING_CLASSES = ("FSDPModule", "FullyShardedDataParallel", "DeepSpeedEngine")
+
 
 @contextmanager
 def restoring_modes(model: Any) -> Iterator[None]:
@@ -63,6 +65,34 @@ def balancing_coefficient(config: Any) -> float:
         )
         return 0.0
     return coefficient or 0.0
+
+
+def transformers_model(module: torch.nn.Module) -> Any:
+    """Return the transformers model in `module`, inside any wrapper that it must be called through.
+
+    Those wrappers gather its weights or set its precision, and pass on its attributes.
+    """
+    for part in module.modules():
+        is_wrapper = _is_one_of(part, "OptimizedModule", *_SHARDING_CLASSES)
+        if hasattr(part if is_wrapper else type(part), "save_pretrained"):
+            return part
+    return None
+
+
+def is_sharded(module: torch.nn.Module) -> bool:
+    """Return True if FSDP, DeepSpeed or tensor parallelism manages any part of `module`."""
+    is_split = any(hasattr(w, "device_mesh") or hasattr(w, "ds_id") for w in module.parameters())
+    return is_split or any(_is_one_of(part, *_SHARDING_CLASSES) for part in module.modules())
+
+
+def recomputes_activations(model: torch.nn.Module) -> bool:
+    """Return True if the model uses the activation checkpointing of transformers or of torch."""
+    is_own = getattr(model, "is_activation_checkpointing", False)
+    return bool(is_own) or any(_is_one_of(part, "CheckpointWrapper") for part in model.modules())
+
+
+def _is_one_of(part: Any, *class_names: str) -> bool:
+    return any(base.__name__ in class_names for base in type(part).__mro__)
 
 
 def computing_device(model: torch.nn.Module) -> torch.device:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mixmix.training.kernels.architecture import evaluating
+from mixmix.training.kernels.architecture import computing_device, evaluating
 from mixmix.training.kernels.cross_entropy import LogitMap, linear_cross_entropy
 from mixmix.training.kernels.sampled_softmax import sampled_cross_entropy
 
@@ -39,9 +39,9 @@ def find_logit_map(model: Any) -> LogitMap | None:
     differently.
     """
     head = model.get_output_embeddings()
-    device, calls = head.weight.device, []
+    device, calls = computing_device(model), []
     ramp = torch.linspace(-60, 60, head.out_features, device=device)
-    probe = torch.stack([torch.full_like(ramp, 1e-3), torch.full_like(ramp, 1e9), ramp])[None]
+    probe = torch.stack([torch.full_like(ramp, 2**-10), torch.full_like(ramp, 1e9), ramp])[None]
 
     def return_probe(hidden: Tensor) -> Tensor:
         calls.append(hidden.shape[:2])
@@ -50,15 +50,17 @@ def find_logit_map(model: Any) -> LogitMap | None:
     try:
         with evaluating(model), _replacing_forward(head, return_probe):
             tokens = torch.zeros(1, 3, dtype=torch.long, device=device)
-            logits = model(input_ids=tokens, use_cache=False).logits.float()
+            logits = model(input_ids=tokens, use_cache=False).logits
     except (RuntimeError, TypeError, IndexError):  # the model uses its output layer unusually
         return None
     if calls != [(1, 3)] or logits.shape != probe.shape:
         return None
     small, large = logits[0, :2, 0].tolist()
     is_linear = large > 0.5e12 * small
-    found = LogitMap(float(f"{small * 1e3:.6g}"), None if is_linear else large)
-    return found if small > 0 and torch.allclose(logits, found(probe), 1e-4, 1e-5) else None
+    found = LogitMap(float(f"{small * 2**10:.6g}"), None if is_linear else large)
+    tolerance = max(4 * torch.finfo(logits.dtype).eps, 1e-4)  # FSDP2 may round the layer's output
+    is_right = small > 0 and torch.allclose(logits, found(probe).to(logits), tolerance, 1e-5)
+    return found if is_right else None
 
 
 def fused_losses(
@@ -73,10 +75,9 @@ def fused_losses(
 
     Negative targets get a loss of 0.
     """
-    head, flat_targets, found = model.get_output_embeddings(), targets.flatten(), []
+    head, flat_targets = model.get_output_embeddings(), targets.flatten()
     loss = sampled_cross_entropy if is_sampled else linear_cross_entropy
 
-    # The loss is computed within the model's own call, which is when FSDP2 gathers the weights.
     def compute(hidden: Tensor) -> Tensor:
         rows, mask = hidden.flatten(0, 1), flat_targets >= 0
         layer = partial(loss, weight=head.weight, bias=head.bias, logit_map=logit_map)
@@ -86,19 +87,38 @@ def fused_losses(
             flat = counted.new_zeros(len(rows)).masked_scatter(mask, counted)
         else:
             flat = layer(rows, targets=flat_targets, is_averaged=is_averaged)
-        found.append(flat.view_as(targets))
+        return flat.view_as(targets)
+
+    return run_without_logits(model, inputs, compute)
+
+
+def run_without_logits(
+    model: Any, inputs: Mapping[str, Any], compute: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, Any]:
+    """Run the model with `compute` in place of its output layer. Return its result and the output.
+
+    `compute` maps (B, T, D) hidden states to (B, T) values. It runs within the layer's own call,
+    which is when a sharded model has gathered the layer's weights.
+    """
+    found = []
+
+    def forward(hidden: Tensor) -> Tensor:
+        found.append(compute(hidden))
         return found[0].unsqueeze(2).clone()
 
-    with _replacing_forward(head, compute):
+    with _replacing_forward(model.get_output_embeddings(), forward):
         output = model(**inputs, use_cache=False)
-    # FSDP2 prepares the backward pass when a gradient reaches the model's output.
-    return found[0] + 0 * output.logits.squeeze(2), output
+    # A sharded model prepares the backward pass when a gradient reaches its output.
+    return found[0] + 0 * output.logits.squeeze(2).to(found[0].device), output
 
 
 @contextmanager
 def _replacing_forward(layer: torch.nn.Module, forward: Callable[..., Tensor]) -> Iterator[None]:
+    patched = vars(layer).get("forward")  # as by accelerate, for a `device_map`
     layer.forward = forward
     try:
         yield
     finally:
         del layer.forward
+        if patched:
+            layer.forward = patched
