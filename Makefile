@@ -5,7 +5,7 @@ BIN := .venv/bin
 unexport PYTHONDONTWRITEBYTECODE
 PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 
-.PHONY: install demo test test-slow test-cluster lint docs
+.PHONY: install demo test test-slow test-cluster test-gpu lint docs
 
 install: .venv/installed
 
@@ -35,6 +35,10 @@ test-slow: .venv/installed-dev
 
 test-cluster: .venv/deepspeed
 	PYTHONPATH=$(abspath $<) $(BIN)/python -m pytest tests/cluster
+
+# Nothing is downloaded: the ZeRO rows are skipped unless .venv/deepspeed exists.
+test-gpu: .venv/installed-dev
+	PYTHONPATH=$(abspath tests):$(abspath .venv/deepspeed) $(BIN)/python tests/cluster/on_gpus.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -20,7 +20,7 @@ FAMILIES = {
         for name in (
             *("text", "vocabulary", "callback", "proxies", "gptneo", "batches", "solver"),
             *("tokenise", "tabular", "head", "trainer", "search", "keep", "fit", "startup"),
-            *("overlap", "install"),
+            *("overlap", "long_rows", "install"),
         )
     },
 }

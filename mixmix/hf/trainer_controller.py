@@ -33,7 +33,7 @@ class TrainerController(MixMaxController):
     """True if the Trainer's loss is a sum over its batch. None until the first scoring."""
 
     def __init__(self, trainer: Any, sampler: TrainerSampler, **settings: Any) -> None:
-        self._trainer = trainer
+        self._trainer, self._first_step = trainer, trainer.state.global_step
         # FSDP's wrapper is `trainer.model` itself. DDP's only averages gradients, and would expect
         # to do so after every forward pass.
         model = trainer.model_wrapped if trainer.is_deepspeed_enabled else trainer.model
@@ -67,6 +67,8 @@ class TrainerController(MixMaxController):
         penalty = self.keep_loss() / trainer.current_gradient_accumulation_steps
         if not penalty.requires_grad:  # nothing is replayed with this batch
             return
+        if trainer.args.ddp_static_graph and trainer.state.global_step == self._first_step:
+            return  # DDP records the first backward pass, and would leave this step unsynchronised
         options: dict[str, Any] = {"scale_wrt_gas": False} if trainer.is_deepspeed_enabled else {}
         if accelerator.has_lomo_optimizer:
             options["learning_rate"] = trainer.optimizer.param_groups[0]["lr"]

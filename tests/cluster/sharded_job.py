@@ -1,58 +1,19 @@
 """Run MixMaxTrainer jobs on two CPU ranks: `sharded_job.py FOLDER STRATEGY ...`."""
 
 import json
-import multiprocessing
 import os
-import socket
 import sys
-from importlib import import_module
+from functools import partial
 from pathlib import Path
 
-import torch
-from accelerate import DistributedType, PartialState
-from accelerate.state import AcceleratorState
 from transformers import AutoModelForCausalLM, DataCollatorForSeq2Seq, TrainingArguments
 
+from cluster import strategies
 from fine_tuning import QUIET, blend, letters, model, tokenizer
 from mixmix.hf import MixMaxTrainer
 
 STEPS = 12
 KEEPING = {"keep": {"own": True, "texts": blend(ij=60)}, "max_drift": 0.05}
-
-
-def ddp():
-    return {"ddp_backend": "gloo"}
-
-
-def fsdp2():
-    """Return the FSDP2 arguments, and patch accelerate so that it keeps the plugin on a CPU."""
-    original = AcceleratorState.__init__
-
-    def keeping_the_plugin(state, *arguments, fsdp_plugin=None, **named):
-        original(state, *arguments, fsdp_plugin=fsdp_plugin, **named)
-        if fsdp_plugin:
-            vars(state).update(distributed_type=DistributedType.FSDP, fsdp_plugin=fsdp_plugin)
-            PartialState().distributed_type = DistributedType.FSDP  # each later state copies it
-
-    AcceleratorState.__init__ = keeping_the_plugin
-    return {"fsdp": True, "fsdp_config": {"version": 2, "state_dict_type": "SHARDED_STATE_DICT"}}
-
-
-def zero3():
-    """Return the ZeRO-3 arguments. `use_cpu` is off, or accelerate would not start DeepSpeed."""
-    # build_shm_op needs a C++ compiler. Use import_module, because the attribute
-    # `deepspeed.comm.torch` is torch itself.
-    import_module("deepspeed.comm.torch").build_shm_op = lambda: None
-    PartialState._prepare_backend = lambda *_: ("gloo", DistributedType.MULTI_CPU)
-    stage = {"stage": 3, "stage3_param_persistence_threshold": 0}
-    stage |= {"reduce_bucket_size": 4096, "stage3_prefetch_bucket_size": 4096}
-    config = {
-        "zero_optimization": stage,
-        "train_micro_batch_size_per_gpu": "auto",
-        "gradient_accumulation_steps": "auto",
-        "gradient_clipping": "auto",
-    }
-    return {"use_cpu": False, "deepspeed": config}
 
 
 def share_held(module):
@@ -65,9 +26,9 @@ def share_held(module):
     return held / whole
 
 
-def run_rank(folder, strategy, variables):
-    os.environ.update(variables, MIXMIX_CACHE=str(folder / "cache"))
-    placement, start = globals()[strategy](), str(folder.parent / "model")
+def run_rank(folder, strategy):
+    os.environ.update(MIXMIX_CACHE=str(folder / "cache"))
+    placement, start = getattr(strategies, strategy)(), str(folder.parent / "model")
 
     def train(name, checkpoint=None, **settings):
         arguments = QUIET | {"max_steps": STEPS, "logging_steps": 1, "optim": "adamw_torch"}
@@ -94,31 +55,11 @@ def run_rank(folder, strategy, variables):
     train("adapting", adapt=True, every=3)
     train("target", **for_target)
     train("resumed", str(folder / "target" / f"checkpoint-{STEPS // 2}"), **for_target)
-    torch.distributed.barrier()
-    torch.distributed.destroy_process_group()
-
-
-def launch(folder, strategy):
-    """Run two ranks with torchrun's variables. Fork them, since imports take longer than jobs."""
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
-    shared |= {"WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2"}
-    ranks = [
-        multiprocessing.get_context("fork").Process(
-            target=run_rank, args=(folder, strategy, shared | {"RANK": rank, "LOCAL_RANK": rank})
-        )
-        for rank in "01"
-    ]
-    for rank in ranks:
-        rank.start()
-    for rank in ranks:
-        rank.join(600)
-        rank.kill()
 
 
 if __name__ == "__main__":
-    folder, *strategies = sys.argv[1:]
+    folder, *names = sys.argv[1:]
     for part in (model(), tokenizer()):
         part.save_pretrained(Path(folder, "model"))
-    for strategy in strategies:
-        launch(Path(folder, strategy), strategy)
+    for strategy in names:
+        strategies.launch(partial(run_rank, Path(folder, strategy), strategy), ranks=2)

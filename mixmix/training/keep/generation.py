@@ -16,7 +16,7 @@ from mixmix.corpus.tokenizer_files import wrap_tokenizer
 from mixmix.errors import InputError
 from mixmix.readers.conversations import Conversation
 from mixmix.training.keep.teacher import draw
-from mixmix.training.kernels.architecture import computing_device, evaluating
+from mixmix.training.kernels.architecture import computing_device, config_of, evaluating
 
 QUESTION_TOKENS = 32
 """Maximum tokens in a user question that the model generates for itself."""
@@ -62,14 +62,16 @@ class Sample(NamedTuple):
 
 def context_length(model: Any) -> int:
     """Return the model's maximum context length, or `sys.maxsize` if its config has none."""
-    return getattr(model.config.get_text_config(), "max_position_embeddings", None) or sys.maxsize
+    return (
+        getattr(config_of(model).get_text_config(), "max_position_embeddings", None) or sys.maxsize
+    )
 
 
 def is_language_model(model: Any) -> bool:
     """Return True for a decoder-only model that generates text from token ids."""
     can_generate = getattr(model, "can_generate", lambda: False)()
     is_on_text = getattr(model, "main_input_name", None) == "input_ids"
-    return can_generate and is_on_text and not model.config.is_encoder_decoder
+    return can_generate and is_on_text and not config_of(model).is_encoder_decoder
 
 
 def is_chat_model(tokenizer: Any) -> bool:
@@ -90,7 +92,7 @@ def knows_its_template(model: Any, tokenizer: Any) -> bool:
     question = {"role": "user", "content": "What is the capital of France?"}
     answer = {"role": "assistant", "content": "The capital of France is Paris."}
     ids = renderer.tokens([Conversation([question, answer], [1])])[0].ids.tolist()
-    if max(ids) >= model.config.get_text_config().vocab_size:
+    if max(ids) >= config_of(model).get_text_config().vocab_size:
         return False
     tokens = torch.tensor([ids[-min(context_length(model), 64) :]], device=computing_device(model))
     with evaluating(model):
@@ -123,7 +125,7 @@ class Writer:
         token alone gives only a few kinds of opening, and a model constrained on those still drifts
         elsewhere.
         """
-        start, config = self._start_token(), self.model.config.get_text_config()
+        start, config = self._start_token(), config_of(self.model).get_text_config()
         vocab_size = min(
             config.vocab_size, getattr(self.tokenizer, "vocab_size", config.vocab_size)
         )
@@ -204,7 +206,7 @@ class Writer:
         return [row[:stop] for row, stop in zip(rows, stops, strict=True)]
 
     def _start_token(self) -> int:
-        config = self.model.config.get_text_config()
+        config = config_of(self.model).get_text_config()
         # Some configs name a start token that the tokenizer lacks, and that was never trained.
         for holder in (self.tokenizer, config):
             for name in ("bos_token_id", "eos_token_id"):

@@ -33,7 +33,7 @@ from mixmix.training.keep.generation import (
 from mixmix.training.keep.kept_examples import SampleReader, shuffled
 from mixmix.training.keep.sample_budget import KeepPlan
 from mixmix.training.keep.teacher import Taught, record_teacher_predictions
-from mixmix.training.kernels.architecture import computing_device, evaluating
+from mixmix.training.kernels.architecture import computing_device, config_of, evaluating
 from mixmix.training.kernels.cross_entropy import LogitMap
 
 FORMAT_VERSION = 1
@@ -206,7 +206,7 @@ class SetMaker:
                 "collator that returns a dict of tensors."
             )
         inputs = {key: value for key, value in data.items() if torch.is_tensor(value)}
-        needs_labels = self.model.config.is_encoder_decoder and self.model.can_generate()
+        needs_labels = config_of(self.model).is_encoder_decoder and self.model.can_generate()
         labels = inputs.get("labels") if needs_labels else inputs.pop("labels", None)
         if labels is not None and labels.ndim == 2 and not labels.is_floating_point():
             return inputs, labels != PAD

@@ -59,16 +59,16 @@ def record_teacher_predictions(
         log_p = log_p.gather(-1, drawn)
         is_new = drawn.diff(prepend=drawn[:, :1] - 1) != 0
         shares = log_p.exp().clamp(min=1 / DRAWS) * is_new
-        shares = (shares / shares.sum(-1, keepdim=True) * counts[rows, None].to(shares)).half()
+        shares = shares / shares.sum(-1, keepdim=True) * counts[rows, None].to(shares)
         words.append(drawn.int().cpu())
         weights.append(shares.cpu())
-        return -(shares * log_p).sum(-1)
+        return -(shares.half() * log_p).sum(-1)
 
     entropies = _map_predictions(model, inputs, mask.shape, record, logit_map)
     return Taught(
         inputs=dict(inputs),
         words=torch.cat(words).view(*mask.shape, DRAWS),
-        weights=torch.cat(weights).view(*mask.shape, DRAWS),
+        weights=torch.cat(weights).half().view(*mask.shape, DRAWS),
         entropy=entropies.sum().item(),
         predictions=int(mask.sum()),
         tokens=inputs.get("input_ids", mask).numel(),

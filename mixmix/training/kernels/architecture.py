@@ -79,6 +79,11 @@ def transformers_model(module: torch.nn.Module) -> Any:
     return None
 
 
+def config_of(model: Any) -> Any:
+    """Return a model's transformers config, which DeepSpeed's wrapper hides behind its own."""
+    return (model.module if _is_one_of(model, "DeepSpeedEngine") else model).config
+
+
 def is_sharded(module: torch.nn.Module) -> bool:
     """Return True if FSDP, DeepSpeed or tensor parallelism manages any part of `module`."""
     is_split = any(hasattr(w, "device_mesh") or hasattr(w, "ds_id") for w in module.parameters())

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from peft import LoraConfig, get_peft_model
+from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
 from transformers import (
     AutoModelForCausalLM,
     DataCollatorForSeq2Seq,
@@ -196,6 +197,58 @@ def test_the_start_is_the_model_with_its_adapter_and_frozen_parts_stay_so(
     frozen = model.model.model.layers[0].mlp.down_proj.lora_A.requires_grad_(False)
     fit = tuned(tmp_path, model, {"max_steps": 1, "learning_rate": 0.0}, keep=True)
     assert fit.drift["own samples"] < 1e-4 and not frozen.default.weight.requires_grad
+
+
+def test_an_adapter_with_nothing_to_train_is_refused(pretrained, tmp_path):
+    model = get_peft_model(pretrained(), LoraConfig(inference_mode=True))
+    for method in ("train", "find_mixture"):
+        with pytest.raises(InputError, match="is_trainable=True"):
+            getattr(trainer(tmp_path, TRAIN, model=model, target=blend(ab=20)), method)()
+
+
+def test_every_pass_of_an_adapter_is_in_the_runs_precision(pretrained, tmp_path):
+    model, dtypes = get_peft_model(pretrained(), LoraConfig(task_type="CAUSAL_LM")), set()
+    layer = model.get_base_model().model.layers[0].mlp.up_proj
+    layer.register_forward_hook(lambda _, __, output: dtypes.add(output.dtype))
+    tuned(tmp_path, model, {"max_steps": 1, "bf16": True}, keep=True)
+    assert dtypes == {torch.bfloat16}
+
+
+def test_torchs_own_checkpointing_with_dropout_gives_the_gradient_of_transformers(
+    pretrained, tmp_path
+):
+    wrapped = pretrained()
+    wrapped.model.layers[0] = checkpoint_wrapper(wrapped.model.layers[0])
+    tuned(tmp_path, wrapped, {"max_steps": 3}, keep=True)
+    own = tuned(
+        tmp_path, pretrained(), {"max_steps": 3, "activation_checkpointing": True}, keep=True
+    )
+    torch.testing.assert_close(wrapped.lm_head.weight, own.model.lm_head.weight)
+
+
+def test_a_measurement_that_nobody_asked_for_may_fail_in_the_middle(pretrained, tmp_path):
+    def fail_after_a_step(model, _, inputs):
+        if fit.state.global_step and "labels" not in inputs:
+            raise torch.OutOfMemoryError("no room")
+
+    long = RUN | {"max_steps": 40, "per_device_train_batch_size": 256}
+    fit = trainer(tmp_path, TRAIN, long, model=pretrained())
+    fit.model.register_forward_pre_hook(fail_after_a_step, with_kwargs=True)
+    with pytest.warns(MixmixWarning, match="could not be measured: no room"):
+        fit.train()
+    assert fit.state.global_step == 40 and "drift" not in saved_result(tmp_path)
+
+
+@pytest.mark.parametrize("keep", [True, ["q"]], ids=["own samples", "prompts"])
+@pytest.mark.parametrize("is_chat", [False, True])
+def test_a_template_is_used_only_if_the_model_ends_its_turns(keep, is_chat, pretrained, tmp_path):
+    model = pretrained()
+    model.lm_head.bias = torch.nn.Parameter(torch.zeros(len(WORDS)))
+    model.lm_head.bias.data[1:4] = 0 if is_chat else -30  # the template's tokens
+    tuned(tmp_path, model, {"max_steps": 1}, keep=keep, processing_class=tokenizer())
+    (file,) = (tmp_path / "mixmix-cache" / "samples").iterdir()
+    openings = [batch["inputs"]["input_ids"][:, 0] for batch in torch.load(file)["held_out"]]
+    assert (torch.cat(openings) == WORDS.index("<user>")).all() == is_chat
 
 
 def test_a_classifier_keeps_its_answers_on_the_data_that_it_is_given(tmp_path):
