@@ -21,6 +21,7 @@ from mixmix.hf.parent import override_attributes
 from mixmix.search.answers import Answerer
 from mixmix.search.short_fine_tunes import Tuning
 from mixmix.training.keep.generation import is_language_model
+from mixmix.training.kernels import architecture
 
 _HEADS = (
     transformers.AutoModelForCausalLM,
@@ -69,13 +70,8 @@ def search_tuning(trainer: Any, search_model: Any, users_optimizer: Any) -> Iter
 
 def is_sharded(trainer: Any) -> bool:
     """Return True if no process holds a whole copy of the Trainer's model."""
-    was_loaded_sharded = any(hasattr(each, "device_mesh") for each in trainer.model.parameters())
-    return (
-        trainer.is_fsdp_enabled
-        or trainer.is_deepspeed_enabled
-        or trainer.get_tp_size() > 1
-        or was_loaded_sharded
-    )
+    will_be_sharded = trainer.is_fsdp_enabled or trainer.is_deepspeed_enabled
+    return will_be_sharded or trainer.get_tp_size() > 1 or architecture.is_sharded(trainer.model)
 
 
 def _answerer(trainer: Any, model: Any) -> Answerer:

@@ -78,19 +78,19 @@ def choose_recipe(
                 tried |= _try_passes(tuning, exam, "last", most // 2, data.seed, Path(folder))
     tried = {key: marks for part in ranks.gather(tried) for key, marks in part.items()}
 
-    # A score of right answers seldom falls with more passes, but the loss soon does.
-    sign = -1 if exam.metric == "loss" else 1
-    by_way: dict[Way, list[tuple[Way, int]]] = {}
-    for key in sorted(tried, key=lambda key: -sign * key[1]):
-        by_way.setdefault(key[0], []).append(key)
-    best = {way: _first_unless_beaten(keys, tried, sign) for way, keys in by_way.items()}
-    trusts_sources = search is None or search.is_clear
+    sign, trusts_sources = -1 if exam.metric == "loss" else 1, search is None or search.is_clear
+    best = {}
+    for way in dict.fromkeys(way for way, _ in tried):
+        options = sorted(key for key in tried if key[0] == way)
+        # A score seldom falls with more passes, unless they undo what good sources have taught.
+        safest = 0 if sign < 0 else len(options) // 2 if way == "last" and trusts_sources else -1
+        best[way] = _first_unless_beaten([options[safest], *options], tried, sign)
     order: list[Way] = ["last", "alone", "mixed"] if trusts_sources else ["alone", "last", "mixed"]
     chosen, _ = _first_unless_beaten([best[way] for way in order if way in best], tried, sign)
     steps = max(round(run_examples / tuning.step_examples), 1)
     per_pass = sum(targets.sizes) / tuning.step_examples
-    # Where the longest trial was still the best, the run goes twice as far.
-    passes = {way: n * (2 if (way, 2 * n) not in tried else 1) for way, n in best.values()}
+    # Where the longest trial still had the best score, the run goes twice as far.
+    passes = {w: 2 * n if sign > 0 and (w, 2 * n) not in tried else n for w, n in best.values()}
     passes["mixed"] = passes.get("last", 0)
     recipes = {way: _recipe(way, passes[way], per_pass, steps) for way in best}
     choice = RecipeChoice(

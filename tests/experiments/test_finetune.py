@@ -130,10 +130,11 @@ def test_the_command_trains_on_the_target_and_scores_every_baseline(train, quiz,
     assert "also trained on its target" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_target_alone_is_recommended_when_the_sources_lose_to_it(train, quiz, tmp_path, capsys):
     (tmp_path / "sources" / "right.jsonl").unlink()
     write_quiz(tmp_path / "sources" / "flipped.jsonl", 400, 2, wrong=0.5)
-    result = train(*quiz, "--trainer.max_steps", 200, "--methods", "mixmax", chat=True)
+    result = train(*quiz, "--trainer.max_steps", 400, "--methods", "mixmax", chat=True)
     assert (result["verdict"]["outcome"], result["verdict"]["baseline"]) == (
         "behind",
         "target_alone",

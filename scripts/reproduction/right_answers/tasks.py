@@ -17,7 +17,7 @@ Pair = tuple[str, str]
 Rows = list[dict[str, list[int]]]
 
 TUNING = ("1623", "274", "391", "1583")
-PUBLISHED = ("575", "834", "493", "472", "357", "115", "1434", "566")
+PUBLISHED = ("834", "575", "493", "472", "357", "115", "1434", "566")
 POOLS = ("the task", "related tasks", "nothing useful")
 SOURCES, SOURCE_ROWS, TEST, DRAWN = 8, 500, 400, 300
 """`DRAWN` examples of a task are shuffled anew for each seed, and the target is the first few."""
