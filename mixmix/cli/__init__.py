@@ -18,7 +18,7 @@ from typing import Any
 from mixmix.errors import InputError, MixmixWarning
 from mixmix.version import __version__
 
-COMMANDS = ("train", "inspect", "plan", "fit", "solve", "export", "predict", "report")
+COMMANDS = ("train", "inspect", "plan", "fit", "solve", "export", "predict", "report", "cache")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -18,6 +18,7 @@ from mixmix.experiments.language_models.model_checks import check_model, frozen_
 from mixmix.experiments.language_models.process_group import launch_ranks, new_trainer
 from mixmix.experiments.method_checks import check_methods
 from mixmix.experiments.methods.method import Method
+from mixmix.files import remove
 from mixmix.runs.folder import digest
 from mixmix.runs.results import ExampleLosses, MethodResult
 from mixmix.training.metric_names import flat_metrics
@@ -55,9 +56,13 @@ def compare(
             )
         with launch_ranks(config, trainer, folder.path):
             if weights_only:
-                return {m.name: _search(experiment, m) for m in methods if m.search}
-            results = {m.name: folder.method(m.name, partial(_run, experiment, m)) for m in methods}
-            then(results)
+                results = {m.name: _search(experiment, m) for m in methods if m.search}
+            else:
+                run = partial(_run, experiment)
+                results = {m.name: folder.method(m.name, partial(run, m)) for m in methods}
+                then(results)
+            if folder.writes:  # the cache has any proxies that it has room for
+                remove(folder.path / "proxies")
             return results
 
 

@@ -41,6 +41,12 @@ def search_tuning(trainer: Any, search_model: Any, users_optimizer: Any) -> Iter
             "copy. Set search_model to a smaller model of the same family."
         )
     model = trainer.model if uses_own_model else _load_search_model(trainer.model, search_model)
+    if (
+        uses_own_model
+        and (args.bf16_full_eval or args.fp16_full_eval)
+        and not trainer.is_model_parallel
+    ):
+        model.to(args.device)  # with these settings the Trainer moves it only when it trains
     original_device = next(model.parameters()).device
     # With packing the collator joins all rows into one, so pass one row at a time.
     is_packed = "seq_lengths" in getattr(trainer, "_signature_columns", ()) and args.packing
@@ -77,7 +83,7 @@ def is_sharded(trainer: Any) -> bool:
 def _answerer(trainer: Any, model: Any) -> Answerer:
     holder = trainer.processing_class or getattr(trainer.data_collator, "tokenizer", None)
     tokenizer, renderer = getattr(holder, "tokenizer", holder), trainer._preparation.renderer
-    configured = getattr(getattr(model, "generation_config", None), "eos_token_id", None)
+    configured: Any = getattr(getattr(model, "generation_config", None), "eos_token_id", None)
     ends = [*np.ravel(configured).tolist(), getattr(tokenizer, "eos_token_id", None)]
     ends.append(renderer and renderer.end_of_turn())
     return Answerer(
@@ -125,7 +131,7 @@ def _from_pretrained(like: Any, name: Any) -> Any:
     Weights that are trained are float32, since small updates to 16-bit ones round away.
     """
     config = AutoConfig.from_pretrained(name)
-    kind = type(like)
+    kind: Any = type(like)
     if type(config) is not type(like.config):
         kinds = (
             auto for auto in _HEADS if auto._model_mapping.get(type(like.config), None) is kind
@@ -180,7 +186,10 @@ def _new_optimizer(trainer: Any, model: Any, users_optimizer: Any) -> torch.opti
     original = trainer.model, trainer.optimizer
     trainer.model, trainer.optimizer = model, None
     try:
-        return trainer.create_optimizer()
+        optimizer = trainer.create_optimizer()
+        if getattr(optimizer, "is_paged", False):  # bitsandbytes never frees paged state
+            optimizer.is_paged = False
+        return optimizer
     finally:
         trainer.model, trainer.optimizer = original
 

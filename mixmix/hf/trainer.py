@@ -103,6 +103,7 @@ class MixMaxTrainerMixin(_Parent):
 
     eval_dataset: Any
     control: Any
+    lr_scheduler: Any
     train_dataset: Any
 
     def __init_subclass__(cls, **options: Any) -> None:

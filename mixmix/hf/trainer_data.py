@@ -79,7 +79,7 @@ class TrainerData:
         sets = sources | target.used.as_datasets(), held_out | target.judged.as_datasets()
         settings = self.settings._replace(weights=None)
         with warnings.catch_warnings(action="ignore", category=MixmixWarning):  # given already
-            self.sampler = TrainerSampler(
+            self.sampler: TrainerSampler = TrainerSampler(
                 self._trainer, self.sources.loader, *sets, settings, self.release
             )
         self.sources.mixture = choice.weights
@@ -102,7 +102,7 @@ class TrainerData:
             trainer, loader, sources, held_out, self.settings, self.release
         )
         """Sampler of the sources. It is also `sampler`, unless a run trains on the targets too."""
-        self.sampler: TrainerSampler = self.sources
+        self.sampler = self.sources
         self._set_first_weights()
         targets = loader.grouped(self.targets, "target").in_memory() if self.targets else None
         self._stages.target.use(targets, self.sampler.seed)

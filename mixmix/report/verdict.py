@@ -26,7 +26,7 @@ _REMEDIES = {
 _FEW_LEAKS = 0.1
 """Share of the scored examples up to which leaks may be allowed for. More void the verdict."""
 _TARGET_REMEDY = "Add documents to the target set, or raise max_held_out."
-_IS_ALONE = " It is the model trained on the target alone, so the sources added nothing."
+_IS_ALONE = " No source clearly helped, so this is the model trained on the target alone."
 _EXCESS = (
     "The weights were chosen for the worst group's excess loss, which the test does not measure, "
     "so who is ahead on it cannot be told. On another measure, "
@@ -163,15 +163,13 @@ def _advise(verdict: Verdict, result: Result, scores: ScoreTable) -> None:
             is_alone = recipe and recipe.way == "alone"
             verdict.sentence += _IS_ALONE if is_alone else " No trained baseline was run."
     elif verdict.baseline == COMMONEST:
-        verdict.sentence += " The model has not learned the task."
+        verdict.sentence += " Nothing shows that the model has learned the task."
     elif verdict.baseline == BEFORE:
-        verdict.sentence += " Training did not help, so keep the model that you started from."
+        verdict.sentence += " Nothing shows that training helped, so keep the starting model."
     elif result.track == "trainer":
-        verdict.sentence += " The sources did not help, so train on the target alone."
+        verdict.sentence += " Nothing shows that the sources help, so train on the target alone."
     else:
-        verdict.sentence += (
-            f" The search did not help, so use models/{file_stem(verdict.baseline)}."
-        )
+        verdict.sentence += f" Nothing here beats it, so use models/{file_stem(verdict.baseline)}."
 
 
 def _compare(result: Result, measure: Measure) -> Verdict:
@@ -198,7 +196,7 @@ def _compare(result: Result, measure: Measure) -> Verdict:
     else:
         small = _small_groups(measure, groups)
         if small:
-            noun = result.unit if result.unit != "tokens" else "documents"
+            noun: str = result.unit if result.unit != "tokens" else "documents"
             if result.unit == "tokens" and all(one.document is None for one in examples):
                 noun = "examples" if measure.scores else "sequences"
             verdict.warnings = [_warning(small, noun, measure.remedy)]

@@ -125,7 +125,9 @@ class MethodResult(Stored):
         """Return a sentence on how the target was trained on, or on what that could gain."""
         if self.recipe:
             return self.recipe.summary()
-        return self.search and (
+        if self.search is None:
+            return None
+        return (
             "The target's own examples were not trained on. Unless they are a benchmark, set "
             "train_on_target, which may help more than any weights."
         )

@@ -62,16 +62,18 @@ def compare_answers(
     likeness = np.zeros((len(target), len(sources)))
     gives = np.zeros_like(likeness, bool)
     trust, z = np.zeros((RESAMPLES, len(sources))), {}
-    counts = _resampled(rng, len(target))
+    counts, luck = _resampled(rng, len(target)), np.ones_like(trust)
     for group, (rows, features) in enumerate(zip(sources, source_words, strict=True)):
         centre = features.sum(axis=0)
         likeness[:, group] = own_words @ centre / max(np.linalg.norm(centre), 1e-12)
+        by_row = features @ own_words.sum(axis=0) + 1e-12
+        luck[:, group] = _resampled(rng, len(rows)) @ by_row / by_row.sum() if rows else 1
         theirs = np.array([classes.get(one.answer, -1) for one in rows], int)
         if len(shared := np.flatnonzero(theirs >= 0)) < min(MIN_ROWS, max(len(rows), 1)):
             continue
         if own_states is None:
             own_states = embed([one.prompt for one in target])
-        states = np.vstack([embed([rows[n].prompt for n in shared]), own_states])
+        states = np.vstack([embed([rows[n].prompt for n in shared.tolist()]), own_states])
         kernel = _kernel(sparse.vstack([features[shared], own_words]), states)
         z[group], trust[:, group] = _agreement(kernel, theirs[shared], labels, counts, rng)
         gives[:, group] = np.isin(labels, theirs)
@@ -80,9 +82,9 @@ def compare_answers(
     is_allowed &= [len(rows) > 0 for rows in sources]
     gives &= is_allowed
     shares = []
-    for count, agreement in zip(counts, trust, strict=True):
+    for count, agreement, factor in zip(counts, trust, luck, strict=True):
         claims = np.where(gives.any(1, keepdims=True), gives * agreement.clip(1e-6), is_allowed)
-        claims = (claims * (likeness + 1e-6)) ** 2
+        claims = (claims * (factor * likeness + 1e-6)) ** 2
         shares.append(count @ (claims / claims.sum(1, keepdims=True).clip(1e-300)) / count.sum())
     return Agreement(np.array(shares), z)
 

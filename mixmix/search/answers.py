@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from mixmix.data.groups import GroupedData
 from mixmix.data.stream import Draw
 from mixmix.data.windows import PAD
+from mixmix.training.devices import seeded
 from mixmix.training.evaluation import measure_batches
 from mixmix.training.keep.generation import continue_prompts
 from mixmix.training.kernels.architecture import computing_device
@@ -64,7 +65,8 @@ class Answerer:
     def questions(self, groups: GroupedData, draw: Draw) -> Iterator[list[Question]]:
         """Yield each drawn row's questions: several if it is packed, and none for plain text."""
         for row in range(len(draw.rows)):
-            data = groups[draw.part(row, len(draw.rows))].data
+            with seeded(0):  # a collator may mask at random
+                data = groups[draw.part(row, len(draw.rows))].data
             labels = data.get("labels") if isinstance(data, Mapping) else None
             is_usable = torch.is_tensor(labels) and not labels.is_floating_point()
             yield self._read(data) if is_usable else []
@@ -120,7 +122,7 @@ class Answerer:
 
     def _read(self, data: Mapping[str, Any]) -> list[Question]:
         """Read the questions in a batch of one row."""
-        labels, tokens = data["labels"][0].numpy(), data.get("input_ids")
+        labels, tokens = data["labels"][0].numpy(), data.get("input_ids", torch.zeros(0))
         is_text = data.keys() <= _TEXT_INPUTS and torch.is_tensor(tokens) and tokens.ndim == 2
         tokens = tokens[0].numpy() if is_text else np.zeros(0, int)
         is_real = np.ones(len(tokens), bool)

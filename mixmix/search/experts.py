@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from rich import progress
@@ -18,7 +20,7 @@ from mixmix.data.shuffle import Indices, Shuffle
 from mixmix.data.stream import Draw
 from mixmix.errors import InputError
 from mixmix.mixture import Vector
-from mixmix.search.expert_cache import Expert, ExpertStore, Trunk, fingerprint
+from mixmix.search.expert_cache import ExpertStore, fingerprint
 from mixmix.search.short_fine_tunes import Tuning, draw_by_shares
 from mixmix.training.devices import seeded
 
@@ -40,11 +42,18 @@ PROBE_EXAMPLES = 32
 """Number of source examples scored to measure how each expert affects the other sources."""
 SCORED_EXAMPLES = 200
 """Examples scored per target by default. Raised to twice an expert's examples if that is more."""
-START, WARM_START = "start", "trunk"
-"""Cache names of the starting model and of the warm start."""
 
 Scores = dict[str, tuple[np.ndarray, np.ndarray]]
 """Per-label losses and each label's example index, by target name."""
+
+
+class Expert(NamedTuple):
+    """Statistics of a source, measured while fine-tuning its expert."""
+
+    labels: float
+    """Mean number of labels per example that count in the loss."""
+    gap: float = 0.0
+    """Overfitting per pass: (held-out − training loss) / held-out loss. 0 if not measured."""
 
 
 @dataclass
@@ -73,7 +82,7 @@ def gather_evidence(
     data: Mixer,
     targets: GroupedData,
     baseline: Vector,
-    cache: Path,
+    folder: Path,
     target_examples: int | None = None,
     shows_progress: bool = True,
 ) -> Evidence:
@@ -84,27 +93,16 @@ def gather_evidence(
     Args:
         baseline: (K,) each source's share of the warm start's examples. A source with a share of 0
             gets no expert.
+        folder: where experts are cached.
     """
-    ranks, sources = Ranks.of(), {}
-    for group in np.flatnonzero(baseline).tolist():
-        first_rows = _draw(group, data.stream.rows(group, 0, MIN_EXAMPLES))
-        sources[group] = fingerprint(data.train, first_rows)
-    wanted = Trunk(
-        shares={key: baseline[group] for group, key in sources.items()},
-        run_examples=round(data.budget.examples),
-    )
-    subfolder, warm_start = ranks.broadcast(ExpertStore.find(cache, tuning, data.seed, wanted))
-    folder = cache / subfolder
-    folder.mkdir(parents=True, exist_ok=True)
-    with tuning.restored_after(folder):
-        job = _Job(tuning, data, targets, ExpertStore(folder), warm_start, target_examples)
-        shares = [
-            warm_start.shares.get(sources.get(group, ""), 0) for group in range(len(baseline))
-        ]
-        job.prepare_warm_start(np.array(shares))
-        local_groups = list(sources)[ranks.rank :: ranks.size]
-        for group in _with_progress(local_groups, shows_progress and ranks.rank == 0):
-            job.prepare_expert(group)
+    ranks = Ranks.of()
+    with tuning.restored_after():
+        job = _Job(tuning, data, targets, ExpertStore(folder, tuning, data.seed), target_examples)
+        job.prepare_warm_start(baseline)
+        local_groups = np.flatnonzero(baseline).tolist()[ranks.rank :: ranks.size]
+        with tuning.snapshot() as to_warm_start:
+            for group in _with_progress(local_groups, shows_progress and ranks.rank == 0):
+                job.prepare_expert(group, to_warm_start)
     merged, *others = ranks.gather(job.found)
     for other in others:
         merged.experts |= other.experts
@@ -125,65 +123,67 @@ class _Job:
         data: Mixer,
         targets: GroupedData,
         store: ExpertStore,
-        warm_start: Trunk,
         target_examples: int | None,
     ) -> None:
-        self._tuning, self._data, self._targets = tuning, data, targets
-        self._store, self._warm_start = store, warm_start
-        length = int(np.clip(warm_start.run_examples * SHARE_OF_RUN, MIN_EXAMPLES, MAX_EXAMPLES))
+        self._tuning, self._data, self._targets, self._store = tuning, data, targets, store
+        length = int(
+            np.clip(round(data.budget.examples) * SHARE_OF_RUN, MIN_EXAMPLES, MAX_EXAMPLES)
+        )
         self.found = Evidence(length)
         most = target_examples or max(SCORED_EXAMPLES, 2 * length)
         self._draws = {
             name: _draw(group, scored_rows(size, most))
             for group, (name, size) in enumerate(zip(targets.names, targets.sizes, strict=True))
         }
-        self._keys = {name: fingerprint(targets, draw) for name, draw in self._draws.items()}
+        self._keys = {name: self._hash(targets, draw) for name, draw in self._draws.items()}
 
     def prepare_warm_start(self, shares: Vector) -> None:
         """Load or train the warm start on rank 0, and broadcast it, so no shared disk is needed."""
-        tuning, file = self._tuning, self._store.weights(WARM_START)
+        length, store = self.found.expert_examples, self._store
+        rows = draw_by_shares(self._data, shares, WARM_START_LENGTH * length, length + GAP_EXAMPLES)
+        self._warm_start = f"warm start {self._hash(self._data.train, rows)}"
         if Ranks.of().rank == 0:
-            self.found.start = self._scores(START)
-            if file.exists():
-                tuning.load(file)
-            else:
-                length = self.found.expert_examples
-                experts_use = length + GAP_EXAMPLES
-                rows = draw_by_shares(self._data, shares, WARM_START_LENGTH * length, experts_use)
+            self.found.start = self._scores("start")
+            if not store.load_weights(self._warm_start):
                 self._train(rows, by_example=True)
-                tuning.save(file)
-            self._warm_start.save(self._store.folder / "trunk.json")
-            self.found.warm_start = self._scores(WARM_START)
-        tuning.take_from_first_rank()
-        if not file.exists():
-            tuning.save(file)
+                store.save_weights(self._warm_start)
+            self.found.warm_start = self._scores(self._warm_start)
+        self._tuning.take_from_first_rank()
         self._probe = self._probe_rows(np.flatnonzero(shares))
-        self._probe_key = fingerprint(self._data.train, *tuning.parts(self._probe, PROBE_EXAMPLES))
-        self._probe_at_warm_start = self._probe_scores(WARM_START)[0]
+        self._probe_key = self._hash(self._data.train, self._probe)
+        self._probe_at_warm_start = self._probe_scores(self._warm_start)[0]
 
-    def prepare_expert(self, group: int) -> None:
-        """Load or train one source's expert, and record its scores and side effects.
+    def prepare_expert(self, group: int, to_warm_start: Callable[[], None]) -> None:
+        """Record one source's expert's scores and side effects, training it if they are not cached.
 
         A side effect is the change that the expert makes in the loss on the other sources.
         """
-        tuning, store, name = self._tuning, self._store, self._data.names[group]
+        store, name, trained = self._store, self._data.names[group], self.found.trained
         seen, unseen = self._expert_rows(group)
-        key = fingerprint(self._data.train, seen)
-        expert = store.expert(key)
-        scored_sets = (*self._keys.values(), self._probe_key)
-        is_scored = all(store.scores(key, set_key) for set_key in scored_sets)
-        if expert and (is_scored or store.weights(key).exists()):
-            self.found.reused += 1
-            if not is_scored:
-                tuning.load(store.weights(key))
-        else:
-            tuning.load(store.weights(WARM_START))
+        hashes = [self._hash(self._data.train, rows) for rows in (seen, unseen) if rows]
+        key = f"expert {hashes} from {self._warm_start}"
+
+        @cache
+        def train() -> Expert:
+            to_warm_start()
             expert = self._train_expert(seen, unseen)
-            store.save_expert(key, expert, tuning)
-        self.found.experts[name], self.found.scores[name] = expert, self._scores(key)
-        losses, rows = self._probe_scores(key)
+            store.save_weights(key)
+            return expert
+
+        @cache
+        def load() -> None:
+            if self.found.trained == trained and not store.load_weights(key):
+                train()
+
+        self.found.experts[name] = Expert(*store.array(key, train))
+        self.found.scores[name] = self._scores(key, load)
+        losses, rows = self._probe_scores(key, load)
         changes = (losses - self._probe_at_warm_start)[self._probe.groups[rows] != group]
         self.found.side_effects[name] = float(changes.mean()) if len(changes) else 0.0
+        self.found.reused += self.found.trained == trained
+
+    def _hash(self, groups: GroupedData, draw: Draw) -> str:
+        return fingerprint(groups, self._tuning.parts(draw, self._tuning.device_examples))
 
     def _probe_rows(self, groups: Indices) -> Draw:
         """Draw a few rows of each source that the warm start skips, to measure side effects."""
@@ -201,7 +201,7 @@ class _Job:
         small to split.
         """
         size, length = self._data.train.sizes[group], self.found.expert_examples
-        if size * LEAST_PASSES >= self._warm_start.run_examples or size < 4:
+        if size * LEAST_PASSES >= round(self._data.budget.examples) or size < 4:
             return _draw(group, self._data.stream.rows(group, 0, length)), None
         held_out = min(GAP_EXAMPLES, max(size - length, size // 4))
         rows = self._data.stream.rows(group, 0, min(length + held_out, size))
@@ -234,27 +234,31 @@ class _Job:
         losses, rows = self._tuning.score(self._data.train, draw, self._tuning.device_examples)
         return np.bincount(rows, losses, len(draw.rows)).astype(float)
 
-    def _scores(self, model: str) -> Scores:
+    def _scores(self, model: str, load: Callable[[], None] = lambda: None) -> Scores:
         size, found = self._tuning.scoring_examples, {}
         for name, draw in self._draws.items():
-            scores = self._cached_scores(model, self._keys[name], self._targets, draw, size)
+            scores = self._cached_scores([model, self._keys[name]], self._targets, draw, size, load)
             found[name] = check_scores(name, *scores)
         return found
 
-    def _probe_scores(self, model: str) -> tuple[np.ndarray, np.ndarray]:
+    def _probe_scores(
+        self, model: str, load: Callable[[], None] = lambda: None
+    ) -> tuple[np.ndarray, np.ndarray]:
         train, size = self._data.train, self._tuning.device_examples
-        return self._cached_scores(model, self._probe_key, train, self._probe, size)
+        return self._cached_scores([model, self._probe_key], train, self._probe, size, load)
 
     def _cached_scores(
-        self, model: str, key: str, groups: GroupedData, draw: Draw, size: int
+        self, key: list[str], groups: GroupedData, draw: Draw, size: int, load: Callable[[], None]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the cached scores of `model`, or else score the loaded weights and cache that."""
-        scores = self._store.scores(model, key)
-        if scores is None:
+        """Return cached scores, or else call `load`, score the model and cache that."""
+
+        def score() -> tuple[np.ndarray, np.ndarray]:
+            load()
             self.found.scored += len(draw.rows)
-            scores = self._tuning.score(groups, draw, size)
-            self._store.save_scores(model, key, *scores)
-        return scores
+            return self._tuning.score(groups, draw, size)
+
+        losses, rows = self._store.array(key, score)
+        return losses, rows.astype(int)
 
 
 def scored_rows(size: int, most: int) -> Indices:

@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -64,22 +62,21 @@ def choose_recipe(
     affordable = math.log2(
         np.clip(TARGET_TRIAL * budget / len(exam.rows.rows), 2, MAX_TARGET_PASSES)
     )
-    most, tried = 2 ** int(affordable), {}
-    with TemporaryDirectory() as folder:
-        if ranks.rank == 0:
-            with tuning.restored_after(Path(folder)):
-                tried |= _try_passes(tuning, exam, "alone", most, data.seed, Path(folder))
-        if weights and ranks.rank == min(1, ranks.size - 1):
-            count = math.ceil(min(SOURCE_TRIAL * budget, MAX_SOURCE_TRIAL))
-            rows = draw_by_shares(data, data.budget.shares_of_examples(weights.weights), count)
-            with tuning.restored_after(Path(folder)), seeded(data.seed):
-                tuning.train(data.train, rows)
-                tried["mixed", most // 2] = exam.score(tuning)
-                tried |= _try_passes(tuning, exam, "last", most // 2, data.seed, Path(folder))
+    most = 2 ** int(affordable)
+    tried: Tried = {}
+    if ranks.rank == 0:
+        tried |= _try_passes(tuning, exam, "alone", most, data.seed)
+    if weights and ranks.rank == min(1, ranks.size - 1):
+        count = math.ceil(min(SOURCE_TRIAL * budget, MAX_SOURCE_TRIAL))
+        rows = draw_by_shares(data, data.budget.shares_of_examples(weights.weights), count)
+        with tuning.restored_after(), seeded(data.seed):
+            tuning.train(data.train, rows)
+            tried["mixed", most // 2] = exam.score(tuning)
+            tried |= _try_passes(tuning, exam, "last", most // 2, data.seed)
     tried = {key: marks for part in ranks.gather(tried) for key, marks in part.items()}
 
     sign, trusts_sources = -1 if exam.metric == "loss" else 1, search is None or search.is_clear
-    best = {}
+    best: dict[Way, tuple[Way, int]] = {}
     for way in dict.fromkeys(way for way, _ in tried):
         options = sorted(key for key in tried if key[0] == way)
         # A score seldom falls with more passes, unless they undo what good sources have taught.
@@ -99,7 +96,7 @@ def choose_recipe(
         scores={way: tried[key].score for way, key in best.items()},
         examples=sum(targets.sizes),
         run_examples=run_examples,
-        weights=weights and weights.as_dict(),
+        weights=weights.as_dict() if weights else None,
         seconds=time.perf_counter() - started,
     )
     return ranks.broadcast(choice)
@@ -122,25 +119,23 @@ def score_recipe_alone(
     """Train on the targets alone as the run itself would, score the model, and restore it."""
     rows = _passes_over(Draw.whole(targets.sizes), math.ceil(recipe.passes), seed)
     rows = rows.select(slice(recipe.steps * tuning.step_examples))
-    with TemporaryDirectory() as folder, tuning.restored_after(Path(folder)), seeded(seed):
+    with tuning.restored_after(), seeded(seed):
         for _ in tuning.steps(targets, rows, tuning.step_examples, stage_rate):
             pass
         return exam.score(tuning)
 
 
-def _try_passes(tuning: Tuning, exam: Exam, way: Way, most: int, seed: int, folder: Path) -> Tried:
+def _try_passes(tuning: Tuning, exam: Exam, way: Way, most: int, seed: int) -> Tried:
     """Train on each half of the exam at a constant rate, scoring the other half along the way.
 
     The real run has twice the examples and half the mean rate, so equal passes go equally far.
     """
     checks = sorted({max(most >> halvings, 1) for halvings in range(CHECKS)})
     outputs: dict[int, list[Any]] = {passes: [None] * len(exam.rows.rows) for passes in checks}
-    tuning.save(folder / "start.pt")
     for trained, scored in _halves(exam, seed):
-        tuning.load(folder / "start.pt")
         rows, due = _passes_over(exam.rows.select(trained), most, seed), list(checks)
         size = min(tuning.step_examples, len(trained))
-        with seeded(seed):
+        with tuning.restored_after(), seeded(seed):
             for step, _ in enumerate(tuning.steps(exam.targets, rows, size, _constant_rate), 1):
                 while due and step * size >= due[0] * len(trained):
                     found = outputs[due.pop(0)]

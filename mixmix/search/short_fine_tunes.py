@@ -7,8 +7,7 @@ import random
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
-from tempfile import TemporaryFile
+from tempfile import TemporaryFile, gettempdir
 from typing import Any
 
 import numpy as np
@@ -21,9 +20,9 @@ from mixmix.data.groups import Batch, GroupedData
 from mixmix.data.mixer import Mixer
 from mixmix.data.ranks import Ranks
 from mixmix.data.stream import Draw, MixtureStream
-from mixmix.files import atomic
 from mixmix.mixture import Vector
 from mixmix.search.answers import Answerer
+from mixmix.training.cache_files import as_bytes
 from mixmix.training.devices import seeded
 from mixmix.training.evaluation import measure_batches
 from mixmix.training.kernels.architecture import restoring_modes
@@ -130,53 +129,56 @@ class Tuning:
         rows = np.repeat(np.arange(len(draw.rows)), torch.cat(counts).numpy())
         return torch.cat(found).double().numpy(), rows
 
-    def save(self, path: Path) -> None:
-        with atomic(path) as draft:
-            torch.save(self._state(), draft)
-
-    def load(self, path: Path) -> None:
-        saved = torch.load(path, map_location="cpu", mmap=True, weights_only=True)
-        for name, tensor in self._state().items():
-            tensor.copy_(saved[name])
-
     def take_from_first_rank(self) -> None:
         """Broadcast rank 0's trainable weights and buffers to all ranks."""
         if Ranks.of().size > 1:
             Ranks.of().barrier()  # unlike a broadcast, this does not time out while rank 0 trains
-            for tensor in self._state().values():
+            for tensor in self.state().values():
                 dist.broadcast(tensor, 0)
 
-    @property
-    def bytes(self) -> int:
-        """Size in bytes of the trainable weights and buffers."""
-        return sum(tensor.nbytes for tensor in self._state().values())
+    @contextmanager
+    def snapshot(self) -> Iterator[Callable[[], None]]:
+        """Yield a function that restores the current weights, which wait in a temporary file."""
+
+        def restore() -> None:
+            file.seek(0)
+            for tensor in self.state().values():
+                saved = torch.empty(tensor.shape, dtype=tensor.dtype)
+                file.readinto(as_bytes(saved))
+                tensor.copy_(saved)
+
+        with TemporaryFile() as file:
+            try:
+                file.writelines(map(as_bytes, self.state().values()))
+                file.flush()
+            except OSError as error:
+                error.add_note(
+                    "The search keeps a copy of the weights there. Set TMPDIR to move it."
+                )
+                error.filename = gettempdir()
+                raise
+            yield restore
 
     @contextmanager
-    def restored_after(self, folder: Path) -> Iterator[None]:
+    def restored_after(self) -> Iterator[Callable[[], None]]:
         """Restore the model's weights, gradients and modes, and the random state, on exit.
 
-        Meanwhile the weights are stored in a temporary file in `folder`, to save memory.
+        Yield a function that restores the weights before then.
         """
         gradients = {weight: weight.grad for weight in self.model.parameters()}
         python_state, numpy_state = random.getstate(), np.random.get_state()
-        with TemporaryFile(dir=folder) as file, seeded(0), restoring_modes(self.model):
-            for tensor in self._state().values():
-                file.write(as_bytes(tensor))
+        with self.snapshot() as restore, seeded(0), restoring_modes(self.model):
             self.model.zero_grad()
             try:
-                yield
+                yield restore
             finally:
-                file.seek(0)
-                for tensor in self._state().values():
-                    saved = torch.empty(tensor.shape, dtype=tensor.dtype)
-                    file.readinto(as_bytes(saved))
-                    tensor.copy_(saved)
+                restore()
                 random.setstate(python_state)
                 np.random.set_state(numpy_state)
                 for weight, gradient in gradients.items():
                     weight.grad = gradient
 
-    def _state(self) -> dict[str, Tensor]:
+    def state(self) -> dict[str, Tensor]:
         """Return the tensors that training changes: trainable weights and persistent buffers."""
         trained = {n: w.detach() for n, w in self.model.named_parameters() if w.requires_grad}
         persistent = self.model.state_dict().keys()
@@ -197,11 +199,6 @@ def draw_by_shares(data: Mixer, shares: Vector, count: int, offset: int = 0) -> 
     draws = [next(stream) for _ in range(count)]
     rows = [data.stream.rows(draw.groups[0], offset + draw.rows[0], 1) for draw in draws]
     return Draw(np.concatenate([draw.groups for draw in draws]), np.concatenate(rows))
-
-
-def as_bytes(tensor: Tensor) -> memoryview:
-    """Return a tensor's raw bytes. For a contiguous CPU tensor this is a view, not a copy."""
-    return tensor.cpu().flatten().contiguous().view(torch.uint8).numpy().data
 
 
 def _short_rate(step: int, steps: int) -> float:

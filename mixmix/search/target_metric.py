@@ -89,7 +89,9 @@ class Exam:
     def copy_keys(self) -> np.ndarray:
         """Return a key for each example that is equal for copies of it."""
         count = len(self.rows.rows)
-        return np.array([fingerprint(self.targets, self.rows.part(n, count)) for n in range(count)])
+        return np.array(
+            [fingerprint(self.targets, [self.rows.part(n, count)]) for n in range(count)]
+        )
 
     def table(self, is_held_out: bool, documents: Indices | None = None) -> ScoreTable:
         """Start a table of scores on this exam. With classes, it has the commonest answer's."""
@@ -130,7 +132,7 @@ class Exam:
         """Mark the outputs for all the examples, in order."""
         totals, sizes, by_target = np.zeros(len(outputs)), np.ones(len(outputs)), {}
         for group, name in enumerate(self.targets.names):
-            places = np.flatnonzero(self.rows.groups == group)
+            places = np.flatnonzero(self.rows.groups == group).tolist()
             if self.metric == "loss":
                 totals[places], sizes[places] = np.array([outputs[at] for at in places]).T
                 by_target[name] = totals[places].sum() / max(sizes[places].sum(), 1)

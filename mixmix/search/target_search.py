@@ -5,6 +5,7 @@ Targets whose answers are classes are served by comparing answers, and all other
 
 from __future__ import annotations
 
+import math
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -151,7 +152,7 @@ def _by_answers(
     }
     shares = np.mean([one.shares for one in found.values()], axis=0)
     is_allowed = np.array([len(rows) > 0 for rows in sources])
-    for group in np.flatnonzero(is_allowed):
+    for group in np.flatnonzero(is_allowed).tolist():
         agreements = [one.z[group] for one in found.values() if group in one.z]
         is_allowed[group] = max(agreements, default=0) > -CLEAR_AGREEMENT
     if not (is_allowed.any() or settings.trains_on_target):
@@ -175,9 +176,10 @@ def _by_answers(
             start_loss=losses.mean(),
             agreement={data.names[group]: z for group, z in found[name].z.items()},
         )
+    weights, draws = weights_of(shares.mean(axis=0)), np.array(list(map(weights_of, shares)))
     return _Found(
-        weights_of(shares.mean(axis=0)),
-        np.array(list(map(weights_of, shares))),
+        weights,
+        (weights + math.sqrt(2) * (draws - weights)).clip(0, 1),  # another seed has its own noise
         accounts,
         is_clear=any(z > CLEAR_AGREEMENT for one in found.values() for z in one.z.values()),
         useful_passes=np.full(len(sources), MAX_PASSES),
@@ -224,7 +226,7 @@ def _by_experts(
         shares[has_expert] = token_budget.shares_of_examples(weights)
         return budget.weights_of(shares)
 
-    gaps, useful = np.array([one.gap or 0.0 for one in experts]), np.full(len(baseline), np.inf)
+    gaps, useful = np.array([one.gap for one in experts]), np.full(len(baseline), np.inf)
     useful[has_expert] = np.clip(useful_passes_for(gaps, 1.0, least=LEAST_PASSES), None, MAX_PASSES)
     scores = [_scores(evidence, names, target, tuning.is_regression) for target in targets.names]
 

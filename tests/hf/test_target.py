@@ -9,7 +9,12 @@ import numpy as np
 import pytest
 import torch
 from peft import LoraConfig
-from transformers import DataCollatorWithPadding, LlamaForSequenceClassification
+from transformers import (
+    DataCollatorWithPadding,
+    GPT2Config,
+    GPT2LMHeadModel,
+    LlamaForSequenceClassification,
+)
 from trl import SFTConfig
 
 import fine_tuning
@@ -17,6 +22,7 @@ from fine_tuning import QUIET, blend, letters, model, tokenizer, trainer
 from mixmix import InputError, MixmixWarning
 from mixmix.export import export
 from mixmix.hf import MixMaxSFTTrainer
+from mixmix.hf.target import search_tuning
 from mixmix.search.short_fine_tunes import Tuning
 
 RUN = {"max_steps": 60, "per_device_train_batch_size": 16}
@@ -82,7 +88,7 @@ def test_the_search_leaves_the_model_the_optimiser_and_the_random_state(tmp_path
     assert state(fit) == before and all(weight.grad is None for weight in own.parameters())
 
 
-def test_a_new_source_costs_one_expert_and_a_new_target_none(tmp_path, trainings):
+def test_a_new_target_costs_no_expert_and_other_changes_cost_them_all(tmp_path, trainings):
     three = {name: rows for name, rows in letters().items() if name != "ef"}
     first = searching(tmp_path, blend(ab=30, ef=30), three).find_mixture()
     assert trainings == [set(three), {"ab"}, {"cd"}, {"junk"}]
@@ -90,10 +96,56 @@ def test_a_new_source_costs_one_expert_and_a_new_target_none(tmp_path, trainings
         searching(tmp_path, blend(ab=30, ef=30), three).find_mixture().as_dict() == first.as_dict()
     )
     assert searching(tmp_path, blend(cd=30), three).find_mixture().as_dict()["cd"] > 0.9
+    assert len(trainings) == 4
     assert searching(tmp_path, blend(ab=30, ef=30)).find_mixture().as_dict()["ef"] > 0.3
-    assert trainings[4:] == [{"ef"}]
-    searching(tmp_path, blend(cd=30), three, {"learning_rate": 0.01}).find_mixture()
     assert len(trainings) == 9
+    searching(tmp_path, blend(cd=30), three, {"learning_rate": 0.01}).find_mixture()
+    assert len(trainings) == 13
+    changed = model(rms_norm_eps=0.1)
+    searching(tmp_path, blend(cd=30), three, model=changed).find_mixture()
+    assert len(trainings) == 17
+
+
+@pytest.mark.parametrize("state", ["truncated", "altered", "unwritable", "too small"])
+def test_any_cache_gives_the_weights_of_an_empty_one(state, tmp_path, monkeypatch):
+    def weights(cache):
+        monkeypatch.setenv("MIXMIX_CACHE", str(cache))
+        return searching(tmp_path, blend(ab=20, cd=20), two).find_mixture().as_dict()
+
+    two, cache = {name: letters()[name] for name in ("ab", "cd")}, tmp_path / "cache"
+    expected = weights(cache)
+    for file in cache.rglob("*.*"):
+        content = bytearray(file.read_bytes())
+        content[len(content) // 2 :] = b"" if state == "truncated" else content[::-2]
+        file.write_bytes(content)
+    if state == "unwritable":
+        cache = next(cache.rglob("*.pt")) / "below a file"
+    elif state == "too small":
+        monkeypatch.setenv("MIXMIX_CACHE_GB", "0.00002")
+    assert weights(cache) == expected
+    if state == "too small":
+        assert 0 < sum(file.stat().st_size for file in cache.rglob("*.*")) <= 20_000
+
+
+def test_copies_of_one_source_are_not_ranked(tmp_path):
+    copies = dict.fromkeys("abcd", letters()["junk"])
+    with pytest.warns(MixmixWarning, match="cannot tell the mixtures apart"):
+        found = searching(tmp_path, blend(abcdefghij=100), copies, {"learning_rate": 0.003})
+        found = found.find_mixture()
+    assert found.weights == pytest.approx([0.25] * 4) and (found.interval[:, 1] > 0.4).all()
+
+
+def test_a_search_model_has_its_own_class_float32_weights_and_the_added_tokens(tmp_path):
+    shape = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1}
+    small = GPT2LMHeadModel(GPT2Config(vocab_size=len(fine_tuning.WORDS) - 2, **shape))
+    small.bfloat16().save_pretrained(tmp_path / "small")
+    fit = searching(tmp_path, blend(ij=20), model=model().bfloat16())
+    with search_tuning(fit, tmp_path / "small", None) as tuning:
+        assert type(tuning.model) is GPT2LMHeadModel and tuning.model.dtype == torch.float32
+        tuning.model.eval()
+        batch = {key: torch.tensor(column) for key, column in blend(ij=4)[:].items()}
+        losses, mask = tuning.losses(batch, False)
+        assert losses[mask].mean().item() == pytest.approx(tuning.model(**batch).loss.item())
 
 
 def test_a_target_that_cannot_tell_sources_apart_says_so_and_keeps_the_baseline(tmp_path):
@@ -206,7 +258,7 @@ def test_two_processes_find_what_one_does(tmp_path):
     for rank in "01":
         found = json.loads((tmp_path / f"{rank}.json").read_text())
         assert found == pytest.approx(alone.mixture.as_dict(), abs=1e-3)
-        assert len(list((tmp_path / f"cache-{rank}").rglob("[0-9a-f]*.pt"))) == 2
+        assert len(list((tmp_path / f"cache-{rank}").rglob("*.pt"))) == 2 + (rank == "0")
 
 
 def test_target_examples_in_a_source_are_named(tmp_path):

@@ -109,7 +109,7 @@ def stamps(*patterns):
     # A lock and the description of a search are written by every run. They are not cached work.
     files = [path for path in files if path.suffix != ".lock" and path.name != "trunk.json"]
     assert files
-    return {path: path.stat().st_mtime_ns for path in files}
+    return {path: path.stat().st_ino for path in files}  # rewriting a file gives it a new inode
 
 
 @each(scenarios.COMMANDS)
@@ -216,10 +216,12 @@ def test_cached_proxies_are_used_as_they_are(name, steps, runs, fits):
 
 
 @pytest.mark.parametrize(("name", "kind"), [("search", "experts"), ("keep", "samples")])
-def test_cached_experts_and_samples_are_used_as_they_are(name, kind, runs):
+def test_cached_experts_and_samples_change_no_result_and_are_left_whole(name, kind, runs):
     before = stamps(f"{kind}/**/*.*")
     run(f"train --config {runs['folders'][name]}/config.yaml --out again")
-    assert stamps(f"{kind}/**/*.*") == before
+    after = stamps(f"{kind}/**/*.*")
+    # The keys of 0.3's experts did not cover all that decides them, so those are trained again.
+    assert after.items() >= before.items() and (after == before) == (kind == "samples")
     assert_same_answers("again", runs["folders"][name])
 
 
@@ -292,13 +294,15 @@ def test_a_trainers_checkpoint_resumes_as_it_did(name, unpack):
 
 
 @pytest.mark.parametrize("name", scenarios.TRAINER_FEATURES)
-def test_a_trainers_cached_experts_and_samples_are_used_as_they_are(name, unpack, monkeypatch):
-    expected = unpack("trainers")["outcomes"][name]
-    monkeypatch.setenv("MIXMIX_CACHE", "cache")
-    shutil.rmtree(name)
-    before = stamps("**/*.*")
-    assert_close(scenarios.fine_tune(name), expected)
-    assert stamps("**/*.*") == before
+def test_a_trainers_old_cache_gives_the_result_of_an_empty_one(name, unpack, monkeypatch):
+    unpack("trainers")
+    before, outcomes = stamps("**/*.*"), []
+    for cache in ("empty", "cache"):
+        monkeypatch.setenv("MIXMIX_CACHE", cache)
+        shutil.rmtree(name)
+        outcomes.append(scenarios.fine_tune(name))
+    assert_close(*outcomes)
+    assert stamps("**/*.*").items() >= before.items()
 
 
 @since_0_2

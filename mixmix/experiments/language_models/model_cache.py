@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import shutil
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Self
 
 import numpy as np
-from filelock import FileLock
+import xxhash
+from safetensors import SafetensorError, safe_open
 
+from mixmix.cache import mark_used, store
 from mixmix.data.groups import GroupedData
 from mixmix.data.ranks import Ranks
+from mixmix.errors import InputError
 from mixmix.experiments.language_models.model_building import (
     flops_per_token,
     load_module,
@@ -53,7 +58,8 @@ class CachedModels:
             for name, weights in mixtures.items()
         }
         self.datamodule = runner.datamodule(holdout=holdout)
-        self.folders = {name: cache / self._key(weights) for name, weights in self.mixtures.items()}
+        self._keys = {name: self._key(weights) for name, weights in self.mixtures.items()}
+        self.folders = {name: self._find(name) for name in self.mixtures}
 
     def train(self) -> Self:
         """Train the models that are not in the cache, spread over the ranks."""
@@ -81,6 +87,8 @@ class CachedModels:
                     for name, module in models.items():
                         self._save(name, module, seconds[name])
                     runner.checkpoints(self._phase_name(job)).clear()
+        Ranks.of().barrier()
+        self.folders = {name: self._find(name) for name in self.mixtures}
         return self
 
     def load(self, name: str) -> CausalLM:
@@ -139,22 +147,33 @@ class CachedModels:
         numbers = "-".join(str(groups.index(name)) for name in names[:3])
         return f"proxy-{numbers}" + (f"-holdout-{self._holdout:g}" if self._holdout else "")
 
+    def _find(self, name: str) -> Path:
+        """Return the model's folder in the run, unless only the cache has the model."""
+        key = self._keys[name]
+        own, cached = self._runner.folder.path / "proxies" / key, self._cache / key
+        if own.exists() or not _is_whole(cached):
+            return own
+        mark_used(cached)
+        return cached
+
     def _save(self, name: str, module: CausalLM, seconds: float) -> None:
-        self._cache.mkdir(parents=True, exist_ok=True)
-        with FileLock(self._cache / ".lock"):  # another run may have trained the same model
-            if self.folders[name].exists():
-                return
-            with atomic(self.folders[name]) as draft:
-                save_model(module.model, draft)
-                self._runner.data.save_tokenizer(draft)
-                record = {"weights": self.mixtures[name], "seconds": seconds}
-                write_json(draft / "proxy.json", record, FORMAT_VERSION)
+        """Save a model in the run folder, and copy it to the cache if there is room."""
+        if self.folders[name].exists():  # it was trained again only as part of a larger job
+            return
+        with atomic(self.folders[name]) as draft:
+            save_model(module.model, draft)
+            self._runner.data.save_tokenizer(draft)
+            record = {"weights": self.mixtures[name], "seconds": seconds}
+            write_json(
+                draft / "proxy.json", record | {"checksum": _checksum(draft)}, FORMAT_VERSION
+            )
+        store(self._cache / self._keys[name], partial(shutil.copytree, self.folders[name]))
 
     def _score(self, name: str, groups: GroupedData, ranks: Ranks) -> Scored:
         """Score one model on `groups`, caching each group's scores in a file of its own."""
         model, parts = None, []
         for group in (groups.select({g: None}) for g in groups.names):
-            path = self.folders[name] / "scores" / f"{group.fingerprint()}.npz"
+            path = self._cache / self._keys[name] / "scores" / f"{group.fingerprint()}.npz"
             local = load_cached(path, FORMAT_VERSION, [_SCORES]) if ranks.rank == 0 else None
             stored = ranks.broadcast(local)
             if stored is None:
@@ -165,6 +184,22 @@ class CachedModels:
             parts.append(stored[_SCORES])
         loss, size = np.concatenate(parts, axis=1)
         return Scored(loss, size, np.repeat(np.arange(len(parts)), groups.sizes))
+
+
+def _is_whole(folder: Path) -> bool:
+    """Return True if a stored proxy is undamaged. Those of earlier releases have no checksum."""
+    try:
+        record = read_json(folder / "proxy.json")
+        if "checksum" in record:
+            return record["checksum"] == _checksum(folder)
+        return any(safe_open(file, "pt").keys() for file in folder.glob("*.safetensors"))
+    except (InputError, OSError, SafetensorError):
+        return False
+
+
+def _checksum(folder: Path) -> str:
+    files = [path for path in sorted(folder.glob("*.*")) if path.name != "proxy.json"]
+    return digest([[path.name, xxhash.xxh3_64_hexdigest(path.read_bytes())] for path in files])
 
 
 def _file_stamps(checkpoint: str | None) -> list[tuple[str, int, int]]:

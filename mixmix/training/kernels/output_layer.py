@@ -21,13 +21,14 @@ MIN_VOCABULARY = 2048
 def can_fuse(model: Any) -> bool:
     """Return True if the output layer is a large, plain, uncompiled Linear that can be fused.
 
-    Fusing would bypass any adapter or hook on the layer.
+    Fusing would bypass any adapter or hook on the layer. A `device_map`'s only moves the inputs.
     """
     head = getattr(model, "get_output_embeddings", lambda: None)()
+    is_only_placed = getattr(getattr(head, "_hf_hook", None), "offload", True) is False
     return (
         type(head) is torch.nn.Linear
         and head.out_features >= MIN_VOCABULARY
-        and not (head._forward_hooks or "forward" in vars(head))
+        and not (head._forward_hooks or ("forward" in vars(head) and not is_only_placed))
         and not (hasattr(model, "_orig_mod") or torch.compiler.is_compiling())
     )
 
@@ -75,11 +76,13 @@ def fused_losses(
 
     Negative targets get a loss of 0.
     """
-    head, flat_targets = model.get_output_embeddings(), targets.flatten()
+    head = model.get_output_embeddings()
     loss = sampled_cross_entropy if is_sampled else linear_cross_entropy
 
     def compute(hidden: Tensor) -> Tensor:
-        rows, mask = hidden.flatten(0, 1), flat_targets >= 0
+        rows = hidden.flatten(0, 1).to(head.weight.device)
+        flat_targets = targets.flatten().to(rows.device)
+        mask = flat_targets >= 0
         layer = partial(loss, weight=head.weight, bias=head.bias, logit_map=logit_map)
         # Skip prompts and padding on a CPU only: on an accelerator that would force a sync.
         if rows.is_cpu and mask.any() and not mask.all():
@@ -87,7 +90,7 @@ def fused_losses(
             flat = counted.new_zeros(len(rows)).masked_scatter(mask, counted)
         else:
             flat = layer(rows, targets=flat_targets, is_averaged=is_averaged)
-        return flat.view_as(targets)
+        return flat.view_as(targets).to(targets.device)
 
     return run_without_logits(model, inputs, compute)
 

@@ -105,7 +105,7 @@ def new_trainer(
 @torch.no_grad()
 def are_right(network: Any, model: str, pairs: list[Pair]) -> list[int]:
     """Return 1 for each example whose answer, with its end token, is what greedy decoding gives."""
-    rows, right = tokenised(model, pairs), {}
+    rows, right = tokenised(model, pairs), dict[int, int]()
     order = sorted(range(len(rows)), key=lambda row: len(rows[row]["input_ids"]))
     for start in range(0, len(order), 50):
         batch = _collate([rows[row] for row in order[start : start + 50]])

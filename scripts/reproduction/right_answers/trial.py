@@ -31,7 +31,7 @@ class Trial:
         return self._once(with_mixmix, case=case, rate=self.rate, steps=self.steps, seed=seed)
 
     def alone(self, case: Case, seed: int) -> list[int]:
-        """Train on the whole target, with the rate and passes that do best on the spare examples."""
+        """Train on the whole target, at the rate and passes that suit the spare examples best."""
         fewer, more = PASSES[case.size]
         grid = [(more, self.rate * factor) for factor in (1, 0.5, 2)] + [(fewer, self.rate)]
         return self._best(case, [[("target", *point)] for point in grid], seed)[0]["test"]
