@@ -58,6 +58,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="the number of tokens that you will train on, such as 1T",
     )
+    parser.add_argument(
+        "--steps", type=int, metavar="N", help="the steps that you will train for, for a schedule"
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -65,7 +68,9 @@ def run(arguments: argparse.Namespace) -> None:
 
     paths = parse_paths(arguments.run, arguments.path)
     budget = optional(arguments.token_budget, "--token-budget")
-    print(export(arguments.run, arguments.format, paths, arguments.samples, budget))
+    print(
+        export(arguments.run, arguments.format, paths, arguments.samples, budget, arguments.steps)
+    )
     print_next(
         "paste that into your trainer's config, or save it",
         f"{command('mixmix', *arguments.words)} > mixture.txt",

@@ -121,6 +121,13 @@ class Mixer:
             raise InputError(f"batch_size is {examples}; it must be 1 or more.")
         self.stream.batch_size = examples
 
+    def steps_of_schedule(self) -> dict[float, dict[str, float]] | None:
+        # The weights by the share of the run at which they begin, as results record them.
+        if not self.schedule:
+            return None
+        steps = self.schedule.over(self.names, self._read_weights).in_steps()
+        return {start: Mixture(weights, self.names).as_dict() for start, _, weights in steps}
+
     def shares(self) -> dict[str, float]:
         """Report how much of the data drawn so far came from each group.
 

@@ -92,6 +92,7 @@ def _run(experiment: Experiment, method: Method) -> tuple[MethodResult, ExampleL
         test_loss=losses.by_group(data.names),
         target_loss=target_loss,
         history=next((phase.history for phase in reversed(phases) if phase.history), None),
+        phases=final.phases,
         shares=final.shares,
         passes=final.passes,
         curve=final.curve,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable, Mapping
+from functools import partial
 from pathlib import Path
 
 from mixmix.errors import InputError, listed, suggest, warn
@@ -13,7 +14,7 @@ from mixmix.export.snippets import DECIMALS, Blend, Entry
 from mixmix.mixture import Mixture
 from mixmix.mixture.budget import within_useful_passes
 from mixmix.mixture.saturation import SAFE_PASSES
-from mixmix.runs.weights import WeightsFile, read_weights
+from mixmix.runs.weights import WeightsFile, read_weights, without_affix
 
 __all__ = ["FORMATS", "export", "parse_paths"]
 
@@ -30,6 +31,7 @@ def export(
     paths: Mapping[str, str] | None = None,
     samples: str | None = None,
     token_budget: float | None = None,
+    steps: int | None = None,
 ) -> str:
     """Format a run's weights as a snippet to paste into another trainer's config.
 
@@ -41,24 +43,58 @@ def export(
             sequences. Only for trainers that can do either.
         token_budget: The number of tokens that you will train on. Domains that the run found to be
             short of data get lower weights, so that they are not repeated too often.
+        steps: The number of steps that you will train for, if the run followed a `Schedule`.
 
     Returns:
         The snippet: YAML, JSON, Python or command-line flags, depending on the format.
 
     Raises:
-        InputError: for an unknown format or domain, or a path that the trainer cannot parse.
+        InputError: for an unknown format or domain, a path that the trainer cannot parse, or a
+            schedule that it cannot follow.
     """
     trainer = _find_format(format)
     weights = read_weights(Path(run))
-    paths = paths or {}
+    paths = {  # a fit's domain may be named as its column is
+        name if name in weights.weights else without_affix(name): path
+        for name, path in (paths or {}).items()
+    }
     _check_paths(paths, weights.weights)
-    if token_budget is not None:
+    if token_budget is not None and not weights.phases:
         weights = _limit_repetition(run, weights, token_budget)
     if weights.target_training:
         warn(
             f"These weights cover the sources only. The run also trained on its target, for "
             f"{weights.target_training}, so add that in your trainer."
         )
+    blend = partial(_blend, run, trainer, paths, samples, token_budget)
+    if len(weights.phases or ()) < 2:
+        return trainer.write(blend(weights))
+    if trainer.write_phases is None:
+        able = listed(name for name, one in FORMATS.items() if one.write_phases)
+        raise InputError(
+            f"The run followed a schedule, and {format} has no phases. Export to {able}, or write "
+            "the phases in order with `mixmix build`."
+        )
+    firsts = {round(start * (steps or 0)): one for start, one in (weights.phases or {}).items()}
+    if token_budget is not None or len(firsts) < len(weights.phases or ()):
+        raise InputError(
+            "The run followed a schedule. Give --steps, with enough for a step in every phase, and "
+            "no --token-budget."
+        )
+    return trainer.write_phases(
+        {step: blend(weights.model_copy(update={"weights": one})) for step, one in firsts.items()}
+    )
+
+
+def _blend(
+    run: Path,
+    trainer: Format,
+    paths: Mapping[str, str],
+    samples: str | None,
+    token_budget: float | None,
+    weights: WeightsFile,
+) -> Blend:
+    """Convert the weights to the rates at which the trainer must sample."""
     is_packed = _is_packed(weights, trainer, samples)
     per_sample = _units_per_sample(run, weights, is_packed)
     units, files = weights.group_sizes or {}, weights.files or {}
@@ -77,7 +113,7 @@ def export(
         entries = [entry for entry in entries if entry.share]
     sample_budget = None if token_budget is None else token_budget * sum(rates.values())
     is_chat = bool(weights.share_in_loss)
-    return trainer.write(Blend(entries, weights.unit, is_packed, is_chat, sample_budget))
+    return Blend(entries, weights.unit, is_packed, is_chat, sample_budget)
 
 
 def _find_format(name: str) -> Format:

@@ -41,22 +41,43 @@ def gpt_neox(blend: Blend) -> str:
 
 
 def levanter(blend: Blend) -> str:
+    return yaml_snippet({"data": {"train_weights": _levanter_weights(blend)}}, blend.meaning)
+
+
+def levanter_phases(blends: dict[int, Blend]) -> str:
+    stages = [[step, _levanter_weights(blend)] for step, blend in blends.items()]
+    note = "Each first step × the batch size must be a multiple of data.mixture_block_size."
+    return yaml_snippet({"data": {"train_weights": stages}}, blends[0].meaning, note)
+
+
+def _levanter_weights(blend: Blend) -> dict[Quoted, float]:
     lost = [entry.domain for entry in blend.entries if 0 < entry.share < 1 / _LEVANTER_BLOCK]
     if lost:
         warn(
             f"Levanter rounds weights down to multiples of 1/{_LEVANTER_BLOCK} and would never "
             f"draw from {', '.join(lost)}. Raise its data.mixture_block_size."
         )
-    weights = {Quoted(entry.place): entry.share for entry in blend.entries}
-    return yaml_snippet({"data": {"train_weights": weights}}, blend.meaning)
+    return {Quoted(entry.place): entry.share for entry in blend.entries}
 
 
 def nanotron(blend: Blend) -> str:
+    return yaml_snippet(_nanotron_data(blend), blend.meaning)
+
+
+def nanotron_phases(blends: dict[int, Blend]) -> str:
+    stages = [
+        {"name": f"phase {number}", "start_training_step": step + 1, "data": _nanotron_data(blend)}
+        for number, (step, blend) in enumerate(blends.items(), 1)
+    ]
+    return yaml_snippet({"data_stages": stages}, blends[0].meaning)
+
+
+def _nanotron_data(blend: Blend) -> dict[str, object]:
     dataset = {
         "dataset_folder": [Quoted(entry.place) for entry in blend.entries],
         "dataset_weights": [entry.share for entry in blend.entries],
     }
-    return yaml_snippet({"dataset": dataset}, blend.meaning)
+    return {"dataset": dataset}
 
 
 def olmo_core(blend: Blend) -> str:

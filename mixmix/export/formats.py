@@ -17,14 +17,18 @@ class Format(NamedTuple):
     """True if the trainer accepts a weight of 0. Otherwise such domains are left out."""
     exhausts_all: bool = False
     """True if an epoch lasts until every domain has been read in full."""
+    write_phases: Callable[[dict[int, Blend]], str] | None = None
+    """Writer of a schedule's phases, by their first steps. None if the trainer has no phases."""
 
 
 FORMATS = {
     "megatron": Format(config_formats.megatron),
     "megatron-bridge": Format(config_formats.megatron_bridge),
     "gpt-neox": Format(config_formats.gpt_neox),
-    "levanter": Format(config_formats.levanter, takes_zero=True),
-    "nanotron": Format(config_formats.nanotron),
+    "levanter": Format(
+        config_formats.levanter, takes_zero=True, write_phases=config_formats.levanter_phases
+    ),
+    "nanotron": Format(config_formats.nanotron, write_phases=config_formats.nanotron_phases),
     "olmo-core": Format(config_formats.olmo_core),
     "doremi": Format(config_formats.doremi, takes_zero=True),
     "mosaic": Format(config_formats.mosaic, samples="packed"),

@@ -262,7 +262,7 @@ def read_any_weights(weights: Weights | Path, unit: Unit) -> Weights:
             f"The weights in {weights} are shares of {saved.unit}, but this trainer applies them "
             f"as shares of {unit}."
         )
-    return saved.weights
+    return saved.for_training
 
 
 def _have_labels(batches: Mapping[str, Any]) -> bool:

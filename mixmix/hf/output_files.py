@@ -47,6 +47,7 @@ def save_results(
         target_loss=fmean(target_losses.values()) if target_losses else None,
         search=search,
         recipe=choice,
+        phases=None if choice else sampler.steps_of_schedule(),
         history=[stage.as_dict() for stage in controller.history] if adapt else None,
         shares=sampler.shares(),
         passes=sampler.passes(),

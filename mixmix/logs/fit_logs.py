@@ -22,7 +22,6 @@ from mixmix.logs.log_options import Layout, layout_of
 from mixmix.logs.objective import Objective, read_objective
 from mixmix.logs.parsing.run_rows import Runs
 from mixmix.logs.parsing.scales import scales_differ
-from mixmix.logs.parsing.weight_columns import without_affix
 from mixmix.logs.read_logs import read_runs
 from mixmix.logs.sizing import Sizing, describe_runs, sizing_of
 from mixmix.logs.values import OlmixConfig, by_name, mixture_from, named_numbers, read_olmix
@@ -31,7 +30,7 @@ from mixmix.mixture.saturation import SAFE_PASSES
 from mixmix.report.fit_page import write_fit_report
 from mixmix.runs.fit_file import FIT_FILE, Account, Fit
 from mixmix.runs.kept_warnings import collect_warnings
-from mixmix.runs.weights import WeightsFile
+from mixmix.runs.weights import WeightsFile, without_affix
 from mixmix.version import __version__
 
 

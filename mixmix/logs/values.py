@@ -14,10 +14,9 @@ from mixmix.config.yaml_text import parse_yaml
 from mixmix.errors import InputError
 from mixmix.files import read_text
 from mixmix.logs.log_options import flag_hints, match_pattern, require_matches
-from mixmix.logs.parsing.weight_columns import without_affix
 from mixmix.readers.tables.options import ReadOptions
 from mixmix.readers.tables.table import Table
-from mixmix.runs.weights import read_weights
+from mixmix.runs.weights import read_weights, without_affix
 
 _COUNT = r"(?i)[^\w]?[\d\W]*\d(e[-+]?\d+)?\W*[kmbgt]?"
 

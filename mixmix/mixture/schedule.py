@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -69,6 +70,14 @@ class Phases(NamedTuple):
         if self.ramp:
             return np.array([np.interp(point, self.starts, column) for column in self.weights.T])
         return self.weights[np.searchsorted(self.starts, point * (1 + 1e-9), "right") - 1]
+
+    def in_steps(self) -> list[tuple[float, float, Vector]]:
+        """Return (start, end, weights) of each stretch of a run of length 1. A ramp has ten."""
+        edges = np.unique([*self.starts, 1.0])
+        if self.ramp:
+            ramps = [np.linspace(*ends, 11) for ends in pairwise(self.starts)]
+            edges = np.unique(np.concatenate([edges, *ramps]))
+        return [(start, end, self.at((start + end) / 2)) for start, end in pairwise(edges.tolist())]
 
     def next_start(self, point: float) -> float:
         """Return where the phase after `point` begins, or infinity if there is none."""

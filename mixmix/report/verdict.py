@@ -169,7 +169,9 @@ def _advise(verdict: Verdict, result: Result, scores: ScoreTable) -> None:
     elif result.track == "trainer":
         verdict.sentence += " Nothing shows that the sources help, so train on the target alone."
     else:
-        verdict.sentence += f" Nothing here beats it, so use models/{file_stem(verdict.baseline)}."
+        verdict.sentence += (
+            f" Nothing here beats that baseline, so use models/{file_stem(verdict.baseline)}."
+        )
 
 
 def _compare(result: Result, measure: Measure) -> Verdict:

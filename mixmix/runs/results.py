@@ -101,6 +101,8 @@ class MethodResult(Stored):
     gap: float | None = None
     history: list[ByGroup] | None = None
     """Weights in each stage of the search."""
+    phases: dict[float, ByGroup] | None = None
+    """A schedule's weights, by the share of the run at which they begin. `weights` is the mean."""
     shares: ByGroup | None = None
     """Each group's actual share of the data that the final model trained on."""
     passes: ByGroup | None = None

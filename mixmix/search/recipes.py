@@ -23,6 +23,8 @@ from mixmix.search.target_metric import Exam, Metric
 from mixmix.training.devices import seeded
 
 MAX_TARGET_PASSES = 32
+LONG_PASSES = 16
+"""Passes that the target alone gets at least, if the trials were too short to find its limit."""
 MIN_EXAMPLES = 5
 """Fewest examples of a target that can be trained on, since some are held out."""
 TARGET_TRIAL, SOURCE_TRIAL = 0.32, 0.15
@@ -86,8 +88,11 @@ def choose_recipe(
     chosen, _ = _first_unless_beaten([best[way] for way in order if way in best], tried, sign)
     steps = max(round(run_examples / tuning.step_examples), 1)
     per_pass = sum(targets.sizes) / tuning.step_examples
-    # Where the longest trial still had the best score, the run goes twice as far.
-    passes = {w: 2 * n if sign > 0 and (w, 2 * n) not in tried else n for w, n in best.values()}
+    passes = {way: count for way, count in best.values()}
+    for way, count in best.values():
+        if sign > 0 and (way, 2 * count) not in tried:  # the longest trial was best, so go further
+            is_refining = way == "last" and trusts_sources
+            passes[way] = max(2 * count, 0 if is_refining else LONG_PASSES * count // most)
     passes["mixed"] = passes.get("last", 0)
     recipes = {way: _recipe(way, passes[way], per_pass, steps) for way in best}
     choice = RecipeChoice(

@@ -106,13 +106,15 @@ def test_a_metric_that_the_law_does_not_explain_is_named(tmp_path, capsys):
     assert "these metrics: web_loss. " in (tmp_path / "fit/report.html").read_text()
 
 
-def test_flags_may_name_a_domain_as_its_column_does(tmp_path):
+def test_flags_may_name_a_domain_as_its_column_does(tmp_path, capsys):
     make_log(8).rename(columns={one: f"weight_{one}" for one in DOMAINS}).to_csv(tmp_path / "log")
     sizes = [f"weight_{word}" for word in TOKENS[1:]]
     words = ["--cap=weight_web=0.05", "--tokens", *sizes, "--baseline", *sizes, "--prior", *sizes]
     assert main(["fit", f"{tmp_path}/log", *words, f"--out={tmp_path}/fit"]) == 0
     stored = json.loads((tmp_path / "fit/weights.json").read_text())
     assert stored["weights"]["web"] <= 0.05 + 1e-9 and stored["group_sizes"]["maths"] == 20e6
+    assert main(["export", f"{tmp_path}/fit", "--format=megatron", "--path=weight_web=/pile"]) == 0
+    assert " /pile" in capsys.readouterr().out
 
 
 def test_the_report_is_rebuilt_alike_and_keeps_names_as_text(folder):

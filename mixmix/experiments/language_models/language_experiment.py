@@ -160,7 +160,8 @@ class Experiment(PhaseRunner):
         context = self.data.context
         phase = Phase(
             name=name,
-            weights=weight_source.mixture.as_dict(),
+            weights=datamodule.shares() if datamodule.schedule else weight_source.mixture.as_dict(),
+            phases=datamodule.steps_of_schedule(),
             history=history or None,
             shares=datamodule.shares(),
             passes=datamodule.passes(),

@@ -19,6 +19,8 @@ class Phase(Stored):
     found."""
     history: list[ByGroup] | None = None
     """Weights at each stage, if they adapted."""
+    phases: dict[float, ByGroup] | None = None
+    """Weights by the share of the run at which they began, if they followed a schedule."""
     shares: ByGroup
     """Each group's actual share of the training."""
     passes: ByGroup

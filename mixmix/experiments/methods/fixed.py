@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import model_validator
 
@@ -11,16 +11,18 @@ from mixmix.errors import InputError, warn
 from mixmix.experiments.language_models.outcome import Outcome
 from mixmix.experiments.methods.method import LANGUAGE_TRACKS, Method
 from mixmix.mixture import Mixture
-from mixmix.runs.weights import read_weights
+from mixmix.mixture.schedule import Schedule
+from mixmix.runs.weights import parse_weights, read_weights
 
 if TYPE_CHECKING:
     from mixmix.experiments.language_models.language_experiment import Experiment
 
 
 class Settings(Section):
-    weights: UserPath | None = None
-    """Path of the weights.json, or of the run folder, whose weights the method `fixed` trains
-    on."""
+    weights: dict[str, Any] | UserPath | None = None
+    """Weights that the method `fixed` trains on: the path of a weights.json or of a run folder, a
+    mapping, or a schedule such as `{0: unimax, 0.9: {books: 1}}`. Add `ramp: true` to a schedule
+    to move linearly between its phases."""
 
     @model_validator(mode="after")
     def _check_weights(self) -> Self:
@@ -36,12 +38,16 @@ def train(experiment: Experiment, config: Settings) -> Outcome:
 
 
 def check(experiment: Experiment, config: Settings) -> str:
-    """Validate the weights file, and return its weights as text to serve as a fingerprint."""
-    return str(_read(experiment, config).as_dict())
+    """Validate the weights, and return them as text to serve as a fingerprint."""
+    weights = _read(experiment, config)
+    planned = experiment.datamodule(weights=weights)
+    return str(planned.steps_of_schedule() or planned.mixture.as_dict())
 
 
-def _read(experiment: Experiment, config: Settings) -> Mixture:
+def _read(experiment: Experiment, config: Settings) -> Mixture | Schedule | dict[str, float]:
     assert config.weights is not None
+    if isinstance(config.weights, dict):
+        return parse_weights(config.weights)
     saved, data = read_weights(config.weights), experiment.data
     if saved.unit == "rows":
         raise InputError(
@@ -56,7 +62,7 @@ def _read(experiment: Experiment, config: Settings) -> Mixture:
             "over to another tokenizer."
         )
     try:
-        return Mixture(saved.weights, data.names)
+        return saved.for_training if saved.phases else Mixture(saved.weights, data.names)
     except InputError as error:
         raise InputError(f"{config.weights}: {error}") from error
 

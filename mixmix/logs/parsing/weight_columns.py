@@ -14,13 +14,12 @@ from mixmix.logs.log_options import match_pattern, require_matches, split_commas
 from mixmix.logs.parsing.column_names import METRIC_ROLES, Role, role_of
 from mixmix.logs.parsing.compound_cells import ROUNDING, shares_in_names
 from mixmix.runs.fit_file import Account
+from mixmix.runs.weights import AFFIX, without_affix
 
 WEIGHT_PREFIX = "weight:"
 """Prefix that marks a column as a domain's weight, so a metric can share the domain's name."""
 MAX_SEARCHED = 1000
 SEARCHED_ROWS = 1000
-_WEIGHT = r"(w|weight|ratio|share|frac|fraction|proportion|prob|mix|mixture)s?"
-_AFFIX = re.compile(rf"(?i)^(.*[\W_])?{_WEIGHT}[\W_]+(?=.)|(?<=.)[\W_]+{_WEIGHT}$")
 _FIX = "List the weight columns with --domains."
 
 
@@ -47,11 +46,6 @@ def domain_of(column: str) -> str:
     return re.sub(f"(?i)^{WEIGHT_PREFIX} *", "", column)
 
 
-def without_affix(name: str) -> str:
-    """Strip a word for weight from a name: `config.weights.web` and `web_ratio` become `web`."""
-    return _AFFIX.sub("", name, count=1)
-
-
 def group_ids(frame: pd.DataFrame) -> pd.Series:
     """Return a group number for each row. Identical rows get the same number."""
     if frame.columns.empty:
@@ -72,7 +66,7 @@ def mark_weights(frame: pd.DataFrame, weights: Sequence[str]) -> pd.DataFrame:
     frame = frame.drop(columns=[name for name in marked_weights(frame) if name not in weights])
     domains = {name: domain_of(name) for name in weights}
     bare = {name: without_affix(name) for name in weights}
-    affixes = {found and found[0] for found in map(_AFFIX.search, weights)}
+    affixes = {found and found[0] for found in map(AFFIX.search, weights)}
     if len(affixes) == 1 and not marked_weights(frame) and not "".join(bare.values()).isdecimal():
         domains = bare
     return frame.rename(columns={name: WEIGHT_PREFIX + domains[name] for name in weights})
