@@ -46,8 +46,8 @@ def compare(
         if config.model.lora:  # checkpoints and saved adapters leave those weights out
             inputs["the base model"] = frozen_weights_fingerprint(str(config.model.checkpoint))
         if data.keeper and data.keeper.examples:
-            # Release 0.3 hashed its conversations without these two fields.
-            kept = repr(data.keeper.examples).replace(", options=None, choices=()", "")
+            # Release 0.3 hashed its conversations without this field.
+            kept = repr(data.keeper.examples).replace(", options=None", "")
             inputs["what is kept"] = digest(kept)
         methods = check_methods(experiment, config, folder, inputs)
         if weights_only and not any(method.search for method in methods):

@@ -31,7 +31,6 @@ _ROLES = {
     "environment": "environment",
 }
 _SHAREGPT_KEYS = ("from", "value")
-_CHOICES = "mixmix_choices"
 _TEXT_TYPES = (None, "text", "input_text", "output_text")
 _TEXT_KEYS = ("text", "value", "content")
 LOSS_MARKS = {
@@ -67,8 +66,6 @@ class Conversation(NamedTuple):
     """Descriptions of the record's parts that mixmix ignores but other trainers act on."""
     options: Any = None
     """The record's `chat_template_kwargs`: further variables for the chat template."""
-    choices: tuple[str, ...] = ()
-    """For a multiple-choice question, every possible answer as it would be written."""
 
 
 def from_messages(row: dict[str, Any], field: str) -> Dialogue:
@@ -116,7 +113,7 @@ def from_choices(row: dict[str, Any], *fields: str) -> Dialogue:
         raise wrong_value_error(answer_field, answer, wanted)
     lines = tuple(f"{letter}. {text}" for letter, text in zip(ascii_uppercase, texts, strict=False))
     question = [as_text(field, look_up(row, field)) for field in prompt_fields]
-    reply = _new_message("assistant", lines[texts.index(meant[0])]) | {_CHOICES: lines}
+    reply = _new_message("assistant", lines[texts.index(meant[0])])
     return [_new_message("user", join_paragraphs(*question, "\n".join(lines)))], [reply]
 
 
@@ -128,7 +125,6 @@ def conversation_of(
     `fields` lists the fields that `dialogue` was read from. `version` is the reader version.
     """
     prompt, rest = dialogue
-    choices = rest[-1].pop(_CHOICES, ()) if rest else ()
     is_current = version > 2
     system, history = row.get("system") or row.get("system_prompt"), row.get("history")
     tools = parse_if_json(row.get("tools")) or None
@@ -154,7 +150,7 @@ def conversation_of(
         raise wrong_value_error("chat_template_kwargs", options, "an object")
     used = (*fields, "chat_template_kwargs") if version > 3 else fields
     unused = tuple(_describe_unused(row, used, messages))
-    return Conversation(messages, answers, tools, unused, options, choices)
+    return Conversation(messages, answers, tools, unused, options)
 
 
 def _with_separate_answer(

@@ -51,6 +51,25 @@ def test_every_method_takes_conversations(chats, tmp_path):
     assert methods["natural"]["weights"]["long"] > 4 * methods["natural"]["weights"]["short"]
 
 
+@pytest.mark.parametrize("removes", [False, True])
+def test_leaked_questions_void_the_verdict_unless_they_are_removed(
+    removes, chats, tmp_path, capsys
+):
+    rows = json.loads((tmp_path / "corpus" / "long.json").read_text())[:60]
+    reworded = [{"prompt": row["instruction"], "completion": "dcba" * 4} for row in rows]
+    (tmp_path / "target.json").write_text(json.dumps(reworded))
+    words = ["--mixmax.target", tmp_path / "target.json", "--methods", "balanced,natural"]
+    result = train(tmp_path, *words, "--context", 48, "--remove_overlap", removes)
+    assert ("no gain is claimed" in result["verdict"]["sentence"]) != removes
+    assert ("are also in the training data" in capsys.readouterr().err) != removes
+    # A balanced run draws as many tokens of each domain, so a smaller domain gets more passes.
+    balanced = result["methods"]["balanced"]
+    trained = {
+        name: balanced["passes"][name] * size for name, size in result["group_sizes"].items()
+    }
+    assert (trained["long"] / trained["short"] > 1.25) == removes
+
+
 def test_a_run_on_token_files_reads_them_in_place(tmp_path):
     (tmp_path / "corpus").mkdir()
     for name, vocabulary in {"few": 2, "many": 16}.items():

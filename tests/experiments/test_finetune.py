@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 import torch
-from transformers import AutoModelForCausalLM, AutoTokenizer
+from transformers import AutoModelForCausalLM, AutoTokenizer, ByT5Tokenizer
 
 import fine_tuning
 from helpers import TINY_TEXT, result_of, write_corpus
@@ -151,6 +151,25 @@ def test_the_command_scores_by_the_users_function(train, quiz, tmp_path, monkeyp
     assert scores["metric"] == "length" and scores["models"]["mixmax"]["by_target"] == {
         "target": 30
     }
+
+
+def test_multiple_choice_is_scored_by_its_letter_and_the_saved_model_stops(train, tmp_path):
+    tokenizer = ByT5Tokenizer(eos_token="</s>", extra_ids=1)
+    tokenizer.chat_template = (
+        "{% for m in messages %}{{ m.role[0] }}:{{ m.content }}<extra_id_0>{% endfor %}"
+        "{{ 'a:' if add_generation_prompt }}"
+    )
+    for part in (tokenizer, fine_tuning.model(vocab_size=len(tokenizer))):
+        part.save_pretrained(tmp_path / "bytes")
+    rows = [{"question": f"{n}?", "choices": ["x", f"y{n}"], "answer": 1} for n in range(40)]
+    (tmp_path / "target.json").write_text(json.dumps(rows))
+    words = ["--mixmax.target", tmp_path / "target.json", "--mixmax.train_on_target", "true"]
+    words += ["--model.checkpoint", tmp_path / "bytes", "--context", 48, "--methods", "mixmax"]
+    scores = train(*words, chat=True)["scores"]
+    assert scores["metric"] == "accuracy" and scores["references"][0] == "B. y0"
+    assert set(scores["models"]["before training"]["answers"]) == {"B"}  # the only letter given
+    saved = AutoModelForCausalLM.from_pretrained(tmp_path / "run/models/mixmax")
+    assert tokenizer.convert_tokens_to_ids("<extra_id_0>") in saved.generation_config.eos_token_id
 
 
 @pytest.mark.slow
