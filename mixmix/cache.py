@@ -58,8 +58,10 @@ def _trim(cache: Path) -> None:
     entries = [entry for kind in KINDS for entry in (cache / kind).glob("*")]
     room = size_limit()
     for entry in sorted(entries, key=lambda entry: -entry.stat().st_mtime):
-        if not entry.name.startswith("."):
-            room -= size_of(entry)
-        is_abandoned = time.time() - entry.stat().st_mtime > _DRAFT_SECONDS
-        if is_abandoned if entry.name.startswith(".") else room < 0:
+        if entry.name.startswith("."):
+            if time.time() - entry.stat().st_mtime > _DRAFT_SECONDS:
+                remove(entry)
+        elif (size := size_of(entry)) > room:
             remove(entry)
+        else:
+            room -= size

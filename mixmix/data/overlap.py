@@ -64,6 +64,17 @@ class Rows(NamedTuple):
         """Hash each example's tokens, so that copies get equal keys."""
         return _Hashes(self.tokens[:]).of(self.starts, self.ends)
 
+    def question_keys(self) -> NDArray[np.uint64]:
+        """Hash each example's first prompt, so that answers to one question get equal keys.
+
+        Whole examples are hashed if they have no prompts, or if many share one, as an instruction.
+        """
+        counted = np.r_[np.flatnonzero(self.tokens[:] >= 0), len(self.tokens)]
+        answers = np.minimum(counted[np.searchsorted(counted, self.starts)], self.ends)
+        keys = _Hashes(self.tokens[:]).of(self.starts, answers)
+        is_common = _occurrences(keys) > max(len(keys) / 10, SHARED_BY)
+        return np.where(is_common | (answers <= self.starts + 1), self.keys(), keys)
+
 
 class Copies(NamedTuple):
     """Places in one source that hold held-out questions. Each field has an entry for each place."""
@@ -134,10 +145,10 @@ class Questions:
             for name, (first, end) in zip(self.sizes, pairwise(edges), strict=True)
         }
 
-    def count_by_set(self, found: Iterable[Indices]) -> dict[str, int]:
-        """Count the distinct examples of each set that leaks, from each `Copies.example`."""
+    def leaks(self, found: Iterable[Indices]) -> dict[str, Indices]:
+        """Return the leaked examples of each set that has any, from each `Copies.example`."""
         by_set = self.by_set(np.concatenate([np.zeros(0, np.int64), *found]))
-        return {name: len(examples) for name, examples in by_set.items() if len(examples)}
+        return {name: examples for name, examples in by_set.items() if len(examples)}
 
     def warnings(self, found: Mapping[str, Indices], setting: str) -> Iterator[str]:
         """Yield a warning for each set that leaks. `found` has each source's `Copies.example`."""
@@ -263,6 +274,17 @@ class _Lookup:
         first = np.searchsorted(self._keys, hashes[places])
         owner, offset = _ranges(np.searchsorted(self._keys, hashes[places], "right") - first)
         return places[owner], self._order[first[owner] + offset]
+
+
+def hold_out_questions(
+    keys: Mapping[str, NDArray], counts: Mapping[str, int], seed: int
+) -> dict[str, NDArray[np.bool_]]:
+    """Mask about `counts` random rows of each set. Equal keys stay together, even across sets."""
+    held = []
+    for name, own in keys.items():
+        order = np.random.default_rng(seed).permutation(len(own))
+        held.append(own[split_keeping_copies(order, own, counts[name])])
+    return {name: np.isin(own, np.concatenate(held)) for name, own in keys.items()}
 
 
 def split_keeping_copies(order: Indices, keys: NDArray, count: int) -> NDArray[np.bool_]:

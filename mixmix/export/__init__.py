@@ -63,8 +63,8 @@ def export(
         weights = _limit_repetition(run, weights, token_budget)
     if weights.target_training:
         warn(
-            f"These weights cover the sources only. The run also trained on its target, for "
-            f"{weights.target_training}, so add that in your trainer."
+            "These weights cover the sources only. The run's model was trained on its target for "
+            f"{weights.target_training}, so do the same in your trainer."
         )
     blend = partial(_blend, run, trainer, paths, samples, token_budget)
     if len(weights.phases or ()) < 2:

@@ -30,8 +30,8 @@ class OverlapCheck:
     removes: bool
     removed: dict[str, int] = field(default_factory=dict)
     """Number of rows left out of each source."""
-    trained_on: dict[str, int] = field(default_factory=dict)
-    """Number of each held-out set's examples that are still in a source, by the set's words."""
+    leaks: dict[str, np.ndarray] = field(default_factory=dict)
+    """Mask of each held-out set's examples that are still in a source, by the set's words."""
 
     def __call__(self, sources: Named, held_out: Named, tokenizer: Any) -> Named:
         """Return the sources, less the rows that hold held-out questions if `removes`."""
@@ -53,7 +53,10 @@ class OverlapCheck:
             elif self.removes and len(rows):
                 kept[name], self.removed[name] = _without(name, source, rows), len(rows)
         if not self.removes:
-            self.trained_on = questions.count_by_set(leaked.values())
+            self.leaks = {
+                name: np.isin(range(questions.sizes[name]), rows)
+                for name, rows in questions.leaks(leaked.values()).items()
+            }
             for message in questions.warnings(leaked, "remove_overlap=True"):
                 warn(message)
         return kept

@@ -5,29 +5,32 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import numpy as np
 from torch.optim.lr_scheduler import LambdaLR
 
 from mixmix.data.groups import GroupedData
-from mixmix.data.mixer import Mixer, split
+from mixmix.data.mixer import Mixer
+from mixmix.data.overlap import hold_out_questions
 from mixmix.data.ranks import Ranks
-from mixmix.errors import InputError, warn
+from mixmix.errors import InputError, first_line, warn
 from mixmix.files import default_cache
+from mixmix.hf.example_checks import TARGET, held_out_sets
 from mixmix.hf.target import is_sharded, search_tuning
-from mixmix.hf.token_rows import copy_keys
+from mixmix.hf.token_rows import question_keys
 from mixmix.mixture import Bounds, Mixture
 from mixmix.mixture.schedule import stage_rate
 from mixmix.runs.target_results import ALONE, BEFORE, Recipe, RecipeChoice, ScoreTable, TargetSearch
-from mixmix.search.recipes import MIN_EXAMPLES, choose_recipe, score_recipe_alone
+from mixmix.search.recipes import VERDICT_EVERY, check_split, choose_recipe, score_recipe_alone
 from mixmix.search.short_fine_tunes import Tuning
 from mixmix.search.target_metric import Exam, Metric
 from mixmix.search.target_search import SearchSettings, search_for_targets
 
-VERDICT_SHARE, MAX_VERDICT_EXAMPLES = 0.2, 256
-"""Share and number of each target's examples that are kept out of training, for the verdict."""
+MAX_VERDICT_EXAMPLES = 256
+"""Most examples of each target that are kept out of training, for the verdict."""
 
 
 @dataclass
@@ -47,6 +50,7 @@ class TargetRun:
     searched_own_model: bool = False
     choice: RecipeChoice | None = None
     scores: ScoreTable | None = None
+    _is_judged: dict[str, np.ndarray] = field(default_factory=dict)
 
     def check(self, sources: Mapping[str, Any], targets: Mapping[str, Any]) -> None:
         """Refuse settings with which the target cannot be trained on."""
@@ -55,23 +59,49 @@ class TargetRun:
         if shared := sources.keys() & targets.keys():
             raise InputError(f"A source and a target are both named {min(shared)!r}. Rename one.")
         deepspeed = getattr(self.trainer.args, "hf_deepspeed_config", None)
-        if self.trainer.lr_scheduler or (deepspeed and "scheduler" in deepspeed.config):
+        follows_metric = self.trainer.args.lr_scheduler_type in ("reduce_lr_on_plateau", "greedy")
+        is_deepspeeds = deepspeed and "scheduler" in deepspeed.config
+        if self.trainer.lr_scheduler or follows_metric or is_deepspeeds:
             raise _own_scheduler_error()
+        sets = self.trainer.eval_dataset or {}
+        is_on_sources = isinstance(sets, dict) and sets.keys() <= sources.keys()
+        if self.trainer.args.metric_for_best_model and is_on_sources:
+            raise InputError(
+                "With train_on_target, the sources' loss cannot choose the best checkpoint or stop "
+                "the run, since it may rise while the target is learned. Give an eval_dataset of "
+                "your task, or leave out load_best_model_at_end and metric_for_best_model."
+            )
 
     def use(self, targets: GroupedData | None, seed: int) -> None:
         """Set the targets' examples, and hold some out if the rest are trained on."""
         self.used = self.judged = targets
         if not (targets and self.trains):
             return
-        sizes = dict(zip(targets.names, targets.sizes, strict=True))
-        if (least := min(sizes.values())) < MIN_EXAMPLES:
-            raise InputError(
-                f"train_on_target needs at least {MIN_EXAMPLES} examples of each target, since "
-                f"some are held out, and one has {least}."
+        keys, counts = {}, {}
+        for number, (name, dataset) in enumerate(targets.datasets.items()):
+            found = question_keys(dataset)
+            keys[name] = np.arange(len(dataset)) + (number << 32) if found is None else found
+            counts[name] = min(math.ceil(len(dataset) / VERDICT_EVERY), MAX_VERDICT_EXAMPLES)
+        held = hold_out_questions(keys, counts, seed)
+        check_split(held)
+        self.used = targets.select({name: np.flatnonzero(~mask) for name, mask in held.items()})
+        self.judged = targets.select({name: np.flatnonzero(mask) for name, mask in held.items()})
+        self._is_judged = {TARGET.format(name): mask for name, mask in held.items()}
+        trained = np.concatenate([keys[name][~mask] for name, mask in held.items()])
+        for what, dataset in held_out_sets({}, self.trainer.eval_dataset).items():
+            found = question_keys(dataset)
+            if found is not None and (count := np.isin(found, trained).sum()):
+                warn(f"{count:,} examples of {what} are in the target, and so are trained on.")
+
+    def trained_on(self, leaks: Mapping[str, np.ndarray]) -> dict[str, int]:
+        """Count each held-out set's leaked examples, but of a target only those that are judged."""
+        counts = {}
+        for what, is_leaked in leaks.items():
+            is_judged = self._is_judged.get(what, ())
+            counts[what] = int(
+                (is_leaked & is_judged if len(is_judged) == len(is_leaked) else is_leaked).sum()
             )
-        shares = {n: min(VERDICT_SHARE, MAX_VERDICT_EXAMPLES / size) for n, size in sizes.items()}
-        keys = {name: copy_keys(each) for name, each in targets.datasets.items()}
-        self.used, self.judged = split(targets, shares, seed, keys)
+        return {what: count for what, count in counts.items() if count}
 
     def find_weights(self, sampler: Mixer, settings: Mapping[str, Any]) -> Mixture:
         """Search for the sources' weights, and then for the way to train on the target."""
@@ -103,19 +133,24 @@ class TargetRun:
             if found:
                 tuning, exam = found
                 self.scores = exam.table(is_held_out=self.trains)
-                self.scores.models[BEFORE] = exam.score(tuning)
+                self.scores.add(BEFORE, exam.score(tuning))
                 if self.choice and self.choice.way != "alone":
                     assert self.used is not None
                     alone = self.used, self.choice.best["alone"], exam, sampler.seed
-                    self.scores.models[ALONE] = score_recipe_alone(tuning, *alone)
+                    self.scores.add(ALONE, score_recipe_alone(tuning, *alone))
         self.scores = Ranks.of().broadcast(self.scores)
 
     def score_trained_model(self) -> None:
-        if self.scores:
+        """Add the run's model to the scores. A failure only warns, so the model is not lost."""
+        if not self.scores:
+            return
+        try:
             with self._exam() as found:
                 if found:
-                    self.scores.models["mixmax"] = found[1].score(found[0])
-            self.scores = Ranks.of().broadcast(self.scores)
+                    self.scores.add("mixmax", found[1].score(found[0]))
+        except Exception as error:
+            warn(f"The trained model could not be scored on the target: {first_line(error)}")
+        self.scores = Ranks.of().broadcast(self.scores.if_it_has("mixmax"))
 
     def with_last_stage(self, scheduler: Any) -> LambdaLR:
         """Extend the Trainer's scheduler, made for the steps before the target's own stage."""

@@ -82,6 +82,15 @@ def copy_keys(dataset: Any) -> Any:
     return np.where(has_copy, -1, np.arange(len(dataset)))
 
 
+def question_keys(dataset: Any) -> np.ndarray | None:
+    """Return `Rows.question_keys` of a whole dataset, or None if its rows have no tokens."""
+    blocks = list(token_rows(dataset))
+    rows = [
+        block.tokens[a:b] for block in blocks for a, b in zip(block.starts, block.ends, strict=True)
+    ]
+    return Rows.of(rows).question_keys() if rows else None
+
+
 def _row_key(row: Mapping[str, Any]) -> bytes:
     return _tokens_of(row, token_column(row)).tobytes()
 

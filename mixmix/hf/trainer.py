@@ -292,7 +292,7 @@ class MixMaxTrainerMixin(_Parent):
         if saved:
             target.load_state_dict(saved, sources)
         else:
-            target.prepare(sources, sources.mixture)
+            target.prepare(sources, self._stages.within_limits(sources))
         if target.choice is None:
             return super().train(found, *arguments, **options)
         self._data.add_targets(target.choice)

@@ -74,9 +74,14 @@ class TrainerData:
 
     def add_targets(self, choice: RecipeChoice) -> None:
         """Make the next run draw from the targets too, on the schedule of the chosen recipe."""
-        target, (sources, held_out) = self._stages.target, self._sets
+        target, sources = self._stages.target, self.sources
         assert target.used is not None and target.judged is not None and choice.weights
-        sets = sources | target.used.as_datasets(), held_out | target.judged.as_datasets()
+        sources.load_state_dict(self._unread)  # the search, or an earlier run, has read its streams
+        train, held_out = (
+            sources.train.joined(target.used),
+            sources.validation.joined(target.judged),
+        )
+        sets = train.as_datasets(), held_out.as_datasets()
         settings = self.settings._replace(weights=None)
         with warnings.catch_warnings(action="ignore", category=MixmixWarning):  # given already
             self.sampler: TrainerSampler = TrainerSampler(
@@ -97,18 +102,18 @@ class TrainerData:
             if name in sources and name not in self._split_off
         }
         loader = ParentLoader(trainer, self._build_loader, groups_rows=self.release != "0.2")
-        self._sets = sources, held_out
         self.sources: TrainerSampler = TrainerSampler(
             trainer, loader, sources, held_out, self.settings, self.release
         )
         """Sampler of the sources. It is also `sampler`, unless a run trains on the targets too."""
         self.sampler = self.sources
         self._set_first_weights()
+        self._unread = self.sources.state_dict()
         targets = loader.grouped(self.targets, "target").in_memory() if self.targets else None
         self._stages.target.use(targets, self.sampler.seed)
         self._stages.use(self.sampler)
         self._extend_eval_dataset(held_out)
-        self._stages.trained_on = self._overlap.trained_on
+        self._stages.trained_on = self._stages.target.trained_on(self._overlap.leaks)
         self._taken: tuple[list[Any], list[Any]] = self._sampler_inputs()
 
     def _set_first_weights(self) -> None:

@@ -19,7 +19,7 @@ from mixmix.hf.likelihood import losses_from_output
 from mixmix.hf.output_files import save_results
 from mixmix.hf.target_run import TargetRun
 from mixmix.hf.trainer_controller import TrainerController, no_loss_error
-from mixmix.mixture import Mixture
+from mixmix.mixture import Bounds, Mixture
 from mixmix.mixture.budget import Budget
 from mixmix.mixture.saturation import SAFE_PASSES
 from mixmix.mixture.schedule import Schedule
@@ -76,6 +76,15 @@ class MixMaxStages(TrainerCallback):
         self._sampler, self.keeper.targets, self._recipe_schedule = sampler, targets, None
         self._unused = sampler.state_dict()
         self.first_weights: Mixture | Schedule = sampler.schedule or sampler.mixture
+
+    def within_limits(self, sources: TrainerSampler) -> Mixture:
+        """Return the sources' weights, moved within the floors, the caps and `max_passes`."""
+        if sources.schedule and self.target.trains:
+            raise InputError("train_on_target makes a schedule of its own. Remove the Schedule.")
+        bounds = Bounds(sources.names, self.settings["floors"], self.settings["caps"])
+        weights = bounds.nearest(sources.mixture.weights)
+        passes = self.settings["max_passes"] or np.inf
+        return Mixture(sources.budget.limit_passes(weights, passes), sources.names)
 
     def use_recipe(self, sampler: TrainerSampler, schedule: Schedule) -> None:
         """Make the next `train` call follow a schedule over the sources and the targets."""
@@ -211,7 +220,7 @@ class MixMaxStages(TrainerCallback):
         hardest, which is often junk data.
         """
         settings = self.settings
-        if self._recipe_schedule:  # the search has applied the limits to the sources' weights
+        if self._recipe_schedule:  # the sources' weights are already within the limits
             return settings | {"adapt": False, "floors": None, "caps": None, "max_passes": None}
         if settings["adapt"] is not None:
             return settings

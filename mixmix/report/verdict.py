@@ -26,7 +26,7 @@ _REMEDIES = {
 _FEW_LEAKS = 0.1
 """Share of the scored examples up to which leaks may be allowed for. More void the verdict."""
 _TARGET_REMEDY = "Add documents to the target set, or raise max_held_out."
-_IS_ALONE = " No source clearly helped, so this is the model trained on the target alone."
+_IS_ALONE = " This model was trained on the target alone."
 _EXCESS = (
     "The weights were chosen for the worst group's excess loss, which the test does not measure, "
     "so who is ahead on it cannot be told. On another measure, "
@@ -156,22 +156,26 @@ def _advise(verdict: Verdict, result: Result, scores: ScoreTable) -> None:
     """Recommend a baseline that was not beaten, and claim no win over untrained baselines alone."""
     if verdict.baseline is None or verdict.gain is None:
         return
-    recipe = result.methods[result.lead].recipe
-    if verdict.gain > 0:
-        if not scores.models.keys() - {result.lead, BEFORE, COMMONEST}:
-            verdict.outcome = "unknown"
-            is_alone = recipe and recipe.way == "alone"
-            verdict.sentence += _IS_ALONE if is_alone else " No trained baseline was run."
-    elif verdict.baseline == COMMONEST:
+    recipe, baseline = result.methods[result.lead].recipe, verdict.baseline
+    use = (
+        "train on the target alone"
+        if result.track == "trainer"
+        else f"use models/{file_stem(baseline)}"
+    )
+    if verdict.gain > 0 and not scores.models.keys() - {result.lead, BEFORE, COMMONEST}:
+        verdict.outcome = "unknown"
+        is_alone = recipe and recipe.way == "alone"
+        verdict.sentence += _IS_ALONE if is_alone else " No trained baseline was run."
+    elif verdict.outcome == "ahead":
+        return
+    elif baseline == COMMONEST:
         verdict.sentence += " Nothing shows that the model has learned the task."
-    elif verdict.baseline == BEFORE:
+    elif baseline == BEFORE:
         verdict.sentence += " Nothing shows that training helped, so keep the starting model."
-    elif result.track == "trainer":
-        verdict.sentence += " Nothing shows that the sources help, so train on the target alone."
+    elif verdict.gain > 0:
+        verdict.sentence += f" No gain is proven, and it is simpler to {use}."
     else:
-        verdict.sentence += (
-            f" Nothing here beats that baseline, so use models/{file_stem(verdict.baseline)}."
-        )
+        verdict.sentence += f" Nothing here beats that baseline, so {use}."
 
 
 def _compare(result: Result, measure: Measure) -> Verdict:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from statistics import fmean
 from typing import Literal
 
-from pydantic import BaseModel
+from pydantic import BaseModel, ConfigDict
 
-from mixmix.errors import listed
+from mixmix.errors import listed, warn
 
 ByGroup = dict[str, float]
 Way = Literal["alone", "last", "mixed"]
@@ -16,6 +17,7 @@ BEFORE, COMMONEST, ALONE = "before training", "the commonest answer", "target_al
 """Names of the baselines that every run for a target may have, besides its other methods."""
 CLEAR_AGREEMENT = 2.0
 """Standard errors beyond which a source's answers agree with a target's, or contradict them."""
+_KEEPS_NAN = ConfigDict(ser_json_inf_nan="constants")  # a user's metric may be undefined
 
 
 class TargetAccount(BaseModel):
@@ -141,9 +143,13 @@ class Recipe(BaseModel):
 class RecipeChoice(BaseModel):
     """The recipes for training on the target that were tried, and the one that was chosen."""
 
+    model_config = _KEEPS_NAN
+
     way: Way
     best: dict[Way, Recipe]
     """The best recipe of each way that was tried."""
+    has_room: bool
+    """False if one pass over the target fills the run, which leaves no steps for the sources."""
     scores: dict[Way, float]
     """Score of each way's best recipe in short trials, on target examples that they held out."""
     examples: int
@@ -160,7 +166,9 @@ class RecipeChoice(BaseModel):
 
     def summary(self) -> str:
         sentence = f"The model trained on {self.examples:,} target examples, for {self.recipe}"
-        if self.way == "alone":
+        if not self.has_room:
+            sentence += ", which filled the run. To use the sources too, make it longer"
+        elif self.way == "alone":
             sentence += (
                 f", because the sources did not clearly help. That took {self.recipe.steps:,} steps"
             )
@@ -169,6 +177,8 @@ class RecipeChoice(BaseModel):
 
 class Marks(BaseModel):
     """One model's score on the examples of the targets."""
+
+    model_config = _KEEPS_NAN
 
     by_target: ByGroup
     totals: list[float]
@@ -187,7 +197,7 @@ class ScoreTable(BaseModel):
     """Scores of a run's model and of its baselines, on the same examples of the targets."""
 
     metric: str
-    """`loss`, `exact_match`, `accuracy` or the name of the user's function."""
+    """`loss`, `exact_match`, `accuracy` or the name of the user's function followed by `()`."""
     is_held_out: bool
     """True if the examples were used neither to train nor to choose anything."""
     target: list[int]
@@ -201,12 +211,22 @@ class ScoreTable(BaseModel):
 
     @property
     def title(self) -> str:
-        return self.metric.replace("_", " ")
+        return self.metric if self.metric.endswith("()") else self.metric.replace("_", " ")
 
     @property
     def sign(self) -> int:
         """1 if a higher score is better, and −1 if a lower one is."""
         return -1 if self.metric == "loss" else 1
+
+    def add(self, model: str, marks: Marks) -> None:
+        """Add a model's marks, unless its score is undefined."""
+        if math.isfinite(marks.score):
+            self.models[model] = marks
+
+    def if_it_has(self, model: str) -> ScoreTable | None:
+        if model not in self.models:
+            warn(f"{model} has no {self.title} on the target, so the verdict is on the loss.")
+        return self if model in self.models else None
 
     def ranked(self) -> dict[str, Marks]:
         """Return the models' marks, best first."""

@@ -18,7 +18,7 @@ from mixmix.data.stream import Draw
 from mixmix.data.windows import PAD
 from mixmix.training.devices import seeded
 from mixmix.training.evaluation import measure_batches
-from mixmix.training.keep.generation import continue_prompts
+from mixmix.training.keep.generation import context_length, continue_prompts
 from mixmix.training.kernels.architecture import computing_device
 
 Tokens = tuple[int, ...]
@@ -78,7 +78,10 @@ class Answerer:
 
         def answer(batch: list[Tokens]) -> list[list[int]]:
             chooser = [_Choosing(choices)] if choices else []
-            return continue_prompts(self.model, batch, length, sorted(self.ends), chooser)
+            room = max(context_length(self.model) - max(map(len, batch)), 1)
+            return continue_prompts(
+                self.model, batch, min(length, room), sorted(self.ends), chooser
+            )
 
         return list(map(tuple, self._by_length(prompts, answer)))
 

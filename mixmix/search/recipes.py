@@ -15,6 +15,7 @@ from mixmix.data.overlap import split_keeping_copies
 from mixmix.data.ranks import Ranks
 from mixmix.data.shuffle import Indices
 from mixmix.data.stream import Draw
+from mixmix.errors import InputError
 from mixmix.mixture import Mixture
 from mixmix.mixture.schedule import Schedule, stage_rate
 from mixmix.runs.target_results import Marks, Recipe, RecipeChoice, TargetSearch, Way
@@ -25,8 +26,8 @@ from mixmix.training.devices import seeded
 MAX_TARGET_PASSES = 32
 LONG_PASSES = 16
 """Passes that the target alone gets at least, if the trials were too short to find its limit."""
-MIN_EXAMPLES = 5
-"""Fewest examples of a target that can be trained on, since some are held out."""
+VERDICT_EVERY = 5
+"""One in this many of a target's examples is held out for the verdict."""
 TARGET_TRIAL, SOURCE_TRIAL = 0.32, 0.15
 """Lengths of the trial on the target alone and of the one on the sources, as shares of the run."""
 MAX_SOURCE_TRIAL = 8192
@@ -57,54 +58,59 @@ def choose_recipe(
     Args:
         weights: the sources' weights, or None to try only the target alone.
     """
-    started, ranks, run_examples = time.perf_counter(), Ranks.of(), data.budget.examples
+    started, run_examples = time.perf_counter(), data.budget.examples
     exam = Exam.of_sample(tuning, targets, metric)
     # Experts have already spent about half of the time that the whole run takes.
     budget = run_examples * (0.5 if search and not search.compared_answers else 1)
-    affordable = math.log2(
-        np.clip(TARGET_TRIAL * budget / len(exam.rows.rows), 2, MAX_TARGET_PASSES)
+    affordable = np.clip(TARGET_TRIAL * budget / len(exam.rows.rows), 2, MAX_TARGET_PASSES)
+    most = 2 ** int(math.log2(affordable))
+    is_wrong = np.isin(data.names, (search and search.contradicting) or [])
+    usable = weights if weights and weights.weights[is_wrong].sum() < 0.5 else None
+    tried = _run_trials(
+        tuning, data, exam, usable, most, min(SOURCE_TRIAL * budget, MAX_SOURCE_TRIAL)
     )
-    most = 2 ** int(affordable)
-    tried: Tried = {}
-    if ranks.rank == 0:
-        tried |= _try_passes(tuning, exam, "alone", most, data.seed)
-    if weights and ranks.rank == min(1, ranks.size - 1):
-        count = math.ceil(min(SOURCE_TRIAL * budget, MAX_SOURCE_TRIAL))
-        rows = draw_by_shares(data, data.budget.shares_of_examples(weights.weights), count)
-        with tuning.restored_after(), seeded(data.seed):
-            tuning.train(data.train, rows)
-            tried["mixed", most // 2] = exam.score(tuning)
-            tried |= _try_passes(tuning, exam, "last", most // 2, data.seed)
-    tried = {key: marks for part in ranks.gather(tried) for key, marks in part.items()}
 
     sign, trusts_sources = -1 if exam.metric == "loss" else 1, search is None or search.is_clear
     best: dict[Way, tuple[Way, int]] = {}
+    passes: dict[Way, int] = {}
     for way in dict.fromkeys(way for way, _ in tried):
         options = sorted(key for key in tried if key[0] == way)
         # A score seldom falls with more passes, unless they undo what good sources have taught.
-        safest = 0 if sign < 0 else len(options) // 2 if way == "last" and trusts_sources else -1
-        best[way] = _first_unless_beaten([options[safest], *options], tried, sign)
+        is_refining = way == "last" and trusts_sources
+        safest = 0 if sign < 0 else len(options) // 2 if is_refining else -1
+        _, count = best[way] = _first_unless_beaten([options[safest], *options], tried, sign)
+        if sign > 0 and best[way] == options[-1]:  # the trials found no limit, so go further
+            count = max(2 * count, 0 if is_refining else LONG_PASSES * count // most)
+        passes[way] = count
+    passes["mixed"] = passes.setdefault("last", passes["alone"])
     order: list[Way] = ["last", "alone", "mixed"] if trusts_sources else ["alone", "last", "mixed"]
     chosen, _ = _first_unless_beaten([best[way] for way in order if way in best], tried, sign)
+
     steps = max(round(run_examples / tuning.step_examples), 1)
     per_pass = sum(targets.sizes) / tuning.step_examples
-    passes = {way: count for way, count in best.values()}
-    for way, count in best.values():
-        if sign > 0 and (way, 2 * count) not in tried:  # the longest trial was best, so go further
-            is_refining = way == "last" and trusts_sources
-            passes[way] = max(2 * count, 0 if is_refining else LONG_PASSES * count // most)
-    passes["mixed"] = passes.get("last", 0)
-    recipes = {way: _recipe(way, passes[way], per_pass, steps) for way in best}
+    recipes = {way: _recipe(way, count, per_pass, steps) for way, count in passes.items()}
+    has_room = recipes["last"].target_steps < steps
     choice = RecipeChoice(
-        way=chosen if recipes[chosen].target_steps < steps else "alone",
+        way=chosen if has_room else "alone",
         best=recipes,
+        has_room=has_room,
         scores={way: tried[key].score for way, key in best.items()},
-        examples=sum(targets.sizes),
+        examples=min(sum(targets.sizes), steps * tuning.step_examples),
         run_examples=run_examples,
         weights=weights.as_dict() if weights else None,
         seconds=time.perf_counter() - started,
     )
-    return ranks.broadcast(choice)
+    return Ranks.of().broadcast(choice)
+
+
+def check_split(is_held_out: Mapping[str, np.ndarray]) -> None:
+    """Refuse targets that leave too few examples for the trials or for the verdict."""
+    for name, mask in is_held_out.items():
+        if not mask.any() or (~mask).sum() < VERDICT_EVERY - 1:
+            raise InputError(
+                f"train_on_target needs at least {VERDICT_EVERY} distinct examples of each target, "
+                f"since some are held out. Add examples to {name!r}."
+            )
 
 
 def schedule_of(recipe: Recipe, weights: Mapping[str, float], data: Mixer) -> Schedule:
@@ -128,6 +134,22 @@ def score_recipe_alone(
         for _ in tuning.steps(targets, rows, tuning.step_examples, stage_rate):
             pass
         return exam.score(tuning)
+
+
+def _run_trials(
+    tuning: Tuning, data: Mixer, exam: Exam, weights: Mixture | None, most: int, examples: float
+) -> Tried:
+    """Try up to `most` passes alone, and half as many after `examples` of the sources."""
+    ranks, tried = Ranks.of(), Tried()
+    if ranks.rank == 0:
+        tried |= _try_passes(tuning, exam, "alone", most, data.seed)
+    if weights and ranks.rank == min(1, ranks.size - 1):
+        shares = data.budget.shares_of_examples(weights.weights)
+        with tuning.restored_after(), seeded(data.seed):
+            tuning.train(data.train, draw_by_shares(data, shares, math.ceil(examples)))
+            tried["mixed", most // 2] = exam.score(tuning)
+            tried |= _try_passes(tuning, exam, "last", most // 2, data.seed)
+    return {key: marks for part in ranks.gather(tried) for key, marks in part.items()}
 
 
 def _try_passes(tuning: Tuning, exam: Exam, way: Way, most: int, seed: int) -> Tried:
@@ -180,7 +202,8 @@ def _first_unless_beaten(
         error = differences.std() / math.sqrt(len(differences))
         return sign * (marks.score - first.score) > MARGIN * error
 
-    ahead = [key for key in keys if is_ahead(tried[key]) or not math.isfinite(first.score)]
+    finite = [key for key in keys if math.isfinite(tried[key].score)]
+    ahead = [key for key in finite if is_ahead(tried[key]) or keys[0] not in finite]
     return max(ahead, key=lambda key: sign * tried[key].score, default=keys[0])
 
 

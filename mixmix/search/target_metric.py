@@ -83,8 +83,9 @@ class Exam:
 
     @property
     def name(self) -> str:
-        metric = self.metric
-        return metric if isinstance(metric, str) else getattr(metric, "__name__", "target_metric")
+        if isinstance(self.metric, str):
+            return self.metric
+        return f"{getattr(self.metric, '__name__', 'target_metric')}()"
 
     def copy_keys(self) -> np.ndarray:
         """Return a key for each example that is equal for copies of it."""
@@ -105,8 +106,9 @@ class Exam:
             references=[str(self._text(one.answer)) for one in shown],
         )
         if self.metric != "loss" and self._has_choices:
-            commonest = Counter(self._key(one.answer) for one in self._known).most_common(1)[0][0]
-            table.models[COMMONEST] = self.marks([commonest] * len(self.questions))
+            others = self._known[len(self.questions) :] or self.questions
+            commonest = Counter(self._key(one.answer) for one in others).most_common(1)[0][0]
+            table.add(COMMONEST, self.marks([commonest] * len(self.questions)))
         return table
 
     def score(self, tuning: Tuning) -> Marks:
@@ -158,7 +160,7 @@ class Exam:
         for left_out in range(blocks):
             kept = np.flatnonzero(block != left_out)
             rest = _checked(metric, [answers[n] for n in kept], [references[n] for n in kept])
-            parts[left_out] = (blocks - 1) * (found - rest)
+            parts[left_out] = np.nan_to_num((blocks - 1) * (found - rest))
         # Copies of a block's pseudo-value are spread so that their mean has the block's noise.
         return float(found), found + (parts - parts.mean())[block] * np.sqrt(len(block) / blocks)
 
@@ -166,7 +168,7 @@ class Exam:
         """Return an answer and its reference in the form in which they are compared."""
         reference = self._key(reference)
         has_end = any(token in self._answerer.ends for token in reference)
-        if not has_end:  # the model was never taught to stop there
+        if not (has_end or callable(self.metric)):  # the model was never taught to stop there
             answer = answer[: len(reference)]
         return self._text(answer), self._text(reference)
 
@@ -210,11 +212,11 @@ def _checked(metric: Callable[..., Any], answers: list[Any], references: list[An
     """Call the user's metric, and return its one number or its number for each answer."""
     given = metric(answers, references)
     found = np.asarray(given)
-    is_numeric = found.dtype.kind in "biuf" and np.isfinite(found).all()
+    is_numeric = found.dtype.kind in "biuf"
     if not is_numeric or found.shape not in ((), (len(answers),)):
         raise InputError(
             f"target_metric returned {str(given)[:80]} for {len(answers)} answers. It gets a list "
-            "of answers and a list of references, and must return one finite number, or one for "
+            "of answers and a list of references, and must return one number, or one for "
             "each answer. Higher is better."
         )
     return found.astype(float)

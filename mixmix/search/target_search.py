@@ -97,6 +97,13 @@ def search_for_targets(
     agreement: dict[str, float] = {}
     for account in found.targets.values():
         agreement |= {n: max(z, agreement.get(n, z)) for n, z in (account.agreement or {}).items()}
+    is_wrong = np.array([agreement.get(name, 0) <= -CLEAR_AGREEMENT for name in data.names])
+    if weights[is_wrong].sum() > 1e-3 and data.mixture.weights[~is_wrong].any():
+        raise InputError(
+            f"The answers of {listed(map(repr, data.names), is_wrong)} contradict the target's, "
+            f"but floors, caps or max_passes would give them {weights[is_wrong].sum():.0%} of the "
+            "weight. Remove that data, or loosen the limit."
+        )
     share = np.maximum(weights, budget.shares_of_examples(weights))
     is_notable = dict(zip(data.names, share >= NOTABLE_WEIGHT, strict=True))
     limits = zip(data.names, found.useful_passes, budget.passes(weights), strict=True)
@@ -106,7 +113,7 @@ def search_for_targets(
         interval=dict(zip(data.names, map(tuple, interval.tolist()), strict=True)),
         is_clear=found.is_clear,
         useful_passes={name: limit for name, limit, planned in limits if planned > 0.9 * limit},
-        contradicting=[n for n, z in agreement.items() if z <= -CLEAR_AGREEMENT] or None,
+        contradicting=np.compress(is_wrong, data.names).tolist() or None,
         unverified=[n for n, z in agreement.items() if abs(z) < CLEAR_AGREEMENT and is_notable[n]]
         or None,
         share_of_run=found.work / budget.examples,
@@ -247,13 +254,18 @@ def _by_experts(
     per_target = zip(targets.names, targets.sizes, answer.gains, answer.errors, strict=True)
     return _Found(
         in_users_unit(answer.weights),
-        np.array(list(map(in_users_unit, wider.draws))),
+        np.array(list(map(in_users_unit, wider.draws))) if answer.is_clear else _any(has_expert),
         {name: _account(evidence, name, *rest) for name, *rest in per_target},
         answer.is_clear,
         useful,
         evidence.trained + evidence.scored / 3,
         evidence.reused,
     )
+
+
+def _any(is_used: NDArray) -> NDArray:
+    """Return draws that span every mixture of the used sources."""
+    return np.stack([np.zeros(len(is_used)), is_used]).repeat(40, axis=0)
 
 
 def _scores(

@@ -38,7 +38,10 @@ def test_exactly_the_planted_questions_are_found(seed, block, monkeypatch):
     ]
     questions = Questions({"a": held_out[:40], "b": held_out[40:]}, [TURN])
     assert found_in(questions, source) == {(row, n) for row, n in enumerate(order) if n < 60}
-    assert questions.count_by_set([np.arange(30, 60)]) == {"a": 10, "b": 20}
+    assert {n: len(one) for n, one in questions.leaks([np.arange(30, 60)]).items()} == {
+        "a": 10,
+        "b": 20,
+    }
 
 
 def test_a_prompt_that_all_examples_share_is_not_a_question():

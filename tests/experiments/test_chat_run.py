@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 
 import numpy as np
 import pytest
@@ -30,7 +31,7 @@ def chats(tmp_path):
 def test_weights_and_losses_count_only_the_tokens_in_the_loss(chats, tmp_path, capsys):
     result = train(tmp_path, "--context", 48, "--trainer.max_steps", 60, "--methods", "balanced")
     found = result["methods"]["balanced"]
-    assert "in the loss" in capsys.readouterr().out
+    assert re.search(r"short .* 9%", capsys.readouterr().out)  # 3 of 34 tokens are in the loss
     # With the prompts in it, a loss could not fall below 0.7.
     assert max(found["test_loss"]["short"], found["test_loss"]["long"]) < 0.4
     assert found["test_loss"]["plain"] == pytest.approx(math.log(2), abs=0.25)

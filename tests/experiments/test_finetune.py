@@ -112,7 +112,8 @@ def test_the_command_trains_on_the_target_and_scores_every_baseline(train, quiz,
     assert nearest["passes"]["target"] >= 1 and ours["passes"]["flipped"] == 0
     assert "answers of 'flipped' contradict" in capsys.readouterr().out
 
-    pairs = fine_tuning.quiz_pairs(150, 9)[::5]
+    held_out = np.sort(np.random.default_rng(0).permutation(150)[:30])
+    pairs = [fine_tuning.quiz_pairs(150, 9)[row] for row in held_out]
     tokenizer = AutoTokenizer.from_pretrained(tmp_path / "model")
     prompts = tokenizer(
         [f"<user> {p} <assistant>" for p, _ in pairs], return_tensors="pt"
@@ -127,7 +128,7 @@ def test_the_command_trains_on_the_target_and_scores_every_baseline(train, quiz,
     assert result["verdict"]["outcome"] != "ahead"  # the nearest source is the same model
     assert train(*words, chat=True)["scores"] == result["scores"]
     assert main(["export", str(tmp_path / "run"), "--format", "hf"]) == 0
-    assert "also trained on its target" in capsys.readouterr().err
+    assert "was trained on its target for" in capsys.readouterr().err
 
 
 @pytest.mark.slow
@@ -148,7 +149,7 @@ def test_the_command_scores_by_the_users_function(train, quiz, tmp_path, monkeyp
     monkeypatch.chdir(tmp_path)
     words = ["--mixmax.target_metric", "marking:length", "--methods", "mixmax"]
     scores = train(*quiz, *words, "--trainer.max_steps", 4, chat=True)["scores"]
-    assert scores["metric"] == "length" and scores["models"]["mixmax"]["by_target"] == {
+    assert scores["metric"] == "length()" and scores["models"]["mixmax"]["by_target"] == {
         "target": 30
     }
 
@@ -166,7 +167,7 @@ def test_multiple_choice_is_scored_by_its_letter_and_the_saved_model_stops(train
     words = ["--mixmax.target", tmp_path / "target.json", "--mixmax.train_on_target", "true"]
     words += ["--model.checkpoint", tmp_path / "bytes", "--context", 48, "--methods", "mixmax"]
     scores = train(*words, chat=True)["scores"]
-    assert scores["metric"] == "accuracy" and scores["references"][0] == "B. y0"
+    assert scores["metric"] == "accuracy" and scores["references"][0].startswith("B. y")
     assert set(scores["models"]["before training"]["answers"]) == {"B"}  # the only letter given
     saved = AutoModelForCausalLM.from_pretrained(tmp_path / "run/models/mixmax")
     assert tokenizer.convert_tokens_to_ids("<extra_id_0>") in saved.generation_config.eos_token_id

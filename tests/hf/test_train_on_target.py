@@ -20,6 +20,7 @@ from mixmix.runs.target_results import Recipe
 from mixmix.search import recipes
 
 RUN = {"max_steps": 60, "learning_rate": 0.01, "logging_steps": 1}
+BEST_AT_END = {"load_best_model_at_end": True, "eval_strategy": "steps", "save_strategy": "steps"}
 pytestmark = pytest.mark.filterwarnings("ignore:.*also in the training data")
 
 
@@ -70,6 +71,48 @@ def test_a_source_whose_answers_cannot_be_checked_is_named(tmp_path):
 def test_sources_that_all_contradict_the_target_are_refused(tmp_path):
     with pytest.raises(InputError, match="'flipped' contradict the target's"):
         fitting(tmp_path, {"flipped": quiz(300, 2, wrong=1)}).find_mixture()
+
+
+def test_no_limit_hands_the_weight_to_a_source_with_wrong_answers(tmp_path):
+    sources = {"flipped": quiz(600, 2, wrong=1), "right": quiz(100, 3)}
+    with pytest.raises(InputError, match="'flipped' contradict the target's, but floors"):
+        fitting(tmp_path, sources, max_passes=1).find_mixture()
+    fit = fitting(tmp_path, {"flipped": sources["flipped"]}, train_on_target=True)
+    with pytest.warns(MixmixWarning, match="contradict"):
+        fit.train()
+    assert fit.passes()["flipped"] == 0
+
+
+def test_a_streamed_source_is_trained_on_from_its_start_after_the_search(tmp_path, monkeypatch):
+    force(monkeypatch, "last")
+    rows = blend(ab=300)
+    fit = fitting(tmp_path, {"text": rows.to_iterable_dataset()}, train_on_target=True, holdout=0)
+    fit.train()
+    assert fit.seen[0] == [labels[3:] for labels in rows[:8]["labels"]]
+
+
+def test_no_question_is_both_trained_on_and_judged(tmp_path):
+    twice = datasets.concatenate_datasets([quiz(30, 9), quiz(30, 9, answers="gh")])
+    targets = {"twice": twice, "part": quiz(30, 9).select(range(20))}
+    with pytest.warns(MixmixWarning, match="are in the target, and so are trained on"):
+        fit = fitting(
+            tmp_path, {"right": quiz(50, 1)}, targets, train_on_target=True, eval_dataset=twice
+        )
+    used, judged = (
+        {tuple(ids[:-2]) for rows in part.as_datasets().values() for ids in rows["input_ids"]}
+        for part in (fit._target.used, fit._target.judged)
+    )
+    assert len(used | judged) == 30 and len(judged) >= 6 and not used & judged
+
+
+def test_a_metric_that_is_undefined_for_a_baseline_only_leaves_that_out(tmp_path):
+    def variety(answers, _):
+        return len(set(answers)) if set(answers) not in ({"i"}, {"j"}) else math.nan
+
+    fitting(
+        tmp_path, {"right": quiz(300, 1)}, None, {"max_steps": 150}, target_metric=variety
+    ).train()
+    assert set(result_of(tmp_path)["scores"]["models"]) == {"mixmax", "before training"}
 
 
 def test_a_blend_of_two_tasks_gets_each_in_its_own_share(tmp_path):
@@ -159,7 +202,7 @@ def test_the_users_own_function_gets_text_and_decides_the_score(is_per_answer, t
     written = fit.model.generate(tokens, max_new_tokens=2, do_sample=False)[:, -2:]
     expected = (written == torch.tensor([WORDS.index("i"), 1])).all(1).float().mean().item()
     scores = result_of(tmp_path)["scores"]
-    assert scores["metric"] == "says_i"
+    assert scores["metric"] == "says_i()"
     assert scores["models"]["mixmax"]["by_target"]["target"] == pytest.approx(expected)
     error = np.std(scores["models"]["mixmax"]["totals"]) / math.sqrt(40)
     assert error == pytest.approx(math.sqrt(expected * (1 - expected) / 40), rel=0.5)
@@ -249,8 +292,9 @@ def test_two_processes_train_on_the_target_as_one_does(tmp_path):
         ({"target_metric": "f1"}, "target_metric is 'f1'"),
         ({"target_metric": lambda *_: "good"}, "target_metric returned good"),
         ({"target": blend(abcd=30), "target_metric": "accuracy"}, "Use 'exact_match'"),
-        ({"target": quiz(3), "train_on_target": True}, "at least 5 examples"),
+        ({"target": quiz(3), "train_on_target": True}, "at least 5 distinct examples"),
         ({"target": {"right": quiz(30)}, "train_on_target": True}, "both named 'right'"),
+        ({"arguments": BEST_AT_END, "train_on_target": True}, "cannot choose the best checkpoint"),
         ({"weights": Schedule({0: "balanced"})}, "cannot start from a Schedule"),
     ],
 )

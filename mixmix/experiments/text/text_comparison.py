@@ -53,8 +53,7 @@ def compare_on(
 
     def score(methods: dict[str, MethodResult]) -> None:
         if config.mixmax.scores_target and not experiment.is_sharded:
-            choice = methods["mixmax"].recipe if "mixmax" in methods else None
-            scores.append(score_table(experiment, config.mixmax, methods, choice))
+            scores.append(score_table(experiment, config.mixmax, methods))
 
     methods = compare(experiment, config.weights_only, score)
     for name, method in methods.items():
@@ -63,9 +62,14 @@ def compare_on(
     in_loss = {name: split.loss_tokens / len(split.tokens) for name, split in splits.items()}
     # Only the examples that the verdict is on can make it wrong.
     judged = "the target" if config.mixmax.objective == "target" else "the test"
-    leaks = leaked_test_documents(store) | held_out.trained_on
-    trained_on = {name: count for name, count in leaks.items() if name.startswith(judged)}
-    return Result(
+    leaks = leaked_test_documents(store) | {what: len(one) for what, one in held_out.leaks.items()}
+    if data.target_test and data.target_documents is not None:
+        tested = np.split(data.target_documents, np.cumsum(data.target_test.sizes)[:-1])
+        for path, documents in zip(config.target_paths.values(), tested, strict=True):
+            what = f"the target {path}"
+            leaks[what] = len(np.intersect1d(held_out.leaks.get(what, ()), documents))
+    trained_on = {name: count for name, count in leaks.items() if count and name.startswith(judged)}
+    result = Result(
         track="text",
         unit="tokens",
         loss_unit=f"nats per {config.loss_per}",
@@ -73,7 +77,6 @@ def compare_on(
         methods=methods,
         objective=config.mixmax.objective,
         trained_on=trained_on or None,
-        scores=next(iter(scores), None),
         provenance={
             # Exports need these to convert shares of loss tokens to documents or to all tokens.
             "mean_document_tokens": {
@@ -91,6 +94,8 @@ def compare_on(
             "domain_fingerprints": data.fingerprints,
         },
     )
+    result.scores = scores[0].if_it_has(result.lead) if scores else None
+    return result
 
 
 def _record_files(store: TokenStore) -> dict[str, list[str]]:

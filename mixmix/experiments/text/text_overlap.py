@@ -20,8 +20,8 @@ class HeldOut:
     targets: dict[str, TokenStore]
     left_out: dict[str, Indices] = field(default_factory=dict)
     """(2, N) start and stop of each span of a domain's training tokens that is not trained on."""
-    trained_on: dict[str, int] = field(default_factory=dict)
-    """Number of each held-out set's examples that are still trained on, by the set's words."""
+    leaks: dict[str, Indices] = field(default_factory=dict)
+    """Each held-out set's documents that are still trained on, by the set's words."""
 
     @property
     def removed(self) -> dict[str, int]:
@@ -44,20 +44,20 @@ def read_held_out(config: TextConfig, store: TokenStore, cache: Path) -> HeldOut
             held_out[f"the {split} files of {name!r}"] = domain.split(split)
     if not held_out:
         return HeldOut(targets)
-    examples = {name: _rows(held_out[name]).examples() for name in sorted(held_out)}
+    examples = {name: document_rows(held_out[name]).examples() for name in sorted(held_out)}
     questions = Questions(examples, store.reading.tokenizer.special_ids)
     sources = {name: domain.split("train") for name, domain in store.domains.items()}
-    found = {name: questions.find(_rows(split)) for name, split in sources.items()}
+    found = {name: questions.find(document_rows(split)) for name, split in sources.items()}
     if config.remove_overlap:
         spans = {name: _spans(sources[name], copies) for name, copies in found.items()}
         return HeldOut(targets, left_out={name: each for name, each in spans.items() if each.size})
     leaked = {name: copies.example for name, copies in found.items()}
     for message in questions.warnings(leaked, "remove_overlap to true"):
         warn(message)
-    return HeldOut(targets, trained_on=questions.count_by_set(leaked.values()))
+    return HeldOut(targets, leaks=questions.leaks(leaked.values()))
 
 
-def _rows(split: Split) -> Rows:
+def document_rows(split: Split) -> Rows:
     """Return a split's documents. Token files have no index, and count as one document."""
     if split.index is None:
         return Rows(split.tokens, np.array([len(split.tokens)]))
@@ -68,5 +68,5 @@ def _spans(split: Split, copies: Copies) -> Indices:
     """Return the documents that hold the copies, or in token files the copies alone."""
     if split.index is None:
         return np.unique(np.stack([copies.start, copies.stop]), axis=1)
-    rows, documents = _rows(split), np.unique(copies.row)
+    rows, documents = document_rows(split), np.unique(copies.row)
     return np.stack([rows.starts[documents], rows.ends[documents]])

@@ -8,15 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mixmix.corpus import TokenStore
-from mixmix.corpus.domain import Split
 from mixmix.data.groups import GroupedData
+from mixmix.data.overlap import hold_out_questions
 from mixmix.data.shuffle import Indices
 from mixmix.errors import InputError
 from mixmix.experiments.text.text_config import TextConfig
+from mixmix.experiments.text.text_overlap import document_rows
 from mixmix.experiments.text.text_rows import documents_of, rows_of
-
-TEST_EVERY = 5
-"""One in this many of a target's rows, or of its documents, is held out for testing."""
+from mixmix.search.recipes import VERDICT_EVERY, check_split
 
 
 class Targets(NamedTuple):
@@ -43,47 +42,36 @@ def read_targets(
     beside = store.domains.values() if config.mixmax.train_on_target else ()
     whole = rows_of(domains, "train", config.context, any(one.answers for one in beside))
     has_tokenizer = store.reading.has_tokenizer
-    search_rows, test_rows = {}, {}
-    for name, size in zip(whole.names, whole.sizes, strict=True):
+    keys = {}
+    for number, (name, size) in enumerate(zip(whole.names, whole.sizes, strict=True)):
         if size < 2:
             raise InputError(
                 f"The target set {paths[name]} is shorter than two sequences. Add text to it, or "
                 "lower context."
             )
-        units = np.arange(size)
+        keys[name] = np.arange(size) + (number << 32)
         # Split by document if there are enough. Runs of 0.3 did so only for experts.
         keeps_copies_together = config.data.reader_version > 3 and splits[name].index is not None
         if config.search == "experts" or keeps_copies_together:
-            rows = whole.select({name: None})
-            documents = documents_of(rows, splits, config.context, has_tokenizer)
+            documents = documents_of(
+                whole.select({name: None}), splits, config.context, has_tokenizer
+            )
             if keeps_copies_together:
-                documents = _first_copies(splits[name])[documents]
-            document_numbers = np.unique(documents, return_inverse=True)[1]
-            if document_numbers.max() + 1 >= TEST_EVERY:
-                units = document_numbers
-        is_test = units % TEST_EVERY == 0
-        search_rows[name], test_rows[name] = np.flatnonzero(~is_test), np.flatnonzero(is_test)
-    train = whole.select(search_rows)
-    test = whole.select(test_rows).thinned(config.max_held_out)
+                documents = document_rows(splits[name]).question_keys().view(np.int64)[documents]
+            if len(np.unique(documents)) >= VERDICT_EVERY:
+                keys[name] = documents
+    if config.data.reader_version > 3:
+        counts = {name: -(-len(own) // VERDICT_EVERY) for name, own in keys.items()}
+        held = hold_out_questions(keys, counts, seed=0)
+    else:  # earlier releases held out every fifth document
+        places = {name: np.unique(own, return_inverse=True)[1] for name, own in keys.items()}
+        held = {name: own % VERDICT_EVERY == 0 for name, own in places.items()}
     if config.mixmax.train_on_target:
-        _check_trainable(train, store)
+        if shared := store.domains.keys() & held.keys():
+            raise InputError(f"A source and a target are both named {min(shared)!r}. Rename one.")
+        check_split(held)
+    train = whole.select({name: np.flatnonzero(~mask) for name, mask in held.items()})
+    test = whole.select({name: np.flatnonzero(mask) for name, mask in held.items()})
+    test = test.thinned(config.max_held_out)
     documents = documents_of(test, splits, config.context, has_tokenizer)
     return Targets(train.thinned(config.max_held_out), train, test, documents)
-
-
-def _check_trainable(train: GroupedData, store: TokenStore) -> None:
-    if shared := store.domains.keys() & set(train.names):
-        raise InputError(f"A source and a target are both named {min(shared)!r}. Rename one.")
-    if min(train.sizes) < TEST_EVERY - 1:
-        raise InputError(
-            f"train_on_target needs at least {TEST_EVERY} examples of each target, since some are "
-            "held out."
-        )
-
-
-def _first_copies(split: Split) -> Indices:
-    """Return the index of each document's first copy, which is itself unless it is a repeat."""
-    assert split.index is not None
-    keys = np.concatenate([rows["key"] for rows in split.index()])
-    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
-    return first[inverse]

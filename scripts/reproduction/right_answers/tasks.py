@@ -21,7 +21,7 @@ PUBLISHED = ("834", "575", "493", "472", "357", "115", "1434", "566")
 POOLS = ("the task", "related tasks", "nothing useful")
 SOURCES, SOURCE_ROWS, TEST, DRAWN = 8, 500, 400, 300
 """`DRAWN` examples of a task are shuffled anew for each seed, and the target is the first few."""
-MAX_CHARACTERS = 200
+MAX_CHARACTERS = 160
 """Length to which an input is cut, keeping its end."""
 WRONG_SHARE = 0.3
 

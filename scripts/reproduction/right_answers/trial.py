@@ -14,7 +14,7 @@ from reproduction.right_answers.runs import with_mixmix, with_stock_trainer
 from reproduction.right_answers.tasks import PUBLISHED, TUNING, Case, cases, data_for
 from reproduction.trials import Study
 
-SOURCE_PASSES = 4
+SOURCE_PASSES = 3
 PASSES = {50: (12, 32), 200: (4, 12)}
 """The fewer and the more passes that the target alone tries, by the target's size."""
 ARMS = ("mixmix", "target alone", "nearest source", "nearest, then the target")
@@ -33,7 +33,7 @@ class Trial:
     def alone(self, case: Case, seed: int) -> list[int]:
         """Train on the whole target, at the rate and passes that suit the spare examples best."""
         fewer, more = PASSES[case.size]
-        grid = [(more, self.rate * factor) for factor in (1, 0.5, 2)] + [(fewer, self.rate)]
+        grid = [(more, self.rate), (more, self.rate / 2), (fewer, 2 * self.rate)]
         return self._best(case, [[("target", *point)] for point in grid], seed)[0]["test"]
 
     def nearest(self, case: Case, seed: int) -> list[list[int]]:
@@ -86,13 +86,13 @@ class Trial:
 
 
 def run(study: Study) -> None:
-    Trial(study, "EleutherAI/pythia-14m", 1e-4, 500).report(
+    Trial(study, "EleutherAI/pythia-14m", 1e-4, 300).report(
         "answers", cases(PUBLISHED), study.seeds(3, 3)
     )
 
 
 def tuning(study: Study) -> None:
-    Trial(study, "EleutherAI/pythia-14m", 1e-4, 500).report(
+    Trial(study, "EleutherAI/pythia-14m", 1e-4, 300).report(
         "answers-tuning", cases(TUNING), study.seeds(1, 3)
     )
 

@@ -10,7 +10,7 @@ from mixmix.errors import InputError, warn
 from mixmix.experiments.language_models.outcome import Outcome, Phase, Search
 from mixmix.experiments.methods.mixmax_text.settings import MixMaxConfig, bounds_of
 from mixmix.mixture import Mixture
-from mixmix.runs.target_results import RecipeChoice, TargetSearch
+from mixmix.runs.target_results import TargetSearch
 
 if TYPE_CHECKING:
     from mixmix.experiments.language_models.language_experiment import Experiment
@@ -39,11 +39,11 @@ def train_with_target(experiment: Experiment, config: Any, name: str, weights: M
     """
     if not (hasattr(config, "mixmax") and getattr(config.mixmax, "train_on_target", False)):
         return experiment.train(name, weights)
-    from mixmix.experiments.methods.mixmax_text.target_run import train_by_recipe
+    from mixmix.experiments.methods.mixmax_text import target_run
 
-    choice = RecipeChoice.model_validate(search(experiment, config.mixmax).details["recipe"])
+    choice = target_run.recipe_choice(experiment, config.mixmax)
     recipe = choice.best["last"] if choice.way == "alone" and name != "mixmax" else choice.recipe
-    return train_by_recipe(experiment, name, weights, recipe)
+    return target_run.train_by_recipe(experiment, name, weights, recipe)
 
 
 def check_nearest_source(experiment: Experiment, config: Any) -> None:

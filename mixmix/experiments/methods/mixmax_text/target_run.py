@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -59,6 +59,11 @@ def search(experiment: Experiment, settings: MixMaxConfig) -> Search:
     )
 
 
+def recipe_choice(experiment: Experiment, settings: MixMaxConfig) -> RecipeChoice:
+    found = experiment.search_once("mixmax", partial(search, experiment, settings))
+    return RecipeChoice.model_validate(found.details["recipe"])
+
+
 def train_by_recipe(experiment: Experiment, name: str, weights: Mixture, recipe: Recipe) -> Phase:
     """Train the model `name` on the sources at these weights and on the target, by a recipe."""
     data = experiment.data
@@ -77,20 +82,22 @@ def train_by_recipe(experiment: Experiment, name: str, weights: Mixture, recipe:
 
 
 def score_table(
-    experiment: Experiment, settings: MixMaxConfig, methods: Iterable[str], choice: Any
+    experiment: Experiment, settings: MixMaxConfig, methods: Collection[str]
 ) -> ScoreTable:
     """Score the methods' models and the baselines on the held-out part of the target.
 
     A model is trained on the target alone if the run trains on the target, or if the target has
-    right answers. `choice` is the run's `RecipeChoice`, if it has one.
+    right answers.
     """
+    choice = recipe_choice(experiment, settings) if settings.train_on_target else None
+    has_alone = choice and choice.way == "alone" and "mixmax" in methods
     data, training = experiment.data, experiment.config.training()
     assert data.target_test is not None
     with _tuning(experiment, experiment.build(training, may_shard=False)) as tuning:
         used = Exam.of_sample(tuning, _trained(experiment), _metric(settings))
         exam = Exam(tuning, data.target_test, like=used)
         table = exam.table(is_held_out=True, documents=data.target_documents)
-        table.models[BEFORE] = _stored(experiment, BEFORE, Marks, partial(exam.score, tuning))
+        table.add(BEFORE, _stored(experiment, BEFORE, Marks, partial(exam.score, tuning)))
         if not choice and exam.metric != "loss":
             planned = experiment.datamodule()
             planned.plan(experiment.sequences())
@@ -98,7 +105,7 @@ def score_table(
             choice = _stored(experiment, "recipe", RecipeChoice, alone)
     del tuning  # free this model before the next is loaded
     names = list(methods)
-    if choice and not (settings.train_on_target and choice.way == "alone"):
+    if choice and not has_alone:
         train_by_recipe(experiment, ALONE, Mixture.balanced(data.names), choice.best["alone"])
         names.append(ALONE)
 
@@ -107,7 +114,7 @@ def score_table(
             return exam.score(trained)
 
     for name in names:
-        table.models[name] = _stored(experiment, name, Marks, partial(score, name))
+        table.add(name, _stored(experiment, name, Marks, partial(score, name)))
     return table
 
 
