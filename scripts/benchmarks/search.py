@@ -10,6 +10,8 @@ from tempfile import TemporaryDirectory
 
 from benchmarks.measure import Row, in_new_process
 from mixmix.hf import MixMaxTrainer
+from reproduction.right_answers import runs as answer_runs
+from reproduction.right_answers.tasks import Case
 from reproduction.targets.corpus import SIZES, TARGET_EXAMPLES, corpus_for
 from reproduction.targets.runs import BATCH, QuickTrainer, new_trainer
 
@@ -34,6 +36,14 @@ def rows(data: Path | None) -> Iterator[Row]:
             f"{search:.1f} s, {peak / 1e9:.2f} GB",
             f"{search / run:.2f} of the time, {peak / run_peak:.2f} of the memory",
         )
+    for what, times in ("a blend of text", _text_times), ("right answers", _answer_times):
+        (choosing, run), _ = in_new_process(times, str(data))
+        yield Row(
+            f"search 8 sources and choose how to train on {TARGET_EXAMPLES} examples of {what}",
+            f"the run of {STEPS * BATCH:,} examples, with the fused loss: {run:.0f} s",
+            f"{choosing:.1f} s",
+            f"{choosing / run:.2f} of the time",
+        )
     larger_search, _ = in_new_process(_search, str(data), 10)
     yield Row(
         "the same from 80 sources",
@@ -43,7 +53,18 @@ def rows(data: Path | None) -> Iterator[Row]:
     )
 
 
-def _search(data: str, copies: int) -> float:
+def _text_times(data: str) -> tuple[float, float]:
+    return _search(data, 1, train_on_target=True), _run(data, QuickTrainer, STEPS)
+
+
+def _answer_times(data: str) -> tuple[float, float]:
+    """Time the search and the choice, and the run, on a task that a source holds."""
+    case, steps = Case("1623", TARGET_EXAMPLES, "the task"), STEPS * BATCH // answer_runs.BATCH
+    choosing, total = answer_runs.with_mixmix(data, MODEL, case, 1e-4, steps, 0)["seconds"]
+    return choosing, total - choosing
+
+
+def _search(data: str, copies: int, **settings: bool) -> float:
     corpus = corpus_for(data, MODEL)
     sizes = [*SIZES.items(), ("novels", 1000)]
     sources = {
@@ -54,7 +75,7 @@ def _search(data: str, copies: int) -> float:
     target = corpus.target("a blend of three", "steer", TARGET_EXAMPLES)
     with TemporaryDirectory() as cache:
         os.environ["MIXMIX_CACHE"] = cache
-        with new_trainer(MODEL, sources, RATE, 0, STEPS, target=target) as trainer:
+        with new_trainer(MODEL, sources, RATE, 0, STEPS, target=target, **settings) as trainer:
             started = time.perf_counter()
             trainer.find_mixture()
             return time.perf_counter() - started
