@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from mixmix.errors import InputError
+from mixmix.errors import InputError, first_line
 
 _REPLACED = ".replaced-"
 # UTF-32 comes first: its little-endian byte-order mark starts with UTF-16's.
@@ -22,6 +22,25 @@ _MARKED_ENCODINGS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+
+
+def as_path(place: str, **options: Any) -> Path:
+    """Return a local path, or for a URL such as s3://bucket/key an object with Path's methods."""
+    if "://" not in place:
+        return Path(place).expanduser()
+    from upath import UPath  # slow to import
+
+    try:
+        path: Any = UPath(place, **options)
+        path.exists()
+    except Exception as error:  # each file system's client raises its own types
+        raise InputError(f"{place} cannot be opened: {first_line(error)}") from error
+    return path
+
+
+def real_path(path: Path) -> str:
+    """Return a name that is equal for all the links to one file."""
+    return os.path.realpath(path) if isinstance(path, Path) else str(path)
 
 
 def marked_encoding(head: bytes) -> str | None:

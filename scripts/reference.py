@@ -26,6 +26,7 @@ IMPORTS = (
 SECTIONS = {
     "Solving": "solve solve_paper solve_target Scores Mixture",
     "Mixing laws": "MixingLaw",
+    "Pools": "select",
     "Lightning": "MixMaxDataModule MixMaxModule MixMaxCallback StageCallback GroupMean WorstGroup",
     "Plain PyTorch": "MixMaxSampler MixMaxController",
     "Language models": "CausalLM ProxyTrainer Ensemble GroupDRO DoReMi",

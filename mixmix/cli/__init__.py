@@ -18,7 +18,10 @@ from typing import Any
 from mixmix.errors import InputError, MixmixWarning
 from mixmix.version import __version__
 
-COMMANDS = ("train", "inspect", "plan", "fit", "solve", "export", "predict", "report")
+COMMANDS = (
+    *("train", "inspect", "select", "cluster", "build"),
+    *("plan", "fit", "solve", "export", "predict", "report"),
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

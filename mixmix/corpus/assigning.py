@@ -56,7 +56,7 @@ def literal_places(found: list[Found]) -> list[Place]:
 
     def name(one: Found) -> str:
         if one.match != one.file.path:
-            return Path(os.path.abspath(one.match)).name  # noqa: PTH100
+            return _absolute(one.match).name
         if one.file.format == "tokens":
             return _relative_name(one, one.match).parts[0]
         return re.sub(r"(?<=.)[-_.]\d+-of-\d+.*", "", without_compression(one.match).stem)
@@ -155,14 +155,20 @@ def _relative_name(found: Found, root: Path) -> Named:
 def _common_path(found: Collection[Found]) -> Path:
     """Return the longest path prefix of all the matches, which is ignored in inferring splits."""
     levels = zip(*{one.match.parts for one in found}, strict=False)
-    return Path(*(names[0] for names in takewhile(lambda names: len(set(names)) == 1, levels)))
+    depth = len(list(takewhile(lambda names: len(set(names)) == 1, levels)))
+    above = (path for one in found for path in (one.match, *one.match.parents))
+    return next((path for path in above if len(path.parts) == depth), Path())
 
 
 def _folder_name(folder: Path) -> str:
     """Return the domain name for a folder. A Hub snapshot takes the name of its dataset."""
-    folder = Path(os.path.abspath(folder))  # noqa: PTH100 (resolve would follow links)
+    folder = _absolute(folder)
     is_snapshot = folder.parent.name == "snapshots" and "--" in folder.parent.parent.name
     return _normalise_name(_without_owner((folder.parents[1] if is_snapshot else folder).name))
+
+
+def _absolute(path: Path) -> Path:
+    return Path(os.path.abspath(str(path)))  # noqa: PTH100 (resolve would follow links)
 
 
 def _without_owner(name: str) -> str:

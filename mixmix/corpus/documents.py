@@ -94,7 +94,8 @@ class Tokenising:
         with ThreadPoolExecutor(max_workers=1) as pool:
             pending = None
             for batch in _batches(self._pieces(records), first_size):
-                encoding = pool.submit(self._encode, [piece.content for piece in batch])
+                contents = [piece.content for piece in batch]
+                encoding = pool.submit(encode_contents, self.tokenizer, contents)
                 if pending:
                     self._write(pending[0], pending[1].result())
                 pending = batch, encoding
@@ -130,15 +131,6 @@ class Tokenising:
                     )
             if self.full == wanted:
                 return
-
-    def _encode(self, contents: list[Content]) -> list[Any]:
-        """Encode texts as token arrays and conversations as TokenIds. Pass TokenIds through."""
-        texts = self.tokenizer.encode([one for one in contents if isinstance(one, str)])
-        if len(texts) == len(contents):  # avoids copying the tokenizer for conversations
-            return texts
-        chats = self.tokenizer.encode_turns([one for one in contents if isinstance(one, list)])
-        encoded: dict[type, Iterator] = {str: iter(texts), list: iter(chats)}
-        return [next(encoded[type(one)]) if type(one) in encoded else one for one in contents]
 
     def _write(self, batch: list[Piece], encoded: list[Any]) -> None:
         before = sum(writer.length for writer in self.writers.values())
@@ -204,17 +196,28 @@ class Tokenising:
         return self.writers[domain]
 
 
+def encode_contents(tokenizer: Tokenizer, contents: list[Content]) -> list[Any]:
+    """Encode texts as token arrays and conversations as TokenIds. Pass TokenIds through."""
+    texts = tokenizer.encode([one for one in contents if isinstance(one, str)])
+    if len(texts) == len(contents):  # avoids copying the tokenizer for conversations
+        return texts
+    chats = tokenizer.encode_turns([one for one in contents if isinstance(one, list)])
+    encoded: dict[type, Iterator] = {str: iter(texts), list: iter(chats)}
+    return [next(encoded[type(one)]) if type(one) in encoded else one for one in contents]
+
+
 def _contents(document: Any) -> Iterable[Content]:
     if isinstance(document, str):
         return cut_into_pieces([document])
     return cut_into_pieces(document) if isinstance(document, Iterator) else [document]
 
 
-def _size(content: Content) -> int:
+def content_size(content: Content) -> int:
     """Estimate the memory that `content` takes, in characters of text."""
     if isinstance(content, str):
-        return len(content)
-    return 4 * (sum(map(len, content)) if isinstance(content, list) else len(content.ids))
+        return len(content) + _PIECE_OVERHEAD
+    length = sum(map(len, content)) if isinstance(content, list) else len(content.ids)
+    return 4 * length + _PIECE_OVERHEAD
 
 
 def _batches(pieces: Iterable[Piece], limit: int) -> Iterator[list[Piece]]:
@@ -223,7 +226,7 @@ def _batches(pieces: Iterable[Piece], limit: int) -> Iterator[list[Piece]]:
     size = 0
     for piece in pieces:
         batch.append(piece)
-        size += _size(piece.content) + _PIECE_OVERHEAD
+        size += content_size(piece.content)
         if size >= limit:
             yield batch
             batch, size, limit = [], 0, min(2 * limit, _BATCH_CHARACTERS)

@@ -134,6 +134,8 @@ class Recogniser:
             reason = "is an index with no .bin beside it"
         elif without_compression(path) != path:
             reason = "is a compressed token file, which must be unpacked first"
+        elif not isinstance(path, Path):
+            reason = "is a token file, which must be copied to a local disk first"
         elif _LABELS.search(path.stem):
             return Unread("holds labels or a mask, which are read only with an input_ids file")
         elif is_version_3 and not chosen and _ABOUT_IDS.search(path.stem):

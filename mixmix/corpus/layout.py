@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,6 +13,8 @@ from mixmix.corpus.file_kinds import READABLE, Recogniser, Unread
 from mixmix.corpus.sources import HUB_PREFIX, File, HubDataset, Source
 from mixmix.corpus.walking import Found, Walker, fixed_part, is_pattern, saved_shards
 from mixmix.errors import InputError
+from mixmix.files import as_path, real_path
+from mixmix.readers.finding import exists
 from mixmix.readers.records import Reader, normalise_accents
 
 Sources = dict[str | None, list[Source]]
@@ -53,7 +54,7 @@ class _Finder:
         """File and folder names that occur in the paths that the user gave."""
         self.held_out: set[str] = set()
         """Resolved paths of the files in data.validation_files and data.test_files."""
-        self.root = Path(config.path or "").expanduser()
+        self.root = as_path(config.path or "")
 
     def find(self) -> Layout:
         config, layout = self.config, self.layout
@@ -84,7 +85,7 @@ class _Finder:
         """
         layout = self.layout
         root = fixed_part(self.root) if is_pattern(self.root) else self.root
-        if self.config.path and os.path.isdir(root):  # noqa: PTH112 (is_dir raises on a long name)
+        if self.config.path and exists(root) and root.is_dir():
             self.walker.note_unlisted(root, self.named, self.matched)
         if self.config.reader_version > 2:
             files = [file for _, file in self._files()]
@@ -92,7 +93,7 @@ class _Finder:
         owners: dict[str, list[str]] = {}
         for owner, file in self._files():
             layout.unread.pop(file.path, None)  # another place may have named it
-            owners.setdefault(os.path.realpath(file.path), []).append(str(owner))
+            owners.setdefault(real_path(file.path), []).append(str(owner))
         if shared := [(path, names) for path, names in owners.items() if len(set(names)) > 1]:
             more = f", and so are {len(shared) - 1:,} more files" if len(shared) > 1 else ""
             layout.doubts.append(
@@ -106,12 +107,12 @@ class _Finder:
                 yield from ((name, one) for one in domain_sources if isinstance(one, File))
 
     def _add_held_out_files(self) -> None:
-        root = self.config.path if os.path.isdir(self.root) else None  # noqa: PTH112
+        root = self.config.path if exists(self.root) and self.root.is_dir() else None
         for split in ("validation", "test"):
             given = getattr(self.config, f"{split}_files") or {}
             for name, places in (given if isinstance(given, dict) else {None: given}).items():
                 self._add_places(name, places, root, split)
-        self.held_out = {os.path.realpath(file.path) for _, file in self._files()}
+        self.held_out = {real_path(file.path) for _, file in self._files()}
 
     def _add_places(
         self, name: str | None, places: list[str], root: str | None, split: str | None = None
@@ -214,7 +215,7 @@ class _Finder:
 
     def _matches(self, place: str, root: str | None) -> list[Path]:
         matches = self.walker.matches(place, root)
-        self.given_names.update(*(Path(one).expanduser().parts for one in (place, root or "")))
+        self.given_names.update(*(as_path(one).parts for one in (place, root or "")))
         (self.matched if is_pattern(place) else self.named).update(matches)
         return matches
 
@@ -234,7 +235,7 @@ class _Finder:
     def _filter_files(self, found: list[Found], name: str | None) -> list[Found]:
         """Drop held-out files, text notes among shards, and duplicate files from `found`."""
         if self.held_out:
-            found = [one for one in found if os.path.realpath(one.file.path) not in self.held_out]
+            found = [one for one in found if real_path(one.file.path) not in self.held_out]
         reader = Reader(fields_of(self.config, name), skip_broken=True)
         return self.walker.without_copies(self.walker.without_notes(found), reader)
 

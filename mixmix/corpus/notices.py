@@ -52,16 +52,21 @@ def unknown_share(split: Split, tokenizer: Tokenizer) -> float | None:
     return float(np.mean(unmarked(split.tokens.sample()) == tokenizer.unknown_id))
 
 
-def _about_files(reading: Reading, domains: Mapping[str, Domain]) -> Iterator[str]:
+def warnings_about_layout(layout: Layout) -> Iterator[str]:
+    """Yield warnings about the files that are left out, or whose names may be misread."""
     by_reason: dict[str, list[str]] = {}
-    for path, unread in sorted(reading.layout.unread.items()):
+    for path, unread in sorted(layout.unread.items(), key=lambda item: item[0].parts):
         if not unread.is_expected:
             by_reason.setdefault(unread.reason, []).append(str(path))
     if by_reason:
         kinds = (f"{listed(paths)} ({reason})" for reason, paths in by_reason.items())
         left_out = listed(kinds, separator="; ")
         yield f"Left out of the corpus: {left_out}. To read one, list it in data.domains."
-    yield from reading.layout.doubts
+    yield from layout.doubts
+
+
+def _about_files(reading: Reading, domains: Mapping[str, Domain]) -> Iterator[str]:
+    yield from warnings_about_layout(reading.layout)
     if orphans := sorted(reading.files.keys() - domains.keys()):
         yield (
             "Left out of the corpus, because these domains have held-out data but no training "

@@ -57,7 +57,14 @@ class File:
 
     def stamp(self) -> tuple[Any, ...]:
         with as_input_error(self.path):
-            status = self.path.stat()
+            status: Any = self.path.stat()
+        if not isinstance(self.path, Path):  # an object store has no finer times, but has a tag
+            return (
+                str(self.path),
+                status.st_size,
+                int(status.st_mtime),
+                status.as_info().get("ETag"),
+            )
         stamp = str(self.path.absolute()), status.st_size, status.st_mtime_ns, status.st_ctime_ns
         masks = (mask.stamp() for mask in self._masks())
         return (*stamp, self.format, *masks) if self.is_sniffed else stamp

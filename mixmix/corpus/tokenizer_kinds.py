@@ -38,7 +38,7 @@ class ByteTokenizer(Tokenizer):
             ids = np.frombuffer(content, np.uint8).astype(self.dtype)
             return np.where(ids == ord(unused), self.eos_id, ids)
 
-        return [_join_turns(list(map(encode, turns))) for turns in conversations]
+        return [join_turns(list(map(encode, turns))) for turns in conversations]
 
     def decode(self, tokens: np.ndarray) -> str:
         return tokens[tokens < 256].astype(np.uint8).tobytes().decode(errors="replace")
@@ -160,7 +160,7 @@ class PythonTokenizer(Tokenizer):
 
     def encode_turns(self, conversations: Sequence[Turns]) -> list[TokenIds]:
         return [
-            _join_turns([self._encode(part, as_text=False) for part in turns])
+            join_turns([self._encode(part, as_text=False) for part in turns])
             for turns in conversations
         ]
 
@@ -176,7 +176,7 @@ class PythonTokenizer(Tokenizer):
         self._backend.save_pretrained(folder)
 
 
-def _join_turns(parts: list[np.ndarray]) -> TokenIds:
+def join_turns(parts: list[np.ndarray]) -> TokenIds:
     """Concatenate the tokens of alternating prompts and answers, and mark those of the answers."""
     is_answer = np.arange(len(parts)) % 2 == 1
     return TokenIds(np.concatenate(parts), np.repeat(is_answer, [len(part) for part in parts]))

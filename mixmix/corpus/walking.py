@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import glob
 import json
-import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import islice, takewhile
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,9 +16,9 @@ import xxhash
 from mixmix.corpus.file_kinds import Recogniser, Unread, as_companion, holds_records
 from mixmix.corpus.sources import File
 from mixmix.errors import InputError
-from mixmix.files import read_text
+from mixmix.files import as_path, read_text, real_path
 from mixmix.readers.compression import without_compression
-from mixmix.readers.finding import entries, expand
+from mixmix.readers.finding import entries, exists, expand, joined
 from mixmix.readers.records import Reader
 from mixmix.readers.token_files import index_of
 
@@ -43,7 +42,7 @@ class Walker:
     def matches(self, place: str, root: str | None = None) -> list[Path]:
         """Return the paths that a path or pattern refers to. Raise if there are none."""
         paths = expand(place, root)
-        path = Path(root or "").expanduser() / Path(place).expanduser()
+        path = joined(place, root)
         if not paths and (prefixed := expand(f"{place}.bin", root)):  # Megatron's .bin/.idx prefix
             paths = [one for one in prefixed if index_of(one).exists()]
         if not paths:
@@ -100,7 +99,7 @@ class Walker:
         by_stem: dict[Path, list[File]] = {}
         for one in found:
             path = one.file.path
-            first = kept.setdefault(os.path.realpath(path), one)
+            first = kept.setdefault(real_path(path), one)
             if first is one and one.file.format != "tokens":
                 by_stem.setdefault(without_compression(path).with_suffix(""), []).append(one.file)
             elif first.file.path != path:
@@ -148,12 +147,12 @@ class Walker:
 
 
 def is_pattern(place: str | Path) -> bool:
-    return glob.has_magic(str(place)) and not os.path.exists(place)  # noqa: PTH110
+    return glob.has_magic(str(place)) and not exists(as_path(str(place)))
 
 
 def fixed_part(pattern: Path) -> Path:
     """Return the leading folders of a glob pattern, up to its first wildcard."""
-    return Path(*takewhile(lambda part: not glob.has_magic(part), pattern.parts[:-1]))
+    return next((one for one in pattern.parents if not glob.has_magic(str(one))), pattern)
 
 
 def saved_shards(folder: Path) -> list[Path]:

@@ -99,10 +99,10 @@ class Questions:
         windows = hashes.of(starts[owner] + offset, starts[owner] + offset + WINDOW)
         order = np.lexsort((_occurrences(windows), owner))
         rarest = order[np.unique(owner[order], return_index=True)[1]]
-        self._by_window = _Lookup(windows[rarest])
+        self._by_window = Lookup(windows[rarest])
         self._owner, self._offset = owner[rarest], offset[rarest]
         self._short = np.flatnonzero((self._lengths < WINDOW) & (self._lengths > 0))
-        self._by_row = _Lookup(self._keys[self._short])
+        self._by_row = Lookup(self._keys[self._short])
 
     def find(self, rows: Rows) -> Copies:
         """Find every held-out question in `rows`, in one pass."""
@@ -167,7 +167,9 @@ def _patterns(examples: Sequence[TokenIds], special: list[int]) -> list[Indices]
     bounds = zip(questions, _shared_starts(questions, least), tails, strict=True)
     patterns = [_own_part(one, start, len(one) - tail, special) for one, start, tail in bounds]
     if _are_ambiguous(patterns, questions):  # then compare all that follows the common start
-        starts = _shared_starts(questions, max(SHARED_BY, len({one.tobytes() for one in questions}) / 2))
+        starts = _shared_starts(
+            questions, max(SHARED_BY, len({one.tobytes() for one in questions}) / 2)
+        )
         stops = (len(one) - tail for one, tail in zip(questions, tails, strict=True))
         patterns = [
             one[max(start - CONTEXT, _turn_start(one, stop, special)) :]
@@ -246,7 +248,7 @@ def _powers(count: int) -> tuple[NDArray, ...]:
     return tuple(np.cumprod(np.full(count, b, np.uint64)) for b in (_BASE, pow(_BASE, -1, 2**64)))
 
 
-class _Lookup:
+class Lookup:
     """Finds which of many hashes are among a fixed few."""
 
     def __init__(self, keys: NDArray[np.uint64]) -> None:

@@ -29,7 +29,7 @@ def table_rows(reader: Reader, path: Path) -> Iterator[dict[str, Any]]:
             class_names = _class_names(batch.schema, reader.domain_field)
             altered = []
             if reader.fields.version > 2:
-                altered = list(filter(_is_altered_by_arrow, batch.schema))
+                altered = list(filter(is_altered_by_arrow, batch.schema))
             for start in range(0, len(batch), _ROWS_AT_ONCE):
                 for row in batch.slice(start, _ROWS_AT_ONCE).to_pylist():
                     if class_names:
@@ -42,7 +42,8 @@ def table_rows(reader: Reader, path: Path) -> Iterator[dict[str, Any]]:
         reader.damaged(path, f"row {rows_read + 1}", error)
 
 
-def _is_altered_by_arrow(column: pa.Field) -> bool:
+def is_altered_by_arrow(column: pa.Field) -> bool:
+    """Return True if Arrow does not give a column's values back as they were written."""
     return column.name == "tools" or bool(_ALTERING_TYPES.search(str(column.type)))
 
 
@@ -99,7 +100,7 @@ def _needed_columns(reader: Reader, path: Path, names: list[str]) -> list[str]:
             raise missing_column_error([reader.domain_field], "data.domain_field")
         columns.add(column)
     reader.unused_fields.setdefault(None, set()).update(set(names) - columns)
-    return sorted(columns)
+    return names if reader.keeps_all_columns else sorted(columns)
 
 
 def _class_names(schema: pa.Schema, column: str | None) -> dict[int, str]:
@@ -114,6 +115,7 @@ def _class_names(schema: pa.Schema, column: str | None) -> dict[int, str]:
 def column_names(path: Path) -> list[str]:
     """Return a Parquet file's column names, or an empty list if the file is not Parquet."""
     try:
-        return pq.read_schema(path).names
+        with path.open("rb") as file:
+            return pq.read_schema(file).names
     except (pa.ArrowException, OSError):
         return []

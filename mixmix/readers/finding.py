@@ -6,8 +6,9 @@ import glob
 import os
 import re
 from pathlib import Path
+from typing import Any
 
-from mixmix.files import as_input_error
+from mixmix.files import as_input_error, as_path
 from mixmix.readers.compression import without_compression
 
 _METADATA_NAME = re.compile(
@@ -23,15 +24,28 @@ def expand(place: str, root: str | None = None) -> list[Path]:
 
     A relative `place` is resolved against `root`. Matches such as a README are left out.
     """
-    base = Path(root or "").expanduser()
-    path = base / Path(place).expanduser()
-    if os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a name that is too long)
+    path: Any = joined(place, root)
+    if exists(path):
         return [path]
-    matches = glob.glob(str(Path(place).expanduser()), root_dir=base, recursive=True)  # noqa: PTH207
+    if isinstance(path, Path):
+        base, pattern = as_path(root or ""), str(as_path(place))
+        matches = [base / one for one in glob.glob(pattern, root_dir=base, recursive=True)]  # noqa: PTH207
+    else:
+        matches = [path.with_segments(one) for one in path.fs.glob(path.path)]
     if "**" in place:  # `**` matches both a folder and its files, which would list them twice
-        matches = [match for match in matches if not (base / match).is_dir()]
-    paths = [base / match for match in matches if not is_metadata_file(base / match)]
-    return sorted(paths, key=_natural_order)
+        matches = [match for match in matches if not match.is_dir()]
+    return sorted((one for one in matches if not is_metadata_file(one)), key=_natural_order)
+
+
+def joined(place: str, root: str | None) -> Path:
+    """Resolve a relative `place` against `root`. Either may be a URL."""
+    path = as_path(place)
+    return path if path.is_absolute() else as_path(root or "") / str(path)
+
+
+def exists(path: Path) -> bool:
+    # Path.exists raises on a name that is too long.
+    return os.path.exists(path) if isinstance(path, Path) else path.exists()  # noqa: PTH110
 
 
 def entries(folder: Path) -> list[Path]:

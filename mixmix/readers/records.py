@@ -43,6 +43,8 @@ class Reader:
     """Function applied to each example on reading, so that its errors name the line."""
     end_marks: tuple[str, ...] = ()
     """Document separators in text files. A line that holds only one of them ends a document."""
+    keeps_all_columns: bool = False
+    """True to read every column of a table, and not only those that hold the example."""
     skipped: int = 0
     first_skipped: str | None = None
     forms: dict[tuple[str | None, Form], Form | None] = field(default_factory=dict)

@@ -1,0 +1,66 @@
+"""Hash the pairs of neighbouring tokens by which rows are compared."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from mixmix.data.overlap import Lookup, Rows
+from mixmix.pools.words import MIXER
+from mixmix.readers.record_forms import TokenIds
+
+T = TypeVar("T")
+BATCH = 2**18
+"""Tokens or characters that are processed at once."""
+
+
+def batches(items: Iterable[T], size: Callable[[T], int], limit: int = BATCH) -> Iterator[list[T]]:
+    """Group items into lists whose sizes add up to about `limit`."""
+    batch, total = [], 0
+    for item in items:
+        batch.append(item)
+        if (total := total + size(item)) >= limit:
+            yield batch
+            batch, total = [], 0
+    if batch:
+        yield batch
+
+
+def token_pairs(rows: Sequence[TokenIds]) -> Rows:
+    """Hash each token with the one before it. The lowest bit is 1 if it counts in the loss."""
+    joined = Rows.of([row.ids for row in rows])
+    ids = joined.tokens.view(np.uint64) + 1
+    before = np.roll(ids, 1)
+    before[joined.starts[joined.starts < len(ids)]] = 0
+    in_loss = np.concatenate([row.counts for row in rows])
+    return Rows((before * MIXER + ids) * MIXER << 1 | in_loss, joined.ends)
+
+
+class Vocabulary:
+    """Counts a fixed set of features in rows.
+
+    Args:
+        features: the function that hashes the features of some rows.
+        keys: the (F,) distinct hashes to count.
+    """
+
+    def __init__(self, features: Callable[[Sequence[TokenIds]], Rows], keys: np.ndarray) -> None:
+        self.features, self.keys, self._lookup = features, keys, Lookup(keys)
+
+    def __reduce__(self) -> tuple:
+        return Vocabulary, (self.features, self.keys)  # the lookup is large, and quick to rebuild
+
+    def counts(self, rows: Sequence[TokenIds]) -> sparse.csr_array:
+        """Return the (N, F) count of each feature in each row."""
+        blocks = []
+        for batch in batches(rows, lambda row: len(row.ids)):
+            found = self.features(batch)
+            places, columns = self._lookup.find(found.tokens)
+            starts = np.searchsorted(places, np.r_[0, found.ends])
+            entries = np.ones(len(places), np.float32), np.int32(columns), np.int32(starts)
+            blocks.append(sparse.csr_array(entries, (len(batch), len(self.keys))))
+            blocks[-1].sum_duplicates()
+        return sparse.vstack(blocks, "csr")
