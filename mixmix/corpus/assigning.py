@@ -47,8 +47,23 @@ def places_of(
                     "The domains are named after what the pattern matches, and not after the "
                     f"folders above. To name them after the folders, set data.path to {root}."
                 )
+        elif merged := _merged_folders(found, places):
+            doubts.append(
+                f"The pattern matches the folders {listed(merged)}, which are merged into one "
+                "domain because they look like shards. To weigh them apart, list each in "
+                "data.domains."
+            )
     normalised = [Place(name and _normalise_name(name), split) for name, split in places]
     return [Place(_folder_name(root), p.split) if p.domain == "" else p for p in normalised], doubts
+
+
+def _merged_folders(found: list[Found], places: list[Place]) -> list[str]:
+    """Return the first set of matched folders that share a domain and are not named as shards."""
+    folders: dict[Place, set[str]] = {}
+    for one, place in zip(found, places, strict=True):
+        if one.match != one.file.path and not naming.is_shard(one.match.name):
+            folders.setdefault(place, set()).add(str(one.match))
+    return next((sorted(each) for each in folders.values() if len(each) > 1), [])
 
 
 def literal_places(found: list[Found]) -> list[Place]:

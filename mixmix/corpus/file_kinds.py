@@ -35,6 +35,7 @@ _ABOUT_IDS = re.compile(
 )
 _ANNOTATIONS = {"attributes", "quality_signals", "minhash", "duplicates"}
 _SCRATCH = {"_temporary", "_delta_log"}
+_MAP_CACHE = re.compile(r"cache-[0-9a-f]{16}(_\d+_of_\d+)?\.arrow")
 _HEAD_CHARACTERS = 2**16
 _DAMAGED = "\0"
 """Stand-in for the start of a file that cannot be opened. Such a file is still handed to the
@@ -92,6 +93,8 @@ class Recogniser:
         suffix = format_suffix(path)
         if _SCRATCH.intersection(folders):
             return Unread("is a temporary or log file of the job that wrote the table")
+        if self.reader_version > 3 and _MAP_CACHE.fullmatch(path.name) and not chosen:
+            return Unread("is a copy that `datasets` cached for a map or a filter")
         if unread := as_companion(path):
             return unread
         if self.reader_version > 2 and _is_read_with_ids(path):

@@ -143,6 +143,11 @@ def looks_held_out(path: Named) -> bool:
     return any(_SPLIT_WORDS.get(name, "train") != "train" for name in names)
 
 
+def is_shard(name: str) -> bool:
+    """Return True if `name` says that it is a shard, as chunk1 does and bucket_0001 does not."""
+    return _without_shard_marks(name) != name
+
+
 def is_wrapper(name: str) -> bool:
     return bool(_WRAPPER.fullmatch(name))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+import re
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sized
 from itertools import chain, filterfalse, islice
@@ -127,7 +128,9 @@ class Streamed:
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         if state["released"] < self._next - len(self._buffer) or not self._is_spent_by_reading:
-            self._seek(Mark(*state["mark"]))
+            mark = Mark(*state["mark"])
+            # Release 0.3 built some streams from other steps. Those are read again from the start.
+            self._seek(mark if _steps(mark.state) in (set(), _steps(self._initial)) else Mark())
         self._released, self._pass = state["released"], state["pass"]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -173,6 +176,11 @@ class Streamed:
             f"Group {self._name!r} can be read only once, and is needed again. Give an object "
             "whose __iter__ starts afresh, such as an IterableDataset, and not a generator."
         )
+
+
+def _steps(state: Any) -> set[str]:
+    """Return the kinds of step in the state of a Hugging Face stream."""
+    return set(re.findall(r"'type': '(\w+Iterable)'", repr(state)))
 
 
 def _saves_state(source: Any) -> bool:

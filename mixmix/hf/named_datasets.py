@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -11,14 +11,18 @@ from typing import Any
 import datasets
 import numpy as np
 import torch
+from datasets.iterable_dataset import (
+    ExamplesIterable,
+    VerticallyConcatenatedMultiSourcesExamplesIterable,
+)
 
 from mixmix.data.groups import MAX_HELD_OUT, is_map_style
-from mixmix.data.streamed import Streamed
+from mixmix.data.streamed import HEAD, Streamed
 from mixmix.errors import InputError, listed, suggest, warn
 
 Named = dict[str, Any]
 
-MAX_SOURCES = 1000
+MANY_SOURCES = 1000
 _TRAINING_SPLIT = re.compile(r"train(ing)?([_.-].*)?", re.IGNORECASE)
 _OTHER_SPLIT = re.compile(r"(test|val|valid|validation|dev|eval)([_.-].*)?", re.IGNORECASE)
 
@@ -86,11 +90,8 @@ def split_by_column(dataset: Any, column: str, known: Collection[str] = ()) -> N
             )
         return classes[int(value)] if classes else str(value)
 
-    def rows_of(name: str) -> Any:
-        return dataset.filter(lambda value: name_of(value) == name, input_columns=column)
-
     if isinstance(dataset, datasets.IterableDataset) and (known or classes):
-        return {name: rows_of(name) for name in known or classes or ()}
+        return _split_stream(dataset, column, name_of, known or classes or ())
     if not has_rows(dataset):
         raise InputError(
             "source_column can split a stream only if it is a datasets.IterableDataset and "
@@ -104,15 +105,41 @@ def split_by_column(dataset: Any, column: str, known: Collection[str] = ()) -> N
     rows_by_source: dict[str, list[int]] = {}
     for row, value in enumerate(values):
         rows_by_source.setdefault(name_of(value), []).append(row)
-        if len(rows_by_source) > MAX_SOURCES:
-            raise InputError(
-                f"The column {column!r} has more than {MAX_SOURCES:,} sources, which is the limit. "
-                "Choose a column with fewer distinct values."
-            )
+    if len(rows_by_source) > max(MANY_SOURCES, len(values) / 2):
+        raise InputError(
+            f"The column {column!r} has more than {MANY_SOURCES:,} values, mostly of one row each, "
+            "so it looks like an id. Choose a column that names the source."
+        )
     return {
         name: dataset.select(np.array(rows)) if is_table else torch.utils.data.Subset(dataset, rows)
         for name, rows in sorted(rows_by_source.items())
     }
+
+
+def _split_stream(
+    stream: Any, column: str, name_of: Callable[[Any], str], names: Iterable[str]
+) -> Named:
+    """Filter a stream for each source, but find the first rows of all of them in one reading."""
+    heads: dict[str, list[dict[str, Any]]] = {name: [] for name in names}
+    short = set(heads)
+    for row in stream.with_format(None):
+        if (name := name_of(row[column])) in short:
+            heads[name].append(row)
+            if len(heads[name]) == HEAD:
+                short.remove(name)
+        if not short:
+            break
+
+    def rows_of(name: str) -> Any:
+        rest = stream.filter(lambda value: name_of(value) == name, input_columns=column).skip(HEAD)
+        head = ExamplesIterable(lambda: enumerate(map(dict, heads[name])), {})
+        # `concatenate_datasets` would read the rest, to infer its features.
+        parts = [head] if name in short else [head, rest._ex_iterable]
+        rest._ex_iterable = VerticallyConcatenatedMultiSourcesExamplesIterable(parts)
+        rest._prepare_ex_iterable_for_iteration()  # which renews the state
+        return rest
+
+    return {name: rows_of(name) for name in heads}
 
 
 def as_dataset_dict(named: Named) -> Named:

@@ -42,7 +42,7 @@ def build_files(
     mixtures = [Mixture(weights).as_dict() for _, weights in phases]
     names = sorted({name for mixture in mixtures for name in mixture if mixture[name]})
     weights = np.array([[mixture.get(name, 0) for name in names] for mixture in mixtures])
-    shares, (unit, budget_unit) = Mixture([share for share, _ in phases]).weights, units
+    shares, unit = Mixture([share for share, _ in phases]).weights, units[0]
     sources = pool.sources()
     if all(name for name, _ in sources):  # fail before the pass, which may take hours
         _check_names(names, {str(name) for name, _ in sources})

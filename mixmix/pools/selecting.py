@@ -58,7 +58,7 @@ def select_files(
     buckets = math.ceil(fraction * tally.columns.bytes / SHARD_BYTES)
     job.run("scoring", partial(_score, job, pool, thresholds, buckets), parts_of(sources))
     shards = out.shards(job, tally.columns.schema())
-    budgets = np.diff(np.linspace(0, budget, buckets + 1).round())
+    budgets = np.diff(np.linspace(0, budget, buckets + 1).round()).tolist()
     write = partial(_choose, job, pool, examples, unit, shards)
     found, files, tokens = zip(*map(load, job.run(WRITING, write, budgets)), strict=True)
 

@@ -78,7 +78,7 @@ def open_text(path: Path) -> Iterator[TextIO]:
 
     Bytes that are not UTF-8 read as lone surrogates, so that the caller can name their line.
     """
-    with path.open("rb") as file, unpacked(io.BufferedReader(file)) as stream:  # type: ignore[type-var]
+    with path.open("rb") as file, unpacked(io.BufferedReader(file)) as stream:
         encoding = marked_encoding(stream.peek(4)) or "utf-8"
         with io.TextIOWrapper(stream, encoding, errors="surrogateescape") as text:
             yield text

@@ -4,8 +4,10 @@ import bz2
 import gzip
 import json
 import lzma
+from itertools import product
 
 import datasets
+import fsspec
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -205,6 +207,41 @@ def test_files_that_are_left_out_are_named_every_time(corpus, write, build):
     for _ in range(2):
         with pytest.warns(MixmixWarning, match=r"Left out.*stats\.json.*table\.csv"):
             assert list(build(folder).domains) == ["code", "prose"]
+
+
+@pytest.mark.parametrize("ending", ["", "/*.jsonl", "/**/*.jsonl"])
+def test_a_url_is_read_as_a_local_folder_is(ending, corpus, write, build, tmp_path):
+    folder, url = write(corpus), f"memory://{tmp_path.name}/corpus"
+    fsspec.filesystem("memory").put(str(folder), url, recursive=True)
+    assert fingerprints(build(url + ending)) == fingerprints(build(folder))
+    assert list(build(url, domains={"one": "code.jsonl"}).domains) == ["one"]
+
+
+@pytest.mark.parametrize(
+    ("url", "message"), [("memory://nothing", "no such file"), ("s4://a/b", "cannot be opened")]
+)
+def test_a_url_that_cannot_be_read_is_refused(url, message, build):
+    with pytest.raises(InputError, match=message):
+        build(url)
+
+
+def test_what_a_map_cached_is_not_read_as_more_data(corpus, write, build, tmp_path, texts_of):
+    file = str(write(corpus) / "code.jsonl")
+    loaded = datasets.Dataset.from_json(file, cache_dir=str(tmp_path / "loaded"))
+    loaded.map(lambda row: {"text": row["text"].upper()})
+    with pytest.warns(MixmixWarning, match=r"cache-\w+\.arrow \(is a copy"):
+        (domain,) = build(tmp_path / "loaded" / "json").domains.values()
+    assert sorted(texts_of(domain)) == sorted(corpus["code"])
+
+
+def test_matched_folders_that_are_merged_are_named(make_documents, build, tmp_path, recwarn):
+    for word, topic, number in product(["decile_000", "chunk"], ["art", "law"], "89"):
+        content = lines(records(make_documents(f"{topic} {number}")))
+        save(tmp_path / word / topic / f"{word}{number}" / "part-0.jsonl", content)
+    assert list(build(f"{tmp_path}/chunk/*/*").domains) == ["art", "law"]
+    assert not [one for one in recwarn if one.category is MixmixWarning]
+    with pytest.warns(MixmixWarning, match="decile_0008, .*decile_0009, which are merged"):
+        build(f"{tmp_path}/decile_000/*/*")
 
 
 def test_a_pattern_reads_any_kind_of_file_as_text(corpus, tmp_path, build, texts_of):

@@ -1,14 +1,17 @@
 """Test the forms that fine-tuning data comes in: one table, splits, other formats and images."""
 
 import pytest
+import torch
 import transformers
-from datasets import ClassLabel, Dataset, DatasetDict, concatenate_datasets
+from datasets import ClassLabel, Dataset, DatasetDict, IterableDataset, concatenate_datasets
 from PIL import Image
 from trl import SFTConfig
 
 from fine_tuning import QUIET, TEMPLATE, WORDS, Recording, model, sources, tokenizer, trainer
 from mixmix import InputError, MixmixWarning
+from mixmix.data.streamed import Streamed
 from mixmix.hf import MixMaxSFTTrainer
+from mixmix.hf.named_datasets import split_by_column
 
 ASKED = {"short": 0.1, "medium": 0.3, "long": 0.6}
 
@@ -48,6 +51,45 @@ def test_a_column_names_each_rows_source(kind, tmp_path):
 def test_a_column_that_names_no_sources_is_refused(train, column, message, tmp_path):
     with pytest.raises(InputError, match=message):
         trainer(tmp_path, train, source_column=column)
+
+
+def test_a_column_may_name_thousands_of_sources():
+    rows = Dataset.from_dict({"task": [f"t{n % 2500}" for n in range(5000)], "n": range(5000)})
+    by_task = split_by_column(rows, "task")
+    assert len(by_task) == 2500 and by_task["t7"]["n"][:] == [7, 2507]
+
+
+def numbered_stream(reads, count):
+    def rows():
+        for n in range(count):
+            reads.append(n)
+            yield {"n": n, "from": "rare" if n % 1000 == 999 else "abc"[n % 3]}
+
+    return IterableDataset.from_generator(rows)
+
+
+def test_a_stream_is_read_once_for_the_first_rows_of_all_its_sources():
+    stream = numbered_stream(reads := [], 4000)
+    tensors = Dataset.from_list([{"n": 1, "from": "a"}]).to_iterable_dataset().with_format("torch")
+    by_source = split_by_column(stream, "from", ["a", "b", "c", "rare"])
+    for name, source in by_source.items():
+        Streamed(name, source)
+    assert len(reads) == 1 + 4000
+    assert isinstance(next(iter(split_by_column(tensors, "from", "a")["a"]))["n"], torch.Tensor)
+    for name in ("b", "rare"):
+        assert list(by_source[name]) == [row for row in stream if row["from"] == name]
+
+
+@pytest.mark.parametrize("is_from_0_3", [False, True])
+@pytest.mark.parametrize("row", [200, 1100])
+def test_a_source_cut_from_a_stream_resumes_exactly(row, is_from_0_3):
+    stream = numbered_stream([], 4000)
+    filtered = stream.filter(lambda value: value == "a", input_columns="from")
+    first = Streamed("a", filtered if is_from_0_3 else split_by_column(stream, "from", ["a"])["a"])
+    first.release(row)
+    second = Streamed("a", split_by_column(stream, "from", ["a"])["a"])
+    second.load_state_dict(first.state_dict())
+    assert [second[n] for n in range(row, row + 70)] == [first[n] for n in range(row, row + 70)]
 
 
 def test_a_split_that_is_held_out_is_no_source(tmp_path):
