@@ -15,12 +15,13 @@ from benchmarks.measure import Row, in_new_process
 FAMILIES = {
     "demo": "commands:demo",
     "busy": "commands:busy",
+    "dsir": "pools:against_dsir",
     **{
         name: f"{name}:rows"
         for name in (
             *("text", "vocabulary", "callback", "proxies", "gptneo", "batches", "solver"),
             *("tokenise", "tabular", "head", "trainer", "search", "keep", "fit", "startup"),
-            *("overlap", "install"),
+            *("overlap", "pools", "install"),
         )
     },
 }

@@ -35,6 +35,7 @@ EXPERIMENTS = {
     "keep": "targets.forgetting:run",
     "keep-peers": "targets.forgetting:peers",
     "keep-answers": "targets.answers:run",
+    "clusters": "clusters:run",
     "laws": "laws:run",
     "law-sizes": "laws_sizes:sizes",
     "law-regret": "laws_sizes:regret",

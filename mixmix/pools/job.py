@@ -16,6 +16,7 @@ from pathlib import Path
 from shutil import which
 from typing import Any
 
+import multiprocess
 from datatrove.executor import LocalPipelineExecutor, RayPipelineExecutor, SlurmPipelineExecutor
 from datatrove.utils.logging import logger
 from rich.console import Console
@@ -91,6 +92,9 @@ class Job:
     def _executor(self, task: _Task, tasks: int, folder: str) -> Any:
         options = {"tasks": tasks, "logging_dir": (folder, {"use_listings_cache": False})}
         if self.executor == "local":
+            # Import once, and not in each worker of each pass.
+            ours = [name for name in sys.modules if name.startswith("mixmix.pools.")]
+            multiprocess.set_forkserver_preload(ours)
             workers = min(self.workers or os.cpu_count() or 1, tasks)
             return LocalPipelineExecutor([task], workers=workers, **options)
         options["workers"] = self.workers or -1
