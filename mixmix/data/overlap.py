@@ -99,10 +99,10 @@ class Questions:
         windows = hashes.of(starts[owner] + offset, starts[owner] + offset + WINDOW)
         order = np.lexsort((_occurrences(windows), owner))
         rarest = order[np.unique(owner[order], return_index=True)[1]]
-        self._by_window = Lookup(windows[rarest])
+        self._by_window = _Lookup(windows[rarest])
         self._owner, self._offset = owner[rarest], offset[rarest]
         self._short = np.flatnonzero((self._lengths < WINDOW) & (self._lengths > 0))
-        self._by_row = Lookup(self._keys[self._short])
+        self._by_row = _Lookup(self._keys[self._short])
 
     def find(self, rows: Rows) -> Copies:
         """Find every held-out question in `rows`, in one pass."""
@@ -248,7 +248,7 @@ def _powers(count: int) -> tuple[NDArray, ...]:
     return tuple(np.cumprod(np.full(count, b, np.uint64)) for b in (_BASE, pow(_BASE, -1, 2**64)))
 
 
-class Lookup:
+class _Lookup:
     """Finds which of many hashes are among a fixed few."""
 
     def __init__(self, keys: NDArray[np.uint64]) -> None:

@@ -13,15 +13,19 @@ from mixmix.readers.arrow_records import is_altered_by_arrow
 
 JSON = pa.json_()
 """Type of a column whose values have no other type in common. `datasets` parses it on reading."""
+_ROW_BYTES = 200  # what Python spends on a row, however small
 _MAX_TYPE_CHARACTERS = 2**13  # an object whose keys are data would grow a column for each
 
 
 class Columns:
+    """The types of the fields of some records, and their size in memory."""
+
     def __init__(self) -> None:
         self.types: dict[str, pa.DataType] = {}
         self.bytes = 0
 
     def add(self, rows: Sequence[Mapping[str, Any]]) -> None:
+        self.bytes += _ROW_BYTES * len(rows)
         for name in dict.fromkeys(chain.from_iterable(rows)):
             values = [row.get(name) for row in rows]
             try:

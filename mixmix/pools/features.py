@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from mixmix.data.overlap import Lookup, Rows
+from mixmix.data.overlap import Rows
 from mixmix.pools.words import MIXER
 from mixmix.readers.record_forms import TokenIds
 
@@ -48,19 +49,17 @@ class Vocabulary:
     """
 
     def __init__(self, features: Callable[[Sequence[TokenIds]], Rows], keys: np.ndarray) -> None:
-        self.features, self.keys, self._lookup = features, keys, Lookup(keys)
-
-    def __reduce__(self) -> tuple:
-        return Vocabulary, (self.features, self.keys)  # the lookup is large, and quick to rebuild
+        self.features, self.keys, self._index = features, keys, pd.Index(keys)
 
     def counts(self, rows: Sequence[TokenIds]) -> sparse.csr_array:
         """Return the (N, F) count of each feature in each row."""
         blocks = []
         for batch in batches(rows, lambda row: len(row.ids)):
             found = self.features(batch)
-            places, columns = self._lookup.find(found.tokens)
+            columns = self._index.get_indexer(found.tokens)
+            places = np.flatnonzero(columns >= 0)
             starts = np.searchsorted(places, np.r_[0, found.ends])
-            entries = np.ones(len(places), np.float32), np.int32(columns), np.int32(starts)
+            entries = np.ones(len(places), np.float32), np.int32(columns[places]), np.int32(starts)
             blocks.append(sparse.csr_array(entries, (len(batch), len(self.keys))))
             blocks[-1].sum_duplicates()
         return sparse.vstack(blocks, "csr")

@@ -42,7 +42,9 @@ class Groups:
         self._tfidf = TfidfTransformer(sublinear_tf=True)
         weighted = self._tfidf.fit_transform(self._vocabulary.counts(rows))
         rank = int(np.clip(2 * count, 16, 128))
-        self._axes = randomized_svd(weighted, rank, n_iter=3, random_state=seed)[2].T.copy()
+        _, strengths, axes = randomized_svd(weighted, rank, n_iter=3, random_state=seed)
+        # Damp the strongest axes, which tell languages apart and would hide what differs in each.
+        self._axes = np.ascontiguousarray(axes.T / np.sqrt(np.maximum(strengths, 1)))
         self._means = KMeans(count, n_init=3, random_state=seed)
         self.labels: Indices = self._means.fit_predict(normalize(weighted @ self._axes))
         """(N,) group of each of `rows`."""

@@ -29,19 +29,19 @@ def write_pool(data: Path, folder: Path, megabytes: int) -> list[str]:
     for file in sorted((data / "text").glob("*.jsonl")):
         texts[file.stem] = "\n".join(json.loads(r)["text"] for r in file.read_bytes().splitlines())
 
-    def line(domain: str, start: float, stop: float) -> str:
+    def line(domain: str, start: float, stop: float, most: int = 7) -> str:
         text = texts[domain]
-        places = [int(rng.uniform(start, stop) * len(text)) for _ in range(rng.randint(1, 7))]
+        places = [int(rng.uniform(start, stop) * len(text)) for _ in range(rng.randint(1, most))]
         passages = "\n".join(text[place : place + 600] for place in places)
         return json.dumps({"text": passages, "domain": domain}) + "\n"
 
     (folder / "pool").mkdir()
-    (folder / "target.jsonl").write_text("".join(line(name, 0.9, 0.99) for name in TARGET * 100))
+    (folder / "target.jsonl").write_text("".join(line(name, 0.8, 0.99, 1) for name in TARGET * 100))
     files = [folder / "pool" / f"part-{n}.jsonl" for n in range(megabytes // FILE_MEGABYTES)]
     for path in files:
         with path.open("w") as file:
             while file.tell() < FILE_MEGABYTES * 1e6:
-                file.writelines(line(name, 0, 0.89) for name in rng.choices(list(texts), k=100))
+                file.writelines(line(name, 0, 0.79) for name in rng.choices(list(texts), k=100))
     return list(map(str, files))
 
 
