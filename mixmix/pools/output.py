@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import json
 import re
 from collections.abc import Iterable, Sequence
@@ -10,14 +11,13 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import fsspec
 import pyarrow as pa
 import pyarrow.parquet as pq
 import yaml
 
 from mixmix.corpus.sources import File
 from mixmix.errors import InputError, warn
-from mixmix.files import read_json, real_path
+from mixmix.files import read_json, real_path, remove
 from mixmix.pools.columns import json_of, table_of
 from mixmix.pools.job import Job, opened_to_write
 from mixmix.pools.pool import Part
@@ -76,6 +76,8 @@ class Output:
     def start(self, sources: Part, *settings: object) -> Job:
         """Claim the folder. Work left there is continued if it had the same files and settings."""
         folder, inside = self.folder, f"{real_path(self.folder)}/"
+        if not isinstance(folder, Path) and glob.has_magic(str(folder)):
+            raise InputError(f"{folder} is a pattern. Give --out a URL without wildcards.")
         for _, source in sources:
             if isinstance(source, File) and real_path(source.path).startswith(inside):
                 raise InputError(f"--out holds {source}, which is input. Choose another --out.")
@@ -129,8 +131,7 @@ class Output:
         # Once the shards begin to move, a repeated command must write them all again.
         for path in (job.folder / WRITING, self.folder / CARD, self.folder / DATA):
             _remove(path)
-        system, draft = fsspec.url_to_fs(str(shards.folder), use_listings_cache=False)
-        system.mv(draft, str(self.folder / DATA), recursive=True)
+        _move(shards.folder, self.folder / DATA)
         (self.folder / CARD).write_text(f"{card}\n", encoding="utf-8", errors="replace")
         _remove(self.folder / WORK)
 
@@ -145,7 +146,16 @@ def _escaped(text: str) -> str:
     return re.sub(r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|:(?=//)", r"\\\g<0>", " ".join(text.split()))
 
 
-def _remove(path: Path) -> None:
-    system, name = fsspec.url_to_fs(str(path), use_listings_cache=False)
-    if system.exists(name):
-        system.rm(name, recursive=True)
+def _move(draft: Any, folder: Any) -> None:
+    if isinstance(draft, Path):
+        draft.rename(folder)
+    else:  # an object store cannot rename a folder
+        files = list(draft.iterdir())
+        draft.fs.copy([one.path for one in files], [(folder / one.name).path for one in files])
+
+
+def _remove(path: Any) -> None:
+    if isinstance(path, Path):
+        remove(path)
+    elif path.exists():
+        path.fs.rm(path.path, recursive=True)

@@ -113,7 +113,7 @@ def _configure(folder, host):
         servers = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(3)]
         port, *ports = (server.getsockname()[1] for server in servers)
     nodes = "\n".join(
-        f"NodeName={name} NodeHostname={host} NodeAddr=127.0.0.1 Port={own} CPUs=2"
+        f"NodeName={name} NodeHostname={host} NodeAddr=127.0.0.1 Port={own} CPUs=2 RealMemory=4096"
         for name, own in zip(NODES, ports, strict=True)
     )
     text = SETTINGS.format(host=host, port=port, user=getpass.getuser(), folder=folder, nodes=nodes)

@@ -103,6 +103,7 @@ def test_only_our_own_dataset_is_replaced(home, large, capsys):
     theirs = write(home / "theirs" / "data" / "a.jsonl", [{}])
     for out in ("theirs", "target.jsonl"):
         assert run(f"{CLUSTER} --out {out}") == 2 and "is not empty" in capsys.readouterr().err
+    assert run(f"{CLUSTER} --out memory://a*") == 2 and "is a pattern" in capsys.readouterr().err
     assert run(f"{CLUSTER} --out out") == 0
     notes = write(home / "out" / "notes.jsonl", [{"text": "mine"}])
     assert run("cluster out --clusters 2 --out out") == 2 and "is input" in capsys.readouterr().err
