@@ -33,8 +33,13 @@ test-slow: .venv/installed-dev
 	DS_ACCELERATOR=cpu $(PIP) --upgrade --no-deps --no-build-isolation --target $@ -r tests/cluster/requirements.txt
 	touch $@
 
-test-cluster: .venv/deepspeed
-	PYTHONPATH=$(abspath $<) $(BIN)/python -m pytest tests/cluster
+# s3fs is kept apart too, since it needs an older dateutil than the other tests run with.
+.venv/ray-s3: .venv/installed-dev
+	$(PIP) --upgrade --target $@ ray s3fs
+	touch $@
+
+test-cluster: .venv/deepspeed .venv/ray-s3
+	PYTHONPATH=$(abspath .venv/deepspeed):$(abspath .venv/ray-s3) $(BIN)/python -m pytest tests/cluster
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
