@@ -30,9 +30,9 @@ class CorpusConfig(Section):
     """Settings that locate a corpus, and turn it into tokenised domains."""
 
     path: Name | None = None
-    """Location of the corpus: a folder, a file, a pattern such as `data/*.jsonl`, or
-    `hf:owner/name` for a Hub dataset. With no path and no `domains`, a small demo corpus is built
-    from installed packages."""
+    """Location of the corpus: a folder, a file, a pattern such as `data/*.jsonl`, a URL such as
+    `s3://bucket/corpus`, or `hf:owner/name` for a Hub dataset. With no path and no `domains`, a
+    small demo corpus is built from installed packages."""
 
     tokenizer: Name | None = None
     """Tokenizer to use: a tokenizer.json, its folder or a Hub name. By default each byte is a

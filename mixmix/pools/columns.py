@@ -7,8 +7,9 @@ from itertools import chain
 from typing import Any
 
 import pyarrow as pa
-from pydantic_core import to_json
+from pydantic_core import PydanticSerializationError, to_json
 
+from mixmix.errors import InputError
 from mixmix.readers.arrow_records import is_altered_by_arrow
 
 JSON = pa.json_()
@@ -59,7 +60,10 @@ def table_of(rows: Sequence[Mapping[str, Any]], schema: pa.Schema) -> pa.Table:
 
 
 def json_of(value: Any) -> bytes:
-    return to_json(value, bytes_mode="base64", inf_nan_mode="null")
+    try:
+        return to_json(value, bytes_mode="base64", inf_nan_mode="null")
+    except PydanticSerializationError as error:  # such as an image that the Hub's loader decoded
+        raise InputError(f"A field cannot be written. {error}. Give the raw files.") from error
 
 
 def _as_json(values: list[Any]) -> pa.Array:

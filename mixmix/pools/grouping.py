@@ -18,7 +18,7 @@ from mixmix.readers.record_forms import TokenIds
 
 MAX_TOKENS = 1024
 """Tokens at the start of a row that decide its group."""
-FEATURES = 2**16
+FEATURES, MAX_RANK = 2**16, 128
 
 
 def _features(rows: Sequence[TokenIds]) -> Rows:
@@ -41,7 +41,7 @@ class Groups:
         )
         self._tfidf = TfidfTransformer(sublinear_tf=True)
         weighted = self._tfidf.fit_transform(self._vocabulary.counts(rows))
-        rank = int(np.clip(2 * count, 16, 128))
+        rank = min(2 * count, MAX_RANK)
         _, strengths, axes = randomized_svd(weighted, rank, n_iter=3, random_state=seed)
         # Damp the strongest axes, which tell languages apart and would hide what differs in each.
         self._axes = np.ascontiguousarray(axes.T / np.sqrt(np.maximum(strengths, 1)))

@@ -43,17 +43,16 @@ class Shards:
 
     def write(self, number: int, groups: Iterable[Sequence[tuple[dict[str, Any], Any]]]) -> None:
         """Write groups of (fields, value of the added column) as one shard, unless it is empty."""
-        row_groups = ([self._row(*one) for one in group] for group in groups if group)
-        if not (first := next(row_groups, None)):
+        filled = ([self._row(*one) for one in group] for group in groups if group)
+        if not (first := next(filled, None)):
             return
+        row_groups = chain([first], filled)
         with opened_to_write(self.folder / f"part-{number:06}.{self.format}") as file:
             if self.format == "jsonl":
-                file.writelines(
-                    json_of(row) + b"\n" for row in chain(first, chain.from_iterable(row_groups))
-                )
+                file.writelines(json_of(row) + b"\n" for rows in row_groups for row in rows)
                 return
             with pq.ParquetWriter(file, self.schema) as writer:
-                for rows in chain([first], row_groups):
+                for rows in row_groups:
                     writer.write_table(table_of(rows, self.schema))
 
     def _row(self, fields: dict[str, Any], value: Any) -> dict[str, Any]:

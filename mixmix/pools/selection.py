@@ -23,7 +23,7 @@ PRIOR = 1 / 4
 """Size of the prior, which has the rows' own frequencies, as a fraction of the selection's."""
 ROUND = 1 / 16
 """Rows that a round adds, as a fraction of those already chosen."""
-FAR = 0.75
+FAR = 0.65
 """Closeness below which the rows have little that a target wants."""
 
 Targets = Mapping[str, Sequence[TokenIds]]

@@ -39,9 +39,9 @@ def write_pool(data: Path, folder: Path, megabytes: int) -> list[str]:
     (folder / "target.jsonl").write_text("".join(line(name, 0.8, 0.99, 1) for name in TARGET * 100))
     files = [folder / "pool" / f"part-{n}.jsonl" for n in range(megabytes // FILE_MEGABYTES)]
     for path in files:
-        with path.open("w") as file:
-            while file.tell() < FILE_MEGABYTES * 1e6:
-                file.writelines(line(name, 0, 0.79) for name in rng.choices(list(texts), k=100))
+        with path.open("w") as out:
+            while out.tell() < FILE_MEGABYTES * 1e6:
+                out.writelines(line(name, 0, 0.79) for name in rng.choices(list(texts), k=100))
     return list(map(str, files))
 
 
