@@ -20,7 +20,7 @@ from mixmix.version import __version__
 
 COMMANDS = (
     *("train", "inspect", "select", "cluster", "build"),
-    *("plan", "fit", "solve", "export", "predict", "report"),
+    *("plan", "fit", "solve", "export", "predict", "report", "cache"),
 )
 
 

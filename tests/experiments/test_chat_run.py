@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 
 import numpy as np
 import pytest
@@ -30,7 +31,7 @@ def chats(tmp_path):
 def test_weights_and_losses_count_only_the_tokens_in_the_loss(chats, tmp_path, capsys):
     result = train(tmp_path, "--context", 48, "--trainer.max_steps", 60, "--methods", "balanced")
     found = result["methods"]["balanced"]
-    assert "in the loss" in capsys.readouterr().out
+    assert re.search(r"short .* 9%", capsys.readouterr().out)  # 3 of 34 tokens are in the loss
     # With the prompts in it, a loss could not fall below 0.7.
     assert max(found["test_loss"]["short"], found["test_loss"]["long"]) < 0.4
     assert found["test_loss"]["plain"] == pytest.approx(math.log(2), abs=0.25)
@@ -49,6 +50,25 @@ def test_every_method_takes_conversations(chats, tmp_path):
     methods = train(tmp_path, *words, "--methods", "mixmax,natural,groupdro,doremi")["methods"]
     assert methods["mixmax"]["weights"]["long"] > 0.9
     assert methods["natural"]["weights"]["long"] > 4 * methods["natural"]["weights"]["short"]
+
+
+@pytest.mark.parametrize("removes", [False, True])
+def test_leaked_questions_void_the_verdict_unless_they_are_removed(
+    removes, chats, tmp_path, capsys
+):
+    rows = json.loads((tmp_path / "corpus" / "long.json").read_text())[:60]
+    reworded = [{"prompt": row["instruction"], "completion": "dcba" * 4} for row in rows]
+    (tmp_path / "target.json").write_text(json.dumps(reworded))
+    words = ["--mixmax.target", tmp_path / "target.json", "--methods", "balanced,natural"]
+    result = train(tmp_path, *words, "--context", 48, "--remove_overlap", removes)
+    assert ("no gain is claimed" in result["verdict"]["sentence"]) != removes
+    assert ("are also in the training data" in capsys.readouterr().err) != removes
+    # A balanced run draws as many tokens of each domain, so a smaller domain gets more passes.
+    balanced = result["methods"]["balanced"]
+    trained = {
+        name: balanced["passes"][name] * size for name, size in result["group_sizes"].items()
+    }
+    assert (trained["long"] / trained["short"] > 1.25) == removes
 
 
 def test_a_run_on_token_files_reads_them_in_place(tmp_path):

@@ -18,9 +18,11 @@ import torch
 from torch.distributed.checkpoint import state_dict
 from torch.distributed.device_mesh import init_device_mesh
 
+from mixmix.data.mixer import Weights
 from mixmix.data.ranks import Ranks
 from mixmix.errors import warn
 from mixmix.experiments.language_models.model_building import (
+    builder_like,
     flops_per_token,
     load_module,
     new_module,
@@ -31,14 +33,12 @@ from mixmix.experiments.language_models.model_cache import CachedModels
 from mixmix.experiments.language_models.outcome import Outcome, Phase, Search
 from mixmix.experiments.language_models.phases import PhaseRunner
 from mixmix.files import atomic
-from mixmix.mixture import Mixture
 from mixmix.mixture.saturation import HeldBack
 from mixmix.runs.kept_warnings import collect_warnings
 from mixmix.runs.results import ByGroup, DriftAccount, ExampleLosses
 from mixmix.training.adversary import Adversary
 from mixmix.training.callback import MixMaxCallback, StageCallback
 from mixmix.training.causal_lm import CausalLM
-from mixmix.training.kernels.gptneo import from_config
 from mixmix.training.module import MixMaxModule
 
 Wrapper = Callable[[CausalLM], MixMaxModule]
@@ -51,11 +51,18 @@ class Experiment(PhaseRunner):
 
     cache: Path
     """Folder of cached proxies."""
+    last_stage: int = 0
+    """Number of a final model's last steps that have a learning-rate schedule of their own."""
+
+    def with_steps(self, steps: int) -> Experiment:
+        """Return a copy whose final models train for this many steps."""
+        trainer = self.config.trainer | {"max_steps": steps, "max_epochs": None}
+        return replace(self, config=self.config.model_copy(update={"trainer": trainer}))
 
     def train(
         self,
         name: str,
-        weights: Mixture | ByGroup | str = "balanced",
+        weights: Weights = "balanced",
         *,
         proxy: bool = False,
         wrapper: Wrapper | None = None,
@@ -79,9 +86,9 @@ class Experiment(PhaseRunner):
                     self._train(name, weights, proxy, wrapper, callback)
         return Phase.load(record)
 
-    def train_on(self, name: str, search: Search) -> Outcome:
-        """Train the final model on the weights that a search has found."""
-        final = self.train(name, search.weights)
+    def train_on(self, name: str, search: Search, final: Phase | None = None) -> Outcome:
+        """Train the final model on the weights that a search has found, unless it is given."""
+        final = final or self.train(name, search.weights)
         seconds = search.other_seconds + sum(phase.seconds for phase in (*search.phases, final))
         details = {"seconds": seconds, **search.details}
         return Outcome(final, search.phases, search.other_flops, details)
@@ -131,13 +138,14 @@ class Experiment(PhaseRunner):
     def _train(
         self,
         name: str,
-        weights: Mixture | ByGroup | str,
+        weights: Weights,
         proxy: bool,
         wrapper: Wrapper | None,
         callback: StageCallback | None,
     ) -> None:
         model = self.build(self.config.training(proxy), may_shard=not proxy)
         model.samples_softmax = bool(proxy and callback and self.config.proxy.sampled_softmax)
+        model.schedule = model.schedule._replace(last_stage=self.last_stage)
         module = wrapper(model) if wrapper else model
         datamodule, callbacks = self.datamodule(weights=weights), [callback] if callback else []
         keeper = replace(self.data.keeper) if self.data.keeper and not proxy else None
@@ -152,7 +160,8 @@ class Experiment(PhaseRunner):
         context = self.data.context
         phase = Phase(
             name=name,
-            weights=weight_source.mixture.as_dict(),
+            weights=datamodule.shares() if datamodule.schedule else weight_source.mixture.as_dict(),
+            phases=datamodule.steps_of_schedule(),
             history=history or None,
             shares=datamodule.shares(),
             passes=datamodule.passes(),
@@ -165,7 +174,7 @@ class Experiment(PhaseRunner):
         )
         self._save(model, phase)
 
-    def _train_small(self, name: str, weights: Mixture | ByGroup | str) -> None:
+    def _train_small(self, name: str, weights: Weights) -> None:
         """Train a proxy on fixed weights through the cache, and copy it into the run folder."""
         datamodule = self.datamodule(weights=weights)
         trained = self.small_models({name: datamodule.mixture.as_dict()})
@@ -205,8 +214,7 @@ def build_sharded(
     """
     ranks = Ranks.of()
     whole = build().model if ranks.rank == 0 else None
-    with torch.device("meta"):
-        module = CausalLM(from_config(ranks.broadcast(whole and whole.config)), **optim)
+    module = CausalLM(ranks.broadcast(whole and builder_like(whole))(), **optim)
     module.shard(init_device_mesh(device.type, (ranks.size,)), precision)
     module.to_empty(device=device)
     options = state_dict.StateDictOptions(full_state_dict=True, broadcast_from_rank0=True)
@@ -229,8 +237,7 @@ def gather_model(module: CausalLM) -> Any:
     state = state_dict.get_model_state_dict(module.model, options=options)
     if Ranks.of().rank:
         return None
-    with torch.device("meta"):
-        model = from_config(module.model.config)
+    model = builder_like(module.model)()
     model.load_state_dict(state, assign=True)
     model.tie_weights()
     return model

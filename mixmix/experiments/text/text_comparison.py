@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from mixmix.corpus import TokenStore
 from mixmix.corpus.account import leaked_test_documents
 from mixmix.corpus.rendering import Renderer
+from mixmix.corpus.tokenizer import Tokenizer
 from mixmix.data.groups import GroupedData
 from mixmix.errors import InputError, listed, warn
 from mixmix.experiments.language_comparison import compare
@@ -18,6 +20,7 @@ from mixmix.experiments.language_models.language_experiment import Experiment
 from mixmix.experiments.language_models.model_building import is_pretrained
 from mixmix.experiments.language_models.run_data import LanguageData
 from mixmix.experiments.methods.mixmax_text.settings import SEARCHES, STAGE_SETTINGS
+from mixmix.experiments.methods.mixmax_text.target_run import score_table
 from mixmix.experiments.text.text_config import TextConfig
 from mixmix.experiments.text.text_kept_sets import new_keeper
 from mixmix.experiments.text.text_overlap import HeldOut, read_held_out
@@ -46,16 +49,27 @@ def compare_on(
         _announce_search(config)
     data = data_of(store, config, cache, held_out)
     experiment = Experiment(config, data, folder, log, cache=cache / "proxies")
-    methods = compare(experiment, config.weights_only)
+    scores = []
+
+    def score(methods: dict[str, MethodResult]) -> None:
+        if config.mixmax.scores_target and not experiment.is_sharded:
+            scores.append(score_table(experiment, config.mixmax, methods))
+
+    methods = compare(experiment, config.weights_only, score)
     for name, method in methods.items():
         _warn_of_repeated_domains(name, method)
     splits = {name: domain.split("train") for name, domain in store.domains.items()}
     in_loss = {name: split.loss_tokens / len(split.tokens) for name, split in splits.items()}
     # Only the examples that the verdict is on can make it wrong.
     judged = "the target" if config.mixmax.objective == "target" else "the test"
-    leaks = leaked_test_documents(store) | held_out.trained_on
-    trained_on = {name: count for name, count in leaks.items() if name.startswith(judged)}
-    return Result(
+    leaks = leaked_test_documents(store) | {what: len(one) for what, one in held_out.leaks.items()}
+    if data.target_test and data.target_documents is not None:
+        tested = np.split(data.target_documents, np.cumsum(data.target_test.sizes)[:-1])
+        for path, documents in zip(config.target_paths.values(), tested, strict=True):
+            what = f"the target {path}"
+            leaks[what] = len(np.intersect1d(held_out.leaks.get(what, ()), documents))
+    trained_on = {name: count for name, count in leaks.items() if count and name.startswith(judged)}
+    result = Result(
         track="text",
         unit="tokens",
         loss_unit=f"nats per {config.loss_per}",
@@ -80,6 +94,8 @@ def compare_on(
             "domain_fingerprints": data.fingerprints,
         },
     )
+    result.scores = scores[0].if_it_has(result.lead) if scores else None
+    return result
 
 
 def _record_files(store: TokenStore) -> dict[str, list[str]]:
@@ -93,13 +109,13 @@ def _record_files(store: TokenStore) -> dict[str, list[str]]:
 
 
 def _warn_of_repeated_domains(name: str, result: MethodResult) -> None:
-    if result.search or name == "unimax":  # these limit repetition themselves
+    if result.search or name in ("unimax", "nearest_source"):  # these limit repetition themselves
         return
     already_reported = result.useful_passes or {}
     repeated = [
         f"{domain} ({passes:.1f})"
         for domain, passes in (result.passes or {}).items()
-        if passes > SAFE_PASSES and domain not in already_reported
+        if passes > SAFE_PASSES and domain in result.weights and domain not in already_reported
     ]
     if repeated:
         warn(
@@ -113,7 +129,7 @@ def _search_model_settings(config: TextConfig) -> dict[str, Any]:
     """Return the training settings of the model that the weights are found on."""
     training = config.training(proxy=config.search != "final")
     if training["model"].get("checkpoint"):  # the type and the sizes are then unused defaults
-        used = ("checkpoint", "pretrained", "config")
+        used = ("checkpoint", "pretrained", "config", "lora")
         training["model"] = {key: value for key, value in training["model"].items() if key in used}
     return training
 
@@ -146,7 +162,7 @@ def data_of(
                     f"The domain {name!r} has too little text for a {split} split. Add text or "
                     "leave it out."
                 )
-        return rows_of(store.domains, split, config.context)
+        return rows_of(store.domains, split, config.context, trains_on_chats)
 
     def tokens_per_unit(split: str) -> Vector:
         if config.loss_per == "token":
@@ -160,6 +176,9 @@ def data_of(
         return np.array([one.loss_tokens / max(one.bytes, 1) for one in splits])
 
     held_out = held_out or read_held_out(config, store, cache)
+    trains_on_chats = config.mixmax.train_on_target and any(
+        target.domains["target"].answers for target in held_out.targets.values()
+    )
     train = without_spans(windows("train"), held_out.left_out, config.context)
     _warn_of_long_conversations(train, config.context)
     # With no tokenizer, a proxy's vocabulary size depends on all domains, so its cache key must.
@@ -179,6 +198,7 @@ def data_of(
         vocab_size=store.vocab_size,
         context=config.context,
         target=targets.steering,
+        target_train=targets.train,
         target_test=targets.test,
         keeper=new_keeper(config, store, targets.steering, cache),
         test_documents=documents_of(test, test_splits, config.context, store.reading.has_tokenizer),
@@ -186,10 +206,15 @@ def data_of(
         curve_points=config.curve_points,
         eos_id=store.eos_id,
         end_of_turn_id=Renderer(store.reading.tokenizer).end_of_turn() if has_chats else None,
+        decode=partial(_decode, store.reading.tokenizer) if store.reading.has_tokenizer else None,
         loss_scale=tokens_per_unit("validation"),
         test_sizes=lambda tokens, groups: tokens / tokens_per_unit("test")[groups],
         save_tokenizer=store.save_tokenizer,
     )
+
+
+def _decode(tokenizer: Tokenizer, tokens: tuple[int, ...]) -> str:
+    return tokenizer.decode(np.array([one for one in tokens if one < tokenizer.vocab_size], int))
 
 
 def _warn_of_long_conversations(train: GroupedData, context: int) -> None:
