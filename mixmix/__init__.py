@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from mixmix.mixture import solve_paper as solve_paper
     from mixmix.mixture import solve_target as solve_target
     from mixmix.mixture.schedule import Schedule as Schedule
+    from mixmix.pools.in_memory import select as select
     from mixmix.tabular.estimators import MixMaxClassifier as MixMaxClassifier
     from mixmix.tabular.estimators import MixMaxRegressor as MixMaxRegressor
     from mixmix.tabular.scoring import WorstGroupScorer as WorstGroupScorer
@@ -63,6 +64,7 @@ _MODULE_OF_NAME = {
     "StageCallback": "training.callback",
     "WorstGroup": "training.metrics",
     "WorstGroupScorer": "tabular.scoring",
+    "select": "pools.in_memory",
     "solve": "mixture",
     "solve_paper": "mixture",
     "solve_target": "mixture",
