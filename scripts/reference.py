@@ -24,7 +24,7 @@ IMPORTS = (
     "examples and T tokens."
 )
 SECTIONS = {
-    "Solving": "solve solve_paper solve_target Scores Mixture",
+    "Solving": "solve solve_paper solve_target Scores Mixture Schedule",
     "Mixing laws": "MixingLaw",
     "Pools": "select",
     "Lightning": "MixMaxDataModule MixMaxModule MixMaxCallback StageCallback GroupMean WorstGroup",

@@ -130,7 +130,7 @@ def test_the_generated_pages_are_up_to_date_and_leave_nothing_out():
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_every_setting_that_a_page_names_exists(page):
     keys = {setting.key for track in TRACKS for setting in list_settings(schema_of(track))}
-    keys |= {"proxy.model", "proxy.model.NAME", "model.NAME"}
+    keys |= {"proxy.model", "proxy.model.NAME", "model.NAME", "model.lora"}
     sections = "|".join({key.split(".")[0] for key in keys if "." in key})
     named = re.findall(rf"(?:`|--)((?:{sections})\.[\w.]*\w)(?![\w(=])", page.read_text())
     not_settings = r".*\.(json|yaml)$|model\.(config\..*|n_estimators)|data\.(names|mixture)"

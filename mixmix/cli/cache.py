@@ -10,7 +10,7 @@ from mixmix.files import default_cache, remove
 
 USAGE = "[FOLDER] [--clear]"
 FIRST_RUN = """\
-  mixmix cache
+  mixmix cache ~/.cache/mixmix
 
   FOLDER   the cache; by default $MIXMIX_CACHE or ~/.cache/mixmix
   --clear  delete all that is listed, while no job is using it"""

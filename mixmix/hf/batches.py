@@ -46,6 +46,8 @@ class DataSettings(NamedTuple):
     unit: Unit
     holdout: float | None
     single_source_batches: bool | None
+    may_select: bool
+    """True if a target may choose the rows, because the user has named no source or very many."""
 
 
 class TrainerSampler(MixMaxSampler):

@@ -41,8 +41,7 @@ class OverlapCheck:
         }
         if not any(examples.values()):
             return sources
-        added = getattr(getattr(tokenizer, "tokenizer", tokenizer), "added_tokens_decoder", {})
-        special = [number for number, token in added.items() if token.special]
+        special = special_tokens(tokenizer)
         questions, kept, leaked = Questions(examples, special), dict(sources), {}
         for name, source in sources.items():
             rows, leaked[name] = _find(questions, source)
@@ -60,6 +59,11 @@ class OverlapCheck:
             for message in questions.warnings(leaked, "remove_overlap=True"):
                 warn(message)
         return kept
+
+
+def special_tokens(tokenizer: Any) -> list[int]:
+    added = getattr(getattr(tokenizer, "tokenizer", tokenizer), "added_tokens_decoder", {})
+    return [number for number, token in added.items() if token.special]
 
 
 def held_out_sets(targets: Named, evaluation: Any) -> Named:

@@ -53,6 +53,11 @@ def named_sources(train: Any, column: str | None, weights: Any) -> Named:
     return split_by_column(train, column, wanted)
 
 
+def is_unsorted(train: Any) -> bool:
+    """Return whether a `train_dataset` is one set of rows, and not a mapping, a path or a stream."""
+    return not isinstance(train, Mapping | str | Path | None) and has_rows(train)
+
+
 def named_targets(target: Any) -> Named:
     if target is None:
         return {}

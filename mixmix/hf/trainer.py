@@ -17,7 +17,7 @@ from mixmix.data.mixer import Unit, Weights
 from mixmix.errors import InputError
 from mixmix.hf.batches import DataSettings, Epoch, TrainerSampler, read_any_weights
 from mixmix.hf.example_checks import OverlapCheck
-from mixmix.hf.named_datasets import as_dataset_dict, named_sources, named_targets
+from mixmix.hf.named_datasets import as_dataset_dict, is_unsorted, named_sources, named_targets
 from mixmix.hf.output_files import save_weights
 from mixmix.hf.parent import (
     arguments_by_name,
@@ -52,7 +52,8 @@ class MixMaxTrainerMixin(_Parent):
     It takes every argument of the parent Trainer class, plus those below.
 
     Args:
-        train_dataset: a mapping from each source's name to its dataset or stream.
+        train_dataset: a mapping from each source's name to its dataset or stream. With a
+            `target`, one unsorted dataset will do: the rows that suit the target are selected.
         source_column: if `train_dataset` is a single dataset, the column that names each row's
             source.
         eval_dataset: held-out data, under the same names. A source that has none here gets some
@@ -161,7 +162,13 @@ class MixMaxTrainerMixin(_Parent):
             )
         arguments, parents = arguments_by_name(super().__init__, arguments, parents)
         weights = None if weights is None else read_any_weights(weights, unit)
-        sources = named_sources(parents.get("train_dataset"), source_column, weights)
+        train = parents.get("train_dataset")
+        may_select = target is not None and all(one is None for one in (weights, floors, caps))
+        if may_select and source_column is None and is_unsorted(train):
+            sources = {"pool": train}
+        else:
+            sources = named_sources(train, source_column, weights)
+            may_select = may_select and len(sources) > 1
         sets = Sets(sources, named_targets(target))
 
         overlap = OverlapCheck(remove_overlap)
@@ -196,7 +203,7 @@ class MixMaxTrainerMixin(_Parent):
         keeper = Keeper(keep, max_drift, self.processing_class, None, None, shows_progress)
         self._stages = MixMaxStages(self, settings, is_fine_tuning, keeper, self._target)
         self._stages.has_users_weights = weights is not None
-        data_settings = DataSettings(weights, unit, holdout, single_source_batches)
+        data_settings = DataSettings(weights, unit, holdout, single_source_batches, may_select)
         self._data = TrainerData(
             self, super().get_train_dataloader, data_settings, targets, self._stages, overlap
         )

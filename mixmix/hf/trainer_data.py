@@ -11,6 +11,7 @@ from mixmix.hf.batches import DataSettings, TrainerSampler
 from mixmix.hf.example_checks import HELD_OUT, SOURCE, TARGET, OverlapCheck, held_out_sets
 from mixmix.hf.loader import ParentLoader
 from mixmix.hf.named_datasets import Named, as_dataset_dict
+from mixmix.hf.pool import selected_sources
 from mixmix.hf.trainer_stages import MixMaxStages
 from mixmix.mixture.saturation import SAFE_PASSES
 from mixmix.runs.target_results import RecipeChoice
@@ -95,6 +96,8 @@ class TrainerData:
     def _build_sampler(self) -> None:
         trainer = self._trainer
         sources = {str(name): each for name, each in trainer.train_dataset.items()}
+        if self.settings.may_select and self.release > "0.3":
+            sources = selected_sources(trainer, sources, self.targets)
         # Automatic splits are not reused: they are split again from the current sources.
         held_out = {
             name: each

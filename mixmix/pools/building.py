@@ -18,6 +18,7 @@ from mixmix.corpus.documents import content_size
 from mixmix.errors import InputError, listed, suggest, warn
 from mixmix.mixture import Mixture
 from mixmix.mixture.saturation import SAFE_PASSES
+from mixmix.mixture.schedule import Schedule
 from mixmix.pools import draws
 from mixmix.pools.draws import CHARACTERS, EXAMPLES, LOSS_TOKENS, TOKENS, UNITS, Measured
 from mixmix.pools.job import SHARD_BYTES, Job, load, save
@@ -30,6 +31,17 @@ _NAMES = {EXAMPLES: "examples", TOKENS: "tokens", LOSS_TOKENS: "tokens that coun
 
 Phase = tuple[float, Mapping[str, float]]
 """A phase's share of the output, and its weights by source."""
+
+
+def phases_of(weights: Mapping[str, float] | Schedule) -> list[Phase]:
+    """Convert weights to one phase, or a schedule to its phases in order."""
+    if not isinstance(weights, Schedule):
+        return [(1, weights)]
+    if named := [one for one in weights.phases.values() if isinstance(one, str)]:
+        raise InputError(f"build needs each phase's weights as a mapping, and not {named[0]!r}.")
+    names = tuple(dict.fromkeys(name for phase in weights.phases.values() for name in phase))
+    steps = weights.over(names, Mixture).in_steps()
+    return [(end - start, Mixture(shares, names).as_dict()) for start, end, shares in steps]
 
 
 def build_files(

@@ -92,6 +92,16 @@ def test_the_command_follows_a_schedule_and_exports_it_only_to_trainers_with_pha
             export(run, **{"format": "levanter"} | settings)
 
 
+def test_build_writes_a_schedules_phases_in_order(tmp_path):
+    corpus = write_corpus(tmp_path / "corpus", {"a": "01", "b": "xy"})
+    words = ["{0: {a: 1}, 0.75: {b: 1}}", "--data.path", corpus, "--examples", 40, "--workers", 1]
+    assert (
+        main(["build", *map(str, words), "--format", "jsonl", "--out", str(tmp_path / "out")]) == 0
+    )
+    lines = [line for file in sorted(tmp_path.glob("out/data/*")) for line in file.open()]
+    assert [json.loads(line)["source"] for line in lines] == ["a"] * 30 + ["b"] * 10
+
+
 @pytest.mark.parametrize(
     ("phases", "message"),
     [

@@ -86,6 +86,17 @@ def test_several_targets_and_examples_that_are_also_in_a_source(train, tmp_path,
     assert "2.jsonl are also in the training data" in capsys.readouterr().err
 
 
+def test_an_unsorted_pool_is_selected_from(train, tmp_path):
+    pool = write(tmp_path / "pool.jsonl", 1, True, abc=500, ghij=1500)
+    words = ["--data.path", pool, "--mixmax.target", write(tmp_path / "t.jsonl", 2, True, abc=50)]
+    result = train(*words, "--methods", "mixmax", "--trainer.max_steps", 36, chat=True)
+    files = sorted((tmp_path / "run" / "selected").iterdir())
+    assert [file.stem for file in files] == list(result["methods"]["mixmax"]["weights"])
+    lines = [line for file in files for line in file.read_text().splitlines()]
+    answers = " ".join(json.loads(line)["messages"][1]["content"] for line in lines)
+    assert len(files) == 2 and len(lines) == 432 and set(answers) == set("abc ")
+
+
 def write_quiz(path, *given, **more):
     pairs = fine_tuning.quiz_pairs(*given, **more)
     path.parent.mkdir(exist_ok=True)

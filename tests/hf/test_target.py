@@ -69,6 +69,17 @@ def test_a_blend_gets_its_own_shares_and_junk_gets_nothing(tmp_path):
     assert "What each source does for the target" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.parametrize("column", [None, "task"])
+def test_a_pool_is_selected_from_and_judged_in_groups(column, tmp_path):
+    pool = blend(1, abc=500, ghij=1500)
+    tasks = [f"{ids[3] < 9}-{n % 60}" for n, ids in enumerate(pool["input_ids"])]
+    pool = pool.add_column("task", tasks)
+    fit = searching(tmp_path, blend(abc=50), pool, {"max_steps": 20}, source_column=column)
+    fit.train()
+    assert len(fit.mixture.names) == (1 if column else 2)  # 60 sources are too small to judge
+    assert {token for rows in fit.seen.values() for row in rows for token in row} == {6, 7, 8}
+
+
 def test_several_targets_share_the_run_whatever_their_sizes(tmp_path):
     found = searching(tmp_path, {"big": blend(ab=150), "small": blend(ef=30)}).find_mixture()
     assert found.as_dict() == pytest.approx({"ab": 0.5, "cd": 0, "ef": 0.5, "junk": 0}, abs=0.1)

@@ -26,6 +26,7 @@ from mixmix.experiments.text.text_kept_sets import new_keeper
 from mixmix.experiments.text.text_overlap import HeldOut, read_held_out
 from mixmix.experiments.text.text_rows import AnswerRows, documents_of, rows_of, without_spans
 from mixmix.experiments.text.text_targets import read_targets
+from mixmix.files import as_path
 from mixmix.mixture import Vector
 from mixmix.mixture.saturation import SAFE_PASSES
 from mixmix.runs.folder import RunFolder, digest
@@ -101,7 +102,7 @@ def compare_on(
 def _record_files(store: TokenStore) -> dict[str, list[str]]:
     """Return, for exports, the training files of each domain that is at most 100 record files."""
     return {
-        name: [str(Path(str(file)).absolute()) for file in files]
+        name: [str(as_path(str(file)).absolute()) for file in files]
         for name, files in store.reading.layout.sources["train"].items()
         if name and len(files) <= 100
         if all(getattr(file, "format", None) in ("json", "array", "table") for file in files)
