@@ -103,10 +103,11 @@ def train(row, processes, folder):
     if row.trainer == "Trainer":
         settings["data_collator"] = DataCollatorForSeq2Seq(tokenizer())
     sources = {name: examples(row, name, 600, 1) for name in ("ab", "cd")}
-    trainer = kind(
-        model=network, args=args, train_dataset=sources, processing_class=tokenizer(), **settings
-    )
+    words = settings["processing_class"] = tokenizer()
+    words.chat_template = None  # answers differ in length, and are averaged within each batch
+    trainer = kind(model=network, args=args, train_dataset=sources, **settings)
     trainer.train()
+    assert row.keep == "no" or trainer._stages.keeper._logit_map, "keep did not work in tiles"
     history = trainer.state.log_history
     return {
         "losses": [entry["loss"] for entry in history if "loss" in entry],

@@ -95,4 +95,6 @@ def test_a_row_agrees_with_one_process_or_is_refused_by_name(row, outcome):
     assert found["losses"][-1] < found["losses"][0] and len(found["held out"]) == 2
     assert (row.target == "no" or found["weights"][1] > 0.6) and all(found["drift"])
     for key, expected in outcome(row, "one").items():
-        assert found[key] == pytest.approx(expected, rel=TOLERANCE[row.precision], abs=1e-4), key
+        # In bf16, rounding changes which samples are drawn to measure the drift on.
+        noise = 0.005 if (key, row.precision) == ("drift", "bf16") else 1e-5
+        assert found[key] == pytest.approx(expected, rel=TOLERANCE[row.precision], abs=noise), key
