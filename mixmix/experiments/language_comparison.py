@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -18,15 +18,21 @@ from mixmix.experiments.language_models.model_checks import check_model, frozen_
 from mixmix.experiments.language_models.process_group import launch_ranks, new_trainer
 from mixmix.experiments.method_checks import check_methods
 from mixmix.experiments.methods.method import Method
+from mixmix.files import remove
 from mixmix.runs.folder import digest
 from mixmix.runs.results import ExampleLosses, MethodResult
 from mixmix.training.metric_names import flat_metrics
 
 
-def compare(experiment: Experiment, weights_only: bool = False) -> dict[str, MethodResult]:
+def compare(
+    experiment: Experiment,
+    weights_only: bool = False,
+    then: Callable[[dict[str, MethodResult]], None] = lambda results: None,
+) -> dict[str, MethodResult]:
     """Check the models and methods, start the ranks, then train and test each method.
 
     With `weights_only`, only run each method's search for weights, and skip methods without one.
+    Otherwise `then` is called with the results, while the ranks are still running.
     """
     config, data, folder = experiment.config, experiment.data, experiment.folder
     with _quiet_libraries():
@@ -40,8 +46,8 @@ def compare(experiment: Experiment, weights_only: bool = False) -> dict[str, Met
         if config.model.lora:  # checkpoints and saved adapters leave those weights out
             inputs["the base model"] = frozen_weights_fingerprint(str(config.model.checkpoint))
         if data.keeper and data.keeper.examples:
-            # Release 0.3 hashed its conversations without these two fields.
-            kept = repr(data.keeper.examples).replace(", options=None, choices=()", "")
+            # Release 0.3 hashed its conversations without this field.
+            kept = repr(data.keeper.examples).replace(", options=None", "")
             inputs["what is kept"] = digest(kept)
         methods = check_methods(experiment, config, folder, inputs)
         if weights_only and not any(method.search for method in methods):
@@ -50,8 +56,14 @@ def compare(experiment: Experiment, weights_only: bool = False) -> dict[str, Met
             )
         with launch_ranks(config, trainer, folder.path):
             if weights_only:
-                return {m.name: _search(experiment, m) for m in methods if m.search}
-            return {m.name: folder.method(m.name, partial(_run, experiment, m)) for m in methods}
+                results = {m.name: _search(experiment, m) for m in methods if m.search}
+            else:
+                run = partial(_run, experiment)
+                results = {m.name: folder.method(m.name, partial(run, m)) for m in methods}
+                then(results)
+            if folder.writes:  # the cache has any proxies that it has room for
+                remove(folder.path / "proxies")
+            return results
 
 
 def _search(experiment: Experiment, method: Method) -> MethodResult:
@@ -80,6 +92,7 @@ def _run(experiment: Experiment, method: Method) -> tuple[MethodResult, ExampleL
         test_loss=losses.by_group(data.names),
         target_loss=target_loss,
         history=next((phase.history for phase in reversed(phases) if phase.history), None),
+        phases=final.phases,
         shares=final.shares,
         passes=final.passes,
         curve=final.curve,

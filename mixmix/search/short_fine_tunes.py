@@ -7,8 +7,7 @@ import random
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
-from tempfile import TemporaryFile
+from tempfile import TemporaryFile, gettempdir
 from typing import Any
 
 import numpy as np
@@ -18,9 +17,12 @@ from lightning.fabric.utilities import move_data_to_device
 from torch import Tensor
 
 from mixmix.data.groups import Batch, GroupedData
+from mixmix.data.mixer import Mixer
 from mixmix.data.ranks import Ranks
-from mixmix.data.stream import Draw
-from mixmix.files import atomic
+from mixmix.data.stream import Draw, MixtureStream
+from mixmix.mixture import Vector
+from mixmix.search.answers import Answerer
+from mixmix.training.cache_files import as_bytes
 from mixmix.training.devices import seeded
 from mixmix.training.evaluation import measure_batches
 from mixmix.training.kernels.architecture import restoring_modes
@@ -35,8 +37,12 @@ class Tuning:
     """A model and the real run's training settings, with methods to fine-tune and score it."""
 
     model: torch.nn.Module
-    losses: Callable[[Any], tuple[Tensor, Tensor]]
-    """Function from a batch's data to per-label negative log-likelihoods and their mask."""
+    losses: Callable[[Any, bool], tuple[Tensor, Tensor]]
+    """Function from a batch's data to per-label negative log-likelihoods and their mask.
+
+    Its second argument is True if all the labels will be weighted equally, which can be faster.
+    """
+    answerer: Answerer
     optimizer: Callable[[], torch.optim.Optimizer]
     """Factory for a fresh optimiser at the run's peak learning rate."""
     step_examples: int
@@ -57,43 +63,56 @@ class Tuning:
         """Split the drawn rows into parts of at most `size` that can be collated together."""
         pools = draw.groups * self.keeps_sources_apart
         for pool in np.unique(pools):
-            yield from _chunks(Draw(draw.groups[pools == pool], draw.rows[pools == pool]), size)
+            yield from _chunks(draw.select(np.flatnonzero(pools == pool)), size)
 
     @property
     def device(self) -> torch.device:
         return next(self.model.parameters()).device
 
     def train(self, groups: GroupedData, draw: Draw, by_example: bool = False) -> float:
-        """Train once on the drawn rows, in order, and return the mean number of labels per row.
+        """Train once on the drawn rows, in order, and return the mean number of labels per row."""
+        size, labels = min(max(len(draw.rows) // MIN_STEPS, 1), self.step_examples), []
+        for counts in self.steps(groups, draw, size, _short_rate, by_example):
+            labels.append(counts)
+        return torch.stack(labels).sum().item() / len(draw.rows)
+
+    def steps(
+        self,
+        groups: GroupedData,
+        draw: Draw,
+        size: int,
+        rate: Callable[[int, int], float],
+        by_example: bool = False,
+    ) -> Iterator[Tensor]:
+        """Train on the drawn rows in steps of `size`, and yield each step's number of labels.
 
         Args:
+            rate: function from (step, steps) to the learning rate, as a share of the peak.
             by_example: weight examples equally rather than tokens, so that sources with short
                 answers are not drowned out.
         """
-        size = min(max(len(draw.rows) // MIN_STEPS, 1), self.step_examples)
-        steps, labels = math.ceil(len(draw.rows) / size), []
-        optimizer = self.optimizer()
+        steps, optimizer = math.ceil(len(draw.rows) / size), self.optimizer()
         # Square-root scaling: under Adam, each example then has the same effect as in the real run.
         rate_scale = math.sqrt(size / self.step_examples)
-        rates = [group["lr"] * rate_scale for group in optimizer.param_groups]
+        peaks = [group["lr"] * rate_scale for group in optimizer.param_groups]
         scaler = torch.amp.GradScaler(self.device.type, 2.0**10, enabled=self.scales_loss)
         self.model.train()
         for step, rows in enumerate(_chunks(draw, size)):
+            labels = []
             for part in self.parts(rows, self.device_examples):
-                losses, mask = self._losses(groups, part)
+                losses, mask = self._losses(groups, part, is_averaged=not by_example)
                 counts = mask.sum(1, keepdim=True) if by_example else mask.sum() / len(mask)
                 scaler.scale((losses / counts.clamp(min=1e-9)).sum() / len(rows.rows)).backward()
                 labels.append(mask.sum())
-            warmup, decay = (step + 1) / 2, 2 * (steps - step) / steps
-            for group, rate in zip(optimizer.param_groups, rates, strict=True):
-                group["lr"] = rate * min(warmup, 1, decay)
+            for group, peak in zip(optimizer.param_groups, peaks, strict=True):
+                group["lr"] = peak * rate(step, steps)
             scaler.unscale_(optimizer)
             if self.max_grad_norm:
                 torch.nn.utils.clip_grad_norm_(self.model.parameters(), self.max_grad_norm)
             scaler.step(optimizer)
             scaler.update()
             self.model.zero_grad()
-        return torch.stack(labels).sum().item() / len(draw.rows)
+            yield torch.stack(labels).sum()
 
     def score(self, groups: GroupedData, draw: Draw, size: int) -> tuple[np.ndarray, np.ndarray]:
         """Return each label's loss, and the index in `draw` of the row that it belongs to.
@@ -110,72 +129,83 @@ class Tuning:
         rows = np.repeat(np.arange(len(draw.rows)), torch.cat(counts).numpy())
         return torch.cat(found).double().numpy(), rows
 
-    def save(self, path: Path) -> None:
-        with atomic(path) as draft:
-            torch.save(self._state(), draft)
-
-    def load(self, path: Path) -> None:
-        saved = torch.load(path, map_location="cpu", mmap=True, weights_only=True)
-        for name, tensor in self._state().items():
-            tensor.copy_(saved[name])
-
     def take_from_first_rank(self) -> None:
         """Broadcast rank 0's trainable weights and buffers to all ranks."""
         if Ranks.of().size > 1:
             Ranks.of().barrier()  # unlike a broadcast, this does not time out while rank 0 trains
-            for tensor in self._state().values():
+            for tensor in self.state().values():
                 dist.broadcast(tensor, 0)
 
-    @property
-    def bytes(self) -> int:
-        """Size in bytes of the trainable weights and buffers."""
-        return sum(tensor.nbytes for tensor in self._state().values())
+    @contextmanager
+    def snapshot(self) -> Iterator[Callable[[], None]]:
+        """Yield a function that restores the current weights, which wait in a temporary file."""
+
+        def restore() -> None:
+            file.seek(0)
+            for tensor in self.state().values():
+                saved = torch.empty(tensor.shape, dtype=tensor.dtype)
+                file.readinto(as_bytes(saved))
+                tensor.copy_(saved)
+
+        with TemporaryFile() as file:
+            try:
+                file.writelines(map(as_bytes, self.state().values()))
+                file.flush()
+            except OSError as error:
+                error.add_note(
+                    "The search keeps a copy of the weights there. Set TMPDIR to move it."
+                )
+                error.filename = gettempdir()
+                raise
+            yield restore
 
     @contextmanager
-    def restored_after(self, folder: Path) -> Iterator[None]:
+    def restored_after(self) -> Iterator[Callable[[], None]]:
         """Restore the model's weights, gradients and modes, and the random state, on exit.
 
-        Meanwhile the weights are stored in a temporary file in `folder`, to save memory.
+        Yield a function that restores the weights before then.
         """
         gradients = {weight: weight.grad for weight in self.model.parameters()}
         python_state, numpy_state = random.getstate(), np.random.get_state()
-        with TemporaryFile(dir=folder) as file, seeded(0), restoring_modes(self.model):
-            for tensor in self._state().values():
-                file.write(as_bytes(tensor))
+        with self.snapshot() as restore, seeded(0), restoring_modes(self.model):
             self.model.zero_grad()
             try:
-                yield
+                yield restore
             finally:
-                file.seek(0)
-                for tensor in self._state().values():
-                    saved = torch.empty(tensor.shape, dtype=tensor.dtype)
-                    file.readinto(as_bytes(saved))
-                    tensor.copy_(saved)
+                restore()
                 random.setstate(python_state)
                 np.random.set_state(numpy_state)
                 for weight, gradient in gradients.items():
                     weight.grad = gradient
 
-    def _state(self) -> dict[str, Tensor]:
+    def state(self) -> dict[str, Tensor]:
         """Return the tensors that training changes: trainable weights and persistent buffers."""
         trained = {n: w.detach() for n, w in self.model.named_parameters() if w.requires_grad}
         persistent = self.model.state_dict().keys()
         return trained | {name: b for name, b in self.model.named_buffers() if name in persistent}
 
-    def _losses(self, groups: GroupedData, draw: Draw) -> tuple[Tensor, Tensor]:
+    def _losses(
+        self, groups: GroupedData, draw: Draw, is_averaged: bool = False
+    ) -> tuple[Tensor, Tensor]:
         order = np.argsort(draw.groups, kind="stable")
-        data = move_data_to_device(
-            groups[Draw(draw.groups[order], draw.rows[order])].data, self.device
-        )
+        data = move_data_to_device(groups[draw.select(order)].data, self.device)
         batch = Batch(data, torch.as_tensor(draw.groups[order]))
-        return as_token_losses(self.losses(data), batch, "The model")[:2]
+        return as_token_losses(self.losses(data, is_averaged), batch, "The model")[:2]
 
 
-def as_bytes(tensor: Tensor) -> memoryview:
-    """Return a tensor's raw bytes. For a contiguous CPU tensor this is a view, not a copy."""
-    return tensor.cpu().flatten().contiguous().view(torch.uint8).numpy().data
+def draw_by_shares(data: Mixer, shares: Vector, count: int, offset: int = 0) -> Draw:
+    """Draw `count` rows in these shares of examples, skipping each source's first `offset` rows."""
+    stream = MixtureStream(dict.fromkeys(data.names), shares / shares.sum(), 1, data.seed)
+    draws = [next(stream) for _ in range(count)]
+    rows = [data.stream.rows(draw.groups[0], offset + draw.rows[0], 1) for draw in draws]
+    return Draw(np.concatenate([draw.groups for draw in draws]), np.concatenate(rows))
+
+
+def _short_rate(step: int, steps: int) -> float:
+    """Warm up for two steps, and decay linearly over the second half."""
+    return min((step + 1) / 2, 1, 2 * (steps - step) / steps)
 
 
 def _chunks(draw: Draw, size: int) -> Iterator[Draw]:
     for start in range(0, len(draw.rows), size):
-        yield Draw(draw.groups[start : start + size], draw.rows[start : start + size])
+        yield draw.select(slice(start, start + size))

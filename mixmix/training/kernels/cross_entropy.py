@@ -67,7 +67,7 @@ class _Loss(torch.autograd.Function):
     ) -> Tensor:
         ctx.cap, ctx.is_averaged = cap, is_averaged
         counts = (targets >= 0) if is_averaged else None
-        layer = _Layer(weight, bias, cap, is_averaged and any(ctx.needs_input_grad[1:3]))
+        layer = _Layer(weight, bias, cap, len(x), is_averaged and any(ctx.needs_input_grad[1:3]))
         losses, grad_x = layer.run(x, targets, counts)
         saved = (grad_x, layer.grad_weight, layer.grad_bias) if is_averaged else (x, weight, bias)
         ctx.save_for_backward(targets, *saved)
@@ -81,7 +81,9 @@ class _Loss(torch.autograd.Function):
             common = upstream.sum() / (targets >= 0).sum().clamp(min=1)
             gradients = [None if each is None else each * common for each in saved]
         else:
-            layer = _Layer(saved[1], saved[2], ctx.cap, any(ctx.needs_input_grad[1:3]))
+            layer = _Layer(
+                saved[1], saved[2], ctx.cap, len(targets), any(ctx.needs_input_grad[1:3])
+            )
             gradients = [
                 layer.run(saved[0], targets, upstream)[1],
                 layer.grad_weight,
@@ -94,13 +96,14 @@ class _Layer:
     """Runs tokens through an output layer in chunks, accumulating its gradients if it trains."""
 
     def __init__(
-        self, weight: Tensor, bias: Tensor | None, cap: float | None, is_trained: bool
+        self, weight: Tensor, bias: Tensor | None, cap: float | None, tokens: int, is_trained: bool
     ) -> None:
         self._weight, self._bias, self._cap = weight, bias, cap
         self._accumulation_dtype = torch.promote_types(weight.dtype, torch.float32)
         self._chunk_tokens, self._tile_words = max(MAX_LOGITS // len(weight), 1), len(weight)
         if weight.is_cpu:
-            self._chunk_tokens, self._tile_words = min(self._chunk_tokens, CPU_TILE), CPU_TILE
+            self._chunk_tokens = min(self._chunk_tokens, CPU_TILE)
+            self._tile_words = CPU_TILE * max(CPU_TILE // max(tokens, 1), 1)  # wider for few tokens
         self._slices = [
             slice(at, at + self._tile_words) for at in range(0, len(weight), self._tile_words)
         ]
