@@ -162,6 +162,10 @@ class Preparation:
         sets = {what: replace(one, version=3) for what, one in self._sft.sets.items()}
         return {what: self._prepare_again(what, one.in_trl_form()) for what, one in sets.items()}
 
+    @property
+    def joins_pairs(self) -> bool:
+        return self._sft.joins_pairs
+
     def _parents_sets(self, sets: Sets) -> Sets:
         trainer, made = self._trainer, self._trainer.train_dataset
         found, self._behind = self._sets_behind(made), []

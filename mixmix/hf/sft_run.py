@@ -83,6 +83,12 @@ class SftRun:
         elif not (is_stock(sets) or self._assistant_only):
             self._warn_of_differences()
 
+    @property
+    def joins_pairs(self) -> bool:
+        """True if TRL joins the run's prompts and completions as plain text, with no template."""
+        forms = {one.form for one in self.sets.values() if one.conversations}
+        return forms == {"text pairs"} and not self.renders
+
     def finish(self, model: Any) -> None:
         """Make the model stop at the token that ends its answers."""
         if self.renders and getattr(model, "generation_config", None):

@@ -24,15 +24,16 @@ def config_commands(gpus):
 
     test_lora.write_inputs()
     text = f"--data.path {write_corpus(Path('corpus'))} --trainer.max_steps 4 --max_held_out 64"
-    small = "--context 64 --batch_size 8 --model.num_layers 2 --model.hidden_size 256"
-    small += f" --proxy.model.num_layers 1 --proxy.steps 4 --trainer.devices {gpus}"
+    small = "--context 64 --batch_size 8 --model.num_layers 2 --model.hidden_size 64"
+    small += " --proxy.model.num_layers 1 --proxy.model.hidden_size 64 --proxy.steps 4"
+    small += f" --trainer.accumulate_grad_batches 2 --trainer.devices {gpus}"
     tuning = "--data.path sources --model.checkpoint base --context 32 --trainer.max_steps 8"
     tuning += " --mixmax.target targets/ab.jsonl --mixmax.keep true --model.lora.rank 4"
     flags = {
         "markov.yaml": "--trainer.max_steps 3 --data.max_length 4 --trainer.accelerator gpu",
         "text.yaml": f"{text} --mixmax.stages 2 --trainer.accelerator gpu",
         "finetune.yaml": f"{tuning} --trainer.accelerator gpu",
-        "multi_gpu.yaml": f"{text} {small} --mixmax.stages 2",
+        "multi_gpu.yaml": f"{text} {small}",
         "tabular.yaml": "--model.n_estimators 5",
     }
     return {name: ["train", "--config", name, *words.split()] for name, words in flags.items()}

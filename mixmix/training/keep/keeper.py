@@ -69,6 +69,8 @@ class Keeper:
     """
     cache: Path | None = None
     shows_progress: bool = True
+    joins_pairs: bool = False
+    """True if the run trains on a `prompt` and its `completion` joined, with no template."""
 
     plan: KeepPlan | None = field(default=None, init=False)
     checks: list[dict[str, Any]] = field(default_factory=list, init=False)
@@ -264,6 +266,7 @@ class Keeper:
                 ranks=ranks,
                 shows_progress=self.shows_progress and bool(self.examples),
                 is_chat=is_chat,
+                joins_pairs=self.joins_pairs,
                 logit_map=self._logit_map,
             )
             examples = self.examples or {OWN_SAMPLES: True}

@@ -42,6 +42,8 @@ class SampleReader:
     """Maximum tokens in a sample, including its prompt."""
     ignores_template: bool = False
     """True for a base model that comes with a chat template that it was not trained with."""
+    joins_pairs: bool = False
+    """True if the run trains on a `prompt` and its `completion` joined, with no template."""
 
     @cached_property
     def renderer(self) -> Renderer:
@@ -49,7 +51,7 @@ class SampleReader:
 
     def samples(self, example: Any, name: str) -> list[Sample]:
         try:
-            tokens, counts = self._tokenise(_content(example))
+            tokens, counts = self._joined(example) or self._tokenise(_content(example))
         except BrokenRecordError as problem:
             message = f"An example of {name!r} in `keep` cannot be used: {problem}."
             raise InputError(message) from problem
@@ -63,6 +65,17 @@ class SampleReader:
             place for place in np.flatnonzero(~counts[kept]).tolist() if place > prompt - cut
         ]
         return [Sample(tokens[kept].tolist(), prompt - cut, tuple(skipped))]
+
+    def _joined(self, example: Any) -> TokenIds | None:
+        """Tokenise a prompt and its completion as TRL does, if the run trains on that form."""
+        if not (self.joins_pairs and isinstance(example, Mapping)):
+            return None
+        prompt, completion = example.get("prompt"), example.get("completion")
+        if not (isinstance(prompt, str) and isinstance(completion, str) and completion):
+            return None
+        end = self.tokenizer.eos_token
+        ids = self._tokenise(prompt + completion.removesuffix(end) + end).ids
+        return TokenIds(ids, np.arange(len(ids)) >= len(self._tokenise(prompt).ids))
 
     def _tokenise(self, content: str | Conversation | TokenIds) -> TokenIds:
         if isinstance(content, TokenIds):

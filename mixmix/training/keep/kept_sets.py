@@ -84,6 +84,7 @@ class SetMaker:
     shows_progress: bool
     is_chat: bool
     """True if the model was trained with the tokenizer's chat template."""
+    joins_pairs: bool
     logit_map: LogitMap | None
 
     def kept_set(self, name: str, examples: Any) -> KeptSet:
@@ -143,7 +144,7 @@ class SetMaker:
         max_tokens = min(MAX_SAMPLE_TOKENS, context_length(self.model))
         length = min(self.plan.length, max_tokens // 2)
         ignores_template = is_chat_model(self.tokenizer) and not self.is_chat
-        return SampleReader(self.tokenizer, length, max_tokens, ignores_template)
+        return SampleReader(self.tokenizer, length, max_tokens, ignores_template, self.joins_pairs)
 
     def _own_samples(self, name: str) -> Parts[Sample]:
         """Generate samples from the model: questions for a chat model, else plain texts."""

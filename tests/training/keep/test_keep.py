@@ -251,6 +251,23 @@ def test_a_template_is_used_only_if_the_model_ends_its_turns(keep, is_chat, pret
     assert (torch.cat(openings) == WORDS.index("<user>")).all() == is_chat
 
 
+def test_kept_pairs_have_no_template_if_the_trained_pairs_have_none(pretrained, tmp_path):
+    pairs = [{"prompt": "q ", "completion": f"{a} {b} "} for a in "abcdef" for b in "ghij"]
+    fit = MixMaxSFTTrainer(
+        pretrained(),
+        SFTConfig(str(tmp_path), **QUIET | {"bf16": False, "max_steps": 1}),
+        train_dataset={"pairs": datasets.Dataset.from_list(pairs)},
+        keep=pairs,
+        processing_class=tokenizer(),
+    )
+    fit.train()
+    trained = [row["input_ids"][:-1] for row in fit.train_dataset["pairs"]]
+    (file,) = (tmp_path / "mixmix-cache" / "samples").iterdir()
+    batches = torch.load(file)["replayed"]
+    kept = [row for batch in batches for row in batch["inputs"]["input_ids"].tolist()]
+    assert kept and all(row in trained for row in kept)
+
+
 def test_a_classifier_keeps_its_answers_on_the_data_that_it_is_given(tmp_path):
     def head():
         own = LlamaForSequenceClassification(fine_tuning.model(num_labels=3).config)
