@@ -18,7 +18,7 @@ LIBRARIES = ("torch", "transformers", "accelerate", "trl", "peft", "lightning")
 
 
 def config_commands(gpus):
-    """Write small inputs in the working folder, and return the words of a short run of each config."""
+    """Write small inputs in the working folder, and return a short command for each config."""
     from experiments import test_lora
     from helpers import write_corpus
 
