@@ -47,8 +47,23 @@ def places_of(
                     "The domains are named after what the pattern matches, and not after the "
                     f"folders above. To name them after the folders, set data.path to {root}."
                 )
+        elif merged := _merged_folders(found, places):
+            doubts.append(
+                f"The pattern matches the folders {listed(merged)}, which are merged into one "
+                "domain because they look like shards. To weigh them apart, list each in "
+                "data.domains."
+            )
     normalised = [Place(name and _normalise_name(name), split) for name, split in places]
     return [Place(_folder_name(root), p.split) if p.domain == "" else p for p in normalised], doubts
+
+
+def _merged_folders(found: list[Found], places: list[Place]) -> list[str]:
+    """Return the first set of matched folders that share a domain and are not named as shards."""
+    folders: dict[Place, set[str]] = {}
+    for one, place in zip(found, places, strict=True):
+        if one.match != one.file.path and not naming.is_shard(one.match.name):
+            folders.setdefault(place, set()).add(str(one.match))
+    return next((sorted(each) for each in folders.values() if len(each) > 1), [])
 
 
 def literal_places(found: list[Found]) -> list[Place]:
@@ -56,7 +71,7 @@ def literal_places(found: list[Found]) -> list[Place]:
 
     def name(one: Found) -> str:
         if one.match != one.file.path:
-            return Path(os.path.abspath(one.match)).name  # noqa: PTH100
+            return _absolute(one.match).name
         if one.file.format == "tokens":
             return _relative_name(one, one.match).parts[0]
         return re.sub(r"(?<=.)[-_.]\d+-of-\d+.*", "", without_compression(one.match).stem)
@@ -155,14 +170,20 @@ def _relative_name(found: Found, root: Path) -> Named:
 def _common_path(found: Collection[Found]) -> Path:
     """Return the longest path prefix of all the matches, which is ignored in inferring splits."""
     levels = zip(*{one.match.parts for one in found}, strict=False)
-    return Path(*(names[0] for names in takewhile(lambda names: len(set(names)) == 1, levels)))
+    depth = len(list(takewhile(lambda names: len(set(names)) == 1, levels)))
+    above = (path for one in found for path in (one.match, *one.match.parents))
+    return next((path for path in above if len(path.parts) == depth), Path())
 
 
 def _folder_name(folder: Path) -> str:
     """Return the domain name for a folder. A Hub snapshot takes the name of its dataset."""
-    folder = Path(os.path.abspath(folder))  # noqa: PTH100 (resolve would follow links)
+    folder = _absolute(folder)
     is_snapshot = folder.parent.name == "snapshots" and "--" in folder.parent.parent.name
     return _normalise_name(_without_owner((folder.parents[1] if is_snapshot else folder).name))
+
+
+def _absolute(path: Path) -> Path:
+    return Path(os.path.abspath(str(path)))  # noqa: PTH100 (resolve would follow links)
 
 
 def _without_owner(name: str) -> str:

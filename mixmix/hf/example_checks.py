@@ -30,8 +30,8 @@ class OverlapCheck:
     removes: bool
     removed: dict[str, int] = field(default_factory=dict)
     """Number of rows left out of each source."""
-    trained_on: dict[str, int] = field(default_factory=dict)
-    """Number of each held-out set's examples that are still in a source, by the set's words."""
+    leaks: dict[str, np.ndarray] = field(default_factory=dict)
+    """Mask of each held-out set's examples that are still in a source, by the set's words."""
 
     def __call__(self, sources: Named, held_out: Named, tokenizer: Any) -> Named:
         """Return the sources, less the rows that hold held-out questions if `removes`."""
@@ -41,8 +41,7 @@ class OverlapCheck:
         }
         if not any(examples.values()):
             return sources
-        added = getattr(getattr(tokenizer, "tokenizer", tokenizer), "added_tokens_decoder", {})
-        special = [number for number, token in added.items() if token.special]
+        special = special_tokens(tokenizer)
         questions, kept, leaked = Questions(examples, special), dict(sources), {}
         for name, source in sources.items():
             rows, leaked[name] = _find(questions, source)
@@ -53,10 +52,18 @@ class OverlapCheck:
             elif self.removes and len(rows):
                 kept[name], self.removed[name] = _without(name, source, rows), len(rows)
         if not self.removes:
-            self.trained_on = questions.count_by_set(leaked.values())
+            self.leaks = {
+                name: np.isin(range(questions.sizes[name]), rows)
+                for name, rows in questions.leaks(leaked.values()).items()
+            }
             for message in questions.warnings(leaked, "remove_overlap=True"):
                 warn(message)
         return kept
+
+
+def special_tokens(tokenizer: Any) -> list[int]:
+    added = getattr(getattr(tokenizer, "tokenizer", tokenizer), "added_tokens_decoder", {})
+    return [number for number, token in added.items() if token.special]
 
 
 def held_out_sets(targets: Named, evaluation: Any) -> Named:
