@@ -54,7 +54,7 @@ def named_sources(train: Any, column: str | None, weights: Any) -> Named:
 
 
 def is_unsorted(train: Any) -> bool:
-    """Return whether a `train_dataset` is one set of rows, and not a mapping, a path or a stream."""
+    """Return whether a `train_dataset` is one set of rows: no mapping, path or stream."""
     return not isinstance(train, Mapping | str | Path | None) and has_rows(train)
 
 
