@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 from benchmarks.measure import Row, in_new_process
 from mixmix.hf import MixMaxTrainer
@@ -36,6 +37,13 @@ def rows(data: Path | None) -> Iterator[Row]:
             f"{search:.1f} s, {peak / 1e9:.2f} GB",
             f"{search / run:.2f} of the time, {peak / run_peak:.2f} of the memory",
         )
+    larger_search, _ = in_new_process(_search, str(data), 10)
+    yield Row(
+        "the same from 80 sources",
+        f"from 8: {search:.1f} s",
+        f"{larger_search:.0f} s",
+        f"{larger_search / search:.1f}× the time",
+    )
     for what, times in ("a blend of text", _text_times), ("right answers", _answer_times):
         (choosing, run), _ = in_new_process(times, str(data))
         yield Row(
@@ -44,13 +52,6 @@ def rows(data: Path | None) -> Iterator[Row]:
             f"{choosing:.1f} s",
             f"{choosing / run:.2f} of the time",
         )
-    larger_search, _ = in_new_process(_search, str(data), 10)
-    yield Row(
-        "the same from 80 sources",
-        f"from 8: {search:.1f} s",
-        f"{larger_search:.0f} s",
-        f"{larger_search / search:.1f}× the time",
-    )
 
 
 def _text_times(data: str) -> tuple[float, float]:
@@ -64,7 +65,7 @@ def _answer_times(data: str) -> tuple[float, float]:
     return choosing, total - choosing
 
 
-def _search(data: str, copies: int, **settings: bool) -> float:
+def _search(data: str, copies: int, **settings: Any) -> float:
     corpus = corpus_for(data, MODEL)
     sizes = [*SIZES.items(), ("novels", 1000)]
     sources = {
