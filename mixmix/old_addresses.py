@@ -64,6 +64,7 @@ MOVED = {
     "methods.mixmax_text.designs": "experiments.methods.mixmax_text.by_law",
     "reading": "readers",
     "reading.forms": "readers.record_forms",
+    "reading.prompts": "readers.record_forms",
     "reading.tables.files": "readers.tables.table_paths",
     "reading.tables.layout": "readers.tables.table_layout",
     "reading.tables.rows": "readers.tables.delimited_text",
@@ -127,6 +128,8 @@ MOVED = {
     "training.scoring": "training.example_losses",
     "training.stages": "training.stage_driver",
     # Single names, as "old module:old name", each with its full address today.
+    "experts.store:Expert": "mixmix.search.experts:Expert",
+    "runs.results:TargetAccount": "mixmix.runs.target_results:TargetAccount",
     "training.linear:FastLinear": "torch.nn:Linear",
 }
 

@@ -157,7 +157,7 @@ def _check_order(of_weights: list[str], of_other: list[str], what: str) -> None:
 def check_reach(name: str, value: float, of_runs: Any, example: str) -> None:
     """Refuse a size or length so far from those of the runs that one of them must lack its unit."""
     least, most = of_runs.min(), of_runs.max()
-    if value < least / 100 or value > 1e6 * most:
+    if value < least / 1000 or value > 1e6 * most:
         raise InputError(
             f"{name} is {value:g}, too far from the runs' {least:.3g} to {most:.3g}. Is a unit "
             f"missing? Give both as full counts, such as {example}."

@@ -57,9 +57,9 @@ def test_a_small_model_finds_weights_for_another_architecture(train, tmp_path):
 
 
 def test_a_target_gets_its_own_shares_and_a_new_domain_one_new_proxy(train, tmp_path):
-    lines = {name: (tmp_path / "corpus" / f"{name}.jsonl").read_text() for name in ALPHABETS}
-    chosen = lines["digits"].splitlines()[:28] + lines["marks"].splitlines()[:12]
-    (tmp_path / "target.jsonl").write_text("\n".join(chosen))
+    rng, kinds = np.random.default_rng(0), ["digits"] * 280 + ["marks"] * 120
+    texts = ("".join(rng.choice(list(ALPHABETS[kind]), 90)) for kind in kinds)
+    (tmp_path / "target.jsonl").write_text("\n".join(json.dumps({"text": t}) for t in texts))
     words = ["--mixmax.objective", "target", "--mixmax.target", tmp_path / "target.jsonl"]
     found = train("run", *words, "--max_held_out", "200", "--methods", "mixmax,balanced")
     assert found["mixmax"]["target_loss"] < found["balanced"]["target_loss"]
@@ -73,7 +73,7 @@ def test_a_target_gets_its_own_shares_and_a_new_domain_one_new_proxy(train, tmp_
 
     def cached(pattern):
         found = (tmp_path / "mixmix-cache" / "proxies").glob(pattern)
-        return {(path, path.stat().st_mtime_ns) for path in found}
+        return {(path, path.stat().st_ino) for path in found}  # a rewritten file has a new inode
 
     proxies, scores = cached("*/model.safetensors"), cached("*/scores/*")
     write_corpus(tmp_path / "corpus", ALPHABETS | {"capitals": "ABCDE"})

@@ -8,7 +8,7 @@ from PIL import Image
 from trl import SFTConfig
 
 from fine_tuning import QUIET, TEMPLATE, WORDS, Recording, model, sources, tokenizer, trainer
-from mixmix import InputError, MixmixWarning
+from mixmix import InputError, MixmixWarning, Schedule
 from mixmix.data.streamed import Streamed
 from mixmix.hf import MixMaxSFTTrainer
 from mixmix.hf.named_datasets import split_by_column
@@ -51,6 +51,14 @@ def test_a_column_names_each_rows_source(kind, tmp_path):
 def test_a_column_that_names_no_sources_is_refused(train, column, message, tmp_path):
     with pytest.raises(InputError, match=message):
         trainer(tmp_path, train, source_column=column)
+
+
+def test_a_schedule_names_the_sources_of_a_stream(tmp_path):
+    first, *others = ASKED
+    weights = Schedule({0: {first: 1}, 0.5: dict.fromkeys(others, 1)})
+    stream, held_out = one_table(40).to_iterable_dataset(), one_table(3)
+    fit = trainer(tmp_path, stream, source_column="from", weights=weights, eval_dataset=held_out)
+    assert list(fit.train_dataset) == list(ASKED)
 
 
 def test_a_column_may_name_thousands_of_sources():

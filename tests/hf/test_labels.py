@@ -44,7 +44,7 @@ def placed(place, odd, usual):
     train, evaluates = {"usual": usual}, {"arguments": {"eval_strategy": "epoch"}}
     return {
         "source": ({"train": train | {"odd": odd}}, "source 'odd'"),
-        "target": ({"train": train, "target": {"odd": odd}}, "set 'odd'"),
+        "target": ({"train": train, "target": {"odd": odd}}, "target 'odd'"),
         "held out": ({"train": train, "eval_dataset": {"usual": odd}}, "held-out set 'usual'"),
         "named": ({"train": train, "eval_dataset": {"odd": odd}} | evaluates, "set 'odd'"),
         "single": ({"train": train, "eval_dataset": odd} | evaluates, "eval_dataset"),
@@ -94,7 +94,7 @@ def test_unlabelled_rows_are_left_out(place, gap, label, tmp_path):
     with pytest.warns(MixmixWarning, match=f"6 of 18 rows of .*{what} have no label.*left out"):
         trainer = fit(tmp_path, model=bert(classes=classes), **settings)
     if place == "target":
-        assert trainer._stages.targets.sizes == [12]
+        assert trainer._target.used.sizes == [12]
         return
     trainer.train()
     assert math.isfinite(trainer.evaluate()["eval_loss"])
@@ -114,7 +114,8 @@ def test_a_list_loses_its_unlabelled_rows_and_a_stream_is_refused(tmp_path):
 
 def test_labels_that_a_run_may_accept_are_kept(tmp_path):
     with pytest.warns(MixmixWarning, match="eval_dataset have no label"):
-        fit(tmp_path, {"a": rows([1] * 20, PETS)}, eval_dataset=rows([-1] * 9, PETS)).train()
+        unlabelled = rows([-1] * 9, PETS, word=6)
+        fit(tmp_path, {"a": rows([1] * 20, PETS)}, eval_dataset=unlabelled).train()
     with pytest.warns(MixmixWarning, match="source 'a' have no label"):
         masked = fit(tmp_path, {"a": rows([-1, 1] * 10, PETS)}, compute_loss_func=print, holdout=0)
     ignored = fit(tmp_path, {"a": rows([-100, 1] * 10)}, holdout=0)

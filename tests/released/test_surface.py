@@ -13,6 +13,8 @@ from mixmix.export.formats import FORMATS
 from released import scenarios, surface
 
 RECORDS = sorted(Path(__file__).parent.glob("*/surface.jsonl"))
+DELETED = {"_OldAddress", "_Reading", "FieldsOrPrompt", "Trunk"}
+"""Internal classes of 0.3 that no public call took or returned, and that no file holds pickled."""
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -32,7 +34,7 @@ def test_released_names_are_still_exported():
 
 def test_every_released_module_and_class_is_found_at_its_old_address():
     for module, classes in recorded("modules"):
-        for name in set(classes) - {"_OldAddress"}:  # 0.3's import hook, which nothing stores
+        for name in set(classes) - DELETED:
             assert isinstance(getattr(import_module(module), name), type), (module, name)
         assert import_module(module).__name__ == module
 

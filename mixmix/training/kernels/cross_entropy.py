@@ -103,7 +103,8 @@ class _Layer:
         self._chunk_tokens, self._tile_words = max(MAX_LOGITS // len(weight), 1), len(weight)
         if weight.is_cpu:
             self._chunk_tokens = min(self._chunk_tokens, CPU_TILE)
-            self._tile_words = CPU_TILE * max(CPU_TILE // max(tokens, 1), 1)  # wider for few tokens
+            # A chunk that is far from full gets wider tiles, and so fewer calls.
+            self._tile_words = CPU_TILE * max(self._chunk_tokens // max(tokens, 1), 1)
         self._slices = [
             slice(at, at + self._tile_words) for at in range(0, len(weight), self._tile_words)
         ]

@@ -141,7 +141,7 @@ def test_samples_are_written_once_and_a_checkpoint_needs_none(pretrained, tmp_pa
     stored = torch.load(file)
     assert (stored["format_version"], stored["model"]) == (1, str(tmp_path / "model"))
     with monkeypatch.context() as patch:
-        patch.setattr(Writer, "_generate", lambda *_: pytest.fail("samples were generated again"))
+        patch.setattr(Writer, "_continue", lambda *_: pytest.fail("samples were generated again"))
         assert run(pretrained()) == whole
         file.write_bytes(b"damaged")
         assert run(AutoModelForCausalLM.from_pretrained(checkpoint), checkpoint) == whole
