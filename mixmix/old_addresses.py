@@ -129,7 +129,6 @@ MOVED = {
     "training.stages": "training.stage_driver",
     # Single names, as "old module:old name", each with its full address today.
     "experts.store:Expert": "mixmix.search.experts:Expert",
-    "runs.results:TargetAccount": "mixmix.runs.target_results:TargetAccount",
     "training.linear:FastLinear": "torch.nn:Linear",
 }
 

@@ -16,6 +16,7 @@ from mixmix.errors import InputError
 from mixmix.files import atomic, check_version, read_json, write_json
 from mixmix.runs.target_results import ByGroup as ByGroup
 from mixmix.runs.target_results import RecipeChoice, ScoreTable
+from mixmix.runs.target_results import TargetAccount as TargetAccount  # its address in 0.3
 from mixmix.runs.target_results import TargetSearch as TargetSearch
 
 Unit = Literal["tokens", "sequences", "rows"]
