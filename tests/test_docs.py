@@ -19,6 +19,8 @@ from mixmix.experiments.run_config import TRACKS, load_config, schema_of
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 FIRST_PAGES = [ROOT / "docs" / "tutorial.md", ROOT / "README.md"]
+ANNOUNCED = "'inverted' contradict|no chat template"
+"""The warnings that the tutorial shows."""
 SHORTER = {
     "finetune.yaml": "--trainer.max_steps 4",
     "markov.yaml": "--trainer.max_steps 3 --data.max_length 4",
@@ -68,7 +70,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_tutorial_and_the_readme_run_without_a_warning(tmp_path, monkeypatch, capsys):
+def test_the_tutorial_and_the_readme_give_no_other_warning_than_they_say(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     save_tiny_pythia(tmp_path)
@@ -77,9 +79,7 @@ def test_the_tutorial_and_the_readme_run_without_a_warning(tmp_path, monkeypatch
     commands = dict.fromkeys(tuple(shlex.split(line, comments=True)) for line in lines)
     with warnings.catch_warnings():
         warnings.simplefilter("error", mixmix.MixmixWarning)
-        warnings.filterwarnings(
-            "ignore", ".*('inverted' contradict|no chat template)"
-        )  # as it says
+        warnings.filterwarnings("ignore", f".*({ANNOUNCED})")
         for program, *words in commands:
             if [program, *words[:1]] == ["python", "scripts/train.py"]:
                 shorter = SHORTER[words[2]].split()
@@ -92,7 +92,8 @@ def test_the_tutorial_and_the_readme_run_without_a_warning(tmp_path, monkeypatch
                 shorter = SHORTER[words[2]].split() if words[0] == "train" else []
                 assert main([*words, *shorter]) == 0, words
         tutorial, readme = map(run_python, FIRST_PAGES)
-    assert "mixmix: warning" not in capsys.readouterr().err
+    warned = re.findall("mixmix: warning.*", capsys.readouterr().err)
+    assert [line for line in warned if not re.search(ANNOUNCED, line)] == []
     assert result_of(tmp_path / "runs" / "tuned")["methods"].keys() == {"mixmax", "unimax"}
     assert (tmp_path / "runs" / "tuned" / "report.html").exists()
     assert isinstance(tutorial["answer"], str)

@@ -55,7 +55,7 @@ class Renderer:
 
     def answer_marker(self) -> tuple[int, ...]:
         """Return the last few tokens of every prompt, after which its answer begins."""
-        prompts = [Conversation([{"role": "user", "content": text}], []) for text in ("Hi", "1?")]
+        prompts = [Conversation([{"role": "user", "content": text}], []) for text in ("a", "1?")]
         try:
             first, second = (
                 one.ids[::-1][:_MARKER_TOKENS].tolist() for one in self.tokens(prompts)

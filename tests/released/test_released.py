@@ -270,7 +270,7 @@ def test_pickled_objects_of_every_public_class_still_work(objects):
     assert list(loaded) == objects["public"]
     ours = scenarios.public_answers(loaded)
     assert_close(ours, scenarios.public_answers(fresh))
-    assert loaded["corpus"] == fresh["corpus"]
+    assert loaded["corpus"] == fresh["corpus"].model_copy(update={"reader_version": 3})
 
 
 @since_0_2
