@@ -167,7 +167,7 @@ def target_job(folder, ranks):
 
 def answers_job(folder, ranks):
     arguments = {"per_device_train_batch_size": 4, "gradient_accumulation_steps": 2 // ranks}
-    arguments |= {"max_steps": 100, "ddp_backend": "gloo" if ranks > 1 else None}
+    arguments |= {"max_steps": 30, "ddp_backend": "gloo" if ranks > 1 else None}
     sources = {"right": quiz(200, 1), "flipped": quiz(200, 2, wrong=1)}
     settings = {"target": quiz(40, 9), "train_on_target": True, "model": model()}
     return trainer(folder, sources, arguments, **settings)

@@ -70,7 +70,9 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_tutorial_and_the_readme_give_no_other_warning_than_they_say(tmp_path, monkeypatch, capsys):
+def test_the_tutorial_and_the_readme_give_no_other_warning_than_they_say(
+    tmp_path, monkeypatch, capsys
+):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     save_tiny_pythia(tmp_path)

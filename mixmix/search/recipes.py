@@ -18,7 +18,7 @@ from mixmix.data.stream import Draw
 from mixmix.errors import InputError
 from mixmix.mixture import Mixture
 from mixmix.mixture.schedule import Schedule, stage_rate
-from mixmix.runs.target_results import Marks, Recipe, RecipeChoice, TargetSearch, Way
+from mixmix.runs.target_results import COMMONEST, Marks, Recipe, RecipeChoice, TargetSearch, Way
 from mixmix.search.short_fine_tunes import Tuning, draw_by_shares
 from mixmix.search.target_metric import Exam, Metric
 from mixmix.training.devices import seeded
@@ -84,7 +84,11 @@ def choose_recipe(
         passes[way] = count
     passes["mixed"] = passes.setdefault("last", passes["alone"])
     order: list[Way] = ["last", "alone", "mixed"] if trusts_sources else ["alone", "last", "mixed"]
-    chosen, _ = _first_unless_beaten([best[way] for way in order if way in best], tried, sign)
+    safest_way, *rivals = (best[way] for way in order if way in best)
+    # Models that only guess can differ widely, so a rival must beat the commonest answer too.
+    if guess := exam.table(is_held_out=True).models.get(COMMONEST):
+        rivals = [key for key in rivals if _is_ahead(tried[key], guess, sign)]
+    chosen, _ = _first_unless_beaten([safest_way, *rivals], tried, sign)
 
     steps = max(round(run_examples / tuning.step_examples), 1)
     per_pass = sum(targets.sizes) / tuning.step_examples
@@ -196,15 +200,15 @@ def _first_unless_beaten(
 ) -> tuple[Way, int]:
     """Return the best of the trials that lead the first beyond noise, or else the first."""
     first = tried[keys[0]]
-
-    def is_ahead(marks: Marks) -> bool:
-        differences = np.subtract(marks.totals, first.totals) / np.mean(first.sizes)
-        error = differences.std() / math.sqrt(len(differences))
-        return sign * (marks.score - first.score) > MARGIN * error
-
     finite = [key for key in keys if math.isfinite(tried[key].score)]
-    ahead = [key for key in finite if is_ahead(tried[key]) or keys[0] not in finite]
+    ahead = [key for key in finite if _is_ahead(tried[key], first, sign) or keys[0] not in finite]
     return max(ahead, key=lambda key: sign * tried[key].score, default=keys[0])
+
+
+def _is_ahead(marks: Marks, other: Marks, sign: int) -> bool:
+    differences = np.subtract(marks.totals, other.totals) / np.mean(other.sizes)
+    error = differences.std() / math.sqrt(len(differences))
+    return sign * (marks.score - other.score) > MARGIN * error
 
 
 def _recipe(way: Way, passes: float, per_pass: float, steps: int) -> Recipe:
