@@ -21,7 +21,7 @@ FAMILIES = {
         for name in (
             *("text", "vocabulary", "callback", "proxies", "gptneo", "batches", "solver"),
             *("tokenise", "tabular", "head", "trainer", "search", "keep", "fit", "startup"),
-            *("overlap", "long_rows", "pools", "install"),
+            *("overlap", "long_rows", "gpu", "pools", "install"),
         )
     },
 }

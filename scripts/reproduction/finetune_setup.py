@@ -17,7 +17,7 @@ from mixmix.hf import MixMaxTrainer
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "fine_tuning" / "smollm2.py"
 QUIET: dict[str, Any] = {
-    "use_cpu": True,
+    "use_cpu": not torch.cuda.is_available(),
     "report_to": "none",
     "save_strategy": "no",
     "logging_strategy": "no",

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 from tempfile import mkdtemp
@@ -15,6 +16,8 @@ import torch
 ROOT = Path(__file__).resolve().parents[2]
 SECONDS = 570
 LIBRARIES = ("torch", "transformers", "accelerate", "trl", "peft", "lightning")
+RESULT_ROW = r"(?m)(?<=_by_name)\[.*\] [A-Z]+|^\| (?:peak|a step).*"
+BENCHMARK = ROOT / "scripts" / "benchmark.py"
 
 
 def config_commands(gpus):
@@ -36,7 +39,10 @@ def config_commands(gpus):
         "multi_gpu.yaml": f"{text} {small}",
         "tabular.yaml": "--model.n_estimators 5",
     }
-    return {name: ["train", "--config", name, *words.split()] for name, words in flags.items()}
+    return {
+        name: ["train", "--config", name, "--out", f"runs/{name}", *words.split()]
+        for name, words in flags.items()
+    }
 
 
 def run(name, words, deadline):
@@ -52,10 +58,9 @@ def run(name, words, deadline):
             os.killpg(job.pid, signal.SIGKILL)
             outcome = "OUT OF TIME"
     where = "" if outcome == "passed" else f", see {log}"
-    print(f"- {name}: {outcome} in {time.monotonic() - started:.0f} s{where}", flush=True)
-    text = log.read_text(errors="replace")
-    for row in re.findall(r"(?m)(?:(?<=_by_name)\[.*\] [A-Z]+|^\| peak.*)", text):
-        print(f"  - {row}")
+    summary = f"- {name}: {outcome} in {time.monotonic() - started:.0f} s{where}"
+    rows = re.findall(RESULT_ROW, log.read_text(errors="replace"))
+    print("\n  - ".join([summary, *rows]), flush=True)
     return outcome == "passed"
 
 
@@ -69,11 +74,13 @@ def main():
     os.chdir(mkdtemp(prefix="mixmix-gpu-"))
     os.environ.update(MIXMIX_TEST_GPUS="1", HF_HUB_OFFLINE="1", MIXMIX_CACHE=str(Path.cwd()))
     jobs = {name: ["-m", "mixmix", *words] for name, words in config_commands(gpus).items()}
-    jobs["benchmark"] = [ROOT / "scripts" / "benchmark.py", "long_rows"]
+    jobs["memory"] = [BENCHMARK, "long_rows"]
     jobs["table"] = ["-m", "pytest", "-v", "--tb=line", ROOT / "tests/cluster/test_combinations.py"]
     print(f"{gpus} × {torch.cuda.get_device_name()}, CUDA {torch.version.cuda}")
     print(", ".join(f"{name} {version(name)}" for name in LIBRARIES))
-    outcomes = [run(name, words, deadline) for name, words in jobs.items()]
+    with ThreadPoolExecutor(max(os.cpu_count() // 2, 1)) as pool:
+        outcomes = list(pool.map(lambda name: run(name, jobs[name], deadline), jobs))
+    outcomes.append(run("speed", [BENCHMARK, "gpu"], deadline))  # timings need the GPU alone
     return 0 if all(outcomes) else 1
 
 

@@ -58,13 +58,17 @@ def outcome(request, tmp_path_factory):
     numbers = [str(ROWS.index(row)) for row in rows if not needs_missing_deepspeed(row)]
     paths = os.pathsep.join([str(HERE.parent), os.getenv("PYTHONPATH", "")])
     on_cpu = {} if os.getenv("MIXMIX_TEST_GPUS") else {"DS_ACCELERATOR": "cpu"}
+    variables, count = os.environ | on_cpu | {"PYTHONPATH": paths}, max(os.cpu_count() // 4, 1)
     with (folder / "log").open("w") as log:
-        command = [sys.executable, HERE / "combination_job.py", folder, *numbers]
-        variables = os.environ | on_cpu | {"PYTHONPATH": paths}
-        subprocess.run(command, env=variables, stdout=log, stderr=log)
+        commands = (
+            [sys.executable, HERE / "combination_job.py", folder / f"job{n}", *numbers[n::count]]
+            for n in range(count)
+        )
+        for job in [subprocess.Popen(c, env=variables, stdout=log, stderr=log) for c in commands]:
+            job.wait()
 
     def outcome(row, processes):
-        files = sorted(Path(folder, str(ROWS.index(row)), processes).glob("[01].json"))
+        files = sorted(folder.glob(f"*/{ROWS.index(row)}/{processes}/[01].json"))
         assert files, f"The job did not finish. See {folder / 'log'}."
         first, *others = (json.loads(file.read_text()) for file in files)
         assert all(other == first for other in others)

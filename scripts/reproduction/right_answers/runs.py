@@ -58,7 +58,7 @@ def with_mixmix(
     sources = {name: tokenised(model, pairs) for name, pairs in found.sources.items()}
     settings = {"target": tokenised(model, found.target), "train_on_target": True}
     started = time.process_time()
-    with new_trainer(Ours, _load(model, seed), sources, rate, steps, seed, **settings) as trainer:
+    with new_trainer(Ours, load(model, seed), sources, rate, steps, seed, **settings) as trainer:
         trainer.find_mixture()
         searching = time.process_time() - started
         trainer._target.prepare = lambda *_: None  # skip the verdict's baselines: we have our own
@@ -79,7 +79,7 @@ def with_stock_trainer(
 
     A stage is (the name of a source or "target", passes, learning rate).
     """
-    found, network, outcome = data_for(data, Case(*case), seed), _load(model, seed), []
+    found, network, outcome = data_for(data, Case(*case), seed), load(model, seed), []
     for name, passes, rate in stages:
         rows = tokenised(model, found.target if name == "target" else found.sources[name])
         steps = round(passes * len(rows) / BATCH)
@@ -122,7 +122,7 @@ def are_right(network: Any, model: str, pairs: list[Pair]) -> list[int]:
     return right
 
 
-def _load(model: str, seed: int) -> Any:
+def load(model: str, seed: int) -> Any:
     """Load a chat model with LoRA, or any other with its embeddings frozen."""
     set_seed(seed)
     network = AutoModelForCausalLM.from_pretrained(
@@ -136,6 +136,9 @@ def _load(model: str, seed: int) -> Any:
 
 
 def _answer_states(network: Any, batch: Any) -> tuple[torch.Tensor, torch.Tensor]:
-    labels, positions = batch["labels"][:, 1:], batch["position_ids"]
-    hidden = network.get_decoder()(batch["input_ids"], position_ids=positions, use_cache=False)[0]
+    tokens, labels, positions = (
+        batch[key].to(network.device) for key in ("input_ids", "labels", "position_ids")
+    )
+    hidden = network.get_decoder()(tokens, position_ids=positions, use_cache=False)[0]
+    labels = labels[:, 1:]
     return hidden[:, :-1][labels >= 0], labels[labels >= 0]

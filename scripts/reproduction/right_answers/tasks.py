@@ -47,7 +47,7 @@ def cases(tasks: tuple[str, ...]) -> list[Case]:
 
 
 def data_for(folder: str, case: Case, seed: int) -> Data:
-    about, examples = _read(folder)
+    about, examples = read_tasks(folder)
     own, rng = examples[case.task], random.Random(case.task)
     test, drawn, rest = own[:TEST], own[TEST : TEST + DRAWN], own[TEST + DRAWN :][:SOURCE_ROWS]
     random.Random(seed).shuffle(drawn)
@@ -65,13 +65,13 @@ def data_for(folder: str, case: Case, seed: int) -> Data:
         return 2 * same[0] + same[1]
 
     # Tasks from one dataset share inputs, so rows that hold any part of the target's are left out.
-    held_out = {part for prompt, _ in test + drawn for part in _parts(prompt)}
+    held_out = {part for prompt, _ in test + drawn for part in parts_of(prompt)}
     others = [task for task in examples if task != case.task and len(examples[task]) >= 200]
     rng.shuffle(others)
     related = sorted(filter(kinship, others), key=kinship, reverse=True)
-    unrelated = [task for task in others if not kinship(task) and _is_short(examples[task])]
+    unrelated = [task for task in others if not kinship(task) and is_short(examples[task])]
     for task in (related[: SOURCES // 2] if case.pool == "related tasks" else []) + unrelated:
-        clean = [pair for pair in examples[task] if held_out.isdisjoint(_parts(pair[0]))]
+        clean = [pair for pair in examples[task] if held_out.isdisjoint(parts_of(pair[0]))]
         if len(sources) < SOURCES and len(clean) >= 50:
             sources[f"task {task}"] = clean[:SOURCE_ROWS]
     return Data(sources, drawn[: case.size], drawn[-100:], test)
@@ -101,7 +101,7 @@ def tokenizer_of(model: str) -> Any:
 
 
 @cache
-def _read(folder: str) -> tuple[dict[str, Any], dict[str, list[Pair]]]:
+def read_tasks(folder: str) -> tuple[dict[str, Any], dict[str, list[Pair]]]:
     """Return each task's description, and its distinct examples in a fixed random order."""
     lines = Path(folder, "tasks", "tasks.jsonl").read_text().splitlines()
     about = {_number(task["task"]): task for task in map(json.loads, lines)}
@@ -121,12 +121,12 @@ def _number(task: str) -> str:
     return task.partition("_")[0].removeprefix("task")
 
 
-def _is_short(pairs: list[Pair]) -> bool:
+def is_short(pairs: list[Pair]) -> bool:
     """Return True if a task's answers are short on average, which keeps the trial quick."""
     return sum(len(answer) for _, answer in pairs) <= 50 * len(pairs)
 
 
-def _parts(prompt: str) -> set[str]:
+def parts_of(prompt: str) -> set[str]:
     """Return the input, and its runs of eight words."""
     words = prompt.partition("\n")[2].lower().split()
     return {" ".join(words[at : at + 8]) for at in range(max(len(words) - 7, 1))}

@@ -56,6 +56,8 @@ TARGET_EXAMPLES, TEST_EXAMPLES = 200, 300
 class Corpus:
     data: Path
     tokenizer: Any
+    prompt: int = PROMPT
+    answer: int = ANSWER
 
     def sources(self, with_junk: bool = True) -> dict[str, Examples]:
         rng = np.random.default_rng(0)
@@ -74,7 +76,7 @@ class Corpus:
 
     def examples(self, kind: str, part: str, count: int, seed: int = 0) -> Examples:
         if kind != "topics":
-            return [_example(row, ANSWER) for row in self._windows(kind, part, count, seed)]
+            return [_example(row, self.answer) for row in self._windows(kind, part, count, seed)]
         question = self.tokenizer("\nTopic:", add_special_tokens=False)["input_ids"]
         passages = [self._windows(name, part, count, seed + 100) for name in TOPICS]
         rows = []
@@ -90,9 +92,12 @@ class Corpus:
         tokens = self.tokenizer(list(TOPICS.values()), add_special_tokens=False)["input_ids"]
         return [first for first, *_ in tokens]
 
+    def documents(self, kind: str) -> list[str]:
+        lines = (self.data / "text" / f"{FILES[kind]}.jsonl").read_bytes().splitlines()
+        return [json.loads(line)["text"] for line in lines]
+
     def _windows(self, kind: str, part: str, count: int, seed: int) -> list[list[int]]:
-        tokens = _tokens(self.data / "text" / f"{FILES[kind]}.jsonl", part, self.tokenizer)
-        length = PROMPT + ANSWER
+        tokens, length = _tokens(self, kind, part), self.prompt + self.answer
         windows = tokens[: len(tokens) - len(tokens) % length].reshape(-1, length)
         return np.random.default_rng(seed).permutation(windows)[:count].tolist()
 
@@ -112,13 +117,14 @@ def corpus_for(data: str, model: str) -> Corpus:
 
 
 @cache
-def _tokens(file: Path, part: str, tokenizer: Any) -> np.ndarray:
-    lines = file.read_bytes().splitlines()
-    order = np.random.default_rng(0).permutation(len(lines))
-    start, stop = (round(share * len(lines)) for share in PARTS[part])
-    max_characters = max(1_500_000 // len(lines), 1000)  # so that no long document dominates
-    texts = [json.loads(lines[line])["text"][:max_characters] for line in order[start:stop]]
-    return np.concatenate(tokenizer(texts, add_special_tokens=False, verbose=False)["input_ids"])
+def _tokens(corpus: Corpus, kind: str, part: str) -> np.ndarray:
+    documents = corpus.documents(kind)
+    order = np.random.default_rng(0).permutation(len(documents))
+    start, stop = (round(share * len(documents)) for share in PARTS[part])
+    max_characters = max(1_500_000 // len(documents), 1000)  # so that no long document dominates
+    texts = [documents[number][:max_characters] for number in order[start:stop]]
+    found = corpus.tokenizer(texts, add_special_tokens=False, verbose=False)
+    return np.concatenate(found["input_ids"])
 
 
 def _example(tokens: Sequence[int], answer: int) -> Example:

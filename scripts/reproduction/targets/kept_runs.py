@@ -10,7 +10,8 @@ from peft import LoraConfig, inject_adapter_in_model
 from transformers import AutoModelForCausalLM
 
 from mixmix.training.keep.generation import Writer
-from reproduction.targets.corpus import ANSWER, PROMPT, TEST_EXAMPLES, Corpus, corpus_for
+from reproduction.targets.corpus import TEST_EXAMPLES, Corpus, corpus_for
+from reproduction.targets.far_corpus import FAR, far_corpus_for
 from reproduction.targets.runs import STEPS, example_losses, on_fixed_weights
 
 EXAMPLES_PER_KIND, FRESH_SAMPLES = 100, 96
@@ -34,7 +35,7 @@ def guarded(
     Args:
         shrunk_to: Also evaluate the model with its parameter update scaled by each of these.
     """
-    corpus = corpus_for(data, model)
+    corpus = far_corpus_for(data, model, target) if target in FAR else corpus_for(data, model)
     with on_fixed_weights(model, corpus, weights, rate, seed, steps, **keeping) as trainer:
         if lora_rank:
             torch.manual_seed(seed)
@@ -45,10 +46,11 @@ def guarded(
     tuned = trainer.model.eval()
     outcome: dict[str, Any] = _losses(tuned, corpus, target, kinds)
     if keeping:
-        outcome["drift"] = {"reported": max(trainer.drift.values()), "fresh": _drift(tuned, model)}
+        fresh = _drift(tuned, model, corpus.prompt + corpus.answer)
+        outcome["drift"] = {"reported": max(trainer.drift.values()), "fresh": fresh}
     tuned_state = {name: value.clone() for name, value in tuned.state_dict().items()}
     for share in shrunk_to:
-        start = _pretrained(model).state_dict()
+        start = _pretrained(model, tuned.device).state_dict()
         tuned.load_state_dict({name: start[name].lerp(tuned_state[name], share) for name in start})
         outcome[f"{share:g}"] = _losses(tuned, corpus, target, kinds)
     return outcome
@@ -65,27 +67,28 @@ def _losses(model: Any, corpus: Corpus, target: str, kinds: list[str]) -> dict[s
 
 
 @cache
-def _pretrained(model: str) -> Any:
-    return AutoModelForCausalLM.from_pretrained(model, dtype=torch.float32).eval()
+def _pretrained(model: str, device: torch.device) -> Any:
+    return AutoModelForCausalLM.from_pretrained(model, dtype=torch.float32).to(device).eval()
 
 
 @cache
-def _fresh_samples(model: str) -> tuple[torch.Tensor, torch.Tensor]:
+def _fresh_samples(start: Any, length: int) -> tuple[torch.Tensor, torch.Tensor]:
     """Sample unseen texts from the pretrained model. Return their tokens and a loss mask."""
     generator = torch.Generator().manual_seed(2**40)
-    writer = Writer(_pretrained(model), None, FRESH_SAMPLES, generator, lambda _: None)
-    samples = writer.own_texts(FRESH_SAMPLES, PROMPT + ANSWER)
+    writer = Writer(start, None, FRESH_SAMPLES, generator, lambda _: None)
+    samples = writer.own_texts(FRESH_SAMPLES, length)
     tokens = torch.tensor([sample.tokens[:-1] for sample in samples])
     positions = torch.arange(1, tokens.shape[1] + 1)
     return tokens, torch.stack([positions >= sample.prompt for sample in samples])
 
 
 @torch.no_grad()
-def _drift(tuned: Any, model: str) -> float:
+def _drift(tuned: Any, model: str, length: int) -> float:
     """Return the exact per-token KL divergence from the pretrained model to the tuned one."""
-    tokens, mask = _fresh_samples(model)
+    start = _pretrained(model, tuned.device)
+    tokens, mask = _fresh_samples(start, length)
     divergences = []
-    for rows in tokens.split(8):
-        log_p, log_q = (each(rows).logits.log_softmax(2) for each in (_pretrained(model), tuned))
+    for rows in tokens.to(tuned.device).split(8):
+        log_p, log_q = (each(rows).logits.log_softmax(2) for each in (start, tuned))
         divergences.append((log_p.exp() * (log_p - log_q)).sum(2))
     return torch.cat(divergences)[mask].mean().item()

@@ -41,8 +41,8 @@ class QuickTrainer(MixMaxTrainer):
 
 
 def answer_losses(model: Any, batch: dict[str, torch.Tensor]) -> torch.Tensor:
-    labels = batch["labels"][:, 1:]
-    hidden = model.base_model(batch["input_ids"][:, :-1], use_cache=False)[0]
+    tokens, labels = batch["input_ids"].to(model.device), batch["labels"][:, 1:].to(model.device)
+    hidden = model.base_model(tokens[:, :-1], use_cache=False)[0]
     head, mask = model.get_output_embeddings().weight, labels >= 0
     return linear_cross_entropy(hidden[mask], head, None, labels[mask], LogitMap(), True)
 
@@ -128,13 +128,13 @@ def evaluate(model: Any, corpus: Corpus, names: list[str], seed: int) -> dict[st
 def example_losses(model: Any, examples: Examples) -> torch.Tensor:
     batches = (examples[start : start + 100] for start in range(0, len(examples), 100))
     losses = [answer_losses(model, default_data_collator(rows)) for rows in batches]
-    return torch.cat(losses).view(len(examples), -1).mean(1).double()
+    return torch.cat(losses).view(len(examples), -1).mean(1).double().cpu()
 
 
 @torch.no_grad()
 def _accuracy(model: Any, examples: Examples, labels: list[int]) -> float:
     tokens = default_data_collator(examples)["input_ids"]
-    logits = model(tokens[:, :-1], logits_to_keep=1).logits[:, 0, labels]
+    logits = model(tokens[:, :-1].to(model.device), logits_to_keep=1).logits[:, 0, labels].cpu()
     return (torch.tensor(labels)[logits.argmax(1)] == tokens[:, -1]).float().mean().item()
 
 
