@@ -143,7 +143,8 @@ def _from_pretrained(like: Any, name: Any) -> Any:
             )
     head = {key: getattr(like.config, key, None) for key in ("num_labels", "pad_token_id")}
     is_frozen = hasattr(like, "peft_config")
-    small = kind.from_pretrained(name, dtype=like.dtype if is_frozen else torch.float32, **head)
+    dtype = like.dtype if is_frozen else torch.float32
+    small = kind.from_pretrained(name, dtype=dtype, use_kernels=like.use_kernels, **head)
     _check_vocabulary(small, like)
     if _vocabulary(small) < _vocabulary(like):  # the user has added tokens
         small.resize_token_embeddings(_vocabulary(like))

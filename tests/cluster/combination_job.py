@@ -90,7 +90,7 @@ def train(row, processes, folder):
     kind, config = TRAINERS[row.trainer]
     args = config(str(folder), **arguments_of(row, processes))
     start = str(folder.parents[1] / ("tied" if "tied" in row.also else "untied"))
-    network = AutoModelForCausalLM.from_pretrained(start)
+    network = AutoModelForCausalLM.from_pretrained(start, use_kernels=False)  # no download
     if row.weights == "LoRA":
         torch.manual_seed(0)
         adapter = LoraConfig(task_type="CAUSAL_LM", target_modules="all-linear")

@@ -172,7 +172,9 @@ def _from_pretrained(source: str, **arguments: Any) -> Any:
     base = adapters.base_of(source)
     try:
         with network_for(base):
-            model = AutoModelForCausalLM.from_pretrained(base, dtype=torch.float32, **arguments)
+            # On a GPU, transformers would fetch kernels from the Hub, or fail without a network.
+            arguments |= {"dtype": torch.float32, "use_kernels": False}
+            model = AutoModelForCausalLM.from_pretrained(base, **arguments)
         model = fuse(model)
         if base == source:
             return model

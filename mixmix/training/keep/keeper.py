@@ -142,7 +142,7 @@ class Keeper:
         predictions = max(sum(batch["predictions"] for batch in rank_batches), 1)
         total, processes = fit.ranks.sum(torch.stack([local_kl, torch.ones_like(local_kl)]))
         # Under tensor parallelism several processes share a batch, so divide out the copies.
-        weight.update(total * fit.ranks.size / processes / predictions)
+        weight.update(total * fit.ranks.size / processes / predictions, turn / weight.updates)
         scale = fit.ranks.size * self.plan.stride * len(self._sets) / predictions
         return weight.value * scale * local_kl
 

@@ -31,10 +31,11 @@ from mixmix.training.keep.generation import (
     may_reason,
 )
 from mixmix.training.keep.kept_examples import SampleReader, shuffled
-from mixmix.training.keep.sample_budget import KeepPlan
-from mixmix.training.keep.teacher import Taught, record_teacher_predictions
+from mixmix.training.keep.sample_budget import POOL, KeepPlan
+from mixmix.training.keep.teacher import MAX_DRAWS, MIN_DRAWS, Taught, record_teacher_predictions
 from mixmix.training.kernels.architecture import computing_device, config_of, evaluating
 from mixmix.training.kernels.cross_entropy import LogitMap
+from mixmix.training.kernels.output_layer import MIN_VOCABULARY
 
 FORMAT_VERSION = 1
 MAX_SAMPLE_TOKENS = 512
@@ -215,14 +216,21 @@ class SetMaker:
 
     def _record_predictions(self, name: str, parts: Parts[Batch]) -> KeptSet:
         """Record the starting model's predictions on every batch."""
-        generator, recorded, count = _new_generator(), [], len(parts.replayed)
+        options = _new_generator(), self.logit_map, self._draws()
+        recorded, count = [], len(parts.replayed)
         with self._progress(f"Recording predictions on {name}", sum(map(len, parts))) as advance:
             for inputs, mask in chain(*parts):
-                recorded.append(
-                    record_teacher_predictions(self.model, inputs, mask, generator, self.logit_map)
-                )
+                recorded.append(record_teacher_predictions(self.model, inputs, mask, *options))
                 advance(1)
         return KeptSet(replayed=recorded[:count], held_out=recorded[count:])
+
+    def _draws(self) -> int:
+        """Return the tokens to store per prediction. Too few add noise, if the tail is long."""
+        if not (self.plan.pool_tokens and is_language_model(self.model)):
+            return MIN_DRAWS
+        if config_of(self.model).get_text_config().vocab_size < MIN_VOCABULARY:
+            return MIN_DRAWS
+        return min(MIN_DRAWS * POOL[1] // self.plan.pool_tokens, MAX_DRAWS)
 
     def _fingerprint(self, given: Any) -> str:
         """Return a kept set's cache key, from the model, the plan and the user's samples.
@@ -235,6 +243,8 @@ class SetMaker:
         template = getattr(self.tokenizer, "chat_template", None)
         settings = asdict(self.plan) | {"checks": None, "seed": self.seed, "template": template}
         settings["ends"] = getattr(self.tokenizer, "eos_token_id", None)
+        if self._draws() != MIN_DRAWS:
+            settings["draws"] = self._draws()
         if may_reason(self.tokenizer):
             settings["closes_reasoning"] = True
         text = repr((FORMAT_VERSION, settings, given)).replace(", skipped=()", "")  # as in 0.3

@@ -14,8 +14,8 @@ CHAT_PROMPT_TOKENS = 64
 """Approximate tokens in a chat template plus a short question."""
 REPLAYS = 4
 """Times each sample is replayed, unless that would put the pool's size outside `POOL`."""
-POOL = (2**13, 2**19)
-"""Minimum and maximum tokens in a replay pool. Each takes about 200 bytes in a checkpoint."""
+POOL = (2**15, 2**19)
+"""Minimum and maximum tokens in a replay pool. The largest takes 100 MB in a checkpoint."""
 HELD_OUT = (32, 128)
 """Minimum and maximum held-out samples for measuring drift."""
 CHECKS = (4, 20)

@@ -15,7 +15,7 @@ from mixmix.training.kernels.architecture import computing_device, is_sharded, r
 from mixmix.training.kernels.cross_entropy import LogitMap
 from mixmix.training.kernels.output_layer import MIN_VOCABULARY, find_logit_map, run_without_logits
 
-DRAWS = 32
+MIN_DRAWS, MAX_DRAWS = 32, 128
 """Tokens sampled from each predicted distribution, to stand in for the whole vocabulary."""
 TILE_LOGITS = 2**23
 """Maximum logits in memory at once, if the output layer can be computed in tiles."""
@@ -26,9 +26,9 @@ class Taught(TypedDict):
 
     inputs: dict[str, Tensor]
     words: Tensor
-    """(..., DRAWS) token ids sampled from each of the teacher's predictions."""
+    """(..., draws) token ids sampled from each of the teacher's predictions."""
     weights: Tensor
-    """(..., DRAWS) weights of `words`. They sum to 1 per prediction, or are 0 if it is masked."""
+    """(..., draws) weights of `words`. They sum to 1 per prediction, or are 0 if it is masked."""
     entropy: float
     """Teacher's entropy summed over the batch, estimated as −Σ weight · log p(word)."""
     predictions: int
@@ -43,6 +43,7 @@ def record_teacher_predictions(
     mask: Tensor,
     generator: torch.Generator,
     logit_map: LogitMap | None = None,
+    draws: int = MIN_DRAWS,
 ) -> Taught:
     """Record a sparse sample of `model`'s predicted distributions on a batch.
 
@@ -55,10 +56,10 @@ def record_teacher_predictions(
     words, weights = [], []
 
     def record(log_p: Tensor, rows: slice) -> Tensor:
-        drawn = draw(log_p.exp(), (torch.arange(DRAWS) + offsets[rows]) / DRAWS)
+        drawn = draw(log_p.exp(), (torch.arange(draws) + offsets[rows]) / draws)
         log_p = log_p.gather(-1, drawn)
         is_new = drawn.diff(prepend=drawn[:, :1] - 1) != 0
-        shares = log_p.exp().clamp(min=1 / DRAWS) * is_new
+        shares = log_p.exp().clamp(min=1 / draws) * is_new
         shares = shares / shares.sum(-1, keepdim=True) * counts[rows, None].to(shares)
         words.append(drawn.int().cpu())
         weights.append(shares.cpu())
@@ -67,8 +68,8 @@ def record_teacher_predictions(
     entropies = _map_predictions(model, inputs, mask.shape, record, logit_map)
     return Taught(
         inputs=dict(inputs),
-        words=torch.cat(words).view(*mask.shape, DRAWS),
-        weights=torch.cat(weights).half().view(*mask.shape, DRAWS),
+        words=torch.cat(words).view(*mask.shape, draws),
+        weights=torch.cat(weights).half().view(*mask.shape, draws),
         entropy=entropies.sum().item(),
         predictions=int(mask.sum()),
         tokens=inputs.get("input_ids", mask).numel(),

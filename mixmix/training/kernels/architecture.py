@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,12 +14,12 @@ _SHARDING_CLASSES = ("FSDPModule", "FullyShardedDataParallel", "DeepSpeedEngine"
 
 
 @contextmanager
-def restoring_modes(model: Any) -> Iterator[None]:
-    """Restore each submodule's train/eval mode on exit. A plain function has none to restore."""
+def restoring_modes(model: Any) -> Iterator[Iterable[torch.nn.Module]]:
+    """Yield the submodules, and restore their train/eval modes on exit. A function has none."""
     modules = model.modules() if isinstance(model, torch.nn.Module) else ()
     modes = {module: module.training for module in modules}
     try:
-        yield
+        yield modes
     finally:
         for module, mode in modes.items():
             module.training = mode
@@ -28,11 +28,11 @@ def restoring_modes(model: Any) -> Iterator[None]:
 @contextmanager
 def evaluating(model: Any) -> Iterator[None]:
     """Turn off dropout and gradients, and restore each submodule's train/eval mode on exit."""
-    with restoring_modes(model):
-        if isinstance(model, torch.nn.Module):
-            model.eval()
-        with torch.no_grad():
-            yield
+    with restoring_modes(model) as modules, torch.no_grad():
+        # Not `model.eval()`: on a GPU, transformers would swap in kernels with no backward pass.
+        for module in modules:
+            module.training = False
+        yield
 
 
 def keeps_sequences_apart(model: Any) -> bool:

@@ -16,8 +16,12 @@ Pair = tuple[str, str]
 """An example's prompt and answer."""
 Rows = list[dict[str, list[int]]]
 
-TUNING = ("1623", "274", "391", "1583")
-PUBLISHED = ("834", "575", "493", "472", "357", "115", "1434", "566")
+TUNING = (
+    *("115", "274", "356", "357", "391", "472", "493", "566", "567", "575", "834"),
+    *("1418", "1434", "1583", "1623"),
+)
+PUBLISHED = ("083", "114", "276", "289", "346", "846", "970", "1285", "1360", "1408", "1529")
+"""One task of each other dataset, if 500 rows teach pythia-14m to beat guessing by 10 points."""
 POOLS = ("the task", "related tasks", "nothing useful")
 SOURCES, SOURCE_ROWS, TEST, DRAWN = 8, 500, 400, 300
 """`DRAWN` examples of a task are shuffled anew for each seed, and the target is the first few."""

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from mixmix.training.keep.keeper import MAX_DRIFT
 from mixmix.training.keep.sample_budget import REPLAYED
 from reproduction.targets.corpus import FILES, TARGETS, TOPICS
+from reproduction.targets.far_corpus import FAR, TUNING
 from reproduction.targets.kept_runs import guarded
 from reproduction.targets.runs import STEPS
 from reproduction.targets.trial import SMALL, Outcome, Trial
@@ -18,6 +19,7 @@ from reproduction.trials import Study, spread
 
 RATE = 5e-5
 """The best learning rate for UniMax in the `targets` experiment."""
+FAR_RATE = 1e-4
 IMPROVABLE_TARGETS = ("a blend of two", "like one source", "topics", "a blend of three")
 """Plain fine-tuning barely improves the other targets, so they have no gain to retain."""
 REPLAY_SOURCE = "wikipedia"
@@ -27,9 +29,18 @@ LIMITS = (0.1, MAX_DRIFT, 0.4)
 
 
 def run(study: Study) -> None:
+    _report(study, "keep", IMPROVABLE_TARGETS)
+
+
+def far(study: Study) -> None:
+    _report(study, "keep-far", [target for target in FAR if target not in TUNING])
+    _report(study, "keep-far-tuning", TUNING)
+
+
+def _report(study: Study, name: str, targets: Sequence[str]) -> None:
     """Measure `keep` with the default drift limit on each target."""
     rows, shares = [], []
-    for target in IMPROVABLE_TARGETS:
+    for target in targets:
         plain = _changes(study, target, _plain(study, target))
         outcomes = _runs(study, target, **_keep_settings(MAX_DRIFT))
         kept = _changes(study, target, outcomes)
@@ -42,7 +53,7 @@ def run(study: Study) -> None:
         rows[-1].append(_drifts(outcomes))
     rows.append(["mean", "", "", *(f"{share:.0f}" for share in 100 * np.mean(shares, 0)), ""])
     header = ["target", "plain: gain, forgetting", "with `keep`", "gain retained, %"]
-    study.table("keep", [*header, "forgetting removed, %", "drift: reported, fresh"], rows)
+    study.table(name, [*header, "forgetting removed, %", "drift: reported, fresh"], rows)
 
 
 def peers(study: Study) -> None:
@@ -87,7 +98,7 @@ def _plain(study: Study, target: str) -> list[Outcome]:
 
 def _runs(study: Study, target: str, replayed: float = 0.0, **overrides: Any) -> list[Outcome]:
     """Run each seed, with equal weights on the sources that make up the target."""
-    sources = TARGETS[target]
+    sources, rate = ([target], FAR_RATE) if target in FAR else (TARGETS[target], RATE)
     weights = dict.fromkeys(sources, (1 - replayed) / len(sources))
     weights |= {REPLAY_SOURCE: replayed} if replayed else {}
     seen = {*(TOPICS if sources == ["topics"] else sources), REPLAY_SOURCE}
@@ -96,7 +107,7 @@ def _runs(study: Study, target: str, replayed: float = 0.0, **overrides: Any) ->
     seeds = [0] if overrides.get("steps") == 0 else study.seeds(quick=3, full=5)
     return [
         study.once(
-            guarded, **settings, **{"weights": weights, "rate": RATE, "seed": seed} | overrides
+            guarded, **settings, **{"weights": weights, "rate": rate, "seed": seed} | overrides
         )
         for seed in seeds
     ]
