@@ -129,7 +129,9 @@ MOVED = {
     "training.stages": "training.stage_driver",
     # Single names, as "old module:old name", each with its full address today.
     "experts.store:Expert": "mixmix.search.experts:Expert",
+    "training.language:Schedule": "mixmix.training.causal_lm:OptimizerSettings",
     "training.linear:FastLinear": "torch.nn:Linear",
+    "training.optim:Schedule": "mixmix.training.causal_lm:OptimizerSettings",
 }
 
 

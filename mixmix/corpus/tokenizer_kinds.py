@@ -169,7 +169,7 @@ class PythonTokenizer(Tokenizer):
         return np.array(self._backend.encode(text, **options), self.dtype)
 
     def decode(self, tokens: np.ndarray) -> str:
-        return self._backend.decode(tokens.tolist())
+        return self._backend.decode(tokens.tolist(), clean_up_tokenization_spaces=False)
 
     def save(self, folder: Path) -> None:
         self._backend.chat_template = self.settings.get("chat_template")

@@ -19,7 +19,7 @@ from datasets.iterable_dataset import (
 from mixmix.data.groups import MAX_HELD_OUT, is_map_style
 from mixmix.data.streamed import HEAD, Streamed
 from mixmix.errors import InputError, listed, suggest, warn
-from mixmix.mixture.schedule import Schedule
+from mixmix.mixture.schedule import weighted_names
 
 Named = dict[str, Any]
 
@@ -34,7 +34,7 @@ def named_sources(train: Any, column: str | None, weights: Any) -> Named:
     Names in `weights` say which sources to expect in a stream, and keep a source whose name looks
     like an evaluation split.
     """
-    wanted = _weighted_names(weights)
+    wanted = weighted_names(weights)
     if isinstance(train, Mapping) and train:
         sources = _training_splits(train, "train_dataset", wanted)
         if column is None:
@@ -51,14 +51,6 @@ def named_sources(train: Any, column: str | None, weights: Any) -> Named:
             "and set source_column to the column that names each row's source."
         )
     return split_by_column(train, column, wanted)
-
-
-def _weighted_names(weights: Any) -> list[str]:
-    if isinstance(weights, Schedule):
-        names = (name for phase in weights.phases.values() for name in _weighted_names(phase))
-        return list(dict.fromkeys(names))
-    by_name = weights.as_dict() if hasattr(weights, "as_dict") else weights
-    return [str(name) for name in by_name] if isinstance(by_name, Mapping) else []
 
 
 def is_unsorted(train: Any) -> bool:

@@ -20,7 +20,6 @@ from mixmix.hf.likelihood import LabelLosses
 from mixmix.hf.parent import override_attributes
 from mixmix.search.answers import Answerer
 from mixmix.search.short_fine_tunes import Tuning
-from mixmix.training.keep.generation import is_language_model
 from mixmix.training.kernels import architecture
 
 _HEADS = (
@@ -51,7 +50,7 @@ def search_tuning(trainer: Any, search_model: Any, users_optimizer: Any) -> Iter
     # With packing the collator joins all rows into one, so pass one row at a time.
     is_packed = "seq_lengths" in getattr(trainer, "_signature_columns", ()) and args.packing
     # transformers does not know that GPT-2, among others, shifts its labels.
-    is_shifted = trainer._loss_shifts_labels or is_language_model(model)
+    is_shifted = trainer._loss_shifts_labels or architecture.is_language_model(model)
     with _activation_checkpointing(model, args):
         try:
             yield Tuning(

@@ -24,7 +24,7 @@ from mixmix.hf.token_rows import question_keys
 from mixmix.mixture import Bounds, Mixture
 from mixmix.mixture.schedule import stage_rate
 from mixmix.runs.target_results import ALONE, BEFORE, Recipe, RecipeChoice, ScoreTable, TargetSearch
-from mixmix.search.recipes import VERDICT_EVERY, check_split, choose_recipe, score_recipe_alone
+from mixmix.search.recipes import check_split, choose_recipe, held_out_count, score_recipe_alone
 from mixmix.search.short_fine_tunes import Tuning
 from mixmix.search.target_metric import Exam, Metric
 from mixmix.search.target_search import SearchSettings, search_for_targets
@@ -81,7 +81,7 @@ class TargetRun:
         for number, (name, dataset) in enumerate(targets.datasets.items()):
             found = question_keys(dataset)
             keys[name] = np.arange(len(dataset)) + (number << 32) if found is None else found
-            counts[name] = min(math.ceil(len(dataset) / VERDICT_EVERY), MAX_VERDICT_EXAMPLES)
+            counts[name] = min(held_out_count(len(dataset)), MAX_VERDICT_EXAMPLES)
         held = hold_out_questions(keys, counts, seed)
         check_split(held)
         self.used = targets.select({name: np.flatnonzero(~mask) for name, mask in held.items()})
@@ -208,7 +208,7 @@ class TargetRun:
 def _rate(recipe: Recipe, usual: Any, step: int) -> float:
     if step < recipe.stage_start:
         return usual(step)
-    return stage_rate(step - recipe.stage_start, recipe.target_steps)
+    return stage_rate(step - recipe.stage_start, recipe.target_steps, recipe.rate)
 
 
 def _own_scheduler_error() -> InputError:

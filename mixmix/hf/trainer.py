@@ -289,11 +289,7 @@ class MixMaxTrainerMixin(_Parent):
         found = complete_checkpoint(resume_from_checkpoint, self.args.output_dir)
         self._stages.resume_from(None if found is True else found)  # True: no checkpoint exists
         saved = self._stages.saved
-        release = "0.4" if saved is None else saved.get("data_release")
-        release = release or ("0.3" if saved and saved.get("groups_rows") else "0.2")
-        if release != "0.4" and self._data.release == "0.4":
-            self._data.replace_sets(self._preparation.as_release_0_3_prepared())
-        self._data.rebuild_if_changed(release)
+        self._data.prepare_run(saved, self._preparation.as_release_0_3_prepared)
         target, sources = self._target, self._data.sources
         if self._stages.needs_search:
             self.find_mixture()

@@ -65,7 +65,20 @@ class TrainerData:
             self.release = release or self.release
             self._build_sampler()
 
-    def replace_sets(self, by_words: Named | None) -> None:
+    def prepare_run(
+        self, saved: Mapping[str, Any] | None, older_sets: Callable[[], Named | None]
+    ) -> None:
+        """Bring the sampler up to date for a new run, or for the one that `saved` is the state of.
+
+        A resumed run reads its data as its own release did. `older_sets` gives that of 0.3.
+        """
+        release = "0.4" if saved is None else saved.get("data_release")
+        release = release or ("0.3" if saved and saved.get("groups_rows") else "0.2")
+        if release != "0.4" and self.release == "0.4":
+            self._replace_sets(older_sets())
+        self.rebuild_if_changed(release)
+
+    def _replace_sets(self, by_words: Named | None) -> None:
         """Replace the datasets that `by_words` has, by the words that name them in a message."""
         trainer = self._trainer
         kinds = {SOURCE: trainer.train_dataset, TARGET: self.targets, HELD_OUT: self._eval_sets()}

@@ -56,6 +56,15 @@ class Schedule:
         return Phases(np.array(starts, float), np.array(weights), self.ramp)
 
 
+def weighted_names(weights: Any) -> list[str]:
+    """Return the groups that some weights name, in any phase. A name such as "unimax" has none."""
+    if isinstance(weights, Schedule):
+        names = (name for phase in weights.phases.values() for name in weighted_names(phase))
+        return list(dict.fromkeys(names))
+    by_name = weights.as_dict() if hasattr(weights, "as_dict") else weights
+    return [str(name) for name in by_name] if isinstance(by_name, Mapping) else []
+
+
 class Phases(NamedTuple):
     """A schedule whose weights are numbers, for P phases and K groups."""
 
@@ -84,7 +93,7 @@ class Phases(NamedTuple):
         return self.starts[self.starts > point * (1 + 1e-9)].min(initial=np.inf)
 
 
-def stage_rate(step: int, steps: int) -> float:
-    """Return a stage's learning rate as a share of the peak: a linear warmup, then linear decay."""
+def stage_rate(step: int, steps: int, peak: float = 1.0) -> float:
+    """Return a stage's learning rate: a linear warmup to `peak`, and then a linear decay."""
     warmup = math.ceil(STAGE_WARMUP * steps)
-    return max(min((step + 1) / warmup, (steps - step) / max(steps - warmup, 1)), 0)
+    return peak * max(min((step + 1) / warmup, (steps - step) / max(steps - warmup, 1)), 0)

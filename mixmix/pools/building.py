@@ -18,7 +18,7 @@ from mixmix.corpus.documents import content_size
 from mixmix.errors import InputError, listed, suggest, warn
 from mixmix.mixture import Mixture
 from mixmix.mixture.saturation import SAFE_PASSES
-from mixmix.mixture.schedule import Schedule
+from mixmix.mixture.schedule import Schedule, weighted_names
 from mixmix.pools import draws
 from mixmix.pools.draws import CHARACTERS, EXAMPLES, LOSS_TOKENS, TOKENS, UNITS, Measured
 from mixmix.pools.job import SHARD_BYTES, Job, load, save
@@ -39,7 +39,7 @@ def phases_of(weights: Mapping[str, float] | Schedule) -> list[Phase]:
         return [(1, weights)]
     if named := [one for one in weights.phases.values() if isinstance(one, str)]:
         raise InputError(f"build needs each phase's weights as a mapping, and not {named[0]!r}.")
-    names = tuple(dict.fromkeys(name for phase in weights.phases.values() for name in phase))
+    names = tuple(weighted_names(weights))
     steps = weights.over(names, Mixture).in_steps()
     return [(end - start, Mixture(shares, names).as_dict()) for start, end, shares in steps]
 

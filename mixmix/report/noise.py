@@ -9,12 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mixmix.runs.results import ExampleLosses
+from mixmix.runs.target_results import MIN_DOCUMENTS
 
 Combine = Callable[..., NDArray]
 """Function that reduces the groups' losses to one number: np.max or np.mean."""
-
-MIN_DOCUMENTS = 20
-"""Minimum test documents per group. With fewer, a 95% bootstrap interval misses far too often."""
 
 _RESAMPLES = 2000
 _TEXT_BLOCKS = 32

@@ -12,11 +12,11 @@ from functools import partial
 import numpy as np
 
 from mixmix.errors import InputError, listed
-from mixmix.report.noise import MIN_DOCUMENTS, Combine, ResampledGroup, gain_interval, resample
+from mixmix.report.noise import Combine, ResampledGroup, gain_interval, resample
 from mixmix.report.templating import figure, percent
 from mixmix.runs.folder import RunFolder, file_stem
 from mixmix.runs.results import ExampleLosses, Result, Verdict
-from mixmix.runs.target_results import BEFORE, COMMONEST, ScoreTable
+from mixmix.runs.target_results import BEFORE, COMMONEST, MIN_DOCUMENTS, ScoreTable
 
 _REMEDIES = {
     "text": "Add documents, raise data.test_share or max_held_out, or give data.test_files.",
@@ -166,7 +166,7 @@ def _advise(verdict: Verdict, result: Result, scores: ScoreTable) -> None:
         verdict.outcome = "unknown"
         is_alone = recipe and recipe.way == "alone"
         verdict.sentence += _IS_ALONE if is_alone else " No trained baseline was run."
-    elif verdict.outcome == "ahead":
+    elif verdict.outcome == "ahead" or len(scores.target) < MIN_DOCUMENTS:
         return
     elif baseline == COMMONEST:
         verdict.sentence += " Nothing shows that the model has learned the task."

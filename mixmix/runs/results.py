@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import fmean
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -41,6 +43,13 @@ class Stored(BaseModel):
             ) from error
 
 
+COST_PER_LOG_WEIGHT, NOTABLE_COST = 0.12, 0.15
+"""Share of the gain that `keep` costs per unit of log(1 + weight), and the least worth reporting.
+
+The first was fitted to runs of pythia-14m with constant weights.
+"""
+
+
 class DriftCheck(BaseModel):
     """One measurement of gain and drift during fine-tuning."""
 
@@ -72,10 +81,17 @@ class DriftAccount(BaseModel):
         )
         if self.limit is None:
             return f"{sentence} To limit the drift, set keep."
-        return (
-            f"{sentence} The limit was {self.limit:g}, and keeping took "
-            f"{self.share_of_tokens:.0%} of the tokens."
+        sentence += (
+            f" The limit was {self.limit:g}, and keeping took {self.share_of_tokens:.0%} of the "
+            "tokens."
         )
+        weight = fmean(sum(check.weight.values()) for check in self.checks[1:] or self.checks)
+        if (cost := COST_PER_LOG_WEIGHT * math.log1p(weight)) >= NOTABLE_COST:
+            sentence += (
+                f" Its penalty weighed {weight:.1f} times as much as your task, which is estimated "
+                f"to cost {round(cost, 1):.0%} of the gain. A higher max_drift would cost less."
+            )
+        return sentence
 
 
 class MethodResult(Stored):

@@ -17,6 +17,8 @@ BEFORE, COMMONEST, ALONE = "before training", "the commonest answer", "target_al
 """Names of the baselines that every run for a target may have, besides its other methods."""
 CLEAR_AGREEMENT = 2.0
 """Standard errors beyond which a source's answers agree with a target's, or contradict them."""
+MIN_DOCUMENTS = 20
+"""Minimum test documents per group. With fewer, a 95% bootstrap interval misses far too often."""
 _KEEPS_NAN = ConfigDict(ser_json_inf_nan="constants")  # a user's metric may be undefined
 
 
@@ -129,6 +131,8 @@ class Recipe(BaseModel):
     """Optimiser steps of the whole run."""
     target_steps: int
     """Steps' worth of the run's examples that come from the target."""
+    rate: float = 1.0
+    """Peak learning rate of the target's own stage, as a share of the run's."""
 
     @property
     def stage_start(self) -> int:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,21 +19,35 @@ from mixmix.data.stream import Draw
 from mixmix.errors import InputError
 from mixmix.mixture import Mixture
 from mixmix.mixture.schedule import Schedule, stage_rate
-from mixmix.runs.target_results import COMMONEST, Marks, Recipe, RecipeChoice, TargetSearch, Way
+from mixmix.runs.target_results import (
+    COMMONEST,
+    MIN_DOCUMENTS,
+    Marks,
+    Recipe,
+    RecipeChoice,
+    TargetSearch,
+    Way,
+)
 from mixmix.search.short_fine_tunes import Tuning, draw_by_shares
 from mixmix.search.target_metric import Exam, Metric
 from mixmix.training.devices import seeded
 
 MAX_TARGET_PASSES = 32
-LONG_PASSES = 16
-"""Passes that the target alone gets at least, if the trials were too short to find its limit."""
-VERDICT_EVERY = 5
-"""One in this many of a target's examples is held out for the verdict."""
+REFINING_RATE = 0.5
+"""Peak learning rate of the target's stage after helpful sources, as a share of the run's.
+
+At the full rate, a few examples undo right answers that the sources have taught.
+"""
+VERDICT_EVERY, SHOWN_EVERY = 5, 20
+"""One in this many of a target's examples is held out: for a verdict, or only to be shown."""
 TARGET_TRIAL, SOURCE_TRIAL = 0.32, 0.15
 """Lengths of the trial on the target alone and of the one on the sources, as shares of the run."""
 MAX_SOURCE_TRIAL = 8192
-MARGIN = 1.65
-"""Standard errors by which a recipe must lead the safest one to replace it."""
+MARGIN, PASSES_MARGIN = 1.65, 3.0
+"""Standard errors by which another way, or other passes, must lead the safest to replace it.
+
+The second is for scores, which jump from one check of a trial to the next. A loss does not.
+"""
 CHECKS = 3
 """Number of times that a trial is scored, each after twice as many passes as the one before."""
 
@@ -72,16 +87,16 @@ def choose_recipe(
 
     sign, trusts_sources = -1 if exam.metric == "loss" else 1, search is None or search.is_clear
     best: dict[Way, tuple[Way, int]] = {}
-    passes: dict[Way, int] = {}
+    passes: dict[Way, float] = {}
+    rates: dict[Way, float] = {"last": REFINING_RATE} if trusts_sources and sign > 0 else {}
     for way in dict.fromkeys(way for way, _ in tried):
         options = sorted(key for key in tried if key[0] == way)
         # A score seldom falls with more passes, unless they undo what good sources have taught.
-        is_refining = way == "last" and trusts_sources
-        safest = 0 if sign < 0 else len(options) // 2 if is_refining else -1
-        _, count = best[way] = _first_unless_beaten([options[safest], *options], tried, sign)
-        if sign > 0 and best[way] == options[-1]:  # the trials found no limit, so go further
-            count = max(2 * count, 0 if is_refining else LONG_PASSES * count // most)
-        passes[way] = count
+        safest = 0 if sign < 0 else len(options) // 2 if way in rates else -1
+        margin = MARGIN if sign < 0 else PASSES_MARGIN
+        best[way] = _first_unless_beaten([options[safest], *options], tried, sign, margin)
+        found_no_limit = sign > 0 and best[way] == options[-1] and way not in rates
+        passes[way] = MAX_TARGET_PASSES if found_no_limit else best[way][1] / rates.get(way, 1)
     passes["mixed"] = passes.setdefault("last", passes["alone"])
     order: list[Way] = ["last", "alone", "mixed"] if trusts_sources else ["alone", "last", "mixed"]
     safest_way, *rivals = (best[way] for way in order if way in best)
@@ -92,7 +107,10 @@ def choose_recipe(
 
     steps = max(round(run_examples / tuning.step_examples), 1)
     per_pass = sum(targets.sizes) / tuning.step_examples
-    recipes = {way: _recipe(way, count, per_pass, steps) for way, count in passes.items()}
+    recipes = {
+        way: _recipe(way, count, rates.get(way, 1), per_pass, steps)
+        for way, count in passes.items()
+    }
     has_room = recipes["last"].target_steps < steps
     choice = RecipeChoice(
         way=chosen if has_room else "alone",
@@ -105,6 +123,15 @@ def choose_recipe(
         seconds=time.perf_counter() - started,
     )
     return Ranks.of().broadcast(choice)
+
+
+def held_out_count(examples: int) -> int:
+    """Return how many of a target's examples to keep out of training.
+
+    If a fifth would be too few for a verdict, the model gets nearly all of them.
+    """
+    for_verdict = math.ceil(examples / VERDICT_EVERY)
+    return for_verdict if for_verdict >= MIN_DOCUMENTS else math.ceil(examples / SHOWN_EVERY)
 
 
 def check_split(is_held_out: Mapping[str, np.ndarray]) -> None:
@@ -134,8 +161,9 @@ def score_recipe_alone(
     """Train on the targets alone as the run itself would, score the model, and restore it."""
     rows = _passes_over(Draw.whole(targets.sizes), math.ceil(recipe.passes), seed)
     rows = rows.select(slice(recipe.steps * tuning.step_examples))
+    rate = partial(stage_rate, peak=recipe.rate)
     with tuning.restored_after(), seeded(seed):
-        for _ in tuning.steps(targets, rows, tuning.step_examples, stage_rate):
+        for _ in tuning.steps(targets, rows, tuning.step_examples, rate):
             pass
         return exam.score(tuning)
 
@@ -196,22 +224,22 @@ def _constant_rate(step: int, steps: int) -> float:
 
 
 def _first_unless_beaten(
-    keys: Sequence[tuple[Way, int]], tried: Tried, sign: int
+    keys: Sequence[tuple[Way, int]], tried: Tried, sign: int, margin: float = MARGIN
 ) -> tuple[Way, int]:
     """Return the best of the trials that lead the first beyond noise, or else the first."""
     first = tried[keys[0]]
     finite = [key for key in keys if math.isfinite(tried[key].score)]
-    ahead = [key for key in finite if _is_ahead(tried[key], first, sign) or keys[0] not in finite]
+    ahead = [k for k in finite if _is_ahead(tried[k], first, sign, margin) or keys[0] not in finite]
     return max(ahead, key=lambda key: sign * tried[key].score, default=keys[0])
 
 
-def _is_ahead(marks: Marks, other: Marks, sign: int) -> bool:
+def _is_ahead(marks: Marks, other: Marks, sign: int, margin: float = MARGIN) -> bool:
     differences = np.subtract(marks.totals, other.totals) / np.mean(other.sizes)
     error = differences.std() / math.sqrt(len(differences))
-    return sign * (marks.score - other.score) > MARGIN * error
+    return sign * (marks.score - other.score) > margin * error
 
 
-def _recipe(way: Way, passes: float, per_pass: float, steps: int) -> Recipe:
+def _recipe(way: Way, passes: float, rate: float, per_pass: float, steps: int) -> Recipe:
     """Fit the passes into a run. Beside sources they get half of it at most, or else one pass."""
     passes = min(passes, MAX_TARGET_PASSES)
     room = steps if way == "alone" else min(max(steps // 2, math.ceil(per_pass)), steps)
@@ -221,4 +249,5 @@ def _recipe(way: Way, passes: float, per_pass: float, steps: int) -> Recipe:
         passes=min(passes, target_steps / per_pass),
         steps=target_steps if way == "alone" else steps,
         target_steps=target_steps,
+        rate=rate,
     )

@@ -1,7 +1,6 @@
 """Train any transformers causal language model as a `MixMaxModule`.
 
-`CausalLM` computes the next-token losses, and `Schedule` builds its optimiser and learning-rate
-schedule.
+`CausalLM` computes the next-token losses, and `OptimizerSettings` builds its optimiser.
 """
 
 from __future__ import annotations
@@ -76,7 +75,9 @@ class CausalLM(MixMaxModule):
         if optimizer not in ("adamw", "muon"):
             raise InputError(f"optimizer is {optimizer!r}; choose 'adamw' or 'muon'.")
         self.model = model.train()  # from_pretrained leaves it in evaluation mode
-        self.schedule = Schedule(learning_rate, weight_decay, warmup, decay_to, optimizer, betas)
+        self.schedule = OptimizerSettings(
+            learning_rate, weight_decay, warmup, decay_to, optimizer, betas
+        )
         self._config = model.config.get_text_config()
         self.is_sharded = False
         self.is_tiny = is_tiny(self._config) and not hasattr(model, "peft_config")
@@ -246,7 +247,7 @@ class CausalLM(MixMaxModule):
         self.is_sharded = True
 
 
-class Schedule(NamedTuple):
+class OptimizerSettings(NamedTuple):
     """Optimiser settings, with a linear warmup and cosine decay of the learning rate."""
 
     learning_rate: float
@@ -257,6 +258,8 @@ class Schedule(NamedTuple):
     betas: tuple[float, float] = (0.9, 0.999)
     last_stage: int = 0
     """Number of final steps that have a warmup and a decay of their own."""
+    last_rate: float = 1.0
+    """Peak learning rate of those steps, as a fraction of `learning_rate`."""
 
     def build(self, module: torch.nn.Module, trainer: Trainer) -> dict[str, Any]:
         """Build the optimiser and any scheduler, as the result of `configure_optimizers`."""
@@ -275,7 +278,7 @@ class Schedule(NamedTuple):
         """Return the learning rate at `step` of `steps`, as a fraction of the peak."""
         steps -= self.last_stage
         if self.last_stage and step >= steps:
-            return stage_rate(round(step - steps), self.last_stage)
+            return stage_rate(round(step - steps), self.last_stage, self.last_rate)
         warmup_steps = math.ceil(self.warmup * steps)
         if step < warmup_steps:
             return (step + 1) / warmup_steps

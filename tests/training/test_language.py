@@ -10,7 +10,7 @@ from mixmix import CausalLM, Ensemble, InputError, MixMaxDataModule, ProxyTraine
 from mixmix.data.markov_chains import MarkovChain
 from mixmix.data.windows import PAD
 from mixmix.training import causal_lm
-from mixmix.training.causal_lm import Schedule
+from mixmix.training.causal_lm import OptimizerSettings
 
 
 def reload_in_transformers(module, folder):
@@ -89,7 +89,7 @@ def test_overlong_sequences_and_unknown_tokens_are_refused():
 
 
 def test_the_rate_warms_up_and_decays():
-    factors = [Schedule(1, 0, 0.2, 0.1).factor(step, 10) for step in (0, 1, 2, 6, 10)]
+    factors = [OptimizerSettings(1, 0, 0.2, 0.1).factor(step, 10) for step in (0, 1, 2, 6, 10)]
     assert factors == pytest.approx([0.5, 1, 1, 0.55, 0.1])
 
 

@@ -53,6 +53,8 @@ class Experiment(PhaseRunner):
     """Folder of cached proxies."""
     last_stage: int = 0
     """Number of a final model's last steps that have a learning-rate schedule of their own."""
+    last_rate: float = 1.0
+    """Peak learning rate of those steps, as a fraction of the run's."""
 
     def with_steps(self, steps: int) -> Experiment:
         """Return a copy whose final models train for this many steps."""
@@ -145,7 +147,9 @@ class Experiment(PhaseRunner):
     ) -> None:
         model = self.build(self.config.training(proxy), may_shard=not proxy)
         model.samples_softmax = bool(proxy and callback and self.config.proxy.sampled_softmax)
-        model.schedule = model.schedule._replace(last_stage=self.last_stage)
+        model.schedule = model.schedule._replace(
+            last_stage=self.last_stage, last_rate=self.last_rate
+        )
         module = wrapper(model) if wrapper else model
         datamodule, callbacks = self.datamodule(weights=weights), [callback] if callback else []
         keeper = replace(self.data.keeper) if self.data.keeper and not proxy else None

@@ -15,7 +15,7 @@ from mixmix.errors import InputError
 from mixmix.experiments.text.text_config import TextConfig
 from mixmix.experiments.text.text_overlap import document_rows
 from mixmix.experiments.text.text_rows import documents_of, rows_of
-from mixmix.search.recipes import VERDICT_EVERY, check_split
+from mixmix.search.recipes import VERDICT_EVERY, check_split, held_out_count
 
 
 class Targets(NamedTuple):
@@ -62,6 +62,8 @@ def read_targets(
                 keys[name] = documents
     if config.data.reader_version > 3:
         counts = {name: -(-len(own) // VERDICT_EVERY) for name, own in keys.items()}
+        if config.mixmax.train_on_target:
+            counts = {name: held_out_count(len(own)) for name, own in keys.items()}
         held = hold_out_questions(keys, counts, seed=0)
     else:  # earlier releases held out every fifth document
         places = {name: np.unique(own, return_inverse=True)[1] for name, own in keys.items()}

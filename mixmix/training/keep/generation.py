@@ -67,13 +67,6 @@ def context_length(model: Any) -> int:
     )
 
 
-def is_language_model(model: Any) -> bool:
-    """Return True for a decoder-only model that generates text from token ids."""
-    can_generate = getattr(model, "can_generate", lambda: False)()
-    is_on_text = getattr(model, "main_input_name", None) == "input_ids"
-    return can_generate and is_on_text and not config_of(model).is_encoder_decoder
-
-
 def is_chat_model(tokenizer: Any) -> bool:
     """Return True if the tokenizer has a chat template of its own, and not mixmix's plain one."""
     return PLAIN_TEMPLATE not in str(getattr(tokenizer, "chat_template", None) or PLAIN_TEMPLATE)

@@ -25,13 +25,14 @@ from mixmix.data.ranks import Ranks
 from mixmix.errors import InputError, first_line, warn
 from mixmix.files import check_version, default_cache
 from mixmix.training.evaluation import measure_batches
-from mixmix.training.keep.generation import is_language_model, knows_its_template
+from mixmix.training.keep.generation import knows_its_template
 from mixmix.training.keep.kept_sets import KeptSet, SetMaker, count_tokens
 from mixmix.training.keep.loss_weight import KeepWeight
 from mixmix.training.keep.sample_budget import KeepPlan, plan_for
 from mixmix.training.keep.teacher import divergence, logit_map_for_tiles
 from mixmix.training.kernels.architecture import (
     evaluating,
+    is_language_model,
     is_sharded,
     recomputes_activations,
     transformers_model,
@@ -121,7 +122,7 @@ class Keeper:
             self.start(fit)
         elif self.plan is not None:
             with self._optional_without_keep(), _running(fit) as model:
-                self._logit_map = logit_map_for_tiles(model) if is_language_model(model) else None
+                self._logit_map = logit_map_for_tiles(model)
 
     def loss(self, fit: RunningFit) -> Tensor:
         """Return the weighted KL penalty to add to the mean loss of the current training batch."""
@@ -255,7 +256,7 @@ class Keeper:
             is_chat = knows_its_template(model, tokenizer)
             if not (plan := plan_for(*sizes, *counts, is_chat, is_on_cpu)):
                 return
-            self._logit_map = logit_map_for_tiles(model) if is_language_model(model) else None
+            self._logit_map = logit_map_for_tiles(model)
             maker = SetMaker(
                 model,
                 tokenizer,

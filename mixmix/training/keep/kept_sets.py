@@ -27,13 +27,17 @@ from mixmix.training.keep.generation import (
     Writer,
     context_length,
     is_chat_model,
-    is_language_model,
     may_reason,
 )
 from mixmix.training.keep.kept_examples import SampleReader, shuffled
 from mixmix.training.keep.sample_budget import POOL, KeepPlan
 from mixmix.training.keep.teacher import MAX_DRAWS, MIN_DRAWS, Taught, record_teacher_predictions
-from mixmix.training.kernels.architecture import computing_device, config_of, evaluating
+from mixmix.training.kernels.architecture import (
+    computing_device,
+    config_of,
+    evaluating,
+    is_language_model,
+)
 from mixmix.training.kernels.cross_entropy import LogitMap
 from mixmix.training.kernels.output_layer import MIN_VOCABULARY
 

@@ -12,14 +12,12 @@ INITIAL_WEIGHT, MIN_WEIGHT, MAX_WEIGHT = 1.0, 1e-3, 100.0
 """Initial, minimum and maximum penalty weight, relative to a weight of 1 on the training loss."""
 MAX_LOG_CHANGE = 12.0
 """Maximum total change in `KeepWeight.level`, the log weight, over a run."""
-EARLY_SLACK, SLACK_ENDS = 1.0, 0.75
-"""Fraction by which the drift may exceed the limit at first, and the part of a run that this lasts.
+EARLY_SLACK, NO_SLACK_WEIGHT = 1.0, 5.0
+"""Fraction by which the drift may exceed the limit at first, and the weight that ends that slack.
 
 Much of the early drift is noise, which fades with the learning rate. More weight does not remove
-it, and stops the model from learning.
+it, and stops the model from learning. The slack also shrinks to 0 over the run.
 """
-COST_PER_LOG_WEIGHT = 0.12
-"""Share of the gain that is lost per unit of log(1 + weight), as fitted on pythia-14m."""
 
 
 @dataclass
@@ -61,13 +59,13 @@ class KeepWeight:
 
     @property
     def _excess(self) -> Tensor:
-        """Return log(estimated drift / limit), clipped, or 0 if the slack allows that much."""
-        excess = ((self.replayed + self.optimism) / self.limit).clamp(min=1e-9).log()
-        slack = math.log1p(EARLY_SLACK * max(1 - self.progress / SLACK_ENDS, 0))
-        is_lowered = self.level < math.log(INITIAL_WEIGHT)  # then the weight recovers at once
-        return excess.where((excess < 0) | (excess > slack) | is_lowered, 0).clamp(-0.5, 1)
+        """Return the controller's error: how far the drift is above its goal, as a clipped log.
 
-
-def share_of_gain_lost(weight: float) -> float:
-    """Estimate the share of a plain run's gain that a penalty of this mean weight costs."""
-    return COST_PER_LOG_WEIGHT * math.log1p(weight)
+        The goal is anywhere from the limit to the limit plus the slack. In that range, the error
+        moves the weight towards its initial value.
+        """
+        over_limit = ((self.replayed + self.optimism) / self.limit).clamp(1e-9, math.e).log()
+        lightness = (1 - self.level / math.log(NO_SLACK_WEIGHT)).clamp(0, 1)
+        slack = (EARLY_SLACK * max(1 - self.progress, 0) * lightness).log1p()
+        over_slack = (over_limit - slack) / (1 - slack)  # so that both reach 1 at the same drift
+        return (math.log(INITIAL_WEIGHT) - self.level).clamp(over_slack, over_limit).clamp(min=-0.5)

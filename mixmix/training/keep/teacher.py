@@ -11,7 +11,12 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from mixmix.errors import InputError
-from mixmix.training.kernels.architecture import computing_device, is_sharded, restoring_modes
+from mixmix.training.kernels.architecture import (
+    computing_device,
+    is_language_model,
+    is_sharded,
+    restoring_modes,
+)
 from mixmix.training.kernels.cross_entropy import LogitMap
 from mixmix.training.kernels.output_layer import MIN_VOCABULARY, find_logit_map, run_without_logits
 
@@ -91,6 +96,8 @@ def divergence(model: Any, batch: Taught, logit_map: LogitMap | None = None) -> 
 
 def logit_map_for_tiles(model: Any) -> LogitMap | None:
     """Return a language model's `LogitMap` if its output layer can be computed in tiles."""
+    if not is_language_model(model):
+        return None
     head = model.get_output_embeddings()
     is_large = getattr(head, "out_features", 0) >= MIN_VOCABULARY
     # Ranks have different numbers of tiles, so a tile must not gather any weights itself.

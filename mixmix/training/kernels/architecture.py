@@ -84,6 +84,13 @@ def config_of(model: Any) -> Any:
     return (model.module if _is_one_of(model, "DeepSpeedEngine") else model).config
 
 
+def is_language_model(model: Any) -> bool:
+    """Return True for a decoder-only model that generates text from token ids."""
+    can_generate = getattr(model, "can_generate", lambda: False)()
+    is_on_text = getattr(model, "main_input_name", None) == "input_ids"
+    return can_generate and is_on_text and not config_of(model).is_encoder_decoder
+
+
 def is_sharded(module: torch.nn.Module) -> bool:
     """Return True if FSDP, DeepSpeed or tensor parallelism manages any part of `module`."""
     is_split = any(hasattr(w, "device_mesh") or hasattr(w, "ds_id") for w in module.parameters())

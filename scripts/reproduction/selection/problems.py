@@ -5,8 +5,9 @@ from __future__ import annotations
 import random
 from dataclasses import dataclass
 from functools import cache
+from itertools import repeat
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from reproduction.clusters import read
 from reproduction.right_answers import tasks
@@ -81,23 +82,35 @@ def _as_text(rows: Examples) -> list[Record]:
 
 
 def _task_problem(data: str, target: str, seed: int) -> Problem:
-    own = tasks.read_tasks(data)[1][target]
-    test, drawn = own[: tasks.TEST], own[tasks.TEST : tasks.TEST + tasks.DRAWN]
+    seen = tasks.read_tasks(data)[1][target][: tasks.TEST + tasks.DRAWN]
+    # Tasks from one dataset share inputs, so others' rows that hold a part of these are left out.
+    held_out = {part for prompt, _ in seen for part in tasks.parts_of(prompt)}
+    pairs, rows = [], []
+    for task, parts, pair, row in _task_pool(data):
+        if task == target or held_out.isdisjoint(parts):
+            pairs.append(pair)
+            rows.append(row)
+    test, drawn = _unnamed(seen[: tasks.TEST]), _unnamed(seen[tasks.TEST :])
     wanted = random.Random(seed).sample(drawn, TASK_EXAMPLES)
-    # Tasks from one dataset share inputs, so rows that hold any part of the target's are left out.
-    held_out = {part for prompt, _ in test + drawn for part in tasks.parts_of(prompt)}
-    clean = [one for one in _task_pool(data) if held_out.isdisjoint(tasks.parts_of(one[0][0]))]
-    pairs, rows = map(list, zip(*clean, strict=True))
     return Problem(_as_pairs(pairs), _as_pairs(wanted), rows, tasks.tokenised(MODEL, wanted), test)
 
 
 @cache
-def _task_pool(data: str) -> list[tuple[tasks.Pair, dict[str, list[int]]]]:
-    pairs = []
-    for own in filter(tasks.is_short, tasks.read_tasks(data)[1].values()):
-        pairs += own[tasks.TEST + tasks.DRAWN :][:ROWS_OF_A_TASK] or own[:ROWS_OF_A_SMALL_TASK]
-    random.Random(0).shuffle(pairs)
-    return list(zip(pairs, tasks.tokenised(MODEL, pairs), strict=True))
+def _task_pool(data: str) -> list[tuple[str, set[str], tasks.Pair, Any]]:
+    """Return each row's task, the parts of its input, the row itself and its tokens."""
+    pool = []
+    for task, own in tasks.read_tasks(data)[1].items():
+        if tasks.is_short(own):
+            own = own[tasks.TEST + tasks.DRAWN :][:ROWS_OF_A_TASK] or own[:ROWS_OF_A_SMALL_TASK]
+            parts, pairs = [tasks.parts_of(prompt) for prompt, _ in own], _unnamed(own)
+            pool += zip(repeat(task), parts, pairs, tasks.tokenised(MODEL, pairs))
+    random.Random(0).shuffle(pool)
+    return pool
+
+
+def _unnamed(pairs: list[tasks.Pair]) -> list[tasks.Pair]:
+    """Remove the category from each prompt, since it would give the task away."""
+    return [(prompt.partition("\n")[2], answer) for prompt, answer in pairs]
 
 
 def _as_pairs(pairs: list[tasks.Pair]) -> list[Record]:

@@ -17,13 +17,14 @@ from reproduction.selection.selectors import SELECTORS, selected
 from reproduction.targets import runs as text_runs
 from reproduction.trials import Study
 
-TUNING = ("medicine", "wikipedia + python", "article", "1623", "274", "575", "357")
+TUNING = ("medicine", "wikipedia + python", "article", "115", "274", "357", "493", "1434")
 TEXT = (
     *("law", "forum", "product", "listing", "python + spanish"),
     *("maths + medicine + novels", "documentation + service"),
 )
+TASKS = tasks.PUBLISHED[:7]
 RATE, CLUSTERS = 1e-4, 16
-TEXT_ROWS, TASK_ROWS, TASK_PASSES = 2048, 512, 4
+TEXT_ROWS, TASK_ROWS, TASK_PASSES = 2048, 300, 5
 WHOLE_POOL, CLUSTERED = "a Trainer with the pool", "a Trainer with clusters"
 ARMS = (*SELECTORS, WHOLE_POOL, CLUSTERED)
 
@@ -95,7 +96,7 @@ def report(study: Study, name: str, targets: tuple[str, ...], seeds: range) -> N
 
 
 def run(study: Study) -> None:
-    report(study, "selection", (*TEXT, *tasks.PUBLISHED), study.seeds(3, 3))
+    report(study, "selection", (*TEXT, *TASKS), study.seeds(3, 3))
 
 
 def tuning(study: Study) -> None:

@@ -77,7 +77,8 @@ def train_by_recipe(experiment: Experiment, name: str, weights: Mixture, recipe:
     )
     run = replace(experiment.with_steps(recipe.steps), data=with_target)
     schedule = schedule_of(recipe, weights.as_dict(), run.datamodule())
-    phase = replace(run, last_stage=recipe.steps - recipe.stage_start).train(name, schedule)
+    run = replace(run, last_stage=recipe.steps - recipe.stage_start, last_rate=recipe.rate)
+    phase = run.train(name, schedule)
     return phase.model_copy(update={"weights": weights.as_dict(), "phases": None})
 
 
