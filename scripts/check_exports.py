@@ -18,7 +18,7 @@ import tempfile
 import venv
 from pathlib import Path
 
-from export_checks.domains import DOCUMENT_TOKENS, WEIGHTS, write_examples
+from export_checks.domains import DOCUMENT_TOKENS, TOKEN, WEIGHTS, write_examples
 from mixmix.export import export
 from mixmix.files import default_cache, write_json
 
@@ -36,8 +36,9 @@ SETTINGS: dict[str, dict] = {
     "llama-factory": {"paths": {}},
     "axolotl": {},
     "ms-swift": {},
+    "build": {},  # no export: axolotl reads the dataset that `mixmix build` writes
 }
-FINE_TUNERS = ("axolotl", "ms-swift")
+FINE_TUNERS = ("axolotl", "ms-swift", "build")
 
 
 def main() -> int:
@@ -55,6 +56,7 @@ def main() -> int:
 def install_fine_tuners(folder: Path) -> Path:
     if not (folder / "installed").exists():
         install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-compile", "--no-deps"]
+        install.append("--ignore-requires-python")  # axolotl's data loader runs on 3.11 too
         subprocess.run([*install, "-t", folder, "-r", CHECKS / "fine_tuners.txt"], check=True)
         (folder / "installed").touch()
     return folder
@@ -84,8 +86,10 @@ def check(format: str, environment: Path) -> bool:
         python = install_trainers(environment)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        (folder / "export").write_text(make_export(format, folder))
-        command = [str(python), "-m", "export_checks.readers", format, name]
+        is_built = format == "build"
+        (folder / "export").write_text(build(folder) if is_built else make_export(format, folder))
+        reader = "axolotl" if is_built else format
+        command = [str(python), "-m", "export_checks.readers", reader, name]
         process = subprocess.run(
             command, cwd=CHECKS.parent, env=variables, capture_output=True, text=True
         )
@@ -96,6 +100,18 @@ def check(format: str, environment: Path) -> bool:
     passed = all(abs(shares[name] - weight) <= TOLERANCE for name, weight in WEIGHTS.items())
     print(f"{format:<16}", *(f"{shares[n]:.3f}" for n in WEIGHTS), "ok" if passed else "WRONG")
     return passed
+
+
+def build(folder: Path) -> str:
+    """Write the mixture with `mixmix build`, and return an axolotl config that reads it."""
+    (corpus := folder / "corpus").mkdir()
+    for name, lengths in DOCUMENT_TOKENS.items():
+        rows = (json.dumps({"text": f"{TOKEN[name]} " * length}) for length in lengths)
+        (corpus / f"{name}.jsonl").write_text("\n".join(rows))
+    words = ["build", json.dumps(WEIGHTS), "--data.path", corpus, "--tokens", "500k"]
+    words += ["--out", folder / "built"]
+    subprocess.run([sys.executable, "-m", "mixmix", *map(str, words)], check=True)
+    return json.dumps({"datasets": [{"path": str(folder / "built"), "type": "completion"}]})
 
 
 def make_export(format: str, folder: Path) -> str:

@@ -20,13 +20,18 @@ from mixmix.corpus import CorpusConfig
 from mixmix.errors import InputError
 from mixmix.pools.grouping import Groups
 from mixmix.pools.pool import Pool
+from reproduction.targets.far_corpus import CODE, FAR, SAYINGS, FarCorpus
 from reproduction.trials import Study, spread
 
 HALF = slice(1, None, 2)
 CHARACTERS, PASSAGE, CRAWL_CLUSTERS = 4096, 1000, 24
 BASELINES = {"TF-IDF": {}, "sublinear TF-IDF": {"sublinear_tf": True, "min_df": 2}}
 METHODS = ("mixmix", *BASELINES)
-SPLIT = ("python_code", "spanish_quijote")
+SPLITS = {
+    "crawl": {"Python": ["python_code"], "Spanish": ["spanish_quijote"]},
+    "languages": {"one of five languages of code": list(CODE), "one of four others": list(SAYINGS)},
+}
+"""For the sets with more clusters than labels, the labels whose clusters are counted together."""
 
 Labelled = list[tuple[str, str]]
 
@@ -64,36 +69,49 @@ def crawl(data: Path, rng: random.Random) -> Labelled:
     return pages(data, rng) + sources(data, rng)
 
 
-SETS = {"7 sources": sources, "30 tasks": tasks, "7 page types": pages, "crawl": crawl}
+def languages(data: Path, rng: random.Random) -> Labelled:
+    """Return the pages, and a hundred passages in each of nine other languages, five of code."""
+    found, corpus = [(text, "pages") for text, _ in pages(data, rng)], FarCorpus(data, None)
+    for name in FAR:
+        text = "".join(corpus.documents(name))
+        starts = rng.sample(range(0, len(text), PASSAGE), 100)
+        found += [(text[start : start + PASSAGE], name) for start in starts]
+    return found
+
+
+SETS = {"7 sources": sources, "30 tasks": tasks, "7 page types": pages}
+SETS |= {"crawl": crawl, "languages": languages}
 
 
 def clusters(name: str, data: str, seed: int) -> dict[str, list[float]]:
-    """Return each method's agreement with the labels, and its clusters of each kind in SPLIT."""
+    """Return each method's agreement with the labels, and its counts of clusters for SPLITS."""
     texts, labels = zip(*SETS[name](Path(data), random.Random(seed)), strict=True)
-    count = CRAWL_CLUSTERS if name == "crawl" else len(set(labels))
+    count = CRAWL_CLUSTERS if name in SPLITS else len(set(labels))
     found = {"mixmix": Groups(Pool.of(CorpusConfig()).tokens(texts), count, seed).labels}
     for method, settings in BASELINES.items():
         vectors = TfidfVectorizer(**settings).fit_transform(texts)
         found[method] = KMeans(count, n_init=3, random_state=seed).fit_predict(vectors)
 
-    def led_by(kind: str, groups: np.ndarray) -> int:
-        return int((2 * np.bincount(groups, np.equal(labels, kind)) > np.bincount(groups)).sum())
+    def led_by(kinds: list[str], groups: np.ndarray) -> int:
+        counts = np.array([np.bincount(groups, np.equal(labels, kind)) for kind in kinds])
+        return int((2 * counts > np.bincount(groups)).sum())
 
+    splits = SPLITS.get(name, {}).values()
     return {
-        method: [adjusted_mutual_info_score(labels, groups), *(led_by(k, groups) for k in SPLIT)]
+        method: [adjusted_mutual_info_score(labels, groups), *(led_by(k, groups) for k in splits)]
         for method, groups in found.items()
     }
 
 
 def run(study: Study) -> None:
     if not study.data:
-        raise InputError("Give --data, a folder with text/, tasks/ and web/.")
+        raise InputError("Give --data, a folder with text/, tasks/, web/ and debian/.")
     rows = []
     for name in SETS:
         seeds = study.seeds(quick=3, full=10)
         outcomes = [study.once(clusters, name=name, data=str(study.data), seed=s) for s in seeds]
-        titles = {1 + n: f"clusters of {kind}" for n, kind in enumerate(SPLIT)}
-        for place, title in titles.items() if name == "crawl" else [(0, f"agreement with {name}")]:
+        titles = [f"clusters that are mostly {kind}" for kind in SPLITS.get(name, ())]
+        for place, title in enumerate(titles, 1) if titles else [(0, f"agreement with {name}")]:
             cells = (
                 spread((one[m][place] for one in outcomes), 1 if place else 2) for m in METHODS
             )

@@ -92,8 +92,8 @@ def test_a_streamed_source_is_trained_on_from_its_start_after_the_search(tmp_pat
 
 
 def test_no_question_is_both_trained_on_and_judged(tmp_path):
-    twice = datasets.concatenate_datasets([quiz(30, 9), quiz(30, 9, answers="gh")])
-    targets = {"twice": twice, "part": quiz(30, 9).select(range(20))}
+    twice = datasets.concatenate_datasets([quiz(60, 9), quiz(60, 9, answers="gh")])
+    targets = {"twice": twice, "part": quiz(60, 9).select(range(40))}
     with pytest.warns(MixmixWarning, match="are in the target, and so are trained on"):
         fit = fitting(
             tmp_path, {"right": quiz(50, 1)}, targets, train_on_target=True, eval_dataset=twice
@@ -102,7 +102,30 @@ def test_no_question_is_both_trained_on_and_judged(tmp_path):
         {tuple(ids[:-2]) for rows in part.as_datasets().values() for ids in rows["input_ids"]}
         for part in (fit._target.used, fit._target.judged)
     )
-    assert len(used | judged) == 30 and len(judged) >= 6 and not used & judged
+    assert len(used | judged) == 60 and len(judged) >= 12 and not used & judged
+
+
+@pytest.mark.parametrize(("examples", "held_out"), [(5, 1), (50, 3), (95, 5), (96, 20), (200, 40)])
+def test_a_fifth_is_held_out_only_if_that_can_give_a_verdict(examples, held_out, tmp_path):
+    fit = fitting(tmp_path, {"right": quiz(50, 1)}, quiz(examples, 9), train_on_target=True)
+    assert (fit._target.used.sizes[0], fit._target.judged.sizes[0]) == (
+        examples - held_out,
+        held_out,
+    )
+
+
+def test_a_few_examples_refine_what_a_source_taught_gently_and_recommend_nothing(
+    tmp_path, monkeypatch
+):
+    force(monkeypatch, "last")
+    fit = fitting(tmp_path, {"right": quiz(300, 1)}, train_on_target=True)
+    fit.train()
+    result = result_of(tmp_path)
+    recipe = Recipe(**result["methods"]["mixmax"]["recipe"]["best"]["last"])
+    rates = [entry["learning_rate"] for entry in fit.state.log_history if "learning_rate" in entry]
+    assert max(rates[: recipe.stage_start]) == 0.01 and max(rates[recipe.stage_start :]) == 0.005
+    assert result["verdict"]["outcome"] == "unknown"
+    assert "target alone" not in result["verdict"]["sentence"]
 
 
 def test_a_metric_that_is_undefined_for_a_baseline_only_leaves_that_out(tmp_path):
@@ -134,9 +157,9 @@ def test_each_way_trains_on_all_but_the_verdicts_examples(way, tmp_path, monkeyp
     own = {tuple(ids[1:]) for ids in target["input_ids"]}
     counts = [sum(tuple(row) in own for row in rows) for rows in fit.seen.values()]
     seen = {tuple(row) for rows in fit.seen.values() for row in rows} & own
-    assert len(seen) == choice["examples"] == 32 and len(counts) == recipe.steps <= 60
-    assert sum(counts) == pytest.approx(32 * recipe.passes, abs=8)
-    assert fit.passes()["target"] == sum(counts) / 32 and fit.mixture.names == ("text",)
+    assert len(seen) == choice["examples"] == 38 and len(counts) == recipe.steps <= 60
+    assert sum(counts) == pytest.approx(38 * recipe.passes, abs=8)
+    assert fit.passes()["target"] == sum(counts) / 38 and fit.mixture.names == ("text",)
 
     rates = [entry["learning_rate"] for entry in fit.state.log_history if "learning_rate" in entry]
     first = recipe.stage_start

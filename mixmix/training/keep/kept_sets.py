@@ -31,7 +31,13 @@ from mixmix.training.keep.generation import (
 )
 from mixmix.training.keep.kept_examples import SampleReader, shuffled
 from mixmix.training.keep.sample_budget import POOL, KeepPlan
-from mixmix.training.keep.teacher import MAX_DRAWS, MIN_DRAWS, Taught, record_teacher_predictions
+from mixmix.training.keep.teacher import (
+    MAX_DRAWS,
+    MIN_DRAWS,
+    Taught,
+    divergence,
+    record_teacher_predictions,
+)
 from mixmix.training.kernels.architecture import (
     computing_device,
     config_of,
@@ -53,6 +59,8 @@ With fewer, all are replayed, and drift is measured on separately sampled answer
 """
 SCORING_TOKENS = 256
 """Approximate tokens per held-out batch."""
+SAME_MODEL = 1e-5
+"""Drift, in nats per token, that rounding can explain."""
 
 Batch = tuple[dict[str, Tensor], Tensor]
 """Model inputs, and a mask of the predictions that count in the loss."""
@@ -105,7 +113,11 @@ class SetMaker:
             file = self.cache / f"{self._fingerprint(given)}.pt"
             stored = load_cached(file, FORMAT_VERSION, ["replayed", "held_out"])
             (is_missing,) = self.ranks.any([stored is None], computing_device(self.model))
-            if stored and not is_missing:
+            if (
+                stored
+                and not is_missing
+                and self._predicts(stored["replayed"] + stored["held_out"])
+            ):
                 return KeptSet(replayed=stored["replayed"], held_out=stored["held_out"])
             made = self._record_predictions(
                 name, self._answer_and_batch(name, given or self._own_samples(name))
@@ -227,6 +239,15 @@ class SetMaker:
                 recorded.append(record_teacher_predictions(self.model, inputs, mask, *options))
                 advance(1)
         return KeptSet(replayed=recorded[:count], held_out=recorded[count:])
+
+    def _predicts(self, batches: list[Taught]) -> bool:
+        """Return True if the model still makes the predictions that are stored in `batches`.
+
+        The cache key tries only a few tokens, and so misses a change that affects only others.
+        """
+        gaps = [abs(float(divergence(self.model, one, self.logit_map))) for one in batches]
+        differs = sum(gaps) > SAME_MODEL * sum(one["predictions"] for one in batches)
+        return not self.ranks.any([differs], computing_device(self.model))[0]
 
     def _draws(self) -> int:
         """Return the tokens to store per prediction. Too few add noise, if the tail is long."""

@@ -34,8 +34,10 @@ from mixmix import (
     MixmixWarning,
 )
 from mixmix.hf import MixMaxSFTTrainer, MixMaxTrainer
+from mixmix.runs.results import DriftAccount
 from mixmix.training.keep.generation import Writer
 from mixmix.training.keep.kept_examples import SampleReader
+from mixmix.training.keep.loss_weight import KeepWeight
 
 RUN = {"max_steps": 60, "per_device_train_batch_size": 16, "learning_rate": 0.01}
 TRAIN = {"ab": blend(seed=1, ab=1100).to_list()}
@@ -148,6 +150,13 @@ def test_samples_are_written_once_and_a_checkpoint_needs_none(pretrained, tmp_pa
     assert run(pretrained()) == whole
     run(AutoModelForCausalLM.from_pretrained(checkpoint))
     assert len(list(file.parent.iterdir())) == 2
+
+
+def test_a_change_to_one_late_token_does_not_reuse_the_samples(pretrained, tmp_path):
+    still, changed = {"max_steps": 1, "learning_rate": 0.0}, pretrained()
+    changed.model.embed_tokens.weight.data[9] *= -1
+    for model in (pretrained(), changed):
+        assert tuned(tmp_path, model, still, keep=True).drift["own samples"] < 1e-5
 
 
 @pytest.mark.parametrize("is_recomputing", [False, True])
@@ -388,3 +397,41 @@ def test_each_form_of_an_example_to_keep(example, tokens, prompt):
 def test_bad_input_is_refused_by_name(settings, message, pretrained, tmp_path):
     with pytest.raises(InputError, match=message):
         tuned(tmp_path, pretrained(), **settings)
+
+
+def weights_at_a_steady_drift(drift):
+    weight, found = KeepWeight(0.2, 200, replayed=torch.tensor(drift)), []
+    for update in range(200):
+        weight.update(torch.tensor(drift), update / 200)
+        found.append(weight.value.item())
+    return found
+
+
+def test_the_weight_waits_while_the_drift_is_a_little_high_but_not_to_the_end():
+    below, above, far_above = map(weights_at_a_steady_drift, (0.15, 0.3, 0.6))
+    assert above[:100] == pytest.approx([1] * 100) and above[-1] > 5  # 0.3 is the goal halfway
+    assert below[0] < 1 < 2 < far_above[0] and below[100] < 0.2 and far_above[100] > 50
+
+
+@pytest.mark.parametrize(("weight", "words"), [(1, "of the tokens."), (11, "cost 30% of the gain")])
+def test_the_summary_says_what_a_heavy_penalty_costs(weight, words):
+    check = {"step": 9, "gain": 1, "drift": {"own": 0.2}, "weight": {"own": weight}}
+    account = DriftAccount(limit=0.2, gain_on="target", share_of_tokens=0.1, checks=[check] * 2)
+    assert words in account.summary() and ("cost" in account.summary()) == (weight > 1)
+
+
+def test_training_never_runs_on_the_kernels_that_transformers_keeps_for_inference(
+    pretrained, tmp_path
+):
+    model, modes = pretrained(), set()
+    model.model.register_forward_pre_hook(
+        lambda *_: modes.add(model.kernels_mode.name if torch.is_grad_enabled() else "TRAINING")
+    )
+    tuned(tmp_path, model, {"max_steps": 3}, keep=True)
+    assert model.use_kernels and modes == {"TRAINING"}
+
+
+@pytest.mark.parametrize(("vocabulary", "draws"), [(16, 32), (2100, 128)])
+def test_a_large_vocabulary_gets_more_draws(vocabulary, draws, tmp_path):
+    fit = tuned(tmp_path, fine_tuning.model(vocab_size=vocabulary), {"max_steps": 1}, keep=True)
+    assert fit._stages.keeper._sets["own samples"]["replayed"][0]["words"].shape[-1] == draws
