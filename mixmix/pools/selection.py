@@ -19,8 +19,10 @@ from mixmix.mixture.mixture import Vector
 from mixmix.pools.features import Vocabulary, batches, token_pairs
 from mixmix.readers.record_forms import TokenIds
 
-PRIOR = 1 / 4
+PRIOR = 1 / 2
 """Size of the prior, which has the rows' own frequencies, as a fraction of the selection's."""
+DISCOUNT = 0.75
+"""Amount taken off each of the target's counts, since a pair that it has once may not recur."""
 ROUND = 1 / 16
 """Rows that a round adds, as a fraction of those already chosen."""
 FAR = 0.65
@@ -98,9 +100,13 @@ class Target:
         self.pairs = Vocabulary(token_pairs, np.unique(token_pairs(examples).tokens))
         self.lengths, counts = lengths_of(examples), self.pairs.counts(examples)
         self.examples_with = (counts > 0).sum(0)
+        self._totals = counts.sum(0)
+        self.shares = self._shares(self._totals - DISCOUNT)
+
+    def _shares(self, totals: Vector) -> Vector:
         # Prompts and answers get equal say. Prompts alone find the topic, but not the task.
-        totals, is_answer = counts.sum(0), self.pairs.keys.astype(np.int64) & 1
-        self.shares = totals / np.bincount(is_answer, totals)[is_answer]
+        is_answer = self.pairs.keys.astype(np.int64) & 1
+        return totals / np.bincount(is_answer, totals)[is_answer]
 
     def gains(self, counts: sparse.csr_array, lengths: Vector, covered: Vector) -> Vector:
         """Return each row's gain in the objective per token, given the counts `covered` so far.
@@ -119,7 +125,8 @@ class Target:
         size = min(tokens, self.lengths.sum())
         in_rows = 1 - (1 - size / tokens) ** counts
         in_others = 1 - (1 - size / self.lengths.sum()) ** (self.examples_with - 1)
-        return float(self.shares @ in_rows / (self.shares @ in_others)) if in_others.any() else 1.0
+        shares = self._shares(self._totals)
+        return float(shares @ in_rows / (shares @ in_others)) if in_others.any() else 1.0
 
 
 class Coverage:

@@ -39,8 +39,8 @@ def objective(pool, target, count):
 
     def value(chosen):
         covered = pairs(pool[row] for row in chosen)
-        gains = (n * np.log1p(covered[f] / scale / (everything[f] + 1)) for f, n in wanted.items())
-        return sum(gains)
+        gains = {f: np.log1p(covered[f] / scale / (everything[f] + 1)) for f in wanted}
+        return sum((wanted[f] - selection.DISCOUNT) * gains[f] for f in wanted)
 
     return value
 
