@@ -27,7 +27,7 @@ from mixmix.files import check_version, default_cache
 from mixmix.training.evaluation import measure_batches
 from mixmix.training.keep.generation import knows_its_template
 from mixmix.training.keep.kept_sets import KeptSet, SetMaker, count_tokens
-from mixmix.training.keep.loss_weight import KeepWeight
+from mixmix.training.keep.loss_weight import EARLY_SLACK, KeepWeight
 from mixmix.training.keep.sample_budget import KeepPlan, plan_for
 from mixmix.training.keep.teacher import divergence, logit_map_for_tiles
 from mixmix.training.kernels.architecture import (
@@ -143,7 +143,7 @@ class Keeper:
         predictions = max(sum(batch["predictions"] for batch in rank_batches), 1)
         total, processes = fit.ranks.sum(torch.stack([local_kl, torch.ones_like(local_kl)]))
         # Under tensor parallelism several processes share a batch, so divide out the copies.
-        weight.update(total * fit.ranks.size / processes / predictions, turn / weight.updates)
+        weight.update(total * fit.ranks.size / processes / predictions)
         scale = fit.ranks.size * self.plan.stride * len(self._sets) / predictions
         return weight.value * scale * local_kl
 
@@ -199,8 +199,8 @@ class Keeper:
         if self.plan is None:
             return None
         weights = {
-            name: [weight.updates, float(weight.level), float(weight.replayed), weight.optimism]
-            for name, weight in self._weights.items()
+            name: [one.updates, float(one.level), float(one.replayed), one.optimism, one.slack]
+            for name, one in self._weights.items()
         }
         counts = {key: getattr(self, f"_{key}") for key in _COUNTS}
         return counts | {
@@ -219,8 +219,8 @@ class Keeper:
         self.plan, self._sets = KeepPlan(**state["plan"]), state["sets"]
         self.checks = list(state["checks"])
         self._weights = {
-            name: KeepWeight(self.limit, updates, torch.tensor(level), torch.tensor(seen), optimism)
-            for name, (updates, level, seen, optimism) in state["weights"].items()
+            name: KeepWeight(self.limit, updates, torch.tensor(level), torch.tensor(seen), *rest)
+            for name, (updates, level, seen, *rest) in state["weights"].items()
             if self.examples
         }
         for key in _COUNTS:
@@ -273,7 +273,9 @@ class Keeper:
             examples = self.examples or {OWN_SAMPLES: True}
             self._sets = {n: maker.kept_set(n, e) for n, e in examples.items()}
         updates = batches / plan.stride / len(self._sets)
-        self._weights = {name: KeepWeight(self.limit, updates) for name in self.examples}
+        self._weights = {
+            name: KeepWeight(self.limit, updates, slack=EARLY_SLACK) for name in self.examples
+        }
         self._batches = self._tokens = 0
 
         scored = plan.sample_tokens * plan.held_out / example_tokens

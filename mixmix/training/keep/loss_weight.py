@@ -36,8 +36,8 @@ class KeepWeight:
     """Moving average of the drift on replayed batches."""
     optimism: float = 0.0
     """Held-out drift minus replayed drift at the last check. Added to `replayed` to debias it."""
-    progress: float = 0.0
-    """Fraction of the run that was done at the last update."""
+    slack: float = 0.0
+    """What is left of `EARLY_SLACK`. A run that began with release 0.3 has none."""
 
     @property
     def value(self) -> Tensor:
@@ -48,9 +48,9 @@ class KeepWeight:
         """
         return (self.level + self._excess).exp().clamp(MIN_WEIGHT, MAX_WEIGHT)
 
-    def update(self, drift: Tensor, progress: float = 1.0) -> None:
+    def update(self, drift: Tensor) -> None:
         """Update the controller with one replayed batch's drift. A non-finite value is ignored."""
-        self.progress = progress
+        self.slack = max(self.slack - EARLY_SLACK / self.updates, 0)
         self.level, replayed = self.level.to(drift), self.replayed.to(drift)
         memory = min(max(self.updates / 32, 4), 32)
         self.replayed = replayed.lerp(drift.where(drift.isfinite(), replayed), 1 / memory)
@@ -66,6 +66,6 @@ class KeepWeight:
         """
         over_limit = ((self.replayed + self.optimism) / self.limit).clamp(1e-9, math.e).log()
         lightness = (1 - self.level / math.log(NO_SLACK_WEIGHT)).clamp(0, 1)
-        slack = (EARLY_SLACK * max(1 - self.progress, 0) * lightness).log1p()
+        slack = (self.slack * lightness).log1p()
         over_slack = (over_limit - slack) / (1 - slack)  # so that both reach 1 at the same drift
         return (math.log(INITIAL_WEIGHT) - self.level).clamp(over_slack, over_limit).clamp(min=-0.5)

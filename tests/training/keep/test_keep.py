@@ -400,9 +400,9 @@ def test_bad_input_is_refused_by_name(settings, message, pretrained, tmp_path):
 
 
 def weights_at_a_steady_drift(drift):
-    weight, found = KeepWeight(0.2, 200, replayed=torch.tensor(drift)), []
-    for update in range(200):
-        weight.update(torch.tensor(drift), update / 200)
+    weight, found = KeepWeight(0.2, 200, replayed=torch.tensor(drift), slack=1), []
+    for _ in range(200):
+        weight.update(torch.tensor(drift))
         found.append(weight.value.item())
     return found
 
