@@ -63,7 +63,7 @@ class MixMaxTrainerMixin(_Parent):
             training, and keeps those weights fixed.
         train_on_target: also train on the target's examples, within the run's steps. Short trials
             decide how: after the sources, mixed into them, or alone, and for how many passes. A
-            fifth of the examples is kept out, for the verdict.
+            fifth of the examples is kept out for the verdict, or a twentieth if they are too few.
         target_metric: the score for those trials and for the verdict: "exact_match" of generated
             answers, "accuracy" over choices or classes, "loss", or a function of a list of answers
             and a list of references. It returns a number, or one for each answer, and higher is
