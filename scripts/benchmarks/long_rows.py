@@ -19,20 +19,16 @@ from benchmarks.measure import Row, in_new_process, peak_bytes
 from mixmix.hf import MixMaxSFTTrainer
 
 VOCABULARY, LENGTH = 150_000, 8_000
-RUNS = {
-    "one layer of width 32": ((1, 32), 1),
-    "24 layers of width 1,024": ((24, 1024), 1),
-    "the same, accumulating two batches": ((24, 1024), 2),
-}
-"""Each run's (layers, width), and its batches per step. Without a GPU only the first is run."""
+SHAPES = {"one layer of width 32": (1, 32), "24 layers of width 1,024": (24, 1024)}
+"""In the first the output layer takes nearly all the memory. The second is run only on a GPU."""
 
 
 def rows(data: Path | None) -> Iterator[Row]:
     has_gpu = torch.cuda.is_available()
-    for name, run in list(RUNS.items())[: None if has_gpu else 1]:
+    for name, shape in list(SHAPES.items())[: 1 + has_gpu]:
         # A GPU's peak can be reset, but the host's needs a new process.
         stock, *ours = (
-            _peak(*run, work) if has_gpu else in_new_process(_peak, *run, work)[0]
+            _peak(shape, work) if has_gpu else in_new_process(_peak, shape, work)[0]
             for work in ("stock", "keep", "search")
         )
         for work, peak in zip(("with keep=True", "the search"), ours, strict=True):
@@ -74,14 +70,13 @@ def release_gpu_memory() -> None:
     torch.cuda.empty_cache()
 
 
-def _peak(shape: tuple[int, int], batches: int, work: str) -> int:
+def _peak(shape: tuple[int, int], work: str) -> int:
     """Take two training steps, or search, and return the device's peak memory in bytes."""
     if has_gpu := torch.cuda.is_available():
         release_gpu_memory()
         torch.cuda.reset_peak_memory_stats()
     with TemporaryDirectory() as out:
-        sizes = {"per_device_train_batch_size": 1, "gradient_accumulation_steps": batches}
-        given = sft_arguments(shape, out, max_steps=2, **sizes)
+        given = sft_arguments(shape, out, max_steps=2, per_device_train_batch_size=1)
         long, short = random_rows(*[LENGTH] * 4), random_rows(*[100] * 4)
         if work == "stock":
             SFTTrainer(**given, train_dataset=long).train()

@@ -90,7 +90,7 @@ def train(row, processes, folder):
     kind, config = TRAINERS[row.trainer]
     args = config(str(folder), **arguments_of(row, processes))
     start = str(folder.parents[1] / ("tied" if "tied" in row.also else "untied"))
-    network = AutoModelForCausalLM.from_pretrained(start, use_kernels=False)  # no download
+    network = AutoModelForCausalLM.from_pretrained(start)
     if row.weights == "LoRA":
         torch.manual_seed(0)
         adapter = LoraConfig(task_type="CAUSAL_LM", target_modules="all-linear")
@@ -125,6 +125,7 @@ def train(row, processes, folder):
 def run_rank(row, processes, folder):
     """Train, and write the outcome or the refusal to FOLDER/RANK.json."""
     os.environ["MIXMIX_CACHE"] = str(folder / "cache")
+    os.environ["USE_HUB_KERNELS"] = "NO"  # on a GPU, transformers would download them
     loss_weight.MIN_WEIGHT = loss_weight.MAX_WEIGHT = 1.0
     teacher.TILE_LOGITS = 40 * VOCABULARY
     calls = []

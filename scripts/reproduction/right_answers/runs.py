@@ -123,12 +123,13 @@ def are_right(network: Any, model: str, pairs: list[Pair]) -> list[int]:
 
 
 def load(model: str, seed: int) -> Any:
-    """Load a chat model with LoRA, or any other with its embeddings frozen."""
+    """Load a chat model in bf16 with LoRA, or any other in float32 with frozen embeddings."""
     set_seed(seed)
+    is_chat = bool(tokenizer_of(model).chat_template)
     network = AutoModelForCausalLM.from_pretrained(
-        model, dtype=torch.float32, attn_implementation="eager"
+        model, dtype=torch.bfloat16 if is_chat else torch.float32, attn_implementation="eager"
     )
-    if tokenizer_of(model).chat_template:
+    if is_chat:
         return get_peft_model(network, LoraConfig(target_modules="all-linear", lora_alpha=16))
     network.get_input_embeddings().requires_grad_(False)
     network.get_output_embeddings().requires_grad_(False)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mixmix.errors import InputError
-from reproduction.right_answers.runs import with_mixmix, with_stock_trainer
+from reproduction.right_answers.runs import BATCH, with_mixmix, with_stock_trainer
 from reproduction.right_answers.tasks import PUBLISHED, TUNING, Case, cases, data_for
 from reproduction.trials import Study
 
@@ -18,8 +18,6 @@ SOURCE_PASSES = 3
 PASSES = {50: (12, 32), 200: (4, 12)}
 """The fewer and the more passes that the target alone tries, by the target's size."""
 ARMS = ("mixmix", "target alone", "nearest source", "nearest, then the target")
-SMALL_CASES = [case for case in cases(PUBLISHED) if case.size == 50][:6]
-"""The cases that the larger models get: two with each kind of pool."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +26,8 @@ class Trial:
     model: str
     rate: float
     steps: int
+    tunes: bool = True
+    """False to give the baselines only our own rate and steps, on a model that is slow."""
 
     def ours(self, case: Case, seed: int) -> dict[str, Any]:
         return self._once(with_mixmix, case=case, rate=self.rate, steps=self.steps, seed=seed)
@@ -36,6 +36,7 @@ class Trial:
         """Train on the whole target, at the rate and passes that suit the spare examples best."""
         fewer, more = PASSES[case.size]
         grid = [(more, self.rate), (more, self.rate / 2), (fewer, 2 * self.rate)]
+        grid = grid if self.tunes else [(self.steps * BATCH / case.size, self.rate)]
         return self._best(case, [[("target", *point)] for point in grid], seed)[0]["test"]
 
     def nearest(self, case: Case, seed: int) -> list[list[int]]:
@@ -45,6 +46,9 @@ class Trial:
         # A source that never gives one of the target's answers scores 0.
         names = [n for n, rows in data.sources.items() if answers & {answer for _, answer in rows}]
         then = "target", PASSES[case.size][0], self.rate
+        if not self.tunes:  # the first source is the right one
+            stages = [(names[0], self.steps * BATCH / len(data.sources[names[0]]), self.rate)]
+            return [self._best(case, [stages], seed)[0]["test"]]
         options = [[(name, SOURCE_PASSES, self.rate), then] for name in names or data.sources]
         return [stage["test"] for stage in self._best(case, options[: len(names) or 1], seed)]
 
@@ -82,7 +86,8 @@ class Trial:
         for pool in dict.fromkeys(case.pool for case in chosen):
             rows.append(["all", "", pool, *_cells(right[[c.pool == pool for c in chosen]]), ""])
         rows.append(["all", "", "all", *_cells(right), ""])
-        header = ["task", "examples", "sources hold", *ARMS, "mixmix − alone", "mixmix chose"]
+        arms = ARMS[: right.shape[2]]
+        header = ["task", "examples", "sources hold", *arms, "mixmix − alone", "mixmix chose"]
         self.study.table(name, header, rows)
         self.study.table(f"{name}-search", ["check", "count", "of"], _search_checks(ours))
 
@@ -100,13 +105,13 @@ def tuning(study: Study) -> None:
 
 
 def pythia_70m(study: Study) -> None:
-    trial = Trial(study, "EleutherAI/pythia-70m", 5e-5, 300)
-    trial.report("answers-70m", SMALL_CASES, study.seeds(3, 3))
+    trial = Trial(study, "EleutherAI/pythia-70m", 5e-5, 150, tunes=False)
+    trial.report("answers-70m", cases(PUBLISHED)[:1], study.seeds(1, 3))
 
 
 def smollm2(study: Study) -> None:
-    trial = Trial(study, "HuggingFaceTB/SmolLM2-135M-Instruct", 5e-4, 200)
-    trial.report("answers-smollm2", SMALL_CASES, study.seeds(1, 3))
+    trial = Trial(study, "HuggingFaceTB/SmolLM2-135M-Instruct", 5e-4, 100, tunes=False)
+    trial.report("answers-smollm2", cases(PUBLISHED)[:1], study.seeds(1, 3))
 
 
 def _cells(right: np.ndarray) -> list[str]:

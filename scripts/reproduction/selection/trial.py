@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from reproduction.right_answers import tasks
 from reproduction.selection.problems import MODEL, Problem, is_task, problem_for
 from reproduction.selection.selectors import SELECTORS, selected
 from reproduction.targets import runs as text_runs
-from reproduction.trials import Study
+from reproduction.trials import Study, spread
 
 TUNING = ("medicine", "wikipedia + python", "article", "115", "274", "357", "493", "1434")
 TEXT = (
@@ -26,7 +27,6 @@ TASKS = tasks.PUBLISHED[:7]
 RATE, CLUSTERS = 1e-4, 16
 TEXT_ROWS, TASK_ROWS, TASK_PASSES = 2048, 300, 5
 WHOLE_POOL, CLUSTERED = "a Trainer with the pool", "a Trainer with clusters"
-ARMS = (*SELECTORS, WHOLE_POOL, CLUSTERED)
 
 
 def on_selection(data: str, target: str, rows: list[int], seed: int) -> dict[str, float]:
@@ -79,25 +79,30 @@ def score(study: Study, target: str, arm: str, seed: int) -> float:
     return study.once(on_selection, rows=rows, **shared)["score"]
 
 
-def report(study: Study, name: str, targets: tuple[str, ...], seeds: range) -> None:
+def report(
+    study: Study, name: str, targets: Sequence[str], arms: Sequence[str], seeds: range
+) -> None:
     """Print one table for the text targets and one for the tasks."""
     for kind, digits in ("text", 3), ("tasks", 1):
         chosen = [target for target in targets if is_task(target) == (kind == "tasks")]
         scores = np.array(  # (targets, arms, seeds)
-            [[[score(study, t, arm, seed) for seed in seeds] for arm in ARMS] for t in chosen]
+            [[[score(study, t, arm, seed) for seed in seeds] for arm in arms] for t in chosen]
         )
         means = [*zip(chosen, scores.mean(2), strict=True), ("mean", scores.mean((0, 2)))]
         rows = [[title, *(f"{one:.{digits}f}" for one in row)] for title, row in means]
-        leads = (scores[:, 1:] - scores[:, :1]).mean(0)
-        errors = leads.std(1, ddof=1) / np.sqrt(len(seeds))
-        pairs = zip(leads.mean(1), errors, strict=True)
-        rows.append(["minus mixmix", "", *(f"{d:+.{digits}f} ± {e:.{digits}f}" for d, e in pairs)])
-        study.table(f"{name}-{kind}", ["target", *ARMS], rows)
+        by_seed = (scores[:, 1:] - scores[:, :1]).mean(0)
+        rows.append(["minus mixmix", "", *(spread(leads, digits) for leads in by_seed)])
+        study.table(f"{name}-{kind}", ["target", *arms], rows)
 
 
 def run(study: Study) -> None:
-    report(study, "selection", (*TEXT, *TASKS), study.seeds(3, 3))
+    report(study, "selection", (*TEXT, *TASKS), list(SELECTORS), study.seeds(3, 3))
+
+
+def in_a_trainer(study: Study) -> None:
+    arms = ["mixmix", "random", WHOLE_POOL, CLUSTERED]
+    report(study, "selection-trainer", (*TEXT[-3:], *TASKS[:4]), arms, study.seeds(1, 3))
 
 
 def tuning(study: Study) -> None:
-    report(study, "selection-tuning", TUNING, study.seeds(2, 3))
+    report(study, "selection-tuning", TUNING, list(SELECTORS), study.seeds(2, 3))

@@ -13,8 +13,7 @@ from reproduction.targets.corpus import Corpus, Examples
 CODE = {"Go": "*.go", "Perl": "*.pm", "Tcl": "*.tcl", "Erlang": "*.erl", "Scheme": "*.scm"}
 SAYINGS = {"Italian": "it", "Polish": "pl", "Czech": "cs", "Russian": "ru"}
 FAR = (*CODE, *SAYINGS)
-TUNING = ("Go", "Perl", "Italian", "Czech", "Russian")
-"""The controller of `keep` was tuned on the first three, and its limit on text with the others."""
+TUNING, PUBLISHED = ("Go", "Perl", "Italian"), ("Tcl", "Erlang", "Scheme", "Polish")
 ROW_TOKENS, ROWS = 64, 3000
 FILES, PASSAGE = 400, slice(2000, 6000)
 """Most files of code, and the characters that are read of each. The first ones hold a licence."""

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from mixmix.training.keep.keeper import MAX_DRIFT
 from mixmix.training.keep.sample_budget import REPLAYED
 from reproduction.targets.corpus import FILES, TARGETS, TOPICS
-from reproduction.targets.far_corpus import FAR, TUNING
+from reproduction.targets.far_corpus import FAR, PUBLISHED, TUNING
 from reproduction.targets.kept_runs import guarded
 from reproduction.targets.runs import STEPS
 from reproduction.targets.trial import SMALL, Outcome, Trial
@@ -33,7 +33,10 @@ def run(study: Study) -> None:
 
 
 def far(study: Study) -> None:
-    _report(study, "keep-far", [target for target in FAR if target not in TUNING])
+    _report(study, "keep-far", PUBLISHED)
+
+
+def far_tuning(study: Study) -> None:
     _report(study, "keep-far-tuning", TUNING)
 
 
