@@ -1,6 +1,6 @@
 # Weights found on small models, then used for a larger one that is sharded over eight GPUs:
 #   mixmix train --config multi_gpu.yaml --data.path CORPUS --data.tokenizer tokenizer.json
-# The sizes and rates are starting points. They have not been tuned, or run on GPUs.
+# The sizes and rates are starting points. They have not been tuned, or run at this size.
 track: text
 methods: [mixmax, balanced]
 
