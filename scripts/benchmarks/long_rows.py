@@ -81,8 +81,8 @@ def _peak(shape: tuple[int, int], work: str) -> int:
         if work == "stock":
             SFTTrainer(**given, train_dataset=long).train()
         elif work == "keep":
-            sets = {"train_dataset": {"all": long}, "eval_dataset": {"all": short}}
-            MixMaxSFTTrainer(**given, **sets, keep=True, adapt=False).train()
+            given |= {"train_dataset": {"all": long}, "eval_dataset": {"all": short}}
+            MixMaxSFTTrainer(**given, keep=True, adapt=False).train()
         else:  # two long rows of each source reach the peak, and the short ones keep it quick
             sources = {
                 f"source {n}": random_rows(LENGTH, LENGTH, *[16] * 38, seed=n) for n in (1, 2)

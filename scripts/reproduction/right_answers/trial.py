@@ -15,7 +15,7 @@ from reproduction.right_answers.tasks import PUBLISHED, TUNING, Case, cases, dat
 from reproduction.trials import Study
 
 SOURCE_PASSES = 3
-PASSES = {50: (12, 32), 200: (4, 12)}
+PASSES: dict[int, tuple[float, float]] = {50: (12, 32), 200: (4, 12)}
 """The fewer and the more passes that the target alone tries, by the target's size."""
 ARMS = ("mixmix", "target alone", "nearest source", "nearest, then the target")
 

@@ -98,7 +98,7 @@ def _task_problem(data: str, target: str, seed: int) -> Problem:
 @cache
 def _task_pool(data: str) -> list[tuple[str, set[str], tasks.Pair, Any]]:
     """Return each row's task, the parts of its input, the row itself and its tokens."""
-    pool = []
+    pool: list[Any] = []
     for task, own in tasks.read_tasks(data)[1].items():
         if tasks.is_short(own):
             own = own[tasks.TEST + tasks.DRAWN :][:ROWS_OF_A_TASK] or own[:ROWS_OF_A_SMALL_TASK]
