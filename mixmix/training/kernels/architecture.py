@@ -29,7 +29,7 @@ def restoring_modes(model: Any) -> Iterator[Iterable[torch.nn.Module]]:
 def evaluating(model: Any) -> Iterator[None]:
     """Turn off dropout and gradients, and restore each submodule's train/eval mode on exit."""
     with restoring_modes(model) as modules, torch.no_grad():
-        # Not `model.eval()`: on a GPU, transformers would swap in kernels with no backward pass.
+        # Not `model.eval()`: on a GPU, transformers may swap in kernels with no backward pass.
         for module in modules:
             module.training = False
         yield
