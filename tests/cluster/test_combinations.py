@@ -40,7 +40,7 @@ class Row(NamedTuple):
         return " ".join([*self[:4], *named, self.also]).strip()
 
 
-PAGE = (HERE.parents[1] / "docs" / "evidence" / "combinations.md").read_text()
+PAGE = (HERE.parents[1] / "docs" / "evidence" / "combinations.md").read_text().split("\n## ")[0]
 LINES = [line for line in PAGE.splitlines() if line.startswith("|")][2:]
 ROWS = [Row(*map(str.strip, line.split("|")[1:-1])) for line in LINES]
 
