@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -161,9 +160,8 @@ def score_recipe_alone(
     """Train on the targets alone as the run itself would, score the model, and restore it."""
     rows = _passes_over(Draw.whole(targets.sizes), math.ceil(recipe.passes), seed)
     rows = rows.select(slice(recipe.steps * tuning.step_examples))
-    rate = partial(stage_rate, peak=recipe.rate)
     with tuning.restored_after(), seeded(seed):
-        for _ in tuning.steps(targets, rows, tuning.step_examples, rate):
+        for _ in tuning.steps(targets, rows, tuning.step_examples, stage_rate):
             pass
         return exam.score(tuning)
 

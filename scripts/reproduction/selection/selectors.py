@@ -42,7 +42,7 @@ def _by_dsir(pool: list[Record], target: list[Record], count: int, top_k: bool) 
     with TemporaryDirectory() as name:
         files = [Path(name, "pool.jsonl"), Path(name, "target.jsonl")]
         for file, records in zip(files, (pool, target), strict=True):
-            rows = ({"text": text, "row": row} for row, text in enumerate(_texts(records)))
+            rows = ({"text": text, "row": row} for row, text in enumerate(texts_of(records)))
             file.write_text("".join(json.dumps(row) + "\n" for row in rows))
         paths = ([str(file)] for file in files)
         selector = HashedNgramDSIR(*paths, f"{name}/cache", num_proc=1, min_example_length=1)
@@ -57,12 +57,12 @@ def _by_bm25(pool: list[Record], target: list[Record], count: int) -> Any:
     import bm25s
 
     index, words = bm25s.BM25(), partial(bm25s.tokenize, show_progress=False)
-    index.index(words(_texts(pool)), show_progress=False)
-    return _in_turns(index.retrieve(words(_texts(target)), k=count, show_progress=False)[0])
+    index.index(words(texts_of(pool)), show_progress=False)
+    return _in_turns(index.retrieve(words(texts_of(target)), k=count, show_progress=False)[0])
 
 
 def _by_minilm(pool: list[Record], target: list[Record], count: int) -> Any:
-    cosines = _embedded(_texts(target)) @ _embedded(_texts(pool)).T
+    cosines = _embedded(texts_of(target)) @ _embedded(texts_of(pool)).T
     return _in_turns(np.argsort(-cosines, axis=1)[:, :count])
 
 
@@ -87,7 +87,7 @@ def _minilm() -> Any:
     return SentenceTransformer("sentence-transformers/all-MiniLM-L6-v2")
 
 
-def _texts(records: list[Record]) -> list[str]:
+def texts_of(records: list[Record]) -> list[str]:
     return ["\n".join(record.values()) for record in records]
 
 

@@ -14,7 +14,7 @@ from mixmix.pools.pool import Pool
 from reproduction.right_answers import runs as answer_runs
 from reproduction.right_answers import tasks
 from reproduction.selection.problems import MODEL, Problem, is_task, problem_for
-from reproduction.selection.selectors import SELECTORS, selected
+from reproduction.selection.selectors import SELECTORS, selected, texts_of
 from reproduction.targets import runs as text_runs
 from reproduction.trials import Study, spread
 
@@ -41,8 +41,9 @@ def on_pool(data: str, target: str, clusters: int, seed: int) -> dict[str, float
     problem = problem_for(data, target, seed)
     sources: Any = problem.pool_rows
     if clusters:
-        texts = ["\n".join(record.values()) for record in problem.pool]
-        labels = Groups(Pool.of(CorpusConfig()).tokens(texts), clusters, seed).labels
+        labels = Groups(
+            Pool.of(CorpusConfig()).tokens(texts_of(problem.pool)), clusters, seed
+        ).labels
         sources = {
             f"cluster {label}": [sources[row] for row in np.flatnonzero(labels == label)]
             for label in np.unique(labels)
