@@ -1,7 +1,7 @@
 """Keep a model close to its starting point during fine-tuning, and measure its drift.
 
-Drift is the KL divergence per token from the starting model. A kept set is a named set of samples
-on which the drift is limited.
+Drift is the KL divergence per token from the starting model, less what rounding alone causes. A
+kept set is a named set of samples on which the drift is limited.
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ from mixmix.training.keep.generation import knows_its_template
 from mixmix.training.keep.kept_sets import KeptSet, SetMaker, count_tokens
 from mixmix.training.keep.loss_weight import EARLY_SLACK, KeepWeight
 from mixmix.training.keep.sample_budget import KeepPlan, plan_for
-from mixmix.training.keep.teacher import divergence, logit_map_for_tiles
+from mixmix.training.keep.teacher import divergence, logit_map_for_tiles, rounding_anew
 from mixmix.training.kernels.architecture import (
     evaluating,
     is_language_model,
@@ -143,7 +143,7 @@ class Keeper:
         predictions = max(sum(batch["predictions"] for batch in rank_batches), 1)
         total, processes = fit.ranks.sum(torch.stack([local_kl, torch.ones_like(local_kl)]))
         # Under tensor parallelism several processes share a batch, so divide out the copies.
-        weight.update(total * fit.ranks.size / processes / predictions)
+        weight.update(total * fit.ranks.size / processes / predictions - self._rounding[name])
         scale = fit.ranks.size * self.plan.stride * len(self._sets) / predictions
         return weight.value * scale * local_kl
 
@@ -208,6 +208,7 @@ class Keeper:
             "plan": asdict(self.plan),
             "sets": self._sets,
             "weights": weights,
+            "rounding": self._rounding,
             "checks": self.checks,
         }
 
@@ -218,6 +219,7 @@ class Keeper:
             return
         self.plan, self._sets = KeepPlan(**state["plan"]), state["sets"]
         self.checks = list(state["checks"])
+        self._rounding = state.get("rounding", dict.fromkeys(self._sets, 0.0))  # 0.3 saved none
         self._weights = {
             name: KeepWeight(self.limit, updates, torch.tensor(level), torch.tensor(seen), *rest)
             for name, (updates, level, seen, *rest) in state["weights"].items()
@@ -272,6 +274,8 @@ class Keeper:
             )
             examples = self.examples or {OWN_SAMPLES: True}
             self._sets = {n: maker.kept_set(n, e) for n, e in examples.items()}
+            with rounding_anew(model) if is_language_model(model) else nullcontext():
+                self._rounding = self._divergences(model)
         updates = batches / plan.stride / len(self._sets)
         self._weights = {
             name: KeepWeight(self.limit, updates, slack=EARLY_SLACK) for name in self.examples
@@ -287,13 +291,9 @@ class Keeper:
 
     def _check(self, fit: RunningFit) -> dict[str, float]:
         """Measure held-out drift and the fall in loss, adjust the penalties, and return metrics."""
-        drifts = {}
         with _running(fit) as model:
-            measure = partial(divergence, model, logit_map=self._logit_map)
-            for name, kept in self._sets.items():
-                total = sum(measure_batches(model, kept["held_out"], measure))
-                predictions = sum(batch["predictions"] for batch in kept["held_out"])
-                drifts[name] = max(float(total) / max(predictions, 1), 0.0)
+            divergences = self._divergences(model)
+        drifts = {name: max(kl - self._rounding[name], 0.0) for name, kl in divergences.items()}
         for name, weight in self._weights.items():
             held_out_drift_gap = drifts[name] - float(weight.replayed)
             worst = max(drifts[name], *(check["drift"][name] for check in self.checks))
@@ -307,6 +307,15 @@ class Keeper:
         self.checks.append(entry)
         tables = {"drift": entry["drift"], "keep_weight": entry["weight"]}
         return flat_metrics(tables) | {"gain": entry["gain"]}
+
+    def _divergences(self, model: Any) -> dict[str, float]:
+        """Return the KL divergence per token on each kept set's held-out samples."""
+        measure, means = partial(divergence, model, logit_map=self._logit_map), {}
+        for name, kept in self._sets.items():
+            total = sum(measure_batches(model, kept["held_out"], measure))
+            predictions = sum(batch["predictions"] for batch in kept["held_out"])
+            means[name] = float(total) / max(predictions, 1)
+        return means
 
     def _entry(self, fit: RunningFit, drifts: dict[str, float], gain: float) -> dict[str, Any]:
         weights = {name: float(weight.value) for name, weight in self._weights.items()}

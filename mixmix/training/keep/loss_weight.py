@@ -10,6 +10,11 @@ from torch import Tensor
 
 INITIAL_WEIGHT, MIN_WEIGHT, MAX_WEIGHT = 1.0, 1e-3, 100.0
 """Initial, minimum and maximum penalty weight, relative to a weight of 1 on the training loss."""
+MAX_PENALTY = 2.0
+"""Maximum product of the weight and the limit, in nats.
+
+A drift that is still too high then is the optimiser's noise, and more weight only stops learning.
+"""
 MAX_LOG_CHANGE = 12.0
 """Maximum total change in `KeepWeight.level`, the log weight, over a run."""
 EARLY_SLACK, NO_SLACK_WEIGHT = 1.0, 5.0
@@ -46,7 +51,7 @@ class KeepWeight:
         `level` changes slowly, and alone would make the weight oscillate. `_excess` damps that,
         because it responds at once when the drift is above or below the limit.
         """
-        return (self.level + self._excess).exp().clamp(MIN_WEIGHT, MAX_WEIGHT)
+        return (self.level + self._excess).exp().clamp(MIN_WEIGHT, self._maximum)
 
     def update(self, drift: Tensor) -> None:
         """Update the controller with one replayed batch's drift. A non-finite value is ignored."""
@@ -55,7 +60,11 @@ class KeepWeight:
         memory = min(max(self.updates / 32, 4), 32)
         self.replayed = replayed.lerp(drift.where(drift.isfinite(), replayed), 1 / memory)
         moved = self.level + self._excess * min(MAX_LOG_CHANGE / self.updates, 1 / memory)
-        self.level = moved.clamp(math.log(MIN_WEIGHT), math.log(MAX_WEIGHT))
+        self.level = moved.clamp(math.log(MIN_WEIGHT), math.log(self._maximum))
+
+    @property
+    def _maximum(self) -> float:
+        return min(MAX_WEIGHT, MAX_PENALTY / self.limit)
 
     @property
     def _excess(self) -> Tensor:

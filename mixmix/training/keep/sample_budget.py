@@ -82,7 +82,8 @@ def plan_for(
     generation_cost: float = held_out * sample_tokens * _WRITING
     if not is_on_cpu:  # on an accelerator, one decoding step costs about as much as a whole batch
         generation_cost = max(generation_cost, sample_tokens * batch_tokens)
-    affordable_checks = int((3 * run_tokens * MEASURING - generation_cost) / check_cost - 0.5)
+    spare = 3 * run_tokens * MEASURING - generation_cost
+    affordable_checks = int(spare / check_cost - 1)  # the start is measured too
     if not sets and affordable_checks < 1:
         return None
     return KeepPlan(

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypedDict
 
@@ -24,6 +25,7 @@ MIN_DRAWS, MAX_DRAWS = 32, 128
 """Tokens sampled from each predicted distribution, to stand in for the whole vocabulary."""
 TILE_LOGITS = 2**23
 """Maximum logits in memory at once, if the output layer can be computed in tiles."""
+NUDGE = torch.finfo(torch.bfloat16).eps
 
 
 class Taught(TypedDict):
@@ -92,6 +94,23 @@ def divergence(model: Any, batch: Taught, logit_map: LogitMap | None = None) -> 
     shape = batch["words"].shape[:-1]
     total = _map_predictions(model, batch["inputs"], shape, cross_entropy, logit_map).sum()
     return total - batch["entropy"]
+
+
+@contextmanager
+def rounding_anew(model: Any) -> Iterator[None]:
+    """Nudge a language model's embeddings, so that every later operation rounds differently.
+
+    The first step of training does the same. In float32 the nudge changes next to nothing.
+    """
+
+    def nudge(_layer: Any, _tokens: Any, embeddings: Tensor) -> Tensor:
+        nudged = embeddings.clone()
+        nudged[..., ::2] *= 1 + NUDGE
+        nudged[..., 1::2] *= 1 - NUDGE
+        return nudged
+
+    with model.get_input_embeddings().register_forward_hook(nudge):
+        yield
 
 
 def logit_map_for_tiles(model: Any) -> LogitMap | None:

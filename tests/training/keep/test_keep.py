@@ -223,6 +223,14 @@ def test_every_pass_of_an_adapter_is_in_the_runs_precision(pretrained, tmp_path)
     assert dtypes == {torch.bfloat16}
 
 
+def test_rounding_in_bf16_is_not_counted_as_drift(pretrained, tmp_path):
+    model = pretrained()
+    model.lm_head.weight.data += 80  # as in Pythia, large logits hide small differences
+    fit = tuned(tmp_path, model, {"learning_rate": 1e-4, "max_steps": 8, "bf16": True}, keep=True)
+    assert fit._stages.keeper.state_dict()["rounding"]["own samples"] > 0.05
+    assert fit.drift["own samples"] < 0.03
+
+
 def test_torchs_own_checkpointing_with_dropout_gives_the_gradient_of_transformers(
     pretrained, tmp_path
 ):
@@ -399,8 +407,8 @@ def test_bad_input_is_refused_by_name(settings, message, pretrained, tmp_path):
         tuned(tmp_path, pretrained(), **settings)
 
 
-def weights_at_a_steady_drift(drift):
-    weight, found = KeepWeight(0.2, 200, replayed=torch.tensor(drift), slack=1), []
+def weights_at_a_steady_drift(drift, limit=0.2):
+    weight, found = KeepWeight(limit, 200, replayed=torch.tensor(drift), slack=1), []
     for _ in range(200):
         weight.update(torch.tensor(drift))
         found.append(weight.value.item())
@@ -410,7 +418,12 @@ def weights_at_a_steady_drift(drift):
 def test_the_weight_waits_while_the_drift_is_a_little_high_but_not_to_the_end():
     below, above, far_above = map(weights_at_a_steady_drift, (0.15, 0.3, 0.6))
     assert above[:100] == pytest.approx([1] * 100) and above[-1] > 5  # 0.3 is the goal halfway
-    assert below[0] < 1 < 2 < far_above[0] and below[100] < 0.2 and far_above[100] > 50
+    assert below[0] < 1 < 2 < far_above[0] and below[100] < 0.2 and far_above[100] > 9
+
+
+@pytest.mark.parametrize(("limit", "most"), [(0.2, 10), (0.05, 40), (0.001, 100)])
+def test_only_a_tight_limit_gets_a_very_heavy_penalty(limit, most):
+    assert max(weights_at_a_steady_drift(3 * limit, limit)) == pytest.approx(most)
 
 
 @pytest.mark.parametrize(("weight", "words"), [(1, "of the tokens."), (11, "cost 30% of the gain")])
