@@ -1,4 +1,4 @@
-"""Hash the pairs of neighbouring tokens by which rows are compared."""
+"""Hash the tokens and pairs of neighbouring tokens by which rows are compared."""
 
 from __future__ import annotations
 
@@ -31,13 +31,29 @@ def batches(items: Iterable[T], size: Callable[[T], int], limit: int = BATCH) ->
 
 
 def token_pairs(rows: Sequence[TokenIds]) -> Rows:
-    """Hash each token with the one before it. The lowest bit is 1 if it counts in the loss."""
+    """Hash each token with the one before it in its turn. The lowest bit is 1 in an answer.
+
+    An answer is whatever counts in the loss, which is all of a plain text.
+    """
     joined = Rows.of([row.ids for row in rows])
     ids = joined.tokens.view(np.uint64) + 1
+    in_answer = np.concatenate([row.counts for row in rows])
     before = np.roll(ids, 1)
     before[joined.starts[joined.starts < len(ids)]] = 0
-    in_loss = np.concatenate([row.counts for row in rows])
-    return Rows((before * MIXER + ids) * MIXER << 1 | in_loss, joined.ends)
+    before[in_answer != np.roll(in_answer, 1)] = 0
+    return Rows((before * MIXER + ids) * MIXER << 1 | in_answer, joined.ends)
+
+
+def pairs_and_prompt_tokens(rows: Sequence[TokenIds]) -> Rows:
+    """Hash the token pairs, and each token of a prompt alone too.
+
+    Short prompts share few pairs. Single tokens of an answer would let shuffled words match it.
+    """
+    pairs, ids = token_pairs(rows), np.concatenate([row.ids for row in rows])
+    places = np.flatnonzero(~np.concatenate([row.counts for row in rows]))
+    singles = ~ids[places].astype(np.uint64) * MIXER << 1
+    ends = pairs.ends + np.searchsorted(places, pairs.ends)
+    return Rows(np.insert(pairs.tokens, places, singles), ends)
 
 
 class Vocabulary:

@@ -122,9 +122,8 @@ def _score(
             rows = pool.tokens([record.content for record in batch]) if thresholds else []
             passes = np.full(len(batch), not thresholds)
             for target, covered, least in thresholds:
-                passes |= (
-                    target.gains(target.pairs.counts(rows), lengths_of(rows), covered) >= least
-                )
+                counts = target.features.counts(rows)
+                passes |= target.gains(counts, lengths_of(rows), covered) >= least
             for row in np.flatnonzero(passes):
                 yield key_of(batch[row].content) % buckets, batch[row]  # copies meet in a bucket
 

@@ -16,7 +16,7 @@ from scipy import sparse
 from mixmix.data.overlap import Indices, Questions, Rows
 from mixmix.errors import warn
 from mixmix.mixture.mixture import Vector
-from mixmix.pools.features import Vocabulary, batches, token_pairs
+from mixmix.pools.features import Vocabulary, batches, pairs_and_prompt_tokens, token_pairs
 from mixmix.readers.record_forms import TokenIds
 
 PRIOR = 1 / 2
@@ -94,46 +94,54 @@ def lengths_of(rows: Sequence[TokenIds]) -> Vector:
 
 
 class Target:
-    """The token pairs that one target wants."""
+    """The features that one target wants: its token pairs, and the tokens of its prompts."""
 
     def __init__(self, examples: Sequence[TokenIds]) -> None:
-        self.pairs = Vocabulary(token_pairs, np.unique(token_pairs(examples).tokens))
-        self.lengths, counts = lengths_of(examples), self.pairs.counts(examples)
+        keys = np.unique(pairs_and_prompt_tokens(examples).tokens)
+        self.features = Vocabulary(pairs_and_prompt_tokens, keys)
+        self._in_answer = keys.astype(np.int64) & 1
+        self._is_pair = np.isin(keys, token_pairs(examples).tokens)
+        self.lengths, counts = lengths_of(examples), self.features.counts(examples)
         self.examples_with = (counts > 0).sum(0)
         self._totals = counts.sum(0)
-        self.shares = self._shares(self._totals - DISCOUNT)
-
-    def _shares(self, totals: Vector) -> Vector:
         # Prompts and answers get equal say. Prompts alone find the topic, but not the task.
-        is_answer = self.pairs.keys.astype(np.int64) & 1
-        return totals / np.bincount(is_answer, totals)[is_answer]
+        wanted = self._totals - DISCOUNT
+        self.shares = wanted / np.bincount(self._in_answer, wanted)[self._in_answer]
 
     def gains(self, counts: sparse.csr_array, lengths: Vector, covered: Vector) -> Vector:
         """Return each row's gain in the objective per token, given the counts `covered` so far.
 
-        A row is charged for a typical example besides, or a few lucky tokens would win.
+        A row is charged for a typical example besides, or a few lucky tokens would win. It gets
+        up to twice its gain if its prompt and its answer both match, as those of the same task do.
         """
         terms = np.log1p(counts.data / covered[counts.indices])
-        gains = sparse.csr_array((terms, counts.indices, counts.indptr), counts.shape) @ self.shares
+        by_feature = sparse.csr_array((terms, counts.indices, counts.indptr), counts.shape)
+        prompt, answer = (by_feature @ (self.shares * (self._in_answer == part)) for part in (0, 1))
+        gains = prompt + answer + 2 * np.sqrt(prompt * answer)
         return gains / (lengths + np.median(self.lengths))
 
     def closeness(self, counts: Vector, tokens: float) -> float:
         """Compare how many of an example's pairs are in some rows, and in the other examples.
 
         The larger of the two is thinned to the other's size. Rows like the target give about 1.
+        Prompts and answers are compared apart, and the lower result counts.
         """
         size = min(tokens, self.lengths.sum())
         in_rows = 1 - (1 - size / tokens) ** counts
         in_others = 1 - (1 - size / self.lengths.sum()) ** (self.examples_with - 1)
-        shares = self._shares(self._totals)
-        return float(shares @ in_rows / (shares @ in_others)) if in_others.any() else 1.0
+        found, usual = (
+            np.bincount(self._in_answer, self._totals * self._is_pair * chances)
+            for chances in (in_rows, in_others)
+        )
+        return float(min(found[usual > 0] / usual[usual > 0], default=1))
 
 
 class Coverage:
     """How well a growing selection of about `tokens` tokens from `rows` covers one target."""
 
     def __init__(self, target: Target, rows: Sequence[TokenIds], tokens: float) -> None:
-        self.target, self.counts, self.lengths = target, target.pairs.counts(rows), lengths_of(rows)
+        self.target, self.lengths = target, lengths_of(rows)
+        self.counts = target.features.counts(rows)
         self.prior = PRIOR * tokens / self.lengths.sum() * (self.counts.sum(0).astype(float) + 1)
         self.restart()
 

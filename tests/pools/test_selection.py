@@ -120,6 +120,17 @@ def test_a_short_answer_has_as_much_say_as_a_long_prompt():
     assert set(found.rows // 50) == {1}
 
 
+def test_a_row_must_match_in_its_prompt_and_in_its_answer():
+    """A tiny prompt with the right answer is cheap, and an answer follows any last word."""
+    own = [[prompt, "yes"] for prompt in texts("law", 60)]
+    tiny = [[prompt, "yes"] for prompt in texts("news", 60, 1, words=(2, 4))]
+    others = [[prompt, "guilty"] for prompt in texts("law", 60, 2)]
+    target = [[prompt, "yes"] for prompt in texts("law", 10, 3)]
+    found = select_rows(tokens(own + tiny + others), {"t": tokens(target)}, 40)
+    assert (found.rows < 60).all() and found.closeness["t"] > 0.8
+    assert select_rows(tokens(tiny), {"t": tokens(target)}, 40).closeness["t"] < 0.1
+
+
 def test_groups_are_the_kinds_and_new_rows_join_their_own(pool):
     groups = Groups(pool, 4)
     assert adjusted_rand_score(np.arange(1200) // 300, groups.labels) == 1

@@ -18,12 +18,12 @@ from reproduction.selection.selectors import SELECTORS, selected, texts_of
 from reproduction.targets import runs as text_runs
 from reproduction.trials import Study, spread
 
-TUNING = ("medicine", "wikipedia + python", "article", "115", "274", "357", "493", "1434")
+TUNING = ("medicine", "wikipedia + python", "article", *tasks.TUNING, *tasks.PUBLISHED[:7])
 TEXT = (
     *("law", "forum", "product", "listing", "python + spanish"),
     *("maths + medicine + novels", "documentation + service"),
 )
-TASKS = tasks.PUBLISHED[:7]
+TASKS = (*tasks.PUBLISHED[7:], "1554", "082")
 RATE, CLUSTERS = 1e-4, 16
 TEXT_ROWS, TASK_ROWS, TASK_PASSES = 2048, 300, 5
 WHOLE_POOL, CLUSTERED = "a Trainer with the pool", "a Trainer with clusters"
@@ -83,9 +83,11 @@ def score(study: Study, target: str, arm: str, seed: int) -> float:
 def report(
     study: Study, name: str, targets: Sequence[str], arms: Sequence[str], seeds: range
 ) -> None:
-    """Print one table for the text targets and one for the tasks."""
+    """Print one table for the text targets and one for the tasks, if there are any."""
     for kind, digits in ("text", 3), ("tasks", 1):
         chosen = [target for target in targets if is_task(target) == (kind == "tasks")]
+        if not chosen:
+            continue
         scores = np.array(  # (targets, arms, seeds)
             [[[score(study, t, arm, seed) for seed in seeds] for arm in arms] for t in chosen]
         )
@@ -97,7 +99,8 @@ def report(
 
 
 def run(study: Study) -> None:
-    report(study, "selection", (*TEXT, *TASKS), list(SELECTORS), study.seeds(3, 3))
+    report(study, "selection", TEXT, list(SELECTORS), study.seeds(3, 3))
+    report(study, "selection", TASKS, list(SELECTORS), study.seeds(5, 5))  # tasks are noisier
 
 
 def in_a_trainer(study: Study) -> None:
