@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from functools import partial
 from numbers import Real
 from pathlib import Path
@@ -360,9 +361,9 @@ class MixMaxTrainerMixin(_Parent):
         super().log(logs, *arguments, **options)
 
     def training_step(self, *arguments: Any, **options: Any) -> Any:
-        if self._stages.keeper.examples and self._stages.controller:
-            self._stages.controller.backpropagate_keep_loss()
-        with self._stages.recording_losses():
+        controller = self._stages.controller if self._stages.keeper.examples else None
+        keeping = controller.adding_keep_gradient() if controller else nullcontext()
+        with keeping, self._stages.recording_losses():
             return super().training_step(*arguments, **options)
 
     def get_train_dataloader(self) -> Epoch:

@@ -54,12 +54,22 @@ class TrainerController(MixMaxController):
             keeper.load_state_dict(saved["keeper"])
         keeper.resume(self._fit())
 
-    def backpropagate_keep_loss(self) -> None:
-        """Add the `keep` penalty's gradient to the step, as one more batch of accumulation.
+    @contextmanager
+    def adding_keep_gradient(self) -> Iterator[None]:
+        """Add the `keep` penalty's gradient to that of the training batch that runs inside.
 
-        Call this before the training batch, whose backward pass then averages the gradients. The
-        two never hold their activations together, and each is an ordinary pass for a sharded model.
+        The two never hold their activations together, and each is an ordinary pass for a sharded
+        model. The penalty goes last, so that no gradients are held beside the batch's activations.
+        In a distributed run it must go first, since the batch's backward pass averages gradients.
         """
+        is_distributed = self._trainer.accelerator.distributed_type != "NO"
+        if is_distributed:
+            self._backpropagate_keep_loss()
+        yield
+        if not is_distributed:
+            self._backpropagate_keep_loss()
+
+    def _backpropagate_keep_loss(self) -> None:
         trainer, accelerator = self._trainer, self._trainer.accelerator
         self._model.train()  # an evaluation may have come before
         if callable(getattr(trainer.optimizer, "train", None)):
