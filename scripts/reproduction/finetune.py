@@ -8,7 +8,8 @@ from __future__ import annotations
 import os
 import tempfile
 import time
-from functools import partial, update_wrapper
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import datasets
@@ -52,9 +53,9 @@ def reference(study: Study) -> None:
 
 def _compare(study: Study, name: str, model: str, seeds: range, **size: Any) -> None:
     sources = chat_sources(study.data)
-    trial = update_wrapper(partial(fine_tuned, sources, model), fine_tuned)
-    untrained = study.once(trial, arm=None, seed=0, **size)
-    by_seed = [{arm: study.once(trial, arm=arm, seed=s, **size) for arm in ARMS} for s in seeds]
+    trial = partial(study.once, fine_tuned, data=str(study.data), path=model, **size)
+    untrained = trial(arm=None, seed=0)
+    by_seed = [{arm: trial(arm=arm, seed=seed) for arm in ARMS} for seed in seeds]
     runs = {"before": [untrained]} | {arm: [each[arm] for each in by_seed] for arm in ARMS}
     tokens = np.array(untrained["tokens"])
     losses = {arm: np.array([run["losses"] for run in runs[arm]]) for arm in runs}
@@ -77,7 +78,7 @@ def _compare(study: Study, name: str, model: str, seeds: range, **size: Any) -> 
 
 
 def fine_tuned(
-    sources: dict[str, datasets.Dataset],
+    data: str,
     path: str,
     *,
     arm: str | None,
@@ -95,7 +96,7 @@ def fine_tuned(
     # The small model is used for tuning, so it must not see SmolLM2's test examples.
     first = 0 if is_real else TEST
     parts = {"test": (first, first + TEST), "held out": (first + TEST, first + TEST + HELD_OUT)}
-    shuffled = {name: source.shuffle(seed=0) for name, source in sources.items()}
+    shuffled = {name: source.shuffle(seed=0) for name, source in chat_sources(Path(data)).items()}
     test, held_out = (
         {name: source.select(range(*part)) for name, source in shuffled.items()}
         for part in parts.values()

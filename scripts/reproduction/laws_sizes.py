@@ -93,7 +93,8 @@ def _evaluate(
     def law_draw(**_: object) -> dict[str, Any]:
         return {"said": [predicted.tolist() for predicted in METHODS[method](drawn, seed)]}
 
-    outcome = study.once(law_draw, table=table, method=method, seed=seed, large_runs=large_runs)
+    settings = {"table": table, "method": method, "seed": seed, "large_runs": large_runs}
+    outcome = study.once(law_draw, data=str(study.data), **settings)
     pairs = zip(outcome["said"], drawn.tests, strict=True)
     return [(np.array(predicted), large.losses.to_numpy()) for predicted, (large, _) in pairs]
 

@@ -48,7 +48,6 @@ def guarded(
     if keeping:
         fresh = _drift(tuned, model, corpus.prompt + corpus.answer)
         outcome["drift"] = {"reported": max(trainer.drift.values()), "fresh": fresh}
-        outcome["checks"] = trainer._stages.keeper.checks
     tuned_state = {name: value.clone() for name, value in tuned.state_dict().items()}
     for share in shrunk_to:
         start = _pretrained(model, tuned.device).state_dict()
