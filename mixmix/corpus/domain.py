@@ -111,10 +111,10 @@ class Domain:
         assert self.folder
         return _file(self.folder, split)
 
-    def index(self, split: str | None = None) -> Iterator[np.ndarray]:
-        """Yield the INDEX_ROW entries of one split, or of all, in blocks and in reading order."""
+    def index(self) -> Iterator[np.ndarray]:
+        """Yield the INDEX_ROW entries of all the splits, in blocks and in reading order."""
         assert self.folder
-        return _index(self.folder, split)
+        return _index(self.folder)
 
     def with_held_out(self, held_out: Mapping[str, Domain]) -> Domain:
         """Return a copy whose held-out splits come from separately read files.
@@ -132,28 +132,27 @@ class Domain:
     def open(cls, folder: Path) -> Domain | None:
         """Open the cached domain in `folder`. Return None if a file is missing or truncated."""
         try:
-            metadata = read_json(folder / "domain.json")
-            splits = {name: _stored_split(folder, name, metadata) for name in SPLITS}
-            sizes = {name: split.tokens.spans[0].end for name, split in splits.items()}
-            sizes[_INDEX] = sum(metadata["documents"].values()) * INDEX_ROW.itemsize
+            domain = _stored_domain(folder, read_json(folder / "domain.json"))
+            sizes = {name: split.tokens.spans[0].end for name, split in domain.splits.items()}
+            sizes[_INDEX] = sum(domain.documents.values()) * INDEX_ROW.itemsize
             if all(_file(folder, name).stat().st_size == size for name, size in sizes.items()):
-                return cls(splits, folder.name, metadata["mean_document_tokens"], folder)
+                return domain
         except (InputError, OSError, KeyError, TypeError):
             pass
         return None
 
 
-def _stored_split(folder: Path, name: str, metadata: Mapping[str, Any]) -> Split:
-    span = Span.of(_file(folder, name), metadata["dtype"], 0, metadata["lengths"][name])
-    counts = (
-        metadata["documents"][name],
-        metadata["bytes"][name],
-        metadata.get("answers", {}).get(name),
-    )
-    return Split(MappedTokens((span,)), *counts, partial(_index, folder, name))
+def _stored_domain(folder: Path, metadata: Mapping[str, Any]) -> Domain:
+    splits = {}
+    for name in SPLITS:
+        span = Span.of(_file(folder, name), metadata["dtype"], 0, metadata["lengths"][name])
+        sizes = metadata["documents"][name], metadata["bytes"][name]
+        answers = metadata.get("answers", {}).get(name)
+        splits[name] = Split(MappedTokens((span,)), *sizes, answers, partial(_index, folder, name))
+    return Domain(splits, folder.name, metadata["mean_document_tokens"], folder)
 
 
-def _index(folder: Path, split: str | None) -> Iterator[np.ndarray]:
+def _index(folder: Path, split: str | None = None) -> Iterator[np.ndarray]:
     with _file(folder, _INDEX).open("rb") as file:
         while block := file.read(2**16 * INDEX_ROW.itemsize):
             rows = np.frombuffer(block, INDEX_ROW)
@@ -251,5 +250,4 @@ class DomainWriter:
         write_json(self._folder / "domain.json", metadata)
         with atomic(folder) as draft:
             self._folder.rename(draft)
-        splits = {name: _stored_split(folder, name, metadata) for name in SPLITS}
-        return Domain(splits, folder.name, metadata["mean_document_tokens"], folder)
+        return _stored_domain(folder, metadata)
