@@ -116,8 +116,8 @@ class ChatTemplate:
 
     def parts(self, conversation: Conversation) -> list[str]:
         """Render a conversation as alternating parts: prompt, answer, prompt, answer and so on."""
-        messages, answers, tools = self._prepare(conversation), *conversation[1:3]
-        parts = self._cut(messages, answers, tools)
+        messages, answers = self._prepare(conversation), conversation.answers
+        parts = self._cut(messages, answers, conversation.tools)
         # A multimodal template may silently skip content that is a plain string.
         last_words = _WORD.findall(messages[answers[-1]]["content"][-200:])[-1:]
         if not _is_written("".join(last_words), "".join(parts)):
@@ -171,7 +171,7 @@ class ChatTemplate:
             return None
         for style in _STYLES:
             with suppress(BrokenRecordError):
-                text = self._render_as_given(list(map(style.apply, probing)), tools)
+                text = self._render(list(map(style.apply, probing)), tools)
                 if _PROBE["probe"] in text and str(_PROBE) not in text:
                     return style
         return None
@@ -227,10 +227,8 @@ class ChatTemplate:
         return re.compile("|".join(endings))
 
     def _render(self, messages: list[Message], tools: Any, prompting: bool = False) -> str:
-        styled = list(map(self._style.apply, messages)) if self._style else messages
-        return self._render_as_given(styled, tools, prompting)
-
-    def _render_as_given(self, messages: list[Message], tools: Any, prompting: bool = False) -> str:
+        if self._style:
+            messages = list(map(self._style.apply, messages))
         try:
             given = {"messages": messages, "tools": tools, "add_generation_prompt": prompting}
             return self._template.render({"documents": None} | self._options | given)
