@@ -108,21 +108,18 @@ def warnings_about_mixing(account: Mapping[str, DomainAccount]) -> Iterator[str]
 
 def leaked_test_documents(store: TokenStore) -> dict[str, int]:
     """Count the documents of plain text in the user's test files that are also trained on."""
-    given = [
-        n for n, files in store.reading.files.items() if "test" in files and n in store.domains
-    ]
-    given = [name for name in given if not store.domains[name].answers]
+    files = store.reading.files
+    given = [n for n, one in store.domains.items() if "test" in files[n] and not one.answers]
     if not given:
         return {}
     splits = {
         name: {"train": domain.split("train"), "test": domain.split("test")}
         for name, domain in store.domains.items()
     }
-    rates = {name: one.leaked for name, one in _count_copies(splits).items() if name in given}
     return {
-        f"the test files of {name!r}": round(rate * splits[name]["test"].documents)
-        for name, rate in rates.items()
-        if rate > _MAX_LEAKED
+        f"the test files of {name!r}": round(copies.leaked * splits[name]["test"].documents)
+        for name, copies in _count_copies(splits).items()
+        if name in given and copies.leaked > _MAX_LEAKED
     }
 
 

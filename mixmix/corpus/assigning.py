@@ -117,9 +117,8 @@ def _first_matching_part(
 def splits_of(found: list[Found]) -> dict[Found, str]:
     """Infer the split of each of one domain's files from its path."""
     root = _common_path(found)
-    return dict(
-        zip(found, naming.splits_of([_relative_name(one, root) for one in found]), strict=True)
-    )
+    paths = [_relative_name(one, root) for one in found]
+    return dict(zip(found, naming.splits_of(paths), strict=True))
 
 
 def doubts_about_splits(splits: Mapping[Found, str], root: Path | None = None) -> list[str]:

@@ -126,7 +126,7 @@ class Builder:
         expected = set(domain_of.values()) if domain_of and (name or self.shares.test) else set()
         missing = sorted(expected - set(written))
         if missing or not written:
-            raise InputError(_no_text_message(missing, sources, reader, tokenising, config))
+            raise InputError(self._no_text_message(missing, sources, reader, tokenising))
 
         manifest.domains = {name: one.finish(self.cache.domains) for name, one in written.items()}
         manifest.skipped, manifest.first_skipped = reader.skipped, reader.first_skipped
@@ -198,27 +198,22 @@ class Builder:
                     mean = domain.mean_document_tokens
                     manifest.domains[name] = writer.finish(self.cache.domains, mean)
 
-
-def _no_text_message(
-    missing: list[str],
-    sources: list[Source],
-    reader: Reader,
-    tokenising: Tokenising,
-    config: CorpusConfig,
-) -> str:
-    """Compose the error message for sources that gave a domain no text."""
-    what = f"the domain {missing[0]!r}" if missing else "any domain"
-    where = f"{sources[0]}"
-    if len(sources) > 1:
-        where += f" or {len(sources) - 1} more files"
-    fix = "Give it documents or leave it out."
-    labels = [label for label in tokenising.labels if label]
-    if missing and tokenising.empty[missing[0]]:
-        fix = f"Its records are blank, or have no answer. {fix}"
-    elif missing and labels and config.domains:
-        value = config.domains[missing[0]][0]
-        fix = f"No record has the value {value!r}. {suggest(value, labels)}"
-    return f"There is no text for {what} in {where}. {reader.first_skipped or fix}"
+    def _no_text_message(
+        self, missing: list[str], sources: list[Source], reader: Reader, tokenising: Tokenising
+    ) -> str:
+        """Compose the error message for sources that gave a domain no text."""
+        what = f"the domain {missing[0]!r}" if missing else "any domain"
+        where = f"{sources[0]}"
+        if len(sources) > 1:
+            where += f" or {len(sources) - 1} more files"
+        fix = "Give it documents or leave it out."
+        labels = [label for label in tokenising.labels if label]
+        if missing and tokenising.empty[missing[0]]:
+            fix = f"Its records are blank, or have no answer. {fix}"
+        elif missing and labels and self.config.domains:
+            value = self.config.domains[missing[0]][0]
+            fix = f"No record has the value {value!r}. {suggest(value, labels)}"
+        return f"There is no text for {what} in {where}. {reader.first_skipped or fix}"
 
 
 @contextmanager

@@ -16,6 +16,7 @@ import numpy as np
 import xxhash
 
 from mixmix.corpus.cache import Manifest
+from mixmix.corpus.corpus_config import CorpusConfig
 from mixmix.corpus.domain import SPLITS, Domain, Split
 from mixmix.corpus.splitting import SplitShares, is_starved
 from mixmix.corpus.tokenizer import Tokenizer
@@ -36,20 +37,15 @@ class _Part(NamedTuple):
 
 
 def map_domain(
-    name: str,
-    paths: Sequence[Path],
-    tokenizer: Tokenizer,
-    shares: SplitShares,
-    max_tokens: int | None,
-    reader_version: int,
+    name: str, paths: list[Path], tokenizer: Tokenizer, shares: SplitShares, config: CorpusConfig
 ) -> tuple[Domain, Manifest]:
     """Memory-map token files as one domain with three splits. Return it and its manifest."""
     size, end = (tokenizer.vocab_size, tokenizer.eos_id) if tokenizer.is_chosen else (None, None)
-    files = [open_token_file(path, size, end, reader_version) for path in paths]
+    files = [open_token_file(path, size, end, config.reader_version) for path in paths]
     total = sum(file.span.length for file in files)
     if not total:
         raise InputError(f"There are no tokens in {paths[0]}. Leave it out of the corpus.")
-    used = _files_within_budget(files, max_tokens or total)
+    used = _files_within_budget(files, config.max_tokens_per_domain or total)
 
     digest, highest = xxhash.xxh3_128(f"{tokenizer.fingerprint} in place".encode()), 0
     for file, length in used:
@@ -70,9 +66,8 @@ def map_domain(
     is_cut = bool(is_starved(sizes, shares.targets(sizes.sum())).any())
     if is_cut:
         parts = [_split_file(file, length, shares, whole_documents=False) for file, length in used]
-    digest.update(
-        repr([[part.span.length for part in file_parts] for file_parts in parts]).encode()
-    )
+    lengths = [[part.span.length for part in file_parts] for file_parts in parts]
+    digest.update(repr(lengths).encode())
 
     by_split = zip(SPLITS, zip(*parts, strict=True), strict=True)
     splits = {name: _join_parts(split_parts, tokenizer) for name, split_parts in by_split}

@@ -59,12 +59,8 @@ class File:
         with as_input_error(self.path):
             status: Any = self.path.stat()
         if not isinstance(self.path, Path):  # an object store has no finer times, but has a tag
-            return (
-                str(self.path),
-                status.st_size,
-                int(status.st_mtime),
-                status.as_info().get("ETag"),
-            )
+            tag = status.as_info().get("ETag")
+            return str(self.path), status.st_size, int(status.st_mtime), tag
         stamp = str(self.path.absolute()), status.st_size, status.st_mtime_ns, status.st_ctime_ns
         masks = (mask.stamp() for mask in self._masks())
         return (*stamp, self.format, *masks) if self.is_sniffed else stamp

@@ -133,9 +133,8 @@ def _read(
     for split, share in (("validation", shares.validation), ("test", shares.test)):
         budget = max_tokens and max(round(max_tokens * share), 2)
         settings = config.model_copy(update={"max_tokens_per_domain": budget})
-        for name, domain in read(
-            split, Builder(settings, tokenizer, Cache(cache), _NO_HOLDOUT)
-        ).items():
+        builder = Builder(settings, tokenizer, Cache(cache), _NO_HOLDOUT)
+        for name, domain in read(split, builder).items():
             held_out.setdefault(name, {})[split] = domain
     total.truncated = []  # only truncated training data changes the natural shares
     given = {name: tuple(splits) for name, splits in held_out.items()}
@@ -157,13 +156,10 @@ def _load_domains(sources: Sources, builder: Builder) -> tuple[dict[str, Domain]
             to_tokenise[name] = domain_sources
     manifest = builder.load_or_build(to_tokenise)
     domains: dict[str, Domain] = dict(manifest.domains)
-    max_tokens, version = builder.config.max_tokens_per_domain, builder.config.reader_version
     for name, paths in mapped.items():
         shares = builder.shares_of(name)
-        domains[name], domain_manifest = map_domain(
-            name, paths, builder.tokenizer, shares, max_tokens, version
-        )
-        manifest.add(domain_manifest)
+        domains[name], more = map_domain(name, paths, builder.tokenizer, shares, builder.config)
+        manifest.add(more)
     return domains, manifest
 
 
@@ -186,16 +182,12 @@ def _check_names(config: CorpusConfig, layout: Layout) -> None:
             f"{config.path or 'data.domains'} makes {len(names):,} domains, and the limit is "
             f"{MAX_DOMAINS:,}. Put each domain's files in a sub-folder of its own."
         )
-    absent = [
-        (name, values[0]) for name, values in (config.domains or {}).items() if name not in names
-    ]
-    if absent and layout.partition_values is not None:
-        domain, value = absent[0]
-        hint = suggest(value, sorted(layout.partition_values))
-        raise InputError(
-            f"No folder has the value {value!r}, which data.domains lists for the domain "
-            f"{domain!r}. {hint}"
-        )
+    for domain, values in (config.domains or {}).items():
+        if domain not in names and layout.partition_values is not None:
+            raise InputError(
+                f"No folder has the value {values[0]!r}, which data.domains lists for the domain "
+                f"{domain!r}. {suggest(values[0], sorted(layout.partition_values))}"
+            )
     if names:  # fail before tokenising, which may take hours
         _check_settings(config, names)
 

@@ -24,9 +24,8 @@ class ByteTokenizer(Tokenizer):
     is_chosen = False
 
     def __init__(self) -> None:
-        super().__init__(
-            "bytes", "bytes", {_USUAL_EOS_TOKENS[0]: 256}, {"eos_token": _USUAL_EOS_TOKENS[0]}
-        )
+        eos = _USUAL_EOS_TOKENS[0]
+        super().__init__("bytes", "bytes", {eos: 256}, {"eos_token": eos})
 
     def encode(self, texts: Sequence[str]) -> list[np.ndarray]:
         return [np.frombuffer(text.encode(), np.uint8) for text in texts]

@@ -86,9 +86,8 @@ class Walker:
         """Drop text files that lie among a domain's shards, as they are notes and not data."""
         with_records = {one.match for one in found if one.file.format != "text"}
         notes = {f.file.path for f in found if f.file.format == "text" and f.match in with_records}
-        self.unread |= dict.fromkeys(
-            notes, Unread("is plain text among data shards, so probably a note")
-        )
+        for path in notes:
+            self.unread[path] = Unread("is plain text among data shards, so probably a note")
         return [one for one in found if one.file.path not in notes]
 
     def without_copies(self, found: list[Found], reader: Reader) -> list[Found]:
@@ -109,9 +108,8 @@ class Walker:
             by_start: dict[object, File] = {}
             # Keep the largest: an unpacked file that is smaller than its archive is incomplete.
             for file in sorted(files, key=lambda file: -file.stamp()[1]):
-                if (
-                    twin := by_start.setdefault(_first_records_key(file, reader), file)
-                ) is not file:
+                twin = by_start.setdefault(_first_records_key(file, reader), file)
+                if twin is not file:
                     copies[file.path] = Unread(f"looks like a copy of {twin.path.name}")
         self.unread |= copies
         return [one for one in kept.values() if one.file.path not in copies]
@@ -119,14 +117,10 @@ class Walker:
     def note_unlisted(self, root: Path, named: set[Path], matched: set[Path]) -> None:
         """Mark as skipped everything under `root` that no given path or pattern selects."""
         places = named | matched
-        inside = (
-            path
-            for path in places
-            if path.is_relative_to(root) and ".." not in path.relative_to(root).parts
-        )
-        above = {
-            folder for path in inside for folder in path.parents if folder.is_relative_to(root)
-        }
+        above: set[Path] = set()
+        for path in places:
+            if path.is_relative_to(root) and ".." not in path.relative_to(root).parts:
+                above.update(folder for folder in path.parents if folder.is_relative_to(root))
         # A pattern that matches only some shards of a source is probably a mistake.
         families = {_shard_family(path, root) for path in matched}
         for folder in (one for one in above if places.isdisjoint([one, *one.parents])):
@@ -138,9 +132,8 @@ class Walker:
 
     def _walk(self, folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
         if (real := folder.resolve()) in above:
-            self.unread[folder] = Unread(
-                "is a link to one of its own parent folders", is_expected=True
-            )
+            reason = "is a link to one of its own parent folders"
+            self.unread[folder] = Unread(reason, is_expected=True)
             return
         for path in self.children(folder):
             yield from self._walk(path, above | {real}) if path.is_dir() else [path]
@@ -191,9 +184,8 @@ def _first_records_key(file: File, reader: Reader) -> object:
     """Return a key that is equal for two files if their first records are equal."""
     try:
         documents = (example.content for _, example in file.records(reader))
-        start = list(
-            islice(next(documents) if file.format == "text" else documents, _COMPARED_RECORDS)
-        )
+        pieces = next(documents) if file.format == "text" else documents
+        start = list(islice(pieces, _COMPARED_RECORDS))
     except InputError:  # reported later, when the file is read
         return file
     return xxhash.xxh3_128_digest(ascii(start).encode()) if start else file
