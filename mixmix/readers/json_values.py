@@ -102,10 +102,8 @@ def array_values(file: TextIO) -> Iterator[Numbered]:
             yield number, value
         number, start = number + source.count("\n"), end
     if is_open:
-        yield (
-            number,
-            BrokenRecordError("the array has no end, so the file is cut off. Copy it again"),
-        )
+        problem = "the array has no end, so the file is cut off. Copy it again"
+        yield number, BrokenRecordError(problem)
 
 
 def _read_until_closed(partial: str, file: TextIO) -> str | None:

@@ -36,25 +36,20 @@ _ZONES = {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst
 _ZONES |= {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "cest": 2, "jst": 9}
 
 _WORD, _YEAR = r"(?P<month>[^\W\d]{3,10})\.?", r"(?P<year>\d{4}|\d\d)"
-_EITHER_ORDER = re.compile(rf"(?P<first>\d\d?)[-/.] ?(?P<second>\d\d?)[-/.] ?{_YEAR}")
-_DAYS = [
-    _EITHER_ORDER,
-    *map(
-        re.compile,
-        (
-            r"(?P<year>\d{4})[-/.年] ?(?P<month>\d\d?)[-/.月] ?(?P<day>\d\d?)[.日]?",
-            r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
-            rf"(?P<year>\d{{4}})[-/ ]{_WORD}([-/ ](?P<day>\d\d?))?",
-            rf"(?P<day>\d\d?)\.?[-/ ]?{_WORD}[-/, ]*{_YEAR}",
-            rf"{_WORD}[-/ ]+(?P<day>\d\d?)[-/, ]+{_YEAR}",
-            rf"{_WORD}(-| ?'|[/, ]*(?=\d{{4}})){_YEAR}",
-            r"(?P<year>(19|20)\d\d)[-/年](?P<month>\d\d)月?",
-            r"(?P<month>\d\d?)/(?P<year>(19|20)\d\d)",
-            r"(?P<year>\d{4})[- ]?q(?P<quarter>[1-4])",
-            r"q(?P<quarter>[1-4])[-/ ](?P<year>\d{4})",
-        ),
-    ),
-]
+_DAY_PATTERNS = (
+    rf"(?P<first>\d\d?)[-/.] ?(?P<second>\d\d?)[-/.] ?{_YEAR}",
+    r"(?P<year>\d{4})[-/.年] ?(?P<month>\d\d?)[-/.月] ?(?P<day>\d\d?)[.日]?",
+    r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
+    rf"(?P<year>\d{{4}})[-/ ]{_WORD}([-/ ](?P<day>\d\d?))?",
+    rf"(?P<day>\d\d?)\.?[-/ ]?{_WORD}[-/, ]*{_YEAR}",
+    rf"{_WORD}[-/ ]+(?P<day>\d\d?)[-/, ]+{_YEAR}",
+    rf"{_WORD}(-| ?'|[/, ]*(?=\d{{4}})){_YEAR}",
+    r"(?P<year>(19|20)\d\d)[-/年](?P<month>\d\d)月?",
+    r"(?P<month>\d\d?)/(?P<year>(19|20)\d\d)",
+    r"(?P<year>\d{4})[- ]?q(?P<quarter>[1-4])",
+    r"q(?P<quarter>[1-4])[-/ ](?P<year>\d{4})",
+)
+_DAYS = list(map(re.compile, _DAY_PATTERNS))
 _TIME = re.compile(
     r"(?P<hour>\d\d?):(?P<minute>\d\d)(:(?P<second>\d\d)([.,:](?P<fraction>\d+))?)?"
     rf"( ?(?P<half>[ap])\.?m\.?)?( ?(?P<zone>{'|'.join(_ZONES)}))?"

@@ -61,11 +61,8 @@ class Table:
         """Return the one column that matches `name`, ignoring case and spacing, or None."""
         if name in self.cells:
             return name
-        matches = [
-            column
-            for column in self.columns
-            if normalise_column_name(column) == normalise_column_name(name)
-        ]
+        wanted = normalise_column_name(name)
+        matches = [column for column in self.columns if normalise_column_name(column) == wanted]
         return matches[0] if len(matches) == 1 else None
 
     def find(self, name: str) -> str:

@@ -44,10 +44,9 @@ def arrange(
     skipped = [line for line, cells in head[:start] if cells is not header]
     above = head[start - 1][1] if start else []
     if skipped:
-        mismatch = f" If line {skipped[-1]} is the header, {_width_mismatch(above, width)}"
-        filled = _count_filled(above)
-        may_be_header = not header and filled > 1 and filled != width
-        hint = mismatch if may_be_header else ""
+        filled, hint = _count_filled(above), ""
+        if not header and filled > 1 and filled != width:
+            hint = f" If line {skipped[-1]} is the header, {_width_mismatch(above, width)}"
         warn(
             f"{path}: skipped {_describe_lines(skipped)} above the data, assuming that the text "
             f"there is a title or units.{hint}"

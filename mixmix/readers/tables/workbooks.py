@@ -35,19 +35,15 @@ def read_sheet(path: Path, content: bytes, options: ReadOptions) -> Sheet:
     if name is None:
         name = max(sheets, key=lambda name: len(sheets[name].rows), default="")
         if len(sheets) > 1:
-            option = f"{options.prefix}sheet"
             warn(
                 f"{path} has {len(sheets)} sheets. The sheet {name!r} is used, because it has the "
-                f"most rows. To use another sheet, set {option}."
+                f"most rows. To use another sheet, set {options.prefix}sheet."
             )
     elif name not in sheets:
         if len(sheets) != 1:
             raise InputError(f"{path} has no sheet {name!r} with data. {suggest(name, sheets)}")
-        warn(
-            f"{path} has no sheet {name!r}. Its only sheet, {next(iter(sheets))!r}, is used "
-            "instead."
-        )
-        name = next(iter(sheets))
+        (name,) = sheets
+        warn(f"{path} has no sheet {options.sheet!r}. Its only sheet, {name!r}, is used instead.")
     return sheets.get(name, Sheet())
 
 
