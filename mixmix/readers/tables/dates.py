@@ -225,9 +225,11 @@ def _parse_time(text: str) -> datetime.timedelta | None:
         return None
     if match["half"]:
         hour = hour % 12 + (12 if match["half"] == "p" else 0)
-    offset_minutes = (60 * hours + minutes) * (-1 if match["sign"] == "-" else 1)
+    offset_minutes = 60 * _ZONES.get(match["zone"], 0)
+    if match["sign"]:  # PST-0800 gives one offset twice
+        offset_minutes = (60 * hours + minutes) * (-1 if match["sign"] == "-" else 1)
     return datetime.timedelta(
-        hours=hour - _ZONES.get(match["zone"], 0),
+        hours=hour,
         minutes=minute - offset_minutes,
         seconds=second,
         microseconds=int(f"{match['fraction'] or ''}000000"[:6]),
