@@ -104,6 +104,8 @@ def from_choices(row: dict[str, Any], *fields: str) -> Dialogue:
     if not isinstance(texts, list) or not 2 <= len(texts) <= min(len(labels), len(ascii_uppercase)):
         raise wrong_value_error(choices_field, texts, "a list of 2 to 26 choices")
     texts = [as_text(choices_field, text) for text in texts]
+    if isinstance(answer, float) and answer.is_integer():  # as pandas saves a column with gaps
+        answer = int(answer)
     if type(answer) is int:
         meant = texts[answer : answer + 1] if answer >= 0 else []
     else:

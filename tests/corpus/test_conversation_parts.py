@@ -14,6 +14,7 @@ from mixmix.corpus.domain import unmarked
 from mixmix.corpus.sources import File
 from mixmix.corpus.store import target_store
 from mixmix.errors import InputError, MixmixWarning
+from mixmix.readers.fields import BrokenRecordError
 from mixmix.readers.record_forms import Fields
 from mixmix.readers.records import Reader
 
@@ -268,3 +269,12 @@ def test_one_record_can_be_read_with_no_corpus():
     conversation = Fields().read({"instruction": "Tea?", "output": "Yes"}).content
     assert conversation.messages == [user("Tea?"), assistant("Yes")]
     assert conversation.answers == [1]
+
+
+def test_an_answers_position_may_be_saved_as_a_float():
+    row = {"question": "Heaviest?", "choices": ["ant", "whale"]}
+    for position, choice in ((0.0, "A. ant"), (1.0, "B. whale")):
+        assert Fields().read(row | {"answer": position}).content.messages[-1] == assistant(choice)
+    for position in (0.5, 2.0, -1.0, float("nan"), float("inf")):
+        with pytest.raises(BrokenRecordError, match="not the position from 0"):
+            Fields().read(row | {"answer": position})
