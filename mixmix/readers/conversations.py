@@ -101,6 +101,8 @@ def from_choices(row: dict[str, Any], *fields: str) -> Dialogue:
     labels: Any = ascii_uppercase
     if isinstance(stored := texts, dict):
         texts, labels = stored.get("text"), stored.get("label") or labels
+        if isinstance(labels, int | float):
+            raise wrong_value_error(f"{choices_field}.label", labels, "a list of labels")
     if not isinstance(texts, list) or not 2 <= len(texts) <= min(len(labels), len(ascii_uppercase)):
         raise wrong_value_error(choices_field, texts, "a list of 2 to 26 choices")
     texts = [as_text(choices_field, text) for text in texts]

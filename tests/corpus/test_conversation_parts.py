@@ -278,3 +278,9 @@ def test_an_answers_position_may_be_saved_as_a_float():
     for position in (0.5, 2.0, -1.0, float("nan"), float("inf")):
         with pytest.raises(BrokenRecordError, match="not the position from 0"):
             Fields().read(row | {"answer": position})
+
+
+def test_labels_of_choices_that_are_not_a_list_are_refused():
+    row = {"question": "Heaviest?", "choices": {"text": ["ant", "whale"], "label": 1}, "answer": 1}
+    with pytest.raises(BrokenRecordError, match=r"'choices\.label' is 1, not a list of labels"):
+        Fields().read(row)
