@@ -146,7 +146,7 @@ def _find_mixtures(
     try:
         found = with_weights(frame.assign(**fractions), layout.domains, str(path), account)
         found = found.assign(**{name: frame[name] for name in fractions if name in found})
-        return LogFile(path, _with_domain_metrics(found, marked_weights(found), layout))
+        return log._replace(frame=_with_domain_metrics(found, marked_weights(found), layout))
     except InputError:
         wide = pivot_long_table(frame, run_column(log, layout.id), layout, account, path)
         if wide is not frame:  # it had a row for each run and domain

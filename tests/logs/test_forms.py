@@ -204,6 +204,14 @@ def test_harness_results_are_found_by_the_runs_name_in_a_path(read, tmp_path):
     assert last[LOG.run].to_numpy() == pytest.approx(1 / LOG.web_loss.to_numpy())
 
 
+def test_harness_results_that_name_their_mixtures_keep_their_stated_directions(read, tmp_path):
+    for web in range(10, 100, 10):
+        path = tmp_path / "evals" / f"web{web}_code{100 - web}" / "results.json"
+        results = {"wmt": {"ter,none": 60 + (web - 50) ** 2 / 101}}
+        write_results(path, {}, results=results, higher_is_better={"wmt": {"ter": False}})
+    assert read(tmp_path / "evals").metrics["wmt/ter"].direction == "lower (as the results say)"
+
+
 @pytest.mark.parametrize("folder", ["evals", "later"])
 @pytest.mark.parametrize(
     ("change", "setup"),
