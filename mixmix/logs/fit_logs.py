@@ -43,7 +43,7 @@ def fit_folder(flags: Namespace, show: Callable[[Account], None], progress: Prog
     with collect_warnings() as warnings:
         layout, olmix, account = layout_of(flags), read_olmix(flags.olmix), Account()
         runs = read_runs(flags.tables, layout, account, more=flags.add)
-        large = read_runs(flags.large, layout) if flags.large else None
+        large = read_runs(flags.large, layout, check_flags=False) if flags.large else None
         objective = read_objective(flags, runs, large, olmix, account)
         runs = objective.measured(runs)
         account.runs = describe_runs(runs)

@@ -50,10 +50,12 @@ def read_runs(
     layout: Layout,
     account: Account | None = None,
     more: Sequence[Sequence[Path]] = (),
+    check_flags: bool = True,
 ) -> Runs:
     """Read and combine the runs in `paths` and in each further group of paths in `more`.
 
-    Records in `account` how each column was used.
+    Records in `account` how each column was used. With `check_flags`, each pattern of --ignore and
+    --metric-column must match a column.
 
     Raises:
         InputError: if a table is unreadable or too large, or its weight columns are ambiguous.
@@ -70,8 +72,9 @@ def read_runs(
                 log = _filter_rows(log, layout.where, account)
                 parts.append(_as_runs(log, key, mixtures.path, layout, account))
                 sources.append([log.path, mixtures.path])
-    require_matches(layout.ignore, headings, "--ignore")
-    require_matches([layout.metric_column or "*"], headings, "--metric-column")
+    if check_flags:
+        require_matches(layout.ignore, headings, "--ignore")
+        require_matches([layout.metric_column or "*"], headings, "--metric-column")
     runs = combine_runs(parts, sources, account)
     check_runs(paths[-1], runs.scale["run"].nunique())
     return runs

@@ -39,6 +39,13 @@ def folder(tmp_path_factory):
     return folder
 
 
+def test_an_ignored_column_need_not_be_in_the_larger_runs(tmp_path):
+    make_log(6).assign(owner="me").to_csv(tmp_path / "small.csv", index=False)
+    make_log(3).to_csv(tmp_path / "large.csv", index=False)
+    words = f"fit {tmp_path}/small.csv --large {tmp_path}/large.csv --out {tmp_path}/fit"
+    assert main([*words.split(), "--ignore", "owner"]) == 0
+
+
 def test_the_answer_is_the_true_one_and_export_reads_it(folder, capsys):
     stored = json.loads((folder / "fit/weights.json").read_text())
     allowed = grid()[(grid()[:, 2] <= 0.1) & (grid()[:, 3] >= 0.3)]
