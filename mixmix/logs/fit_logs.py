@@ -12,6 +12,7 @@ import numpy as np
 from mixmix.config.amounts import optional
 from mixmix.errors import InputError, warn
 from mixmix.law.advice import BestRun, answer
+from mixmix.law.arrays import Array
 from mixmix.law.fitted import Fitted
 from mixmix.law.fitting import at_size, calibrate_law, fit_law
 from mixmix.law.goal import cap_by_passes, make_goal, named_mixture
@@ -48,17 +49,18 @@ def fit_folder(flags: Namespace, show: Callable[[Account], None], progress: Prog
         runs = objective.measured(runs)
         account.runs = describe_runs(runs)
 
-        tokens = named_numbers(flags.tokens, "--tokens", layout.options) or olmix.tokens
-        tokens = _by_domain(tokens, list(runs.weights))
-        goal_args = _goal_arguments(flags, list(runs.weights), layout, olmix)
+        domains = list(runs.weights)
+        given_tokens = named_numbers(flags.tokens, "--tokens", layout.options) or olmix.tokens
+        goal_args = _goal_arguments(flags, domains, layout, olmix)
         parameters = optional(flags.parameters, "--parameters")
         run_tokens = optional(flags.run_tokens, "--run-tokens")
         sizing = sizing_of(runs, parameters, goal_args["budget"], run_tokens)
+        tokens = token_counts(_by_domain(given_tokens, domains) or None, domains)
         extrapolates = parameters or scales_differ(runs.scale["length"])
-        limits_passes = tokens or goal_args["max_passes"]
+        limits_passes = given_tokens or goal_args["max_passes"]
         if extrapolates and not limits_passes:
             goal_args["budget"] = None  # the budget only gives the real run's length here
-        _check_goal_arguments(goal_args, list(runs.weights), tokens, sizing.longest_run)
+        _check_goal_arguments(goal_args, domains, tokens, sizing.longest_run)
         show(account)
 
         law = _fit_at_real_size(runs, objective, sizing, tokens, flags.seed, progress)
@@ -120,24 +122,20 @@ def _check_folder(out: Path) -> None:
 
 
 def _check_goal_arguments(
-    goal_args: dict[str, Any],
-    domains: list[str],
-    tokens: dict[str, float],
-    run_tokens: float | None,
+    goal_args: dict[str, Any], domains: list[str], tokens: Array | None, run_tokens: float | None
 ) -> None:
     """Validate the constraints, prior and baseline early, before the slow fit starts."""
-    sizes = token_counts(tokens or None, domains)
     bounds = Bounds(domains, goal_args["floors"], goal_args["caps"])
-    cap_by_passes(bounds, domains, sizes, goal_args["budget"], goal_args["max_passes"], run_tokens)
+    cap_by_passes(bounds, domains, tokens, goal_args["budget"], goal_args["max_passes"], run_tokens)
     for what in ("prior", "baseline"):
-        named_mixture(goal_args[what] or "balanced", domains, sizes, what)
+        named_mixture(goal_args[what] or "balanced", domains, tokens, what)
 
 
 def _fit_at_real_size(
     runs: Runs,
     objective: Objective,
     sizing: Sizing,
-    tokens: dict[str, float],
+    tokens: Array | None,
     seed: int,
     progress: Progress,
 ) -> Fitted:
@@ -145,7 +143,7 @@ def _fit_at_real_size(
     law = fit_law(
         runs.weights,
         runs.losses,
-        tokens=None if sizing.counts_steps else tokens or None,
+        tokens=None if sizing.counts_steps else tokens,
         higher_is_better=objective.scores,
         seed=seed,
         progress=progress,
@@ -154,8 +152,7 @@ def _fit_at_real_size(
     if sizing.of_real_run:
         law = at_size(law, **sizing.of_real_run)
     if sizing.counts_steps:  # the domains' tokens still set the caps
-        sizes = token_counts(tokens or None, law.domains)
-        law = law.model_copy(update={"tokens": sizes, "run_tokens": None})
+        law = law.model_copy(update={"tokens": tokens, "run_tokens": None})
     return law
 
 

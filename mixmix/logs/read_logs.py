@@ -128,12 +128,10 @@ def _combine(
 ) -> tuple[LogFile, str | None]:
     """Build one table with a column per weight and metric. Also return its run-name column."""
     mixtures = _find_mixtures(mixtures, layout, account, is_alone=metrics is None)
-    if metrics is None:
-        key = run_column(mixtures, layout.id)
-        frame = pivot_long_table(_fill_weights(mixtures, key), key, layout, account, mixtures.path)
-        return mixtures._replace(frame=frame), key
-    frame, key = _join(mixtures, metrics, layout, account)
-    return metrics._replace(frame=frame), key
+    if metrics is not None:
+        return _join(mixtures, metrics, layout, account)
+    key = run_column(mixtures, layout.id)
+    return pivot_long_table(_fill_weights(mixtures, key), key, layout, account), key
 
 
 def _find_mixtures(
@@ -144,22 +142,22 @@ def _find_mixtures(
     If none are found, try pivoting a long table. In a table of mixtures only (not `is_alone`), fall
     back to the numeric columns of unknown role, if their row sums are consistent.
     """
-    path, frame = log.path, log.frame
+    frame = log.frame
     fractions = _fractional_ids(frame, layout)
     try:
-        found = with_weights(frame.assign(**fractions), layout.domains, str(path), account)
+        found = with_weights(frame.assign(**fractions), layout.domains, str(log.path), account)
         found = found.assign(**{name: frame[name] for name in fractions if name in found})
         return log._replace(frame=_with_domain_metrics(found, marked_weights(found), layout))
     except InputError:
-        wide = pivot_long_table(frame, run_column(log, layout.id), layout, account, path)
-        if wide is not frame:  # it had a row for each run and domain
-            return _find_mixtures(LogFile(path, wide), layout, account, is_alone)
+        wide = pivot_long_table(log, run_column(log, layout.id), layout, account)
+        if wide is not log:  # it had a row for each run and domain
+            return _find_mixtures(wide, layout, account, is_alone)
         amounts = [name for name in numeric_columns(frame) if role_of(name) is Role.UNKNOWN]
         sums = frame[amounts].sum(axis=1)
         is_uneven = sums.max() > 1.06 * sums.min() and sums.median() > 1.06
         if is_alone or layout.domains or not amounts or is_uneven:
             raise
-        return LogFile(path, mark_weights(frame, amounts))  # such as the tokens of each domain
+        return log._replace(frame=mark_weights(frame, amounts))  # such as each domain's tokens
 
 
 def _fractional_ids(frame: pd.DataFrame, layout: Layout) -> dict[str, pd.Series]:
@@ -179,7 +177,7 @@ def _with_domain_metrics(frame: pd.DataFrame, weights: list[str], layout: Layout
     return frame.assign(**dict(compress(fractions.items(), map(any, matches))))
 
 
-def _fill_weights(log: LogFile, key: str | None) -> pd.DataFrame:
+def _fill_weights(log: LogFile, key: str | None) -> LogFile:
     """Copy each run's weights to its rows that lack them, and drop runs with no weights.
 
     A training history may give the weights on one row only, and an export may hold unrelated runs.
@@ -193,23 +191,23 @@ def _fill_weights(log: LogFile, key: str | None) -> pd.DataFrame:
     if is_blank.any():
         names = _row_names(frame, key)[is_blank].unique()
         warn(f"These runs were left out because they have no mixture: {listed(names)}.")
-    return frame[~is_blank]
+    return log._replace(frame=frame[~is_blank])
 
 
 def _join(
     mixtures: LogFile, metrics: LogFile, layout: Layout, account: Account
-) -> tuple[pd.DataFrame, str]:
+) -> tuple[LogFile, str]:
     """Join a table of metrics to its mixtures. Return the table and its run-name column."""
     frame = _with_domain_metrics(from_chart(metrics.frame), marked_weights(mixtures.frame), layout)
-    metrics = LogFile(metrics.path, frame)
+    metrics = metrics._replace(frame=frame)
     key, other, names = find_join_columns(mixtures, metrics, layout.id)
-    mixtures = LogFile(mixtures.path, _fill_weights(mixtures, key))
+    mixtures = _fill_weights(mixtures, key)
     if (is_stray := ~names.isin(mixtures.frame[key])).any():
         strays = metrics.frame[other][is_stray].fillna("without a name").unique()
         warn(f"These runs were left out because they have no mixture: {listed(strays)}.")
-    frame = metrics.frame.assign(**{key: names})[~is_stray]
-    frame = pivot_long_table(frame, key, layout, account, metrics.path)
-    return join_tables(mixtures, LogFile(metrics.path, frame), key, account), key
+    metrics = metrics._replace(frame=metrics.frame.assign(**{key: names})[~is_stray])
+    metrics = pivot_long_table(metrics, key, layout, account)
+    return join_tables(mixtures, metrics, key, account), key
 
 
 def _filter_rows(log: LogFile, conditions: Sequence[str], account: Account) -> LogFile:

@@ -169,7 +169,7 @@ def _are_both_runs(key: str, other: str) -> bool:
     return all("run" in name.casefold() for name in (key, other))
 
 
-def join_tables(mixtures: LogFile, metrics: LogFile, key: str, account: Account) -> pd.DataFrame:
+def join_tables(mixtures: LogFile, metrics: LogFile, key: str, account: Account) -> LogFile:
     """Add each run's weights and settings to its rows of metrics, joining on the column `key`."""
     first, second = mixtures.frame, metrics.frame
     weights = marked_weights(first)
@@ -199,4 +199,5 @@ def join_tables(mixtures: LogFile, metrics: LogFile, key: str, account: Account)
     planned = [name for name in repeated if role_of(name) in (Role.TOKENS, Role.STEPS)]
     first = first.rename(columns={name: f"{mixtures.path.stem}/{name}" for name in planned})
     first = first.drop(columns=[name for name in first if name in second and name not in on])
-    return first.merge(second, on=on, how="right").dropna(subset=weights, how="all")
+    joined = first.merge(second, on=on, how="right").dropna(subset=weights, how="all")
+    return metrics._replace(frame=joined)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from pathlib import Path
 
 import pandas as pd
 
 from mixmix.logs.log_options import Layout, match_pattern
 from mixmix.logs.parsing.column_names import METRIC_ROLES, Role, role_of, words
+from mixmix.logs.parsing.joining import LogFile
 from mixmix.logs.parsing.limits import check_shape
 from mixmix.logs.parsing.scales import names_a_scale
 from mixmix.logs.parsing.weight_columns import (
@@ -29,14 +29,12 @@ _HOLDS_ANY_METRIC = re.compile(r"(metric )?(value|result|score)|weight|ratio|sha
 _CHECKPOINT_ROLES = (Role.SIZE, Role.TOKENS, Role.STEPS, Role.SEED)
 
 
-def pivot_long_table(
-    frame: pd.DataFrame, key: str | None, layout: Layout, account: Account, path: Path
-) -> pd.DataFrame:
+def pivot_long_table(log: LogFile, key: str | None, layout: Layout, account: Account) -> LogFile:
     """Pivot a long table, with one row per metric, to one row per checkpoint.
 
     A table that is not in long format is returned as the same object.
     """
-    weights = marked_weights(frame)
+    frame, weights = log.frame, marked_weights(log.frame)
     labels = [name for name in text_columns(frame) if name != key and not layout.ignores(name)]
     anchor = [name for name in frame if role_of(name) in _CHECKPOINT_ROLES and name not in weights]
     anchor += [*weights, *(name for name in labels if names_a_scale(frame[name]))]
@@ -46,7 +44,7 @@ def pivot_long_table(
     anchor += [key] if key and not frame[key].is_unique else []
     groups = group_ids(frame[anchor])
     if not anchor or groups.duplicated(keep=False).mean() < 0.5:
-        return frame
+        return log
     values = [
         name for name in numeric_columns(frame) if name not in anchor and not layout.ignores(name)
     ]
@@ -55,19 +53,19 @@ def pivot_long_table(
     labels = [name for name in labels if _tells_rows_apart(frame[name], groups)]
     headings = [name for name in labels if _names_metrics(frame[name], values, layout)]
     if not (headings and values):
-        return frame
+        return log
 
     account.use("names in a long table", *headings)
     heading = _joined_labels(frame[headings])
     repeat = heading.groupby([groups.to_numpy(), heading.to_numpy()]).cumcount()
     row = group_ids(pd.DataFrame({"group": groups, "repeat": repeat})).to_numpy()
-    check_shape(path, row.max() + 1, heading.nunique() * len(values))
+    check_shape(log.path, row.max() + 1, heading.nunique() * len(values))
     wide = frame[values].set_index([row, heading.to_numpy()]).unstack()
     is_bare = len(values) == 1 and _HOLDS_ANY_METRIC.fullmatch(words(values[0]))
     wide.columns = [label if is_bare else f"{label}/{value}" for value, label in wide.columns]
     rest = frame.drop(columns=[*values, *headings, *wide.columns], errors="ignore")
     wide = pd.concat([rest.groupby(row).first(), wide.dropna(axis=1, how="all")], axis=1)
-    return wide.set_axis(frame.index[~pd.Index(row).duplicated()])
+    return log._replace(frame=wide.set_axis(frame.index[~pd.Index(row).duplicated()]))
 
 
 def _tells_rows_apart(column: pd.Series, groups: pd.Series) -> bool:
