@@ -26,15 +26,11 @@ def choose_conversions(losses: pd.DataFrame) -> dict[str, Conversion]:
         and not has_word(name, "log|ln")
         and losses[name].min() >= 1
     }
-    proportions = [name for name in losses if _is_proportion(name)]
+    proportions = [n for n in losses if role_of(n) is Role.HIGHER and not has_word(n, "reward")]
     tops = losses[proportions].max()
     if (tops <= 1).any():
         found |= dict.fromkeys(tops.index[tops.between(1, 100, inclusive="right")], "fraction")
     return found
-
-
-def _is_proportion(name: str) -> bool:
-    return role_of(name) is Role.HIGHER and not has_word(name, "reward")
 
 
 def convert(losses: pd.DataFrame, conversions: Mapping[str, Conversion]) -> pd.DataFrame:

@@ -147,7 +147,7 @@ def _candidate_joins(
         for other in text_columns(metrics):
             found = metrics[other].where(metrics[other].isin(names))
             if normalise_column_name(key) != normalise_column_name(other):
-                if are_numbers and not _are_both_runs(key, other):
+                if are_numbers and not ("run" in key.casefold() and "run" in other.casefold()):
                     continue
                 if found.isna().all() and not are_numbers:
                     found = _names_within(metrics[other], names)
@@ -163,10 +163,6 @@ def _names_within(column: pd.Series, names: pd.Series) -> pd.Series:
     return per_value(
         column, lambda text: text.str.extract(rf"(?<![^\W_])({any_name})(?![^\W_])")[0]
     )
-
-
-def _are_both_runs(key: str, other: str) -> bool:
-    return all("run" in name.casefold() for name in (key, other))
 
 
 def join_tables(mixtures: LogFile, metrics: LogFile, key: str, account: Account) -> LogFile:

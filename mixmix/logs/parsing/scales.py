@@ -197,9 +197,7 @@ def are_finished(
             state = state.str.lower().replace({"true": "done", "false": "unfinished"})
         kinds = pd.Series(state.dropna().unique())
         is_known = kinds.str.fullmatch(f"{_FINISHED}|{_UNDER_WAY[4:]}|{_BROKEN[4:]}")
-        if kinds.empty or not (
-            is_known.all() or (is_known.any() and has_word(name, "state|status"))
-        ):
+        if not (is_known.any() and (is_known.all() or has_word(name, "state|status"))):
             continue
         account.use("state", name)
         has_ended = state.str.fullmatch(_FINISHED).groupby(runs).transform("any")

@@ -150,17 +150,12 @@ def _possible_shares(frame: pd.DataFrame) -> pd.DataFrame:
     return shares.loc[:, (shares.min() >= 0) & (shares.max() <= 100.5)].dropna(how="all")
 
 
-def _columns_without_role(shares: pd.DataFrame, source: str) -> list[str]:
-    """List the columns whose names suggest no role, such as loss or step count."""
+def _search(shares: pd.DataFrame, source: str) -> list[str]:
+    """Find the weights among columns with no other role, or else among all the columns."""
     plain = [name for name in shares if role_of(name) in (Role.UNKNOWN, Role.CONFIG)]
     if len(plain) > MAX_SEARCHED:
         raise InputError(f"{source} has over {MAX_SEARCHED:,} columns to search. {_FIX}")
-    return plain
-
-
-def _search(shares: pd.DataFrame, source: str) -> list[str]:
-    """Find the weights among columns with no other role, or else among all the columns."""
-    best, miss = _best_sum(shares[_columns_without_role(shares, source)], source)
+    best, miss = _best_sum(shares[plain], source)
     if miss > 1e-3 and shares.shape[1] <= MAX_SEARCHED:  # a domain may be named like something else
         wider, wider_miss = _best_sum(shares, source, refuse_ties=not best)
         is_named = all(role_of(name) in (Role.LOWER, Role.HIGHER) for name in wider)
@@ -200,10 +195,10 @@ def _sums(shares: pd.DataFrame) -> Iterator[tuple[list[int], float]]:
     for whole in (1, 100):
         for chosen in _candidates(shares, whole):
             sums = values[:, chosen].sum(axis=1)
-            sums = sums[sums > 0]  # an export may hold other runs too
-            is_near = abs(sums / whole - 1) < ROUNDING
+            errors = abs(sums[sums > 0] / whole - 1)  # an export may hold other runs too
+            is_near = errors < ROUNDING
             if len(chosen) > 1 and 2 * is_near.sum() > len(values) and varies[chosen].any():
-                miss = round(float(np.quantile(abs(sums / whole - 1), 0.8)), 9)
+                miss = round(float(np.quantile(errors, 0.8)), 9)
                 if miss < ROUNDING:
                     yield chosen, miss
 
