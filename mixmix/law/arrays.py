@@ -20,9 +20,8 @@ def _decode(value: Any) -> NDArray[Any]:
     if isinstance(value, np.ndarray):
         return value
     try:
-        return np.frombuffer(base64.b64decode(value["base64"]), value["type"]).reshape(
-            value["shape"]
-        )
+        data = base64.b64decode(value["base64"])
+        return np.frombuffer(data, value["type"]).reshape(value["shape"])
     except (KeyError, TypeError) as error:
         raise ValueError("not a stored array") from error
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, Literal, get_args
+from typing import Any, Literal, cast, get_args
 
 import numpy as np
 
@@ -117,28 +117,20 @@ def make_goal(
     if not 0 <= pull < math.inf:
         raise InputError(f"The pull is {pull:g}; it must be 0 or more.")
     importance = _importance(law, metrics, objective)
-    bounds = cap_by_passes(
-        Bounds(law.domains, as_mapping(floors), as_mapping(caps)),
-        law.domains,
-        law.tokens,
-        budget,
-        max_passes,
-        law.run_tokens,
-    )
+    bounds = Bounds(law.domains, as_mapping(floors), as_mapping(caps))
+    bounds = cap_by_passes(bounds, law.domains, law.tokens, budget, max_passes, law.run_tokens)
     bounds = _fix_unvaried_domains(bounds, law)
     prior = named_mixture("balanced" if prior is None else prior, law.domains, law.tokens, "prior")
     baseline = prior if baseline is None else baseline
-    return Goal.model_validate(
-        {
-            "objective": objective,
-            "importance": importance,
-            "baseline": named_mixture(baseline, law.domains, law.tokens, "baseline"),
-            "floors": bounds.floors,
-            "caps": bounds.caps,
-            "prior": prior,
-            "pull": pull,
-            "caution": CAUTION if law.is_cautious else 0.0,
-        }
+    return Goal(
+        objective=cast(Objective, objective),
+        importance=importance,
+        baseline=named_mixture(baseline, law.domains, law.tokens, "baseline"),
+        floors=bounds.floors,
+        caps=bounds.caps,
+        prior=prior,
+        pull=pull,
+        caution=CAUTION if law.is_cautious else 0.0,
     )
 
 

@@ -123,9 +123,8 @@ def fit_quickly(
     runs: Observations, domain_match: Array, repetition: Repetition, seed: int
 ) -> Array:
     """Fit only the "power" formula, with a short chain, and return (runs, metrics) predictions."""
-    fit = fit_form(
-        POOLED[0], runs, domain_match, repetition, SWEEPS_IN_A_FOLD, np.random.default_rng(seed)
-    )
+    rng = np.random.default_rng(seed)
+    fit = fit_form("power", runs, domain_match, repetition, SWEEPS_IN_A_FOLD, rng)
     return fit.sample(runs.weights, runs.lengths).mean(axis=0)
 
 

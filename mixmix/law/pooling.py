@@ -92,9 +92,8 @@ class Pool:
         self._drop_outliers()
         self._update_levels(self._linear_effects())
         for _ in range(ROUNDS):
-            self._update_levels(
-                self._units.encode(quick_law(self._adjusted_losses(), self.clarity()))
-            )
+            fitted = quick_law(self._adjusted_losses(), self.clarity())
+            self._update_levels(self._units.encode(fitted))
         return self._adjusted_losses()
 
     def clarity(self) -> Array:

@@ -54,7 +54,8 @@ class Units(Record):
 
     @classmethod
     def of(cls, losses: Array, signs: Array) -> Units:
-        is_logged = (signs > 0) & (np.nanmin(losses, axis=0) > 0)
+        least, most = np.nanmin(losses, axis=0), np.nanmax(losses, axis=0)
+        is_logged = (signs > 0) & (least > 0)
         values = log_where(losses, is_logged)
         low, centre, high = np.nanquantile(values, [0.05, 0.5, 0.95], axis=0)
         # A perplexity's logarithm, or a score that starts near 0, moves far more than a loss does.
@@ -62,8 +63,7 @@ class Units(Record):
             np.where(is_logged, 1, abs(centre)), np.where(is_logged, 1.5, 4) * (high - low)
         )
         unit = np.where(unit > 0, unit, np.nanstd(values, axis=0))
-        varies = np.nanmax(losses, axis=0) > np.nanmin(losses, axis=0)
-        most, is_score = np.nanmax(losses, axis=0), (signs < 0) & (np.nanmin(losses, axis=0) >= 0)
+        varies, is_score = most > least, (signs < 0) & (least >= 0)
         return cls(
             is_logged=is_logged.astype(float),
             centre=centre,
@@ -80,9 +80,8 @@ class Units(Record):
         return np.where(self.ceiling, np.maximum((ends - values) * np.sign(changes), 1e-9), 1e6)
 
     def encode(self, losses: Array) -> Array:
-        return (log_where(losses, self.is_logged) - self.centre) / np.where(
-            self.unit, self.unit, np.inf
-        )
+        divisor = np.where(self.unit, self.unit, np.inf)
+        return (log_where(losses, self.is_logged) - self.centre) / divisor
 
     def decode(self, values: Array) -> Array:
         return exp_where(self.centre + self.unit * values, self.is_logged)
