@@ -123,7 +123,7 @@ class MixingLaw:
 
         Raises:
             InputError: if the law was fitted without that argument, or has been calibrated, or the
-                value is under 1% of the runs' least or over a million times their most.
+                value is under 0.1% of the runs' least or over a million times their most.
         """
         moved = copy.copy(self)
         moved._fitted = at_size(fitted(self), parameters, run_tokens)
