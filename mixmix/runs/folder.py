@@ -66,10 +66,14 @@ class RunFolder:
 
     def has_work_of(self, method: str) -> bool:
         """Return True if the folder holds a result, search, model or checkpoint of `method`."""
+        if self.has_finished(method) or self.search(method).exists():
+            return True
+        saved = [*self.path.glob("models/*"), *self.path.glob("checkpoints/*")]
+        phases = {one.name.removesuffix(".safetensors").removesuffix(".previous") for one in saved}
+        if method == "mixmax":
+            phases.discard("mixmax-paper")  # another method, named like one of mixmax's phases
         stem = file_stem(method)
-        patterns = [f"models/{stem}", f"models/{stem}-*", f"checkpoints/{stem}[.-]*"]
-        patterns.append(f"search/{stem}")
-        return self.has_finished(method) or any(any(self.path.glob(p)) for p in patterns)
+        return any(phase == stem or phase.startswith(f"{stem}-") for phase in phases)
 
     def save_config(self, config: RunConfig) -> None:
         if not self.writes:
