@@ -11,7 +11,7 @@ from mixmix.cli import main
 from mixmix.corpus import CorpusConfig, prepare
 from mixmix.data.windows import TokenWindows
 from mixmix.experiments.language_models.model_cache import CachedModels
-from mixmix.experiments.methods.mixmax_text import by_law, small_runs
+from mixmix.experiments.methods.mixmax_text import small_runs
 from mixmix.files import default_cache
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixmix.MixmixWarning")
@@ -114,7 +114,7 @@ def test_the_answer_for_a_longer_run_is_hedged_towards_the_domains_that_look_eas
     corpus, words = write_corpus(tmp_path / "corpus"), "--weights_only true --trainer.max_steps 13"
     found = []
     for hedge in (0, 0.5):
-        monkeypatch.setattr(by_law, "HEDGE", hedge)
+        monkeypatch.setattr(small_runs, "HEDGE", hedge)
         assert train(corpus, tmp_path / str(hedge), f"{words}") == 0
         found.append(min(weights_of(tmp_path / str(hedge)).values()))
     assert found[1] > found[0] + 0.05

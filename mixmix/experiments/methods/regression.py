@@ -15,7 +15,6 @@ import numpy as np
 from mixmix.errors import InputError
 from mixmix.experiments.language_models.outcome import Outcome, Search
 from mixmix.experiments.methods.method import Method
-from mixmix.experiments.methods.mixmax_text.by_law import hedge_for, new_runs, reference_losses
 from mixmix.experiments.methods.mixmax_text.settings import (
     MixMaxConfig,
     Settings,
@@ -49,14 +48,14 @@ def train(name: str, experiment: Experiment, config: Settings) -> Outcome:
 
 
 def _search(name: str, experiment: Experiment, settings: MixMaxConfig) -> Search:
+    from mixmix.experiments.methods.mixmax_text.small_runs import SmallRuns
     from mixmix.law import peers
     from mixmix.law.optimise import soft_worst
 
-    runs = new_runs(name, experiment, settings)
+    runs = SmallRuns(experiment, name, settings)
     natural, bounds = Mixture(runs.tokens).weights, bounds_of(experiment, settings)
     runs.add(peers.dirichlet_mixtures(natural, runs.allowed, runs.seed))
-    reference = reference_losses(runs, experiment, settings)
-    hedge = hedge_for(runs, experiment, settings)
+    reference, hedge = runs.reference_losses(), runs.hedge()
 
     def score(losses: np.ndarray) -> np.ndarray:
         if settings.objective == "target":

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from mixmix.experiments.language_models.outcome import Outcome, Search
 from mixmix.experiments.methods.method import Method
-from mixmix.experiments.methods.mixmax_text import by_experts, by_law, by_scores, by_stages
+from mixmix.experiments.methods.mixmax_text import by_experts, by_scores, by_stages
 from mixmix.experiments.methods.mixmax_text.settings import (
     Settings,
     bounds_of,
@@ -37,6 +37,8 @@ def check(experiment: Experiment, config: Settings) -> None:
 
 def search(experiment: Experiment, config: Settings) -> Search:
     """Find weights on small models, with the search that the settings select."""
+    from mixmix.experiments.methods.mixmax_text import by_law  # it imports torch
+
     modules = {"law": by_law, "stages": by_stages, "scores": by_scores, "experts": by_experts}
     return modules[search_on_proxies(config.mixmax)].search(experiment, config.mixmax)
 

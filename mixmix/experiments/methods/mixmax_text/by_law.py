@@ -8,22 +8,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from mixmix.data.ranks import Ranks
 from mixmix.errors import InputError, warn
+from mixmix.experiments.language_models.language_experiment import Experiment
 from mixmix.experiments.language_models.outcome import Search
-from mixmix.experiments.methods.mixmax_text.references import given_reference
-from mixmix.experiments.methods.mixmax_text.settings import (
-    MixMaxConfig,
-    bounds_of,
-    budget_of,
-    uses_training_losses,
-)
+from mixmix.experiments.methods.mixmax_text.settings import MixMaxConfig, bounds_of
+from mixmix.experiments.methods.mixmax_text.small_runs import SmallRuns
 from mixmix.files import read_json, write_json
+from mixmix.law.advice import answer
+from mixmix.law.fitted import Fitted
+from mixmix.law.goal import Goal, make_goal
+from mixmix.law.law import MixingLaw, fitted
+from mixmix.law.planning import next_mixtures
 from mixmix.mixture import Bounds, Mixture, Vector
-from mixmix.mixture.mixture import in_order
 from mixmix.mixture.saturation import (
     NEGLIGIBLE,
     SAFE_PASSES,
@@ -35,76 +36,28 @@ from mixmix.mixture.saturation import (
 from mixmix.runs.folder import digest
 from mixmix.runs.results import ByGroup
 
-if TYPE_CHECKING:
-    from mixmix.experiments.language_models.language_experiment import Experiment
-    from mixmix.experiments.methods.mixmax_text.small_runs import SmallRuns
-    from mixmix.law.fitted import Fitted
-    from mixmix.law.goal import Goal
-
 NEAR_PURE = 0.94
 """Weight of the main domain in a near-pure run. It is below 1 because a model's loss on a domain
 that it never saw says little about mixtures."""
 MIN_OVERLAP = 2 / 3
 """Minimum share of this run's domains that a cached search must cover for its runs to be reused. It
 must have no other domains."""
-HEDGE = 0.04
-"""Expected shift between the domains' losses when the model grows, as a share of the loss."""
 
 
 def search(experiment: Experiment, settings: MixMaxConfig) -> Search:
     return experiment.search_once("mixmax", partial(_search, experiment, settings))
 
 
-def new_runs(method: str, experiment: Experiment, settings: MixMaxConfig) -> SmallRuns:
-    """Create an empty set of proxy runs, configured alike for mixmax, regmix and olmix."""
-    from mixmix.experiments.methods.mixmax_text.small_runs import SmallRuns
-
-    return SmallRuns(
-        experiment, method, budget_of(experiment, settings), uses_training_losses(settings)
-    )
-
-
-def reference_losses(runs: SmallRuns, experiment: Experiment, settings: MixMaxConfig) -> Vector:
-    """Return the (metrics,) reference losses to subtract from each run's losses.
-
-    They are zero unless the objective is `excess`. That uses `mixmax.reference`, or by default each
-    domain's lowest loss in any run.
-    """
-    if settings.objective != "excess":
-        return np.zeros(len(runs.metrics))
-    if settings.reference is None:
-        return runs.losses.min(axis=0)
-    return in_order(given_reference(experiment, settings), runs.domains, "mixmax.reference")
-
-
-def hedge_for(runs: SmallRuns, experiment: Experiment, settings: MixMaxConfig) -> float:
-    """Return the temperature, in nats, that softens the maximum over the domains' losses.
-
-    It allows for the losses shifting between the proxies and the real run. It is 0 if the proxies
-    are trained just like that run, or if the objective is not `worst`.
-    """
-    config = experiment.config
-    is_alike = config.training(proxy=True) == config.training()
-    if settings.objective != "worst" or (is_alike and runs.budget == experiment.final_tokens):
-        return 0.0
-    return HEDGE * float(np.median(runs.losses, axis=1).min())
-
-
 def _search(experiment: Experiment, settings: MixMaxConfig) -> Search:
-    from mixmix.data.ranks import Ranks
-
     if len(experiment.data.names) == 1:
         return Search(weights=dict.fromkeys(experiment.data.names, 1.0))
-    runs = new_runs("mixmax", experiment, settings)
+    runs = SmallRuns(experiment, "mixmax", settings)
     design = Design(runs.experiment)
     runs.add(design.first_mixtures())
-    reference, bounds = (
-        reference_losses(runs, experiment, settings),
-        bounds_of(experiment, settings),
-    )
+    reference, bounds = runs.reference_losses(), bounds_of(experiment, settings)
     objective = "worst" if settings.objective in ("worst", "excess") else "mean"
     saturation = _saturation(runs, reference) if settings.hold_back else None
-    solver = _Solver(runs, objective, bounds, hedge_for(runs, experiment, settings), saturation)
+    solver = _Solver(runs, objective, bounds, saturation)
     while (left := runs.allowed - len(runs.weights)) > 0:
         count = min(left, len(runs.domains))
         runs.add(Ranks.of().broadcast(solver.next_mixtures(_fit(runs, reference), count)))
@@ -117,8 +70,6 @@ def _search(experiment: Experiment, settings: MixMaxConfig) -> Search:
 
 def _fit(runs: SmallRuns, reference: Vector) -> Fitted:
     """Fit a mixing law that predicts the runs' losses, less `reference`, from their weights."""
-    from mixmix.law.law import MixingLaw, fitted
-
     law = MixingLaw(tokens=runs.tokens, run_tokens=runs.budget, seed=runs.seed)
     law.fit(
         dict(zip(runs.domains, runs.weights.T, strict=True)),
@@ -156,8 +107,6 @@ class Design:
     """
 
     def __init__(self, experiment: Experiment) -> None:
-        from mixmix.data.ranks import Ranks
-
         self._domains, self._writes = experiment.data.fingerprints, experiment.folder.writes
         recipe = digest([experiment.config.training(proxy=True), experiment.data.context])
         self._path = experiment.cache / "searches" / recipe / f"{digest(self._domains)}.json"
@@ -202,14 +151,10 @@ class _Solver:
     """Optimises the weights on a fitted law, within the user's bounds and the saturation caps."""
 
     def __init__(
-        self,
-        runs: SmallRuns,
-        objective: str,
-        bounds: Bounds,
-        hedge: float,
-        saturation: Saturation | None,
+        self, runs: SmallRuns, objective: str, bounds: Bounds, saturation: Saturation | None
     ) -> None:
-        self._runs, self._objective, self._bounds, self._hedge = runs, objective, bounds, hedge
+        self._runs, self._objective, self._bounds = runs, objective, bounds
+        self._hedge = runs.hedge()
         self._metrics = runs.metrics[len(runs.domains) :] or runs.domains  # a target, if any
         self._is_scarce = self._is_noise = np.zeros(len(runs.domains), bool)
         if saturation:
@@ -218,8 +163,6 @@ class _Solver:
 
     def next_mixtures(self, law: Fitted, count: int) -> np.ndarray:
         """Choose the next `count` mixtures to train proxies on."""
-        from mixmix.law.planning import next_mixtures
-
         goal = self._goal(law, self._metrics, self._bounds.floors)
         return next_mixtures(law, goal, count, self._runs.seed)
 
@@ -229,8 +172,6 @@ class _Solver:
         A memorised or noisy domain that reaches its cap is fixed there. The remaining weight is
         then optimised again, for the worst of the other domains or for the mean.
         """
-        from mixmix.law.advice import answer
-
         names, floors, caps = self._runs.domains, self._bounds.floors, self._bounds.caps
         weights = self._goal(law, self._metrics, floors).best(law)
         is_held = (self._is_scarce | self._is_noise) & (weights > 0.98 * caps)
@@ -244,8 +185,6 @@ class _Solver:
         return mixture, HeldBack(passes, {}, [name for name in held if name not in scarce])
 
     def _goal(self, law: Fitted, metrics: Sequence[str], floors: Vector) -> Goal:
-        from mixmix.law.goal import make_goal
-
         caps = self._bounds.caps
         goal = make_goal(law, self._objective, metrics=metrics, floors=floors, caps=caps)
         # Between near-pure runs, a penalty on uncertainty would only favour the balanced mixture.

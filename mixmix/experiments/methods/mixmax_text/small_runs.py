@@ -14,8 +14,15 @@ from mixmix.data.groups import GroupedData
 from mixmix.data.ranks import Ranks
 from mixmix.experiments.language_models.language_experiment import Experiment
 from mixmix.experiments.language_models.outcome import Search
+from mixmix.experiments.methods.mixmax_text.references import given_reference
+from mixmix.experiments.methods.mixmax_text.settings import (
+    MixMaxConfig,
+    budget_of,
+    uses_training_losses,
+)
 from mixmix.files import spreadsheet_safe, write_text
 from mixmix.mixture import Mixture, Vector
+from mixmix.mixture.mixture import in_order
 from mixmix.runs.folder import digest
 from mixmix.runs.results import ByGroup
 
@@ -23,25 +30,24 @@ TARGET = "the target set"
 """Name of the target's column in the table of losses."""
 MAX_SCORED_SEQUENCES = 512
 """Maximum sequences per domain that a proxy run is scored on."""
+HEDGE = 0.04
+"""Expected shift between the domains' losses when the model grows, as a share of the loss."""
 
 
 class SmallRuns:
     """A growing table of proxy runs: each one's mixture and held-out losses.
 
-    Args:
-        method: name of the method, used to name the runs' phases and the saved table.
-        budget: tokens of the real run that the proxies stand in for. They repeat each domain as
-            often as that run would.
-        uses_training_losses: score on training rows that no proxy reaches, if there are enough,
-            in place of validation data.
+    mixmax, regmix and olmix all configure it from the `mixmax` settings. `method` names the runs'
+    phases and the saved table. With `training` evidence, the runs are scored on training rows that
+    no proxy reaches, if there are enough, in place of validation data.
     """
 
-    def __init__(
-        self, experiment: Experiment, method: str, budget: float, uses_training_losses: bool
-    ) -> None:
+    def __init__(self, experiment: Experiment, method: str, settings: MixMaxConfig) -> None:
         data, config = experiment.data, experiment.config
-        self.experiment = _subsample_for_budget(experiment, budget)
-        self.budget, self._method = budget, method
+        self._real_run, self._method, self._settings = experiment, method, settings
+        self.budget = budget_of(experiment, settings)
+        """Tokens of the real run. The proxies repeat each domain as often as that run would."""
+        self.experiment = _subsample_for_budget(experiment, self.budget)
         self.domains, self.tokens, self.seed = data.names, data.tokens, config.seed
         self.metrics = (*data.names, TARGET) if data.target else data.names
         self.allowed = config.proxy.runs or len(data.names) + 1
@@ -49,7 +55,7 @@ class SmallRuns:
         self.weights = np.empty((0, len(self.domains)))
         self.losses = np.empty((0, len(self.metrics)))
         self._flops = self._seconds = 0.0
-        unseen = _unseen_training_rows(self.experiment) if uses_training_losses else None
+        unseen = _unseen_training_rows(self.experiment) if uses_training_losses(settings) else None
         self._held_out = unseen or data.validation.thinned(MAX_SCORED_SEQUENCES)
 
     @property
@@ -69,6 +75,31 @@ class SmallRuns:
         self.losses = np.vstack([self.losses, [list(losses[name].values()) for name in names]])
         self._flops += models.flops
         self._seconds += models.seconds
+
+    def reference_losses(self) -> Vector:
+        """Return the (metrics,) reference losses to subtract from each run's losses.
+
+        They are zero unless the objective is `excess`. That uses `mixmax.reference`, or by default
+        each domain's lowest loss in any run.
+        """
+        if self._settings.objective != "excess":
+            return np.zeros(len(self.metrics))
+        if self._settings.reference is None:
+            return self.losses.min(axis=0)
+        given = given_reference(self._real_run, self._settings)
+        return in_order(given, self.domains, "mixmax.reference")
+
+    def hedge(self) -> float:
+        """Return the temperature, in nats, that softens the maximum over the domains' losses.
+
+        It allows for the losses shifting between the proxies and the real run. It is 0 if the
+        proxies are trained just like that run, or if the objective is not `worst`.
+        """
+        training, tokens = self._real_run.config.training, self._real_run.final_tokens
+        is_alike = training(proxy=True) == training() and self.budget == tokens
+        if self._settings.objective != "worst" or is_alike:
+            return 0.0
+        return HEDGE * float(np.median(self.losses, axis=1).min())
 
     def finish(self, mixture: Mixture, **details: Any) -> Search:
         """Save the table for `mixmix fit`, and return rank 0's `mixture` as the search's result."""
