@@ -48,7 +48,7 @@ def train(experiment: Experiment, config: Settings) -> Outcome:
         found = search(experiment, config)
         final = by_experts.train_with_target(experiment, config, "mixmax", Mixture(found.weights))
         return experiment.train_on("mixmax", found, final)
-    return by_stages.adapt(experiment, config.mixmax)
+    return by_stages.train_in_stages(experiment, config.mixmax, on_proxy=False)
 
 
 METHODS = [

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mixmix.errors import warn
-from mixmix.experiments.language_models.outcome import Outcome, Search
+from mixmix.experiments.language_models.outcome import Outcome, Phase, Search
 from mixmix.experiments.methods.mixmax_text.references import given_reference, held_out_losses
 from mixmix.experiments.methods.mixmax_text.settings import (
     MixMaxConfig,
@@ -20,7 +20,6 @@ from mixmix.runs.results import ByGroup
 
 if TYPE_CHECKING:
     from mixmix.experiments.language_models.language_experiment import Experiment
-    from mixmix.experiments.language_models.outcome import Phase
     from mixmix.training.callback import MixMaxCallback
 
 MARGIN = 0.05
@@ -28,17 +27,13 @@ MARGIN = 0.05
 noise."""
 
 
-def adapt(experiment: Experiment, settings: MixMaxConfig) -> Outcome:
-    """Train the final model, updating its weights after each stage."""
-    found, flops, details = _train_in_stages(experiment, settings, on_proxy=False)
-    return Outcome(found, (), flops, details)
-
-
 def search(experiment: Experiment, settings: MixMaxConfig) -> Search:
     """Train one proxy in stages, and return its weights, limited for the final model's length."""
-    found, flops, details = _train_in_stages(experiment, settings, on_proxy=True)
-    weights = _weights_for(experiment, settings, found, experiment.final_tokens)
-    return Search(weights=weights, phases=(found,), other_flops=flops, details=details)
+    proxy = train_in_stages(experiment, settings, on_proxy=True)
+    weights = _weights_for(experiment, settings, proxy.final, experiment.final_tokens)
+    return Search(
+        weights=weights, phases=(proxy.final,), other_flops=proxy.other_flops, details=proxy.details
+    )
 
 
 def staged_callback(
@@ -63,14 +58,8 @@ def staged_callback(
     return callback
 
 
-def _train_in_stages(
-    experiment: Experiment, settings: MixMaxConfig, on_proxy: bool
-) -> tuple[Phase, float, dict[str, Any]]:
-    """Train a model with the MixMax callback.
-
-    Returns its phase record, the extra FLOPs spent on proxies and scoring, and further fields for
-    the method's result.
-    """
+def train_in_stages(experiment: Experiment, settings: MixMaxConfig, on_proxy: bool) -> Outcome:
+    """Train the final model or a proxy, updating its weights after each stage."""
     flops, details = 0.0, dict[str, Any]()
     if settings.objective == "excess" and settings.reference is None:
         proxies = experiment.proxies()
@@ -92,7 +81,7 @@ def _train_in_stages(
     details["useful_passes"] = found.useful_passes
     if found.useful_passes and settings.token_budget:
         details["weights"] = _weights_for(experiment, settings, found, settings.token_budget)
-    return found, flops, details
+    return Outcome(found, other_flops=flops, details=details)
 
 
 def _weights_for(
