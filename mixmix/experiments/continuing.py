@@ -73,10 +73,8 @@ def _stored_run(config: RunConfig) -> Path | None:
         if not folder.has_begun:
             continue
         try:
-            stored, merged = (
-                load_config(folder.path / "config.yaml"),
-                merge_with_stored(config, folder),
-            )
+            stored = load_config(folder.path / "config.yaml")
+            merged = merge_with_stored(config, folder)
         except InputError:
             continue
         # Add methods only to a finished run: an unfinished one may belong to another job.
@@ -93,7 +91,7 @@ def _with_stored_methods(config: RunConfig, stored: RunConfig, folder: RunFolder
         return config
     kept = [name for name in stored.methods if name in config.methods or folder.has_finished(name)]
     lists_all = set(kept) <= set(config.methods)
-    methods = config.methods if lists_all else _union(kept, config.methods)
+    methods = config.methods if lists_all else list(dict.fromkeys([*kept, *config.methods]))
     update: dict[str, Any] = {"methods": methods}
     for name, method in built_in(config.track).items():
         for key, field in method.settings.model_fields.items():
@@ -114,7 +112,3 @@ def _conflicts(
     changeable = {key for method in unstarted for key in method.settings.model_fields}
     changes = differences(stored.identity(), config.identity())
     return (change for change in changes if change[0].split(".")[0] not in changeable)
-
-
-def _union(first: list[str], second: list[str]) -> list[str]:
-    return list(dict.fromkeys([*first, *second]))

@@ -59,20 +59,17 @@ def new_trainer(arguments: dict[str, Any], may_shard: bool, **overrides: Any) ->
         raise InputError(f"trainer.strategy is {strategy!r}; choose auto, ddp or fsdp2.")
     trainer = _trainer(settings | {"strategy": "auto" if strategy == "fsdp2" else strategy})
     if strategy == "fsdp2" and may_shard and trainer.world_size > 1:
-        _check_sharded_precision(settings.get("precision"))
+        precision = settings.get("precision")
+        if str(precision) not in ("None", "32", "bf16", *SHARDED_PRECISIONS):
+            raise InputError(
+                f"trainer.strategy fsdp2 cannot train in trainer.precision {precision}. Choose "
+                f"from {', '.join(SHARDED_PRECISIONS)}, or use the strategy ddp."
+            )
         sharded = ModelParallelStrategy(trainer.world_size, tensor_parallel_size=1)
         trainer = _trainer(settings | {"strategy": sharded})
     # Lightning's handlers would end a fit without our checkpoint, or save one of their own.
     trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
     return trainer
-
-
-def _check_sharded_precision(precision: Any) -> None:
-    if str(precision) not in ("None", "32", "bf16", *SHARDED_PRECISIONS):
-        raise InputError(
-            f"trainer.strategy fsdp2 cannot train in trainer.precision {precision}. Choose from "
-            f"{', '.join(SHARDED_PRECISIONS)}, or use the strategy ddp."
-        )
 
 
 def _trainer(settings: dict[str, Any]) -> Trainer:

@@ -30,7 +30,10 @@ class Resume(Callback):
         self._checkpoints = checkpoints
         self._every_seconds = every_seconds
         self._ranks = ranks
-        self._weights, self._state = _load(checkpoints, ranks)
+        state = checkpoints.load() if ranks.rank == 0 else None
+        # Only rank 0 holds the model's and the optimiser's state. Every rank gets the rest.
+        self._weights = {key: state.pop(key) for key in ("model", "optimizer")} if state else {}
+        self._state: Any = ranks.broadcast(state)
         self._stop = stop
         self.was_stopped = False
         self.position: int = self._state["data"]["stream"]["position"] if self._state else 0
@@ -43,11 +46,11 @@ class Resume(Callback):
         """Time spent on the phase, including earlier attempts."""
         return self._earlier_seconds + time.monotonic() - self._started
 
-    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+    def setup(self, trainer: Any, pl_module: LightningModule, stage: str) -> None:
         if self._state:
             attached_data(trainer).load_state_dict(self._state["data"])
             pl_module.on_load_checkpoint(self._state["module"])
-            for callback in _callbacks(trainer):
+            for callback in trainer.callbacks:
                 if saved := self._state["callbacks"].get(callback.state_key):
                     callback.load_state_dict(saved)
 
@@ -87,7 +90,7 @@ class Resume(Callback):
             if must_stop:
                 self.was_stopped = trainer.should_stop = True
 
-    def _save(self, trainer: Trainer, module: Any) -> None:
+    def _save(self, trainer: Any, module: Any) -> None:
         module.divergence_watch.check(attached_data(trainer).names)  # never save a diverged model
         # Offloading leaves the state only on global rank 0, so a rank training alone must not.
         options = whole.StateDictOptions(full_state_dict=True, cpu_offload=self._ranks.size > 1)
@@ -102,7 +105,7 @@ class Resume(Callback):
             "precision": trainer.precision_plugin.state_dict(),
             "random": Ranks.of(trainer).gather(_random_state(module.device)),
             "data": attached_data(trainer).state_dict(),
-            "callbacks": {each.state_key: each.state_dict() for each in _callbacks(trainer)},
+            "callbacks": {each.state_key: each.state_dict() for each in trainer.callbacks},
             "module": {},
             "seconds": self.seconds,
         }
@@ -112,32 +115,14 @@ class Resume(Callback):
         self._saved = time.monotonic()
 
 
-def _load(checkpoints: Checkpoints, ranks: Ranks) -> tuple[dict[str, Any], Any]:
-    """Load a checkpoint, and return (model and optimiser state, all other state).
-
-    Only rank 0 gets the first part. Every rank gets the second, which is None with no checkpoint.
-    """
-    state = checkpoints.load() if ranks.rank == 0 else None
-    weights = {key: state.pop(key) for key in ("model", "optimizer")} if state else {}
-    return weights, ranks.broadcast(state)
-
-
-def _callbacks(trainer: Any) -> list[Callback]:
-    return trainer.callbacks
-
-
 def _random_state(device: torch.device) -> dict[str, torch.Tensor]:
     state = {"cpu": torch.get_rng_state()}
     if device.type != "cpu":
-        state[device.type] = _backend(device).get_rng_state(device)
+        state[device.type] = torch.get_device_module(device.type).get_rng_state(device)
     return state
 
 
 def _set_random_state(state: dict[str, torch.Tensor], device: torch.device) -> None:
     torch.set_rng_state(state["cpu"])
     if device.type != "cpu" and device.type in state:
-        _backend(device).set_rng_state(state[device.type], device)
-
-
-def _backend(device: torch.device) -> Any:
-    return torch.get_device_module(device.type)
+        torch.get_device_module(device.type).set_rng_state(state[device.type], device)

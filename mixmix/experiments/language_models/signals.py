@@ -8,7 +8,6 @@ import subprocess
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
 
 from mixmix.data.ranks import Ranks
 from mixmix.data.workers import STOP_SIGNALS
@@ -30,7 +29,8 @@ class StopSignal:
         The ranks synchronise there, and all stop if any had a signal. No rank exits earlier,
         because a launcher would then kill those that are still saving.
         """
-        before = self._listen()
+        numbers = STOP_SIGNALS if _may_handle_signals() else ()
+        before = {number: signal.signal(number, self._note) for number in numbers}
         try:
             with suppress(Stopped):
                 yield
@@ -44,15 +44,8 @@ class StopSignal:
         if self.number:
             raise KeyboardInterrupt(self.number)
 
-    def _listen(self) -> dict[int, Any]:
-        """Install handlers that record stop signals, and return the previous handlers."""
-
-        def note(number: int, _frame: object) -> None:
-            self.number = number
-
-        if not _may_handle_signals():
-            return {}
-        return {number: signal.signal(number, note) for number in STOP_SIGNALS}
+    def _note(self, number: int, _frame: object) -> None:
+        self.number = number
 
 
 @contextmanager

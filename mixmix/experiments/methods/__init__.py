@@ -39,8 +39,7 @@ def find_method(track: str, name: str) -> Method:
         return user_method(track, name)
     known = built_in(track)
     if name not in known:
-        hint = (
-            " To use a rule of your own, give it as MODULE:CLASS." if {".", ":"} & set(name) else ""
-        )
+        looks_like_rule = {".", ":"} & set(name)
+        hint = " To use a rule of your own, give it as MODULE:CLASS." if looks_like_rule else ""
         raise InputError(f"this track has no method {name!r}. {suggest(name, known)}{hint}")
     return known[name]

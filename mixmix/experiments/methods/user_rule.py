@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mixmix.errors import InputError, suggest
+from mixmix.experiments.language_models.outcome import Outcome
 from mixmix.experiments.methods.method import LANGUAGE_TRACKS, Method
 from mixmix.runs.folder import digest
 
 if TYPE_CHECKING:
     from mixmix.experiments.language_models.language_experiment import Experiment
-    from mixmix.experiments.language_models.outcome import Outcome
     from mixmix.tabular.table_experiment import TableExperiment, TableOutcome
 
 
@@ -30,7 +30,6 @@ def user_method(track: str, name: str) -> Method:
 
 
 def _train_language(name: str, experiment: Experiment, config: Any) -> Outcome:
-    from mixmix.experiments.language_models.outcome import Outcome
     from mixmix.training.callback import as_callback
 
     return Outcome(experiment.train(name, callback=as_callback(_new_rule(name))))

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 
 from mixmix.errors import warn
-from mixmix.experiments.tables.table_config import TableData, TabularConfig
+from mixmix.experiments.tables.table_config import TabularConfig
 from mixmix.files import write_text
 from mixmix.readers.tables.table_paths import open_tables
 from mixmix.runs.folder import RunFolder
@@ -23,7 +21,10 @@ def run(config: TabularConfig, folder: RunFolder, log: RunLog) -> Result:
     """Read the table, and compare the methods on it."""
     data = config.data
     if not (data.path or data.target or data.group) and data.source == "table":
-        data = _write_example(data, folder.path / "example.csv")
+        path = folder.path / "example.csv"
+        write_text(path, example_table().to_csv(index=False))
+        warn("No data.path was given, so this run uses a made-up table, example.csv in its folder.")
+        data = data.model_copy(update={"path": [path], "target": TARGET, "group": [GROUP]})
     tables = open_tables(data)
     # The imports below are slow, so they come late: a bad table should fail quickly.
     from mixmix.tabular.dataset import load
@@ -53,11 +54,3 @@ def example_table() -> pd.DataFrame:
     return pd.DataFrame(
         {GROUP: clinic, "age": age, "dose": dose, "smoker": smoker, TARGET: relapsed}
     )
-
-
-def _write_example(data: TableData, path: Path) -> TableData:
-    """Write the example table to `path`, and return `data` set up to read it."""
-    write_text(path, example_table().to_csv(index=False))
-    warn(f"No data.path was given, so this run uses a made-up table, {path.name} in its folder.")
-    settings = {"path": [path], "target": TARGET, "group": [GROUP]}
-    return data.model_copy(update=settings)
