@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -27,8 +26,7 @@ class Tick(NamedTuple):
     """Position along the axis from 0 to 100, measured from the left or from the top."""
 
 
-@dataclass(frozen=True)
-class LineChart:
+class LineChart(NamedTuple):
     lines: list[Line]
     x_ticks: list[Tick]
     y_ticks: list[Tick]
@@ -73,8 +71,7 @@ class Cell(NamedTuple):
     """Shading level, from 0 for the column's lowest loss to 9 for its highest."""
 
 
-@dataclass(frozen=True)
-class Matrix:
+class Matrix(NamedTuple):
     groups: list[str]
     rows: dict[str, list[Cell]]
     """Cells for each proxy model, in the order of `groups`."""

@@ -206,9 +206,7 @@ def _compare(result: Result, measure: Measure) -> Verdict:
             if result.unit == "tokens" and all(one.document is None for one in examples):
                 noun = "examples" if measure.scores else "sequences"
             verdict.warnings = [_warning(small, noun, measure.remedy)]
-        if in_doubt := _groups_that_may_matter(
-            small, measure.combine, np.array([loss, baseline_loss])
-        ):
+        if in_doubt := _groups_that_may_matter(small, measure, np.array([loss, baseline_loss])):
             ending = f"but {listed(in_doubt)} had too little test data to tell who is ahead"
         else:
             low, high = verdict.interval = gain_interval(groups, measure.combine)
@@ -255,7 +253,7 @@ def _small_groups(measure: Measure, groups: Mapping[int, ResampledGroup]) -> Sma
     return {name: group for name, group in named.items() if group is None or group.is_too_small}
 
 
-def _groups_that_may_matter(small: SmallGroups, combine: Combine, losses: np.ndarray) -> list[str]:
+def _groups_that_may_matter(small: SmallGroups, measure: Measure, losses: np.ndarray) -> list[str]:
     """Return the small groups that could affect the combined loss.
 
     For the mean, that is all of them. For the maximum, clearly easier groups are excluded.
@@ -263,7 +261,7 @@ def _groups_that_may_matter(small: SmallGroups, combine: Combine, losses: np.nda
     return [
         name
         for name, group in small.items()
-        if combine is not np.max or group is None or group.may_reach(losses)
+        if measure.combine is not np.max or group is None or group.may_reach(losses)
     ]
 
 

@@ -43,18 +43,15 @@ class RunFolder:
         if path.exists() and not (path / "config.yaml").exists() and _holds_files(path):
             raise InputError(f"{path} is not empty and is not a run folder. Choose another --out.")
         path.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(path / ".lock")
         try:
-            lock.acquire(timeout=LOCK_PATIENCE)
+            lock = FileLock(path / ".lock").acquire(timeout=LOCK_PATIENCE)
         except Timeout:
             raise InputError(
                 f"Another process is running in {path}. Stop it, or choose another --out."
             ) from None
-        try:
+        with lock:
             remove_drafts(path)
             yield folder
-        finally:
-            lock.release()
 
     @property
     def has_begun(self) -> bool:

@@ -72,22 +72,19 @@ class WandbRun:
             self._run.log({f"{phase}/step": step, **named})
 
     def summarise(self, result: Result, weights_file: Path) -> None:
-        with self._tolerate_dead_service():
-            self._summarise(result, weights_file)
-
-    def _summarise(self, result: Result, weights_file: Path) -> None:
-        rows = []
+        columns, rows = ["method", "group", "weight", "test_loss", "test_accuracy"], []
         for name, method in result.methods.items():
-            self._run.summary[f"{name}/worst_test_loss"] = method.worst_loss
-            self._run.summary[f"{name}/mean_test_loss"] = method.mean_loss
             by_group = (method.weights, method.test_loss, method.test_accuracy or {})
             rows += [[name, g, *(values.get(g) for values in by_group)] for g in result.group_sizes]
-        columns = ["method", "group", "weight", "test_loss", "test_accuracy"]
-        self._run.log({"comparison": wandb.Table(columns=columns, data=rows)})
-        if weights_file.exists():
-            artifact = wandb.Artifact(f"weights-{self._run.id}", type="mixture")
-            artifact.add_file(str(weights_file))
-            self._run.log_artifact(artifact)
+        with self._tolerate_dead_service():
+            for name, method in result.methods.items():
+                self._run.summary[f"{name}/worst_test_loss"] = method.worst_loss
+                self._run.summary[f"{name}/mean_test_loss"] = method.mean_loss
+            self._run.log({"comparison": wandb.Table(columns=columns, data=rows)})
+            if weights_file.exists():
+                artifact = wandb.Artifact(f"weights-{self._run.id}", type="mixture")
+                artifact.add_file(str(weights_file))
+                self._run.log_artifact(artifact)
 
     @contextmanager
     def _tolerate_dead_service(self) -> Iterator[None]:

@@ -53,23 +53,21 @@ class WeightsFile(Stored):
     @classmethod
     def of(cls, result: Result, seed: int) -> WeightsFile:
         """Build the file's contents from the lead method of a run's result."""
-        recipe = result.methods[result.lead].recipe
-        return cls.model_validate(
-            {
-                "unit": result.unit,
-                "weights": result.methods[result.lead].weights,
-                "phases": result.methods[result.lead].phases,
-                "useful_passes": result.methods[result.lead].useful_passes,
-                "group_sizes": result.group_sizes,
-                "method": result.lead,
-                "objective": result.objective,
-                "track": result.track,
-                "seed": seed,
-                "mixmix_version": __version__,
-                "target_training": recipe and str(recipe.recipe),
-                **result.provenance,
-            }
-        )
+        lead = result.methods[result.lead]
+        contents = {
+            "unit": result.unit,
+            "weights": lead.weights,
+            "phases": lead.phases,
+            "useful_passes": lead.useful_passes,
+            "group_sizes": result.group_sizes,
+            "method": result.lead,
+            "objective": result.objective,
+            "track": result.track,
+            "seed": seed,
+            "mixmix_version": __version__,
+            "target_training": lead.recipe and str(lead.recipe.recipe),
+        }
+        return cls.model_validate(contents | result.provenance)
 
 
 def without_affix(name: str) -> str:
