@@ -14,6 +14,8 @@ from mixmix.runs.base_config import RunConfig
 from mixmix.runs.folder import RunFolder, differences, digest
 
 RUNS = Path("runs")
+_FOR_EVERY_METHOD = {"mixmax.max_drift", "mixmax.train_on_target"}
+"""Settings of mixmax that also change how the other methods train."""
 
 
 def config_of_command(name: str | Path, overrides: Sequence[str] = ()) -> RunConfig:
@@ -110,5 +112,7 @@ def _conflicts(
     """
     unstarted = [m for name, m in built_in(config.track).items() if not folder.has_work_of(name)]
     changeable = {key for method in unstarted for key in method.settings.model_fields}
-    changes = differences(stored.identity(), config.identity())
-    return (change for change in changes if change[0].split(".")[0] not in changeable)
+    in_use = _FOR_EVERY_METHOD if any(map(folder.has_finished, stored.methods)) else ()
+    for key, old, new in differences(stored.identity(), config.identity()):
+        if key in in_use or key.split(".")[0] not in changeable:
+            yield key, old, new
