@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import softmax
 
-from mixmix.mixture import Bounds, Mixture, Scores, StageController, StageRule
+from mixmix.mixture import Bounds, Mixture, StageController, StageRule
 from mixmix.tabular.boosting_plan import BoostingPlan
 from mixmix.tabular.features import Feature
 from mixmix.tabular.folds import FoldBoosters, Folds
@@ -55,6 +55,7 @@ class Boosting:
     ) -> None:
         self._rows, self._features, self._n_classes, self._rng = rows, features, n_classes, rng
         self._bounds = bounds or Bounds(rows.names)
+        self._natural_weights = within_bounds(rows.natural(), self._bounds)
         self._plan = plan = BoostingPlan.of(len(rows.y), params, folds)
         fold, count = rows.folds(plan.folds, rng)
         estimator = self._estimator(plan.shapes[0])
@@ -68,7 +69,7 @@ class Boosting:
     @cached_property
     def balanced(self) -> Grown:
         mixture = within_bounds(Mixture.balanced(self._rows.names), self._bounds)
-        if np.allclose(mixture.weights, within_bounds(self._rows.natural(), self._bounds).weights):
+        if np.allclose(mixture.weights, self._natural_weights.weights):
             return self.natural
         return self._grow_on(mixture, self._shape)
 
@@ -79,7 +80,7 @@ class Boosting:
         every = ONCE if is_constant else stage_length
         start = Mixture.balanced(self._rows.names)
         if isinstance(rule, NoiseScaledAscent):
-            start = within_bounds(self._rows.natural(), self._bounds)
+            start = self._natural_weights
         controller = StageController(rule, every)
         controller.start(start)
         return self._grow(controller, self._shape)
@@ -129,7 +130,7 @@ class Boosting:
 
         Every run uses the natural weights. The best one has the lowest mean held-out loss.
         """
-        natural, shapes = within_bounds(self._rows.natural(), self._bounds), self._plan.shapes
+        natural, shapes = self._natural_weights, self._plan.shapes
         waits_for_mean = len(shapes) > 1
         fits = ((shape, self._grow_on(natural, shape, waits_for_mean)) for shape in shapes)
         return min(fits, key=lambda pair: pair[1].mean_loss.value)
@@ -149,14 +150,11 @@ class Boosting:
         self, controller: StageController, shape: dict[str, Any], waits_for_mean: bool = False
     ) -> Grown:
         plan = self._plan
-        learner = RoundLearner(self.folds, controller, self._scores)
+        learner = RoundLearner(self.folds, controller, lambda: self._proxy_learner.scores())
         boosters = FoldBoosters(self.folds, self._estimator(shape))
         stopping = Stopping(plan.rounds, plan.max_rounds, waits_for_mean)
         with xgboost_errors():
             return learner.grow(boosters, plan.rounds or plan.stage_length, stopping)
-
-    def _scores(self) -> Scores:
-        return self._proxy_learner.scores()
 
     @cached_property
     def _proxy_learner(self) -> TableLearner:

@@ -113,9 +113,8 @@ class MixMaxRegressor(RegressorMixin, MixMaxEstimator):
         return self._predict(X)
 
     def _encode_targets(self, y: ArrayLike) -> tuple[NDArray, None]:
-        return check_array(
-            _check_targets(y), ensure_2d=False, dtype=np.float64, input_name="y"
-        ), None
+        targets = check_array(_check_targets(y), ensure_2d=False, dtype=np.float64, input_name="y")
+        return targets, None
 
 
 def _check_targets(y: ArrayLike) -> NDArray:

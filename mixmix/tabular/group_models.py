@@ -26,13 +26,7 @@ class Proxies:
     @classmethod
     def fit(cls, fitter: Fitter, rows: EncodedRows, density: Density) -> Proxies:
         members = (rows[rows.groups == group] for group in range(len(rows.names)))
-        return cls(
-            [
-                fitter.fit(group_rows.X, group_rows.y, group_rows.sample_weight)
-                for group_rows in members
-            ],
-            density,
-        )
+        return cls([fitter.fit(own.X, own.y, own.sample_weight) for own in members], density)
 
 
 @dataclass(frozen=True)

@@ -71,16 +71,11 @@ def _change_leaves(tree: Tree, scale: float = 1.0, shift: float = 0.0) -> None:
 
 def _empty_tree(like: Tree) -> Tree:
     """Build a tree with a single leaf of value 0, in the same format as `like`."""
-    root = {
-        key: [] if key.startswith("categories") else value[:1] for key, value in _list_fields(like)
-    }
+    lists = {key: value for key, value in like.items() if isinstance(value, list)}
+    root = {key: [] if key.startswith("categories") else value[:1] for key, value in lists.items()}
     return root | {
         "tree_param": like["tree_param"] | {"num_nodes": "1", "num_deleted": "0"},
         **{key: [-1] for key in ("left_children", "right_children")},
         **{key: [0] for key in ("split_indices", "split_type", "default_left")},
         **{key: [0.0] for key in ("split_conditions", "base_weights", "loss_changes")},
     }
-
-
-def _list_fields(tree: Tree) -> list[tuple[str, list]]:
-    return [(key, value) for key, value in tree.items() if isinstance(value, list)]

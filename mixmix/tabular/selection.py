@@ -22,6 +22,8 @@ from mixmix.tabular.weighted_fit import constant_prediction, row_losses
 DRAWS = 2000
 SAME_WEIGHTS = 0.1
 """Skip a candidate if all its weights are within this relative tolerance of another's."""
+IN_BETWEEN = (("natural", 0.5), ("natural", 0.25), ("natural", 0.75), ("balanced", 0.5))
+"""Further candidates: a baseline, and the fraction of the way from it to the proposed weights."""
 OVERFIT = 1.05
 """Warn of overfitting if held-out loss exceeds this multiple of a constant prediction's loss."""
 
@@ -78,12 +80,7 @@ def candidates(natural: Mixture, proposed: Mixture, bounds: Bounds) -> dict[str,
         "balanced": within_bounds(Mixture.balanced(natural.names), bounds),
         "proposed": proposed,
     }
-    for start, fraction in (
-        ("natural", 0.5),
-        ("natural", 0.25),
-        ("natural", 0.75),
-        ("balanced", 0.5),
-    ):
+    for start, fraction in IN_BETWEEN:
         weights = (1 - fraction) * found[start].weights + fraction * proposed.weights
         if not any(np.allclose(weights, m.weights, SAME_WEIGHTS, 0) for m in found.values()):
             found[f"{fraction:.0%} from {start} to proposed"] = Mixture(weights, natural.names)
@@ -111,9 +108,8 @@ def compare_candidates(
         values, groups, weights = rows.cluster_means(scores[metric])
         members = [groups == group for group in range(len(rows.names))]
         shares = None if weights is None else [weights[in_group] for in_group in members]
-        tables[metric] = compare([values[in_group] for in_group in members], rng, shares).set_axis(
-            names
-        )
+        per_group = [values[in_group] for in_group in members]
+        tables[metric] = compare(per_group, rng, shares).set_axis(names)
     return Selection(mixtures, tables)
 
 

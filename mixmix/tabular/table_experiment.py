@@ -14,7 +14,7 @@ from mixmix.tabular.boosting_plan import can_boost
 from mixmix.tabular.clusters import Clusters
 from mixmix.tabular.dataset import Dataset
 from mixmix.tabular.estimators import MixMaxClassifier, MixMaxRegressor
-from mixmix.tabular.features import Feature, describe, encode
+from mixmix.tabular.features import describe, encode
 from mixmix.tabular.frames import as_sample_weight
 from mixmix.tabular.parameters import move_class_weight_to_rows
 from mixmix.tabular.rows import EncodedRows
@@ -36,6 +36,19 @@ def oracle_predictions(
     features, n_classes = describe(train.X), len(train.classes) if train.classes else None
     params, weights = move_class_weight_to_rows(params, train.y, n_classes, None)
     fitter = Fitter(xgboost(features, n_classes is not None, params), n_classes)
+
+    def fit_group(rows: EncodedRows) -> Model:
+        """Fit a model on one group's rows, which may lack some of the classes."""
+        seen, targets, n_seen = None, rows.y, None
+        if n_classes is not None:
+            seen, targets = np.unique(rows.y, return_inverse=True)
+            n_seen = len(seen)
+        if stages is not None or not can_boost(rows, n_seen, params):
+            return fitter.fit(rows.X, rows.y, rows.sample_weight)
+        rng = np.random.default_rng(params.get("random_state"))
+        boosting = Boosting(replace(rows, y=targets), features, n_seen, params, folds, rng)
+        return replace(boosting.model([(boosting.natural, 1.0)]), fitter=fitter, seen=seen)
+
     train_matrix, test_matrix = encode(features, train.X), encode(features, test.X)
     all_rows = EncodedRows(
         train_matrix, train.y, train.groups, tuple(train.names), None, train.clusters
@@ -47,29 +60,8 @@ def oracle_predictions(
         if weights is not None:
             rows = replace(rows, sample_weight=as_sample_weight(weights[in_train], len(rows.y)))
         with threads_for(rows.X.size):
-            model = _fit_group(rows, features, fitter, params, stages, folds)
-            predictions[in_test] = model.predict(test_matrix[in_test])
+            predictions[in_test] = fit_group(rows).predict(test_matrix[in_test])
     return predictions
-
-
-def _fit_group(
-    rows: EncodedRows,
-    features: list[Feature],
-    fitter: Fitter,
-    params: dict[str, Any],
-    stages: int | None,
-    folds: int | None,
-) -> Model:
-    """Fit a model on one group's rows, which may lack some of the classes."""
-    seen, targets, n_seen = None, rows.y, None
-    if fitter.n_classes is not None:
-        seen, targets = np.unique(rows.y, return_inverse=True)
-        n_seen = len(seen)
-    if stages is not None or not can_boost(rows, n_seen, params):
-        return fitter.fit(rows.X, rows.y, rows.sample_weight)
-    rng = np.random.default_rng(params.get("random_state"))
-    boosting = Boosting(replace(rows, y=targets), features, n_seen, params, folds, rng)
-    return replace(boosting.model([(boosting.natural, 1.0)]), fitter=fitter, seen=seen)
 
 
 PAPER_TREES = {"n_estimators": 100, "max_depth": 6, "learning_rate": 0.1}
