@@ -129,8 +129,7 @@ class GroupedData:
 
     def thinned(self, most: int) -> GroupedData:
         """Subsample each group to at most `most` rows, evenly spaced over the whole group."""
-        rows = [np.linspace(0, size - 1, min(most, size)).round() for size in self.sizes]
-        return self.select({n: r.astype(np.int64) for n, r in zip(self.names, rows, strict=True)})
+        return self.select({name: evenly_spaced(self.size_of(name), most) for name in self.names})
 
     def __getitem__(self, draw: Draw | LoadedDraw) -> Batch:
         ends = [*(np.flatnonzero(np.diff(draw.groups)) + 1).tolist(), len(draw.groups)]
@@ -230,6 +229,11 @@ def _collate(examples: list[Any]) -> Any:
             f"The examples cannot be stacked into a batch ({error}). Drop the columns that the "
             "model does not read, or give a collate_fn, such as DataCollatorWithPadding."
         ) from error
+
+
+def evenly_spaced(size: int, most: int) -> Indices:
+    """Return at most `most` evenly spaced row numbers below `size`."""
+    return np.linspace(0, size - 1, min(most, size)).round().astype(np.int64)
 
 
 def is_map_style(dataset: Any) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow.compute as arrow
 import torch
 
-from mixmix.data.groups import GroupedData
+from mixmix.data.groups import GroupedData, evenly_spaced
 from mixmix.data.shuffle import Indices
 from mixmix.data.streamed import Streamed
 from mixmix.data.windows import PAD
@@ -76,7 +76,8 @@ class LossTokens:
             return dataset.mean_loss_tokens
         groups = self._groups.sampled()
         size = groups.sizes[group]
-        examples = {row: _example(groups, group, row) for row in _evenly_spaced(size, SAMPLE)}
+        rows = evenly_spaced(size, SAMPLE).tolist()
+        examples = {row: _example(groups, group, row) for row in rows}
         uncollated = [count_loss_tokens(one, self._is_shifted, ndim=1) for one in examples.values()]
         counts = [self._count_collated(one, row) for row, one in examples.items()]
         if all(count is None for count in counts):  # it is not text, so nothing need be read
@@ -97,7 +98,8 @@ class LossTokens:
             )
         wanted = _sample_size(dataset, sample)
         if len(sample) < min(wanted, size):
-            sample = [self._count(groups, group, row) for row in _evenly_spaced(size, wanted)]
+            rows = evenly_spaced(size, wanted).tolist()
+            sample = [self._count(groups, group, row) for row in rows]
         return fmean(sample)
 
     def _count(self, groups: GroupedData, group: int, row: int) -> int:
@@ -185,8 +187,3 @@ def _sample_size(dataset: Any, counts: list[int]) -> int:
         return MEAN_SAMPLE
     relative_spread = pstdev(counts) / (fmean(counts) or 1)
     return min(round((relative_spread / MEAN_ERROR) ** 2), MEAN_SAMPLE)
-
-
-def _evenly_spaced(size: int, most: int) -> list[int]:
-    """Return at most `most` evenly spaced row numbers below `size`."""
-    return np.linspace(0, size - 1, min(most, size)).round().astype(int).tolist()

@@ -55,9 +55,8 @@ class Mixer:
         self.train = train if isinstance(train, GroupedData) else GroupedData(train, collate_fn)
         self.names = self.train.names
         if validation is None:
-            self.train, self.validation = split(
-                self.train, dict.fromkeys(self.names, holdout), seed
-            )
+            holdouts = dict.fromkeys(self.names, holdout)
+            self.train, self.validation = split(self.train, holdouts, seed)
         else:
             self.validation = self._held_out_groups(validation, collate_fn, "validation")
         self.num_workers = num_workers
@@ -74,9 +73,9 @@ class Mixer:
         sizes = {n: None if n in streams else self.train.size_of(n) for n in self.names}
         self.stream = self._stream_kind(sizes, np.zeros(len(sizes)), 1, seed, tokens)
         # Default to equal examples: equal tokens would fill batches with the shortest answers.
-        self.mixture = (
-            Mixture(self.stream.example_sizes, self.names) if weights is None else weights
-        )
+        if weights is None:
+            weights = Mixture(self.stream.example_sizes, self.names)
+        self.mixture = weights
         self.batch_size = batch_size
 
     @property
@@ -241,10 +240,8 @@ def split(
             if row_keys is None or size == 1:
                 continue
             if (is_held := split_keeping_copies(order, row_keys, count)).any():
-                train_rows[name], held_rows[name] = (
-                    np.flatnonzero(~is_held),
-                    np.flatnonzero(is_held),
-                )
+                train_rows[name] = np.flatnonzero(~is_held)
+                held_rows[name] = np.flatnonzero(is_held)
             else:
                 warn(
                     f"Every row of {name!r} has copies, so its held-out rows are also in its "

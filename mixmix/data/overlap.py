@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mixmix.data.shuffle import Indices
 from mixmix.errors import listed
 from mixmix.readers.record_forms import TokenIds
 
@@ -34,8 +35,6 @@ _BLOCK = 2**17
 _SAMPLE = 500
 _BASE = 0x9E3779B97F4A7C15
 _FILTER_BITS = 24
-
-Indices = NDArray[np.int64]
 
 
 class Rows(NamedTuple):

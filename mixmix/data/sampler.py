@@ -66,9 +66,8 @@ class MixMaxSampler(Mixer):
         self.stream.draws_singly = True
 
     def __iter__(self) -> Iterator[Batch]:
-        return iter(
-            TrainingLoader(self.train, self.stream, sys.maxsize, self.num_workers, self.ranks)
-        )
+        loader = TrainingLoader(self.train, self.stream, sys.maxsize, self.num_workers, self.ranks)
+        return iter(loader)
 
     @property
     def ranks(self) -> Ranks:

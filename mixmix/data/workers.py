@@ -7,7 +7,6 @@ import os
 import signal
 import threading
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -35,15 +34,10 @@ def read_in_workers(dataset: Any, keys: Iterable[Any], workers: int, seed: int) 
     )
     if not _KNOWS_SENDER:
         return iter(loader)
-    with _stop_signals_blocked():  # workers inherit the mask, so they start protected
-        return iter(loader)
-
-
-@contextmanager
-def _stop_signals_blocked() -> Iterator[None]:
+    # Workers inherit the mask, so they start protected.
     before = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
     try:
-        yield
+        return iter(loader)
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
