@@ -101,9 +101,8 @@ class Adversary(MixMaxModule):
 
     def _evaluate(self, step: str, batch: Batch, batch_idx: int) -> Any:
         """Run the wrapped module's own step, and record the group losses if it did not."""
-        wants_index = is_param_in_hook_signature(
-            getattr(self.module, step), "batch_idx", min_args=2
-        )
+        own_step = getattr(self.module, step)
+        wants_index = is_param_in_hook_signature(own_step, "batch_idx", min_args=2)
         output = self._call_wrapped(step, *((batch, batch_idx) if wants_index else (batch,)))
         if "loss" not in getattr(self.module, "_group_means", ()):
             super().validation_step(batch, batch_idx)
@@ -160,10 +159,8 @@ class Adversary(MixMaxModule):
         state = {key: self._on_device(values) for key, values in self._state.items()}
         log_weights = (state["log_weights"] + share * self.step_size * scores).log_softmax(0)
         if smoothing:
-            uniform_share = share * smoothing
-            log_weights = (
-                (1 - uniform_share) * log_weights.exp() + uniform_share / len(scores)
-            ).log()
+            uniform = share * smoothing
+            log_weights = ((1 - uniform) * log_weights.exp() + uniform / len(scores)).log()
         self._state = {
             "log_weights": log_weights,
             "weight_sum": state["weight_sum"] + log_weights.exp(),

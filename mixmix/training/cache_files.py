@@ -21,10 +21,10 @@ _INCIDENTAL = {"_name_or_path", "transformers_version", "use_cache"}
 def save_cached(path: Path, version: int, fields: Mapping[str, Any]) -> None:
     """Store `fields` and the format version as the path's suffix says, if there is room."""
     content: dict[str, Any] = {"format_version": version, **fields}
-    is_arrays = path.suffix == ".npz"
-    store(
-        path, lambda draft: np.savez(draft, **content) if is_arrays else torch.save(content, draft)
-    )
+    if path.suffix == ".npz":
+        store(path, lambda draft: np.savez(draft, **content))
+    else:
+        store(path, lambda draft: torch.save(content, draft))
 
 
 def load_cached(path: Path, version: int, names: Sequence[str]) -> dict[str, Any] | None:

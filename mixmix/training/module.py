@@ -222,10 +222,8 @@ class Accumulation:
 
     def divisor(self, size: Tensor, batch_index: int, trainer: Any) -> Tensor:
         """Return the divisor for a batch's summed loss, and rescale earlier gradients to match."""
-        strategy = trainer.strategy
-        hides_gradients = strategy.handles_gradient_accumulation or isinstance(
-            strategy, FSDPStrategy
-        )
+        is_fsdp = isinstance(trainer.strategy, FSDPStrategy)
+        hides_gradients = trainer.strategy.handles_gradient_accumulation or is_fsdp
         if batch_index % trainer.accumulate_grad_batches == 0 or hides_gradients:
             self._batches, self._total = 0, 0
         previous = self._mean() if self._batches else None
@@ -258,10 +256,9 @@ class DivergenceWatch:
     def note(self, totals: Tensor, batch: int) -> None:
         """Record a batch's (K,) summed losses, unless a non-finite batch is already recorded."""
         latest = torch.cat([totals, totals.new_full((1,), batch)])
-        previous = self._first
-        self._first = (
-            latest if previous is None else latest.where(previous.isfinite().all(), previous)
-        )
+        if self._first is not None:
+            latest = latest.where(self._first.isfinite().all(), self._first)
+        self._first = latest
 
     def check(self, names: Sequence[str]) -> None:
         """Raise InputError, naming the group, if any loss since the last check was not finite."""

@@ -144,16 +144,15 @@ class StageDriver:
         )
 
     def state_dict(self) -> dict[str, Any]:
-        sums = None if self.sums is None else self.sums.tolist()
-        keeper = {"keeper": self.keeper.state_dict()} if self.keeper else {}
-        gap_sums = None if self.gap_sums is None else self.gap_sums.tolist()
-        gaps = {"scored_share": self.scored_share, "gap_sums": gap_sums}
         own = {
             "origin": self.origin,
-            "sums": sums,
+            "sums": None if self.sums is None else self.sums.tolist(),
             "hold_back_version": self._active_settings.hold_back_version,
+            "scored_share": self.scored_share,
+            "gap_sums": None if self.gap_sums is None else self.gap_sums.tolist(),
         }
-        return self.stages.state_dict() | own | gaps | keeper
+        keeper = {"keeper": self.keeper.state_dict()} if self.keeper else {}
+        return self.stages.state_dict() | own | keeper
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         self.stages.load_state_dict(state)

@@ -95,10 +95,8 @@ class StreamLearner:
     def group_losses(self) -> Vector:
         losses, has_batch_loss = self._batch_losses()
         losses += self.to_held_out
-        if not has_batch_loss.all():
-            losses[~has_batch_loss] = self._score(
-                self.data.validation, ~has_batch_loss, self.examples
-            )
+        if (to_score := ~has_batch_loss).any():
+            losses[to_score] = self._score(self.data.validation, to_score, self.examples)
         return losses * self.data.loss_scale
 
     def training_losses(self, groups: Mask) -> Vector:
@@ -153,9 +151,8 @@ class StreamLearner:
 
         A mean is usable if the stage drew at least `MIN_FRESH_EXAMPLES` of the group.
         """
-        totals, tokens, examples = (
-            np.zeros((3, len(self.sizes))) if self.stage_sums is None else self.stage_sums
-        )
+        sums = np.zeros((3, len(self.sizes))) if self.stage_sums is None else self.stage_sums
+        totals, tokens, examples = sums
         return totals / tokens.clip(1), (examples >= MIN_FRESH_EXAMPLES) & (tokens > 0)
 
     def _score(self, data: GroupedData, groups: Mask, count: int | None) -> Vector:

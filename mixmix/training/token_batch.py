@@ -40,10 +40,9 @@ class TokenBatch(NamedTuple):
                     "Give a label for each token, unshifted, with -100 where no loss counts."
                 )
             targets = labels[:, 1:].long().masked_fill(targets == PAD, PAD)
-        if (positions := data.get("position_ids")) is None:
-            return cls(tokens, targets, labels is not None)
-        positions = positions.long().expand_as(tokens)
-        targets = targets.masked_fill(sequence_starts(positions)[:, 1:], PAD)
+        if (positions := data.get("position_ids")) is not None:
+            positions = positions.long().expand_as(tokens)
+            targets = targets.masked_fill(sequence_starts(positions)[:, 1:], PAD)
         return cls(tokens, targets, labels is not None, positions)
 
     def unpacked(self) -> tuple[TokenBatch, tuple[Tensor, Tensor]]:

@@ -81,14 +81,10 @@ class _Loss(torch.autograd.Function):
             common = upstream.sum() / (targets >= 0).sum().clamp(min=1)
             gradients = [None if each is None else each * common for each in saved]
         else:
-            layer = _Layer(
-                saved[1], saved[2], ctx.cap, len(targets), any(ctx.needs_input_grad[1:3])
-            )
-            gradients = [
-                layer.run(saved[0], targets, upstream)[1],
-                layer.grad_weight,
-                layer.grad_bias,
-            ]
+            x, weight, bias = saved
+            layer = _Layer(weight, bias, ctx.cap, len(x), any(ctx.needs_input_grad[1:3]))
+            _, grad_x = layer.run(x, targets, upstream)
+            gradients = [grad_x, layer.grad_weight, layer.grad_bias]
         return *gradients, None, None, None
 
 
@@ -99,7 +95,7 @@ class _Layer:
         self, weight: Tensor, bias: Tensor | None, cap: float | None, tokens: int, is_trained: bool
     ) -> None:
         self._weight, self._bias, self._cap = weight, bias, cap
-        self._accumulation_dtype = torch.promote_types(weight.dtype, torch.float32)
+        self._sum_dtype = torch.promote_types(weight.dtype, torch.float32)
         self._chunk_tokens, self._tile_words = max(MAX_LOGITS // len(weight), 1), len(weight)
         if weight.is_cpu:
             self._chunk_tokens = min(self._chunk_tokens, CPU_TILE)
@@ -111,10 +107,9 @@ class _Layer:
         self.grad_weight: Any = None
         self.grad_bias: Any = None
         if is_trained:
-            self.grad_weight = torch.zeros_like(weight, dtype=self._accumulation_dtype)
-            self.grad_bias = (
-                None if bias is None else torch.zeros_like(bias, dtype=self._accumulation_dtype)
-            )
+            self.grad_weight = torch.zeros_like(weight, dtype=self._sum_dtype)
+            if bias is not None:
+                self.grad_bias = torch.zeros_like(bias, dtype=self._sum_dtype)
 
     def run(self, x: Tensor, targets: Tensor, upstream: Tensor | None) -> tuple[Tensor, Any]:
         """Return the losses, and the gradient for `x` if (N,) `upstream` gradients are given."""
@@ -125,12 +120,8 @@ class _Layer:
         with torch.autocast(x.device.type, enabled=False):
             for first in range(0, len(x), self._chunk_tokens):
                 chunk = slice(first, first + self._chunk_tokens)
-                chunk_upstream = (
-                    None if upstream is None else upstream[chunk, None].to(self._accumulation_dtype)
-                )
-                parts.append(
-                    self._chunk(x[chunk], targets[chunk].clamp(min=0), chunk_upstream, buffer)
-                )
+                incoming = None if upstream is None else upstream[chunk, None].to(self._sum_dtype)
+                parts.append(self._chunk(x[chunk], targets[chunk].clamp(min=0), incoming, buffer))
         losses, grad_x = zip(*parts, strict=True)
         return torch.cat(losses), None if upstream is None else torch.cat(grad_x)
 
@@ -145,12 +136,11 @@ class _Layer:
         scales = (torch.stack(tops) - top).exp2_()
         total = (scales * torch.stack(sums)).sum(0)
 
-        rows = self._weight[targets].to(self._accumulation_dtype)
+        rows = self._weight[targets].to(self._sum_dtype)
         target_logit = (x * rows).sum(1, keepdim=True).to(x.dtype)  # rounded like the tile's logits
-        target_logit = (
-            target_logit if self._bias is None else target_logit + self._bias[targets, None]
-        )
-        target_logit, slope = self._capped(target_logit.to(self._accumulation_dtype))
+        if self._bias is not None:
+            target_logit = target_logit + self._bias[targets, None]
+        target_logit, slope = self._capped(target_logit.to(self._sum_dtype))
         losses = (top + total.log2() - target_logit).squeeze(1)
         if upstream is None:
             return losses, None
@@ -162,9 +152,8 @@ class _Layer:
             self.grad_weight.index_add_(0, targets, target_grad * x)
         if self.grad_bias is not None:
             self.grad_bias.index_add_(0, targets, target_grad.squeeze(1))
-        for words, tile, scale in zip(
-            self._slices, tiles, scales * (upstream / total), strict=True
-        ):
+        scales = scales * (upstream / total)
+        for words, tile, scale in zip(self._slices, tiles, scales, strict=True):
             grad_x.addcmul_(tile @ self._weight[words], scale)
             if self.grad_weight is not None:
                 self.grad_weight[words].add_(tile.T @ (x * scale).to(x.dtype))
@@ -182,7 +171,7 @@ class _Layer:
         tile = torch.mm(x, weight.T, out=buffer[: len(x) * len(weight)].view(len(x), -1))
         if self._bias is not None:
             tile += self._bias[words]
-        logits, slope = self._capped(tile.to(self._accumulation_dtype))
+        logits, slope = self._capped(tile.to(self._sum_dtype))
         top = logits.amax(1, keepdim=True)
         total = logits.sub_(top).exp2_().sum(1, keepdim=True)
         if logits is not tile:

@@ -35,13 +35,10 @@ def sampled_cross_entropy(
         with torch.no_grad():
             words, log_counts = _draw(x, weight, bias, chunk_targets.clamp(min=0), logit_map)
         offsets = log_counts / logit_map.scale + (0 if bias is None else bias[words])
-        sample_targets = torch.searchsorted(words, chunk_targets.contiguous()).where(
-            chunk_targets >= 0, chunk_targets
-        )
+        places = torch.searchsorted(words, chunk_targets.contiguous())
+        places = places.where(chunk_targets >= 0, chunk_targets)
         rows = weight.index_select(0, words)
-        losses.append(
-            linear_cross_entropy(x, rows, offsets, sample_targets, logit_map, is_averaged)
-        )
+        losses.append(linear_cross_entropy(x, rows, offsets, places, logit_map, is_averaged))
     return torch.cat(losses)
 
 
