@@ -7,6 +7,7 @@ from lightning import LightningModule
 from torch import Tensor
 
 from mixmix.data.groups import Batch
+from mixmix.errors import InputError
 from mixmix.training.adversary import Adversary
 from mixmix.training.module import attached_data, token_losses
 
@@ -26,7 +27,7 @@ class DoReMi(Adversary):
         smoothing: ε, the fraction of the weight that is spread uniformly.
 
     Raises:
-        InputError: if `step_size` is negative or not finite.
+        InputError: if `step_size` is negative or not finite, or `smoothing` is not from 0 to 1.
     """
 
     def __init__(
@@ -37,6 +38,8 @@ class DoReMi(Adversary):
         smoothing: float = 1e-3,
     ) -> None:
         super().__init__(module, step_size)
+        if not 0 <= smoothing <= 1:
+            raise InputError(f"smoothing is {smoothing}; it must be from 0 to 1.")
         self.reference = reference.requires_grad_(False)
         self.smoothing = smoothing
 

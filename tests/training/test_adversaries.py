@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from helpers import Mean, trainer
-from mixmix import DoReMi, GroupDRO, MixMaxDataModule
+from mixmix import DoReMi, GroupDRO, InputError, MixMaxDataModule
 
 
 def constant(batch_size=2, **settings):
@@ -60,3 +60,9 @@ def test_gradient_accumulation_does_not_speed_up_the_weight_updates():
     trainer(max_steps=2).fit(whole, datamodule=constant(4))
     trainer(max_steps=2, accumulate_grad_batches=2).fit(split, datamodule=constant(2))
     assert split.weights.as_dict() == pytest.approx(whole.weights.as_dict())
+
+
+@pytest.mark.parametrize("smoothing", [-0.1, 1.5, float("nan")])
+def test_doremi_refuses_a_smoothing_that_is_not_a_fraction(smoothing):
+    with pytest.raises(InputError, match=f"smoothing is {smoothing}"):
+        DoReMi(Mean(), Mean(), smoothing=smoothing)
