@@ -148,7 +148,9 @@ class MixMaxDataModule(Mixer, LightningDataModule):
         steps, epochs = (
             math.inf if n in (None, -1) else n for n in (trainer.max_steps, trainer.max_epochs)
         )
-        return min(steps * trainer.accumulate_grad_batches, epochs * self.batches_per_epoch)
+        limit, whole = trainer.limit_train_batches, self.batches_per_epoch
+        per_epoch = min(limit, whole) if isinstance(limit, int) else int(limit * whole)
+        return min(steps * trainer.accumulate_grad_batches, epochs * per_epoch)
 
     def val_dataloader(self) -> EvaluationLoader:
         return EvaluationLoader(self.validation, self.batch_size, Ranks.of(self.trainer))

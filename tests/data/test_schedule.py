@@ -58,6 +58,14 @@ def test_a_lightning_fit_follows_the_schedule_over_its_own_length():
         trainer(max_steps=4, callbacks=[MixMaxCallback()]).fit(Mean(), datamodule=data)
 
 
+@pytest.mark.parametrize("limit", [10, 0.25])
+def test_a_schedule_spans_only_the_batches_that_limit_train_batches_leaves(limit):
+    schedule = Schedule({0: {"a": 1}, 0.75: {"b": 1}})
+    data = MixMaxDataModule(GROUPS, weights=schedule, batch_size=4, batches_per_epoch=40)
+    trainer(max_epochs=2, limit_train_batches=limit).fit(Mean(), datamodule=data)
+    assert data.shares() == {"a": 0.75, "b": 0.25}
+
+
 @pytest.mark.parametrize("strategy", ["random", "group_by_length"])
 def test_a_trainer_follows_the_schedule_and_reports_it(strategy, tmp_path):
     schedule = Schedule({0: {"short": 1}, 0.75: {"long": 1}})
