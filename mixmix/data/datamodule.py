@@ -150,7 +150,12 @@ class MixMaxDataModule(Mixer, LightningDataModule):
         )
         limit, whole = trainer.limit_train_batches, self.batches_per_epoch
         per_epoch = min(limit, whole) if isinstance(limit, int) else int(limit * whole)
-        return min(steps * trainer.accumulate_grad_batches, epochs * per_epoch)
+        accumulated = trainer.accumulate_grad_batches
+        if steps == math.inf or not per_epoch % accumulated:
+            return min(steps * accumulated, epochs * per_epoch)
+        # An epoch's last step takes only the batches that are left.
+        whole_epochs, more_steps = divmod(steps, math.ceil(per_epoch / accumulated))
+        return min(whole_epochs * per_epoch + more_steps * accumulated, epochs * per_epoch)
 
     def val_dataloader(self) -> EvaluationLoader:
         return EvaluationLoader(self.validation, self.batch_size, Ranks.of(self.trainer))

@@ -66,6 +66,13 @@ def test_a_schedule_spans_only_the_batches_that_limit_train_batches_leaves(limit
     assert data.shares() == {"a": 0.75, "b": 0.25}
 
 
+def test_a_schedule_allows_for_the_short_last_step_of_each_epoch():
+    schedule = Schedule({0: {"a": 1}, 0.75: {"b": 1}})
+    data = MixMaxDataModule(GROUPS, weights=schedule, batch_size=4, batches_per_epoch=5)
+    trainer(max_steps=9, accumulate_grad_batches=4).fit(Mean(), datamodule=data)
+    assert data.shares() == {"a": 0.75, "b": 0.25}
+
+
 @pytest.mark.parametrize("strategy", ["random", "group_by_length"])
 def test_a_trainer_follows_the_schedule_and_reports_it(strategy, tmp_path):
     schedule = Schedule({0: {"short": 1}, 0.75: {"long": 1}})
