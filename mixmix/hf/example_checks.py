@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import datasets
 import numpy as np
-from torch.utils.data import Subset
 
 from mixmix.data.overlap import Questions
-from mixmix.errors import InputError, listed, warn
-from mixmix.hf.named_datasets import Named, first_row, has_rows
-from mixmix.hf.token_rows import is_quick_to_read, python_rows, token_column, token_rows
+from mixmix.errors import InputError, warn
+from mixmix.hf.named_datasets import Named, first_row, has_rows, subset
+from mixmix.hf.token_rows import (
+    examples_of,
+    is_quick_to_read,
+    python_rows,
+    token_column,
+    token_rows,
+)
 from mixmix.report.examples_table import SetAccount
 
 SOURCE, TARGET, HELD_OUT = "the source {!r}", "the target {!r}", "the held-out set {!r}"
@@ -35,10 +40,7 @@ class OverlapCheck:
 
     def __call__(self, sources: Named, held_out: Named, tokenizer: Any) -> Named:
         """Return the sources, less the rows that hold held-out questions if `removes`."""
-        examples = {
-            name: [one for rows in token_rows(each) for one in rows.examples()]
-            for name, each in held_out.items()
-        }
+        examples = {name: examples_of(each) for name, each in held_out.items()}
         if not any(examples.values()):
             return sources
         special = special_tokens(tokenizer)
@@ -93,8 +95,7 @@ def _are_clean(questions: Questions, batch: Mapping[str, list[Any]]) -> list[boo
 def _without(name: str, source: Any, rows: np.ndarray) -> Any:
     if not len(kept := np.setdiff1d(np.arange(len(source)), rows)):
         raise InputError(f"Every row of {name!r} holds a held-out question. Remove that source.")
-    is_table = isinstance(source, datasets.Dataset)
-    return source.select(kept) if is_table else Subset(source, kept.tolist())
+    return subset(source, kept)
 
 
 def column_account(trainer: Any, dataset: Any) -> SetAccount:
@@ -141,8 +142,3 @@ def check_answers(what: str, account: SetAccount, max_length: int | None) -> Non
             f"max_length={max_length} cuts off {account.cut:,} of the {account.rows:,} answers of "
             f"{what}, in part or in whole. Raise max_length."
         )
-
-
-def warn_of_unused(what: str, parts: Collection[str]) -> None:
-    if parts:
-        warn(f"Not used in the conversations of {what}: {listed(sorted(parts), most=12)}.")

@@ -11,13 +11,13 @@ import datasets
 import numpy as np
 import pyarrow as pa
 from pyarrow.compute import list_parent_indices, list_value_length
-from torch.utils.data import Subset
 from transformers import Trainer
 
 from mixmix.data.groups import is_map_style
 from mixmix.data.streamed import SAMPLE
 from mixmix.data.windows import PAD
 from mixmix.errors import InputError, listed, warn
+from mixmix.hf.named_datasets import subset
 
 LABELS = ("label", "labels", "label_ids")
 HEADS = re.compile("Classification|MultipleChoice|Regression")
@@ -95,7 +95,7 @@ class LabelChecks:
             report(f"{count} read from {what} {cause}. Remove such rows, or label them.")
             return dataset
         warn(f"{count} of {what} {cause}, and are left out.")
-        return dataset.select(kept) if is_table else Subset(dataset, kept.tolist())
+        return subset(dataset, kept)
 
     def _compare_classes(self, what: str, features: Mapping[str, Any], report: Report) -> None:
         """Report class names that differ from an earlier dataset's at the same number."""

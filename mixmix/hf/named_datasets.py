@@ -10,11 +10,11 @@ from typing import Any
 
 import datasets
 import numpy as np
-import torch
 from datasets.iterable_dataset import (
     ExamplesIterable,
     VerticallyConcatenatedMultiSourcesExamplesIterable,
 )
+from torch.utils.data import Subset
 
 from mixmix.data.groups import MAX_HELD_OUT, is_map_style
 from mixmix.data.streamed import HEAD, Streamed
@@ -83,7 +83,7 @@ def split_by_column(dataset: Any, column: str, known: Collection[str] = ()) -> N
     classes = getattr((getattr(dataset, "features", None) or {}).get(column), "names", None)
 
     def name_of(value: Any) -> str:
-        value = _to_python(value)
+        value = value.tolist() if hasattr(value, "tolist") else value
         if value is None or value == "" or (classes and value < 0):
             raise InputError(
                 f"A row has no {column!r} value. Fill in its source name, or remove the row."
@@ -102,8 +102,7 @@ def split_by_column(dataset: Any, column: str, known: Collection[str] = ()) -> N
             "source_column can split a stream only if it is a datasets.IterableDataset and "
             "`weights` lists every source. Otherwise, give a separate stream for each source."
         )
-    is_table = isinstance(dataset, datasets.Dataset)
-    if is_table:
+    if isinstance(dataset, datasets.Dataset):
         values = dataset.with_format("arrow")[column][:].to_pylist()
     else:
         values = [dataset[row][column] for row in range(len(dataset))]
@@ -115,10 +114,7 @@ def split_by_column(dataset: Any, column: str, known: Collection[str] = ()) -> N
             f"The column {column!r} has more than {MANY_SOURCES:,} values, mostly of one row each, "
             "so it looks like an id. Choose a column that names the source."
         )
-    return {
-        name: dataset.select(np.array(rows)) if is_table else torch.utils.data.Subset(dataset, rows)
-        for name, rows in sorted(rows_by_source.items())
-    }
+    return {name: subset(dataset, np.array(rows)) for name, rows in sorted(rows_by_source.items())}
 
 
 def _split_stream(
@@ -189,5 +185,6 @@ def has_rows(dataset: Any) -> bool:
     return is_dataset and len(dataset) > 0 and isinstance(dataset[0], Mapping)
 
 
-def _to_python(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else value
+def subset(dataset: Any, rows: np.ndarray) -> Any:
+    is_table = isinstance(dataset, datasets.Dataset)
+    return dataset.select(rows) if is_table else Subset(dataset, rows.tolist())

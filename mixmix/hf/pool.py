@@ -6,14 +6,13 @@ from typing import Any
 
 import datasets
 import numpy as np
-from torch.utils.data import ConcatDataset, Subset
+from torch.utils.data import ConcatDataset
 
 from mixmix.errors import warn
 from mixmix.hf.example_checks import special_tokens
-from mixmix.hf.named_datasets import Named
-from mixmix.hf.token_rows import is_quick_to_read, token_rows
+from mixmix.hf.named_datasets import Named, subset
+from mixmix.hf.token_rows import examples_of, is_quick_to_read
 from mixmix.pools.judging import SURPLUS, group_rows, is_pool
-from mixmix.readers.record_forms import TokenIds
 
 
 def selected_sources(trainer: Any, sources: Named, targets: Named) -> Named:
@@ -28,10 +27,10 @@ def selected_sources(trainer: Any, sources: Named, targets: Named) -> Named:
         return sources
     from mixmix.pools.selection import select_rows, warn_if_far  # pandas is slow to import
 
-    rows = [row for dataset in sources.values() for row in _examples(dataset)]
+    rows = [row for dataset in sources.values() for row in examples_of(dataset)]
     run = args.max_steps * trainer.get_total_train_batch_size(args)
     budget = SURPLUS * run if args.max_steps > 0 else len(rows)  # an epoch needs every row
-    wanted = {name: _examples(dataset) for name, dataset in targets.items()}
+    wanted = {name: examples_of(dataset) for name, dataset in targets.items()}
     found = select_rows(rows, wanted, budget, special=special_tokens(trainer.processing_class))
     if not len(chosen := np.sort(found.rows)):
         return sources
@@ -43,12 +42,7 @@ def selected_sources(trainer: Any, sources: Named, targets: Named) -> Named:
     )
     if args.should_log:
         print(f"Selected {len(chosen):,} of {len(rows):,} rows, in the groups {', '.join(groups)}.")
-    if all(isinstance(each, datasets.Dataset) for each in sources.values()):
-        whole = datasets.concatenate_datasets(list(sources.values()))
-        return {name: whole.select(chosen[places]) for name, places in groups.items()}
-    joined: Any = ConcatDataset(sources.values())
-    return {name: Subset(joined, chosen[places].tolist()) for name, places in groups.items()}
-
-
-def _examples(dataset: Any) -> list[TokenIds]:
-    return [example for rows in token_rows(dataset) for example in rows.examples()]
+    are_tables = all(isinstance(each, datasets.Dataset) for each in sources.values())
+    join: Any = datasets.concatenate_datasets if are_tables else ConcatDataset
+    whole = join(list(sources.values()))
+    return {name: subset(whole, chosen[places]) for name, places in groups.items()}

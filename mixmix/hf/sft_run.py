@@ -8,8 +8,7 @@ from typing import Any
 
 from mixmix.corpus.rendering import Renderer, stop_also_at
 from mixmix.corpus.tokenizer_files import wrap_tokenizer
-from mixmix.errors import InputError, suggest, warn
-from mixmix.hf.example_checks import warn_of_unused
+from mixmix.errors import InputError, listed, suggest, warn
 from mixmix.hf.named_datasets import first_row
 from mixmix.hf.parent import override_attributes
 from mixmix.hf.sft_examples import SftSet, counts_prompts, is_stock, rendered
@@ -116,7 +115,8 @@ class SftRun:
         parts = set(one.unused_parts(self.renderer if is_templated else None))
         if one.has_marks and (not self.renders or (self.renderer and self.renderer.counts_prompts)):
             parts.add("the marks that exclude an answer from the loss")
-        warn_of_unused(what, parts)
+        if parts:
+            warn(f"Not used in the conversations of {what}: {listed(sorted(parts), most=12)}.")
         return SetAccount(
             forms=sorted({str(example.form) for example in one.sample}) or [str(one.form)],
             unused={name for example in one.sample for name in example.unused_fields()},

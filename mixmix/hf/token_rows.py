@@ -39,14 +39,18 @@ def token_rows(dataset: Any) -> Iterator[Rows]:
         names = [name for name in (column, "labels", "attention_mask") if name in row]
         for table in dataset.select_columns(names).with_format("arrow").iter(_ROWS_AT_ONCE):
             yield _arrow_rows(table, column)
-    elif row and len(_tokens_of(row, column)):
+    elif row and len(_tokens_of(row)):
         for first in range(0, len(dataset), _ROWS_AT_ONCE):
             places = range(first, min(first + _ROWS_AT_ONCE, len(dataset)))
             yield python_rows([dataset[place] for place in places])
 
 
+def examples_of(dataset: Any) -> list[TokenIds]:
+    return [example for rows in token_rows(dataset) for example in rows.examples()]
+
+
 def python_rows(rows: Sequence[Mapping[str, Any]]) -> Rows:
-    return Rows.of([_tokens_of(row, token_column(row)) for row in rows])
+    return Rows.of([_tokens_of(row) for row in rows])
 
 
 def token_column(row: Mapping[str, Any]) -> str | None:
@@ -92,7 +96,7 @@ def question_keys(dataset: Any) -> np.ndarray | None:
 
 
 def _row_key(row: Mapping[str, Any]) -> bytes:
-    return _tokens_of(row, token_column(row)).tobytes()
+    return _tokens_of(row).tobytes()
 
 
 def _is_arrow(dataset: Any) -> bool:
@@ -128,8 +132,8 @@ def _marked(tokens: np.ndarray, labels: Any) -> np.ndarray:
     return np.where(np.asarray(labels) == PAD, ~tokens, tokens)
 
 
-def _tokens_of(row: Mapping[str, Any], column: str | None) -> np.ndarray:
-    if column:
+def _tokens_of(row: Mapping[str, Any]) -> np.ndarray:
+    if column := token_column(row):
         tokens, mask = np.asarray(row[column], np.int64), row.get("attention_mask", ())
         tokens = _marked(tokens, row.get("labels"))
         return tokens[np.asarray(mask) != 0] if np.shape(mask) == tokens.shape else tokens
