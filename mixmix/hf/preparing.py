@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import datasets
 
-from mixmix.corpus.rendering import Renderer
 from mixmix.data.groups import is_map_style
 from mixmix.errors import InputError, warn
 from mixmix.hf import trl_formats
@@ -92,16 +91,11 @@ class Preparation:
                 "`fields` only applies to an SFT trainer that tokenises its own data, with no "
                 "formatting_func. Remove it."
             )
-        self._sft = SftRun(args, fields)
+        self.sft = SftRun(args, fields)
         self._has_images = self._is_checked = False
         self._behind: list[tuple[Any, Sets]] = []
         self._evaluation: Any = None
         self._prepare_again: Callable[..., Any] | None = None
-
-    @property
-    def renderer(self) -> Renderer | None:
-        """Renderer of an SFT run's conversations, if it has any."""
-        return self._sft.renderer
 
     def train_dataset(self, sets: Sets) -> Any:
         """Return the `train_dataset` to pass to the parent's `__init__`."""
@@ -115,7 +109,7 @@ class Preparation:
             return datasets.DatasetDict(sets.sources)
         self._has_images = self._is_trl and any(map(trl_formats.has_images, sets.sources.values()))
         if self._has_images:
-            sets = Sets(*map(trl_formats.with_images, sets))
+            sets = sets.each(lambda _, one: trl_formats.with_images(one))
 
         # TRL sets up its chat template and checks its settings from the one source that it sees.
         def suitability(name: str) -> tuple[bool, bool]:
@@ -134,37 +128,35 @@ class Preparation:
             return None
         named = given if isinstance(given, Mapping) else {"eval_dataset": given}
         named = {str(n): self._convert(str(n), each, HELD_OUT) for n, each in named.items()}
-        self._evaluation = named = trl_formats.with_images(named) if self._has_images else named
+        if self._has_images:
+            named = {name: trl_formats.with_images(each) for name, each in named.items()}
+        self._evaluation = named
         return as_dataset_dict(named) if isinstance(given, Mapping) else named["eval_dataset"]
 
     def during_parents_init(self, tokenizer: Any) -> AbstractContextManager[None]:
-        return nullcontext() if self._has_images else self._sft.without_trls_checks(tokenizer)
+        return nullcontext() if self._has_images else self.sft.without_trls_checks(tokenizer)
 
     def prepared_sets(self, sets: Sets) -> Sets:
         """Return the sources and targets as the parent's `__init__` left them, after checks."""
         trainer, sets = self._trainer, self._parents_sets(sets)
         if self._is_checked:
-            self._sft.finish(trainer.model)
+            self.sft.finish(trainer.model)
             return sets
-        self._sft.choose_rule(trainer.args, trainer.processing_class, can_render=False)
+        self.sft.choose_rule(trainer.args, trainer.processing_class, can_render=False)
         held_out = held_out_sets(sets.targets, trainer.eval_dataset)
         sources = self._overlap(sets.sources, held_out, trainer.processing_class)
         self._account(sets, getattr(trainer.args, "max_length", None), None)
         return Sets(sources, sets.targets)
 
-    def as_release_0_3_prepared(self) -> dict[str, Any] | None:
+    def as_release_0_3_prepared(self) -> Named:
         """Tokenise each set as TRL would on its own, to resume a checkpoint of an earlier release.
 
-        Return the sets by their words, or None if they are already so.
+        Return the sets by their words, or none of them if they are already so.
         """
-        if not (self._sft.renders and self._prepare_again):
-            return None
-        sets = {what: replace(one, version=3) for what, one in self._sft.sets.items()}
+        if not (self.sft.renders and self._prepare_again):
+            return {}
+        sets = {what: replace(one, version=3) for what, one in self.sft.sets.items()}
         return {what: self._prepare_again(what, one.in_trl_form()) for what, one in sets.items()}
-
-    @property
-    def joins_pairs(self) -> bool:
-        return self._sft.joins_pairs
 
     def _parents_sets(self, sets: Sets) -> Sets:
         trainer, made = self._trainer, self._trainer.train_dataset
@@ -201,7 +193,7 @@ class Preparation:
                 return call()
             name = given.get("dataset_name", "eval_dataset")
             dataset = self._convert(name, given["dataset"], HELD_OUT)
-            tokens = self._sft.tokens(name, dataset, given["args"].dataset_num_proc)
+            tokens = self.sft.tokens(name, dataset, given["args"].dataset_num_proc)
             return self._prepare_one(call, given, name, dataset if tokens is None else tokens)
         if is_trls_own:
             sets = self._tokenised_and_checked(call, given, sets)
@@ -213,11 +205,11 @@ class Preparation:
     def _tokenised_and_checked(self, call: Callable[..., Any], given: Named, sets: Sets) -> Sets:
         """Tokenise an SFT run's sets, and check them before TRL truncates and packs them."""
         args, tokenizer = given["args"], given["processing_class"]
-        self._sft.choose_rule(args, tokenizer, can_render=True)
+        self.sft.choose_rule(args, tokenizer, can_render=True)
 
         def tokenised(name: str, dataset: Any, answers_only: bool = False) -> Any:
             with args.main_process_first():
-                tokens = self._sft.tokens(name, dataset, args.dataset_num_proc, answers_only)
+                tokens = self.sft.tokens(name, dataset, args.dataset_num_proc, answers_only)
             if tokens is not None:
                 return tokens
             with override_attributes(args, max_length=None, shuffle_dataset=False):
@@ -243,10 +235,10 @@ class Preparation:
 
         def account(words: str, name: str, dataset: Any) -> SetAccount:
             what = words.format(name)
-            is_read = what in self._sft.sets
-            found = self._sft.account(what) if is_read else column_account(self._trainer, dataset)
+            is_read = what in self.sft.sets
+            found = self.sft.account(what) if is_read else column_account(self._trainer, dataset)
             found = count_tokens(found, dataset, limit)
-            if is_read and self._sft.sets[what].conversations:
+            if is_read and self.sft.sets[what].conversations:
                 check_answers(what, found, max_length)
             return found._replace(removed=self._overlap.removed.get(name, 0) * (words == SOURCE))
 
@@ -289,7 +281,7 @@ class Preparation:
             unused = [key for key, value in row.items() if key == self._column or value is None]
             return dataset.remove_columns(unused) if unused and self._column else dataset
         dataset = trl_formats.without_empty_columns(dataset)
-        return self._sft.read(what.format(name), name, dataset) if self._converts else dataset
+        return self.sft.read(what.format(name), name, dataset) if self._converts else dataset
 
     def _stand_in(self, sets: Sets) -> Any:
         """Return a copy of the lead source whose dataset methods transform all of `sets`."""
@@ -297,16 +289,13 @@ class Preparation:
         if isinstance(stand_in, datasets.Dataset | datasets.IterableDataset):
             stand_in = copy.copy(stand_in)  # a copied stream shares `__dict__`, so replace that too
             stand_in.__dict__ = vars(stand_in) | {
-                step: self._on_each(sets, step) for step in DATASET_METHODS
+                step: partial(self._on_each, sets, step) for step in DATASET_METHODS
             }
         self._behind.append((stand_in, sets))
         return stand_in
 
-    def _on_each(self, sets: Sets, step: str) -> Callable[..., Any]:
-        def on_each(*arguments: Any, **named: Any) -> Any:
-            return self._stand_in(sets.each(lambda _, one: getattr(one, step)(*arguments, **named)))
-
-        return on_each
+    def _on_each(self, sets: Sets, step: str, /, *arguments: Any, **named: Any) -> Any:
+        return self._stand_in(sets.each(lambda _, one: getattr(one, step)(*arguments, **named)))
 
     def _sets_behind(self, dataset: Any) -> Sets | None:
         """Return the datasets that a stand-in represents, or None if `dataset` is no stand-in."""

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
 from mixmix.corpus.rendering import Renderer, stop_also_at
@@ -32,7 +32,6 @@ class SftRun:
         self.renderer: Renderer | None = None
         """Set by `choose_rule`, if there are conversations. It is also used to inspect them."""
         self.renders = self._assistant_only = False
-        self.stop_token: int | None = None
 
     def read(self, what: str, name: str, dataset: Any) -> Any:
         """Add a dataset to the run, and return it in a form that TRL reads."""
@@ -49,23 +48,20 @@ class SftRun:
         self.sets[what] = SftSet(name, dataset, text_field, names)
         return self.sets[what].in_trl_form()
 
-    @contextmanager
-    def without_trls_checks(self, tokenizer: Any) -> Iterator[None]:
+    def without_trls_checks(self, tokenizer: Any) -> AbstractContextManager[None]:
         """Hide `assistant_only_loss` from the parent's `__init__`, unless TRL will tokenise.
 
         TRL refuses it for data and templates that need no special care here.
         """
         self._assistant_only = getattr(self._args, "assistant_only_loss", False)
         if self._assistant_only and not self._leaves_it_to_trl(tokenizer):
-            with override_attributes(self._args, assistant_only_loss=False):
-                yield
-        else:
-            yield
+            return override_attributes(self._args, assistant_only_loss=False)
+        return nullcontext()
 
     def choose_rule(self, args: Any, tokenizer: Any, can_render: bool) -> None:
         """Decide how conversations become tokens, once the parent has set up its tokenizer."""
         sets = self.sets.values()
-        if not any(one.conversations for one in sets):
+        if not self._chats:
             return
         own = getattr(tokenizer, "tokenizer", tokenizer)
         template = (self._assistant_only and _training_template(tokenizer)) or None
@@ -78,20 +74,18 @@ class SftRun:
         if self.renders:
             # The saved model must be prompted, and must stop, as it was taught.
             tokenizer.chat_template = tokenizer.chat_template or wrapped.chat_template
-            self.stop_token = self.renderer.end_of_turn()
         elif not (is_stock(sets) or self._assistant_only):
             self._warn_of_differences()
 
     @property
     def joins_pairs(self) -> bool:
         """True if TRL joins the run's prompts and completions as plain text, with no template."""
-        forms = {one.form for one in self.sets.values() if one.conversations}
-        return forms == {"text pairs"} and not self.renders
+        return {one.form for one in self._chats} == {"text pairs"} and not self.renders
 
     def finish(self, model: Any) -> None:
         """Make the model stop at the token that ends its answers."""
-        if self.renders and getattr(model, "generation_config", None):
-            stop_also_at(model, self.stop_token)
+        if self.renders and self.renderer and getattr(model, "generation_config", None):
+            stop_also_at(model, self.renderer.end_of_turn())
 
     def tokens(
         self, name: str, dataset: Any, processes: int | None, answers_only: bool = False
@@ -122,8 +116,12 @@ class SftRun:
             unused={name for example in one.sample for name in example.unused_fields()},
         )
 
+    @property
+    def _chats(self) -> list[SftSet]:
+        return [one for one in self.sets.values() if one.conversations]
+
     def _leaves_it_to_trl(self, tokenizer: Any) -> bool:
-        forms = {one.form for one in self.sets.values() if one.conversations}
+        forms = {one.form for one in self._chats}
         if not is_stock(self.sets.values()) or not forms:
             return not forms
         if forms == {"text pairs"}:
@@ -134,7 +132,7 @@ class SftRun:
         return bool(tokenizer.chat_template) and not needs_tags
 
     def _warn_of_differences(self) -> None:
-        if len({one.has_prompts for one in self.sets.values() if one.conversations}) > 1:
+        if len({one.has_prompts for one in self._chats}) > 1:
             warn(
                 "This trainer tokenises each form in its own way: prompts count in the loss for "
                 "`messages`, and not for prompts and completions. Give all the datasets one form, "

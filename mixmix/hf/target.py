@@ -81,7 +81,7 @@ def is_sharded(trainer: Any) -> bool:
 
 def _answerer(trainer: Any, model: Any) -> Answerer:
     holder = trainer.processing_class or getattr(trainer.data_collator, "tokenizer", None)
-    tokenizer, renderer = getattr(holder, "tokenizer", holder), trainer._preparation.renderer
+    tokenizer, renderer = getattr(holder, "tokenizer", holder), trainer._preparation.sft.renderer
     configured: Any = getattr(getattr(model, "generation_config", None), "eos_token_id", None)
     ends = [*np.ravel(configured).tolist(), getattr(tokenizer, "eos_token_id", None)]
     ends.append(renderer and renderer.end_of_turn())

@@ -202,7 +202,7 @@ class MixMaxTrainerMixin(_Parent):
         }
         shows_progress = not self.args.disable_tqdm
         keeper = Keeper(keep, max_drift, self.processing_class, None, None, shows_progress)
-        keeper.joins_pairs = preparation.joins_pairs
+        keeper.joins_pairs = preparation.sft.joins_pairs
         self._stages = MixMaxStages(self, settings, is_fine_tuning, keeper, self._target)
         self._stages.has_users_weights = weights is not None
         data_settings = DataSettings(weights, unit, holdout, single_source_batches, may_select)

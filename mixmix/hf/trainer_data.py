@@ -65,9 +65,7 @@ class TrainerData:
             self.release = release or self.release
             self._build_sampler()
 
-    def prepare_run(
-        self, saved: Mapping[str, Any] | None, older_sets: Callable[[], Named | None]
-    ) -> None:
+    def prepare_run(self, saved: Mapping[str, Any] | None, older_sets: Callable[[], Named]) -> None:
         """Bring the sampler up to date for a new run, or for the one that `saved` is the state of.
 
         A resumed run reads its data as its own release did. `older_sets` gives that of 0.3.
@@ -78,13 +76,13 @@ class TrainerData:
             self._replace_sets(older_sets())
         self.rebuild_if_changed(release)
 
-    def _replace_sets(self, by_words: Named | None) -> None:
+    def _replace_sets(self, by_words: Named) -> None:
         """Replace the datasets that `by_words` has, by the words that name them in a message."""
         trainer = self._trainer
         kinds = {SOURCE: trainer.train_dataset, TARGET: self.targets, HELD_OUT: self._eval_sets()}
         for words, named in kinds.items():
             for name in named:
-                named[name] = (by_words or {}).get(words.format(name), named[name])
+                named[name] = by_words.get(words.format(name), named[name])
 
     def add_targets(self, choice: RecipeChoice) -> None:
         """Make the next run draw from the targets too, on the schedule of the chosen recipe."""

@@ -9,7 +9,7 @@ from typing import Any
 import datasets
 from torch.utils.data import Subset
 
-from mixmix.hf.named_datasets import Named, first_row
+from mixmix.hf.named_datasets import first_row
 
 FORMAT_COLUMNS = (
     *("text", "messages", "conversations", "prompt", "completion", "chosen", "rejected"),
@@ -63,26 +63,18 @@ def without_turns(dataset: Any) -> Any:
     return dataset.map(_as_plain_text, features=features)
 
 
-def with_images(named: Named) -> Named:
-    """Give every row of every dataset an `images` list, which may be empty.
+def with_images(dataset: Any) -> Any:
+    """Give every row an `images` list, which may be empty.
 
     If any source has images, TRL uses its image collator for all of them.
     """
-    converted = {}
-    for name, dataset in named.items():
-        row = first_row(dataset)
-        if row and (row.get("images") is None or "image" in row):
-            features_kept = dataset.features and {
-                k: v for k, v in dataset.features.items() if k != "image"
-            }
-            images = {"images": datasets.List(datasets.Image())}
-            dataset = dataset.map(
-                _images_listed,
-                remove_columns=["image"] if "image" in row else None,
-                features=features_kept and datasets.Features(features_kept | images),
-            )
-        converted[name] = dataset
-    return converted
+    row = first_row(dataset)
+    if not row or (row.get("images") is not None and "image" not in row):
+        return dataset
+    kept = dataset.features and {k: v for k, v in dataset.features.items() if k != "image"}
+    features = kept and datasets.Features(kept | {"images": datasets.List(datasets.Image())})
+    removed = ["image"] if "image" in row else None
+    return dataset.map(_images_listed, remove_columns=removed, features=features)
 
 
 def has_images(dataset: Any) -> bool:
