@@ -48,6 +48,8 @@ class DataSettings(NamedTuple):
     single_source_batches: bool | None
     may_select: bool
     """True if a target may choose the rows, because the user has named no source or very many."""
+    release: str = "0.4"
+    """Release whose way of splitting and batching applies. A resumed run keeps its own."""
 
 
 class TrainerSampler(MixMaxSampler):
@@ -60,16 +62,10 @@ class TrainerSampler(MixMaxSampler):
     _stream_kind = TrainerStream
 
     def __init__(
-        self,
-        trainer: Any,
-        loader: ParentLoader,
-        train: Named,
-        held_out: Named,
-        settings: DataSettings,
-        release: str,
+        self, loader: ParentLoader, train: Named, held_out: Named, settings: DataSettings
     ) -> None:
-        args, self._trainer, self.loader = trainer.args, trainer, loader
-        self.release = release
+        trainer, args, release = loader.trainer, loader.trainer.args, settings.release
+        self._trainer, self.loader, self.release = trainer, loader, release
         # Ranks in one tensor-parallel or context-parallel group read the same batches.
         group_size = trainer.get_tp_size() * trainer.get_cp_size()
         self._own_ranks = Ranks(args.process_index // group_size, args.world_size // group_size)

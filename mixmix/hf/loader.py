@@ -55,8 +55,8 @@ class ParentLoader:
             checkpoint of release 0.2.
     """
 
-    def __init__(self, trainer: Any, build: Callable[[], Any], groups_rows: bool = True) -> None:
-        self._trainer, self._build, self.groups_rows = trainer, build, groups_rows
+    def __init__(self, trainer: Any, build: Callable[[], Any], groups_rows: bool) -> None:
+        self.trainer, self._build, self.groups_rows = trainer, build, groups_rows
         self.labels = LabelChecks(trainer)
         self._strategy = trainer.args.train_sampling_strategy if groups_rows else "random"
         if self._strategy == "batch_rebalance":
@@ -110,7 +110,7 @@ class ParentLoader:
 
     def can_collate(self, collate: Collate, first: Any, second: Any) -> bool:
         """Return False if two examples cannot share a batch, as when their choice counts differ."""
-        if first is second or self._trainer._train_batch_size == 1:
+        if first is second or self.trainer._train_batch_size == 1:
             return True
         try:
             with seeded(0):  # both orders, since a collator may cut all rows to the first's shape
@@ -138,7 +138,7 @@ class ParentLoader:
 
     def _loader_for(self, dataset: Any) -> DataLoader:
         """Call the parent's `get_train_dataloader` on `dataset`, without accelerate's wrapping."""
-        trainer = self._trainer
+        trainer = self.trainer
         if inherits_from(trainer, "sentence_transformers"):
             dataset = as_table(dataset)
         with (
@@ -162,7 +162,7 @@ class ParentLoader:
 
     def _unsupported_error(self, cause: str) -> InputError:
         return InputError(
-            f"{type(self._trainer).__name__} does not support dataset mixing: {cause}. The mixture "
+            f"{type(self.trainer).__name__} does not support dataset mixing: {cause}. The mixture "
             "weights choose the examples, so do not override `get_train_dataloader` or its "
             "sampler."
         )

@@ -46,8 +46,6 @@ class TrainerData:
         self.settings, self.targets = settings, targets
         self._split_off: Named = {}
         self._overlap = overlap
-        self.release = "0.4"
-        """Release whose way of splitting and batching applies. A resumed run keeps its own."""
         self._build_sampler()
 
     def rebuild_if_changed(self, release: str | None = None) -> None:
@@ -60,9 +58,9 @@ class TrainerData:
             held_out = held_out_sets(self.targets, given)
             sources = self._overlap(trainer.train_dataset, held_out, trainer.processing_class)
             trainer.train_dataset = as_dataset_dict(sources)
-        has_new_release = release not in (None, self.release)
+        has_new_release = release not in (None, self.settings.release)
         if has_new_data or has_new_release or collator is not old_collator or values != old_values:
-            self.release = release or self.release
+            self.settings = self.settings._replace(release=release or self.settings.release)
             self._build_sampler()
 
     def prepare_run(self, saved: Mapping[str, Any] | None, older_sets: Callable[[], Named]) -> None:
@@ -72,7 +70,7 @@ class TrainerData:
         """
         release = "0.4" if saved is None else saved.get("data_release")
         release = release or ("0.3" if saved and saved.get("groups_rows") else "0.2")
-        if release != "0.4" and self.release == "0.4":
+        if release != "0.4" and self.settings.release == "0.4":
             self._replace_sets(older_sets())
         self.rebuild_if_changed(release)
 
@@ -89,25 +87,19 @@ class TrainerData:
         target, sources = self._stages.target, self.sources
         assert target.used is not None and target.judged is not None and choice.weights
         sources.load_state_dict(self._unread)  # the search, or an earlier run, has read its streams
-        train, held_out = (
-            sources.train.joined(target.used),
-            sources.validation.joined(target.judged),
-        )
-        sets = train.as_datasets(), held_out.as_datasets()
+        train = sources.train.joined(target.used).as_datasets()
+        held_out = sources.validation.joined(target.judged).as_datasets()
         settings = self.settings._replace(weights=None)
         with warnings.catch_warnings(action="ignore", category=MixmixWarning):  # given already
-            self.sampler: TrainerSampler = TrainerSampler(
-                self._trainer, self.sources.loader, *sets, settings, self.release
-            )
-        self.sources.mixture = choice.weights
-        self._stages.use_recipe(
-            self.sampler, schedule_of(choice.recipe, choice.weights, self.sampler)
-        )
+            self.sampler: TrainerSampler = TrainerSampler(sources.loader, train, held_out, settings)
+        sources.mixture = choice.weights
+        schedule = schedule_of(choice.recipe, choice.weights, self.sampler)
+        self._stages.use_recipe(self.sampler, schedule)
 
     def _build_sampler(self) -> None:
-        trainer = self._trainer
+        trainer, settings = self._trainer, self.settings
         sources = {str(name): each for name, each in trainer.train_dataset.items()}
-        if self.settings.may_select and self.release > "0.3":
+        if settings.may_select and settings.release > "0.3":
             sources = selected_sources(trainer, sources, self.targets)
         # Automatic splits are not reused: they are split again from the current sources.
         held_out = {
@@ -115,10 +107,8 @@ class TrainerData:
             for name, each in self._eval_sets().items()
             if name in sources and name not in self._split_off
         }
-        loader = ParentLoader(trainer, self._build_loader, groups_rows=self.release != "0.2")
-        self.sources: TrainerSampler = TrainerSampler(
-            trainer, loader, sources, held_out, self.settings, self.release
-        )
+        loader = ParentLoader(trainer, self._build_loader, groups_rows=settings.release != "0.2")
+        self.sources: TrainerSampler = TrainerSampler(loader, sources, held_out, settings)
         """Sampler of the sources. It is also `sampler`, unless a run trains on the targets too."""
         self.sampler = self.sources
         self._set_first_weights()
