@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 import transformers
 from accelerate.utils import patch_environment
@@ -20,6 +19,7 @@ from mixmix.hf.likelihood import LabelLosses
 from mixmix.hf.parent import override_attributes
 from mixmix.search.answers import Answerer
 from mixmix.search.short_fine_tunes import Tuning
+from mixmix.training.keep.generation import end_tokens
 from mixmix.training.kernels import architecture
 
 _HEADS = (
@@ -40,37 +40,34 @@ def search_tuning(trainer: Any, search_model: Any, users_optimizer: Any) -> Iter
             "copy. Set search_model to a smaller model of the same family."
         )
     model = trainer.model if uses_own_model else _load_search_model(trainer.model, search_model)
-    if (
-        uses_own_model
-        and (args.bf16_full_eval or args.fp16_full_eval)
-        and not trainer.is_model_parallel
-    ):
+    is_full_eval = args.bf16_full_eval or args.fp16_full_eval
+    if uses_own_model and is_full_eval and not trainer.is_model_parallel:
         model.to(args.device)  # with these settings the Trainer moves it only when it trains
-    original_device = next(model.parameters()).device
     # With packing the collator joins all rows into one, so pass one row at a time.
     is_packed = "seq_lengths" in getattr(trainer, "_signature_columns", ()) and args.packing
     # transformers does not know that GPT-2, among others, shifts its labels.
     is_shifted = trainer._loss_shifts_labels or architecture.is_language_model(model)
-    with _activation_checkpointing(model, args):
-        try:
-            yield Tuning(
-                model if uses_own_model else model.to(args.device),
-                LabelLosses(model, is_shifted, trainer.accelerator.autocast),
-                _answerer(trainer, model),
-                partial(
-                    _new_optimizer, trainer, model, users_optimizer if uses_own_model else None
-                ),
-                step_examples=trainer.get_total_train_batch_size(args),
-                device_examples=1 if is_packed else args.per_device_train_batch_size,
-                scoring_examples=args.per_device_train_batch_size,
-                max_grad_norm=args.max_grad_norm,
-                scales_loss=args.fp16,
-                is_regression=_is_regression(model),
-                keeps_sources_apart=trainer._sampler.stream.keeps_sources_apart,
-            )
-        finally:
-            if not uses_own_model:
-                model.to(original_device)
+    with ExitStack() as on_exit:
+        # The Trainer itself enables this only when training starts, which is after the search.
+        if args.activation_checkpointing and not model.is_activation_checkpointing:
+            model.activation_checkpointing_enable({"use_reentrant": False})
+            on_exit.callback(model.activation_checkpointing_disable)
+        if not uses_own_model:
+            on_exit.callback(model.to, next(model.parameters()).device)
+            model.to(args.device)
+        yield Tuning(
+            model,
+            LabelLosses(model, is_shifted, trainer.accelerator.autocast),
+            _answerer(trainer, model),
+            partial(_new_optimizer, trainer, model, users_optimizer if uses_own_model else None),
+            step_examples=trainer.get_total_train_batch_size(args),
+            device_examples=1 if is_packed else args.per_device_train_batch_size,
+            scoring_examples=args.per_device_train_batch_size,
+            max_grad_norm=args.max_grad_norm,
+            scales_loss=args.fp16,
+            is_regression=_is_regression(model),
+            keeps_sources_apart=trainer._sampler.stream.keeps_sources_apart,
+        )
 
 
 def is_sharded(trainer: Any) -> bool:
@@ -82,15 +79,12 @@ def is_sharded(trainer: Any) -> bool:
 def _answerer(trainer: Any, model: Any) -> Answerer:
     holder = trainer.processing_class or getattr(trainer.data_collator, "tokenizer", None)
     tokenizer, renderer = getattr(holder, "tokenizer", holder), trainer._preparation.sft.renderer
-    configured: Any = getattr(getattr(model, "generation_config", None), "eos_token_id", None)
-    ends = [*np.ravel(configured).tolist(), getattr(tokenizer, "eos_token_id", None)]
-    ends.append(renderer and renderer.end_of_turn())
     return Answerer(
         model,
         trainer.accelerator.autocast,
         trainer.args.per_device_train_batch_size,
         partial(_decode, tokenizer) if hasattr(tokenizer, "decode") else None,
-        {token for token in ends if token is not None},
+        end_tokens(model, tokenizer, renderer.end_of_turn() if renderer else None),
         renderer.answer_marker() if renderer else (),
     )
 
@@ -183,31 +177,11 @@ def _new_optimizer(trainer: Any, model: Any, users_optimizer: Any) -> torch.opti
     if users_optimizer is not None:
         groups = [g | {"lr": g.get("initial_lr", g["lr"])} for g in users_optimizer.param_groups]
         return type(users_optimizer)(groups)
-    original = trainer.model, trainer.optimizer
-    trainer.model, trainer.optimizer = model, None
-    try:
+    with override_attributes(trainer, model=model, optimizer=None):
         optimizer = trainer.create_optimizer()
-        if getattr(optimizer, "is_paged", False):  # bitsandbytes never frees paged state
-            optimizer.is_paged = False
-        return optimizer
-    finally:
-        trainer.model, trainer.optimizer = original
-
-
-@contextmanager
-def _activation_checkpointing(model: Any, args: Any) -> Iterator[None]:
-    """Enable activation checkpointing temporarily, if the training arguments ask for it.
-
-    The Trainer itself enables it only when training starts, which is after the search.
-    """
-    is_wanted = args.activation_checkpointing and not model.is_activation_checkpointing
-    if is_wanted:
-        model.activation_checkpointing_enable({"use_reentrant": False})
-    try:
-        yield
-    finally:
-        if is_wanted:
-            model.activation_checkpointing_disable()
+    if getattr(optimizer, "is_paged", False):  # bitsandbytes never frees paged state
+        optimizer.is_paged = False
+    return optimizer
 
 
 def _is_regression(model: Any) -> bool:

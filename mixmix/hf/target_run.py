@@ -129,9 +129,8 @@ class TargetRun:
             with self._tuning(self.search_model) as tuning:
                 self._choose(tuning, sampler, weights)
         self.scores = None
-        with self._exam() as found:
-            if found:
-                tuning, exam = found
+        if self._is_scoring_rank:
+            with self._exam() as (tuning, exam):
                 self.scores = exam.table(is_held_out=self.trains)
                 self.scores.add(BEFORE, exam.score(tuning))
                 if self.choice and self.choice.way != "alone":
@@ -145,9 +144,9 @@ class TargetRun:
         if not self.scores:
             return
         try:
-            with self._exam() as found:
-                if found:
-                    self.scores.add("mixmax", found[1].score(found[0]))
+            if self._is_scoring_rank:
+                with self._exam() as (tuning, exam):
+                    self.scores.add("mixmax", exam.score(tuning))
         except Exception as error:
             warn(f"The trained model could not be scored on the target: {first_line(error)}")
         self.scores = Ranks.of().broadcast(self.scores.if_it_has("mixmax"))
@@ -192,13 +191,14 @@ class TargetRun:
     def _tuning(self, search_model: Any) -> AbstractContextManager[Tuning]:
         return search_tuning(self.trainer, search_model, self.users_optimizer)
 
+    @property
+    def _is_scoring_rank(self) -> bool:
+        is_wanted = bool(self.judged and (self.search or self.choice))
+        return is_wanted and not is_sharded(self.trainer) and Ranks.of().rank == 0
+
     @contextmanager
-    def _exam(self) -> Iterator[tuple[Tuning, Exam] | None]:
-        """Yield the run's own model and the verdict's exam, or None if this rank does not score."""
-        is_wanted = self.judged and (self.search or self.choice)
-        if not is_wanted or is_sharded(self.trainer) or Ranks.of().rank:
-            yield None
-            return
+    def _exam(self) -> Iterator[tuple[Tuning, Exam]]:
+        """Yield the run's own model and the verdict's exam."""
         assert self.used is not None and self.judged is not None
         with self._tuning(None) as tuning:
             exam = Exam.of_sample(tuning, self.used, self.metric)

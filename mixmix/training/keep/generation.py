@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -62,14 +63,19 @@ class Sample(NamedTuple):
 
 def context_length(model: Any) -> int:
     """Return the model's maximum context length, or `sys.maxsize` if its config has none."""
-    return (
-        getattr(config_of(model).get_text_config(), "max_position_embeddings", None) or sys.maxsize
-    )
+    config = config_of(model).get_text_config()
+    return getattr(config, "max_position_embeddings", None) or sys.maxsize
 
 
 def is_chat_model(tokenizer: Any) -> bool:
     """Return True if the tokenizer has a chat template of its own, and not mixmix's plain one."""
     return PLAIN_TEMPLATE not in str(getattr(tokenizer, "chat_template", None) or PLAIN_TEMPLATE)
+
+
+def end_tokens(model: Any, tokenizer: Any, end_of_turn: int | None = None) -> list[int]:
+    configured: Any = getattr(getattr(model, "generation_config", None), "eos_token_id", None)
+    ends = [*np.ravel(configured).tolist(), getattr(tokenizer, "eos_token_id", None), end_of_turn]
+    return sorted({token for token in ends if token is not None})
 
 
 def continue_prompts(
@@ -175,7 +181,8 @@ class Writer:
         Reasoning that would fill a whole sample is closed halfway, so that an answer follows it.
         """
         length = min(length, context_length(self.model) - max(map(len, prompts), default=0))
-        samples = self._continue(prompts, length, self._end_tokens())
+        ends = end_tokens(self.model, self.tokenizer)
+        samples = self._continue(prompts, length, ends)
         if not may_reason(self.tokenizer):
             return samples
         close = self.tokenizer(f"\n{_END_THINK}", add_special_tokens=False)["input_ids"]
@@ -184,7 +191,7 @@ class Writer:
             half = one.tokens[: one.prompt + length // 2]
             if rest > 0 and self._is_reasoning(one.tokens) and self._is_reasoning(half):
                 closed[number] = half + close
-        answered = self._continue(list(closed.values()), rest, self._end_tokens())
+        answered = self._continue(list(closed.values()), rest, ends)
         for number, one in zip(closed, answered, strict=True):
             samples[number] = samples[number]._replace(tokens=one.tokens)
         return samples
@@ -220,13 +227,7 @@ class Writer:
         """Return True if every input to the model begins with the token `start`."""
         if self.tokenizer is not None:
             return self.tokenizer("a")["input_ids"][:1] == [start]
-        return start not in self._end_tokens()
-
-    def _end_tokens(self) -> list[int]:
-        configured = self.model.generation_config.eos_token_id
-        ends = [*(configured if isinstance(configured, list) else [configured])]
-        ends.append(getattr(self.tokenizer, "eos_token_id", None))
-        return sorted({token for token in ends if token is not None})
+        return start not in end_tokens(self.model, self.tokenizer)
 
 
 class _Drawing:
