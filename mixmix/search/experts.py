@@ -43,8 +43,10 @@ PROBE_EXAMPLES = 32
 SCORED_EXAMPLES = 200
 """Examples scored per target by default. Raised to twice an expert's examples if that is more."""
 
-Scores = dict[str, tuple[np.ndarray, np.ndarray]]
-"""Per-label losses and each label's example index, by target name."""
+Scored = tuple[np.ndarray, np.ndarray]
+"""Per-label losses, and each label's example index."""
+Scores = dict[str, Scored]
+"""Those of each target, by its name."""
 
 
 class Expert(NamedTuple):
@@ -83,8 +85,8 @@ def gather_evidence(
     targets: GroupedData,
     baseline: Vector,
     folder: Path,
-    target_examples: int | None = None,
-    shows_progress: bool = True,
+    target_examples: int | None,
+    shows_progress: bool,
 ) -> Evidence:
     """Train and score one expert per source, dividing the sources among the ranks.
 
@@ -126,15 +128,10 @@ class _Job:
         target_examples: int | None,
     ) -> None:
         self._tuning, self._data, self._targets, self._store = tuning, data, targets, store
-        length = int(
-            np.clip(round(data.budget.examples) * SHARE_OF_RUN, MIN_EXAMPLES, MAX_EXAMPLES)
-        )
+        share = round(data.budget.examples) * SHARE_OF_RUN
+        length = int(np.clip(share, MIN_EXAMPLES, MAX_EXAMPLES))
         self.found = Evidence(length)
-        most = target_examples or max(SCORED_EXAMPLES, 2 * length)
-        self._draws = {
-            name: _draw(group, scored_rows(size, most))
-            for group, (name, size) in enumerate(zip(targets.names, targets.sizes, strict=True))
-        }
+        self._draws = scored_draws(targets, target_examples or max(SCORED_EXAMPLES, 2 * length))
         self._keys = {name: self._hash(targets, draw) for name, draw in self._draws.items()}
 
     def prepare_warm_start(self, shares: Vector) -> None:
@@ -189,10 +186,9 @@ class _Job:
         """Draw a few rows of each source that the warm start skips, to measure side effects."""
         per_source = max(PROBE_EXAMPLES // len(groups), 1)
         first = (WARM_START_LENGTH + 1) * self.found.expert_examples + GAP_EXAMPLES
-        rows = [
-            self._data.stream.rows(group, first, per_source) for group in groups[:PROBE_EXAMPLES]
-        ]
-        return Draw(np.repeat(groups[:PROBE_EXAMPLES], per_source), np.concatenate(rows))
+        probed = groups[:PROBE_EXAMPLES]
+        rows = [self._data.stream.rows(group, first, per_source) for group in probed]
+        return Draw(np.repeat(probed, per_source), np.concatenate(rows))
 
     def _expert_rows(self, group: int) -> tuple[Draw, Draw | None]:
         """Return an expert's training rows, and held-out rows for measuring overfitting.
@@ -241,18 +237,16 @@ class _Job:
             found[name] = check_scores(name, *scores)
         return found
 
-    def _probe_scores(
-        self, model: str, load: Callable[[], None] = lambda: None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _probe_scores(self, model: str, load: Callable[[], None] = lambda: None) -> Scored:
         train, size = self._data.train, self._tuning.device_examples
         return self._cached_scores([model, self._probe_key], train, self._probe, size, load)
 
     def _cached_scores(
         self, key: list[str], groups: GroupedData, draw: Draw, size: int, load: Callable[[], None]
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> Scored:
         """Return cached scores, or else call `load`, score the model and cache that."""
 
-        def score() -> tuple[np.ndarray, np.ndarray]:
+        def score() -> Scored:
             load()
             self.found.scored += len(draw.rows)
             return self._tuning.score(groups, draw, size)
@@ -266,9 +260,12 @@ def scored_rows(size: int, most: int) -> Indices:
     return np.sort(Shuffle(size, 0).rows(0, min(size, most)))
 
 
-def check_scores(
-    target: str, losses: np.ndarray, rows: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def scored_draws(targets: GroupedData, most: int) -> dict[str, Draw]:
+    sizes = enumerate(zip(targets.names, targets.sizes, strict=True))
+    return {name: _draw(group, scored_rows(size, most)) for group, (name, size) in sizes}
+
+
+def check_scores(target: str, losses: np.ndarray, rows: np.ndarray) -> Scored:
     """Reject empty or non-finite target losses, and renumber the examples consecutively."""
     if not len(losses):
         raise InputError(

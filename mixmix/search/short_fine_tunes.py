@@ -71,9 +71,8 @@ class Tuning:
 
     def train(self, groups: GroupedData, draw: Draw, by_example: bool = False) -> float:
         """Train once on the drawn rows, in order, and return the mean number of labels per row."""
-        size, labels = min(max(len(draw.rows) // MIN_STEPS, 1), self.step_examples), []
-        for counts in self.steps(groups, draw, size, _short_rate, by_example):
-            labels.append(counts)
+        size = min(max(len(draw.rows) // MIN_STEPS, 1), self.step_examples)
+        labels = list(self.steps(groups, draw, size, _short_rate, by_example))
         return torch.stack(labels).sum().item() / len(draw.rows)
 
     def steps(
@@ -160,17 +159,14 @@ class Tuning:
             yield restore
 
     @contextmanager
-    def restored_after(self) -> Iterator[Callable[[], None]]:
-        """Restore the model's weights, gradients and modes, and the random state, on exit.
-
-        Yield a function that restores the weights before then.
-        """
+    def restored_after(self) -> Iterator[None]:
+        """Restore the model's weights, gradients and modes, and the random state, on exit."""
         gradients = {weight: weight.grad for weight in self.model.parameters()}
         python_state, numpy_state = random.getstate(), np.random.get_state()
         with self.snapshot() as restore, seeded(0), restoring_modes(self.model):
             self.model.zero_grad()
             try:
-                yield restore
+                yield
             finally:
                 restore()
                 random.setstate(python_state)

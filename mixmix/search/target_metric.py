@@ -140,9 +140,8 @@ class Exam:
                 by_target[name] = totals[places].sum() / max(sizes[places].sum(), 1)
             else:
                 pairs = [self._pair(outputs[at], self.questions[at].answer) for at in places]
-                by_target[name], totals[places] = self._measure(
-                    *map(list, zip(*pairs, strict=True))
-                )
+                answers, references = map(list, zip(*pairs, strict=True))
+                by_target[name], totals[places] = self._measure(answers, references)
         shown = outputs[:SHOWN_ANSWERS] if self._shows_answers else []
         answers = [str(self._text(one)) for one in shown]
         return Marks(by_target=by_target, totals=list(totals), sizes=list(sizes), answers=answers)

@@ -31,7 +31,7 @@ from mixmix.search.experts import (
     Evidence,
     check_scores,
     gather_evidence,
-    scored_rows,
+    scored_draws,
 )
 from mixmix.search.short_fine_tunes import Tuning
 
@@ -120,14 +120,10 @@ def search_for_targets(
         seconds=time.perf_counter() - started,
         experts_reused=found.experts_reused,
     )
-    mixture, search = Ranks.of().broadcast(
-        (Mixture(weights, data.names, interval=interval), search)
-    )
-    if (
-        search.contradicting
-        or search.unverified
-        or not (search.is_clear or search.compared_answers)
-    ):
+    mixture = Mixture(weights, data.names, interval=interval)
+    mixture, search = Ranks.of().broadcast((mixture, search))
+    is_unclear = not (search.is_clear or search.compared_answers)
+    if search.contradicting or search.unverified or is_unclear:
         warn(search.certainty())
     return mixture, search
 
@@ -141,10 +137,9 @@ def _by_answers(
     teach those answers.
     """
     most, budget = settings.target_examples or COMPARED_ROWS, data.budget
-    samples, asked = {}, {}
-    for group, (name, size) in enumerate(zip(targets.names, targets.sizes, strict=True)):
-        samples[name] = Draw(np.full(min(size, most), group), scored_rows(size, most))
-        asked[name] = _questions(tuning, targets, samples[name])
+    samples, asked = scored_draws(targets, most), {}
+    for name, draw in samples.items():
+        asked[name] = _questions(tuning, targets, draw)
         if not (all(all(one) for one in asked[name]) and are_classes(asked[name])):
             return None
     answers = {one.answer for questions in asked.values() for one in questions}
