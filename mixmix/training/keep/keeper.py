@@ -243,9 +243,8 @@ class Keeper:
     def _prepare(self, fit: RunningFit) -> None:
         """Plan the sample budget, build the kept sets, and record the starting loss."""
         data, ranks = fit.data, fit.ranks
-        batches = (
-            data.budget.examples / data.batch_size if fit.length < math.inf else _ASSUMED_LENGTH
-        )
+        has_end = fit.length < math.inf
+        batches = data.budget.examples / data.batch_size if has_end else _ASSUMED_LENGTH
         example_tokens = _example_tokens(data)
         self._batch_tokens = example_tokens * data.batch_size
         sizes = (self._batch_tokens / ranks.size, example_tokens, batches, fit.batches_per_step)
@@ -291,13 +290,16 @@ class Keeper:
 
     def _check(self, fit: RunningFit) -> dict[str, float]:
         """Measure held-out drift and the fall in loss, adjust the penalties, and return metrics."""
+        assert self.plan is not None
         with _running(fit) as model:
             divergences = self._divergences(model)
         drifts = {name: max(kl - self._rounding[name], 0.0) for name, kl in divergences.items()}
+        turns = self._batches / self.plan.stride / len(self._sets)
         for name, weight in self._weights.items():
             held_out_drift_gap = drifts[name] - float(weight.replayed)
             worst = max(drifts[name], *(check["drift"][name] for check in self.checks))
-            if self._replays(name, fit) > 1 or recomputes_activations(model):
+            passes = turns * fit.ranks.size / len(self._sets[name]["replayed"])
+            if passes > 1 or recomputes_activations(model):
                 # Memorised samples, or dropout, bias the drift on replayed batches.
                 weight.optimism = held_out_drift_gap
             elif worst > TOLERANCE * self.limit:
@@ -327,18 +329,11 @@ class Keeper:
         spaced = {}
         for name, count in self._gain_rows.items():
             if name in groups.names:
-                rows = np.arange(groups.size_of(name))
-                stride = max(len(rows) // count, 1)
-                spaced[name] = rows[::stride][:count]
+                size = groups.size_of(name)
+                spaced[name] = np.arange(0, size, max(size // count, 1))[:count]
         totals, tokens = fit.summed_losses(groups.select(spaced))
         shares = [self._gain_rows[name] for name in spaced]
         return float(np.average(totals / tokens.clip(1), weights=shares))
-
-    def _replays(self, name: str, fit: RunningFit) -> float:
-        """Return the number of passes made so far over a kept set's replay samples."""
-        assert self.plan is not None
-        turns = self._batches / self.plan.stride / len(self._sets)
-        return turns * fit.ranks.size / len(self._sets[name]["replayed"])
 
     def _remedy(self, name: str) -> str:
         """Return advice for a kept set whose drift ended above the limit."""

@@ -61,10 +61,9 @@ class SampleReader:
         # A long prompt loses its start, and a long answer loses its end.
         cut = max(prompt - (self.max_tokens - self.length), 0)
         kept = slice(cut, cut + self.max_tokens)
-        skipped = [
-            place for place in np.flatnonzero(~counts[kept]).tolist() if place > prompt - cut
-        ]
-        return [Sample(tokens[kept].tolist(), prompt - cut, tuple(skipped))]
+        masked = np.flatnonzero(~counts[kept]).tolist()
+        skipped = tuple(place for place in masked if place > prompt - cut)
+        return [Sample(tokens[kept].tolist(), prompt - cut, skipped)]
 
     def _joined(self, example: Any) -> TokenIds | None:
         """Tokenise a prompt and its completion as TRL does, if the run trains on that form."""
@@ -86,18 +85,14 @@ class SampleReader:
             ids = np.array(self.tokenizer(content, verbose=False)["input_ids"])
             return TokenIds(ids, np.ones(len(ids), bool))
         if not content.answers:  # the model answers the last question
-            turns = content.messages
-            content = content._replace(messages=turns[:-1] if _is_answered(turns) else turns)
+            if content.messages and content.messages[-1]["role"] == "assistant":
+                content = content._replace(messages=content.messages[:-1])
             if not (text := "".join(turn["content"] for turn in content.messages)):
                 raise BrokenRecordError("its prompt is empty. Remove it")
             if self.ignores_template or not self.tokenizer.chat_template:
                 ids = self._tokenise(text).ids  # a base model continues the bare text
                 return TokenIds(ids, np.zeros(len(ids), bool))
         return self.renderer.tokens([content])[0]
-
-
-def _is_answered(turns: list[Any]) -> bool:
-    return bool(turns) and turns[-1]["role"] == "assistant"
 
 
 def _content(example: Any) -> str | Conversation | TokenIds:

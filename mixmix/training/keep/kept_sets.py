@@ -113,15 +113,12 @@ class SetMaker:
             file = self.cache / f"{self._fingerprint(given)}.pt"
             stored = load_cached(file, FORMAT_VERSION, ["replayed", "held_out"])
             (is_missing,) = self.ranks.any([stored is None], computing_device(self.model))
-            if (
-                stored
-                and not is_missing
-                and self._predicts(stored["replayed"] + stored["held_out"])
-            ):
-                return KeptSet(replayed=stored["replayed"], held_out=stored["held_out"])
-            made = self._record_predictions(
-                name, self._answer_and_batch(name, given or self._own_samples(name))
-            )
+            if stored and not is_missing:
+                replayed, held_out = stored["replayed"], stored["held_out"]
+                if self._predicts(replayed + held_out):
+                    return KeptSet(replayed=replayed, held_out=held_out)
+            batches = self._answer_and_batch(name, given or self._own_samples(name))
+            made = self._record_predictions(name, batches)
         if self.ranks.rank == 0:
             with suppress(OSError):  # the cache is optional
                 save_cached(file, FORMAT_VERSION, {"model": str(self.model.name_or_path), **made})
@@ -208,16 +205,14 @@ class SetMaker:
         first = list(islice(rows, round(plan.held_out / HELD_OUT_SHARE)))
         size = count_tokens(self.collate(first)) / len(first) if first else 1
         found = first + list(islice(rows, math.ceil(plan.pool_tokens / size)))
-        replayed, held_out = (
-            [
-                self._batch(self.collate(rows))
-                for rows in _in_batches(part, plan.batch_tokens / size)
-            ]
-            for part in _split(name, found, plan.held_out)
+        parts, batch_size = _split(name, found, plan.held_out), plan.batch_tokens / size
+        return Parts(
+            [self._batch(rows) for rows in _in_batches(parts.replayed, batch_size)],
+            [self._batch(rows) for rows in _in_batches(parts.held_out, batch_size)],
         )
-        return Parts(replayed, held_out)
 
-    def _batch(self, data: Any) -> Batch:
+    def _batch(self, rows: list[Any]) -> Batch:
+        data = self.collate(rows)
         if not isinstance(data, Mapping):
             raise InputError(
                 "`keep` needs examples that collate to a mapping of a model's inputs. Use a "
