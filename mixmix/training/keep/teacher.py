@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any, TypedDict
 
@@ -109,7 +109,9 @@ def rounding_anew(model: Any) -> Iterator[None]:
         nudged[..., 1::2] *= 1 - NUDGE
         return nudged
 
-    with model.get_input_embeddings().register_forward_hook(nudge):
+    with ExitStack() as hooks:
+        with suppress(NotImplementedError):  # a custom model may not say which layer they are
+            hooks.enter_context(model.get_input_embeddings().register_forward_hook(nudge))
         yield
 
 

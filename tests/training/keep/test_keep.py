@@ -231,6 +231,16 @@ def test_rounding_in_bf16_is_not_counted_as_drift(pretrained, tmp_path):
     assert fit.drift["own samples"] < 0.03
 
 
+def test_a_model_that_does_not_name_its_embeddings_can_be_kept(pretrained, tmp_path, monkeypatch):
+    def unknown(_):
+        raise NotImplementedError  # as transformers does for a custom model's own layer name
+
+    model = pretrained()
+    monkeypatch.setattr(type(model), "get_input_embeddings", unknown)
+    fit = tuned(tmp_path, model, {"max_steps": 2}, keep=True)
+    assert 0 < fit.drift["own samples"] < 0.24
+
+
 def test_torchs_own_checkpointing_with_dropout_gives_the_gradient_of_transformers(
     pretrained, tmp_path
 ):
