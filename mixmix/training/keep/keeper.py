@@ -27,7 +27,7 @@ from mixmix.files import check_version, default_cache
 from mixmix.training.evaluation import measure_batches
 from mixmix.training.keep.generation import knows_its_template
 from mixmix.training.keep.kept_sets import KeptSet, SetMaker, count_tokens
-from mixmix.training.keep.loss_weight import EARLY_SLACK, KeepWeight
+from mixmix.training.keep.loss_weight import EARLY_SLACK, MAX_PENALTY, KeepWeight
 from mixmix.training.keep.sample_budget import KeepPlan, plan_for
 from mixmix.training.keep.teacher import divergence, logit_map_for_tiles, rounding_anew
 from mixmix.training.kernels.architecture import (
@@ -198,10 +198,7 @@ class Keeper:
     def state_dict(self) -> dict[str, Any] | None:
         if self.plan is None:
             return None
-        weights = {
-            name: [one.updates, float(one.level), float(one.replayed), one.optimism, one.slack]
-            for name, one in self._weights.items()
-        }
+        weights = {name: weight.saved() for name, weight in self._weights.items()}
         counts = {key: getattr(self, f"_{key}") for key in _COUNTS}
         return counts | {
             "format_version": FORMAT_VERSION,
@@ -277,7 +274,8 @@ class Keeper:
                 self._rounding = self._divergences(model)
         updates = batches / plan.stride / len(self._sets)
         self._weights = {
-            name: KeepWeight(self.limit, updates, slack=EARLY_SLACK) for name in self.examples
+            name: KeepWeight(self.limit, updates, slack=EARLY_SLACK, max_penalty=MAX_PENALTY)
+            for name in self.examples
         }
         self._batches = self._tokens = 0
 

@@ -43,6 +43,8 @@ class KeepWeight:
     """Held-out drift minus replayed drift at the last check. Added to `replayed` to debias it."""
     slack: float = 0.0
     """What is left of `EARLY_SLACK`. A run that began with release 0.3 has none."""
+    max_penalty: float = math.inf
+    """`MAX_PENALTY`, except in a run that began with release 0.3."""
 
     @property
     def value(self) -> Tensor:
@@ -62,9 +64,14 @@ class KeepWeight:
         moved = self.level + self._excess * min(MAX_LOG_CHANGE / self.updates, 1 / memory)
         self.level = moved.clamp(math.log(MIN_WEIGHT), math.log(self._maximum))
 
+    def saved(self) -> list[float]:
+        """Return every field after `limit`, in order, for a checkpoint."""
+        level, replayed = float(self.level), float(self.replayed)
+        return [self.updates, level, replayed, self.optimism, self.slack, self.max_penalty]
+
     @property
     def _maximum(self) -> float:
-        return min(MAX_WEIGHT, MAX_PENALTY / self.limit)
+        return min(MAX_WEIGHT, self.max_penalty / self.limit)
 
     @property
     def _excess(self) -> Tensor:

@@ -37,7 +37,7 @@ from mixmix.hf import MixMaxSFTTrainer, MixMaxTrainer
 from mixmix.runs.results import DriftAccount
 from mixmix.training.keep.generation import Writer
 from mixmix.training.keep.kept_examples import SampleReader
-from mixmix.training.keep.loss_weight import KeepWeight
+from mixmix.training.keep.loss_weight import MAX_PENALTY, KeepWeight
 
 RUN = {"max_steps": 60, "per_device_train_batch_size": 16, "learning_rate": 0.01}
 TRAIN = {"ab": blend(seed=1, ab=1100).to_list()}
@@ -418,7 +418,8 @@ def test_bad_input_is_refused_by_name(settings, message, pretrained, tmp_path):
 
 
 def weights_at_a_steady_drift(drift, limit=0.2):
-    weight, found = KeepWeight(limit, 200, replayed=torch.tensor(drift), slack=1), []
+    weight = KeepWeight(limit, 200, replayed=torch.tensor(drift), slack=1, max_penalty=MAX_PENALTY)
+    found = []
     for _ in range(200):
         weight.update(torch.tensor(drift))
         found.append(weight.value.item())
@@ -434,6 +435,17 @@ def test_the_weight_waits_while_the_drift_is_a_little_high_but_not_to_the_end():
 @pytest.mark.parametrize(("limit", "most"), [(0.2, 10), (0.05, 40), (0.001, 100)])
 def test_only_a_tight_limit_gets_a_very_heavy_penalty(limit, most):
     assert max(weights_at_a_steady_drift(3 * limit, limit)) == pytest.approx(most)
+
+
+@pytest.mark.parametrize(("fields", "most"), [(4, 100), (6, 10)], ids=["release 0.3", "now"])
+def test_a_resumed_run_keeps_its_own_bound_on_the_weight(fields, most, pretrained, tmp_path):
+    keeper = tuned(tmp_path, pretrained(), {"max_steps": 1}, keep=True)._stages.keeper
+    state = keeper.state_dict()
+    saved = state["weights"]["own samples"]
+    saved[1], saved[fields:] = 9.0, []  # a log weight above any bound
+    keeper.load_state_dict(state)
+    keeper.load_state_dict(keeper.state_dict())  # it may be interrupted again
+    assert keeper._weights["own samples"].value == most
 
 
 @pytest.mark.parametrize(("weight", "words"), [(1, "of the tokens."), (11, "cost 30% of the gain")])
