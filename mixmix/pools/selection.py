@@ -1,8 +1,8 @@
 """Choose the rows that serve a target best: MixMin with an expert for each row.
 
-A row's expert is its own counts c of token pairs. With the target's shares t of those pairs, the
-chosen rows maximise Σ_f t_f log(prior_f + Σ_rows c_f). That is concave: a pair counts for less the
-better it is covered, so each part of a blended target gets rows.
+A row's expert is its own counts c of token pairs. With the target's shares t of those pairs, rows
+are chosen by their gain in Σ_f t_f log(prior_f + Σ_rows c_f). That is concave: a pair counts for
+less the better it is covered, so each part of a blended target gets rows.
 """
 
 from __future__ import annotations

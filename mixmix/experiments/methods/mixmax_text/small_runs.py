@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mixmix.data.groups import GroupedData
+from mixmix.data.groups import GroupedData, evenly_spaced
 from mixmix.data.ranks import Ranks
 from mixmix.experiments.language_models.language_experiment import Experiment
 from mixmix.experiments.language_models.outcome import Search
@@ -129,7 +129,7 @@ def _subsample_for_budget(experiment: Experiment, budget: float) -> Experiment:
     for name, size in zip(data.names, data.train.sizes, strict=True):
         if ratio < 1 and data.tokens[name] < budget:
             kept = max(round(size * ratio), 1)
-            rows[name] = np.linspace(0, size - 1, kept).round().astype(np.int64)
+            rows[name] = evenly_spaced(size, kept)
             fingerprints[name] = digest([fingerprints[name], kept])
     part = replace(data, train=data.train.select(rows), fingerprints=fingerprints)
     return replace(experiment, data=part)
