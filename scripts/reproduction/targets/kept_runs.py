@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import torch
 from peft import LoraConfig, inject_adapter_in_model
 from transformers import AutoModelForCausalLM
 
+from mixmix.files import read_json
 from mixmix.training.keep.generation import Writer
 from reproduction.targets.corpus import TEST_EXAMPLES, Corpus, corpus_for
 from reproduction.targets.far_corpus import FAR, far_corpus_for
@@ -43,11 +45,14 @@ def guarded(
             inject_adapter_in_model(lora, trainer.model)
         if steps:
             trainer.train()
+        if keeping:
+            (result,) = read_json(Path(trainer.args.output_dir, "result.json"))["methods"].values()
     tuned = trainer.model.eval()
     outcome: dict[str, Any] = _losses(tuned, corpus, target, kinds)
     if keeping:
         fresh = _drift(tuned, model, corpus.prompt + corpus.answer)
         outcome["drift"] = {"reported": max(trainer.drift.values()), "fresh": fresh}
+        outcome["checks"] = result["drift"]["checks"]
     tuned_state = {name: value.clone() for name, value in tuned.state_dict().items()}
     for share in shrunk_to:
         start = _pretrained(model, tuned.device).state_dict()
